@@ -1,0 +1,127 @@
+"""Qiskit Aer: noise models, mid-circuit measurements, and stand-ins for IBM devices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from labshadow._arrays import Bits
+from labshadow._seeds import child_seed
+from labshadow.backends.base import Request
+from labshadow.backends.compiler import CompilingBackend, Program
+from labshadow.backends.topology import reduced_target
+from labshadow.calibration import ReadoutCalibration
+from labshadow.errors import BackendError, InputError, require_extra
+from labshadow.measurements.circuits import without_idle_wires
+
+#: Aer seeds row r with seed + 2113 r and adds j for shot j, so longer rows would share shots.
+_INDEPENDENT_SHOTS = 2113
+
+
+class AerBackend(CompilingBackend):
+    """Runs on an `AerSimulator`, or imitates a `device` such as a fake IBM backend.
+
+    A device's gate errors and asymmetric readout are modelled, on the qubits in use alone.
+
+    >>> AerBackend().noisy
+    False
+    """
+
+    name = "aer"
+    executions_per_chunk = 2**20
+
+    def __init__(
+        self,
+        simulator: Any = None,
+        *,
+        device: Any = None,
+        layout: Sequence[int] | None = None,
+        optimization_level: int = 2,
+    ) -> None:
+        from qiskit_aer import AerSimulator
+
+        self._rebuildable = simulator is None
+        self.simulator, self.device = simulator or AerSimulator(), device
+        super().__init__((device or self.simulator).target, layout, optimization_level)
+        noise = self.simulator.options.noise_model
+        self.noisy = device is not None or not (noise is None or noise.is_ideal())
+        self.noisy_gates = device is not None or (
+            self.noisy and bool(set(noise.noise_instructions) - {"measure"})
+        )
+        self.name = device.name if device else "aer"
+
+    @staticmethod
+    def fake_device(name: str) -> Any:
+        """IBM's snapshot of a device by name, such as "fake_manila". It needs no account."""
+        provider = require_extra("qiskit_ibm_runtime.fake_provider", "ibm")
+        kinds = {
+            kind.backend_name: kind for kind in vars(provider).values() if getattr(kind, "backend_name", None)
+        }
+        if name not in kinds:
+            raise InputError(
+                f"There is no backend {name!r}. The fake devices are {', '.join(sorted(kinds))}."
+            )
+        return kinds[name]()
+
+    def options(self) -> dict[str, Any] | None:
+        return self._compile_options() if self._rebuildable else None
+
+    def prepare(self, request: Request, compiled: Any = None) -> Any:
+        template = super().prepare(request, compiled)
+        self._run_options = {}
+        if self.device is not None:
+            _, self._wires = without_idle_wires(template, list(self.compiler.physical_qubits))
+            self._run_options = {"noise_model": device_noise(self.device, self._wires)}
+        return template
+
+    def sample(self, request: Request) -> Bits:
+        programs = self.compiler.programs(request)
+        if self.device is not None:
+            programs = [(without_idle_wires(circuit, self._wires)[0], values) for circuit, values in programs]
+        jobs = [programs]
+        if request.shots > _INDEPENDENT_SHOTS:
+            jobs = [
+                [(c, row if row is None else row[None])]
+                for c, values in programs
+                for row in ([None] if values is None else values)
+            ]
+        return np.concatenate(
+            [self._run(job, request, child_seed(request.seed, index)) for index, job in enumerate(jobs)]
+        )
+
+    def _run(self, programs: list[Program], request: Request, seed: int) -> Bits:
+        circuit, values = programs[0]
+        binds = None if values is None else [dict(zip(circuit.parameters, values.T.tolist(), strict=True))]
+        circuits = [circuit for circuit, _ in programs]
+        options = {"shots": request.shots, "memory": True, "seed_simulator": seed, **self._run_options}
+        result = self.simulator.run(circuits, parameter_binds=binds, **options).result()
+        if not result.success:
+            reason = next((each.status for each in result.results if not each.success), result.status)
+            raise BackendError(f"Aer could not simulate the circuit: {reason}")
+        # Hexadecimal memory holds every classical bit, and the readout register comes last.
+        width = request.settings.width
+        size, shift = -(-width // 8), circuit.num_clbits - width
+        words = [word for each in result.results for word in each.data.memory]
+        decoded = {word: (int(word, 16) >> shift).to_bytes(size, "little") for word in set(words)}
+        packed = np.frombuffer(b"".join(map(decoded.__getitem__, words)), np.uint8).reshape(
+            -1, request.shots, size
+        )
+        return np.unpackbits(packed, axis=2, count=width, bitorder="little")
+
+
+def device_noise(device: Any, qubits: Sequence[int]) -> Any:
+    """A noise model for some of a device's qubits, renumbered from 0.
+
+    Aer's own model of a backend makes readout symmetric, so that part comes from the reported rates.
+    """
+    from qiskit_aer.noise import NoiseModel
+    from qiskit_aer.noise.device import basic_device_gate_errors
+
+    target = reduced_target(device.target, qubits)
+    model = NoiseModel(basis_gates=list(target.operation_names))
+    for name, on, error in basic_device_gate_errors(target=target):
+        if name != "measure":
+            model.add_quantum_error(error, name, on)
+    for qubit, matrix in enumerate(ReadoutCalibration.from_backend(device, qubits).matrices):
+        model.add_readout_error(matrix.T, [qubit])
+    return model

@@ -1,0 +1,173 @@
+"""The interface between labshadow and anything that measures."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Literal
+
+import numpy as np
+
+from labshadow._arrays import Bits, Complexes
+from labshadow.calibration import ReadoutCalibration
+from labshadow.errors import InputError
+from labshadow.measurements.cliffords import CliffordSettings
+from labshadow.measurements.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Run `circuit`, then measure its wires `qubits` in each setting, `shots` times.
+
+    A `reference` request calibrates: its circuit is empty, and it must use the same physical qubits.
+    """
+
+    circuit: Any
+    qubits: tuple[int, ...]
+    settings: Settings
+    shots: int
+    seed: int
+    reference: bool = False
+
+    def unitaries(self) -> Complexes:
+        """(settings, qubits, 2, 2): the rotations to apply before a Z readout, any twirl included."""
+        from labshadow.backends.layers import rotations
+
+        return rotations(self.settings)
+
+    def circuits(self) -> Iterator[Any]:
+        """One complete Qiskit circuit per setting. Bit j of its last register is column j of the result."""
+        from labshadow.backends.layers import logical_circuits
+
+        return logical_circuits(self.circuit, self.qubits, self.settings)
+
+
+class Backend(ABC):
+    """Subclass this and write `sample` to drive your own apparatus.
+
+    Attributes:
+        noisy: Whether runs calibrate readout unless told otherwise.
+        noisy_gates: Whether Clifford runs also calibrate their gates' damping.
+        executions_per_chunk: The most settings × shots that are measured between two saves.
+
+    >>> class AllZeros(Backend):
+    ...     def sample(self, request):
+    ...         return np.zeros((len(request.settings), request.shots, request.settings.width), int)
+    >>> AllZeros().name
+    'custom'
+    """
+
+    name = "custom"
+    noisy = True
+    noisy_gates = True
+    executions_per_chunk = 100_000
+    #: The qubit behind each bit of a shot, once `prepare` has run.
+    physical_qubits: tuple[int, ...] | None = None
+
+    @abstractmethod
+    def sample(self, request: Request) -> Any:
+        """The bits exactly as read, with shape (settings, shots, bits) and qubit j in column j."""
+
+    def prepare(self, request: Request, compiled: Any = None) -> Any:
+        """Check and compile once, before any `sample`. The request holds all the run's settings.
+
+        A Qiskit circuit returned here is stored with the run, and comes back as `compiled` on resuming.
+        """
+        return None
+
+    def realize(self, settings: CliffordSettings, synthesis: str, seed: int) -> CliffordSettings:
+        """The Cliffords that will really run, which measure the same bases as those drawn."""
+        from labshadow.backends.synthesis import shallow_equivalents
+
+        order = range(settings.num_qubits)
+        return shallow_equivalents(settings, order, seed) if synthesis == "shallow" else settings
+
+    def settings_per_chunk(self, request: Request) -> int:
+        """How many settings to measure at a time."""
+        return max(1, self.executions_per_chunk // request.shots)
+
+    def options(self) -> dict[str, Any] | None:
+        """Plain values that rebuild this backend from its name, or None if they cannot. Never a secret."""
+        return None
+
+
+class Simulator(Backend):
+    """An exact simulator, with optional readout errors on the bits of a shot."""
+
+    noisy_gates = False
+    executions_per_chunk = 2**18
+
+    def __init__(self, readout: ReadoutCalibration | None = None) -> None:
+        self.readout = readout
+        self.noisy = readout is not None
+
+    @abstractmethod
+    def _sample_ideal(self, request: Request, rng: np.random.Generator) -> Bits: ...
+
+    def sample(self, request: Request) -> Bits:
+        rng = np.random.default_rng(request.seed)
+        bits = self._sample_ideal(request, rng)
+        if request.settings.flips is not None:
+            bits ^= request.settings.flips[:, None]
+        if self.readout is None:
+            return bits
+        if self.readout.num_qubits != bits.shape[2]:
+            raise InputError(
+                f"readout covers {self.readout.num_qubits} qubits, but {bits.shape[2]} are read."
+            )
+        return self.readout.misread(bits, rng)
+
+    def options(self) -> dict[str, Any] | None:
+        return {} if self.readout is None else {"readout": self.readout.to_record().model_dump(mode="json")}
+
+
+@dataclass(frozen=True)
+class JobStatus:
+    """Where a job stands. `temporary` marks a failure that is worth another try; `time` is when it ran."""
+
+    state: Literal["waiting", "done", "failed", "cancelled", "lost"]
+    message: str = ""
+    temporary: bool = False
+    time: datetime | None = None
+
+
+class QueuedBackend(Backend):
+    """A service that runs jobs while nobody waits. A job is a few requests that run together.
+
+    Raise `TransientBackendError` for whatever may pass: the call is repeated after each of `retry_seconds`.
+    """
+
+    poll_seconds: float = 10
+    retry_seconds: Sequence[float] = (2, 4, 8, 16, 32, 60, 60)
+
+    def sample(self, request: Request) -> Bits:
+        raise InputError(f"{self.name} runs queued jobs. Use ls.run or ls.submit, which keep track of them.")
+
+    @abstractmethod
+    def check(self, requests: Sequence[Request]) -> float:
+        """Refuse a job that the device cannot run; else return its estimated QPU seconds."""
+
+    def submitting(self, jobs: int) -> AbstractContextManager[object]:
+        """A context around the submission of several jobs."""
+        return nullcontext()
+
+    @abstractmethod
+    def submit(self, requests: Sequence[Request], tag: str) -> str:
+        """Send a job with this tag, and return its id."""
+
+    @abstractmethod
+    def find(self, tag: str) -> list[str]:
+        """The ids of all jobs with this tag, oldest first."""
+
+    @abstractmethod
+    def poll(self, job_id: str) -> JobStatus:
+        """The job's status now."""
+
+    @abstractmethod
+    def fetch(self, job_id: str, requests: Sequence[Request]) -> list[Any]:
+        """A finished job's bits, as `sample` would give them for each request."""
+
+    @abstractmethod
+    def cancel(self, job_id: str) -> None:
+        """Stop a job if it has not ended."""

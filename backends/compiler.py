@@ -1,0 +1,219 @@
+"""Requests as circuits that a Qiskit backend can run. The user's circuit is transpiled once."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from labshadow._arrays import Floats
+from labshadow._progress import track
+from labshadow.backends import layers, synthesis, topology
+from labshadow.backends.base import Backend, Request
+from labshadow.errors import InputError
+from labshadow.measurements.circuits import without_idle_wires
+from labshadow.measurements.cliffords import CliffordSettings
+from labshadow.measurements.settings import LocalSettings
+
+#: A circuit, and its (settings, parameters) values; None if the circuit is a single setting.
+Program = tuple[Any, Floats | None]
+
+
+class Compiler:
+    """Holds the transpiled `template`, which ends in the readout of `physical_qubits`."""
+
+    def __init__(self, target: Any, template: Any) -> None:
+        self.target, self.template = target, template
+        self.graph = topology.coupling_graph(target)
+        self.physical_qubits = _read_qubits(template)
+
+    @cached_property
+    def line(self) -> list[int]:
+        """The physical qubits in the order in which a Clifford's gates couple them."""
+        qubits = list(self.physical_qubits)
+        return qubits if self.graph is None else topology.line_through(self.graph, qubits)
+
+    @property
+    def order(self) -> list[int]:
+        """The measured qubit at each place of the line."""
+        return [self.physical_qubits.index(qubit) for qubit in self.line]
+
+    def programs(self, request: Request) -> list[Program]:
+        """What to run for a request. The rows of the programs, one after another, are its settings."""
+        settings, wires = request.settings, self.physical_qubits
+        if isinstance(settings, LocalSettings):
+            circuit = self.template
+            if request.reference:
+                layer = _translator(self.target, wires).run(layers.local_layer(len(wires), len(wires)))
+                circuit = layers.measured(_empty(self.template.num_qubits), layer, wires)
+            return [(circuit, layers.bound_columns(circuit, layers.layer_angles(settings)))]
+        assert isinstance(settings, CliffordSettings)
+        start = _empty(self.template.num_qubits) if request.reference else _without_readout(self.template)
+        translator, order, programs = _translator(self.target, self.line), self.order, []
+        for row in track(range(len(settings)), "Building Cliffords", len(settings)):
+            gates = translator.run(synthesis.clifford_circuit(settings, row, order, self.graph is not None))
+            programs.append(layers.measured(start, _empty(len(order)).compose(gates, order), wires))
+        return [(circuit, None) for circuit in programs]
+
+
+class CompilingBackend(Backend):
+    """A backend described by a Qiskit `Target`.
+
+    `layout` gives the physical qubit on which each of the circuit's qubits starts. A circuit that is
+    already transpiled for the device stays as it is.
+    """
+
+    def __init__(self, target: Any, layout: Sequence[int] | None, optimization_level: int) -> None:
+        if optimization_level not in range(4):
+            raise InputError(f"optimization_level must be 0, 1, 2 or 3, not {optimization_level!r}.")
+        self.target = target
+        self.layout = None if layout is None else [int(qubit) for qubit in layout]
+        self.optimization_level = optimization_level
+
+    def prepare(self, request: Request, compiled: Any = None) -> Any:
+        from qiskit.exceptions import QiskitError
+
+        try:
+            template = (
+                compiled
+                if compiled is not None
+                else _transpile(request, self.target, self.layout, self.optimization_level)
+            )
+        except QiskitError as error:
+            raise InputError(f"The circuit cannot be transpiled for {self.name}: {error.message}") from error
+        self.compiler = Compiler(self.target, template)
+        self.physical_qubits = self.compiler.physical_qubits
+        return template
+
+    def realize(self, settings: CliffordSettings, synthesis: str, seed: int) -> CliffordSettings:
+        from labshadow.backends.synthesis import shallow_equivalents
+
+        if synthesis == "full" or (synthesis == "auto" and self.compiler.graph is None):
+            return settings
+        return shallow_equivalents(settings, self.compiler.order, seed)
+
+    def settings_per_chunk(self, request: Request) -> int:
+        most = 1000 if isinstance(request.settings, CliffordSettings) else 20_000
+        return min(most, super().settings_per_chunk(request))
+
+    def _compile_options(self) -> dict[str, Any]:
+        return {"layout": self.layout, "optimization_level": self.optimization_level}
+
+
+def _empty(num_qubits: int) -> Any:
+    from qiskit import QuantumCircuit
+
+    return QuantumCircuit(num_qubits)
+
+
+def _readout_ops(circuit: Any) -> list[Any]:
+    bits = set(circuit.cregs[-1])
+    return [op for op in circuit.data if op.name == "measure" and op.clbits[0] in bits]
+
+
+def _read_qubits(circuit: Any) -> tuple[int, ...]:
+    """Routing moves qubits, so only the measure instructions say which are read."""
+    read = {op.clbits[0]: circuit.find_bit(op.qubits[0]).index for op in _readout_ops(circuit)}
+    return tuple(read[bit] for bit in circuit.cregs[-1])
+
+
+def _without_readout(template: Any) -> Any:
+    from qiskit import QuantumCircuit
+
+    bits = set(template.cregs[-1])
+    kept = [bit for bit in template.clbits if bit not in bits]
+    circuit = QuantumCircuit(*template.qregs, kept, *template.cregs[:-1], global_phase=template.global_phase)
+    for op in template.data:
+        if bits.isdisjoint(op.clbits):
+            circuit._append(op)
+    return circuit
+
+
+def _translator(target: Any, qubits: Sequence[int]) -> Any:
+    """A pass manager that rewrites gates on these qubits without moving any."""
+    from qiskit.transpiler import generate_preset_pass_manager
+
+    small = topology.reduced_target(target, qubits)
+    return generate_preset_pass_manager(
+        1, target=small, initial_layout=list(range(len(qubits))), routing_method="none"
+    )
+
+
+def _is_transpiled(circuit: Any, target: Any) -> bool:
+    if circuit.layout is not None:
+        return True
+    return bool(circuit.num_qubits == target.num_qubits) and all(
+        op.name == "barrier"
+        or target.instruction_supported(op.name, tuple(circuit.find_bit(q).index for q in op.qubits))
+        for op in circuit.data
+    )
+
+
+def _transpile(request: Request, target: Any, layout: list[int] | None, level: int) -> Any:
+    from qiskit import transpile
+
+    settings, original = request.settings, layers.as_qiskit(request.circuit)
+    graph, n = topology.coupling_graph(target), settings.num_qubits
+    options = {"target": target, "seed_transpiler": request.seed % 2**31}
+    if layout is not None and (
+        len(set(layout)) != original.num_qubits
+        or len(layout) != original.num_qubits
+        or not set(layout) <= set(range(target.num_qubits or max(layout) + 1))
+    ):
+        raise InputError(
+            f"layout must list {original.num_qubits} different qubits of the device, not {layout}."
+        )
+    if layout is None and graph is not None and _is_transpiled(original, target):
+        layout, level = list(range(original.num_qubits)), 0
+    circuit, sources = without_idle_wires(original, list(request.qubits))
+    circuit, wires = layers.with_ancillas(circuit, range(n), settings.width)
+    if target.num_qubits and circuit.num_qubits > target.num_qubits:
+        raise InputError(
+            f"The run needs {circuit.num_qubits} qubits, ancillas included, and this backend has "
+            f"{target.num_qubits}. Use a larger backend or a smaller circuit."
+        )
+    if graph is None:
+        # Nothing is gained by optimising for a simulator, and noise models hang on the gates as written.
+        level = 0
+        if layout is None and original.layout is None:
+            layout = (
+                list(range(original.num_qubits))
+                if original.num_qubits + len(wires) - n <= (target.num_qubits or 0)
+                else None
+            )
+    start = None if layout is None else [layout[wire] for wire in sources]
+    for qubit in range(settings.width - n if start else 0):
+        assert start is not None and layout is not None
+        start.append(
+            max(*layout, *start) + 1 if graph is None else topology.nearest_free(graph, start[qubit], start)
+        )
+    if isinstance(settings, LocalSettings):
+        whole = layers.measured(circuit, layers.local_layer(n, settings.width), wires)
+        return transpile(whole, initial_layout=start, optimization_level=level, **options)
+    if start is None and graph is not None:
+        chain = _empty(circuit.num_qubits)
+        for qubit in range(n - 1):
+            chain.cz(qubit, qubit + 1)
+        chain.measure_all()
+        start = transpile(chain, optimization_level=2, **options).layout.initial_index_layout(
+            filter_ancillas=True
+        )
+    routed = transpile(
+        layers.measured(circuit, _empty(n), wires), initial_layout=start, optimization_level=level, **options
+    )
+    return routed if graph is None else _onto_a_line(routed, target, graph)
+
+
+def _onto_a_line(routed: Any, target: Any, graph: Any) -> Any:
+    """Swap the measured qubits onto a path, if routing left them off one."""
+    import rustworkx
+
+    read = _read_qubits(routed)
+    line = topology.line_through(graph, read)
+    moves = dict(zip(sorted(set(read) - set(line)), sorted(set(line) - set(read)), strict=True))
+    if not moves:
+        return routed
+    goal = {qubit: moves.get(qubit, qubit) for qubit in read}
+    swaps = _empty(routed.num_qubits)
+    for first, second in rustworkx.graph_token_swapper(graph, goal, seed=0):
+        swaps.swap(first, second)
+    moved = _without_readout(routed).compose(_translator(target, range(routed.num_qubits)).run(swaps))
+    return layers.measured(moved, _empty(len(read)), list(goal.values()))

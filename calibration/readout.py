@@ -1,0 +1,290 @@
+"""Readout errors: assignment matrices, where they came from, and how well they are known."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from labshadow import _files
+from labshadow._arrays import Array, Bits, Floats, as_array, as_bits, as_count
+from labshadow.calibration.damping import CliffordDamping
+from labshadow.calibration.patterns import Groups, as_groups
+from labshadow.calibration.records import CalibrationRecord, DampingRecord, GroupRecord, Origin
+from labshadow.errors import InputError, warn
+
+#: A calibration further than this from the data is stale.
+STALE_AFTER = timedelta(hours=24)
+#: A qubit whose 1 - p(1|0) - p(0|1) is below this, or within three standard errors of 0, is dead.
+LEAST_CONTRAST = 0.05
+#: The fraction of a standard error by which `variations` moves a parameter.
+STEP = 1e-3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReadoutCalibration:
+    """`matrices[g][observed, prepared]` is the readout of the bits `groups[g]`, the first as the lowest.
+
+    Errors in preparing 0 and 1 cannot be told from readout errors, and are folded in.
+    Build one with `from_rates`, `from_shots`, `from_backend` or `load`.
+
+    >>> calibration = ReadoutCalibration.from_rates(p1_given_0=[0.01, 0.02], p0_given_1=[0.05, 0.1])
+    >>> calibration.assignment([1]).tolist()
+    [[0.98, 0.1], [0.02, 0.9]]
+    """
+
+    groups: Groups
+    matrices: tuple[Floats, ...]
+    counts: tuple[Floats, ...] | None = None
+    origin: Origin = Origin()  # noqa: RUF009 (frozen)
+    correlated_pairs: tuple[tuple[int, int], ...] = ()
+    damping: CliffordDamping | None = None
+
+    @classmethod
+    def from_rates(
+        cls, p1_given_0: Any, p0_given_1: Any, *, shots: int | None = None, **origin: Any
+    ) -> "ReadoutCalibration":
+        """From each qubit's two error rates. They count as exact unless `shots` per state is given.
+
+        Other keywords (`device`, `physical_qubits`, `time`, `job_id`) say where the rates came from.
+        """
+        up, down = (np.atleast_1d(as_array(each, "The rates", float)) for each in (p1_given_0, p0_given_1))
+        if up.ndim != 1 or up.shape != down.shape or not up.size:
+            raise InputError(f"Give one rate of each kind per qubit, not shapes {up.shape} and {down.shape}.")
+        if not ((up >= 0) & (up <= 1) & (down >= 0) & (down <= 1)).all():
+            raise InputError("The rates must be probabilities between 0 and 1, not percentages.")
+        matrices = tuple(np.array([[1 - u, d], [u, 1 - d]]) for u, d in zip(up, down, strict=True))
+        counts = None if shots is None else tuple(as_count(shots, "shots") * each for each in matrices)
+        return cls(as_groups((), len(up)), matrices, counts, _origin("rates", origin))
+
+    @classmethod
+    def from_shots(
+        cls, prepared: Any, measured: Any, *, groups: Iterable[Iterable[int]] = (), **origin: Any
+    ) -> "ReadoutCalibration":
+        """Fit to (shots, qubits) arrays of prepared and measured bits, and test for correlated pairs.
+
+        The qubits of each of `groups` get one joint matrix. Other keywords are as in `from_rates`.
+        """
+        from labshadow.calibration.correlations import correlated_pairs
+
+        wanted, seen = as_bits(prepared, "prepared"), as_bits(measured, "measured")
+        if wanted.ndim != 2 or wanted.shape != seen.shape or not wanted.size:
+            raise InputError(
+                f"prepared and measured must both be (shots, qubits), not {wanted.shape} and {seen.shape}."
+            )
+        partition = as_groups(groups, wanted.shape[1])
+        counts = tuple(_count(wanted, seen, group) for group in partition)
+        together = {(a, b) for group in partition for a in group for b in group}
+        pairs = tuple(pair for pair in correlated_pairs(wanted, seen) if pair not in together)
+        if pairs:
+            warn(
+                f"Readout errors are correlated between qubits {', '.join(map(str, pairs[:6]))}. "
+                f"Estimates on both of a pair may be biased; model them together with groups=[{pairs[0]}]."
+            )
+        matrices = tuple(each / each.sum(0) for each in counts)
+        return cls(partition, matrices, counts, _origin("shots", origin), pairs)
+
+    @classmethod
+    def from_backend(cls, backend: Any, physical_qubits: Sequence[int]) -> "ReadoutCalibration":
+        """From the rates that a Qiskit backend reports, which come without an uncertainty."""
+        properties = backend.properties() if hasattr(backend, "properties") else None
+        rates, time = [], None if properties is None else properties.last_update_date.astimezone(UTC)
+        for qubit in physical_qubits:
+            if not 0 <= qubit < backend.num_qubits:
+                raise InputError(f"{backend.name} has no qubit {qubit}.")
+            reported = {} if properties is None else properties.qubit_property(qubit)
+            average = getattr(backend.target["measure"].get((qubit,)), "error", None) or 0.0
+            rates.append(
+                [reported.get(key, [average])[0] for key in ("prob_meas1_prep0", "prob_meas0_prep1")]
+            )
+        origin = {"device": backend.name, "physical_qubits": physical_qubits, "time": time}
+        return cls.from_rates(*np.transpose(rates), source="reported", **origin)
+
+    @property
+    def num_qubits(self) -> int:
+        """The number of qubits read, ancillas included."""
+        return len(self.group_of)
+
+    @cached_property
+    def group_of(self) -> dict[int, int]:
+        """The index of each bit's group."""
+        return {bit: index for index, group in enumerate(self.groups) for bit in group}
+
+    @property
+    def p1_given_0(self) -> Floats:
+        """Each qubit's chance to read 1 when prepared in 0."""
+        return np.asarray(self._marginals[0][:, 0])
+
+    @property
+    def p0_given_1(self) -> Floats:
+        """Each qubit's chance to read 0 when prepared in 1."""
+        return np.asarray(self._marginals[0][:, 1])
+
+    @property
+    def rate_stderr(self) -> Floats:
+        """(qubits, 2): the standard errors of `p1_given_0` and `p0_given_1`."""
+        return self._marginals[1]
+
+    @cached_property
+    def _marginals(self) -> tuple[Floats, Floats]:
+        rates, errors = np.zeros((2, self.num_qubits, 2))
+        for index, group in enumerate(self.groups):
+            for place, bit in enumerate(group):
+                values = np.arange(2 ** len(group)) >> place & 1
+                for state in (0, 1):
+                    rate = self.matrices[index][values != state][:, values == state].sum(0).mean()
+                    rates[bit, state] = rate
+                    if self.counts is not None:
+                        shots = self.counts[index][:, values == state].sum()
+                        smoothed = (rate * shots + 1) / (shots + 2)
+                        errors[bit, state] = np.sqrt(smoothed * (1 - smoothed) / shots)
+        return rates, errors
+
+    @cached_property
+    def dead_qubits(self) -> tuple[int, ...]:
+        """Qubits whose readout cannot be told from a coin toss, with the others of their groups."""
+        contrast = np.abs(1 - self.p1_given_0 - self.p0_given_1)
+        weak = contrast < np.maximum(LEAST_CONTRAST, 3 * np.linalg.norm(self.rate_stderr, axis=1))
+        dead = [
+            group
+            for group, matrix in zip(self.groups, self.matrices, strict=True)
+            if weak[list(group)].any() or (len(group) > 1 and np.linalg.cond(matrix) > 1e6)
+        ]
+        return tuple(sorted(bit for group in dead for bit in group))
+
+    def assignment(self, bits: Sequence[int]) -> Floats:
+        """The matrix [observed, prepared] of whole groups of bits, the first as the lowest."""
+        states = np.arange(2 ** len(bits))
+        matrix = np.ones((len(states), len(states)))
+        for index in {self.group_of[bit] for bit in bits}:
+            group = self.groups[index]
+            if not set(group) <= set(bits):
+                raise InputError(f"The readout of qubits {group} is correlated. Ask for all of them.")
+            local = sum((states >> list(bits).index(bit) & 1) << place for place, bit in enumerate(group))
+            matrix *= self.matrices[index][np.ix_(local, local)]
+        return matrix
+
+    def misread(self, bits: Bits, rng: np.random.Generator) -> Bits:
+        """Simulate this readout on (..., qubits) bits."""
+        noisy = np.empty_like(bits)
+        for group, matrix in zip(self.groups, self.matrices, strict=True):
+            thresholds = matrix.cumsum(0)[:-1].T[bit_codes(bits, group)]
+            observed = (rng.random((*bits.shape[:-1], 1)) >= thresholds).sum(-1)
+            for place, bit in enumerate(group):
+                noisy[..., bit] = observed >> place & 1
+        return noisy
+
+    def resample(self, rng: np.random.Generator) -> "ReadoutCalibration":
+        """A calibration that the same counts could have come from (a draw from Jeffreys' posterior)."""
+        if self.counts is None:
+            return self
+        draws = [rng.gamma(counts + 1 / len(counts)) for counts in self.counts]
+        return replace(self, matrices=tuple(draw / draw.sum(0) for draw in draws))
+
+    def variations(self, bits: Iterable[int]) -> Iterator["ReadoutCalibration"]:
+        """Copies moved by `STEP` standard errors along each independent direction that affects `bits`."""
+        for index in sorted({self.group_of[bit] for bit in bits}) if self.counts else ():
+            for column, counts in enumerate(self.counts[index].T if self.counts else ()):
+                # Two added shots keep the uncertainty above zero when no error was seen.
+                smoothed = (counts + 2 / len(counts)) / (counts.sum() + 2)
+                covariance = (np.diag(smoothed) - np.outer(smoothed, smoothed)) / counts.sum()
+                for direction in np.linalg.cholesky(covariance[:-1, :-1]).T:
+                    moved = self.matrices[index].copy()
+                    moved[:, column] += STEP * np.append(direction, -direction.sum())
+                    yield replace(self, matrices=(*self.matrices[:index], moved, *self.matrices[index + 1 :]))
+        for damping in self.damping.variations(STEP) if self.damping else ():
+            yield replace(self, damping=damping)
+
+    def mismatches(self, device: str | None, physical_qubits: Any, time: datetime | None) -> list[str]:
+        """Reasons to doubt that this calibration describes data taken there and then."""
+        origin, found = self.origin, []
+        if origin.device and device and origin.device != device:
+            found.append(f"The calibration is from {origin.device}, but the data are from {device}.")
+        if origin.physical_qubits and physical_qubits and origin.physical_qubits != tuple(physical_qubits):
+            found.append(
+                f"The calibration is of physical qubits {list(origin.physical_qubits)}, but the data were "
+                f"read on {list(physical_qubits)}."
+            )
+        if origin.time and time and abs(origin.time - time) > STALE_AFTER:
+            hours = abs(origin.time - time) / timedelta(hours=1)
+            found.append(f"The calibration is stale: it was taken {hours:.0f} hours from the data.")
+        return found
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for copies of one calibration, whose errors are therefore the same errors."""
+        return self.to_record().model_dump_json()
+
+    def to_record(self) -> CalibrationRecord:
+        """The stored form."""
+        counts = [None] * len(self.groups) if self.counts is None else [each.tolist() for each in self.counts]
+        groups = [
+            GroupRecord(bits=bits, matrix=matrix.tolist(), counts=count)
+            for bits, matrix, count in zip(self.groups, self.matrices, counts, strict=True)
+        ]
+        damping = self.damping and DampingRecord(
+            coefficients=self.damping.coefficients.tolist(), covariance=self.damping.covariance.tolist()
+        )
+        pairs = list(self.correlated_pairs)
+        return CalibrationRecord(origin=self.origin, groups=groups, correlated_pairs=pairs, damping=damping)
+
+    @classmethod
+    def from_record(cls, record: CalibrationRecord) -> "ReadoutCalibration":
+        """The inverse of `to_record`."""
+        groups = tuple(group.bits for group in record.groups)
+        matrices = tuple(as_array(group.matrix, "A calibration matrix", float) for group in record.groups)
+        counts = tuple(as_array(group.counts, "Counts", float) for group in record.groups if group.counts)
+        valid = bool(groups) and as_groups(groups, sum(map(len, groups))) == groups
+        for group, matrix in zip(groups, matrices, strict=True):
+            valid = valid and matrix.shape == (2 ** len(group),) * 2
+            valid = valid and bool((matrix >= 0).all()) and np.allclose(matrix.sum(0), 1)
+        if not valid or (counts and [each.shape for each in counts] != [each.shape for each in matrices]):
+            raise InputError("The calibration is damaged: each group needs a matrix whose columns sum to 1.")
+        damping = record.damping and CliffordDamping(
+            np.array(record.damping.coefficients), np.array(record.damping.covariance)
+        )
+        return cls(groups, matrices, counts or None, record.origin, tuple(record.correlated_pairs), damping)
+
+    def save(self, path: _files.PathLike) -> None:
+        """Write a new JSON file."""
+        _files.write_bytes(path, self.to_record().model_dump_json(indent=1).encode())
+
+    @classmethod
+    def load(cls, path: _files.PathLike) -> "ReadoutCalibration":
+        """Read a file that `save` wrote."""
+        return cls.from_record(_files.parse_record(CalibrationRecord, _files.read_bytes(path), path))
+
+    def __repr__(self) -> str:
+        return (
+            f"<ReadoutCalibration: {self.num_qubits} qubits, mean p(1|0) {self.p1_given_0.mean():.2%}, "
+            f"mean p(0|1) {self.p0_given_1.mean():.2%}>"
+        )
+
+
+def bit_codes(bits: Array, columns: Sequence[int]) -> Array:
+    """Some columns of (..., width) bits as one number each, the first column as the lowest bit."""
+    codes = bits[..., columns[0]].astype(np.int64)
+    for place in range(1, len(columns)):
+        codes |= bits[..., columns[place]].astype(np.int64) << place
+    return codes
+
+
+def _count(prepared: Bits, measured: Bits, group: tuple[int, ...]) -> Floats:
+    size = 2 ** len(group)
+    codes = bit_codes(measured, group) * size + bit_codes(prepared, group)
+    counts = np.bincount(codes, minlength=size**2).reshape(size, size).astype(float)
+    if not counts.sum(0).all():
+        state = format(int(counts.sum(0).argmin()), f"0{len(group)}b")[::-1]
+        raise InputError(f"Qubits {list(group)} were never prepared in {state}. Add shots with that state.")
+    return counts
+
+
+def _origin(source: str, fields: dict[str, Any]) -> Origin:
+    if isinstance(fields.get("time"), datetime):
+        fields["time"] = fields["time"].astimezone(UTC)
+    try:
+        return Origin(**{"source": source, **fields})
+    except ValueError as error:
+        raise InputError(f"The calibration's origin is not valid: {error}") from error

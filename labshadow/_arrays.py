@@ -1,0 +1,81 @@
+"""Array types, and the checks that turn loose input into them."""
+
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labshadow.errors import InputError
+
+Array = NDArray[Any]
+Bits = NDArray[np.uint8]
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Words = NDArray[np.uint64]
+Complexes = NDArray[np.complex128]
+
+
+def as_array(values: Any, name: str, dtype: Any = None) -> Array:
+    """`np.asarray`, with a clear error for ragged or non-numeric input."""
+    try:
+        return np.asarray(values, dtype=dtype)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} must be a regular array of numbers: {error}") from error
+
+
+def as_digits(values: Any, name: str, base: int, hint: str) -> Bits:
+    """A private uint8 copy of an array whose entries are whole numbers below `base`."""
+    array = as_array(values, name)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold numbers, not {array.dtype}. {hint}")
+    if array.size:
+        whole = array.dtype.kind != "f" or bool((array == np.rint(array)).all())
+        if not whole or array.min() < 0 or array.max() >= base:
+            wrong = array[~np.isin(array, np.arange(base))].flat[0]
+            raise InputError(f"{name} holds {wrong}, but only 0 to {base - 1} are allowed. {hint}")
+    return array.astype(np.uint8, order="C")
+
+
+def as_bits(values: Any, name: str) -> Bits:
+    """A private uint8 copy of an array of zeros and ones."""
+    return as_digits(values, name, 2, "Bits are 0 or 1; for eigenvalues ±1 pass (1 - values) // 2.")
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number of at least `least`."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return operator.index(value)
+
+
+def as_qubits(qubits: int | Iterable[int] | None, num_qubits: int) -> tuple[int, ...]:
+    """Distinct qubit indices within a register; None means all of them."""
+    if qubits is None:
+        return tuple(range(num_qubits))
+    try:
+        chosen = tuple(map(operator.index, qubits if isinstance(qubits, Iterable) else [qubits]))
+    except TypeError:
+        raise InputError(f"qubits must be a list of qubit indices, not {qubits!r}.") from None
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise InputError(f"qubits must name at least one qubit and none twice, not {list(chosen)}.")
+    if min(chosen) < 0 or max(chosen) >= num_qubits:
+        raise InputError(f"qubits {list(chosen)} must lie in 0 to {num_qubits - 1}.")
+    return chosen
+
+
+def as_choice(value: str, name: str, choices: Iterable[str]) -> str:
+    """One of a few names."""
+    allowed = list(choices)
+    if value not in allowed:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+    return value
+
+
+def ranges(starts: Array, lengths: Array) -> Ints:
+    """The ranges `start .. start + length`, one after another."""
+    ends = np.cumsum(lengths)
+    return np.asarray(np.repeat(starts - (ends - lengths), lengths) + np.arange(lengths.sum()), np.int64)

@@ -1,0 +1,144 @@
+"""Files are written whole and then renamed, and read with their size checked and no pickle."""
+
+import contextlib
+import io
+import json
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+from pydantic import BaseModel, ValidationError
+
+from labshadow import limits
+from labshadow._arrays import Array
+from labshadow.errors import InputError, StorageError, refuse_existing
+
+PathLike = str | os.PathLike[str]
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def write_bytes(path: PathLike, content: bytes, *, overwrite: bool = False) -> None:
+    """Write a file so that a crash leaves either the old content or the new."""
+    path = Path(path)
+    if not overwrite:
+        refuse_existing(path)
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+        raise StorageError(
+            f"Could not write {path}: {error.strerror or error}. Nothing already saved was harmed. "
+            "Free some space or fix the permissions, then try again."
+        ) from error
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """The content of a file within the size limit."""
+    path = Path(path)
+    try:
+        limits.check(f"The size of {path}", path.stat().st_size, "MAX_FILE_BYTES", "Split the file.")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from error
+
+
+def pack_arrays(arrays: Mapping[str, Array]) -> bytes:
+    """The bytes of an npz file. Equal arrays give equal bytes, so checksums can be compared."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+    return buffer.getvalue()
+
+
+def unpack_arrays(content: bytes, name: object) -> dict[str, Array]:
+    """The arrays of an npz file. Their declared sizes are checked before any is allocated."""
+    from tokenize import TokenError
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            members = [member for member in archive.namelist() if member.endswith(".npy")]
+            size = sum(_declared_bytes(archive, member) for member in members)
+            limits.check(f"The unpacked size of {name}", size, "MAX_ARRAY_BYTES", "Split the file.")
+            return {
+                member[:-4]: np.lib.format.read_array(archive.open(member), allow_pickle=False)
+                for member in members
+            }
+    except InputError:
+        raise
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        TokenError,
+        SyntaxError,
+        ValueError,
+        EOFError,
+        OSError,
+        RuntimeError,
+    ) as error:
+        raise InputError(f"{name} is not a readable npz file of plain arrays: {error}") from error
+
+
+def _declared_bytes(archive: zipfile.ZipFile, member: str) -> int:
+    with archive.open(member) as file:
+        first = np.lib.format.read_magic(file) == (1, 0)
+        header = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+        shape, _, dtype = header(file)
+    return abs(math.prod(shape)) * max(dtype.itemsize, 1)
+
+
+def parse_record(model: type[Model], content: bytes | str, name: object) -> Model:
+    """Validate a JSON record. One from a later format version is refused by name."""
+    try:
+        fields = json.loads(content)
+        known = model.model_fields.get("format_version")
+        version = fields.get("format_version") if isinstance(fields, dict) else None
+        if known and isinstance(version, int) and version > known.default:
+            raise InputError(
+                f"{name} has format version {version}, and this labshadow reads up to {known.default}. "
+                "Upgrade labshadow."
+            )
+        return model.model_validate(fields)
+    except InputError:
+        raise
+    except ValidationError as error:
+        first = error.errors()[0]
+        place = ".".join(map(str, first["loc"])) or "content"
+        raise InputError(f"{name} is not a valid {model.__name__} ({place}: {first['msg']}).") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{name} is not valid JSON: {error}") from error
+
+
+def read_text(path: PathLike) -> str:
+    """A text file as Windows, a spreadsheet or a script saved it, with plain newlines."""
+    content = read_bytes(path)
+    marks = {
+        b"\xff\xfe\0\0": "utf-32",
+        b"\0\0\xfe\xff": "utf-32",
+        b"\xff\xfe": "utf-16",
+        b"\xfe\xff": "utf-16",
+    }
+    encoding = next((name for mark, name in marks.items() if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        # Every legacy code page agrees on the ASCII that carries the data; only titles can differ.
+        text = content.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save it as CSV, JSON or plain text.")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -1,0 +1,46 @@
+"""Progress bars: shown on a terminal once work has lasted a second, silent elsewhere."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+Item = TypeVar("Item")
+
+_DELAY_SECONDS = 1.0
+_screen = threading.Lock()
+
+
+@contextmanager
+def progress(description: str, total: float | None) -> Iterator[Callable[[float], None]]:
+    """Yield a function that advances the bar. Only the outermost bar is drawn."""
+    if not (sys.stderr and sys.stderr.isatty() and _screen.acquire(blocking=False)):
+        yield lambda _amount: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    bar = Progress(console=Console(stderr=True), transient=True)
+    task = bar.add_task(description, total=total)
+    started = time.monotonic()
+
+    def advance(amount: float) -> None:
+        bar.advance(task, amount)
+        if time.monotonic() - started > _DELAY_SECONDS:
+            bar.start()
+
+    try:
+        yield advance
+    finally:
+        bar.stop()
+        _screen.release()
+
+
+def track(items: Iterable[Item], description: str, total: int) -> Iterator[Item]:
+    """Iterate with a progress bar."""
+    with progress(description, total) as advance:
+        for item in items:
+            yield item
+            advance(1)

@@ -1,0 +1,152 @@
+"""Options and output that the commands share."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from labshadow._text import with_error
+from labshadow.errors import InputError
+
+if TYPE_CHECKING:
+    from labshadow.data.dataset import Dataset
+    from labshadow.estimators.estimate import Estimate
+
+DataArgument = Annotated[
+    Path, typer.Argument(metavar="DATA", help="A run, or any file that an importer reads.")
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
+SeedOption = Annotated[int | None, typer.Option(help="Fixes everything that is random.")]
+ObservableOption = Annotated[
+    list[str] | None,
+    typer.Option("--observable", "-o", help='Such as "X0 Y2" or "0.5 Z0 Z1 - X2". Repeatable.'),
+]
+PurityOption = Annotated[
+    list[str] | None, typer.Option("--purity", metavar="QUBITS", help='Such as "0,1" or "0-3". Repeatable.')
+]
+_READING = "Reading a file"
+BitOrderOption = Annotated[
+    str | None,
+    typer.Option(
+        help="Where qubit 0 stands in strings: left, right, or mixed (left in bases only).",
+        rich_help_panel=_READING,
+    ),
+]
+DesignOption = Annotated[
+    str | None, typer.Option(help="Whether the settings were random or fixed.", rich_help_panel=_READING)
+]
+PadBitsOption = Annotated[
+    bool,
+    typer.Option(
+        "--pad-bits", help="Restore leading zeros that a spreadsheet removed.", rich_help_panel=_READING
+    ),
+]
+
+
+def load_data(path: Path, **options: Any) -> "Dataset":
+    """A run or an importable file."""
+    from labshadow.data.files import load
+
+    return load(path, **options)
+
+
+def read_target(path: Path) -> Any:
+    """A target state from a circuit file."""
+    from labshadow.measurements.circuits import read_circuit
+
+    return read_circuit(path)
+
+
+def parse_qubits(text: str) -> list[int]:
+    """Qubits from text such as "0,2", "0 2" or "0-3,7"."""
+    from labshadow import limits
+
+    qubits: list[int] = []
+    for piece in text.strip("[]() ").replace(",", " ").split():
+        ends = piece.split("-")
+        if (
+            len(ends) > 2
+            or not all(end.isdecimal() and len(end) < 10 for end in ends)
+            or int(ends[0]) > int(ends[-1])
+        ):
+            raise InputError(f'Cannot read the qubits {text!r}. Write them like "0,2" or "0-3".')
+        limits.check("A qubit index", int(ends[-1]), "MAX_QUBITS", "Check the list.")
+        qubits += range(int(ends[0]), int(ends[-1]) + 1)
+    return qubits
+
+
+def say(message: object) -> None:
+    """A remark for people. It goes to standard error, which leaves standard output to results."""
+    typer.echo(str(message), err=True)
+
+
+def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[object]]) -> None:
+    """Aligned plain text. Control characters in a cell cannot reach the terminal."""
+    lines = [
+        ["".join(c if c.isprintable() else "?" for c in str(cell)) for cell in row]
+        for row in (*([header] if header else []), *rows)
+    ]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    if header:
+        lines.insert(1, ["-" * width for width in widths])
+    for line in lines:
+        typer.echo("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+
+
+def print_records(records: list[dict[str, Any]], notes: Iterable[str], as_json: bool) -> None:
+    """Rows of `Estimate.to_records`, with "raw_value", "raw_stderr" and "exact" where they have them."""
+    from labshadow.estimators.estimate import records_as_json
+
+    if as_json:
+        typer.echo(records_as_json(records, tuple(dict.fromkeys(notes))))
+        return
+    has_raw, has_exact = (any(key in record for record in records) for key in ("raw_value", "exact"))
+    rows = []
+    for record in records:
+        raw = [
+            with_error(record["raw_value"], record["raw_stderr"]) if "raw_value" in record else ""
+        ] * has_raw
+        exact = [f"{round(record['exact'], 4) + 0.0: .4f}" if "exact" in record else ""] * has_exact
+        interval = (
+            "" if record["value"] != record["value"] else f"{record['low']: .4f} to {record['high']: .4f}"
+        )
+        cells = [*raw, with_error(record["value"], record["stderr"])]
+        rows.append(
+            [
+                record["name"],
+                *(cell if cell.startswith("-") else f" {cell}" for cell in cells),
+                interval,
+                *exact,
+            ]
+        )
+    print_table(
+        [
+            "quantity",
+            *["raw"] * has_raw,
+            "calibrated" if has_raw else "estimate",
+            "95% interval",
+            *["exact"] * has_exact,
+        ],
+        rows,
+    )
+
+
+def print_estimates(estimates: Iterable["Estimate"], as_json: bool = False) -> None:
+    """A table of estimates, or {"estimates": [...]}."""
+    estimates = list(estimates)
+    records = [record for estimate in estimates for record in estimate.to_records()]
+    print_records(records, [note for estimate in estimates for note in estimate.notes], as_json)
+
+
+def show_warnings_plainly() -> None:
+    """Print each warning once, as a line without a source location."""
+    seen: set[str] = set()
+
+    def show(message: Warning | str, *_where: Any, **_more: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            say(f"note: {message}")
+
+    warnings.showwarning = show

@@ -1,0 +1,1 @@
+"""The Dataset, its run directory, and other tools' files."""

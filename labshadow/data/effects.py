@@ -1,0 +1,210 @@
+"""Noisy effects and their duals: the one place where a calibration meets local measurements.
+
+With the assignment matrix A[observed, true], the noisy effects are E'_o = sum_t A[o, t] E_t (Nguyen et al.,
+Appendix F) and their duals are D'_o = sum_t D_t A^-1[t, o]. Both factor over *blocks*: single qubits, or
+the few qubits whose readout is correlated. Operators are Pauli vectors (see `measurements.paulis`).
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache, reduce
+
+import numpy as np
+
+from labshadow._arrays import Array, Floats, Ints, as_qubits
+from labshadow._jit import kernel
+from labshadow.calibration.readout import bit_codes
+from labshadow.data.dataset import Dataset
+from labshadow.errors import UnanswerableError
+from labshadow.measurements.settings import LocalSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """An operator on `qubits` for each shot: `values[a, shot]`, with a = sum(a_j * 4**j) over them."""
+
+    qubits: tuple[int, ...]
+    values: Floats
+
+
+def local_settings(data: Dataset, purpose: str = "This estimator") -> LocalSettings:
+    """The settings, if they measure each qubit on its own."""
+    if not isinstance(data.settings, LocalSettings):
+        raise UnanswerableError(
+            f"{purpose} needs local measurements (Pauli, Haar or POVM), not global Cliffords."
+        )
+    return data.settings
+
+
+def readout_blocks(data: Dataset, qubits: Iterable[int] | None = None) -> list[tuple[int, ...]]:
+    """The blocks that hold any of `qubits`, each sorted and whole."""
+    n = data.num_qubits
+    block_of = {qubit: frozenset([qubit]) for qubit in range(n)}
+    for group in {group for each in data.calibrations for group in each.groups if len(group) > 1}:
+        joined = frozenset().union(*(block_of[bit % n] for bit in group))
+        block_of.update(dict.fromkeys(joined, joined))
+    return list(dict.fromkeys(tuple(sorted(block_of[qubit])) for qubit in as_qubits(qubits, n)))
+
+
+def block_bits(data: Dataset, block: Iterable[int]) -> list[int]:
+    """The bits of a shot that these qubits give: each qubit's own, then its ancilla's."""
+    return [bit for qubit in block for bit in range(qubit, data.settings.width, data.num_qubits)]
+
+
+def dead_qubits(data: Dataset) -> list[int]:
+    """Qubits about which the calibrated data say nothing."""
+    dead = {bit % data.num_qubits for each in data.calibrations for bit in each.dead_qubits}
+    return sorted(qubit for block in readout_blocks(data, dead) for qubit in block) if dead else []
+
+
+def dead_qubit_message(data: Dataset, qubits: Sequence[int]) -> str:
+    """Names the dead qubits, and the physical ones behind them."""
+    physical = data.provenance.physical_qubits
+    names = ", ".join(f"qubit {q}" + (f" (physical {physical[q]})" if physical else "") for q in qubits)
+    return (
+        f"The readout of {names} is dead: the calibration cannot tell it from a coin toss. "
+        "Leave it out, calibrate with more shots, or use data.raw()."
+    )
+
+
+def require_alive(data: Dataset, qubits: Iterable[int]) -> None:
+    """Raise if any of the qubits is dead."""
+    if touched := sorted(set(qubits) & set(dead_qubits(data))):
+        raise UnanswerableError(dead_qubit_message(data, touched))
+
+
+def assignments(data: Dataset, bits: Sequence[int]) -> Floats:
+    """(calibrations, observed, true) for whole blocks of bits; one identity for raw data."""
+    return np.array([each.assignment(bits) for each in data.calibrations] or [np.eye(2 ** len(bits))])
+
+
+def shot_effects(data: Dataset, qubits: Iterable[int] | None = None) -> list[Block]:
+    """The noisy effect of each shot's outcome, given its setting: the factors of its likelihood.
+
+    Blocks are whole, so they can hold more qubits than were asked for.
+    """
+    settings = local_settings(data)
+    return [
+        _mix(data, block, block, settings.effects, assignments(data, block_bits(data, block)))
+        for block in readout_blocks(data, qubits)
+    ]
+
+
+def shot_duals(
+    data: Dataset, qubits: Iterable[int] | None = None, table: Callable[[int], Floats] | None = None
+) -> list[Block]:
+    """Each shot's snapshot on `qubits`, corrected for readout.
+
+    `table(qubit)` replaces the canonical duals by any (choices, outcomes, components) values of a
+    noiseless outcome. The result is then unbiased for the products of those values.
+    """
+    wanted = as_qubits(qubits, data.num_qubits)
+    blocks = []
+    for block in readout_blocks(data, wanted):
+        inverse = np.linalg.inv(assignments(data, block_bits(data, block))).swapaxes(1, 2)
+        kept = tuple(qubit for qubit in block if qubit in wanted)
+        blocks.append(_mix(data, block, kept, table or local_settings(data).duals, inverse))
+    return blocks
+
+
+def _mix(
+    data: Dataset,
+    block: tuple[int, ...],
+    kept: tuple[int, ...],
+    table: Callable[[int], Floats],
+    weights: Array,
+) -> Block:
+    settings = data.settings
+    bits = block_bits(data, block)
+    own = [table(qubit) for qubit in kept]
+    tables = np.zeros((len(kept), max(map(len, own)), *own[0].shape[1:]))
+    choices = np.zeros((len(kept), data.num_settings), np.int64)
+    for index, qubit in enumerate(kept):
+        tables[index, : len(own[index])] = own[index]
+        if len(own[index]) > 1:
+            choices[index] = local_settings(data).choices(qubit)
+    outcomes, components = tables.shape[2:]
+    none = np.zeros(data.num_settings, np.int64)
+    values = np.zeros((components ** len(kept), data.num_shots))
+    _mix_shots(
+        tables,
+        choices,
+        np.ascontiguousarray(_digits(outcomes, len(block))[:, [block.index(qubit) for qubit in kept]]),
+        _digits(components, len(kept)),
+        np.ascontiguousarray(weights),
+        none if data.epochs is None else data.epochs,
+        none if settings.flips is None else bit_codes(settings.flips, bits),
+        bit_codes(data.shot_bits, bits),
+        data.offsets,
+        values,
+    )
+    return Block(kept, values)
+
+
+@cache
+def _digits(base: int, places: int) -> Ints:
+    return np.asarray(np.arange(base**places)[:, None] // base ** np.arange(places) % base)
+
+
+@kernel
+def _mix_shots(
+    tables: Floats,
+    choices: Ints,
+    outcome_digits: Ints,
+    component_digits: Ints,
+    weights: Floats,
+    epochs: Ints,
+    flips: Ints,
+    observed: Ints,
+    offsets: Ints,
+    values: Floats,
+) -> None:
+    for component in range(len(values)):
+        for true in range(len(outcome_digits)):
+            for setting in range(len(epochs)):
+                ideal = 1.0
+                for j in range(len(tables)):
+                    ideal *= tables[
+                        j, choices[j, setting], outcome_digits[true, j], component_digits[component, j]
+                    ]
+                flip, epoch = flips[setting], epochs[setting]
+                for shot in range(offsets[setting], offsets[setting + 1]):
+                    values[component, shot] += ideal * weights[epoch, observed[shot] ^ flip, true ^ flip]
+
+
+def outcome_effects(part: Dataset, qubits: Sequence[int]) -> Floats:
+    """(outcomes, 4**k): the noisy POVM on whole blocks of qubits, random choice of setting included.
+
+    A qubit's outcome is choice * outcomes_per_choice + bits, and the first qubit varies fastest. A twirl
+    is averaged over. Outcomes that cannot occur have a zero effect. `part` is one of `data.parts()`.
+    """
+    settings = local_settings(part)
+    ideal = []
+    for qubit in reversed(qubits):
+        probabilities = settings.choice_probabilities(qubit)
+        if probabilities is None or part.design != "random":
+            raise UnanswerableError(
+                "This needs a random design with finitely many outcomes: Paulis or a POVM."
+            )
+        ideal.append(probabilities[:, None, None] * settings.effects(qubit))
+    (assignment,) = assignments(part, block_bits(part, qubits))
+    if settings.flips is not None:
+        states = np.arange(len(assignment))
+        assignment = np.mean([assignment[np.ix_(states ^ flip, states ^ flip)] for flip in states], axis=0)
+    noisy = np.einsum("ot,cta->coa", assignment, reduce(np.kron, ideal))
+    k = len(qubits)
+    split = noisy.reshape(*(len(each) for each in ideal), *(each.shape[1] for each in ideal), 4**k)
+    return np.asarray(
+        split.transpose(*(j + half for j in range(k) for half in (0, k)), 2 * k).reshape(-1, 4**k)
+    )
+
+
+def outcome_indices(data: Dataset, qubits: Sequence[int]) -> Ints:
+    """Each shot's row in `outcome_effects`."""
+    settings = local_settings(data)
+    indices = np.zeros(data.num_shots, np.int64)
+    for qubit in reversed(qubits):
+        choices, outcomes, _ = settings.bras(qubit).shape
+        picked = np.repeat(settings.choices(qubit), data.shots_per_setting)
+        indices = (indices * choices + picked) * outcomes + bit_codes(data.shot_bits, settings.bits_of(qubit))
+    return indices

@@ -1,0 +1,94 @@
+"""Pooling datasets."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from labshadow.data.dataset import Dataset
+from labshadow.errors import InputError, warn
+from labshadow.measurements.settings import POVMSettings
+
+#: Below this many settings, two independent draws can agree by chance.
+_COINCIDENCE = 40
+
+
+def concatenate(datasets: Sequence[Dataset]) -> Dataset:
+    """Join datasets that are known to be compatible, such as the chunks of one run."""
+    first = datasets[0]
+    if len(datasets) == 1:
+        return first
+    distinct = {each.fingerprint: each for data in datasets for each in data.calibrations}
+    number = {fingerprint: index for index, fingerprint in enumerate(distinct)}
+    epochs = [
+        np.array([number[each.fingerprint] for each in data.calibrations])[data.epochs]
+        for data in datasets
+        if data.epochs is not None
+    ]
+    joined = replace(
+        first,
+        settings=first.settings.followed_by([data.settings for data in datasets[1:]]),
+        shot_bits=np.concatenate([data.shot_bits for data in datasets]),
+        offsets=np.concatenate([[0], *(data.shots_per_setting for data in datasets)]).cumsum(),
+        calibrations=tuple(distinct.values()),
+        epochs=np.concatenate(epochs) if epochs else None,
+    )
+    if isinstance(joined.settings, POVMSettings) and joined.settings.single_setting and len(distinct) < 2:
+        return replace(joined.select(slice(1)), shot_bits=joined.shot_bits, offsets=joined.offsets[[0, -1]])
+    return joined
+
+
+def merge(datasets: Sequence[Dataset]) -> Dataset:
+    """Check that runs measure one state in one way, independently, and join them."""
+    if not all(isinstance(data, Dataset) for data in datasets):
+        raise InputError("Only datasets can be merged.")
+    for first, second in itertools.combinations(datasets, 2):
+        if obstacle := _obstacle(first, second):
+            raise InputError(f"These datasets cannot be merged: {obstacle}")
+    sources = [data.provenance for data in datasets]
+    if len({source.backend for source in sources} - {None}) > 1:
+        warn("The merged runs come from different backends, so estimates describe their average state.")
+    fields = {
+        name: value if all(getattr(source, name) == value for source in sources) else None
+        for name, value in sources[0]
+    }
+    fields["versions"] = sources[0].versions
+    fields["job_ids"] = sum((source.job_ids for source in sources), ())
+    fields["notes"] = tuple(dict.fromkeys(note for source in sources for note in source.notes))
+    return replace(concatenate(datasets), provenance=sources[0].model_copy(update=fields))
+
+
+def _obstacle(first: Dataset, second: Dataset) -> str | None:
+    shapes = [f"{d.design} {d.settings.kind} settings on {d.num_qubits} qubits" for d in (first, second)]
+    if shapes[0] != shapes[1]:
+        return f"one has {shapes[0]}, the other {shapes[1]}."
+    if not first.settings.same_ensemble(second.settings):
+        return "their settings were drawn from different distributions."
+    if bool(first.calibrations) != bool(second.calibrations):
+        return "only one is calibrated. Calibrate both, or merge their raw() forms."
+    mine, theirs = first.provenance, second.provenance
+    if mine.circuit and theirs.circuit and mine.circuit != theirs.circuit:
+        return "they measure different circuits."
+    if mine.schedule and theirs.schedule and mine.schedule.get("qubits") != theirs.schedule.get("qubits"):
+        return "they measure different qubits of the circuit."
+    rows = [getattr(data.settings, data.settings.row_fields[0]) for data in (first, second)]
+    if first is second or (np.array_equal(*rows) and _same_varied_shots(first, second)):
+        return "they hold the same shots, which would be counted twice."
+    if first.design == "random" and same_draw(first, second):
+        return "they share their random settings, so they are not independent. Use different seeds."
+    return None
+
+
+def _same_varied_shots(first: Dataset, second: Dataset) -> bool:
+    ones = int(np.count_nonzero(first.shot_bits != first.shot_bits[0]))
+    return ones > _COINCIDENCE and np.array_equal(first.shot_bits, second.shot_bits)
+
+
+def same_draw(first: Dataset, second: Dataset) -> bool:
+    """Whether two datasets begin with the same random settings, as a shared seed gives."""
+    count = min(first.num_settings, second.num_settings)
+    mine, theirs = (getattr(d.settings, d.settings.row_fields[0])[:count] for d in (first, second))
+    if first.settings.kind != second.settings.kind or not np.array_equal(mine, theirs):
+        return False
+    return int(np.count_nonzero(mine != mine[0])) > _COINCIDENCE

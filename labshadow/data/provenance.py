@@ -1,0 +1,25 @@
+"""Where a dataset came from."""
+
+from typing import Any
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict
+
+
+class Provenance(BaseModel):
+    """What is known of the circuit, schedule and device. `notes` holds warnings and conventions applied."""
+
+    model_config = ConfigDict(frozen=True)
+    name: str | None = None
+    circuit: str | None = None
+    schedule: dict[str, Any] | None = None
+    backend: str | None = None
+    physical_qubits: tuple[int, ...] | None = None
+    seed: int | None = None
+    time: AwareDatetime | None = None
+    job_ids: tuple[str, ...] = ()
+    versions: dict[str, str] = {}
+    notes: tuple[str, ...] = ()
+
+    def noting(self, *notes: str) -> "Provenance":
+        """A copy with more notes."""
+        return self.model_copy(update={"notes": tuple(dict.fromkeys(self.notes + notes))})

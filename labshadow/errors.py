@@ -1,0 +1,73 @@
+"""The errors and warnings that labshadow raises. Each message names the cause and the fix."""
+
+import importlib
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType, ModuleType
+
+
+class LabshadowError(Exception):
+    """Base class of every deliberate error."""
+
+
+class InputError(LabshadowError, ValueError):
+    """An argument or a file is not what was expected."""
+
+
+class SizeLimitError(InputError):
+    """The work is past a limit in `labshadow.limits`."""
+
+
+class UnanswerableError(LabshadowError, ValueError):
+    """The data hold no information on the question."""
+
+
+class OutputExistsError(InputError, FileExistsError):
+    """Writing would overwrite something."""
+
+
+class StorageError(LabshadowError, OSError):
+    """A stored file is damaged, locked or cannot be written."""
+
+
+class BackendError(LabshadowError, RuntimeError):
+    """A simulator, device or service failed."""
+
+
+class TransientBackendError(BackendError):
+    """A failure that may pass if the same call is tried again later."""
+
+
+class MissingExtraError(LabshadowError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class LabshadowWarning(UserWarning):
+    """The result stands, with a caveat."""
+
+
+def warn(message: str) -> None:
+    """Issue a `LabshadowWarning` that points at the user's line, however deep the call."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "labshadow":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, LabshadowWarning, stacklevel=level)
+
+
+def require_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or give the command that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise MissingExtraError(
+            f"This needs {module}, which is not installed. In the labshadow checkout, run: "
+            f'pip install ".[{extra}]"'
+        ) from error
+
+
+def refuse_existing(path: Path) -> None:
+    """Raise unless `path` is free or an empty folder."""
+    if path.exists() and not (path.is_dir() and not any(path.iterdir())):
+        raise OutputExistsError(f"{path} already exists and is never overwritten. Choose another name.")

@@ -1,0 +1,1 @@
+"""Estimators: from a Dataset to an Estimate. None of them imports a backend."""

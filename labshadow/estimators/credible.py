@@ -1,0 +1,46 @@
+"""An estimate whose interval comes from the quantiles of a distribution, and so may be lopsided."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from labshadow._arrays import Floats
+from labshadow.estimators.estimate import Estimate
+
+#: Quantiles are kept at the levels that a standard normal has at these points.
+SCORES: Floats = np.linspace(-4, 4, 201)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CredibleEstimate(Estimate):
+    """A posterior mean and standard deviation, with equal-tailed credible intervals.
+
+    The intervals hold the truth at the stated rate for states drawn from the prior.
+
+    >>> uniform = CredibleEstimate(0.5, 0.29, quantiles=ndtr(SCORES))
+    >>> [round(end, 3) for end in uniform.interval(0.9)]
+    [0.05, 0.95]
+    """
+
+    quantiles: Floats
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """(low, high), with probability (1 - level) / 2 beyond each."""
+        super().interval(level)  # checks the level
+        score = ndtri((1 + level) / 2)
+        ends = np.apply_along_axis(lambda row: np.interp([-score, score], SCORES, row), -1, self.quantiles)
+        return (float(ends[0]), float(ends[1])) if ends.ndim == 1 else (ends[..., 0], ends[..., 1])
+
+    def __getitem__(self, index: Any) -> Self:
+        part = super().__getitem__(index)
+        return replace(
+            part, quantiles=self.quantiles[self.names.index(index) if isinstance(index, str) else index]
+        )
+
+
+def weighted_quantiles(values: Floats, weights: Floats) -> Floats:
+    """The quantiles at `SCORES` of values with normalised weights."""
+    order = np.argsort(values)
+    return np.asarray(np.interp(ndtr(SCORES), np.cumsum(weights[order]) - weights[order] / 2, values[order]))

@@ -1,0 +1,50 @@
+"""Sums over data in memory, over a stored run one chunk at a time, or over a Dask cluster."""
+
+import operator
+import os
+from functools import reduce
+from typing import Any
+
+from labshadow._progress import track
+from labshadow.data.dataset import Dataset
+from labshadow.data.files import load
+from labshadow.data.storage import RunDirectory
+from labshadow.estimators.term_sums import TermPlan, TermSums, term_sums
+
+_SHOTS_PER_TASK = 2**17
+
+
+class Source:
+    """`head` has the data's kind, design and calibrations, but perhaps only some of its shots."""
+
+    def __init__(self, data: Dataset | str | os.PathLike[str], client: Any = None) -> None:
+        self.client = client
+        self._run = (
+            None if isinstance(data, Dataset) or not RunDirectory.is_at(data) else RunDirectory.open(data)
+        )
+        self.head = data if isinstance(data, Dataset) else self._run.head() if self._run else load(data)
+
+    def whole(self) -> Dataset:
+        """All the data, in memory."""
+        return self._run.load(quiet=True) if self._run else self.head
+
+    def term_sums(self, plan: TermPlan) -> TermSums:
+        """The sums of a plan over all the data."""
+        if self._run is None and self.client is None:
+            return term_sums(self.head, plan)
+        tasks: list[Any]
+        if self._run is None:
+            tasks = [self.head.select(span) for span in self.head.spans(_SHOTS_PER_TASK)]
+        else:
+            tasks = [(self._run, chunk.index) for chunk in self._run.arrived()]
+        if self.client is None:
+            results = (_sums_of(task, plan) for task in tasks)
+        else:
+            # Tasks are plain functions of their arguments, so Dask reruns those of a lost worker.
+            futures = [self.client.submit(_sums_of, task, plan, pure=False) for task in tasks]
+            results = (future.result() for future in futures)
+        return reduce(operator.add, track(results, "Estimating", len(tasks)))
+
+
+def _sums_of(task: Dataset | tuple[RunDirectory, int], plan: TermPlan) -> TermSums:
+    return term_sums(task if isinstance(task, Dataset) else task[0].read_chunk(task[1]), plan)

@@ -1,0 +1,177 @@
+"""Kernels that sum weighted Pauli terms over sampling units.
+
+Observable m has the entries `starts[m]:starts[m + 1]`. Entry e adds weights[e] * (x - centres[e]) for each
+shot that gives its term a value x other than 0. Both kernels fill `moments` (see `unit_moments`) and count
+the units that hit each entry, and their shots.
+"""
+
+import numpy as np
+
+from labshadow._arrays import Bits, Floats, Ints, Words
+from labshadow._jit import kernel, lowest_bit, popcount
+
+_ONE = np.uint64(1)
+
+
+@kernel
+def _add_unit(moments: Floats, total: float, shots: int) -> None:
+    moments[0] += total
+    moments[1] += total * total
+    moments[2] += total * shots
+    moments[3] += total**4
+
+
+@kernel
+def pack_planes(bases: Bits, bits: Bits, unit_of: Ints) -> Words:
+    """Row 4q holds qubit q's bits, 64 shots to a word; rows 4q + 1, 2, 3 mark where it had X, Y, Z."""
+    n = bases.shape[1]
+    planes = np.zeros((4 * n, (len(bits) + 63) // 64), np.uint64)
+    outcome, is_y, is_z = np.zeros(n, np.uint64), np.zeros(n, np.uint64), np.zeros(n, np.uint64)
+    for word in range(planes.shape[1]):
+        outcome[:] = 0
+        is_y[:] = 0
+        is_z[:] = 0
+        present = np.uint64(0)
+        for shot in range(64 * word, min(64 * word + 64, len(bits))):
+            shift, basis, bit = np.uint64(shot & 63), bases[unit_of[shot]], bits[shot]
+            present |= _ONE << shift
+            for q in range(n):
+                outcome[q] |= np.uint64(bit[q]) << shift
+                is_y[q] |= np.uint64(basis[q] & 1) << shift
+                is_z[q] |= np.uint64(basis[q] >> 1) << shift
+        for q in range(n):
+            planes[4 * q, word] = outcome[q]
+            planes[4 * q + 1, word] = present & ~(is_y[q] | is_z[q])
+            planes[4 * q + 2, word] = is_y[q]
+            planes[4 * q + 3, word] = is_z[q]
+    return planes
+
+
+@kernel
+def packed_sums(
+    planes: Words,
+    firsts: Words,
+    unit_of: Ints,
+    offsets: Ints,
+    factor_starts: Ints,
+    factors: Ints,
+    starts: Ints,
+    terms: Ints,
+    weights: Floats,
+    centres: Floats,
+    moments: Floats,
+    hits: Ints,
+) -> None:
+    """Raw Pauli data, by AND, XOR and popcount. `firsts` marks the first shot of each unit."""
+    words, units = planes.shape[1], len(offsets) - 1
+    match, parity = np.empty(words, np.uint64), np.empty(words, np.uint64)
+    touched, totals = np.zeros(words, np.uint64), np.zeros(units)
+    for m in range(len(starts) - 1):
+        counting = starts[m + 1] - starts[m] == 1 and units == len(unit_of)
+        for e in range(starts[m], starts[m + 1]):
+            match[:] = ~np.uint64(0)
+            parity[:] = 0
+            for f in range(factor_starts[terms[e]], factor_starts[terms[e] + 1]):
+                basis, bit = planes[factors[f]], planes[factors[f] & ~3]
+                for w in range(words):
+                    match[w] &= basis[w]
+                    parity[w] ^= bit[w]
+            shots, odd, hit_units = 0, 0, 0
+            for w in range(words):
+                shots += popcount(match[w])
+                odd += popcount(match[w] & parity[w])
+                hit_units += popcount(match[w] & firsts[w])
+            hits[e, 0], hits[e, 1] = hit_units, shots
+            plus, minus = weights[e] * (1 - centres[e]), weights[e] * (-1 - centres[e])
+            if counting:
+                for column, power in enumerate((1, 2, 1, 4)):
+                    if shots:
+                        moments[m, column] = (shots - odd) * plus**power + odd * minus**power
+                continue
+            for w in range(words):
+                word = match[w]
+                touched[w] |= word & firsts[w]
+                while word:
+                    place = lowest_bit(word)
+                    word &= word - _ONE
+                    totals[unit_of[64 * w + place]] += minus if parity[w] >> np.uint64(place) & _ONE else plus
+        for w in range(0 if counting else words):
+            while touched[w]:
+                unit = unit_of[64 * w + lowest_bit(touched[w])]
+                touched[w] &= touched[w] - _ONE
+                _add_unit(moments[m], totals[unit], offsets[unit + 1] - offsets[unit])
+                totals[unit] = 0
+
+
+@kernel
+def _multiply(columns: Floats, factors: Ints, values: Floats) -> None:
+    values[:] = 1
+    for factor in factors:
+        column = columns[factor]
+        for shot in range(len(values)):
+            values[shot] *= column[shot]
+
+
+@kernel
+def column_sums(
+    columns: Floats,
+    offsets: Ints,
+    factor_starts: Ints,
+    factors: Ints,
+    starts: Ints,
+    terms: Ints,
+    weights: Floats,
+    centres: Floats,
+    moments: Floats,
+    hits: Ints,
+) -> None:
+    """Any local data: a term's value is the product of some rows of `columns`."""
+    count, units = columns.shape[1], len(offsets) - 1
+    values, totals, firsts = np.empty(count), np.empty(count), np.zeros(count, np.int64)
+    firsts[offsets[:-1]] = 1
+    for m in range(len(starts) - 1):
+        totals[:] = 0
+        for e in range(starts[m], starts[m + 1]):
+            _multiply(columns, factors[factor_starts[terms[e]] : factor_starts[terms[e] + 1]], values)
+            weight, centre, shots, hit_units = weights[e], centres[e], 0, 0
+            for shot in range(count):
+                hit = values[shot] != 0
+                totals[shot] += weight * (values[shot] - centre * hit)
+                shots += hit
+                hit_units += hit * firsts[shot]
+            hits[e, 0], hits[e, 1] = hit_units, shots
+        if units == count:
+            first, second, fourth = 0.0, 0.0, 0.0
+            for shot in range(count):
+                square = totals[shot] * totals[shot]
+                first, second, fourth = first + totals[shot], second + square, fourth + square * square
+            moments[m, 0], moments[m, 1], moments[m, 2], moments[m, 3] = first, second, first, fourth
+        else:
+            for unit in range(units):
+                total = totals[offsets[unit] : offsets[unit + 1]].sum()
+                _add_unit(moments[m], total, offsets[unit + 1] - offsets[unit])
+
+
+@kernel
+def column_totals(columns: Floats, factor_starts: Ints, factors: Ints, terms: Ints) -> Floats:
+    """The sum over all shots of each of some terms."""
+    values, totals = np.empty(columns.shape[1]), np.empty(len(terms))
+    for index, term in enumerate(terms):
+        _multiply(columns, factors[factor_starts[term] : factor_starts[term + 1]], values)
+        totals[index] = values.sum()
+    return totals
+
+
+@kernel
+def setting_totals(
+    columns: Floats, offsets: Ints, settings: Ints, factor_starts: Ints, factors: Ints
+) -> Floats:
+    """The sum of term t over the shots of `settings[t]` alone."""
+    totals = np.zeros(len(settings))
+    for term, setting in enumerate(settings):
+        for shot in range(offsets[setting], offsets[setting + 1]):
+            value = 1.0
+            for f in range(factor_starts[term], factor_starts[term + 1]):
+                value *= columns[factors[f], shot]
+            totals[term] += value
+    return totals

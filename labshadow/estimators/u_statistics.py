@@ -1,0 +1,43 @@
+"""U-statistics over independent batches."""
+
+import itertools
+from functools import cache
+
+import numpy as np
+
+from labshadow._arrays import Floats, Ints
+
+
+@cache
+def subsets(count: int, size: int) -> Ints:
+    """(subsets, size): every choice of batches, in lexicographic order."""
+    return np.array(list(itertools.combinations(range(count), size)), np.int64).reshape(-1, size)
+
+
+def subset_index(count: int, members: Ints) -> Ints:
+    """The row of each sorted subset in `subsets`."""
+    weights = count ** np.arange(members.shape[1])[::-1]
+    return np.searchsorted(subsets(count, members.shape[1]) @ weights, members @ weights)
+
+
+def u_variance(values: Floats, count: int, order: int) -> float:
+    """The variance of the mean of a symmetric kernel's `values` on `subsets(count, order)`.
+
+    The jackknife counts the part of order c in the variance c times, so the truth lies between it and
+    1 / order of it. Within those bounds this uses the unbiased estimate: minus the mean product of
+    centred values on disjoint subsets, found by inclusion and exclusion.
+    """
+    if count <= order:
+        return np.inf
+    members, centred = subsets(count, order), values - values.mean()
+    overlaps = []
+    for size in range(1, order + 1):
+        places = subsets(order, size)
+        shared = subset_index(count, members[:, places].reshape(-1, size))
+        overlaps.append(float((np.bincount(shared, np.repeat(centred, len(places))) ** 2).sum()))
+    jackknife = (count - 1) / count * overlaps[0] / len(subsets(count - 1, order)) ** 2
+    if count < 2 * order:
+        return jackknife
+    disjoint = len(values) * len(subsets(count - order, order))
+    unbiased = sum((-1) ** size * overlap for size, overlap in enumerate(overlaps)) / disjoint
+    return float(np.clip(unbiased, jackknife / order, jackknife))

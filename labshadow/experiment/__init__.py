@@ -1,0 +1,1 @@
+"""Planning, running and resuming: where schedules, backends and run directories meet."""

@@ -1,0 +1,284 @@
+"""Run, submit, resume, inspect and cancel experiments."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from labshadow._files import PathLike
+from labshadow._progress import track
+from labshadow.backends.base import Backend, QueuedBackend
+from labshadow.calibration import CalibrationPlan, ReadoutCalibration
+from labshadow.data.dataset import Dataset
+from labshadow.data.merging import concatenate
+from labshadow.data.storage import RunDirectory
+from labshadow.errors import InputError, refuse_existing, warn
+from labshadow.experiment import stored
+from labshadow.experiment.jobs import JobQueue
+from labshadow.experiment.planning import Plan, make_plan
+from labshadow.experiment.retries import retrying
+from labshadow.measurements.schedules import Schedule
+
+Calibrate = bool | CalibrationPlan | ReadoutCalibration | None
+
+
+def plan(
+    circuit: Any,
+    schedule: Schedule,
+    backend: Any = "auto",
+    calibrate: Calibrate = None,
+    seed: int | None = None,
+    **options: Any,
+) -> Plan:
+    """A dry run: check and compile, and count jobs, executions and QPU seconds. Nothing is sent.
+
+    >>> import labshadow as ls, stim
+    >>> plan(stim.Circuit("H 0 1"), ls.PauliSchedule(2, 500, 10))
+    stim: 1 job, 5,000 executions
+    """
+    return make_plan(circuit, schedule, backend, calibrate, seed, options)
+
+
+def run(
+    circuit: Any,
+    schedule: Schedule,
+    backend: Any = "auto",
+    calibrate: Calibrate = None,
+    out: PathLike | None = None,
+    seed: int | None = None,
+    *,
+    max_qpu_seconds: float | None = None,
+    **options: Any,
+) -> Dataset:
+    """Measure the state that a circuit prepares.
+
+    Args:
+        circuit: A `QuantumCircuit` or a `stim.Circuit`. Final measurements are dropped.
+        backend: "auto" (the fastest exact simulator), "statevector", "stim", "aer", a name such as
+            "fake_manila" or "ibm_fez", a Qiskit backend, or a `labshadow.backends.Backend`.
+        calibrate: Whether each chunk calibrates readout; None means yes on a device or a noisy simulator.
+            A `CalibrationPlan` says how, and a `ReadoutCalibration` is used in place of a new one.
+        out: A new directory that keeps the run as it arrives. Hardware runs always get one.
+        seed: Fixes a whole simulated run, for given package versions. It defaults to the schedule's.
+        max_qpu_seconds: Refuse a run whose estimate is above this.
+        options: Passed to the adapter, such as `layout=[3, 4]` or `mode="batch"`.
+
+    >>> import labshadow as ls, stim
+    >>> run(stim.Circuit("H 0 \\n CX 0 1"), ls.PauliSchedule(2, 500), seed=1)
+    <Dataset: 2 qubits, 500 random pauli settings, 500 shots>
+    """
+    planned = _announced(circuit, schedule, backend, calibrate, out, seed, max_qpu_seconds, options)
+    if out is None and not isinstance(planned.backend, QueuedBackend):
+        return _run_in_memory(planned)
+    return start(planned, out, wait=True).load()
+
+
+def submit(
+    circuit: Any,
+    schedule: Schedule,
+    backend: Any = "auto",
+    calibrate: Calibrate = None,
+    out: PathLike | None = None,
+    seed: int | None = None,
+    *,
+    max_qpu_seconds: float | None = None,
+    **options: Any,
+) -> Path:
+    """Like `run`, but return the run's directory once its jobs are queued. `resume` collects them.
+
+    >>> import labshadow as ls, stim
+    >>> ls.load(submit(stim.Circuit("H 0"), ls.PauliSchedule(1, 50), out="submitted")).num_shots
+    50
+    """
+    planned = _announced(circuit, schedule, backend, calibrate, out, seed, max_qpu_seconds, options)
+    return start(planned, out, wait=False).path
+
+
+def _announced(
+    circuit: Any,
+    schedule: Schedule,
+    backend: Any,
+    calibrate: Calibrate,
+    out: PathLike | None,
+    seed: int | None,
+    budget: float | None,
+    options: dict[str, Any],
+) -> Plan:
+    if out is not None:
+        refuse_existing(Path(out))
+    planned = make_plan(circuit, schedule, backend, calibrate, seed, options)
+    if planned.qpu_seconds is not None and sys.stderr and sys.stderr.isatty():
+        print(planned, file=sys.stderr)
+    planned.refuse_above(budget)
+    return planned
+
+
+def start(planned: Plan, out: PathLike | None, *, wait: bool) -> RunDirectory:
+    """Create a plan's directory and set it going."""
+    if out is None:
+        out = Path("runs") / f"{planned.backend.name}-{datetime.now():%Y%m%d-%H%M%S-%f}"
+        warn(f"No output directory was given, so the run is kept in {out}.")
+    directory = stored.create_run(planned, out)
+    with directory.locked():
+        _advance(directory, planned.backend, planned.circuit, prepared=True, wait=wait, resubmit=False)
+    return directory
+
+
+def _run_in_memory(planned: Plan) -> Dataset:
+    manifest, backend = planned.manifest, planned.backend
+    parts = [
+        work.dataset(work.measure(backend, planned.circuit), manifest.design, backend)
+        for work in track(planned.chunks, "Measuring", planned.jobs)
+    ]
+    data = concatenate(parts)
+    if manifest.calibrations:
+        data = data.with_calibration(ReadoutCalibration.from_record(manifest.calibrations[0]))
+    return replace(data, provenance=manifest.provenance)
+
+
+def _advance(
+    directory: RunDirectory, backend: Backend, circuit: Any, *, prepared: bool, wait: bool, resubmit: bool
+) -> None:
+    if isinstance(backend, QueuedBackend):
+        JobQueue(directory, backend, circuit, prepared).advance(wait=wait, resubmit=resubmit)
+        return
+    if not prepared:
+        stored.prepare(directory, backend)
+    missing = [chunk for chunk in directory.manifest.chunks if chunk.sha256 is None]
+    for chunk in track(missing, "Measuring", len(missing)):
+        work = stored.work_of(directory, chunk)
+        stored.store(directory, work, work.measure(backend, circuit))
+
+
+def finish(path: PathLike, backend: Any = None, *, wait: bool = True, resubmit: bool = False) -> RunDirectory:
+    """`resume`, without loading the shots."""
+    directory = RunDirectory.open(path)
+    if directory.manifest.execution is not None:
+        with directory.locked():
+            stored.recover(directory)
+            if len(directory.arrived()) < len(directory.manifest.chunks):
+                adapter, circuit = stored.backend_of(directory, backend), stored.read_circuit(directory)
+                _advance(directory, adapter, circuit, prepared=False, wait=wait, resubmit=resubmit)
+    return directory
+
+
+def resume(path: PathLike, backend: Any = None, *, wait: bool = True, resubmit: bool = False) -> Dataset:
+    """Finish a run from wherever it stopped, without repeating any job that was accepted.
+
+    Args:
+        backend: Needed only if the run used your own backend object or adapter.
+        wait: With False, collect what has finished and return that part.
+        resubmit: Also send again the chunks whose jobs were cancelled, or whose results are lost.
+
+    >>> import labshadow as ls, stim
+    >>> resume(submit(stim.Circuit("H 0"), ls.PauliSchedule(1, 50), out="resumed")).num_shots
+    50
+    """
+    return finish(path, backend, wait=wait, resubmit=resubmit).load()
+
+
+@dataclass(frozen=True)
+class ChunkStatus:
+    """`state` is "arrived", "not sent", or that of its job: "waiting", "done", "failed", and so on."""
+
+    index: int
+    settings: int
+    state: str
+    job_id: str | None = None
+    message: str = ""
+
+
+def status(path: PathLike, backend: Any = None) -> list[ChunkStatus]:
+    """Where each chunk stands, asking the service about open jobs. Nothing is written.
+
+    >>> import labshadow as ls, stim
+    >>> status(submit(stim.Circuit("H 0"), ls.PauliSchedule(1, 50), out="asked"))[0].state
+    'arrived'
+    """
+    return _poll_open_jobs(path, backend, stop=False)
+
+
+def cancel(path: PathLike, backend: Any = None) -> list[ChunkStatus]:
+    """Cancel the jobs that have not finished. Finished ones are kept, and `resume` collects them.
+
+    >>> import labshadow as ls, stim
+    >>> cancel(submit(stim.Circuit("H 0"), ls.PauliSchedule(1, 50), out="cancelled"))[0].state
+    'arrived'
+    """
+    return _poll_open_jobs(path, backend, stop=True)
+
+
+def _poll_open_jobs(path: PathLike, backend: Any, stop: bool) -> list[ChunkStatus]:
+    """Takes no lock, so that it works while another process waits on the run."""
+    directory = RunDirectory.open(path)
+    chunks = directory.manifest.chunks
+    queued = any(chunk.jobs and chunk.sha256 is None for chunk in chunks)
+    service = stored.backend_of(directory, backend) if queued else None
+
+    def look(index: int) -> ChunkStatus:
+        chunk = chunks[index]
+        job = chunk.jobs[-1] if chunk.jobs else None
+        if chunk.sha256 is not None or job is None or not isinstance(service, QueuedBackend):
+            return ChunkStatus(
+                index, chunk.settings, "arrived" if chunk.sha256 else "not sent", job and job.id
+            )
+        ids = [job.id] if job.id else service.find(job.tag)
+        for job_id in ids if stop else ():
+            service.cancel(job_id)
+        if not ids:
+            return ChunkStatus(index, chunk.settings, "not sent")
+        polled = service.poll(ids[0])
+        return ChunkStatus(index, chunk.settings, polled.state, ids[0], polled.message)
+
+    return [
+        retrying(service, lambda: look(index)) if service else look(index) for index in range(len(chunks))
+    ]  # noqa: B023
+
+
+def calibrate(
+    backend: Any,
+    physical_qubits: Sequence[int],
+    shots: int = 2048,
+    *,
+    groups: Sequence[Sequence[int]] = (),
+    out: PathLike | None = None,
+    seed: int | None = None,
+    max_qpu_seconds: float | None = None,
+    **options: Any,
+) -> ReadoutCalibration:
+    """Calibrate the readout of some physical qubits, apart from any experiment.
+
+    Qubit j of the result, and of `groups`, is `physical_qubits[j]`. It is a run like any other, so after an
+    interruption `ls.resume(out).calibration` gives it.
+
+    >>> calibrate("statevector", [0, 1], shots=100).p1_given_0
+    array([0., 0.])
+    """
+    from qiskit import QuantumCircuit
+
+    from labshadow.backends.selection import takes_layout
+    from labshadow.measurements.schedules import BasisSchedule
+
+    qubits = list(physical_qubits)
+    if not qubits:
+        raise InputError("physical_qubits must name at least one qubit.")
+    placed = takes_layout(backend)
+    circuit = QuantumCircuit(len(qubits) if placed else max(qubits) + 1, name="calibration")
+    schedule = BasisSchedule(["Z" * len(qubits)], -(-shots // 16), qubits=None if placed else qubits)
+    options = {"layout": qubits, **options} if placed else options
+    data = run(
+        circuit,
+        schedule,
+        backend,
+        CalibrationPlan(shots, groups),
+        out,
+        seed,
+        max_qpu_seconds=max_qpu_seconds,
+        **options,
+    )
+    assert data.calibration is not None
+    return replace(
+        data.calibration, origin=data.calibration.origin.model_copy(update={"physical_qubits": tuple(qubits)})
+    )

@@ -1,0 +1,123 @@
+"""One chunk of a run: what is asked of the backend, and what is made of its answer."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from labshadow._arrays import Array, Bits, as_bits
+from labshadow._seeds import child_seed
+from labshadow.backends.base import Backend, Request
+from labshadow.calibration import CalibrationPlan, ReadoutCalibration
+from labshadow.data.dataset import Dataset
+from labshadow.data.encoding import pack_bits, unpack_bits
+from labshadow.data.manifest import Execution
+from labshadow.errors import BackendError, InputError, UnanswerableError, warn
+from labshadow.measurements.settings import PauliSettings, Settings
+
+
+@dataclass(frozen=True, eq=False)
+class ChunkWork:
+    """A chunk's settings, and the Cliffords of its damping calibration if it has one."""
+
+    execution: Execution
+    index: int
+    settings: Settings
+    reference: Settings | None
+
+    def requests(self, circuit: Any) -> list[Request]:
+        """The measurement itself, then any readout calibration, then any damping calibration."""
+        from qiskit import QuantumCircuit
+
+        execution, width = self.execution, self.settings.width
+        wires, size = tuple(execution.wires), circuit.num_qubits
+        asked = [(circuit, wires, self.settings)]
+        if execution.calibration is not None:
+            plan = CalibrationPlan(execution.calibration.shots, execution.calibration.groups)
+            patterns = plan.patterns(width, execution.shots)
+            # Preparing a pattern is a twirled Z measurement of |0…0>.
+            flipped = replace(PauliSettings.from_bases(np.full_like(patterns, 2)), flips=patterns)
+            ancillas = range(size, size + width - len(wires))
+            asked.append((QuantumCircuit(size + len(ancillas)), (*wires, *ancillas), flipped))
+        if self.reference is not None:
+            asked.append((QuantumCircuit(size), wires, self.reference))
+        return [
+            Request(
+                *each, execution.shots, child_seed(execution.seed, 1, self.index, part), reference=part > 0
+            )
+            for part, each in enumerate(asked)
+        ]
+
+    def arrays(self, requests: Sequence[Request], answers: Sequence[Any]) -> dict[str, Array]:
+        """The content of the chunk's shots file."""
+        bits = [_checked(request, answer) for request, answer in zip(requests, answers, strict=True)]
+        shots = self.execution.shots
+        arrays = {
+            "bits": _untwirled(self.settings, bits[0]),
+            "shots": np.full(len(self.settings), shots, np.min_scalar_type(shots)),
+        }
+        if self.execution.calibration is not None:
+            arrays |= {
+                "prepared": pack_bits(requests[1].settings.flips_or_zeros()),
+                "measured": pack_bits(bits[1]),
+            }
+        if self.reference is not None:
+            arrays["reference_bits"] = _untwirled(self.reference, bits[2])
+        return arrays
+
+    def calibration(self, arrays: Mapping[str, Array], **origin: Any) -> ReadoutCalibration | None:
+        """Fit the chunk's own calibration."""
+        if self.execution.calibration is None:
+            return None
+        width, shots = self.settings.width, self.execution.shots
+        prepared = np.repeat(unpack_bits(arrays["prepared"], width), shots, axis=0)
+        measured = unpack_bits(arrays["measured"], width).reshape(-1, width)
+        readout = ReadoutCalibration.from_shots(
+            prepared, measured, groups=self.execution.calibration.groups, **origin
+        )
+        if self.reference is None:
+            return readout
+        from labshadow.estimators.robust import calibrate_damping
+
+        bits = unpack_bits(arrays["reference_bits"], width).reshape(-1, shots, width)
+        try:
+            return calibrate_damping(Dataset.from_settings(self.reference, bits).with_calibration(readout))
+        except UnanswerableError as error:
+            warn(f"Only readout is corrected in chunk {self.index}, not gate noise. {error}")
+            return readout
+
+    def measure(self, backend: Backend, circuit: Any) -> dict[str, Array]:
+        """Have a backend that answers at once run the chunk."""
+        requests = self.requests(circuit)
+        return self.arrays(requests, [backend.sample(request) for request in requests])
+
+    def dataset(self, arrays: Mapping[str, Array], design: str, backend: Backend) -> Dataset:
+        """The chunk's calibrated data, for a run that is kept in memory."""
+        offsets = np.arange(len(self.settings) + 1) * self.execution.shots
+        data = Dataset.from_shots(
+            self.settings, unpack_bits(arrays["bits"], self.settings.width), offsets, design
+        )
+        origin = {
+            "device": backend.name,
+            "physical_qubits": backend.physical_qubits,
+            "time": datetime.now(UTC),
+        }
+        return data.with_calibration(self.calibration(arrays, **origin))
+
+
+def _checked(request: Request, answer: Any) -> Bits:
+    shape = (len(request.settings), request.shots, request.settings.width)
+    try:
+        bits = as_bits(answer, "The backend's answer")
+    except InputError as error:
+        raise BackendError(str(error)) from error
+    if bits.shape != shape and not (request.shots == 1 and bits.shape == shape[::2]):
+        raise BackendError(f"The backend returned shape {bits.shape}, not (settings, shots, bits) = {shape}.")
+    return bits.reshape(shape)
+
+
+def _untwirled(settings: Settings, bits: Bits) -> Bits:
+    plain = bits if settings.flips is None else bits ^ settings.flips[:, None]
+    return pack_bits(plain.reshape(-1, settings.width))

@@ -1,0 +1,208 @@
+"""From a circuit and a schedule to checked, compiled and priced chunks. Nothing is sent or written here."""
+
+import contextlib
+import secrets
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from importlib import metadata
+from typing import Any
+
+import stim
+
+from labshadow._arrays import as_qubits
+from labshadow._progress import track
+from labshadow._seeds import child_seed, resolve_seed
+from labshadow.backends.base import Backend, QueuedBackend, Request
+from labshadow.backends.selection import select_backend
+from labshadow.calibration import CalibrationPlan, ReadoutCalibration
+from labshadow.calibration.patterns import as_groups
+from labshadow.data.encoding import describe_ensemble
+from labshadow.data.manifest import CalibrationRequest, Execution, Manifest
+from labshadow.data.provenance import Provenance
+from labshadow.errors import InputError, warn
+from labshadow.experiment.chunks import ChunkWork
+from labshadow.experiment.retries import retrying
+from labshadow.measurements.circuits import as_preparation, logical_qubits
+from labshadow.measurements.cliffords import CliffordSettings
+from labshadow.measurements.schedules import CliffordSchedule, Schedule
+from labshadow.measurements.settings import Settings
+
+_PACKAGES = ("labshadow", "numpy", "stim", "qiskit", "qiskit-aer", "qiskit-ibm-runtime")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """A run that is ready to start. `qpu_seconds` is a lower bound, and None unless the backend bills."""
+
+    backend: Backend
+    circuit: Any
+    compiled: Any
+    manifest: Manifest
+    chunks: list[ChunkWork]
+    executions: int
+    qpu_seconds: float | None
+
+    @property
+    def jobs(self) -> int:
+        """The number of jobs, one per chunk."""
+        return len(self.chunks)
+
+    def refuse_above(self, max_qpu_seconds: float | None) -> None:
+        """Raise if the estimate is over a budget."""
+        if max_qpu_seconds is not None and not (self.qpu_seconds or 0) <= max_qpu_seconds:
+            raise InputError(
+                f"The run needs about {self.qpu_seconds or 0:,.1f} QPU seconds, over the budget of {max_qpu_seconds:g}. "
+                "Nothing was sent. Use fewer settings or shots, or raise the budget."
+            )
+
+    def __repr__(self) -> str:
+        cost = "" if self.qpu_seconds is None else f", about {self.qpu_seconds:,.1f} QPU seconds"
+        qubits = self.backend.physical_qubits
+        where = f", reading physical qubits {list(qubits)}" if qubits and len(qubits) <= 24 else ""
+        jobs = f"{self.jobs} job{'s' * (self.jobs > 1)}"
+        return f"{self.backend.name}: {jobs}, {self.executions:,} executions{cost}{where}"
+
+
+def make_plan(
+    circuit: Any,
+    schedule: Schedule,
+    backend: Any,
+    calibrate: Any,
+    seed: int | None,
+    options: Mapping[str, Any],
+) -> Plan:
+    """Do everything that can fail before any shot is spent."""
+    if not isinstance(schedule, Schedule):
+        raise InputError(
+            f"schedule must be a Schedule such as ls.PauliSchedule(3), not {type(schedule).__name__}."
+        )
+    if not (calibrate is None or isinstance(calibrate, bool | CalibrationPlan | ReadoutCalibration)):
+        raise InputError("calibrate must be None, True, False, a CalibrationPlan or a ReadoutCalibration.")
+    preparation, dropped = as_preparation(circuit)
+    notes = [f"Dropped the circuit's {dropped} final measurements: the schedule does the measuring."] * (
+        dropped > 0
+    )
+    for note in notes:
+        warn(note)
+    seed = resolve_seed(schedule.seed if seed is None else seed)
+    settings = schedule.draw(seed)
+    request = Request(
+        preparation, _wires(preparation, schedule), settings, schedule.shots, child_seed(seed, 2)
+    )
+    adapter = select_backend(backend, request, options)
+    calibration = _calibration_request(calibrate, adapter, settings)
+    compiled = retrying(adapter, lambda: adapter.prepare(request))
+    execution = Execution(
+        id=secrets.token_hex(6),
+        backend=adapter.name,
+        options=adapter.options(),
+        circuit_format="stim" if isinstance(preparation, stim.Circuit) else "qpy",
+        wires=list(request.qubits),
+        shots=schedule.shots,
+        seed=seed,
+        calibration=calibration,
+    )
+    provenance = Provenance(
+        name=None
+        if isinstance(preparation, stim.Circuit) or preparation.name.startswith("circuit-")
+        else preparation.name,
+        circuit=_as_text(preparation),
+        schedule=schedule.describe(),
+        backend=adapter.name,
+        physical_qubits=adapter.physical_qubits,
+        seed=seed,
+        time=datetime.now(UTC),
+        versions=_versions(),
+        notes=tuple(notes),
+    )
+    fields = {"design": schedule.design, "ensemble": describe_ensemble(settings), "execution": execution}
+    chunks = _split(execution, request, adapter, getattr(schedule, "synthesis", "full"))
+    if isinstance(calibrate, ReadoutCalibration):
+        provenance = provenance.noting(*_check_given(calibrate, settings, provenance))
+        fields["calibrations"] = [calibrate.to_record()]
+    executions, seconds = 0, 0.0
+    for chunk in track(chunks, "Checking jobs", len(chunks)):
+        requests = chunk.requests(preparation)
+        executions += sum(len(each.settings) * each.shots for each in requests)
+        if isinstance(adapter, QueuedBackend):
+            seconds += adapter.check(requests)
+    manifest = Manifest.model_validate({"provenance": provenance, **fields})
+    billed = seconds if isinstance(adapter, QueuedBackend) else None
+    return Plan(adapter, preparation, compiled, manifest, chunks, executions, billed)
+
+
+def _wires(circuit: Any, schedule: Schedule) -> tuple[int, ...]:
+    logical = logical_qubits(circuit)
+    if schedule.qubits is None and schedule.num_qubits != len(logical):
+        raise InputError(
+            f"The schedule has {schedule.num_qubits} qubits and the circuit has {len(logical)}. "
+            "Make them agree, or name the measured ones with the schedule's qubits=[...]."
+        )
+    return tuple(logical[qubit] for qubit in as_qubits(schedule.qubits, len(logical)))
+
+
+def _calibration_request(calibrate: Any, backend: Backend, settings: Settings) -> CalibrationRequest | None:
+    if isinstance(calibrate, ReadoutCalibration) or not (backend.noisy if calibrate is None else calibrate):
+        return None
+    plan = calibrate if isinstance(calibrate, CalibrationPlan) else CalibrationPlan()
+    groups = [list(group) for group in as_groups(plan.groups, settings.width) if len(group) > 1]
+    damping = isinstance(settings, CliffordSettings) and (
+        backend.noisy_gates if plan.damping is None else plan.damping
+    )
+    return CalibrationRequest(shots=plan.shots, groups=groups, damping=damping)
+
+
+def _check_given(calibration: ReadoutCalibration, settings: Settings, source: Provenance) -> list[str]:
+    if calibration.num_qubits != settings.width:
+        raise InputError(
+            f"The calibration covers {calibration.num_qubits} qubits, but {settings.width} will be read."
+        )
+    doubts = calibration.mismatches(source.backend, source.physical_qubits, source.time)
+    for doubt in doubts:
+        warn(doubt)
+    return doubts
+
+
+def _split(execution: Execution, request: Request, backend: Backend, synthesis: str) -> list[ChunkWork]:
+    """Chunks of nearly equal size, holding the Cliffords that will really run."""
+    total, n = len(request.settings), request.settings.num_qubits
+    count = -(-total // backend.settings_per_chunk(request))
+    chunks = []
+    for index in range(count):
+        settings, reference = (
+            request.settings.select(slice(total * index // count, total * (index + 1) // count)),
+            None,
+        )
+        if isinstance(settings, CliffordSettings):
+            seeds = [child_seed(execution.seed, 3, index, part) for part in range(3)]
+            if execution.calibration is not None and execution.calibration.damping:
+                drawn = CliffordSchedule(
+                    n, max(len(settings), 15 * (n + 2)), twirl=settings.flips is not None
+                ).draw(seeds[0])
+                assert isinstance(drawn, CliffordSettings)
+                reference = backend.realize(drawn, synthesis, seeds[1])
+            settings = backend.realize(settings, synthesis, seeds[2])
+        chunks.append(ChunkWork(execution, index, settings, reference))
+    return chunks
+
+
+def _as_text(circuit: Any) -> str | None:
+    """The circuit for people to read. Not every instruction has a form in OpenQASM."""
+    from qiskit import qasm3
+
+    if isinstance(circuit, stim.Circuit):
+        return str(circuit)
+    if any(len(op.params) > 64 or op.name in ("unitary", "kraus") for op in circuit.data):
+        return None  # exporting these would synthesise them, which can take minutes
+    with contextlib.suppress(Exception):
+        return str(qasm3.dumps(circuit))
+    return None
+
+
+def _versions() -> dict[str, str]:
+    versions = {}
+    for package in _PACKAGES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return versions

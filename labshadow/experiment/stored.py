@@ -1,0 +1,161 @@
+"""A run on disk that is still being measured."""
+
+import hashlib
+import io
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import stim
+
+from labshadow import _files
+from labshadow._arrays import Array
+from labshadow._seeds import child_seed
+from labshadow.backends.base import Backend, Request
+from labshadow.backends.selection import named_backend, select_backend
+from labshadow.data.manifest import Chunk, Execution
+from labshadow.data.storage import RunDirectory
+from labshadow.errors import InputError, StorageError, warn
+from labshadow.experiment.chunks import ChunkWork
+from labshadow.experiment.planning import Plan
+from labshadow.experiment.retries import retrying
+
+_COMPILED = "compiled.qpy"
+
+
+def create_run(plan: Plan, path: _files.PathLike) -> RunDirectory:
+    """Write everything that resuming needs, before the first shot."""
+    manifest = plan.manifest.model_copy(deep=True)
+    manifest.provenance = manifest.provenance.model_copy(
+        update={"name": manifest.provenance.name or Path(path).name}
+    )
+    with RunDirectory.create(path, manifest) as run:
+        _files.write_bytes(
+            run.path / f"circuit.{execution_of(run).circuit_format}", _serialized(plan.circuit)
+        )
+        if plan.compiled is not None:
+            _files.write_bytes(run.path / _COMPILED, _serialized(plan.compiled))
+        for work in plan.chunks:
+            chunk = run.add_chunk(work.settings, len(work.settings) * work.execution.shots, work.reference)
+            chunk.calibration = 0 if manifest.calibrations else None
+    return run
+
+
+def _serialized(circuit: Any) -> bytes:
+    from qiskit import qpy
+
+    if isinstance(circuit, stim.Circuit):
+        return str(circuit).encode()
+    buffer = io.BytesIO()
+    qpy.dump(circuit, buffer)
+    return buffer.getvalue()
+
+
+def read_circuit(run: RunDirectory, name: str | None = None) -> Any:
+    """The run's own circuit, or another circuit file of its directory."""
+    from qiskit import qpy
+
+    file = run.path / (name or f"circuit.{execution_of(run).circuit_format}")
+    content = _files.read_bytes(file)
+    try:
+        return stim.Circuit(content.decode()) if file.suffix == ".stim" else qpy.load(io.BytesIO(content))[0]
+    except Exception as error:  # QPY raises whatever its parser trips over
+        raise StorageError(
+            f"{file} is damaged ({error}). Restore it from a copy; saved shots still load."
+        ) from error
+
+
+def execution_of(run: RunDirectory) -> Execution:
+    """How the run is measured."""
+    if run.manifest.execution is None:
+        raise InputError(f"labshadow did not measure {run.path} itself, so it has no backend or jobs.")
+    return run.manifest.execution
+
+
+def work_of(run: RunDirectory, chunk: Chunk) -> ChunkWork:
+    """A chunk as it was planned."""
+    execution = execution_of(run)
+    damped = execution.calibration is not None and execution.calibration.damping
+    reference = run.read_settings(chunk.index, "reference_") if damped else None
+    return ChunkWork(execution, chunk.index, run.read_settings(chunk.index), reference)
+
+
+def backend_of(run: RunDirectory, backend: Any) -> Backend:
+    """The run's backend, rebuilt from the manifest unless it is given. It is not yet prepared."""
+    execution = execution_of(run)
+    if backend is None and execution.options is None:
+        raise InputError(
+            f"{run.path} ran on your own {execution.backend!r} object. Pass it: ls.resume(path, backend=...)."
+        )
+    if backend is None:
+        return named_backend(execution.backend, execution.options or {})
+    options = {} if isinstance(backend, Backend) else execution.options or {}
+    adapter = select_backend(backend, _first_request(run), options)
+    if adapter.name != execution.backend:
+        raise InputError(
+            f"{run.path} was started on {execution.backend}, so it cannot go on with {adapter.name}."
+        )
+    return adapter
+
+
+def _first_request(run: RunDirectory) -> Request:
+    execution = execution_of(run)
+    return Request(
+        read_circuit(run),
+        tuple(execution.wires),
+        run.read_settings(0),
+        execution.shots,
+        child_seed(execution.seed, 2),
+    )
+
+
+def prepare(run: RunDirectory, backend: Backend) -> None:
+    """Prepare with the circuit as it was first compiled, so that the same physical qubits are read."""
+    compiled = read_circuit(run, _COMPILED) if (run.path / _COMPILED).exists() else None
+    request = _first_request(run)
+    retrying(backend, lambda: backend.prepare(request, compiled))
+
+
+def store(run: RunDirectory, work: ChunkWork, arrays: Mapping[str, Array]) -> None:
+    """Save a chunk's shots first, and only then fit and record anything about them."""
+    _record(run, work, arrays, run.write_shots(work.index, arrays))
+
+
+def _record(run: RunDirectory, work: ChunkWork, arrays: Mapping[str, Array], checksum: str) -> None:
+    chunk, source = run.manifest.chunks[work.index], run.manifest.provenance
+    job = chunk.jobs[-1] if chunk.jobs else None
+    time = chunk.time or datetime.now(UTC)
+    origin = {"device": source.backend, "physical_qubits": source.physical_qubits, "job_id": job and job.id}
+    calibration = work.calibration(arrays, time=time, **origin)
+    if calibration is not None:
+        chunk.calibration = run.add_calibration(calibration)
+    if job is not None:
+        job.state = "done"
+    chunk.sha256, chunk.time = checksum, time
+    run.write_manifest()
+
+
+def recover(run: RunDirectory) -> None:
+    """Adopt shots that a crash left unrecorded, and set damaged ones aside so that they are fetched again."""
+    for chunk in run.manifest.chunks:
+        file = run.shots_file(chunk.index)
+        content = _files.read_bytes(file) if file.exists() else None
+        checksum = None if content is None else hashlib.sha256(content).hexdigest()
+        if checksum == chunk.sha256:
+            continue
+        if chunk.sha256 is None and content is not None and checksum is not None:
+            try:
+                arrays = _files.unpack_arrays(content, file)  # the archive's own CRCs vouch for it
+            except InputError:
+                pass
+            else:
+                _record(run, work_of(run, chunk), arrays, checksum)
+                continue
+        warn(f"{file.name} is missing or damaged, and will be obtained again.")
+        if content is not None:
+            file.replace(file.with_suffix(".damaged"))
+        chunk.sha256 = None
+        if chunk.jobs:
+            chunk.jobs[-1].state = "accepted"
+        run.write_manifest()

@@ -1,0 +1,31 @@
+"""Size limits, checked before anything is allocated. Raise one by assigning to it."""
+
+from labshadow.errors import SizeLimitError
+
+MAX_QUBITS = 4096
+MAX_ARRAY_BYTES = 4 * 2**30
+MAX_FILE_BYTES = 2**30
+MAX_STATEVECTOR_QUBITS = 26
+MAX_PAULI_VECTOR_QUBITS = 11
+MAX_MATRIX_QUBITS = 8
+MAX_TN_ICE_QUBITS = 64
+MAX_GROUP_BITS = 3
+MAX_AMPLITUDE_QUBITS = 64
+MAX_NEURAL_STATEVECTOR_QUBITS = 20
+MAX_NSQST_EXACT_QUBITS = 14
+MAX_NNQST_ROTATED_QUBITS = 8
+MAX_OPERATIONS = 2 * 10**12
+
+
+def check(what: str, size: float, limit: str, fix: str) -> None:
+    """Raise `SizeLimitError` if `size` is above the limit of that name."""
+    allowed = globals()[limit]
+    if size > allowed:
+        raise SizeLimitError(
+            f"{what} is {_readable(size)}, above the limit of {_readable(allowed)} "
+            f"(labshadow.limits.{limit}). {fix}"
+        )
+
+
+def _readable(size: float) -> str:
+    return f"{int(size):,}" if size < 1e13 else f"{min(size, 1e300):.1e}"

@@ -1,0 +1,1 @@
+"""Schedules, settings, POVMs, and their effects and duals."""
