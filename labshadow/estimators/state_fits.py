@@ -57,13 +57,13 @@ class StateFitter:
             states /= np.einsum("sii->s", states).real[:, None, None]
         return states
 
-    def pure(self, start: Array, iterations: int) -> Array:
-        """Climb the likelihood over (datasets, dimension, 1) unit vectors, softened so that it has no zeros."""
-        vectors, blur = start, np.minimum(self.dimension / self._shots, 1) / 2
+    def purified(self, factors: Array, iterations: int) -> Array:
+        """Climb the likelihood from unit-norm factors of states, while pushing them towards rank one."""
+        # A little noise keeps the zeros of the likelihood from trapping the climb.
+        blur = np.minimum(self.dimension / self._shots, 1) / 2
         for _ in range(iterations):
-            states = (1 - blur) * vectors * vectors.conj().swapaxes(
-                1, 2
-            ) + blur / self.dimension * self._identity
-            vectors = self._pull(states) @ vectors + self._shots / 2 * vectors
-            vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
-        return vectors
+            states = factors @ factors.conj().swapaxes(1, 2)
+            pull = self._pull((1 - blur) * states + blur / self.dimension * self._identity)
+            factors = (pull + self._shots * (states + self._identity / 4)) @ factors
+            factors /= np.linalg.norm(factors, axis=(1, 2), keepdims=True)
+        return factors
