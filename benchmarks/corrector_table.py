@@ -94,7 +94,7 @@ def rows(case, arguments):
     wall, cpu = time.perf_counter(), time.process_time()
     trainer = getattr(Corrector, f"for_{case.quantity}")
     model = trainer(subject, case.prior, case.schedule, calibration, seed=arguments.seed, **case.options)
-    cost = f"{time.process_time() - cpu:.0f} ({time.perf_counter() - wall:.0f})"
+    cost = f"{time.process_time() - cpu:.0f} ({time.perf_counter() - wall:.0f}), {model.report.epochs} epochs"
     rng, shadow = np.random.default_rng([arguments.seed, 1]), getattr(ls, case.quantity)
     prior_mean = model.task.truths(case.prior.draw(n, 50_000, rng)).mean()
     by_quadrature = isinstance(case.prior, ls.priors.Depolarized)
@@ -138,8 +138,8 @@ def main():
         "--all-sizes", action="store_true", help="every register of the paper, not just the ends"
     )
     parser.add_argument("--only", default="", help="run the tasks whose label holds this text")
-    parser.add_argument("--trials", type=int, default=1000)
-    parser.add_argument("--chain-trials", type=int, default=150)
+    parser.add_argument("--trials", type=int, default=500)
+    parser.add_argument("--chain-trials", type=int, default=100)
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ls.LabshadowWarning)

@@ -123,7 +123,7 @@ class FrobeniusPseudo(Likelihood):
 
     def evaluate(self, factors: Array) -> tuple[Floats, Callable[[], Array]]:
         own, pulled = factors @ (factors.conj().swapaxes(1, 2) @ factors), self._shadow @ factors
-        values = np.vecdot(factors, pulled - own / 2, axis=1).real.sum(1)
+        values = (factors.conj() * (pulled - own / 2)).real.sum((1, 2))
         return self.information * values, lambda: 2 * self.information * (pulled - own)
 
 

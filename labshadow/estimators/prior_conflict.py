@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from labshadow._arrays import Floats
 from labshadow.data.dataset import Dataset
-from labshadow.errors import LabshadowWarning, UnanswerableError
+from labshadow.errors import LabshadowWarning, SizeLimitError, UnanswerableError
 from labshadow.estimators.bayesian_quadrature import LineLikelihood, target_weight
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.shot_likelihoods import pauli_effects
@@ -80,7 +80,7 @@ def shadow_conflict(answer: Estimate, estimator: Callable[[], Estimate]) -> tupl
     try:
         with warnings.catch_warnings(action="ignore", category=LabshadowWarning):
             shadow = estimator()
-    except UnanswerableError:
+    except (UnanswerableError, SizeLimitError):
         return ()
     if shadow.notes:
         return ()

@@ -176,6 +176,7 @@ class TargetPrior(Prior):
     """A pure target with a weight of noise, the strength, that is uniform between 0 and `max_strength`."""
 
     target: Target
+    max_strength: float
 
     def __init__(self, target: Any, max_strength: float = 1.0) -> None:
         self.target = as_target(target)

@@ -7,6 +7,7 @@ over the group runs along the qubits and remembers only the generators that are 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -94,13 +95,13 @@ def _shortest_generators(target: Target, order: Sequence[int]) -> tuple[Bits, Bi
         string = target.tableau.z_output(qubit)
         bits = np.stack(string.to_numpy(), axis=1)[list(order)].ravel()
         rows.append((int.from_bytes(np.packbits(bits, bitorder="little").tobytes(), "little"), string))
-    by_start = {}
+    by_start: dict[int, tuple[int, Any]] = {}
     for mask, string in rows:
         while mask & -mask in by_start:
             other_mask, other = by_start[mask & -mask]
             mask, string = mask ^ other_mask, string * other
         by_start[mask & -mask] = mask, string
-    by_end = {}
+    by_end: dict[int, tuple[int, Any]] = {}
     for start in sorted(by_start, reverse=True):  # so a row only takes in rows that start after it
         mask, string = by_start[start]
         while mask.bit_length() in by_end:

@@ -134,7 +134,7 @@ def _target_purity(target: Target, qubits: Sequence[int]) -> float:
     if target.tableau is None:
         return float(_purities(_split(target.statevector[None, :, None], qubits))[0])
     # The entropy is the rank of the generators cut down to the subsystem, less its size.
-    rows, phases = (each.copy() for each in target.generators)
+    rows, phases = target.generators[0].copy(), target.generators[1].copy()
     inside = np.tile(stabilizers.pack_words(np.isin(np.arange(target.num_qubits), qubits)), 2)
     return float(0.5 ** (stabilizers.eliminate(rows, phases, rows.shape[1] // 2, inside) - len(qubits)))
 

@@ -53,7 +53,7 @@ class Corrector:
         output: "residual", or "direct" for a sigmoid without any baseline.
         width, heads, inducing_points: The network's sizes (32, 2, 4).
         examples, epochs, batch_size, learning_rate: Simulated experiments (up to 40,000), the most passes
-            over them (10), and Adam's settings (128, 0.003).
+            over them (6), and Adam's settings (128, 0.003).
 
     >>> import labshadow as ls
     >>> prior, schedule = ls.priors.Depolarized([1, 0]), ls.PauliSchedule(1, settings=12)
@@ -118,7 +118,7 @@ class Corrector:
         *,
         min_settings: int | None = None,
         examples: int | None = None,
-        epochs: int = 10,
+        epochs: int = 6,
         batch_size: int = 128,
         learning_rate: float = 3e-3,
         **network: Any,

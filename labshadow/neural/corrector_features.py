@@ -16,7 +16,7 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.effects import shot_duals, shot_effects
 from labshadow.estimators.bayesian_quadrature import target_weight
 from labshadow.estimators.clifford_hits import hit_totals, hits_on_qubits
-from labshadow.estimators.fidelities import _clifford_totals, _ghz_totals, _is_ghz
+from labshadow.estimators.fidelities import clifford_totals, ghz_totals, is_ghz
 from labshadow.estimators.pauli_vectors import hit_digits
 from labshadow.estimators.shot_likelihoods import joined, pauli_effects, product_overlaps, target_ratios
 from labshadow.estimators.state_draws import StateDraws
@@ -48,7 +48,7 @@ class Examples:
     @cached_property
     def starts(self) -> Ints:
         """The first row of each experiment in `shots`."""
-        return self.counts.cumsum() - self.counts
+        return np.asarray(self.counts.cumsum() - self.counts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,9 +158,9 @@ def shadow_values(task: Task, experiments: Experiments) -> Floats:
 
 def _fidelity_values(data: Dataset, target: Target) -> Floats:
     if isinstance(data.settings, CliffordSettings):
-        return _clifford_totals(data, target)(data)
-    if isinstance(data.settings, PauliSettings) and data.settings.ghz and _is_ghz(target):
-        return _ghz_totals(data)
+        return clifford_totals(data, target)(data)
+    if isinstance(data.settings, PauliSettings) and data.settings.ghz and is_ghz(target):
+        return ghz_totals(data)
     return np.asarray(product_overlaps(shot_duals(data), target) * 0.5**data.num_qubits)
 
 

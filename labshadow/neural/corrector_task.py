@@ -67,12 +67,12 @@ class Task:
         self.num_qubits = n = record.schedule.num_qubits
         self.qubits = tuple(sorted(as_qubits(record.qubits, n)))
         self.reference = record.reference.to_target(n)
-        self.target = (
-            self.reference
-            if record.target == record.reference
-            else record.target and record.target.to_target(n)
+        self.target = None if record.target is None else record.target.to_target(n)
+        self.calibration = (
+            None if record.calibration is None else ReadoutCalibration.from_record(record.calibration)
         )
-        self.calibration = record.calibration and ReadoutCalibration.from_record(record.calibration)
+        if record.target == record.reference:
+            self.target = self.reference  # so both share one trellis
         if (self.target is None) != (record.quantity == "purity"):
             raise InputError("The task is damaged: a fidelity has a target, and a purity has none.")
         if self.target is None and len(self.qubits) > MAX_PURITY_QUBITS:
@@ -111,17 +111,17 @@ class Task:
         elif prior.target is not None:
             fidelities = prior.draw(n, 2000, rng).fidelities(prior.target)
             allowed = fidelities.min(), fidelities.max()
-        centre = prior.target and TargetRecord.of(prior.target)
+        centre = None if prior.target is None else TargetRecord.of(prior.target)
         return cls(
             TaskRecord(
                 quantity="purity" if state is None else "fidelity",
-                target=state and TargetRecord.of(state),
+                target=None if state is None else TargetRecord.of(state),
                 qubits=as_qubits(qubits, n) if state is None else None,
                 reference=TargetRecord.of(prior.target or state or _likeliest_state(prior, n, rng)),
                 fits_states=n <= MAX_FIT_QUBITS and not isinstance(prior, Depolarized),
                 prior=PriorRecord(description=repr(prior), target=centre, fidelity_range=allowed),
                 schedule=measured,
-                calibration=calibration and calibration.to_record(),
+                calibration=None if calibration is None else calibration.to_record(),
             )
         )
 

@@ -20,8 +20,9 @@ from labshadow.neural.corrector_model import SIZE_RANGES, CorrectorModel
 from labshadow.neural.corrector_records import NetworkRecord, ScheduleRecord, TrainingReport
 from labshadow.neural.corrector_task import Task
 
-#: Training stops after this many epochs without a gain on the validation set.
+#: Training stops once this many epochs together gain less than about 1% in error on the validation set.
 _PATIENCE = 2
+_LEAST_GAIN = 0.01
 #: The share of the prior's own simulations beyond each limit of a conflict statistic.
 _CHECK_TAIL = 5e-4
 
@@ -147,9 +148,9 @@ def _descend(
     optimizer = torch.optim.Adam(model.parameters(), budget.learning_rate, fused=True)
     average = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(1 - 1 / max(1, batches / 4)))
     assert isinstance(average.module, CorrectorModel)
-    best, best_loss, best_epoch, epoch = copy.deepcopy(model.state_dict()), validate(model), 0, 0
+    best, records = copy.deepcopy(model.state_dict()), [validate(model)]
     with progress("Training", steps) as advance, torch.enable_grad():
-        while epoch < min(budget.epochs, max(best_epoch, 1) + _PATIENCE):
+        for epoch in range(budget.epochs):
             # Experiments of like size share a batch, so that little of it is padding.
             order = np.argsort(examples.sizes[training] * rng.uniform(0.85, 1.15, len(training)))
             groups = np.array_split(training[order], batches)
@@ -164,8 +165,11 @@ def _descend(
                 optimizer.step()
                 average.update_parameters(model)
                 advance(1)
-            epoch += 1
-            if (current := validate(average.module)) < best_loss - 1e-3:
-                best, best_loss, best_epoch = copy.deepcopy(average.module.state_dict()), current, epoch
+            current = validate(average.module)
+            if current < records[-1]:
+                best = copy.deepcopy(average.module.state_dict())
+            records.append(min(current, records[-1]))
+            if len(records) > _PATIENCE and records[-1 - _PATIENCE] - records[-1] < _LEAST_GAIN:
+                break
     model.load_state_dict(best)
-    return epoch
+    return len(records) - 1

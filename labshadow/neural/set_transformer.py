@@ -1,7 +1,5 @@
 """The set transformer of Lee et al., ICML 2019, with a mask for sets of different sizes."""
 
-from __future__ import annotations
-
 import math
 
 import torch
@@ -29,11 +27,11 @@ class AttentionBlock(nn.Module):
             self._by_head(values),
             attn_mask=None if mask is None else mask[:, None, None, :],
         )
-        hidden = queries + attended.transpose(1, 2).flatten(2)
+        hidden: Tensor = queries + attended.transpose(1, 2).flatten(2)
         return hidden + functional.silu(self.feed_forward(hidden))
 
     def _by_head(self, rows: Tensor) -> Tensor:
-        return rows.unflatten(-1, (self.heads, -1)).transpose(1, 2)
+        return torch.unflatten(rows, -1, (self.heads, -1)).transpose(1, 2)
 
 
 class Pooling(nn.Module):

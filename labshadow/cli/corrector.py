@@ -1,0 +1,154 @@
+"""labshadow corrector: train the noise-aware corrector, apply it to a run, or describe it."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from labshadow.cli.common import (
+    BitOrderOption,
+    DataArgument,
+    DesignOption,
+    JsonOption,
+    SeedOption,
+    load_data,
+    parse_qubits,
+    print_estimates,
+    print_table,
+    read_target,
+    say,
+)
+from labshadow.cli.posterior import PriorOption, StrengthOption, TargetOption, make_prior
+from labshadow.errors import InputError, refuse_existing
+
+if TYPE_CHECKING:
+    from labshadow.calibration import ReadoutCalibration
+    from labshadow.measurements.schedules import Schedule
+    from labshadow.neural.corrector import Corrector
+
+SCHEDULES = ("pauli", "haar", "clifford", "ghz", "tetrahedron", "cube")
+
+ModelArgument = Annotated[Path, typer.Argument(metavar="MODEL", help="A file that `corrector train` wrote.")]
+
+
+def train(
+    out: Annotated[Path, typer.Option(help="A new file for the model, such as model.safetensors.")],
+    prior: PriorOption,
+    target: TargetOption = None,
+    purity: Annotated[
+        str | None, typer.Option(metavar="QUBITS", help='Learn the purity of these, such as "0,1", instead.')
+    ] = None,
+    num_qubits: Annotated[
+        int | None, typer.Option(help="The register's size, if there is no target.")
+    ] = None,
+    max_strength: StrengthOption = None,
+    schedule: Annotated[str, typer.Option(help=f"One of {', '.join(SCHEDULES)}.")] = "pauli",
+    settings: Annotated[int, typer.Option(help="The most settings that the data will have.")] = 100,
+    min_settings: Annotated[int | None, typer.Option(help="The fewest; by default a tenth.")] = None,
+    shots: Annotated[int, typer.Option(help="Shots per setting.")] = 1,
+    twirl: Annotated[bool, typer.Option("--twirl", help="The data will have a readout twirl.")] = False,
+    calibration: Annotated[
+        Path | None, typer.Option(help="A calibration's .json file, or a run that holds a calibration.")
+    ] = None,
+    features: Annotated[str, typer.Option(help="likelihood, or the paper's encoding: paper.")] = "likelihood",
+    output: Annotated[str, typer.Option(help="residual or direct.")] = "residual",
+    examples: Annotated[
+        int | None, typer.Option(help="Simulated experiments; by default up to 40,000.")
+    ] = None,
+    epochs: Annotated[int, typer.Option(help="The most passes over them.")] = 6,
+    seed: SeedOption = None,
+) -> None:
+    """Train a corrector on simulated experiments with the lab's own readout noise."""
+    refuse_existing(out)
+    from labshadow.estimators.targets import as_target
+    from labshadow.neural.corrector import Corrector
+
+    state = None if target is None else as_target(read_target(target), num_qubits)
+    n = num_qubits if state is None else state.num_qubits
+    if n is None or (state is None and purity is None):
+        raise InputError("Give --target for a fidelity, or --purity with --target or --num-qubits.")
+    task = (
+        make_prior(prior, state, max_strength),
+        _schedule(schedule, n, settings, shots, twirl),
+        _noise(calibration),
+    )
+    options: dict[str, Any] = {
+        "min_settings": min_settings,
+        "features": features,
+        "output": output,
+        "examples": examples,
+        "epochs": epochs,
+    }
+    if purity is None:
+        model = Corrector.for_fidelity(state, *task, seed, **options)
+    else:
+        model = Corrector.for_purity(parse_qubits(purity), *task, seed, **options)
+    model.save(out)
+    _describe(model)
+    say(f"Saved {out}")
+
+
+def apply(
+    model: ModelArgument,
+    data: DataArgument,
+    as_json: JsonOption = False,
+    bit_order: BitOrderOption = None,
+    design: DesignOption = None,
+) -> None:
+    """Estimate a corrector's quantity from a run."""
+    from labshadow.neural.corrector import Corrector
+
+    print_estimates(
+        [Corrector.load(model).estimate(load_data(data, bit_order=bit_order, design=design))], as_json
+    )
+
+
+def show(model: ModelArgument) -> None:
+    """Say what a corrector was trained for, and how well it did."""
+    from labshadow.neural.corrector import Corrector
+
+    _describe(Corrector.load(model))
+
+
+def _schedule(name: str, n: int, settings: int, shots: int, twirl: bool) -> "Schedule":
+    from labshadow._arrays import as_choice
+    from labshadow.measurements import schedules
+    from labshadow.measurements.povm import POVM
+
+    kinds = (
+        schedules.PauliSchedule,
+        schedules.HaarSchedule,
+        schedules.CliffordSchedule,
+        schedules.GHZFidelitySchedule,
+    )
+    for kind in kinds:
+        if kind.name == name:
+            return kind(n, settings, shots, twirl=twirl)
+    povm = getattr(POVM, as_choice(name, "--schedule", SCHEDULES))()
+    return schedules.POVMSchedule(povm, n, settings, shots, twirl=twirl)
+
+
+def _noise(path: Path | None) -> "ReadoutCalibration | None":
+    from labshadow.calibration import ReadoutCalibration
+
+    if path is None:
+        return None
+    calibration = load_data(path).calibration if path.is_dir() else ReadoutCalibration.load(path)
+    if calibration is None:
+        raise InputError(f"The run {path} holds no calibration. Leave out --calibration, or name another.")
+    return calibration
+
+
+def _describe(model: "Corrector") -> None:
+    plan, report = model.task.schedule, model.report
+    errors = {"corrector": report.corrector, "shadow": report.shadow, "prior mean": report.prior_mean}
+    rows = [
+        ("quantity", model.task.name),
+        ("prior", model.record.task.prior.description),
+        ("schedule", f"{plan.name} on {plan.num_qubits} qubits"),
+        ("settings × shots", f"{plan.min_settings} to {plan.settings} × {plan.shots}"),
+        ("readout noise", repr(model.task.calibration)[1:-1] if model.task.calibration else "none"),
+        ("training", f"{report.examples:,} experiments, {report.epochs} epochs, seed {report.seed}"),
+        *((f"rms error of the {name}", f"{error**0.5:.4f}") for name, error in errors.items()),
+    ]
+    print_table(None, rows)

@@ -1,0 +1,102 @@
+"""labshadow posterior: Bayesian estimates from a run."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from labshadow.cli.common import (
+    BitOrderOption,
+    DataArgument,
+    DesignOption,
+    JsonOption,
+    ObservableOption,
+    PurityOption,
+    SeedOption,
+    load_data,
+    parse_qubits,
+    print_records,
+    read_target,
+    say,
+)
+from labshadow.errors import InputError
+
+if TYPE_CHECKING:
+    from labshadow.estimators.priors import Prior
+
+PRIORS = ("depolarized", "target-mixture", "haar-pure", "hilbert-schmidt", "bures")
+
+PriorOption = Annotated[str, typer.Option(help=f"One of {', '.join(PRIORS)}. The first two need --target.")]
+TargetOption = Annotated[
+    Path | None, typer.Option(metavar="CIRCUIT", help="Prepares the state to take the fidelity to.")
+]
+StrengthOption = Annotated[
+    float | None, typer.Option(help="The most noise that a prior around the target allows; by default 1.")
+]
+
+
+def make_prior(name: str, target: object, max_strength: float | None) -> "Prior":
+    """The prior that the options describe."""
+    from labshadow._arrays import as_choice
+    from labshadow.estimators import priors
+
+    as_choice(name, "--prior", PRIORS)
+    if name in PRIORS[:2]:
+        if target is None:
+            raise InputError(f"The {name} prior is centred on a state. Give its circuit with --target.")
+        centred = priors.Depolarized if name == "depolarized" else priors.TargetMixture
+        return centred(target, 1.0 if max_strength is None else max_strength)
+    if max_strength is not None:
+        raise InputError(f"--max-strength applies only to the priors {PRIORS[0]} and {PRIORS[1]}.")
+    if name == "bures":
+        return priors.Bures()
+    return priors.HaarPure() if name == "haar-pure" else priors.HilbertSchmidt()
+
+
+def posterior(
+    data: DataArgument,
+    prior: PriorOption,
+    target: TargetOption = None,
+    max_strength: StrengthOption = None,
+    observable: ObservableOption = None,
+    purity: PurityOption = None,
+    likelihood: Annotated[str, typer.Option(help="born, frobenius, or observables (those of -o).")] = "born",
+    sampler: Annotated[str, typer.Option(help="hmc or pcn.")] = "hmc",
+    chains: Annotated[int, typer.Option(help="The number of Markov chains.")] = 8,
+    draws: Annotated[int | None, typer.Option(help="Kept states per chain; by default 250.")] = None,
+    seed: SeedOption = None,
+    as_json: JsonOption = False,
+    bit_order: BitOrderOption = None,
+    design: DesignOption = None,
+) -> None:
+    """Posterior means and credible intervals of a fidelity, observables and purities."""
+    from labshadow.estimators import bayesian
+    from labshadow.estimators.targets import as_target
+    from labshadow.measurements.observables import parse_observables
+
+    if not (target or observable or purity):
+        raise InputError("Ask for something: --target, --observable or --purity.")
+    if likelihood == "observables" and not observable:
+        raise InputError("--likelihood observables needs at least one --observable.")
+    dataset = load_data(data, bit_order=bit_order, design=design)
+    state = None if target is None else as_target(read_target(target), dataset.num_qubits)
+    observables = parse_observables(observable, dataset.num_qubits) if observable else None
+    subsystems = [parse_qubits(text) for text in purity or ()]
+    result = bayesian.posterior(
+        dataset,
+        make_prior(prior, state, max_strength),
+        seed,
+        likelihood=likelihood,
+        observables=observables if likelihood == "observables" else None,
+        sampler=sampler,
+        chains=chains,
+        draws=draws,
+    )
+    estimates = [] if state is None else [result.fidelity(state)]
+    estimates += [] if observables is None else [result.expectation(observables)]
+    estimates += [result.purity(qubits) for qubits in subsystems]
+    quality = {"r_hat": result.r_hat, "effective_sample_size": result.effective_sample_size}
+    records = [{**record, **quality} for estimate in estimates for record in estimate.to_records()]
+    if not as_json:
+        say(repr(result)[1:-1])
+    print_records(records, [note for estimate in estimates for note in estimate.notes], as_json)
