@@ -1,10 +1,12 @@
 """Mean squared errors of the corrector and its rivals, on fresh simulated experiments.
 
-    python benchmarks/corrector_table.py                  # the paper's tasks, then wide priors
+    python benchmarks/corrector_table.py                  # wide priors, then the paper's tasks
     python benchmarks/corrector_table.py --suite variants # the paper's encoding and the direct output
 
 One model per task serves both 10 and 100 shots. Every column comes from the public functions. Where Markov
-chains give the posterior, it runs on the first --chain-trials experiments, and so does its ratio.
+chains give the posterior, it runs on the first --chain-trials experiments, and so do its ratios.
+The expected ratio, 1 + mean (corrector - posterior mean)² / mean posterior variance, is the same number with
+far less sampling noise.
 """
 
 import argparse
@@ -23,7 +25,7 @@ from labshadow.neural.corrector import PAPER, Corrector
 
 HEADER = (
     "| task | shots | raw shadow | calibrated shadow | prior mean | corrector | posterior | corrector / prior mean "
-    "| corrector / posterior | 95% coverage | conflicts | training CPU s (wall) |"
+    "| corrector / posterior | expected ratio | 95% coverage | conflicts | training CPU s (wall) |"
 )
 
 
@@ -114,9 +116,10 @@ def rows(case, arguments):
                 covered.append(low <= truth <= high)
                 conflicts.append(bool(estimate.notes))
                 if len(exact) < posterior_trials:
-                    posterior = ls.posterior(data, case.prior, seed=len(exact))
-                    exact.append(getattr(posterior, case.quantity)(subject).value - truth)
-        errors, best = np.square(misses), np.square(exact)
+                    posterior = ls.posterior(data, case.prior, seed=len(exact), draws=100)
+                    answer = getattr(posterior, case.quantity)(subject)
+                    exact.append([answer.value - truth, answer.value - estimate.value, answer.stderr])
+        errors, (best, gaps, variances) = np.square(misses), np.square(exact).reshape(-1, 3).T
         cells = [
             case.label,
             shots,
@@ -124,6 +127,7 @@ def rows(case, arguments):
             f"{best.mean():.2e}" if exact else "",
             ratio(errors[:, 3], errors[:, 2]),
             ratio(errors[: len(best), 3], best) if exact else "",
+            f"{1 + gaps.mean() / variances.mean():.3f}" if exact else "",
             f"{np.mean(covered):.1%}",
             f"{np.mean(conflicts):.1%}",
             cost,
@@ -133,13 +137,13 @@ def rows(case, arguments):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--suite", nargs="+", choices=SUITES, default=["paper", "wide"])
+    parser.add_argument("--suite", nargs="+", choices=SUITES, default=["wide", "paper"])
     parser.add_argument(
         "--all-sizes", action="store_true", help="every register of the paper, not just the ends"
     )
     parser.add_argument("--only", default="", help="run the tasks whose label holds this text")
-    parser.add_argument("--trials", type=int, default=500)
-    parser.add_argument("--chain-trials", type=int, default=100)
+    parser.add_argument("--trials", type=int, default=400)
+    parser.add_argument("--chain-trials", type=int, default=80)
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ls.LabshadowWarning)

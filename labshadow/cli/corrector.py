@@ -53,7 +53,7 @@ def train(
     features: Annotated[str, typer.Option(help="likelihood, or the paper's encoding: paper.")] = "likelihood",
     output: Annotated[str, typer.Option(help="residual or direct.")] = "residual",
     examples: Annotated[
-        int | None, typer.Option(help="Simulated experiments; by default up to 40,000.")
+        int | None, typer.Option(help="Simulated experiments; by default up to 24,000.")
     ] = None,
     epochs: Annotated[int, typer.Option(help="The most passes over them.")] = 6,
     seed: SeedOption = None,

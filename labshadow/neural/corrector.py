@@ -51,8 +51,8 @@ class Corrector:
         features: "likelihood" gives each shot's likelihood under the prior's states and corrects their
             posterior mean. "paper" gives the bare settings and bits, and corrects the calibrated shadow.
         output: "residual", or "direct" for a sigmoid without any baseline.
-        width, heads, inducing_points: The network's sizes (32, 2, 4).
-        examples, epochs, batch_size, learning_rate: Simulated experiments (up to 40,000), the most passes
+        width, heads, inducing_points: The network's sizes (16, 2, 4).
+        examples, epochs, batch_size, learning_rate: Simulated experiments (up to 24,000), the most passes
             over them (6), and Adam's settings (128, 0.003).
 
     >>> import labshadow as ls

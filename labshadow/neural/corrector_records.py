@@ -68,7 +68,7 @@ class NetworkRecord(_Record):
 
     features: Literal["likelihood", "paper"] = "likelihood"
     output: Literal["residual", "direct"] = "residual"
-    width: int = Field(32, ge=1, le=1024)
+    width: int = Field(16, ge=1, le=1024)
     heads: int = Field(2, ge=1, le=64)
     inducing_points: int = Field(4, ge=1, le=1024)
 

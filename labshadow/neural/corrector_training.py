@@ -13,7 +13,7 @@ from labshadow import limits
 from labshadow._arrays import Array, Floats, Ints
 from labshadow._progress import progress
 from labshadow.estimators.credible import SCORES
-from labshadow.estimators.priors import Prior
+from labshadow.estimators.priors import Depolarized, Prior
 from labshadow.measurements.schedules import Schedule
 from labshadow.neural.corrector_features import Examples, Observations, fit_nodes, observe
 from labshadow.neural.corrector_model import SIZE_RANGES, CorrectorModel
@@ -38,9 +38,9 @@ class Budget:
 
 
 def default_examples(schedule: ScheduleRecord) -> int:
-    """40,000 experiments, or fewer where they would hold over about three million shots."""
+    """24,000 experiments, or fewer where they would hold over about three million shots."""
     mean_shots = (schedule.min_settings + schedule.settings) / 2 * schedule.shots
-    return int(np.clip(3e6 / mean_shots, 2000, 40_000))
+    return int(np.clip(3e6 / mean_shots, 2000, 24_000))
 
 
 def train(
@@ -80,6 +80,14 @@ def _simulate(
     per_shot = 64 + (design.features == "paper") * n * (4 * n + 24)
     size = count * (plan.min_settings + plan.settings) / 2 * plan.shots * per_shot
     limits.check("The size of the training set in bytes", size, "MAX_ARRAY_BYTES", "Use fewer examples.")
+    if (
+        not isinstance(prior, Depolarized)
+        or prior.target.tableau is None
+        or plan.kind not in ("pauli", "clifford")
+    ):
+        work = 10 * size / per_shot * n * 2.0**n
+        fix = "Use fewer qubits, or Depolarized with a stabilizer target and Pauli or Clifford settings."
+        limits.check("The work of simulating whole states", work, "MAX_OPERATIONS", fix)
     # The ends of the range get extra weight: they are asked most, and have neighbours on one side only.
     margin = (plan.settings - plan.min_settings) // 8
     sizes = rng.integers(plan.min_settings - margin, plan.settings + margin + 1, count)

@@ -88,7 +88,7 @@ class SetTransformer(nn.Module):
         with torch.device("meta"):  # layers built on a real device draw from torch's global generator
             self.embed = nn.Linear(features, width)
             self.embed_context = nn.Sequential(
-                nn.Linear(context, 2 * width), nn.SiLU(), nn.Linear(2 * width, width)
+                nn.Linear(context, 4 * width), nn.SiLU(), nn.Linear(4 * width, width)
             )
             self.encoder = nn.ModuleList(InducedBlock(width, heads, inducing_points) for _ in range(2))
             self.pool = Pooling(width, heads, seeds=1)
