@@ -1,0 +1,218 @@
+"""Matrix product states and operators, as lists of plain arrays.
+
+A state's site tensor is (left bond, physical, right bond). An operator's is
+(left bond, output, input, right bond). Both end bonds have size 1.
+"""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from labshadow._arrays import Array
+
+Tensor: TypeAlias = Array
+MPS: TypeAlias = list[Tensor]
+MPO: TypeAlias = list[Tensor]
+
+ROUNDING = 1e-14
+"""Singular values below this share of the largest are rounding noise."""
+
+_SHOTS_PER_CHUNK = 16_384
+
+
+def bond_dimension(state: MPS) -> int:
+    """The largest bond."""
+    return max(int(tensor.shape[-1]) for tensor in state)
+
+
+def product_state(vectors: Sequence[Tensor]) -> MPS:
+    """The tensor product of one vector per site."""
+    return [np.asarray(vector)[None, :, None] for vector in vectors]
+
+
+def product_operator(matrices: Sequence[Tensor]) -> MPO:
+    """The tensor product of one (output, input) matrix per site."""
+    return [np.asarray(matrix)[None, :, :, None] for matrix in matrices]
+
+
+def scaled(chain: MPS, factor: float) -> MPS:
+    """A state or an operator times a number."""
+    return [chain[0] * factor, *chain[1:]]
+
+
+def add(first: MPS, second: MPS) -> MPS:
+    """The sum of two states, or of two operators. Their bonds add up."""
+    total = []
+    for a, b in zip(first, second, strict=True):
+        tensor = np.zeros((len(a) + len(b), *a.shape[1:-1], a.shape[-1] + b.shape[-1]))
+        tensor[: len(a), ..., : a.shape[-1]] = a
+        tensor[len(a) :, ..., a.shape[-1] :] = b
+        total.append(tensor)
+    total[0] = total[0].sum(axis=0, keepdims=True)
+    total[-1] = total[-1].sum(axis=-1, keepdims=True)
+    return total
+
+
+def apply_at_site(operator: Tensor, tensor: Tensor) -> Tensor:
+    """One site of an operator times a state. The operator's bond is the slower index."""
+    left, outputs, inputs, _ = operator.shape
+    product = operator.transpose(0, 1, 3, 2).reshape(left, 1, -1, inputs) @ tensor
+    return np.asarray(product).reshape(left * len(tensor), outputs, -1)
+
+
+def apply(operator: MPO, state: MPS) -> MPS:
+    """An operator times a state. Their bonds multiply."""
+    return [apply_at_site(a, b) for a, b in zip(operator, state, strict=True)]
+
+
+def shift_centre(state: MPS, site: int, step: int) -> None:
+    """Make `site` an isometry, in place, and move its weight to `site + step` (step is 1 or -1)."""
+    left, size, right = state[site].shape
+    if step == 1:
+        isometry, rest = np.linalg.qr(state[site].reshape(-1, right))
+        state[site] = isometry.reshape(left, size, -1)
+        state[site + 1] = np.tensordot(rest, state[site + 1], 1)
+    else:
+        isometry, rest = np.linalg.qr(state[site].reshape(left, -1).T)
+        state[site] = isometry.T.reshape(-1, size, right)
+        state[site - 1] = state[site - 1] @ rest.T
+
+
+def right_canonical(state: MPS) -> MPS:
+    """The same state with an isometry at every site but the first."""
+    state = list(state)
+    for site in range(len(state) - 1, 0, -1):
+        shift_centre(state, site, -1)
+    return state
+
+
+def norm(state: MPS) -> float:
+    """The 2-norm. It is taken by QR, so a difference of nearly equal states keeps its digits."""
+    return float(np.linalg.norm(right_canonical(state)[0]))
+
+
+def inner(first: MPS, second: MPS) -> float:
+    """The inner product of two real states."""
+    overlap = np.ones((1, 1))
+    for a, b in zip(first, second, strict=True):
+        overlap = np.tensordot(a, np.tensordot(overlap, b, 1), ((0, 1), (0, 1)))
+    return float(overlap[0, 0])
+
+
+def partial_sums(matrices: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+    """For each matrix of a chain, the product of those to its left, and of those to its right."""
+    lefts, rights = [np.ones(1)], [np.ones(1)]
+    for forward, backward in zip(matrices[:-1], matrices[:0:-1], strict=True):
+        lefts.append(lefts[-1] @ forward)
+        rights.append(backward @ rights[-1])
+    return lefts, rights[::-1]
+
+
+def split(matrix: Tensor, tolerance: float = ROUNDING, max_bond: int | None = None) -> tuple[Tensor, Tensor]:
+    """An isometry and a remainder whose product is `matrix`, less its small singular values."""
+    isometry, singular, rest = np.linalg.svd(matrix, full_matrices=False)
+    keep = max(1, int(np.count_nonzero(singular[:max_bond] > tolerance * singular[0])))
+    return isometry[:, :keep], singular[:keep, None] * rest[:keep]
+
+
+def compress(state: MPS, tolerance: float = ROUNDING, max_bond: int | None = None) -> MPS:
+    """The state with singular values below `tolerance` times the largest dropped at each bond."""
+    state = right_canonical(state)
+    for site in range(len(state) - 1):
+        left, size, right = state[site].shape
+        isometry, rest = split(state[site].reshape(-1, right), tolerance, max_bond)
+        state[site] = isometry.reshape(left, size, -1)
+        state[site + 1] = np.tensordot(rest, state[site + 1], 1)
+    return state
+
+
+def from_dense(array: Tensor, tolerance: float = ROUNDING, max_bond: int | None = None) -> MPS:
+    """Split an array of shape (left bond, site, ..., site, right bond) into its sites."""
+    state = []
+    for size in array.shape[1:-2]:
+        left, later = len(array), array.shape[2:]
+        isometry, rest = split(array.reshape(left * size, -1), tolerance, max_bond)
+        state.append(isometry.reshape(left, size, -1))
+        array = rest.reshape(-1, *later)
+    return [*state, array]
+
+
+def to_dense(state: MPS) -> Tensor:
+    """Join sites into one array of shape (left bond, site, ..., site, right bond)."""
+    array = state[0]
+    for tensor in state[1:]:
+        array = np.tensordot(array, tensor, 1)
+    return array
+
+
+def from_entries(indices: Tensor, values: Tensor, sizes: Sequence[int]) -> MPS:
+    """The sparse vector with `values` at the rows of `indices`, at its smallest exact bonds.
+
+    The distinct tails of the rows are an orthonormal basis of everything to the right of a
+    site, so one pass of SVDs compresses a sum of Pauli strings without ever expanding it.
+    """
+    tails, position = np.unique(indices, axis=0, return_inverse=True)
+    rest = np.bincount(position.ravel(), values, len(tails))[None, :]
+    state = []
+    for size in sizes[:-1]:
+        heads = tails[:, 0]
+        tails, position = np.unique(tails[:, 1:], axis=0, return_inverse=True)
+        array = np.zeros((len(rest), size, len(tails)))
+        array[:, heads, position.ravel()] = rest
+        isometry, rest = split(array.reshape(-1, len(tails)))
+        state.append(isometry.reshape(len(array), size, -1))
+    last = np.zeros((len(rest), sizes[-1], 1))
+    last[:, tails[:, 0], 0] = rest
+    return [*state, last]
+
+
+def entries(state: MPS, indices: Tensor) -> Tensor:
+    """The entries of a real state at each row of `indices`, which is (rows, sites)."""
+    values = np.empty(len(indices))
+    for start in range(0, len(indices), _SHOTS_PER_CHUNK):
+        chunk = indices[start : start + _SHOTS_PER_CHUNK]
+        vectors = np.ones((1, 1))
+        prefix: Tensor = np.zeros(len(chunk), dtype=np.int32)
+        for tensor, column in zip(state, chunk.T, strict=True):
+            level = Prefixes(prefix, len(vectors), column, tensor.shape[1])
+            vectors, prefix = level.extend(vectors, tensor), level.of_row
+        values[start : start + len(chunk)] = vectors[prefix, 0]
+    return values
+
+
+class Prefixes:
+    """The distinct prefixes of some index rows, one site longer than their `parents`.
+
+    Rows that share a prefix share its partial product, which is most of the work on a
+    short chain. Prefixes are ordered by their last index, so each index is one matrix product.
+    """
+
+    def __init__(self, parents: Tensor, num_parents: int, column: Tensor, size: int) -> None:
+        codes = column.astype(np.intp) * num_parents + parents
+        present = np.zeros(size * num_parents, dtype=bool)
+        present[codes] = True
+        distinct = np.flatnonzero(present)
+        self.of_row = (np.cumsum(present, dtype=np.int32) - 1)[codes]
+        self.parent = (distinct % num_parents).astype(np.int32)
+        edges = np.searchsorted(distinct, np.arange(size + 1) * num_parents)
+        self.runs = [slice(edges[index], edges[index + 1]) for index in range(size)]
+
+    def __len__(self) -> int:
+        return len(self.parent)
+
+    def extend(self, vectors: Tensor, tensor: Tensor) -> Tensor:
+        """Each prefix's row vector, from its parent's and the site's tensor."""
+        extended = np.empty((len(self), tensor.shape[2]), dtype=vectors.dtype)
+        matrices = np.ascontiguousarray(tensor.transpose(1, 0, 2), dtype=vectors.dtype)
+        for matrix, run in zip(matrices, self.runs, strict=True):
+            np.matmul(vectors.take(self.parent[run], axis=0), matrix, out=extended[run])
+        return extended
+
+    def pull_back(self, vectors: Tensor, tensor: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """From a gradient in the result of `extend`, the gradients in its two arguments."""
+        in_vectors, in_tensor = np.zeros_like(vectors), np.empty(tensor.shape)
+        for index, run in enumerate(self.runs):
+            in_tensor[:, index] = vectors.take(self.parent[run], axis=0).T @ slopes[run]
+            in_vectors[self.parent[run]] += slopes[run] @ tensor[:, index].T.astype(vectors.dtype)
+        return in_vectors, in_tensor

@@ -1,0 +1,108 @@
+"""Saved TN-ICE estimators, from Python and from the command line."""
+
+import json
+
+import numpy as np
+import pytest
+import typer
+from test_local_duals_support import CORRELATED, ENERGY, draw, every_outcome, mean_of
+from typer.testing import CliRunner
+
+import labshadow as ls
+from labshadow.cli import tn_ice
+from labshadow.errors import InputError, OutputExistsError
+from support import FIXTURES, READOUT, exact_value, lopsided_circuit, random_state
+
+pytestmark = pytest.mark.filterwarnings("ignore::labshadow.errors.LabshadowWarning")
+RHO = random_state(3, seed=5)
+VERSION_1 = FIXTURES / "tn_ice_v1.npz"
+
+
+def command(*arguments):
+    app = typer.Typer()
+    app.command()(tn_ice.fit)
+    app.command()(tn_ice.apply)
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False).stdout
+
+
+@pytest.mark.parametrize("fell_back", [False, True])
+def test_round_trip(tmp_path, fell_back):
+    data = draw(RHO, 60, 1, None, CORRELATED)
+    estimator = ls.TNICE.fit(data, ENERGY) if fell_back else ls.TNICE.from_state(lopsided_circuit(), ENERGY)
+    assert estimator.fell_back == fell_back
+    estimator.save(tmp_path / "energy.npz")
+    loaded, (outcomes, _) = ls.TNICE.load(tmp_path / "energy.npz"), every_outcome(RHO, None, READOUT)
+    assert loaded.values(outcomes) == pytest.approx(estimator.values(outcomes), abs=1e-12)
+    assert (repr(loaded), loaded.variances) == (repr(estimator), estimator.variances)
+    with pytest.raises(OutputExistsError):
+        estimator.save(tmp_path / "energy.npz")
+
+
+def test_version_1_still_opens_and_is_unbiased():
+    estimator, (outcomes, weights) = ls.TNICE.load(VERSION_1), every_outcome(RHO)
+    assert weights @ estimator.values(outcomes) == pytest.approx(mean_of(ENERGY, RHO), abs=1e-9)
+
+
+def changed_copy(folder, name, change):
+    arrays = dict(np.load(VERSION_1))
+    if name == "record":
+        text = json.dumps(json.loads(arrays[name].tobytes()) | change)
+        arrays[name] = np.frombuffer(text.encode(), np.uint8)
+    else:
+        arrays[name] = change(arrays[name])
+    np.savez(folder / "changed.npz", **arrays)
+    return folder / "changed.npz"
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("record", {"format_version": 2}, "Upgrade"),
+        ("record", {"sites": [[0], [1], [7]]}, "damaged"),
+        ("record", {"blocks": [[0], [0], [1]]}, "damaged"),
+        ("coefficients_1", lambda array: array[1:], "bonds do not match"),
+        ("coefficients_1", lambda array: array * np.nan, "not finite"),
+        ("effects_0", lambda array: array[:, :3], "wrong shape"),
+        ("state_0", lambda array: array + 2, "not positive"),
+        ("terms", lambda array: array + 4, "Pauli terms"),
+    ],
+)
+def test_damage_is_named(tmp_path, name, change, message):
+    with pytest.raises(InputError, match=message):
+        ls.TNICE.load(changed_copy(tmp_path, name, change))
+
+
+def test_changed_coefficients_show_in_the_reconstruction_error(tmp_path):
+    changed = ls.TNICE.load(changed_copy(tmp_path, "coefficients_0", lambda array: 1.01 * array))
+    traceless = ENERGY.to_matrix() + 1.5 * np.eye(8)
+    assert changed.reconstruction_error == pytest.approx(0.01 * np.linalg.norm(traceless))
+
+
+def test_other_files_are_refused(tmp_path):
+    np.savez(tmp_path / "other.npz", bits=np.zeros(3))
+    (tmp_path / "cut.npz").write_bytes(VERSION_1.read_bytes()[:500])
+    for name in ("other.npz", "cut.npz", "absent.npz"):
+        with pytest.raises(InputError, match=name):
+            ls.TNICE.load(tmp_path / name)
+
+
+def test_fit_then_apply_on_the_command_line(tmp_path):
+    for seed in (1, 2):
+        draw(RHO, 5000, seed, None, READOUT).save(tmp_path / f"run{seed}")
+    (tmp_path / "energy.txt").write_text("0.5 Z0 Z1\n- X0 Y2\n+ 2\n")
+    fitting = ["fit", tmp_path / "run1", "--observable-file", tmp_path / "energy.txt", "--sweeps", 3]
+    facts = json.loads(command(*fitting, "--out", tmp_path / "e.npz", "--json"))
+    assert facts["variances"]["local_duals"] <= facts["variances"]["canonical"]
+    applying = ["apply", tmp_path / "e.npz", tmp_path / "run2", "--bounds"]
+    (record,) = json.loads(command(*applying, "--json"))["estimates"]
+    error = abs(record["value"] - (0.5 * exact_value(RHO, "Z0 Z1") - exact_value(RHO, "X0 Y2") + 2))
+    assert record["name"] == "energy"
+    assert error < 4 * record["stderr"] < record["chebyshev_radius"] < record["median_of_means_radius"]
+    assert "Chebyshev" in command(*applying)
+    assert "held-out variance" in command("fit", tmp_path / "run1", "-o", "Z0", "--out", tmp_path / "z.npz")
+    with pytest.raises(InputError, match="was fitted to"):
+        command("apply", tmp_path / "e.npz", tmp_path / "run1")
+    with pytest.raises(OutputExistsError):
+        command(*fitting, "--out", tmp_path / "e.npz")
+    with pytest.raises(InputError, match="either"):
+        command("fit", tmp_path / "run1", "--out", tmp_path / "none.npz")
