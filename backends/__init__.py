@@ -4,7 +4,7 @@ Each imports its heavy package only when it is used.
 """
 
 from labshadow.backends.aer import AerBackend
-from labshadow.backends.base import Backend, QueuedBackend, Request
+from labshadow.backends.base import Backend, JobStatus, QueuedBackend, Request
 from labshadow.backends.ibm import IBMBackend
 from labshadow.backends.qiskit_backend import QiskitBackend
 from labshadow.backends.stabilizer import StimBackend
@@ -14,6 +14,7 @@ __all__ = [
     "AerBackend",
     "Backend",
     "IBMBackend",
+    "JobStatus",
     "QiskitBackend",
     "QueuedBackend",
     "Request",

@@ -50,8 +50,8 @@ def _sorted_error(action: str, error: Exception, service: Any) -> BackendError:
     causes = _causes(error)
     kinds = {kind.__name__ for cause in causes for kind in type(cause).__mro__}
     code = next(
-        (int(c.status_code) for c in causes if isinstance(getattr(c, "status_code", None), int)), None
-    )  # type: ignore[attr-defined]
+        (code for cause in causes if isinstance(code := getattr(cause, "status_code", None), int)), None
+    )
     detail = _without_secrets(str(error), service).strip("'\"")[:400]
     network = bool(kinds & {"ConnectionError", "Timeout", "ChunkedEncodingError", "JSONDecodeError"})
     if network or code in (-1, 408, 429) or (code or 0) >= 500:

@@ -8,7 +8,7 @@ import stim
 
 from labshadow._arrays import Array, Complexes, Floats
 from labshadow.errors import InputError
-from labshadow.measurements.branches import bra_effects
+from labshadow.measurements.branches import polar_angles
 from labshadow.measurements.cliffords import CliffordSettings
 from labshadow.measurements.settings import LocalSettings, Settings
 
@@ -23,13 +23,6 @@ def rotations(settings: Settings) -> Complexes:
         )
     plain = np.stack([settings.bras(q)[settings.choices(q)] for q in range(settings.num_qubits)], axis=1)
     return np.where(settings.flips_or_zeros()[..., None, None], plain[..., ::-1, :], plain)
-
-
-def polar_angles(bras: Array) -> tuple[Floats, Floats]:
-    """The polar angle and azimuth of the state that each bra detects."""
-    _, x, y, z = np.moveaxis(bra_effects(bras), -1, 0)
-    radius = np.hypot(x, y)
-    return np.arctan2(radius, z), np.where(radius > 1e-12, np.arctan2(y, x), 0)
 
 
 def _axis_angles(bras: Array) -> list[Floats]:

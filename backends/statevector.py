@@ -70,7 +70,7 @@ def sample_local(state: Complexes, settings: LocalSettings, shots: int, rng: np.
         len(state) / shots + 50 * n,
     )
     bits = outcomes if settings.width == n else np.concatenate([outcomes & 1, outcomes >> 1], axis=1)
-    return bits.reshape(len(settings), shots, settings.width)
+    return np.asarray(bits.reshape(len(settings), shots, settings.width), np.uint8)
 
 
 @kernel

@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from labshadow._arrays import Array, Floats, Ints
-from labshadow.errors import UnanswerableError
+from labshadow.calibration.records import DampingRecord
+from labshadow.errors import InputError, UnanswerableError
 
 _LEAST_DAMPING = 0.02
 
@@ -45,6 +46,19 @@ class CliffordDamping:
         root = directions * np.sqrt(variances.clip(0)) @ directions.T
         for direction in root:
             yield CliffordDamping(self.coefficients + step * direction, self.covariance)
+
+    def to_record(self) -> DampingRecord:
+        """The stored form."""
+        return DampingRecord(coefficients=self.coefficients.tolist(), covariance=self.covariance.tolist())
+
+    @classmethod
+    def from_record(cls, record: DampingRecord, num_qubits: int) -> "CliffordDamping":
+        """The inverse of `to_record`."""
+        if {len(record.coefficients), len(record.covariance), *map(len, record.covariance)} != {
+            num_qubits + 2
+        }:
+            raise InputError(f"The calibration is damaged: its damping needs {num_qubits + 2} coefficients.")
+        return cls(np.array(record.coefficients), np.array(record.covariance))
 
     @classmethod
     def fit(cls, supports: Array, values: Floats, settings: Ints) -> "CliffordDamping":

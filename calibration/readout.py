@@ -12,7 +12,7 @@ from labshadow import _files
 from labshadow._arrays import Array, Bits, Floats, as_array, as_bits, as_count
 from labshadow.calibration.damping import CliffordDamping
 from labshadow.calibration.patterns import Groups, as_groups
-from labshadow.calibration.records import CalibrationRecord, DampingRecord, GroupRecord, Origin
+from labshadow.calibration.records import CalibrationRecord, GroupRecord, Origin
 from labshadow.errors import InputError, warn
 
 #: A calibration further than this from the data is stale.
@@ -162,7 +162,9 @@ class ReadoutCalibration:
             group = self.groups[index]
             if not set(group) <= set(bits):
                 raise InputError(f"The readout of qubits {group} is correlated. Ask for all of them.")
-            local = sum((states >> list(bits).index(bit) & 1) << place for place, bit in enumerate(group))
+            local = bit_codes(
+                states[:, None] >> np.arange(len(bits)) & 1, [list(bits).index(bit) for bit in group]
+            )
             matrix *= self.matrices[index][np.ix_(local, local)]
         return matrix
 
@@ -224,9 +226,7 @@ class ReadoutCalibration:
             GroupRecord(bits=bits, matrix=matrix.tolist(), counts=count)
             for bits, matrix, count in zip(self.groups, self.matrices, counts, strict=True)
         ]
-        damping = self.damping and DampingRecord(
-            coefficients=self.damping.coefficients.tolist(), covariance=self.damping.covariance.tolist()
-        )
+        damping = None if self.damping is None else self.damping.to_record()
         pairs = list(self.correlated_pairs)
         return CalibrationRecord(origin=self.origin, groups=groups, correlated_pairs=pairs, damping=damping)
 
@@ -242,8 +242,10 @@ class ReadoutCalibration:
             valid = valid and bool((matrix >= 0).all()) and np.allclose(matrix.sum(0), 1)
         if not valid or (counts and [each.shape for each in counts] != [each.shape for each in matrices]):
             raise InputError("The calibration is damaged: each group needs a matrix whose columns sum to 1.")
-        damping = record.damping and CliffordDamping(
-            np.array(record.damping.coefficients), np.array(record.damping.covariance)
+        damping = (
+            None
+            if record.damping is None
+            else CliffordDamping.from_record(record.damping, sum(map(len, groups)))
         )
         return cls(groups, matrices, counts or None, record.origin, tuple(record.correlated_pairs), damping)
 

@@ -6,10 +6,9 @@ import json
 import math
 import os
 import zipfile
-import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TypeVar
+from typing import IO, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, ValidationError
@@ -66,37 +65,39 @@ def pack_arrays(arrays: Mapping[str, Array]) -> bytes:
 
 def unpack_arrays(content: bytes, name: object) -> dict[str, Array]:
     """The arrays of an npz file. Their declared sizes are checked before any is allocated."""
-    from tokenize import TokenError
+    with _reading_arrays(name), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = [member for member in archive.namelist() if member.endswith(".npy")]
+        _check_size(sum(_declared_bytes(archive.open(member)) for member in members), name)
+        return {
+            each[:-4]: np.lib.format.read_array(archive.open(each), allow_pickle=False) for each in members
+        }
 
+
+def unpack_array(content: bytes, name: object) -> Array:
+    """The array of an npy file."""
+    with _reading_arrays(name):
+        _check_size(_declared_bytes(io.BytesIO(content)), name)
+        return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+
+
+@contextlib.contextmanager
+def _reading_arrays(name: object) -> Iterator[None]:
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            members = [member for member in archive.namelist() if member.endswith(".npy")]
-            size = sum(_declared_bytes(archive, member) for member in members)
-            limits.check(f"The unpacked size of {name}", size, "MAX_ARRAY_BYTES", "Split the file.")
-            return {
-                member[:-4]: np.lib.format.read_array(archive.open(member), allow_pickle=False)
-                for member in members
-            }
+        yield
     except InputError:
         raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        TokenError,
-        SyntaxError,
-        ValueError,
-        EOFError,
-        OSError,
-        RuntimeError,
-    ) as error:
-        raise InputError(f"{name} is not a readable npz file of plain arrays: {error}") from error
+    except Exception as error:  # zipfile, its codecs and NumPy's header parser share no base class
+        raise InputError(f"{name} is not a readable NumPy file of plain arrays: {error}") from error
 
 
-def _declared_bytes(archive: zipfile.ZipFile, member: str) -> int:
-    with archive.open(member) as file:
-        first = np.lib.format.read_magic(file) == (1, 0)
-        header = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-        shape, _, dtype = header(file)
+def _check_size(size: int, name: object) -> None:
+    limits.check(f"The unpacked size of {name}", size, "MAX_ARRAY_BYTES", "Split the file.")
+
+
+def _declared_bytes(file: IO[bytes]) -> int:
+    first = np.lib.format.read_magic(file) == (1, 0)
+    header = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+    shape, _, dtype = header(file)
     return abs(math.prod(shape)) * max(dtype.itemsize, 1)
 
 
@@ -124,7 +125,11 @@ def parse_record(model: type[Model], content: bytes | str, name: object) -> Mode
 
 def read_text(path: PathLike) -> str:
     """A text file as Windows, a spreadsheet or a script saved it, with plain newlines."""
-    content = read_bytes(path)
+    return decode_text(read_bytes(path), path)
+
+
+def decode_text(content: bytes, path: PathLike) -> str:
+    """`read_text` for content that is already read."""
     marks = {
         b"\xff\xfe\0\0": "utf-32",
         b"\0\0\xfe\xff": "utf-32",

@@ -37,12 +37,6 @@ BitOrderOption = Annotated[
 DesignOption = Annotated[
     str | None, typer.Option(help="Whether the settings were random or fixed.", rich_help_panel=_READING)
 ]
-PadBitsOption = Annotated[
-    bool,
-    typer.Option(
-        "--pad-bits", help="Restore leading zeros that a spreadsheet removed.", rich_help_panel=_READING
-    ),
-]
 
 
 def load_data(path: Path, **options: Any) -> "Dataset":

@@ -39,14 +39,20 @@ def expand_counts(counts: Any) -> tuple[Bits, Bits, Ints]:
     return bases, *repeat_shots(owners, strings, repeats)
 
 
-def repeat_shots(owners: Sequence[int], strings: Sequence[str], repeats: Sequence[int]) -> tuple[Bits, Ints]:
-    """Flat bits and offsets from checked bitstrings (qubit 0 first), sorted by the setting that owns them."""
-    size = sum(repeats) * len(strings[0])
+def repeat_shots(
+    owners: Sequence[int], strings: Sequence[str], repeats: Sequence[int] | None
+) -> tuple[Bits, Ints]:
+    """Flat bits and offsets from checked bitstrings (qubit 0 first), the setting of each, and its count."""
+    size = (len(strings) if repeats is None else sum(repeats)) * len(strings[0])
     limits.check("shots × qubits", size, "MAX_ARRAY_BYTES", "Split the counts into several datasets.")
+    limits.check(
+        "The memory to order these shots", 32 * size / len(strings[0]), "MAX_ARRAY_BYTES", "Split the counts."
+    )
     distinct = np.frombuffer("".join(strings).encode(), np.uint8).reshape(len(strings), -1) - ord("0")
-    shots = np.bincount(owners, repeats).astype(np.int64)
-    # Counts have no order. Estimators that batch shots need a random one, not one sorted by outcome.
-    rows = np.repeat(np.arange(len(strings)), repeats)
-    rows = rows[np.random.default_rng(0).permutation(len(rows))]
-    rows = rows[np.argsort(np.asarray(owners)[rows], kind="stable")]
-    return distinct[rows], np.concatenate([[0], np.cumsum(shots)])
+    rows, settings = np.arange(len(strings)), np.asarray(owners)
+    if repeats is not None:
+        # Counts have no order. Estimators that batch shots need a random one, whatever the order of the keys.
+        rows = np.lexsort([*distinct.T, settings])
+        rows = np.random.default_rng(0).permutation(np.repeat(rows, np.asarray(repeats, np.int64)[rows]))
+    rows = rows[np.argsort(settings[rows], kind="stable")]
+    return distinct[rows], np.searchsorted(settings[rows], np.arange(settings.max() + 2))

@@ -10,6 +10,7 @@ from labshadow._arrays import Array, Bits, Ints, as_array, as_bits, as_choice, r
 from labshadow._files import PathLike
 from labshadow.calibration import ReadoutCalibration
 from labshadow.data.counts import expand_counts
+from labshadow.data.designs import look_drawn
 from labshadow.data.provenance import Provenance
 from labshadow.errors import InputError, warn
 from labshadow.measurements.cliffords import CliffordSettings
@@ -76,7 +77,13 @@ class Dataset:
 
         `probabilities` are those of a biased schedule, by name as in `PauliSchedule`.
         """
-        return cls.from_settings(PauliSettings.from_bases(bases, probabilities), bits, design)
+        settings = PauliSettings.from_bases(bases, probabilities)
+        data = cls.from_settings(settings, bits, design)
+        if design == "random" and not look_drawn(settings):
+            warn(
+                'These bases do not look drawn with the stated probabilities. Pass probabilities, or design="fixed".'
+            )
+        return data
 
     @classmethod
     def from_counts(
@@ -111,6 +118,30 @@ class Dataset:
     def from_cliffords(cls, cliffords: Iterable[Any], bits: Any) -> "Dataset":
         """From random `stim.Tableau`s or Qiskit `Clifford`s, each applied before a Z readout."""
         return cls.from_settings(CliffordSettings.from_cliffords(cliffords), bits)
+
+    @classmethod
+    def from_pennylane(cls, bits: Any, recipes: Any, design: str = "random") -> "Dataset":
+        """From the two arrays of PennyLane's `classical_shadow`, in that order. Qubit i is wire i."""
+        return cls.from_paulis(recipes, bits, design)
+
+    @classmethod
+    def from_sampler(
+        cls, result: Any, bases: Any, design: str = "fixed", *, register: str | None = None
+    ) -> "Dataset":
+        """From a Qiskit sampler's result, with one basis for each pub, or for each row of a swept pub.
+
+        Classical bit i is qubit i. A basis is a label in Qiskit's order, or a row as in `from_paulis`.
+        """
+        from labshadow.data.sampler_results import sampler_shots
+
+        shot_bits, offsets = sampler_shots(result, register)
+        settings = PauliSettings.from_bases([each[::-1] if isinstance(each, str) else each for each in bases])
+        if (len(settings), settings.width) != (len(offsets) - 1, shot_bits.shape[1]):
+            raise InputError(
+                f"The result holds {len(offsets) - 1} settings of {shot_bits.shape[1]} bits, but bases has "
+                f"{len(settings)} of {settings.width}."
+            )
+        return cls.from_shots(settings, shot_bits, offsets, design)
 
     @property
     def num_qubits(self) -> int:
@@ -239,6 +270,19 @@ class Dataset:
         from labshadow.data.storage import save
 
         save(self, path)
+
+    def export(self, path: PathLike, format: str | None = None) -> None:
+        """Write a new file as "csv", "npz", "pennylane" or "huang". By default the name's ending decides."""
+        from labshadow.data.exporters import export
+
+        export(self, path, format)
+
+    def to_pennylane(self) -> tuple[Array, Array]:
+        """(bits, recipes) with one row per shot, as PennyLane's `ClassicalShadow` takes them."""
+        from labshadow.data.exporters import flat_paulis
+
+        recipes, bits = flat_paulis(self, "PennyLane's arrays")
+        return bits.astype(np.int64), recipes.astype(np.int64)
 
     def summary(self) -> dict[str, str]:
         """The main facts, as text."""

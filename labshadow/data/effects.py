@@ -179,7 +179,7 @@ def outcome_effects(part: Dataset, qubits: Sequence[int]) -> Floats:
     is averaged over. Outcomes that cannot occur have a zero effect. `part` is one of `data.parts()`.
     """
     settings = local_settings(part)
-    ideal = []
+    ideal: list[Array] = []
     for qubit in reversed(qubits):
         probabilities = settings.choice_probabilities(qubit)
         if probabilities is None or part.design != "random":
@@ -191,7 +191,7 @@ def outcome_effects(part: Dataset, qubits: Sequence[int]) -> Floats:
     if settings.flips is not None:
         states = np.arange(len(assignment))
         assignment = np.mean([assignment[np.ix_(states ^ flip, states ^ flip)] for flip in states], axis=0)
-    noisy = np.einsum("ot,cta->coa", assignment, reduce(np.kron, ideal))
+    noisy = assignment @ reduce(lambda high, low: np.kron(high, low), ideal)
     k = len(qubits)
     split = noisy.reshape(*(len(each) for each in ideal), *(each.shape[1] for each in ideal), 4**k)
     return np.asarray(

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from labshadow import limits
 from labshadow._arrays import Array, Bits
 from labshadow.data.manifest import BranchesRecord, Ensemble
 from labshadow.measurements.branches import Branches
@@ -11,13 +12,15 @@ from labshadow.measurements.cliffords import CliffordSettings
 from labshadow.measurements.settings import PauliSettings, POVMSettings, Settings, UnitarySettings
 
 
-def pack_bits(bits: Bits) -> Bits:
+def pack_bits(bits: Array) -> Bits:
     """Pack the last axis."""
     return np.packbits(bits, axis=-1, bitorder="little")
 
 
 def unpack_bits(packed: Array, count: int) -> Bits:
     """The inverse of `pack_bits`."""
+    if packed.shape[-1:] != (-(-count // 8),):
+        raise ValueError(f"rows of {count} bits were expected")
     return np.unpackbits(packed, axis=-1, count=count, bitorder="little")
 
 
@@ -52,13 +55,15 @@ def encode_settings(settings: Settings) -> dict[str, Array]:
     return arrays
 
 
-def decode_settings(ensemble: Ensemble, arrays: Mapping[str, Array]) -> Settings:
+def decode_settings(ensemble: Ensemble, named: Mapping[str, Array], prefix: str = "") -> Settings:
     """The inverse of `encode_settings`. Arrays that do not fit the ensemble raise ValueError or KeyError."""
+    arrays = {name.removeprefix(prefix): array for name, array in named.items() if name.startswith(prefix)}
     n = ensemble.num_qubits
+    limits.check("The number of qubits", n, "MAX_QUBITS", "Is the manifest damaged?")
     flips = unpack_bits(arrays["flips"], ensemble.width) if "flips" in arrays else None
     settings: Settings
     if ensemble.kind == "pauli":
-        bases = unpack_bits(arrays["is_y"], n) | unpack_bits(arrays["is_z"], n) << 1
+        bases = unpack_bits(arrays["is_y"], n) | unpack_bits(arrays["is_z"], n) << np.uint8(1)
         probabilities = np.array(ensemble.probabilities, float).reshape(n, 3)
         settings = PauliSettings(bases=bases, probabilities=probabilities, ghz=ensemble.ghz, flips=flips)
         valid = bool(bases.max() < 3)

@@ -16,6 +16,7 @@ from labshadow.data import encoding
 from labshadow.data.dataset import Dataset
 from labshadow.data.manifest import Chunk, Manifest
 from labshadow.data.merging import concatenate
+from labshadow.data.provenance import Provenance
 from labshadow.errors import InputError, StorageError, refuse_existing, warn
 from labshadow.measurements.settings import Settings
 
@@ -42,7 +43,6 @@ class RunDirectory:
         if not (folder / MANIFEST).is_file():
             raise InputError(f"{folder} is not a run: it has no {MANIFEST}. Check the path.")
         manifest = _files.parse_record(Manifest, _files.read_bytes(folder / MANIFEST), folder / MANIFEST)
-        limits.check("The run's number of qubits", manifest.ensemble.num_qubits, "MAX_QUBITS", "")
         for index, chunk in enumerate(manifest.chunks):
             if chunk.index != index or (chunk.calibration or 0) >= max(len(manifest.calibrations), 1):
                 raise StorageError(
@@ -132,10 +132,7 @@ class RunDirectory:
         file = self.settings_file(index)
         arrays = self._read(file, self.manifest.chunks[index].settings_sha256, "Restore it from a copy")
         try:
-            own = {
-                name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)
-            }
-            return encoding.decode_settings(self.manifest.ensemble, own)
+            return encoding.decode_settings(self.manifest.ensemble, arrays, prefix)
         except (KeyError, ValueError, TypeError) as error:
             raise StorageError(f"{file} is damaged: {error}. Restore the run from a copy.") from error
 
@@ -165,21 +162,18 @@ class RunDirectory:
         """One chunk, with its calibration."""
         chunk, manifest = self.manifest.chunks[index], self.manifest
         settings, arrays = self.read_settings(index), self.read_shots(index)
-        packed, shots = arrays.get("bits", np.zeros(0)), arrays.get("shots", np.zeros(0))
-        fits = packed.dtype == np.uint8 and packed.shape == (chunk.shots, -(-settings.width // 8))
-        if not (fits and shots.shape == (len(settings),) and shots.min() > 0 and shots.sum() == chunk.shots):
+        try:
+            data = dataset_of(settings, arrays, manifest)
+        except (KeyError, ValueError, TypeError) as error:
             raise StorageError(
-                f"{self.shots_file(index)} does not fit its settings. Restore the run from a copy."
-            )
-        offsets = np.concatenate([[0], np.cumsum(shots, dtype=np.int64)])
-        data = Dataset.from_shots(
-            settings, encoding.unpack_bits(packed, settings.width), offsets, manifest.design
-        )
-        if chunk.calibration is not None:
-            data = data.with_calibration(
-                ReadoutCalibration.from_record(manifest.calibrations[chunk.calibration])
-            )
-        return replace(data, provenance=manifest.provenance)
+                f"{self.shots_file(index)} is damaged: {error}. Restore it from a copy."
+            ) from error
+        if chunk.calibration is None:
+            return data
+        calibration = ReadoutCalibration.from_record(manifest.calibrations[chunk.calibration])
+        # Any doubts about the calibration were raised when it was attached, and are in the notes.
+        calibrated = replace(data, provenance=Provenance()).with_calibration(calibration)
+        return replace(calibrated, provenance=manifest.provenance)
 
     def head(self) -> Dataset:
         """The first chunk, carrying the calibrations of all: enough to plan a streamed estimate."""
@@ -239,13 +233,26 @@ def shot_arrays(data: Dataset) -> dict[str, Array]:
     }
 
 
+def dataset_of(settings: Settings, arrays: Mapping[str, Array], manifest: Manifest) -> Dataset:
+    """The inverse of `shot_arrays`. Arrays that do not fit raise ValueError, TypeError or KeyError."""
+    bits, shots = encoding.unpack_bits(arrays["bits"], settings.width), arrays["shots"].astype(np.int64)
+    if shots.shape != (len(settings),) or shots.min() < 1 or bits.shape[:-1] != (shots.sum(),):
+        raise ValueError("the shots do not fit the settings")
+    offsets = np.concatenate([[0], np.cumsum(shots)])
+    return replace(
+        Dataset.from_shots(settings, bits, offsets, manifest.design), provenance=manifest.provenance
+    )
+
+
+def new_manifest(settings: Settings, design: str, provenance: Provenance) -> Manifest:
+    """A manifest without chunks."""
+    ensemble = encoding.describe_ensemble(settings)
+    return Manifest.model_validate({"provenance": provenance, "design": design, "ensemble": ensemble})
+
+
 def save(data: Dataset, path: _files.PathLike) -> None:
     """Write a dataset as a new, complete run."""
-    ensemble = encoding.describe_ensemble(data.settings)
-    manifest = Manifest.model_validate(
-        {"provenance": data.provenance, "design": data.design, "ensemble": ensemble}
-    )
-    with RunDirectory.create(path, manifest) as run:
+    with RunDirectory.create(path, new_manifest(data.settings, data.design, data.provenance)) as run:
         for part in data.parts():
             calibration = None if part.calibration is None else run.add_calibration(part.calibration)
             for span in part.spans(_BITS_PER_CHUNK // data.settings.width):

@@ -8,8 +8,7 @@ from labshadow import limits
 from labshadow._arrays import Array, Complexes, Floats
 from labshadow.data.dataset import Dataset
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.means import batch_rows
-from labshadow.estimators.pauli_vectors import batch_states, matched_totals, require_hits, subsystem
+from labshadow.estimators.pauli_vectors import batch_totals, require_hits, subsystem
 from labshadow.estimators.uncertainty import FEW_HITS, calibration_variance
 from labshadow.measurements.paulis import from_pauli_vector
 
@@ -66,13 +65,8 @@ def _parts(vectors: Floats) -> Floats:
 
 def _mean_and_residuals(data: Dataset, qubits: Sequence[int], batches: int) -> tuple[Floats, Floats]:
     """The Pauli vector, and one residual per batch; their squares add up to its covariance."""
-    parts = [data.select(rows) for rows in batch_rows(data, batches, qubits)]
-    if data.design == "fixed":
-        totals, hits = np.swapaxes([matched_totals(part, qubits) for part in parts], 0, 1)
-        require_hits(hits.sum(0), 1, qubits, "A density matrix")
-    else:
-        hits = np.array([[part.num_shots] for part in parts])
-        totals = hits * batch_states(data, qubits, batches, "a density matrix")
+    totals, hits = batch_totals(data, qubits, batches)
+    require_hits(hits.sum(0), 1, qubits, "A density matrix")
     mean, used = totals.sum(0) / hits.sum(0), (hits > 0).sum(0)
     residuals = (totals - hits * mean) / hits.sum(0) * np.sqrt(used / np.maximum(used - 1, 1))
     if data.design == "fixed":  # a Pauli seen once could be anything from -1 to 1

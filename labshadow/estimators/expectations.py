@@ -55,7 +55,7 @@ def expectation(
     parsed = parse_observables(observables, source.head.num_qubits, qubits)
     estimator = _estimator(source, method, options)
     dead = [qubit for qubit in dead_qubits(source.head) if parsed.terms[:, qubit].any()]
-    blocked = parsed.touching(parsed.terms[:, dead].any(1))
+    blocked = parsed.touching(np.count_nonzero(parsed.terms[:, dead], axis=1))
     asked = ~blocked & (np.diff(parsed.coefficients.indptr) > 0)
     if asked.all():
         estimate = estimator(parsed)
@@ -63,7 +63,7 @@ def expectation(
         fields = np.where(
             blocked, np.nan, [parsed.constants, np.zeros(len(parsed)), np.full(len(parsed), np.inf)]
         )
-        notes = (dead_qubit_message(source.head, dead),) if dead else ()
+        notes: tuple[str, ...] = (dead_qubit_message(source.head, dead),) if dead else ()
         if asked.any():
             some = estimator(parsed.select(asked))
             fields[:, asked] = np.broadcast_arrays(some.value, some.stderr, some.dof)

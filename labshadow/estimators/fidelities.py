@@ -51,10 +51,10 @@ def fidelity(data: Dataset, target: Any, method: str = "shadow", **options: Any)
     require_alive(data, range(n))
     plain = method == "shadow" and not options
     totals_of: Callable[[Dataset], Floats]
-    if plain and isinstance(settings, PauliSettings) and settings.ghz and _is_ghz(state):
-        data, totals_of = replace(data, design="random"), _ghz_totals
+    if plain and isinstance(settings, PauliSettings) and settings.ghz and is_ghz(state):
+        data, totals_of = replace(data, design="random"), ghz_totals
     elif plain and isinstance(settings, CliffordSettings):
-        totals_of = _clifford_totals(data, state)
+        totals_of = clifford_totals(data, state)
     elif plain and data.design == "random" and n > _SMALL:
         subsystem(data, None)
         fix = "Use a CliffordSchedule, or for GHZ states a GHZFidelitySchedule."
@@ -119,7 +119,8 @@ def _local_totals(data: Dataset, state: Target) -> Floats:
     return _over_spans(data, min(2**13, 2**24 >> n), totals_of)
 
 
-def _clifford_totals(data: Dataset, state: Target) -> Callable[[Dataset], Floats]:
+def clifford_totals(data: Dataset, state: Target) -> Callable[[Dataset], Floats]:
+    """A function that gives each setting's summed fidelity, for these Cliffords under any calibration."""
     n = data.num_qubits
     assert isinstance(data.settings, CliffordSettings)
 
@@ -170,7 +171,8 @@ def _dense_clifford_totals(part: Dataset, state: Target) -> Floats:
     return np.add.reduceat((2**n + 1) * values - 1, part.offsets[:-1])
 
 
-def _is_ghz(state: Target) -> bool:
+def is_ghz(state: Target) -> bool:
+    """Whether the target is (|0…0> + |1…1>)/√2."""
     n = state.num_qubits
     if state.tableau is None:
         return bool(abs(state.statevector[0] + state.statevector[-1]) ** 2 > 2 - 1e-9)
@@ -180,7 +182,7 @@ def _is_ghz(state: Target) -> bool:
     return all(simulator.peek_observable_expectation(stim.PauliString(check)) == 1 for check in checks)
 
 
-def _ghz_totals(data: Dataset) -> Floats:
+def ghz_totals(data: Dataset) -> Floats:
     """Cha, Kim and Lee, Algorithm 2, with each indicator and parity corrected for readout."""
 
     def totals_of(part: Dataset) -> Floats:

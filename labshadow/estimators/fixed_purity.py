@@ -28,8 +28,8 @@ def fixed_purity(data: Dataset, qubits: Sequence[int], method: str) -> tuple[flo
         bases = ((outcomes.paulis[:, -1:] >> 2 * np.arange(k) & 3) - 1) @ 3 ** np.arange(k)
         return np.asarray(bases[:, None] * 2**k + np.arange(2**k))
 
-    sums = np.zeros((3, size))
-    for outcomes in distinct_outcomes(data, qubits):
+    sums, together = np.zeros((3, size)), np.zeros(data.num_shots, np.int64)
+    for outcomes in distinct_outcomes(data, qubits, together):
         keys = keys_of(outcomes).ravel()
         for power in range(3):
             sums[power] += np.bincount(
@@ -49,7 +49,7 @@ def fixed_purity(data: Dataset, qubits: Sequence[int], method: str) -> tuple[flo
     squared_means = (totals**2 - squares) / (hits * (hits - 1))
     jackknife = 0.0
     scale = 2 * weights / hits * np.sqrt((hits - 1) / hits) * hits / np.maximum(hits - 2, 1)
-    for outcomes in distinct_outcomes(data, qubits):
+    for outcomes in distinct_outcomes(data, qubits, together):
         key, x = keys_of(outcomes), outcomes.values
         influence = (scale[key] * (x * (totals[key] - x) / (hits[key] - 1) - squared_means[key])).sum(1)
         jackknife += float(outcomes.counts @ influence**2)

@@ -1,14 +1,14 @@
 """The shadow mean, the matched mean and the median of means of weighted Pauli strings."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from scipy.sparse import eye_array
 
-from labshadow._arrays import Array, Floats, as_count
+from labshadow._arrays import Array, Floats, Ints, as_count
 from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.estimate import Estimate
@@ -150,14 +150,15 @@ def plain_mean(sums_of: Summer, head: Dataset, observables: Observables, method:
     return shadow_mean(sums_of, head.settings, observables)
 
 
-def batch_rows(data: Dataset, batches: int, qubits: Any = None) -> list[slice | Array]:
-    """Split sampling units into non-empty batches: in order, or dealt out basis by basis if fixed."""
-    if data.design == "random":
-        edges = np.arange(batches + 1) * data.num_settings // batches
-        return [slice(int(edges[index]), int(edges[index + 1])) for index in range(batches)]
-    bases = data.settings.row_arrays()["bases"]
-    order = np.lexsort((bases if qubits is None else bases[:, list(qubits)]).T)
-    return [order[index::batches] for index in range(batches)]
+def batch_labels(data: Dataset, batches: int, qubits: Sequence[int], *, interleave: bool = False) -> Ints:
+    """The batch of each row of `by_unit` data. No batch is empty.
+
+    Random settings are taken in order, or dealt out in turn. A fixed design is dealt out basis by basis.
+    """
+    places = np.arange(data.num_settings)
+    if data.design == "fixed":
+        places[np.lexsort(data.settings.row_arrays()["bases"][:, list(qubits)].T)] = places.copy()
+    return places % batches if interleave or data.design == "fixed" else places * batches // len(places)
 
 
 def median_of_means(data: Dataset, observables: Observables, batches: int | None = None) -> Estimate:
@@ -173,7 +174,8 @@ def median_of_means(data: Dataset, observables: Observables, batches: int | None
     mean = plain_mean(partial(term_sums, data), data, observables, "shadow")
     terms, rates = observables.terms, inverse_hit_rates(data.settings, observables.terms)
     plan = TermPlan(terms, eye_array(len(terms), format="csr"), np.zeros(len(terms)), sensitive=False)
-    sums = [term_sums(data.select(rows), plan) for rows in batch_rows(data, count, observables.support)]
+    labels = batch_labels(data, count, observables.support)
+    sums = [term_sums(data.select(labels == batch), plan) for batch in range(count)]
     if data.design == "random":
         means = [each.moments[:, 0] * rates / each.shots for each in sums]
     else:

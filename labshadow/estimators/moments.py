@@ -142,7 +142,7 @@ def _products(states: Complexes, order: int) -> Floats:
     """For each subset of batches, the trace of their product averaged over all its orderings."""
     count = len(states)
     if order == 1:
-        return np.einsum("bii->b", states).real
+        return np.asarray(np.einsum("bii->b", states).real)
     averaged = states  # for each subset of the current size, the product averaged over orderings
     for size in range(2, order):
         members = subsets(count, size)
@@ -151,7 +151,7 @@ def _products(states: Complexes, order: int) -> Floats:
             longer += (
                 averaged[subset_index(count, np.delete(members, last, axis=1))] @ states[members[:, last]]
             )
-        averaged = longer / size
+        averaged = np.asarray(longer / size)
     # The trace is cyclic, so one member may always stand last.
     members = subsets(count, order)
     traces = (averaged.reshape(len(averaged), -1) @ states.conj().reshape(count, -1).T).real

@@ -13,10 +13,9 @@ from labshadow._progress import track
 from labshadow.data.dataset import Dataset
 from labshadow.estimators.clifford_hits import hit_totals, hits_on_qubits
 from labshadow.estimators.columns import Columns
-from labshadow.estimators.pauli_vectors import NO_VECTOR, hit_digits, sweep_settings
+from labshadow.estimators.pauli_vectors import entries_per_shot, hit_digits, sweep_settings
 from labshadow.estimators.snapshot_kernels import pair_sums
 from labshadow.measurements.cliffords import CliffordSettings
-from labshadow.measurements.settings import PauliSettings
 
 _MOST_BATCHES = 128
 _BATCH_VALUES = 2**24
@@ -41,15 +40,9 @@ def sums_by_vectors(data: Dataset, qubits: Sequence[int]) -> PairSums:
     """Linear in the shots: tr(T_s sum_t T_t) needs only the summed Pauli vector."""
     size = 4 ** len(qubits)
     edges = _edges(data, int(np.clip(_BATCH_VALUES // size, 6, _MOST_BATCHES)))
-    batches = [data.select(slice(edges[a], edges[a + 1])) for a in range(len(edges) - 1)]
-    totals = np.zeros((len(batches), size))
-    first = threaded(
-        lambda a: sweep_settings(batches[a], qubits, totals[a], NO_VECTOR)[0], range(len(batches))
-    )
-    norms = np.concatenate(list(track(first, "Summing snapshots", len(batches))))
-    whole = totals.sum(0)
-    second = threaded(lambda batch: sweep_settings(batch, qubits, NO_VECTOR, whole)[1], batches)
-    dots = np.concatenate(list(track(second, "Pairing snapshots", len(batches))))
+    totals, labels = np.zeros((len(edges) - 1, size)), np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+    norms, _ = sweep_settings(data, qubits, add_to=totals, batch_of=labels)
+    _, dots = sweep_settings(data, qubits, dot_with=totals.sum(0))
     return PairSums((dots - norms) / 2 ** len(qubits), totals @ totals.T / 2 ** len(qubits), edges)
 
 
@@ -98,9 +91,8 @@ def pair_sums_of(data: Dataset, qubits: Sequence[int]) -> PairSums:
     if isinstance(data.settings, CliffordSettings):
         return sums_of_cliffords(data, qubits)
     k, shots = len(qubits), data.num_shots
-    entries = float(2 if isinstance(data.settings, PauliSettings) else 4) ** min(k, 64)
-    by_vectors = 2 * entries * (shots + 16 * data.num_settings) + 100 * 4.0 ** min(k, 64)
-    by_pairs = 3.0 * k * shots**2
+    by_vectors = 2 * entries_per_shot(data, k) * (shots + 16 * data.num_settings) + 100 * 4.0 ** min(k, 64)
+    by_pairs = 3.0 * k * shots**2 + 1e7  # the constant is for its many small calls
     if k <= limits.MAX_PAULI_VECTOR_QUBITS and by_vectors < by_pairs:
         return sums_by_vectors(data, qubits)
     fix = 'Use fewer qubits or shots, or method="hamming" with several shots per setting.'

@@ -1,5 +1,6 @@
 """A subsystem's snapshots as vectors over all of its 4**k Paulis, and their means over batches."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -14,7 +15,7 @@ from labshadow.data.effects import block_bits, readout_blocks, require_alive
 from labshadow.errors import UnanswerableError
 from labshadow.estimators.clifford_hits import Hits, hit_totals, hits_on_qubits
 from labshadow.estimators.columns import Z_VALUES, Columns
-from labshadow.estimators.means import batch_rows, listing
+from labshadow.estimators.means import batch_labels, listing
 from labshadow.estimators.snapshot_kernels import setting_vectors
 from labshadow.estimators.uncertainty import as_dataset
 from labshadow.measurements.cliffords import CliffordSettings
@@ -22,7 +23,7 @@ from labshadow.measurements.paulis import pauli_digits, sparse_labels
 from labshadow.measurements.settings import PauliSettings
 from labshadow.measurements.stabilizers import unpack_words
 
-NO_VECTOR: Floats = np.zeros(0)
+_ENTRIES_PER_TASK = 2**23
 _SHOTS_AT_ONCE = 2**15
 
 
@@ -46,23 +47,46 @@ def check_vector_size(k: int) -> None:
 def sweep_settings(
     data: Dataset,
     qubits: Sequence[int],
-    add_to: Floats,
-    dot_with: Floats,
+    *,
+    add_to: Floats | None = None,
+    batch_of: Ints | None = None,
+    dot_with: Floats | None = None,
     table: Callable[[int], Floats] | None = None,
 ) -> tuple[Floats, Floats]:
-    """Run `setting_vectors` over local data in bounded memory. Returns each setting's norm² and dot product."""
+    """Run `setting_vectors` over local data in bounded memory. Returns each setting's norm² and dot product.
+
+    `batch_of` must not decrease, so that no two threads add to the same row.
+    """
     norms, dots = np.empty((2, data.num_settings))
-    for span in data.spans(_SHOTS_AT_ONCE):
-        part = data.select(span)
-        columns = Columns.of(part, qubits, table)
-        places = np.zeros(len(columns.values), np.int64)
-        if table is None:
-            weights = [4 ** np.array([qubits.index(qubit) for qubit in block]) for block in columns.blocks]
-            places = np.concatenate([pauli_digits(np.arange(4 ** len(w)), len(w)) @ w for w in weights])
-        setting_vectors(
-            columns.values, columns.starts, places, part.offsets, add_to, dot_with, norms[span], dots[span]
-        )
+    batches = np.arange(data.num_settings) if batch_of is None else batch_of
+    arrays = np.zeros((0, 0)) if add_to is None else add_to, np.zeros(0) if dot_with is None else dot_with
+    shots_each = max(1, _ENTRIES_PER_TASK // int(entries_per_shot(data, len(qubits), table is not None) + 64))
+
+    def sweep(stripe: slice) -> None:
+        whole = data.select(stripe)
+        for span in whole.spans(_SHOTS_AT_ONCE):
+            part, rows = whole.select(span), slice(stripe.start + span.start, stripe.start + span.stop)
+            columns = Columns.of(part, qubits, table)
+            places = np.zeros(len(columns.values), np.int64)
+            if table is None:
+                weights = [
+                    4 ** np.array([qubits.index(qubit) for qubit in block]) for block in columns.blocks
+                ]
+                places[:] = np.concatenate(
+                    [pauli_digits(np.arange(4 ** len(w)), len(w)) @ w for w in weights]
+                )
+            layout = columns.values, columns.starts, places, part.offsets
+            setting_vectors(*layout, arrays[0], batches[rows], arrays[1], norms[rows], dots[rows])
+
+    starts = np.searchsorted(batches, batches[[span.start for span in data.spans(shots_each)]])
+    stripes = [slice(*ends) for ends in itertools.pairwise([*np.unique(starts).tolist(), data.num_settings])]
+    list(track(threaded(sweep, stripes), "Summing snapshots", len(stripes)))
     return norms, dots
+
+
+def entries_per_shot(data: Dataset, k: int, diagonal: bool = False) -> float:
+    """How many of a snapshot's Pauli coefficients are not zero."""
+    return float(2 if diagonal or isinstance(data.settings, PauliSettings) else 4) ** min(k, 64)
 
 
 def hit_digits(hits: Hits, num_qubits: int, qubits: Sequence[int]) -> Array:
@@ -71,37 +95,24 @@ def hit_digits(hits: Hits, num_qubits: int, qubits: Sequence[int]) -> Array:
     return np.asarray(2 * z + (x ^ z))
 
 
-def snapshot_total(data: Dataset, qubits: Sequence[int]) -> Floats:
-    """The sum of a random design's snapshots."""
-    total = np.zeros(4 ** len(qubits))
-    if not isinstance(data.settings, CliffordSettings):
-        sweep_settings(data, qubits, total, NO_VECTOR)
-        return total
-    for span in data.spans(max(1, 2**20 >> len(qubits))):
-        hits = hits_on_qubits(data.settings.select(span), qubits)
-        indices = hit_digits(hits, data.num_qubits, qubits) @ 4 ** np.arange(len(qubits))
-        np.add.at(total, indices, (2.0**data.num_qubits + 1) * hit_totals(data.select(span), hits))
-    total[0] = data.num_shots
-    return total
-
-
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """Distinct shots of Pauli data, each seen `counts` times. A shot gives `values` to its 2**k Paulis.
+    """Distinct shots of Pauli data, each seen `counts` times in batch `labels`. A shot gives `values` to 2**k Paulis.
 
     Those have the indices `paulis`, and the k-bit mask of a column says where they are not I.
     """
 
     counts: Ints
+    labels: Ints
     paulis: Ints
     values: Floats
 
 
-def distinct_outcomes(data: Dataset, qubits: Sequence[int]) -> Iterator[Outcomes]:
+def distinct_outcomes(data: Dataset, qubits: Sequence[int], labels: Ints) -> Iterator[Outcomes]:
     """The outcomes of Pauli data with one shot per row, a bounded number at a time."""
     bits = [bit for block in readout_blocks(data, qubits) for bit in block_bits(data, block)]
     bases = data.settings.row_arrays()["bases"]
-    codes = np.zeros(data.num_shots, np.int64) if data.epochs is None else data.epochs.copy()
+    codes: Array = labels if data.epochs is None else labels * len(data.calibrations) + data.epochs
     flips = data.settings.flips
     for bit in bits:
         codes = (codes * 3 + (bases[:, bit] if bit in qubits else 0)) * 2 + data.shot_bits[:, bit]
@@ -112,24 +123,47 @@ def distinct_outcomes(data: Dataset, qubits: Sequence[int]) -> Iterator[Outcomes
     for start in range(0, len(rows), step):
         chosen = rows[start : start + step]
         columns = Columns.of(data.select(chosen), qubits, lambda _: Z_VALUES)
-        values, paulis = np.ones((len(chosen), 1)), np.zeros((len(chosen), 1), np.int64)
+        values: Array = np.ones((len(chosen), 1))
+        paulis: Array = np.zeros((len(chosen), 1), np.int64)
         for block, own in zip(columns.blocks, np.split(columns.values, columns.starts[1:-1]), strict=True):
             values = (own.T[:, :, None] * values[:, None]).reshape(len(chosen), -1)
             for qubit in block:
                 step_up = (bases[chosen, qubit, None].astype(np.int64) + 1) * 4 ** qubits.index(qubit)
                 paulis = np.concatenate([paulis, paulis + step_up], axis=1)
-        yield Outcomes(counts[start : start + step], paulis, values)
+        yield Outcomes(counts[start : start + step], labels[chosen], paulis, values)
 
 
-def matched_totals(data: Dataset, qubits: Sequence[int]) -> Floats:
-    """(2, 4**k): each Pauli's summed value and its number of shots, in Pauli data with one shot per row."""
-    sums = np.zeros((2, 4 ** len(qubits)))
-    for outcomes in distinct_outcomes(data, qubits):
-        for row, values in enumerate((outcomes.values, np.ones_like(outcomes.values))):
-            sums[row] += np.bincount(
-                outcomes.paulis.ravel(), (outcomes.counts[:, None] * values).ravel(), sums.shape[1]
-            )
-    return sums
+def batch_totals(
+    data: Dataset, qubits: Sequence[int], batches: int, *, interleave: bool = False
+) -> tuple[Floats, Floats]:
+    """(batches, 4**k) summed values from `by_unit` data, and the shots to divide them by.
+
+    In a fixed design each Pauli has its own shots. `interleave` deals random settings out in turn, so that
+    two datasets put a shared setting in the same batch.
+    """
+    labels, size = batch_labels(data, batches, qubits, interleave=interleave), 4 ** len(qubits)
+    totals = np.zeros((batches, size))
+    if data.design == "fixed":
+        hits = np.zeros_like(totals)
+        for outcomes in distinct_outcomes(data, qubits, labels):
+            places = (outcomes.labels[:, None] * size + outcomes.paulis).ravel()
+            np.add.at(totals.ravel(), places, (outcomes.counts[:, None] * outcomes.values).ravel())
+            np.add.at(hits.ravel(), places, np.repeat(outcomes.counts.astype(float), 2 ** len(qubits)))
+        return totals, hits
+    shots = np.bincount(labels, data.shots_per_setting).astype(float)
+    if isinstance(data.settings, CliffordSettings):
+        totals[:, 0] = shots
+        for span in data.spans(max(1, 2**20 >> len(qubits))):
+            found = hits_on_qubits(data.settings.select(span), qubits)
+            indices = hit_digits(found, data.num_qubits, qubits) @ 4 ** np.arange(len(qubits))
+            values = (2.0**data.num_qubits + 1) * hit_totals(data.select(span), found)
+            np.add.at(totals, (labels[span][found.settings], indices), values)
+    else:
+        order = np.argsort(labels, kind="stable")
+        sweep_settings(
+            data.select(order) if interleave else data, qubits, add_to=totals, batch_of=labels[order]
+        )
+    return totals, shots[:, None]
 
 
 def require_hits(hits: Array, least: int, qubits: Sequence[int], purpose: str) -> None:
@@ -138,39 +172,26 @@ def require_hits(hits: Array, least: int, qubits: Sequence[int], purpose: str) -
         terms = np.zeros((min(len(short), 4), max(qubits) + 1), np.uint8)
         terms[:, list(qubits)] = pauli_digits(short[:4], len(qubits))
         raise UnanswerableError(
-            f"{purpose} needs every Pauli on qubits {list(qubits)} in at least {least} shot{'s' * (least > 1)} of a fixed "
-            f"design, but {len(short):,} have fewer, such as {listing(sparse_labels(terms))}. Use AllBasesSchedule or a "
-            "random schedule."
+            f"{purpose} needs every Pauli on qubits {list(qubits)} in {least} or more shots of a fixed design, "
+            f"but {len(short):,} have fewer, such as {listing(sparse_labels(terms))}. "
+            "Use AllBasesSchedule or a random schedule."
         )
 
 
 def batch_states(
     data: Dataset, qubits: Sequence[int], batches: int, purpose: str, *, interleave: bool = False
 ) -> Floats:
-    """(batches, 4**k): independent, unbiased estimates of the subsystem's state, from `by_unit` data.
-
-    `interleave` deals random settings out in turn, so two datasets put a shared setting in the same batch.
-    """
-    rows = batch_rows(data, batches, qubits)
-    if interleave and data.design == "random":
-        rows = [slice(index, None, batches) for index in range(batches)]
-
-    def state(chosen: slice | Array) -> Floats:
-        batch = data.select(chosen)
-        if data.design == "random":
-            return snapshot_total(batch, qubits) / batch.num_shots
-        totals, hits = matched_totals(batch, qubits)
-        require_hits(hits, 1, qubits, f"Each batch of {purpose}")
-        return np.asarray(totals / hits)
-
-    return np.array(list(track(threaded(state, rows), "Averaging snapshots", batches)))
+    """(batches, 4**k): independent, unbiased estimates of the subsystem's state (see `batch_totals`)."""
+    totals, hits = batch_totals(data, qubits, batches, interleave=interleave)
+    require_hits(hits.min(0), 1, qubits, f"Each batch of {purpose}")
+    return totals / hits
 
 
 def most_batches(data: Dataset, qubits: Sequence[int], least: int, purpose: str) -> int:
     """How many batches `by_unit` data allow, which must be at least `least`."""
     check_vector_size(len(qubits))
     if data.design == "fixed":
-        hits = matched_totals(data, qubits)[1]
+        hits = batch_totals(data, qubits, 1)[1][0]
         require_hits(hits, least, qubits, purpose)
         return int(hits.min())
     if data.num_settings < least:

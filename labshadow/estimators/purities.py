@@ -17,7 +17,7 @@ from labshadow.estimators.columns import Z_VALUES, Columns
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.fixed_purity import fixed_purity
 from labshadow.estimators.pair_statistics import pair_mean, pair_sums_of, pair_variance
-from labshadow.estimators.pauli_vectors import NO_VECTOR, subsystem, sweep_settings
+from labshadow.estimators.pauli_vectors import subsystem, sweep_settings
 from labshadow.estimators.snapshot_kernels import pair_sums
 from labshadow.estimators.uncertainty import FEW_HITS, calibration_variance, mean_of_units
 from labshadow.measurements.cliffords import CliffordSettings
@@ -75,7 +75,10 @@ def _hamming_table(data: Dataset) -> Callable[[int], Floats]:
         return lambda qubit: np.asarray(Z_VALUES * weights[qubit] ** np.arange(2))
     for qubit in range(data.num_qubits if settings.kind == "povm" else 0):
         axes = 2 * settings.effects(qubit)[:, 0, 1:]
-        even = np.allclose(axes.T * settings.choice_probabilities(qubit) @ axes, np.eye(3) / 3)
+        even = np.allclose(
+            np.average(axes[:, None] * axes[..., None], 0, settings.choice_probabilities(qubit)),
+            np.eye(3) / 3,
+        )
         if settings.width > data.num_qubits or not even:
             raise UnanswerableError(
                 'The Hamming method needs evenly spread axes, unlike this POVM. Use method="shadow".'
@@ -103,9 +106,7 @@ def _hamming(data: Dataset, qubits: Sequence[int], _method: str) -> tuple[float,
         columns = Columns.of(part, qubits, table)
         if by_vectors < by_pairs:
             alone = np.add.reduceat(columns.values**2, columns.starts[:-1]).prod(0)
-            return sweep_settings(part, qubits, NO_VECTOR, NO_VECTOR, table)[0] - np.add.reduceat(
-                alone, part.offsets[:-1]
-            )
+            return sweep_settings(part, qubits, table=table)[0] - np.add.reduceat(alone, part.offsets[:-1])
         sums, ends = np.zeros(part.num_shots), np.repeat(part.offsets[1:], part.shots_per_setting)
         pair_sums(columns.values, columns.starts, 0, np.arange(part.num_shots) + 1, ends, sums)
         return np.add.reduceat(sums, part.offsets[:-1])

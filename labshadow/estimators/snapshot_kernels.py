@@ -39,13 +39,15 @@ def setting_vectors(
     places: Ints,
     offsets: Ints,
     add_to: Floats,
+    batch_of: Ints,
     dot_with: Floats,
     norms: Floats,
     dots: Floats,
 ) -> None:
-    """For each setting's summed Pauli vector: add it to `add_to`, dot it with `dot_with`, and find its norm².
+    """For each setting's summed Pauli vector: add it to its batch's row of `add_to`, dot it with `dot_with`,
+    and find its norm².
 
-    Either vector may be empty. Entries that the setting leaves zero are skipped, so a Pauli setting costs
+    Either array may be empty. Entries that the setting leaves zero are skipped, so a Pauli setting costs
     2**k, not 4**k. Row r of `columns` adds `places[r]` to a Pauli's index.
     """
     blocks, sizes = len(starts) - 1, np.diff(starts)
@@ -79,13 +81,13 @@ def setting_vectors(
                     factor, source = right[t, r], left[t]
                     for index in range(width):
                         line[index] += factor * source[index]
-        norm, dot = 0.0, 0.0
+        norm, dot, batch = 0.0, 0.0, np.uint64(batch_of[setting])
         for index in range(width * height):
             norm += vector[index] * vector[index]
         for r in range(height):
             line, base = vector[r * width : (r + 1) * width], right_places[r]
             for index in range(width if len(add_to) else 0):
-                add_to[np.uint64(base + left_places[index])] += line[index]
+                add_to[batch, np.uint64(base + left_places[index])] += line[index]
             for index in range(width if len(dot_with) else 0):
                 dot += dot_with[np.uint64(base + left_places[index])] * line[index]
         norms[setting], dots[setting] = norm, dot

@@ -2,9 +2,10 @@
 
 import operator
 import os
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
+from labshadow._dask import spread
 from labshadow._progress import track
 from labshadow.data.dataset import Dataset
 from labshadow.data.files import load
@@ -37,12 +38,7 @@ class Source:
             tasks = [self.head.select(span) for span in self.head.spans(_SHOTS_PER_TASK)]
         else:
             tasks = [(self._run, chunk.index) for chunk in self._run.arrived()]
-        if self.client is None:
-            results = (_sums_of(task, plan) for task in tasks)
-        else:
-            # Tasks are plain functions of their arguments, so Dask reruns those of a lost worker.
-            futures = [self.client.submit(_sums_of, task, plan, pure=False) for task in tasks]
-            results = (future.result() for future in futures)
+        results = spread(partial(_sums_of, plan=plan), tasks, self.client)
         return reduce(operator.add, track(results, "Estimating", len(tasks)))
 
 

@@ -4,11 +4,11 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from labshadow._files import PathLike
-from labshadow._progress import track
 from labshadow.backends.base import Backend, QueuedBackend
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.data.dataset import Dataset
@@ -17,6 +17,7 @@ from labshadow.data.storage import RunDirectory
 from labshadow.errors import InputError, refuse_existing, warn
 from labshadow.experiment import stored
 from labshadow.experiment.jobs import JobQueue
+from labshadow.experiment.measuring import check_client, measure_all
 from labshadow.experiment.planning import Plan, make_plan
 from labshadow.experiment.retries import retrying
 from labshadow.measurements.schedules import Schedule
@@ -50,6 +51,7 @@ def run(
     seed: int | None = None,
     *,
     max_qpu_seconds: float | None = None,
+    client: Any = None,
     **options: Any,
 ) -> Dataset:
     """Measure the state that a circuit prepares.
@@ -63,6 +65,7 @@ def run(
         out: A new directory that keeps the run as it arrives. Hardware runs always get one.
         seed: Fixes a whole simulated run, for given package versions. It defaults to the schedule's.
         max_qpu_seconds: Refuse a run whose estimate is above this.
+        client: A Dask client to spread a simulator's chunks over. The bits are the same without it.
         options: Passed to the adapter, such as `layout=[3, 4]` or `mode="batch"`.
 
     >>> import labshadow as ls, stim
@@ -71,8 +74,8 @@ def run(
     """
     planned = _announced(circuit, schedule, backend, calibrate, out, seed, max_qpu_seconds, options)
     if out is None and not isinstance(planned.backend, QueuedBackend):
-        return _run_in_memory(planned)
-    return start(planned, out, wait=True).load()
+        return _run_in_memory(planned, client)
+    return start(planned, out, wait=True, client=client).load()
 
 
 def submit(
@@ -115,23 +118,30 @@ def _announced(
     return planned
 
 
-def start(planned: Plan, out: PathLike | None, *, wait: bool) -> RunDirectory:
+def start(planned: Plan, out: PathLike | None, *, wait: bool, client: Any = None) -> RunDirectory:
     """Create a plan's directory and set it going."""
+    check_client(planned.backend, client)
     if out is None:
         out = Path("runs") / f"{planned.backend.name}-{datetime.now():%Y%m%d-%H%M%S-%f}"
         warn(f"No output directory was given, so the run is kept in {out}.")
     directory = stored.create_run(planned, out)
     with directory.locked():
-        _advance(directory, planned.backend, planned.circuit, prepared=True, wait=wait, resubmit=False)
+        _advance(
+            directory,
+            planned.backend,
+            planned.circuit,
+            prepared=True,
+            wait=wait,
+            resubmit=False,
+            client=client,
+        )
     return directory
 
 
-def _run_in_memory(planned: Plan) -> Dataset:
+def _run_in_memory(planned: Plan, client: Any) -> Dataset:
     manifest, backend = planned.manifest, planned.backend
-    parts = [
-        work.dataset(work.measure(backend, planned.circuit), manifest.design, backend)
-        for work in track(planned.chunks, "Measuring", planned.jobs)
-    ]
+    measured = measure_all(planned.chunks, backend, planned.circuit, planned.compiled, client)
+    parts = [work.dataset(arrays, manifest.design, backend) for work, arrays in measured]
     data = concatenate(parts)
     if manifest.calibrations:
         data = data.with_calibration(ReadoutCalibration.from_record(manifest.calibrations[0]))
@@ -139,20 +149,30 @@ def _run_in_memory(planned: Plan) -> Dataset:
 
 
 def _advance(
-    directory: RunDirectory, backend: Backend, circuit: Any, *, prepared: bool, wait: bool, resubmit: bool
+    directory: RunDirectory,
+    backend: Backend,
+    circuit: Any,
+    *,
+    prepared: bool,
+    wait: bool,
+    resubmit: bool,
+    client: Any,
 ) -> None:
     if isinstance(backend, QueuedBackend):
         JobQueue(directory, backend, circuit, prepared).advance(wait=wait, resubmit=resubmit)
         return
     if not prepared:
         stored.prepare(directory, backend)
-    missing = [chunk for chunk in directory.manifest.chunks if chunk.sha256 is None]
-    for chunk in track(missing, "Measuring", len(missing)):
-        work = stored.work_of(directory, chunk)
-        stored.store(directory, work, work.measure(backend, circuit))
+    missing = [
+        stored.work_of(directory, chunk) for chunk in directory.manifest.chunks if chunk.sha256 is None
+    ]
+    for work, arrays in measure_all(missing, backend, circuit, stored.read_compiled(directory), client):
+        stored.store(directory, work, arrays)
 
 
-def finish(path: PathLike, backend: Any = None, *, wait: bool = True, resubmit: bool = False) -> RunDirectory:
+def finish(
+    path: PathLike, backend: Any = None, *, wait: bool = True, resubmit: bool = False, client: Any = None
+) -> RunDirectory:
     """`resume`, without loading the shots."""
     directory = RunDirectory.open(path)
     if directory.manifest.execution is not None:
@@ -160,23 +180,28 @@ def finish(path: PathLike, backend: Any = None, *, wait: bool = True, resubmit: 
             stored.recover(directory)
             if len(directory.arrived()) < len(directory.manifest.chunks):
                 adapter, circuit = stored.backend_of(directory, backend), stored.read_circuit(directory)
-                _advance(directory, adapter, circuit, prepared=False, wait=wait, resubmit=resubmit)
+                _advance(
+                    directory, adapter, circuit, prepared=False, wait=wait, resubmit=resubmit, client=client
+                )
     return directory
 
 
-def resume(path: PathLike, backend: Any = None, *, wait: bool = True, resubmit: bool = False) -> Dataset:
+def resume(
+    path: PathLike, backend: Any = None, *, wait: bool = True, resubmit: bool = False, client: Any = None
+) -> Dataset:
     """Finish a run from wherever it stopped, without repeating any job that was accepted.
 
     Args:
         backend: Needed only if the run used your own backend object or adapter.
         wait: With False, collect what has finished and return that part.
         resubmit: Also send again the chunks whose jobs were cancelled, or whose results are lost.
+        client: A Dask client, as in `run`.
 
     >>> import labshadow as ls, stim
     >>> resume(submit(stim.Circuit("H 0"), ls.PauliSchedule(1, 50), out="resumed")).num_shots
     50
     """
-    return finish(path, backend, wait=wait, resubmit=resubmit).load()
+    return finish(path, backend, wait=wait, resubmit=resubmit, client=client).load()
 
 
 @dataclass(frozen=True)
@@ -222,7 +247,7 @@ def _poll_open_jobs(path: PathLike, backend: Any, stop: bool) -> list[ChunkStatu
         job = chunk.jobs[-1] if chunk.jobs else None
         if chunk.sha256 is not None or job is None or not isinstance(service, QueuedBackend):
             return ChunkStatus(
-                index, chunk.settings, "arrived" if chunk.sha256 else "not sent", job and job.id
+                index, chunk.settings, "arrived" if chunk.sha256 else "not sent", job.id if job else None
             )
         ids = [job.id] if job.id else service.find(job.tag)
         for job_id in ids if stop else ():
@@ -232,9 +257,7 @@ def _poll_open_jobs(path: PathLike, backend: Any, stop: bool) -> list[ChunkStatu
         polled = service.poll(ids[0])
         return ChunkStatus(index, chunk.settings, polled.state, ids[0], polled.message)
 
-    return [
-        retrying(service, lambda: look(index)) if service else look(index) for index in range(len(chunks))
-    ]  # noqa: B023
+    return [retrying(service, partial(look, index)) for index in range(len(chunks))]
 
 
 def calibrate(

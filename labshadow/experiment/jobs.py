@@ -6,6 +6,7 @@ A tag is on disk before its job is sent. After any doubt the tag is searched for
 import time
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 from labshadow._progress import progress, track
@@ -52,7 +53,7 @@ class JobQueue:
         """Poll each job once and store finished ones. Returns the chunks whose failure looks temporary."""
         worth_retrying = []
         for chunk in self._in_state("sending"):
-            retrying(self.backend, lambda: self._adopt(chunk.jobs[-1]))  # noqa: B023 (called at once)
+            retrying(self.backend, partial(self._adopt, chunk.jobs[-1]))
         for chunk in self._in_state("accepted", "lost"):
             status = self._poll(chunk)
             if status.temporary and len(chunk.jobs) < _AUTOMATIC_ATTEMPTS:

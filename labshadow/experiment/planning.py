@@ -17,9 +17,9 @@ from labshadow.backends.base import Backend, QueuedBackend, Request
 from labshadow.backends.selection import select_backend
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.calibration.patterns import as_groups
-from labshadow.data.encoding import describe_ensemble
 from labshadow.data.manifest import CalibrationRequest, Execution, Manifest
 from labshadow.data.provenance import Provenance
+from labshadow.data.storage import new_manifest
 from labshadow.errors import InputError, warn
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.retries import retrying
@@ -52,8 +52,8 @@ class Plan:
         """Raise if the estimate is over a budget."""
         if max_qpu_seconds is not None and not (self.qpu_seconds or 0) <= max_qpu_seconds:
             raise InputError(
-                f"The run needs about {self.qpu_seconds or 0:,.1f} QPU seconds, over the budget of {max_qpu_seconds:g}. "
-                "Nothing was sent. Use fewer settings or shots, or raise the budget."
+                f"The run needs about {self.qpu_seconds or 0:,.1f} QPU seconds, over the budget of "
+                f"{max_qpu_seconds:g}. Nothing was sent. Use fewer settings or shots, or raise the budget."
             )
 
     def __repr__(self) -> str:
@@ -79,16 +79,11 @@ def make_plan(
         )
     if not (calibrate is None or isinstance(calibrate, bool | CalibrationPlan | ReadoutCalibration)):
         raise InputError("calibrate must be None, True, False, a CalibrationPlan or a ReadoutCalibration.")
-    preparation, dropped = as_preparation(circuit)
-    notes = [f"Dropped the circuit's {dropped} final measurements: the schedule does the measuring."] * (
-        dropped > 0
-    )
-    for note in notes:
-        warn(note)
+    preparation, notes = preparation_of(circuit)
     seed = resolve_seed(schedule.seed if seed is None else seed)
     settings = schedule.draw(seed)
     request = Request(
-        preparation, _wires(preparation, schedule), settings, schedule.shots, child_seed(seed, 2)
+        preparation, measured_wires(preparation, schedule), settings, schedule.shots, child_seed(seed, 2)
     )
     adapter = select_backend(backend, request, options)
     calibration = _calibration_request(calibrate, adapter, settings)
@@ -107,32 +102,43 @@ def make_plan(
         name=None
         if isinstance(preparation, stim.Circuit) or preparation.name.startswith("circuit-")
         else preparation.name,
-        circuit=_as_text(preparation),
+        circuit=circuit_text(preparation),
         schedule=schedule.describe(),
         backend=adapter.name,
         physical_qubits=adapter.physical_qubits,
         seed=seed,
         time=datetime.now(UTC),
         versions=_versions(),
-        notes=tuple(notes),
+        notes=notes,
     )
-    fields = {"design": schedule.design, "ensemble": describe_ensemble(settings), "execution": execution}
     chunks = _split(execution, request, adapter, getattr(schedule, "synthesis", "full"))
     if isinstance(calibrate, ReadoutCalibration):
         provenance = provenance.noting(*_check_given(calibrate, settings, provenance))
-        fields["calibrations"] = [calibrate.to_record()]
     executions, seconds = 0, 0.0
     for chunk in track(chunks, "Checking jobs", len(chunks)):
         requests = chunk.requests(preparation)
         executions += sum(len(each.settings) * each.shots for each in requests)
         if isinstance(adapter, QueuedBackend):
             seconds += adapter.check(requests)
-    manifest = Manifest.model_validate({"provenance": provenance, **fields})
+    manifest = new_manifest(settings, schedule.design, provenance)
+    manifest.execution = execution
+    manifest.calibrations = [calibrate.to_record()] if isinstance(calibrate, ReadoutCalibration) else []
     billed = seconds if isinstance(adapter, QueuedBackend) else None
     return Plan(adapter, preparation, compiled, manifest, chunks, executions, billed)
 
 
-def _wires(circuit: Any, schedule: Schedule) -> tuple[int, ...]:
+def preparation_of(circuit: Any) -> tuple[Any, tuple[str, ...]]:
+    """The circuit without its final measurements, and the note that was issued if it had any."""
+    preparation, dropped = as_preparation(circuit)
+    if not dropped:
+        return preparation, ()
+    note = f"Dropped the circuit's {dropped} final measurements: the schedule does the measuring."
+    warn(note)
+    return preparation, (note,)
+
+
+def measured_wires(circuit: Any, schedule: Schedule) -> tuple[int, ...]:
+    """The circuit's wire behind each of the schedule's qubits."""
     logical = logical_qubits(circuit)
     if schedule.qubits is None and schedule.num_qubits != len(logical):
         raise InputError(
@@ -187,7 +193,7 @@ def _split(execution: Execution, request: Request, backend: Backend, synthesis: 
     return chunks
 
 
-def _as_text(circuit: Any) -> str | None:
+def circuit_text(circuit: Any) -> str | None:
     """The circuit for people to read. Not every instruction has a form in OpenQASM."""
     from qiskit import qasm3
 

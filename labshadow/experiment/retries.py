@@ -10,7 +10,7 @@ from labshadow.errors import TransientBackendError
 Result = TypeVar("Result")
 
 
-def retrying(backend: Backend, call: Callable[[], Result]) -> Result:
+def retrying(backend: Backend | None, call: Callable[[], Result]) -> Result:
     """Repeat a call after each of the backend's waits, until it stops failing transiently."""
     for wait in backend.retry_seconds if isinstance(backend, QueuedBackend) else ():
         try:

@@ -66,6 +66,11 @@ def read_circuit(run: RunDirectory, name: str | None = None) -> Any:
         ) from error
 
 
+def read_compiled(run: RunDirectory) -> Any:
+    """The circuit as the backend first compiled it, if it did."""
+    return read_circuit(run, _COMPILED) if (run.path / _COMPILED).exists() else None
+
+
 def execution_of(run: RunDirectory) -> Execution:
     """How the run is measured."""
     if run.manifest.execution is None:
@@ -112,8 +117,7 @@ def _first_request(run: RunDirectory) -> Request:
 
 def prepare(run: RunDirectory, backend: Backend) -> None:
     """Prepare with the circuit as it was first compiled, so that the same physical qubits are read."""
-    compiled = read_circuit(run, _COMPILED) if (run.path / _COMPILED).exists() else None
-    request = _first_request(run)
+    request, compiled = _first_request(run), read_compiled(run)
     retrying(backend, lambda: backend.prepare(request, compiled))
 
 

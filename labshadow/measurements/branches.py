@@ -34,6 +34,13 @@ def bra_effects(bras: Array) -> Floats:
     return np.stack([(up + down) / 2, cross.real, cross.imag, (up - down) / 2], axis=-1)
 
 
+def polar_angles(bras: Array) -> tuple[Floats, Floats]:
+    """The polar angle and azimuth of the state that each bra detects."""
+    _, x, y, z = np.moveaxis(bra_effects(bras), -1, 0)
+    radius = np.hypot(x, y)
+    return np.arctan2(radius, z), np.where(radius > 1e-12, np.arctan2(y, x), 0)
+
+
 def realize(povm: POVM) -> Branches:
     """A random choice of axes where the POVM allows it, else a mixture of dilations."""
     if povm.dimension != 2:

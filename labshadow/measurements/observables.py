@@ -131,9 +131,9 @@ def _as_items(observables: Any) -> tuple[Any, list[str], bool]:
 
 def _parse_one(item: Any, width: int) -> tuple[bytes, list[complex]]:
     if isinstance(item, str):
-        return _parse_text(item, width)
+        return parse_label(item, width)
     if isinstance(item, Mapping):
-        parts = [(_parse_text(str(label), width), weight) for label, weight in item.items()]
+        parts = [(parse_label(str(label), width), weight) for label, weight in item.items()]
         weights = [
             complex(as_array(weight, "A coefficient", complex)) * w for part, weight in parts for w in part[1]
         ]
@@ -182,7 +182,8 @@ def _from_matrix(item: Any, width: int) -> tuple[Bits, Array]:
     return np.pad(pauli_digits(kept, k), ((0, 0), (0, width - k))), vector[kept]
 
 
-def _parse_text(text: str, width: int) -> tuple[bytes, list[complex]]:
+def parse_label(text: str, width: int) -> tuple[bytes, list[complex]]:
+    """The digits of a label's Pauli strings, one string after another, and their coefficients."""
     upper = text.strip().upper()
     if _SPARSE.fullmatch(upper):
         return _parse_string(upper, text, width), [1]
@@ -224,7 +225,7 @@ def _parse_string(string: str, text: str, width: int) -> bytes:
 def _default_names(items: Any, terms: Bits, weights: Array, sizes: list[int], keep_text: bool) -> list[str]:
     texts = [None] * len(sizes) if _is_qiskit(items, "PauliList") or not keep_text else items
     if all(isinstance(text, str) for text in texts):
-        return [text.strip() for text in texts]
+        return [str(text).strip() for text in texts]
     starts = np.cumsum([0, *sizes[:-1]])
     plain = (np.array(sizes) == 1) & (np.append(weights, 0)[starts] == 1)
     names = [f"observable {index}" for index in range(len(sizes))] if len(sizes) > 1 else ["observable"]

@@ -193,10 +193,10 @@ class POVMSchedule(Schedule):
         **options: Any,
     ) -> None:
         super().__init__(num_qubits, settings, shots, seed, **options)
-        self.povms = tuple(povm) if isinstance(povm, list | tuple) else (povm,) * self.num_qubits
+        self.povms = tuple(povm) if isinstance(povm, Sequence) else (povm,) * self.num_qubits
         if len(self.povms) != self.num_qubits or not all(isinstance(each, POVM) for each in self.povms):
             raise InputError(f"povm must be one POVM, or a list of {self.num_qubits}: one per qubit.")
-        realized = {id(each): realize(each) for each in self.povms if isinstance(each, POVM)}
+        realized = {id(each): realize(each) for each in self.povms}
         self.branches = tuple(realized[id(each)] for each in self.povms)
         if any(each.bras.shape[1] == 4 for each in self.branches):
             self.branches = tuple(map(with_ancilla, self.branches))

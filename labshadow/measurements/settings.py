@@ -57,7 +57,7 @@ class Settings(ABC):
 
     def followed_by(self, others: Sequence["Settings"]) -> Self:
         """These rows, then those of others from the same ensemble."""
-        everyone = [self, *others]
+        everyone: list[Settings] = [self, *others]
         changes: dict[str, Any] = {}
         for name in self.row_fields:
             arrays = [getattr(each, name) for each in everyone]
@@ -136,7 +136,7 @@ class PauliSettings(LocalSettings):
         return PAULI_OUTCOMES / 2
 
     def duals(self, qubit: int) -> Floats:
-        return PAULI_OUTCOMES * self.inverse_probabilities[qubit]
+        return np.asarray(PAULI_OUTCOMES * self.inverse_probabilities[qubit])
 
     def choice_probabilities(self, qubit: int) -> Floats:
         return np.asarray(self.probabilities[qubit])

@@ -1,0 +1,247 @@
+"""`labshadow estimate`, `info` and `report`."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from labshadow.cli.common import (
+    BitOrderOption,
+    DataArgument,
+    DesignOption,
+    JsonOption,
+    ObservableOption,
+    PurityOption,
+    load_data,
+    parse_qubits,
+    print_records,
+    print_table,
+    read_target,
+    say,
+)
+from labshadow.errors import InputError, UnanswerableError, refuse_existing
+
+if TYPE_CHECKING:
+    from labshadow.data.dataset import Dataset
+    from labshadow.estimators.estimate import Estimate
+
+ObservablesFileOption = Annotated[
+    Path | None, typer.Option("--observables", help="A text, CSV or JSON file of observables.")
+]
+MethodOption = Annotated[
+    str, typer.Option(help="shadow, matched, median_of_means, local_duals or tn_ice; hamming for purities.")
+]
+SchedulerOption = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Spread the work over this Dask scheduler.")
+]
+
+
+def gather_observables(labels: list[str] | None, file: Path | None) -> dict[str, Any]:
+    """{name: observable} from the command line and from a file."""
+    from labshadow.data.observable_files import read_observables
+
+    return {label.strip(): label for label in labels or []} | (read_observables(file) if file else {})
+
+
+@dataclass
+class Questions:
+    """Everything that one command asks of a dataset."""
+
+    observables: Any
+    purities: list[list[int]] = field(default_factory=list)
+    entropies: list[list[int]] = field(default_factory=list)
+    moments: list[list[int]] = field(default_factory=list)
+    targets: dict[str, Any] = field(default_factory=dict)
+    order: int = 3
+    method: str = "shadow"
+
+    @property
+    def only_linear(self) -> bool:
+        """Whether a run can be streamed."""
+        return not (self.purities or self.entropies or self.moments or self.targets)
+
+    def _estimates(self, data: "Dataset | Path", client: Any) -> Iterator["Estimate"]:
+        from dataclasses import replace
+
+        import labshadow as ls
+
+        linear, pairing = ("shadow", "hamming") if self.method == "hamming" else (self.method, "shadow")
+        if self.observables:
+            yield ls.expectation(data, self.observables, linear, client=client)
+        if isinstance(data, Path):
+            return
+        yield from (ls.purity(data, qubits, pairing) for qubits in self.purities)
+        yield from (ls.renyi_entropy(data, qubits, pairing) for qubits in self.entropies)
+        yield from (ls.trace_moment(data, qubits, self.order) for qubits in self.moments)
+        yield from (
+            replace(ls.fidelity(data, target, linear), names=(name,)) for name, target in self.targets.items()
+        )
+
+    def answer(
+        self, data: "Dataset | Path", *, raw: bool = False, client: Any = None
+    ) -> tuple[list[dict[str, Any]], list[str]]:
+        """Records and notes. With `raw`, calibrated data also give their uncorrected values."""
+        estimates = list(self._estimates(data, client))
+        records = [record for estimate in estimates for record in estimate.to_records()]
+        notes = [note for estimate in estimates for note in estimate.notes]
+        if isinstance(data, Path):
+            return records, notes
+        if raw and data.calibrations:
+            plain = [
+                record for estimate in self._estimates(data.raw(), client) for record in estimate.to_records()
+            ]
+            for record, other in zip(records, plain, strict=True):
+                record |= {"raw_value": other["value"], "raw_stderr": other["stderr"]}
+        return records, [*data.provenance.notes, *notes]
+
+
+def estimate(
+    data: DataArgument,
+    observable: ObservableOption = None,
+    observables: ObservablesFileOption = None,
+    purity: PurityOption = None,
+    entropy: Annotated[
+        list[str] | None, typer.Option(metavar="QUBITS", help="Rényi-2 entropy. Repeatable.")
+    ] = None,
+    moment: Annotated[
+        list[str] | None, typer.Option(metavar="QUBITS", help="tr(rho^order). Repeatable.")
+    ] = None,
+    order: Annotated[int, typer.Option(help="The order of each --moment.")] = 3,
+    fidelity: Annotated[
+        list[Path] | None, typer.Option(metavar="CIRCUIT", help="A target's circuit file. Repeatable.")
+    ] = None,
+    method: MethodOption = "shadow",
+    calibration: Annotated[
+        Path | None, typer.Option(help="Correct with this saved calibration instead.")
+    ] = None,
+    raw: Annotated[bool, typer.Option("--raw", help="Show uncorrected values too.")] = False,
+    out: Annotated[Path | None, typer.Option(help="Also write a new .csv or .json file.")] = None,
+    scheduler: SchedulerOption = None,
+    as_json: JsonOption = False,
+    bit_order: BitOrderOption = None,
+    design: DesignOption = None,
+) -> None:
+    """Estimate observables, purities, entropies, moments and fidelities, with error bars."""
+    from labshadow._dask import connected
+    from labshadow.calibration import ReadoutCalibration
+    from labshadow.estimators.estimate import save_records
+
+    purities, entropies, moments = (
+        [parse_qubits(text) for text in texts or []] for texts in (purity, entropy, moment)
+    )
+    targets = {f"fidelity to {path.name}": read_target(path) for path in fidelity or []}
+    questions = Questions(
+        gather_observables(observable, observables), purities, entropies, moments, targets, order, method
+    )
+    if questions.only_linear and not questions.observables:
+        raise InputError(
+            'Nothing was asked. Add --observable "X0 Y2", --purity 0,1 or --fidelity target.qasm.'
+        )
+    if out is not None:
+        refuse_existing(out)
+    source: Dataset | Path = data
+    if not (data.is_dir() and questions.only_linear) or calibration or raw or bit_order or design:
+        source = load_data(data, bit_order=bit_order, design=design)
+        source = source.with_calibration(ReadoutCalibration.load(calibration)) if calibration else source
+    with connected(scheduler) as client:
+        records, notes = questions.answer(source, raw=raw, client=client)
+    if all(record["value"] != record["value"] for record in records):
+        raise UnanswerableError("The data answer none of these questions.")
+    print_records(records, notes, as_json)
+    if out is not None:
+        save_records(out, records, tuple(notes))
+
+
+def info(
+    data: DataArgument,
+    as_json: JsonOption = False,
+    bit_order: BitOrderOption = None,
+    design: DesignOption = None,
+) -> None:
+    """Describe a run or a file: its settings, provenance and readout errors."""
+    from labshadow.data.storage import RunDirectory
+    from labshadow.report.page import calibration_notes
+
+    run = RunDirectory.open(data) if RunDirectory.is_at(data) else None
+    if run is not None and not run.arrived():
+        raise InputError(f'No shots have arrived in {data} yet. See "labshadow status {data}".')
+    loaded = run.head() if run else load_data(data, bit_order=bit_order, design=design)
+    facts = loaded.summary()
+    counts = {
+        "num_qubits": loaded.num_qubits,
+        "num_settings": loaded.num_settings,
+        "num_shots": loaded.num_shots,
+    }
+    if run is not None:
+        counts["num_settings"], counts["num_shots"] = (
+            sum(getattr(c, name) for c in run.arrived()) for name in ("settings", "shots")
+        )
+        facts["settings"] = f"{counts['num_settings']:,}"
+        facts["chunks"] = f"{len(run.arrived())} of {len(run.manifest.chunks)} arrived"
+    notes = [*loaded.provenance.notes, *calibration_notes(loaded)]
+    if as_json:
+        calibrations = [each.to_record().model_dump(mode="json") for each in loaded.calibrations]
+        source = loaded.provenance.model_dump(mode="json") | {"notes": notes}
+        typer.echo(
+            json.dumps(
+                {
+                    **counts,
+                    "kind": loaded.settings.kind,
+                    "design": loaded.design,
+                    **source,
+                    "calibrations": calibrations,
+                },
+                indent=1,
+            )
+        )
+        return
+    print_table(
+        None, [*facts.items(), ("shots", f"{counts['num_shots']:,}"), *(("note", note) for note in notes)]
+    )
+    if loaded.calibration is not None:
+        typer.echo()
+        print_calibration(loaded.calibration)
+
+
+def print_calibration(calibration: Any) -> None:
+    """Each qubit's readout errors."""
+    from labshadow._text import with_error
+
+    physical = calibration.origin.physical_qubits or [""] * calibration.num_qubits
+    rates = zip(calibration.p1_given_0, calibration.p0_given_1, strict=True)
+    rows = [
+        (
+            qubit,
+            physical[qubit],
+            *map(with_error, own, calibration.rate_stderr[qubit]),
+            "dead" * (qubit in calibration.dead_qubits),
+        )
+        for qubit, own in enumerate(rates)
+    ]
+    print_table(["qubit", "physical", "p(1|0)", "p(0|1)", ""], rows)
+
+
+def report(
+    data: DataArgument,
+    observable: ObservableOption = None,
+    observables: ObservablesFileOption = None,
+    method: MethodOption = "shadow",
+    out: Annotated[
+        Path | None, typer.Option(help="A new file. By default report.html in the run, numbered if taken.")
+    ] = None,
+    bit_order: BitOrderOption = None,
+    design: DesignOption = None,
+) -> None:
+    """Write one self-contained HTML page about a run."""
+    import itertools
+
+    from labshadow.report import write_report
+
+    loaded = load_data(data, bit_order=bit_order, design=design)
+    stem = data / "report" if data.is_dir() else data.with_name(f"{data.stem}-report")
+    names = (Path(f"{stem}{f'-{number}' if number > 1 else ''}.html") for number in itertools.count(1))
+    path = out or next(name for name in names if not name.exists())
+    say(f"Wrote {write_report(loaded, path, gather_observables(observable, observables) or None, method)}")

@@ -1,0 +1,106 @@
+"""The `labshadow` command."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+import labshadow
+from labshadow.cli import (
+    converting,
+    corrector,
+    demo,
+    estimating,
+    nsqst,
+    posterior,
+    running,
+    schedules,
+    tn_ice,
+)
+from labshadow.cli.common import say, show_warnings_plainly
+from labshadow.errors import LabshadowError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+_PANELS: dict[str, dict[str, Any]] = {
+    "Measure": {
+        "demo": demo.demo,
+        "run": running.run,
+        "resume": running.resume,
+        "status": running.status,
+        "cancel": running.cancel,
+        "calibrate": running.calibrate,
+        "shots-needed": schedules.shots_needed,
+    },
+    "Analyse": {
+        "estimate": estimating.estimate,
+        "info": estimating.info,
+        "report": estimating.report,
+        "posterior": posterior.posterior,
+        "nsqst": ("Fit a neural state to shadows, or query a saved one.", [nsqst.fit, nsqst.query]),
+        "tn-ice": ("Fit a TN-ICE estimator, or apply a saved one.", [tn_ice.fit, tn_ice.apply]),
+        "corrector": (
+            "Train, apply or describe a neural corrector.",
+            [corrector.train, corrector.apply, corrector.show],
+        ),
+    },
+    "Files": {
+        "import": converting.import_data,
+        "export": converting.export,
+        "export-schedule": schedules.export_schedule,
+        "ingest": converting.ingest,
+    },
+}
+
+
+def _register(panel: str, name: str, entry: Any) -> None:
+    """An entry is a command, or the help and the commands of a group."""
+    if callable(entry):
+        app.command(name, rich_help_panel=panel)(entry)
+        return
+    group = typer.Typer(help=entry[0], no_args_is_help=True)
+    for command in entry[1]:
+        group.command()(command)
+    app.add_typer(group, name=name, rich_help_panel=panel)
+
+
+for _panel, _entries in _PANELS.items():
+    for _name, _entry in _entries.items():
+        _register(_panel, _name, _entry)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(labshadow.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Randomized measurements for the lab: from a circuit to estimates with honest error bars."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. Bad input gets a message, not a traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a legacy Windows code page lacks some symbols
+            stream.reconfigure(errors="replace")
+    with warnings.catch_warnings():
+        show_warnings_plainly()
+        try:
+            app(args=arguments, prog_name="labshadow")
+        except SystemExit as done:
+            return done.code if isinstance(done.code, int) else 1
+        except (LabshadowError, OSError) as error:
+            say(f"error: {error}")
+            return 1
+        except MemoryError:
+            say("error: Out of memory. Ask for fewer qubits or shots at a time.")
+            return 1
+    return 0

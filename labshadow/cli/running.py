@@ -1,0 +1,239 @@
+"""`labshadow run`, `resume`, `status`, `cancel` and `calibrate`."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from labshadow.cli import schedules
+from labshadow.cli.common import (
+    JsonOption,
+    ObservableOption,
+    SeedOption,
+    parse_qubits,
+    print_records,
+    print_table,
+    say,
+)
+from labshadow.cli.estimating import (
+    ObservablesFileOption,
+    Questions,
+    SchedulerOption,
+    gather_observables,
+    print_calibration,
+)
+from labshadow.errors import InputError, refuse_existing
+
+if TYPE_CHECKING:
+    from labshadow.data.storage import RunDirectory
+
+_DEVICE, _CALIBRATION = "Device", "Calibration"
+RunArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The run's directory.")]
+BackendOption = Annotated[
+    str, typer.Option(help="auto, statevector, stim, aer, or a name such as fake_manila or ibm_fez.")
+]
+WaitOption = Annotated[bool, typer.Option("--wait/--no-wait", help="Whether to wait for queued jobs.")]
+BudgetOption = Annotated[
+    float | None, typer.Option(help="Refuse a run estimated above this.", rich_help_panel=_DEVICE)
+]
+AccountOption = Annotated[
+    str | None, typer.Option(help="A saved IBM account's name.", rich_help_panel=_DEVICE)
+]
+InstanceOption = Annotated[
+    str | None, typer.Option(help="The IBM instance to bill.", rich_help_panel=_DEVICE)
+]
+GroupOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        help='Qubits with correlated readout, such as "0,1". Repeatable.', rich_help_panel=_CALIBRATION
+    ),
+]
+CalibrationShotsOption = Annotated[
+    int | None, typer.Option(help="Shots per prepared state, in each job.", rich_help_panel=_CALIBRATION)
+]
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None and value is not False}
+
+
+def run(
+    circuit: Annotated[Path, typer.Argument(help="OpenQASM 2 or 3, or a .stim file.")],
+    backend: BackendOption = "auto",
+    out: Annotated[
+        Path | None, typer.Option(help="A new directory for the run. By default one under runs/.")
+    ] = None,
+    seed: SeedOption = None,
+    kind: schedules.ScheduleOption = "pauli",
+    settings: schedules.SettingsOption = 1000,
+    shots: schedules.ShotsOption = 1,
+    qubits: schedules.QubitsOption = None,
+    povm: schedules.PovmOption = None,
+    bias: schedules.BiasOption = None,
+    twirl: schedules.TwirlOption = False,
+    observable: ObservableOption = None,
+    observables: ObservablesFileOption = None,
+    calibrate: Annotated[
+        bool | None,
+        typer.Option(
+            "--calibrate/--no-calibrate", help="By default on noisy backends.", rich_help_panel=_CALIBRATION
+        ),
+    ] = None,
+    calibration_shots: CalibrationShotsOption = None,
+    group: GroupOption = None,
+    calibration: Annotated[
+        Path | None, typer.Option(help="Use this saved calibration instead.", rich_help_panel=_CALIBRATION)
+    ] = None,
+    layout: Annotated[
+        str | None,
+        typer.Option(help='Physical qubits to start on, such as "3,4,5".', rich_help_panel=_DEVICE),
+    ] = None,
+    mode: Annotated[str | None, typer.Option(help="job, batch or session.", rich_help_panel=_DEVICE)] = None,
+    dynamical_decoupling: Annotated[
+        bool, typer.Option("--dynamical-decoupling", help="Decouple idle qubits.", rich_help_panel=_DEVICE)
+    ] = False,
+    gate_twirling: Annotated[
+        bool, typer.Option("--gate-twirling", help="Twirl two-qubit gates.", rich_help_panel=_DEVICE)
+    ] = False,
+    executions_per_job: Annotated[
+        int | None, typer.Option(help="The most settings × shots in a job.", rich_help_panel=_DEVICE)
+    ] = None,
+    account: AccountOption = None,
+    instance: InstanceOption = None,
+    max_qpu_seconds: BudgetOption = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check and price the run, then stop.")] = False,
+    wait: WaitOption = True,
+    scheduler: SchedulerOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Measure a circuit's state and keep the run. Any observables are estimated at the end."""
+    import labshadow as ls
+    from labshadow._dask import connected
+    from labshadow.calibration import CalibrationPlan, ReadoutCalibration
+    from labshadow.experiment.api import start
+    from labshadow.measurements.observables import parse_observables
+
+    if out is not None:
+        refuse_existing(out)
+    preparation, asked = ls.read_circuit(circuit), gather_observables(observable, observables)
+    choice = schedules.ScheduleChoice(kind, settings, shots, qubits, povm, bias, twirl, asked)
+    schedule = choice.build(schedules.register_size(preparation))
+    if asked:
+        parse_observables(asked, schedule.num_qubits)  # a typo should cost no shots
+    how: Any = calibrate
+    tuned = _given(shots=calibration_shots, groups=group and [parse_qubits(text) for text in group])
+    if (calibrate is False) + bool(tuned) + bool(calibration) > 1:
+        raise InputError("Choose one of --no-calibrate, --calibration, and --calibration-shots with --group.")
+    if tuned or calibration:
+        how = ReadoutCalibration.load(calibration) if calibration else CalibrationPlan(**tuned)
+    options = _given(layout=layout and parse_qubits(layout), mode=mode, account=account, instance=instance)
+    options |= _given(
+        dynamical_decoupling=dynamical_decoupling,
+        gate_twirling=gate_twirling,
+        executions_per_job=executions_per_job,
+    )
+    plan = ls.plan(preparation, schedule, backend, how, seed, **options)
+    summary = {
+        "backend": plan.backend.name,
+        "jobs": plan.jobs,
+        "executions": plan.executions,
+        "qpu_seconds": plan.qpu_seconds,
+    }
+    typer.echo(plan, err=as_json)
+    plan.refuse_above(max_qpu_seconds)
+    if dry_run:
+        typer.echo(json.dumps(summary) if as_json else "Dry run: nothing was sent or written.")
+        return
+    with connected(scheduler) as client:
+        directory = start(plan, out, wait=wait, client=client)
+    _say_progress(directory, as_json)
+    if asked and directory.arrived():
+        print_records(*Questions(asked).answer(directory.load(), raw=True), as_json)
+    elif as_json:
+        typer.echo(json.dumps({**summary, "run": str(directory.path)}))
+
+
+def _say_progress(directory: "RunDirectory", aside: bool = False) -> None:
+    arrived, total = directory.arrived(), len(directory.manifest.chunks)
+    path = (
+        directory.path.relative_to(Path.cwd())
+        if directory.path.is_relative_to(Path.cwd())
+        else directory.path
+    )
+    rest = (
+        ""
+        if len(arrived) == total
+        else f" ({len(arrived)} of {total} chunks). For the rest: labshadow resume {path}"
+    )
+    typer.echo(f"{sum(chunk.shots for chunk in arrived):,} shots are saved in {path}{rest}", err=aside)
+
+
+def resume(
+    directory: RunArgument,
+    wait: WaitOption = True,
+    resubmit: Annotated[
+        bool, typer.Option("--resubmit", help="Also send cancelled and lost jobs again.")
+    ] = False,
+    scheduler: SchedulerOption = None,
+) -> None:
+    """Finish a run from wherever it stopped. No accepted job is sent twice."""
+    from labshadow._dask import connected
+    from labshadow.experiment.api import finish
+
+    with connected(scheduler) as client:
+        _say_progress(finish(directory, wait=wait, resubmit=resubmit, client=client))
+
+
+def _print_chunks(chunks: list[Any], as_json: bool) -> None:
+    if as_json:
+        typer.echo(json.dumps({"chunks": [asdict(chunk) for chunk in chunks]}, indent=1))
+        return
+    rows = [(c.index, f"{c.settings:,}", c.state, c.job_id or "", c.message) for c in chunks]
+    print_table(["chunk", "settings", "state", "job", ""], rows)
+    if any(chunk.state == "done" for chunk in chunks):
+        say('Finished jobs are collected by "labshadow resume", with --no-wait to take only those.')
+
+
+def status(directory: RunArgument, as_json: JsonOption = False) -> None:
+    """Show where each job of a run stands."""
+    import labshadow as ls
+
+    _print_chunks(ls.status(directory), as_json)
+
+
+def cancel(directory: RunArgument, as_json: JsonOption = False) -> None:
+    """Cancel a run's unfinished jobs. Finished ones are kept."""
+    import labshadow as ls
+
+    _print_chunks(ls.cancel(directory), as_json)
+
+
+def calibrate(
+    backend: BackendOption,
+    qubits: Annotated[str, typer.Option(help='The physical qubits, such as "3,4,5".')],
+    out: Annotated[Path, typer.Option(help="A new JSON file for the calibration.")],
+    shots: Annotated[int, typer.Option(help="Shots per prepared state.")] = 2048,
+    group: GroupOption = None,
+    seed: SeedOption = None,
+    account: AccountOption = None,
+    instance: InstanceOption = None,
+    max_qpu_seconds: BudgetOption = None,
+) -> None:
+    """Calibrate the readout of some qubits, and save the record."""
+    import labshadow as ls
+
+    refuse_existing(out)
+    groups, options = [parse_qubits(text) for text in group or []], _given(account=account, instance=instance)
+    result = ls.calibrate(
+        backend,
+        parse_qubits(qubits),
+        shots,
+        groups=groups,
+        seed=seed,
+        max_qpu_seconds=max_qpu_seconds,
+        **options,
+    )
+    result.save(out)
+    print_calibration(result)

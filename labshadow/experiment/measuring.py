@@ -1,0 +1,37 @@
+"""Chunks on a backend that answers at once, here or on Dask workers."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+from labshadow._arrays import Array
+from labshadow._dask import spread
+from labshadow._progress import track
+from labshadow.backends.base import Backend, QueuedBackend
+from labshadow.backends.selection import named_backend
+from labshadow.errors import InputError
+from labshadow.experiment.chunks import ChunkWork
+
+
+def check_client(backend: Backend, client: Any) -> None:
+    """Workers rebuild a simulator from its name, so only those can be spread."""
+    if client is not None and (isinstance(backend, QueuedBackend) or backend.options() is None):
+        raise InputError(
+            f"Only simulators given by name run on Dask, not {backend.name!r}. Leave out the client."
+        )
+
+
+def measure_all(
+    chunks: Sequence[ChunkWork], backend: Backend, circuit: Any, compiled: Any, client: Any
+) -> Iterator[tuple[ChunkWork, dict[str, Array]]]:
+    """Each chunk with its arrays, as soon as it is measured. The backend is already prepared."""
+    check_client(backend, client)
+    here = partial(ChunkWork.measure, backend=backend, circuit=circuit)
+    measure = here if client is None else partial(_measure_on_worker, circuit=circuit, compiled=compiled)
+    return zip(chunks, track(spread(measure, chunks, client), "Measuring", len(chunks)), strict=True)
+
+
+def _measure_on_worker(work: ChunkWork, circuit: Any, compiled: Any) -> dict[str, Array]:
+    backend = named_backend(work.execution.backend, work.execution.options or {})
+    backend.prepare(work.requests(circuit)[0], compiled)
+    return work.measure(backend, circuit)

@@ -1,0 +1,222 @@
+"""Plots with their uncertainty. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+import itertools
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from labshadow._arrays import Floats, as_choice, as_qubits
+from labshadow.calibration import ReadoutCalibration
+from labshadow.data.dataset import Dataset
+from labshadow.errors import InputError, LabshadowWarning
+from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.expectations import expectation
+from labshadow.measurements.observables import parse_observables
+
+_BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#8a8f98"
+_MOST_LINES = 8
+_NORMAL_95 = 1.96
+
+
+def _axes(ax: Any) -> Any:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _plain(text: str) -> str:
+    """A user's text, kept short and away from Matplotlib's mathematics."""
+    return (text if len(text) <= 28 else f"{text[:27]}…").replace("$", r"\$")
+
+
+def _whole_ticks(axis: Any) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def _legend(ax: Any) -> None:
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1.01, 1))
+
+
+def _half_widths(estimate: Estimate) -> Floats:
+    low, high = estimate.interval()
+    return np.asarray(np.nan_to_num([estimate.value - low, high - estimate.value], posinf=0).reshape(2, -1))
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """A plot shows what could not be answered as a gap, and few hits as a wide band."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", LabshadowWarning)
+        yield
+
+
+def plot_estimates(
+    estimate: Estimate, raw: Estimate | None = None, exact: Sequence[float] | None = None, *, ax: Any = None
+) -> Any:
+    """Values with 95% intervals, beside the raw and the exact ones if given.
+
+    >>> plot_estimates(Estimate(np.array([0.2, -0.5]), np.array([0.1, 0.1]), names=("X0", "Z1"))).get_xlabel()
+    'value, with 95% interval'
+    """
+    ax, names = _axes(ax), [record["name"] for record in estimate.to_records()]
+    rows, shift = np.arange(len(names)), 0.14 * (raw is not None)
+    ax.axvline(0, color="#dddddd", zorder=0)
+    for each, label, color, offset in ((raw, "raw", _GREY, shift), (estimate, "calibrated", _BLUE, -shift)):
+        if each is not None:
+            values = np.where(np.isfinite(each.stderr), each.value, np.nan).ravel()
+            label = label if raw is not None else "estimate"
+            ax.errorbar(
+                values, rows + offset, xerr=_half_widths(each), fmt="o", ms=4, color=color, label=label
+            )
+    if exact is not None:
+        ax.plot(exact, rows, "|", ms=16, mew=2, color=_ORANGE, label="exact")
+    ax.set_yticks(rows, [_plain(name) for name in names])
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="value, with 95% interval")
+    if raw is not None or exact is not None:
+        _legend(ax)
+    return ax
+
+
+def _calibrations(source: Dataset | ReadoutCalibration) -> tuple[ReadoutCalibration, ...]:
+    calibrations = (source,) if isinstance(source, ReadoutCalibration) else source.calibrations
+    if not calibrations:
+        raise InputError("The data have no calibration to plot. Attach one with with_calibration.")
+    return calibrations
+
+
+def plot_readout(source: Dataset | ReadoutCalibration, *, ax: Any = None) -> Any:
+    """Each qubit's two readout errors with 95% intervals, averaged over a dataset's calibrations.
+
+    >>> plot_readout(ReadoutCalibration.from_rates([0.01, 0.02], [0.05, 0.03])).get_ylabel()
+    'readout error (%)'
+    """
+    calibrations, ax = _calibrations(source), _axes(ax)
+    rates = np.mean([[each.p1_given_0, each.p0_given_1] for each in calibrations], axis=0)
+    errors = np.linalg.norm([each.rate_stderr.T for each in calibrations], axis=0) / len(calibrations)
+    qubits = np.arange(rates.shape[1])
+    for side, (label, color) in enumerate((("p(1|0)", _BLUE), ("p(0|1)", _ORANGE))):
+        ax.bar(
+            qubits + 0.4 * side - 0.2,
+            100 * rates[side],
+            0.38,
+            yerr=100 * _NORMAL_95 * errors[side],
+            color=color,
+            label=label,
+            error_kw={"lw": 1},
+        )
+    physical = calibrations[0].origin.physical_qubits
+    ax.set(xlabel="qubit", ylabel="readout error (%)")
+    ax.set_ylim(bottom=0)
+    _whole_ticks(ax.xaxis)
+    if physical and len(physical) == len(qubits) <= 12:
+        ax.set_xticks(qubits, [f"{qubit} ({place})" for qubit, place in enumerate(physical)])
+        ax.set_xlabel("qubit (physical qubit)")
+    _legend(ax)
+    return ax
+
+
+def plot_drift(data: Dataset, *, ax: Any = None) -> Any:
+    """Mean readout error from job to job with 95% intervals, for the eight qubits that vary most.
+
+    >>> data = Dataset.from_counts({"Z": {"0": 9}}).with_calibration(ReadoutCalibration.from_rates(0.01, 0.05))
+    >>> plot_drift(data).get_xlabel()
+    'job'
+    """
+    calibrations, ax = _calibrations(data), _axes(ax)
+    rates = np.array([50 * (each.p1_given_0 + each.p0_given_1) for each in calibrations])
+    errors = np.array([50 * _NORMAL_95 * np.linalg.norm(each.rate_stderr, axis=1) for each in calibrations])
+    shown = np.sort(np.argsort(-np.ptp(rates, axis=0), kind="stable")[:_MOST_LINES])
+    for place, qubit in enumerate(shown):
+        jobs = np.arange(len(rates)) + 0.02 * (place - len(shown) / 2)
+        ax.errorbar(jobs, rates[:, qubit], errors[:, qubit], fmt="o-", ms=3, lw=1, label=f"qubit {qubit}")
+    ax.set(xlabel="job", ylabel="mean readout error (%)")
+    ax.set_ylim(bottom=0)
+    _whole_ticks(ax.xaxis)
+    _legend(ax)
+    return ax
+
+
+def plot_convergence(data: Dataset, observables: Any, method: str = "shadow", *, ax: Any = None) -> Any:
+    """The first eight observables from a growing share of the shots, with 95% bands.
+
+    >>> import labshadow as ls, stim
+    >>> plot_convergence(ls.run(stim.Circuit("H 0"), ls.PauliSchedule(1, 500), seed=1), "X0").get_xscale()
+    'log'
+    """
+    from dataclasses import replace
+
+    ax, units = _axes(ax), data.by_unit()
+    parsed = parse_observables(observables, data.num_qubits)
+    parsed = replace(parsed.select(np.arange(min(len(parsed), _MOST_LINES))), single=False)
+    total = units.num_settings
+    sizes = np.unique(np.geomspace(min(total, max(10, total // 50)), total, 10).round().astype(int))
+    # A fixed design lists its bases in order, so the first shots alone would miss most of them.
+    order = np.random.default_rng(0).permutation(total) if data.design == "fixed" else np.arange(total)
+    parts = (units.select(np.sort(order[:size])) for size in sizes)
+    with _quietly():
+        shots, steps = zip(
+            *((part.num_shots, expectation(part, parsed, method)) for part in parts), strict=True
+        )
+    values = np.array([np.where(np.isfinite(step.stderr), step.value, np.nan) for step in steps])
+    ends = np.array([step.interval() for step in steps]) + 0 * values[:, None]
+    for index, name in enumerate(parsed.names):
+        (line,) = ax.plot(shots, values[:, index], "o-", ms=3, lw=1, label=_plain(name))
+        ax.fill_between(shots, *ends[:, :, index].T, color=line.get_color(), alpha=0.15, lw=0)
+    ax.set(xscale="log", xlabel="shots", ylabel="estimate, with 95% band")
+    _legend(ax)
+    return ax
+
+
+def plot_correlations(
+    data: Dataset, basis: str = "Z", qubits: Sequence[int] | None = None, *, ax: Any = None
+) -> Any:
+    """A map of <P_i P_j> - <P_i><P_j>. Dots mark pairs more than two standard errors from zero.
+
+    The error is a bound, from adding those of the three parts. Pairs that were not measured are grey.
+
+    >>> import labshadow as ls, stim
+    >>> data = ls.run(stim.Circuit("H 0 \\n CX 0 1"), ls.PauliSchedule(2, 2000), seed=1)
+    >>> plot_correlations(data).images[0].get_array().round(1).tolist()
+    [[None, 1.0], [1.0, None]]
+    """
+    from matplotlib import colormaps
+
+    ax, chosen, letter = _axes(ax), as_qubits(qubits, data.num_qubits), as_choice(basis, "basis", "XYZ")
+    k = len(chosen)
+    labels = [f"{letter}{qubit}" for qubit in chosen] + [
+        f"{letter}{a} {letter}{b}" for a, b in itertools.combinations(chosen, 2)
+    ]
+    with _quietly():
+        found = expectation(data, labels, "matched" if data.settings.kind == "pauli" else "shadow")
+    values, errors = np.where(np.isfinite(found.stderr), [found.value, found.stderr], np.nan)
+    rows, columns = np.triu_indices(k, 1)
+    connected = values[k:] - values[rows] * values[columns]
+    bounds = errors[k:] + np.abs(values[rows]) * errors[columns] + np.abs(values[columns]) * errors[rows]
+    matrix = np.full((k, k), np.nan)
+    matrix[rows, columns] = matrix[columns, rows] = connected
+    reach = max(np.nanmax(np.abs(connected), initial=0), 0.1)
+    image = ax.imshow(matrix, cmap=colormaps["RdBu_r"].with_extremes(bad="#e4e4e4"), vmin=-reach, vmax=reach)
+    clear = np.abs(connected) > 2 * bounds
+    ax.plot(
+        [*rows[clear], *columns[clear]],
+        [*columns[clear], *rows[clear]],
+        "o",
+        ms=min(5, 60 / k),
+        mfc="white",
+        mec="black",
+        mew=0.5,
+    )
+    ticks = np.arange(0, k, -(-k // 12))
+    ax.set_xticks(ticks, [chosen[tick] for tick in ticks])
+    ax.set_yticks(ticks, [chosen[tick] for tick in ticks])
+    ax.set(xlabel="qubit", ylabel="qubit", title=f"connected {letter}{letter}")
+    ax.figure.colorbar(image, ax=ax, shrink=0.8)
+    return ax

@@ -1,0 +1,63 @@
+"""Every docstring example, documentation snippet and example script runs."""
+
+import doctest
+import importlib
+import re
+import runpy
+import shlex
+import shutil
+import sys
+
+import pytest
+
+from support import ROOT
+
+SOURCES = [
+    file
+    for folder in ("labshadow", "backends", "calibration")
+    for file in sorted((ROOT / folder).rglob("*.py"))
+]
+MODULES = [
+    ".".join(["labshadow", *file.relative_to(ROOT).with_suffix("").parts]).replace(
+        "labshadow.labshadow", "labshadow"
+    )
+    for file in SOURCES
+    if ">>>" in file.read_text("utf-8")
+]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w+)(?: title=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
+#: Lines of ```sh blocks that need a real account, a cluster, or minutes. Their commands are tested elsewhere.
+NOT_RUN = re.compile(r"ibm_|runs/monday|--scheduler")
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_docstring_examples(name, here):
+    outcome = doctest.testmod(
+        importlib.import_module(name), optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
+    )
+    assert outcome.attempted and not outcome.failed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_and_links(page, command, here):
+    """Blocks with a title are files. Python blocks share a namespace, and `labshadow` lines must succeed."""
+    shutil.copytree(ROOT / "examples", "examples")
+    text, namespace = page.read_text("utf-8"), {}
+    for language, title, code in BLOCK.findall(text):
+        if title:
+            (here / title).write_text(code, "utf-8")
+        elif language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        for line in code.replace("\\\n", " ").splitlines() if language == "sh" else ():
+            if line.startswith("labshadow ") and not NOT_RUN.search(line):
+                status, _, errors = command(*shlex.split(line, comments=True)[1:])
+                assert status == 0, f"{line}\n{errors}"
+    for link in re.findall(r"\]\(([^)#:]+)[)#]", BLOCK.sub("", text)):
+        assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
+def test_examples(script, here, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [script.name])
+    runpy.run_path(str(script), run_name="__main__")
+    assert capsys.readouterr().out
