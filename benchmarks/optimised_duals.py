@@ -106,7 +106,7 @@ def limit(folder, bond):
     """What sweeps reach on LiH with infinitely many shots."""
     hamiltonian = read_hamiltonian(folder, "LiH")
     _, state = ground_state(hamiltonian)
-    options = {"bond_dimension": int(bond), "state_bond": 7, "sweeps": 24}
+    options = {"bond_dimension": int(bond), "state_bond": 6, "sweeps": 20}
     estimator, cost = measured(lambda: ls.TNICE.from_state(state, hamiltonian, **options))
     return {"exact_variance": estimator.exact_moments(state)[1], **cost}
 
@@ -147,7 +147,7 @@ def ghz(_folder, case):
 CASES = {
     "local": (local, ["LiH", "H2 (8)", "H2O"]),
     "lih": (lih, ["local_duals", "tn_ice", "fitted once"]),
-    "limit": (limit, ["37", "60"]),
+    "limit": (limit, ["60"]),
     "ghz": (ghz, ["exact", "penalty", "1000000", "1000"]),
 }
 

@@ -228,6 +228,13 @@ def test_data_without_a_product_povm_are_refused(method, schedule, advice):
         ls.expectation(ls.run(lopsided_circuit(), schedule, seed=1), "Z0 Z1", method=method)
 
 
+def test_constants_and_calibrated_data_on_a_kept_fit():
+    rough = ReadoutCalibration.from_rates(READOUT.p1_given_0, READOUT.p0_given_1, shots=1000)
+    duals, later = ls.LocalDuals.fit(draw(RHO, 200, 1)), draw(RHO, 200, 2, None, rough)
+    constant = duals.estimate(later, "2 III")
+    assert (constant.value, constant.stderr) == (2, 0)
+
+
 def test_misuse_is_named():
     data = draw(RHO, 200, 11)
     for options in ({"block_size": 5}, {"block_size": 0}, {"folds": 1}, {"seed": -1}):

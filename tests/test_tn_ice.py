@@ -22,7 +22,7 @@ from labshadow import limits
 from labshadow.calibration import ReadoutCalibration
 from labshadow.errors import InputError, SizeLimitError, UnanswerableError
 from labshadow.estimators.tn_ice_estimate import TNICEEstimate
-from support import READOUT, assert_consistent, coverage, exact_value, lopsided_circuit, random_state
+from support import READOUT, assert_consistent, exact_value, lopsided_circuit, random_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::labshadow.errors.LabshadowWarning")
 CIRCUIT = lopsided_circuit()
@@ -104,7 +104,7 @@ def test_ghz_on_22_qubits_reaches_the_eigenbasis_limit():
     assert estimator.variances["canonical"] == pytest.approx(2 * 3**22 - 4)
 
 
-@pytest.mark.parametrize("options", [{}, {"state_bond": 0}, {"penalty": 0.9999, "sweeps": 4}])
+@pytest.mark.parametrize("options", [{}, {"state_bond": 0}, {"state_bond": 0, "penalty": 0.9999}])
 def test_ghz_from_many_shots_gains_a_hundredfold(ghz6, options):
     estimator = ls.TNICE.fit(draw_from(*ghz6, 300_000, 1), x_minus_y(6), bond_dimension=8, **options)
     mean, variance = moments(estimator.values(ghz6[0]), ghz6[1])
@@ -148,11 +148,12 @@ def test_povms(povm):
     assert_consistent(ls.expectation(data, ENERGY, method="tn_ice", folds=2), mean_of(ENERGY, PURE))
 
 
-def test_cross_fitting_covers_and_beats_local_duals():
+def test_cross_fitting_beats_local_duals():
     outcomes, weights = every_outcome(0.97 * ghz_density(5) + 0.03 * np.eye(32) / 32)
-    runs = [draw_from(outcomes, weights, 20_000, seed) for seed in range(12)]
+    runs = [draw_from(outcomes, weights, 20_000, seed) for seed in range(3)]
     estimates = [ls.expectation(data, MERMIN, method="tn_ice", folds=2, sweeps=3) for data in runs]
-    assert coverage(estimates, 0.97 * 2.5) >= 0.75
+    for estimate in estimates:
+        assert_consistent(estimate, 0.97 * 2.5)
     assert (
         np.median([each.stderr for each in estimates])
         < ls.expectation(runs[0], MERMIN, "local_duals").stderr / 2

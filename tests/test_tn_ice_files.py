@@ -4,25 +4,15 @@ import json
 
 import numpy as np
 import pytest
-import typer
 from test_local_duals_support import CORRELATED, ENERGY, draw, every_outcome, mean_of
-from typer.testing import CliRunner
 
 import labshadow as ls
-from labshadow.cli import tn_ice
 from labshadow.errors import InputError, OutputExistsError
 from support import FIXTURES, READOUT, exact_value, lopsided_circuit, random_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::labshadow.errors.LabshadowWarning")
 RHO = random_state(3, seed=5)
 VERSION_1 = FIXTURES / "tn_ice_v1.npz"
-
-
-def command(*arguments):
-    app = typer.Typer()
-    app.command()(tn_ice.fit)
-    app.command()(tn_ice.apply)
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False).stdout
 
 
 @pytest.mark.parametrize("fell_back", [False, True])
@@ -86,23 +76,36 @@ def test_other_files_are_refused(tmp_path):
             ls.TNICE.load(tmp_path / name)
 
 
-def test_fit_then_apply_on_the_command_line(tmp_path):
+def test_fit_then_apply_on_the_command_line(command, here):
     for seed in (1, 2):
-        draw(RHO, 5000, seed, None, READOUT).save(tmp_path / f"run{seed}")
-    (tmp_path / "energy.txt").write_text("0.5 Z0 Z1\n- X0 Y2\n+ 2\n")
-    fitting = ["fit", tmp_path / "run1", "--observable-file", tmp_path / "energy.txt", "--sweeps", 3]
-    facts = json.loads(command(*fitting, "--out", tmp_path / "e.npz", "--json"))
+        draw(RHO, 5000, seed, None, READOUT).save(f"run{seed}")
+    (here / "energy.csv").write_text("pauli,coefficient\nZ0 Z1,0.5\nX0 Y2,-1\n")
+    truth = 0.5 * exact_value(RHO, "Z0 Z1") - exact_value(RHO, "X0 Y2")
+    fitting = ["tn-ice", "fit", "run1", "--observables", "energy.csv", "--sweeps", 3, "--out", "e.npz"]
+    facts = json.loads(command(*fitting, "--json")[1])
     assert facts["variances"]["local_duals"] <= facts["variances"]["canonical"]
-    applying = ["apply", tmp_path / "e.npz", tmp_path / "run2", "--bounds"]
-    (record,) = json.loads(command(*applying, "--json"))["estimates"]
-    error = abs(record["value"] - (0.5 * exact_value(RHO, "Z0 Z1") - exact_value(RHO, "X0 Y2") + 2))
+    applying = ["tn-ice", "apply", "e.npz", "run2", "--bounds"]
+    (record,) = json.loads(command(*applying, "--json")[1])["estimates"]
     assert record["name"] == "energy"
-    assert error < 4 * record["stderr"] < record["chebyshev_radius"] < record["median_of_means_radius"]
-    assert "Chebyshev" in command(*applying)
-    assert "held-out variance" in command("fit", tmp_path / "run1", "-o", "Z0", "--out", tmp_path / "z.npz")
-    with pytest.raises(InputError, match="was fitted to"):
-        command("apply", tmp_path / "e.npz", tmp_path / "run1")
-    with pytest.raises(OutputExistsError):
-        command(*fitting, "--out", tmp_path / "e.npz")
-    with pytest.raises(InputError, match="either"):
-        command("fit", tmp_path / "run1", "--out", tmp_path / "none.npz")
+    assert abs(record["value"] - truth) < 4 * record["stderr"]
+    assert 4 * record["stderr"] < record["chebyshev_radius"] < record["median_of_means_radius"]
+    assert "Chebyshev" in command(*applying)[1]
+    assert "held-out variance" in command("tn-ice", "fit", "run1", "-o", "Z0", "--out", "z.npz")[1]
+    refusals = {
+        "was fitted to": ["tn-ice", "apply", "e.npz", "run1"],
+        "already exists": fitting,
+        "exactly one": ["tn-ice", "fit", "run1", "--out", "none.npz"],
+    }
+    for message, arguments in refusals.items():
+        status, _, errors = command(*arguments)
+        assert status != 0
+        assert message in errors
+
+
+@pytest.mark.parametrize("method", ["local_duals", "tn_ice"])
+def test_the_estimate_command_cross_fits(command, method):
+    draw(RHO, 2000, 3, None, READOUT).save("run")
+    _, output, _ = command("estimate", "run", "-o", "X0 Y2", "--method", method, "--json")
+    (record,) = json.loads(output)["estimates"]
+    assert record["method"] == method
+    assert abs(record["value"] - exact_value(RHO, "X0 Y2")) < 4 * record["stderr"] < 0.5

@@ -12,27 +12,22 @@ from labshadow.cli.common import (
     DataArgument,
     DesignOption,
     JsonOption,
-    PadBitsOption,
+    ObservableOption,
     SeedOption,
     load_data,
     print_records,
     print_table,
     say,
 )
+from labshadow.cli.estimating import ObservablesFileOption, gather_observables
 from labshadow.errors import InputError, refuse_existing
-
-_LONGEST_NAME = 40
 
 
 def fit(
     data: DataArgument,
     out: Annotated[Path, typer.Option(help="A new file for the estimator, such as energy.npz.")],
-    observable: Annotated[
-        str | None, typer.Option("--observable", "-o", help='Such as "0.5 Z0 Z1 - X2".')
-    ] = None,
-    observable_file: Annotated[
-        Path | None, typer.Option(help="A text file that holds such a sum, over any number of lines.")
-    ] = None,
+    observable: ObservableOption = None,
+    observables: ObservablesFileOption = None,
     bond_dimension: Annotated[
         int | None, typer.Option(help="By default 8 more than the observable's.")
     ] = None,
@@ -43,22 +38,21 @@ def fit(
     seed: SeedOption = 0,
     bit_order: BitOrderOption = None,
     design: DesignOption = None,
-    pad_bits: PadBitsOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Fit a low-variance estimator of one observable to DATA, and save it for later runs."""
-    from labshadow._files import read_text
     from labshadow.estimators.tn_ice import TNICE
 
-    if (observable is None) == (observable_file is None):
-        raise InputError("Give the observable with either --observable or --observable-file.")
+    asked = gather_observables(observable, observables)
+    if len(asked) != 1:
+        raise InputError(
+            f"Give exactly one observable, with --observable or --observables, not {len(asked)}."
+        )
     refuse_existing(out)
-    text = read_text(observable_file) if observable_file else observable or ""
-    name = observable_file.stem if observable_file else text if len(text) <= _LONGEST_NAME else "observable"
     given = {"bond_dimension": bond_dimension, "penalty": penalty, "sweeps": sweeps, "damping": damping}
     options: dict[str, Any] = {k: v for k, v in {**given, "state_bond": state_bond}.items() if v is not None}
-    dataset = load_data(data, bit_order=bit_order, design=design, pad_bits=pad_bits)
-    estimator = TNICE.fit(dataset, {name: text}, seed=seed, **options)
+    dataset = load_data(data, bit_order=bit_order, design=design)
+    estimator = TNICE.fit(dataset, asked, seed=seed, **options)
     estimator.save(out)
     facts = {
         key: getattr(estimator, key)
@@ -82,14 +76,13 @@ def apply(
     ] = False,
     bit_order: BitOrderOption = None,
     design: DesignOption = None,
-    pad_bits: PadBitsOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Estimate a saved estimator's observable on DATA, which its fit has not seen."""
     from labshadow.estimators.tn_ice import TNICE
 
     fitted = TNICE.load(estimator)
-    estimate = fitted.estimate(load_data(data, bit_order=bit_order, design=design, pad_bits=pad_bits))
+    estimate = fitted.estimate(load_data(data, bit_order=bit_order, design=design))
     (record,) = estimate.to_records()
     if bounds:
         median, radius = map(float, estimate.median_of_means())

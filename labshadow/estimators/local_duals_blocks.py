@@ -6,6 +6,7 @@ from functools import cache, reduce
 
 import numpy as np
 
+from labshadow import limits
 from labshadow._arrays import Array, Complexes, Floats, Ints
 from labshadow._jit import kernel
 from labshadow.estimators.local_duals_outcomes import Outcomes, Sites, state_duals
@@ -18,6 +19,7 @@ MAX_BLOCK_SIZE = 4
 _MAX_BLOCK_OUTCOMES = 8**4
 _LIKELIHOOD_STEPS = 60
 _PAIR_COUNTS = 5 * 10**7
+_LEAST_PAIR_SHOTS = 2000
 
 #: The places, among the sites, of one block's members. The first varies fastest.
 Block = tuple[int, ...]
@@ -64,6 +66,8 @@ def fit_blocks(outcomes: Outcomes, sizes: Sequence[int]) -> list[BlockStates]:
 
     Sizes that lead to the same blocks share one object.
     """
+    table_bytes = 8.0 * len(outcomes.sites) * 24 ** max(sizes)  # six outcomes and four Paulis per qubit
+    limits.check("The size in bytes of the duals", table_bytes, "MAX_ARRAY_BYTES", "Lower block_size.")
     information = mutual_information(outcomes) if max(sizes) > 1 else np.zeros((len(outcomes.sites),) * 2)
 
     @cache
@@ -101,7 +105,7 @@ def block_indices(outcomes: Outcomes, block: Block) -> Ints:
 def mutual_information(outcomes: Outcomes) -> Floats:
     """Between the outcomes of each pair of sites, in nats, less what chance alone would give."""
     count = len(outcomes.sites)
-    stride = max(1, outcomes.num_shots * count**2 // (2 * _PAIR_COUNTS))
+    stride = max(1, outcomes.num_shots // max(2 * _PAIR_COUNTS // count**2, _LEAST_PAIR_SHOTS))
     columns = np.ascontiguousarray(outcomes.indices[::stride].T)
     return _mutual_information(columns, max(map(len, outcomes.effects[0])))
 
@@ -112,18 +116,23 @@ def group_sites(outcomes: Outcomes, information: Floats, size: int) -> tuple[Blo
     qubits = np.array([len(site) for site in outcomes.sites])
     rows = np.array([len(effects) for effects in outcomes.effects[0]])
     shared = information.copy()
+
+    def gains_of(place: int) -> Floats:
+        fits = (qubits[place] + qubits <= size) & (rows[place] * rows <= _MAX_BLOCK_OUTCOMES)
+        fits[place] = False
+        return np.asarray(shared[place] * fits)
+
+    gains = np.array([gains_of(place) for place in range(len(blocks))])
     while True:
-        fits = (qubits[:, None] + qubits <= size) & (rows[:, None] * rows <= _MAX_BLOCK_OUTCOMES)
-        gains = np.triu(shared * fits, 1)
-        kept, joined = np.unravel_index(gains.argmax(), gains.shape)
+        kept, joined = sorted(divmod(int(gains.argmax()), len(blocks)))
         if gains[kept, joined] <= 0:
             return tuple(block for block in blocks if block)
         blocks[kept], blocks[joined] = tuple(sorted(blocks[kept] + blocks[joined])), ()
         qubits[kept] += qubits[joined]
         rows[kept] *= rows[joined]
-        shared[kept] += shared[joined]
-        shared[:, kept] += shared[:, joined]
-        shared[joined] = shared[:, joined] = 0
+        shared[kept] = shared[:, kept] = shared[kept] + shared[joined]
+        shared[joined] = shared[:, joined] = gains[joined] = gains[:, joined] = 0
+        gains[kept] = gains[:, kept] = gains_of(kept)
 
 
 def reduced_state(counts: Array, slow: Floats, fast: Floats) -> Floats:

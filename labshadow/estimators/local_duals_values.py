@@ -85,8 +85,10 @@ class Tally:
         coefficients, shots, units = observables.coefficients, outcomes.num_shots, outcomes.num_units
         hit_size = self.sizes[:, 1] / np.maximum(self.sizes[:, 0], np.finfo(float).tiny)
         reach = np.abs(coefficients.data) * np.maximum(hit_size, _FLIPPED_BIT) / shots
-        floor = np.zeros(len(observables))
-        np.maximum.at(floor, np.repeat(np.arange(len(floor)), np.diff(coefficients.indptr)), reach**2)
+        owners = np.repeat(np.arange(len(observables)), np.diff(coefficients.indptr))
+        floor, fewest_hits = np.zeros(len(observables)), np.full(len(observables), np.inf)
+        np.maximum.at(floor, owners, reach**2)
+        np.minimum.at(fewest_hits, owners, self.sizes[:, 0] / np.maximum(hit_size, 1))
         seen = self.variances(outcomes)
         variance = np.maximum(seen, floor)
         hit = self.hit_terms(outcomes, observables)
@@ -94,6 +96,7 @@ class Tally:
             effective = variance**2 / (self.moments[:, 3] / float(shots) ** 4 + (variance - seen) ** 2)
             dof = np.fmin(units - 1, 2 / np.maximum(1 / effective - 1 / units, 0))
             dof = dof * (1 + calibration / variance) ** 2
+        effective = np.where(seen < floor, fewest_hits, effective)
         mean, blocking = self.moments[:, 0] / shots, never_measured(outcomes, observables)
         return finish_estimate(
             observables, mean, variance + calibration, dof, effective, hit, blocking, method
@@ -136,7 +139,7 @@ def variance_from_calibration(data: Dataset, fit: BlockStates, observables: Obse
     An error in the calibration shifts all unbiased estimators alike, so cheap duals on part of the
     data serve to find the slopes.
     """
-    if not any(calibration.counts for calibration in data.calibrations):
+    if not observables.support or not any(calibration.counts for calibration in data.calibrations):
         return np.zeros(len(observables))
     per_shot = 2 * len(fit.sites) * (np.count_nonzero(observables.terms) + 20 * len(fit.sites))
     share = max(_LEAST_CALIBRATION_SHOTS, _CALIBRATION_OPERATIONS / per_shot) / data.num_shots

@@ -85,10 +85,11 @@ def estimate_with_tn_ice(
     for row in range(len(observables)):
         observable, rng = observables.select(np.array([row])), np.random.default_rng(seed)
         outcomes = Outcomes.of(data, shared or sites_of(data, observable.support))
-        if outcomes.num_units < LEAST_UNITS * folds or never_measured(outcomes, observable).any():
+        scarce = outcomes.num_units < LEAST_UNITS * folds
+        if scarce or never_measured(outcomes, observable).any():
             canonical = Found(None, outcomes.mean_effects, BlockStates.maximally_mixed(outcomes.sites), {})
             fits = [(TNICE(Fitted(observable, canonical)), np.arange(outcomes.num_units))]
-            notes = [f"The settings are too few to fit {observable.names[0]}, so canonical duals were used."]
+            notes = [f"Too few settings to fit {observable.names[0]}, so canonical duals were used."] * scarce
         else:
             fits = [
                 (

@@ -60,7 +60,8 @@ class TNICEEstimate(Estimate):
         radius = (
             2 * self._statistical_error * math.sqrt(units / (units // batches)) + self.reconstruction_error
         )
-        return np.where(np.isnan(self.value), np.nan, np.median(means, axis=-1))[()], radius
+        median = np.where(np.isnan(self.value), np.nan, np.median(means, axis=-1))
+        return (median, radius) if median.ndim else (float(median), float(radius))
 
     def to_records(self, level: float = 0.95) -> list[dict[str, Any]]:
         """As for any estimate, with the reconstruction error too."""

@@ -189,10 +189,9 @@ class Problem:
             unknown, ExactSquares(probabilities, self._mapping, offset), _EXACT_STRETCH, _EXACT_RIDGE
         )
 
-    def sampled_sweeper(self, unknown: MPS, indices: Array, counts: Array) -> Sweeper:
-        """Sweeps on the variance over these counted outcomes."""
+    def sampled_sweeper(self, unknown: MPS, indices: Array, counts: Array, mean: float) -> Sweeper:
+        """Sweeps on the squared distance from `mean` over these counted outcomes."""
         frequencies = counts / counts.sum()
-        mean = frequencies @ mps.entries(self.coefficients(unknown), indices)
         offsets = (np.zeros(len(indices)) if self._penalty else mps.entries(self.start, indices)) - mean
         squares = SampledSquares(indices, frequencies, self._mapping, offsets)
         return self._sweeper(unknown, squares, _SAMPLED_STRETCH, _SAMPLED_RIDGE)

@@ -98,16 +98,19 @@ def search_data(
     local = fits[best_fits(fits, validation, observable)[0]]
     simple = {fit: candidate(unit_totals(fit, validation, observable)[0]) for fit in (fits[0], local)}
     first = problem.first_unknown(rng)
+    # A stiff penalty can hold the sweeps in a local minimum near the duals.
+    restarts = [problem.random_unknown(rng)] if options.penalty else []
     best = judge(first)
     if problem.has_freedom and options.state_bond:
         probabilities = _model_probabilities(training, problem, states, options.state_bond, rng)
-        # A stiff penalty can hold the sweeps in a local minimum near the duals.
-        for start in [first, problem.random_unknown(rng)] if options.penalty else [first]:
+        for start in (first, *restarts):
             best = stage(problem.exact_sweeper(start, probabilities), problem.iterations, 1.0, best)
     if problem.has_freedom:
         seen = _counted_rows(training, problem.width, rng)
-        sweeper = problem.sampled_sweeper(best.unknown or first, *seen)
-        best = stage(sweeper, problem.sampled_iterations, options.damping, best)
+        mean = float(np.sum(unit_totals(local, training, observable))) / training.num_shots
+        for start in (best.unknown or first, *restarts):
+            sweeper = problem.sampled_sweeper(start, *seen, mean)
+            best = stage(sweeper, problem.sampled_iterations, options.damping, best)
     variances = {"canonical": simple[fits[0]].score, "local_duals": simple[local].score, "tn_ice": best.score}
     if best.unknown is None or not best.clearly_beats(simple[local]):
         return Found(None, effects, local, variances)
