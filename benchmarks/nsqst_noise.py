@@ -31,12 +31,12 @@ from labshadow.neural.nsqst import fit_nsqst
 QUBITS = 6
 TARGETS = {"phase-shifted GHZ": phase_shifted_ghz(), "Heisenberg quench": heisenberg_quench()}
 DAMPING, DEPOLARISING = "amplitude damping", "CNOT depolarising"
-LEVELS = {DAMPING: (0, 0.05, 0.1, 0.2, 0.3), DEPOLARISING: (0, 0.005, 0.01, 0.02, 0.05)}
+LEVELS = {DAMPING: (0, 0.1, 0.2, 0.3), DEPOLARISING: (0, 0.01, 0.02, 0.05)}
 COLUMNS = [
     *(f"1-F {method}" for method in ("NSQST", "NNQST", "shadow")),
     *(f"Pauli rms {method}" for method in ("NSQST", "NNQST", "shadow")),
     "held-out 1-F raw",
-    "calibrated",
+    "rescaled",
 ]
 
 
@@ -79,14 +79,13 @@ def model_errors(vector, state):
     return errors(vector, projector, projector)
 
 
-def compare(vector, shadows, baseline, readout, seed):
-    """One row of `COLUMNS`. The calibration, where there is one, serves only the last column."""
+def compare(vector, shadows, baseline, damping, seed):
+    """One row of `COLUMNS`. The last rescales the raw estimate by a known damping (the paper's Eq. 22)."""
     state, direct = fit_nsqst(shadows, seed), ls.density_matrix(shadows).value
     methods = model_errors(vector, state), baseline, errors(vector, nearest_state(direct), direct)
-    calibrated = np.nan
-    if readout is not None:
-        calibrated = 1 - fit_nsqst(shadows.with_calibration(readout), seed).held_out_fidelity.value
-    return [*np.transpose(methods).ravel(), 1 - state.held_out_fidelity.value, calibrated]
+    raw, floor = state.held_out_fidelity.value, 0.5**QUBITS
+    signal = ((1 - damping / 2) ** QUBITS - floor) / (1 - floor)
+    return [*np.transpose(methods).ravel(), 1 - raw, 1 - floor - (raw - floor) / signal]
 
 
 def sweep(seed, shots_per_basis):
@@ -105,12 +104,12 @@ def sweep(seed, shots_per_basis):
                 ls.run(circuit, s, seed=seed, readout=readout, calibrate=False) for s in (cliffords, paulis)
             )
             baseline = model_errors(vector, fit_nnqst(shots, seed))
-            rows[name, DAMPING, level] = compare(vector, shadows, baseline, readout, seed)
+            rows[name, DAMPING, level] = compare(vector, shadows, baseline, level, seed)
             if level == 0:
                 rows[name, DEPOLARISING, 0] = [*rows[name, DAMPING, 0][:-1], np.nan]
                 for strength, flipped in flips.items():
                     noisy = replace(shadows, shot_bits=shadows.shot_bits ^ flipped)
-                    rows[name, DEPOLARISING, strength] = compare(vector, noisy, baseline, None, seed)
+                    rows[name, DEPOLARISING, strength] = compare(vector, noisy, baseline, np.nan, seed)
     return rows, np.mean([template.count("CX") for template in templates])
 
 
@@ -121,7 +120,7 @@ def plot(results, shots, path):
         (1, "NNQST, exact", "C2", "s-"),
         (2, "direct shadow (nearest state), exact", "C4", "^-"),
         (6, "NSQST, held-out estimate, raw", "C3", "x--"),
-        (7, "NSQST, held-out estimate, calibrated", "C1", "+--"),
+        (7, "NSQST, held-out estimate, rescaled", "C1", "+--"),
     ]
     for panels, name in zip(figure.subplots(2, 2, sharey=True), TARGETS, strict=True):
         for axes, (noise, levels) in zip(panels, LEVELS.items(), strict=True):
@@ -149,9 +148,8 @@ if __name__ == "__main__":
     keys = [(name, noise, level) for name in TARGETS for noise, levels in LEVELS.items() for level in levels]
     results = {key: np.array([rows[key] for rows in sweeps]) for key in keys}
     shots = (4 * QUBITS - 3) * arguments.shots_per_basis
-    print(
-        f"{describe_machine()}\n{shots:,} shots, {np.mean(cnots):.1f} CNOTs per Clifford, medians of {len(sweeps)} seeds"
-    )
+    print(describe_machine())
+    print(f"{shots:,} shots, {np.mean(cnots):.1f} CNOTs per Clifford, medians of {len(sweeps)} seeds")
     header = ["target", "noise", "strength", *COLUMNS]
     medians = {key: np.median(rows, axis=0) for key, rows in results.items()}
     print_table(

@@ -104,7 +104,7 @@ class Likelihood:
         scale = log_moduli.detach().amax(1)
         moduli = (log_moduli - scale[:, None]).exp()
         squares = (moduli * angles.cos()).sum(1) ** 2 + (moduli * angles.sin()).sum(1) ** 2
-        return torch.log(squares + 1e-9) + 2 * scale
+        return torch.add(torch.log(squares + 1e-9), 2 * scale)
 
     def split(self, share: float, rng: np.random.Generator) -> tuple[Ints, Ints]:
         """The outcomes of the training shots, and of the validation shots."""

@@ -15,7 +15,8 @@ from labshadow.measurements.settings import PauliSettings
 from labshadow.neural.nsqst_fitting import Fitting
 from labshadow.neural.nsqst_network import Architecture
 from labshadow.neural.nsqst_pool import Pool
-from labshadow.neural.nsqst_shadows import DENSE_QUBITS, as_shadows
+from labshadow.neural.nsqst_shadows import as_shadows
+from labshadow.neural.nsqst_start import searchable
 from labshadow.neural.nsqst_state import FitRecord, NeuralState
 from labshadow.neural.nsqst_training import ShadowOptions, as_device, validated
 from labshadow.neural.nsqst_verdict import judge
@@ -52,7 +53,7 @@ def fit_nsqst(
         separate: One transformer for p(s) and another for the phases. Pre-training implies it.
         width, layers, heads: The transformer's size.
         device: A torch device.
-        checkpoint: A new file that always holds the best model so far, and at the end the result.
+        checkpoint: A new file that holds the best model so far, and at the end the result.
         options: `overlaps` ("auto", "exact", "sampled" or "sparse"), `samples` (5000 per draw from the
             model), `start` ("spectral" or "random"), `steps` (400 per stage), `learning_rate` (0.01),
             `patience` (100 steps without progress in validation), `restarts` (at most 2), `holdout` (0.2 of
@@ -70,6 +71,11 @@ def fit_nsqst(
         Architecture, {"num_qubits": n, "separate": separate or pretraining is not None, **sizes}
     )
     chosen = _resolved(validated(ShadowOptions, options), n, pretrained=pretraining is not None)
+    strings = 2**n if chosen.overlaps == "exact" else min(2**n, 2 * chosen.samples)
+    fix = "Use a smaller network, or fewer samples."
+    limits.check(
+        "The memory for one gradient in bytes", shape.gradient_bytes(strings), "MAX_ARRAY_BYTES", fix
+    )
     if pretraining is not None:
         _check_pretraining(pretraining, n)
     if fresh is not None and not callable(fresh):
@@ -81,11 +87,14 @@ def fit_nsqst(
     rng = np.random.default_rng(seed)
     fitting = Fitting(Pool(data, chosen.holdout, rng), shape, chosen, as_device(device), rng)
     keeper, pool = fitting.keeper, fitting.pool
-    if n > DENSE_QUBITS and pretraining is None:
-        warn(
-            f"On {n} qubits, a fit without pre-training needs exponentially many samples and is likely to "
-            "fail. Pass pretraining= with shots in the computational basis."
+    if pretraining is None and not searchable(pool.training):
+        problem = (
+            f"On {n} qubits, a fit without pre-training needs exponentially many samples and is likely to fail. "
+            "Pass pretraining= with shots from labshadow.neural.ComputationalSchedule"
         )
+        if options.get("overlaps") != "sampled":
+            raise InputError(f'{problem}, or overlaps="sampled" to try regardless.')
+        warn(f"{problem}.")
     if pretraining is not None and data.calibrations and not pretraining.calibrations:
         fitting.notes.append(
             "The pre-training shots have no calibration, so readout errors bias the probabilities. "

@@ -15,8 +15,8 @@ from labshadow.neural import nsqst_overlaps
 from labshadow.neural.nnqst_likelihood import Likelihood
 from labshadow.neural.nsqst_network import Architecture, WaveFunction, all_strings
 from labshadow.neural.nsqst_pool import Pool
-from labshadow.neural.nsqst_shadows import DENSE_QUBITS, Shadows
-from labshadow.neural.nsqst_start import Start, imitate, phase_start, spectral_start
+from labshadow.neural.nsqst_shadows import Shadows
+from labshadow.neural.nsqst_start import Start, imitate, phase_start, searchable, spectral_start
 from labshadow.neural.nsqst_state import known_amplitudes
 from labshadow.neural.nsqst_training import Keeper, Objective, ShadowOptions
 
@@ -103,7 +103,7 @@ class Fitting:
             return None
         if self._pretrained is not None:
             return phase_start(self.pool.training, *self._support)
-        if self.shape.num_qubits <= DENSE_QUBITS:
+        if searchable(self.pool.training):
             return spectral_start(self.pool.training, self.pool.validation)
         return None
 

@@ -40,6 +40,10 @@ class Architecture(BaseModel):
             raise ValueError(f"width ({self.width}) must be a multiple of heads ({self.heads})")
         return self
 
+    def gradient_bytes(self, strings: int) -> int:
+        """Roughly the activations that a gradient over this many strings holds: 12 floats per unit and layer."""
+        return 48 * strings * (self.num_qubits + 1) * self.width * self.layers
+
 
 class _Layer(nn.Module):
     """Causal self-attention and a two-layer perceptron, each on a residual path."""
@@ -62,7 +66,9 @@ class _Layer(nn.Module):
         query, memory = projected[0], projected[1:]
         if past is not None:
             memory = torch.cat([past, memory], dim=3)
-        attended = functional.scaled_dot_product_attention(query, *memory, is_causal=past is None)
+        attended = functional.scaled_dot_product_attention(
+            query, memory[0], memory[1], is_causal=past is None
+        )
         hidden = hidden + self.attention_out(attended.transpose(1, 2).reshape(batch, length, width))
         return hidden + self.perceptron(hidden), memory
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from labshadow._arrays import Complexes, Floats, Words
+from labshadow._arrays import Array, Complexes, Words
 from labshadow._progress import track
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.stabilizer_amplitudes import StabilizerStates, pack_strings
@@ -78,8 +78,9 @@ def model_fidelity(network: WaveFunction, target: Any, samples: int, rng: np.ran
 
 def _target_strings(
     target: Any, num_qubits: int, samples: int, rng: np.random.Generator
-) -> tuple[Words, Complexes, Floats | None]:
+) -> tuple[Words, Complexes, Array | None]:
     """The target's amplitudes on its whole support, or on drawn strings together with their counts."""
+    counts: Array | None
     if isinstance(target, WaveFunction):
         dense = num_qubits <= DENSE_QUBITS
         strings, counts = (all_strings(num_qubits), None) if dense else target.sample(samples, rng)

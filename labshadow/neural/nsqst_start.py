@@ -17,7 +17,7 @@ from labshadow._arrays import Complexes, Floats, Words
 from labshadow._progress import track
 from labshadow.neural.nsqst_network import WaveFunction, all_strings
 from labshadow.neural.nsqst_overlaps import Operator
-from labshadow.neural.nsqst_shadows import Shadows
+from labshadow.neural.nsqst_shadows import DENSE_QUBITS, Shadows
 from labshadow.neural.nsqst_training import ascend
 
 #: Enough for all strings of ten qubits.
@@ -48,29 +48,41 @@ def leading_vector(rho: Operator, guess: Complexes) -> Complexes:
         return np.asarray(nudged / np.linalg.norm(nudged))
 
 
-def spectral_start(training: Shadows, validation: Shadows) -> Start:
-    """The leading eigenvector on the 1, 2, 4, ... most promising strings; validation picks how many.
+def searchable(shadows: Shadows) -> bool:
+    """Whether `spectral_start`, which visits every string for every shadow, is affordable."""
+    n = shadows.states.num_qubits
+    return n <= DENSE_QUBITS or (n <= 20 and len(shadows) * 2**n <= 2**31)
 
-    Each amplitude that is fitted costs about 2/shots of infidelity, so a sparse state gains much.
+
+def spectral_start(training: Shadows, validation: Shadows) -> Start:
+    """The leading eigenvector on the k = 1, 2, 4, ... most promising strings, for the best k.
+
+    Each fitted amplitude costs about 2/shots of infidelity, so a sparse state gains much from a small k.
+    The validation shadows are too few to choose k alone. So the training fidelity counts too, less what
+    the best k of d amplitudes would gain from noise: a penalty of k (2 + 1.5 log(d/k)) variances.
     """
     n = training.states.num_qubits
     strings = all_strings(n)
     rho = training.operator(strings)
     vector = np.zeros(2**n, complex)
     vector[training.diagonal(strings).argmax()] = 1
-    best, peak = None, None
-    for size in track(2 ** np.arange(n + 1), "Finding a start", n + 1):
+    starts, rows, peak = [], [], None
+    sizes = [2**power for power in range(n + 1) if 2**power <= training.counts.sum()]
+    for size in track(sizes, "Finding a start", len(sizes)):
         pull = rho(vector)
         chosen = np.sort(np.argsort(-np.abs(pull))[:size])
         vector = np.zeros_like(vector)
         vector[chosen] = leading_vector(training.operator(strings[chosen]), pull[chosen])
-        scores = validation.scores(strings[chosen], vector[chosen])
-        if peak is None or scores.mean() > peak.mean():
-            best, peak = Start(strings[chosen], vector[chosen]), scores
-        elif size >= 256 and (peak - scores).mean() > 3 * (peak - scores).std() / len(scores) ** 0.5:
+        own, held = (shadows.scores(strings[chosen], vector[chosen]) for shadows in (training, validation))
+        starts.append(Start(strings[chosen], vector[chosen]))
+        rows.append((size, own.mean(), held.mean(), own.var() / len(own) / max(own.mean(), 0.05)))
+        if peak is None or held.mean() > peak.mean():
+            peak = held
+        elif size >= 256 and (peak - held).mean() > 3 * (peak - held).std() / len(held) ** 0.5:
             break  # further strings add only noise, and cost the most
-    assert best is not None
-    return best
+    k, trained, validated, variances = np.transpose(rows)
+    penalties = variances[validated.argmax()] * k * (2 + 1.5 * np.log(2**n / k))
+    return starts[int(np.argmax(trained - penalties + validated / 4))]
 
 
 def phase_start(training: Shadows, strings: Words, moduli: Floats) -> Start:
@@ -89,16 +101,17 @@ def imitate(
     """Train the network towards a vector, up to a global phase."""
     probabilities = np.abs(start.vector) ** 2
     probabilities /= probabilities.sum()
-    batch = _BATCH_TOKENS // network.shape.num_qubits
+    batch, frozen = _BATCH_TOKENS // network.shape.num_qubits, not network.logit_head.requires_grad
 
     def agreement(_step: int) -> Tensor:
         rows, shares = np.arange(len(probabilities)), probabilities
         if len(rows) > batch:
             rows, counts = np.unique(rng.choice(rows, batch, p=probabilities), return_counts=True)
             shares = counts / batch
-        log_p, theta = network(start.strings[rows])
+        strings = start.strings[rows]
+        log_p, theta = (None, network.phases(strings)) if frozen else network(strings)
         weights, turn = network.tensor(shares), theta - network.tensor(np.angle(start.vector[rows]))
         coherence = torch.sqrt((weights @ turn.cos()) ** 2 + (weights @ turn.sin()) ** 2 + 1e-8)
-        return weights @ log_p + 2 * coherence
+        return coherence if log_p is None else torch.dot(weights, log_p) + 2 * coherence
 
     ascend(network, agreement, steps, learning_rate, "Learning the start")

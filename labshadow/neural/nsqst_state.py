@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, model_validator
 
 from labshadow import __version__, _text, limits
 from labshadow._arrays import Bits, Complexes, Words, as_bits, as_count
@@ -55,6 +55,12 @@ class FitRecord(BaseModel):
     too_mixed: bool = False
     interrupted: bool = False
     notes: tuple[str, ...] = ()
+
+    @model_validator(mode="after")
+    def _kept_is_in_history(self) -> "FitRecord":
+        if self.kept is not None and not 0 <= self.kept < len(self.history):
+            raise ValueError("kept is not an index into history")
+        return self
 
 
 @dataclass(frozen=True, eq=False, repr=False)
