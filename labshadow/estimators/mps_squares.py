@@ -5,12 +5,15 @@ With every other site held fixed, such a sum is `x A x + 2 b x + constant` in th
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 import numpy as np
 
 from labshadow._jit import kernel
 from labshadow.estimators import mps
 from labshadow.estimators.mps import MPO, MPS, Prefixes, Tensor
+
+_CACHED_NUMBERS = 2**15
 
 
 class Squares(ABC):
@@ -71,7 +74,10 @@ class ExactSquares(Squares):
 
     def _close(self, environments: dict[tuple[int, int], Tensor], site: int, ket: Tensor) -> Tensor:
         left, right = environments[site, 1], environments[site, -1]
-        return (_half(left, self._weights[site], ket) @ right.reshape(len(right), -1).T).transpose(1, 0, 2)
+        far = right.reshape(len(right), -1).T
+        return np.concatenate([half @ far for _, half in _halves(left, self._weights[site], ket)]).swapaxes(
+            0, 1
+        )
 
 
 class SampledSquares(Squares):
@@ -144,18 +150,27 @@ def facing(tensor: Tensor, step: int) -> Tensor:
     return tensor if step == 1 else tensor.transpose(2, 1, 0)
 
 
-def _half(environment: Tensor, weights: Tensor, ket: Tensor) -> Tensor:
-    """A (bra, weight, ket) environment advanced on its last two legs: (outcome, bra, weight and ket)."""
-    outcomes, bra = ket.shape[1], len(environment)
-    advanced = environment.reshape(-1, len(ket)) @ np.ascontiguousarray(ket.transpose(1, 0, 2))
+def _halves(environment: Tensor, weights: Tensor, ket: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """A (bra, weight, ket) environment advanced on its last two legs, as (outcome, bra, weight and ket).
+
+    It comes for as many outcomes at a time as stay in the processor's cache.
+    """
+    count, bra = max(1, _CACHED_NUMBERS // environment.size), len(environment)
+    kets = np.ascontiguousarray(ket.transpose(1, 0, 2))
     matrices = np.ascontiguousarray(weights.transpose(1, 2, 0))[:, None]
-    return np.asarray(matrices @ advanced.reshape(outcomes, bra, len(weights), -1)).reshape(outcomes, bra, -1)
+    for start in range(0, len(kets), count):
+        some = slice(start, start + count)
+        advanced = environment.reshape(-1, len(ket)) @ kets[some]
+        advanced = matrices[some] @ advanced.reshape(len(advanced), bra, len(weights), -1)
+        yield some, advanced.reshape(len(advanced), bra, -1)
 
 
 def _extend(environment: Tensor, bra: Tensor, weights: Tensor, ket: Tensor) -> Tensor:
-    rows = bra.transpose(1, 0, 2).reshape(-1, bra.shape[2])
-    total = rows.T @ _half(environment, weights, ket).reshape(len(rows), -1)
-    return np.asarray(total).reshape(bra.shape[2], weights.shape[2], ket.shape[2])
+    total = np.zeros((bra.shape[2], weights.shape[2] * ket.shape[2]))
+    for some, half in _halves(environment, weights, ket):
+        rows = bra[:, some].swapaxes(0, 1).reshape(-1, bra.shape[2])
+        total += rows.T @ half.reshape(len(rows), -1)
+    return total.reshape(bra.shape[2], weights.shape[2], ket.shape[2])
 
 
 @kernel

@@ -140,9 +140,7 @@ class Problem:
         width = float(self.width + mps.bond_dimension(self.start))
         fix = 'Lower bond_dimension, or use method="local_duals".'
         outcomes = sum(map(len, self._effects))
-        memory = (
-            16 * width**2 * (weights_bond * (len(self._effects) + max(map(len, self._effects))) + outcomes)
-        )
+        memory = 16 * width**2 * (weights_bond * (len(self._effects) + 2) + outcomes)
         limits.check("The size in bytes of TN-ICE's environments", memory, "MAX_ARRAY_BYTES", fix)
         work = 4 * self.iterations * outcomes * width**2 * weights_bond * (width + weights_bond)
         limits.check("The number of operations in a sweep", work, "MAX_OPERATIONS", fix)
