@@ -42,7 +42,7 @@ class AerBackend(CompilingBackend):
 
         self._rebuildable = simulator is None
         self.simulator, self.device = simulator or AerSimulator(), device
-        super().__init__((device or self.simulator).target, layout, optimization_level)
+        super().__init__(device.target if device else _target_of(self.simulator), layout, optimization_level)
         noise = self.simulator.options.noise_model
         self.noisy = device is not None or not (noise is None or noise.is_ideal())
         self.noisy_gates = device is not None or (
@@ -90,11 +90,16 @@ class AerBackend(CompilingBackend):
         )
 
     def _run(self, programs: list[Program], request: Request, seed: int) -> Bits:
+        from qiskit_aer import AerError
+
         circuit, values = programs[0]
         binds = None if values is None else [dict(zip(circuit.parameters, values.T.tolist(), strict=True))]
         circuits = [circuit for circuit, _ in programs]
         options = {"shots": request.shots, "memory": True, "seed_simulator": seed, **self._run_options}
-        result = self.simulator.run(circuits, parameter_binds=binds, **options).result()
+        try:
+            result = self.simulator.run(circuits, parameter_binds=binds, **options).result()
+        except AerError as error:
+            raise BackendError(f"Aer could not simulate the circuit: {error.message}") from error
         if not result.success:
             reason = next((each.status for each in result.results if not each.success), result.status)
             raise BackendError(f"Aer could not simulate the circuit: {reason}")
@@ -107,6 +112,20 @@ class AerBackend(CompilingBackend):
             -1, request.shots, size
         )
         return np.unpackbits(packed, axis=2, count=width, bitorder="little")
+
+
+def _target_of(simulator: Any) -> Any:
+    """Given only a coupling map, Aer still offers every gate on every pair, so nothing would be routed."""
+    from qiskit.transpiler import Target
+
+    target = simulator.target
+    couplings = target.build_coupling_map()
+    pairs = [name for name in ("cx", "cz", "ecr") if name in target and None in target[name]]
+    if couplings is None or not pairs:
+        return target
+    noisy = getattr(simulator.options.noise_model, "noise_instructions", ())
+    singles = [name for name in ("id", "rz", "sx", "x", "u", "u3", "measure", "reset") if name in target]
+    return Target.from_configuration([*singles, max(pairs, key=noisy.__contains__)], coupling_map=couplings)
 
 
 def device_noise(device: Any, qubits: Sequence[int]) -> Any:

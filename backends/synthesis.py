@@ -15,7 +15,8 @@ import stim
 
 from labshadow._arrays import Array
 from labshadow._progress import track
-from labshadow.measurements.cliffords import CliffordSettings, as_tableau
+from labshadow.measurements.circuits import STIM_GATES
+from labshadow.measurements.cliffords import CliffordSettings
 
 #: The 24 single-qubit Cliffords as gates in time order. `twirls` indexes this list, so its order is fixed.
 TWIRLS = tuple(
@@ -23,72 +24,90 @@ TWIRLS = tuple(
     for rotation in ("", "h", "s", "h s", "s h", "h s h")
     for pauli in ("", "x", "y", "z")
 )
+#: Gates by their Qiskit names, with their wires.
+Gates = list[tuple[str, tuple[int, ...]]]
 
 
-def _twirl_layer(twirls: Array) -> Any:
-    from qiskit import QuantumCircuit
-
-    layer = QuantumCircuit(len(twirls))
-    for qubit, twirl in enumerate(twirls):
-        for gate in TWIRLS[twirl]:
-            getattr(layer, gate)(qubit)
-    return layer
+def _tableau_of(gates: Gates, order: Sequence[int]) -> stim.Tableau:
+    lines = (f"{STIM_GATES[name]} {' '.join(str(order[wire]) for wire in wires)}" for name, wires in gates)
+    return stim.Tableau.from_circuit(stim.Circuit("\n".join([f"I {len(order) - 1}", *lines])))
 
 
-def _relabelled(table: Array, order: Sequence[int]) -> Any:
-    """The Qiskit Clifford in which qubit j is the table's qubit `order[j]`."""
-    from qiskit.quantum_info import Clifford
-
-    rows = [*order, *(len(order) + qubit for qubit in order)]
-    return Clifford(table[rows][:, [*rows, -1]].astype(bool), validate=False)
-
-
-def _shallow(clifford: Any, twirls: Array) -> Any:
-    """A circuit that depends only on the twirls and on the basis that the Clifford measures."""
-    from qiskit.quantum_info import Clifford, StabilizerState
-    from qiskit.synthesis import synth_stabilizer_depth_lnn
-
-    layer = _twirl_layer(twirls)
-    basis = as_tableau(clifford.adjoint().compose(Clifford(layer))).to_stabilizers(canonicalize=True)
-    state = stim.Tableau.from_stabilizers([string * string.sign for string in basis])
-    preparation = Clifford(CliffordSettings.from_cliffords([state]).tables()[0].astype(bool), validate=False)
-    if len(twirls) == 1:
-        return layer.compose(preparation.to_circuit().inverse())
-    return layer.compose(_flattened(synth_stabilizer_depth_lnn(StabilizerState(preparation))).inverse())
+def _graph_form(x: Array, z: Array) -> tuple[Array, Array]:
+    """Which qubits need an H to make commuting Paulis X_i Z^(row i of a symmetric matrix), and that matrix."""
+    n, rows = len(x), np.hstack([x, z])
+    turned, done = np.zeros(n, bool), np.zeros(n, bool)
+    pivots = np.zeros(n, np.int64)
+    for sweep in range(2):  # the second takes the qubits on which the first found no X
+        for qubit in np.flatnonzero(turned) if sweep else range(n):
+            free = np.flatnonzero(rows[:, qubit] & ~done)
+            if not len(free):
+                turned[qubit] = True
+                continue
+            others = rows[:, qubit] & (np.arange(n) != free[0])
+            rows[others] ^= rows[free[0]]
+            pivots[qubit], done[free[0]] = free[0], True
+        if not sweep:
+            rows[:, :n][:, turned], rows[:, n:][:, turned] = rows[:, n:][:, turned], rows[:, :n][:, turned]
+    return turned, rows[pivots, n:]
 
 
-def _flattened(circuit: Any) -> Any:
-    return circuit.decompose([op.name for op in circuit.data if not op.is_standard_gate()])
+def _shallow(clifford: stim.Tableau, twirls: Array, order: Sequence[int]) -> Gates:
+    """Gates that depend only on the twirls and on the basis that the Clifford measures."""
+    from qiskit.synthesis import synth_cz_depth_line_mr
+
+    gates: Gates = [(name, (wire,)) for wire, qubit in enumerate(order) for name in TWIRLS[twirls[qubit]]]
+    _, _, x, z, _, _ = clifford.inverse().then(_tableau_of(gates, order)).to_numpy()
+    turned, graph = _graph_form(x[:, list(order)], z[:, list(order)])
+    gates += [("h", (int(wire),)) for wire in np.flatnonzero(turned)]
+    gates += [("s", (int(wire),)) for wire in np.flatnonzero(graph.diagonal())]
+    if (edges := np.triu(graph, 1)).any():
+        # This network also reverses the line, which only relabels the outcomes.
+        network = synth_cz_depth_line_mr(edges)
+        gates += [
+            (op.name, tuple(network.find_bit(qubit).index for qubit in op.qubits)) for op in network.data
+        ]
+    return gates + [("h", (wire,)) for wire in range(len(order))]
 
 
 def shallow_equivalents(settings: CliffordSettings, order: Sequence[int], seed: int) -> CliffordSettings:
     """The Cliffords of the shallow circuits, on a line whose place j holds qubit `order[j]`."""
-    from qiskit.quantum_info import Clifford
-
     twirls = np.random.default_rng(seed).integers(
         len(TWIRLS), size=(len(settings), len(order)), dtype=np.uint8
     )
-    back, tables = np.argsort(order).tolist(), settings.tables()
-    for row in track(range(len(settings)), "Synthesising Cliffords", len(settings)):
-        ran = Clifford(_shallow(_relabelled(tables[row], order), twirls[row, list(order)]))
-        tables[row] = _relabelled(ran.tableau, back).tableau
-    return replace(CliffordSettings.from_tables(tables), twirls=twirls, flips=settings.flips)
+    rows = track(range(len(settings)), "Synthesising Cliffords", len(settings))
+    ran = (_tableau_of(_shallow(settings.tableau(row), twirls[row], order), order) for row in rows)
+    return replace(CliffordSettings.from_cliffords(ran), twirls=twirls, flips=settings.flips)
 
 
 def clifford_circuit(settings: CliffordSettings, row: int, order: Sequence[int], on_line: bool) -> Any:
     """Exactly the stored Clifford and its readout twirl, with qubit `order[j]` on wire j."""
-    from qiskit.quantum_info import Clifford
-    from qiskit.synthesis import synth_clifford_depth_lnn, synth_clifford_greedy
+    from qiskit import QuantumCircuit
 
-    clifford = _relabelled(settings.select(slice(row, row + 1)).tables()[0], order)
-    circuit = None if settings.twirls is None else _shallow(clifford, settings.twirls[row, list(order)])
+    clifford, circuit = settings.tableau(row), QuantumCircuit(len(order))
+    gates = None if settings.twirls is None else _shallow(clifford, settings.twirls[row], order)
     # Another Qiskit version may synthesise differently from the one that planned the run.
-    if circuit is None or Clifford(circuit) != clifford:
-        on_line = on_line and len(order) > 1
-        circuit = (
-            _flattened(synth_clifford_depth_lnn(clifford)) if on_line else synth_clifford_greedy(clifford)
-        )
+    if gates is None or _tableau_of(gates, order) != clifford:
+        _append_in_full(circuit, settings.select(slice(row, row + 1)).tables()[0], order, on_line)
+    else:
+        for name, wires in gates:
+            getattr(circuit, name)(*wires)
     for wire, qubit in enumerate(order):
         if settings.flips is not None and settings.flips[row, qubit]:
             circuit.x(wire)
     return circuit
+
+
+def _append_in_full(circuit: Any, table: Array, order: Sequence[int], on_line: bool) -> None:
+    from qiskit.quantum_info import Clifford
+    from qiskit.synthesis import synth_clifford_depth_lnn, synth_clifford_greedy
+
+    rows = [*order, *(len(order) + qubit for qubit in order)]
+    clifford = Clifford(table[rows][:, [*rows, -1]].astype(bool), validate=False)
+    synthesise = synth_clifford_depth_lnn if on_line and len(order) > 1 else synth_clifford_greedy
+    whole = synthesise(clifford)
+    for op in whole.data:  # the line synthesis wraps each layer in an instruction of its own
+        wires = [whole.find_bit(qubit).index for qubit in op.qubits]
+        circuit.compose(
+            op.operation if op.is_standard_gate() else op.operation.definition, wires, inplace=True
+        )

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from labshadow._text import with_error
-from labshadow.errors import InputError
+from labshadow.errors import InputError, LabshadowWarning
 
 if TYPE_CHECKING:
     from labshadow.data.dataset import Dataset
@@ -143,4 +143,5 @@ def show_warnings_plainly() -> None:
             seen.add(str(message))
             say(f"note: {message}")
 
+    warnings.simplefilter("always", LabshadowWarning)
     warnings.showwarning = show

@@ -88,7 +88,9 @@ class Questions:
         records = [record for estimate in estimates for record in estimate.to_records()]
         notes = [note for estimate in estimates for note in estimate.notes]
         if isinstance(data, Path):
-            return records, notes
+            from labshadow.data.storage import RunDirectory
+
+            return records, [*RunDirectory.open(data).manifest.provenance.notes, *notes]
         if raw and data.calibrations:
             plain = [
                 record for estimate in self._estimates(data.raw(), client) for record in estimate.to_records()

@@ -14,7 +14,18 @@ from labshadow.errors import InputError
 if TYPE_CHECKING:
     from labshadow.measurements.schedules import Schedule
 
-KINDS = ("pauli", "haar", "clifford", "povm", "all-bases", "ghz", "locally-biased", "derandomized")
+KINDS = (
+    "pauli",
+    "haar",
+    "clifford",
+    "povm",
+    "all-bases",
+    "ghz",
+    "computational",
+    "nearly-diagonal",
+    "locally-biased",
+    "derandomized",
+)
 _PANEL = "Schedule"
 ScheduleOption = Annotated[
     str,
@@ -79,6 +90,10 @@ class ScheduleChoice:
         shared: dict[str, Any] = {"shots": self.shots, "qubits": qubits, "twirl": self.twirl}
         if kind == "all-bases":
             return ls.AllBasesSchedule(n, **shared)
+        if kind in ("computational", "nearly-diagonal"):
+            from labshadow.neural import ComputationalSchedule, NearlyDiagonalSchedule
+
+            return (ComputationalSchedule if kind == "computational" else NearlyDiagonalSchedule)(n, **shared)
         shared["settings"] = self.settings
         if kind == "pauli":
             return ls.PauliSchedule(n, probabilities=parse_bias(self.bias), **shared)

@@ -15,6 +15,16 @@ _SNIFFED_LINES = 200
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:([., '’_])\d{3})(?:\1\d{3})*")
 
 
+def without_wrapping(text: str) -> str:
+    """With code fences and // comment lines blanked, so that line numbers stay true."""
+    return re.sub(r"(?m)^[ \t]*(?:```|//).*$", "", text)
+
+
+def body_rows(rows: Sequence[Row], header: list[str] | None) -> list[Row]:
+    """Without repeats of the header, and without totals."""
+    return [row for row in rows if row[1] != header and heading(row[1][0]) not in ("total", "sum")]
+
+
 def clean(cell: str) -> str:
     """Without padding, invisible marks, or the quoting that keeps leading zeros in a spreadsheet."""
     if not cell.isascii():
@@ -33,7 +43,7 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
         cleaned = [clean(cell) for cell in cells]
         while cleaned and not cleaned[-1]:
             cleaned.pop()
-        if cleaned:
+        if any(cell.strip("-=_: ") for cell in cleaned):  # not a blank row, and not a rule
             yield line, cleaned
         line = reader.line_num + 1
 

@@ -8,23 +8,23 @@ from labshadow.measurements.settings import PauliSettings
 
 _SAMPLE = 2000
 _IMPLAUSIBLE = 1e-8
+_DOUBTFUL = 1e-4
 _FEW_SETTINGS = 30
 
 
-def look_drawn(settings: PauliSettings) -> bool:
-    """False if some pair of neighbouring qubits has a pair of bases implausibly often, or seldom."""
-    n, rows = settings.num_qubits, np.arange(len(settings))
+def look_drawn(settings: PauliSettings, level: float = _IMPLAUSIBLE) -> bool:
+    """False if a basis, or a pair of bases on neighbours, occurs implausibly often or seldom."""
+    rows = np.arange(len(settings))
     if len(settings) > _SAMPLE:  # not a regular stride, which could fall in step with repeated bases
         rows = np.random.default_rng(0).choice(len(settings), _SAMPLE, replace=False)
     bases, table = settings.bases[rows].astype(np.int64), settings.probabilities
-    if n > 1:
-        bases, table = (
-            3 * bases[:, :-1] + bases[:, 1:],
-            (table[:-1, :, None] * table[1:, None]).reshape(-1, 9),
-        )
-    counts = np.bincount((bases + table.shape[1] * np.arange(len(table))).ravel(), minlength=table.size)
-    tails = np.minimum(bdtr(counts, len(rows), table.ravel()), bdtrc(counts - 1, len(rows), table.ravel()))
-    return bool(tails.min() * table.size > _IMPLAUSIBLE)
+    pairs = 3 * bases[:, :-1] + bases[:, 1:], (table[:-1, :, None] * table[1:, None]).reshape(-1, 9)
+    tails = []
+    for draws, chances in ((bases, table), pairs, (bases.reshape(-1, 1), table.mean(0)[None])):
+        cells = draws + chances.shape[1] * np.arange(len(chances))
+        counts, expected = np.bincount(cells.ravel(), minlength=chances.size), chances.ravel().clip(0, 1)
+        tails += [bdtr(counts, len(draws), expected), bdtrc(counts - 1, len(draws), expected)]
+    return bool(np.concatenate(tails).min() * sum(map(len, tails)) > level)
 
 
 def guess_design(settings: PauliSettings, repeated: bool) -> str:
@@ -33,7 +33,7 @@ def guess_design(settings: PauliSettings, repeated: bool) -> str:
     Treating random settings as fixed leaves estimates unbiased; the reverse does not.
     """
     n, count = settings.num_qubits, len(settings)
-    if not look_drawn(settings) or (repeated and count < _FEW_SETTINGS):
+    if not look_drawn(settings, _DOUBTFUL) or (repeated and count < _FEW_SETTINGS):
         return "fixed"
     if 3 ** min(n, 40) <= count and count > 8:
         seen = np.bincount(settings.bases @ 3 ** np.arange(n), minlength=3**n)

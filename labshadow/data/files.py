@@ -6,6 +6,7 @@ from typing import Any
 from labshadow import _files
 from labshadow._arrays import as_choice
 from labshadow.data.array_files import read_arrays, read_stacked
+from labshadow.data.cells import without_wrapping
 from labshadow.data.dataset import Dataset
 from labshadow.data.huang import is_huang, read_huang
 from labshadow.data.json_files import read_json
@@ -68,7 +69,7 @@ def kind_of(content: bytes, path: _files.PathLike) -> tuple[str, Any]:
         return "npz", arrays
     if content.startswith(b"\x93NUMPY"):
         return "npy", _files.unpack_array(content, path)
-    text = _files.decode_text(content, path)
+    text = without_wrapping(_files.decode_text(content, path))
     if not text.strip():
         raise InputError(f"{path} is empty.")
     return "json" if text.lstrip()[0] in "{[" else "text", text

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from labshadow import _files, limits
-from labshadow.data.cells import Row, clean, heading, read_number, read_rows
+from labshadow.data.cells import Row, body_rows, clean, heading, read_number, read_rows, without_wrapping
 from labshadow.data.huang import word_rows
 from labshadow.data.json_files import by_heading, parse_json
 from labshadow.data.reading import Reading
@@ -17,7 +17,7 @@ _COLUMNS = {
     "coefficient": ("coefficient", "coefficients", "coeff", "coef", "weight"),
     "name": ("name",),
 }
-_NUMBER = re.compile(r"\(?([-+]?[\d.,]+(?:e[-+]?\d+)?)(?:[-+]0(?:\.0*)?j)?\)?", re.IGNORECASE)
+_NUMBER = re.compile(r"(?:\((?=.*j))?([-+]?[\d.,]+(?:e[-+]?\d+)?)(?:[-+]0(?:\.0*)?j\)?)?", re.IGNORECASE)
 #: The line, the name of the sum that the term belongs to, the label, and its coefficient.
 Term = tuple[int | None, str | None, str, float | None]
 
@@ -29,7 +29,7 @@ def read_observables(path: _files.PathLike) -> dict[str, Any]:
     >>> read_observables("observables.csv")
     {'energy': {'Z0 Z1': 0.5, 'X0': -1.0}}
     """
-    reading, text = Reading(Path(path)), _files.read_text(path)
+    reading, text = Reading(Path(path)), without_wrapping(_files.read_text(path))
     terms = (
         _from_json(parse_json(text, reading), reading)
         if text.lstrip()[:1] in ("{", "[")
@@ -38,12 +38,13 @@ def read_observables(path: _files.PathLike) -> dict[str, Any]:
     if not terms:
         raise reading.error('there are no observables. Write one per line, such as "X0 Y2".')
     observables: dict[str, Any] = {}
+    spellings: dict[str, str] = {}
     for line, name, label, coefficient in terms:
         label = " ".join(label.upper().split())
         if problem := _problem(label):
             raise reading.error(problem, line)
         key = name or (label if coefficient is None else reading.path.stem)
-        total = observables.setdefault(key, {})
+        total = observables.setdefault(spellings.setdefault(key.casefold(), key), {})
         if name or coefficient is not None or not total:
             total[label] = total.get(label, 0) + (1.0 if coefficient is None else coefficient)
     return {
@@ -70,7 +71,7 @@ def _from_json(content: Any, reading: Reading) -> list[Term]:
     if isinstance(content, dict):
         terms: list[Term] = []
         for key, value in content.items():
-            if isinstance(value, str):
+            if isinstance(value, str) and not _NUMBER.fullmatch(value):
                 terms.append((None, key, value, None))
             elif isinstance(value, dict | list):
                 terms += [(None, key, label, weight) for _, _, label, weight in _from_json(value, reading)]
@@ -107,7 +108,7 @@ def _from_text(text: str, reading: Reading) -> list[Term]:
         names = [heading(cell) for cell in cells]
         columns = {role: names.index(key) for role, keys in _COLUMNS.items() for key in keys if key in names}
         if "label" in columns:
-            return _from_table([row for row in rows[index + 1 :] if row[1] != cells], columns, reading)
+            return _from_table(body_rows(rows[index + 1 :], cells), columns, reading)
     words = word_rows(text)
     counted = [index for index, (_, each) in enumerate(words[:-1]) if len(each) == 1 and each[0].isdecimal()]
     if counted and re.match(r"\d+ [XYZ] \d", " ".join(words[counted[0] + 1][1]), re.IGNORECASE):
@@ -135,6 +136,8 @@ def _from_table(rows: list[Row], columns: dict[str, int], reading: Reading) -> l
     for line, cells in rows:
         own = {role: cells[column] if column < len(cells) else "" for role, column in columns.items()}
         weight = _coefficient(own["coefficient"], reading, line) if "coefficient" in own else None
+        if weight is not None and own.get("name") == "":
+            raise reading.error("this term has no name, so it is not clear which sum it belongs to.", line)
         terms.append((line, own.get("name") or None, own["label"], weight))
     return terms
 

@@ -239,9 +239,11 @@ def dataset_of(settings: Settings, arrays: Mapping[str, Array], manifest: Manife
     if shots.shape != (len(settings),) or shots.min() < 1 or bits.shape[:-1] != (shots.sum(),):
         raise ValueError("the shots do not fit the settings")
     offsets = np.concatenate([[0], np.cumsum(shots)])
-    return replace(
+    data = replace(
         Dataset.from_shots(settings, bits, offsets, manifest.design), provenance=manifest.provenance
     )
+    # A dilation's rows are pooled into one setting, unless they have calibrations of their own.
+    return replace(data, settings=settings, offsets=offsets) if "epochs" in arrays else data
 
 
 def new_manifest(settings: Settings, design: str, provenance: Provenance) -> Manifest:

@@ -11,7 +11,16 @@ from labshadow import _files
 from labshadow._arrays import Bits, Complexes, Floats, Ints
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.records import CalibrationRecord
-from labshadow.data.cells import Row, heading, read_basis, read_bitstring, read_counts, read_number, read_rows
+from labshadow.data.cells import (
+    Row,
+    body_rows,
+    heading,
+    read_basis,
+    read_bitstring,
+    read_counts,
+    read_number,
+    read_rows,
+)
 from labshadow.data.counts import repeat_shots
 from labshadow.data.dataset import Dataset
 from labshadow.data.reading import Reading
@@ -40,6 +49,7 @@ class Table:
     columns: dict[str, list[int]]
     outcomes: dict[int, str]
     calibrations: list[ReadoutCalibration]
+    header: list[str]
 
     def cell(self, row: Row, column: int) -> str:
         """A cell that must not be empty."""
@@ -57,6 +67,16 @@ class Table:
         return read_counts(
             [(row[0], self.cell(row, self.columns[role][0])) for row in self.rows], self.reading
         )
+
+    def angle(self, row: Row, column: int) -> float:
+        """Radians, unless the column's name says degrees."""
+        value = read_number(self.cell(row, column), self.reading, row[0])
+        value = float(np.radians(value)) if re.search("deg|°", self.header[column], re.I) else value
+        if abs(value) > 2 * np.pi + 0.01:
+            raise self.reading.error(
+                'an angle is above 2π. For degrees, name the columns like "theta_0 (deg)".', row[0]
+            )
+        return value
 
     def strings(self, role: str, width: int) -> list[str]:
         """Bitstrings with qubit 0 first. Numbered columns have no order to settle."""
@@ -120,14 +140,10 @@ def parse_table(text: str, reading: Reading) -> Table:
             )
         if layout is not None:
             repeated = cells if first > index else None
-            body = [
-                row
-                for row in rows[first:]
-                if row[1] != repeated and heading(row[1][0]) not in ("total", "sum")
-            ]
+            body = body_rows(rows[first:], repeated)
             if not body:
                 raise reading.error("the table has a header but no rows.")
-            return Table(reading, body, *layout, calibrations)
+            return Table(reading, body, *layout, calibrations, cells)
     raise reading.error(
         "no header names the settings and their outcomes. Start the table with a line such as "
         '"basis,bitstring,count", or see docs/your-data.md for the other formats.'
@@ -180,9 +196,7 @@ def read_table(text: str, reading: Reading) -> Dataset:
         if len(columns.get("phi", ())) != width:
             raise reading.error("each theta column needs its phi column.")
         angles = columns["theta"] + columns["phi"]
-        described = [
-            tuple(read_number(table.cell(row, c), reading, row[0]) for c in angles) for row in table.rows
-        ]
+        described = [tuple(table.angle(row, column) for column in angles) for row in table.rows]
     counted = "count" in columns or bool(table.outcomes)
     if "basis" in columns and not counted and "setting" not in columns and "flips" not in columns:
         return _calibrated(

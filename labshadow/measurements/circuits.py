@@ -1,5 +1,6 @@
 """A user's circuit as a state preparation: reading, checking, and conversion to Stim."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from labshadow._arrays import Complexes
 from labshadow.errors import InputError
 
 _IDLE = ("barrier", "delay", "id", "global_phase")
-_STIM_GATES = {
+STIM_GATES = {
     "x": "X",
     "y": "Y",
     "z": "Z",
@@ -26,12 +27,17 @@ _STIM_READOUT = ("M", "MX", "MY")
 
 
 def read_circuit(path: _files.PathLike) -> Any:
-    """A circuit from an OpenQASM 2 or 3 file, or a `stim.Circuit` from a .stim file."""
-    import re
+    """A circuit from an OpenQASM 2 or 3 file, or a `stim.Circuit` from a .stim file.
 
+    >>> _ = Path("flip.qasm").write_text('OPENQASM 2.0; include "qelib1.inc"; qreg q[2]; x q[1];')
+    >>> read_circuit("flip.qasm").num_qubits
+    2
+    """
     from qiskit import qasm2, qasm3
 
     text = _files.read_text(path)
+    if not text.strip():
+        raise InputError(f"{path} is empty.")
     try:
         if Path(path).suffix.lower() == ".stim":
             return stim.Circuit(text)
@@ -155,8 +161,8 @@ def _append_gates(circuit: Any, wires: Any, lines: list[str]) -> bool:
 
     for op in circuit.data:
         targets = [wires[circuit.find_bit(qubit).index] for qubit in op.qubits]
-        if op.name in _STIM_GATES and op.is_standard_gate():
-            lines.append(f"{_STIM_GATES[op.name]} {' '.join(map(str, targets))}")
+        if op.name in STIM_GATES and op.is_standard_gate():
+            lines.append(f"{STIM_GATES[op.name]} {' '.join(map(str, targets))}")
         elif op.name not in (*_IDLE, "reset"):
             try:
                 inner = (

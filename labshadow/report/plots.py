@@ -4,6 +4,7 @@ import itertools
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -151,8 +152,6 @@ def plot_convergence(data: Dataset, observables: Any, method: str = "shadow", *,
     >>> plot_convergence(ls.run(stim.Circuit("H 0"), ls.PauliSchedule(1, 500), seed=1), "X0").get_xscale()
     'log'
     """
-    from dataclasses import replace
-
     ax, units = _axes(ax), data.by_unit()
     parsed = parse_observables(observables, data.num_qubits)
     parsed = replace(parsed.select(np.arange(min(len(parsed), _MOST_LINES))), single=False)
@@ -170,7 +169,15 @@ def plot_convergence(data: Dataset, observables: Any, method: str = "shadow", *,
     for index, name in enumerate(parsed.names):
         (line,) = ax.plot(shots, values[:, index], "o-", ms=3, lw=1, label=_plain(name))
         ax.fill_between(shots, *ends[:, :, index].T, color=line.get_color(), alpha=0.15, lw=0)
-    ax.set(xscale="log", xlabel="shots", ylabel="estimate, with 95% band")
+    # The widest, earliest bands would flatten everything else, so they may run off the plot.
+    in_view = np.concatenate([values.ravel(), ends[len(ends) // 2 :].ravel()])
+    if len(in_view := in_view[np.isfinite(in_view)]):
+        ax.set_ylim(
+            in_view.min() - 0.1 * np.ptp(in_view) - 0.01, in_view.max() + 0.1 * np.ptp(in_view) + 0.01
+        )
+    ax.set(
+        xlim=(0.9 * shots[0], 1.1 * shots[-1]), xscale="log", xlabel="shots", ylabel="estimate, with 95% band"
+    )
     _legend(ax)
     return ax
 

@@ -258,6 +258,12 @@ def test_shallow_synthesis_keeps_the_basis_and_stores_what_runs(seed, n):
     assert as_tableau(Clifford(QuantumCircuit(n).compose(circuit, order))) == ran.tableau(0)
     pairs = [[circuit.find_bit(q).index for q in op.qubits] for op in circuit.data if len(op.qubits) == 2]
     assert len(pairs) <= n * n - 1 and all(abs(a - b) == 1 for a, b in pairs)
+    for on_line in (False, True):
+        full = synthesis.clifford_circuit(drawn, 0, order, on_line)
+        assert as_tableau(Clifford(QuantumCircuit(n).compose(full, order))) == drawn.tableau(0)
+    assert all(
+        not any(ran.tableau(0)(drawn.tableau(0).inverse().z_output(q)).to_numpy()[0]) for q in range(n)
+    )
 
 
 def test_shallow_settings_measure_uniform_bases():
@@ -311,7 +317,7 @@ def test_calibration_follows_routing_with_unequal_readout():
     noise = NoiseModel()
     for qubit, (up, down) in enumerate(rates):
         noise.add_readout_error([[1 - up, up], [down, 1 - down]], [qubit])
-    simulator = AerSimulator(noise_model=noise, target=device.target)
+    simulator = AerSimulator(noise_model=noise, coupling_map=device.coupling_map)
     data = ls.run(lopsided_circuit(), ls.AllBasesSchedule(3, 2000), simulator, seed=1, layout=[0, 9, 5])
     assert data.provenance.physical_qubits != (0, 9, 5)
     labels, rho = ["Z0", "Y1", "Z2", "Y0 X1", "Z0 Z2"], DensityMatrix(lopsided_circuit()).data

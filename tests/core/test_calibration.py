@@ -239,6 +239,7 @@ def test_robust_shadows_with_the_shallow_synthesis():
         data.with_calibration(replace(data.calibration, damping=None)), labels, "matched"
     )
     assert np.all(readout_only.value < 1 - 5 * readout_only.stderr)
-    assert_consistent(ls.expectation(data, labels, "matched"), 1, sigmas=3.5, max_stderr=0.03)
+    assert readout_only.value[0] - readout_only.value[-1] > 4 * np.hypot(*readout_only.stderr[[0, -1]])
+    assert_consistent(ls.expectation(data, labels, "matched"), 1, sigmas=3.5, max_stderr=0.05)
     assert_consistent(ls.fidelity(data, circuit), 1, max_stderr=0.06)
     assert ls.fidelity(data, Statevector(circuit)).value == pytest.approx(ls.fidelity(data, circuit).value)

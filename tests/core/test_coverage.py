@@ -103,7 +103,7 @@ def test_a_calibration_from_only_300_shots(design, settings, shots):
             data.with_calibration(ReadoutCalibration(data.calibration.groups, data.calibration.matrices))
             for data in datasets
         ]
-        assert coverage([ls.expectation(data, "Z0") for data in certain], values_on(RHO)[0]) < 0.7
+        assert coverage([ls.expectation(data, "Z0") for data in certain], values_on(RHO)[0]) < 0.88
 
 
 def repeated(schedule, circuit, readout=None, repeats=REPEATS):

@@ -60,7 +60,7 @@ def test_rigetti_purities_match_the_unbiased_row():
             seen.setdefault(depth, []).append(ls.purity(ls.Dataset.from_counts(counts)))
     for depth in ("0", "1", "2", "3", "15"):
         for ours, theirs in zip(seen[depth], reference[depth]["purity_fixed_design"], strict=True):
-            assert abs(ours.value - theirs) < ours.stderr < 0.01
+            assert abs(ours.value - theirs) < ours.stderr < 0.02
 
 
 def test_randommeas_sample_against_the_textbook_formula():

@@ -118,7 +118,7 @@ def test_every_schedule(command, state, options):
         "--settings",
         500,
         "--shots",
-        10,
+        40,
         "--seed",
         1,
         "--calibrate",
@@ -222,7 +222,7 @@ def test_bad_input_gets_a_message_and_writes_nothing(command, state, arguments, 
     Path("taken/notes").touch()
     before = set(Path().rglob("*"))
     status, output, errors = command(*arguments.split())
-    assert status in (1, 2) and message in errors and not output
+    assert status in (1, 2) and message in errors and not output.strip()
     assert set(Path().rglob("*")) == before
 
 

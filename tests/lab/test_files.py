@@ -48,6 +48,8 @@ def assert_same_estimates(first, second):
 
 VARIANTS = {
     "clean": CLEAN,
+    "pasted": "```csv\n" + CLEAN.replace("count\n", "count\n-,-,-\n") + "```",
+    "json with a comment": "// Monday\n" + json.dumps(COUNTS),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
@@ -227,7 +229,8 @@ HAMILTONIAN = {"Z0 Y1": 0.5, "X2": -1.25}
         ("IYZ,0.5\nXII,-1.25\n", [HAMILTONIAN]),
         ("name,observable\nfirst,Z0 Y1\nsecond,X2", ["Z0 Y1", "X2"]),
         ('["Z0 Y1", "X2"]', ["Z0 Y1", "X2"]),
-        ('{"Z0 Y1": 0.5, "X2": -1.25}', [HAMILTONIAN]),
+        ('{"Z0 Y1": "0.5", "X2": -1.25}', [HAMILTONIAN]),
+        ("name,pauli,weight\nEnergy,Z0 Y1,0.5\nenergy,X2,-1.25\nTotal,,-0.75", [HAMILTONIAN]),
         ('{"energy": [["IYZ", 0.5], ["XII", -1.25]], "one": "X2"}', [HAMILTONIAN, "X2"]),
     ],
 )
@@ -236,6 +239,16 @@ def test_observable_files(content, expected, here):
     assert ls.expectation(DATA, ls.read_observables("observables")).value == pytest.approx(
         ls.expectation(DATA, expected).value
     )
+
+
+def test_angles_in_degrees_and_accounting_negatives_are_not_misread(here):
+    table = "theta_0 (deg),phi_0 (deg),bits\n90,90,0"
+    assert ls.expectation(loaded(table), "Y0").value == pytest.approx(3)
+    with pytest.raises(ls.InputError, match="For degrees"):
+        loaded(table.replace(" (deg)", ""))
+    Path("sum.csv").write_text("pauli,weight\nX0,(1.5)")
+    with pytest.raises(ls.InputError, match="line 2"):
+        ls.read_observables("sum.csv")
 
 
 def test_a_bad_observable_gives_its_line(here):

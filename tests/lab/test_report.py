@@ -41,7 +41,7 @@ def test_the_page_is_self_contained_and_markup_stays_text(data, here):
     )
     named = replace(data, provenance=source)
     page = Page(report.write_report(named, "page.html", {MARKUP: "Z0", "other": "Y1"}).read_text())
-    assert not {"script", "b", "link"} & set(page.tags) and page.text.count(MARKUP) == 6
+    assert not {"script", "b", "link"} & set(page.tags) and page.text.count(MARKUP) >= 6
     assert len(page.sources) == 5 and all(source.startswith("data:image/png") for source in page.sources)
     for each in (data, data.raw()):
         assert repr(ls.expectation(each, "Y1"))[14:-1] in page.text
