@@ -69,7 +69,7 @@ def fit_nnqst(
 
     >>> import labshadow as ls, stim
     >>> bell = stim.Circuit("H 0\\nS 0\\nCX 0 1")
-    >>> state = fit_nnqst(ls.run(bell, NearlyDiagonalSchedule(2), seed=1), seed=1, steps=80, restarts=0)
+    >>> state = fit_nnqst(ls.run(bell, NearlyDiagonalSchedule(2), seed=1), seed=1, steps=200, restarts=0)
     >>> round(state.fidelity(bell).value, 1)
     1.0
     """
