@@ -5,6 +5,7 @@ Appendix F) and their duals are D'_o = sum_t D_t A^-1[t, o]. Both factor over *b
 the few qubits whose readout is correlated. Operators are Pauli vectors (see `measurements.paulis`).
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, reduce
@@ -125,20 +126,31 @@ def _mix(
             choices[index] = local_settings(data).choices(qubit)
     outcomes, components = tables.shape[2:]
     none = np.zeros(data.num_settings, np.int64)
-    values = np.zeros((components ** len(kept), data.num_shots))
-    _mix_shots(
-        tables,
-        choices,
-        np.ascontiguousarray(_digits(outcomes, len(block))[:, [block.index(qubit) for qubit in kept]]),
-        _digits(components, len(kept)),
-        np.ascontiguousarray(weights),
-        none if data.epochs is None else data.epochs,
-        none if settings.flips is None else bit_codes(settings.flips, bits),
-        bit_codes(data.shot_bits, bits),
-        data.offsets,
-        values,
+    epochs = none if data.epochs is None else data.epochs
+    flips = none if settings.flips is None else bit_codes(settings.flips, bits)
+    observed = bit_codes(data.shot_bits, bits)
+    true_digits = np.ascontiguousarray(
+        _digits(outcomes, len(block))[:, [block.index(qubit) for qubit in kept]]
     )
-    return Block(kept, values)
+
+    def mixed(choices: Ints, epochs: Ints, flips: Ints, observed: Ints, offsets: Ints) -> Floats:
+        values = np.zeros((components ** len(kept), len(observed)))
+        layout = true_digits, _digits(components, len(kept)), np.ascontiguousarray(weights)
+        _mix_shots(tables, choices, *layout, epochs, flips, observed, offsets, values)
+        return values
+
+    # With many shots and few kinds of them, work out each kind once and look the shots up.
+    shape = (*[tables.shape[1]] * len(kept), len(weights), 2 ** len(bits), 2 ** len(bits))
+    if 8 * math.prod(shape) > data.num_shots:
+        return Block(kept, mixed(choices, epochs, flips, observed, data.offsets))
+    kinds = np.indices(shape).reshape(len(shape), -1)
+    lookup = mixed(kinds[:-3], kinds[-3], kinds[-2], kinds[-1], np.arange(kinds.shape[1] + 1))
+    codes = none
+    for digits, size in zip((*choices, epochs, flips), shape, strict=False):
+        codes = codes * size + digits
+    if data.num_shots > data.num_settings:
+        codes = np.repeat(codes, data.shots_per_setting)
+    return Block(kept, lookup.take(codes * shape[-1] + observed, axis=1, mode="clip"))
 
 
 @cache

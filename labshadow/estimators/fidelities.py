@@ -13,13 +13,14 @@ from labshadow._arrays import Floats
 from labshadow._jit import threaded
 from labshadow._progress import track
 from labshadow.data.dataset import Dataset
-from labshadow.data.effects import require_alive, shot_duals
+from labshadow.data.effects import readout_blocks, require_alive, shot_duals
 from labshadow.estimators.clifford_hits import Hits, hit_totals, hits_in_group, hits_on_qubits
 from labshadow.estimators.columns import Z_VALUES
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.expectations import expectation
 from labshadow.estimators.pauli_vectors import hit_digits, subsystem
 from labshadow.estimators.snapshot_kernels import sandwiches
+from labshadow.estimators.stabilizer_trellis import trellis_of
 from labshadow.estimators.targets import Target, as_target
 from labshadow.estimators.uncertainty import FEW_HITS, as_dataset, calibration_variance, mean_of_units
 from labshadow.measurements.cliffords import CliffordSettings
@@ -51,16 +52,14 @@ def fidelity(data: Dataset, target: Any, method: str = "shadow", **options: Any)
     require_alive(data, range(n))
     plain = method == "shadow" and not options
     totals_of: Callable[[Dataset], Floats]
+    fewest = 0.0
     if plain and isinstance(settings, PauliSettings) and settings.ghz and is_ghz(state):
         data, totals_of = replace(data, design="random"), ghz_totals
     elif plain and isinstance(settings, CliffordSettings):
         totals_of = clifford_totals(data, state)
     elif plain and data.design == "random" and n > _SMALL:
         subsystem(data, None)
-        fix = "Use a CliffordSchedule, or for GHZ states a GHZFidelitySchedule."
-        limits.check(
-            "The work for this fidelity", 8.0 * n * 2.0 ** min(n, 99) * data.num_shots, "MAX_OPERATIONS", fix
-        )
+        fewest = 1.5 ** min(n, 1000)
         data, totals_of = data.by_unit(), partial(_local_totals, state=state)
     else:
         return expectation(data, projector(state), method, **options)
@@ -69,6 +68,12 @@ def fidelity(data: Dataset, target: Any, method: str = "shadow", **options: Any)
     variance = max(variance, data.num_shots**-2.0)
     variance += calibration_variance(data, None, lambda moved: totals_of(moved).sum() / data.num_shots)
     estimate = Estimate(value, np.sqrt(variance), dof, method, ("fidelity",))
+    if data.num_settings < fewest:
+        # Rare settings carry the mean. Without them the value is near 0, and so is its spread.
+        return replace(estimate, stderr=np.inf).warned(
+            f"A {n}-qubit fidelity needs over {fewest:.2g} local settings. "
+            "Use a CliffordSchedule or a GHZFidelitySchedule."
+        )
     if dof < 2 * FEW_HITS - 2:
         return estimate.warned(
             "A few settings dominate the fidelity, so its interval is unreliable. Take more settings."
@@ -104,9 +109,19 @@ def _over_spans(data: Dataset, shots: int, totals_of: Callable[[Dataset], Floats
 
 def _local_totals(data: Dataset, state: Target) -> Floats:
     n = data.num_qubits
+    trellis = None if state.tableau is None else trellis_of(state, tuple(readout_blocks(data)))
+    narrow = trellis is not None and trellis.width < n - 3
+    work = 50 * n * 2**trellis.width if trellis and narrow else 8 * n * 2**n
+    limits.check(
+        "The work for this fidelity", work * data.num_shots, "MAX_OPERATIONS", "Use fewer shots or qubits."
+    )
 
     def totals_of(part: Dataset) -> Floats:
         blocks = shot_duals(part)
+        if trellis and narrow:
+            return np.add.reduceat(
+                trellis.contract([block.values for block in blocks]) * 0.5**n, part.offsets[:-1]
+            )
         axes = [n - 1 - qubit for block in blocks for qubit in block.qubits][::-1]
         vector = np.ascontiguousarray(state.statevector.reshape([2] * n).transpose(axes)).ravel()
         entries = np.hstack(
@@ -116,7 +131,7 @@ def _local_totals(data: Dataset, state: Target) -> Floats:
         sandwiches(vector, entries, np.array([2 ** len(block.qubits) for block in blocks]), values)
         return np.add.reduceat(values, part.offsets[:-1])
 
-    return _over_spans(data, min(2**13, 2**24 >> n), totals_of)
+    return _over_spans(data, 2**13 if narrow else min(2**13, 2**24 >> n), totals_of)
 
 
 def clifford_totals(data: Dataset, state: Target) -> Callable[[Dataset], Floats]:

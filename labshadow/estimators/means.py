@@ -62,11 +62,17 @@ def shadow_mean(sums_of: Summer, settings: Settings, observables: Observables) -
     mean, variance, dof = mean_per_shot(sums.moments, sums.units, sums.shots, sums.squared_shots)
     hit = sums.hits[:, 0] > 0
     variance = np.maximum(variance, _largest(weights, hit / sums.shots) ** 2 * (variance < 1e-24))
-    variance = variance + sums.calibration_variance(weights) / sums.shots**2
     with np.errstate(all="ignore"):
         effective = sums.moments[:, 1] ** 2 / sums.moments[:, 3]
     alone = np.diff(weights.indptr) == 1
-    effective[alone] = sums.hits[weights.indices[weights.indptr[:-1][alone]], 0]
+    lone_terms = weights.indices[weights.indptr[:-1][alone]]
+    effective[alone] = seen = sums.hits[lone_terms, 0]
+    # A term that was hit less often than its rate predicts shows too little spread. That matters for few hits.
+    scarce = (seen > 0) & (seen < FEW_HITS)
+    variance[np.flatnonzero(alone)[scarce]] *= np.maximum(
+        1, sums.units / rates[lone_terms][scarce] / seen[scarce]
+    )
+    variance = variance + sums.calibration_variance(weights) / sums.shots**2
     return finish_estimate(
         observables, mean, variance, dof, effective, hit, blocking=rates == 0, method="shadow"
     )

@@ -11,7 +11,7 @@ from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.pauli_vectors import batch_states, most_batches, subsystem
-from labshadow.estimators.u_statistics import subset_index, subsets, u_variance
+from labshadow.estimators.u_statistics import subset_index, subsets, u_variances
 from labshadow.estimators.uncertainty import as_dataset, calibration_variance
 from labshadow.measurements.paulis import from_pauli_vector, pauli_digits
 
@@ -80,7 +80,8 @@ def p3_test(
         return np.asarray((pairs * pairs[:, ::-1]).mean(1) - triples.mean(1))  # pair 5 - i complements pair i
 
     name = f"p2² - p3 of {list(chosen[:transposed])} | {list(chosen[transposed:])}"
-    return _estimate(data, chosen, transposed, 4, batches, name, kernel)
+    # The two terms nearly cancel, so the estimate is skewed; the unbiased variance would cover too little.
+    return _estimate(data, chosen, transposed, 4, batches, name, kernel, cautious=True)
 
 
 def _two_sides(data: Dataset, first: Sequence[int], second: Sequence[int]) -> tuple[tuple[int, ...], int]:
@@ -93,7 +94,7 @@ def _two_sides(data: Dataset, first: Sequence[int], second: Sequence[int]) -> tu
 
 
 def _work(batches: int, order: int, k: int) -> float:
-    """Matrix products for `_products`, and bookkeeping for `u_variance`."""
+    """Matrix products for `_products`, and bookkeeping for `u_variances`."""
     products = sum(math.comb(batches, size) * size for size in range(2, order))
     return float(products * (8**k + 500) + math.comb(batches, order) * 2**order * 2000)
 
@@ -106,6 +107,8 @@ def _estimate(
     batches: int | None,
     name: str,
     kernel: Callable[[Complexes], Floats],
+    *,
+    cautious: bool = False,
 ) -> Estimate:
     data, k = data.by_unit(), len(qubits)
     limits.check("The subsystem's number of qubits", k, "MAX_MATRIX_QUBITS", "Choose fewer qubits.")
@@ -127,10 +130,13 @@ def _estimate(
         return kernel(from_pauli_vector(signs * batch_states(some, qubits, batches, name)))
 
     values = values_of(data)
-    variance = u_variance(values, batches, order) + calibration_variance(
-        data, qubits, lambda d: values_of(d).mean()
-    )
-    estimate = Estimate(values.mean(), np.sqrt(variance), batches - 1, "batch_shadows", (name,))
+    variance, jackknife = u_variances(values, batches, order)
+    # The larger the higher-order noise, the more the error bar itself depends on the draw.
+    excess = 1 - variance / jackknife if 0 < jackknife < np.inf else 0
+    dof = 1 / (1 / max(batches - 1, 1) + excess / 2)
+    variance = jackknife if cautious else variance
+    variance += calibration_variance(data, qubits, lambda moved: values_of(moved).mean())
+    estimate = Estimate(values.mean(), np.sqrt(variance), dof, "batch_shadows", (name,))
     return (
         estimate
         if variance < 0.25

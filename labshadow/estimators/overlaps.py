@@ -9,7 +9,7 @@ from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.pauli_vectors import batch_states, most_batches, subsystem
-from labshadow.estimators.u_statistics import u_variance
+from labshadow.estimators.u_statistics import u_variances
 from labshadow.estimators.uncertainty import as_dataset, calibration_variance
 
 #: From the means of (overlap, first purity, second purity), a value and its gradient.
@@ -84,7 +84,7 @@ def _compare(
     rho, sigma = map(states_of, pair)
     values = kernels(rho, sigma)
     value, gradient = formula(values.mean(1))
-    variance = u_variance(gradient @ values, batches, 2)
+    variance = u_variances(gradient @ values, batches, 2)[0]
     variance += calibration_variance(
         pair[0], chosen, lambda moved: gradient @ kernels(states_of(moved), sigma).mean(1)
     )

@@ -75,7 +75,11 @@ def sweep_settings(
                 places[:] = np.concatenate(
                     [pauli_digits(np.arange(4 ** len(w)), len(w)) @ w for w in weights]
                 )
-            layout = columns.values, columns.starts, places, part.offsets
+            order = np.arange(part.num_settings)
+            if isinstance(part.settings, PauliSettings) and table is None and len(qubits) > 7:
+                # Settings that agree on the highest qubits touch the same rows of the vector, which stay cached.
+                order = np.lexsort(part.settings.bases[:, list(qubits)].T)
+            layout = columns.values, columns.starts, places, part.offsets, order
             setting_vectors(*layout, arrays[0], batches[rows], arrays[1], norms[rows], dots[rows])
 
     starts = np.searchsorted(batches, batches[[span.start for span in data.spans(shots_each)]])

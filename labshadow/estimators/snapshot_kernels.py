@@ -15,9 +15,9 @@ def _expand(columns: Floats, shot: int, rows: Ints, counts: Ints, first: int, la
     out[0], size = 1.0, 1
     for block in range(first, last):
         for c in range(counts[block] - 1, -1, -1):
-            value, target = columns[rows[block, c], shot], out[c * size : (c + 1) * size]
+            value = columns[rows[block, c], shot]
             for index in range(size):
-                target[index] = value * out[index]
+                out[np.uint64(c * size + index)] = value * out[np.uint64(index)]
         size *= counts[block]
 
 
@@ -38,6 +38,7 @@ def setting_vectors(
     starts: Ints,
     places: Ints,
     offsets: Ints,
+    order: Ints,
     add_to: Floats,
     batch_of: Ints,
     dot_with: Floats,
@@ -48,7 +49,7 @@ def setting_vectors(
     and find its norm².
 
     Either array may be empty. Entries that the setting leaves zero are skipped, so a Pauli setting costs
-    2**k, not 4**k. Row r of `columns` adds `places[r]` to a Pauli's index.
+    2**k, not 4**k. Row r of `columns` adds `places[r]` to a Pauli's index. Settings are visited in `order`.
     """
     blocks, sizes = len(starts) - 1, np.diff(starts)
     middle = (blocks + 1) // 2
@@ -57,7 +58,7 @@ def setting_vectors(
     left, right = np.empty((_SHOT_TILE, most_left)), np.empty((_SHOT_TILE, most_right))
     left_places, right_places = np.empty(most_left, np.int64), np.empty(most_right, np.int64)
     vector = np.empty(most_left * most_right)
-    for setting in range(len(offsets) - 1):
+    for setting in order:
         begin, end = offsets[setting], offsets[setting + 1]
         for block in range(blocks):
             counts[block] = 0
@@ -69,27 +70,29 @@ def setting_vectors(
                         break
         width = _expand_places(places, rows, counts, 0, middle, left_places)
         height = _expand_places(places, rows, counts, middle, blocks, right_places)
+        # Unsigned indices spare the inner loops Numba's handling of negative ones.
+        across, down, batch = np.uint64(width), np.uint64(height), np.uint64(batch_of[setting])
         vector[: width * height] = 0
         for tile in range(begin, end, _SHOT_TILE):
             shots = min(_SHOT_TILE, end - tile)
             for t in range(shots):
                 _expand(columns, tile + t, rows, counts, 0, middle, left[t])
                 _expand(columns, tile + t, rows, counts, middle, blocks, right[t])
-            for r in range(height):
-                line = vector[r * width : (r + 1) * width]
-                for t in range(shots):
-                    factor, source = right[t, r], left[t]
-                    for index in range(width):
-                        line[index] += factor * source[index]
-        norm, dot, batch = 0.0, 0.0, np.uint64(batch_of[setting])
-        for index in range(width * height):
-            norm += vector[index] * vector[index]
-        for r in range(height):
-            line, base = vector[r * width : (r + 1) * width], right_places[r]
-            for index in range(width if len(add_to) else 0):
-                add_to[batch, np.uint64(base + left_places[index])] += line[index]
-            for index in range(width if len(dot_with) else 0):
-                dot += dot_with[np.uint64(base + left_places[index])] * line[index]
+            for r in range(down):
+                for t in range(np.uint64(shots)):
+                    factor = right[t, r]
+                    for c in range(across):
+                        vector[r * across + c] += factor * left[t, c]
+        norm, dot = 0.0, 0.0
+        for entry in range(across * down):
+            norm += vector[entry] * vector[entry]
+        for r in range(down):
+            if len(add_to):
+                for c in range(across):
+                    add_to[batch, np.uint64(right_places[r] + left_places[c])] += vector[r * across + c]
+            if len(dot_with):
+                for c in range(across):
+                    dot += dot_with[np.uint64(right_places[r] + left_places[c])] * vector[r * across + c]
         norms[setting], dots[setting] = norm, dot
 
 

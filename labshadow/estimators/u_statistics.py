@@ -20,15 +20,15 @@ def subset_index(count: int, members: Ints) -> Ints:
     return np.searchsorted(subsets(count, members.shape[1]) @ weights, members @ weights)
 
 
-def u_variance(values: Floats, count: int, order: int) -> float:
-    """The variance of the mean of a symmetric kernel's `values` on `subsets(count, order)`.
+def u_variances(values: Floats, count: int, order: int) -> tuple[float, float]:
+    """The variance of the mean of a symmetric kernel's `values` on `subsets(count, order)`, and the jackknife's.
 
     The jackknife counts the part of order c in the variance c times, so the truth lies between it and
     1 / order of it. Within those bounds this uses the unbiased estimate: minus the mean product of
     centred values on disjoint subsets, found by inclusion and exclusion.
     """
     if count <= order:
-        return np.inf
+        return np.inf, np.inf
     members, centred = subsets(count, order), values - values.mean()
     overlaps = []
     for size in range(1, order + 1):
@@ -37,7 +37,7 @@ def u_variance(values: Floats, count: int, order: int) -> float:
         overlaps.append(float((np.bincount(shared, np.repeat(centred, len(places))) ** 2).sum()))
     jackknife = (count - 1) / count * overlaps[0] / len(subsets(count - 1, order)) ** 2
     if count < 2 * order:
-        return jackknife
+        return jackknife, jackknife
     disjoint = len(values) * len(subsets(count - order, order))
     unbiased = sum((-1) ** size * overlap for size, overlap in enumerate(overlaps)) / disjoint
-    return float(np.clip(unbiased, jackknife / order, jackknife))
+    return float(np.clip(unbiased, jackknife / order, jackknife)), jackknife

@@ -16,6 +16,8 @@ from labshadow.measurements.paulis import LETTERS, as_hermitian, pauli_digits, s
 _DIGIT_OF_XZ = np.array([0, 1, 3, 2], np.uint8)  # indexed by x + 2 z
 _FACTOR = re.compile(r"([IXYZ])_?(\d+)")
 _SPARSE = re.compile(r"(?:[IXYZ]_?\d{1,9}[\s*]*)+")
+_SPARSE_LINES = re.compile(r"[XYZ][0-9]{1,9}+(?:[ \n][XYZ][0-9]{1,9}+)*+")
+_WITHOUT_LETTERS = str.maketrans("", "", "XYZ")
 _TERM = re.compile(
     r"\s*([+-]?)\s*((?:\d+\.?\d*|\.\d+)(?:E[+-]?\d+)?)?[\s*]*((?:[IXYZ](?:_?\d{1,9})?[\s*]*)*)"
 )
@@ -73,6 +75,8 @@ def parse_observables(observables: Any, num_qubits: int, qubits: Iterable[int] |
     if _is_qiskit(items, "PauliList"):
         terms, weights = _from_symplectic(items, np.ones(len(items)), len(places))
         sizes = [1] * len(items)
+    elif (strings := _many_sparse_labels(items, len(places))) is not None:
+        terms, weights, sizes = strings, np.ones(len(items)), [1] * len(items)
     else:
         parts = [_parse_one(item, len(places)) for item in items]
         terms = np.frombuffer(b"".join(part[0] for part in parts), np.uint8).reshape(-1, len(places))
@@ -201,6 +205,24 @@ def parse_label(text: str, width: int) -> tuple[bytes, list[complex]]:
         weights.append(float(match[1] + (match[2] or "1")))
         position = match.end()
     return strings, weights
+
+
+def _many_sparse_labels(items: Any, width: int) -> Bits | None:
+    """Plain labels such as "X0 Z3", all at once. None leaves anything else, errors too, to `parse_label`."""
+    if (
+        len(items) < 100
+        or set(map(type, items)) != {str}
+        or not _SPARSE_LINES.fullmatch(text := "\n".join(items))
+    ):
+        return None
+    characters = np.frombuffer(text.encode(), np.uint8)
+    letters, breaks = np.flatnonzero(characters >= ord("X")), np.flatnonzero(characters == ord("\n"))
+    qubits = np.array(list(map(int, text.translate(_WITHOUT_LETTERS).split())))
+    if qubits.max() >= width or len(breaks) != len(items) - 1:
+        return None
+    terms = np.zeros((len(items), width), np.uint8)
+    terms[np.searchsorted(breaks, letters), qubits] = characters[letters] - ord("W")
+    return terms if np.count_nonzero(terms) == len(letters) else None
 
 
 def _parse_string(string: str, text: str, width: int) -> bytes:

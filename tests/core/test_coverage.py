@@ -152,7 +152,7 @@ def test_derandomized_and_ghz_schedules():
     assert_covered(datasets, lambda data: ls.fidelity(data, stim.Circuit("H 0\nCX 0 1 1 2")), truth)
 
 
-@pytest.mark.parametrize(("design", "settings", "shots"), [("random", 600, 3), ("fixed", 27, 30)])
+@pytest.mark.parametrize(("design", "settings", "shots"), [("random", 600, 3), ("fixed", 27, 100)])
 def test_batch_shadow_estimators(design, settings, shots):
     rng, sigma = np.random.default_rng(5), 0.5 * PURE + 0.5 * random_state(3, seed=2)
     tables = pauli_table(RHO), pauli_table(sigma)

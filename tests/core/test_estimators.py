@@ -26,7 +26,7 @@ from labshadow.estimators import pair_statistics
 from labshadow.estimators.fidelities import projector
 from labshadow.estimators.means import batch_labels
 from labshadow.estimators.targets import as_target
-from labshadow.estimators.u_statistics import subsets, u_variance
+from labshadow.estimators.u_statistics import subsets, u_variances
 from labshadow.measurements.paulis import from_pauli_vector, to_pauli_vector
 from labshadow.measurements.settings import PauliSettings
 from support import (
@@ -135,6 +135,16 @@ def test_fidelity_kernels_against_the_pauli_expansion(kind):
         )
 
 
+def test_fidelity_of_a_long_stabilizer_chain_from_local_settings():
+    chain = stim.Circuit("H 0\n" + "\n".join(f"CX {q} {q + 1}" for q in range(9)) + "\nS 3\nSQRT_X 7\nX 1")
+    data = ls.run(chain + stim.Circuit("X_ERROR(0.3) 4"), ls.PauliSchedule(10, 5000), seed=1)
+    found = ls.fidelity(data, chain)
+    assert found.value == pytest.approx(ls.fidelity(data, as_target(chain).statevector).value)
+    assert_consistent(found, 0.7, max_stderr=0.3)
+    with pytest.warns(ls.LabshadowWarning, match="CliffordSchedule"):
+        assert ls.fidelity(data.select(slice(50)), chain).stderr == np.inf
+
+
 def test_every_form_of_target():
     circuit = lopsided_clifford()
     tableau = as_target(circuit).tableau
@@ -224,6 +234,18 @@ def test_bad_observables(observable, message):
         ls.expectation(DATA, observable)
 
 
+def test_long_lists_of_labels_are_read_like_single_ones():
+    labels = [
+        f"{a}{i} {b}{j}" for i, j in itertools.permutations(range(3), 2) for a in "XYZ" for b in "XYZ"
+    ] * 2
+    assert ls.expectation(DATA, labels).value == pytest.approx(
+        ls.expectation(DATA, [f"1 {each}" for each in labels]).value
+    )
+    for bad, message in (("X0 Y0", "twice"), ("X3", "acts on 4")):
+        with pytest.raises(ls.InputError, match=message):
+            ls.expectation(DATA, [*labels, bad])
+
+
 def test_bad_arguments():
     for call, message in [
         (lambda: ls.expectation(DATA, "Z0", "magic"), "method must be"),
@@ -269,6 +291,13 @@ def test_what_no_setting_measured_is_said():
         ls.expectation(wide, " ".join(f"{'XYZ'[b]}{q}" for q, b in enumerate(wide.settings.bases[0, :5])))
     with pytest.raises(ls.UnanswerableError):
         ls.expectation(wide, heavy, "matched")
+
+
+def test_a_term_hit_less_often_than_expected_keeps_its_error_bar():
+    bases = np.tile([[0], [1]], (30, 1))
+    bases[:4] = 2
+    scarce = ls.expectation(ls.Dataset.from_paulis(bases, np.zeros_like(bases)), "Z0")
+    assert scarce.stderr == pytest.approx(np.sqrt(3 / 60), rel=0.05) and "Too few hits" in scarce.notes[0]
 
 
 def test_questions_that_a_schedule_cannot_answer():
@@ -330,9 +359,9 @@ def test_cross_fidelity_of_a_mixed_state_with_itself_is_one_even_with_shared_set
 def test_u_variance_is_the_textbook_one_for_a_mean_and_unbiased_for_products():
     rng = np.random.default_rng(0)
     sample = rng.normal(size=20)
-    assert u_variance(sample, 20, 1) == pytest.approx(sample.var(ddof=1) / 20)
+    assert u_variances(sample, 20, 1)[0] == pytest.approx(sample.var(ddof=1) / 20)
     kernels = [rng.normal(1, 1, 12)[subsets(12, 3)].prod(1) for _ in range(3000)]
-    assert np.mean([u_variance(each, 12, 3) for each in kernels]) == pytest.approx(
+    assert np.mean([u_variances(each, 12, 3)[0] for each in kernels]) == pytest.approx(
         np.var(np.mean(kernels, axis=1)), rel=0.15
     )
 
@@ -348,12 +377,10 @@ def test_pauli_vectors(seed, n):
 def test_limits_refuse_before_allocating():
     wide = ragged_data(0, 40, 50, 1)
     many = wide.select(np.zeros(10**6, int))
-    ghz = stim.Circuit("H 0\n" + "\n".join(f"CX {q} {q + 1}" for q in range(39)))
     for call in (
         lambda: ls.density_matrix(wide),
         lambda: ls.trace_moment(wide),
         lambda: ls.trace_moment(wide, [0], order=40),
-        lambda: ls.fidelity(wide, ghz),
         lambda: ls.purity(many),
         lambda: ls.overlap(wide, wide),
         lambda: ls.AllBasesSchedule(30),

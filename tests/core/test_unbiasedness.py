@@ -11,7 +11,9 @@ from qiskit.quantum_info import DensityMatrix, Operator, SparsePauliOp, Statevec
 import labshadow as ls
 from labshadow.calibration import ReadoutCalibration
 from labshadow.estimators.pauli_vectors import batch_states
+from labshadow.estimators.targets import as_target
 from labshadow.measurements.cliffords import CliffordSettings
+from labshadow.measurements.observables import parse_observables
 from labshadow.measurements.paulis import from_pauli_vector
 from labshadow.measurements.settings import PauliSettings
 from support import (
@@ -41,12 +43,15 @@ CORRELATED = ReadoutCalibration(((0, 2), (1,)), (_JOINT, READOUT.matrices[1]))
 NOISES = pytest.mark.parametrize("noise", [None, READOUT, CORRELATED], ids=["ideal", "unequal", "correlated"])
 
 
+# Parsed once, since thousands of datasets are asked.
+PARSED = parse_observables([HAMILTONIAN, Operator(np.eye(8)).compose(MATRIX, [0, 2])], 3)
+TARGETS = as_target(TARGET), as_target(lopsided_clifford())
+
+
 def linear_estimates(data):
     return [
-        ls.expectation(data, HAMILTONIAN).value,
-        ls.expectation(data, MATRIX, qubits=[0, 2]).value,
-        ls.fidelity(data, TARGET).value,
-        ls.fidelity(data, lopsided_clifford()).value,
+        *ls.expectation(data, PARSED).value,
+        *(ls.fidelity(data, target).value for target in TARGETS),
         *ls.density_matrix(data, [1, 2]).value.ravel(),
     ]
 

@@ -197,7 +197,7 @@ def test_the_demo_is_close_to_exact_and_calibration_helps(command):
         ("run huge.qasm", "above the limit"),
         ("run state.qasm --out taken", "never overwritten"),
         ("run state.qasm --settings 0", "at least 1"),
-        ("run state.qasm --settings many", "many"),
+        ("run state.qasm --settings many", "Invalid value"),
         ("run state.qasm --schedule odd", "--schedule must be"),
         ("run state.qasm --schedule derandomized", "tailored"),
         ("run state.qasm --qubits 0,x", "Cannot read the qubits"),
