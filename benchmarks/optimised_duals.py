@@ -106,7 +106,7 @@ def limit(folder, bond):
     """What sweeps reach on LiH with infinitely many shots."""
     hamiltonian = read_hamiltonian(folder, "LiH")
     _, state = ground_state(hamiltonian)
-    options = {"bond_dimension": int(bond), "state_bond": 6, "sweeps": 20}
+    options = {"bond_dimension": int(bond), "state_bond": 6, "sweeps": 12}
     estimator, cost = measured(lambda: ls.TNICE.from_state(state, hamiltonian, **options))
     return {"exact_variance": estimator.exact_moments(state)[1], **cost}
 

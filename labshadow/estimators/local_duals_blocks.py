@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache, reduce
+from functools import cache
 
 import numpy as np
 
@@ -89,8 +89,10 @@ def fit_blocks(outcomes: Outcomes, sizes: Sequence[int]) -> list[BlockStates]:
 
 def block_effects(effects: Sequence[Floats], block: Block) -> Floats:
     """The product POVM of a block's sites."""
-    tables: list[Array] = [effects[place] for place in reversed(block)]
-    return reduce(np.kron, tables) if tables else np.ones((1, 1))
+    joined: Array = np.ones((1, 1))
+    for place in block:
+        joined = np.kron(effects[place], joined)
+    return joined
 
 
 def block_indices(outcomes: Outcomes, block: Block) -> Ints:
