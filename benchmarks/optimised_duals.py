@@ -102,11 +102,11 @@ def lih(folder, case):
     }
 
 
-def limit(folder, bond):
-    """What sweeps reach on LiH with infinitely many shots."""
+def limit(folder, case):
+    """What sweeps reach on LiH from exact probabilities, judged on the state without truncation."""
     hamiltonian = read_hamiltonian(folder, "LiH")
     _, state = ground_state(hamiltonian)
-    options = {"bond_dimension": int(bond), "state_bond": 6, "sweeps": 12}
+    options = dict(zip(("bond_dimension", "state_bond", "sweeps"), map(int, case.split(",")), strict=True))
     estimator, cost = measured(lambda: ls.TNICE.from_state(state, hamiltonian, **options))
     return {"exact_variance": estimator.exact_moments(state)[1], **cost}
 
@@ -147,7 +147,7 @@ def ghz(_folder, case):
 CASES = {
     "local": (local, ["LiH", "H2 (8)", "H2O"]),
     "lih": (lih, ["local_duals", "tn_ice", "fitted once"]),
-    "limit": (limit, ["60"]),
+    "limit": (limit, ["37,8,16", "60,6,12"]),
     "ghz": (ghz, ["exact", "penalty", "1000000", "1000"]),
 }
 

@@ -176,7 +176,8 @@ class TNICE:
         """Optimise on the exact probabilities of a state, under a schedule (by default uniform Paulis).
 
         `state` is anything that `ls.fidelity` takes, or an MPS: a list of (left, 2, right) arrays, or
-        (left, 2, purifying, right) for a mixed state. `state_bond` truncates it, for speed.
+        (left, 2, purifying, right) for a mixed state. `state_bond` truncates it, for speed;
+        `variances` then describes the truncated state, and `exact_moments` the true one.
         """
         options = Options(bond_dimension, penalty, sweeps)
         chain = as_purified_mps(state, None if state_bond is None else as_count(state_bond, "state_bond"))
