@@ -9,6 +9,7 @@ from labshadow._arrays import Bits
 from labshadow._seeds import child_seed
 from labshadow.backends.base import Request
 from labshadow.backends.compiler import CompilingBackend, Program
+from labshadow.backends.cost import job_seconds
 from labshadow.backends.topology import reduced_target
 from labshadow.calibration import ReadoutCalibration
 from labshadow.errors import BackendError, InputError, require_extra
@@ -16,6 +17,7 @@ from labshadow.measurements.circuits import without_idle_wires
 
 #: Aer seeds row r with seed + 2113 r and adds j for shot j, so longer rows would share shots.
 _INDEPENDENT_SHOTS = 2113
+_USUAL_REPETITION_DELAY = 250e-6
 
 
 class AerBackend(CompilingBackend):
@@ -73,6 +75,11 @@ class AerBackend(CompilingBackend):
             _, self._wires = without_idle_wires(template, list(self.compiler.physical_qubits))
             self._run_options = {"noise_model": device_noise(self.device, self._wires)}
         return template
+
+    def check(self, requests: Sequence[Request]) -> float | None:
+        """What the imitated device would charge, so that a run can be rehearsed with its budget."""
+        delay = getattr(self.device, "default_rep_delay", None) or _USUAL_REPETITION_DELAY
+        return None if self.device is None else job_seconds(self.compiler, requests, delay)
 
     def sample(self, request: Request) -> Bits:
         programs = self.compiler.programs(request)

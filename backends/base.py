@@ -83,6 +83,10 @@ class Backend(ABC):
         order = range(settings.num_qubits)
         return shallow_equivalents(settings, order, seed) if synthesis == "shallow" else settings
 
+    def check(self, requests: Sequence[Request]) -> float | None:
+        """Refuse a chunk that cannot run; else return its estimated QPU seconds, if it has a price."""
+        return None
+
     def settings_per_chunk(self, request: Request) -> int:
         """How many settings to measure at a time."""
         return max(1, self.executions_per_chunk // request.shots)
@@ -143,10 +147,6 @@ class QueuedBackend(Backend):
 
     def sample(self, request: Request) -> Bits:
         raise InputError(f"{self.name} runs queued jobs. Use ls.run or ls.submit, which keep track of them.")
-
-    @abstractmethod
-    def check(self, requests: Sequence[Request]) -> float:
-        """Refuse a job that the device cannot run; else return its estimated QPU seconds."""
 
     def submitting(self, jobs: int) -> AbstractContextManager[object]:
         """A context around the submission of several jobs."""

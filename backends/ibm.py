@@ -8,6 +8,7 @@ from typing import Any
 from labshadow._arrays import as_choice
 from labshadow.backends.base import JobStatus, QueuedBackend, Request
 from labshadow.backends.compiler import CompilingBackend, Program
+from labshadow.backends.cost import job_seconds
 from labshadow.backends.ibm_calls import Result, guarded
 from labshadow.backends.qiskit_backend import sampler_bits
 from labshadow.errors import BackendError, InputError, TransientBackendError, require_extra
@@ -17,7 +18,6 @@ MAX_EXECUTIONS = 10_000_000
 MAX_JOB_SECONDS = 3 * 3600
 #: The service's limit on uploads is not documented; this is well under the lowest reported.
 _UPLOAD_BYTES = 12_000_000
-_JOB_OVERHEAD_SECONDS = 2.0
 _TEMPORARY_CODES = ("9701",)
 
 
@@ -137,41 +137,22 @@ class IBMBackend(CompilingBackend, QueuedBackend):
     def check(self, requests: Sequence[Request]) -> float:
         from qiskit_ibm_runtime.utils import validate_isa_circuits
 
-        programs, shots = self._programs(requests), requests[0].shots
-        rows = [1 if values is None else len(values) for _, values in programs]
+        circuits = [circuit for circuit, _ in self._programs(requests)]
         try:
-            validate_isa_circuits([circuit for circuit, _ in programs], self.target)
-            self._sampler_options("check", shots)
-            durations = [self._duration(circuit) for circuit, _ in programs]
-        except Exception as error:  # the client and Qiskit share no base class for these
+            validate_isa_circuits(circuits, self.target)
+        except self._runtime.exceptions.IBMError as error:
             raise InputError(f"{self.name} cannot run these circuits: {error}") from error
         if self.dynamical_decoupling and self.compiler.template.has_control_flow_op():
             raise InputError("Dynamical decoupling cannot be combined with control flow. Turn it off.")
         delay = self._call("reading the repetition delay", lambda: self.device.default_rep_delay)
-        seconds = _JOB_OVERHEAD_SECONDS + shots * sum(
-            n * (delay + t) for n, t in zip(rows, durations, strict=True)
-        )
-        if sum(rows) * shots > MAX_EXECUTIONS or seconds > MAX_JOB_SECONDS:
+        seconds = job_seconds(self.compiler, requests, delay)
+        executions = sum(len(request.settings) * request.shots for request in requests)
+        if executions > MAX_EXECUTIONS or seconds > MAX_JOB_SECONDS:
             raise InputError(
-                f"One job would hold {sum(rows) * shots:,} executions with its calibration, for {seconds:,.0f} s. The "
+                f"One job would hold {executions:,} executions with its calibration, for {seconds:,.0f} s. The "
                 f"limits are {MAX_EXECUTIONS:,} and {MAX_JOB_SECONDS:,} s. Use fewer shots per setting."
             )
-        return float(seconds)
-
-    def _duration(self, circuit: Any) -> float:
-        """The longest path through the gates. Qiskit's own estimate refuses control flow."""
-        clocks = [0.0] * circuit.num_qubits
-        for op in circuit.data:
-            qubits = tuple(circuit.find_bit(qubit).index for qubit in op.qubits)
-            if op.name == "delay":
-                scale = {"dt": self.target.dt, "s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
-                length = op.params[0] * scale[op.operation.unit]
-            else:
-                length = getattr(self.target.get(op.name, {}).get(qubits), "duration", None) or 0
-            end = max((clocks[qubit] for qubit in qubits), default=0) + length
-            for qubit in qubits:
-                clocks[qubit] = end
-        return max(clocks)
+        return seconds
 
     def _sampler_options(self, tag: str, shots: int) -> dict[str, Any]:
         options: dict[str, Any] = {"environment": {"job_tags": ["labshadow", tag]}}

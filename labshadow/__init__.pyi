@@ -26,13 +26,13 @@ from .estimators.purities import purity as purity
 from .estimators.purities import renyi_entropy as renyi_entropy
 from .estimators.robust import calibrate_damping as calibrate_damping
 from .estimators.tn_ice import TNICE as TNICE
-from .experiment.api import calibrate as calibrate
-from .experiment.api import cancel as cancel
 from .experiment.api import plan as plan
 from .experiment.api import resume as resume
 from .experiment.api import run as run
-from .experiment.api import status as status
 from .experiment.api import submit as submit
+from .experiment.calibrating import calibrate as calibrate
+from .experiment.monitoring import cancel as cancel
+from .experiment.monitoring import status as status
 from .experiment.offline import export_schedule as export_schedule
 from .experiment.offline import ingest as ingest
 from .measurements.circuits import read_circuit as read_circuit
@@ -45,8 +45,8 @@ from .measurements.schedules import BasisSchedule as BasisSchedule
 from .measurements.schedules import CliffordSchedule as CliffordSchedule
 from .measurements.schedules import GHZFidelitySchedule as GHZFidelitySchedule
 from .measurements.schedules import HaarSchedule as HaarSchedule
-from .measurements.schedules import POVMSchedule as POVMSchedule
 from .measurements.schedules import PauliSchedule as PauliSchedule
+from .measurements.schedules import POVMSchedule as POVMSchedule
 from .measurements.schedules import Schedule as Schedule
 from .measurements.tailored import DerandomizedSchedule as DerandomizedSchedule
 from .measurements.tailored import LocallyBiasedSchedule as LocallyBiasedSchedule

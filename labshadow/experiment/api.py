@@ -1,10 +1,8 @@
-"""Run, submit, resume, inspect and cancel experiments."""
+"""Plan, run, submit and resume experiments."""
 
 import sys
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +12,11 @@ from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.data.dataset import Dataset
 from labshadow.data.merging import concatenate
 from labshadow.data.storage import RunDirectory
-from labshadow.errors import InputError, refuse_existing, warn
+from labshadow.errors import refuse_existing, warn
 from labshadow.experiment import stored
 from labshadow.experiment.jobs import JobQueue
 from labshadow.experiment.measuring import check_client, measure_all
 from labshadow.experiment.planning import Plan, make_plan
-from labshadow.experiment.retries import retrying
 from labshadow.measurements.schedules import Schedule
 
 Calibrate = bool | CalibrationPlan | ReadoutCalibration | None
@@ -112,7 +109,7 @@ def _announced(
     if out is not None:
         refuse_existing(Path(out))
     planned = make_plan(circuit, schedule, backend, calibrate, seed, options)
-    if planned.qpu_seconds is not None and sys.stderr and sys.stderr.isatty():
+    if isinstance(planned.backend, QueuedBackend) and sys.stderr and sys.stderr.isatty():
         print(planned, file=sys.stderr)
     planned.refuse_above(budget)
     return planned
@@ -202,106 +199,3 @@ def resume(
     50
     """
     return finish(path, backend, wait=wait, resubmit=resubmit, client=client).load()
-
-
-@dataclass(frozen=True)
-class ChunkStatus:
-    """`state` is "arrived", "not sent", or that of its job: "waiting", "done", "failed", and so on."""
-
-    index: int
-    settings: int
-    state: str
-    job_id: str | None = None
-    message: str = ""
-
-
-def status(path: PathLike, backend: Any = None) -> list[ChunkStatus]:
-    """Where each chunk stands, asking the service about open jobs. Nothing is written.
-
-    >>> import labshadow as ls, stim
-    >>> status(submit(stim.Circuit("H 0"), ls.PauliSchedule(1, 50), out="asked"))[0].state
-    'arrived'
-    """
-    return _poll_open_jobs(path, backend, stop=False)
-
-
-def cancel(path: PathLike, backend: Any = None) -> list[ChunkStatus]:
-    """Cancel the jobs that have not finished. Finished ones are kept, and `resume` collects them.
-
-    >>> import labshadow as ls, stim
-    >>> cancel(submit(stim.Circuit("H 0"), ls.PauliSchedule(1, 50), out="cancelled"))[0].state
-    'arrived'
-    """
-    return _poll_open_jobs(path, backend, stop=True)
-
-
-def _poll_open_jobs(path: PathLike, backend: Any, stop: bool) -> list[ChunkStatus]:
-    """Takes no lock, so that it works while another process waits on the run."""
-    directory = RunDirectory.open(path)
-    chunks = directory.manifest.chunks
-    queued = any(chunk.jobs and chunk.sha256 is None for chunk in chunks)
-    service = stored.backend_of(directory, backend) if queued else None
-
-    def look(index: int) -> ChunkStatus:
-        chunk = chunks[index]
-        job = chunk.jobs[-1] if chunk.jobs else None
-        if chunk.sha256 is not None or job is None or not isinstance(service, QueuedBackend):
-            return ChunkStatus(
-                index, chunk.settings, "arrived" if chunk.sha256 else "not sent", job.id if job else None
-            )
-        ids = [job.id] if job.id else service.find(job.tag)
-        for job_id in ids if stop else ():
-            service.cancel(job_id)
-        if not ids:
-            return ChunkStatus(index, chunk.settings, "not sent")
-        polled = service.poll(ids[0])
-        return ChunkStatus(index, chunk.settings, polled.state, ids[0], polled.message)
-
-    return [retrying(service, partial(look, index)) for index in range(len(chunks))]
-
-
-def calibrate(
-    backend: Any,
-    physical_qubits: Sequence[int],
-    shots: int = 2048,
-    *,
-    groups: Sequence[Sequence[int]] = (),
-    out: PathLike | None = None,
-    seed: int | None = None,
-    max_qpu_seconds: float | None = None,
-    **options: Any,
-) -> ReadoutCalibration:
-    """Calibrate the readout of some physical qubits, apart from any experiment.
-
-    Qubit j of the result, and of `groups`, is `physical_qubits[j]`. It is a run like any other, so after an
-    interruption `ls.resume(out).calibration` gives it.
-
-    >>> calibrate("statevector", [0, 1], shots=100).p1_given_0
-    array([0., 0.])
-    """
-    from qiskit import QuantumCircuit
-
-    from labshadow.backends.selection import takes_layout
-    from labshadow.measurements.schedules import BasisSchedule
-
-    qubits = list(physical_qubits)
-    if not qubits:
-        raise InputError("physical_qubits must name at least one qubit.")
-    placed = takes_layout(backend)
-    circuit = QuantumCircuit(len(qubits) if placed else max(qubits) + 1, name="calibration")
-    schedule = BasisSchedule(["Z" * len(qubits)], -(-shots // 16), qubits=None if placed else qubits)
-    options = {"layout": qubits, **options} if placed else options
-    data = run(
-        circuit,
-        schedule,
-        backend,
-        CalibrationPlan(shots, groups),
-        out,
-        seed,
-        max_qpu_seconds=max_qpu_seconds,
-        **options,
-    )
-    assert data.calibration is not None
-    return replace(
-        data.calibration, origin=data.calibration.origin.model_copy(update={"physical_qubits": tuple(qubits)})
-    )

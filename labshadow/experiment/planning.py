@@ -13,7 +13,7 @@ import stim
 from labshadow._arrays import as_qubits
 from labshadow._progress import track
 from labshadow._seeds import child_seed, resolve_seed
-from labshadow.backends.base import Backend, QueuedBackend, Request
+from labshadow.backends.base import Backend, Request
 from labshadow.backends.selection import select_backend
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.calibration.patterns import as_groups
@@ -33,7 +33,7 @@ _PACKAGES = ("labshadow", "numpy", "stim", "qiskit", "qiskit-aer", "qiskit-ibm-r
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """A run that is ready to start. `qpu_seconds` is a lower bound, and None unless the backend bills."""
+    """A run that is ready to start. `qpu_seconds` is a lower bound, and None where shots have no price."""
 
     backend: Backend
     circuit: Any
@@ -114,16 +114,15 @@ def make_plan(
     chunks = _split(execution, request, adapter, getattr(schedule, "synthesis", "full"))
     if isinstance(calibrate, ReadoutCalibration):
         provenance = provenance.noting(*_check_given(calibrate, settings, provenance))
-    executions, seconds = 0, 0.0
+    executions, prices = 0, []
     for chunk in track(chunks, "Checking jobs", len(chunks)):
         requests = chunk.requests(preparation)
         executions += sum(len(each.settings) * each.shots for each in requests)
-        if isinstance(adapter, QueuedBackend):
-            seconds += adapter.check(requests)
+        prices.append(adapter.check(requests))
     manifest = new_manifest(settings, schedule.design, provenance)
     manifest.execution = execution
     manifest.calibrations = [calibrate.to_record()] if isinstance(calibrate, ReadoutCalibration) else []
-    billed = seconds if isinstance(adapter, QueuedBackend) else None
+    billed = None if None in prices else sum(price or 0 for price in prices)
     return Plan(adapter, preparation, compiled, manifest, chunks, executions, billed)
 
 

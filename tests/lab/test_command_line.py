@@ -162,6 +162,8 @@ def test_a_fake_device_with_a_saved_calibration(command, state):
         json.loads(output)["estimates"][0]["raw_value"] > -0.85 and "physical qubits [2], but" not in errors
     )
     assert "physical qubits [2], but" in command(*arguments, "--layout", "0", "--dry-run")[2]
+    assert "QPU seconds" in command(*arguments, "--dry-run")[1]
+    assert "over the budget" in command(*arguments, "--max-qpu-seconds", 3)[2] and not Path("runs").exists()
     assert "p(0|1)" in command("info", "run")[1]
 
 

@@ -1,0 +1,55 @@
+"""A calibration as a run of its own."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from labshadow import limits
+from labshadow._arrays import as_count, as_qubits
+from labshadow._files import PathLike
+from labshadow.backends.selection import takes_layout
+from labshadow.calibration import CalibrationPlan, ReadoutCalibration
+from labshadow.experiment.api import run
+from labshadow.measurements.schedules import BasisSchedule
+
+
+def calibrate(
+    backend: Any,
+    physical_qubits: Sequence[int],
+    shots: int = 2048,
+    *,
+    groups: Sequence[Sequence[int]] = (),
+    out: PathLike | None = None,
+    seed: int | None = None,
+    max_qpu_seconds: float | None = None,
+    **options: Any,
+) -> ReadoutCalibration:
+    """Calibrate the readout of some physical qubits, apart from any experiment.
+
+    Qubit j of the result, and of `groups`, is `physical_qubits[j]`. It is a run like any other, so after an
+    interruption `ls.resume(out).calibration` gives it.
+
+    >>> calibrate("statevector", [0, 1], shots=100).p1_given_0
+    array([0., 0.])
+    """
+    from qiskit import QuantumCircuit
+
+    qubits, shots = list(as_qubits(physical_qubits, limits.MAX_QUBITS)), as_count(shots, "shots")
+    placed = takes_layout(backend)
+    circuit = QuantumCircuit(len(qubits) if placed else max(qubits) + 1, name="calibration")
+    schedule = BasisSchedule(["Z" * len(qubits)], -(-shots // 16), qubits=None if placed else qubits)
+    options = {"layout": qubits, **options} if placed else options
+    data = run(
+        circuit,
+        schedule,
+        backend,
+        CalibrationPlan(shots, groups),
+        out,
+        seed,
+        max_qpu_seconds=max_qpu_seconds,
+        **options,
+    )
+    assert data.calibration is not None
+    return replace(
+        data.calibration, origin=data.calibration.origin.model_copy(update={"physical_qubits": tuple(qubits)})
+    )
