@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from labshadow import _files, _text
-from labshadow.errors import InputError, require_extra, warn
+from labshadow.errors import InputError, UnanswerableError, require_extra, warn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,6 +54,12 @@ class Estimate:
         for note in notes:
             warn(note)
         return replace(self, notes=self.notes + notes)
+
+    def announced(self, single: bool) -> Self:
+        """For an array with caveats in `notes`: issue them, and unwrap it if a `single` question was asked."""
+        if single and np.isnan(self.value[0]):
+            raise UnanswerableError(" ".join(self.notes))
+        return replace(self[0] if single else self, notes=()).warned(*self.notes)
 
     def __float__(self) -> float:
         return float(self.value)

@@ -3,7 +3,6 @@
 import inspect
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from labshadow._arrays import as_choice
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import dead_qubit_message, dead_qubits
-from labshadow.errors import InputError, UnanswerableError
+from labshadow.errors import InputError
 from labshadow.estimators import means
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.streaming import Source
@@ -69,10 +68,7 @@ def expectation(
             fields[:, asked] = np.broadcast_arrays(some.value, some.stderr, some.dof)
             notes += some.notes
         estimate = Estimate(fields[0], fields[1], fields[2], method, parsed.names, notes)
-    if parsed.single and np.isnan(estimate.value[0]):
-        raise UnanswerableError(" ".join(estimate.notes))
-    estimate = estimate[0] if parsed.single else estimate
-    return replace(estimate, notes=()).warned(*estimate.notes)
+    return estimate.announced(parsed.single)
 
 
 def _estimator(source: Source, method: str, options: dict[str, Any]) -> Callable[[Observables], Estimate]:

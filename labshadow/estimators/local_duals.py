@@ -8,7 +8,7 @@ whatever the p_k, as long as those do not come from the shots being averaged. Se
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -27,8 +27,6 @@ from labshadow.measurements.observables import Observables, parse_observables
 
 #: With fewer sampling units than this, nothing is fitted.
 LEAST_UNITS = 20
-
-Answer = TypeVar("Answer", bound=Estimate)
 
 
 def estimate_with_local_duals(
@@ -168,17 +166,10 @@ class LocalDuals:
         tally = Tally.empty(parsed)
         tally.add(self._fit, outcomes, parsed, np.arange(len(parsed)))
         calibration = variance_from_calibration(data, fit_blocks(outcomes, [1])[0], parsed)
-        return announced(tally.estimate(outcomes, parsed, calibration, "local_duals"), parsed.single)
+        return tally.estimate(outcomes, parsed, calibration, "local_duals").announced(parsed.single)
 
     def __repr__(self) -> str:
         return f"<LocalDuals on the blocks {listing(map(str, self.blocks))}>"
-
-
-def announced(estimate: Answer, single: bool) -> Answer:
-    """Treat an array of estimates as `ls.expectation` does: unwrap a single one, and issue the notes."""
-    if single and np.isnan(estimate.value[0]):
-        raise UnanswerableError(" ".join(estimate.notes))
-    return replace(estimate[0] if single else estimate, notes=()).warned(*estimate.notes)
 
 
 def _covered(observables: Any, data: Dataset, outcomes: Outcomes) -> Observables:

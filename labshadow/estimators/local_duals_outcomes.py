@@ -18,6 +18,7 @@ from labshadow.data.effects import (
     require_alive,
 )
 from labshadow.errors import UnanswerableError
+from labshadow.measurements.frames import weighted_duals
 from labshadow.measurements.settings import PauliSettings
 
 #: Sites are single qubits, or the few whose readout is correlated.
@@ -114,10 +115,7 @@ def site_effects(data: Dataset, sites: Sites) -> list[list[Floats]]:
 
 def state_duals(effects: Floats, state: Floats | None = None) -> Floats:
     """The duals of least variance on `state`, or the canonical ones. They are 0 for Paulis never measured."""
-    probabilities = effects[:, 0] if state is None else effects @ state
-    scaled = effects / np.where(probabilities > 0, probabilities, np.inf)[:, None]
-    # The formula of `frames.weighted_duals`, with a frame that stays invertible without those Paulis.
-    return np.asarray(scaled @ np.linalg.inv(scaled.T @ effects + np.diag(~effects.any(axis=0))))
+    return weighted_duals(effects, effects[:, 0] if state is None else effects @ state)
 
 
 def fingerprint(data: Dataset) -> str:

@@ -20,7 +20,7 @@ from labshadow.calibration import ReadoutCalibration
 from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError, UnanswerableError, warn
 from labshadow.estimators import mps, tn_ice_files
-from labshadow.estimators.local_duals import LEAST_UNITS, announced, require_other_shots
+from labshadow.estimators.local_duals import LEAST_UNITS, require_other_shots
 from labshadow.estimators.local_duals_blocks import BlockStates, fit_blocks
 from labshadow.estimators.local_duals_outcomes import Outcomes, fingerprint, sites_of
 from labshadow.estimators.local_duals_values import (
@@ -254,7 +254,7 @@ class TNICE:
         """Estimate the observable on shots that the fit has not seen."""
         outcomes = self._outcomes(data)
         require_other_shots(data, self._fitted.fitted_on)
-        return announced(_estimate(data, outcomes, [(self, np.arange(outcomes.num_units))]), single=True)
+        return _estimate(data, outcomes, [(self, np.arange(outcomes.num_units))]).announced(single=True)
 
     def values(self, data: Dataset) -> Floats:
         """Each sampling unit's own estimate."""

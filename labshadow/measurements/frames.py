@@ -12,10 +12,12 @@ def weighted_duals(effects: Array, weights: Array) -> Array:
     """Duals d with sum_k outer(d[k], conj(e[k])) = 1 and the least sum_k weights[k] |d[k]|^2.
 
     Rows of `effects` are operators in any basis. With outcome probabilities as the weights, these
-    duals have the least variance for every observable on that state. A zero weight drops its outcome.
+    duals have the least variance for every observable on that state. A zero weight drops its outcome,
+    and a basis element that no effect holds is 0 in every dual.
     """
     scaled = effects / np.where(weights > 0, weights, np.inf)[:, None]
-    return np.asarray(np.linalg.solve(scaled.T @ effects.conj(), scaled.T).T)
+    frame = scaled.T @ effects.conj() + np.diag(~effects.any(axis=0))
+    return np.asarray(np.linalg.solve(frame, scaled.T).T)
 
 
 def span_dimension(effects: Complexes) -> int:
