@@ -85,10 +85,11 @@ def layered_circuit(angles):
 def sampling():
     angles = RNG.uniform(0, 2 * np.pi, (3, 16, 2))
     _, seconds = warm(lambda: ls.run(layered_circuit(angles), ls.PauliSchedule(16, 10_000), seed=1))
-    peer = run_peer("pennylane_shadows.py", "sampling", angles=angles, settings=2000)
+    # PennyLane holds a state per setting, so a small slice is its best case.
+    peer = run_peer("pennylane_shadows.py", "sampling", angles=angles, settings=250)
     return (
         f"Sampling 10,000 settings of a 16-qubit non-Clifford circuit: {seconds:.3f} s. PennyLane: "
-        f"{5 * peer['seconds']:.1f} s, from 2,000 settings. {5 * peer['seconds'] / seconds:,.0f} times faster."
+        f"{40 * peer['seconds']:.1f} s, from 250 settings. {40 * peer['seconds'] / seconds:,.0f} times faster."
     )
 
 
