@@ -52,7 +52,7 @@ def cross_fitted(data, observable, truth, method, **options):
 
 
 def warm_up(method):
-    """Load the compiled kernels, as any earlier estimate in a session would have."""
+    """Load the compiled kernels, so that compiling is not timed."""
     ls.expectation(sample(np.eye(4)[0], 200, np.random.default_rng(0)), "Z0 X1", method=method)
 
 
