@@ -1,10 +1,12 @@
 """Qiskit Aer: noise models, mid-circuit measurements, and stand-ins for IBM devices."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from labshadow import limits
 from labshadow._arrays import Bits
 from labshadow._seeds import child_seed
 from labshadow.backends.base import Request
@@ -73,6 +75,8 @@ class AerBackend(CompilingBackend):
         self._run_options = {}
         if self.device is not None:
             _, self._wires = without_idle_wires(template, list(self.compiler.physical_qubits))
+            fix = "Use a smaller circuit, or a noisy stim.Circuit."
+            limits.check("The number of qubits to simulate", len(self._wires), "MAX_STATEVECTOR_QUBITS", fix)
             self._run_options = {"noise_model": device_noise(self.device, self._wires)}
         return template
 
@@ -85,24 +89,39 @@ class AerBackend(CompilingBackend):
         programs = self.compiler.programs(request)
         if self.device is not None:
             programs = [(without_idle_wires(circuit, self._wires)[0], values) for circuit, values in programs]
+        seeds = (child_seed(request.seed, index) for index in itertools.count())
+        (circuit, values), width = programs[0], request.settings.width
+        if values is None:
+            return self._run(programs, request.shots, width, seeds)
+        # Equal settings are simulated once with more shots, rounded up so that few calls serve all.
+        distinct, kinds, repeats = np.unique(values, axis=0, return_inverse=True, return_counts=True)
+        rows = np.split(np.argsort(kinds, kind="stable"), np.cumsum(repeats)[:-1])
+        rounded = 2 ** np.ceil(np.log2(repeats)).astype(int)
+        bits = np.empty((len(values), request.shots, width), np.uint8)
+        for size in np.unique(rounded).tolist():
+            chosen = np.flatnonzero(rounded == size)
+            drawn = self._run([(circuit, distinct[chosen])], size * request.shots, width, seeds)
+            for kind, shots in zip(chosen, drawn, strict=True):
+                bits[rows[kind]] = shots.reshape(size, -1, width)[: repeats[kind]]
+        return bits
+
+    def _run(self, programs: list[Program], shots: int, width: int, seeds: Iterator[int]) -> Bits:
         jobs = [programs]
-        if request.shots > _INDEPENDENT_SHOTS:
+        if shots > _INDEPENDENT_SHOTS:
             jobs = [
-                [(c, row if row is None else row[None])]
-                for c, values in programs
+                [(circuit, row if row is None else row[None])]
+                for circuit, values in programs
                 for row in ([None] if values is None else values)
             ]
-        return np.concatenate(
-            [self._run(job, request, child_seed(request.seed, index)) for index, job in enumerate(jobs)]
-        )
+        return np.concatenate([self._run_once(job, shots, width, next(seeds)) for job in jobs])
 
-    def _run(self, programs: list[Program], request: Request, seed: int) -> Bits:
+    def _run_once(self, programs: list[Program], shots: int, width: int, seed: int) -> Bits:
         from qiskit_aer import AerError
 
         circuit, values = programs[0]
         binds = None if values is None else [dict(zip(circuit.parameters, values.T.tolist(), strict=True))]
         circuits = [circuit for circuit, _ in programs]
-        options = {"shots": request.shots, "memory": True, "seed_simulator": seed, **self._run_options}
+        options = {"shots": shots, "memory": True, "seed_simulator": seed, **self._run_options}
         try:
             result = self.simulator.run(circuits, parameter_binds=binds, **options).result()
         except AerError as error:
@@ -111,13 +130,10 @@ class AerBackend(CompilingBackend):
             reason = next((each.status for each in result.results if not each.success), result.status)
             raise BackendError(f"Aer could not simulate the circuit: {reason}")
         # Hexadecimal memory holds every classical bit, and the readout register comes last.
-        width = request.settings.width
         size, shift = -(-width // 8), circuit.num_clbits - width
         words = [word for each in result.results for word in each.data.memory]
         decoded = {word: (int(word, 16) >> shift).to_bytes(size, "little") for word in set(words)}
-        packed = np.frombuffer(b"".join(map(decoded.__getitem__, words)), np.uint8).reshape(
-            -1, request.shots, size
-        )
+        packed = np.frombuffer(b"".join(map(decoded.__getitem__, words)), np.uint8).reshape(-1, shots, size)
         return np.unpackbits(packed, axis=2, count=width, bitorder="little")
 
 

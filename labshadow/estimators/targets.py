@@ -40,7 +40,7 @@ class Target:
 
 
 def as_target(target: Any, num_qubits: int | None = None) -> Target:
-    """Read a QuantumCircuit, Statevector, vector, StabilizerState, Clifford, or Stim circuit or tableau.
+    """Read a circuit, a vector, a pure density matrix, or a stabilizer state in Qiskit's or Stim's terms.
 
     >>> as_target(stim.Circuit("H 0")).statevector.real.round(3)
     array([0.707, 0.707])
@@ -73,6 +73,10 @@ def _parse(target: Any) -> Target:
     if isinstance(target, stim.Tableau):
         return Target(len(target), tableau=target)
     vector = as_array(target, "The target", complex)
+    if vector.ndim == 2 and vector.shape[0] == vector.shape[1] > 0:
+        column = vector[:, np.abs(vector.diagonal()).argmax()]
+        column = column / (np.linalg.norm(column) or 1)
+        vector = column if np.allclose(np.outer(column, column.conj()), vector, atol=1e-8) else vector
     n = vector.size.bit_length() - 1
     if vector.ndim != 1 or n < 1 or vector.size != 2**n:
         raise InputError(

@@ -23,6 +23,7 @@ STIM_GATES = {
     "cx": "CX",
     "cz": "CZ",
 }
+_GIVEN_BY_NUMBERS = ("initialize", "state_preparation", "unitary")
 _STIM_READOUT = ("M", "MX", "MY")
 
 
@@ -136,11 +137,21 @@ def statevector_of(circuit: Any) -> Complexes:
         raise InputError(
             "The circuit measures, resets or adds noise midway, so it has no single statevector."
         )
-    gates = circuit.copy_empty_like()
+    gates, touched = circuit.copy_empty_like(), set[Any]()
+    places, amplitudes = np.zeros(1, np.int64), np.ones(1, complex)
     for op in circuit.data:
-        if op.name not in ("reset", "delay"):
+        given = op.name in ("initialize", "state_preparation") and len(op.params) == 2 ** len(op.qubits)
+        if given and touched.isdisjoint(op.qubits):
+            # Amplitudes given for fresh qubits go straight into the start, which spares their synthesis.
+            for qubit in op.qubits:
+                places = np.concatenate([places, places + (1 << circuit.find_bit(qubit).index)])
+            amplitudes = np.kron(np.array(op.params, complex), amplitudes)
+        elif op.name not in ("reset", "delay"):
             gates._append(op)
-    return np.asarray(Statevector(gates).data, complex)
+        touched.update(() if op.name in (*_IDLE, "reset") else op.qubits)
+    start = np.zeros(2**circuit.num_qubits, complex)
+    start[places] = amplitudes
+    return np.asarray(Statevector(start).evolve(gates).data, complex)
 
 
 def to_stim(circuit: Any) -> stim.Circuit | None:
@@ -163,6 +174,8 @@ def _append_gates(circuit: Any, wires: Any, lines: list[str]) -> bool:
         targets = [wires[circuit.find_bit(qubit).index] for qubit in op.qubits]
         if op.name in STIM_GATES and op.is_standard_gate():
             lines.append(f"{STIM_GATES[op.name]} {' '.join(map(str, targets))}")
+        elif op.name in _GIVEN_BY_NUMBERS and len(targets) > 2:
+            return False  # finding out would take a synthesis, which is slower than simulating
         elif op.name not in (*_IDLE, "reset"):
             try:
                 inner = (

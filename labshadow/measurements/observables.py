@@ -1,7 +1,7 @@
 """Every way to write an observable, converted once into weighted Pauli strings."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -124,6 +124,8 @@ def _as_items(observables: Any) -> tuple[Any, list[str], bool]:
     if isinstance(observables, np.ndarray):
         several = observables.ndim == 3 or (observables.ndim == 1 and observables.dtype.kind in "UO")
         return (list(observables), [], False) if several else ([observables], [], True)
+    if isinstance(observables, Iterator):
+        observables = list(observables)
     if isinstance(observables, list | tuple):
         first = observables[0] if observables else None
         is_matrix = (

@@ -153,12 +153,23 @@ def test_seeds_fix_a_run_without_repeating_draws(name):
 
 
 def test_aer_rows_share_no_shots_when_noise_is_sampled():
-    circuit, noise = QuantumCircuit(1), NoiseModel()
+    circuit, noise = QuantumCircuit(2), NoiseModel()
     circuit.x(0)
     noise.add_all_qubit_quantum_error(depolarizing_error(1, 1), "x")
     simulator = AerSimulator(noise_model=noise, method="statevector")
-    first, second = ls.run(circuit, ls.BasisSchedule(["Z", "Z"], 2600), simulator, False, seed=1).bits[..., 0]
+    first, second = ls.run(circuit, ls.BasisSchedule(["ZZ", "ZX"], 2600), simulator, False, seed=1).bits[
+        ..., 0
+    ]
     assert np.mean(first[2113:] == second[: 2600 - 2113]) < 0.7
+
+
+@pytest.mark.parametrize("name", ["aer", "fake_manila"])
+def test_aer_pools_equal_settings_without_ordering_their_shots(name):
+    circuit = QuantumCircuit(2)
+    circuit.h(0)
+    data = ls.run(circuit, ls.BasisSchedule(["ZZ", "XZ", "ZZ"] * 300, 3), name, False, seed=1)
+    random, certain = data.bits[0::3, :, 0].ravel(), data.bits[1::3, :, 0]
+    assert 0.42 < np.mean(random[1:] != random[:-1]) < 0.58 and certain.mean() < 0.1
 
 
 def test_threads_do_not_change_the_bits(monkeypatch):
@@ -191,10 +202,14 @@ def test_mid_circuit_measurement_with_feedback():
     assert_consistent(ls.expectation(data, ["Z0 Z1", "X0 X1", "Z1"], "matched"), [-1, 0, 0])
 
 
-def test_an_initialized_state_runs_on_the_statevector():
-    state, circuit = Statevector(lopsided_circuit()), QuantumCircuit(3)
-    circuit.initialize(state)
-    data = ls.run(circuit, ls.PauliSchedule(3, 10, 1000), seed=1)
+@pytest.mark.parametrize("method", ["initialize", "prepare_state"])
+def test_a_given_state_runs_on_the_statevector(method):
+    circuit = QuantumCircuit(4)
+    circuit.ry(0.7, 1)
+    getattr(circuit, method)(Statevector(lopsided_circuit()), [3, 0, 2])
+    circuit.cx(1, 3)
+    state = Statevector(circuit)
+    data = ls.run(circuit, ls.PauliSchedule(4, 10, 1000), seed=1)
     assert data.provenance.backend == "statevector"
     assert_follows_born(data, DensityMatrix(state).data)
 
@@ -361,6 +376,7 @@ def test_bad_runs_are_refused_before_anything_is_written(here):
         ((unbound, one), "unbound parameters .angle"),
         ((wide, ls.PauliSchedule(40, 5)), "above the limit of 26"),
         ((wide, ls.PauliSchedule(40, 5), "fake_manila"), "needs 40 qubits"),
+        ((wide, ls.PauliSchedule(40, 5), "fake_fez"), "above the limit of 26"),
         ((lopsided_circuit(), one), "schedule has 1 qubits and the circuit has 3"),
         ((lopsided_circuit(), ls.PauliSchedule(1, 5, qubits=[3])), "must lie in 0 to 2"),
         ((lopsided_circuit(), ls.PauliSchedule(3), "stim"), "needs a Clifford circuit"),

@@ -156,9 +156,10 @@ def test_every_form_of_target():
         StabilizerState(circuit),
         tableau,
         tableau.to_circuit(),
+        DensityMatrix(circuit),
     ]
     assert [ls.fidelity(DATA, form).value for form in forms] == pytest.approx(
-        [ls.expectation(DATA, DensityMatrix(circuit)).value] * 7
+        [ls.expectation(DATA, DensityMatrix(circuit)).value] * 8
     )
     for bad, message in (
         (RHO, "pure state"),
