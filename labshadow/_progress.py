@@ -2,7 +2,6 @@
 
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -23,18 +22,18 @@ def progress(description: str, total: float | None) -> Iterator[Callable[[float]
     from rich.progress import Progress
 
     bar = Progress(console=Console(stderr=True), transient=True)
-    task = bar.add_task(description, total=total)
-    started = time.monotonic()
-
-    def advance(amount: float) -> None:
-        bar.advance(task, amount)
-        if time.monotonic() - started > _DELAY_SECONDS:
-            bar.start()
-
+    task = bar.add_task(description, total=None if total == 1 else total)  # one step can only pulse
+    # A timer, so that the bar also appears during one long step.
+    timer = threading.Timer(_DELAY_SECONDS, bar.start)
+    timer.daemon = True
+    timer.start()
     try:
-        yield advance
+        yield lambda amount: bar.advance(task, amount)
     finally:
-        bar.stop()
+        timer.cancel()
+        timer.join()
+        if bar.live.is_started:
+            bar.stop()
         _screen.release()
 
 

@@ -232,7 +232,7 @@ def test_bad_input_gets_a_message_and_writes_nothing(command, state, arguments, 
 def test_progress_shows_on_a_terminal_only():
     import pty
 
-    script = "import labshadow._progress as p; p._DELAY_SECONDS = -1; list(p.track(range(3), 'Counting', 3))"
+    script = "import time, labshadow._progress as p\nfor _ in p.track([0], 'Counting', 1): time.sleep(2)"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stderr == b""
     reader, terminal = pty.openpty()
     subprocess.run(
