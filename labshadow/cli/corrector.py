@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from labshadow._arrays import as_choice
 from labshadow.cli.common import (
     BitOrderOption,
     DataArgument,
@@ -19,6 +20,7 @@ from labshadow.cli.common import (
     say,
 )
 from labshadow.cli.posterior import PriorOption, StrengthOption, TargetOption, make_prior
+from labshadow.cli.schedules import ScheduleChoice
 from labshadow.errors import InputError, refuse_existing
 
 if TYPE_CHECKING:
@@ -111,21 +113,8 @@ def show(model: ModelArgument) -> None:
 
 
 def _schedule(name: str, n: int, settings: int, shots: int, twirl: bool) -> "Schedule":
-    from labshadow._arrays import as_choice
-    from labshadow.measurements import schedules
-    from labshadow.measurements.povm import POVM
-
-    kinds = (
-        schedules.PauliSchedule,
-        schedules.HaarSchedule,
-        schedules.CliffordSchedule,
-        schedules.GHZFidelitySchedule,
-    )
-    for kind in kinds:
-        if kind.name == name:
-            return kind(n, settings, shots, twirl=twirl)
-    povm = getattr(POVM, as_choice(name, "--schedule", SCHEDULES))()
-    return schedules.POVMSchedule(povm, n, settings, shots, twirl=twirl)
+    kind = as_choice(name, "--schedule", SCHEDULES)
+    return ScheduleChoice(kind, settings, shots, twirl=twirl).build(n)
 
 
 def _noise(path: Path | None) -> "ReadoutCalibration | None":

@@ -67,11 +67,11 @@ class ScheduleChoice:
     kind: str
     settings: int
     shots: int
-    qubits: str | None
-    povm: str | None
-    bias: str | None
-    twirl: bool
-    observables: dict[str, Any]
+    qubits: str | None = None
+    povm: str | None = None
+    bias: str | None = None
+    twirl: bool = False
+    observables: dict[str, Any] | None = None
 
     def build(self, register: int) -> "Schedule":
         """The schedule for a circuit of this many qubits."""

@@ -25,7 +25,7 @@ from labshadow.estimators.targets import Target, as_target
 from labshadow.estimators.uncertainty import FEW_HITS, as_dataset, calibration_variance, mean_of_units
 from labshadow.measurements.cliffords import CliffordSettings
 from labshadow.measurements.observables import Observables, from_terms
-from labshadow.measurements.paulis import from_pauli_vector, pauli_digits, to_pauli_vector
+from labshadow.measurements.paulis import digits_of, from_pauli_vector, pauli_digits
 from labshadow.measurements.settings import PauliSettings
 from labshadow.measurements.stabilizers import count_y, unpack_words
 
@@ -90,11 +90,11 @@ def projector(state: Target) -> Observables:
             phases = np.concatenate([phases, phases + phase + 2 * np.bitwise_count(rows[:, 1] & row[0])])
             rows = np.concatenate([rows, rows ^ row])
         x, z = (unpack_words(half, n) for half in np.split(rows, 2, axis=1))
-        terms, values = 2 * z + (x ^ z), 1.0 - (phases - count_y(rows)) % 4
+        terms, values = digits_of(x, z), 1.0 - (phases - count_y(rows)) % 4
     else:
         fix = 'Use method="shadow" on a random design.'
         limits.check("The number of qubits of a target expanded in Paulis", n, "MAX_MATRIX_QUBITS", fix)
-        vector = to_pauli_vector(np.outer(state.statevector, state.statevector.conj()))
+        vector = state.pauli_vector()
         kept = np.flatnonzero(np.abs(vector) > 1e-13)
         terms, values = pauli_digits(kept, n), vector[kept]
     return from_terms(terms, values / 2**n, np.zeros(len(terms), int), ["fidelity"], single=True)
@@ -158,7 +158,7 @@ def clifford_totals(data: Dataset, state: Target) -> Callable[[Dataset], Floats]
     fix = "Use a stabilizer target, or a calibration without damping."
     limits.check("The number of qubits of a target under damping", n, "MAX_PAULI_VECTOR_QUBITS", fix)
     hits = hits_on_qubits(data.settings, range(n))
-    vector = to_pauli_vector(np.outer(state.statevector, state.statevector.conj()))
+    vector = state.pauli_vector()
     return partial(from_hits, hits=hits, weights=vector[hit_digits(hits, n, range(n)) @ 4 ** np.arange(n)])
 
 

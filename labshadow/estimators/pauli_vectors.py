@@ -19,7 +19,7 @@ from labshadow.estimators.means import batch_labels, listing
 from labshadow.estimators.snapshot_kernels import setting_vectors
 from labshadow.estimators.uncertainty import as_dataset
 from labshadow.measurements.cliffords import CliffordSettings
-from labshadow.measurements.paulis import pauli_digits, sparse_labels
+from labshadow.measurements.paulis import digits_of, pauli_digits, sparse_labels
 from labshadow.measurements.settings import PauliSettings
 from labshadow.measurements.stabilizers import unpack_words
 
@@ -96,7 +96,7 @@ def entries_per_shot(data: Dataset, k: int, diagonal: bool = False) -> float:
 def hit_digits(hits: Hits, num_qubits: int, qubits: Sequence[int]) -> Array:
     """(hits, k): the Pauli digits of Clifford hits on some qubits."""
     x, z = (unpack_words(half, num_qubits)[:, list(qubits)] for half in np.split(hits.paulis, 2, axis=1))
-    return np.asarray(2 * z + (x ^ z))
+    return digits_of(x, z)
 
 
 @dataclass(frozen=True, eq=False)

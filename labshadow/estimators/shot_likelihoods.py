@@ -17,7 +17,6 @@ from labshadow.estimators.pauli_vectors import hit_digits
 from labshadow.estimators.stabilizer_trellis import trellis_of
 from labshadow.estimators.targets import Target
 from labshadow.measurements.cliffords import CliffordSettings
-from labshadow.measurements.paulis import to_pauli_vector
 from labshadow.measurements.settings import PauliSettings
 from labshadow.measurements.stabilizers import unpack_words
 
@@ -77,7 +76,7 @@ def target_ratios(data: Dataset, target: Target) -> Floats:
         hits = hits_in_group(data.settings, *target.generators)
         terms = np.bincount(hits.settings, _hit_weights(data, hits)[1], data.num_shots)
         return np.asarray((1 + terms).clip(0))
-    vector, ratios = target_vector(target), []
+    vector, ratios = target.pauli_vector(), []
     for span in data.spans(_CHUNK >> data.num_qubits):
         indices, weights = _clifford_effects(data.select(span))
         ratios.append(np.vecdot(vector[indices], weights) / weights[:, 0].clip(1e-300))
@@ -99,7 +98,7 @@ def product_overlaps(blocks: Sequence[Block], target: Target) -> Floats:
             )
             return trellis.contract([block.values for block in blocks])
     order = [qubit for block in blocks for qubit in block.qubits]
-    tensor = target_vector(target).reshape([4] * n).transpose([n - 1 - qubit for qubit in reversed(order)])
+    tensor = target.pauli_vector().reshape([4] * n).transpose([n - 1 - qubit for qubit in reversed(order)])
     # Two halves turn the sum over 4**n Paulis into one matrix product.
     low, high = blocks[: len(blocks) // 2], blocks[len(blocks) // 2 :]
     matrix = tensor.reshape(-1, 4 ** sum(len(block.qubits) for block in low))
@@ -108,13 +107,6 @@ def product_overlaps(blocks: Sequence[Block], target: Target) -> Floats:
         span = slice(start, min(start + chunk, shots))
         totals[span] = np.vecdot(_products(low, span) @ matrix.T, _products(high, span))
     return totals
-
-
-def target_vector(target: Target) -> Floats:
-    """The Pauli vector of a target."""
-    fix = "Larger registers need a stabilizer target."
-    limits.check("The target's number of qubits", target.num_qubits, "MAX_PAULI_VECTOR_QUBITS", fix)
-    return to_pauli_vector(np.outer(target.statevector, target.statevector.conj()))
 
 
 def _products(blocks: Sequence[Block], shots: slice) -> Floats:

@@ -13,8 +13,8 @@ import numpy as np
 
 from labshadow._arrays import Bits, Complexes, Floats, Ints
 from labshadow.estimators.targets import Target
+from labshadow.measurements.paulis import digits_of
 
-_DIGIT_OF_XZ = np.array([0, 1, 3, 2])  # indexed by x + 2 z
 _POWERS_OF_I = np.array([1, 1j, -1, -1j])
 
 
@@ -77,7 +77,7 @@ class Trellis:
         shape = (-1, 2 ** int(going_on.sum()))
         return _Section(
             previous=(carried @ (1 << np.arange(carried.shape[1]))).reshape(shape),
-            paulis=(_DIGIT_OF_XZ[x + 2 * z] @ 4 ** np.arange(len(block))).reshape(shape),
+            paulis=(digits_of(x, z) @ 4 ** np.arange(len(block))).reshape(shape),
             phases=_POWERS_OF_I[(turns - (x & z).sum(1)) % 4].reshape(shape),
         )
 

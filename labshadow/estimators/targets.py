@@ -8,10 +8,11 @@ import numpy as np
 import stim
 
 from labshadow import limits
-from labshadow._arrays import Bits, Complexes, Words, as_array
+from labshadow._arrays import Bits, Complexes, Floats, Words, as_array
 from labshadow.errors import InputError
 from labshadow.measurements import circuits, stabilizers
 from labshadow.measurements.cliffords import as_tableau
+from labshadow.measurements.paulis import to_pauli_vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,12 @@ class Target:
         rough = self.tableau.to_state_vector(endian="little").astype(complex)
         exact = np.round(rough / rough[np.abs(rough).argmax()])
         return np.asarray(exact / np.linalg.norm(exact))
+
+    def pauli_vector(self) -> Floats:
+        """<psi|P|psi> for all 4**n Paulis."""
+        fix = "Larger registers need a stabilizer target."
+        limits.check("The target's number of qubits", self.num_qubits, "MAX_PAULI_VECTOR_QUBITS", fix)
+        return to_pauli_vector(np.outer(self.statevector, self.statevector.conj()))
 
     @cached_property
     def generators(self) -> tuple[Words, Bits]:

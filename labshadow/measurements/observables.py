@@ -11,9 +11,15 @@ from scipy.sparse import csr_array
 from labshadow import limits
 from labshadow._arrays import Array, Bits, Floats, as_array, as_qubits
 from labshadow.errors import InputError
-from labshadow.measurements.paulis import LETTERS, as_hermitian, pauli_digits, sparse_labels, to_pauli_vector
+from labshadow.measurements.paulis import (
+    LETTERS,
+    as_hermitian,
+    digits_of,
+    pauli_digits,
+    sparse_labels,
+    to_pauli_vector,
+)
 
-_DIGIT_OF_XZ = np.array([0, 1, 3, 2], np.uint8)  # indexed by x + 2 z
 _FACTOR = re.compile(r"([IXYZ])_?(\d+)")
 _SPARSE = re.compile(r"(?:[IXYZ]_?\d{1,9}[\s*]*)+")
 _SPARSE_LINES = re.compile(r"[XYZ][0-9]{1,9}+(?:[ \n][XYZ][0-9]{1,9}+)*+")
@@ -167,7 +173,7 @@ def _require_fit(needed: int, width: int, what: str) -> None:
 def _from_symplectic(paulis: Any, weights: Array, width: int) -> tuple[Bits, Array]:
     _require_fit(paulis.num_qubits, width, "The observable")
     terms = np.zeros((len(weights), width), np.uint8)
-    terms[:, : paulis.num_qubits] = _DIGIT_OF_XZ[paulis.x.view(np.uint8) + 2 * paulis.z.view(np.uint8)]
+    terms[:, : paulis.num_qubits] = digits_of(paulis.x.view(np.uint8), paulis.z.view(np.uint8))
     return terms, weights * np.array([1, -1j, -1, 1j])[paulis.phase]
 
 

@@ -55,6 +55,11 @@ def pauli_digits(indices: Array, num_qubits: int) -> Bits:
     return np.asarray((indices[:, None] >> 2 * np.arange(num_qubits)) & 3, np.uint8)
 
 
+def digits_of(x: Array, z: Array) -> Bits:
+    """The Pauli digits for X and Z bits."""
+    return np.asarray(2 * z + (x ^ z), np.uint8)
+
+
 def sparse_labels(terms: Bits) -> list[str]:
     """Labels such as "X0 Z3" for rows of Pauli digits."""
     rows, qubits = np.nonzero(terms)

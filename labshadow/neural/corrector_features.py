@@ -23,6 +23,7 @@ from labshadow.estimators.state_draws import StateDraws
 from labshadow.estimators.state_fits import StateFitter
 from labshadow.estimators.targets import Target
 from labshadow.measurements.cliffords import CliffordSettings
+from labshadow.measurements.paulis import digits_of
 from labshadow.measurements.settings import PauliSettings
 from labshadow.neural.corrector_task import Experiments, Task
 
@@ -139,7 +140,7 @@ def paper_codes(data: Dataset) -> Array:
         return np.asarray(2 * settings.bases + data.shot_bits)
     if isinstance(settings, CliffordSettings):
         x, z, negative = np.split(settings.tables(), [n, 2 * n], axis=2)
-        rows = np.concatenate([1 - negative, 2 * z + (x ^ z)], axis=2)
+        rows = np.concatenate([1 - negative, digits_of(x, z)], axis=2)
         return np.hstack([rows.reshape(len(rows), -1), data.shot_bits])
     return np.vstack(
         [each.values[1:] / each.values[0].clip(1e-30) for each in shot_effects(data.raw())]
