@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from labshadow._arrays import Array, Bits, Ints, as_array, as_bits, as_choice, ranges
+from labshadow import limits
+from labshadow._arrays import Array, Bits, Ints, as_array, as_bits, as_choice, as_qubits, ranges
 from labshadow._files import PathLike
 from labshadow.calibration import ReadoutCalibration
+from labshadow.calibration.matching import matched
 from labshadow.data.counts import expand_counts
-from labshadow.data.designs import look_drawn
+from labshadow.data.ensemble_checks import as_pauli_bases, ensemble_doubt
 from labshadow.data.provenance import Provenance
 from labshadow.errors import InputError, warn
 from labshadow.measurements.cliffords import CliffordSettings
@@ -77,13 +79,7 @@ class Dataset:
 
         `probabilities` are those of a biased schedule, by name as in `PauliSchedule`.
         """
-        settings = PauliSettings.from_bases(bases, probabilities)
-        data = cls.from_settings(settings, bits, design)
-        if design == "random" and not look_drawn(settings):
-            warn(
-                'These bases do not look drawn with the stated probabilities. Pass probabilities, or design="fixed".'
-            )
-        return data
+        return cls.from_settings(PauliSettings.from_bases(bases, probabilities), bits, design).checked()
 
     @classmethod
     def from_counts(
@@ -112,12 +108,23 @@ class Dataset:
         if not unitary.all():
             setting, qubit = np.argwhere(~unitary)[0]
             raise InputError(f"The matrix of setting {setting}, qubit {qubit} is not unitary.")
-        return cls.from_settings(UnitarySettings(unitaries=array), bits)
+        return cls.from_settings(UnitarySettings(unitaries=array), bits).checked()
 
     @classmethod
     def from_cliffords(cls, cliffords: Iterable[Any], bits: Any) -> "Dataset":
         """From random `stim.Tableau`s or Qiskit `Clifford`s, each applied before a Z readout."""
-        return cls.from_settings(CliffordSettings.from_cliffords(cliffords), bits)
+        settings = CliffordSettings.from_cliffords(cliffords)
+        data = cls.from_settings(settings, bits)
+        if not ensemble_doubt(settings):
+            return data
+        if (local := as_pauli_bases(settings)) is None:
+            return data.checked()
+        note = (
+            "These Cliffords act on each qubit alone, so they are read as the Pauli bases that they measure."
+        )
+        warn(note)
+        paulis = cls.from_paulis(local[0], data.bits ^ local[1][:, None])
+        return replace(paulis, provenance=paulis.provenance.noting(note))
 
     @classmethod
     def from_pennylane(cls, bits: Any, recipes: Any, design: str = "random") -> "Dataset":
@@ -142,6 +149,14 @@ class Dataset:
                 f"{len(settings)} of {settings.width}."
             )
         return cls.from_shots(settings, shot_bits, offsets, design)
+
+    def checked(self) -> "Dataset":
+        """The same data, with a warning and a note if random settings do not look drawn from their ensemble."""
+        doubt = ensemble_doubt(self.settings) if self.design == "random" else None
+        if doubt is None:
+            return self
+        warn(doubt)
+        return replace(self, provenance=self.provenance.noting(doubt))
 
     @property
     def num_qubits(self) -> int:
@@ -177,19 +192,28 @@ class Dataset:
         """The calibration in force; the last one where each job has its own (see `parts`)."""
         return self.calibrations[-1] if self.calibrations else None
 
-    def with_calibration(self, calibration: ReadoutCalibration | None) -> "Dataset":
-        """The same shots, to be corrected with this calibration. Warns if it is stale or from elsewhere."""
+    def with_calibration(
+        self, calibration: ReadoutCalibration | None, *, physical_qubits: Sequence[int] | None = None
+    ) -> "Dataset":
+        """The same shots, to be corrected with this calibration. Warns if it is stale or from elsewhere.
+
+        Rates are picked by physical qubit. `physical_qubits` names the qubit behind each bit of a shot, for
+        data that do not record it.
+        """
         if calibration is None:
             return self.raw()
         if not isinstance(calibration, ReadoutCalibration):
             raise InputError(f"calibration must be a ReadoutCalibration, not {type(calibration).__name__}.")
-        if calibration.num_qubits != self.settings.width:
-            raise InputError(
-                f"The calibration covers {calibration.num_qubits} qubits, but each shot reads "
-                f"{self.settings.width}. Calibrate every qubit that is read, ancillas last."
-            )
-        source = self.provenance
-        doubts = calibration.mismatches(source.backend, source.physical_qubits, source.time)
+        source, width = self.provenance, self.settings.width
+        if physical_qubits is not None:
+            given = as_qubits(physical_qubits, limits.MAX_QUBITS)
+            if len(given) != width or source.physical_qubits not in (None, given):
+                known = f", on {list(source.physical_qubits)}" if source.physical_qubits else ""
+                raise InputError(
+                    f"physical_qubits is {list(given)}, but each shot reads {width} qubits{known}."
+                )
+            source = source.model_copy(update={"physical_qubits": given})
+        calibration, doubts = matched(calibration, width, source.physical_qubits, source.backend, source.time)
         for doubt in doubts:
             warn(doubt)
         epochs = np.zeros(self.num_settings, np.int64)

@@ -16,6 +16,7 @@ from labshadow._seeds import child_seed, resolve_seed
 from labshadow.backends.base import Backend, Request
 from labshadow.backends.selection import select_backend
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
+from labshadow.calibration.matching import matched
 from labshadow.calibration.patterns import as_groups
 from labshadow.data.manifest import CalibrationRequest, Execution, Manifest
 from labshadow.data.provenance import Provenance
@@ -113,7 +114,12 @@ def make_plan(
     )
     chunks = _split(execution, request, adapter, getattr(schedule, "synthesis", "full"))
     if isinstance(calibrate, ReadoutCalibration):
-        provenance = provenance.noting(*_check_given(calibrate, settings, provenance))
+        calibrate, doubts = matched(
+            calibrate, settings.width, adapter.physical_qubits, adapter.name, provenance.time
+        )
+        for doubt in doubts:
+            warn(doubt)
+        provenance = provenance.noting(*doubts)
     executions, prices = 0, []
     for chunk in track(chunks, "Checking jobs", len(chunks)):
         requests = chunk.requests(preparation)
@@ -156,17 +162,6 @@ def _calibration_request(calibrate: Any, backend: Backend, settings: Settings) -
         backend.noisy_gates if plan.damping is None else plan.damping
     )
     return CalibrationRequest(shots=plan.shots, groups=groups, damping=damping)
-
-
-def _check_given(calibration: ReadoutCalibration, settings: Settings, source: Provenance) -> list[str]:
-    if calibration.num_qubits != settings.width:
-        raise InputError(
-            f"The calibration covers {calibration.num_qubits} qubits, but {settings.width} will be read."
-        )
-    doubts = calibration.mismatches(source.backend, source.physical_qubits, source.time)
-    for doubt in doubts:
-        warn(doubt)
-    return doubts
 
 
 def _split(execution: Execution, request: Request, backend: Backend, synthesis: str) -> list[ChunkWork]:

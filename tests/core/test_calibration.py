@@ -113,7 +113,7 @@ def test_stale_and_foreign_calibrations_warn():
     assert not data.with_calibration(ReadoutCalibration.from_rates([0, 0], [0, 0], **here)).provenance.notes
     for change, message in (
         ({"device": "ibm_b"}, "from ibm_b"),
-        ({"physical_qubits": (4, 3)}, r"\[4, 3\]"),
+        ({"physical_qubits": (5, 6)}, r"\[5, 6\]"),
         ({"time": now - timedelta(days=3)}, "stale"),
     ):
         with pytest.warns(ls.LabshadowWarning, match=message):

@@ -1,0 +1,84 @@
+"""Matching a calibration to the data by physical qubit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import datetime
+
+import numpy as np
+
+from labshadow._arrays import Floats
+from labshadow.calibration.damping import CliffordDamping
+from labshadow.calibration.readout import ReadoutCalibration, bit_codes
+from labshadow.errors import InputError
+
+
+def matched(
+    calibration: ReadoutCalibration,
+    width: int,
+    physical_qubits: Sequence[int] | None,
+    device: str | None = None,
+    time: datetime | None = None,
+) -> tuple[ReadoutCalibration, list[str]]:
+    """The calibration of shots of `width` bits that were read on these qubits, and any reasons to doubt it.
+
+    Where either side does not name its qubits, or they share none, bit j keeps the calibration's qubit j.
+    """
+    own, read, doubts = calibration.origin.physical_qubits or (), tuple(physical_qubits or ()), []
+    if set(own) & set(read) and own != read:
+        if missing := [qubit for qubit in read if qubit not in own]:
+            raise InputError(
+                f"The data are read on physical qubits {list(read)}, but the calibration of {list(own)} has "
+                f"no rates for {missing}. Calibrate every qubit that is read."
+            )
+        calibration, doubts = _restricted(calibration, [own.index(qubit) for qubit in read])
+    if calibration.num_qubits != width:
+        fix = (
+            "Say which of its qubits were read, with physical_qubits=[...] or --physical-qubits."
+            if own and not read and len(own) > width
+            else "Calibrate every qubit that is read, ancillas last."
+        )
+        raise InputError(
+            f"The calibration covers {calibration.num_qubits} qubits, but each shot reads {width}. {fix}"
+        )
+    return calibration, doubts + calibration.mismatches(device, read, time)
+
+
+def _restricted(calibration: ReadoutCalibration, bits: list[int]) -> tuple[ReadoutCalibration, list[str]]:
+    """The calibration whose bit j is this one's `bits[j]`."""
+    physical, doubts = calibration.origin.physical_qubits or (), []
+    place = {bit: index for index, bit in enumerate(bits)}
+    tables: dict[tuple[int, ...], Floats] = {}
+    for group, table in zip(calibration.groups, calibration.counts or calibration.matrices, strict=True):
+        kept = sorted(place.keys() & set(group), key=place.__getitem__)
+        if not kept:
+            continue
+        if len(kept) < len(group):
+            doubts.append(
+                f"The readout of physical qubits {[physical[bit] for bit in group]} was calibrated jointly, but "
+                f"only {[physical[bit] for bit in kept]} are read. Their rates are averaged over the others' states."
+            )
+        states = np.arange(len(table))[:, None] >> np.arange(len(group)) & 1
+        pooling = np.eye(2 ** len(kept))[bit_codes(states, [group.index(bit) for bit in kept])]
+        tables[tuple(place[bit] for bit in kept)] = pooling.T @ table @ pooling
+    groups, damping = tuple(sorted(tables)), calibration.damping
+    if damping is not None and len(bits) < calibration.num_qubits:
+        damping = None
+        doubts.append(
+            "The calibration's Clifford damping is of a larger register, so only readout is corrected."
+        )
+    if damping is not None:
+        order = [0, 1, *(bit + 2 for bit in bits)]
+        damping = CliffordDamping(damping.coefficients[order], damping.covariance[np.ix_(order, order)])
+    pairs = (sorted((place[a], place[b])) for a, b in calibration.correlated_pairs if {a, b} <= place.keys())
+    restricted = replace(
+        calibration,
+        groups=groups,
+        matrices=tuple(tables[group] / tables[group].sum(0) for group in groups),
+        counts=calibration.counts and tuple(tables[group] for group in groups),
+        origin=calibration.origin.model_copy(
+            update={"physical_qubits": tuple(physical[bit] for bit in bits)}
+        ),
+        correlated_pairs=tuple((a, b) for a, b in pairs),
+        damping=damping,
+    )
+    return restricted, doubts
