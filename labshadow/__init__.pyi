@@ -31,10 +31,10 @@ from .experiment.api import resume as resume
 from .experiment.api import run as run
 from .experiment.api import submit as submit
 from .experiment.calibrating import calibrate as calibrate
+from .experiment.ingesting import ingest as ingest
 from .experiment.monitoring import cancel as cancel
 from .experiment.monitoring import status as status
 from .experiment.offline import export_schedule as export_schedule
-from .experiment.offline import ingest as ingest
 from .measurements.circuits import read_circuit as read_circuit
 from .measurements.norms import shadow_norm_squared as shadow_norm_squared
 from .measurements.norms import shots_needed as shots_needed
