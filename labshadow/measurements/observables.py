@@ -1,32 +1,25 @@
 """Every way to write an observable, converted once into weighted Pauli strings."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import ItemsView, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from labshadow import limits
 from labshadow._arrays import Array, Bits, Floats, as_array, as_qubits
 from labshadow.errors import InputError
-from labshadow.measurements.paulis import (
-    LETTERS,
-    as_hermitian,
-    digits_of,
-    pauli_digits,
-    sparse_labels,
-    to_pauli_vector,
-)
+from labshadow.measurements.foreign_operators import is_foreign, read_foreign
+from labshadow.measurements.pauli_sums import ROUNDING, PauliSum, from_digits, matrix_terms
+from labshadow.measurements.paulis import digits_of, sparse_labels
+from labshadow.measurements.stim_labels import in_one_order
+from labshadow.measurements.sum_lines import read_string
+from labshadow.measurements.term_lists import is_number, is_term, is_term_list, sum_of_terms
 
-_FACTOR = re.compile(r"([IXYZ])_?(\d+)")
-_SPARSE = re.compile(r"(?:[IXYZ]_?\d{1,9}[\s*]*)+")
 _SPARSE_LINES = re.compile(r"[XYZ][0-9]{1,9}+(?:[ \n][XYZ][0-9]{1,9}+)*+")
 _WITHOUT_LETTERS = str.maketrans("", "", "XYZ")
-_TERM = re.compile(
-    r"\s*([+-]?)\s*((?:\d+\.?\d*|\.\d+)(?:E[+-]?\d+)?)?[\s*]*((?:[IXYZ](?:_?\d{1,9})?[\s*]*)*)"
-)
+_MAX_QUOTED = 80
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +59,9 @@ class Observables:
 def parse_observables(observables: Any, num_qubits: int, qubits: Iterable[int] | None = None) -> Observables:
     """Read one observable, or a list, PauliList or {name: observable} of them.
 
-    An observable is a label ("IXZ", "Z0 X1", "0.5 X0 X1 - Z2"), a {label: coefficient} dict, a Pauli,
-    SparsePauliOp, SparseObservable or Hermitian matrix. Its qubit j is `qubits[j]`, by default qubit j.
+    An observable is a label or printed sum ("IXZ", "Z0 X1", "0.5 X0 X1 - Z2"), a {label: coefficient} dict, a
+    list of such pairs, a Hermitian matrix, or an operator of Qiskit, OpenFermion, PennyLane, Stim or Cirq.
+    Its qubit j is `qubits[j]`, by default qubit j.
 
     >>> parse_observables("2 IXZ - Y2", 3).terms.tolist()
     [[0, 0, 2], [3, 1, 0]]
@@ -75,16 +69,17 @@ def parse_observables(observables: Any, num_qubits: int, qubits: Iterable[int] |
     if isinstance(observables, Observables):
         return observables
     places = as_qubits(qubits, num_qubits)
-    items, names, single = _as_items(observables)
+    items, names, single = _as_items(observables, len(places))
     if not len(items):
         raise InputError("The list of observables is empty.")
     if _is_qiskit(items, "PauliList"):
-        terms, weights = _from_symplectic(items, np.ones(len(items)), len(places))
+        terms, weights = _from_symplectic(items, np.ones(len(items)))
+        terms = _widened(terms, len(places))
         sizes = [1] * len(items)
     elif (strings := _many_sparse_labels(items, len(places))) is not None:
         terms, weights, sizes = strings, np.ones(len(items)), [1] * len(items)
     else:
-        parts = [_parse_one(item, len(places)) for item in items]
+        parts = [_parse_one(item, len(places)) for item in in_one_order(list(items))]
         terms = np.frombuffer(b"".join(part[0] for part in parts), np.uint8).reshape(-1, len(places))
         weights = np.array([weight for part in parts for weight in part[1]], complex)
         sizes = [len(part[1]) for part in parts]
@@ -103,7 +98,7 @@ def from_terms(terms: Bits, weights: Array, owners: Array, names: Iterable[str],
     padded = np.concatenate([np.zeros((1, terms.shape[1]), np.uint8), terms])  # so I sorts to column 0
     _, first, columns = np.unique(padded.view(f"V{terms.shape[1]}").ravel(), True, True)
     matrix = csr_array((weights, (owners, columns[1:])), shape=(len(names), len(first)))
-    if np.abs(matrix.data.imag).max(initial=0) > 1e-9 * np.abs(matrix.data).max(initial=0):
+    if np.abs(matrix.data.imag).max(initial=0) > ROUNDING * np.abs(matrix.data).max(initial=0):
         raise InputError("An observable is not Hermitian: its Pauli coefficients must be real.")
     real = csr_array(matrix.real, copy=True)
     coefficients = real[:, 1:]
@@ -120,18 +115,24 @@ def _is_qiskit(value: Any, *names: str) -> bool:
     return type(value).__name__ in names and type(value).__module__.startswith("qiskit")
 
 
-def _as_items(observables: Any) -> tuple[Any, list[str], bool]:
-    if isinstance(observables, Mapping) and not all(
-        np.isscalar(v) and not isinstance(v, str) for v in observables.values()
-    ):
+def _as_items(observables: Any, width: int) -> tuple[Any, list[str], bool]:
+    if is_foreign(observables):
+        return [observables], [], True
+    if isinstance(observables, Mapping) and not all(map(is_number, observables.values())):
+        if width > 1:
+            refuse_letters_by_qubit(observables)
         return list(observables.values()), [str(name) for name in observables], False
     if _is_qiskit(observables, "PauliList"):
         return observables, [], False
+    if isinstance(observables, np.ndarray) and observables.dtype.names:  # to_list(array=True)
+        observables = observables.tolist()
     if isinstance(observables, np.ndarray):
         several = observables.ndim == 3 or (observables.ndim == 1 and observables.dtype.kind in "UO")
         return (list(observables), [], False) if several else ([observables], [], True)
-    if isinstance(observables, Iterator):
+    if isinstance(observables, Iterator | ItemsView):
         observables = list(observables)
+    if is_term(observables) or is_term_list(observables):
+        return [observables], [], True
     if isinstance(observables, list | tuple):
         first = observables[0] if observables else None
         is_matrix = (
@@ -141,28 +142,67 @@ def _as_items(observables: Any) -> tuple[Any, list[str], bool]:
     return [observables], [], True
 
 
+def refuse_letters_by_qubit(named: Mapping[Any, Any]) -> None:
+    """{1: "Z"} means Z1 to PennyLane, but as {name: observable} it would be Z0."""
+    if named and all(
+        str(key).isdecimal() and isinstance(value, str) and value in ("I", "X", "Y", "Z")
+        for key, value in named.items()
+    ):
+        label = " ".join(f"{letter}{qubit}" for qubit, letter in named.items())
+        raise InputError(
+            f'The keys of {str(dict(named))[:60]} could be qubits or names. For qubits, write "{label[:60]}".'
+        )
+
+
 def _parse_one(item: Any, width: int) -> tuple[bytes, list[complex]]:
     if isinstance(item, str):
-        return parse_label(item, width)
+        total = read_string(item)
+    elif _is_composite(item):
+        total = _as_sum(item).require_hermitian()
+    else:
+        terms, values = _as_arrays(item)
+        return _widened(terms, width).tobytes(), values.tolist()
+    if total.width > width:
+        quoted = f" {item[:_MAX_QUOTED]!r}" if isinstance(item, str) else ""
+        _require_fit(total.width, width, f"The observable{quoted}")
+    return total.rows(width), list(total.terms.values())
+
+
+def _is_composite(item: Any) -> bool:
+    return is_foreign(item) or isinstance(item, Mapping) or is_term(item) or is_term_list(item)
+
+
+def _as_sum(item: Any) -> PauliSum:
+    if isinstance(item, str):
+        return read_string(item)
+    if not _is_composite(item):
+        return from_digits(*_as_arrays(item))
+    if is_foreign(item):
+        return read_foreign(item)
     if isinstance(item, Mapping):
-        parts = [(parse_label(str(label), width), weight) for label, weight in item.items()]
-        weights = [
-            complex(as_array(weight, "A coefficient", complex)) * w for part, weight in parts for w in part[1]
-        ]
-        return b"".join(part[0] for part, _ in parts), weights
+        refuse_letters_by_qubit(item)
+        return sum_of_terms(zip(in_one_order(list(item)), item.values(), strict=True), _as_sum)
+    terms = [item] if is_term(item) else item
+    parts = iter(in_one_order([part for term in terms if len(term) == 2 for part in term]))
+    return sum_of_terms([(next(parts), next(parts)) if len(term) == 2 else term for term in terms], _as_sum)
+
+
+def _as_arrays(item: Any) -> tuple[Bits, Array]:
+    """The Pauli digits and coefficients of a Qiskit operator or a matrix."""
     if _is_qiskit(item, "SparseObservable"):
         from qiskit.quantum_info import SparsePauliOp
 
         item = SparsePauliOp.from_sparse_observable(item)
     if _is_qiskit(item, "Pauli"):
-        terms, values = _from_symplectic(item, np.ones(1), width)
-    elif _is_qiskit(item, "SparsePauliOp"):
-        terms, values = _from_symplectic(
-            item.paulis, as_array(item.coeffs, "The coefficients", complex), width
+        return _from_symplectic(item, np.ones(1))
+    if _is_qiskit(item, "SparsePauliOp"):
+        return _from_symplectic(item.paulis, as_array(item.coeffs, "The coefficients", complex))
+    if not (isinstance(item, np.ndarray | list | tuple) or hasattr(item, "__array__")):
+        raise InputError(
+            'An observable must be a label such as "X0 Y2", a matrix, or a Pauli operator of Qiskit, '
+            f"OpenFermion, PennyLane, Stim or Cirq, not {type(item).__name__}."
         )
-    else:
-        terms, values = _from_matrix(item, width)
-    return terms.tobytes(), values.tolist()
+    return matrix_terms(item)
 
 
 def _require_fit(needed: int, width: int, what: str) -> None:
@@ -170,53 +210,22 @@ def _require_fit(needed: int, width: int, what: str) -> None:
         raise InputError(f"{what} acts on {needed} qubits, but there are only {width}, numbered from 0.")
 
 
-def _from_symplectic(paulis: Any, weights: Array, width: int) -> tuple[Bits, Array]:
-    _require_fit(paulis.num_qubits, width, "The observable")
-    terms = np.zeros((len(weights), width), np.uint8)
-    terms[:, : paulis.num_qubits] = digits_of(paulis.x.view(np.uint8), paulis.z.view(np.uint8))
+def _widened(terms: Bits, width: int) -> Bits:
+    _require_fit(terms.shape[1], width, "The observable")
+    wide = np.zeros((len(terms), width), np.uint8)
+    wide[:, : terms.shape[1]] = terms
+    return wide
+
+
+def _from_symplectic(paulis: Any, weights: Array) -> tuple[Bits, Array]:
+    terms = digits_of(paulis.x.view(np.uint8), paulis.z.view(np.uint8)).reshape(
+        len(weights), paulis.num_qubits
+    )
     return terms, weights * np.array([1, -1j, -1, 1j])[paulis.phase]
 
 
-def _from_matrix(item: Any, width: int) -> tuple[Bits, Array]:
-    if not (isinstance(item, np.ndarray | list | tuple) or hasattr(item, "__array__")):
-        raise InputError(
-            'An observable must be a label such as "X0 Y2", a Pauli, a SparsePauliOp, a SparseObservable or '
-            f"a matrix, not {type(item).__name__}."
-        )
-    size = (as_array(item, "The observable").shape or (0,))[0]
-    k = size.bit_length() - 1
-    if k < 1 or size != 2**k:
-        raise InputError(f"An observable's matrix must be 2**k by 2**k, but it has {size} rows.")
-    _require_fit(k, width, "The matrix")
-    limits.check("The matrix's number of qubits", k, "MAX_MATRIX_QUBITS", "Pass a sum of Paulis instead.")
-    vector = to_pauli_vector(as_hermitian(item, "The observable")) / size
-    kept = np.flatnonzero(np.abs(vector) > 1e-14 * np.abs(vector).max())
-    return np.pad(pauli_digits(kept, k), ((0, 0), (0, width - k))), vector[kept]
-
-
-def parse_label(text: str, width: int) -> tuple[bytes, list[complex]]:
-    """The digits of a label's Pauli strings, one string after another, and their coefficients."""
-    upper = text.strip().upper()
-    if _SPARSE.fullmatch(upper):
-        return _parse_string(upper, text, width), [1]
-    strings, position = b"", 0
-    weights: list[complex] = []
-    while position < len(upper) or not weights:
-        match = _TERM.match(upper, position)
-        imaginary = re.match(r"[+-]?i[IXYZ]", text.strip())
-        if match is None or not (match[2] or match[3]) or (weights and not match[1]) or imaginary:
-            raise InputError(
-                f'Cannot read the observable {text!r}. Write it like "X0 Y2", "IXZ" (qubit 0 last) or '
-                '"0.5 Z0 Z1 - X2", with real coefficients.'
-            )
-        strings += _parse_string(match[3], text, width)
-        weights.append(float(match[1] + (match[2] or "1")))
-        position = match.end()
-    return strings, weights
-
-
 def _many_sparse_labels(items: Any, width: int) -> Bits | None:
-    """Plain labels such as "X0 Z3", all at once. None leaves anything else, errors too, to `parse_label`."""
+    """Plain labels such as "X0 Z3", all at once. None leaves anything else, errors too, to the grammar."""
     if (
         len(items) < 100
         or set(map(type, items)) != {str}
@@ -233,28 +242,11 @@ def _many_sparse_labels(items: Any, width: int) -> Bits | None:
     return terms if np.count_nonzero(terms) == len(letters) else None
 
 
-def _parse_string(string: str, text: str, width: int) -> bytes:
-    row = bytearray(width)
-    if factors := _FACTOR.findall(string):
-        if not _SPARSE.fullmatch(string):
-            raise InputError(f"In the observable {text!r}, give every letter its qubit, or none.")
-        for letter, digits in factors:
-            qubit = int(digits)
-            if qubit >= width:
-                _require_fit(qubit + 1, width, f"The observable {text!r}")
-            if row[qubit]:
-                raise InputError(f"The observable {text!r} names qubit {qubit} twice in one term.")
-            row[qubit] = LETTERS.index(letter)
-    else:
-        letters = [LETTERS.index(letter) for letter in reversed(string) if letter in LETTERS]
-        _require_fit(len(letters), width, f"The observable {text!r}")
-        row[: len(letters)] = letters
-    return bytes(row)
-
-
 def _default_names(items: Any, terms: Bits, weights: Array, sizes: list[int], keep_text: bool) -> list[str]:
     texts = [None] * len(sizes) if _is_qiskit(items, "PauliList") or not keep_text else items
-    if all(isinstance(text, str) for text in texts):
+    # A print over several lines would break every table that it heads.
+    texts = [text if isinstance(text, str) and "\n" not in text.strip() else None for text in texts]
+    if None not in texts:
         return [str(text).strip() for text in texts]
     starts = np.cumsum([0, *sizes[:-1]])
     plain = (np.array(sizes) == 1) & (np.append(weights, 0)[starts] == 1)
