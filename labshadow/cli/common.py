@@ -26,29 +26,32 @@ ObservableOption = Annotated[
 PurityOption = Annotated[
     list[str] | None, typer.Option("--purity", metavar="QUBITS", help='Such as "0,1" or "0-3". Repeatable.')
 ]
-_READING = "Reading a file"
-BitOrderOption = Annotated[
+PhysicalQubitsOption = Annotated[
     str | None,
-    typer.Option(
-        help="Where qubit 0 stands in strings: left, right, or mixed (left in bases only).",
-        rich_help_panel=_READING,
-    ),
-]
-DesignOption = Annotated[
-    str | None, typer.Option(help="Whether the settings were random or fixed.", rich_help_panel=_READING)
+    typer.Option(help='The device\'s qubit behind each bit, such as "3,4,5", to pick from --calibration.'),
 ]
 
 
-def load_data(path: Path, **options: Any) -> "Dataset":
-    """A run or an importable file."""
+def load_data(path: Path) -> "Dataset":
+    """A run or an importable file, beside the one that a command's reading options are for."""
     from labshadow.data.files import load
 
-    return load(path, **options)
+    return load(path)
+
+
+def calibration_options(path: Path | None, physical_qubits: str | None) -> dict[str, Any]:
+    """`--calibration` and `--physical-qubits` as keywords; none without a calibration."""
+    from labshadow.calibration import ReadoutCalibration
+
+    if path is None and physical_qubits is not None:
+        raise InputError("--physical-qubits picks rates from a calibration. Add --calibration FILE.")
+    qubits = None if physical_qubits is None else parse_qubits(physical_qubits)
+    return {"calibration": ReadoutCalibration.load(path), "physical_qubits": qubits} if path else {}
 
 
 def read_target(path: Path) -> Any:
     """A target state from a circuit file."""
-    from labshadow.measurements.circuits import read_circuit
+    from labshadow.circuits.reading import read_circuit
 
     return read_circuit(path)
 

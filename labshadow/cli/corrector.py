@@ -7,9 +7,7 @@ import typer
 
 from labshadow._arrays import as_choice
 from labshadow.cli.common import (
-    BitOrderOption,
     DataArgument,
-    DesignOption,
     JsonOption,
     SeedOption,
     load_data,
@@ -20,6 +18,7 @@ from labshadow.cli.common import (
     say,
 )
 from labshadow.cli.posterior import PriorOption, StrengthOption, TargetOption, make_prior
+from labshadow.cli.reading_options import ReadingOptions, with_reading_options
 from labshadow.cli.schedules import ScheduleChoice
 from labshadow.errors import InputError, refuse_existing
 
@@ -90,19 +89,18 @@ def train(
     say(f"Saved {out}")
 
 
+@with_reading_options()
 def apply(
     model: ModelArgument,
     data: DataArgument,
     as_json: JsonOption = False,
-    bit_order: BitOrderOption = None,
-    design: DesignOption = None,
+    *,
+    reading: ReadingOptions,
 ) -> None:
     """Estimate a corrector's quantity from a run."""
     from labshadow.neural.corrector import Corrector
 
-    print_estimates(
-        [Corrector.load(model).estimate(load_data(data, bit_order=bit_order, design=design))], as_json
-    )
+    print_estimates([Corrector.load(model).estimate(reading.load(data))], as_json)
 
 
 def show(model: ModelArgument) -> None:

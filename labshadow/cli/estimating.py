@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from labshadow.cli.common import (
-    BitOrderOption,
     DataArgument,
-    DesignOption,
     JsonOption,
     ObservableOption,
+    PhysicalQubitsOption,
     PurityOption,
-    load_data,
+    calibration_options,
     parse_qubits,
     print_records,
     print_table,
     read_target,
     say,
 )
+from labshadow.cli.reading_options import ReadingOptions, with_reading_options
 from labshadow.errors import InputError, UnanswerableError, refuse_existing
 
 if TYPE_CHECKING:
@@ -37,13 +37,6 @@ MethodOption = Annotated[
 SchedulerOption = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Spread the work over this Dask scheduler.")
 ]
-
-
-def gather_observables(labels: list[str] | None, file: Path | None) -> dict[str, Any]:
-    """{name: observable} from the command line and from a file."""
-    from labshadow.data.observable_files import read_observables
-
-    return {label.strip(): label for label in labels or []} | (read_observables(file) if file else {})
 
 
 @dataclass
@@ -100,6 +93,7 @@ class Questions:
         return records, [*data.provenance.notes, *notes]
 
 
+@with_reading_options()
 def estimate(
     data: DataArgument,
     observable: ObservableOption = None,
@@ -119,16 +113,16 @@ def estimate(
     calibration: Annotated[
         Path | None, typer.Option(help="Correct with this saved calibration instead.")
     ] = None,
+    physical_qubits: PhysicalQubitsOption = None,
     raw: Annotated[bool, typer.Option("--raw", help="Show uncorrected values too.")] = False,
     out: Annotated[Path | None, typer.Option(help="Also write a new .csv or .json file.")] = None,
     scheduler: SchedulerOption = None,
     as_json: JsonOption = False,
-    bit_order: BitOrderOption = None,
-    design: DesignOption = None,
+    *,
+    reading: ReadingOptions,
 ) -> None:
     """Estimate observables, purities, entropies, moments and fidelities, with error bars."""
     from labshadow._dask import connected
-    from labshadow.calibration import ReadoutCalibration
     from labshadow.estimators.estimate import save_records
 
     purities, entropies, moments = (
@@ -136,7 +130,13 @@ def estimate(
     )
     targets = {f"fidelity to {path.name}": read_target(path) for path in fidelity or []}
     questions = Questions(
-        gather_observables(observable, observables), purities, entropies, moments, targets, order, method
+        reading.observables(observable, observables, data),
+        purities,
+        entropies,
+        moments,
+        targets,
+        order,
+        method,
     )
     if questions.only_linear and not questions.observables:
         raise InputError(
@@ -145,9 +145,10 @@ def estimate(
     if out is not None:
         refuse_existing(out)
     source: Dataset | Path = data
-    if not (data.is_dir() and questions.only_linear) or calibration or raw or bit_order or design:
-        source = load_data(data, bit_order=bit_order, design=design)
-        source = source.with_calibration(ReadoutCalibration.load(calibration)) if calibration else source
+    correction = calibration_options(calibration, physical_qubits)
+    if not (data.is_dir() and questions.only_linear) or correction or raw or reading.concern_data:
+        source = reading.load(data)
+        source = source.with_calibration(**correction) if correction else source
     with connected(scheduler) as client:
         records, notes = questions.answer(source, raw=raw, client=client)
     if all(record["value"] != record["value"] for record in records):
@@ -157,11 +158,12 @@ def estimate(
         save_records(out, records, tuple(notes))
 
 
+@with_reading_options()
 def info(
     data: DataArgument,
     as_json: JsonOption = False,
-    bit_order: BitOrderOption = None,
-    design: DesignOption = None,
+    *,
+    reading: ReadingOptions,
 ) -> None:
     """Describe a run or a file: its settings, provenance and readout errors."""
     from labshadow.data.storage import RunDirectory
@@ -170,7 +172,9 @@ def info(
     run = RunDirectory.open(data) if RunDirectory.is_at(data) else None
     if run is not None and not run.arrived():
         raise InputError(f'No shots have arrived in {data} yet. See "labshadow status {data}".')
-    loaded = run.head() if run else load_data(data, bit_order=bit_order, design=design)
+    # A run describes all of itself, so loading it refuses the options that would choose a part.
+    choosing = reading.columns or reading.others.keys() - {"bit_order", "design"}
+    loaded = run.head() if run and not choosing else reading.load(data)
     facts = loaded.summary()
     counts = {
         "num_qubits": loaded.num_qubits,
@@ -226,6 +230,7 @@ def print_calibration(calibration: Any) -> None:
     print_table(["qubit", "physical", "p(1|0)", "p(0|1)", ""], rows)
 
 
+@with_reading_options()
 def report(
     data: DataArgument,
     observable: ObservableOption = None,
@@ -234,16 +239,17 @@ def report(
     out: Annotated[
         Path | None, typer.Option(help="A new file. By default report.html in the run, numbered if taken.")
     ] = None,
-    bit_order: BitOrderOption = None,
-    design: DesignOption = None,
+    *,
+    reading: ReadingOptions,
 ) -> None:
     """Write one self-contained HTML page about a run."""
     import itertools
 
     from labshadow.report import write_report
 
-    loaded = load_data(data, bit_order=bit_order, design=design)
+    asked = reading.observables(observable, observables, data)
+    loaded = reading.load(data)
     stem = data / "report" if data.is_dir() else data.with_name(f"{data.stem}-report")
     names = (Path(f"{stem}{f'-{number}' if number > 1 else ''}.html") for number in itertools.count(1))
     path = out or next(name for name in names if not name.exists())
-    say(f"Wrote {write_report(loaded, path, gather_observables(observable, observables) or None, method)}")
+    say(f"Wrote {write_report(loaded, path, asked or None, method)}")

@@ -16,6 +16,7 @@ from labshadow.cli.common import (
     read_target,
     say,
 )
+from labshadow.cli.reading_options import ReadingOptions, with_reading_options
 from labshadow.errors import InputError, refuse_existing
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ def _fresh(text: str) -> Any:
     return typer.Option(help=text, rich_help_panel=_FRESH)
 
 
+@with_reading_options()
 def fit(
     data: DataArgument,
     out: Annotated[
@@ -62,6 +64,8 @@ def fit(
     fresh_settings: Annotated[int, _fresh("Cliffords per batch; there is one every 20 steps.")] = 100,
     backend: Annotated[str, _fresh("Where to measure.")] = "auto",
     max_qpu_seconds: Annotated[float | None, _fresh("Refuse a batch whose estimate is above this.")] = None,
+    *,
+    reading: ReadingOptions,
 ) -> None:
     """Fit a neural state to Clifford shadows, and report its fidelity on held-out ones."""
     from labshadow.estimators.targets import as_target
@@ -74,7 +78,7 @@ def fit(
     refuse_existing(out)
     if plot is not None:
         check_plot_path(plot)
-    dataset = load_data(data)
+    dataset = reading.load(data)
     wanted = None if target is None else as_target(read_target(target), dataset.num_qubits)
     if observable:
         parse_observables(observable, dataset.num_qubits)
@@ -100,6 +104,7 @@ def fit(
         raise typer.Exit(130)
 
 
+@with_reading_options()
 def query(
     model: Annotated[Path, typer.Argument(metavar="MODEL", help="A file that `labshadow nsqst fit` wrote.")],
     observable: ObservableOption = None,
@@ -110,6 +115,8 @@ def query(
     plot: PlotOption = None,
     seed: SeedOption = None,
     as_json: JsonOption = False,
+    *,
+    reading: ReadingOptions,
 ) -> None:
     """Predict observables and fidelities from a saved neural state."""
     from labshadow.errors import warn
@@ -119,7 +126,9 @@ def query(
     for note in state.notes:
         warn(note)
     wanted = None if target is None else read_target(target)
-    _report(state, wanted, observable, None if shadows is None else load_data(shadows), plot, seed, as_json)
+    _report(
+        state, wanted, observable, None if shadows is None else reading.load(shadows), plot, seed, as_json
+    )
 
 
 def _batches(

@@ -6,19 +6,17 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from labshadow.cli.common import (
-    BitOrderOption,
     DataArgument,
-    DesignOption,
     JsonOption,
     ObservableOption,
     PurityOption,
     SeedOption,
-    load_data,
     parse_qubits,
     print_records,
     read_target,
     say,
 )
+from labshadow.cli.reading_options import ReadingOptions, with_reading_options
 from labshadow.errors import InputError
 
 if TYPE_CHECKING:
@@ -53,6 +51,7 @@ def make_prior(name: str, target: object, max_strength: float | None) -> "Prior"
     return priors.HaarPure() if name == "haar-pure" else priors.HilbertSchmidt()
 
 
+@with_reading_options()
 def posterior(
     data: DataArgument,
     prior: PriorOption,
@@ -66,8 +65,8 @@ def posterior(
     draws: Annotated[int | None, typer.Option(help="Kept states per chain; by default 250.")] = None,
     seed: SeedOption = None,
     as_json: JsonOption = False,
-    bit_order: BitOrderOption = None,
-    design: DesignOption = None,
+    *,
+    reading: ReadingOptions,
 ) -> None:
     """Posterior means and credible intervals of a fidelity, observables and purities."""
     from labshadow.estimators import bayesian
@@ -78,7 +77,7 @@ def posterior(
         raise InputError("Ask for something: --target, --observable or --purity.")
     if likelihood == "observables" and not observable:
         raise InputError("--likelihood observables needs at least one --observable.")
-    dataset = load_data(data, bit_order=bit_order, design=design)
+    dataset = reading.load(data)
     state = None if target is None else as_target(read_target(target), dataset.num_qubits)
     observables = parse_observables(observable, dataset.num_qubits) if observable else None
     subsystems = [parse_qubits(text) for text in purity or ()]

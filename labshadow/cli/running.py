@@ -21,9 +21,9 @@ from labshadow.cli.estimating import (
     ObservablesFileOption,
     Questions,
     SchedulerOption,
-    gather_observables,
     print_calibration,
 )
+from labshadow.cli.reading_options import ColumnsOption, gather_observables
 from labshadow.errors import InputError, refuse_existing
 
 if TYPE_CHECKING:
@@ -75,6 +75,7 @@ def run(
     twirl: schedules.TwirlOption = False,
     observable: ObservableOption = None,
     observables: ObservablesFileOption = None,
+    columns: ColumnsOption = None,
     calibrate: Annotated[
         bool | None,
         typer.Option(
@@ -117,7 +118,7 @@ def run(
 
     if out is not None:
         refuse_existing(out)
-    preparation, asked = ls.read_circuit(circuit), gather_observables(observable, observables)
+    preparation, asked = ls.read_circuit(circuit), gather_observables(observable, observables, columns)
     choice = schedules.ScheduleChoice(kind, settings, shots, qubits, povm, bias, twirl, asked)
     schedule = choice.build(schedules.register_size(preparation))
     if asked:

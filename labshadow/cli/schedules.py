@@ -8,7 +8,8 @@ import typer
 
 from labshadow._arrays import as_choice
 from labshadow.cli.common import ObservableOption, SeedOption, parse_qubits, say
-from labshadow.cli.estimating import ObservablesFileOption, gather_observables
+from labshadow.cli.estimating import ObservablesFileOption
+from labshadow.cli.reading_options import ColumnsOption, gather_observables
 from labshadow.errors import InputError
 
 if TYPE_CHECKING:
@@ -135,6 +136,7 @@ def export_schedule(
     twirl: TwirlOption = False,
     observable: ObservableOption = None,
     observables: ObservablesFileOption = None,
+    columns: ColumnsOption = None,
     seed: SeedOption = None,
 ) -> None:
     """Write a schedule as angles or OpenQASM, for an apparatus with no Python driver."""
@@ -144,7 +146,7 @@ def export_schedule(
     if preparation is None and num_qubits is None:
         raise InputError("Give a circuit file, or --num-qubits.")
     choice = ScheduleChoice(
-        kind, settings, shots, qubits, povm, bias, twirl, gather_observables(observable, observables)
+        kind, settings, shots, qubits, povm, bias, twirl, gather_observables(observable, observables, columns)
     )
     schedule = choice.build(num_qubits or 0 if preparation is None else register_size(preparation))
     ls.export_schedule(schedule, out, preparation, format=format, seed=seed)
@@ -153,7 +155,7 @@ def export_schedule(
 
 def register_size(circuit: Any) -> int:
     """The number of the user's own qubits, also in a transpiled circuit."""
-    from labshadow.measurements.circuits import logical_qubits
+    from labshadow.circuits.wires import logical_qubits
 
     return len(logical_qubits(circuit))
 
@@ -163,6 +165,7 @@ def shots_needed(
     precision: Annotated[float, typer.Option(help="The largest error to allow on any observable.")],
     observable: ObservableOption = None,
     observables: ObservablesFileOption = None,
+    columns: ColumnsOption = None,
     confidence: Annotated[float, typer.Option(help="The chance that all stay within it.")] = 0.95,
     kind: ScheduleOption = "pauli",
     povm: PovmOption = None,
@@ -171,7 +174,7 @@ def shots_needed(
     """Print how many shots give some precision on any state."""
     import labshadow as ls
 
-    asked = gather_observables(observable, observables)
+    asked = gather_observables(observable, observables, columns)
     if not asked:
         raise InputError("Give --observable or --observables.")
     schedule = ScheduleChoice(kind, 1, 1, None, povm, bias, False, asked).build(num_qubits)

@@ -8,21 +8,20 @@ import typer
 
 from labshadow._text import with_error
 from labshadow.cli.common import (
-    BitOrderOption,
     DataArgument,
-    DesignOption,
     JsonOption,
     ObservableOption,
     SeedOption,
-    load_data,
     print_records,
     print_table,
     say,
 )
-from labshadow.cli.estimating import ObservablesFileOption, gather_observables
+from labshadow.cli.estimating import ObservablesFileOption
+from labshadow.cli.reading_options import ReadingOptions, with_reading_options
 from labshadow.errors import InputError, refuse_existing
 
 
+@with_reading_options()
 def fit(
     data: DataArgument,
     out: Annotated[Path, typer.Option(help="A new file for the estimator, such as energy.npz.")],
@@ -36,14 +35,14 @@ def fit(
     damping: Annotated[float | None, typer.Option(help="The share of each step taken on the shots.")] = None,
     state_bond: Annotated[int | None, typer.Option(help="The bond of the fitted state; 0 for none.")] = None,
     seed: SeedOption = 0,
-    bit_order: BitOrderOption = None,
-    design: DesignOption = None,
     as_json: JsonOption = False,
+    *,
+    reading: ReadingOptions,
 ) -> None:
     """Fit a low-variance estimator of one observable to DATA, and save it for later runs."""
     from labshadow.estimators.tn_ice import TNICE
 
-    asked = gather_observables(observable, observables)
+    asked = reading.observables(observable, observables, data)
     if len(asked) != 1:
         raise InputError(
             f"Give exactly one observable, with --observable or --observables, not {len(asked)}."
@@ -51,7 +50,7 @@ def fit(
     refuse_existing(out)
     given = {"bond_dimension": bond_dimension, "penalty": penalty, "sweeps": sweeps, "damping": damping}
     options: dict[str, Any] = {k: v for k, v in {**given, "state_bond": state_bond}.items() if v is not None}
-    dataset = load_data(data, bit_order=bit_order, design=design)
+    dataset = reading.load(data)
     estimator = TNICE.fit(dataset, asked, seed=seed, **options)
     estimator.save(out)
     facts = {
@@ -66,6 +65,7 @@ def fit(
     say(f"Reconstruction error {estimator.reconstruction_error:.1e}. Saved {out}.")
 
 
+@with_reading_options()
 def apply(
     estimator: Annotated[
         Path, typer.Argument(metavar="ESTIMATOR", help="A file from `labshadow tn-ice fit`.")
@@ -74,15 +74,15 @@ def apply(
     bounds: Annotated[
         bool, typer.Option("--bounds", help="Also give the 95% Chebyshev and median-of-means bounds.")
     ] = False,
-    bit_order: BitOrderOption = None,
-    design: DesignOption = None,
     as_json: JsonOption = False,
+    *,
+    reading: ReadingOptions,
 ) -> None:
     """Estimate a saved estimator's observable on DATA, which its fit has not seen."""
     from labshadow.estimators.tn_ice import TNICE
 
     fitted = TNICE.load(estimator)
-    estimate = fitted.estimate(load_data(data, bit_order=bit_order, design=design))
+    estimate = fitted.estimate(reading.load(data))
     (record,) = estimate.to_records()
     if bounds:
         median, radius = map(float, estimate.median_of_means())

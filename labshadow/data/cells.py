@@ -2,11 +2,13 @@
 
 import csv
 import io
+import math
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+from labshadow.data.counts import whole_number
 from labshadow.data.reading import Reading
 
 Row = tuple[int, list[str]]
@@ -36,14 +38,18 @@ def clean(cell: str) -> str:
     )
 
 
+def filled_row(cells: list[str]) -> list[str]:
+    """Without empty cells at the end; nothing if the row is blank, or is a rule such as "---"."""
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells if any(cell.strip("-=_: ") for cell in cells) else []
+
+
 def _split(text: str, delimiter: str) -> Iterator[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     line = 1
     for cells in reader:
-        cleaned = [clean(cell) for cell in cells]
-        while cleaned and not cleaned[-1]:
-            cleaned.pop()
-        if any(cell.strip("-=_: ") for cell in cleaned):  # not a blank row, and not a rule
+        if cleaned := filled_row([clean(cell) for cell in cells]):
             yield line, cleaned
         line = reader.line_num + 1
 
@@ -74,34 +80,54 @@ def heading(cell: str) -> str:
     return re.sub(r"[^a-z0-9]", "", re.sub(r"\s*[(\[][^\d)\]]*[)\]]\s*$", "", cell.lower()))
 
 
-def read_number(cell: str, reading: Reading, line: int) -> float:
-    """A finite number with a decimal point or comma."""
+def as_number(cell: str) -> float:
+    """A finite number with a decimal point or comma, or else NaN."""
     text = cell.replace(" ", "")
     if "," in text and "." in text:
         text = text.replace(min(",.", key=text.rindex), "")
     try:
         value = float(text.replace(",", "."))
     except ValueError:
-        value = float("nan")
-    if not abs(value) < 1e100:
+        return math.nan
+    return value if abs(value) < 1e100 else math.nan
+
+
+def read_number(cell: str, reading: Reading, line: int) -> float:
+    """A finite number with a decimal point or comma."""
+    if math.isnan(value := as_number(cell)):
         raise reading.error(f"{cell[:40]!r} is not a number.", line)
     return value
 
 
-def read_counts(cells: Sequence[tuple[int, str]], reading: Reading) -> list[int]:
+def whole_readings(cells: Sequence[str]) -> list[list[int]]:
+    """The ways to read a column as whole numbers: none, one, or two if "1.000" may be 1 or 1,000."""
+    if all(cell.isascii() and cell.isdecimal() and len(cell) < 20 for cell in cells):
+        return [[int(cell) for cell in cells]]
+    readings = []
+    decimals = all(re.search(r"[.,]0+$", cell) for cell in cells)
+    grouped = [re.sub(r"\D", "", cell) if _GROUPED.fullmatch(cell) else cell for cell in cells]
+    if decimals:
+        readings.append([whole_number(as_number(cell)) for cell in cells])
+    if not decimals or all(_GROUPED.fullmatch(cell) for cell in cells):
+        readings.append([whole_number(as_number(cell)) for cell in grouped])
+    return [[count or 0 for count in each] for each in readings if None not in each]
+
+
+def read_counts(cells: Sequence[tuple[int, str]], reading: Reading, name: str) -> list[int]:
     """A column of whole numbers. "1.000" has a thousands mark unless the column's other cells have decimals."""
-    decimals = all(re.search(r"[.,]0+$", cell) for _, cell in cells)
-    counts = []
-    for line, cell in cells:
-        if not decimals and _GROUPED.fullmatch(cell):
-            cell = re.sub(r"\D", "", cell)
-        value = read_number(cell, reading, line)
-        if value < 0 or not value.is_integer():
-            raise reading.error(
-                f"the count {cell!r} is not a whole number of shots. Give counts, not frequencies.", line
-            )
-        counts.append(int(value))
-    return counts
+    if readings := whole_readings([cell for _, cell in cells]):
+        return readings[0]
+    line, cell = next((pair for pair in cells if not whole_readings([pair[1]])), cells[0])
+    raise reading.error(f"{cell[:40]!r} in {name!r} is not a whole number.", line)
+
+
+def cell_of(value: object) -> str:
+    """A value from JSON, an array or a workbook as a cell. A number is never taken to have thousands marks."""
+    if isinstance(value, float):
+        text = str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(float(value))
+        # Beyond 15 digits a float has lost some, which the exponent tells `read_bitstring`.
+        return f"{value:.15e}" if abs(value) >= 1e15 else text + "e0" * bool(_GROUPED.fullmatch(text))
+    return "" if value is None else clean(str(value))
 
 
 def read_bitstring(cell: str, width: int, reading: Reading, line: int | None = None) -> str:
@@ -134,9 +160,9 @@ def read_bitstring(cell: str, width: int, reading: Reading, line: int | None = N
 
 
 def read_basis(cell: str, width: int | None, reading: Reading, line: int | None = None) -> str:
-    """Letters X, Y and Z, in the file's own order."""
+    """Letters X, Y and Z, in the file's own order. An I is let through, for `measured_width` to judge."""
     letters = re.sub(r"[\s_,'\[\]()]", "", cell.upper())
-    if not letters or letters.strip("XYZ") or len(letters) != (width or len(letters)):
+    if not letters or letters.strip("IXYZ") or len(letters) != (width or len(letters)):
         wanted = f"{width} of the letters" if width else "made of the letters"
         raise reading.error(f"the basis {cell[:40]!r} is not {wanted} X, Y and Z.", line)
     return letters

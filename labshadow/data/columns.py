@@ -15,6 +15,14 @@ IGNORE = "ignore"
 _NUMBERED = re.compile(r"([a-z]+?)(?:q|qubit)?(\d{1,4})")
 
 
+class UnknownNameError(InputError):
+    """The `columns` option holds a name that the file lacks."""
+
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+
 @dataclass(frozen=True)
 class Assignment:
     """Positions in `names`. Every position is in exactly one of `roles`, `ignored` and `leftover`.
@@ -47,6 +55,11 @@ def option_hint(role: str, name: str) -> str:
     return f'--columns {pair} (columns={{"{role}": "{name}"}})'
 
 
+def listed(names: Sequence[object]) -> str:
+    """Names in quotes, cut short if they are many or long."""
+    return ", ".join(repr(str(name)[:40]) for name in names[:20]) + ", …" * (len(names) > 20)
+
+
 def checked_columns(columns: Columns | None, roles: Roles) -> dict[str, list[str]]:
     """The `columns` option as {role: names}. A role may be called by any of its aliases."""
     if columns is not None and not isinstance(columns, Mapping):
@@ -59,7 +72,7 @@ def checked_columns(columns: Columns | None, roles: Roles) -> dict[str, list[str
         names = list(value) if isinstance(value, list | tuple | set | frozenset) else [value]
         if not all(isinstance(name, str) for name in names):
             raise InputError(f"columns must give {key!r} a name or a list of names, not {value!r}.")
-        checked.setdefault(role, []).extend(names)
+        checked.setdefault(role, []).extend(map(str, names))
     return checked
 
 
@@ -103,8 +116,9 @@ def assign(
         for name in wanted:
             found = positions_of(name, names)
             if not found and not missing_ok:
-                listed = ", ".join(repr(each[:40]) for each in names[:20])
-                raise InputError(f"there is no {noun} {name!r} for {role}=. The {noun}s are {listed}.")
+                raise UnknownNameError(
+                    f"there is no {noun} {name!r} for {role}=. The {noun}s are {listed(names)}.", name
+                )
             if len(found) > 1 and role != IGNORE:
                 raise _competition(names, found, role, noun)
             if found:

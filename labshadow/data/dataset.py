@@ -84,18 +84,26 @@ class Dataset:
     @classmethod
     def from_counts(
         cls,
-        counts: Mapping[str, Mapping[str, int]] | Iterable[tuple[str, Mapping[str, int]]],
+        counts: Mapping[str, Mapping[str, float]] | Iterable[tuple[str, Mapping[str, float]]],
         design: str = "fixed",
         *,
         probabilities: Any = None,
+        bit_order: str = "right",
+        shots: int | Mapping[str, int] | None = None,
     ) -> "Dataset":
-        """From {basis: {bitstring: count}}, or a list of such pairs. Qubit 0 is rightmost in both.
+        """From {basis: {bitstring: count}}, or a list of such pairs.
+
+        Qubit 0 is rightmost in both, unless `bit_order` is "left", or "mixed" for left in bases only. With
+        `shots`, for all bases or for each, the outcomes may have probabilities in place of counts.
 
         >>> Dataset.from_counts({"XZ": {"01": 480, "11": 520}}).settings.bases.tolist()
         [[2, 0]]
+        >>> Dataset.from_counts({"XZ": {"01": 0.48, "11": 0.52}}, bit_order="left", shots=200).num_shots
+        200
         """
-        bases, shot_bits, offsets = expand_counts(counts)
-        return cls.from_shots(PauliSettings.from_bases(bases, probabilities), shot_bits, offsets, design)
+        bases, shot_bits, offsets, notes = expand_counts(counts, bit_order, shots)
+        data = cls.from_shots(PauliSettings.from_bases(bases, probabilities), shot_bits, offsets, design)
+        return data._warning(*notes).checked()
 
     @classmethod
     def from_unitaries(cls, unitaries: Any, bits: Any) -> "Dataset":
@@ -122,14 +130,25 @@ class Dataset:
         note = (
             "These Cliffords act on each qubit alone, so they are read as the Pauli bases that they measure."
         )
-        warn(note)
-        paulis = cls.from_paulis(local[0], data.bits ^ local[1][:, None])
-        return replace(paulis, provenance=paulis.provenance.noting(note))
+        return cls.from_paulis(local[0], data.bits ^ local[1][:, None])._warning(note)
 
     @classmethod
     def from_pennylane(cls, bits: Any, recipes: Any, design: str = "random") -> "Dataset":
         """From the two arrays of PennyLane's `classical_shadow`, in that order. Qubit i is wire i."""
         return cls.from_paulis(recipes, bits, design)
+
+    @classmethod
+    def from_mitiq(cls, outcomes: Any, pauli_strings: Any = None, design: str = "random") -> "Dataset":
+        """From the pair that Mitiq's `shadow_quantum_processing` returns, whole or as two arguments.
+
+        Qubit 0 is leftmost in its bitstrings and its Pauli strings.
+
+        >>> Dataset.from_mitiq((["10", "11"], ["ZX", "ZY"])).shot_bits.tolist()
+        [[1, 0], [1, 1]]
+        """
+        from labshadow.data.mitiq import mitiq_arrays
+
+        return cls.from_paulis(*mitiq_arrays(outcomes, pauli_strings), design)
 
     @classmethod
     def from_sampler(
@@ -141,22 +160,25 @@ class Dataset:
         """
         from labshadow.data.sampler_results import sampler_shots
 
-        shot_bits, offsets = sampler_shots(result, register)
         settings = PauliSettings.from_bases([each[::-1] if isinstance(each, str) else each for each in bases])
+        notes: list[str] = []
+        shot_bits, offsets = sampler_shots(result, register, settings.width, notes)
         if (len(settings), settings.width) != (len(offsets) - 1, shot_bits.shape[1]):
             raise InputError(
                 f"The result holds {len(offsets) - 1} settings of {shot_bits.shape[1]} bits, but bases has "
                 f"{len(settings)} of {settings.width}."
             )
-        return cls.from_shots(settings, shot_bits, offsets, design)
+        return cls.from_shots(settings, shot_bits, offsets, design)._warning(*notes).checked()
 
     def checked(self) -> "Dataset":
         """The same data, with a warning and a note if random settings do not look drawn from their ensemble."""
         doubt = ensemble_doubt(self.settings) if self.design == "random" else None
-        if doubt is None:
-            return self
-        warn(doubt)
-        return replace(self, provenance=self.provenance.noting(doubt))
+        return self if doubt is None else self._warning(doubt)
+
+    def _warning(self, *notes: str) -> "Dataset":
+        for note in dict.fromkeys(notes):
+            warn(note)
+        return replace(self, provenance=self.provenance.noting(*notes))
 
     @property
     def num_qubits(self) -> int:

@@ -1,21 +1,25 @@
-"""JSON files of counts, of arrays, or of a saved sampler result."""
+"""JSON files: which layout they have, and what their top-level keys stand for."""
 
 import json
 import re
 from typing import Any
 
-import numpy as np
-
-from labshadow._arrays import Bits, Ints
-from labshadow.data.array_files import read_arrays
-from labshadow.data.cells import clean, heading, read_basis, read_bitstring, read_counts
-from labshadow.data.counts import repeat_shots
-from labshadow.data.dataset import Dataset
+from labshadow.data.cells import clean, heading, whole_readings
+from labshadow.data.columns import listed, option_hint, positions_of, role_of
+from labshadow.data.leftovers import is_coordinate, note_unused
+from labshadow.data.mitiq import is_mitiq_pair, mitiq_arrays
+from labshadow.data.named_arrays import Arrays, sort_arrays
+from labshadow.data.outcome_table import Table
 from labshadow.data.reading import Reading
-from labshadow.data.sampler_results import encoded_shots, is_encoded_result
+from labshadow.data.records import holds_counts, is_counts, records_table, text_of
+from labshadow.data.result_files import Results, quasi_records, read_result_file
+from labshadow.data.roles import ROLES, take_names
 
 _NOT_SPACE = re.compile(r"\S")
-_EXAMPLE = '{"XZ": {"01": 480, "11": 520}}'
+_BASIS = re.compile(r"[IXYZ][IXYZ _,]*", re.IGNORECASE)
+_LAYOUTS = 'counts such as {"XZ": {"01": 480, "11": 520}}, or a list of {"basis": ..., "counts": ...}'
+#: Keys under which the counts of all settings may stand.
+_BODIES = ("counts", "count", "settings", "data", "records", "results", "probabilities", "measurements")
 
 
 def parse_json(text: str, reading: Reading) -> Any:
@@ -48,58 +52,214 @@ def by_heading(record: Any) -> dict[str, Any]:
     return {heading(key): value for key, value in record.items()} if isinstance(record, dict) else {}
 
 
-def counted_shots(tables: list[Any], width: int, reading: Reading) -> tuple[Bits, Ints]:
-    """Flat bits and offsets from one {bitstring: count} per setting."""
-    step, owners, strings, cells = reading.steps()[1], [], [], []
-    for setting, table in enumerate(tables):
-        if not isinstance(table, dict) or not table:
-            raise reading.error(f'setting {setting} needs counts such as {{"01": 480, "11": 520}}.')
-        owners += [setting] * len(table)
-        strings += [read_bitstring(clean(key), width, reading)[::step] for key in table]
-        cells += [(0, clean(count) if isinstance(count, str) else f"{count!r}") for count in table.values()]
-    bits, offsets = repeat_shots(owners, strings, read_counts(cells, reading))
-    if not np.diff(offsets).all():
-        raise reading.error(f"setting {np.diff(offsets).argmin()} has no shots. Leave it out.")
-    return bits, offsets
-
-
-def read_json(text: str, reading: Reading) -> Dataset:
-    """A dataset from any of the JSON layouts in docs/your-data.md."""
+def parse_data_json(text: str, reading: Reading) -> Table | Arrays | Results:
+    """Any of the JSON layouts in docs/your-data.md."""
     content = parse_json(text, reading)
-    if is_encoded_result(content):
-        bits, offsets, metadata = encoded_shots(content)
-        labels = [by_heading(each).get("basis") for each in metadata]
-        if None in labels or len(labels) != len(offsets) - 1:
-            raise reading.error(
-                'a sampler result does not say its bases. Give each circuit metadata={"basis": "XZ"}, '
-                'or use Dataset.from_sampler or "labshadow ingest".'
+    if (results := read_result_file(content, reading)) is not None:
+        return results
+    if is_mitiq_pair(content):
+        reading.note("Read as Mitiq's pair of lists, in which qubit 0 is leftmost.")
+        return sort_arrays(dict(zip(("bases", "bits"), mitiq_arrays(content), strict=True)), reading)
+    return _parse(quasi_records(content) or content, reading)
+
+
+def _parse(content: Any, reading: Reading, beside: dict[str, Any] | None = None) -> Table | Arrays:
+    if isinstance(content, list) and content:
+        return records_table(
+            _with_lists([_as_record(each) for each in content], beside or {}, reading), reading
+        )
+    if not isinstance(content, dict) or not content:
+        raise reading.error(f"expected {_LAYOUTS}.")
+    if records := _frame_records(content):
+        return records_table(records, reading)
+    fields = _without_options(content, reading)
+    body, labelled = _choose_body(fields, reading)
+    others = {key: value for key, value in fields.items() if key != body and key not in labelled}
+    if body is not None:
+        return _parse(fields[body], reading, (beside or {}) | others)
+    if labelled:
+        records = [_labelled_record(key, fields[key]) for key in labelled]
+        return records_table(_with_lists(records, (beside or {}) | others, reading), reading)
+    note_unused(list(beside or {}), reading, "key")
+    if any(is_counts(value) for value in fields.values()):
+        return records_table([fields], reading)
+    return sort_arrays(fields, reading, noun="key")
+
+
+def _frame_records(content: dict[str, Any]) -> list[dict[str, Any]]:
+    """The rows of {column: {row number: cell}}, which is how pandas writes a data frame; else none."""
+    bases = next(
+        (value for key, value in content.items() if role_of(key, ROLES) in ("basis", "setting")), None
+    )
+    if (
+        not isinstance(bases, dict)
+        or not all(map(str.isdecimal, bases))
+        or holds_counts(list(bases.values()))
+    ):
+        return []
+    if not all(isinstance(value, dict) and value.keys() == bases.keys() for value in content.values()):
+        return []
+    return [{key: value[row] for key, value in content.items()} for row in bases]
+
+
+def _without_options(content: dict[str, Any], reading: Reading) -> dict[str, Any]:
+    """An object without the keys that the user ignores, and without the options, which are taken."""
+    ignored = take_names("ignore", list(content), reading)
+    stating = take_names("shots", list(content), reading, lambda key: _shots_in(content[key]) is not None)
+    fields = {}
+    for key, value in content.items():
+        name, shots = heading(key), _shots_in(value)
+        if key in ignored:
+            continue
+        if name in ("design", "bitorder") or (name == "probabilities" and _is_bias(value)):
+            reading.declare(name.replace("bitorder", "bit_order"), value)
+        elif shots and (key in stating or (role_of(key, ROLES) == "shots" and "shots" not in reading.chosen)):
+            reading.declare_shots(shots, key)
+        elif (
+            name in ("metadata", "meta", "header", "options")
+            and isinstance(value, dict)
+            and not holds_counts(value)
+        ):
+            for inner, each in _without_options(value, reading).items():
+                fields[f"{key}.{inner}" if inner in content else inner] = each
+        else:
+            fields[key] = value
+    return fields
+
+
+def _shots_in(value: Any) -> int | None:
+    readings = [] if isinstance(value, dict | list) else whole_readings([text_of(value)])
+    return readings[-1][0] if readings else None
+
+
+def _is_bias(value: Any) -> bool:
+    """Whether "probabilities" are those of the bases X, Y and Z, and not those of outcomes."""
+    first = value[0] if isinstance(value, list) and value else value
+    return value is None or (isinstance(first, dict) and set(first) <= set("XYZ") and not holds_counts(first))
+
+
+def _is_setting(key: str, value: Any) -> bool:
+    """Whether a key is a basis, or a setting's number, with its outcomes."""
+    if key.isdecimal():
+        return is_counts(value)
+    if not _BASIS.fullmatch(clean(key).strip("[]()").replace("'", "")):
+        return False
+    return isinstance(value, dict) or (
+        isinstance(value, list) and all(isinstance(each, str) for each in value)
+    )
+
+
+def _holds_settings(value: Any) -> bool:
+    """Whether a value holds the outcomes of a list of settings."""
+    if isinstance(value, list):
+        return (
+            bool(value)
+            and all(isinstance(each, dict | list) for each in value)
+            and (
+                holds_counts(value)
+                or any(role_of(key, ROLES) for key in value[0] if isinstance(value[0], dict))
             )
-        bases = [read_basis(str(label), bits.shape[1], reading)[:: reading.steps()[0]] for label in labels]
-        return reading.pauli_data(bases, bits, offsets)
-    fields = by_heading(content)
-    for name in ("design", "bit_order", "probabilities"):
-        if heading(name) in fields:
-            reading.declare(name, fields[heading(name)])
-    if "bits" in fields:
-        return read_arrays(fields, reading)
-    body = next((fields[key] for key in ("counts", "settings", "data") if key in fields), content)
-    if isinstance(body, list):
-        records = [by_heading(record) for record in body]
-        pairs = [
-            (each.get("basis", each.get("bases", each.get("setting"))), each.get("counts"))
-            for each in records
+        )
+    return (
+        isinstance(value, dict)
+        and not is_counts(value)
+        and (holds_counts(value) or any(_is_setting(*pair) for pair in value.items()))
+    )
+
+
+def _choose_body(fields: dict[str, Any], reading: Reading) -> tuple[str | None, list[str]]:
+    """The one key that holds all settings, or else the keys that each hold one. Any rival is refused."""
+    labelled = [key for key, value in fields.items() if _is_setting(key, value)]
+    bodies = [key for key, value in fields.items() if key not in labelled and _holds_settings(value)]
+    for role in ("count", "probability"):
+        if chosen := take_names(role, bodies, reading):
+            return chosen[0], []
+    known = [key for key in bodies if heading(key) in _BODIES]
+    if (
+        any(role_of(key, ROLES) == "bitstring" and key not in bodies for key in fields)
+        and not labelled + known
+    ):
+        return None, []
+    body = None if labelled or not known else known[0]
+    rivals = [key for key in bodies if key != body]
+    if labelled:  # a basis that is misspelt, or whose counts are not counts
+        width, others = len(labelled[0]), [key for key in fields if key not in labelled]
+        rivals += [
+            key
+            for key in others
+            if is_counts(fields[key]) or (_BASIS.fullmatch(key) and len(key) == width > 1)
         ]
-    else:
-        options = ("design", "bitorder", "probabilities")
-        pairs = (
-            [pair for pair in body.items() if heading(pair[0]) not in options]
-            if isinstance(body, dict)
-            else []
-        )
-    if not pairs or not all(isinstance(label, str) for label, _ in pairs):
+    elif body:
+        rivals += [key for key, value in fields.items() if is_counts(value)]
+    if rivals:
+        used = f", beside {listed([body] if body else labelled[:3])}" * bool(body or labelled)
+        if rivals[0] not in bodies:
+            raise reading.error(
+                f"the key {rivals[0][:40]!r} is not a basis made of the letters X, Y and Z with its counts{used}. "
+                f"Correct it, or use {option_hint('ignore', rivals[0])}."
+            )
         raise reading.error(
-            f'expected counts such as {_EXAMPLE}, or a list of {{"basis": ..., "counts": ...}}.'
+            f"there are counts under {listed(rivals)}{used}. Choose which to read with "
+            f"{option_hint('count', rivals[0])}, or use ignore={rivals[0]}."
         )
-    width = len(read_basis(clean(str(pairs[0][0])), None, reading))
-    bases = [read_basis(clean(str(label)), width, reading)[:: reading.steps()[0]] for label, _ in pairs]
-    return reading.pauli_data(bases, *counted_shots([table for _, table in pairs], width, reading), "fixed")
+    return body, labelled
+
+
+def _as_record(item: Any) -> Any:
+    """A record from its short forms: counts alone, [basis, counts] or {basis: counts}."""
+    if is_counts(item):
+        return {"counts": item}
+    pairs = (
+        [item]
+        if isinstance(item, list) and len(item) == 2
+        else item.items()
+        if isinstance(item, dict)
+        else ()
+    )
+    if len(pairs) == 1:
+        ((key, value),) = pairs
+        if isinstance(key, str) and _is_setting(key, value):
+            return _labelled_record(key, value)
+    return item
+
+
+def _labelled_record(key: str, value: Any) -> dict[str, Any]:
+    label = {"setting" if key.isdecimal() else "basis": key}
+    if isinstance(value, dict) and any(isinstance(each, dict | list) for each in value.values()):
+        return value | {name + "_" * (value.get(name, key) != key): key for name in label}
+    # A number named "shots" may stand among the outcomes.
+    totals = (
+        {name: each for name, each in value.items() if role_of(name, ROLES) == "shots"}
+        if isinstance(value, dict)
+        else {}
+    )
+    return (
+        label | totals | {"counts": {k: v for k, v in value.items() if k not in totals} if totals else value}
+    )
+
+
+def _with_lists(records: list[Any], beside: dict[str, Any], reading: Reading) -> list[Any]:
+    """Keys beside the records that have an entry for each become keys of the records. The others are noted."""
+    asked = [*reading.where, *(name for names in reading.columns.values() for name in names)]
+    unused = []
+    for key, value in beside.items():
+        role = role_of(key, ROLES)
+        wanted = role in ("basis", "shots", "setting") or any(positions_of(name, [key]) for name in asked)
+        if isinstance(value, dict) and all(
+            isinstance(each, dict) and each.get("basis") in list(value) for each in records
+        ):
+            value = [value[each["basis"]] for each in records]
+        elif wanted and not isinstance(value, list):
+            value = [value] * len(records)
+        sweep = is_coordinate(key) and "qubit" not in key.lower()
+        if isinstance(value, list) and len(value) == len(records) and (wanted or sweep):
+            records = [
+                record | {key + "_" * (record.get(key, each) != each): each}
+                if isinstance(record, dict)
+                else record
+                for record, each in zip(records, value, strict=True)
+            ]
+        else:
+            unused.append(key)
+    note_unused(unused, reading, "key")
+    return records

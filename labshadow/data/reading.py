@@ -6,28 +6,66 @@ from typing import Any
 
 import numpy as np
 
-from labshadow._arrays import Bits, Ints, as_choice
+from labshadow._arrays import Bits, Ints
+from labshadow.data.counts import order_steps
 from labshadow.data.dataset import Dataset
 from labshadow.data.designs import guess_design, setting_starts
+from labshadow.data.ensemble_checks import ensemble_doubt
 from labshadow.errors import InputError
 from labshadow.measurements.settings import PauliSettings
-
-BIT_ORDERS = ("right", "left", "mixed")
 
 
 @dataclass
 class Reading:
-    """One file being read. An option that is None is settled by the file, or else by a noted convention."""
+    """One file being read. An option that is None is settled by the file, or else by a noted convention.
+
+    Attributes:
+        columns, where: What the user asked for and no reader has found yet.
+        chosen: The roles for which the user named a column.
+        unused: The options that were given and that no reader has taken yet.
+        passed_by: The columns and keys that were not used.
+        unit: What the numbers in error messages count.
+        shots_source: Where `shots` came from: "option", "comment", or the name of a key.
+    """
 
     path: Path
     design: str | None = None
     bit_order: str | None = None
     probabilities: Any = None
     notes: list[str] = field(default_factory=list)
+    columns: dict[str, list[str]] = field(default_factory=dict)
+    where: dict[str, Any] = field(default_factory=dict)
+    shots: int | None = None
+    register: str | None = None
+    sheet: str | None = None
+    chosen: frozenset[str] = frozenset()
+    unused: set[str] = field(default_factory=set)
+    passed_by: list[str] = field(default_factory=list)
+    unit: str = "line"
+    shots_source: str = "option"
 
     def error(self, message: str, line: int | None = None) -> InputError:
         """An error that says where."""
-        return InputError(f"{self.path}{f', line {line}' if line else ''}: {message}")
+        return InputError(f"{self.path}{f', {self.unit} {line}' if line else ''}: {message}")
+
+    def note(self, message: str) -> None:
+        """Something to warn of, once."""
+        if message not in self.notes:
+            self.notes.append(message)
+
+    def take(self, option: str) -> Any:
+        """An option that only some formats have a use for."""
+        self.unused.discard(option)
+        return getattr(self, option)
+
+    def declare_shots(self, shots: int, source: str) -> None:
+        """Take the shots per setting from the file, unless the caller gave them."""
+        if self.shots is None:
+            self.shots, self.shots_source = shots, source
+        elif self.shots != shots and self.shots_source == "option":
+            self.note(f"The file says {shots:,} shots, but {self.shots:,} are taken, as --shots says.")
+        elif self.shots != shots:
+            raise self.error(f"the file says both {self.shots:,} and {shots:,} shots. Choose with --shots.")
 
     def declare(self, name: str, value: Any) -> None:
         """Take an option from the file, unless the caller gave it."""
@@ -41,8 +79,7 @@ class Reading:
             self.notes.append(
                 "Qubit 0 is taken to be rightmost in bases and bitstrings; --bit-order changes that."
             )
-        as_choice(self.bit_order, "bit_order", BIT_ORDERS)
-        return -1 if self.bit_order == "right" else 1, 1 if self.bit_order == "left" else -1
+        return order_steps(self.bit_order)
 
     def pauli_data(
         self, bases: Any, shot_bits: Bits, offsets: Ints, default_design: str | None = None
@@ -55,7 +92,13 @@ class Reading:
             self.design = default_design or guess_design(settings, repeated=len(shot_bits) > len(settings))
             kind = "drawn uniformly at random" if self.design == "random" else "a fixed design"
             self.notes.append(f"The settings are taken to be {kind}; --design changes that.")
-        return Dataset.from_shots(settings, shot_bits, offsets, self.design)
+        return self.checked(Dataset.from_shots(settings, shot_bits, offsets, self.design))
+
+    def checked(self, data: Dataset) -> Dataset:
+        """The same data, with a note if they are a random design that does not look like one."""
+        if data.design == "random" and (doubt := ensemble_doubt(data.settings)):
+            self.note(doubt)
+        return data
 
     def pauli_shots(self, bases: Bits, shot_bits: Bits) -> Dataset:
         """A dataset from one basis per shot."""

@@ -1,23 +1,31 @@
 """Taking in the outcomes of an exported schedule."""
 
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from labshadow import _files
 from labshadow._arrays import Bits, Ints
+from labshadow.backends import layers
 from labshadow.calibration import ReadoutCalibration
+from labshadow.data.array_files import same_axes
+from labshadow.data.columns import Columns, option_hint
 from labshadow.data.dataset import Dataset
-from labshadow.data.files import kind_of
-from labshadow.data.json_files import by_heading, counted_shots, parse_json
+from labshadow.data.files import naming_file, new_reading, parse_file
+from labshadow.data.named_arrays import Arrays, note_fixed_order
+from labshadow.data.outcome_table import Table
 from labshadow.data.reading import Reading
-from labshadow.data.sampler_results import encoded_shots, is_encoded_result, sampler_shots
+from labshadow.data.result_files import Results
+from labshadow.data.sampler_results import sampler_shots
 from labshadow.data.storage import RunDirectory, shot_arrays
-from labshadow.data.tables import parse_table
+from labshadow.data.tallies import tally
 from labshadow.errors import InputError, warn
-from labshadow.measurements.settings import Settings
+from labshadow.experiment.schedule_rows import setting_numbers
+from labshadow.measurements.settings import PauliSettings, Settings
 
 
 def ingest(
@@ -26,16 +34,29 @@ def ingest(
     *,
     bit_order: str | None = None,
     calibration: ReadoutCalibration | None = None,
+    physical_qubits: Sequence[int] | None = None,
+    columns: Columns | None = None,
+    where: Mapping[str, Any] | None = None,
+    shots: int | None = None,
+    register: str | None = None,
+    sheet: str | None = None,
 ) -> Dataset:
     """Complete an exported schedule with the bits exactly as they were read. Any twirl is undone here.
 
     `outcomes` is a (settings, shots, bits) array, a Qiskit sampler's result, or a file: a table with the
-    columns setting, bitstring and perhaps count; JSON with one {bitstring: count} per setting; npy; or npz.
+    columns setting, bitstring and perhaps count; JSON with one {bitstring: count} per setting; a saved
+    result; or arrays. Bases or angles in the file must be the schedule's. `physical_qubits` names the qubit
+    behind each bit, by which the calibration's rates are picked. The other options are those of `load`.
 
     >>> import labshadow as ls
     >>> ingest(ls.export_schedule(ls.PauliSchedule(2, 10), "waiting"), np.zeros((10, 5, 2), int)).num_shots
     50
     """
+    if physical_qubits is not None and calibration is None:
+        raise InputError("physical_qubits picks rates from a calibration. Pass calibration= too.")
+    options = {"columns": columns, "where": where, "shots": shots, "register": register, "sheet": sheet}
+    in_file = isinstance(outcomes, str | os.PathLike)
+    reading = new_reading(outcomes if in_file else "outcomes", bit_order, **options)
     directory = RunDirectory.open(run)
     with directory.locked():
         manifest = directory.manifest
@@ -44,7 +65,8 @@ def ingest(
                 f"{run} is not an exported schedule that waits for outcomes, and is left as it is."
             )
         settings = directory.read_settings(0)
-        bits, offsets, notes = _read_outcomes(outcomes, settings, bit_order)
+        with naming_file(reading):
+            bits, offsets = _read_outcomes(parse_file(reading) if in_file else outcomes, settings, reading)
         if (len(offsets) - 1, bits.shape[1]) != (len(settings), settings.width):
             raise InputError(
                 f"The outcomes are of {len(offsets) - 1} settings with {bits.shape[1]} bits, but the schedule has "
@@ -54,62 +76,66 @@ def ingest(
             settings, bits ^ np.repeat(settings.flips_or_zeros(), np.diff(offsets), axis=0), offsets
         )
         chunk = manifest.chunks[0]
-        if calibration is not None:
-            chunk.calibration = directory.add_calibration(data.with_calibration(calibration).calibrations[0])
+        data = replace(data, provenance=manifest.provenance).with_calibration(
+            calibration, physical_qubits=physical_qubits
+        )
+        if data.calibrations:
+            chunk.calibration = directory.add_calibration(data.calibrations[0])
         directory.shots_file(0).unlink(missing_ok=True)  # left by an ingest that was interrupted
         chunk.sha256, chunk.shots, chunk.time = (
             directory.write_shots(0, shot_arrays(data)),
             len(bits),
             datetime.now(UTC),
         )
-        manifest.provenance = manifest.provenance.noting(*notes)
+        manifest.provenance = data.provenance.noting(*reading.notes)
         directory.write_manifest()
-    for note in notes:
+    for note in reading.notes:
         warn(note)
     return directory.load()
 
 
-def _read_outcomes(outcomes: Any, settings: Settings, bit_order: str | None) -> tuple[Bits, Ints, list[str]]:
+def _read_outcomes(outcomes: Any, settings: Settings, reading: Reading) -> tuple[Bits, Ints]:
     if type(outcomes).__name__ == "PrimitiveResult":
-        return *sampler_shots(outcomes), []
-    if isinstance(outcomes, str | Path):
-        reading = Reading(Path(outcomes), bit_order=bit_order)
-        kind, content = kind_of(_files.read_bytes(outcomes), outcomes)
-        if kind in ("json", "text"):
-            read = _from_json if kind == "json" else _from_table
-            return *read(content, settings, reading), reading.notes
-        if kind == "npz" and "bits" not in content:
-            raise reading.error("there is no array named bits.")
-        outcomes = content["bits"] if kind == "npz" else content
+        return sampler_shots(outcomes, reading.take("register"), settings.width, reading.notes)
+    if isinstance(outcomes, Table):
+        owners = setting_numbers(outcomes, settings, in_order=outcomes.of_records)
+        outcomes.demote("calibration")
+        return tally(outcomes, owners, owners, settings.width).shots(owners)
+    if isinstance(outcomes, Results):
+        return _from_results(outcomes, settings)
+    if isinstance(outcomes, Dataset):
+        raise reading.error('these are finished data with their own settings. Use "labshadow import".')
+    if isinstance(outcomes, Arrays):
+        outcomes = _from_arrays(outcomes, settings)
     data = Dataset.from_settings(settings, outcomes)
-    return data.shot_bits, np.arange(len(settings) + 1) * (data.num_shots // len(settings)), []
+    return data.shot_bits, np.arange(len(settings) + 1) * (data.num_shots // len(settings))
 
 
-def _from_json(text: str, settings: Settings, reading: Reading) -> tuple[Bits, Ints]:
-    content = parse_json(text, reading)
-    if is_encoded_result(content):
-        return encoded_shots(content)[:2]
-    content = by_heading(content).get("counts", content)
-    tables = (
-        [content.get(str(index)) for index in range(len(content))] if isinstance(content, dict) else content
-    )
-    if not isinstance(tables, list) or not tables:
-        raise reading.error('expected one {"01": 480, "11": 520} per setting, in a list or under its number.')
-    return counted_shots(tables, settings.width, reading)
+def _from_results(results: Results, settings: Settings) -> tuple[Bits, Ints]:
+    bits, offsets = results.shots(settings.width)
+    if not len(results.metadata.rows) == len(offsets) - 1 == len(settings):
+        return bits, offsets  # one circuit swept over the settings, or a mismatch that `ingest` reports
+    owners = setting_numbers(results.metadata, settings, in_order=True)
+    results.account(owners)
+    sizes = np.diff(offsets)
+    order = np.argsort(np.repeat(owners, sizes), kind="stable")
+    return bits[order], np.cumsum([0, *sizes[np.argsort(owners)]])
 
 
-def _from_table(text: str, settings: Settings, reading: Reading) -> tuple[Bits, Ints]:
-    table = parse_table(text, reading)
-    if "setting" not in table.columns:
-        raise reading.error("a column named setting must give each row's number in the exported schedule.")
-    owners = table.whole_numbers("setting")
-    for (line, _), owner in zip(table.rows, owners, strict=True):
-        if owner >= len(settings):
-            raise reading.error(
-                f"there is no setting {owner}: they are numbered 0 to {len(settings) - 1}.", line
-            )
-    if missing := sorted(set(range(len(settings))) - set(owners)):
-        raise reading.error(
-            f"{len(missing)} settings have no outcomes, such as {missing[:5]}. Give all in one file."
+def _from_arrays(arrays: Arrays, settings: Settings) -> Bits:
+    bits, unitaries = arrays.bits(), arrays.get("unitaries")
+    note_fixed_order(arrays.reading)
+    wrong = None
+    if arrays.get("basis") is not None and not (
+        isinstance(settings, PauliSettings) and np.array_equal(arrays.bases(), settings.bases)
+    ):
+        wrong = arrays.name("basis")
+    if unitaries is not None and not same_axes(unitaries, layers.rotations(settings)):
+        wrong = arrays.name("unitaries")
+    if wrong:
+        raise arrays.reading.error(
+            f"{wrong!r} is not what the exported schedule measures. Are these the outcomes of another run? If "
+            f"not, use {option_hint('ignore', wrong)}."
         )
-    return table.shots(owners, settings.width)
+    arrays.account(range(len(bits)), counted=True)
+    return bits
