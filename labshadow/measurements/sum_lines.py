@@ -117,7 +117,9 @@ def terms_of_lines(lines: list[Line], note: Note) -> list[Term]:
 
 
 def _with_decimal_points(text: str) -> str:
-    return text if re.search(r"[(\[{]", text) else re.sub(r"(?<=\d),(?=\d)", ".", text)
+    """Only a typed sum has decimal commas. Anything else stays as it is, also for quoting in an error."""
+    is_typed = re.fullmatch(r"[IXYZEixyze\d\s.,+*/_-]+", re.split("[:=]", text)[-1])
+    return re.sub(r"(?<=\d),(?=\d)", ".", text) if is_typed else text
 
 
 def _note_a_trailing_constant(text: str, note: Note) -> None:
