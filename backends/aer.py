@@ -14,8 +14,8 @@ from labshadow.backends.compiler import CompilingBackend, Program
 from labshadow.backends.cost import job_seconds
 from labshadow.backends.topology import reduced_target
 from labshadow.calibration import ReadoutCalibration
+from labshadow.circuits.wires import without_idle_wires
 from labshadow.errors import BackendError, InputError, require_extra
-from labshadow.measurements.circuits import without_idle_wires
 
 #: Aer seeds row r with seed + 2113 r and adds j for shot j, so longer rows would share shots.
 _INDEPENDENT_SHOTS = 2113
@@ -72,6 +72,11 @@ class AerBackend(CompilingBackend):
 
     def prepare(self, request: Request, compiled: Any = None) -> Any:
         template = super().prepare(request, compiled)
+        if _has_variables(template):
+            raise InputError(
+                "Classical variables are not supported on Aer, which can hang on them. Put each condition on the "
+                "measured bits themselves."
+            )
         self._run_options = {}
         if self.device is not None:
             _, self._wires = without_idle_wires(template, list(self.compiler.physical_qubits))
@@ -135,6 +140,11 @@ class AerBackend(CompilingBackend):
         decoded = {word: (int(word, 16) >> shift).to_bytes(size, "little") for word in set(words)}
         packed = np.frombuffer(b"".join(map(decoded.__getitem__, words)), np.uint8).reshape(-1, shots, size)
         return np.unpackbits(packed, axis=2, count=width, bitorder="little")
+
+
+def _has_variables(circuit: Any) -> bool:
+    blocks = (block for op in circuit.data if op.is_control_flow() for block in op.operation.blocks)
+    return bool(circuit.num_vars) or any(map(_has_variables, blocks))
 
 
 def _target_of(simulator: Any) -> Any:

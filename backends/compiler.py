@@ -8,8 +8,10 @@ from labshadow._arrays import Floats
 from labshadow._progress import track
 from labshadow.backends import layers, synthesis, topology
 from labshadow.backends.base import Backend, Request
+from labshadow.circuits.states import refuse_opaque
+from labshadow.circuits.stim_circuits import as_qiskit
+from labshadow.circuits.wires import blank_copy, without_idle_wires
 from labshadow.errors import InputError
-from labshadow.measurements.circuits import without_idle_wires
 from labshadow.measurements.cliffords import CliffordSettings
 from labshadow.measurements.settings import LocalSettings
 
@@ -116,11 +118,9 @@ def _read_qubits(circuit: Any) -> tuple[int, ...]:
 
 
 def _without_readout(template: Any) -> Any:
-    from qiskit import QuantumCircuit
-
     bits = set(template.cregs[-1])
     kept = [bit for bit in template.clbits if bit not in bits]
-    circuit = QuantumCircuit(*template.qregs, kept, *template.cregs[:-1], global_phase=template.global_phase)
+    circuit = blank_copy(template, template.qubits, [*template.qregs, *template.cregs[:-1]], kept)
     for op in template.data:
         if bits.isdisjoint(op.clbits):
             circuit._append(op)
@@ -150,7 +150,8 @@ def _is_transpiled(circuit: Any, target: Any) -> bool:
 def _transpile(request: Request, target: Any, layout: list[int] | None, level: int) -> Any:
     from qiskit import transpile
 
-    settings, original = request.settings, layers.as_qiskit(request.circuit)
+    settings, original = request.settings, as_qiskit(request.circuit)
+    refuse_opaque(original, target.operation_names)
     graph, n = topology.coupling_graph(target), settings.num_qubits
     options = {"target": target, "seed_transpiler": request.seed % 2**31}
     if layout is not None and (

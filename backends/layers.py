@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import stim
 
 from labshadow._arrays import Array, Complexes, Floats
+from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.errors import InputError
 from labshadow.measurements.branches import polar_angles
 from labshadow.measurements.cliffords import CliffordSettings
@@ -139,18 +139,3 @@ def logical_circuits(circuit: Any, qubits: Sequence[int], settings: Settings) ->
     elif isinstance(settings, LocalSettings):
         template = measured(wider, local_layer(settings.num_qubits, settings.width), wires)
         yield from map(template.assign_parameters, bound_columns(template, layer_angles(settings)))
-
-
-def as_qiskit(circuit: Any) -> Any:
-    """A Qiskit circuit as it is, or the equivalent of a noiseless Stim circuit."""
-    if not isinstance(circuit, stim.Circuit):
-        return circuit
-    from qiskit import qasm2
-
-    try:
-        text = circuit.to_qasm(open_qasm_version=2)
-    except ValueError as error:
-        raise InputError(
-            'A noisy stim.Circuit runs only on backend="stim", with Paulis or Cliffords.'
-        ) from error
-    return qasm2.loads(text, custom_instructions=qasm2.LEGACY_CUSTOM_INSTRUCTIONS)

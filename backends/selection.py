@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import stim
-
 from labshadow import limits
 from labshadow.backends import stabilizer
 from labshadow.backends.aer import AerBackend
@@ -14,8 +12,10 @@ from labshadow.backends.qiskit_backend import QiskitBackend
 from labshadow.backends.statevector import StatevectorBackend
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.records import CalibrationRecord
+from labshadow.circuits.states import is_unitary, to_stim
+from labshadow.circuits.stim_circuits import as_qiskit
+from labshadow.circuits.wires import without_idle_wires
 from labshadow.errors import InputError
-from labshadow.measurements import circuits
 
 _NAMES = '"auto", "statevector", "stim", "aer", "fake_manila" or "ibm_fez"'
 
@@ -85,11 +85,12 @@ def _build(kind: Any, fixed: dict[str, Any], options: Mapping[str, Any]) -> Back
 
 def _fastest_exact(request: Request) -> str:
     circuit = request.circuit
-    if stabilizer.can_measure(request.settings) and circuits.to_stim(circuit) is not None:
+    if stabilizer.can_measure(request.settings) and to_stim(circuit) is not None:
         return "stim"
-    if isinstance(circuit, stim.Circuit) or circuits.is_unitary(circuit):
+    circuit = as_qiskit(circuit)
+    if is_unitary(circuit):
         return "statevector"
-    used = circuits.without_idle_wires(circuit, list(request.qubits))[0].num_qubits
+    used = without_idle_wires(circuit, list(request.qubits))[0].num_qubits
     fix = "Write a Clifford circuit as a stim.Circuit, or pass an AerSimulator with a suitable method."
     limits.check("The number of qubits to simulate", used, "MAX_STATEVECTOR_QUBITS", fix)
     return "aer"

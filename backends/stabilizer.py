@@ -8,9 +8,9 @@ import stim
 from labshadow._arrays import Bits, Words
 from labshadow._jit import in_stripes
 from labshadow.backends.base import Request, Simulator
+from labshadow.circuits.states import refuse_opaque, to_stim
 from labshadow.errors import InputError
 from labshadow.measurements import stabilizers
-from labshadow.measurements.circuits import to_stim
 from labshadow.measurements.cliffords import CliffordSettings
 from labshadow.measurements.settings import PauliSettings, POVMSettings, Settings
 from labshadow.measurements.stabilizers import eliminate, pack_words, pauli_rows, unpack_words
@@ -51,7 +51,11 @@ class StimBackend(Simulator):
     def prepare(self, request: Request, compiled: Any = None) -> None:
         circuit = to_stim(request.circuit)
         if circuit is None:
-            raise InputError('The stim backend needs a Clifford circuit. Use backend="statevector" or "aer".')
+            refuse_opaque(request.circuit)
+            raise InputError(
+                "The stim backend needs a Clifford circuit, which may measure or reset midway only as a "
+                'stim.Circuit. Use backend="auto".'
+            )
         if not can_measure(request.settings):
             raise InputError(
                 'The stim backend measures only Paulis and Cliffords. Use backend="statevector".'

@@ -7,8 +7,9 @@ import numpy as np
 from labshadow._arrays import Array, Bits, Complexes, Ints
 from labshadow._jit import in_stripes, kernel, random_word
 from labshadow.backends.base import Request, Simulator
-from labshadow.backends.layers import as_qiskit
-from labshadow.measurements.circuits import statevector_of, without_idle_wires
+from labshadow.circuits.states import statevector_of
+from labshadow.circuits.stim_circuits import as_qiskit
+from labshadow.circuits.wires import without_idle_wires
 from labshadow.measurements.cliffords import CliffordSettings
 from labshadow.measurements.settings import LocalSettings
 

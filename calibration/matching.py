@@ -23,7 +23,7 @@ def matched(
 
     Where either side does not name its qubits, or they share none, bit j keeps the calibration's qubit j.
     """
-    own, read, doubts = calibration.origin.physical_qubits or (), tuple(physical_qubits or ()), []
+    own, read, doubts = calibration.origin.physical_qubits or (), tuple(physical_qubits or ()), list[str]()
     if set(own) & set(read) and own != read:
         if missing := [qubit for qubit in read if qubit not in own]:
             raise InputError(

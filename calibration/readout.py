@@ -55,6 +55,12 @@ class ReadoutCalibration:
             raise InputError(f"Give one rate of each kind per qubit, not shapes {up.shape} and {down.shape}.")
         if not ((up >= 0) & (up <= 1) & (down >= 0) & (down <= 1)).all():
             raise InputError("The rates must be probabilities between 0 and 1, not percentages.")
+        if (np.maximum(up, down) > 0.5).any() and origin.get("source") != "reported":
+            qubit = int(np.maximum(up, down).argmax())
+            warn(
+                f"Qubit {qubit} has the error rates {up[qubit]:g} and {down[qubit]:g}, so it misreads a state more "
+                "often than not. If these are fidelities, pass 1 - fidelity."
+            )
         matrices = tuple(np.array([[1 - u, d], [u, 1 - d]]) for u, d in zip(up, down, strict=True))
         counts = None if shots is None else tuple(as_count(shots, "shots") * each for each in matrices)
         return cls(as_groups((), len(up)), matrices, counts, _origin("rates", origin))
@@ -144,8 +150,12 @@ class ReadoutCalibration:
 
     @cached_property
     def dead_qubits(self) -> tuple[int, ...]:
-        """Qubits whose readout cannot be told from a coin toss, with the others of their groups."""
-        contrast = np.abs(1 - self.p1_given_0 - self.p0_given_1)
+        """Qubits whose readout is no better than a coin toss, with the others of their groups.
+
+        Counted shots can show that a readout is inverted, which is corrected. Such given rates are a mistake.
+        """
+        contrast = 1 - self.p1_given_0 - self.p0_given_1
+        contrast = np.abs(contrast) if self.origin.source == "shots" else contrast
         weak = contrast < np.maximum(LEAST_CONTRAST, 3 * np.linalg.norm(self.rate_stderr, axis=1))
         dead = [
             group

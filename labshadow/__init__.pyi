@@ -3,6 +3,7 @@ from . import calibration as calibration
 from . import limits as limits
 from . import priors as priors
 from . import report as report
+from .circuits.reading import read_circuit as read_circuit
 from .data.dataset import Dataset as Dataset
 from .data.files import load as load
 from .data.observable_files import read_observables as read_observables
@@ -35,7 +36,6 @@ from .experiment.ingesting import ingest as ingest
 from .experiment.monitoring import cancel as cancel
 from .experiment.monitoring import status as status
 from .experiment.offline import export_schedule as export_schedule
-from .measurements.circuits import read_circuit as read_circuit
 from .measurements.norms import shadow_norm_squared as shadow_norm_squared
 from .measurements.norms import shots_needed as shots_needed
 from .measurements.povm import POVM as POVM

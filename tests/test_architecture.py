@@ -10,6 +10,7 @@ import pytest
 from support import ROOT
 
 BELOW = {
+    "circuits": set(),
     "measurements": set(),
     "calibration": {"measurements"},
     "data": {"measurements", "calibration"},
@@ -19,6 +20,8 @@ BELOW = {
     "report": {"measurements", "calibration", "data", "estimators"},
     "experiment": {"measurements", "calibration", "data", "estimators", "backends"},
 }
+for _layer in ("backends", "estimators", "experiment"):
+    BELOW[_layer].add("circuits")
 LAYERS = {*BELOW, "cli"}
 ONLY_IN = {
     "torch": {"neural"},

@@ -63,7 +63,7 @@ def dead_qubit_message(data: Dataset, qubits: Sequence[int]) -> str:
     physical = data.provenance.physical_qubits
     names = ", ".join(f"qubit {q}" + (f" (physical {physical[q]})" if physical else "") for q in qubits)
     return (
-        f"The readout of {names} is dead: the calibration cannot tell it from a coin toss. "
+        f"The readout of {names} is dead: by its calibration it is no better than a coin toss. "
         "Leave it out, calibrate with more shots, or use data.raw()."
     )
 

@@ -69,6 +69,8 @@ class Execution(BaseModel):
     shots: PositiveInt
     seed: NonNegativeInt
     calibration: CalibrationRequest | None = None
+    #: What simulated shots are drawn from, if not `seed` itself.
+    shot_seed: NonNegativeInt | None = None
 
 
 class Manifest(BaseModel):

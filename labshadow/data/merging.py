@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from labshadow.data.dataset import Dataset
+from labshadow.data.ordering import coincide_beyond_chance, content_hash, row_hashes
 from labshadow.errors import InputError, warn
 from labshadow.measurements.settings import POVMSettings
 
@@ -49,10 +50,21 @@ def merge(datasets: Sequence[Dataset]) -> Dataset:
     sources = [data.provenance for data in datasets]
     if len({source.backend for source in sources} - {None}) > 1:
         warn("The merged runs come from different backends, so estimates describe their average state.")
+    if any(
+        source.backend and source.schedule and not (source.circuit or source.circuit_sha256)
+        for source in sources
+    ):
+        warn("A merged run does not record its circuit, so nothing checks that all measure the same state.")
     fields = {
         name: value if all(getattr(source, name) == value for source in sources) else None
         for name, value in sources[0]
     }
+    for name in ("circuit", "circuit_sha256", "permutation"):  # so that a further merge is checked too
+        fields[name] = next(filter(None, (getattr(source, name) for source in sources)), None)
+    if fields["schedule"] is None and (
+        known := next((data for data in datasets if data.provenance.schedule), None)
+    ):
+        fields["schedule"] = {"qubits": (known.provenance.schedule or {}).get("qubits")}
     fields["versions"] = sources[0].versions
     fields["job_ids"] = sum((source.job_ids for source in sources), ())
     fields["notes"] = tuple(dict.fromkeys(note for source in sources for note in source.notes))
@@ -68,27 +80,35 @@ def _obstacle(first: Dataset, second: Dataset) -> str | None:
     if bool(first.calibrations) != bool(second.calibrations):
         return "only one is calibrated. Calibrate both, or merge their raw() forms."
     mine, theirs = first.provenance, second.provenance
-    if mine.circuit and theirs.circuit and mine.circuit != theirs.circuit:
+    known = "circuit_sha256" if mine.circuit_sha256 and theirs.circuit_sha256 else "circuit"
+    if len({getattr(mine, known), getattr(theirs, known)} - {None}) > 1:
         return "they measure different circuits."
-    if mine.schedule and theirs.schedule and mine.schedule.get("qubits") != theirs.schedule.get("qubits"):
+    if mine.schedule and theirs.schedule and _circuit_qubits(first) != _circuit_qubits(second):
         return "they measure different qubits of the circuit."
-    rows = [getattr(data.settings, data.settings.row_fields[0]) for data in (first, second)]
-    if first is second or (np.array_equal(*rows) and _same_varied_shots(first, second)):
+    if first is second or _same_varied_shots(first, second):
         return "they hold the same shots, which would be counted twice."
     if first.design == "random" and same_draw(first, second):
         return "they share their random settings, so they are not independent. Use different seeds."
     return None
 
 
+def _circuit_qubits(data: Dataset) -> list[int]:
+    return list((data.provenance.schedule or {}).get("qubits") or range(data.num_qubits))
+
+
 def _same_varied_shots(first: Dataset, second: Dataset) -> bool:
-    ones = int(np.count_nonzero(first.shot_bits != first.shot_bits[0]))
-    return ones > _COINCIDENCE and np.array_equal(first.shot_bits, second.shot_bits)
+    if first.num_shots != second.num_shots or content_hash(first) != content_hash(second):
+        return False
+    return int(np.count_nonzero(first.shot_bits != first.shot_bits[0])) > _COINCIDENCE
 
 
 def same_draw(first: Dataset, second: Dataset) -> bool:
-    """Whether two datasets begin with the same random settings, as a shared seed gives."""
-    count = min(first.num_settings, second.num_settings)
-    mine, theirs = (getattr(d.settings, d.settings.row_fields[0])[:count] for d in (first, second))
-    if first.settings.kind != second.settings.kind or not np.array_equal(mine, theirs):
-        return False
-    return int(np.count_nonzero(mine != mine[0])) > _COINCIDENCE
+    """Whether two datasets share random settings: from the start, as one seed gives, or in another order."""
+    mine, theirs = (getattr(data.settings, data.settings.row_fields[0]) for data in (first, second))
+    count = min(len(mine), len(theirs))
+    if (
+        np.array_equal(mine[:count], theirs[:count])
+        and np.count_nonzero(mine[:count] != mine[0]) > _COINCIDENCE
+    ):
+        return True
+    return coincide_beyond_chance(row_hashes(mine), row_hashes(theirs))

@@ -11,6 +11,9 @@ class Provenance(BaseModel):
     model_config = ConfigDict(frozen=True)
     name: str | None = None
     circuit: str | None = None
+    circuit_sha256: str | None = None
+    #: The wire on which each qubit ends, if transpiling only reordered them.
+    permutation: tuple[int, ...] | None = None
     schedule: dict[str, Any] | None = None
     backend: str | None = None
     physical_qubits: tuple[int, ...] | None = None

@@ -12,6 +12,7 @@ import numpy as np
 from labshadow import _files, limits
 from labshadow._arrays import Array
 from labshadow.calibration import ReadoutCalibration
+from labshadow.calibration.matching import matched
 from labshadow.data import encoding
 from labshadow.data.dataset import Dataset
 from labshadow.data.manifest import Chunk, Manifest
@@ -170,16 +171,27 @@ class RunDirectory:
             ) from error
         if chunk.calibration is None:
             return data
-        calibration = ReadoutCalibration.from_record(manifest.calibrations[chunk.calibration])
         # Any doubts about the calibration were raised when it was attached, and are in the notes.
-        calibrated = replace(data, provenance=Provenance()).with_calibration(calibration)
+        calibrated = replace(data, provenance=Provenance()).with_calibration(
+            self.calibration(chunk.calibration)
+        )
         return replace(calibrated, provenance=manifest.provenance)
+
+    def calibration(self, index: int) -> ReadoutCalibration:
+        """One of the run's calibrations. It may be stored with the run's qubits in another order."""
+        stored, read = (
+            ReadoutCalibration.from_record(self.manifest.calibrations[index]),
+            self.manifest.provenance.physical_qubits,
+        )
+        if read and sorted(read) == sorted(stored.origin.physical_qubits or ()):
+            return matched(stored, len(read), read)[0]
+        return stored
 
     def head(self) -> Dataset:
         """The first chunk, carrying the calibrations of all: enough to plan a streamed estimate."""
         chunks = self._check_arrivals(quiet=False)
         used = sorted({chunk.calibration for chunk in chunks if chunk.calibration is not None})
-        calibrations = (ReadoutCalibration.from_record(self.manifest.calibrations[index]) for index in used)
+        calibrations = map(self.calibration, used)
         return self.read_chunk(chunks[0].index).recalibrated(calibrations)
 
     def load(self, *, skip_damaged: bool = False, quiet: bool = False) -> Dataset:

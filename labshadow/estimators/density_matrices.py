@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Array, Complexes, Floats
+from labshadow._arrays import Array, Complexes, Floats, Ints
 from labshadow.data.dataset import Dataset
+from labshadow.estimators.batches import batch_labels
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.pauli_vectors import batch_totals, require_hits, subsystem
 from labshadow.estimators.uncertainty import FEW_HITS, calibration_variance
@@ -32,12 +33,12 @@ def density_matrix(data: Dataset, qubits: Sequence[int] | None = None, *, physic
         "The density matrix's number of qubits", len(chosen), "MAX_MATRIX_QUBITS", "Choose fewer qubits."
     )
     batches = min(_BATCHES, data.num_settings)
-    mean, residuals = _mean_and_residuals(data, chosen, batches)
+    mean, residuals = _mean_and_residuals(data, chosen, batch_labels(data, batches, chosen))
     variance = (
         (_parts(residuals) ** 2).sum(1) if batches > 1 else np.full((2, *[2 ** len(chosen)] * 2), np.inf)
     )
     variance += calibration_variance(
-        data, chosen, lambda moved: _parts(_mean_and_residuals(moved, chosen, 1)[0])
+        data, chosen, lambda moved: _parts(_mean_and_residuals(moved, chosen, None)[0])
     )
     matrix, stderr = (
         from_pauli_vector(mean),
@@ -63,9 +64,9 @@ def _parts(vectors: Floats) -> Floats:
     return np.stack([matrices.real, matrices.imag])
 
 
-def _mean_and_residuals(data: Dataset, qubits: Sequence[int], batches: int) -> tuple[Floats, Floats]:
+def _mean_and_residuals(data: Dataset, qubits: Sequence[int], labels: Ints | None) -> tuple[Floats, Floats]:
     """The Pauli vector, and one residual per batch; their squares add up to its covariance."""
-    totals, hits = batch_totals(data, qubits, batches)
+    totals, hits = batch_totals(data, qubits, labels)
     require_hits(hits.sum(0), 1, qubits, "A density matrix")
     mean, used = totals.sum(0) / hits.sum(0), (hits > 0).sum(0)
     residuals = (totals - hits * mean) / hits.sum(0) * np.sqrt(used / np.maximum(used - 1, 1))

@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from labshadow._arrays import as_choice
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import dead_qubit_message, dead_qubits
-from labshadow.errors import InputError
+from labshadow.errors import InputError, warn
 from labshadow.estimators import means
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.streaming import Source
@@ -34,8 +34,9 @@ def expectation(
 
     Args:
         data: A Dataset, or the path of a run. "shadow" and "matched" stream a run chunk by chunk.
-        observables: Labels ("Z0 X1", "IXZ", "0.5 X0 - Z1"), Paulis, SparsePauliOps, SparseObservables or
-            Hermitian matrices; a list, a PauliList, or a dict from names to observables.
+        observables: Labels ("Z0 X1", "IXZ", "0.5 X0 - Z1"), Paulis, SparsePauliOps, SparseObservables,
+            Hermitian matrices, or the operators of PennyLane, OpenFermion, Cirq and Stim (docs/observables.md);
+            a list, a PauliList, or a dict from names to observables.
         method: "shadow" is the mean of tr(O D) over the snapshots D = ⊗ (3 U†|b><b|U - 1), or the duals of
             whatever was measured (Huang, Kueng and Preskill, Nat. Phys. 16, 1050). "matched" averages
             each term over the shots that measured it, as "shadow" also does in a fixed design.
@@ -53,6 +54,11 @@ def expectation(
     source = Source(data if isinstance(data, str | os.PathLike) else as_dataset(data), client)
     parsed = parse_observables(observables, source.head.num_qubits, qubits)
     estimator = _estimator(source, method, options)
+    if qubits is None and (wires := source.head.provenance.permutation) and _has_qiskit_operator(observables):
+        warn(
+            f"The circuit was transpiled, and its qubits end on wires {list(wires)}. This observable is taken to "
+            "act on the qubits before transpiling, so leave out apply_layout."
+        )
     dead = [qubit for qubit in dead_qubits(source.head) if parsed.terms[:, qubit].any()]
     blocked = parsed.touching(np.count_nonzero(parsed.terms[:, dead], axis=1))
     asked = ~blocked & (np.diff(parsed.coefficients.indptr) > 0)
@@ -69,6 +75,14 @@ def expectation(
             notes += some.notes
         estimate = Estimate(fields[0], fields[1], fields[2], method, parsed.names, notes)
     return estimate.announced(parsed.single)
+
+
+def _has_qiskit_operator(observables: Any) -> bool:
+    items = observables.values() if isinstance(observables, Mapping) else observables
+    return any(
+        hasattr(each, "apply_layout")
+        for each in (items if isinstance(observables, Mapping | list | tuple) else [items])
+    )
 
 
 def _estimator(source: Source, method: str, options: dict[str, Any]) -> Callable[[Observables], Estimate]:

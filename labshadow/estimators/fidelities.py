@@ -1,6 +1,6 @@
 """Fidelity to a pure target."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 import stim
 
 from labshadow import limits
-from labshadow._arrays import Floats
+from labshadow._arrays import Floats, as_qubits
 from labshadow._jit import threaded
 from labshadow._progress import track
 from labshadow.data.dataset import Dataset
@@ -34,7 +34,9 @@ _SMALL = 4
 _MOST_STABILIZER_TERMS_QUBITS = 16
 
 
-def fidelity(data: Dataset, target: Any, method: str = "shadow", **options: Any) -> Estimate:
+def fidelity(
+    data: Dataset, target: Any, method: str = "shadow", *, qubits: Iterable[int] | None = None, **options: Any
+) -> Estimate:
     """An unbiased estimate of <psi|rho|psi>, the squared overlap with a pure target.
 
     The target is a QuantumCircuit, a Statevector or its amplitudes, or a stabilizer state (StabilizerState,
@@ -42,13 +44,19 @@ def fidelity(data: Dataset, target: Any, method: str = "shadow", **options: Any)
     and Preskill, Nat. Phys. 16, 1050): for global Cliffords that is (2**n + 1)|<b|U|psi>|² - 1, in polynomial
     time for a stabilizer target. Other methods and options are those of `expectation`.
 
+    The target's qubit j is the data's qubit `qubits[j]`. With fewer than all, rho is their reduced state.
+
     >>> import labshadow as ls
     >>> ghz = stim.Circuit("H 0 \\n CX 0 1 1 2")
     >>> round(fidelity(ls.run(ghz, ls.CliffordSchedule(3, 5000), seed=1), ghz).value, 1)
     1.0
     """
     n, settings = as_dataset(data).num_qubits, data.settings
-    state = as_target(target, n)
+    places = as_qubits(qubits, n)
+    state = as_target(target, len(places), data.provenance if qubits is None else None)
+    if len(places) < n:
+        return expectation(data, projector(state, places, n), method, **options)
+    state = state if qubits is None else state.permuted(np.argsort(places).tolist())
     require_alive(data, range(n))
     plain = method == "shadow" and not options
     totals_of: Callable[[Dataset], Floats]
@@ -81,8 +89,10 @@ def fidelity(data: Dataset, target: Any, method: str = "shadow", **options: Any)
     return estimate
 
 
-def projector(state: Target) -> Observables:
-    """|psi><psi| as a sum of Paulis."""
+def projector(
+    state: Target, places: Sequence[int] | None = None, num_qubits: int | None = None
+) -> Observables:
+    """|psi><psi| as a sum of Paulis, by default on a register of its own."""
     n = state.num_qubits
     if state.tableau is not None and n <= _MOST_STABILIZER_TERMS_QUBITS:
         rows, phases = np.zeros((1, 2), np.uint64), np.zeros(1, np.int64)
@@ -97,7 +107,9 @@ def projector(state: Target) -> Observables:
         vector = state.pauli_vector()
         kept = np.flatnonzero(np.abs(vector) > 1e-13)
         terms, values = pauli_digits(kept, n), vector[kept]
-    return from_terms(terms, values / 2**n, np.zeros(len(terms), int), ["fidelity"], single=True)
+    placed = np.zeros((len(terms), num_qubits or n), np.uint8)
+    placed[:, list(places or range(n))] = terms
+    return from_terms(placed, values / 2**n, np.zeros(len(terms), int), ["fidelity"], single=True)
 
 
 def _over_spans(data: Dataset, shots: int, totals_of: Callable[[Dataset], Floats]) -> Floats:

@@ -16,10 +16,11 @@ from labshadow._arrays import Floats, Ints, as_count
 from labshadow._progress import track
 from labshadow._seeds import resolve_seed
 from labshadow.data.dataset import Dataset
+from labshadow.data.ordering import shuffled
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.local_duals_blocks import MAX_BLOCK_SIZE, BlockStates, fit_blocks
-from labshadow.estimators.local_duals_outcomes import Outcomes, fingerprint, sites_of
+from labshadow.estimators.local_duals_outcomes import Outcomes, fingerprints, sites_of
 from labshadow.estimators.local_duals_values import Tally, best_fits, unit_totals, variance_from_calibration
 from labshadow.estimators.means import listing
 from labshadow.estimators.uncertainty import as_dataset
@@ -54,7 +55,7 @@ def estimate_with_local_duals(
     """
     sizes = range(MAX_BLOCK_SIZE + 1) if block_size is None else [as_block_size(block_size)]
     folds, rng = as_count(folds, "folds", least=2), np.random.default_rng(resolve_seed(seed))
-    outcomes = Outcomes.of(data, sites_of(data, observables.support))
+    outcomes = Outcomes.of(shuffled(data), sites_of(data, observables.support))
     tally, canonical_folds = Tally.empty(observables), np.zeros(len(observables))
     if outcomes.num_units < max(LEAST_UNITS, folds):
         tally.add(
@@ -99,7 +100,7 @@ def as_block_size(block_size: int) -> int:
 
 def require_other_shots(data: Dataset, fitted_on: str) -> None:
     """Refuse the very shots that a fit was made from."""
-    if fingerprint(data) == fitted_on:
+    if fitted_on in fingerprints(data):
         raise InputError(
             "These are the shots that the estimator was fitted to, so its answer would be biased. Apply it "
             "to another run, or use ls.expectation (labshadow estimate --method), which cross-fits."
@@ -137,14 +138,14 @@ class LocalDuals:
         """Fit `qubits`, by default all. Without a `block_size`, take the one that held-out settings favour
         for most of `observables`, or 2 if there are none."""
         data = as_dataset(data)
-        outcomes = Outcomes.of(data, sites_of(data, qubits))
+        outcomes = Outcomes.of(shuffled(data), sites_of(data, qubits))
         if outcomes.num_units < LEAST_UNITS:
             raise UnanswerableError(f"Fitting duals needs at least {LEAST_UNITS} settings. Take more.")
         size = 2 if block_size is None else as_block_size(block_size)
         if block_size is None and observables is not None:
             parsed, rng = _covered(observables, data, outcomes), np.random.default_rng(resolve_seed(seed))
             size = int(np.bincount(choose_sizes(outcomes, parsed, range(MAX_BLOCK_SIZE + 1), rng)).argmax())
-        return cls(fit_blocks(outcomes, [size])[0], fingerprint(data))
+        return cls(fit_blocks(outcomes, [size])[0], fingerprints(data)[0])
 
     @property
     def blocks(self) -> list[tuple[int, ...]]:

@@ -17,6 +17,7 @@ from labshadow.data.effects import (
     readout_blocks,
     require_alive,
 )
+from labshadow.data.ordering import content_hash, random_order
 from labshadow.errors import UnanswerableError
 from labshadow.measurements.frames import weighted_duals
 from labshadow.measurements.settings import PauliSettings
@@ -118,11 +119,11 @@ def state_duals(effects: Floats, state: Floats | None = None) -> Floats:
     return weighted_duals(effects, effects[:, 0] if state is None else effects @ state)
 
 
-def fingerprint(data: Dataset) -> str:
-    """Equal for datasets with the same shots."""
+def fingerprints(data: Dataset) -> tuple[str, str]:
+    """Equal for datasets with the same shots: in any order, and in this order, as some saved fits record it."""
     digest = hashlib.sha256(data.shot_bits.tobytes())
     digest.update(next(iter(data.settings.row_arrays().values())).tobytes())
-    return digest.hexdigest()
+    return f"{content_hash(data):016x}", digest.hexdigest()
 
 
 def _require_product_povm(data: Dataset, sites: Sites) -> None:
@@ -168,5 +169,5 @@ def _rounds(data: Dataset, sites: Sequence[tuple[int, ...]]) -> Ints:
             "In a fixed design, optimised duals are unbiased only if every basis of the observable's qubits "
             'has equally many shots, with one calibration and no twirl. Use method="matched".'
         )
-    shuffled = np.random.default_rng(0).permutation(len(bases))  # shots read from counts come sorted
-    return shuffled[np.argsort(basis_of.ravel()[shuffled], kind="stable")].reshape(len(counts), -1).T
+    order = random_order(data.by_unit())
+    return order[np.argsort(basis_of.ravel()[order], kind="stable")].reshape(len(counts), -1).T

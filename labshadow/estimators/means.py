@@ -1,16 +1,17 @@
 """The shadow mean, the matched mean and the median of means of weighted Pauli strings."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from scipy.sparse import eye_array
 
-from labshadow._arrays import Array, Floats, Ints, as_count
+from labshadow._arrays import Array, Floats, as_count
 from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError, UnanswerableError
+from labshadow.estimators.batches import batch_labels
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.term_sums import TermPlan, TermSums, term_sums
 from labshadow.estimators.uncertainty import FEW_HITS, mean_per_shot
@@ -154,17 +155,6 @@ def plain_mean(sums_of: Summer, head: Dataset, observables: Observables, method:
     if method == "matched" or head.design == "fixed":
         return matched_mean(sums_of, head.design, observables)
     return shadow_mean(sums_of, head.settings, observables)
-
-
-def batch_labels(data: Dataset, batches: int, qubits: Sequence[int], *, interleave: bool = False) -> Ints:
-    """The batch of each row of `by_unit` data. No batch is empty.
-
-    Random settings are taken in order, or dealt out in turn. A fixed design is dealt out basis by basis.
-    """
-    places = np.arange(data.num_settings)
-    if data.design == "fixed":
-        places[np.lexsort(data.settings.row_arrays()["bases"][:, list(qubits)].T)] = places.copy()
-    return places % batches if interleave or data.design == "fixed" else places * batches // len(places)
 
 
 def median_of_means(data: Dataset, observables: Observables, batches: int | None = None) -> Estimate:

@@ -9,6 +9,7 @@ from labshadow import limits
 from labshadow._arrays import Complexes, Floats, as_count, as_qubits
 from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError
+from labshadow.estimators.batches import batch_labels, published_labels
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.pauli_vectors import batch_states, most_batches, subsystem
 from labshadow.estimators.u_statistics import subset_index, subsets, u_variances
@@ -24,9 +25,9 @@ def trace_moment(
 ) -> Estimate:
     """An unbiased estimate of tr(rho**order).
 
-    Consecutive settings are averaged into batches, and tr(rho_1 ... rho_order) over every ordered choice of
-    distinct batches (Rath et al., PRX Quantum 4, 010318). By default there are as many batches, up to 40, as
-    take about a second.
+    Settings are dealt at random into batches, and tr(rho_1 ... rho_order) is averaged over every ordered choice
+    of distinct batches (Rath et al., PRX Quantum 4, 010318). By default there are as many batches, up to 40, as
+    take about a second. Given `batches`, unsorted Haar data are cut consecutively, as in that paper.
 
     >>> import labshadow as ls, stim
     >>> data = ls.run(stim.Circuit("H 0 \\n CX 0 1"), ls.PauliSchedule(2, 20_000), seed=1)
@@ -113,6 +114,7 @@ def _estimate(
     data, k = data.by_unit(), len(qubits)
     limits.check("The subsystem's number of qubits", k, "MAX_MATRIX_QUBITS", "Choose fewer qubits.")
     most = most_batches(data, qubits, order if batches is None else as_count(batches, "batches", order), name)
+    deal = batch_labels if batches is None else published_labels
     if batches is None:
         affordable = [b for b in range(order, _MOST_BATCHES + 1) if _work(b, order, k) <= _COMFORTABLE_WORK]
         batches = min(most, max(order + 3, *affordable[-1:], 0))
@@ -126,8 +128,10 @@ def _estimate(
     # Transposing changes the sign of Y, and of nothing else.
     signs = 1 - 2.0 * ((pauli_digits(np.arange(4**k), k)[:, :transposed] == 2).sum(1) % 2)
 
+    labels = deal(data, batches, qubits)
+
     def values_of(some: Dataset) -> Floats:
-        return kernel(from_pauli_vector(signs * batch_states(some, qubits, batches, name)))
+        return kernel(from_pauli_vector(signs * batch_states(some, qubits, labels, name)))
 
     values = values_of(data)
     variance, jackknife = u_variances(values, batches, order)

@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from labshadow._arrays import Floats, as_choice
+from labshadow._arrays import Floats, Ints, as_choice
 from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError, UnanswerableError
+from labshadow.estimators.batches import paired_labels
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.pauli_vectors import batch_states, most_batches, subsystem
 from labshadow.estimators.u_statistics import u_variances
@@ -19,8 +20,8 @@ Formula = Callable[[Floats], tuple[float, Floats]]
 def overlap(first: Dataset, second: Dataset, qubits: Sequence[int] | None = None) -> Estimate:
     """An unbiased estimate of tr(rho sigma) on the same qubits of two datasets.
 
-    It averages tr(rho_a sigma_b) over distinct batches a and b (after Elben et al., PRL 124, 010504), so
-    the two may share their random settings or have different schedules altogether.
+    It averages tr(rho_a sigma_b) over independent batches a and b (after Elben et al., PRL 124, 010504). The two
+    may have different schedules, or share their random settings in any order; no setting then meets itself.
 
     >>> import labshadow as ls, stim
     >>> plus, zero = (ls.run(stim.Circuit(gate), ls.PauliSchedule(1, 5000), seed=1) for gate in ("H 0", "I 0"))
@@ -70,8 +71,10 @@ def _compare(
     allowed = [most_batches(data, chosen, 2, f"The {quantity}") for data in pair]
     batches = min(*allowed, 64, max(8, 2**23 >> 2 * len(chosen)))
 
-    def states_of(data: Dataset) -> Floats:
-        return batch_states(data, chosen, batches, f"the {quantity}", interleave=True)
+    mine, theirs, independent = paired_labels(pair[0], pair[1], batches, chosen)
+
+    def states_of(data: Dataset, labels: Ints) -> Floats:
+        return batch_states(data, chosen, labels, f"the {quantity}")
 
     def kernels(rho: Floats, sigma: Floats) -> Floats:
         cross = rho @ sigma.T
@@ -81,15 +84,18 @@ def _compare(
             / 2 ** len(chosen)
         )
 
-    rho, sigma = map(states_of, pair)
+    rho, sigma = states_of(pair[0], mine), states_of(pair[1], theirs)
     values = kernels(rho, sigma)
-    value, gradient = formula(values.mean(1))
+    means = values.mean(1)
+    if independent:  # then batch a of one may also meet batch a of the other
+        means[0] = rho.mean(0) @ sigma.mean(0) / 2 ** len(chosen)
+    value, gradient = formula(means)
     variance = u_variances(gradient @ values, batches, 2)[0]
     variance += calibration_variance(
-        pair[0], chosen, lambda moved: gradient @ kernels(states_of(moved), sigma).mean(1)
+        pair[0], chosen, lambda moved: gradient @ kernels(states_of(moved, mine), sigma).mean(1)
     )
     variance += calibration_variance(
-        pair[1], chosen, lambda moved: gradient @ kernels(rho, states_of(moved)).mean(1)
+        pair[1], chosen, lambda moved: gradient @ kernels(rho, states_of(moved, theirs)).mean(1)
     )
     estimate = Estimate(value, np.sqrt(variance), batches - 1, "batch_shadows", (name,))
     return (

@@ -15,7 +15,7 @@ from labshadow.data.effects import block_bits, readout_blocks, require_alive
 from labshadow.errors import UnanswerableError
 from labshadow.estimators.clifford_hits import Hits, hit_totals, hits_on_qubits
 from labshadow.estimators.columns import Z_VALUES, Columns
-from labshadow.estimators.means import batch_labels, listing
+from labshadow.estimators.means import listing
 from labshadow.estimators.snapshot_kernels import setting_vectors
 from labshadow.estimators.uncertainty import as_dataset
 from labshadow.measurements.cliffords import CliffordSettings
@@ -137,15 +137,13 @@ def distinct_outcomes(data: Dataset, qubits: Sequence[int], labels: Ints) -> Ite
         yield Outcomes(counts[start : start + step], labels[chosen], paulis, values)
 
 
-def batch_totals(
-    data: Dataset, qubits: Sequence[int], batches: int, *, interleave: bool = False
-) -> tuple[Floats, Floats]:
+def batch_totals(data: Dataset, qubits: Sequence[int], labels: Ints | None = None) -> tuple[Floats, Floats]:
     """(batches, 4**k) summed values from `by_unit` data, and the shots to divide them by.
 
-    In a fixed design each Pauli has its own shots. `interleave` deals random settings out in turn, so that
-    two datasets put a shared setting in the same batch.
+    `labels` gives each row's batch, by default one for all. In a fixed design each Pauli has its own shots.
     """
-    labels, size = batch_labels(data, batches, qubits, interleave=interleave), 4 ** len(qubits)
+    labels = np.zeros(data.num_settings, np.int64) if labels is None else labels
+    batches, size = int(labels.max()) + 1, 4 ** len(qubits)
     totals = np.zeros((batches, size))
     if data.design == "fixed":
         hits = np.zeros_like(totals)
@@ -165,7 +163,7 @@ def batch_totals(
     else:
         order = np.argsort(labels, kind="stable")
         sweep_settings(
-            data.select(order) if interleave else data, qubits, add_to=totals, batch_of=labels[order]
+            data.select(order) if batches > 1 else data, qubits, add_to=totals, batch_of=labels[order]
         )
     return totals, shots[:, None]
 
@@ -182,11 +180,9 @@ def require_hits(hits: Array, least: int, qubits: Sequence[int], purpose: str) -
         )
 
 
-def batch_states(
-    data: Dataset, qubits: Sequence[int], batches: int, purpose: str, *, interleave: bool = False
-) -> Floats:
+def batch_states(data: Dataset, qubits: Sequence[int], labels: Ints, purpose: str) -> Floats:
     """(batches, 4**k): independent, unbiased estimates of the subsystem's state (see `batch_totals`)."""
-    totals, hits = batch_totals(data, qubits, batches, interleave=interleave)
+    totals, hits = batch_totals(data, qubits, labels)
     require_hits(hits.min(0), 1, qubits, f"Each batch of {purpose}")
     return totals / hits
 
@@ -195,7 +191,7 @@ def most_batches(data: Dataset, qubits: Sequence[int], least: int, purpose: str)
     """How many batches `by_unit` data allow, which must be at least `least`."""
     check_vector_size(len(qubits))
     if data.design == "fixed":
-        hits = batch_totals(data, qubits, 1)[1][0]
+        hits = batch_totals(data, qubits)[1][0]
         require_hits(hits, least, qubits, purpose)
         return int(hits.min())
     if data.num_settings < least:

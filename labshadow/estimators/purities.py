@@ -12,6 +12,7 @@ from labshadow._jit import threaded
 from labshadow._progress import track
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import local_settings
+from labshadow.data.ordering import random_order
 from labshadow.errors import UnanswerableError
 from labshadow.estimators.columns import Z_VALUES, Columns
 from labshadow.estimators.estimate import Estimate
@@ -42,6 +43,8 @@ def purity(data: Dataset, qubits: Sequence[int] | None = None, method: str = "sh
     as_choice(method, "method", ("shadow", "hamming"))
     chosen, data = subsystem(data, qubits), data.by_unit()
     estimator = fixed_purity if data.design == "fixed" else _shadow if method == "shadow" else _hamming
+    if estimator is _shadow:  # its error bar uses consecutive batches
+        data = data.select(random_order(data))
     value, variance, units = estimator(data, chosen, method)
     variance += calibration_variance(data, chosen, lambda moved: estimator(moved, chosen, method)[0])
     dof = units - 1 if data.design == "random" else np.inf

@@ -1,5 +1,6 @@
 """The pure state that a fidelity refers to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,8 +10,13 @@ import stim
 
 from labshadow import limits
 from labshadow._arrays import Bits, Complexes, Floats, Words, as_array
+from labshadow.circuits.preparation import as_preparation
+from labshadow.circuits.states import statevector_of, to_stim
+from labshadow.circuits.stim_circuits import as_qiskit, pure_tableau
+from labshadow.circuits.wires import without_idle_wires
+from labshadow.data.provenance import Provenance
 from labshadow.errors import InputError
-from labshadow.measurements import circuits, stabilizers
+from labshadow.measurements import stabilizers
 from labshadow.measurements.cliffords import as_tableau
 from labshadow.measurements.paulis import to_pauli_vector
 
@@ -40,39 +46,70 @@ class Target:
         limits.check("The target's number of qubits", self.num_qubits, "MAX_PAULI_VECTOR_QUBITS", fix)
         return to_pauli_vector(np.outer(self.statevector, self.statevector.conj()))
 
+    def permuted(self, order: Sequence[int]) -> "Target":
+        """The state whose qubit j is this one's qubit `order[j]`."""
+        n = self.num_qubits
+        if self.tableau is None:
+            axes = [n - 1 - qubit for qubit in reversed(order)]
+            return Target(n, amplitudes=self.statevector.reshape([2] * n).transpose(axes).ravel())
+        places, rows = list(order), self.tableau.to_numpy()
+        quadrants = dict(
+            zip(("x2x", "x2z", "z2x", "z2z"), (each[:, places] for each in rows[:4]), strict=True)
+        )
+        return Target(n, tableau=stim.Tableau.from_numpy(**quadrants, x_signs=rows[4], z_signs=rows[5]))
+
     @cached_property
     def generators(self) -> tuple[Words, Bits]:
         """The rows and phases (see `measurements.stabilizers`) of a stabilizer target's generators."""
         return stabilizers.rows_of_strings([self.tableau.z_output(q) for q in range(self.num_qubits)])
 
 
-def as_target(target: Any, num_qubits: int | None = None) -> Target:
+def as_target(target: Any, num_qubits: int | None = None, source: Provenance | None = None) -> Target:
     """Read a circuit, a vector, a pure density matrix, or a stabilizer state in Qiskit's or Stim's terms.
+
+    A circuit means what it means in a run. If it is the one that `source` measured, so do its qubits.
 
     >>> as_target(stim.Circuit("H 0")).statevector.real.round(3)
     array([0.707, 0.707])
     """
-    parsed = target if isinstance(target, Target) else _parse(target)
+    parsed = target if isinstance(target, Target) else _parse(target, num_qubits, source)
     if num_qubits is not None and parsed.num_qubits != num_qubits:
         raise InputError(f"The target has {parsed.num_qubits} qubits, but {num_qubits} were measured.")
     return parsed
 
 
-def _parse(target: Any) -> Target:
+def _from_circuit(circuit: Any, num_qubits: int | None, source: Provenance | None) -> Target:
+    preparation = as_preparation(circuit)
+    same = source is not None and source.circuit_sha256 == preparation.sha256
+    named = (source.schedule or {}).get("qubits") if source is not None and same else None
+    count = num_qubits or len(preparation.logical)
+    wires = list(
+        preparation.wires(count, named if named and len(named) == count else None) or preparation.logical
+    )
+    if isinstance(circuit, stim.Circuit):
+        whole = Target(circuit.num_qubits, tableau=pure_tableau(preparation.circuit))
+        if len(wires) == whole.num_qubits:
+            return whole if wires == sorted(wires) else whole.permuted(wires)
+    small, _ = without_idle_wires(as_qiskit(preparation.circuit), wires)
+    if small.num_qubits == len(wires) and (clifford := to_stim(small)) is not None:
+        return Target(len(wires), tableau=pure_tableau(clifford))
+    # Other wires, such as those that routing passed through, are the highest bits.
+    rows = statevector_of(small).reshape(-1, 2 ** len(wires))
+    vector = rows[np.linalg.norm(rows, axis=1).argmax()]
+    vector = vector / np.linalg.norm(vector)
+    if np.linalg.norm(rows @ vector.conj()) < 1 - 1e-9:
+        raise InputError(
+            f"The target has {len(preparation.logical)} qubits, and the {len(wires)} that were measured are "
+            "entangled with the others, so they have no pure state. For their mixed state sigma, "
+            "ls.expectation(data, sigma) gives tr(rho sigma)."
+        )
+    return Target(len(wires), amplitudes=vector)
+
+
+def _parse(target: Any, num_qubits: int | None, source: Provenance | None) -> Target:
     kinds = {kind.__name__ for kind in type(target).__mro__}
-    if "QuantumCircuit" in kinds:
-        preparation, _ = circuits.as_preparation(target)
-        logical = circuits.logical_qubits(preparation)
-        preparation, _ = circuits.without_idle_wires(preparation, logical)
-        target = circuits.to_stim(preparation) if preparation.num_qubits == len(logical) else None
-        if target is None:
-            # Wires that routing only passed through are back in |0>, and are the highest bits.
-            target = circuits.statevector_of(preparation)[: 2 ** len(logical)]
-    if isinstance(target, stim.Circuit):
-        try:
-            target = stim.Tableau.from_circuit(circuits.as_preparation(target)[0])
-        except ValueError as error:
-            raise InputError("A target circuit must be free of noise, resets and measurements.") from error
+    if "QuantumCircuit" in kinds or isinstance(target, stim.Circuit):
+        return _from_circuit(target, num_qubits, source)
     if isinstance(target, stim.TableauSimulator):
         target = target.current_inverse_tableau().inverse()
     if kinds & {"StabilizerState", "Clifford"}:

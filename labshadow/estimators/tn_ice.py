@@ -18,11 +18,12 @@ from labshadow._progress import track
 from labshadow._seeds import resolve_seed
 from labshadow.calibration import ReadoutCalibration
 from labshadow.data.dataset import Dataset
+from labshadow.data.ordering import shuffled
 from labshadow.errors import InputError, UnanswerableError, warn
 from labshadow.estimators import mps, tn_ice_files
 from labshadow.estimators.local_duals import LEAST_UNITS, require_other_shots
 from labshadow.estimators.local_duals_blocks import BlockStates, fit_blocks
-from labshadow.estimators.local_duals_outcomes import Outcomes, fingerprint, sites_of
+from labshadow.estimators.local_duals_outcomes import Outcomes, fingerprints, sites_of
 from labshadow.estimators.local_duals_values import (
     Tally,
     never_measured,
@@ -81,10 +82,10 @@ def estimate_with_tn_ice(
     )
     # All observables must share their units, and those of a fixed design depend on the qubits.
     shared = sites_of(data, observables.support) if data.design == "fixed" else None
-    estimates = []
+    estimates, in_random_order = [], shuffled(data)
     for row in range(len(observables)):
         observable, rng = observables.select(np.array([row])), np.random.default_rng(seed)
-        outcomes = Outcomes.of(data, shared or sites_of(data, observable.support))
+        outcomes = Outcomes.of(in_random_order, shared or sites_of(data, observable.support))
         scarce = outcomes.num_units < LEAST_UNITS * folds
         if scarce or never_measured(outcomes, observable).any():
             canonical = Found(None, outcomes.mean_effects, BlockStates.maximally_mixed(outcomes.sites), {})
@@ -150,14 +151,14 @@ class TNICE:
         """
         options = Options(bond_dimension, penalty, sweeps, damping, state_bond)
         parsed = _one_observable(observable, as_dataset(data).num_qubits)
-        outcomes = Outcomes.of(data, sites_of(data, parsed.support))
+        outcomes = Outcomes.of(shuffled(data), sites_of(data, parsed.support))
         if outcomes.num_units < LEAST_UNITS:
             raise UnanswerableError(f"Fitting TN-ICE needs at least {LEAST_UNITS} settings. Take more.")
         _require_measured(outcomes, parsed)
         found = search_data(outcomes, parsed, options, np.random.default_rng(resolve_seed(seed)))
         if found.coefficients is None:
             warn(f"{_fallback_note(parsed)}.")
-        return cls(Fitted(parsed, found, fingerprint(data)))
+        return cls(Fitted(parsed, found, fingerprints(data)[0]))
 
     @classmethod
     def from_state(
@@ -252,7 +253,7 @@ class TNICE:
 
     def estimate(self, data: Dataset) -> TNICEEstimate:
         """Estimate the observable on shots that the fit has not seen."""
-        outcomes = self._outcomes(data)
+        outcomes = self._outcomes(shuffled(as_dataset(data)))  # for the batches of its median of means
         require_other_shots(data, self._fitted.fitted_on)
         return _estimate(data, outcomes, [(self, np.arange(outcomes.num_units))]).announced(single=True)
 
@@ -315,14 +316,11 @@ def _estimate(data: Dataset, outcomes: Outcomes, fits: Sequence[tuple[TNICE, Int
     tally.add_totals(_FIRST, totals, outcomes.shots)
     calibration = variance_from_calibration(data, fit_blocks(outcomes, [1])[0], observable)
     plain = tally.estimate(outcomes, observable, calibration, "tn_ice")
-    order = np.random.default_rng(0).permutation(
-        outcomes.num_units
-    )  # batches must not follow sorted settings
     return TNICEEstimate(
         **{**vars(plain), "stderr": np.hypot(plain.stderr, error)},
         reconstruction_error=np.array([error]),
-        unit_totals=(totals + observable.constants[0] * outcomes.shots)[:, order],
-        unit_shots=outcomes.shots[order],
+        unit_totals=(totals + observable.constants[0] * outcomes.shots),
+        unit_shots=outcomes.shots,
     )
 
 

@@ -43,10 +43,9 @@ class ChunkWork:
             asked.append((QuantumCircuit(size + len(ancillas)), (*wires, *ancillas), flipped))
         if self.reference is not None:
             asked.append((QuantumCircuit(size), wires, self.reference))
+        seed = execution.seed if execution.shot_seed is None else execution.shot_seed
         return [
-            Request(
-                *each, execution.shots, child_seed(execution.seed, 1, self.index, part), reference=part > 0
-            )
+            Request(*each, execution.shots, child_seed(seed, 1, self.index, part), reference=part > 0)
             for part, each in enumerate(asked)
         ]
 

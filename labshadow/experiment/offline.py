@@ -9,10 +9,13 @@ from labshadow._progress import track
 from labshadow._seeds import resolve_seed
 from labshadow._text import csv_table
 from labshadow.backends import layers
+from labshadow.circuits.flattening import flattened
+from labshadow.circuits.preparation import as_preparation
+from labshadow.circuits.stim_circuits import as_qiskit
+from labshadow.circuits.writing import openqasm
 from labshadow.data.exporters import strings
-from labshadow.data.provenance import Provenance
 from labshadow.data.storage import RunDirectory, new_manifest
-from labshadow.experiment.planning import circuit_text, measured_wires, preparation_of
+from labshadow.experiment.planning import measured_part
 from labshadow.measurements.branches import polar_angles
 from labshadow.measurements.schedules import Schedule
 from labshadow.measurements.settings import PauliSettings, Settings
@@ -38,17 +41,18 @@ def export_schedule(
     >>> (export_schedule(ls.HaarSchedule(2, 10), "for-the-lab") / "angles.csv").exists()
     True
     """
-    from qiskit import QuantumCircuit, qasm2, qasm3
+    from qiskit import QuantumCircuit
 
     as_choice(format, "format", FORMATS)
     size = max(schedule.qubits or [schedule.num_qubits - 1]) + 1
-    preparation, notes = preparation_of(QuantumCircuit(size) if circuit is None else circuit)
-    wires, seed = measured_wires(preparation, schedule), resolve_seed(schedule.seed if seed is None else seed)
-    settings = schedule.draw(seed)
-    text = None if circuit is None else circuit_text(preparation)
-    source = Provenance(
-        name=Path(out).name, circuit=text, schedule=schedule.describe(), seed=seed, notes=notes
+    preparation = as_preparation(QuantumCircuit(size) if circuit is None else circuit)
+    (wires, source), seed = (
+        measured_part(preparation, schedule),
+        resolve_seed(schedule.seed if seed is None else seed),
     )
+    settings = schedule.draw(seed)
+    unknown = dict.fromkeys(["circuit", "circuit_sha256"] if circuit is None else [])
+    source = source.model_copy(update={"name": Path(out).name, "seed": seed, **unknown})
     with RunDirectory.create(out, new_manifest(settings, schedule.design, source)) as run:
         run.add_chunk(settings, 0)
         if format == "angles":
@@ -58,13 +62,12 @@ def export_schedule(
                 "The number of circuit files", len(settings), "MAX_CIRCUIT_FILES", "Export angles instead."
             )
             (run.path / "circuits").mkdir()
+            start = flattened(as_qiskit(preparation.circuit), fully=True)
             circuits = track(
-                layers.logical_circuits(preparation, wires, settings), "Writing circuits", len(settings)
+                layers.logical_circuits(start, wires, settings), "Writing circuits", len(settings)
             )
             for index, each in enumerate(circuits):
-                (run.path / "circuits" / f"setting-{index:06}.qasm").write_text(
-                    (qasm2 if format == "qasm2" else qasm3).dumps(each)
-                )
+                (run.path / "circuits" / f"setting-{index:06}.qasm").write_text(openqasm(each, format))
     return run.path
 
 

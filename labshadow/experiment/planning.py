@@ -10,21 +10,21 @@ from typing import Any
 
 import stim
 
-from labshadow._arrays import as_qubits
 from labshadow._progress import track
-from labshadow._seeds import child_seed, resolve_seed
+from labshadow._seeds import child_seed, resolve_seed, seed_of
 from labshadow.backends.base import Backend, Request
 from labshadow.backends.selection import select_backend
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.calibration.matching import matched
 from labshadow.calibration.patterns import as_groups
+from labshadow.circuits.preparation import Preparation, as_preparation
+from labshadow.circuits.writing import circuit_text
 from labshadow.data.manifest import CalibrationRequest, Execution, Manifest
 from labshadow.data.provenance import Provenance
 from labshadow.data.storage import new_manifest
 from labshadow.errors import InputError, warn
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.retries import retrying
-from labshadow.measurements.circuits import as_preparation, logical_qubits
 from labshadow.measurements.cliffords import CliffordSettings
 from labshadow.measurements.schedules import CliffordSchedule, Schedule
 from labshadow.measurements.settings import Settings
@@ -80,12 +80,11 @@ def make_plan(
         )
     if not (calibrate is None or isinstance(calibrate, bool | CalibrationPlan | ReadoutCalibration)):
         raise InputError("calibrate must be None, True, False, a CalibrationPlan or a ReadoutCalibration.")
-    preparation, notes = preparation_of(circuit)
+    prepared = as_preparation(circuit)
+    preparation, (wires, source) = prepared.circuit, measured_part(prepared, schedule)
     seed = resolve_seed(schedule.seed if seed is None else seed)
     settings = schedule.draw(seed)
-    request = Request(
-        preparation, measured_wires(preparation, schedule), settings, schedule.shots, child_seed(seed, 2)
-    )
+    request = Request(preparation, wires, settings, schedule.shots, child_seed(seed, 2))
     adapter = select_backend(backend, request, options)
     calibration = _calibration_request(calibrate, adapter, settings)
     compiled = retrying(adapter, lambda: adapter.prepare(request))
@@ -98,20 +97,10 @@ def make_plan(
         shots=schedule.shots,
         seed=seed,
         calibration=calibration,
+        shot_seed=_shot_seed(seed, prepared, request, adapter),
     )
-    provenance = Provenance(
-        name=None
-        if isinstance(preparation, stim.Circuit) or preparation.name.startswith("circuit-")
-        else preparation.name,
-        circuit=circuit_text(preparation),
-        schedule=schedule.describe(),
-        backend=adapter.name,
-        physical_qubits=adapter.physical_qubits,
-        seed=seed,
-        time=datetime.now(UTC),
-        versions=_versions(),
-        notes=notes,
-    )
+    known = {"backend": adapter.name, "physical_qubits": adapter.physical_qubits, "versions": _versions()}
+    provenance = source.model_copy(update={**known, "seed": seed, "time": datetime.now(UTC)})
     chunks = _split(execution, request, adapter, getattr(schedule, "synthesis", "full"))
     if isinstance(calibrate, ReadoutCalibration):
         calibrate, doubts = matched(
@@ -132,25 +121,35 @@ def make_plan(
     return Plan(adapter, preparation, compiled, manifest, chunks, executions, billed)
 
 
-def preparation_of(circuit: Any) -> tuple[Any, tuple[str, ...]]:
-    """The circuit without its final measurements, and the note that was issued if it had any."""
-    preparation, dropped = as_preparation(circuit)
-    if not dropped:
-        return preparation, ()
-    note = f"Dropped the circuit's {dropped} final measurements: the schedule does the measuring."
-    warn(note)
-    return preparation, (note,)
-
-
-def measured_wires(circuit: Any, schedule: Schedule) -> tuple[int, ...]:
-    """The circuit's wire behind each of the schedule's qubits."""
-    logical = logical_qubits(circuit)
-    if schedule.qubits is None and schedule.num_qubits != len(logical):
+def measured_part(preparation: Preparation, schedule: Schedule) -> tuple[tuple[int, ...], Provenance]:
+    """The wire behind each of the schedule's qubits, and what is recorded of both. Its notes are issued."""
+    circuit, wires = preparation.circuit, preparation.wires(schedule.num_qubits, schedule.qubits)
+    if wires is None:
         raise InputError(
-            f"The schedule has {schedule.num_qubits} qubits and the circuit has {len(logical)}. "
+            f"The schedule has {schedule.num_qubits} qubits and the circuit has {len(preparation.logical)}. "
             "Make them agree, or name the measured ones with the schedule's qubits=[...]."
         )
-    return tuple(logical[qubit] for qubit in as_qubits(schedule.qubits, len(logical)))
+    described, notes = schedule.describe(), preparation.notes(schedule.num_qubits, schedule.qubits)
+    if schedule.qubits is None and wires != preparation.logical:
+        described["qubits"] = tuple(map(preparation.logical.index, wires))
+    for note in notes:
+        warn(note)
+    unnamed = isinstance(circuit, stim.Circuit) or circuit.name.startswith("circuit-")
+    return wires, Provenance(
+        name=None if unnamed else circuit.name,
+        circuit=circuit_text(circuit),
+        circuit_sha256=preparation.sha256,
+        permutation=preparation.permutation,
+        schedule=described,
+        notes=notes,
+    )
+
+
+def _shot_seed(seed: int, preparation: Preparation, request: Request, backend: Backend) -> int:
+    """Runs that share a seed but differ in what they measure must not share their shot noise."""
+    arrays = request.settings.select(slice(1000)).row_arrays().values()
+    facts = (seed, preparation.sha256, request.qubits, len(request.settings), request.shots, backend.name)
+    return seed_of(repr(facts).encode(), *(array.tobytes() for array in arrays))
 
 
 def _calibration_request(calibrate: Any, backend: Backend, settings: Settings) -> CalibrationRequest | None:
@@ -185,19 +184,6 @@ def _split(execution: Execution, request: Request, backend: Backend, synthesis: 
             settings = backend.realize(settings, synthesis, seeds[2])
         chunks.append(ChunkWork(execution, index, settings, reference))
     return chunks
-
-
-def circuit_text(circuit: Any) -> str | None:
-    """The circuit for people to read. Not every instruction has a form in OpenQASM."""
-    from qiskit import qasm3
-
-    if isinstance(circuit, stim.Circuit):
-        return str(circuit)
-    if any(len(op.params) > 64 or op.name in ("unitary", "kraus") for op in circuit.data):
-        return None  # exporting these would synthesise them, which can take minutes
-    with contextlib.suppress(Exception):
-        return str(qasm3.dumps(circuit))
-    return None
 
 
 def _versions() -> dict[str, str]:

@@ -114,7 +114,7 @@ class Likelihood:
                 f"{len(self.outcome_of)} Pauli shots are too few to hold {share:.0%} out for validation. "
                 f"Take at least {int(np.ceil(LEAST_HELD_OUT / share))}."
             )
-        shuffled = rng.permutation(self.outcome_of)
+        shuffled = rng.permutation(np.sort(self.outcome_of))
         return shuffled[held:], shuffled[:held]
 
     def objective(self, network: WaveFunction, shots: Ints, rng: np.random.Generator) -> Objective:

@@ -7,6 +7,7 @@ import numpy as np
 
 from labshadow._arrays import Ints
 from labshadow.data.dataset import Dataset
+from labshadow.data.ordering import shuffled
 from labshadow.errors import InputError
 from labshadow.neural.nnqst_likelihood import LEAST_HELD_OUT
 from labshadow.neural.nsqst_shadows import Shadows, as_shadows
@@ -26,7 +27,7 @@ class Pool:
                 "settings, or raise holdout. More shots per setting do not help."
             )
         self._holdout, self._rng = holdout, rng
-        self.data = self._last = data
+        self.data = self._last = data = shuffled(data)
         self._roles = self._deal(data.num_settings)
         self.training, self.validation = (
             Shadows.of(data.select(self._roles == role)) for role in (_TRAINING, _VALIDATION)
@@ -39,7 +40,7 @@ class Pool:
 
     def draw(self, fresh: Callable[[int], Dataset], index: int) -> None:
         """Add a fresh batch. It is split like the rest, so the held-out error bar shrinks too."""
-        batch = as_shadows(fresh(index))
+        batch = shuffled(as_shadows(fresh(index)))
         self._last.merge(batch)  # refuses a repeated draw, which would leak into the test
         roles, merged = self._deal(batch.num_settings), self.data.merge(batch)
         training = self.training.followed_by(Shadows.of(batch.select(roles == _TRAINING)))

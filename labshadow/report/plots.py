@@ -12,6 +12,7 @@ import numpy as np
 from labshadow._arrays import Floats, as_choice, as_qubits
 from labshadow.calibration import ReadoutCalibration
 from labshadow.data.dataset import Dataset
+from labshadow.data.ordering import random_order
 from labshadow.errors import InputError, LabshadowWarning
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.expectations import expectation
@@ -157,8 +158,7 @@ def plot_convergence(data: Dataset, observables: Any, method: str = "shadow", *,
     parsed = replace(parsed.select(np.arange(min(len(parsed), _MOST_LINES))), single=False)
     total = units.num_settings
     sizes = np.unique(np.geomspace(min(total, max(10, total // 50)), total, 10).round().astype(int))
-    # A fixed design lists its bases in order, so the first shots alone would miss most of them.
-    order = np.random.default_rng(0).permutation(total) if data.design == "fixed" else np.arange(total)
+    order = random_order(units)  # the first of some sorted bases would miss most
     parts = (units.select(np.sort(order[:size])) for size in sizes)
     with _quietly():
         shots, steps = zip(

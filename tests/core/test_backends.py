@@ -17,8 +17,8 @@ from scipy.stats import chisquare
 import labshadow as ls
 from labshadow.backends import AerBackend, Backend, Request, layers, synthesis, topology
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
+from labshadow.circuits.states import to_stim
 from labshadow.errors import BackendError, SizeLimitError
-from labshadow.measurements.circuits import to_stim
 from labshadow.measurements.cliffords import as_tableau
 from support import (
     ROTATION,

@@ -23,8 +23,8 @@ import labshadow as ls
 from labshadow.calibration import ReadoutCalibration
 from labshadow.errors import SizeLimitError
 from labshadow.estimators import pair_statistics
+from labshadow.estimators.batches import batch_labels
 from labshadow.estimators.fidelities import projector
-from labshadow.estimators.means import batch_labels
 from labshadow.estimators.targets import as_target
 from labshadow.estimators.u_statistics import subsets, u_variances
 from labshadow.measurements.paulis import from_pauli_vector, to_pauli_vector

@@ -366,7 +366,7 @@ def test_nonlinear_estimators_are_u_statistics_of_the_unbiased_snapshots(kind):
             [np.trace(np.linalg.multi_dot(each)).real for each in itertools.permutations(matrices, order)]
         )
 
-    assert from_pauli_vector(batch_states(data, qubits, 6, "")) == pytest.approx(states, **EXACT)
+    assert from_pauli_vector(batch_states(data, qubits, np.arange(6), "")) == pytest.approx(states, **EXACT)
     assert ls.purity(data, qubits).value == pytest.approx(moment(states, 2), **EXACT)
     for order in (2, 3, 4, 5):
         assert ls.trace_moment(data, qubits, order).value == pytest.approx(moment(states, order), rel=1e-10)
@@ -377,7 +377,7 @@ def test_nonlinear_estimators_are_u_statistics_of_the_unbiased_snapshots(kind):
         [np.trace(a @ b).real * np.trace(c @ d).real for a, b, c, d in itertools.permutations(states, 4)]
     )
     assert ls.p3_test(data, [0], [1, 3]).value == pytest.approx(squared - moment(transposed, 3), rel=1e-10)
-    cross = np.mean([np.trace(states[a] @ theirs[b]).real for a, b in itertools.permutations(range(6), 2)])
+    cross = np.mean([np.trace(states[a] @ theirs[b]).real for a, b in np.ndindex(6, 6)])
     assert ls.overlap(data, other, qubits).value == pytest.approx(cross, **EXACT)
 
 

@@ -1,0 +1,213 @@
+"""The one normalisation that every circuit passes through, to be run, exported or used as a target.
+
+A measurement is *final* if nothing later depends on its qubit or on its bit. Final measurements are the
+circuit's own readout, which the schedule replaces. Every other measurement is part of the preparation.
+"""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import stim
+
+from labshadow._arrays import as_qubits
+from labshadow.circuits import stim_circuits
+from labshadow.circuits.flattening import flattened
+from labshadow.circuits.wires import (
+    bits_in,
+    blank_copy,
+    classical_inputs,
+    logical_qubits,
+    on_physical_qubits,
+    wires_of,
+)
+from labshadow.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Preparation:
+    """A flat Qiskit circuit or a Stim circuit, without its final measurements.
+
+    Attributes:
+        logical: The wire on which each of the user's qubits ends.
+        read: The wires that the final measurements read, in the order of their bits.
+        dropped, kept: The numbers of final and of other measurements.
+    """
+
+    circuit: Any
+    logical: tuple[int, ...]
+    read: tuple[int, ...]
+    dropped: int
+    kept: int
+
+    def wires(self, count: int, qubits: Sequence[int] | None = None) -> tuple[int, ...] | None:
+        """The wires behind `count` measured qubits: those named, or all, or else those that the circuit reads."""
+        if qubits is not None or count == len(self.logical):
+            return tuple(self.logical[qubit] for qubit in as_qubits(qubits, len(self.logical)))
+        return self.read if count == len(self.read) and set(self.read) <= set(self.logical) else None
+
+    def notes(self, count: int, qubits: Sequence[int] | None) -> tuple[str, ...]:
+        """What a user should know when these qubits are measured."""
+        notes, everything = [], qubits is None and count == len(self.logical)
+        if self.dropped:
+            notes.append(
+                f"Dropped the circuit's {self.dropped} final measurements: the schedule does the measuring."
+            )
+        if self.kept:
+            notes.append(
+                f"The circuit's {self.kept} mid-circuit measurements are part of the preparation. Their outcomes "
+                "are not stored, so estimates describe the state averaged over them."
+            )
+        read = [self.logical.index(wire) for wire in self.read if wire in self.logical]
+        if qubits is None and not everything:
+            notes.append(
+                f"Qubits 0, 1, … of the data are those that the circuit's own measurements read: {read}."
+            )
+        elif everything and read != list(range(len(read))):
+            notes.append(
+                f"The circuit reads its qubits {read} into bits 0, 1, …, but qubit i of the data is its qubit i. "
+                f"To follow the bits, as after routing, give the schedule qubits={read} (--qubits)."
+            )
+        if self.permutation is not None:
+            notes.append(
+                f"The circuit is transpiled, and its qubits end on wires {list(self.logical)}. Qubit i of the data "
+                "is qubit i before transpiling, so give observables without apply_layout."
+            )
+        return tuple(notes)
+
+    @property
+    def permutation(self) -> tuple[int, ...] | None:
+        """`logical`, if transpiling only reordered the qubits. An observable in either order then fits."""
+        in_order = tuple(range(self.circuit.num_qubits))
+        return self.logical if self.logical != in_order and len(self.logical) == len(in_order) else None
+
+    @cached_property
+    def sha256(self) -> str:
+        """Equal for equal circuits, whatever their names and registers."""
+        digest = hashlib.sha256(repr(self.logical).encode())
+        if isinstance(self.circuit, stim.Circuit):
+            for instruction in stim_circuits.instructions(self.circuit):
+                digest.update(repr((instruction, getattr(instruction, "gate_args_copy", list)())).encode())
+        else:
+            _digest(self.circuit, digest)
+        return digest.hexdigest()
+
+
+def as_preparation(circuit: Any) -> Preparation:
+    """Check and normalise a user's circuit, which is left as it is."""
+    if isinstance(circuit, stim.Circuit):
+        kept, read, midway = stim_circuits.without_final_measurements(circuit)
+        return Preparation(
+            kept, tuple(range(circuit.num_qubits)), tuple(dict.fromkeys(read)), len(read), midway
+        )
+    from qiskit import QuantumCircuit
+
+    if not isinstance(circuit, QuantumCircuit):
+        raise InputError(
+            f"circuit must be a QuantumCircuit or a stim.Circuit, not {type(circuit).__name__}. "
+            "ls.read_circuit reads a file, such as the OpenQASM that another library exports."
+        )
+    unbound = [each.name for each in (*circuit.parameters, *circuit.iter_input_vars())]
+    if unbound:
+        names = ", ".join(unbound[:5])
+        raise InputError(f"The circuit has unbound parameters ({names}). Bind them with assign_parameters.")
+    flat = flattened(circuit)
+    final = _final_measurements(flat)
+    by_bit = {flat.find_bit(flat.data[index].clbits[0]).index: flat.data[index] for index in sorted(final)}
+    wires = dict.fromkeys(wires_of(flat, by_bit[bit])[0] for bit in sorted(by_bit))
+    stripped, logical = _without(flat, final), logical_qubits(circuit)
+    if circuit.layout is not None and logical == list(range(circuit.num_qubits)):
+        on_physical_qubits(stripped)
+    else:
+        stripped._layout = circuit.layout
+    return Preparation(stripped, tuple(logical), tuple(wires), len(final), _count_measurements(stripped))
+
+
+def _is_measurement(op: Any) -> bool:
+    """Devices have variants of their own, such as IBM's measure_2."""
+    return bool(op.name.startswith("measure") and len(op.qubits) == len(op.clbits) == 1)
+
+
+def _count_measurements(circuit: Any) -> int:
+    return sum(
+        sum(map(_count_measurements, op.operation.blocks)) if op.is_control_flow() else _is_measurement(op)
+        for op in circuit.data
+    )
+
+
+def _final_measurements(circuit: Any) -> set[int]:
+    """Their places in the circuit."""
+    final, busy, needed = set(), set[Any](), set[Any]()
+    for index, op in reversed(list(enumerate(circuit.data))):
+        if _is_measurement(op) and op.qubits[0] not in busy and op.clbits[0] not in needed:
+            final.add(index)
+        elif op.name not in ("barrier", "delay"):
+            busy.update(op.qubits)
+            needed.update(() if _is_measurement(op) else bits_in(classical_inputs(op)))
+    return final
+
+
+def _without(circuit: Any, final: set[int]) -> Any:
+    """Without these measurements, the padding after them, trailing barriers, and bits that nothing else uses."""
+    ops, finished = [], set[Any]()
+    for index, op in enumerate(circuit.data):
+        if index in final:
+            finished.update(op.qubits)
+        elif not (op.name == "delay" and op.qubits[0] in finished):
+            ops.append(op)
+    while ops and ops[-1].name == "barrier":
+        ops.pop()
+    used = bits_in(each for op in ops for each in classical_inputs(op))
+    registers = [register for register in circuit.cregs if not used.isdisjoint(register)]
+    used |= bits_in(registers)
+    clbits = [bit for bit in circuit.clbits if bit in used]
+    stripped = blank_copy(circuit, circuit.qubits, [*circuit.qregs, *registers], clbits)
+    stripped.metadata = dict(circuit.metadata)
+    for op in ops:
+        stripped._append(op)
+    return stripped
+
+
+def _digest(circuit: Any, digest: Any) -> None:
+    for op in circuit.data:
+        if op.name == "barrier":
+            continue
+        bits = [circuit.find_bit(bit).index for bit in op.clbits]
+        digest.update(repr((op.name, wires_of(circuit, op), bits)).encode())
+        if op.is_control_flow() or op.name == "store":
+            digest.update(_classical_text(circuit, op).encode())
+        for block in op.operation.blocks if op.is_control_flow() else ():
+            digest.update(b"{")
+            _digest(block, digest)
+            digest.update(b"}")
+        if op.name == "quantum_channel":  # Aer's noise, whose numbers are in its definition
+            _digest(op.operation.definition, digest)
+        elif not (op.is_control_flow() or op.name == "store"):
+            for value in op.params if op.is_standard_gate() else op.operation.params:
+                digest.update(_parameter_bytes(value))
+
+
+def _parameter_bytes(value: Any) -> bytes:
+    try:  # rounded, so that an angle is the same after a trip through OpenQASM
+        return bytes((np.round(np.asarray(value, complex), 12) + 0.0).tobytes())
+    except (TypeError, ValueError):
+        return str(value).encode()
+
+
+def _classical_text(circuit: Any, op: Any) -> str:
+    """A condition, with bits by their place. Loose bits and variables print with an arbitrary number."""
+
+    operation = op.operation
+    values = [getattr(operation, name, None) for name in ("condition", "target", "rvalue", "lvalue")]
+    cases = [labels for labels, _ in operation.cases_specifier()] if op.name == "switch_case" else None
+    loop = operation.params[0] if op.name == "for_loop" else None
+    places = [sorted(circuit.find_bit(bit).index for bit in bits_in([each])) for each in classical_inputs(op)]
+    return re.sub(
+        r"uid=\d+|UUID\([^)]*\)|0x[0-9a-f]+|ClassicalRegister\([^)]*\)|<Clbit[^>]*>",
+        "",
+        repr((values, cases, loop, places)),
+    )

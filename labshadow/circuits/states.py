@@ -1,0 +1,122 @@
+"""The state that a flat Qiskit circuit prepares: as amplitudes, or as a Stim circuit."""
+
+from typing import Any
+
+import numpy as np
+import stim
+
+from labshadow import limits
+from labshadow._arrays import Complexes
+from labshadow.circuits.flattening import flattened
+from labshadow.circuits.stim_circuits import STIM_GATES
+from labshadow.circuits.wires import IDLE, wires_of
+from labshadow.errors import InputError
+
+_GIVEN_BY_NUMBERS = ("initialize", "state_preparation", "unitary", "diagonal")
+
+
+def is_unitary(circuit: Any) -> bool:
+    """Whether the circuit prepares one pure state. Resets of untouched qubits do no harm."""
+    from qiskit.circuit import Gate
+
+    touched: set[Any] = set()
+    for op in circuit.data:
+        if op.name in IDLE or (op.name == "reset" and touched.isdisjoint(op.qubits)):
+            continue
+        fresh = op.name == "initialize" and touched.isdisjoint(op.qubits)
+        if not (fresh or op.is_standard_gate() or isinstance(op.operation, Gate)):
+            return False
+        touched.update(op.qubits)
+    return True
+
+
+def refuse_opaque(circuit: Any, native: Any = ()) -> None:
+    """Raise if a gate has neither a definition nor a matrix, and is not one of a device's `native` names."""
+    from qiskit.circuit import Gate
+
+    for op in circuit.data:
+        if op.is_control_flow():
+            for block in op.operation.blocks:
+                refuse_opaque(block, native)
+        elif not op.is_standard_gate() and type(op.operation) is Gate and op.name not in native:
+            raise InputError(
+                f"The gate {op.name!r} is opaque: it has no definition, so its effect is unknown. Define it in "
+                "terms of standard gates, or run on a backend that has it."
+            )
+
+
+def statevector_of(circuit: Any) -> Complexes:
+    """The state that a unitary circuit prepares."""
+    from qiskit.exceptions import QiskitError
+    from qiskit.quantum_info import Statevector
+
+    fix = "Clifford circuits of any size run on the stim backend."
+    limits.check("The number of qubits to simulate", circuit.num_qubits, "MAX_STATEVECTOR_QUBITS", fix)
+    refuse_opaque(circuit)
+    if not is_unitary(circuit):
+        raise InputError(
+            "The circuit measures, resets or adds noise midway, so it has no single statevector. It runs on "
+            'backend="aer", and a target must be the pure state that it is meant to give.'
+        )
+    gates, touched = circuit.copy_empty_like(), set[Any]()
+    places, amplitudes = np.zeros(1, np.int64), np.ones(1, complex)
+    for op in circuit.data:
+        if _gives_amplitudes(op) and touched.isdisjoint(op.qubits):
+            # Amplitudes given for fresh qubits go straight into the start, which spares their synthesis.
+            for wire in wires_of(circuit, op):
+                places = np.concatenate([places, places + (1 << wire)])
+            amplitudes = np.kron(np.array(op.params, complex), amplitudes)
+        elif op.name not in ("reset", "delay"):
+            gates._append(op)
+        touched.update(() if op.name in (*IDLE, "reset") else op.qubits)
+    start = np.zeros(2**circuit.num_qubits, complex)
+    start[places] = amplitudes
+    try:
+        return np.asarray(Statevector(start).evolve(gates).data, complex)
+    except QiskitError as error:
+        raise InputError(
+            f"The circuit cannot be simulated: {error.message}. Give that gate a definition."
+        ) from error
+
+
+def _gives_amplitudes(op: Any) -> bool:
+    return op.name in ("initialize", "state_preparation") and len(op.params) == 2 ** len(op.qubits)
+
+
+def to_stim(circuit: Any) -> stim.Circuit | None:
+    """A unitary circuit in Stim's terms, or None if some gate is not exactly Clifford."""
+    if isinstance(circuit, stim.Circuit):
+        return circuit
+    if not is_unitary(circuit):
+        return None
+    lines = [f"I {circuit.num_qubits - 1}"]
+    return (
+        stim.Circuit("\n".join(lines)) if _append_gates(circuit, range(circuit.num_qubits), lines) else None
+    )
+
+
+def _append_gates(circuit: Any, wires: Any, lines: list[str]) -> bool:
+    from qiskit.exceptions import QiskitError
+    from qiskit.quantum_info import Clifford, Operator
+
+    for op in circuit.data:
+        targets = [wires[wire] for wire in wires_of(circuit, op)]
+        if op.name in STIM_GATES and op.is_standard_gate():
+            lines.append(f"{STIM_GATES[op.name]} {' '.join(map(str, targets))}")
+        elif op.name in _GIVEN_BY_NUMBERS and len(targets) > 2:
+            return False  # finding out would take a synthesis, which is slower than simulating
+        elif op.name not in (*IDLE, "reset"):
+            try:
+                if len(targets) <= 2 and op.name != "initialize":
+                    inner = Clifford(op.operation).to_circuit()
+                    if not Operator(inner).equiv(Operator(op.operation), rtol=0, atol=1e-10):
+                        return False
+                elif (definition := op.operation.definition) is None:
+                    return False
+                else:
+                    inner = flattened(definition, fully=True)
+            except QiskitError:
+                return False
+            if not _append_gates(inner, targets, lines):
+                return False
+    return True

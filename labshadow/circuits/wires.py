@@ -1,0 +1,90 @@
+"""Which wires and classical bits a Qiskit circuit uses, and copies without the others."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+#: Instructions that do nothing to the state.
+IDLE = ("barrier", "delay", "id", "global_phase")
+
+
+def wires_of(circuit: Any, op: Any) -> list[int]:
+    """The indices of an instruction's qubits."""
+    return [circuit.find_bit(qubit).index for qubit in op.qubits]
+
+
+def used_wires(circuit: Any) -> set[int]:
+    """The wires on which anything happens."""
+    used = {qubit for op in circuit.data if op.name not in IDLE for qubit in op.qubits}
+    return {circuit.find_bit(qubit).index for qubit in used}
+
+
+def logical_qubits(circuit: Any) -> list[int]:
+    """The wire on which each of the user's qubits ends. They differ once a circuit is transpiled."""
+    layout = getattr(circuit, "layout", None)
+    try:
+        return list(range(circuit.num_qubits) if layout is None else layout.final_index_layout())
+    except AttributeError:  # Qiskit reads $n qubits into a layout that fails when it looks for ancillas
+        return list(range(circuit.num_qubits))
+
+
+def on_physical_qubits(circuit: Any) -> Any:
+    """The same circuit, marked as one whose wire i is the device's qubit i."""
+    from qiskit.transpiler import Layout, TranspileLayout
+
+    places = {qubit: index for index, qubit in enumerate(circuit.qubits)}
+    circuit._layout = TranspileLayout(Layout(places), places, None, circuit.num_qubits, list(circuit.qubits))
+    return circuit
+
+
+def classical_inputs(op: Any) -> list[Any]:
+    """The bits and registers that an instruction other than a measurement may read."""
+    from qiskit.circuit import ClassicalRegister, Clbit
+    from qiskit.circuit.classical import expr
+
+    if op.is_standard_gate() or not (op.is_control_flow() or op.name == "store"):
+        return list(op.clbits)
+    found = list(op.clbits)
+    for name in ("condition", "target", "rvalue", "lvalue"):
+        value = getattr(op.operation, name, None)
+        if isinstance(value, expr.Expr):
+            found += [each.var for each in expr.iter_vars(value)]
+        else:
+            found.append(value[0] if isinstance(value, tuple) else value)
+    return [each for each in found if isinstance(each, Clbit | ClassicalRegister)]
+
+
+def bits_in(inputs: Iterable[Any]) -> set[Any]:
+    """The bits of some bits and registers."""
+    return {bit for each in inputs for bit in (list(each) if hasattr(each, "size") else [each])}
+
+
+def blank_copy(circuit: Any, qubits: Sequence[Any], registers: Iterable[Any], clbits: Sequence[Any]) -> Any:
+    """An empty circuit on these bits and registers, with the other's name, phase and classical variables."""
+    from qiskit import QuantumCircuit
+
+    blank = QuantumCircuit(
+        list(qubits), list(clbits), *registers, name=circuit.name, global_phase=circuit.global_phase
+    )
+    for variable in circuit.iter_declared_vars():
+        blank.add_uninitialized_var(variable)
+    for stretch in circuit.iter_declared_stretches():
+        blank.add_stretch(stretch)
+    return blank
+
+
+def without_idle_wires(circuit: Any, keep: list[int]) -> tuple[Any, list[int]]:
+    """The circuit on the wires in use, with those of `keep` first; and the wire behind each new one."""
+    from qiskit import QuantumRegister
+
+    wires = keep + sorted(used_wires(circuit) - set(keep))
+    taken = {register.name for register in circuit.cregs}
+    register = QuantumRegister(len(wires), next(name for name in ("q", "labshadow_q") if name not in taken))
+    small = blank_copy(circuit, register, [register, *circuit.cregs], circuit.clbits)
+    place = {circuit.qubits[wire]: small.qubits[index] for index, wire in enumerate(wires)}
+    for op in circuit.data:
+        kept = [place[qubit] for qubit in op.qubits if qubit in place]
+        if len(kept) == len(op.qubits):
+            small._append(op.replace(qubits=kept))
+        elif kept and op.name == "barrier":
+            small.barrier(kept)
+    return small, wires

@@ -1,0 +1,91 @@
+"""An order of the settings and shots that does not depend on the order in which they were stored.
+
+Files and hardware jobs come sorted or grouped, and batches or folds cut from them would not be random samples.
+So units are sorted by their content, and then shuffled with a seed that is a hash of that content. The result
+is reproducible, and the shuffles of two different datasets are unrelated, which a fixed seed would not give.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from labshadow._arrays import Array, Ints, Words
+from labshadow.data.dataset import Dataset
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+#: How many standard deviations above chance equal settings must be, to show a shared draw.
+_SIGNIFICANT = 6
+
+
+def scrambled(words: Words) -> Words:
+    """The SplitMix64 hash of each word."""
+    words = (words ^ words >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    words = (words ^ words >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return words ^ words >> np.uint64(31)
+
+
+def row_hashes(*arrays: Array) -> Words:
+    """One hash for each row of some arrays that stand side by side."""
+    hashes = np.zeros(len(arrays[0]), np.uint64)
+    for array in arrays:
+        content = np.ascontiguousarray(array).reshape(len(array), -1).view(np.uint8)
+        words = np.pad(content, ((0, 0), (0, -content.shape[1] % 8))).view(np.uint64)
+        salts = _GOLDEN * np.arange(1, words.shape[1] + 1, dtype=np.uint64)
+        hashes = scrambled(hashes + scrambled(words + salts).sum(1, dtype=np.uint64))
+    return hashes
+
+
+def _shot_hashes(data: Dataset) -> Words:
+    return row_hashes(np.packbits(data.shot_bits, axis=1))
+
+
+def unit_hashes(data: Dataset) -> Words:
+    """A hash of each setting with its shots, in whatever order those are."""
+    shots = np.add.reduceat(_shot_hashes(data), data.offsets[:-1])
+    return row_hashes(*data.settings.row_arrays().values(), shots)
+
+
+def content_hash(data: Dataset) -> int:
+    """Equal for datasets with the same shots in the same settings, in any order."""
+    return int(unit_hashes(data.by_unit()).sum(dtype=np.uint64))
+
+
+def random_order(data: Dataset) -> Ints:
+    """The numbers of the settings, shuffled."""
+    hashes = unit_hashes(data)
+    seed = int(hashes.sum(dtype=np.uint64))
+    if data.epochs is not None and len(data.calibrations) > 1:  # equal units may differ in their calibration
+        ranks = np.unique([each.fingerprint for each in data.calibrations], return_inverse=True)[1]
+        hashes = hashes + ranks[data.epochs].astype(np.uint64)
+    return np.random.default_rng(seed).permutation(np.argsort(hashes))
+
+
+def shuffled(data: Dataset) -> Dataset:
+    """The same data with its sampling units, and the shots within each, in a random order."""
+    data = data.by_unit()
+    data = data.select(random_order(data))
+    if data.num_shots == data.num_settings:
+        return data
+    owners, hashes = np.repeat(np.arange(data.num_settings), data.shots_per_setting), _shot_hashes(data)
+    shots = np.random.default_rng(int(hashes.sum(dtype=np.uint64))).permutation(np.lexsort([hashes, owners]))
+    return replace(data, shot_bits=data.shot_bits[shots[np.argsort(owners[shots], kind="stable")]])
+
+
+def coincide_beyond_chance(first: Words, second: Words) -> bool:
+    """Whether two lists of settings agree more often with each other than within themselves."""
+    kinds, both = np.unique(np.concatenate([first, second]), return_inverse=True)
+    mine, theirs = (
+        np.bincount(each, minlength=len(kinds)).astype(float) for each in np.split(both, [len(first)])
+    )
+    pairs = len(first) * (len(first) - 1) + len(second) * (len(second) - 1)
+    chance = (mine @ (mine - 1) + theirs @ (theirs - 1) + 2) / (pairs + 2)
+    # With unequal chances, the number of agreements also varies with how often the common settings were drawn.
+    shares = (mine + theirs) / len(both)
+    unevenness = (
+        max(float((shares**3).sum() - (shares @ shares) ** 2), 0)
+        * (len(first) - len(second)) ** 2
+        / len(both)
+    )
+    expected = len(first) * len(second) * chance
+    variance = len(first) * len(second) * (chance + unevenness)
+    return bool(mine @ theirs - expected > _SIGNIFICANT * np.sqrt(variance) + _SIGNIFICANT)
