@@ -22,11 +22,6 @@ def without_wrapping(text: str) -> str:
     return re.sub(r"(?m)^[ \t]*(?:```|//).*$", "", text)
 
 
-def body_rows(rows: Sequence[Row], header: list[str] | None) -> list[Row]:
-    """Without repeats of the header, and without totals."""
-    return [row for row in rows if row[1] != header and heading(row[1][0]) not in ("total", "sum")]
-
-
 def clean(cell: str) -> str:
     """Without padding, invisible marks, or the quoting that keeps leading zeros in a spreadsheet."""
     if not cell.isascii():

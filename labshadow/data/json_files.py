@@ -47,11 +47,6 @@ def parse_json(text: str, reading: Reading) -> Any:
     return values[0] if len(values) == 1 else values
 
 
-def by_heading(record: Any) -> dict[str, Any]:
-    """An object's fields, whatever their case and spacing; nothing for other values."""
-    return {heading(key): value for key, value in record.items()} if isinstance(record, dict) else {}
-
-
 def parse_data_json(text: str, reading: Reading) -> Table | Arrays | Results:
     """Any of the JSON layouts in docs/your-data.md."""
     content = parse_json(text, reading)

@@ -22,7 +22,7 @@ _COORDINATES = _SEQUENCES | _words(
     "detuning amplitude power voltage field temperature noise scale strength gamma beta alpha lambda "
     "experiment batch state prep preparation circuit backend device qubit"
 )
-_INDICES = _words("index idx i id row line no nr number shot snapshot sample unnamed name label")
+_INDICES = _words("index idx i id row line no nr number shot snapshot sample setting unnamed name label")
 _CLOCKS = _words("timestamp stamp date datetime created clock utc")
 _FREE_TEXT = _words("note comment remark description")
 _REMARKS = _words("job seed elapsed taken stderr std uncertainty author user version uuid")
@@ -188,7 +188,7 @@ def _only_labels(words: set[str], values: Sequence[str], numeric: bool, rows: Ro
             or (per_row and count > _MANY and words <= {"shot", "id", "index", "idx"})
         )
     if rows.counted:
-        return count > _MANY and is_row_number(values) and rows.outcomes is not None
+        return count > _MANY and is_row_number(values) and len(set(rows.bases)) > 1
     return per_row and (not numeric or (count > _MANY and is_row_number(values)))
 
 

@@ -103,6 +103,7 @@ def sort_arrays(
     as_table = bits.ndim == 1 or (
         bits.ndim == 2 and bool(per_row & {"count", "probability", "shots", "setting"})
     )
+    as_table = as_table and "unitaries" not in found.roles
     kept = ("basis", "bitstring", "unitaries", *(per_row if as_table else ()))
     for role in [role for role in found.roles if role not in kept]:
         if (

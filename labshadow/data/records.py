@@ -16,6 +16,8 @@ from labshadow.data.roles import NUMBERED, ROLES, claim
 _OUTCOME = re.compile(r"(?:0b)?[01][01 _]*|0x[0-9a-f]+|\|[01]+[>⟩]", re.IGNORECASE)
 _HOLDERS = ("count", "probability", "bitstring")
 _DEEPEST = 4
+#: A long list is of one kind, so its start tells whether it holds counts.
+_SAMPLE = 50
 
 
 def is_counts(value: Any) -> bool:
@@ -32,7 +34,7 @@ def is_counts(value: Any) -> bool:
 
 def holds_counts(value: Any, depth: int = _DEEPEST) -> bool:
     """Whether counts stand anywhere near the top of a value."""
-    inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    inner = value.values() if isinstance(value, dict) else value[:_SAMPLE] if isinstance(value, list) else ()
     return is_counts(value) or (depth > 0 and any(holds_counts(each, depth - 1) for each in inner))
 
 

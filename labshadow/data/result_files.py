@@ -19,6 +19,7 @@ from labshadow.data.reading import Reading
 from labshadow.data.records import fields_of, text_of
 from labshadow.data.roles import ROLES, claim
 from labshadow.data.sampler_results import Registers, encoded_registers, register_shots
+from labshadow.data.tables import take_circuit_as_setting
 from labshadow.errors import InputError
 
 _ASK_FOR_BASES = 'Give each circuit metadata={"basis": "XZ"} before it runs, or use "labshadow ingest"'
@@ -59,8 +60,8 @@ def read_results(results: Results) -> Dataset:
             f"this {results.source} result does not say which basis each circuit measured. {_ASK_FOR_BASES} "
             f"or Dataset.from_sampler(result, bases).{keys * bool(table.header)}"
         )
-    table.demote("setting")
     bases = table.bases()
+    take_circuit_as_setting(table, bases)
     results.account(bases)
     bits, offsets = results.shots(len(bases[0]))
     if len(bases) != len(offsets) - 1:

@@ -64,6 +64,7 @@ def selected(
         if len(positions) != 1:
             raise reading.error(f"where needs one {noun} named {name!r}, and there are {listed(names)}.")
         cells = [rows[row][positions[0]] if positions[0] < len(rows[row]) else "" for row in kept]
+        _check_values(name, cells, reading, noun)
         choices = wanted if isinstance(wanted, list | tuple | set | range) else [wanted]
         matching = {cell for cell in set(cells) if any(_same(cell, cell_of(each)) for each in choices)}
         if not matching:
@@ -74,6 +75,19 @@ def selected(
         used += positions
     reading.where = {}
     return kept, used
+
+
+def _check_values(name: str, cells: list[str], reading: Reading, noun: str) -> None:
+    """A row whose value is missing or damaged may be one of those that were asked for."""
+    if not all(cells):
+        raise reading.error(
+            f"the {noun} {name!r} is empty in some rows, so where cannot choose. Fill them in."
+        )
+    words = [cell for cell in dict.fromkeys(cells) if math.isnan(as_number(cell))]
+    if 0 < len(words) < len(set(cells)):
+        reading.note(
+            f"The {noun} {name!r} holds {listed(words)} among numbers. Check the rows that where chose."
+        )
 
 
 def _same(first: str, second: str) -> bool:

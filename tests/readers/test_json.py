@@ -94,6 +94,11 @@ def test_files_that_are_refused(content, message, read):
         read(content)
 
 
+@pytest.mark.parametrize("key", ["setting", "circuit", "index"])
+def test_numbered_circuits_may_repeat_a_basis(key, z):
+    assert z(rest_result(*({"basis": "ZZ", key: number} for number in range(3)))) == (300, -1, 0.8)
+
+
 def test_unused_keys_are_named(read):
     said = read({"device": "trap", "data": [{"basis": "ZZ", "counts": COUNTS, "operator": "A"}]})[1]
     assert "'device'" in said and "'operator'" in said

@@ -80,6 +80,7 @@ def test_an_unknown_number_is_not_taken_for_one_shot(name, values, read):
         ("basis,bitstring,sample\nZZ,00,a\nZZ,01,a\nZZ,01,b\nZZ,11,b", {}, "'sample' differs"),
         (f"# delay = 0\n{HEAD}ZZ,01,9\n# delay = 5\n{HEAD}ZZ,11,3", {}, "'delay' differs"),
         (SWEEP, {"where": {"t": 7}}, "values of 't' are '0', '5'"),
+        (SWEEP.replace("\n0,ZZ,11", "\n,ZZ,11"), {"where": {"t": 0}}, "'t' is empty in some rows"),
         (SWEEP, {"where": {"time": 5}}, "named 'time'"),
         (table(hits=[9, 1]), {"columns": {"count": "hit"}}, "no column 'hit'"),
         (table(count=[9, 1]), {"columns": {"ignore": ["x"]}}, "no column 'x'"),
@@ -88,7 +89,7 @@ def test_an_unknown_number_is_not_taken_for_one_shot(name, values, read):
         (HEAD + "ZI,01,9", {}, "Write Z for I"),
         (HEAD + "IZ,01,9\nZZ,01,9", {}, "Write Z for I"),
     ],
-    ids=range(32),
+    ids=range(33),
 )
 def test_tables_that_are_refused(content, options, message, read):
     with pytest.raises(ls.InputError, match=message):
