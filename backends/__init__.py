@@ -5,10 +5,11 @@ Each imports its heavy package only when it is used.
 
 from labshadow.backends.aer import AerBackend
 from labshadow.backends.base import Backend, JobStatus, QueuedBackend, Request
-from labshadow.backends.ibm import IBMBackend
+from labshadow.backends.ibm.adapter import IBMBackend
 from labshadow.backends.qiskit_backend import QiskitBackend
 from labshadow.backends.stabilizer import StimBackend
 from labshadow.backends.statevector import StatevectorBackend
+from labshadow.backends.terms import Terms
 
 __all__ = [
     "AerBackend",
@@ -20,4 +21,5 @@ __all__ = [
     "Request",
     "StatevectorBackend",
     "StimBackend",
+    "Terms",
 ]

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ class AerBackend(CompilingBackend):
     """
 
     name = "aer"
+    free = True
     executions_per_chunk = 2**20
 
     def __init__(
@@ -71,8 +73,8 @@ class AerBackend(CompilingBackend):
         return self._compile_options() if self._rebuildable else None
 
     def prepare(self, request: Request, compiled: Any = None) -> Any:
-        template = super().prepare(request, compiled)
-        if _has_variables(template):
+        template = super().prepare(replace(request, circuit=_without_stretches(request.circuit)), compiled)
+        if _has_variables(template) or getattr(request.circuit, "num_vars", 0):
             raise InputError(
                 "Classical variables are not supported on Aer, which can hang on them. Put each condition on the "
                 "measured bits themselves."
@@ -140,6 +142,17 @@ class AerBackend(CompilingBackend):
         decoded = {word: (int(word, 16) >> shift).to_bytes(size, "little") for word in set(words)}
         packed = np.frombuffer(b"".join(map(decoded.__getitem__, words)), np.uint8).reshape(-1, shots, size)
         return np.unpackbits(packed, axis=2, count=width, bitorder="little")
+
+
+def _without_stretches(circuit: Any) -> Any:
+    """Aer cannot read a delay whose length the device's scheduler chooses."""
+    if not getattr(circuit, "num_stretches", 0):
+        return circuit
+    kept = circuit.copy_empty_like(vars_mode="drop")
+    for op in circuit.data:
+        if not (op.name == "delay" and op.operation.unit == "expr"):
+            kept.append(op)
+    return kept
 
 
 def _has_variables(circuit: Any) -> bool:

@@ -1,7 +1,7 @@
 """The interface between labshadow and anything that measures."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from datetime import datetime
@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from labshadow._arrays import Bits, Complexes
+from labshadow.backends.terms import Terms
 from labshadow.calibration import ReadoutCalibration
 from labshadow.errors import InputError
 from labshadow.measurements.cliffords import CliffordSettings
@@ -21,6 +22,7 @@ class Request:
     """Run `circuit`, then measure its wires `qubits` in each setting, `shots` times.
 
     A `reference` request calibrates: its circuit is empty, and it must use the same physical qubits.
+    `max_seconds` is the QPU time that the budget allows the whole job, for services that can enforce it.
     """
 
     circuit: Any
@@ -29,6 +31,7 @@ class Request:
     shots: int
     seed: int
     reference: bool = False
+    max_seconds: float | None = None
 
     def unitaries(self) -> Complexes:
         """(settings, qubits, 2, 2): the rotations to apply before a Z readout, any twirl included."""
@@ -50,6 +53,8 @@ class Backend(ABC):
         noisy: Whether runs calibrate readout unless told otherwise.
         noisy_gates: Whether Clifford runs also calibrate their gates' damping.
         executions_per_chunk: The most settings × shots that are measured between two saves.
+        terms: The limits and prices, where each setting is a circuit of its own. Calibration then uses few circuits.
+        free: Whether shots cost nothing, so that any budget is met.
 
     >>> class AllZeros(Backend):
     ...     def sample(self, request):
@@ -62,6 +67,10 @@ class Backend(ABC):
     noisy = True
     noisy_gates = True
     executions_per_chunk = 100_000
+    terms: Terms | None = None
+    free = False
+    #: The entry point or `module:factory` by which the user named it.
+    given_name: str | None = None
     #: The qubit behind each bit of a shot, once `prepare` has run.
     physical_qubits: tuple[int, ...] | None = None
 
@@ -87,6 +96,18 @@ class Backend(ABC):
         """Refuse a chunk that cannot run; else return its estimated QPU seconds, if it has a price."""
         return None
 
+    def check_run(self, jobs: int, seconds: float | None) -> None:
+        """Refuse a run whose chunks can each run, but not all together."""
+        return None
+
+    def allowance(self) -> float | None:
+        """The QPU seconds that the account has left, if they are limited."""
+        return None
+
+    def continue_run(self, options: Mapping[str, Any]) -> None:
+        """Take over a stored run that was started with these `options`, or refuse to."""
+        return None
+
     def settings_per_chunk(self, request: Request) -> int:
         """How many settings to measure at a time."""
         return max(1, self.executions_per_chunk // request.shots)
@@ -100,6 +121,7 @@ class Simulator(Backend):
     """An exact simulator, with optional readout errors on the bits of a shot."""
 
     noisy_gates = False
+    free = True
     executions_per_chunk = 2**18
 
     def __init__(self, readout: ReadoutCalibration | None = None) -> None:
@@ -128,22 +150,47 @@ class Simulator(Backend):
 
 @dataclass(frozen=True)
 class JobStatus:
-    """Where a job stands. `temporary` marks a failure that is worth another try; `time` is when it ran."""
+    """Where a job stands. Only `state` is needed.
+
+    Attributes:
+        temporary: A failure that is worth another try at once.
+        time: When the job ran.
+        running: A waiting job has left the queue.
+        seconds, max_seconds: The QPU time that it was billed, once that is final; and its limit.
+        overran: It failed by reaching its time limit.
+    """
 
     state: Literal["waiting", "done", "failed", "cancelled", "lost"]
     message: str = ""
     temporary: bool = False
     time: datetime | None = None
+    running: bool = False
+    seconds: float | None = None
+    max_seconds: float | None = None
+    overran: bool = False
 
 
 class QueuedBackend(Backend):
     """A service that runs jobs while nobody waits. A job is a few requests that run together.
 
     Raise `TransientBackendError` for whatever may pass: the call is repeated after each of `retry_seconds`.
+    From `submit`, raise `RefusedError` or `BusyError` if no job was made for certain. From `fetch`, raise
+    `MissingResultError` if the result is empty or incomplete. All are in `labshadow.errors`.
+
+    Attributes:
+        searchable: Whether `find` works. If not, a job in doubt is sent again only when the user says so.
+        queued: False makes this an ordinary backend, which must then have its own `sample`.
     """
 
+    searchable = True
+    queued = True
     poll_seconds: float = 10
     retry_seconds: Sequence[float] = (2, 4, 8, 16, 32, 60, 60)
+
+    @property
+    def settle_seconds(self) -> float:
+        """How long after a broken call its job may still appear."""
+        return 3 * self.poll_seconds
 
     def sample(self, request: Request) -> Bits:
         raise InputError(f"{self.name} runs queued jobs. Use ls.run or ls.submit, which keep track of them.")
@@ -151,6 +198,12 @@ class QueuedBackend(Backend):
     def submitting(self, jobs: int) -> AbstractContextManager[object]:
         """A context around the submission of several jobs."""
         return nullcontext()
+
+    def submitting_within(
+        self, jobs: int, seconds: float | None, max_seconds: float | None
+    ) -> AbstractContextManager[object]:
+        """`submitting`, told the jobs' estimated QPU seconds and the most that the budget allows them."""
+        return self.submitting(jobs)
 
     @abstractmethod
     def submit(self, requests: Sequence[Request], tag: str) -> str:
@@ -171,3 +224,8 @@ class QueuedBackend(Backend):
     @abstractmethod
     def cancel(self, job_id: str) -> None:
         """Stop a job if it has not ended."""
+
+
+def as_queue(backend: Backend | None) -> QueuedBackend | None:
+    """The backend, if it runs queued jobs."""
+    return backend if isinstance(backend, QueuedBackend) and backend.queued else None

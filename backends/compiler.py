@@ -6,12 +6,12 @@ from typing import Any
 
 from labshadow._arrays import Floats
 from labshadow._progress import track
-from labshadow.backends import layers, synthesis, topology
+from labshadow.backends import layers, placement, synthesis, topology
 from labshadow.backends.base import Backend, Request
 from labshadow.circuits.states import refuse_opaque
 from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.wires import blank_copy, without_idle_wires
-from labshadow.errors import InputError
+from labshadow.errors import InputError, RefusedError, warn
 from labshadow.measurements.cliffords import CliffordSettings
 from labshadow.measurements.settings import LocalSettings
 
@@ -20,7 +20,10 @@ Program = tuple[Any, Floats | None]
 
 
 class Compiler:
-    """Holds the transpiled `template`, which ends in the readout of `physical_qubits`."""
+    """Holds the transpiled `template`, which ends in the readout of `physical_qubits`.
+
+    Its metadata keep what must outlast a recalibration: the Cliffords' line, and the dead parts that were accepted.
+    """
 
     def __init__(self, target: Any, template: Any) -> None:
         self.target, self.template = target, template
@@ -31,7 +34,28 @@ class Compiler:
     def line(self) -> list[int]:
         """The physical qubits in the order in which a Clifford's gates couple them."""
         qubits = list(self.physical_qubits)
-        return qubits if self.graph is None else topology.line_through(self.graph, qubits)
+        if self.graph is None or "line" in self.template.metadata:
+            return list(self.template.metadata.get("line", qubits))
+        line = topology.line_through(self.graph, qubits)
+        if set(line) != set(qubits):
+            raise RefusedError(
+                f"The device no longer couples qubits {qubits} in a line. Resume when it does."
+            )
+        return line
+
+    def dead_parts(self, target: Any) -> list[list[int]]:
+        """The qubits and couplers in use that are dead on the device as `target` describes it."""
+        swept = bool(self.template.parameters) or self.graph is None
+        return placement.dead_parts(target, self.template, () if swept else self.line)
+
+    def require_working(self, target: Any, name: str) -> None:
+        """Refuse to send anything over a part that has died since the run was planned."""
+        accepted = self.template.metadata.get("dead", [])
+        if died := [part for part in self.dead_parts(target) if part not in accepted]:
+            raise RefusedError(
+                f"Since the run was planned, {name} reports {placement.in_words(died)} as dead, so nothing more is "
+                "sent. Resume after its next calibration, or take the missing shots in a new run and merge the two."
+            )
 
     @property
     def order(self) -> list[int]:
@@ -83,6 +107,12 @@ class CompilingBackend(Backend):
             raise InputError(f"The circuit cannot be transpiled for {self.name}: {error.message}") from error
         self.compiler = Compiler(self.target, template)
         self.physical_qubits = self.compiler.physical_qubits
+        if compiled is None and (dead := self.compiler.dead_parts(self.target)):
+            template.metadata["dead"] = dead
+            warn(
+                f"The circuit runs on {placement.in_words(dead)}, which {self.name} reports as dead, so its shots may "
+                "be noise. Without a layout, and for a circuit that is not yet transpiled, dead parts are avoided."
+            )
         return template
 
     def realize(self, settings: CliffordSettings, synthesis: str, seed: int) -> CliffordSettings:
@@ -137,23 +167,12 @@ def _translator(target: Any, qubits: Sequence[int]) -> Any:
     )
 
 
-def _is_transpiled(circuit: Any, target: Any) -> bool:
-    if circuit.layout is not None:
-        return True
-    return bool(circuit.num_qubits == target.num_qubits) and all(
-        op.name == "barrier"
-        or target.instruction_supported(op.name, tuple(circuit.find_bit(q).index for q in op.qubits))
-        for op in circuit.data
-    )
-
-
 def _transpile(request: Request, target: Any, layout: list[int] | None, level: int) -> Any:
     from qiskit import transpile
 
     settings, original = request.settings, as_qiskit(request.circuit)
     refuse_opaque(original, target.operation_names)
     graph, n = topology.coupling_graph(target), settings.num_qubits
-    options = {"target": target, "seed_transpiler": request.seed % 2**31}
     if layout is not None and (
         len(set(layout)) != original.num_qubits
         or len(layout) != original.num_qubits
@@ -162,7 +181,7 @@ def _transpile(request: Request, target: Any, layout: list[int] | None, level: i
         raise InputError(
             f"layout must list {original.num_qubits} different qubits of the device, not {layout}."
         )
-    if layout is None and graph is not None and _is_transpiled(original, target):
+    if layout is None and graph is not None and placement.is_placed(original, target, graph):
         layout, level = list(range(original.num_qubits)), 0
     circuit, sources = without_idle_wires(original, list(request.qubits))
     circuit, wires = layers.with_ancillas(circuit, range(n), settings.width)
@@ -171,6 +190,9 @@ def _transpile(request: Request, target: Any, layout: list[int] | None, level: i
             f"The run needs {circuit.num_qubits} qubits, ancillas included, and this backend has "
             f"{target.num_qubits}. Use a larger backend or a smaller circuit."
         )
+    if layout is None and graph is not None:
+        target, graph = _working_part(target, graph, circuit.num_qubits)
+    options = {"target": target, "seed_transpiler": request.seed % 2**31}
     if graph is None:
         # Nothing is gained by optimising for a simulator, and noise models hang on the gates as written.
         level = 0
@@ -203,6 +225,16 @@ def _transpile(request: Request, target: Any, layout: list[int] | None, level: i
     return routed if graph is None else _onto_a_line(routed, target, graph)
 
 
+def _working_part(target: Any, graph: Any, num_qubits: int) -> tuple[Any, Any]:
+    """The device without its dead parts, and its graph, unless too few coupled qubits would be left."""
+    import rustworkx
+
+    pruned = topology.pruned_target(target)
+    working = topology.coupling_graph(pruned)
+    enough = working is not None and max(map(len, rustworkx.connected_components(working))) >= num_qubits
+    return (pruned, working) if enough else (target, graph)
+
+
 def _onto_a_line(routed: Any, target: Any, graph: Any) -> Any:
     """Swap the measured qubits onto a path, if routing left them off one."""
     import rustworkx
@@ -211,10 +243,13 @@ def _onto_a_line(routed: Any, target: Any, graph: Any) -> Any:
     line = topology.line_through(graph, read)
     moves = dict(zip(sorted(set(read) - set(line)), sorted(set(line) - set(read)), strict=True))
     if not moves:
+        routed.metadata = {"line": line}
         return routed
     goal = {qubit: moves.get(qubit, qubit) for qubit in read}
     swaps = _empty(routed.num_qubits)
     for first, second in rustworkx.graph_token_swapper(graph, goal, seed=0):
         swaps.swap(first, second)
     moved = _without_readout(routed).compose(_translator(target, range(routed.num_qubits)).run(swaps))
-    return layers.measured(moved, _empty(len(read)), list(goal.values()))
+    template = layers.measured(moved, _empty(len(read)), list(goal.values()))
+    template.metadata = {"line": line}
+    return template

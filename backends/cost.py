@@ -29,7 +29,9 @@ def _duration(circuit: Any, target: Any) -> float:
     clocks = [0.0] * circuit.num_qubits
     for op in circuit.data:
         qubits = tuple(circuit.find_bit(qubit).index for qubit in op.qubits)
-        if op.name == "delay":
+        if op.name == "delay" and op.operation.unit == "expr":
+            length = 0.0  # a stretch fills time that passes anyway
+        elif op.name == "delay":
             length = op.params[0] * _UNITS.get(op.operation.unit, target.dt or 0)
         else:
             length = getattr(target.get(op.name, {}).get(qubits), "duration", None) or 0

@@ -1,15 +1,43 @@
 """Questions about a device's qubits and couplings."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from labshadow.calibration.readout import LEAST_CONTRAST
 from labshadow.errors import InputError
 
 _SEARCH_STEPS = 200_000
+_TIMING = ("dt", "granularity", "min_length", "pulse_alignment", "acquire_alignment")
+
+
+def works(target: Any, name: str, qubits: tuple[int, ...]) -> bool:
+    """Whether the device has this instruction here, and its last benchmark passed. IBM reports a failed one as 1."""
+    if not target.instruction_supported(name, qubits):
+        return False
+    error = getattr(target[name].get(qubits), "error", None) or 0
+    return bool(error < ((1 - LEAST_CONTRAST) / 2 if name == "measure" else 1))
+
+
+def dead_qubits(target: Any) -> set[int]:
+    """The qubits that cannot be read or turned."""
+    names = [name for name in ("measure", "sx", "x", "r") if name in target]
+    return {q for q in range(target.num_qubits or 0) if not all(works(target, name, (q,)) for name in names)}
+
+
+def pruned_target(target: Any) -> Any:
+    """The device without its dead couplers, and without any coupler of a dead qubit."""
+    dead = dead_qubits(target)
+
+    def alive(name: str, qubits: tuple[int, ...]) -> bool:
+        return len(qubits) < 2 or (dead.isdisjoint(qubits) and works(target, name, qubits))
+
+    if all(alive(name, on) for name in target.operation_names for on in target[name] if on):
+        return target
+    return reduced_target(target, range(target.num_qubits), alive)
 
 
 def coupling_graph(target: Any) -> Any:
-    """The undirected graph of working couplings, or None if every pair is coupled."""
+    """The undirected graph of couplings, or None if every pair is coupled."""
     import rustworkx
 
     if target.build_coupling_map() is None:
@@ -17,23 +45,28 @@ def coupling_graph(target: Any) -> Any:
     graph = rustworkx.PyGraph(multigraph=False)
     graph.add_nodes_from(range(target.num_qubits))
     for name in target.operation_names:
-        for qubits, properties in target[name].items():
-            if qubits is not None and len(qubits) == 2 and (getattr(properties, "error", None) or 0) < 1:
+        for qubits in target[name]:
+            if qubits is not None and len(qubits) == 2:
                 graph.add_edge(*qubits, None)
     return graph
 
 
-def reduced_target(target: Any, qubits: Sequence[int]) -> Any:
+def reduced_target(
+    target: Any, qubits: Sequence[int], keep: Callable[[str, tuple[int, ...]], bool] = lambda *_: True
+) -> Any:
     """The device restricted to some qubits, which are renumbered from 0."""
     from qiskit.transpiler import Target
 
     place = {qubit: index for index, qubit in enumerate(qubits)}
     properties = target.qubit_properties and [target.qubit_properties[qubit] for qubit in qubits]
-    small = Target(num_qubits=len(qubits), dt=target.dt, qubit_properties=properties)
+    timing = {name: getattr(target, name) for name in _TIMING}
+    small = Target(num_qubits=len(qubits), qubit_properties=properties, **timing)
     for name in target.operation_names:
         operation, table = target.operation_from_name(name), target[name]
         kept = {
-            tuple(map(place.get, on)): each for on, each in table.items() if on and set(on) <= place.keys()
+            tuple(map(place.get, on)): each
+            for on, each in table.items()
+            if on and set(on) <= place.keys() and keep(name, on)
         }
         if None in table and (isinstance(operation, type) or operation.num_qubits <= len(qubits)):
             small.add_instruction(operation, name=name)

@@ -39,6 +39,30 @@ class TransientBackendError(BackendError):
     """A failure that may pass if the same call is tried again later."""
 
 
+class RefusedError(BackendError):
+    """The service declined a call, so the call certainly made no job."""
+
+
+class BusyError(RefusedError, TransientBackendError):
+    """The call made no job, and may succeed later."""
+
+
+class AccountError(RefusedError):
+    """The login or the allowance is the trouble, so other calls would fail too."""
+
+
+class UnansweredError(TransientBackendError):
+    """A call got no answer in `seconds`, and may still be carried out."""
+
+    def __init__(self, message: str, seconds: float = 0) -> None:
+        super().__init__(message)
+        self.seconds = seconds
+
+
+class MissingResultError(TransientBackendError):
+    """The service answered, but a finished job's result is empty or incomplete."""
+
+
 class MissingExtraError(LabshadowError, ImportError):
     """An optional dependency is not installed."""
 

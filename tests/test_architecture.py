@@ -34,7 +34,7 @@ ONLY_IN = {
 
 def imports_of(layer):
     folder = ROOT / layer if layer in ("backends", "calibration") else ROOT / "labshadow" / layer
-    for file in folder.glob("*.py"):
+    for file in folder.rglob("*.py"):
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):
             if isinstance(node, ast.Import):
                 yield from ((file.name, alias.name.split(".")) for alias in node.names)

@@ -28,6 +28,7 @@ from labshadow.errors import InputError, refuse_existing
 
 if TYPE_CHECKING:
     from labshadow.data.storage import RunDirectory
+    from labshadow.experiment.monitoring import RunStatus
 
 _DEVICE, _CALIBRATION = "Device", "Calibration"
 RunArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The run's directory.")]
@@ -36,7 +37,22 @@ BackendOption = Annotated[
 ]
 WaitOption = Annotated[bool, typer.Option("--wait/--no-wait", help="Whether to wait for queued jobs.")]
 BudgetOption = Annotated[
-    float | None, typer.Option(help="Refuse a run estimated above this.", rich_help_panel=_DEVICE)
+    float | None, typer.Option(help="A budget of QPU time for the whole run.", rich_help_panel=_DEVICE)
+]
+CostOption = Annotated[
+    float | None, typer.Option(help="A budget of money for the whole run.", rich_help_panel=_DEVICE)
+]
+SameBackendOption = Annotated[
+    str | None, typer.Option(metavar="MODULE:FACTORY", help="The run's backend, if it was named in this way.")
+]
+TermsOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME=VALUE",
+        help="The vendor's limits and prices: min-shots, max-shots, circuits-per-job, shots-per-job, price-per-job, "
+        "price-per-circuit, price-per-shot, currency. Repeatable.",
+        rich_help_panel=_DEVICE,
+    ),
 ]
 AccountOption = Annotated[
     str | None, typer.Option(help="A saved IBM account's name.", rich_help_panel=_DEVICE)
@@ -57,6 +73,22 @@ CalibrationShotsOption = Annotated[
 
 def _given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None and value is not False}
+
+
+def parse_pairs(texts: list[str] | None, example: str) -> dict[str, str]:
+    """Options such as "a=1,b=2", however they are split over repeats."""
+    pairs = [piece.partition("=") for text in texts or [] for piece in text.split(",")]
+    if not all(name.strip() and value.strip() for name, _, value in pairs):
+        raise InputError(f"Cannot read {' '.join(texts or [])!r}. Write it like {example}.")
+    return {name.strip(): value.strip() for name, _, value in pairs}
+
+
+def parse_terms(texts: list[str] | None) -> dict[str, Any]:
+    """The fields of `Terms` that are given."""
+    from labshadow.backends.terms import Terms
+
+    given = {name.replace("-", "_"): value for name, value in parse_pairs(texts, "max-shots=2000").items()}
+    return Terms().updated(given).model_dump(include=set(given))
 
 
 def run(
@@ -98,12 +130,17 @@ def run(
     gate_twirling: Annotated[
         bool, typer.Option("--gate-twirling", help="Twirl two-qubit gates.", rich_help_panel=_DEVICE)
     ] = False,
+    fractional_gates: Annotated[
+        bool, typer.Option("--fractional-gates", help="Use IBM's native rx and rzz.", rich_help_panel=_DEVICE)
+    ] = False,
     executions_per_job: Annotated[
         int | None, typer.Option(help="The most settings × shots in a job.", rich_help_panel=_DEVICE)
     ] = None,
     account: AccountOption = None,
     instance: InstanceOption = None,
     max_qpu_seconds: BudgetOption = None,
+    max_cost: CostOption = None,
+    terms: TermsOption = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Check and price the run, then stop.")] = False,
     wait: WaitOption = True,
     scheduler: SchedulerOption = None,
@@ -133,17 +170,19 @@ def run(
     options |= _given(
         dynamical_decoupling=dynamical_decoupling,
         gate_twirling=gate_twirling,
+        fractional_gates=fractional_gates,
         executions_per_job=executions_per_job,
-    )
+    ) | parse_terms(terms)
     plan = ls.plan(preparation, schedule, backend, how, seed, **options)
     summary = {
         "backend": plan.backend.name,
         "jobs": plan.jobs,
         "executions": plan.executions,
         "qpu_seconds": plan.qpu_seconds,
+        "cost": plan.cost,
     }
     typer.echo(plan, err=as_json)
-    plan.refuse_above(max_qpu_seconds)
+    plan.refuse_above(max_qpu_seconds, max_cost)
     if dry_run:
         typer.echo(json.dumps(summary) if as_json else "Dry run: nothing was sent or written.")
         return
@@ -165,7 +204,7 @@ def _say_progress(directory: "RunDirectory", aside: bool = False) -> None:
     )
     rest = (
         ""
-        if len(arrived) == total
+        if directory.is_complete()
         else f" ({len(arrived)} of {total} chunks). For the rest: labshadow resume {path}"
     )
     typer.echo(f"{sum(chunk.shots for chunk in arrived):,} shots are saved in {path}{rest}", err=aside)
@@ -175,40 +214,57 @@ def resume(
     directory: RunArgument,
     wait: WaitOption = True,
     resubmit: Annotated[
-        bool, typer.Option("--resubmit", help="Also send cancelled and lost jobs again.")
+        bool, typer.Option("--resubmit", help="Also pay again for cancelled, lost and overrun jobs.")
     ] = False,
+    backend: SameBackendOption = None,
+    max_qpu_seconds: BudgetOption = None,
+    max_cost: CostOption = None,
+    adopt: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CHUNK=JOB_ID", help="A job in doubt that the provider's own list shows."),
+    ] = None,
     scheduler: SchedulerOption = None,
 ) -> None:
     """Finish a run from wherever it stopped. No accepted job is sent twice."""
     from labshadow._dask import connected
     from labshadow.experiment.api import finish
 
+    found = parse_pairs(adopt, "0=JOB_ID")
+    if not all(chunk.isdecimal() for chunk in found):
+        raise InputError('--adopt takes a chunk\'s number from "labshadow status", as in 0=JOB_ID.')
+    options = _given(
+        max_qpu_seconds=max_qpu_seconds, max_cost=max_cost, adopt={int(k): v for k, v in found.items()}
+    )
     with connected(scheduler) as client:
-        _say_progress(finish(directory, wait=wait, resubmit=resubmit, client=client))
+        _say_progress(finish(directory, backend, wait=wait, resubmit=resubmit, client=client, **options))
 
 
-def _print_chunks(chunks: list[Any], as_json: bool) -> None:
+def _print_chunks(chunks: "RunStatus", as_json: bool) -> None:
     if as_json:
-        typer.echo(json.dumps({"chunks": [asdict(chunk) for chunk in chunks]}, indent=1))
+        typer.echo(
+            json.dumps({"chunks": [asdict(chunk) for chunk in chunks], **asdict(chunks.spending)}, indent=1)
+        )
         return
     rows = [(c.index, f"{c.settings:,}", c.state, c.job_id or "", c.message) for c in chunks]
     print_table(["chunk", "settings", "state", "job", ""], rows)
+    if spending := str(chunks.spending):
+        typer.echo(f"\n{spending}")
     if any(chunk.state == "done" for chunk in chunks):
         say('Finished jobs are collected by "labshadow resume", with --no-wait to take only those.')
 
 
-def status(directory: RunArgument, as_json: JsonOption = False) -> None:
-    """Show where each job of a run stands."""
+def status(directory: RunArgument, as_json: JsonOption = False, backend: SameBackendOption = None) -> None:
+    """Show where each job of a run stands, and what was spent."""
     import labshadow as ls
 
-    _print_chunks(ls.status(directory), as_json)
+    _print_chunks(ls.status(directory, backend), as_json)
 
 
-def cancel(directory: RunArgument, as_json: JsonOption = False) -> None:
+def cancel(directory: RunArgument, as_json: JsonOption = False, backend: SameBackendOption = None) -> None:
     """Cancel a run's unfinished jobs. Finished ones are kept."""
     import labshadow as ls
 
-    _print_chunks(ls.cancel(directory), as_json)
+    _print_chunks(ls.cancel(directory, backend), as_json)
 
 
 def calibrate(

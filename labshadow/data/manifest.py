@@ -28,17 +28,31 @@ class Ensemble(BaseModel):
 
 
 class Job(BaseModel):
-    """One attempt to have a service run a chunk. The tag is on disk before the job is sent."""
+    """One job of a chunk. The tag is on disk before the job is sent, and a `twin` is one that was not wanted.
+
+    Nothing with this tag is sent again until `not_before`. The other fields are those of `JobStatus`.
+    """
 
     tag: str
     id: str | None = None
     state: Literal["sending", "accepted", "done", "failed", "cancelled", "lost"] = "sending"
     time: AwareDatetime
     message: str | None = None
+    not_before: AwareDatetime | None = None
+    ran: AwareDatetime | None = None
+    seconds: float | None = None
+    max_seconds: float | None = None
+    running: bool = False
+    temporary: bool = False
+    overran: bool = False
+    twin: bool = False
 
 
 class Chunk(BaseModel):
-    """Some consecutive settings. `sha256` is set once their shots have arrived."""
+    """Some consecutive settings. `sha256` is set once their shots have arrived, from the last of `jobs`.
+
+    `qpu_seconds` and `cost` are estimates for one job. An `unsettled` chunk may still have a live twin.
+    """
 
     index: NonNegativeInt
     settings: PositiveInt
@@ -48,14 +62,22 @@ class Chunk(BaseModel):
     time: AwareDatetime | None = None
     calibration: NonNegativeInt | None = None
     jobs: list[Job] = []
+    qpu_seconds: float | None = None
+    cost: float | None = None
+    unsettled: bool = False
 
 
 class CalibrationRequest(BaseModel):
-    """How each chunk calibrates."""
+    """How a run calibrates: in each chunk, or if `shared` in one job of its own.
+
+    Each calibration circuit has `shots_each` shots, by default as many as a setting.
+    """
 
     shots: PositiveInt
     groups: list[list[int]] = []
     damping: bool = False
+    shots_each: PositiveInt | None = None
+    shared: bool = False
 
 
 class Execution(BaseModel):
@@ -71,6 +93,11 @@ class Execution(BaseModel):
     calibration: CalibrationRequest | None = None
     #: What simulated shots are drawn from, if not `seed` itself.
     shot_seed: NonNegativeInt | None = None
+    terms: dict[str, Any] | None = None
+    max_qpu_seconds: float | None = None
+    max_cost: float | None = None
+    #: The entry point or `module:factory` by which the user named the backend.
+    given_name: str | None = None
 
 
 class Manifest(BaseModel):
@@ -84,3 +111,10 @@ class Manifest(BaseModel):
     execution: Execution | None = None
     chunks: list[Chunk] = []
     calibrations: list[CalibrationRecord] = []
+    #: The job of a shared calibration. Its index follows those of the chunks.
+    readout: Chunk | None = None
+
+    @property
+    def tasks(self) -> list[Chunk]:
+        """Everything that is measured, by index."""
+        return self.chunks if self.readout is None else [*self.chunks, self.readout]

@@ -22,6 +22,7 @@ from labshadow.errors import InputError, StorageError, refuse_existing, warn
 from labshadow.measurements.settings import Settings
 
 MANIFEST = "manifest.json"
+_CANCELLED = "cancelled"
 _BITS_PER_CHUNK = 2**24
 
 
@@ -44,7 +45,7 @@ class RunDirectory:
         if not (folder / MANIFEST).is_file():
             raise InputError(f"{folder} is not a run: it has no {MANIFEST}. Check the path.")
         manifest = _files.parse_record(Manifest, _files.read_bytes(folder / MANIFEST), folder / MANIFEST)
-        for index, chunk in enumerate(manifest.chunks):
+        for index, chunk in enumerate(manifest.tasks):
             if chunk.index != index or (chunk.calibration or 0) >= max(len(manifest.calibrations), 1):
                 raise StorageError(
                     f"{folder / MANIFEST} is damaged at chunk {index}. Restore it from a copy."
@@ -84,11 +85,30 @@ class RunDirectory:
             raise StorageError(
                 f"Another process is writing to {self.path}. Wait for it, or stop it."
             ) from None
+        except OSError as error:
+            raise StorageError(
+                f"{self.path} cannot be written to: {error.strerror}. Copy the run to a folder that can."
+            ) from error
         try:
             self.manifest = self.open(self.path).manifest
             yield
         finally:
             lock.release()
+
+    def is_complete(self) -> bool:
+        """Whether everything has arrived."""
+        return all(chunk.sha256 is not None for chunk in self.manifest.tasks)
+
+    def is_cancelled(self) -> bool:
+        """Whether the run is to send nothing more. A file says so, since cancelling cannot wait for the lock."""
+        return (self.path / _CANCELLED).exists()
+
+    def mark_cancelled(self, cancelled: bool) -> None:
+        """Stop the run from sending, or let it again."""
+        if cancelled:
+            _files.write_bytes(self.path / _CANCELLED, b"", overwrite=True)
+        else:
+            (self.path / _CANCELLED).unlink(missing_ok=True)
 
     def write_manifest(self) -> None:
         """Replace the manifest with the one in memory."""
@@ -199,7 +219,7 @@ class RunDirectory:
         chunks = self._check_arrivals(quiet)
         size = sum(chunk.shots for chunk in chunks) * self.manifest.ensemble.width
         limits.check("The run's shots × qubits", size, "MAX_ARRAY_BYTES", "Pass its path to ls.expectation.")
-        parts, notes = [], [] if len(chunks) == len(self.manifest.chunks) else [self._partial_note()]
+        parts, notes = [], [] if self.is_complete() else [self._partial_note()]
         for chunk in chunks:
             try:
                 parts.append(self.read_chunk(chunk.index))
@@ -209,12 +229,16 @@ class RunDirectory:
                 notes.append(f"Chunk {chunk.index} is damaged and was left out.")
                 warn(notes[-1])
         data = concatenate(parts)
-        job_ids = tuple(job.id for chunk in chunks for job in chunk.jobs if job.id and job.state == "done")
+        job_ids = tuple(job.id for chunk in chunks for job in chunk.jobs[-1:] if job.id)
         source = data.provenance.noting(*notes)
         return replace(data, provenance=source.model_copy(update={"job_ids": source.job_ids + job_ids}))
 
     def _partial_note(self) -> str:
-        return f"Only {len(self.arrived())} of {len(self.manifest.chunks)} chunks of the run have arrived."
+        arrived, total, readout = len(self.arrived()), len(self.manifest.chunks), self.manifest.readout
+        notes = [f"Only {arrived} of {total} chunks of the run have arrived."] * (arrived < total)
+        if readout is not None and readout.calibration is None:
+            notes.append("The run's readout calibration has not arrived, so estimates are not corrected.")
+        return " ".join(notes) or "The shots of the run's calibration are missing."
 
     def _check_arrivals(self, quiet: bool) -> list[Chunk]:
         chunks = self.arrived()
@@ -225,7 +249,7 @@ class RunDirectory:
         )
         if not chunks:
             raise InputError(f"No shots have arrived in {self.path} yet. {fix}.")
-        if len(chunks) < len(self.manifest.chunks) and not quiet:
+        if not self.is_complete() and not quiet:
             warn(f"{self._partial_note()} {fix} for the rest.")
         return chunks
 

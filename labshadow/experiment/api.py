@@ -1,22 +1,28 @@
 """Plan, run, submit and resume experiments."""
 
 import sys
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from labshadow._files import PathLike
-from labshadow.backends.base import Backend, QueuedBackend
+from labshadow.backends.base import Backend, as_queue
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.data.dataset import Dataset
 from labshadow.data.merging import concatenate
 from labshadow.data.storage import RunDirectory
-from labshadow.errors import refuse_existing, warn
+from labshadow.errors import InputError, LabshadowError, refuse_existing, warn
 from labshadow.experiment import stored
+from labshadow.experiment.job_states import State, state_of
 from labshadow.experiment.jobs import JobQueue
+from labshadow.experiment.ledger import as_budget
 from labshadow.experiment.measuring import check_client, measure_all
-from labshadow.experiment.planning import Plan, make_plan
+from labshadow.experiment.planning import make_plan, price_of
+from labshadow.experiment.plans import Plan, Price, require_priced
+from labshadow.experiment.rebuilding import backend_of
+from labshadow.experiment.reconciling import record_job
 from labshadow.measurements.schedules import Schedule
 
 Calibrate = bool | CalibrationPlan | ReadoutCalibration | None
@@ -30,13 +36,16 @@ def plan(
     seed: int | None = None,
     **options: Any,
 ) -> Plan:
-    """A dry run: check and compile, and count jobs, executions and QPU seconds. Nothing is sent.
+    """A dry run: check and compile, and count jobs, executions, QPU seconds and cost. Nothing is sent.
 
     >>> import labshadow as ls, stim
     >>> plan(stim.Circuit("H 0 1"), ls.PauliSchedule(2, 500, 10))
     stim: 1 job, 5,000 executions
     """
-    return make_plan(circuit, schedule, backend, calibrate, seed, options)
+    budget = [options.pop(name, None) for name in ("max_qpu_seconds", "max_cost")]
+    planned = make_plan(circuit, schedule, backend, calibrate, seed, options)
+    planned.refuse_above(*budget)
+    return planned
 
 
 def run(
@@ -48,6 +57,7 @@ def run(
     seed: int | None = None,
     *,
     max_qpu_seconds: float | None = None,
+    max_cost: float | None = None,
     client: Any = None,
     **options: Any,
 ) -> Dataset:
@@ -61,16 +71,20 @@ def run(
             A `CalibrationPlan` says how, and a `ReadoutCalibration` is used in place of a new one.
         out: A new directory that keeps the run as it arrives. Hardware runs always get one.
         seed: Fixes a whole simulated run, for given package versions. It defaults to the schedule's.
-        max_qpu_seconds: Refuse a run whose estimate is above this.
+        max_qpu_seconds, max_cost: A budget for the run's whole life, resends included. A run that is
+            estimated above it, or that cannot be priced, is refused.
         client: A Dask client to spread a simulator's chunks over. The bits are the same without it.
-        options: Passed to the adapter, such as `layout=[3, 4]` or `mode="batch"`.
+        options: Passed to the adapter, such as `layout=[3, 4]` or `mode="batch"`; and the fields of
+            `labshadow.backends.Terms`, such as `max_shots=2000` or `price_per_shot=0.01`.
 
     >>> import labshadow as ls, stim
     >>> run(stim.Circuit("H 0 \\n CX 0 1"), ls.PauliSchedule(2, 500), seed=1)
     <Dataset: 2 qubits, 500 random pauli settings, 500 shots>
     """
-    planned = _announced(circuit, schedule, backend, calibrate, out, seed, max_qpu_seconds, options)
-    if out is None and not isinstance(planned.backend, QueuedBackend):
+    planned = _announced(
+        circuit, schedule, backend, calibrate, out, seed, (max_qpu_seconds, max_cost), options
+    )
+    if out is None and not as_queue(planned.backend):
         return _run_in_memory(planned, client)
     return start(planned, out, wait=True, client=client).load()
 
@@ -84,6 +98,7 @@ def submit(
     seed: int | None = None,
     *,
     max_qpu_seconds: float | None = None,
+    max_cost: float | None = None,
     **options: Any,
 ) -> Path:
     """Like `run`, but return the run's directory once its jobs are queued. `resume` collects them.
@@ -92,7 +107,9 @@ def submit(
     >>> ls.load(submit(stim.Circuit("H 0"), ls.PauliSchedule(1, 50), out="submitted")).num_shots
     50
     """
-    planned = _announced(circuit, schedule, backend, calibrate, out, seed, max_qpu_seconds, options)
+    planned = _announced(
+        circuit, schedule, backend, calibrate, out, seed, (max_qpu_seconds, max_cost), options
+    )
     return start(planned, out, wait=False).path
 
 
@@ -103,15 +120,15 @@ def _announced(
     calibrate: Calibrate,
     out: PathLike | None,
     seed: int | None,
-    budget: float | None,
+    budget: tuple[float | None, float | None],
     options: dict[str, Any],
 ) -> Plan:
     if out is not None:
         refuse_existing(Path(out))
     planned = make_plan(circuit, schedule, backend, calibrate, seed, options)
-    if isinstance(planned.backend, QueuedBackend) and sys.stderr and sys.stderr.isatty():
+    if as_queue(planned.backend) and sys.stderr and sys.stderr.isatty():
         print(planned, file=sys.stderr)
-    planned.refuse_above(budget)
+    planned.refuse_above(*budget)
     return planned
 
 
@@ -155,47 +172,115 @@ def _advance(
     resubmit: bool,
     client: Any,
 ) -> None:
-    if isinstance(backend, QueuedBackend):
-        JobQueue(directory, backend, circuit, prepared).advance(wait=wait, resubmit=resubmit)
-        return
-    if not prepared:
-        stored.prepare(directory, backend)
-    missing = [
-        stored.work_of(directory, chunk) for chunk in directory.manifest.chunks if chunk.sha256 is None
-    ]
-    for work, arrays in measure_all(missing, backend, circuit, stored.read_compiled(directory), client):
-        stored.store(directory, work, arrays)
+    try:
+        if queue := as_queue(backend):
+            JobQueue(directory, queue, circuit, prepared).advance(wait=wait, resubmit=resubmit)
+            return
+        if not prepared:
+            stored.prepare(directory, backend)
+        missing = [
+            stored.work_of(directory, chunk) for chunk in directory.manifest.tasks if chunk.sha256 is None
+        ]
+        for work, arrays in measure_all(missing, backend, circuit, stored.read_compiled(directory), client):
+            stored.store(directory, work, arrays)
+    except KeyboardInterrupt:
+        jobs = f' Its jobs go on; "labshadow cancel {directory.path}" stops them.' * bool(as_queue(backend))
+        warn(
+            f'Interrupted. Nothing is lost: run "labshadow resume {directory.path}" to finish the run.{jobs}'
+        )
+        raise
 
 
 def finish(
-    path: PathLike, backend: Any = None, *, wait: bool = True, resubmit: bool = False, client: Any = None
+    path: PathLike,
+    backend: Any = None,
+    *,
+    wait: bool = True,
+    resubmit: bool = False,
+    client: Any = None,
+    max_qpu_seconds: float | None = None,
+    max_cost: float | None = None,
+    adopt: Mapping[int, str] | None = None,
 ) -> RunDirectory:
     """`resume`, without loading the shots."""
     directory = RunDirectory.open(path)
-    if directory.manifest.execution is not None:
+    if directory.manifest.execution is None or stored.is_finished(directory):
+        return directory
+    try:
         with directory.locked():
             stored.recover(directory)
-            if len(directory.arrived()) < len(directory.manifest.chunks):
-                adapter, circuit = stored.backend_of(directory, backend), stored.read_circuit(directory)
+            if not stored.is_finished(directory):
+                adapter, circuit = backend_of(directory, backend), stored.read_circuit(directory)
+                _change_budget(directory, adapter, circuit, max_qpu_seconds, max_cost)
+                _adopt(directory, adopt or {})
                 _advance(
                     directory, adapter, circuit, prepared=False, wait=wait, resubmit=resubmit, client=client
                 )
+    except LabshadowError as error:
+        if not stored.is_finished(RunDirectory.open(path), ignore_twins=True):
+            raise
+        warn(f"All shots have arrived, but the run could not be checked for twins. {error}")
     return directory
 
 
+def _change_budget(
+    directory: RunDirectory, backend: Backend, circuit: Any, seconds: float | None, money: float | None
+) -> None:
+    if seconds is None and money is None:
+        return
+    execution, tasks = stored.execution_of(directory), directory.manifest.tasks
+    if all(
+        (chunk.qpu_seconds, chunk.cost) == (None, None) for chunk in tasks
+    ):  # some runs store no estimates
+        stored.prepare(directory, backend)
+        for chunk in tasks:
+            chunk.qpu_seconds, chunk.cost = price_of(
+                backend, stored.work_of(directory, chunk).requests(circuit)
+            )
+    require_priced(backend, [Price(chunk.qpu_seconds, chunk.cost) for chunk in tasks], seconds, money)
+    for name, amount in (("max_qpu_seconds", seconds), ("max_cost", money)):
+        if amount is not None:
+            setattr(execution, name, as_budget(amount, name))
+    directory.write_manifest()
+
+
+def _adopt(directory: RunDirectory, jobs: Mapping[int, str]) -> None:
+    tasks = directory.manifest.tasks
+    doubtful = [chunk.index for chunk in tasks if state_of(chunk) is State.DOUBTFUL]
+    for index, job_id in jobs.items():
+        if index not in doubtful:
+            raise InputError(f"Chunk {index} has no job in doubt. Those that have one: {doubtful or 'none'}.")
+        if any(job.id == job_id for chunk in tasks for job in chunk.jobs):
+            raise InputError(f"Job {job_id} is already part of this run. Look for the one that is not.")
+        record_job(tasks[index], tasks[index].jobs[-1].tag, str(job_id))
+        directory.write_manifest()
+
+
 def resume(
-    path: PathLike, backend: Any = None, *, wait: bool = True, resubmit: bool = False, client: Any = None
+    path: PathLike,
+    backend: Any = None,
+    *,
+    wait: bool = True,
+    resubmit: bool = False,
+    client: Any = None,
+    max_qpu_seconds: float | None = None,
+    max_cost: float | None = None,
+    adopt: Mapping[int, str] | None = None,
 ) -> Dataset:
     """Finish a run from wherever it stopped, without repeating any job that was accepted.
 
     Args:
-        backend: Needed only if the run used your own backend object or adapter.
+        backend: Needed only if the run used your own backend object, adapter or `module:factory`.
         wait: With False, collect what has finished and return that part.
-        resubmit: Also send again the chunks whose jobs were cancelled, or whose results are lost.
+        resubmit: Also pay again for what needs asking: chunks that were cancelled, that ran out of time or
+            failed three times, or whose results an earlier command reported lost.
         client: A Dask client, as in `run`.
+        max_qpu_seconds, max_cost: A new budget for the whole run, counting what is already spent.
+        adopt: {chunk: job id}, for a job in doubt that you found in the provider's own list.
 
     >>> import labshadow as ls, stim
     >>> resume(submit(stim.Circuit("H 0"), ls.PauliSchedule(1, 50), out="resumed")).num_shots
     50
     """
-    return finish(path, backend, wait=wait, resubmit=resubmit, client=client).load()
+    budget = {"max_qpu_seconds": max_qpu_seconds, "max_cost": max_cost}
+    return finish(path, backend, wait=wait, resubmit=resubmit, client=client, adopt=adopt, **budget).load()

@@ -37,7 +37,8 @@ def calibrate(
     qubits, shots = list(as_qubits(physical_qubits, limits.MAX_QUBITS)), as_count(shots, "shots")
     placed = takes_layout(backend)
     circuit = QuantumCircuit(len(qubits) if placed else max(qubits) + 1, name="calibration")
-    schedule = BasisSchedule(["Z" * len(qubits)], -(-shots // 16), qubits=None if placed else qubits)
+    each = max(-(-shots // 16), options.get("min_shots", 1))
+    schedule = BasisSchedule(["Z" * len(qubits)], each, qubits=None if placed else qubits)
     options = {"layout": qubits, **options} if placed else options
     data = run(
         circuit,

@@ -13,19 +13,29 @@ from labshadow.backends.base import Backend, Request
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.data.dataset import Dataset
 from labshadow.data.encoding import pack_bits, unpack_bits
-from labshadow.data.manifest import Execution
+from labshadow.data.manifest import CalibrationRequest, Execution
 from labshadow.errors import BackendError, InputError, UnanswerableError, warn
 from labshadow.measurements.settings import PauliSettings, Settings
 
 
 @dataclass(frozen=True, eq=False)
 class ChunkWork:
-    """A chunk's settings, and the Cliffords of its damping calibration if it has one."""
+    """A chunk's settings, and the Cliffords of its damping calibration if it has one.
+
+    The job of a shared calibration is `only_readout`; it takes the width of a shot from the settings.
+    """
 
     execution: Execution
     index: int
     settings: Settings
     reference: Settings | None
+    only_readout: bool = False
+
+    @property
+    def _readout(self) -> CalibrationRequest | None:
+        """The readout calibration that this chunk takes."""
+        calibration = self.execution.calibration
+        return calibration if calibration is not None and calibration.shared == self.only_readout else None
 
     def requests(self, circuit: Any) -> list[Request]:
         """The measurement itself, then any readout calibration, then any damping calibration."""
@@ -33,49 +43,48 @@ class ChunkWork:
 
         execution, width = self.execution, self.settings.width
         wires, size = tuple(execution.wires), circuit.num_qubits
-        asked = [(circuit, wires, self.settings)]
-        if execution.calibration is not None:
-            plan = CalibrationPlan(execution.calibration.shots, execution.calibration.groups)
-            patterns = plan.patterns(width, execution.shots)
+        seed = execution.seed if execution.shot_seed is None else execution.shot_seed
+        asked = [] if self.only_readout else [(circuit, wires, self.settings, execution.shots)]
+        if (readout := self._readout) is not None:
+            shots = readout.shots_each or execution.shots
+            patterns = CalibrationPlan(readout.shots, readout.groups).patterns(width, shots)
             # Preparing a pattern is a twirled Z measurement of |0…0>.
             flipped = replace(PauliSettings.from_bases(np.full_like(patterns, 2)), flips=patterns)
             ancillas = range(size, size + width - len(wires))
-            asked.append((QuantumCircuit(size + len(ancillas)), (*wires, *ancillas), flipped))
+            asked.append((QuantumCircuit(size + len(ancillas)), (*wires, *ancillas), flipped, shots))
         if self.reference is not None:
-            asked.append((QuantumCircuit(size), wires, self.reference))
-        seed = execution.seed if execution.shot_seed is None else execution.shot_seed
+            asked.append((QuantumCircuit(size), wires, self.reference, execution.shots))
         return [
-            Request(*each, execution.shots, child_seed(seed, 1, self.index, part), reference=part > 0)
-            for part, each in enumerate(asked)
+            Request(*each, child_seed(seed, 1, self.index, part), reference=part > 0)
+            for part, each in enumerate(asked, self.only_readout)
         ]
 
     def arrays(self, requests: Sequence[Request], answers: Sequence[Any]) -> dict[str, Array]:
         """The content of the chunk's shots file."""
-        bits = [_checked(request, answer) for request, answer in zip(requests, answers, strict=True)]
-        shots = self.execution.shots
-        arrays = {
-            "bits": _untwirled(self.settings, bits[0]),
-            "shots": np.full(len(self.settings), shots, np.min_scalar_type(shots)),
-        }
-        if self.execution.calibration is not None:
-            arrays |= {
-                "prepared": pack_bits(requests[1].settings.flips_or_zeros()),
-                "measured": pack_bits(bits[1]),
-            }
+        if len(answers) != len(requests):
+            raise BackendError(f"The backend returned {len(answers)} arrays for {len(requests)} requests.")
+        parts = iter(
+            [(request, _checked(request, answer)) for request, answer in zip(requests, answers, strict=True)]
+        )
+        arrays, shots = {}, self.execution.shots
+        if not self.only_readout:
+            arrays["bits"] = _untwirled(*next(parts))
+            arrays["shots"] = np.full(len(self.settings), shots, np.min_scalar_type(shots))
+        if self._readout is not None:
+            request, bits = next(parts)
+            arrays |= {"prepared": pack_bits(request.settings.flips_or_zeros()), "measured": pack_bits(bits)}
         if self.reference is not None:
-            arrays["reference_bits"] = _untwirled(self.reference, bits[2])
+            arrays["reference_bits"] = _untwirled(*next(parts))
         return arrays
 
     def calibration(self, arrays: Mapping[str, Array], **origin: Any) -> ReadoutCalibration | None:
         """Fit the chunk's own calibration."""
-        if self.execution.calibration is None:
+        if self._readout is None:
             return None
         width, shots = self.settings.width, self.execution.shots
-        prepared = np.repeat(unpack_bits(arrays["prepared"], width), shots, axis=0)
+        prepared = np.repeat(unpack_bits(arrays["prepared"], width), arrays["measured"].shape[1], axis=0)
         measured = unpack_bits(arrays["measured"], width).reshape(-1, width)
-        readout = ReadoutCalibration.from_shots(
-            prepared, measured, groups=self.execution.calibration.groups, **origin
-        )
+        readout = ReadoutCalibration.from_shots(prepared, measured, groups=self._readout.groups, **origin)
         if self.reference is None:
             return readout
         from labshadow.estimators.robust import calibrate_damping
@@ -117,6 +126,7 @@ def _checked(request: Request, answer: Any) -> Bits:
     return bits.reshape(shape)
 
 
-def _untwirled(settings: Settings, bits: Bits) -> Bits:
+def _untwirled(request: Request, bits: Bits) -> Bits:
+    settings = request.settings
     plain = bits if settings.flips is None else bits ^ settings.flips[:, None]
     return pack_bits(plain.reshape(-1, settings.width))

@@ -1,162 +1,326 @@
-"""Queued jobs: each chunk is paid for once, whatever dies and whenever.
+"""Driving the chunks of one locked run through the life cycle in `job_states`."""
 
-A tag is on disk before its job is sent. After any doubt the tag is searched for before sending again.
-"""
-
+import contextlib
 import time
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from functools import partial
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from labshadow._progress import progress, track
-from labshadow.backends.base import JobStatus, QueuedBackend
+from labshadow.backends.base import QueuedBackend
 from labshadow.data.manifest import Chunk, Job
 from labshadow.data.storage import RunDirectory
-from labshadow.errors import BackendError, TransientBackendError, warn
+from labshadow.errors import (
+    AccountError,
+    BackendError,
+    MissingResultError,
+    RefusedError,
+    TransientBackendError,
+    UnansweredError,
+    warn,
+)
 from labshadow.experiment import stored
-from labshadow.experiment.retries import retrying
+from labshadow.experiment.job_states import Permission, State, choose_job, obstacle, state_of, tags_of
+from labshadow.experiment.ledger import ledgers
+from labshadow.experiment.reconciling import Reconciler, record_job
 
-_AUTOMATIC_ATTEMPTS = 3
+#: A call that began longer ago than this cannot still be accepted.
+_LONGEST_CALL = timedelta(hours=1)
+
+
+class _HeldBackError(BackendError):
+    """The budget or the allowance has no room for a job, until others end for less than their limits."""
 
 
 @dataclass
 class JobQueue:
-    """Drives the jobs of one locked run."""
+    """One command's work on a run. `troubles` holds what stopped each chunk, by its index."""
 
     run: RunDirectory
     backend: QueuedBackend
     circuit: Any
     prepared: bool
+    troubles: dict[int, BackendError] = field(default_factory=dict)
 
     def advance(self, *, wait: bool, resubmit: bool) -> None:
-        """Collect what has finished, send what is due, and optionally wait for the rest.
-
-        Failed jobs are sent again. Cancelled and lost ones may be wanted so, or paid for, and need `resubmit`.
-        """
+        """Collect what has finished, send what may be sent, and optionally wait for the rest."""
+        self._execution, self._tasks = stored.execution_of(self.run), self.run.manifest.tasks
+        self._service = Reconciler(self.backend, self._execution.id, self._report)
+        self._resubmit, self._wait, self._sent = resubmit, wait, set[int]()
+        self._lost_before = {job.id for chunk in self._tasks for job in chunk.jobs if job.state == "lost"}
+        self._saved = self.run.manifest.model_copy(deep=True)
+        if resubmit:
+            self.run.mark_cancelled(False)
         try:
-            self.collect()
-            again = ("failed", "cancelled", "lost") if resubmit else ("failed",)
-            self._send([c for c in self._open() if not c.jobs or c.jobs[-1].state in ("sending", *again)])
-            with progress("Waiting for jobs", len(self._open())) as advance:
-                while wait and (before := len(self._in_state("accepted"))):
-                    self._send(self.collect())
-                    waiting = len(self._in_state("accepted"))
-                    advance(max(before - waiting, 0))
-                    time.sleep(self.backend.poll_seconds if waiting else 0)
+            for chunk in self._tasks:
+                if chunk.unsettled or not (chunk.sha256 or self.prepared):  # a new run has nothing to find
+                    self._update(chunk, first=True)
+            self._send(self._due())
+            self._wait_for_jobs()
         except BackendError as error:
-            fix = f'Nothing is lost: run "labshadow resume {self.run.path}" to go on.'
-            raise type(error)(f"{error} {fix}") from None
-        self._report_stopped()
+            raise type(error)(
+                f'{error} Nothing is lost: run "labshadow resume {self.run.path}" to go on.'
+            ) from None
+        self._raise_troubles()
 
-    def collect(self) -> list[Chunk]:
-        """Poll each job once and store finished ones. Returns the chunks whose failure looks temporary."""
-        worth_retrying = []
-        for chunk in self._in_state("sending"):
-            retrying(self.backend, partial(self._adopt, chunk.jobs[-1]))
-        for chunk in self._in_state("accepted", "lost"):
-            status = self._poll(chunk)
-            if status.temporary and len(chunk.jobs) < _AUTOMATIC_ATTEMPTS:
-                worth_retrying.append(chunk)
-        return worth_retrying
+    def _wait_for_jobs(self) -> None:
+        with progress("Waiting for jobs", len(self._live())) as advance:
+            while self._wait and (live := self._live()):
+                for chunk in live:
+                    self._update(chunk)
+                ended = len(live) - len(self._live())
+                if ended:
+                    self._send(self._due())
+                advance(ended)
+                time.sleep(self.backend.poll_seconds if self._live() else 0)
 
-    def _open(self) -> list[Chunk]:
-        return [chunk for chunk in self.run.manifest.chunks if chunk.sha256 is None]
+    def _live(self) -> list[Chunk]:
+        return [
+            each for each in self._tasks if state_of(each) is State.LIVE and each.index not in self.troubles
+        ]
 
-    def _in_state(self, *states: str) -> list[Chunk]:
-        return [chunk for chunk in self._open() if chunk.jobs and chunk.jobs[-1].state in states]
+    def _report(self, message: str) -> None:
+        self.run.manifest.provenance = self.run.manifest.provenance.noting(message)
+        warn(message)
 
-    def _poll(self, chunk: Chunk) -> JobStatus:
-        job = chunk.jobs[-1]
-        job_id = str(job.id)
-        status = retrying(self.backend, lambda: self.backend.poll(job_id))
-        if status.state == "done":
-            work = stored.work_of(self.run, chunk)
-            requests = work.requests(self.circuit)
-            try:
-                arrays = work.arrays(
-                    requests, retrying(self.backend, lambda: self.backend.fetch(job_id, requests))
-                )
-            except BackendError as error:
-                status = JobStatus("lost", f"Its result could not be had: {error}")
-            else:
-                chunk.time = status.time
-                stored.store(self.run, work, arrays)
-                return status
-        state = "accepted" if status.state == "waiting" else status.state
-        if state != job.state:
-            job.state, job.message = state, status.message
+    def _save(self) -> None:
+        if self.run.manifest != self._saved:
             self.run.write_manifest()
-        return status
+            self._saved = self.run.manifest.model_copy(deep=True)
 
-    def _send(self, chunks: list[Chunk]) -> None:
+    @contextlib.contextmanager
+    def _on_its_own(self, chunk: Chunk) -> Iterator[None]:
+        """Keep a chunk's trouble from the others, and save whatever was learnt."""
+        try:
+            yield
+        except AccountError:
+            self._save()
+            raise
+        except BackendError as error:
+            self.troubles[chunk.index] = error
+        self._save()
+
+    def _update(self, chunk: Chunk, *, first: bool = False) -> None:
+        """Poll a chunk's jobs, collect one that has finished, and cancel twins."""
+        with self._on_its_own(chunk):
+            if first:
+                with self._on_its_own(chunk):  # known jobs can be collected without the search
+                    self._service.search(chunk)
+            self._service.poll(chunk, thoroughly=first)
+            while state_of(chunk) is State.FINISHED:
+                self._collect(chunk, chunk.jobs[-1])
+            if state_of(chunk) is not State.LIVE and not (first and chunk.index not in self.troubles):
+                self._service.search(chunk)
+                self._service.poll(chunk)
+                while state_of(chunk) is State.FINISHED:
+                    self._collect(chunk, chunk.jobs[-1])
+            self._service.cancel_twins(chunk)
+            if state_of(chunk) is State.ARRIVED:
+                chunk.unsettled = any(job.state == "accepted" for job in chunk.jobs)
+                self.troubles.pop(chunk.index, None)
+
+    def _collect(self, chunk: Chunk, job: Job) -> None:
+        work = stored.work_of(self.run, chunk)
+        requests = work.requests(self.circuit)
+        try:
+            arrays = work.arrays(
+                requests, self._service.call(lambda: self.backend.fetch(str(job.id), requests))
+            )
+        except BackendError as error:
+            if isinstance(error, TransientBackendError | RefusedError) and not isinstance(
+                error, MissingResultError
+            ):
+                raise
+            job.state, job.message = "lost", f"Its result could not be had: {error}"
+            self._service.found_lost.add(job.id)
+            choose_job(chunk)
+            return
+        chunk.time, chunk.unsettled, job.twin = job.ran, True, False
+        self.run.write_manifest()  # so that shots found after a crash are credited to this job
+        stored.store(self.run, work, arrays)
+
+    def _permission(self, chunk: Chunk) -> Permission:
+        return Permission(
+            resubmit=self._resubmit and chunk.index not in self._sent and not self.run.is_cancelled(),
+            stopped=self.run.is_cancelled(),
+            searchable=self.backend.searchable,
+            written_off=frozenset(self._lost_before & self._service.found_lost),
+        )
+
+    def _is_due(self, chunk: Chunk) -> bool:
+        state, trouble = state_of(chunk), self.troubles.get(chunk.index)
+        if state in (State.LIVE, State.FINISHED, State.ARRIVED) or obstacle(chunk, self._permission(chunk)):
+            return False
+        if chunk.index in self._sent and not (state is State.FAILED and chunk.jobs[-1].temporary):
+            return False
+        return trouble is None or isinstance(trouble, _HeldBackError)
+
+    def _due(self) -> list[Chunk]:
+        return [chunk for chunk in self._tasks if self._is_due(chunk)]
+
+    def _send(self, chunks: Sequence[Chunk]) -> None:
         if not chunks:
             return
         if not self.prepared:
-            stored.prepare(self.run, self.backend)
-            self.prepared = True
-        with self.backend.submitting(len(chunks)):
-            for chunk in track(chunks, "Submitting jobs", len(chunks)):
-                self._send_one(chunk)
-
-    def _send_one(self, chunk: Chunk) -> None:
-        requests = stored.work_of(self.run, chunk).requests(self.circuit)
-        doubtful = bool(chunk.jobs) and chunk.jobs[-1].state == "sending"
-        if not doubtful:
-            tag = f"labshadow-{stored.execution_of(self.run).id}-{chunk.index}-{len(chunk.jobs)}"
-            chunk.jobs.append(Job(tag=tag, time=datetime.now(UTC)))
-            self.run.write_manifest()
-        job = chunk.jobs[-1]
-
-        def attempt() -> None:
-            nonlocal doubtful
-            if doubtful and self._adopt(job):
+            try:
+                stored.prepare(self.run, self.backend)
+            except BackendError as error:  # the jobs that are live can still be collected
+                self.troubles.update(dict.fromkeys((chunk.index for chunk in chunks), error))
                 return
-            doubtful = True
-            job_id = self.backend.submit(requests, job.tag)
-            try:
-                # The client repeats a request that got a 5xx answer, which can create a twin.
-                found = self._adopt(job, job_id)
-            except TransientBackendError:
-                found = False
-            if not found:
-                self._accept(job, job_id)
-
-        retrying(self.backend, attempt)
-
-    def _adopt(self, job: Job, known: str | None = None) -> bool:
-        """Take the oldest job with this tag, and cancel any twins. False if there is none."""
-        ids = self.backend.find(job.tag)
-        ids += [known] if known and known not in ids else []
-        if not ids:
-            return False
-        self._accept(job, ids[0])
-        for twin in ids[1:]:
-            try:
-                self.backend.cancel(twin)
-            except BackendError as error:
-                warn(
-                    f"Job {twin} repeats job {ids[0]} and could not be cancelled; its shots are not used. {error}"
-                )
-        return True
-
-    def _accept(self, job: Job, job_id: str) -> None:
-        job.id, job.state = job_id, "accepted"
-        self.run.write_manifest()
-
-    def _report_stopped(self) -> None:
-        stopped = [chunk.jobs[-1] for chunk in self._in_state("failed", "cancelled", "lost")]
-        if not stopped:
-            return
-        details = " ".join(f"Job {job.id}: {job.state}. {job.message or ''}".strip() for job in stopped[:3])
-        command = f"labshadow resume {self.run.path}"
-        fixes = {
-            "failed": f'"{command}" sends the failed chunks again.',
-            "lost": f'"{command}" asks for lost results again; add --resubmit to pay for new ones.',
-            "cancelled": f'"{command} --resubmit" sends the cancelled chunks again.',
-        }
-        advice = " ".join(fix for state, fix in fixes.items() if any(job.state == state for job in stopped))
-        raise BackendError(
-            f"{len(stopped)} of {len(self.run.manifest.chunks)} jobs gave no shots. {details} "
-            f"The {len(self.run.arrived())} that did are saved and can be estimated from. {advice}"
+            self.prepared = True
+        limits = {}
+        for place, chunk in enumerate(chunks):
+            self.troubles.pop(chunk.index, None)
+            with self._on_its_own(chunk):
+                limits[chunk.index] = self._limit(chunk, len(chunks) - place)
+        chunks = [chunk for chunk in chunks if chunk.index in limits]
+        seconds, most = (
+            sum(chunk.qpu_seconds or 0 for chunk in chunks),
+            sum(each or 0 for each in limits.values()),
         )
+        with contextlib.ExitStack() as stack:
+            group = self.backend.submitting_within
+            self._service.call(lambda: stack.enter_context(group(len(chunks), seconds, most or None)))
+            for place, chunk in enumerate(track(chunks, "Submitting jobs", len(chunks))):
+                with self._on_its_own(chunk):
+                    self._send_one(chunk, len(chunks) - place)
+
+    def _limit(self, chunk: Chunk, borrowers: int) -> float | None:
+        """The time limit for a new job of this chunk, if the budget has room for one."""
+        if any(not isinstance(each, _HeldBackError) for each in self.troubles.values()):
+            borrowers = 0  # a chunk that could not be searched for may hold what seems to be left over
+        seconds, money = ledgers(self._execution, self._tasks)
+        if money is not None and money.room(chunk, borrowers=borrowers) < (chunk.cost or 0):
+            raise _HeldBackError(
+                f"The budget of {money.budget:,g} has no room for another job that costs {chunk.cost:,.2f}. "
+                'Raise it with "labshadow resume" and --max-cost.'
+            )
+        if seconds is None:
+            return None
+        room = seconds.room(chunk, borrowers=borrowers)
+        need = max(
+            [
+                seconds.needs[chunk.index],
+                1,
+                *((job.max_seconds or 0) + 1 for job in chunk.jobs if job.overran),
+            ]
+        )
+        if room < need:
+            raise _HeldBackError(
+                f"The budget of {seconds.budget:,g} QPU seconds leaves {max(room, 0):g} for a job that needs at least "
+                f'{need:g}. Raise it with "labshadow resume" and --max-qpu-seconds.'
+            )
+        return room
+
+    def _require_allowance(self, chunk: Chunk) -> None:
+        try:
+            left = self.backend.allowance()
+        except BackendError:
+            return  # the service itself refuses what is over
+        queued = sum(each.qpu_seconds or 0 for each in self._tasks if state_of(each) is State.LIVE)
+        if left is not None and left < queued + (chunk.qpu_seconds or 0):
+            raise _HeldBackError(
+                f"The instance's allowance has {left:,.0f} QPU seconds left, too few for this job beside those "
+                "that are waiting. Resume when it is renewed."
+            )
+
+    def _send_one(self, chunk: Chunk, borrowers: int) -> None:
+        if state_of(chunk) is State.DOUBTFUL and self.backend.searchable:
+            self._outwait(chunk.jobs[-1])
+        self._require_allowance(chunk)
+        self._service.call(lambda: self._attempt(chunk, borrowers))
+        self._save()
+        if state_of(chunk) is not State.LIVE:
+            return self._update(chunk)
+        with contextlib.suppress(TransientBackendError):  # it is searched for again at collection
+            if self.backend.searchable and self._service.search_tag(chunk, chunk.jobs[-1].tag):
+                self._update(chunk)
+        if self.run.is_cancelled() and state_of(chunk) is State.LIVE:  # while the job was on its way
+            self._service.call(lambda: self.backend.cancel(str(chunk.jobs[-1].id)))
+
+    def _outwait(self, job: Job) -> None:
+        """Let an earlier command's call be accepted, if it still can be, before searching for its job."""
+        now, settle = datetime.now(UTC), self.backend.settle_seconds
+        if job.not_before is None and now - job.time < _LONGEST_CALL:
+            job.not_before = now + timedelta(seconds=settle)
+        seconds = ((job.not_before or now) - now).total_seconds()
+        if seconds > max(settle, 5) and not self._wait:
+            raise BackendError(f"An earlier submission may still be accepted. Resume in {seconds:.0f} s.")
+        time.sleep(max(seconds, 0))
+
+    def _attempt(self, chunk: Chunk, borrowers: int) -> None:
+        """Search, then send if that is still called for. A transient error has all of this repeated."""
+        known = len([job for job in chunk.jobs if job.id])
+        self._service.search(chunk)
+        if len([job for job in chunk.jobs if job.id]) > known:
+            self._service.poll(chunk)
+        if not self._is_due(chunk):
+            return
+        if state_of(chunk) is State.DOUBTFUL and not self.backend.searchable:
+            chunk.jobs[-1].state, chunk.jobs[-1].message = "lost", "It may have been accepted."
+        limit, fresh = self._limit(chunk, borrowers), state_of(chunk) is not State.DOUBTFUL
+        earlier = chunk.jobs[-1] if chunk.jobs and fresh else None
+        if fresh:
+            chunk.jobs.append(Job(tag=self._service.next_tag(chunk), time=datetime.now(UTC)))
+        job = chunk.jobs[-1]
+        job.time, job.not_before = datetime.now(UTC), None
+        job.max_seconds = limit if fresh or limit is None else max(limit, job.max_seconds or 0)
+        if earlier is not None:
+            self._report(
+                f"Chunk {chunk.index} is sent again, as attempt {len(tags_of(chunk))}. "
+                f"Job {earlier.id or earlier.tag}: {earlier.state}. {earlier.message or ''}".strip()
+            )
+        self._save()
+        requests = stored.work_of(self.run, chunk).requests(self.circuit)
+        try:
+            job_id = self.backend.submit([replace(each, max_seconds=limit) for each in requests], job.tag)
+        except BackendError as error:
+            self._after_failed_call(chunk, error, fresh)
+            raise
+        self._sent.add(chunk.index)
+        record_job(chunk, job.tag, job_id)
+
+    def _after_failed_call(self, chunk: Chunk, error: BackendError, fresh: bool) -> None:
+        if isinstance(error, RefusedError):
+            del chunk.jobs[len(chunk.jobs) - fresh :]  # this call made no job
+            return
+        if not self.backend.searchable:
+            self._sent.add(chunk.index)
+            raise BackendError(f"{error} {obstacle(chunk, self._permission(chunk))}") from None
+        alive = error.seconds if isinstance(error, UnansweredError) else self.backend.settle_seconds
+        chunk.jobs[-1].not_before = datetime.now(UTC) + timedelta(seconds=alive)
+        self._save()
+        if isinstance(error, TransientBackendError):
+            time.sleep(self.backend.settle_seconds)
+
+    def _raise_troubles(self) -> None:
+        details, advice = [], dict[str, None]()
+        for chunk in self._tasks:
+            state, job, trouble = (
+                state_of(chunk),
+                chunk.jobs[-1] if chunk.jobs else None,
+                self.troubles.get(chunk.index),
+            )
+            if state is State.ARRIVED and trouble:
+                warn(
+                    f'Chunk {chunk.index} could not be checked for twins; "labshadow resume" tries again. {trouble}'
+                )
+            if state is State.ARRIVED or (state is State.LIVE and not trouble):
+                continue
+            name = f"Job {job.id}" if job and job.id else f"Chunk {chunk.index}"
+            details.append(
+                f"{name}: {state.value}. {(job and job.message) or ''} {trouble or ''}".replace(
+                    "  ", " "
+                ).strip()
+            )
+            if state not in (State.LIVE, State.FINISHED) and (
+                fix := obstacle(chunk, self._permission(chunk))
+            ):
+                advice[fix] = None
+        if details:
+            raise BackendError(
+                f"{len(details)} of {len(self._tasks)} jobs gave no shots. {' '.join(details[:3])} The "
+                f'{len(self.run.arrived())} that did are saved and can be estimated from. "labshadow resume '
+                f'{self.run.path}" goes on, and sends failed jobs again. {" ".join(advice)}'.strip()
+            )

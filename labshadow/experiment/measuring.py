@@ -7,7 +7,7 @@ from typing import Any
 from labshadow._arrays import Array
 from labshadow._dask import spread
 from labshadow._progress import track
-from labshadow.backends.base import Backend, QueuedBackend
+from labshadow.backends.base import Backend, as_queue
 from labshadow.backends.selection import named_backend
 from labshadow.errors import InputError
 from labshadow.experiment.chunks import ChunkWork
@@ -15,7 +15,7 @@ from labshadow.experiment.chunks import ChunkWork
 
 def check_client(backend: Backend, client: Any) -> None:
     """Workers rebuild a simulator from its name, so only those can be spread."""
-    if client is not None and (isinstance(backend, QueuedBackend) or backend.options() is None):
+    if client is not None and (as_queue(backend) or not backend.free or backend.options() is None):
         raise InputError(
             f"Only simulators given by name run on Dask, not {backend.name!r}. Leave out the client."
         )

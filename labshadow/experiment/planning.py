@@ -2,8 +2,7 @@
 
 import contextlib
 import secrets
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from importlib import metadata
 from typing import Any
@@ -12,57 +11,29 @@ import stim
 
 from labshadow._progress import track
 from labshadow._seeds import child_seed, resolve_seed, seed_of
-from labshadow.backends.base import Backend, Request
+from labshadow.backends.base import Backend, Request, as_queue
+from labshadow.backends.compiler import CompilingBackend
+from labshadow.backends.placement import refuse_idle_register
 from labshadow.backends.selection import select_backend
+from labshadow.backends.terms import Terms
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.calibration.matching import matched
 from labshadow.calibration.patterns import as_groups
 from labshadow.circuits.preparation import Preparation, as_preparation
 from labshadow.circuits.writing import circuit_text
-from labshadow.data.manifest import CalibrationRequest, Execution, Manifest
+from labshadow.data.manifest import CalibrationRequest, Execution
 from labshadow.data.provenance import Provenance
 from labshadow.data.storage import new_manifest
-from labshadow.errors import InputError, warn
+from labshadow.errors import AccountError, BackendError, InputError, warn
 from labshadow.experiment.chunks import ChunkWork
+from labshadow.experiment.plans import Plan, Price
 from labshadow.experiment.retries import retrying
 from labshadow.measurements.cliffords import CliffordSettings
 from labshadow.measurements.schedules import CliffordSchedule, Schedule
 from labshadow.measurements.settings import Settings
 
+_CALIBRATION_CIRCUITS = 8
 _PACKAGES = ("labshadow", "numpy", "stim", "qiskit", "qiskit-aer", "qiskit-ibm-runtime")
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Plan:
-    """A run that is ready to start. `qpu_seconds` is a lower bound, and None where shots have no price."""
-
-    backend: Backend
-    circuit: Any
-    compiled: Any
-    manifest: Manifest
-    chunks: list[ChunkWork]
-    executions: int
-    qpu_seconds: float | None
-
-    @property
-    def jobs(self) -> int:
-        """The number of jobs, one per chunk."""
-        return len(self.chunks)
-
-    def refuse_above(self, max_qpu_seconds: float | None) -> None:
-        """Raise if the estimate is over a budget."""
-        if max_qpu_seconds is not None and not (self.qpu_seconds or 0) <= max_qpu_seconds:
-            raise InputError(
-                f"The run needs about {self.qpu_seconds or 0:,.1f} QPU seconds, over the budget of "
-                f"{max_qpu_seconds:g}. Nothing was sent. Use fewer settings or shots, or raise the budget."
-            )
-
-    def __repr__(self) -> str:
-        cost = "" if self.qpu_seconds is None else f", about {self.qpu_seconds:,.1f} QPU seconds"
-        qubits = self.backend.physical_qubits
-        where = f", reading physical qubits {list(qubits)}" if qubits and len(qubits) <= 24 else ""
-        jobs = f"{self.jobs} job{'s' * (self.jobs > 1)}"
-        return f"{self.backend.name}: {jobs}, {self.executions:,} executions{cost}{where}"
 
 
 def make_plan(
@@ -85,7 +56,12 @@ def make_plan(
     seed = resolve_seed(schedule.seed if seed is None else seed)
     settings = schedule.draw(seed)
     request = Request(preparation, wires, settings, schedule.shots, child_seed(seed, 2))
-    adapter = select_backend(backend, request, options)
+    adapter = select_backend(
+        backend, request, {k: v for k, v in options.items() if k not in Terms.model_fields}
+    )
+    terms = _terms(adapter, options, schedule.shots)
+    if isinstance(adapter, CompilingBackend) and adapter.noisy and schedule.qubits is None:
+        refuse_idle_register(prepared, wires)
     calibration = _calibration_request(calibrate, adapter, settings)
     compiled = retrying(adapter, lambda: adapter.prepare(request))
     execution = Execution(
@@ -97,6 +73,8 @@ def make_plan(
         shots=schedule.shots,
         seed=seed,
         calibration=calibration,
+        terms=None if terms is None else terms.model_dump(),
+        given_name=adapter.given_name,
         shot_seed=_shot_seed(seed, prepared, request, adapter),
     )
     known = {"backend": adapter.name, "physical_qubits": adapter.physical_qubits, "versions": _versions()}
@@ -113,12 +91,14 @@ def make_plan(
     for chunk in track(chunks, "Checking jobs", len(chunks)):
         requests = chunk.requests(preparation)
         executions += sum(len(each.settings) * each.shots for each in requests)
-        prices.append(adapter.check(requests))
+        prices.append(price_of(adapter, requests))
     manifest = new_manifest(settings, schedule.design, provenance)
     manifest.execution = execution
     manifest.calibrations = [calibrate.to_record()] if isinstance(calibrate, ReadoutCalibration) else []
-    billed = None if None in prices else sum(price or 0 for price in prices)
-    return Plan(adapter, preparation, compiled, manifest, chunks, executions, billed)
+    plan = Plan(adapter, preparation, compiled, manifest, chunks, executions, prices)
+    retrying(adapter, lambda: adapter.check_run(plan.jobs, plan.qpu_seconds))
+    plan.refuse_above_allowance(_allowance(adapter))
+    return plan
 
 
 def measured_part(preparation: Preparation, schedule: Schedule) -> tuple[tuple[int, ...], Provenance]:
@@ -160,13 +140,78 @@ def _calibration_request(calibrate: Any, backend: Backend, settings: Settings) -
     damping = isinstance(settings, CliffordSettings) and (
         backend.noisy_gates if plan.damping is None else plan.damping
     )
-    return CalibrationRequest(shots=plan.shots, groups=groups, damping=damping)
+    request = CalibrationRequest(shots=plan.shots, groups=groups, damping=damping)
+    if backend.terms is None:
+        return request
+    request.shots_each = backend.terms.allowed_shots(-(-2 * plan.shots // _CALIBRATION_CIRCUITS))
+    if as_queue(backend) is None:
+        return request
+    # A job has one number of shots, and each costs money, so the whole run shares one.
+    rows, most = (
+        len(plan.patterns(settings.width, request.shots_each)),
+        backend.terms.most_circuits(request.shots_each),
+    )
+    if most is not None and rows > most:
+        raise InputError(
+            f"The calibration needs {rows} circuits of {request.shots_each} shots in one job, and {backend.name} takes "
+            f"{most}. Use a CalibrationPlan with fewer shots, a saved calibration, or calibrate=False."
+        )
+    if damping:
+        message = (
+            f"On {backend.name} the noise of the Cliffords' gates is not calibrated, since that takes as many circuits "
+            "again. Run the schedule on an empty circuit too, and pass its data to ls.calibrate_damping."
+        )
+        if plan.damping:
+            raise InputError(message)
+        warn(message)
+    return request.model_copy(update={"shared": True, "damping": False})
+
+
+def _terms(backend: Backend, options: Mapping[str, Any], shots: int) -> Terms | None:
+    """The backend's terms with the user's, which the backend then keeps."""
+    given = {name: value for name, value in options.items() if name in Terms.model_fields}
+    if given:
+        backend.terms = (backend.terms or Terms()).updated(given)
+    terms = backend.terms
+    if terms is not None and terms.allowed_shots(shots) != shots:
+        allowed = (
+            f"{terms.min_shots:,} to {terms.most_shots:,}"
+            if terms.most_shots
+            else f"at least {terms.min_shots:,}"
+        )
+        raise InputError(
+            f"{backend.name} takes {allowed} shots per circuit, and the schedule has {shots:,}. Use "
+            f"shots={terms.allowed_shots(shots)}, and change the number of settings to match."
+        )
+    return terms
+
+
+def price_of(backend: Backend, requests: Sequence[Request]) -> Price:
+    """Check a chunk's requests, and price them."""
+    terms = backend.terms
+    cost = (
+        sum(terms.price(len(each.settings), each.shots) for each in requests)
+        if terms and terms.priced
+        else None
+    )
+    return Price(backend.check(requests), cost)
+
+
+def _allowance(backend: Backend) -> float | None:
+    try:
+        return retrying(backend, backend.allowance)
+    except AccountError:
+        raise
+    except BackendError as error:
+        warn(f"The account's allowance could not be read, so the run is not checked against it. {error}")
+        return None
 
 
 def _split(execution: Execution, request: Request, backend: Backend, synthesis: str) -> list[ChunkWork]:
     """Chunks of nearly equal size, holding the Cliffords that will really run."""
     total, n = len(request.settings), request.settings.num_qubits
-    count = -(-total // backend.settings_per_chunk(request))
+    one_job = backend.terms.most_circuits(request.shots) if backend.terms and as_queue(backend) else None
+    count = -(-total // min(backend.settings_per_chunk(request), one_job or total))
     chunks = []
     for index in range(count):
         settings, reference = (
@@ -183,6 +228,8 @@ def _split(execution: Execution, request: Request, backend: Backend, synthesis: 
                 reference = backend.realize(drawn, synthesis, seeds[1])
             settings = backend.realize(settings, synthesis, seeds[2])
         chunks.append(ChunkWork(execution, index, settings, reference))
+    if execution.calibration is not None and execution.calibration.shared:
+        chunks.append(ChunkWork(execution, count, chunks[0].settings, None, only_readout=True))
     return chunks
 
 

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-from labshadow.backends.base import Backend, QueuedBackend
+from labshadow.backends.base import Backend, as_queue
 from labshadow.errors import TransientBackendError
 
 Result = TypeVar("Result")
@@ -12,7 +12,8 @@ Result = TypeVar("Result")
 
 def retrying(backend: Backend | None, call: Callable[[], Result]) -> Result:
     """Repeat a call after each of the backend's waits, until it stops failing transiently."""
-    for wait in backend.retry_seconds if isinstance(backend, QueuedBackend) else ():
+    queue = as_queue(backend)
+    for wait in queue.retry_seconds if queue else ():
         try:
             return call()
         except TransientBackendError:

@@ -13,12 +13,11 @@ from labshadow import _files
 from labshadow._arrays import Array
 from labshadow._seeds import child_seed
 from labshadow.backends.base import Backend, Request
-from labshadow.backends.selection import named_backend, select_backend
 from labshadow.data.manifest import Chunk, Execution
 from labshadow.data.storage import RunDirectory
 from labshadow.errors import InputError, StorageError, warn
 from labshadow.experiment.chunks import ChunkWork
-from labshadow.experiment.planning import Plan
+from labshadow.experiment.plans import Plan
 from labshadow.experiment.retries import retrying
 
 _COMPILED = "compiled.qpy"
@@ -36,9 +35,16 @@ def create_run(plan: Plan, path: _files.PathLike) -> RunDirectory:
         )
         if plan.compiled is not None:
             _files.write_bytes(run.path / _COMPILED, _serialized(plan.compiled))
-        for work in plan.chunks:
-            chunk = run.add_chunk(work.settings, len(work.settings) * work.execution.shots, work.reference)
+        for work, price in zip(plan.chunks, plan.prices, strict=True):
+            if work.only_readout:
+                rows = len(work.requests(plan.circuit)[0].settings)
+                chunk = manifest.readout = Chunk(index=work.index, settings=rows, shots=0, settings_sha256="")
+            else:
+                chunk = run.add_chunk(
+                    work.settings, len(work.settings) * work.execution.shots, work.reference
+                )
             chunk.calibration = 0 if manifest.calibrations else None
+            chunk.qpu_seconds, chunk.cost = price
     return run
 
 
@@ -81,30 +87,15 @@ def execution_of(run: RunDirectory) -> Execution:
 def work_of(run: RunDirectory, chunk: Chunk) -> ChunkWork:
     """A chunk as it was planned."""
     execution = execution_of(run)
+    if chunk is run.manifest.readout:
+        return ChunkWork(execution, chunk.index, run.read_settings(0), None, only_readout=True)
     damped = execution.calibration is not None and execution.calibration.damping
     reference = run.read_settings(chunk.index, "reference_") if damped else None
     return ChunkWork(execution, chunk.index, run.read_settings(chunk.index), reference)
 
 
-def backend_of(run: RunDirectory, backend: Any) -> Backend:
-    """The run's backend, rebuilt from the manifest unless it is given. It is not yet prepared."""
-    execution = execution_of(run)
-    if backend is None and execution.options is None:
-        raise InputError(
-            f"{run.path} ran on your own {execution.backend!r} object. Pass it: ls.resume(path, backend=...)."
-        )
-    if backend is None:
-        return named_backend(execution.backend, execution.options or {})
-    options = {} if isinstance(backend, Backend) else execution.options or {}
-    adapter = select_backend(backend, _first_request(run), options)
-    if adapter.name != execution.backend:
-        raise InputError(
-            f"{run.path} was started on {execution.backend}, so it cannot go on with {adapter.name}."
-        )
-    return adapter
-
-
-def _first_request(run: RunDirectory) -> Request:
+def first_request(run: RunDirectory) -> Request:
+    """What a backend is prepared with."""
     execution = execution_of(run)
     return Request(
         read_circuit(run),
@@ -117,7 +108,7 @@ def _first_request(run: RunDirectory) -> Request:
 
 def prepare(run: RunDirectory, backend: Backend) -> None:
     """Prepare with the circuit as it was first compiled, so that the same physical qubits are read."""
-    request, compiled = _first_request(run), read_compiled(run)
+    request, compiled = first_request(run), read_compiled(run)
     retrying(backend, lambda: backend.prepare(request, compiled))
 
 
@@ -127,37 +118,54 @@ def store(run: RunDirectory, work: ChunkWork, arrays: Mapping[str, Array]) -> No
 
 
 def _record(run: RunDirectory, work: ChunkWork, arrays: Mapping[str, Array], checksum: str) -> None:
-    chunk, source = run.manifest.chunks[work.index], run.manifest.provenance
+    chunk, source = run.manifest.tasks[work.index], run.manifest.provenance
     job = chunk.jobs[-1] if chunk.jobs else None
     time = chunk.time or datetime.now(UTC)
     origin = {"device": source.backend, "physical_qubits": source.physical_qubits, "job_id": job and job.id}
     calibration = work.calibration(arrays, time=time, **origin)
     if calibration is not None:
-        chunk.calibration = run.add_calibration(calibration)
+        index = run.add_calibration(calibration)
+        for served in run.manifest.tasks if work.only_readout else [chunk]:
+            served.calibration = index
     if job is not None:
         job.state = "done"
     chunk.sha256, chunk.time = checksum, time
     run.write_manifest()
 
 
+def _checksum(file: Path) -> str | None:
+    return hashlib.sha256(_files.read_bytes(file)).hexdigest() if file.exists() else None
+
+
+def is_finished(run: RunDirectory, *, ignore_twins: bool = False) -> bool:
+    """Whether nothing is left to do: all shots are there and whole, and no twin may be live."""
+    return all(
+        chunk.sha256 is not None
+        and (ignore_twins or not chunk.unsettled)
+        and _checksum(run.shots_file(chunk.index)) == chunk.sha256
+        for chunk in run.manifest.tasks
+    )
+
+
 def recover(run: RunDirectory) -> None:
     """Adopt shots that a crash left unrecorded, and set damaged ones aside so that they are fetched again."""
-    for chunk in run.manifest.chunks:
+    for chunk in run.manifest.tasks:
         file = run.shots_file(chunk.index)
-        content = _files.read_bytes(file) if file.exists() else None
-        checksum = None if content is None else hashlib.sha256(content).hexdigest()
+        checksum = _checksum(file)
         if checksum == chunk.sha256:
             continue
-        if chunk.sha256 is None and content is not None and checksum is not None:
+        if chunk.sha256 is None and checksum is not None:
             try:
-                arrays = _files.unpack_arrays(content, file)  # the archive's own CRCs vouch for it
+                arrays = _files.unpack_arrays(
+                    _files.read_bytes(file), file
+                )  # the archive's own CRCs vouch for it
             except InputError:
                 pass
             else:
                 _record(run, work_of(run, chunk), arrays, checksum)
                 continue
         warn(f"{file.name} is missing or damaged, and will be obtained again.")
-        if content is not None:
+        if checksum is not None:
             file.replace(file.with_suffix(".damaged"))
         chunk.sha256 = None
         if chunk.jobs:

@@ -1,0 +1,181 @@
+"""One device on one instance: logging in, the plan and allowance, and the jobs there."""
+
+import contextlib
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import Any
+
+from labshadow.backends import ibm
+from labshadow.backends.base import JobStatus
+from labshadow.backends.ibm import client
+from labshadow.backends.ibm.calls import NotFoundError, Result, awaited, started, without_secrets
+from labshadow.errors import AccountError, BackendError, InputError, MissingResultError
+
+_TEMPORARY_CODE, _RAN_TOO_LONG_CODE = "9701", "1305"
+
+
+class Account:
+    """The client for a device, given by name or as the client's own object. It logs in at first use."""
+
+    def __init__(
+        self,
+        backend: Any,
+        service: Any,
+        name: str | None,
+        instance: str | None,
+        fractional: bool,
+        timeout: float,
+    ) -> None:
+        self._device = None if isinstance(backend, str) else backend
+        self._service = service if self._device is None else backend.service
+        self.device_name = backend if isinstance(backend, str) else backend.name
+        self.name, self.instance, self.timeout = name, instance, timeout
+        self.fractional = fractional if self._device is None else bool(backend.options.use_fractional_gates)
+        self._instances: list[dict[str, Any]] | None = None
+        if self._device is not None:
+            self.require_instance(client.instance_of(backend))
+
+    def call(self, action: str, call: Callable[[], Result]) -> Result:
+        """Make one call within the time limit."""
+        return self.outcome(action, started(call))
+
+    def outcome(self, action: str, call: Any) -> Any:
+        """Wait for a call that has started."""
+        return awaited(action, call, self.timeout, lambda: self._service)
+
+    @property
+    def service(self) -> Any:
+        """The `QiskitRuntimeService`."""
+        if self._service is None:
+            self._service = self.call("logging in", lambda: ibm.connect(self.name, self.instance))
+        return self._service
+
+    @property
+    def device(self) -> Any:
+        """The client's backend object, whose instance is then the one in use."""
+        if self._device is None:
+            service, options = (
+                self.service,
+                {"instance": self.instance, "use_fractional_gates": self.fractional},
+            )
+            device = self.call(
+                f"looking up {self.device_name}", lambda: service.backend(self.device_name, **options)
+            )
+            self.require_instance(client.instance_of(device))
+            self._device = device
+        return self._device
+
+    def require_instance(self, instance: str) -> None:
+        """Use this instance, unless another is already chosen. Either may be a name or a CRN."""
+        if self.instance not in (None, instance) and self._crn(self.instance) != self._crn(instance):
+            raise InputError(
+                f"Two instances are named for {self.device_name}: {self.instance} and {instance}. Jobs are billed "
+                "to one and found only there. Take the backend from that one, with service.backend(name, instance=...)."
+            )
+        if self.instance is None or instance.startswith("crn:"):
+            self.instance = instance
+
+    def _listed(self) -> list[dict[str, Any]]:
+        if self._instances is None:
+            self._instances = list(self.call("listing the instances", self.service.instances))
+        return self._instances
+
+    def _crn(self, instance: str | None) -> str | None:
+        if instance is None or instance.startswith("crn:"):
+            return instance
+        return next((str(each["crn"]) for each in self._listed() if each["name"] == instance), instance)
+
+    def _api(self) -> Any:
+        return client.api_of(self.service, self._crn(self.instance))
+
+    @property
+    def on_open_plan(self) -> bool:
+        """Whether the instance is on the free plan."""
+        return any(each["crn"] == self.instance and each["plan"] == "open" for each in self._listed())
+
+    def allowance(self) -> float | None:
+        """The QPU seconds that the instance has left, if they are limited."""
+        self._api()
+        usage = self.call("reading the allowance", self.service.usage)
+        return 0.0 if usage.get("usage_limit_reached") else usage.get("usage_remaining_seconds")
+
+    def find(self, tag: str) -> list[str]:
+        """The jobs with a tag."""
+        api = self._api()
+        return self.call("searching for a job", lambda: client.tagged_jobs(api, tag))
+
+    def _job(self, job_id: str) -> dict[str, Any] | None:
+        """A job's record. A run may name another instance than its jobs went to, and then follows its jobs."""
+
+        def ask(instance: str | None) -> dict[str, Any]:
+            api = client.api_of(self.service, instance)
+            return dict(self.call("asking after a job", lambda: api.job_get(job_id)))
+
+        own = self._crn(self.instance)
+        with contextlib.suppress(NotFoundError):
+            return ask(own)
+        for other in (each["crn"] for each in self._listed() if each["crn"] != own):
+            with contextlib.suppress(NotFoundError, AccountError):
+                job = ask(other)
+                self.instance, self._device = other, None
+                return job
+        return None
+
+    def poll(self, job_id: str) -> JobStatus:
+        """A job's state, and its charge once that has settled."""
+        job = self._job(job_id)
+        if job is None:
+            return JobStatus("lost", "IBM Quantum does not know it. Is this the same account?")
+        state, cap = job["state"], job.get("cost")
+        status, code = (
+            str(state["status"]).lower(),
+            str(state.get("reason_code") or state.get("reasonCode") or ""),
+        )
+        overran = code == _RAN_TOO_LONG_CODE or "ran too long" in status
+        if status not in ("completed", "failed", "cancelled") and not overran:
+            return JobStatus("waiting", status, running=status == "running", max_seconds=cap)
+        time, seconds = self._metrics(job_id)
+        if status == "completed":
+            return JobStatus("done", time=time, seconds=seconds, max_seconds=cap)
+        if status == "cancelled" and not overran:
+            return JobStatus("cancelled", seconds=seconds, max_seconds=cap)
+        reason = without_secrets(f"{state.get('reason') or 'No reason was given.'}", self.service)[:300]
+        message = f"Error code {code}; {reason}" if code else reason
+        return JobStatus(
+            "failed", message, code == _TEMPORARY_CODE, seconds=seconds, max_seconds=cap, overran=overran
+        )
+
+    def _metrics(self, job_id: str) -> tuple[datetime | None, float | None]:
+        """When a job ran and what it was charged. Nothing waits for these."""
+        api = self._api()
+        try:
+            metrics = self.call("reading a job's metrics", lambda: api.job_metadata(job_id))
+            ran, usage = (metrics.get("timestamps") or {}).get("running"), metrics.get("usage") or {}
+            seconds = None if usage.get("status") == "pending" else usage.get("qpu_charge_time_seconds")
+            return datetime.fromisoformat(ran).astimezone(UTC) if ran else None, seconds and float(seconds)
+        except (BackendError, AttributeError, TypeError, ValueError):
+            return None, None
+
+    def result(self, job_id: str) -> Any:
+        """A finished job's result."""
+        api = self._api()
+        try:
+            result = self.call("downloading a result", lambda: client.decoded_result(api, job_id))
+        except NotFoundError:
+            result = None
+        if result is None:
+            raise MissingResultError(f"IBM Quantum returned an empty result for job {job_id}.")
+        return result
+
+    def cancel(self, job_id: str) -> None:
+        """Stop a job, unless it has ended."""
+        api = self._api()
+
+        def stop() -> None:
+            try:
+                api.job_cancel(job_id)
+            except Exception as error:
+                if getattr(error, "status_code", None) not in (404, 409):
+                    raise
+
+        self.call("cancelling a job", stop)

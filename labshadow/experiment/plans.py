@@ -1,0 +1,119 @@
+"""A planned run, its price, and whether a budget allows it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from labshadow.backends.base import Backend, as_queue
+from labshadow.data.manifest import Manifest
+from labshadow.errors import InputError, warn
+from labshadow.experiment.chunks import ChunkWork
+from labshadow.experiment.ledger import as_budget
+
+#: A time limit closer than this to the estimate, which is a lower bound, may well stop a job.
+_TIGHT = 1.2
+_LESS = "Nothing was sent. Use fewer settings or shots"
+
+
+class Price(NamedTuple):
+    """Of one chunk; None where it is unknown."""
+
+    qpu_seconds: float | None
+    cost: float | None
+
+
+def _total(amounts: Sequence[float | None]) -> float | None:
+    return None if None in amounts else sum(amount or 0 for amount in amounts)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """A run that is ready to start."""
+
+    backend: Backend
+    circuit: Any
+    compiled: Any
+    manifest: Manifest
+    chunks: list[ChunkWork]
+    executions: int
+    prices: list[Price]
+
+    @property
+    def jobs(self) -> int:
+        """The number of jobs: one per chunk, and one for a shared calibration."""
+        return len(self.chunks)
+
+    @property
+    def qpu_seconds(self) -> float | None:
+        """A lower bound on the QPU time, or None where the backend gives none."""
+        return _total([price.qpu_seconds for price in self.prices])
+
+    @property
+    def cost(self) -> float | None:
+        """The price in the backend's currency, or None where it has no prices."""
+        return _total([price.cost for price in self.prices])
+
+    def refuse_above_allowance(self, seconds: float | None) -> None:
+        """Raise if the account has too little QPU time left."""
+        if seconds is not None and (self.qpu_seconds or 0) > seconds:
+            raise InputError(
+                f"The run needs about {self.qpu_seconds:,.1f} QPU seconds, and the instance's allowance has "
+                f"{seconds:,.0f} left. {_LESS}, or another instance."
+            )
+
+    def refuse_above(self, max_qpu_seconds: float | None, max_cost: float | None = None) -> None:
+        """Raise if the run is over a budget or cannot be priced. Else the budget becomes the run's own."""
+        seconds, money = as_budget(max_qpu_seconds, "max_qpu_seconds"), as_budget(max_cost, "max_cost")
+        require_priced(self.backend, self.prices, seconds, money)
+        need = self.qpu_seconds or 0
+        capped = as_queue(self.backend) is not None
+        whole = sum(math.ceil(price.qpu_seconds or 0) for price in self.prices) if capped else need
+        if seconds is not None and whole > seconds:
+            rounded = f" ({whole:,}, with each job's limit in whole seconds)" * (need <= seconds)
+            raise InputError(
+                f"The run needs about {need:,.1f} QPU seconds{rounded}, over the budget of {seconds:g}. "
+                f"{_LESS}, or raise the budget."
+            )
+        if money is not None and (self.cost or 0) > money + 1e-9:
+            raise InputError(
+                f"The run costs {self._money()}, over the budget of {money:,g}. {_LESS}, or raise the budget."
+            )
+        if seconds is not None and capped and seconds < _TIGHT * need:
+            warn(
+                f"The budget of {seconds:g} s is close to the estimate of {need:,.1f} s, which is a lower bound. "
+                "A job that reaches its share of the budget is stopped, and billed."
+            )
+        assert self.manifest.execution is not None
+        self.manifest.execution.max_qpu_seconds = None if self.qpu_seconds is None else seconds
+        self.manifest.execution.max_cost = None if self.cost is None else money
+
+    def _money(self) -> str:
+        return f"{self.cost:,.2f} {self.backend.terms.currency if self.backend.terms else ''}"
+
+    def __repr__(self) -> str:
+        cost = "" if self.qpu_seconds is None else f", about {self.qpu_seconds:,.1f} QPU seconds"
+        cost += "" if self.cost is None else f", {self._money()}"
+        qubits = self.backend.physical_qubits
+        where = f", reading physical qubits {list(qubits)}" if qubits and len(qubits) <= 24 else ""
+        jobs = f"{self.jobs} job{'s' * (self.jobs > 1)}"
+        return f"{self.backend.name}: {jobs}, {self.executions:,} executions{cost}{where}"
+
+
+def require_priced(
+    backend: Backend, prices: Sequence[Price], seconds: float | None, money: float | None
+) -> None:
+    """Refuse a budget that nothing could enforce."""
+    if backend.free:
+        return
+    if seconds is not None and any(price.qpu_seconds is None for price in prices):
+        raise InputError(
+            f"{backend.name} gives no estimate of its QPU time, so the budget max_qpu_seconds cannot be priced. "
+            "Give its prices (price_per_shot, price_per_circuit, price_per_job) and a budget as max_cost."
+        )
+    if money is not None and any(price.cost is None for price in prices):
+        other = " Or limit its time, with max_qpu_seconds." * (prices[0].qpu_seconds is not None)
+        raise InputError(
+            f"{backend.name} declares no prices, so the budget max_cost cannot be priced. Give price_per_shot, "
+            f"price_per_circuit or price_per_job.{other}"
+        )
