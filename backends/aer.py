@@ -74,7 +74,7 @@ class AerBackend(CompilingBackend):
 
     def prepare(self, request: Request, compiled: Any = None) -> Any:
         template = super().prepare(replace(request, circuit=_without_stretches(request.circuit)), compiled)
-        if _has_variables(template) or getattr(request.circuit, "num_vars", 0):
+        if _has_variables(template):
             raise InputError(
                 "Classical variables are not supported on Aer, which can hang on them. Put each condition on the "
                 "measured bits themselves."
@@ -146,7 +146,7 @@ class AerBackend(CompilingBackend):
 
 def _without_stretches(circuit: Any) -> Any:
     """Aer cannot read a delay whose length the device's scheduler chooses."""
-    if not getattr(circuit, "num_stretches", 0):
+    if not getattr(circuit, "num_stretches", 0) or circuit.num_vars:
         return circuit
     kept = circuit.copy_empty_like(vars_mode="drop")
     for op in circuit.data:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from concurrent.futures import Future
 from datetime import UTC, datetime
 from typing import Any
 
@@ -39,7 +40,7 @@ class Account:
         """Make one call within the time limit."""
         return self.outcome(action, started(call))
 
-    def outcome(self, action: str, call: Any) -> Any:
+    def outcome(self, action: str, call: Future[Result]) -> Result:
         """Wait for a call that has started."""
         return awaited(action, call, self.timeout, lambda: self._service)
 

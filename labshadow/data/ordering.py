@@ -11,6 +11,7 @@ import numpy as np
 
 from labshadow._arrays import Array, Ints, Words
 from labshadow.data.dataset import Dataset
+from labshadow.measurements.settings import UnitarySettings
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 #: How many standard deviations above chance equal settings must be, to show a shared draw.
@@ -39,10 +40,26 @@ def _shot_hashes(data: Dataset) -> Words:
     return row_hashes(np.packbits(data.shot_bits, axis=1))
 
 
+def _setting_hashes(data: Dataset) -> Words:
+    """Rotations count by their axes alone, so the same measurements hash alike in any file."""
+    arrays = data.settings.row_arrays()
+    if isinstance(data.settings, UnitarySettings):
+        axes = np.stack([data.settings.effects(q)[:, 0, 1:] for q in range(data.num_qubits)], axis=1)
+        axes = np.rint(2e4 * axes).astype(np.int16)
+        are_paulis = bool((axes.max(2) == 10_000).all())
+        arrays["unitaries"] = axes.argmax(2).astype(np.uint8) if are_paulis else axes
+    return row_hashes(*arrays.values())
+
+
+def setting_order(data: Dataset) -> Ints:
+    """The numbers of the settings, sorted by a hash that outcomes enter only where settings are equal."""
+    return np.lexsort([unit_hashes(data), _setting_hashes(data)])
+
+
 def unit_hashes(data: Dataset) -> Words:
     """A hash of each setting with its shots, in whatever order those are."""
     shots = np.add.reduceat(_shot_hashes(data), data.offsets[:-1])
-    return row_hashes(*data.settings.row_arrays().values(), shots)
+    return row_hashes(_setting_hashes(data), shots)
 
 
 def content_hash(data: Dataset) -> int:

@@ -1,7 +1,9 @@
 """Asking after a run's jobs, and cancelling them. Neither takes the lock, so both work while a process waits."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from labshadow._files import PathLike
@@ -128,13 +130,14 @@ def _look(reconciler: Reconciler, chunk: Chunk, *, search: bool, stop: bool) -> 
 
     def cancel_live() -> None:
         for job_id in [job.id for job in chunk.jobs if job.id and job.state == "accepted"]:
-            reconciler.call(lambda: reconciler.backend.cancel(job_id))  # noqa: B023 (called at once)
+            reconciler.call(partial(reconciler.backend.cancel, job_id))
 
     lost = [job for job in chunk.jobs if job.state == "lost" and job.message]
     reconciler.found_lost.update(job.id for job in lost)  # only a download can tell otherwise
-    steps = [lambda: reconciler.search(chunk)] * search + [cancel_live] * stop
+    steps: list[Callable[[], None]] = [partial(reconciler.search, chunk)] if search else []
+    steps += [cancel_live] * stop + [partial(reconciler.poll, chunk, thoroughly=True)]
     trouble = None
-    for step in (*steps, lambda: reconciler.poll(chunk, thoroughly=True)):
+    for step in steps:
         try:
             step()
         except AccountError:
@@ -179,8 +182,8 @@ def _spending(run: RunDirectory) -> Spending:
     return Spending(
         sum(job.seconds or 0 for _, job in jobs) if timed else None,
         sum(charged_seconds(chunk, job) for chunk, job in jobs if job.seconds is None) if timed else None,
-        execution and execution.max_qpu_seconds,
+        execution.max_qpu_seconds if execution else None,
         sum(sent) if priced else None,
-        execution and execution.max_cost,
+        execution.max_cost if execution else None,
         str(((execution and execution.terms) or {}).get("currency", "USD")),
     )

@@ -80,14 +80,9 @@ class Reconciler:
 
     def cancel_twins(self, chunk: Chunk) -> None:
         """Cancel the live jobs other than the one that counts, and report each twin once."""
-        if not chunk.jobs:
-            return
-        *others, kept = chunk.jobs
-        for job in others:
-            live = job.state == "accepted"
-            if job.id is None or not (
-                live or (not job.twin and (job.state == "done" or job.tag == kept.tag))
-            ):
+        for place, job in enumerate(chunk.jobs[:-1], 1):
+            live, repeated = job.state == "accepted", any(each.tag == job.tag for each in chunk.jobs[place:])
+            if job.id is None or not (live or (not job.twin and (job.state == "done" or repeated))):
                 continue
             outcome = (
                 "It had finished, and is billed." if job.state == "done" else f"It has ended as {job.state}."
@@ -95,7 +90,9 @@ class Reconciler:
             if live:
                 outcome = self._cancel(job, job.id)
             if not job.twin or job.state == "accepted":
-                self.report(f"Job {job.id} is a twin of job {kept.id}, and its shots are not used. {outcome}")
+                self.report(
+                    f"Job {job.id} is a twin in chunk {chunk.index}, and its shots are not used. {outcome}"
+                )
             job.twin = True
 
     def _cancel(self, job: Job, job_id: str) -> str:

@@ -3,7 +3,7 @@ import os
 import pytest
 
 from labshadow.backends import ibm
-from stand_in import StandIn, environment, log_in
+from stand_in import CRN, StandIn, environment, log_in
 
 
 @pytest.fixture(scope="session")
@@ -23,5 +23,7 @@ def service(running_stand_in, here, monkeypatch):
         monkeypatch.delenv(name)
     for name, value in {**environment(running_stand_in.url), "HOME": str(here)}.items():
         monkeypatch.setenv(name, value)
-    monkeypatch.setattr(ibm, "connect", lambda *_: log_in(running_stand_in.url))
+    monkeypatch.setattr(
+        ibm, "connect", lambda _, instance: log_in(running_stand_in.url, instance=instance or CRN)
+    )
     return running_stand_in

@@ -35,7 +35,7 @@ def assert_whole(data, service):
     """Every setting once, from one billed job per chunk, and no key on disk."""
     assert np.array_equal(data.settings.bases, ls.PauliSchedule(3, 60, 50).draw(1).bases)
     assert data.num_shots == 3000
-    paid = [job["id"] for job in service.billed() if job["state"]["status"] != "Failed"]
+    paid = [job["id"] for job in service.billed() if job["state"]["status"] not in ("Failed", "Cancelled")]
     assert sorted(data.provenance.job_ids) == sorted(paid) and len(paid) == 3
     assert not any(TOKEN.encode() in file.read_bytes() for file in Path().rglob("*") if file.is_file())
 
@@ -126,9 +126,7 @@ def test_submit_status_partial_estimates_and_resume(service, command):
     ls.submit(CIRCUIT, ls.PauliSchedule(3, 60, 50), DEVICE, out="run", seed=1, **THREE_JOBS)
     assert command("status", "run")[1].count("waiting") == 3
     assert "No shots have arrived" in command("estimate", "run", "-o", "Z0")[2]
-    service.hold = False
-    service.serve_job(service.jobs["job-1"], None)
-    service.hold = True
+    service.finish("job-1")
     assert "1 of 3 chunks" in command("resume", "run", "--no-wait")[1]
     status, output, errors = command("estimate", "run", "-o", "Z0", "--json")
     assert status == 0 and "Only 1 of 3" in errors and json.loads(output)["estimates"][0]["stderr"] > 0
@@ -167,7 +165,7 @@ def test_transient_faults_are_survived(service, name):
 
 
 def test_a_failed_job_costs_only_its_chunk(service):
-    service.fates = [("Queued", None, None), ("Failed", "The fridge warmed up.", 1517)]
+    service.fates = [("Completed", None, None), ("Failed", "The fridge warmed up.", 1517)]
     with pytest.raises(BackendError, match=r"(?s)1 of 3 jobs.*fridge.*labshadow resume"):
         small_run()
     with pytest.warns(ls.LabshadowWarning, match="Only 2 of 3"):
