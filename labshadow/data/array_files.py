@@ -63,9 +63,11 @@ def _read_paulis(arrays: Arrays, bits: Bits) -> Dataset:
             f"{arrays.name('basis')!r} and {arrays.name('unitaries')!r} describe different measurements. Choose "
             f"one with {option_hint('basis', arrays.name('basis'))} or unitaries={arrays.name('unitaries')}."
         )
-    if arrays.origin != "NumPy" and bits.shape == digits.shape and bits.shape[1] > len(bits):
+    # NumPy keeps the axes as they were written, so there only far more qubits than shots raise a doubt.
+    ratio = _FEW_QUBITS if arrays.origin == "NumPy" else 1
+    if bits.shape == digits.shape and bits.shape[1] > ratio * len(bits):
         doubt = f"{arrays.name('bitstring')!r} is read as {len(bits)} shots of {bits.shape[1]} qubits"
-        if bits.shape[1] > _FEW_QUBITS:
+        if bits.shape[1] > _FEW_QUBITS and arrays.origin != "NumPy":
             raise reading.error(
                 f"{doubt}. Is it transposed? Save one row per shot, or the bits as (settings, shots, qubits)."
             )

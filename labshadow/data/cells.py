@@ -6,7 +6,7 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from labshadow.data.counts import whole_number
 from labshadow.data.reading import Reading
@@ -14,6 +14,7 @@ from labshadow.data.reading import Reading
 Row = tuple[int, list[str]]
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SNIFFED_LINES = 200
+_BITS = re.compile("[01]*")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:([., '’_])\d{3})(?:\1\d{3})*")
 
 
@@ -52,6 +53,7 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
 def read_rows(text: str, reading: Reading, delimiters: Sequence[str] = _DELIMITERS) -> list[Row]:
     """The rows that are not blank, split at whichever delimiter gives the most rows of one width."""
     head = "\n".join(text.split("\n", _SNIFFED_LINES)[:_SNIFFED_LINES])
+    head = re.sub(r"\|(?=[01]+[>⟩])", "", head)  # the bar of a ket delimits nothing
 
     def regularity(delimiter: str) -> int:
         widths = Counter(len(cells) for _, cells in _split(head, delimiter) if len(cells) > 1)
@@ -96,8 +98,8 @@ def read_number(cell: str, reading: Reading, line: int) -> float:
 
 def whole_readings(cells: Sequence[str]) -> list[list[int]]:
     """The ways to read a column as whole numbers: none, one, or two if "1.000" may be 1 or 1,000."""
-    if all(cell.isascii() and cell.isdecimal() and len(cell) < 20 for cell in cells):
-        return [[int(cell) for cell in cells]]
+    if all(cell.isascii() and cell.isdecimal() and len(cell) < 20 for cell in set(cells)):
+        return [list(map(int, cells))]
     readings = []
     decimals = all(re.search(r"[.,]0+$", cell) for cell in cells)
     grouped = [re.sub(r"\D", "", cell) if _GROUPED.fullmatch(cell) else cell for cell in cells]
@@ -118,11 +120,18 @@ def read_counts(cells: Sequence[tuple[int, str]], reading: Reading, name: str) -
 
 def cell_of(value: object) -> str:
     """A value from JSON, an array or a workbook as a cell. A number is never taken to have thousands marks."""
+    if type(value) is int:
+        return str(value)
     if isinstance(value, float):
         text = str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(float(value))
         # Beyond 15 digits a float has lost some, which the exponent tells `read_bitstring`.
         return f"{value:.15e}" if abs(value) >= 1e15 else text + "e0" * bool(_GROUPED.fullmatch(text))
     return "" if value is None else clean(str(value))
+
+
+def are_bits(cells: Iterable[str]) -> bool:
+    """Whether the cells hold nothing but zeros and ones. One pass over them all is far faster than one each."""
+    return _BITS.fullmatch("".join(cells)) is not None
 
 
 def read_bitstring(cell: str, width: int, reading: Reading, line: int | None = None) -> str:

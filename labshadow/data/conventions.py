@@ -5,12 +5,14 @@ import numpy as np
 from labshadow._arrays import Array, Bits, as_bits
 from labshadow.data.reading import Reading
 
+EIGENVALUES = "The outcomes are taken to be eigenvalues: +1 is bit 0, and -1 is bit 1."
+
 
 def plain_bits(array: Array, origin: str, reading: Reading) -> Bits:
     """Zeros and ones, from eigenvalues if there is a -1 to show that they are such."""
     if origin != "NumPy" and array.dtype.kind in "iuf":
         if (array == -1).any() and np.isin(array, (1, -1)).all():
-            reading.note("The outcomes are taken to be eigenvalues: +1 is bit 0, and -1 is bit 1.")
+            reading.note(EIGENVALUES)
             return as_bits(array < 0, "bits")
         if origin == "MATLAB" and (array == 1).all():
             raise reading.error(

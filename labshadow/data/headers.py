@@ -1,5 +1,6 @@
 """Finding the table among a file's rows: its header, its comment lines, and what stands above and below it."""
 
+import itertools
 import json
 import re
 from collections import Counter
@@ -12,7 +13,7 @@ from labshadow.calibration.records import CalibrationRecord
 from labshadow.data.cells import Row, heading, whole_readings
 from labshadow.data.columns import listed, option_hint, positions_of, role_and_number, role_of
 from labshadow.data.outcome_table import QUBIT_NAME, Table, outcome_name
-from labshadow.data.reading import Reading
+from labshadow.data.reading import ABOUT_ORDER, Reading
 from labshadow.data.roles import NUMBERED, ROLES, claim
 
 LETTERS = re.compile(r"[IXYZixyz ]+")
@@ -23,6 +24,9 @@ _SHOTS = re.compile(
     re.I,
 )
 _SECTION = re.compile(r"#\s*([^\W\d][\w ]{0,30}?)\s*[=:]\s*(.+)")
+_PRINTED_COUNT = r"""['"]([01][01 ]*|0x[0-9a-f]+)['"]: ?([\d.e+-]+)"""
+_PRINTED_COUNTS = re.compile(rf"\{{{_PRINTED_COUNT}(?:, ?{_PRINTED_COUNT})*\}}")
+_TOP_ROWS = 30
 _TOTALS = ("total", "totals", "sum", "subtotal", "grandtotal")
 _DEFAULT_HEADER = ["basis", "bitstring", "count"]
 
@@ -40,11 +44,13 @@ def parse_table(all_rows: Sequence[Row], reading: Reading) -> Table:
     comments: list[Row] = []
     for row in all_rows:
         (comments if row[1][0].startswith("#") and not _is_header(row[1], reading) else rows).append(row)
-    header, titles, body, guessed = _split(rows, reading)
+    header, titles, body, guessed = _split(_from_data_frame(rows, reading), reading)
     body = [row for row in body if row[1] != header]
     if not body:
         raise reading.error("the table has a header but no rows.")
     width = max(len(cells) for _, cells in body)
+    if width == len(header) + 1 and _has_bare_index(header, body):
+        header = ["", *header]
     header = header[1:] if header[0] == "#" and width < len(header) else header
     header = header + [""] * (width - len(header))
     header, body, comments = _with_sections(header, body, comments, reading)
@@ -61,6 +67,67 @@ def parse_table(all_rows: Sequence[Row], reading: Reading) -> Table:
     _set_totals_aside(table)
     table.select()
     return table
+
+
+def _from_data_frame(rows: list[Row], reading: Reading) -> list[Row]:
+    """The rows with a usual header, if they are a data frame made of {basis: counts}."""
+    for index, ((line, header), (_, below)) in enumerate(itertools.pairwise(rows[:_TOP_ROWS])):
+        if _is_header(header, reading) or _like_data(header):
+            break
+        above, body, first = rows[:index], rows[index + 1 :], role_of(header[0], ROLES)
+        if not header[0] and LETTERS.fullmatch(below[0]) and _is_header(["basis", *header[1:]], reading):
+            return [*above, (line, ["basis", *header[1:]]), *body]
+        bases = header[1:]
+        by_basis = bases and all(re.fullmatch("[IXYZ]+", name) for name in bases) and outcome_name(below[0])
+        if by_basis and (first == "bitstring" or not header[0]):
+            return [*above, (line, _DEFAULT_HEADER), *_by_basis(header, body, reading)]
+        holders = [c for c, cell in enumerate(below[: len(header)]) if _PRINTED_COUNTS.fullmatch(cell)]
+        if len(holders) == 1 and _is_header([*header, "bitstring"], reading):
+            names = [header[0] or "index", *header[1:], "bitstring"]
+            return [*above, (line, names), *_by_outcome(header, body, holders[0], reading)]
+    return rows
+
+
+def _by_basis(header: list[str], body: list[Row], reading: Reading) -> list[Row]:
+    """One row for each filled cell of a table with a row per outcome and a column per basis."""
+    body = [row for row in body if row[1] != header]
+    for line, cells in body:
+        if len(cells) > len(header):
+            raise reading.error(f"column {len(cells)} has a cell but no basis above it. Name it.", line)
+    if len(set(header)) < len(header) or (
+        not header[0] and not all(len(c[0]) == len(header[1]) for _, c in body)
+    ):
+        raise reading.error(
+            f"the columns {listed(header[1:])} look like bases. Give each once, and put the bitstrings into a "
+            'first column named "bitstring".'
+        )
+    return [
+        (line, [basis, cells[0], cell])
+        for line, cells in body
+        for basis, cell in zip(header[1:], cells[1:], strict=False)
+        if cell
+    ]
+
+
+def _by_outcome(header: list[str], body: list[Row], column: int, reading: Reading) -> list[Row]:
+    """One row for each outcome in a column of cells such as {'01': 480, '11': 520}."""
+    rows = []
+    for line, cells in (row for row in body if row[1] != header):
+        cells = cells + [""] * (len(header) - len(cells))
+        if len(cells) > len(header) or not _PRINTED_COUNTS.fullmatch(cells[column]):
+            raise reading.error(
+                f"{header[column]!r} needs counts such as {{'01': 480, '11': 520}}, in one quoted cell.", line
+            )
+        for outcome, count in re.findall(_PRINTED_COUNT, cells[column]):
+            rows.append((line, [*cells[:column], count, *cells[column + 1 :], outcome]))
+    return rows
+
+
+def _has_bare_index(header: list[str], body: list[Row]) -> bool:
+    """Whether row numbers stand before the bases without a heading, as pandas prints them and R writes them."""
+    return role_of(header[0], ROLES) == "basis" and all(
+        len(cells) > len(header) and cells[0].isdecimal() and LETTERS.fullmatch(cells[1]) for _, cells in body
+    )
 
 
 def _split(rows: list[Row], reading: Reading) -> tuple[list[str], list[Row], list[Row], bool]:
@@ -176,6 +243,7 @@ def _with_sections(
 def _take_options(comments: list[Row], titles: list[Row], reading: Reading) -> list[ReadoutCalibration]:
     calibrations: list[ReadoutCalibration] = []
     declared: dict[str, str] = {}
+    remarks = []
     for line, cells in [*comments, *titles]:
         text = " ".join(cells)
         if (match := _SHOTS.fullmatch(text)) and (shots := whole_readings([(match[1] or match[2]).strip()])):
@@ -189,6 +257,13 @@ def _take_options(comments: list[Row], titles: list[Row], reading: Reading) -> l
                 if declared.setdefault(name, value.lower()) != value.lower():
                     raise reading.error(f"an earlier line gives another {match[1]}. Split the file.", line)
                 reading.declare(name, _json(value, reading, line) if name == "probabilities" else value)
+        elif ABOUT_ORDER.search(text):
+            remarks.append(text)
+    if remarks and reading.bit_order is None:
+        reading.note(
+            f"The remark {remarks[0][:60]!r} does not set the order of the qubits. Use --bit-order, or a line "
+            'such as "# bit order: left".'
+        )
     return calibrations
 
 

@@ -11,13 +11,15 @@ from labshadow.data.mitiq import is_mitiq_pair, mitiq_arrays
 from labshadow.data.named_arrays import Arrays, sort_arrays
 from labshadow.data.outcome_table import Table
 from labshadow.data.reading import Reading
-from labshadow.data.records import holds_counts, is_counts, records_table, text_of
+from labshadow.data.records import frame_records, holds_counts, is_counts, records_table, text_of
 from labshadow.data.result_files import Results, quasi_records, read_result_file
 from labshadow.data.roles import ROLES, take_names
 
 _NOT_SPACE = re.compile(r"\S")
 _BASIS = re.compile(r"[IXYZ][IXYZ _,]*", re.IGNORECASE)
 _LAYOUTS = 'counts such as {"XZ": {"01": 480, "11": 520}}, or a list of {"basis": ..., "counts": ...}'
+#: So many headings are searched for the bases. An object with more keys holds outcomes.
+_WIDEST = 1000
 #: Keys under which the counts of all settings may stand.
 _BODIES = ("counts", "count", "settings", "data", "records", "results", "probabilities", "measurements")
 
@@ -26,6 +28,8 @@ def parse_json(text: str, reading: Reading) -> Any:
     """One JSON value, or a list of those on its lines. A repeated key is refused, since JSON would drop one."""
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(whole := dict(pairs)) == len(pairs):
+            return whole
         seen: dict[str, Any] = {}
         for key, value in pairs:
             if key in seen:
@@ -41,7 +45,9 @@ def parse_json(text: str, reading: Reading) -> Any:
             value, position = decoder.raw_decode(text, start.start())
             values.append(value)
     except json.JSONDecodeError as error:
-        raise reading.error(f"not valid JSON: {error.msg}.", error.lineno) from error
+        printed = " This looks like Python's print of an object. Save it with json.dump."
+        advice = printed * (text[error.pos : error.pos + 1] == "'")
+        raise reading.error(f"not valid JSON: {error.msg}.{advice}", error.lineno) from error
     except RecursionError as error:
         raise reading.error("the JSON is nested too deeply.") from error
     return values[0] if len(values) == 1 else values
@@ -82,19 +88,17 @@ def _parse(content: Any, reading: Reading, beside: dict[str, Any] | None = None)
 
 
 def _frame_records(content: dict[str, Any]) -> list[dict[str, Any]]:
-    """The rows of {column: {row number: cell}}, which is how pandas writes a data frame; else none."""
-    bases = next(
-        (value for key, value in content.items() if role_of(key, ROLES) in ("basis", "setting")), None
-    )
-    if (
-        not isinstance(bases, dict)
-        or not all(map(str.isdecimal, bases))
-        or holds_counts(list(bases.values()))
-    ):
-        return []
-    if not all(isinstance(value, dict) and value.keys() == bases.keys() for value in content.values()):
-        return []
-    return [{key: value[row] for key, value in content.items()} for row in bases]
+    """The rows of a data frame with a column of bases or of setting numbers; else none."""
+
+    def fits(names: list[str]) -> bool:
+        own = [name for name in names[:_WIDEST] if role_of(name, ROLES) in ("basis", "setting")]
+        if not own or own[0] not in content:
+            # Numbered records with counts are settings, whose numbers count.
+            return bool(own) and ("data" in content or not holds_counts(content))
+        cells = content[own[0]]
+        return all(map(str.isdecimal, cells)) and not holds_counts(list(cells.values()))
+
+    return frame_records(content, fits)
 
 
 def _without_options(content: dict[str, Any], reading: Reading) -> dict[str, Any]:
@@ -220,11 +224,15 @@ def _as_record(item: Any) -> Any:
 
 def _labelled_record(key: str, value: Any) -> dict[str, Any]:
     label = {"setting" if key.isdecimal() else "basis": key}
-    if isinstance(value, dict) and any(isinstance(each, dict | list) for each in value.values()):
+    if isinstance(value, dict) and not {dict, list}.isdisjoint(map(type, value.values())):
         return value | {name + "_" * (value.get(name, key) != key): key for name in label}
     # A number named "shots" may stand among the outcomes.
     totals = (
-        {name: each for name, each in value.items() if role_of(name, ROLES) == "shots"}
+        {
+            name: each
+            for name, each in value.items()
+            if not name.isdecimal() and role_of(name, ROLES) == "shots"
+        }
         if isinstance(value, dict)
         else {}
     )

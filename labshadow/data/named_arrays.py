@@ -225,10 +225,7 @@ def _as_table(arrays: Arrays, rows: int) -> Table:
     elif reading.bit_order is None and (
         mitiq or ("basis" in found.roles and heading(arrays.name("basis")) == "recipes")
     ):
-        reading.bit_order = "left"
-        reading.note(
-            f"Qubit 0 is taken to be leftmost, as is usual with {arrays.name('basis')!r}; --bit-order changes that."
-        )
+        reading.take_as_leftmost(arrays.name("basis"))
     cells = []
     for position, array in enumerate(values):
         fits = array.size == 1 or (_is_vector(array) and array.size == rows)

@@ -7,13 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from labshadow import _files
-from labshadow.data.cells import Row, clean, read_rows, without_wrapping
+from labshadow.data.cells import Row, clean, heading, read_rows, without_wrapping
 from labshadow.data.columns import IGNORE, Columns, checked_columns, positions_of, role_of
 from labshadow.data.huang import word_rows
 from labshadow.data.json_files import parse_json
 from labshadow.data.observable_json import terms_of_json
-from labshadow.data.observable_tables import ROLES, is_observable, read_coefficient, terms_of_table
-from labshadow.data.reading import Reading
+from labshadow.data.observable_tables import (
+    PART_OF_THE_SUM,
+    ROLES,
+    is_observable,
+    read_coefficient,
+    terms_of_table,
+)
+from labshadow.data.reading import ABOUT_ORDER, Reading
 from labshadow.data.workbooks import is_workbook, sheet_rows
 from labshadow.errors import InputError, SizeLimitError, warn
 from labshadow.measurements.pauli_sums import PauliSum
@@ -32,6 +38,7 @@ from labshadow.measurements.sum_lines import (
 _TYPED = re.compile(r"(?!.*[\d.]i(?![IXYZixyz\d]))(?!.*i[ *]*[IXYZ_])[IXYZEixyze\d \t.+*_-]+")
 _DECIMAL_COMMA = re.compile(r'[^,;\t|"]*(?<![\w.+-])[+-]?\d+,\d|[^,;\t|"]*[^eE][+-]\d+,\d')
 _JSON_STRING = re.compile(r'"(?:[^"\\\n]|\\.)*+"')
+_DENSE = re.compile(r"(?<![A-Z_])[IXYZ](?:[ *]*[IXYZ])+(?![\w(])", re.IGNORECASE)
 _HEADER_ROWS = 30
 _MAX_NAME = 60
 
@@ -58,6 +65,7 @@ def read_observables(
         raise reading.error(str(error), error.line) from None
     if not terms:
         raise reading.error('there are no observables. Write one per line, such as "X0 Y2".')
+    _refuse_another_order(terms, reading)
     observables = _collected(terms, reading)
     for note in reading.notes:
         warn(f"{reading.path.name}: {note}")
@@ -79,6 +87,37 @@ def _terms_of_file(reading: Reading, columns: Columns | None) -> list[Term]:
     return _terms_of_text(text, reading, columns)
 
 
+def _read_comments(text: str, reading: Reading) -> None:
+    """A comment changes no observable, so one that seems to is quoted."""
+    for match in re.finditer(r"(?m)^[ \t\"]*#(.*)", text):
+        comment = match[1].strip(' \t\r",;')[:200]
+        stated = re.fullmatch(r"([A-Za-z][\w ]*)[:=](.+)", comment)
+        if stated and heading(stated[1]) == "bitorder" and heading(stated[2]) in ("left", "right"):
+            reading.declare("bit_order", heading(stated[2]))
+        elif ABOUT_ORDER.search(comment):
+            reading.note(
+                f"The comment {comment[:60]!r} does not set the order of the qubits. Labels such as IXZ have "
+                "qubit 0 last."
+            )
+        elif stated and PART_OF_THE_SUM.search(heading(stated[1])) and re.search(r"\d", stated[2]):
+            reading.note(
+                f"The comment {comment[:60]!r} is not part of any sum. Write a constant as a term with the label I."
+            )
+
+
+def _refuse_another_order(terms: list[Term], reading: Reading) -> None:
+    if reading.bit_order in (None, "right"):
+        return
+    for term in terms:
+        if dense := [label for label in _DENSE.findall(term.label) if label.strip("Ii *")]:
+            raise reading.error(
+                f"the file gives the bit order {reading.bit_order!r}, but labels such as {dense[0][:40]!r} are read "
+                'with qubit 0 last. Write them with qubit numbers, as in "X0 Z2", or with qubit 0 last and the '
+                'bit order "right".',
+                term.line,
+            )
+
+
 def _as_text(rows: list[Row]) -> str:
     """A sheet with each row on the line of its number, since a single column may hold any layout of text."""
     cells, buffer = dict(rows), io.StringIO()
@@ -90,6 +129,7 @@ def _as_text(rows: list[Row]) -> str:
 
 def _terms_of_text(text: str, reading: Reading, columns: Columns | None) -> list[Term]:
     text = re.sub(" {100,}", " ", text)  # patterns would take quadratic time over such padding
+    _read_comments(text, reading)
     # A large operator is printed on one line, which is longer than any cell that a table may have.
     is_print = max(map(len, text.split("\n"))) >= csv.field_size_limit()
     rows = [] if is_print else read_rows(text, reading, ("\t", ";", ",", "|"))
@@ -125,6 +165,9 @@ def _bare(line: str) -> str:
 def _aligned_by_spaces(lines: list[Line], columns: Columns | None) -> list[Row]:
     """The words of each line, if the headings stand above words of their kind. A title's words do not."""
     rows = [(line, text.split()) for line, text in lines]
+    numbered = [cells[:1] for _, cells in rows[1:]] == [[str(row)] for row in range(len(rows) - 1)]
+    if numbered and len(rows) > 1 and all(len(cells) == len(rows[0][1]) + 1 for _, cells in rows[1:]):
+        rows[1:] = [(line, cells[1:]) for line, cells in rows[1:]]  # the index of a printed data frame
     start = next((index for index, (_, cells) in enumerate(rows) if any(map(is_number_text, cells))), 0)
     if not start or any(len(cells) != len(rows[-1][1]) for _, cells in rows[start - 1 :]):
         return []
@@ -171,7 +214,8 @@ def _without_a_header(
     texts = dict(lines)
     body = [row for row in rows if row[0] in texts]
     above = [row for row in rows if body and row[0] < body[0][0] and not row[1][0].startswith("#")]
-    if len(body) > 1 and not any(is_observable(cell) or is_number_text(cell) for cell in body[0][1]):
+    is_series = len(body) > 1 and body[0][1] == ["", "0"]  # how pandas heads a series without a name
+    if is_series or (len(body) > 1 and not any(is_observable(c) or is_number_text(c) for c in body[0][1])):
         above, body = body[:1], body[1:]  # headings too short to pass for a title
         del texts[above[0][0]]
     if not body or len(body) < len(texts) or any(len(cells) < 2 for _, cells in body):

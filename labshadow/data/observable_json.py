@@ -15,6 +15,7 @@ from labshadow.data.observable_tables import (
     terms_of_table,
 )
 from labshadow.data.reading import Reading
+from labshadow.data.records import frame_records
 from labshadow.errors import InputError
 from labshadow.measurements.observables import refuse_letters_by_qubit
 from labshadow.measurements.sum_lines import Term, is_number_text
@@ -141,10 +142,34 @@ class _Json:
         table = [(None, [cell(row.get(name), p == weights) for p, name in enumerate(names)]) for row in rows]
         return terms_of_table(names, table, self.reading, self.columns, "key")
 
+    def frame(self, content: dict[str, Any]) -> list[dict[str, Any]]:
+        """The rows of a data frame that has labels beside numbers; else none."""
+
+        def fits(names: list[str]) -> bool:
+            if "data" in content and "columns" in content:
+                return True
+            if names != list(content) or any(map(is_observable, names)):
+                return False  # {"0": {...}} names its observables
+            cells = [list(content[name].values()) for name in names]
+            labels = any(all(isinstance(x, str) and is_observable(x) for x in own) for own in cells)
+            weighted = "coefficient" in assign_roles(names, self.reading, self.columns, "key").roles
+            numbered = all(map(str.isdecimal, content[names[0]]))
+            return labels and (weighted or (numbered and any(all(map(_number_text, own)) for own in cells)))
+
+        records = frame_records(content, fits)
+        has_names = records and all("index" in row and not _number_text(row["index"]) for row in records)
+        if has_names and not any(role_of(key, ROLES) == "name" for key in records[0]):
+            return [{"name" if key == "index" else key: x for key, x in row.items()} for row in records]
+        return records
+
     def of_object(self, content: dict[str, Any]) -> list[Term]:
+        if records := self.frame(content):
+            return self.of_records(records)
         keys = list(content)
         found = assign_roles(keys, self.reading, self.columns, "key")
         kept = {key: content[key] for position, key in enumerate(keys) if position not in found.ignored}
+        for order in [key for key in kept if heading(key) == "bitorder" and isinstance(kept[key], str)]:
+            self.reading.declare("bit_order", kept.pop(order))
         position = found.position("label")
         key = _labels_among_columns(kept) if position is None else keys[position]
         if key is None:
@@ -184,7 +209,9 @@ class _Json:
         """Keys beside the observables are named, and refused if they could change them."""
         for key, value in unused.items():
             leave, role = option_hint(IGNORE, key), role_of(key, ROLES)
-            has_numbers = any(map(_number_text, value)) if isinstance(value, list) else _number_text(value)
+            has_numbers = _number_text(value) or (
+                isinstance(value, dict | list) and any(map(_number_text, _values(value)))
+            )
             could_count = role in ("coefficient", "imag") or PART_OF_THE_SUM.search(heading(key))
             if has_numbers and (could_count or is_observable(key) or (role and isinstance(value, list))):
                 raise self.reading.error(

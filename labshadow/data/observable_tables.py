@@ -208,6 +208,10 @@ class _Table:
         if not any(cells):
             return
         name, leave = heading(self.found.names[position]), self.hint(IGNORE, position)
+        if name == "bitorder":
+            self.reading.declare(
+                "bit_order", min(filter(None, cells), key=lambda cell: cell.lower() == "right")
+            )
         is_index = is_row_number(cells) and _ROW_NUMBERS.fullmatch(name) is not None
         numeric = not is_index and any(re.search(r"\d", cell) and is_number_text(cell) for cell in cells)
         weights = self.found.position("coefficient")

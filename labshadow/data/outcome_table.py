@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from labshadow.calibration import ReadoutCalibration
-from labshadow.data.cells import Row, heading, read_basis, read_bitstring, read_counts, read_number
+from labshadow.data.cells import Row, are_bits, heading, read_basis, read_bitstring, read_counts, read_number
 from labshadow.data.columns import Assignment, listed, option_hint, role_and_number
-from labshadow.data.reading import Reading
+from labshadow.data.conventions import EIGENVALUES
+from labshadow.data.reading import ASSUMED_ORDER, Reading
 from labshadow.data.roles import NUMBERED, ROLES, selected
 from labshadow.errors import InputError
 
@@ -82,12 +83,27 @@ class Table:
             self.spare += self.columns.pop(role, [])
 
     def select(self) -> None:
-        """Keep the rows that `where` asks for."""
+        """Keep the rows that `where` asks for, and take the order that they state."""
+        orders = [column for column in self.spare if heading(self.header[column]) == "bitorder"]
         if self.reading.where:
             kept, used = selected(self.header, [cells for _, cells in self.rows], self.reading, self.noun)
             self.rows, self.totals = [self.rows[row] for row in kept], []
             self.spare = [column for column in self.spare if column not in used]
             self.found.ignored.extend(used)
+        self._take_bit_order(orders)
+
+    def _take_bit_order(self, columns: list[int]) -> None:
+        """A column may state the order, as a comment line does."""
+        for column in columns:
+            stated = sorted({value.lower() for value in self.values(column)} - {""})
+            if len(stated) > 1:
+                raise self.reading.error(
+                    f"the {self.noun} {self.header[column]!r} gives several orders ({listed(stated)}). Choose "
+                    f"rows with --where {self.found.handle(column)}={stated[0]}, or split the file."
+                )
+            if stated and stated[0] in ("left", "right", "mixed"):
+                self.reading.declare("bit_order", stated[0])
+                self.spare = [other for other in self.spare if other != column]
 
     def lacks(self, role: str, what: str, more: str = "") -> Exception:
         """The error for a role that no column has."""
@@ -113,6 +129,8 @@ class Table:
 
     def texts(self, role: str) -> list[str]:
         """Each row's cells of one role, joined."""
+        if len(self.columns[role]) == 1 and all(values := self.values(self.columns[role][0])):
+            return values
         return ["".join(self.cell(row, column) for column in self.columns[role]) for row in self.rows]
 
     def numbered_texts(self, role: str) -> list[tuple[int, str]]:
@@ -135,12 +153,29 @@ class Table:
 
     def bases(self) -> list[str]:
         """Each row's basis with qubit 0 first. Numbered columns have no order to settle."""
-        texts = self.numbered_texts("basis")
+        texts = self.texts("basis")
         with self._naming("basis"):
-            width = len(read_basis(texts[0][1], None, self.reading, texts[0][0]))
-            bases = [read_basis(text, width, self.reading, line) for line, text in texts]
-        step = self.reading.steps()[0] if len(self.columns["basis"]) == 1 and width > 1 else 1
-        return [basis[::step] for basis in bases]
+            width = len(read_basis(texts[0], None, self.reading, self.rows[0][0]))
+            bases: dict[str, str] = {}
+            for (line, _), text in zip(self.rows, texts, strict=True):
+                if text not in bases:
+                    bases[text] = read_basis(text, width, self.reading, line)
+        if len(self.columns["basis"]) == 1 and width > 1:
+            if self.reading.bit_order is None and heading(self.name("basis")) == "paulistrings":
+                self.reading.take_as_leftmost(self.name("basis"))
+            self._note_lists("basis", texts[0])
+            step = self.reading.steps()[0]
+            bases = {text: basis[::step] for text, basis in bases.items()}
+        return [bases[text] for text in texts]
+
+    def _note_lists(self, role: str, text: str) -> None:
+        """A list that was printed into a cell most often has qubit 0 first, unlike a string."""
+        is_assumed = self.reading.bit_order is None or ASSUMED_ORDER in self.reading.notes
+        if is_assumed and re.fullmatch(r"[\[(].+[, ].+[\])]", text):
+            self.reading.note(
+                f"The {self.noun} {self.name(role)!r} holds lists such as {text[:40]}, whose LAST entry is taken "
+                "as qubit 0. If they are indexed by qubit, use --bit-order left, or mixed if only the bases are."
+            )
 
     def strings(self, role: str, width: int) -> list[str]:
         """Bitstrings with qubit 0 first. Numbered columns have no order to settle."""
@@ -151,7 +186,16 @@ class Table:
                 f"there are {len(names)} {self.noun}s of {role} ({listed(names)}) for {width} qubits, beside "
                 f"{listed([name for name in self.header if name not in names])}."
             )
+        if set(map(len, plain := self.texts(role))) == {width} and are_bits(plain):
+            return [text[::step] for text in plain]
         texts = self.numbered_texts(role)
+        if len(names) == 1:
+            self._note_lists(role, texts[0][1])
+        elif role == "bitstring":
+            cells = {cell for column in self.columns[role] for cell in self.values(column)}
+            if "-1" in cells and cells <= {"1", "+1", "-1"}:
+                self.reading.note(EIGENVALUES)
+                texts = [(line, re.sub(r"\+?1", "0", text).replace("-0", "1")) for line, text in texts]
         with self._naming(role):
             return [read_bitstring(text, width, self.reading, line)[::step] for line, text in texts]
 

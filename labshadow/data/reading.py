@@ -1,5 +1,6 @@
 """What the file readers share: their options, and the conventions that they apply and state."""
 
+import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,14 @@ from labshadow.data.designs import guess_design, setting_starts
 from labshadow.data.ensemble_checks import ensemble_doubt
 from labshadow.errors import InputError
 from labshadow.measurements.settings import PauliSettings
+
+ASSUMED_ORDER = "Qubit 0 is taken to be rightmost in bases and bitstrings; --bit-order changes that."
+#: Words that speak of the order of qubits, in a comment or in a name.
+ABOUT_ORDER = re.compile(
+    r"endian|(?<![a-z])[lm]sb(?![a-z])|(?:left|right)[ -]?most|(?:bit|wire)s?[ _-]?order"
+    r"|q(?:ubit)? ?0 (?:is |comes )?(?:first|last|on the|left|right)",
+    re.IGNORECASE,
+)
 
 
 @dataclass
@@ -76,10 +85,13 @@ class Reading:
         """The slicing steps that put qubit 0 first in a basis, and in a bitstring."""
         if self.bit_order is None:
             self.bit_order = "right"
-            self.notes.append(
-                "Qubit 0 is taken to be rightmost in bases and bitstrings; --bit-order changes that."
-            )
+            self.notes.append(ASSUMED_ORDER)
         return order_steps(self.bit_order)
+
+    def take_as_leftmost(self, name: str) -> None:
+        """Settle the order by the name that Mitiq or PennyLane gives the bases."""
+        self.bit_order = "left"
+        self.note(f"Qubit 0 is taken to be leftmost, as is usual with {name!r}; --bit-order changes that.")
 
     def pauli_data(
         self, bases: Any, shot_bits: Bits, offsets: Ints, default_design: str | None = None

@@ -1,13 +1,14 @@
 """JSON records as a table: one row for each record, or for each outcome that a record counts."""
 
+import itertools
 import json
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from labshadow.data.cells import cell_of, clean, heading
+from labshadow.data.cells import Row, are_bits, cell_of, clean, heading
 from labshadow.data.columns import Assignment, listed, option_hint, positions_of, role_of
 from labshadow.data.outcome_table import Table
 from labshadow.data.reading import Reading
@@ -15,6 +16,7 @@ from labshadow.data.roles import NUMBERED, ROLES, claim
 
 _OUTCOME = re.compile(r"(?:0b)?[01][01 _]*|0x[0-9a-f]+|\|[01]+[>⟩]", re.IGNORECASE)
 _HOLDERS = ("count", "probability", "bitstring")
+_NESTED = (dict, list)
 _DEEPEST = 4
 #: A long list is of one kind, so its start tells whether it holds counts.
 _SAMPLE = 50
@@ -22,14 +24,10 @@ _SAMPLE = 50
 
 def is_counts(value: Any) -> bool:
     """Whether a value is like {"01": 480, "11": 520}."""
-    return (
-        isinstance(value, dict)
-        and bool(value)
-        and all(
-            _OUTCOME.fullmatch(clean(key)) and not isinstance(each, dict | list)
-            for key, each in value.items()
-        )
-    )
+    if not isinstance(value, dict) or not value or not set(_NESTED).isdisjoint(map(type, value.values())):
+        return False
+    is_plain = "" not in value and are_bits(value)
+    return is_plain or all(_OUTCOME.fullmatch(clean(key)) for key in value)
 
 
 def holds_counts(value: Any, depth: int = _DEEPEST) -> bool:
@@ -40,7 +38,36 @@ def holds_counts(value: Any, depth: int = _DEEPEST) -> bool:
 
 def text_of(value: Any) -> str:
     """Any JSON value as a cell."""
-    return json.dumps(value) if isinstance(value, dict | list) else cell_of(value)
+    return json.dumps(value) if isinstance(value, _NESTED) else cell_of(value)
+
+
+def frame_records(content: dict[str, Any], fits: Callable[[list[str]], bool]) -> list[dict[str, Any]]:
+    """The rows of a data frame that pandas wrote by columns, by index or split, if its headings fit; else none.
+
+    An index that does more than number the rows becomes the key "index".
+    """
+    values = list(content.values())
+    names, body = content.get("columns"), content.get("data")
+    if content.keys() <= {"columns", "index", "data"} and isinstance(names, list) and isinstance(body, list):
+        names, index = list(map(str, names)), content.get("index", list(range(len(body))))
+        if not all(isinstance(row, list) and len(row) == len(set(names)) == len(names) for row in body):
+            return []
+        if not fits(names) or not isinstance(index, list) or len(index) != len(body):
+            return []
+        rows = [dict(zip(names, row, strict=True)) for row in body]
+    elif not values or not all(isinstance(each, dict) and each.keys() == values[0].keys() for each in values):
+        return []
+    elif fits(list(content)):
+        index = list(values[0])
+        rows = [{name: cells[row] for name, cells in content.items()} for row in index]
+    elif all(map(str.isdecimal, content)) and fits(list(values[0])):
+        index, rows = list(content), values
+    else:
+        return []
+    labels = list(map(str, index))
+    if all(map(str.isdecimal, labels)) and len(set(labels)) == len(labels):
+        return rows
+    return [row | {"index" + "_" * ("index" in row): each} for row, each in zip(rows, index, strict=True)]
 
 
 def fields_of(records: Sequence[dict[str, Any]], reading: Reading) -> tuple[list[str], list[list[Any]]]:
@@ -133,7 +160,8 @@ def _counts_table(names: list[str], values: list[list[Any]], nested: set[int], r
         return _flat_table(found, values, reading)
     found.passed_over.extend(rivals)
     _keep_one_tally(found, holders, values, reading)
-    rows = []
+    _join_lists_of_letters(found, values, reading)
+    rows: list[Row] = []
     for number, row in enumerate(values, 1):
         tables = {position: _as_counts(row[position]) for position in holders.values()}
         if not all(tables.values()):
@@ -143,16 +171,39 @@ def _counts_table(names: list[str], values: list[list[Any]], nested: set[int], r
                 number,
             )
         cells = [text_of(value) if position not in tables else "" for position, value in enumerate(row)]
-        for outcome in dict.fromkeys(outcome for each in tables.values() for outcome in each):
-            for position, each in tables.items():
-                cells[position] = text_of(each.get(outcome, 0))
-            rows.append((number, [*cells, clean(outcome)]))
+        outcomes = dict.fromkeys(itertools.chain(*tables.values()))
+        columns = [
+            _cells_of([tables[p].get(outcome, 0) for outcome in outcomes])
+            if p in tables
+            else [cell] * len(outcomes)
+            for p, cell in enumerate(cells)
+        ]
+        columns.append(list(outcomes if are_bits(outcomes) else map(clean, outcomes)))
+        rows += zip(itertools.repeat(number), map(list, zip(*columns, strict=True)))
     others = {role: positions for role, positions in found.roles.items() if role not in _HOLDERS}
     found.leftover.extend(p for role in _HOLDERS for p in found.roles.get(role, ()) if p not in nested)
     final = others | {role: [position] for role, position in holders.items()} | {"bitstring": [len(names)]}
     return Table(
         reading, replace(found, names=[*names, "outcome"], roles=final), rows, "key", of_records=True
     )
+
+
+def _cells_of(values: list[Any]) -> list[str]:
+    return list(map(str if set(map(type, values)) == {int} else text_of, values))
+
+
+def _join_lists_of_letters(found: Assignment, values: list[list[Any]], reading: Reading) -> None:
+    """A list of letters is indexed by qubit, while the counts beside it have strings for keys."""
+    position = found.position("basis")
+    if position is None or not all(isinstance(row[position], list) for row in values):
+        return
+    if reading.bit_order is None:
+        reading.note(
+            "Qubit 0 is taken to come first in lists of bases, and rightmost in bitstrings; --bit-order changes that."
+        )
+    reading.declare("bit_order", "mixed")
+    for row in values:
+        row[position] = " ".join(map(str, row[position]))
 
 
 def _keep_one_tally(

@@ -45,9 +45,7 @@ def sheet_rows(content: bytes, reading: Reading) -> list[Row]:
             if len(places := positions_of(str(wanted), names)) != 1:
                 raise reading.error(f"there is no sheet {wanted!r}. The sheets are {listed(names)}.")
             names = [names[places[0]]]
-        sheets = {
-            name: _rows(workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)) for name in names
-        }
+        sheets = {name: _rows(_values(workbook.get_sheet_by_name(name))) for name in names}
     reading.unit = "row"
     filled = [name for name in names if sheets[name]]
     tables = [name for name in filled if len(filled) == 1 or holds_table(sheets[name], reading)] or filled
@@ -71,6 +69,18 @@ def _reading_workbook(reading: Reading) -> Iterator[None]:
         if isinstance(error, LabshadowError) or not (panic or isinstance(error, Exception)):
             raise
         raise reading.error(f"this is not a readable workbook ({error}). Save it as CSV.") from error
+
+
+def _values(sheet: Any) -> list[list[Any]]:
+    """A word in cells that are merged downwards holds for each of their rows. A number may be their total."""
+    values: list[list[Any]] = sheet.to_python(skip_empty_area=False)
+    for (top, column), (bottom, _) in getattr(sheet, "merged_cell_ranges", None) or ():
+        word = values[top][column] if top < len(values) and column < len(values[top]) else None
+        if isinstance(word, str) and word[:1].isalpha():
+            for row in values[top + 1 : bottom + 1]:
+                if any(cell != "" for cell in row):
+                    row[column] = row[column] or word
+    return values
 
 
 def _rows(values: list[list[Any]]) -> list[Row]:
