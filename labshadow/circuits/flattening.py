@@ -4,6 +4,7 @@ Those tools disagree on anything else. Some go by a gate's name, some by its mat
 Here the definition always wins, since it is what hardware runs: a Trotterised evolution means its Trotter steps.
 """
 
+import re
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -17,6 +18,13 @@ from labshadow.errors import InputError
 OWN_SUFFIX = "__own"
 #: Library instructions with one exact meaning, which tools run faster or shallower than their definitions.
 _EXACT = ("UnitaryGate", "Initialize", "StatePreparation", "DiagonalGate", "MCXGate")
+#: Names besides the standard gates' that simulators and transpilers act on without looking at the instruction.
+_RESERVED = re.compile(
+    r"unitary|diagonal|multiplexer|pauli|initialize|state_preparation|isometry|permutation|clifford|qft|kraus|"
+    r"mc(x|x_gray|y|z|p|phase|r|rx|ry|rz|sx|swap|u|u1|u2|u3)|cu2|barrier|delay|reset|measure.*"
+)
+#: Up to this width, a controlled matrix stays a matrix.
+_WIDEST_MATRIX = 10
 _FIX = "Use fewer repetitions or nested gates."
 
 
@@ -100,6 +108,8 @@ class _Flattener:
         if isinstance(operation, PermutationGate):
             return synth_permutation_basic(operation.pattern)
         exact = kind.__name__ in _EXACT and kind.__module__.startswith("qiskit.") and not self.fully
+        # Transpiling an inverted preparation leaves multiplexers without their matrices, which crash Aer.
+        exact = exact and operation.name != "state_preparation_dg"
         if exact or kind.__module__.startswith("qiskit_aer."):
             return None
         try:
@@ -115,9 +125,12 @@ class _Flattener:
 
     def _without_definition(self, operation: Any, namesake: Any) -> Any:
         """A matrix wins over a standard name. Other such gates may be native to a device."""
+        from qiskit.circuit import Delay
         from qiskit.circuit.library import UnitaryGate
 
-        if not hasattr(operation, "__array__") or not (self.fully or operation.name in _standard_gates()):
+        reserved = _RESERVED.fullmatch(operation.name) and not isinstance(operation, Delay)
+        taken = reserved or operation.name in _standard_gates()
+        if not hasattr(operation, "__array__") or not (self.fully or taken):
             return namesake
         given = _holding(UnitaryGate(operation.to_matrix()))
         return self.circuit(given) if namesake is None else _as_namesake(self.circuit(given), namesake)
@@ -138,9 +151,27 @@ class _Flattener:
         return unrolled
 
     def _modified(self, operation: Any) -> Any:
-        from qiskit.circuit import ControlModifier, InverseModifier
+        from qiskit.circuit import AnnotatedOperation, ControlModifier, InverseModifier
+        from qiskit.circuit.library import UnitaryGate
+        from qiskit.exceptions import QiskitError
+        from qiskit.quantum_info import Operator
 
-        gate = self.circuit(_holding(operation.base_op)).to_gate()
+        base = _Flattener(fully=False).circuit(_holding(operation.base_op))
+        base.data = [op for op in base.data if op.name not in ("barrier", "delay")]
+        try:
+            base.to_gate()
+        except QiskitError as error:
+            raise InputError(
+                f"{operation.base_op.name!r} is not unitary, so it has no inverse, power or controlled form. "
+                "Apply the modifier to its gates alone."
+            ) from error
+        has_matrix = any(op.name == "unitary" and len(op.qubits) > 2 for op in base.data)
+        if (
+            has_matrix and operation.num_qubits <= _WIDEST_MATRIX
+        ):  # controlling its synthesis takes far longer
+            whole = AnnotatedOperation(UnitaryGate(Operator(base)), operation.modifiers)
+            return _holding(UnitaryGate(Operator(whole)))
+        gate = self.circuit(base).to_gate()
         for modifier in operation.modifiers:
             if isinstance(modifier, ControlModifier):
                 gate = gate.control(modifier.num_ctrl_qubits, ctrl_state=modifier.ctrl_state, annotated=False)

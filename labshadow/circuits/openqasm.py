@@ -10,13 +10,19 @@ from labshadow.errors import InputError
 
 _STRING_OR_COMMENT = re.compile(r'("[^"\n]*")|//[^\n]*|/\*.*?\*/', re.DOTALL)
 _INCLUDE = re.compile(r"""\binclude\s*["']([^"'\n]*)["']\s*;""")
+_INVERTED_READOUT = re.compile(
+    r"^x (?P<qubit>\w+\[\d+\]); *// Invert the following measurement\s*\n"
+    r"(?P<measurement>(?:measure (?P=qubit) -> (?P<old>\w+)\[\d+\]|(?P<new>\w+)\[\d+\] = measure (?P=qubit));)\s*\n"
+    r"x (?P=qubit); *// Undo the inversion",
+    re.MULTILINE,
+)
 _LIBRARIES = ("qelib1.inc", "stdgates.inc", "hqslib1.inc", "hqslib1_dev.inc")
 _DEEPEST_INCLUDE = 8
 
 
 def parse_openqasm(text: str, path: Path) -> Any:
     """A flat circuit from OpenQASM 2 or 3, as Qiskit, Cirq, pytket or Braket write them."""
-    text = _with_own_names(_with_includes(text, path, 0))
+    text = _with_own_names(_with_includes(_without_inverted_readout(text), path, 0))
     sizes = re.findall(r"\b(?:qreg\s+\w+|creg\s+\w+|qubit|bit)\s*\[\s*(\d{1,99})|\$(\d{1,99})", text)
     largest = max((int(size or index) for size, index in sizes), default=0)
     limits.check(f"A register in {path}", largest, "MAX_QUBITS", "Make it smaller.")
@@ -34,6 +40,20 @@ def parse_openqasm(text: str, path: Path) -> Any:
         return flattened(circuit)
     except InputError as error:
         raise type(error)(f"{path}: {error}") from error
+
+
+def _without_inverted_readout(text: str) -> str:
+    """Cirq writes an `invert_mask` as X gates around the measurement, which would hide that it is final."""
+    if "// Undo the inversion" not in text:
+        return text
+    conditions = set(re.findall(r"\w+", " ".join(re.findall(r"\b(?:if|while)\s*\([^;]*", text))))
+
+    def plain(match: re.Match[str]) -> str:
+        if (match["old"] or match["new"]) in conditions:
+            return match[0]
+        return "\n" + match["measurement"] + "\n" * (match[0].count("\n") - 1)
+
+    return _INVERTED_READOUT.sub(plain, text)
 
 
 def _with_includes(text: str, path: Path, depth: int) -> str:

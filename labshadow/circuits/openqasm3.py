@@ -36,6 +36,7 @@ _FEATURES = {
     "SubroutineDefinition": ("A subroutine", "Write it as a gate, or put its body where it is called."),
     "SwitchStatement": ("A switch", "Write it with if and else."),
     "BranchingStatement": ("This condition", "Compare bits or whole registers with == or !=."),
+    "WhileLoop": ("This loop's condition", "Compare one bit with == or !=, or a whole register with ==."),
     "QuantumMeasurementStatement": ("This measurement", "Store its outcome, as in c[0] = measure q[0]."),
     "QuantumGate": (
         "This gate's argument",
@@ -186,6 +187,14 @@ class _Rewriter(QASMTransformer):  # type: ignore[misc]
     def visit_BranchingStatement(self, node: Any) -> Any:
         node = self.generic_visit(node)
         return self._branch(node.condition, node.if_block, node.else_block, node.span)
+
+    def visit_WhileLoop(self, node: Any) -> Any:
+        node = self.generic_visit(node)
+        body = [ast.BreakStatement()]  # a marker, to see whether `_branch` keeps the condition's sense
+        branch = self._branch(node.while_condition, body, [], node.span)
+        if branch.if_block is body and not branch.else_block:
+            node.while_condition = branch.condition
+        return node
 
     def _branch(self, condition: Any, then: list[Any], otherwise: list[Any], span: Any) -> Any:
         """Nested statements whose conditions are all `bit == boolean` or `register == integer`."""

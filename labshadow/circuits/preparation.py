@@ -18,6 +18,7 @@ from labshadow._arrays import as_qubits
 from labshadow.circuits import stim_circuits
 from labshadow.circuits.flattening import flattened
 from labshadow.circuits.wires import (
+    IDLE,
     bits_in,
     blank_copy,
     classical_inputs,
@@ -90,8 +91,8 @@ class Preparation:
         """Equal for equal circuits, whatever their names and registers."""
         digest = hashlib.sha256(repr(self.logical).encode())
         if isinstance(self.circuit, stim.Circuit):
-            for instruction in stim_circuits.instructions(self.circuit):
-                digest.update(repr((instruction, getattr(instruction, "gate_args_copy", list)())).encode())
+            for instruction in stim_circuits.fingerprint(self.circuit):
+                digest.update(instruction.encode())
         else:
             _digest(self.circuit, digest)
         return digest.hexdigest()
@@ -145,7 +146,7 @@ def _final_measurements(circuit: Any) -> set[int]:
     for index, op in reversed(list(enumerate(circuit.data))):
         if _is_measurement(op) and op.qubits[0] not in busy and op.clbits[0] not in needed:
             final.add(index)
-        elif op.name not in ("barrier", "delay"):
+        elif op.name not in IDLE:
             busy.update(op.qubits)
             needed.update(() if _is_measurement(op) else bits_in(classical_inputs(op)))
     return final
@@ -157,7 +158,7 @@ def _without(circuit: Any, final: set[int]) -> Any:
     for index, op in enumerate(circuit.data):
         if index in final:
             finished.update(op.qubits)
-        elif not (op.name == "delay" and op.qubits[0] in finished):
+        elif not (op.name in ("delay", "id") and op.qubits[0] in finished):
             ops.append(op)
     while ops and ops[-1].name == "barrier":
         ops.pop()

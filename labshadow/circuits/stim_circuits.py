@@ -46,6 +46,16 @@ def instructions(circuit: stim.Circuit) -> Iterator[Any]:
     return (each for each in circuit.flattened() if each.name not in _REMARKS)
 
 
+def fingerprint(circuit: stim.Circuit) -> Iterator[str]:
+    """Each instruction with its exact arguments. REPEAT blocks are written out unless they are too long for it."""
+    short = _unrolled_size(circuit) <= limits.MAX_CIRCUIT_INSTRUCTIONS
+    for each in instructions(circuit) if short else circuit:
+        if isinstance(each, stim.CircuitRepeatBlock):
+            yield from (f"REPEAT {each.repeat_count} {{", *fingerprint(each.body_copy()), "}")
+        elif each.name not in _REMARKS:
+            yield repr((each, each.gate_args_copy()))
+
+
 def without_final_measurements(circuit: stim.Circuit) -> tuple[stim.Circuit, list[int], int]:
     """The circuit without its final M, MX and MY; the qubits that they read; and how many measurements stay.
 
@@ -63,7 +73,7 @@ def without_final_measurements(circuit: stim.Circuit) -> tuple[stim.Circuit, lis
             record -= each.num_measurements
             midway += each.num_measurements * (each.name != "MPAD" and not each.name.startswith("HERALDED"))
             needed.update(record + target.value for target in targets if target.is_measurement_record_target)
-            busy.update(target.qubit_value for target in targets if each.name != "MPAD")
+            busy.update(target.qubit_value for target in targets if each.name not in ("MPAD", "I"))
             kept.append(each)
             continue
         for target in reversed(targets):

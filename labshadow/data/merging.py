@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import gammaln
 
+from labshadow._arrays import Words
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import coincide_beyond_chance, content_hash, row_hashes
 from labshadow.errors import InputError, warn
@@ -13,6 +15,8 @@ from labshadow.measurements.settings import POVMSettings
 
 #: Below this many settings, two independent draws can agree by chance.
 _COINCIDENCE = 40
+#: The logarithm of a chance so small that independent runs are not refused for it.
+_LOG_NEVER = -14
 
 
 def concatenate(datasets: Sequence[Dataset]) -> Dataset:
@@ -106,9 +110,27 @@ def same_draw(first: Dataset, second: Dataset) -> bool:
     """Whether two datasets share random settings: from the start, as one seed gives, or in another order."""
     mine, theirs = (getattr(data.settings, data.settings.row_fields[0]) for data in (first, second))
     count = min(len(mine), len(theirs))
-    if (
-        np.array_equal(mine[:count], theirs[:count])
-        and np.count_nonzero(mine[:count] != mine[0]) > _COINCIDENCE
-    ):
+    enough = _COINCIDENCE // 4 if same_seed(first, second) else _COINCIDENCE
+    if np.array_equal(mine[:count], theirs[:count]) and np.count_nonzero(mine[:count] != mine[0]) > enough:
         return True
-    return coincide_beyond_chance(row_hashes(mine), row_hashes(theirs))
+    keys = np.sort(row_hashes(mine)), np.sort(row_hashes(theirs))
+    if np.array_equal(*keys) and _log_chance_of_equal_tallies(keys[0]) < _LOG_NEVER:
+        return True
+    return coincide_beyond_chance(*keys)
+
+
+def _log_chance_of_equal_tallies(keys: Words) -> float:
+    """The chance that two copies of these settings, dealt at random into halves, give two copies again."""
+    counts = np.append(np.unique(keys, return_counts=True)[1], len(keys))
+    ways = gammaln(2 * counts + 1) - 2 * gammaln(counts + 1)
+    return float(ways[:-1].sum() - ways[-1])
+
+
+def same_seed(first: Dataset, second: Dataset) -> bool:
+    """Whether both record that their settings were drawn with one seed."""
+    own = [(data.provenance.schedule or {}).get("seed") for data in (first, second)]
+    seeds = [
+        data.provenance.seed if seed is None else seed
+        for data, seed in zip((first, second), own, strict=True)
+    ]
+    return seeds[0] is not None and seeds[0] == seeds[1]

@@ -16,6 +16,8 @@ from labshadow.measurements.settings import UnitarySettings
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 #: How many standard deviations above chance equal settings must be, to show a shared draw.
 _SIGNIFICANT = 6
+#: `pair_off_beyond_chance` deals the settings afresh this often, for up to this many kinds of setting.
+_DEALS, _MOST_KINDS = 2000, 1000
 
 
 def scrambled(words: Words) -> Words:
@@ -106,3 +108,20 @@ def coincide_beyond_chance(first: Words, second: Words) -> bool:
     expected = len(first) * len(second) * chance
     variance = len(first) * len(second) * (chance + unevenness)
     return bool(mine @ theirs - expected > _SIGNIFICANT * np.sqrt(variance) + _SIGNIFICANT)
+
+
+def pair_off_beyond_chance(first: Words, second: Words) -> bool:
+    """Whether more of two lists' settings pair off one to one than if the same settings were dealt at random.
+
+    On a few qubits every setting recurs, which hides a shared draw from `coincide_beyond_chance`. This errs
+    for one pair of independent lists in 100 if one list lies wholly within the other, and else for one in 1,000.
+    """
+    kinds, both, totals = np.unique(np.concatenate([first, second]), return_inverse=True, return_counts=True)
+    if len(kinds) > _MOST_KINDS:
+        return False
+    fewer = min(np.split(both, [len(first)]), key=len)
+    own = np.bincount(fewer, minlength=len(kinds))
+    dealt = np.random.default_rng(0).multivariate_hypergeometric(totals, len(fewer), _DEALS)
+    pairs = np.minimum(own, totals - own).sum()
+    chance = (np.minimum(dealt, totals - dealt).sum(1) >= pairs).mean()
+    return bool(chance < (0.01 if pairs == len(fewer) else 0.001))

@@ -7,7 +7,14 @@ from scipy.special import chdtrc
 
 from labshadow._arrays import Array, Ints, Words
 from labshadow.data.dataset import Dataset
-from labshadow.data.ordering import coincide_beyond_chance, content_hash, random_order, row_hashes
+from labshadow.data.merging import same_seed
+from labshadow.data.ordering import (
+    coincide_beyond_chance,
+    content_hash,
+    pair_off_beyond_chance,
+    random_order,
+    row_hashes,
+)
 from labshadow.estimators.clifford_hits import hits_on_qubits
 from labshadow.measurements.cliffords import CliffordSettings
 from labshadow.measurements.settings import UnitarySettings
@@ -69,9 +76,9 @@ def paired_labels(
         ]
         mine, theirs = np.intersect1d(_numbered(keys[0]), _numbered(keys[1]), return_indices=True)[1:]
         whole = len(mine) == min(map(len, keys)) and (
-            len(keys[0]) == len(keys[1]) or _same_seed(first, second)
+            len(keys[0]) == len(keys[1]) or same_seed(first, second)
         )
-        if whole or coincide_beyond_chance(*keys):
+        if whole or coincide_beyond_chance(*keys) or pair_off_beyond_chance(*keys):
             turn = np.argsort(mine)
             ones, others = (
                 _dealt(order[np.append(own[turn], np.setdiff1d(np.arange(len(order)), own))], batches)
@@ -79,15 +86,6 @@ def paired_labels(
             )
             return ones, others, False
     return batch_labels(first, batches, qubits), batch_labels(second, batches, qubits), not same_shots
-
-
-def _same_seed(first: Dataset, second: Dataset) -> bool:
-    own = [(data.provenance.schedule or {}).get("seed") for data in (first, second)]
-    seeds = [
-        data.provenance.seed if seed is None else seed
-        for data, seed in zip((first, second), own, strict=True)
-    ]
-    return seeds[0] is not None and seeds[0] == seeds[1]
 
 
 def _numbered(keys: Words) -> Words:

@@ -8,7 +8,14 @@ import stim
 from qiskit import ClassicalRegister, QuantumCircuit, qasm3, transpile
 from qiskit.circuit import AnnotatedOperation, ControlModifier, Gate, InverseModifier
 from qiskit.circuit.classical import expr
-from qiskit.circuit.library import PauliEvolutionGate, PermutationGate, QFTGate, UCGate
+from qiskit.circuit.library import (
+    PauliEvolutionGate,
+    PermutationGate,
+    QFTGate,
+    StatePreparation,
+    UCGate,
+    UnitaryGate,
+)
 from qiskit.quantum_info import (
     Operator,
     SparsePauliOp,
@@ -234,3 +241,95 @@ def test_one_seed_on_several_circuits_gives_independent_shots(backend):
         getattr(circuit, gate)(1)
         bits.append(ls.run(circuit, schedule, backend).bits[:, 0, 0])
     assert abs(np.mean(bits[0] == bits[1]) - 0.5) < 0.1
+
+
+def assert_prepares(circuit, amplitudes, backend):
+    data = ls.run(circuit, ls.AllBasesSchedule(circuit.num_qubits, 200), backend, seed=1)
+    assert ls.fidelity(data, amplitudes).value == pytest.approx(1, abs=0.08)
+
+
+@pytest.mark.parametrize("backend", ["auto", "aer"])
+def test_an_inverted_state_preparation_undoes_the_state(backend):
+    state, circuit = random_statevector(4, seed=3), QuantumCircuit(2)
+    circuit.initialize(state)
+    circuit.append(StatePreparation(state).inverse(), [0, 1])
+    assert_prepares(circuit, np.eye(4)[0], backend)
+
+
+@pytest.mark.parametrize("backend", ["auto", "aer"])
+@pytest.mark.parametrize("name", ["unitary", "diagonal", "mcx", "pauli", "barrier"])
+def test_a_matrix_wins_over_a_name_that_a_simulator_knows(name, backend):
+    matrix = random_unitary(4, seed=4).data
+
+    class Own(Gate):
+        def __array__(self, dtype=None, copy=None):
+            return matrix
+
+    circuit = QuantumCircuit(2)
+    circuit.append(Own(name, 2, []), [0, 1])
+    assert_prepares(circuit, matrix[:, 0], backend)
+
+
+def test_a_controlled_matrix_is_not_synthesised():
+    matrix, circuit = random_unitary(8, seed=1).data, QuantumCircuit(4)
+    circuit.h(0)
+    modifiers = [InverseModifier(), ControlModifier(1, ctrl_state=0)]
+    circuit.append(AnnotatedOperation(UnitaryGate(matrix), modifiers), range(4))
+    flat = as_preparation(circuit).circuit
+    expected = np.stack([matrix[0].conj(), np.eye(8)[0]], axis=1).ravel() / np.sqrt(2)
+    assert len(flat.data) == 2 and np.allclose(Statevector(flat).data, expected)
+
+
+def test_a_modified_subcircuit_may_hold_barriers_but_no_reset():
+    def inverse_of(inner):
+        circuit = QuantumCircuit(1)
+        circuit.append(AnnotatedOperation(inner.to_instruction(), InverseModifier()), [0])
+        return circuit
+
+    inner = QuantumCircuit(1)
+    inner.rx(1, 0)
+    inner.barrier()
+    assert_consistent(values(inverse_of(inner), "Y0"), np.sin(1))
+    inner.reset(0)
+    with pytest.raises(ls.InputError, match="is not unitary"):
+        as_preparation(inverse_of(inner))
+
+
+def test_a_long_stim_loop_is_not_written_out(monkeypatch):
+    monkeypatch.setattr(ls.limits, "MAX_CIRCUIT_INSTRUCTIONS", 100)
+    odd, even = (stim.Circuit(f"REPEAT {count} {{\nX 0\n}}") for count in (1001, 1002))
+    assert values(odd, "Z0").value == -1
+    assert as_preparation(odd).sha256 != as_preparation(even).sha256
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("condition", [False, True])
+def test_cirqs_inverted_readout_is_final_unless_it_is_read(version, condition, tmp_path):
+    header, measure = {
+        2: ('OPENQASM 2.0;\ninclude "qelib1.inc";\nqreg q[2];\ncreg m[1];', "measure q[0] -> m[0];"),
+        3: ('OPENQASM 3.0;\ninclude "stdgates.inc";\nqubit[2] q;\nbit[1] m;', "m[0] = measure q[0];"),
+    }[version]
+    (file := tmp_path / "cirq.qasm").write_text(
+        f"{header}\nry(1) q[0];\nx q[0];  // Invert the following measurement\n{measure}\n"
+        "x q[0];  // Undo the inversion\n" + "if (m==1) x q[1];\n" * condition
+    )
+    found = values(ls.read_circuit(file), ["X0", "Z0", "Z1"]).value
+    expected = [0, np.cos(1), -np.cos(1)] if condition else [np.sin(1), np.cos(1), 1]
+    assert found == pytest.approx(expected, abs=0.1)
+
+
+def test_identity_gates_leave_a_measurement_final():
+    circuit = QuantumCircuit(1, 1)
+    circuit.h(0)
+    circuit.measure(0, 0)
+    circuit.id(0)
+    assert values(circuit, "X0").value == values(stim.Circuit("H 0\nM 0\nI 0"), "X0").value == 1
+
+
+@pytest.mark.parametrize("condition", ["c[0] == 0", "c[0] != 1", "!c[0]", "c == 0"])
+def test_repeat_until_success(condition, tmp_path):
+    (file := tmp_path / "loop.qasm").write_text(
+        'OPENQASM 3.0; include "stdgates.inc"; qubit[1] q; bit[1] c;'
+        f"while ({condition}) {{ h q[0]; c[0] = measure q[0]; }}"
+    )
+    assert values(ls.read_circuit(file), "Z0").value == -1

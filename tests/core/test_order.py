@@ -9,6 +9,7 @@ import stim
 
 import labshadow as ls
 from labshadow.calibration import ReadoutCalibration
+from labshadow.estimators.batches import paired_labels
 from support import (
     READOUT,
     assert_consistent,
@@ -178,3 +179,27 @@ def test_reordered_copies_are_still_recognised():
             data + in_sorted_order(other)
     with pytest.raises(ls.InputError, match="was fitted to"):
         ls.LocalDuals.fit(data).estimate(in_sorted_order(data), "Z0")
+
+
+def test_shared_settings_are_found_when_some_are_lost_and_no_seed_is_known():
+    found, alarms = [], 0
+    for seed in range(100):
+        first, second, other = (
+            ls.run(lopsided_circuit(), ls.PauliSchedule(3, 60, 50, seed=draw), seed=3 * seed + own)
+            for own, draw in enumerate((seed, seed, seed + 1000))
+        )
+        kept = ls.Dataset.from_paulis(second.settings.bases[47::-1], second.bits[47::-1])
+        found.append(ls.overlap(first, kept).value)
+        assert not paired_labels(first, kept, 8, range(3))[2]
+        alarms += not paired_labels(other, kept, 8, range(3))[2]
+    assert abs(np.mean(found) - 1) < 3 * np.std(found) / np.sqrt(len(found))
+    assert alarms <= 2
+
+
+@pytest.mark.parametrize("qubits, settings, reorder", [(2, 20, False), (3, 100, True), (2, 1000, True)])
+def test_small_registers_with_shared_settings_are_not_merged(qubits, settings, reorder):
+    circuit, schedule = lopsided_circuit(qubits), ls.PauliSchedule(qubits, settings, 5, seed=1)
+    first, second = (ls.run(circuit, schedule, seed=seed) for seed in (1, 2))
+    with pytest.raises(ls.InputError, match="share their random settings"):
+        first + (in_sorted_order(second) if reorder else second)
+    assert (first.select(slice(10)) + first.select(slice(10, None))).num_settings == settings
