@@ -138,6 +138,8 @@ def read_bitstring(cell: str, width: int, reading: Reading, line: int | None = N
     """Exactly `width` bits, in the file's own order."""
     if len(cell) == width and not cell.strip("01"):
         return cell
+    if reading.other_registers and (last := re.fullmatch(rf"([01]{{{width}}})(?: [01]+)+", cell)):
+        return last[1]
     if re.fullmatch(r"\d[.,]?\d*e\+?\d+", cell, re.IGNORECASE):
         raise reading.error(
             f"a spreadsheet rounded the bitstring to {cell!r}, and its digits are lost. Save the original "

@@ -35,6 +35,7 @@ class Reading:
         passed_by: The columns and keys that were not used.
         unit: What the numbers in error messages count.
         shots_source: Where `shots` came from: "option", "comment", or the name of a key.
+        other_registers: Whether Qiskit's count keys may hold a dynamic circuit's own registers after a space.
     """
 
     path: Path
@@ -52,6 +53,7 @@ class Reading:
     passed_by: list[str] = field(default_factory=list)
     unit: str = "line"
     shots_source: str = "option"
+    other_registers: bool = False
 
     def error(self, message: str, line: int | None = None) -> InputError:
         """An error that says where."""

@@ -65,6 +65,7 @@ def ingest(
                 f"{run} is not an exported schedule that waits for outcomes, and is left as it is."
             )
         settings = directory.read_settings(0)
+        reading.other_registers = (directory.path / "circuits").is_dir() and bit_order in (None, "right")
         with naming_file(reading):
             bits, offsets = _read_outcomes(parse_file(reading) if in_file else outcomes, settings, reading)
         if (len(offsets) - 1, bits.shape[1]) != (len(settings), settings.width):

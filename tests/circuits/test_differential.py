@@ -1,5 +1,6 @@
 """Random circuits mean one thing on every backend, in exports and as targets."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -140,3 +141,13 @@ def test_stim_circuits_with_feedback(seed):
     text, rho = random_stim_program(np.random.default_rng(seed))
     for backend in ("stim", "aer"):
         assert_drawn_from(ls.run(stim.Circuit(text), BASES, backend, seed=seed), rho)
+
+
+def test_ingest_takes_the_schedules_register_from_count_keys(here):
+    program = Program.draw(np.random.default_rng([0, 4]), dynamic=True)
+    run = ls.export_schedule(BASES, "run", read(program.text(3)), format="qasm3")
+    circuits = [ls.read_circuit(file) for file in sorted((run / "circuits").iterdir())]
+    counts = AerSimulator().run(circuits, shots=1200, seed_simulator=1).result().get_counts()
+    assert " " in next(iter(counts[0]))
+    Path("counts.json").write_text(json.dumps(counts))
+    assert_drawn_from(ls.ingest(run, "counts.json"), program.state())
