@@ -13,7 +13,7 @@ from labshadow._arrays import Bits, Complexes
 from labshadow.backends.terms import Terms
 from labshadow.calibration import ReadoutCalibration
 from labshadow.errors import InputError
-from labshadow.measurements.cliffords import CliffordSettings
+from labshadow.measurements.ensembles.clifford import CliffordSettings
 from labshadow.measurements.settings import Settings
 
 

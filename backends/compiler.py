@@ -12,7 +12,7 @@ from labshadow.circuits.states import refuse_opaque
 from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.wires import blank_copy, without_idle_wires
 from labshadow.errors import InputError, RefusedError, warn
-from labshadow.measurements.cliffords import CliffordSettings
+from labshadow.measurements.ensembles.clifford import CliffordSettings
 from labshadow.measurements.settings import LocalSettings
 
 #: A circuit, and its (settings, parameters) values; None if the circuit is a single setting.

@@ -9,7 +9,7 @@ from labshadow._arrays import Array, Complexes, Floats
 from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.errors import InputError
 from labshadow.measurements.branches import polar_angles
-from labshadow.measurements.cliffords import CliffordSettings
+from labshadow.measurements.ensembles.clifford import CliffordSettings
 from labshadow.measurements.settings import LocalSettings, Settings
 
 REGISTER = "labshadow"

@@ -7,13 +7,13 @@ import stim
 
 from labshadow._arrays import Bits, Words
 from labshadow._jit import in_stripes
+from labshadow.algebra import stabilizers
+from labshadow.algebra.stabilizers import eliminate, pack_words, pauli_rows, unpack_words
 from labshadow.backends.base import Request, Simulator
 from labshadow.circuits.states import refuse_opaque, to_stim
 from labshadow.errors import InputError
-from labshadow.measurements import stabilizers
-from labshadow.measurements.cliffords import CliffordSettings
+from labshadow.measurements.ensembles.clifford import CliffordSettings
 from labshadow.measurements.settings import PauliSettings, POVMSettings, Settings
-from labshadow.measurements.stabilizers import eliminate, pack_words, pauli_rows, unpack_words
 
 
 def _pauli_bases(settings: Settings) -> tuple[Bits, Bits] | None:

@@ -10,7 +10,7 @@ from labshadow.backends.base import Request, Simulator
 from labshadow.circuits.states import statevector_of
 from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.wires import without_idle_wires
-from labshadow.measurements.cliffords import CliffordSettings
+from labshadow.measurements.ensembles.clifford import CliffordSettings
 from labshadow.measurements.settings import LocalSettings
 
 

@@ -16,7 +16,7 @@ import stim
 from labshadow._arrays import Array
 from labshadow._progress import track
 from labshadow.circuits.stim_circuits import STIM_GATES
-from labshadow.measurements.cliffords import CliffordSettings
+from labshadow.measurements.ensembles.clifford import CliffordSettings
 
 #: The 24 single-qubit Cliffords as gates in time order. `twirls` indexes this list, so its order is fixed.
 TWIRLS = tuple(

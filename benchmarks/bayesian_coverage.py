@@ -12,11 +12,11 @@ import stim
 from harness import describe_machine
 
 import labshadow as ls
+from labshadow.algebra.observables import parse_observables
 from labshadow.calibration import ReadoutCalibration
-from labshadow.estimators.prior_simulation import simulate
-from labshadow.estimators.state_draws import StateDraws
-from labshadow.estimators.targets import as_target
-from labshadow.measurements.observables import parse_observables
+from labshadow.estimators.bayesian.prior_simulation import simulate
+from labshadow.states.draws import StateDraws
+from labshadow.states.targets import as_target
 
 GHZ = as_target(stim.Circuit("H 0 \n CX 0 1 1 2"))
 BELL = as_target(np.array([0.8, 0, 0.36j, 0.48]))

@@ -14,9 +14,9 @@ import numpy as np
 from harness import describe_machine
 
 import labshadow as ls
-from labshadow.estimators.bayesian_diagnostics import convergence
-from labshadow.estimators.shot_likelihoods import effect_bras
-from labshadow.estimators.targets import as_target
+from labshadow.estimators.bayesian.diagnostics import convergence
+from labshadow.estimators.bayesian.shot_likelihoods import effect_bras
+from labshadow.states.targets import as_target
 
 QUBITS, DIMENSION, MEASUREMENTS, THINNING = 8, 256, 1000, 100
 

@@ -21,7 +21,7 @@ from harness import OUTPUT, describe_machine
 
 import labshadow as ls
 from labshadow.calibration import ReadoutCalibration
-from labshadow.neural.corrector import PAPER, Corrector
+from labshadow.neural.corrector.corrector import PAPER, Corrector
 
 HEADER = (
     "| task | shots | raw shadow | calibrated shadow | prior mean | corrector | posterior | corrector / prior mean "

@@ -14,9 +14,9 @@ from nsqst_targets import heisenberg_quench, phase_shifted_ghz, random_shallow, 
 import labshadow as ls
 from labshadow.calibration import ReadoutCalibration
 from labshadow.cli.common import print_table
-from labshadow.estimators.stabilizer_amplitudes import StabilizerStates
-from labshadow.neural.nnqst import ComputationalSchedule
-from labshadow.neural.nsqst import fit_nsqst
+from labshadow.neural.nsqst.from_bases import ComputationalSchedule
+from labshadow.neural.nsqst.from_shadows import fit_nsqst
+from labshadow.states.stabilizer_amplitudes import StabilizerStates
 
 HEADER = ["target", "median", "worst", "covered", "CPU s per fit", "wall s per fit", "infidelities"]
 TARGETS = {

@@ -24,9 +24,9 @@ from labshadow._progress import track
 from labshadow._text import csv_table
 from labshadow.calibration import ReadoutCalibration
 from labshadow.cli.common import print_table
-from labshadow.estimators.density_matrices import nearest_state
-from labshadow.neural.nnqst import NearlyDiagonalSchedule, fit_nnqst
-from labshadow.neural.nsqst import fit_nsqst
+from labshadow.estimators.linear.density_matrices import nearest_state
+from labshadow.neural.nsqst.from_bases import NearlyDiagonalSchedule, fit_nnqst
+from labshadow.neural.nsqst.from_shadows import fit_nsqst
 
 QUBITS = 6
 TARGETS = {"phase-shifted GHZ": phase_shifted_ghz(), "Heisenberg quench": heisenberg_quench()}

@@ -5,7 +5,7 @@ import numpy as np
 from harness import OUTPUT, timed
 
 import labshadow as ls
-from labshadow.measurements.paulis import from_pauli_vector
+from labshadow.algebra.paulis import from_pauli_vector
 from labshadow.measurements.povm import POLYTOPES
 
 RNG = np.random.default_rng(0)
@@ -23,7 +23,7 @@ def kappa(povm, observables):
 
 def anneal(observables, outcomes, steps=60_000):
     """The paper's Appendix G, on Pauli coefficients: move weight between two effects, by Metropolis' rule."""
-    from labshadow.measurements.paulis import to_pauli_vector
+    from labshadow.algebra.paulis import to_pauli_vector
 
     targets = to_pauli_vector(np.array(observables)).T / 2
 

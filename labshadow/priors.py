@@ -1,3 +1,3 @@
 """Priors over states, for `ls.posterior` and the corrector."""
 
-from labshadow.estimators.priors import *  # noqa: F403
+from labshadow.estimators.bayesian.priors import *

@@ -27,7 +27,7 @@ from labshadow.errors import (
     UnansweredError,
     require_extra,
 )
-from labshadow.measurements.cliffords import CliffordSettings
+from labshadow.measurements.ensembles.clifford import CliffordSettings
 
 #: Seconds from a batch's first job until its other jobs fail, on the Open plan and on others.
 _BATCH_LIFETIME = {True: 600, False: 8 * 3600}

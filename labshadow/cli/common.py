@@ -34,7 +34,7 @@ PhysicalQubitsOption = Annotated[
 
 def load_data(path: Path) -> "Dataset":
     """A run or an importable file, beside the one that a command's reading options are for."""
-    from labshadow.data.files import load
+    from labshadow.data.readers.files import load
 
     return load(path)
 

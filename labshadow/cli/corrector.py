@@ -25,7 +25,7 @@ from labshadow.errors import InputError, refuse_existing
 if TYPE_CHECKING:
     from labshadow.calibration import ReadoutCalibration
     from labshadow.measurements.schedules import Schedule
-    from labshadow.neural.corrector import Corrector
+    from labshadow.neural.corrector.corrector import Corrector
 
 SCHEDULES = ("pauli", "haar", "clifford", "ghz", "tetrahedron", "cube")
 
@@ -61,8 +61,8 @@ def train(
 ) -> None:
     """Train a corrector on simulated experiments with the lab's own readout noise."""
     refuse_existing(out)
-    from labshadow.estimators.targets import as_target
-    from labshadow.neural.corrector import Corrector
+    from labshadow.neural.corrector.corrector import Corrector
+    from labshadow.states.targets import as_target
 
     state = None if target is None else as_target(read_target(target), num_qubits)
     n = num_qubits if state is None else state.num_qubits
@@ -98,14 +98,14 @@ def apply(
     reading: ReadingOptions,
 ) -> None:
     """Estimate a corrector's quantity from a run."""
-    from labshadow.neural.corrector import Corrector
+    from labshadow.neural.corrector.corrector import Corrector
 
     print_estimates([Corrector.load(model).estimate(reading.load(data))], as_json)
 
 
 def show(model: ModelArgument) -> None:
     """Say what a corrector was trained for, and how well it did."""
-    from labshadow.neural.corrector import Corrector
+    from labshadow.neural.corrector.corrector import Corrector
 
     _describe(Corrector.load(model))
 

@@ -25,8 +25,8 @@ def demo(
     from qiskit.quantum_info import SparsePauliOp, Statevector, partial_trace
 
     import labshadow as ls
+    from labshadow.algebra.observables import parse_observables
     from labshadow.calibration import CalibrationPlan, ReadoutCalibration
-    from labshadow.measurements.observables import parse_observables
 
     options: dict[str, Any] = {}
     if backend is None and util.find_spec("qiskit_ibm_runtime") is None:

@@ -81,7 +81,7 @@ class Questions:
         records = [record for estimate in estimates for record in estimate.to_records()]
         notes = [note for estimate in estimates for note in estimate.notes]
         if isinstance(data, Path):
-            from labshadow.data.storage import RunDirectory
+            from labshadow.data.store.directory import RunDirectory
 
             return records, [*RunDirectory.open(data).manifest.provenance.notes, *notes]
         if raw and data.calibrations:
@@ -166,7 +166,7 @@ def info(
     reading: ReadingOptions,
 ) -> None:
     """Describe a run or a file: its settings, provenance and readout errors."""
-    from labshadow.data.storage import RunDirectory
+    from labshadow.data.store.directory import RunDirectory
     from labshadow.report.page import calibration_notes
 
     run = RunDirectory.open(data) if RunDirectory.is_at(data) else None

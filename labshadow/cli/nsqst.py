@@ -22,7 +22,7 @@ from labshadow.errors import InputError, refuse_existing
 if TYPE_CHECKING:
     from labshadow.data.dataset import Dataset
     from labshadow.estimators.estimate import Estimate
-    from labshadow.neural.nsqst_state import NeuralState
+    from labshadow.neural.nsqst.state import NeuralState
 
 TargetOption = Annotated[Path | None, typer.Option(help="A circuit file to compare the model with.")]
 PlotOption = Annotated[
@@ -68,11 +68,11 @@ def fit(
     reading: ReadingOptions,
 ) -> None:
     """Fit a neural state to Clifford shadows, and report its fidelity on held-out ones."""
-    from labshadow.estimators.targets import as_target
-    from labshadow.measurements.observables import parse_observables
-    from labshadow.neural.nnqst import fit_nnqst
-    from labshadow.neural.nsqst import fit_nsqst
-    from labshadow.neural.nsqst_plot import check_plot_path
+    from labshadow.algebra.observables import parse_observables
+    from labshadow.neural.nsqst.from_bases import fit_nnqst
+    from labshadow.neural.nsqst.from_shadows import fit_nsqst
+    from labshadow.neural.nsqst.plot import check_plot_path
+    from labshadow.states.targets import as_target
 
     # Everything that could fail after the fit is checked before it.
     refuse_existing(out)
@@ -120,7 +120,7 @@ def query(
 ) -> None:
     """Predict observables and fidelities from a saved neural state."""
     from labshadow.errors import warn
-    from labshadow.neural.nsqst_state import NeuralState
+    from labshadow.neural.nsqst.state import NeuralState
 
     state = NeuralState.load(model)
     for note in state.notes:

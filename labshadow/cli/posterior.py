@@ -20,7 +20,7 @@ from labshadow.cli.reading_options import ReadingOptions, with_reading_options
 from labshadow.errors import InputError
 
 if TYPE_CHECKING:
-    from labshadow.estimators.priors import Prior
+    from labshadow.estimators.bayesian.priors import Prior
 
 PRIORS = ("depolarized", "target-mixture", "haar-pure", "hilbert-schmidt", "bures")
 
@@ -36,7 +36,7 @@ StrengthOption = Annotated[
 def make_prior(name: str, target: object, max_strength: float | None) -> "Prior":
     """The prior that the options describe."""
     from labshadow._arrays import as_choice
-    from labshadow.estimators import priors
+    from labshadow.estimators.bayesian import priors
 
     as_choice(name, "--prior", PRIORS)
     if name in PRIORS[:2]:
@@ -69,9 +69,9 @@ def posterior(
     reading: ReadingOptions,
 ) -> None:
     """Posterior means and credible intervals of a fidelity, observables and purities."""
-    from labshadow.estimators import bayesian
-    from labshadow.estimators.targets import as_target
-    from labshadow.measurements.observables import parse_observables
+    from labshadow.algebra.observables import parse_observables
+    from labshadow.estimators.bayesian import inference as bayesian
+    from labshadow.states.targets import as_target
 
     if not (target or observable or purity):
         raise InputError("Ask for something: --target, --observable or --purity.")

@@ -88,8 +88,8 @@ class ReadingOptions:
 
     def load(self, path: Path, **more: Any) -> "Dataset":
         """A run or an importable file."""
-        from labshadow.data.columns import UnknownNameError
-        from labshadow.data.files import load
+        from labshadow.data.readers.columns import UnknownNameError
+        from labshadow.data.readers.files import load
 
         options = self.keywords()
         while True:
@@ -104,7 +104,7 @@ class ReadingOptions:
         self, labels: list[str] | None, file: Path | None, data: Path | None = None
     ) -> dict[str, Any]:
         """{name: observable} from the command line and from a file. `data` is what the command reads besides."""
-        from labshadow.data.observable_files import read_observables
+        from labshadow.data.readers.observables.files import read_observables
 
         named = {label.strip(): label for label in labels or []}
         if data is None or data.is_dir():
@@ -121,8 +121,9 @@ class ReadingOptions:
 
     def _take_for_observables(self, file: Path | None) -> dict[str, list[str]]:
         """Roles go to the file that knows them, and a name to ignore goes to each file that has it."""
-        from labshadow.data import observable_tables, roles
-        from labshadow.data.columns import positions_of, role_of
+        from labshadow.data.readers import roles
+        from labshadow.data.readers.columns import positions_of, role_of
+        from labshadow.data.readers.observables import tables as observable_tables
 
         theirs = [
             role
@@ -158,7 +159,7 @@ class ReadingOptions:
 def _names_in(file: Path) -> list[str]:
     """What may be a key or a heading in a file of observables."""
     from labshadow import _files
-    from labshadow.data.cells import clean
+    from labshadow.data.readers.cells import clean
 
     text = _files.read_text(file)
     if text.lstrip()[:1] in ("{", "["):

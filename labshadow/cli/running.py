@@ -27,7 +27,7 @@ from labshadow.cli.reading_options import ColumnsOption, gather_observables
 from labshadow.errors import InputError, refuse_existing
 
 if TYPE_CHECKING:
-    from labshadow.data.storage import RunDirectory
+    from labshadow.data.store.directory import RunDirectory
     from labshadow.experiment.monitoring import RunStatus
 
 _DEVICE, _CALIBRATION = "Device", "Calibration"
@@ -149,9 +149,9 @@ def run(
     """Measure a circuit's state and keep the run. Any observables are estimated at the end."""
     import labshadow as ls
     from labshadow._dask import connected
+    from labshadow.algebra.observables import parse_observables
     from labshadow.calibration import CalibrationPlan, ReadoutCalibration
     from labshadow.experiment.api import start
-    from labshadow.measurements.observables import parse_observables
 
     if out is not None:
         refuse_existing(out)

@@ -40,7 +40,7 @@ def fit(
     reading: ReadingOptions,
 ) -> None:
     """Fit a low-variance estimator of one observable to DATA, and save it for later runs."""
-    from labshadow.estimators.tn_ice import TNICE
+    from labshadow.estimators.duals.tn_ice.estimator import TNICE
 
     asked = reading.observables(observable, observables, data)
     if len(asked) != 1:
@@ -79,7 +79,7 @@ def apply(
     reading: ReadingOptions,
 ) -> None:
     """Estimate a saved estimator's observable on DATA, which its fit has not seen."""
-    from labshadow.estimators.tn_ice import TNICE
+    from labshadow.estimators.duals.tn_ice.estimator import TNICE
 
     fitted = TNICE.load(estimator)
     estimate = fitted.estimate(reading.load(data))

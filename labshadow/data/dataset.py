@@ -11,11 +11,11 @@ from labshadow._arrays import Array, Bits, Ints, as_array, as_bits, as_choice, a
 from labshadow._files import PathLike
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.matching import matched
-from labshadow.data.counts import expand_counts
 from labshadow.data.ensemble_checks import as_pauli_bases, ensemble_doubt
 from labshadow.data.provenance import Provenance
+from labshadow.data.readers.counts import expand_counts
 from labshadow.errors import InputError, warn
-from labshadow.measurements.cliffords import CliffordSettings
+from labshadow.measurements.ensembles.clifford import CliffordSettings
 from labshadow.measurements.settings import PauliSettings, POVMSettings, Settings, UnitarySettings
 
 
@@ -146,7 +146,7 @@ class Dataset:
         >>> Dataset.from_mitiq((["10", "11"], ["ZX", "ZY"])).shot_bits.tolist()
         [[1, 0], [1, 1]]
         """
-        from labshadow.data.mitiq import mitiq_arrays
+        from labshadow.data.readers.mitiq import mitiq_arrays
 
         return cls.from_paulis(*mitiq_arrays(outcomes, pauli_strings), design)
 
@@ -158,7 +158,7 @@ class Dataset:
 
         Classical bit i is qubit i. A basis is a label in Qiskit's order, or a row as in `from_paulis`.
         """
-        from labshadow.data.sampler_results import sampler_shots
+        from labshadow.data.readers.sampler_results import sampler_shots
 
         settings = PauliSettings.from_bases([each[::-1] if isinstance(each, str) else each for each in bases])
         notes: list[str] = []
@@ -313,19 +313,19 @@ class Dataset:
 
     def save(self, path: PathLike) -> None:
         """Write a new run directory, which `ls.load` reads back."""
-        from labshadow.data.storage import save
+        from labshadow.data.store.directory import save
 
         save(self, path)
 
     def export(self, path: PathLike, format: str | None = None) -> None:
         """Write a new file as "csv", "npz", "pennylane" or "huang". By default the name's ending decides."""
-        from labshadow.data.exporters import export
+        from labshadow.data.writers import export
 
         export(self, path, format)
 
     def to_pennylane(self) -> tuple[Array, Array]:
         """(bits, recipes) with one row per shot, as PennyLane's `ClassicalShadow` takes them."""
-        from labshadow.data.exporters import flat_paulis
+        from labshadow.data.writers import flat_paulis
 
         recipes, bits = flat_paulis(self, "PennyLane's arrays")
         return bits.astype(np.int64), recipes.astype(np.int64)

@@ -5,7 +5,7 @@ from scipy.special import bdtr, bdtrc
 
 from labshadow._arrays import Array, Bits
 from labshadow.data.designs import look_drawn
-from labshadow.measurements.cliffords import CliffordSettings
+from labshadow.measurements.ensembles.clifford import CliffordSettings
 from labshadow.measurements.settings import PauliSettings, Settings, UnitarySettings
 
 #: The chance that truly random settings are doubted.

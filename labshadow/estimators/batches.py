@@ -15,8 +15,8 @@ from labshadow.data.ordering import (
     random_order,
     row_hashes,
 )
-from labshadow.estimators.clifford_hits import hits_on_qubits
-from labshadow.measurements.cliffords import CliffordSettings
+from labshadow.estimators.snapshots.hits import hits_on_qubits
+from labshadow.measurements.ensembles.clifford import CliffordSettings
 from labshadow.measurements.settings import UnitarySettings
 
 #: Fewer units than this can be equal in two datasets by chance.

@@ -12,7 +12,7 @@ from labshadow.backends.base import Backend, as_queue
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.data.dataset import Dataset
 from labshadow.data.merging import concatenate
-from labshadow.data.storage import RunDirectory
+from labshadow.data.store.directory import RunDirectory
 from labshadow.errors import InputError, LabshadowError, refuse_existing, warn
 from labshadow.experiment import stored
 from labshadow.experiment.job_states import State, state_of

@@ -12,8 +12,8 @@ from labshadow._seeds import child_seed
 from labshadow.backends.base import Backend, Request
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.data.dataset import Dataset
-from labshadow.data.encoding import pack_bits, unpack_bits
-from labshadow.data.manifest import CalibrationRequest, Execution
+from labshadow.data.store.encoding import pack_bits, unpack_bits
+from labshadow.data.store.manifest import CalibrationRequest, Execution
 from labshadow.errors import BackendError, InputError, UnanswerableError, warn
 from labshadow.measurements.settings import PauliSettings, Settings
 
@@ -87,7 +87,7 @@ class ChunkWork:
         readout = ReadoutCalibration.from_shots(prepared, measured, groups=self._readout.groups, **origin)
         if self.reference is None:
             return readout
-        from labshadow.estimators.robust import calibrate_damping
+        from labshadow.estimators.linear.robust import calibrate_damping
 
         bits = unpack_bits(arrays["reference_bits"], width).reshape(-1, shots, width)
         try:

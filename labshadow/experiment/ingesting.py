@@ -12,17 +12,17 @@ from labshadow import _files
 from labshadow._arrays import Bits, Ints
 from labshadow.backends import layers
 from labshadow.calibration import ReadoutCalibration
-from labshadow.data.array_files import same_axes
-from labshadow.data.columns import Columns, option_hint
 from labshadow.data.dataset import Dataset
-from labshadow.data.files import naming_file, new_reading, parse_file
-from labshadow.data.named_arrays import Arrays, note_fixed_order
-from labshadow.data.outcome_table import Table
-from labshadow.data.reading import Reading
-from labshadow.data.result_files import Results
-from labshadow.data.sampler_results import sampler_shots
-from labshadow.data.storage import RunDirectory, shot_arrays
-from labshadow.data.tallies import tally
+from labshadow.data.readers.arrays.datasets import same_axes
+from labshadow.data.readers.arrays.named_arrays import Arrays, note_fixed_order
+from labshadow.data.readers.columns import Columns, option_hint
+from labshadow.data.readers.files import naming_file, new_reading, parse_file
+from labshadow.data.readers.reading import Reading
+from labshadow.data.readers.result_files import Results
+from labshadow.data.readers.sampler_results import sampler_shots
+from labshadow.data.readers.tables.outcome_table import Table
+from labshadow.data.readers.tables.tallies import tally
+from labshadow.data.store.directory import RunDirectory, shot_arrays
 from labshadow.errors import InputError, warn
 from labshadow.experiment.schedule_rows import setting_numbers
 from labshadow.measurements.settings import PauliSettings, Settings

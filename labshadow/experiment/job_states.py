@@ -22,7 +22,7 @@ job records, of which the last is the one that counts. These invariants hold, wh
 from dataclasses import dataclass
 from enum import Enum
 
-from labshadow.data.manifest import Chunk, Job
+from labshadow.data.store.manifest import Chunk, Job
 
 #: How many jobs a chunk gets without `resubmit`.
 AUTOMATIC_ATTEMPTS = 3

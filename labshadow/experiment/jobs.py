@@ -9,8 +9,8 @@ from typing import Any
 
 from labshadow._progress import progress, track
 from labshadow.backends.base import QueuedBackend
-from labshadow.data.manifest import Chunk, Job
-from labshadow.data.storage import RunDirectory
+from labshadow.data.store.directory import RunDirectory
+from labshadow.data.store.manifest import Chunk, Job
 from labshadow.errors import (
     AccountError,
     BackendError,

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from labshadow.data.manifest import Chunk, Execution, Job
+from labshadow.data.store.manifest import Chunk, Execution, Job
 from labshadow.errors import InputError
 
 _ROUNDING = 1e-9

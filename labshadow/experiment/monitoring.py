@@ -8,8 +8,8 @@ from typing import Any
 
 from labshadow._files import PathLike
 from labshadow.backends.base import as_queue
-from labshadow.data.manifest import Chunk
-from labshadow.data.storage import RunDirectory
+from labshadow.data.store.directory import RunDirectory
+from labshadow.data.store.manifest import Chunk
 from labshadow.errors import AccountError, BackendError, LabshadowError, StorageError, warn
 from labshadow.experiment.job_states import State, state_of
 from labshadow.experiment.ledger import charged_seconds

@@ -13,8 +13,8 @@ from labshadow.circuits.flattening import flattened
 from labshadow.circuits.preparation import as_preparation
 from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.writing import openqasm
-from labshadow.data.exporters import strings
-from labshadow.data.storage import RunDirectory, new_manifest
+from labshadow.data.store.directory import RunDirectory, new_manifest
+from labshadow.data.writers import strings
 from labshadow.experiment.planning import measured_part
 from labshadow.measurements.branches import polar_angles
 from labshadow.measurements.schedules import Schedule

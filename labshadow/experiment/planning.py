@@ -21,14 +21,14 @@ from labshadow.calibration.matching import matched
 from labshadow.calibration.patterns import as_groups
 from labshadow.circuits.preparation import Preparation, as_preparation
 from labshadow.circuits.writing import circuit_text
-from labshadow.data.manifest import CalibrationRequest, Execution
 from labshadow.data.provenance import Provenance
-from labshadow.data.storage import new_manifest
+from labshadow.data.store.directory import new_manifest
+from labshadow.data.store.manifest import CalibrationRequest, Execution
 from labshadow.errors import AccountError, BackendError, InputError, warn
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.plans import Plan, Price
 from labshadow.experiment.retries import retrying
-from labshadow.measurements.cliffords import CliffordSettings
+from labshadow.measurements.ensembles.clifford import CliffordSettings
 from labshadow.measurements.schedules import CliffordSchedule, Schedule
 from labshadow.measurements.settings import Settings
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from labshadow.backends.base import Backend, as_queue
-from labshadow.data.manifest import Manifest
+from labshadow.data.store.manifest import Manifest
 from labshadow.errors import InputError, warn
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.ledger import as_budget

@@ -5,7 +5,7 @@ from typing import Any
 from labshadow.backends.base import Backend
 from labshadow.backends.selection import named_backend, select_backend
 from labshadow.backends.terms import Terms
-from labshadow.data.storage import RunDirectory
+from labshadow.data.store.directory import RunDirectory
 from labshadow.errors import InputError
 from labshadow.experiment import stored
 

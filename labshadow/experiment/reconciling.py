@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from typing import TypeVar
 
 from labshadow.backends.base import QueuedBackend
-from labshadow.data.manifest import Chunk, Job
+from labshadow.data.store.manifest import Chunk, Job
 from labshadow.errors import AccountError, BackendError, MissingResultError, TransientBackendError
 from labshadow.experiment.job_states import choose_job, tags_of
 from labshadow.experiment.retries import retrying

@@ -4,12 +4,12 @@ import numpy as np
 
 from labshadow._arrays import Array
 from labshadow.backends import layers
-from labshadow.data.cells import read_basis
-from labshadow.data.columns import listed, option_hint
-from labshadow.data.exporters import strings
-from labshadow.data.headers import LETTERS
-from labshadow.data.outcome_table import Table
-from labshadow.data.tables import AXIS_TOLERANCE, take_circuit_as_setting
+from labshadow.data.readers.cells import read_basis
+from labshadow.data.readers.columns import listed, option_hint
+from labshadow.data.readers.tables.datasets import AXIS_TOLERANCE, take_circuit_as_setting
+from labshadow.data.readers.tables.headers import LETTERS
+from labshadow.data.readers.tables.outcome_table import Table
+from labshadow.data.writers import strings
 from labshadow.measurements.branches import polar_angles
 from labshadow.measurements.settings import LocalSettings, PauliSettings, Settings
 

@@ -13,8 +13,8 @@ from labshadow import _files
 from labshadow._arrays import Array
 from labshadow._seeds import child_seed
 from labshadow.backends.base import Backend, Request
-from labshadow.data.manifest import Chunk, Execution
-from labshadow.data.storage import RunDirectory
+from labshadow.data.store.directory import RunDirectory
+from labshadow.data.store.manifest import Chunk, Execution
 from labshadow.errors import InputError, StorageError, warn
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.plans import Plan

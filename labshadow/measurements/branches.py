@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from labshadow._arrays import Array, Complexes, Floats, Ints
+from labshadow.algebra.paulis import to_pauli_vector
 from labshadow.errors import InputError
-from labshadow.measurements.paulis import to_pauli_vector
 from labshadow.measurements.povm import POVM
 
 _NEGLIGIBLE = 1e-9

@@ -9,9 +9,9 @@ from scipy.special import ndtri
 
 from labshadow import limits
 from labshadow._arrays import Array, Floats, as_array
+from labshadow.algebra.observables import parse_observables
+from labshadow.algebra.paulis import PAULIS, as_hermitian, from_pauli_vector, to_pauli_vector
 from labshadow.errors import InputError, UnanswerableError
-from labshadow.measurements.observables import parse_observables
-from labshadow.measurements.paulis import PAULIS, as_hermitian, from_pauli_vector, to_pauli_vector
 from labshadow.measurements.povm import POVM
 from labshadow.measurements.schedules import (
     CliffordSchedule,

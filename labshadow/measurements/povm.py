@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from labshadow._arrays import Array, Complexes, Floats, as_array, as_choice
+from labshadow.algebra import frames
+from labshadow.algebra.paulis import as_hermitian, from_pauli_vector
 from labshadow.errors import InputError
-from labshadow.measurements import frames
-from labshadow.measurements.paulis import as_hermitian, from_pauli_vector
 
 POLYTOPES = (
     "tetrahedron",

@@ -9,9 +9,9 @@ from scipy.special import logsumexp
 from labshadow._arrays import Array, Floats, as_array, as_count
 from labshadow._progress import track
 from labshadow._seeds import resolve_seed
+from labshadow.algebra.paulis import as_hermitian, from_pauli_vector, to_pauli_vector
 from labshadow.errors import InputError
 from labshadow.measurements.branches import bra_effects
-from labshadow.measurements.paulis import as_hermitian, from_pauli_vector, to_pauli_vector
 from labshadow.measurements.povm import POVM
 
 _SHARPNESS = (10, 100, 1000, 20_000)

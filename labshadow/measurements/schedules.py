@@ -12,7 +12,7 @@ from labshadow._arrays import Floats, Ints, as_choice, as_count, as_qubits
 from labshadow._seeds import child_seed, resolve_seed
 from labshadow.errors import InputError
 from labshadow.measurements.branches import realize, with_ancilla
-from labshadow.measurements.cliffords import CliffordSettings
+from labshadow.measurements.ensembles.clifford import CliffordSettings
 from labshadow.measurements.povm import POVM
 from labshadow.measurements.settings import (
     PauliSettings,

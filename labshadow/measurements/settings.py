@@ -10,9 +10,9 @@ import numpy as np
 
 from labshadow import limits
 from labshadow._arrays import Array, Bits, Complexes, Floats, Ints, as_array, as_digits
+from labshadow.algebra.frames import weighted_duals
 from labshadow.errors import InputError
 from labshadow.measurements.branches import Branches, bra_effects
-from labshadow.measurements.frames import weighted_duals
 
 #: The rotations before a Z readout that measure X, Y and Z.
 PAULI_ROTATIONS: Complexes = (

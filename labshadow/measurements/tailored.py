@@ -7,8 +7,8 @@ import numpy as np
 from labshadow._arrays import Array, Bits, Floats, Ints
 from labshadow._jit import kernel
 from labshadow._progress import track
+from labshadow.algebra.observables import parse_observables
 from labshadow.errors import InputError, warn
-from labshadow.measurements.observables import parse_observables
 from labshadow.measurements.schedules import BasisSchedule, PauliSchedule
 
 #: ε²/2 in the confidence bound that derandomisation lowers.

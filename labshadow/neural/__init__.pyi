@@ -1,7 +1,7 @@
-from .corrector import PAPER as PAPER
-from .corrector import Corrector as Corrector
-from .nnqst import ComputationalSchedule as ComputationalSchedule
-from .nnqst import NearlyDiagonalSchedule as NearlyDiagonalSchedule
-from .nnqst import fit_nnqst as fit_nnqst
-from .nsqst import fit_nsqst as fit_nsqst
-from .nsqst_state import NeuralState as NeuralState
+from .corrector.corrector import PAPER as PAPER
+from .corrector.corrector import Corrector as Corrector
+from .nsqst.from_bases import ComputationalSchedule as ComputationalSchedule
+from .nsqst.from_bases import NearlyDiagonalSchedule as NearlyDiagonalSchedule
+from .nsqst.from_bases import fit_nnqst as fit_nnqst
+from .nsqst.from_shadows import fit_nsqst as fit_nsqst
+from .nsqst.state import NeuralState as NeuralState

@@ -13,11 +13,11 @@ import numpy as np
 
 from labshadow import _files
 from labshadow._text import html_table, with_error
+from labshadow.algebra.observables import Observables, parse_observables
 from labshadow.data.dataset import Dataset
 from labshadow.errors import LabshadowWarning, refuse_existing
-from labshadow.estimators.expectations import expectation
+from labshadow.estimators.linear.expectations import expectation
 from labshadow.estimators.uncertainty import as_dataset
-from labshadow.measurements.observables import Observables, parse_observables
 from labshadow.report import plots
 
 _MOST_PLOTTED = 30

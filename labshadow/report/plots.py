@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from labshadow._arrays import Floats, as_choice, as_qubits
+from labshadow.algebra.observables import parse_observables
 from labshadow.calibration import ReadoutCalibration
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import random_order
 from labshadow.errors import InputError, LabshadowWarning
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.expectations import expectation
-from labshadow.measurements.observables import parse_observables
+from labshadow.estimators.linear.expectations import expectation
 
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#8a8f98"
 _MOST_LINES = 8

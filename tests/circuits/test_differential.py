@@ -13,7 +13,7 @@ from qiskit_aer import AerSimulator
 from scipy.stats import binom
 
 import labshadow as ls
-from labshadow.estimators.targets import as_target
+from labshadow.states.targets import as_target
 from programs import Program, embedded
 from support import PAULI, ROTATION, born, tensor
 

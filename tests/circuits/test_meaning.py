@@ -30,7 +30,7 @@ from scipy.linalg import block_diag, expm
 import labshadow as ls
 from labshadow.backends import AerBackend
 from labshadow.circuits.preparation import as_preparation
-from labshadow.estimators.targets import as_target
+from labshadow.states.targets import as_target
 from support import PAULI, assert_consistent, lopsided_circuit, lopsided_clifford
 
 

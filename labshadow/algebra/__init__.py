@@ -1,0 +1,1 @@
+"""Paulis, observables, stabilizers and tensor trains: the mathematics that everything else shares."""

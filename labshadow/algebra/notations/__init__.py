@@ -1,0 +1,1 @@
+"""Observables as other libraries print and hold them."""

@@ -1,0 +1,216 @@
+"""Sums of Pauli strings, with the algebra that printed sums and operator objects need."""
+
+import functools
+import operator
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from labshadow import limits
+from labshadow._arrays import Array, Bits, as_array
+from labshadow.algebra.paulis import LETTERS, as_hermitian, pauli_digits, sparse_labels, to_pauli_vector
+from labshadow.errors import InputError
+
+#: An imaginary part below this share of the largest coefficient is rounding.
+ROUNDING = 1e-9
+NOT_ON_QUBITS = (
+    "This is a fermionic, bosonic or spin operator, not a sum of Paulis. Map it to qubits first, as the "
+    "measured circuit does: with jordan_wigner in OpenFermion or PennyLane, or a mapper in Qiskit Nature."
+)
+_FACTOR = re.compile(r"([IXYZ])_?(\d+)")
+_WITHOUT_QUBIT = re.compile(r"[IXYZ](?!_?\d)")
+_DIGITS = bytes.maketrans(b"IXYZ_", bytes([0, 1, 2, 3, 0]))
+_CYCLIC = ((1, 2), (2, 3), (3, 1))
+#: Qiskit's letters for the projectors (1 ± P) / 2, as the digit of P and the sign.
+_PROJECTORS = {"+": (1, 1), "-": (1, -1), "r": (2, 1), "l": (2, -1), "0": (3, 1), "1": (3, -1)}
+_BYTES_PER_TERM = 1000  # a Python number and a dict entry, and their copies on the way to an estimate
+
+
+@dataclass(slots=True)
+class PauliSum:
+    """Coefficients by Pauli string. Byte q of a key is the digit of qubit q, so a product is an XOR.
+
+    `width` also counts qubits that only an identity names. `dense` says that a label had no qubit numbers.
+    """
+
+    terms: dict[int, complex]
+    width: int = 0
+    dense: bool = False
+
+    def add(self, other: "PauliSum", weight: complex = 1) -> "PauliSum":
+        """Add a multiple of another sum, in place."""
+        self.width, self.dense = max(self.width, other.width), self.dense or other.dense
+        if len(other.terms) > 1:
+            _require_room(len(self.terms) + len(other.terms), self.width)
+        for key, value in other.terms.items():
+            self.terms[key] = self.terms.get(key, 0) + weight * value
+        return self
+
+    def rows(self, width: int) -> bytes:
+        """The digits of each string, one string after another."""
+        return b"".join([key.to_bytes(width, "little") for key in self.terms])
+
+    def by_label(self) -> dict[str, complex]:
+        """{sparse label: coefficient}. An idle top qubit stays named, so that narrower data are refused."""
+        width = max(self.width, 1)
+        digits = np.frombuffer(self.rows(width), np.uint8).reshape(-1, width)
+        labels = sparse_labels(digits)
+        if labels and width > 1 and not digits[:, -1].any():
+            labels[0] = f"{'' if labels[0] == 'I' else labels[0]} I{width - 1}".strip()
+        return dict(zip(labels, self.terms.values(), strict=True)) or {"I": 0}
+
+    def require_hermitian(self) -> "PauliSum":
+        """Refuse coefficients that are not finite, or imaginary beyond rounding."""
+        sizes = {key: abs(value.real) + abs(value.imag) for key, value in self.terms.items()}
+        if not all(size < float("inf") for size in sizes.values()):
+            raise InputError("An observable has a coefficient that is NaN or infinite.")
+        allowed = ROUNDING * max(sizes.values(), default=0)
+        for key, value in self.terms.items():
+            if abs(value.imag) > allowed:
+                (label,) = PauliSum({key: 1}, (key.bit_length() + 7) // 8).by_label()
+                raise InputError(
+                    f"An observable is not Hermitian: {label} has the coefficient {value:.6g}, but needs a real "
+                    "one. Estimate the real and imaginary parts as two observables."
+                )
+        return self
+
+
+def _require_room(terms: int, width: int) -> None:
+    size = min(terms, 10**100) * (_BYTES_PER_TERM + 4 * width)
+    limits.check(
+        "The observable's size in bytes, multiplied out,", size, "MAX_ARRAY_BYTES", "Use fewer factors."
+    )
+
+
+def as_wire(label: Any) -> int:
+    """A qubit's number. Wires with other labels have no place in the data."""
+    if isinstance(label, bool) or not isinstance(label, int | np.integer) or label < 0:
+        raise InputError(
+            f"The wire {label!r} is not a qubit number. Map the wires to the data's qubits 0, 1, 2, ... first, "
+            "as qml.map_wires or Cirq's LineQubit does."
+        )
+    if label >= limits.MAX_QUBITS:
+        limits.check("The observable's number of qubits", int(label) + 1, "MAX_QUBITS", "Check its labels.")
+    return int(label)
+
+
+def pauli_string(factors: Iterable[tuple[Any, str]]) -> PauliSum:
+    """The product of (qubit, letter) pairs, each on a qubit of its own."""
+    key = width = 0
+    for wire, letter in factors:
+        qubit = as_wire(wire)
+        if letter not in ("I", "X", "Y", "Z"):
+            raise InputError(f"{letter!r} is not one of the Pauli letters I, X, Y and Z.")
+        if key >> 8 * qubit & 3:
+            raise InputError(f"The observable names qubit {qubit} twice in one term.")
+        key |= LETTERS.index(letter) << 8 * qubit
+        width = max(width, qubit + 1)
+    return PauliSum({key: 1}, width)
+
+
+def dense_string(letters: str) -> PauliSum:
+    """One letter per qubit, with qubit 0 first. Stim's "_" is the identity."""
+    as_wire(max(len(letters) - 1, 0))
+    return PauliSum({int.from_bytes(letters.encode().translate(_DIGITS), "little"): 1}, len(letters), True)
+
+
+def plain_label(label: str) -> PauliSum:
+    """A label such as "X0 Z2", or "ZIX" with qubit 0 last."""
+    upper = label.upper()
+    if not (factors := _FACTOR.findall(upper)):
+        return dense_string("".join(upper.replace("*", "").split())[::-1])
+    if _WITHOUT_QUBIT.search(upper):
+        raise InputError("In one term, give every letter its qubit, or none.")
+    return pauli_string([(int(digits), letter) for letter, digits in factors])
+
+
+def placed_letters(letters: str, qubits: Sequence[Any]) -> PauliSum:
+    """Letter k on `qubits[k]`, as in Qiskit's sparse lists, whose letters may also be projectors."""
+    wires = [as_wire(qubit) for qubit in qubits]
+    if len(letters) != len(wires) or len(set(wires)) < len(wires):
+        raise InputError(f"{letters!r} needs a different qubit for each letter, not {wires}.")
+    pairs = list(zip(wires, letters, strict=True))
+    halves = [(wire, *_PROJECTORS[letter]) for wire, letter in pairs if letter in _PROJECTORS]
+    return product(
+        [pauli_string(pair for pair in pairs if pair[1] not in _PROJECTORS)]
+        + [PauliSum({0: 0.5, digit << 8 * wire: sign / 2}, wire + 1) for wire, digit, sign in halves]
+    )
+
+
+def product(factors: Sequence[PauliSum]) -> PauliSum:
+    """The operator product, from left to right."""
+    if len(factors) == 1:
+        return factors[0]
+    width = max((factor.width for factor in factors), default=0)
+    if any(len(factor.terms) > 1 for factor in factors):
+        size, touched = 1, 0
+        for factor in factors:
+            size *= len(factor.terms)
+            _require_room(size, width)
+            touched = functools.reduce(operator.or_, factor.terms, touched)
+            size = min(size, 4 ** (width - touched.to_bytes(width, "little").count(0)))
+    terms: dict[int, complex] = {0: 1}
+    for factor in factors:
+        earlier, terms = terms, {}
+        for left, weight in earlier.items():
+            for right, value in factor.terms.items():
+                terms[left ^ right] = terms.get(left ^ right, 0) + weight * value * _phase(left, right, width)
+    return PauliSum(terms, width, any(factor.dense for factor in factors))
+
+
+def _phase(left: int, right: int, width: int) -> complex:
+    if not (left | left >> 1) & (right | right >> 1):  # no qubit in common
+        return 1
+    pairs = zip(left.to_bytes(width, "little"), right.to_bytes(width, "little"), strict=True)
+    turns = sum(1 if (a, b) in _CYCLIC else -1 for a, b in pairs if a and b and a != b)
+    return (1, 1j, -1, -1j)[turns % 4]
+
+
+def from_digits(digits: Bits, weights: Array) -> PauliSum:
+    """The sum of rows of Pauli digits."""
+    total = PauliSum({}, digits.shape[1])
+    for row, weight in zip(digits, weights.tolist(), strict=True):
+        total.add(PauliSum({int.from_bytes(row.tobytes(), "little"): weight}))
+    return total
+
+
+def require_small_matrix(num_qubits: int) -> None:
+    """Refuse a matrix whose Pauli terms would be too many."""
+    limits.check(
+        "The matrix's number of qubits", num_qubits, "MAX_MATRIX_QUBITS", "Pass a sum of Paulis instead."
+    )
+
+
+def matrix_terms(matrix: Any) -> tuple[Bits, Array]:
+    """The Pauli digits and coefficients of a Hermitian matrix whose qubit 0 is the lowest bit."""
+    size = (as_array(matrix, "The observable").shape or (0,))[0]
+    k = size.bit_length() - 1
+    if k < 1 or size != 2**k:
+        raise InputError(f"An observable's matrix must be 2**k by 2**k, but it has {size} rows.")
+    require_small_matrix(k)
+    vector = to_pauli_vector(as_hermitian(matrix, "The observable")) / size
+    kept = np.flatnonzero(np.abs(vector) > 1e-14 * np.abs(vector).max())
+    return pauli_digits(kept, k), vector[kept]
+
+
+def matrix_on_wires(matrix: Any, wires: Sequence[Any]) -> PauliSum:
+    """A matrix in PennyLane's order, where the first wire is the highest bit."""
+    qubits = [as_wire(wire) for wire in wires]
+    digits, weights = matrix_terms(matrix)
+    if not digits.shape[1] == len(qubits) == len(set(qubits)):
+        raise InputError(f"A matrix on {digits.shape[1]} qubits cannot act on the wires {qubits}.")
+    placed = np.zeros((len(digits), max(qubits) + 1), np.uint8)
+    placed[:, qubits[::-1]] = digits
+    return from_digits(placed, weights)
+
+
+def projector_on_wires(state: Any, wires: Sequence[Any]) -> PauliSum:
+    """PennyLane's Projector, on one bit per wire or on a state vector."""
+    vector = as_array(state, "A projector's state", complex).ravel()
+    if len(vector) == len(wires) and np.isin(vector, (0, 1)).all():
+        return placed_letters("".join("1" if bit else "0" for bit in vector), wires)
+    require_small_matrix((len(vector) - 1).bit_length())
+    return matrix_on_wires(np.outer(vector, vector.conj()), wires)

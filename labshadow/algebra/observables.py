@@ -1,0 +1,256 @@
+"""Every way to write an observable, converted once into weighted Pauli strings."""
+
+import re
+from collections.abc import ItemsView, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from labshadow._arrays import Array, Bits, Floats, as_array, as_qubits
+from labshadow.algebra.notations.foreign_operators import is_foreign, read_foreign
+from labshadow.algebra.notations.pauli_sums import ROUNDING, PauliSum, from_digits, matrix_terms
+from labshadow.algebra.notations.stim_labels import in_one_order
+from labshadow.algebra.notations.sum_lines import read_string
+from labshadow.algebra.notations.term_lists import is_number, is_term, is_term_list, sum_of_terms
+from labshadow.algebra.paulis import digits_of, sparse_labels
+from labshadow.errors import InputError
+
+_SPARSE_LINES = re.compile(r"[XYZ][0-9]{1,9}+(?:[ \n][XYZ][0-9]{1,9}+)*+")
+_WITHOUT_LETTERS = str.maketrans("", "", "XYZ")
+_MAX_QUOTED = 80
+
+
+@dataclass(frozen=True, eq=False)
+class Observables:
+    """Observable m is `constants[m]` plus the sum over t of `coefficients[m, t]` times `terms[t]`.
+
+    `terms` is (terms, qubits) with 0, 1, 2, 3 = I, X, Y, Z: distinct, and never all I. `single` says that
+    one observable was given, not a list.
+    """
+
+    terms: Bits
+    coefficients: Any  # scipy.sparse.csr_array
+    constants: Floats
+    names: tuple[str, ...]
+    single: bool
+
+    def __len__(self) -> int:
+        return len(self.constants)
+
+    @property
+    def support(self) -> list[int]:
+        """The qubits that any term acts on."""
+        return [int(qubit) for qubit in np.flatnonzero(self.terms.any(0))]
+
+    def touching(self, marked_terms: Array) -> Array:
+        """Which observables hold any of the marked terms."""
+        return np.asarray(abs(self.coefficients) @ marked_terms.astype(float) > 0)
+
+    def select(self, rows: Array) -> "Observables":
+        """Some of the observables, with only the terms that they need."""
+        coefficients = self.coefficients[rows]
+        used = np.unique(coefficients.indices)
+        names = tuple(np.array(self.names, object)[rows])
+        return Observables(self.terms[used], coefficients[:, used], self.constants[rows], names, self.single)
+
+
+def parse_observables(observables: Any, num_qubits: int, qubits: Iterable[int] | None = None) -> Observables:
+    """Read one observable, or a list, PauliList or {name: observable} of them.
+
+    An observable is a label or printed sum ("IXZ", "Z0 X1", "0.5 X0 X1 - Z2"), a {label: coefficient} dict, a
+    list of such pairs, a Hermitian matrix, or an operator of Qiskit, OpenFermion, PennyLane, Stim or Cirq.
+    Its qubit j is `qubits[j]`, by default qubit j.
+
+    >>> parse_observables("2 IXZ - Y2", 3).terms.tolist()
+    [[0, 0, 2], [3, 1, 0]]
+    """
+    if isinstance(observables, Observables):
+        return observables
+    places = as_qubits(qubits, num_qubits)
+    items, names, single = _as_items(observables, len(places))
+    if not len(items):
+        raise InputError("The list of observables is empty.")
+    if _is_qiskit(items, "PauliList"):
+        terms, weights = _from_symplectic(items, np.ones(len(items)))
+        terms = _widened(terms, len(places))
+        sizes = [1] * len(items)
+    elif (strings := _many_sparse_labels(items, len(places))) is not None:
+        terms, weights, sizes = strings, np.ones(len(items)), [1] * len(items)
+    else:
+        parts = [_parse_one(item, len(places)) for item in in_one_order(list(items))]
+        terms = np.frombuffer(b"".join(part[0] for part in parts), np.uint8).reshape(-1, len(places))
+        weights = np.array([weight for part in parts for weight in part[1]], complex)
+        sizes = [len(part[1]) for part in parts]
+    if not np.isfinite(weights).all():
+        raise InputError("An observable has a coefficient that is NaN or infinite.")
+    placed = np.zeros((len(terms), num_qubits), np.uint8)
+    placed[:, places] = terms
+    owners = np.repeat(np.arange(len(items)), sizes)
+    names = names or _default_names(items, placed, weights, sizes, qubits is None)
+    return from_terms(placed, weights, owners, names, single)
+
+
+def from_terms(terms: Bits, weights: Array, owners: Array, names: Iterable[str], single: bool) -> Observables:
+    """Collect weighted Pauli strings, each owned by one observable, adding up repeats."""
+    names = tuple(names)
+    padded = np.concatenate([np.zeros((1, terms.shape[1]), np.uint8), terms])  # so I sorts to column 0
+    _, first, columns = np.unique(padded.view(f"V{terms.shape[1]}").ravel(), True, True)
+    matrix = csr_array((weights, (owners, columns[1:])), shape=(len(names), len(first)))
+    if np.abs(matrix.data.imag).max(initial=0) > ROUNDING * np.abs(matrix.data).max(initial=0):
+        raise InputError("An observable is not Hermitian: its Pauli coefficients must be real.")
+    real = csr_array(matrix.real, copy=True)
+    coefficients = real[:, 1:]
+    coefficients.eliminate_zeros()
+    parsed = Observables(padded[first[1:]], coefficients, real[:, [0]].toarray().ravel(), names, single)
+    return (
+        parsed
+        if len(np.unique(coefficients.indices)) == len(parsed.terms)
+        else parsed.select(np.arange(len(names)))
+    )
+
+
+def _is_qiskit(value: Any, *names: str) -> bool:
+    return type(value).__name__ in names and type(value).__module__.startswith("qiskit")
+
+
+def _as_items(observables: Any, width: int) -> tuple[Any, list[str], bool]:
+    if is_foreign(observables):
+        return [observables], [], True
+    if isinstance(observables, Mapping) and not all(map(is_number, observables.values())):
+        if width > 1:
+            refuse_letters_by_qubit(observables)
+        return list(observables.values()), [str(name) for name in observables], False
+    if _is_qiskit(observables, "PauliList"):
+        return observables, [], False
+    if isinstance(observables, np.ndarray) and observables.dtype.names:  # to_list(array=True)
+        observables = observables.tolist()
+    if isinstance(observables, np.ndarray):
+        several = observables.ndim == 3 or (observables.ndim == 1 and observables.dtype.kind in "UO")
+        return (list(observables), [], False) if several else ([observables], [], True)
+    if isinstance(observables, Iterator | ItemsView):
+        observables = list(observables)
+    if is_term(observables) or is_term_list(observables):
+        return [observables], [], True
+    if isinstance(observables, list | tuple):
+        first = observables[0] if observables else None
+        is_matrix = (
+            isinstance(first, list | tuple) and bool(first) and isinstance(first[0], int | float | complex)
+        )
+        return ([observables], [], True) if is_matrix else (observables, [], False)
+    return [observables], [], True
+
+
+def refuse_letters_by_qubit(named: Mapping[Any, Any]) -> None:
+    """{1: "Z"} means Z1 to PennyLane, but as {name: observable} it would be Z0."""
+    if named and all(
+        str(key).isdecimal() and isinstance(value, str) and value in ("I", "X", "Y", "Z")
+        for key, value in named.items()
+    ):
+        label = " ".join(f"{letter}{qubit}" for qubit, letter in named.items())
+        raise InputError(
+            f'The keys of {str(dict(named))[:60]} could be qubits or names. For qubits, write "{label[:60]}".'
+        )
+
+
+def _parse_one(item: Any, width: int) -> tuple[bytes, list[complex]]:
+    if isinstance(item, str):
+        total = read_string(item)
+    elif _is_composite(item):
+        total = _as_sum(item).require_hermitian()
+    else:
+        terms, values = _as_arrays(item)
+        return _widened(terms, width).tobytes(), values.tolist()
+    if total.width > width:
+        quoted = f" {item[:_MAX_QUOTED]!r}" if isinstance(item, str) else ""
+        _require_fit(total.width, width, f"The observable{quoted}")
+    return total.rows(width), list(total.terms.values())
+
+
+def _is_composite(item: Any) -> bool:
+    return is_foreign(item) or isinstance(item, Mapping) or is_term(item) or is_term_list(item)
+
+
+def _as_sum(item: Any) -> PauliSum:
+    if isinstance(item, str):
+        return read_string(item)
+    if not _is_composite(item):
+        return from_digits(*_as_arrays(item))
+    if is_foreign(item):
+        return read_foreign(item)
+    if isinstance(item, Mapping):
+        refuse_letters_by_qubit(item)
+        return sum_of_terms(zip(in_one_order(list(item)), item.values(), strict=True), _as_sum)
+    terms = [item] if is_term(item) else item
+    parts = iter(in_one_order([part for term in terms if len(term) == 2 for part in term]))
+    return sum_of_terms([(next(parts), next(parts)) if len(term) == 2 else term for term in terms], _as_sum)
+
+
+def _as_arrays(item: Any) -> tuple[Bits, Array]:
+    """The Pauli digits and coefficients of a Qiskit operator or a matrix."""
+    if _is_qiskit(item, "SparseObservable"):
+        from qiskit.quantum_info import SparsePauliOp
+
+        item = SparsePauliOp.from_sparse_observable(item)
+    if _is_qiskit(item, "Pauli"):
+        return _from_symplectic(item, np.ones(1))
+    if _is_qiskit(item, "SparsePauliOp"):
+        return _from_symplectic(item.paulis, as_array(item.coeffs, "The coefficients", complex))
+    if not (isinstance(item, np.ndarray | list | tuple) or hasattr(item, "__array__")):
+        raise InputError(
+            'An observable must be a label such as "X0 Y2", a matrix, or a Pauli operator of Qiskit, '
+            f"OpenFermion, PennyLane, Stim or Cirq, not {type(item).__name__}."
+        )
+    return matrix_terms(item)
+
+
+def _require_fit(needed: int, width: int, what: str) -> None:
+    if needed > width:
+        raise InputError(f"{what} acts on {needed} qubits, but there are only {width}, numbered from 0.")
+
+
+def _widened(terms: Bits, width: int) -> Bits:
+    _require_fit(terms.shape[1], width, "The observable")
+    wide = np.zeros((len(terms), width), np.uint8)
+    wide[:, : terms.shape[1]] = terms
+    return wide
+
+
+def _from_symplectic(paulis: Any, weights: Array) -> tuple[Bits, Array]:
+    terms = digits_of(paulis.x.view(np.uint8), paulis.z.view(np.uint8)).reshape(
+        len(weights), paulis.num_qubits
+    )
+    return terms, weights * np.array([1, -1j, -1, 1j])[paulis.phase]
+
+
+def _many_sparse_labels(items: Any, width: int) -> Bits | None:
+    """Plain labels such as "X0 Z3", all at once. None leaves anything else, errors too, to the grammar."""
+    if (
+        len(items) < 100
+        or set(map(type, items)) != {str}
+        or not _SPARSE_LINES.fullmatch(text := "\n".join(items))
+    ):
+        return None
+    characters = np.frombuffer(text.encode(), np.uint8)
+    letters, breaks = np.flatnonzero(characters >= ord("X")), np.flatnonzero(characters == ord("\n"))
+    qubits = np.array(list(map(int, text.translate(_WITHOUT_LETTERS).split())))
+    if qubits.max() >= width or len(breaks) != len(items) - 1:
+        return None
+    terms = np.zeros((len(items), width), np.uint8)
+    terms[np.searchsorted(breaks, letters), qubits] = characters[letters] - ord("W")
+    return terms if np.count_nonzero(terms) == len(letters) else None
+
+
+def _default_names(items: Any, terms: Bits, weights: Array, sizes: list[int], keep_text: bool) -> list[str]:
+    texts = [None] * len(sizes) if _is_qiskit(items, "PauliList") or not keep_text else items
+    # A print over several lines would break every table that it heads.
+    texts = [text if isinstance(text, str) and "\n" not in text.strip() else None for text in texts]
+    if None not in texts:
+        return [str(text).strip() for text in texts]
+    starts = np.cumsum([0, *sizes[:-1]])
+    plain = (np.array(sizes) == 1) & (np.append(weights, 0)[starts] == 1)
+    names = [f"observable {index}" for index in range(len(sizes))] if len(sizes) > 1 else ["observable"]
+    for index, label in zip(np.flatnonzero(plain).tolist(), sparse_labels(terms[starts[plain]]), strict=True):
+        names[index] = label
+    return [text.strip() if isinstance(text, str) else name for text, name in zip(texts, names, strict=True)]

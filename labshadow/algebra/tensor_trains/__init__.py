@@ -1,0 +1,1 @@
+"""Tensor trains, also called matrix product states."""

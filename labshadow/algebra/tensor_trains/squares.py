@@ -1,0 +1,200 @@
+"""Weighted sums of squares of `offset + mapping @ unknown`, seen from one site of the unknown MPS.
+
+With every other site held fixed, such a sum is `x A x + 2 b x + constant` in the site's tensor
+`x`. `A` is only ever applied, never stored: at bond 60 and six outcomes it would take 3.7 GB.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from labshadow._jit import kernel
+from labshadow.algebra.tensor_trains import mps
+from labshadow.algebra.tensor_trains.mps import MPO, MPS, Prefixes, Tensor
+
+_CACHED_NUMBERS = 2**15
+
+
+class Squares(ABC):
+    """One term of a cost, with the environments that a sweep keeps up to date."""
+
+    def __init__(self, mapping: MPO) -> None:
+        self._mapping = mapping
+
+    def absorb(self, site: int, step: int, tensor: Tensor) -> None:
+        """Take a finished site into the environments, as the sweep moves on to `site + step`."""
+        self._absorb(site, step, facing(mps.apply_at_site(self._mapping[site], tensor), step))
+
+    def quadratic(self, site: int, tensor: Tensor) -> Tensor:
+        """`A @ tensor`."""
+        return self._pull_back(site, self._quadratic(site, mps.apply_at_site(self._mapping[site], tensor)))
+
+    def linear(self, site: int) -> Tensor:
+        """`b`."""
+        return self._pull_back(site, self._linear(site))
+
+    def _pull_back(self, site: int, gradient: Tensor) -> Tensor:
+        left, outputs, inputs, right = self._mapping[site].shape
+        unfolded = gradient.reshape(left, len(gradient) // left, outputs * right, -1)
+        matrices = self._mapping[site].transpose(0, 2, 1, 3).reshape(left, 1, inputs, -1)
+        return np.asarray((matrices @ unfolded).sum(axis=0))
+
+    @abstractmethod
+    def _absorb(self, site: int, step: int, mapped: Tensor) -> None: ...
+
+    @abstractmethod
+    def _quadratic(self, site: int, mapped: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _linear(self, site: int) -> Tensor: ...
+
+
+class ExactSquares(Squares):
+    """The sum over every outcome, with weights that are themselves an MPS."""
+
+    def __init__(self, weights: MPS, mapping: MPO, offset: MPS) -> None:
+        super().__init__(mapping)
+        self._weights = weights
+        self._offset = offset
+        # Keyed by (site, step): what a sweep in direction `step` has behind it on reaching `site`.
+        self._square = {(0, 1): np.ones((1, 1, 1)), (len(weights) - 1, -1): np.ones((1, 1, 1))}
+        self._cross = dict(self._square)
+
+    def _absorb(self, site: int, step: int, mapped: Tensor) -> None:
+        weights = facing(self._weights[site], step)
+        for environments, ket in ((self._square, mapped), (self._cross, facing(self._offset[site], step))):
+            environments[site + step, step] = _extend(environments[site, step], mapped, weights, ket)
+
+    def _quadratic(self, site: int, mapped: Tensor) -> Tensor:
+        return self._close(self._square, site, mapped)
+
+    def _linear(self, site: int) -> Tensor:
+        return self._close(self._cross, site, self._offset[site])
+
+    def _close(self, environments: dict[tuple[int, int], Tensor], site: int, ket: Tensor) -> Tensor:
+        left, right = environments[site, 1], environments[site, -1]
+        far = right.reshape(len(right), -1).T
+        return np.concatenate([half @ far for _, half in _halves(left, self._weights[site], ket)]).swapaxes(
+            0, 1
+        )
+
+
+class SampledSquares(Squares):
+    """The weighted sum over outcomes that were seen: `indices` is (rows, sites).
+
+    Environments are one vector per distinct prefix or suffix of the rows, in single
+    precision. That only steers the search: bias does not depend on it.
+    """
+
+    def __init__(self, indices: Tensor, weights: Tensor, mapping: MPO, offsets: Tensor) -> None:
+        super().__init__(mapping)
+        self._weights = weights
+        self._weighted_offsets = weights * offsets
+        self._levels: dict[tuple[int, int], Prefixes] = {}
+        self._behind: dict[tuple[int, int], Tensor] = {}
+        self._vectors: dict[tuple[int, int], Tensor] = {}
+        for step in (1, -1):
+            sites = range(len(mapping))[::step]
+            self._vectors[sites[0], step] = np.ones((1, 1), dtype=np.float32)
+            parents, count = np.zeros(len(indices), dtype=np.int32), 1
+            for site in sites:
+                level = Prefixes(parents, count, indices[:, site], mapping[site].shape[1])
+                self._levels[site, step], self._behind[site, step] = level, parents
+                parents, count = level.of_row, len(level)
+
+    def _absorb(self, site: int, step: int, mapped: Tensor) -> None:
+        self._vectors.pop((site, -step), None)  # stale as soon as the next site changes
+        self._vectors[site + step, step] = self._levels[site, step].extend(self._vectors[site, step], mapped)
+
+    def _cheaper_side(self, site: int) -> int:
+        return 1 if len(self._levels[site, 1]) <= len(self._levels[site, -1]) else -1
+
+    def _quadratic(self, site: int, mapped: Tensor) -> Tensor:
+        step = self._cheaper_side(site)
+        level = self._levels[site, step]
+        near = level.extend(self._vectors[site, step], facing(mapped, step))
+        sums = _weighted_projections(
+            near, level.of_row, self._vectors[site, -step], self._behind[site, -step], self._weights
+        )
+        return self._gather(site, step, sums)
+
+    def _linear(self, site: int) -> Tensor:
+        step = self._cheaper_side(site)
+        level = self._levels[site, step]
+        sums = weighted_sums(
+            len(level),
+            level.of_row,
+            self._vectors[site, -step],
+            self._behind[site, -step],
+            self._weighted_offsets,
+        )
+        return self._gather(site, step, sums)
+
+    def _gather(self, site: int, step: int, sums: Tensor) -> Tensor:
+        level, vectors = self._levels[site, step], self._vectors[site, step]
+        blocks = [vectors.take(level.parent[run], axis=0).T @ sums[run] for run in level.runs]
+        return facing(np.stack(blocks, axis=1).astype(np.float64), step)
+
+
+def weighted_inner(first: MPS, weights: MPS, second: MPS) -> float:
+    """The sum of `first * weights * second` over every index."""
+    environment = np.ones((1, 1, 1))
+    for bra, weight, ket in zip(first, weights, second, strict=True):
+        environment = _extend(environment, bra, weight, ket)
+    return float(environment[0, 0, 0])
+
+
+def facing(tensor: Tensor, step: int) -> Tensor:
+    """The tensor with the bond that a sweep in direction `step` meets first on the left."""
+    return tensor if step == 1 else tensor.transpose(2, 1, 0)
+
+
+def _halves(environment: Tensor, weights: Tensor, ket: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """A (bra, weight, ket) environment advanced on its last two legs, as (outcome, bra, weight and ket).
+
+    It comes for as many outcomes at a time as stay in the processor's cache.
+    """
+    count, bra = max(1, _CACHED_NUMBERS // environment.size), len(environment)
+    kets = np.ascontiguousarray(ket.transpose(1, 0, 2))
+    matrices = np.ascontiguousarray(weights.transpose(1, 2, 0))[:, None]
+    for start in range(0, len(kets), count):
+        some = slice(start, start + count)
+        advanced = environment.reshape(-1, len(ket)) @ kets[some]
+        advanced = matrices[some] @ advanced.reshape(len(advanced), bra, len(weights), -1)
+        yield some, advanced.reshape(len(advanced), bra, -1)
+
+
+def _extend(environment: Tensor, bra: Tensor, weights: Tensor, ket: Tensor) -> Tensor:
+    total = np.zeros((bra.shape[2], weights.shape[2] * ket.shape[2]))
+    for some, half in _halves(environment, weights, ket):
+        rows = bra[:, some].swapaxes(0, 1).reshape(-1, bra.shape[2])
+        total += rows.T @ half.reshape(len(rows), -1)
+    return total.reshape(bra.shape[2], weights.shape[2], ket.shape[2])
+
+
+@kernel
+def _weighted_projections(
+    near: Tensor, near_of: Tensor, far: Tensor, far_of: Tensor, weights: Tensor
+) -> Tensor:
+    sums = np.zeros_like(near)
+    for row in range(len(weights)):
+        i, j = near_of[row], far_of[row]
+        value = np.float32(0.0)
+        for b in range(far.shape[1]):
+            value += near[i, b] * far[j, b]
+        value *= np.float32(weights[row])
+        for b in range(far.shape[1]):
+            sums[i, b] += value * far[j, b]
+    return sums
+
+
+@kernel
+def weighted_sums(count: int, near_of: Tensor, far: Tensor, far_of: Tensor, weights: Tensor) -> Tensor:
+    """For each of `count` prefixes, the weighted sum of the suffix vectors that its rows pair it with."""
+    sums = np.zeros((count, far.shape[1]), dtype=far.dtype)
+    for row in range(len(weights)):
+        i, j, weight = near_of[row], far_of[row], np.float32(weights[row])
+        for b in range(far.shape[1]):
+            sums[i, b] += weight * far[j, b]
+    return sums

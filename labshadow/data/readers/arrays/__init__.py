@@ -1,0 +1,1 @@
+"""Outcomes in arrays: NumPy, MATLAB and HDF5."""

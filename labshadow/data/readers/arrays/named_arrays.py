@@ -1,0 +1,249 @@
+"""Named arrays from npz, JSON, MATLAB or HDF5, sorted by their roles, with the others accounted for."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from labshadow._arrays import Array, as_array
+from labshadow.data.readers.cells import cell_of, heading, whole_readings
+from labshadow.data.readers.columns import Assignment, listed, option_hint, positions_of, role_of
+from labshadow.data.readers.conventions import plain_bases, plain_bits
+from labshadow.data.readers.leftovers import Rows, account_for, note_unused
+from labshadow.data.readers.reading import Reading
+from labshadow.data.readers.roles import NUMBERED, ROLES, claim, selected
+from labshadow.data.readers.tables.outcome_table import Table
+from labshadow.measurements.settings import as_bases
+
+_RANDOMMEAS = {"bitstring": {"measurementresults"}, "unitaries": {"localunitaries", "measurementsettings"}}
+#: Roles that need an entry for each row. A single number under such a name is something else.
+_PER_ROW = ("count", "probability", "setting", "theta", "phi", "flips", "calibration")
+
+
+@dataclass
+class Arrays:
+    """Arrays by role, with a row per setting or shot. `names` are their own, and `origin` the kind of file."""
+
+    reading: Reading
+    found: Assignment
+    values: list[Array]
+    noun: str
+    origin: str
+
+    def get(self, role: str) -> Array | None:
+        """The array with a role, if there is one."""
+        return self.values[self.found.roles[role][0]] if role in self.found.roles else None
+
+    def name(self, role: str) -> str:
+        """The name of the array with a role, without any groups around it."""
+        return _leaf(self.found.names[self.found.roles[role][0]])
+
+    def bits(self) -> Array:
+        """The outcomes as zeros and ones."""
+        return plain_bits(self.values[self.found.roles["bitstring"][0]], self.origin, self.reading)
+
+    def bases(self) -> Array:
+        """The bases as 0, 1 and 2."""
+        return as_bases(plain_bases(self.values[self.found.roles["basis"][0]], self.origin, self.reading))
+
+    def columns(self) -> dict[int, list[str]]:
+        """The arrays without a role that have one value per row, as cells."""
+        rows = len(self.values[self.found.roles["bitstring"][0]])
+        spare = [
+            p for p in self.found.leftover if _is_vector(self.values[p]) and self.values[p].size == rows > 1
+        ]
+        return {position: _cells(self.values[position]) for position in spare}
+
+    def account(self, bases: Sequence[Hashable], *, counted: bool) -> None:
+        """Judge the arrays without a role."""
+        found, reading, columns = self.found, self.reading, self.columns()
+        account_for(found, columns, Rows(bases, range(len(bases)), None, counted), reading, self.noun)
+        others = [position for position in found.leftover if position not in columns]
+        for position in others:
+            shape = self.values[position].shape
+            like = [role for role, own in found.roles.items() if self.values[own[0]].shape == shape]
+            if len(shape) > 1 and like and position not in found.passed_over and not reading.chosen & {*like}:
+                name = found.handle(position)
+                raise reading.error(
+                    f"the {self.noun} {name!r} has the shape of {self.name(like[0])!r}, and is not used. Use it "
+                    f"with {option_hint(like[0], name)}, or use ignore={name}."
+                )
+        note_unused([found.handle(position) for position in others], reading, self.noun)
+
+
+def sort_arrays(
+    named: Mapping[str, Any], reading: Reading, *, noun: str = "array", origin: str = "NumPy"
+) -> Arrays | Table:
+    """Arrays by role, or a table if they are its columns. A name may be a path such as "run/bits"."""
+    arrays = _without_options(_opened(named), reading)
+    names, values = list(arrays), list(arrays.values())
+    reading.columns = {
+        role: [_full_name(each, names) for each in own] for role, own in reading.columns.items()
+    }
+    reading.where = {_full_name(name, names): value for name, value in reading.where.items()}
+    roles = {role: set(aliases) | _RANDOMMEAS.get(role, set()) for role, aliases in ROLES.items()}
+    for name, value in arrays.items():
+        role = role_of(_leaf(name), roles)
+        if role in (*_PER_ROW, "bitstring") and not value.ndim:
+            roles[role].discard(heading(name))
+        elif role:
+            roles[role].add(heading(name))
+    found = claim(names, reading, roles, noun=noun, numbered=NUMBERED)
+    bits = values[found.roles["bitstring"][0]] if "bitstring" in found.roles else np.array(None)
+    if not bits.ndim or (bits.ndim == 1 and not found.roles.keys() & {"basis", "setting", "theta"}):
+        raise missing_arrays(names, reading, noun)
+    per_row = {
+        role
+        for role in (*_PER_ROW, "shots")
+        if role in found.roles and len(np.atleast_1d(values[found.roles[role][0]])) == len(bits)
+    }
+    if not bits.size:
+        raise reading.error(f"the {noun} {names[found.roles['bitstring'][0]]!r} is empty.")
+    as_table = bits.ndim == 1 or (
+        bits.ndim == 2 and bool(per_row & {"count", "probability", "shots", "setting"})
+    )
+    as_table = as_table and "unitaries" not in found.roles
+    kept = ("basis", "bitstring", "unitaries", *(per_row if as_table else ()))
+    for role in [role for role in found.roles if role not in kept]:
+        if (
+            role in ("count", "probability")
+            and values[found.roles[role][0]].shape[:1] == bits.shape[:1]
+            and len(bits) > 3
+        ):
+            name = found.handle(found.roles[role][0])
+            raise reading.error(
+                f"the {noun} {name!r} cannot weigh bits of shape {bits.shape}. Give one row for each outcome, or "
+                f"use {option_hint('ignore', name)}."
+            )
+        found.leftover.extend(found.roles.pop(role))
+    sorted_arrays = Arrays(reading, found, values, noun, origin)
+    return _as_table(sorted_arrays, len(bits)) if as_table else _selected(sorted_arrays, len(bits))
+
+
+def missing_arrays(names: Sequence[str], reading: Reading, noun: str) -> Exception:
+    """The error for a file that lacks the outcomes or the settings."""
+    counts = ', or counts such as {"XZ": {"01": 480, "11": 520}}' * (noun == "key")
+    return reading.error(
+        f"expected the array bits with bases, recipes or unitaries{counts}, but found: "
+        f"{listed(names).replace(chr(39), '') or 'none'}. Name them with --columns bitstring=NAME,basis=NAME "
+        '(columns={"bitstring": ...}).'
+    )
+
+
+def _leaf(name: str) -> str:
+    return name.rpartition("/")[2]
+
+
+def _full_name(name: str, names: list[str]) -> str:
+    leaves = positions_of(name, [_leaf(each) for each in names])
+    return names[leaves[0]] if len(leaves) == 1 and name not in names else name
+
+
+def _opened(named: Mapping[str, Any]) -> dict[str, Array]:
+    """Everything as an array, with one for each field of a structured array."""
+    arrays: dict[str, Array] = {}
+    for name, value in named.items():
+        needed = role_of(_leaf(name), ROLES) in ("basis", "bitstring", "unitaries")
+        try:
+            array = as_array(value, name)
+        except ValueError:
+            if needed:
+                raise
+            array = np.array(None)
+        if array.dtype.names:
+            arrays |= {f"{name}/{field}".lstrip("/"): array[field] for field in array.dtype.names}
+        else:
+            arrays[name] = array
+    return {
+        name: np.char.decode(array, errors="replace") if array.dtype.kind == "S" and array.size else array
+        for name, array in arrays.items()
+    }
+
+
+def _without_options(arrays: dict[str, Array], reading: Reading) -> dict[str, Array]:
+    named = [name for names in reading.columns.values() for name in names]
+    rest = {}
+    for name, array in arrays.items():
+        key = heading(_leaf(name))
+        single = array.size == 1 and not any(positions_of(each, [name, _leaf(name)]) for each in named)
+        if single and key in ("design", "bitorder"):
+            reading.declare(key.replace("bitorder", "bit_order"), str(array.item()))
+        elif single and role_of(key, ROLES) == "shots" and (shots := whole_readings([cell_of(array.item())])):
+            reading.declare_shots(shots[-1][0], name)
+        else:
+            rest[name] = array
+    return rest
+
+
+def _is_vector(array: Array) -> bool:
+    return array.ndim > 0 and array.size == max(array.shape)
+
+
+def _cells(array: Array) -> list[str]:
+    return [cell_of(int(value) if isinstance(value, bool) else value) for value in array.ravel().tolist()]
+
+
+def _selected(arrays: Arrays, rows: int) -> Arrays:
+    reading, found = arrays.reading, arrays.found
+    if not reading.where:
+        return arrays
+    singles = {p: _cells(arrays.values[p]) * rows for p in found.leftover if arrays.values[p].size == 1}
+    columns = arrays.columns() | singles
+    names, cells = [found.names[p] for p in columns], list(zip(*columns.values(), strict=True)) or [()] * rows
+    kept, used = selected(names, cells, reading, arrays.noun)
+    for position, array in enumerate(arrays.values):
+        if position in columns and position not in singles:
+            arrays.values[position] = array.ravel()[kept]
+        elif array.shape[:1] == (rows,):
+            arrays.values[position] = array[kept]
+    for index in set(used):
+        found.leftover.remove(list(columns)[index])
+    return arrays
+
+
+def _as_table(arrays: Arrays, rows: int) -> Table:
+    """Arrays of strings, or with counts, are the columns of a table."""
+    reading, found, values = arrays.reading, arrays.found, list(arrays.values)
+    indexed = []
+    for role, alphabet in (("bitstring", "01"), ("basis", "XYZ")):
+        array = arrays.get(role)
+        if array is not None and array.ndim == 2 and len(found.roles[role]) == 1:
+            digits = arrays.bits() if role == "bitstring" else arrays.bases()
+            values[found.roles[role][0]] = np.array(
+                ["".join(row) for row in np.array(list(alphabet))[digits]]
+            )
+            indexed.append(role)
+    mitiq = "basis" in found.roles and heading(arrays.name("basis")) == "paulistrings"
+    if indexed == ["basis"]:
+        if reading.bit_order is None:
+            reading.note("Qubit 0 is taken to be rightmost in bitstrings; --bit-order changes that.")
+        reading.bit_order = "left" if reading.bit_order == "left" else "mixed"
+    elif indexed:
+        note_fixed_order(reading)
+        reading.bit_order = "left"
+    elif reading.bit_order is None and (
+        mitiq or ("basis" in found.roles and heading(arrays.name("basis")) == "recipes")
+    ):
+        reading.take_as_leftmost(arrays.name("basis"))
+    cells = []
+    for position, array in enumerate(values):
+        fits = array.size == 1 or (_is_vector(array) and array.size == rows)
+        if not fits and any(position in own for own in found.roles.values()):
+            raise reading.error(
+                f"the {arrays.noun} {found.names[position]!r} has shape {array.shape}, but there are {rows} "
+                "outcomes. Give each its own entry."
+            )
+        cells.append(_cells(array) * (rows // array.size) if fits else [""] * rows)
+    reading.unit = "entry"
+    table = Table(reading, found, list(enumerate(map(list, zip(*cells, strict=True)), 1)), arrays.noun)
+    table.select()
+    return table
+
+
+def note_fixed_order(reading: Reading) -> None:
+    """Say so if a bit order was given that arrays have no use for."""
+    if reading.bit_order not in (None, "left"):
+        reading.note(
+            f"The bit order {reading.bit_order!r} is for strings. In these arrays, qubit 0 is at index 0 all the same."
+        )

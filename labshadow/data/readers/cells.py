@@ -1,0 +1,174 @@
+"""Delimited text as spreadsheets and people save it, reduced to clean cells with line numbers."""
+
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+
+from labshadow.data.readers.counts import whole_number
+from labshadow.data.readers.reading import Reading
+
+Row = tuple[int, list[str]]
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_SNIFFED_LINES = 200
+_BITS = re.compile("[01]*")
+_GROUPED = re.compile(r"[1-9]\d{0,2}(?:([., '’_])\d{3})(?:\1\d{3})*")
+
+
+def without_wrapping(text: str) -> str:
+    """With code fences and // comment lines blanked, so that line numbers stay true."""
+    return re.sub(r"(?m)^[ \t]*(?:```|//).*$", "", text)
+
+
+def clean(cell: str) -> str:
+    """Without padding, invisible marks, or the quoting that keeps leading zeros in a spreadsheet."""
+    if not cell.isascii():
+        cell = re.sub("[\u200b-\u200f\u2060]", "", unicodedata.normalize("NFKC", cell)).replace("−", "-")
+    return (
+        cell.strip().removeprefix("=").strip("\"'“”‘’ ")
+        if cell[:2] == '="'
+        else cell.strip().strip("\"'“”‘’ ")
+    )
+
+
+def filled_row(cells: list[str]) -> list[str]:
+    """Without empty cells at the end; nothing if the row is blank, or is a rule such as "---"."""
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells if any(cell.strip("-=_: ") for cell in cells) else []
+
+
+def _split(text: str, delimiter: str) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    for cells in reader:
+        if cleaned := filled_row([clean(cell) for cell in cells]):
+            yield line, cleaned
+        line = reader.line_num + 1
+
+
+def read_rows(text: str, reading: Reading, delimiters: Sequence[str] = _DELIMITERS) -> list[Row]:
+    """The rows that are not blank, split at whichever delimiter gives the most rows of one width."""
+    head = "\n".join(text.split("\n", _SNIFFED_LINES)[:_SNIFFED_LINES])
+    head = re.sub(r"\|(?=[01]+[>⟩])", "", head)  # the bar of a ket delimits nothing
+
+    def regularity(delimiter: str) -> int:
+        widths = Counter(len(cells) for _, cells in _split(head, delimiter) if len(cells) > 1)
+        return max(widths.values(), default=0)
+
+    try:
+        # Spaces also occur inside cells, so they delimit only when nothing else comes close.
+        scores = {
+            each: regularity(each) * (0.5 if each == " " else 1 if each == "," else 1.5)
+            for each in delimiters
+        }
+        return list(_split(text, max(scores, key=scores.__getitem__)))
+    except csv.Error as error:
+        raise reading.error(
+            f"this is not a readable table ({error}). Check for an unclosed quote."
+        ) from error
+
+
+def heading(cell: str) -> str:
+    """A column's name without case, spaces, punctuation or a unit in brackets."""
+    return re.sub(r"[^a-z0-9]", "", re.sub(r"\s*[(\[][^\d)\]]*[)\]]\s*$", "", cell.lower()))
+
+
+def as_number(cell: str) -> float:
+    """A finite number with a decimal point or comma, or else NaN."""
+    text = cell.replace(" ", "")
+    if "," in text and "." in text:
+        text = text.replace(min(",.", key=text.rindex), "")
+    try:
+        value = float(text.replace(",", "."))
+    except ValueError:
+        return math.nan
+    return value if abs(value) < 1e100 else math.nan
+
+
+def read_number(cell: str, reading: Reading, line: int) -> float:
+    """A finite number with a decimal point or comma."""
+    if math.isnan(value := as_number(cell)):
+        raise reading.error(f"{cell[:40]!r} is not a number.", line)
+    return value
+
+
+def whole_readings(cells: Sequence[str]) -> list[list[int]]:
+    """The ways to read a column as whole numbers: none, one, or two if "1.000" may be 1 or 1,000."""
+    if all(cell.isascii() and cell.isdecimal() and len(cell) < 20 for cell in set(cells)):
+        return [list(map(int, cells))]
+    readings = []
+    decimals = all(re.search(r"[.,]0+$", cell) for cell in cells)
+    grouped = [re.sub(r"\D", "", cell) if _GROUPED.fullmatch(cell) else cell for cell in cells]
+    if decimals:
+        readings.append([whole_number(as_number(cell)) for cell in cells])
+    if not decimals or all(_GROUPED.fullmatch(cell) for cell in cells):
+        readings.append([whole_number(as_number(cell)) for cell in grouped])
+    return [[count or 0 for count in each] for each in readings if None not in each]
+
+
+def read_counts(cells: Sequence[tuple[int, str]], reading: Reading, name: str) -> list[int]:
+    """A column of whole numbers. "1.000" has a thousands mark unless the column's other cells have decimals."""
+    if readings := whole_readings([cell for _, cell in cells]):
+        return readings[0]
+    line, cell = next((pair for pair in cells if not whole_readings([pair[1]])), cells[0])
+    raise reading.error(f"{cell[:40]!r} in {name!r} is not a whole number.", line)
+
+
+def cell_of(value: object) -> str:
+    """A value from JSON, an array or a workbook as a cell. A number is never taken to have thousands marks."""
+    if type(value) is int:
+        return str(value)
+    if isinstance(value, float):
+        text = str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(float(value))
+        # Beyond 15 digits a float has lost some, which the exponent tells `read_bitstring`.
+        return f"{value:.15e}" if abs(value) >= 1e15 else text + "e0" * bool(_GROUPED.fullmatch(text))
+    return "" if value is None else clean(str(value))
+
+
+def are_bits(cells: Iterable[str]) -> bool:
+    """Whether the cells hold nothing but zeros and ones. One pass over them all is far faster than one each."""
+    return _BITS.fullmatch("".join(cells)) is not None
+
+
+def read_bitstring(cell: str, width: int, reading: Reading, line: int | None = None) -> str:
+    """Exactly `width` bits, in the file's own order."""
+    if len(cell) == width and not cell.strip("01"):
+        return cell
+    if reading.other_registers and (last := re.fullmatch(rf"([01]{{{width}}})(?: [01]+)+", cell)):
+        return last[1]
+    if re.fullmatch(r"\d[.,]?\d*e\+?\d+", cell, re.IGNORECASE):
+        raise reading.error(
+            f"a spreadsheet rounded the bitstring to {cell!r}, and its digits are lost. Save the original "
+            "again, with that column formatted as text.",
+            line,
+        )
+    bits = re.sub(
+        r"[\s_,'\[\]()|>⟩]",
+        "",
+        re.sub(r"^0b|(?<=\d)[.,]0{1,2}$", "", cell.lower()) if "[" not in cell else cell,
+    )
+    if re.fullmatch(r"0x[0-9a-f]+", bits):
+        bits = format(int(bits, 16), f"0{width}b")
+    if not bits or bits.strip("01") or len(bits) > width:
+        raise reading.error(f"the outcome {cell[:40]!r} is not a string of {width} zeros and ones.", line)
+    note = f"Bitstrings shorter than {width} are padded with the leading zeros that spreadsheets remove."
+    if len(bits) < width and bits != "0" and bits.startswith("0"):
+        raise reading.error(
+            f"the outcome {cell!r} has {len(bits)} bits, not {width}. Is the line cut short?", line
+        )
+    if len(bits) < width and note not in reading.notes:
+        reading.notes.append(note)
+    return bits.zfill(width)
+
+
+def read_basis(cell: str, width: int | None, reading: Reading, line: int | None = None) -> str:
+    """Letters X, Y and Z, in the file's own order. An I is let through, for `measured_width` to judge."""
+    letters = re.sub(r"[\s_,'\[\]()]", "", cell.upper())
+    if not letters or letters.strip("IXYZ") or len(letters) != (width or len(letters)):
+        wanted = f"{width} of the letters" if width else "made of the letters"
+        raise reading.error(f"the basis {cell[:40]!r} is not {wanted} X, Y and Z.", line)
+    return letters

@@ -1,0 +1,126 @@
+"""Counts per setting, expanded into shots."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from labshadow import limits
+from labshadow._arrays import Bits, Ints, as_choice, as_count
+from labshadow.data.readers.probabilities import counts_from_probabilities
+from labshadow.errors import InputError
+from labshadow.measurements.settings import as_bases
+
+BIT_ORDERS = ("right", "left", "mixed")
+
+
+def order_steps(bit_order: str) -> tuple[int, int]:
+    """The slicing steps that put qubit 0 first in a basis, and in a bitstring."""
+    as_choice(bit_order, "bit_order", BIT_ORDERS)
+    return -1 if bit_order == "right" else 1, 1 if bit_order == "left" else -1
+
+
+def whole_number(value: float) -> int | None:
+    """The count that a float stands for, allowing for the rounding of arithmetic such as 0.29 * 200."""
+    if not math.isfinite(value) or abs(value - round(value)) > 1e-9 + 1e-13 * abs(value):
+        return None
+    return round(value) if round(value) >= 0 else None
+
+
+def measured_width(labels: Sequence[str]) -> tuple[int, list[str]]:
+    """How many qubits these bases (qubit 0 first) measure, and a note if that is not all of them.
+
+    Only the last qubits can be left out, and only from every basis: no other qubit then changes its number.
+    """
+    width = max(len(label.rstrip("I")) for label in labels)
+    if not width or any("I" in label[:width] for label in labels):
+        qubit = next(label.index("I") for label in labels if "I" in label[: width or 1])
+        raise InputError(
+            f"A basis has I on qubit {qubit}, which does not say what was measured there. Write Z for I if "
+            "the qubit was read without a rotation. If it was not read, take it out of every basis and "
+            "bitstring."
+        )
+    note = (
+        f"Every basis has I from qubit {width} on, so those qubits are left out and the data have {width}. "
+        "Write Z for I if they were read without a rotation."
+    )
+    return width, [note] * (width < len(labels[0]))
+
+
+def expand_counts(counts: Any, bit_order: str, shots: Any) -> tuple[Bits, Bits, Ints, list[str]]:
+    """Bases, flat bits, offsets and notes from {basis: {bitstring: count or probability}}."""
+    try:
+        pairs = [
+            (label, dict(table))
+            for label, table in (counts.items() if isinstance(counts, Mapping) else counts)
+        ]
+    except (TypeError, ValueError):
+        pairs = []
+    if not pairs or not all(isinstance(label, str) and label for label, _ in pairs):
+        raise InputError('counts must look like {"XZ": {"01": 480, "11": 520}}, with at least one basis.')
+    basis_step, bit_step = order_steps(bit_order)
+    labels = [label.upper()[::basis_step] for label, _ in pairs]
+    as_bases([label.replace("I", "Z") for label in labels])  # checks the letters and lengths
+    width, notes = measured_width(labels)
+    owners, strings, repeats = [], [], []
+    for setting, (label, table) in enumerate(pairs):
+        for key in table:
+            string = key.replace(" ", "") if isinstance(key, str) else ""
+            if len(string) != len(label) or string.strip("01"):
+                raise InputError(
+                    f"Basis {label} has the outcome {key!r}; expected a string of {len(label)} bits."
+                )
+            owners.append(setting)
+            strings.append(string[::bit_step][:width])
+        if isinstance(shots, Mapping) and label not in shots:
+            raise InputError(f"shots has no entry for the basis {label}.")
+        repeats += _counts_of(label, table, shots[label] if isinstance(shots, Mapping) else shots, notes)
+    return as_bases([label[:width] for label in labels]), *repeat_shots(owners, strings, repeats), notes
+
+
+def _counts_of(label: str, table: dict[str, Any], shots: Any, notes: list[str]) -> list[int]:
+    counts = []
+    for key, value in table.items():
+        number = isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < 1e100
+        counts.append(whole_number(float(value)) if number else None)
+        if not number or (counts[-1] is None and shots is None):
+            raise InputError(
+                f"The count of {key} in basis {label} must be a whole number of at least 0, not {value!r}. "
+                "For probabilities, give the shots per basis with shots=."
+            )
+    if not any(table.values()):
+        raise InputError(f"Basis {label} has no shots. Leave it out.")
+    whole = [count for count in counts if count is not None]
+    if shots is None or (len(whole) == len(counts) and sum(whole) == as_count(shots, "shots")):
+        return whole
+    if len(whole) == len(counts) and sum(whole) != 1:
+        raise InputError(
+            f"The counts of basis {label} add up to {sum(whole):,}, but shots is {shots:,}. Leave shots= out "
+            "for counts, and divide percentages by 100."
+        )
+    cells, shots = [repr(float(value)) for value in table.values()], as_count(shots, "shots")
+    try:
+        return counts_from_probabilities(cells, list(table), shots, notes)
+    except InputError as error:
+        raise InputError(f"In basis {label}, {error}") from error
+
+
+def repeat_shots(
+    owners: Sequence[int], strings: Sequence[str], repeats: Sequence[int] | None
+) -> tuple[Bits, Ints]:
+    """Flat bits and offsets from checked bitstrings (qubit 0 first), the setting of each, and its count."""
+    size = (len(strings) if repeats is None else sum(repeats)) * len(strings[0])
+    limits.check("shots × qubits", size, "MAX_ARRAY_BYTES", "Split the counts into several datasets.")
+    limits.check(
+        "The memory to order these shots", 32 * size / len(strings[0]), "MAX_ARRAY_BYTES", "Split the counts."
+    )
+    distinct = np.frombuffer("".join(strings).encode(), np.uint8).reshape(len(strings), -1) - ord("0")
+    rows, settings = np.arange(len(strings)), np.asarray(owners)
+    if repeats is not None:
+        # Counts have no order. Estimators that batch shots need a random one, whatever the order of the keys.
+        rows = np.lexsort([*distinct.T, settings])
+        rows = np.random.default_rng(0).permutation(np.repeat(rows, np.asarray(repeats, np.int64)[rows]))
+    rows = rows[np.argsort(settings[rows], kind="stable")]
+    return distinct[rows], np.searchsorted(settings[rows], np.arange(settings.max() + 2))

@@ -1,0 +1,146 @@
+"""`load`: a run, or any file that an importer reads, recognised by its content."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from labshadow import _files
+from labshadow._arrays import Array, as_choice, as_count
+from labshadow.data.dataset import Dataset
+from labshadow.data.readers.arrays.datasets import read_arrays, read_own, stacked_arrays
+from labshadow.data.readers.arrays.groups import one_group
+from labshadow.data.readers.arrays.hdf5_files import hdf5_arrays, is_hdf5
+from labshadow.data.readers.arrays.matlab_files import is_matlab, matlab_arrays
+from labshadow.data.readers.arrays.named_arrays import Arrays, sort_arrays
+from labshadow.data.readers.cells import read_rows, without_wrapping
+from labshadow.data.readers.columns import Columns, checked_columns, listed
+from labshadow.data.readers.counts import BIT_ORDERS
+from labshadow.data.readers.huang import is_huang, read_huang
+from labshadow.data.readers.json_files import parse_data_json
+from labshadow.data.readers.reading import Reading
+from labshadow.data.readers.result_files import Results, read_results
+from labshadow.data.readers.roles import ROLES, checked_where, refuse_unused_options
+from labshadow.data.readers.tables.datasets import read_table
+from labshadow.data.readers.tables.headers import parse_table
+from labshadow.data.readers.tables.outcome_table import Table
+from labshadow.data.readers.tables.workbooks import is_workbook, sheet_rows
+from labshadow.data.store.directory import RunDirectory
+from labshadow.errors import InputError, warn
+
+
+def load(
+    path: _files.PathLike,
+    *,
+    design: str | None = None,
+    bit_order: str | None = None,
+    probabilities: Any = None,
+    skip_damaged: bool = False,
+    columns: Columns | None = None,
+    where: Mapping[str, Any] | None = None,
+    shots: int | None = None,
+    register: str | None = None,
+    sheet: str | None = None,
+) -> Dataset:
+    """Read a run directory, or import a table, a workbook, JSON or arrays (see docs/your-data.md).
+
+    Whatever a file leaves open is settled by its format's convention, with a warning that says how. A column
+    that is not used is named in a warning, or refused if it could change an estimate.
+
+    Args:
+        design: "random" or "fixed".
+        bit_order: Where qubit 0 stands in strings: "right", "left", or "mixed" for left in bases only.
+        probabilities: Those of a biased random schedule, by name as in `PauliSchedule`.
+        skip_damaged: Leave out a run's damaged chunks, where otherwise they are an error.
+        columns: The column, key or array that has a role, as in {"count": "hits", "ignore": ["t", "run"]}.
+        where: Keep only the rows with these values, as in {"t": 5}.
+        shots: The shots per setting, which turn probabilities into counts.
+        register: The classical register to read from a result file.
+        sheet: The sheet of a workbook, or the group of an HDF5 or MATLAB file.
+
+    >>> _ = Path("counts.csv").write_text("basis,bitstring,hits\\nXZ,01,480\\nXZ,11,520")
+    >>> load("counts.csv", design="fixed", bit_order="right", columns={"count": "hits"})
+    <Dataset: 2 qubits, 1 fixed pauli settings, 1,000 shots>
+    """
+    options = {"columns": columns, "where": where, "shots": shots, "register": register, "sheet": sheet}
+    reading = new_reading(path, bit_order, **options)
+    if RunDirectory.is_at(path):
+        if design or bit_order or probabilities is not None:
+            raise InputError(
+                f"{path} is a run, which records its own design and bit order. Leave those options out."
+            )
+        refuse_unused_options(reading)
+        return RunDirectory.open(path).load(skip_damaged=skip_damaged)
+    reading.design, reading.probabilities = design, probabilities
+    with naming_file(reading):
+        data = _dataset(parse_file(reading), reading)
+    if design not in (None, data.design):
+        raise reading.error(f"these settings are a {data.design} design, and cannot be read as {design!r}.")
+    for note in reading.notes:
+        warn(note)
+    return reading.finish(data)
+
+
+def new_reading(path: _files.PathLike, bit_order: str | None, **options: Any) -> Reading:
+    """A reading with the options that `load` and `ingest` share, checked."""
+    reading = Reading(Path(path), bit_order=bit_order and as_choice(bit_order, "bit_order", BIT_ORDERS))
+    reading.columns = checked_columns(options["columns"], ROLES)
+    reading.chosen = frozenset(role for role, names in reading.columns.items() if names)
+    reading.where = checked_where(options["where"], reading)
+    reading.shots = None if options["shots"] is None else as_count(options["shots"], "shots")
+    reading.register, reading.sheet = options["register"], options["sheet"]
+    reading.unused = {name for name in ("shots", "register", "sheet") if options[name] is not None}
+    return reading
+
+
+@contextmanager
+def naming_file(reading: Reading) -> Iterator[None]:
+    """Put the file's name in every error, and afterwards refuse the options that found no use."""
+    try:
+        yield
+    except InputError as error:
+        named = re.search(rf"(?:^| ){re.escape(str(reading.path))}[ :,]", str(error))
+        # A key that was not understood is often why something else is missing.
+        unused = f" Not used: {listed(reading.passed_by)}." * bool(reading.passed_by)
+        error.args = (f"{'' if named else f'{reading.path}: '}{error}{unused}",)
+        raise
+    refuse_unused_options(reading)
+
+
+def parse_file(reading: Reading) -> Table | Arrays | Results | Dataset | Array:
+    """A file in the form nearest to it. Only an npy file gives a bare array."""
+    content, path = _files.read_bytes(reading.path), reading.path
+    if is_workbook(content):
+        return parse_table(sheet_rows(content, reading), reading)
+    if is_hdf5(content) or is_matlab(content):
+        named, origin = (
+            hdf5_arrays(content, reading) if is_hdf5(content) else (matlab_arrays(content, reading), "MATLAB")
+        )
+        return sort_arrays(one_group(named, origin, reading), reading, origin=origin)
+    if content.startswith(b"PK"):
+        named = _files.unpack_arrays(content, path)
+        if not named:
+            raise InputError(f"{path} is an archive without arrays. Unpack it, or save its table as CSV.")
+        return read_own(named, reading) if "manifest" in named else sort_arrays(named, reading)
+    if content.startswith(b"\x93NUMPY"):
+        array = _files.unpack_array(content, path)
+        return sort_arrays({"": array}, reading) if array.dtype.names else array
+    text = without_wrapping(_files.decode_text(content, path))
+    if not text.strip():
+        raise InputError(f"{path} is empty.")
+    if text.lstrip()[0] in "{[":
+        return parse_data_json(text, reading)
+    return read_huang(text, reading) if is_huang(text) else parse_table(read_rows(text, reading), reading)
+
+
+def _dataset(parsed: Table | Arrays | Results | Dataset | Array, reading: Reading) -> Dataset:
+    if isinstance(parsed, Table):
+        return read_table(parsed)
+    if isinstance(parsed, Arrays):
+        return read_arrays(parsed)
+    if isinstance(parsed, Results):
+        return read_results(parsed)
+    if isinstance(parsed, Dataset):
+        return parsed
+    return _dataset(sort_arrays(stacked_arrays(parsed, reading), reading), reading)

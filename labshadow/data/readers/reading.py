@@ -1,0 +1,127 @@
+"""What the file readers share: their options, and the conventions that they apply and state."""
+
+import re
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from labshadow._arrays import Bits, Ints
+from labshadow.data.dataset import Dataset
+from labshadow.data.designs import guess_design, setting_starts
+from labshadow.data.ensemble_checks import ensemble_doubt
+from labshadow.data.readers.counts import order_steps
+from labshadow.errors import InputError
+from labshadow.measurements.settings import PauliSettings
+
+ASSUMED_ORDER = "Qubit 0 is taken to be rightmost in bases and bitstrings; --bit-order changes that."
+#: Words that speak of the order of qubits, in a comment or in a name.
+ABOUT_ORDER = re.compile(
+    r"endian|(?<![a-z])[lm]sb(?![a-z])|(?:left|right)[ -]?most|(?:bit|wire)s?[ _-]?order"
+    r"|q(?:ubit)? ?0 (?:is |comes )?(?:first|last|on the|left|right)",
+    re.IGNORECASE,
+)
+
+
+@dataclass
+class Reading:
+    """One file being read. An option that is None is settled by the file, or else by a noted convention.
+
+    Attributes:
+        columns, where: What the user asked for and no reader has found yet.
+        chosen: The roles for which the user named a column.
+        unused: The options that were given and that no reader has taken yet.
+        passed_by: The columns and keys that were not used.
+        unit: What the numbers in error messages count.
+        shots_source: Where `shots` came from: "option", "comment", or the name of a key.
+        other_registers: Whether Qiskit's count keys may hold a dynamic circuit's own registers after a space.
+    """
+
+    path: Path
+    design: str | None = None
+    bit_order: str | None = None
+    probabilities: Any = None
+    notes: list[str] = field(default_factory=list)
+    columns: dict[str, list[str]] = field(default_factory=dict)
+    where: dict[str, Any] = field(default_factory=dict)
+    shots: int | None = None
+    register: str | None = None
+    sheet: str | None = None
+    chosen: frozenset[str] = frozenset()
+    unused: set[str] = field(default_factory=set)
+    passed_by: list[str] = field(default_factory=list)
+    unit: str = "line"
+    shots_source: str = "option"
+    other_registers: bool = False
+
+    def error(self, message: str, line: int | None = None) -> InputError:
+        """An error that says where."""
+        return InputError(f"{self.path}{f', {self.unit} {line}' if line else ''}: {message}")
+
+    def note(self, message: str) -> None:
+        """Something to warn of, once."""
+        if message not in self.notes:
+            self.notes.append(message)
+
+    def take(self, option: str) -> Any:
+        """An option that only some formats have a use for."""
+        self.unused.discard(option)
+        return getattr(self, option)
+
+    def declare_shots(self, shots: int, source: str) -> None:
+        """Take the shots per setting from the file, unless the caller gave them."""
+        if self.shots is None:
+            self.shots, self.shots_source = shots, source
+        elif self.shots != shots and self.shots_source == "option":
+            self.note(f"The file says {shots:,} shots, but {self.shots:,} are taken, as --shots says.")
+        elif self.shots != shots:
+            raise self.error(f"the file says both {self.shots:,} and {shots:,} shots. Choose with --shots.")
+
+    def declare(self, name: str, value: Any) -> None:
+        """Take an option from the file, unless the caller gave it."""
+        if getattr(self, name) is None:
+            setattr(self, name, value.strip().lower() if isinstance(value, str) else value)
+
+    def steps(self) -> tuple[int, int]:
+        """The slicing steps that put qubit 0 first in a basis, and in a bitstring."""
+        if self.bit_order is None:
+            self.bit_order = "right"
+            self.notes.append(ASSUMED_ORDER)
+        return order_steps(self.bit_order)
+
+    def take_as_leftmost(self, name: str) -> None:
+        """Settle the order by the name that Mitiq or PennyLane gives the bases."""
+        self.bit_order = "left"
+        self.note(f"Qubit 0 is taken to be leftmost, as is usual with {name!r}; --bit-order changes that.")
+
+    def pauli_data(
+        self, bases: Any, shot_bits: Bits, offsets: Ints, default_design: str | None = None
+    ) -> Dataset:
+        """A dataset of settings that are already told apart. Without a default, the design is guessed."""
+        settings = PauliSettings.from_bases(bases, self.probabilities)
+        if self.design is None and self.probabilities is not None:
+            self.design = "random"
+        if self.design is None:
+            self.design = default_design or guess_design(settings, repeated=len(shot_bits) > len(settings))
+            kind = "drawn uniformly at random" if self.design == "random" else "a fixed design"
+            self.notes.append(f"The settings are taken to be {kind}; --design changes that.")
+        return self.checked(Dataset.from_shots(settings, shot_bits, offsets, self.design))
+
+    def checked(self, data: Dataset) -> Dataset:
+        """The same data, with a note if they are a random design that does not look like one."""
+        if data.design == "random" and (doubt := ensemble_doubt(data.settings)):
+            self.note(doubt)
+        return data
+
+    def pauli_shots(self, bases: Bits, shot_bits: Bits) -> Dataset:
+        """A dataset from one basis per shot."""
+        starts = setting_starts(bases)
+        if len(starts) < len(bases):
+            self.notes.append("Neighbouring rows with equal bases are taken to be shots of one setting.")
+        return self.pauli_data(bases[starts], shot_bits, np.append(starts, len(bases)))
+
+    def finish(self, data: Dataset) -> Dataset:
+        """Name the data after the file, and attach the notes."""
+        source = data.provenance.noting(*self.notes)
+        return replace(data, provenance=source.model_copy(update={"name": source.name or self.path.name}))

@@ -1,0 +1,1 @@
+"""Outcomes in rows and columns: text, workbooks and JSON records."""

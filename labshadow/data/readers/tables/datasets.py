@@ -1,0 +1,158 @@
+"""A dataset from a table of settings with bitstrings or counts. docs/your-data.md describes such tables."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from labshadow._arrays import Complexes, Floats
+from labshadow.data.dataset import Dataset
+from labshadow.data.readers.cells import heading
+from labshadow.data.readers.counts import measured_width, repeat_shots
+from labshadow.data.readers.leftovers import determines
+from labshadow.data.readers.tables.headers import LETTERS
+from labshadow.data.readers.tables.outcome_table import Table
+from labshadow.data.readers.tables.tallies import Tally, tally
+from labshadow.errors import InputError
+from labshadow.measurements.settings import UnitarySettings, as_bases
+
+#: How far an axis may be from the one that it stands for, given angles rounded to two decimals.
+AXIS_TOLERANCE = 0.02
+
+
+def read_table(table: Table) -> Dataset:
+    """A dataset of Pauli bases, or of local rotations given by their angles."""
+    reading, columns, lines = table.reading, table.columns, [line for line, _ in table.rows]
+    described, width = _described(table)
+    numbered = "setting" in columns and not table.of_records
+    keys = lines if table.of_records else table.texts("setting") if numbered else described
+    number: dict[Any, int] = {}
+    owners = [number.setdefault(key, len(number)) for key in keys]
+    firsts = np.unique(owners, return_index=True)[1].tolist()
+    for line, owner, own in zip(lines, owners, described, strict=True):
+        if own != described[firsts[owner]]:
+            raise reading.error(
+                f"this {table.name('setting')} had another basis on {reading.unit} {lines[firsts[owner]]}.",
+                line,
+            )
+    if len(table.calibrations) < 2:
+        table.demote("calibration")
+    twirls = table.strings("flips", width) if "flips" in columns else []
+    outcomes = tally(table, described, owners, width)
+    if "basis" in columns:
+        described, outcomes = _without_idle_qubits(described, outcomes)
+        if outcomes.counts is None and not (numbered or table.of_records or "flips" in columns):
+            bits = outcomes.shots(range(len(lines)))[0]
+            return _calibrated(reading.pauli_shots(as_bases(described), bits), table, None)
+    shot_bits, offsets = outcomes.shots(owners)
+    chosen = [described[row] for row in firsts]
+    if "basis" in columns:
+        fixed = outcomes.counts is not None and not numbered
+        data = reading.pauli_data(chosen, shot_bits, offsets, "fixed" if fixed else None)
+    else:
+        settings = UnitarySettings(unitaries=rotations_to(*np.split(np.array(chosen), 2, axis=1)))
+        data = reading.checked(Dataset.from_shots(settings, shot_bits, offsets, reading.design or "random"))
+    if twirls:
+        flips = repeat_shots(range(len(firsts)), [twirls[row][: data.num_qubits] for row in firsts], None)[0]
+        data = replace(data, settings=replace(data.settings, flips=flips))
+    return _calibrated(data, table, firsts)
+
+
+def _described(table: Table) -> tuple[list[Any], int]:
+    """What each row measured, as a basis or as angles, and on how many qubits."""
+    columns = table.columns
+    if "basis" not in columns and not {"theta", "phi"} <= columns.keys():
+        take_circuit_as_setting(table)
+        if "setting" in columns and LETTERS.fullmatch(table.cell(table.rows[0], columns["setting"][0])):
+            columns["basis"] = columns.pop("setting")
+        elif "theta" not in columns:
+            raise table.lacks(
+                "basis", "the bases", ' For outcomes of an exported schedule use "labshadow ingest".'
+            )
+    described: list[Any]
+    if "basis" in columns:
+        described = table.bases()
+        width = len(described[0])
+        if not _angles_repeat_bases(table, described):
+            table.demote("theta", "phi")
+    else:
+        width = len(columns["theta"])
+        if len(columns.get("phi", ())) != width:
+            raise table.lacks("phi", "a phi for each theta")
+        angles = columns["theta"] + columns["phi"]
+        described = [tuple(table.angle(row, column) for column in angles) for row in table.rows]
+    take_circuit_as_setting(table, described)
+    return described, width
+
+
+def take_circuit_as_setting(table: Table, described: Sequence[Hashable] | None = None) -> None:
+    """A column named "circuit" numbers the settings in some files, and names the state in others."""
+    named = [column for column in table.spare if heading(table.header[column]) == "circuit"]
+    if len(named) != 1 or "setting" in table.columns:
+        return
+    values = table.values(named[0])
+    if described is not None:
+        numbers = all(value.isdecimal() for value in values)
+        # Names that each come with every basis, or with the only one, are those of states.
+        if not determines(values, described) or not (numbers or len(set(described)) > 1):
+            return
+        table.reading.note(
+            f"The {table.noun} {table.header[named[0]]!r} is taken to tell the settings of one state apart. If "
+            "it names different states, choose one with --where."
+        )
+    table.promote("setting", named)
+
+
+def _angles_repeat_bases(table: Table, bases: list[str]) -> bool:
+    """Whether angles beside the bases are their axes, as in an exported schedule, and not those of a sweep."""
+    polar, azimuth = (table.columns.get(role, []) for role in ("theta", "phi"))
+    if not len(polar) == len(azimuth) == len(bases[0]):
+        return False
+    try:
+        angles = np.array([[table.angle(row, column) for column in polar + azimuth] for row in table.rows])
+        wanted = np.eye(3)[as_bases(bases)]
+    except InputError:
+        return False
+    return bool(np.abs(axes_of(*np.split(angles, 2, axis=1)) - wanted).max() < AXIS_TOLERANCE)
+
+
+def _without_idle_qubits(bases: list[str], outcomes: Tally) -> tuple[list[str], Tally]:
+    width, notes = measured_width(bases)
+    if not notes:
+        return bases, outcomes
+    table = outcomes.table
+    written = table.outcomes.values() if table.outcomes else table.texts("bitstring")
+    if any(len(text) < len(bases[0]) and not text.startswith("0x") for text in written):
+        raise table.reading.error(
+            "the bases hold I and the bitstrings are shorter than they are. Take the I out of every basis."
+        )
+    table.reading.note(notes[0])
+    strings = [string[:width] for string in outcomes.strings]
+    return [basis[:width] for basis in bases], replace(outcomes, strings=strings)
+
+
+def _calibrated(data: Dataset, table: Table, firsts: list[int] | None) -> Dataset:
+    if not table.calibrations:
+        return data
+    for calibration in table.calibrations:
+        data = data.with_calibration(calibration)  # checks its size
+    if len(table.calibrations) == 1:
+        return data
+    numbers = table.whole_numbers("calibration") if "calibration" in table.columns else []
+    if firsts is None or not numbers or max(numbers) >= len(table.calibrations):
+        raise table.reading.error(
+            "with several calibrations, a calibration column must number each setting's, from 0."
+        )
+    return replace(data, calibrations=tuple(table.calibrations), epochs=np.array(numbers)[firsts])
+
+
+def rotations_to(polar: Floats, azimuth: Floats) -> Complexes:
+    """The unitaries after which a Z readout measures along these axes of the Bloch sphere."""
+    cosine, sine, phase = np.cos(polar / 2) + 0j, np.sin(polar / 2), np.exp(-1j * azimuth)
+    return np.stack([np.stack([cosine, sine * phase], -1), np.stack([-sine + 0j, cosine * phase], -1)], -2)
+
+
+def axes_of(polar: Floats, azimuth: Floats) -> Floats:
+    """The unit vectors with these angles, along a new last axis."""
+    return np.stack([np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)], -1)

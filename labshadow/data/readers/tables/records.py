@@ -1,0 +1,230 @@
+"""JSON records as a table: one row for each record, or for each outcome that a record counts."""
+
+import itertools
+import json
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from labshadow.data.readers.cells import Row, are_bits, cell_of, clean, heading
+from labshadow.data.readers.columns import Assignment, listed, option_hint, positions_of, role_of
+from labshadow.data.readers.reading import Reading
+from labshadow.data.readers.roles import NUMBERED, ROLES, claim
+from labshadow.data.readers.tables.outcome_table import Table
+
+_OUTCOME = re.compile(r"(?:0b)?[01][01 _]*|0x[0-9a-f]+|\|[01]+[>⟩]", re.IGNORECASE)
+_HOLDERS = ("count", "probability", "bitstring")
+_NESTED = (dict, list)
+_DEEPEST = 4
+#: A long list is of one kind, so its start tells whether it holds counts.
+_SAMPLE = 50
+
+
+def is_counts(value: Any) -> bool:
+    """Whether a value is like {"01": 480, "11": 520}."""
+    if not isinstance(value, dict) or not value or not set(_NESTED).isdisjoint(map(type, value.values())):
+        return False
+    is_plain = "" not in value and are_bits(value)
+    return is_plain or all(_OUTCOME.fullmatch(clean(key)) for key in value)
+
+
+def holds_counts(value: Any, depth: int = _DEEPEST) -> bool:
+    """Whether counts stand anywhere near the top of a value."""
+    inner = value.values() if isinstance(value, dict) else value[:_SAMPLE] if isinstance(value, list) else ()
+    return is_counts(value) or (depth > 0 and any(holds_counts(each, depth - 1) for each in inner))
+
+
+def text_of(value: Any) -> str:
+    """Any JSON value as a cell."""
+    return json.dumps(value) if isinstance(value, _NESTED) else cell_of(value)
+
+
+def frame_records(content: dict[str, Any], fits: Callable[[list[str]], bool]) -> list[dict[str, Any]]:
+    """The rows of a data frame that pandas wrote by columns, by index or split, if its headings fit; else none.
+
+    An index that does more than number the rows becomes the key "index".
+    """
+    values = list(content.values())
+    names, body = content.get("columns"), content.get("data")
+    if content.keys() <= {"columns", "index", "data"} and isinstance(names, list) and isinstance(body, list):
+        names, index = list(map(str, names)), content.get("index", list(range(len(body))))
+        if not all(isinstance(row, list) and len(row) == len(set(names)) == len(names) for row in body):
+            return []
+        if not fits(names) or not isinstance(index, list) or len(index) != len(body):
+            return []
+        rows = [dict(zip(names, row, strict=True)) for row in body]
+    elif not values or not all(isinstance(each, dict) and each.keys() == values[0].keys() for each in values):
+        return []
+    elif fits(list(content)):
+        index = list(values[0])
+        rows = [{name: cells[row] for name, cells in content.items()} for row in index]
+    elif all(map(str.isdecimal, content)) and fits(list(values[0])):
+        index, rows = list(content), values
+    else:
+        return []
+    labels = list(map(str, index))
+    if all(map(str.isdecimal, labels)) and len(set(labels)) == len(labels):
+        return rows
+    return [row | {"index" + "_" * ("index" in row): each} for row, each in zip(rows, index, strict=True)]
+
+
+def fields_of(records: Sequence[dict[str, Any]], reading: Reading) -> tuple[list[str], list[list[Any]]]:
+    """All the records' keys, and each record's values in that order. Objects such as "metadata" are opened."""
+    named = [name for names in reading.columns.values() for name in names]
+    places: dict[tuple[str, int], int] = {}
+    names: list[str] = []
+    sparse = []
+    for record in records:
+        flat: list[tuple[str, Any]] = []
+        for key, value in record.items():
+            opened = isinstance(value, dict) and value and not is_counts(value) and not role_of(key, ROLES)
+            if opened and not any(positions_of(name, [key]) for name in named):
+                flat += [(inner, each) for inner, each in value.items() if record.get(inner, ...) != each]
+            else:
+                flat.append((key, value))
+        seen: Counter[str] = Counter()
+        own = {}
+        # Records may spell a key differently, but two spellings in one record are two keys.
+        for key, value in sorted(flat, key=lambda pair: pair[0]):
+            spelling = heading(key) or key
+            seen[spelling] += 1
+            place = places.setdefault((spelling, seen[spelling]), len(places))
+            names += [key] * (place == len(names))
+            own[place] = value
+        sparse.append(own)
+    return names, [[own.get(place) for place in range(len(names))] for own in sparse]
+
+
+def records_table(records: Sequence[Any], reading: Reading) -> Table:
+    """The table of a list of records, numbered from 1."""
+    reading.unit = "record"
+    for number, record in enumerate(records, 1):
+        if not isinstance(record, dict) or not record:
+            raise reading.error('expected an object such as {"basis": "XZ", "counts": {"01": 480}}.', number)
+    names, values = fields_of(records, reading)
+    nested = {
+        position
+        for position in range(len(names))
+        if any(isinstance(row[position], dict) or _is_memory(row[position]) for row in values)
+    }
+    if nested:
+        table = _counts_table(names, values, nested, reading)
+    else:
+        table = _flat_table(claim(names, reading, noun="key", numbered=NUMBERED), values, reading)
+    table.select()
+    return table
+
+
+def _is_memory(value: Any) -> bool:
+    """Whether a value lists one bitstring per shot."""
+    return (
+        isinstance(value, list)
+        and all(isinstance(each, str) and _OUTCOME.fullmatch(each) for each in value)
+        and bool(value)
+    )
+
+
+def _flat_table(found: Assignment, values: list[list[Any]], reading: Reading) -> Table:
+    if any(isinstance(values[0][position], list) for position in found.roles.get("bitstring", ())):
+        if reading.bit_order is None:
+            reading.note(
+                "Qubit 0 is taken to come first in lists of bits and in bases; --bit-order changes that."
+            )
+        reading.declare("bit_order", "left")
+    rows = [
+        (number, [text_of(value).replace('"', "") for value in row]) for number, row in enumerate(values, 1)
+    ]
+    return Table(reading, found, rows, "key")
+
+
+def _counts_table(names: list[str], values: list[list[Any]], nested: set[int], reading: Reading) -> Table:
+    # Beside a table of counts, a plain number named "n" or "p" is not another one.
+    plain = {heading(name) for position, name in enumerate(names) if position not in nested}
+    roles = {role: aliases - plain if role in _HOLDERS else aliases for role, aliases in ROLES.items()}
+    roles["bitstring"] |= {"memory", "samples"} - plain
+    found = claim(names, reading, roles, noun="key", numbered=NUMBERED)
+    holders = {role: found.roles[role][0] for role in _HOLDERS if found.position(role) in nested}
+    rivals = [
+        p
+        for p in found.leftover
+        if p not in found.passed_over and any(holds_counts(row[p]) for row in values)
+    ]
+    if rivals and not reading.chosen & set(holders):
+        raise reading.error(
+            f"the key {names[rivals[0]]!r} holds counts that are not used. Use them with "
+            f"{option_hint('count', found.handle(rivals[0]))}, or use ignore={found.handle(rivals[0])}."
+        )
+    if not holders:
+        return _flat_table(found, values, reading)
+    found.passed_over.extend(rivals)
+    _keep_one_tally(found, holders, values, reading)
+    _join_lists_of_letters(found, values, reading)
+    rows: list[Row] = []
+    for number, row in enumerate(values, 1):
+        tables = {position: _as_counts(row[position]) for position in holders.values()}
+        if not all(tables.values()):
+            empty = next(names[position] for position, each in tables.items() if not each)
+            raise reading.error(
+                f'{empty!r} needs counts such as {{"01": 480, "11": 520}}. The keys are {listed(names)}.',
+                number,
+            )
+        cells = [text_of(value) if position not in tables else "" for position, value in enumerate(row)]
+        outcomes = dict.fromkeys(itertools.chain(*tables.values()))
+        columns = [
+            _cells_of([tables[p].get(outcome, 0) for outcome in outcomes])
+            if p in tables
+            else [cell] * len(outcomes)
+            for p, cell in enumerate(cells)
+        ]
+        columns.append(list(outcomes if are_bits(outcomes) else map(clean, outcomes)))
+        rows += zip(itertools.repeat(number), map(list, zip(*columns, strict=True)))
+    others = {role: positions for role, positions in found.roles.items() if role not in _HOLDERS}
+    found.leftover.extend(p for role in _HOLDERS for p in found.roles.get(role, ()) if p not in nested)
+    final = others | {role: [position] for role, position in holders.items()} | {"bitstring": [len(names)]}
+    return Table(
+        reading, replace(found, names=[*names, "outcome"], roles=final), rows, "key", of_records=True
+    )
+
+
+def _cells_of(values: list[Any]) -> list[str]:
+    return list(map(str if set(map(type, values)) == {int} else text_of, values))
+
+
+def _join_lists_of_letters(found: Assignment, values: list[list[Any]], reading: Reading) -> None:
+    """A list of letters is indexed by qubit, while the counts beside it have strings for keys."""
+    position = found.position("basis")
+    if position is None or not all(isinstance(row[position], list) for row in values):
+        return
+    if reading.bit_order is None:
+        reading.note(
+            "Qubit 0 is taken to come first in lists of bases, and rightmost in bitstrings; --bit-order changes that."
+        )
+    reading.declare("bit_order", "mixed")
+    for row in values:
+        row[position] = " ".join(map(str, row[position]))
+
+
+def _keep_one_tally(
+    found: Assignment, holders: dict[str, int], values: list[list[Any]], reading: Reading
+) -> None:
+    """A list of shots stands in for the counts, and must agree with them where both are given."""
+    if "bitstring" not in holders:
+        return
+    memory = holders.pop("bitstring")
+    counted = holders.setdefault("count", memory)
+    if "bitstring" in reading.chosen:
+        holders["count"] = memory
+    elif "count" not in reading.chosen:
+        for number, row in enumerate(values, 1):
+            if {key: n for key, n in _as_counts(row[counted]).items() if n} != _as_counts(row[memory]):
+                raise reading.error(
+                    f"the keys {found.names[counted]!r} and {found.names[memory]!r} hold different outcomes. "
+                    f"Choose one with {option_hint('count', found.handle(counted))} or count={found.handle(memory)}.",
+                    number,
+                )
+
+
+def _as_counts(value: Any) -> dict[str, Any]:
+    return dict(Counter(value)) if _is_memory(value) else value if isinstance(value, dict) else {}

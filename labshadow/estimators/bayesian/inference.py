@@ -1,0 +1,265 @@
+"""Bayesian mean estimation (Lukens, Law and Bennink, npj Quantum Information 7, 113)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from labshadow import limits
+from labshadow._arrays import Array, Floats, as_choice, as_count
+from labshadow._seeds import resolve_seed
+from labshadow.algebra.observables import Observables, parse_observables
+from labshadow.data.dataset import Dataset
+from labshadow.errors import InputError, UnanswerableError, warn
+from labshadow.estimators.bayesian.diagnostics import Convergence
+from labshadow.estimators.bayesian.likelihoods import (
+    Born,
+    FrobeniusPseudo,
+    Likelihood,
+    ObservablePseudo,
+    StateModel,
+    born_likelihood,
+)
+from labshadow.estimators.bayesian.posterior import Posterior, not_converged
+from labshadow.estimators.bayesian.prior_conflict import fit_conflict, range_conflict
+from labshadow.estimators.bayesian.priors import Depolarized, LatentPrior, Prior, as_prior
+from labshadow.estimators.bayesian.quadrature import LineLikelihood, LogDensity, quadrature, target_weight
+from labshadow.estimators.bayesian.samplers import SAMPLERS, run_chains
+from labshadow.estimators.bayesian.shot_likelihoods import distinct_shots
+from labshadow.estimators.linear.density_matrices import density_matrix
+from labshadow.estimators.linear.expectations import expectation
+from labshadow.estimators.linear.fidelities import fidelity
+from labshadow.estimators.uncertainty import as_dataset
+from labshadow.states.draws import StateDraws
+
+LIKELIHOODS = ("born", "frobenius", "observables")
+_DRAWS_PER_CHAIN = 250
+_IMPORTANCE_DRAWS = 20_000
+
+
+def posterior(
+    data: Dataset,
+    prior: Prior,
+    seed: int | None = None,
+    *,
+    likelihood: str = "born",
+    observables: Any = None,
+    weight: float | None = None,
+    sampler: str = "hmc",
+    chains: int = 8,
+    draws: int | None = None,
+) -> Posterior:
+    """The posterior over states, ∝ likelihood × prior (Lukens, Law and Bennink, npj Quantum Inf. 7, 113).
+
+    `Depolarized` is integrated by quadrature, a `Sampler` by weighting its samples, and the other priors by
+    Markov chains. Warns if the data conflict with the prior, or if the chains have not converged.
+
+    Args:
+        prior: One of `ls.priors`.
+        likelihood: "born" is the product of tr(rho E) over the shots' calibrated effects. "frobenius" is
+            exp(-K/2 |rho - shadow|²), and "observables" is exp(-K/2 Σ (tr(rho O) - shadow's value)²).
+            Only "born" gives intervals of the stated coverage.
+        observables: The O of the "observables" likelihood.
+        weight: K, by default shots × 2**n as in the paper.
+        sampler: "hmc" (Hamiltonian Monte Carlo) or the paper's "pcn" (preconditioned Crank-Nicolson).
+        draws: Kept states per chain (250), or samples from a `Sampler` (20,000).
+
+    >>> import labshadow as ls
+    >>> data = Dataset.from_counts({"Z": {"0": 18, "1": 2}, "X": {"0": 11, "1": 9}})
+    >>> result = posterior(data, prior=ls.priors.HilbertSchmidt(), seed=1)
+    >>> result.converged, round(result.expectation("Z0").value, 1)
+    (True, 0.7)
+    """
+    prior = as_prior(prior, as_dataset(data).num_qubits)
+    as_choice(sampler, "sampler", SAMPLERS)
+    chains = as_count(chains, "chains", least=2)
+    draws = None if draws is None else as_count(draws, "draws", least=20)
+    rng = np.random.default_rng(resolve_seed(seed))
+    problem = _Problem.checked(data, prior, likelihood, observables, weight)
+    if isinstance(prior, Depolarized):
+        result = _integrate(problem, prior)
+    elif isinstance(prior, LatentPrior):
+        result = _explore(problem, prior, sampler, chains, draws or _DRAWS_PER_CHAIN, rng)
+    else:
+        result = _weigh_samples(problem, draws or _IMPORTANCE_DRAWS, rng)
+    for note in result.notes:
+        warn(note)
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    data: Dataset
+    prior: Prior
+    likelihood: str
+    given: Observables | None
+    weight: float
+
+    @classmethod
+    def checked(
+        cls, data: Dataset, prior: Prior, likelihood: str, observables: Any, weight: Any
+    ) -> "_Problem":
+        as_choice(likelihood, "likelihood", LIKELIHOODS)
+        if (likelihood == "observables") != (observables is not None):
+            raise InputError('observables and likelihood="observables" go together: give both or neither.')
+        if weight is None:
+            weight = data.num_shots * 2.0 ** min(data.num_qubits, 100)
+        elif likelihood == "born" or not (isinstance(weight, Real) and 0 < float(weight) < np.inf):
+            raise InputError(
+                f"weight must be a positive number, and needs a pseudo-likelihood; got {weight!r}."
+            )
+        if data.num_qubits > 1000:  # 2**n would overflow
+            raise InputError(
+                f"A posterior takes at most 1,000 qubits, not {data.num_qubits}. Measure a subset."
+            )
+        given = None if observables is None else parse_observables(observables, data.num_qubits)
+        return cls(data, prior, likelihood, given, float(weight))
+
+    @cached_property
+    def outcomes(self) -> tuple[Dataset, Floats]:
+        return distinct_shots(self.data)
+
+    @cached_property
+    def line(self) -> LineLikelihood:
+        assert self.prior.target is not None
+        return LineLikelihood.of(*self.outcomes, self.prior.target)
+
+    @cached_property
+    def shadow_values(self) -> Floats:
+        values = np.atleast_1d(expectation(self.data, self.given).value)
+        if np.isnan(values).any():
+            raise UnanswerableError("The shadow has no estimate of some of the observables. Leave those out.")
+        return values
+
+    def of_states(self, rank: int) -> Likelihood:
+        n = self.data.num_qubits
+        if self.likelihood == "born":
+            return born_likelihood(*self.outcomes, rank)
+        if self.given is None:
+            return FrobeniusPseudo(density_matrix(self.data).value, self.weight)
+        size = 16 * 4.0**n * len(self.given)
+        limits.check(
+            "The size of the observables in bytes", size, "MAX_ARRAY_BYTES", "Use fewer, or fewer qubits."
+        )
+        operators = np.zeros((len(self.given), 4**n))
+        operators[:, self.given.terms @ 4 ** np.arange(n)] = self.given.coefficients.toarray()
+        return ObservablePseudo(operators, self.shadow_values - self.given.constants, self.weight)
+
+    def result(self, conflicts: tuple[str, ...], **fields: Any) -> Posterior:
+        notes = not_converged(fields["convergence"], fields["method"]) + conflicts
+        return Posterior(
+            data=self.data,
+            prior=self.prior,
+            likelihood=self.likelihood,
+            given=self.given,
+            notes=notes,
+            **fields,
+        )
+
+
+def _integrate(problem: _Problem, prior: Depolarized) -> Posterior:
+    n = problem.data.num_qubits
+    log_density = problem.line if problem.likelihood == "born" else _pseudo_line(problem, prior)
+    nodes, weights = quadrature(log_density, 1 - prior.max_strength, 1)
+
+    def log_likelihoods(effects: Floats) -> Floats:
+        _, counts = problem.outcomes
+        return np.asarray(
+            replace(problem.line, power=1.0)(nodes) + counts @ np.log(effects[:, 0].clip(1e-300))
+        )
+
+    conflicts = range_conflict(problem.line, 1 - prior.max_strength * (1 - 0.5**n), 1)
+    if not conflicts and problem.likelihood == "born":
+        conflicts = fit_conflict(*problem.outcomes, log_likelihoods, weights)
+    draws = StateDraws(n, nodes, prior.target)
+    return problem.result(
+        conflicts, method="quadrature", draws=draws, weights=weights, convergence=Convergence(1.0, np.inf)
+    )
+
+
+def _pseudo_line(problem: _Problem, prior: Depolarized) -> LogDensity:
+    """Along the line of depolarised targets both pseudo-likelihoods are Gaussians."""
+    n = problem.data.num_qubits
+    if problem.given is None:
+        best = target_weight(fidelity(problem.data, prior.target).value, n)
+        return lambda a: -problem.weight / 2 * (1 - 0.5**n) * (a - best) ** 2
+    ends = StateDraws(n, np.array([0.0, 1.0]), prior.target).expectations(problem.given)
+    misses, slopes = ends[:, 0] - problem.shadow_values, ends[:, 1] - ends[:, 0]
+    (best,) = np.linalg.lstsq(slopes[:, None], -misses)[0]
+    return lambda a: -problem.weight / 2 * (slopes @ slopes) * (a - best) ** 2
+
+
+def _explore(
+    problem: _Problem, prior: LatentPrior, sampler: str, chains: int, draws: int, rng: np.random.Generator
+) -> Posterior:
+    dimension = 2**problem.data.num_qubits
+    size, _ = prior.latent_sizes(dimension)
+    fix = "Use a prior of lower rank, such as Depolarized, or fewer draws."
+    limits.check("The size of the kept draws in bytes", 32 * size * chains * draws, "MAX_ARRAY_BYTES", fix)
+    rank = prior.factor(rng.standard_normal((1, size)), dimension)[0].shape[2]
+    likelihood = problem.of_states(rank)
+    probes = rng.standard_normal((4, 2 * dimension)).view(complex)
+    if prior.target is not None:
+        probes[0] = prior.target.statevector.conj()
+
+    def monitor(latent: Floats) -> Floats:
+        """Quantities that depend on the state alone, unlike the latents: purity and a few overlaps."""
+        factors, _ = prior.factor(latent, dimension)
+        overlaps = (np.abs(probes @ factors) ** 2).sum(2).T
+        return np.vstack([(np.abs(factors.conj().swapaxes(1, 2) @ factors) ** 2).sum((1, 2)), overlaps])
+
+    walkers = SAMPLERS[sampler](StateModel(prior, likelihood, dimension), chains, rng)
+    latents, quality = run_chains(walkers, draws, monitor)
+    factors, _ = prior.factor(latents.reshape(-1, size), dimension)
+    lowest = 1 - getattr(prior, "max_strength", 1)
+    conflicts = range_conflict(problem.line, lowest, 1) if lowest > 0 else ()
+    weights = np.full(len(factors), 1 / len(factors))
+    return _of_factors(
+        problem, factors, weights, conflicts, method=sampler, chains=chains, convergence=quality
+    )
+
+
+def _weigh_samples(problem: _Problem, count: int, rng: np.random.Generator) -> Posterior:
+    samples = problem.prior.draw(problem.data.num_qubits, count, rng)
+    assert samples.factors is not None
+    weights = softmax(problem.of_states(samples.factors.shape[2]).values(samples.factors))
+    conflicts: tuple[str, ...] = ()
+    if problem.prior.target is not None:
+        fidelities = samples.fidelities(problem.prior.target)
+        conflicts = range_conflict(problem.line, fidelities.min(), fidelities.max())
+    quality = Convergence(1.0, float(1 / (weights @ weights)))
+    kept = weights > 1e-9 / count
+    return _of_factors(
+        problem, samples.factors[kept], weights[kept], conflicts, method="importance", convergence=quality
+    )
+
+
+def _of_factors(
+    problem: _Problem, factors: Array, weights: Floats, conflicts: tuple[str, ...], **fields: Any
+) -> Posterior:
+    if problem.likelihood == "born":
+        outcomes, counts = problem.outcomes
+        conflicts = conflicts or fit_conflict(
+            outcomes, counts, lambda e: Born(e, counts).values(factors), weights
+        )
+        fields["reweigh"] = _reweigher(outcomes, counts, factors, weights)
+    return problem.result(conflicts, draws=StateDraws.of_factors(factors), weights=weights, **fields)
+
+
+def _reweigher(
+    outcomes: Dataset, counts: Floats, factors: Array, weights: Floats
+) -> Callable[[Dataset], Floats]:
+    known: dict[tuple[str, ...], Floats] = {}
+
+    def log_likelihoods(data: Dataset) -> Floats:
+        key = tuple(each.fingerprint for each in data.calibrations)
+        if key not in known:
+            likelihood = born_likelihood(outcomes.recalibrated(data.calibrations), counts, factors.shape[2])
+            known[key] = likelihood.values(factors)
+        return known[key]
+
+    return lambda data: softmax(log_likelihoods(data) - log_likelihoods(outcomes) + np.log(weights))

@@ -1,0 +1,200 @@
+"""A posterior distribution over states, and the estimates that it gives."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from labshadow import limits
+from labshadow._arrays import Array, Complexes, Floats, as_qubits
+from labshadow.algebra.observables import Observables, from_terms, parse_observables
+from labshadow.data.dataset import Dataset
+from labshadow.errors import warn
+from labshadow.estimators.bayesian.credible import SCORES, CredibleEstimate, weighted_quantiles
+from labshadow.estimators.bayesian.diagnostics import Convergence, convergence
+from labshadow.estimators.bayesian.prior_conflict import shadow_conflict
+from labshadow.estimators.bayesian.priors import Prior
+from labshadow.estimators.linear import expectations, fidelities
+from labshadow.estimators.uncertainty import calibration_variance
+from labshadow.measurements.ensembles.clifford import CliffordSettings
+from labshadow.states.draws import StateDraws
+from labshadow.states.targets import as_target
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Posterior:
+    """Weighted states that stand for the posterior. `ls.posterior` makes one.
+
+    Attributes:
+        method: "quadrature", "hmc", "pcn" or "importance".
+        chains: The number of Markov chains, whose draws follow one another; 0 for the other methods.
+        notes: Caveats, which were issued as warnings and are repeated in every estimate.
+        given: The observables of an observable-oriented pseudo-likelihood.
+        reweigh: Gives the weights under a slightly different calibration, for its share of the error.
+    """
+
+    data: Dataset
+    prior: Prior
+    likelihood: str
+    method: str
+    draws: StateDraws
+    weights: Floats
+    convergence: Convergence
+    chains: int = 0
+    notes: tuple[str, ...] = ()
+    given: Observables | None = None
+    reweigh: Callable[[Dataset], Floats] | None = None
+
+    @property
+    def r_hat(self) -> float:
+        """The worst split R-hat among the monitored quantities; 1 without chains."""
+        return self.convergence.r_hat
+
+    @property
+    def effective_sample_size(self) -> float:
+        """The least effective sample size among the monitored quantities; infinite for quadrature."""
+        return self.convergence.effective_sample_size
+
+    @property
+    def converged(self) -> bool:
+        """Whether R-hat is at most 1.05 and there are at least 200 effective samples."""
+        return self.convergence.converged
+
+    def expectation(self, observables: Any, *, qubits: Iterable[int] | None = None) -> CredibleEstimate:
+        """The posterior of tr(O rho), for anything that `ls.expectation` takes.
+
+        >>> import labshadow as ls
+        >>> data = Dataset.from_counts({"Z": {"0": 9, "1": 1}})
+        >>> ls.posterior(data, prior=ls.priors.Depolarized([1, 0])).expectation("Z0")
+        <CredibleEstimate Z0: 0.67 ± 0.20>
+        """
+        parsed = parse_observables(observables, self.data.num_qubits, qubits)
+        reach = np.asarray(abs(parsed.coefficients).sum(1))
+        bounds = parsed.constants - reach, parsed.constants + reach
+        estimate = self._summarize(self.draws.expectations(parsed), parsed.names, bounds)
+        estimate = estimate[0] if parsed.single else estimate
+        notes = self._not_given(parsed.names, parsed)
+        if not notes and self._shadow_is_reliable(int((parsed.terms > 0).sum(1).max(initial=0))):
+            notes = shadow_conflict(estimate, lambda: expectations.expectation(self.data, parsed))
+        return estimate.warned(*notes)
+
+    def fidelity(self, target: Any) -> CredibleEstimate:
+        """The posterior of <target|rho|target>, for anything that `ls.fidelity` takes.
+
+        >>> import labshadow as ls
+        >>> data = Dataset.from_counts({"Z": {"0": 9, "1": 1}})
+        >>> ls.posterior(data, prior=ls.priors.Depolarized([1, 0])).fidelity([1, 0])
+        <CredibleEstimate fidelity: 0.836 ± 0.099>
+        """
+        n = self.data.num_qubits
+        state = as_target(target, n)
+        estimate = self._summarize(self.draws.fidelities(state)[None], ("fidelity",), (0, 1))[0]
+        projector = None
+        if self.given is not None and n <= limits.MAX_MATRIX_QUBITS:
+            projector = parse_observables(np.outer(state.statevector, state.statevector.conj()), n)
+        notes = self._not_given(("the fidelity",), projector)
+        bounded = isinstance(self.data.settings, CliffordSettings) or getattr(
+            self.data.settings, "ghz", False
+        )
+        if not notes and self._shadow_is_reliable(2 if bounded else n):
+            notes = shadow_conflict(estimate, lambda: fidelities.fidelity(self.data, state))
+        return estimate.warned(*notes)
+
+    def purity(self, qubits: Iterable[int] | None = None) -> CredibleEstimate:
+        """The posterior of tr(rho_A²) for some qubits, by default all. It is not the mean state's purity.
+
+        >>> import labshadow as ls
+        >>> data = Dataset.from_counts({"Z": {"0": 9, "1": 1}})
+        >>> ls.posterior(data, prior=ls.priors.Depolarized([1, 0])).purity()
+        <CredibleEstimate purity: 0.74 ± 0.12>
+        """
+        chosen = as_qubits(qubits, self.data.num_qubits)
+        name = "purity" if qubits is None else f"purity of qubits {list(chosen)}"
+        estimate = self._summarize(self.draws.purities(chosen)[None], (name,), (0.5 ** len(chosen), 1))[0]
+        return estimate.warned(*self._not_given(("the purity",), None))
+
+    def mean_state(self, qubits: Iterable[int] | None = None) -> Complexes:
+        """The Bayesian mean: a physical density matrix of some qubits, the first as the lowest bit.
+
+        >>> import labshadow as ls
+        >>> data = Dataset.from_counts({"Z": {"0": 9, "1": 1}})
+        >>> ls.posterior(data, prior=ls.priors.Depolarized([1, 0])).mean_state().diagonal().real.round(2)
+        array([0.84, 0.16])
+        """
+        for note in self._not_given(("the whole state",), None):
+            warn(note)
+        return self.draws.mean(self.weights, as_qubits(qubits, self.data.num_qubits))
+
+    def _summarize(self, values: Floats, names: tuple[str, ...], bounds: tuple[Any, Any]) -> CredibleEstimate:
+        means = values @ self.weights
+        centred = values - means[:, None]
+        extra = np.zeros(len(values))
+        if (reweigh := self.reweigh) is not None:
+            extra += calibration_variance(self.data, None, lambda each: centred @ reweigh(each))
+        quantiles = np.array([weighted_quantiles(row, self.weights) for row in values])
+        medians = quantiles[:, [len(SCORES) // 2]]
+        widened = medians + np.sign(SCORES) * np.sqrt((quantiles - medians) ** 2 + SCORES**2 * extra[:, None])
+        estimate = CredibleEstimate(
+            means,
+            np.sqrt(centred**2 @ self.weights + extra),
+            method=f"posterior ({self.method})",
+            names=names,
+            notes=self.notes,
+            quantiles=widened.T.clip(*bounds).T,
+        )
+        if self.chains and self.converged:
+            own = convergence(values[:16].reshape(-1, self.chains, values.shape[1] // self.chains))
+            return estimate.warned(*not_converged(own, self.method))
+        return estimate
+
+    def _shadow_is_reliable(self, weight: int) -> bool:
+        """Whether the shadow has seen the rare, large values of terms on this many qubits."""
+        units = self.data.num_shots if self.data.design == "fixed" else self.data.by_unit().num_settings
+        return self.likelihood == "born" and bool(units >= 5 * 3 ** max(weight, 2))
+
+    def _not_given(self, names: tuple[str, ...], asked: Observables | None) -> tuple[str, ...]:
+        if self.given is None:
+            return ()
+        missing = names if asked is None else np.array(names)[~_spanned(asked, self.given)].tolist()
+        if not missing:
+            return ()
+        return (
+            f"The observable-oriented pseudo-likelihood was not given {', '.join(missing[:5])}, so this answer "
+            'comes mostly from the prior. Add it to observables, or use likelihood="born".',
+        )
+
+    def __repr__(self) -> str:
+        quality = f", R-hat {self.r_hat:.3f}" if self.chains else ""
+        if self.method != "quadrature":
+            quality += f", {self.effective_sample_size:,.0f} effective samples"
+        return f"<Posterior: {self.prior!r}, {self.likelihood} likelihood, {self.method}{quality}>"
+
+
+def not_converged(quality: Convergence, method: str) -> tuple[str, ...]:
+    """The warning, if one is due."""
+    if quality.converged:
+        return ()
+    samples = f"{quality.effective_sample_size:.0f} effective samples"
+    if method == "importance":
+        return (
+            f"The posterior has not converged: the prior's samples give only {samples}. Raise draws, or use a "
+            "built-in prior, which Markov chains can explore.",
+        )
+    fix = 'Raise draws, or use sampler="hmc".' if method == "pcn" else "Raise draws."
+    return (f"The chains have not converged: R-hat is {quality.r_hat:.2f}, with {samples}. {fix}",)
+
+
+def _spanned(asked: Observables, given: Observables) -> Array:
+    """Which of the asked observables are linear combinations of the given ones and the identity."""
+    first, second = asked.coefficients.tocoo(), given.coefficients.tocoo()
+    both = from_terms(
+        np.concatenate([asked.terms[first.col], given.terms[second.col]]),
+        np.concatenate([first.data, second.data]),
+        np.concatenate([first.row, len(asked) + second.row]),
+        asked.names + given.names,
+        single=False,
+    ).coefficients.toarray()
+    wanted, basis = both[: len(asked)].T, both[len(asked) :].T
+    misses = wanted - basis @ np.linalg.lstsq(basis, wanted)[0]
+    return np.asarray(np.linalg.norm(misses, axis=0) <= 1e-6 * np.linalg.norm(wanted, axis=0))

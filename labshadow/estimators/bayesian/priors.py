@@ -1,0 +1,317 @@
+"""What is believed about the state before the shots. `ls.posterior` and the corrector take the same priors.
+
+A prior that Markov chains can explore maps standard normal *latent* variables to a factor X of the state,
+rho = X X†. Its `factor` also returns the pullback, which turns a gradient in X into one in the latents.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from labshadow import limits
+from labshadow._arrays import Array, Complexes, Floats, as_array, as_count
+from labshadow._seeds import resolve_seed
+from labshadow.errors import InputError
+from labshadow.states.draws import StateDraws
+from labshadow.states.targets import Target, as_target
+
+__all__ = ["Bures", "Depolarized", "HaarPure", "HilbertSchmidt", "Prior", "Sampler", "TargetMixture"]
+
+Pullback = Callable[[Array], Floats]
+
+_RADIAL_TILT = 8
+
+
+class Prior(ABC):
+    """A distribution over states. `target` is the pure state that it is centred on, if any."""
+
+    target: Target | None = None
+
+    @abstractmethod
+    def draw(self, num_qubits: int, count: int, rng: np.random.Generator) -> StateDraws:
+        """`count` states, in compact form."""
+
+    def sample(self, num_qubits: int, seed: int | None = None) -> Complexes:
+        """The density matrix of one random state.
+
+        >>> round(float(Bures().sample(2, seed=1).trace().real), 6)
+        1.0
+        """
+        n = as_count(num_qubits, "num_qubits")
+        draws = as_prior(self, n).draw(n, 1, np.random.default_rng(resolve_seed(seed)))
+        return draws.mean(np.ones(1), range(n))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class LatentPrior(Prior):
+    """A prior given by a smooth map from standard normal variables."""
+
+    @abstractmethod
+    def latent_sizes(self, dimension: int) -> tuple[int, int]:
+        """The number of latents, and how many of the first ones matter only through their direction."""
+
+    @abstractmethod
+    def factor(self, latent: Floats, dimension: int) -> tuple[Complexes, Pullback]:
+        """Unit-norm factors (rows, dimension, rank) for rows of latents, and their pullback."""
+
+    def tilt(self, latent: Floats, dimension: int) -> tuple[Floats, Floats]:
+        """A log-weight on the latents that leaves the law of the state unchanged, and its gradient.
+
+        It keeps a gradient sampler away from the latents at which `factor` is singular.
+        """
+        head = latent[:, : self.latent_sizes(dimension)[1]]
+        squares, gradient = np.vecdot(head, head), np.zeros(latent.shape)
+        gradient[:, : head.shape[1]] = 2 * _RADIAL_TILT / squares[:, None] * head
+        return _RADIAL_TILT * np.log(squares), gradient
+
+    def draw(self, num_qubits: int, count: int, rng: np.random.Generator) -> StateDraws:
+        size, _ = self.latent_sizes(2**num_qubits)
+        fix = "Use fewer qubits, or Depolarized, which needs no matrices."
+        limits.check("The size of the prior's states in bytes", 24 * size * count, "MAX_ARRAY_BYTES", fix)
+        return StateDraws.of_factors(self.factor(rng.standard_normal((count, size)), 2**num_qubits)[0])
+
+
+def _as_matrices(latent: Floats, dimension: int) -> Complexes:
+    return np.ascontiguousarray(latent).view(complex).reshape(len(latent), dimension, -1)
+
+
+def _as_latent(matrices: Array) -> Floats:
+    return np.ascontiguousarray(matrices, complex).reshape(len(matrices), -1).view(float)
+
+
+def _inner(first: Array, second: Array) -> Floats:
+    return np.asarray(np.vecdot(_as_latent(first), _as_latent(second))[:, None, None])
+
+
+def _adjoint(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(1, 2)
+
+
+def _normalized(matrices: Complexes) -> tuple[Complexes, Callable[[Array], Array]]:
+    scale = _inner(matrices, matrices) ** -0.5
+    unit = matrices * scale
+    return unit, lambda gradient: (gradient - unit * _inner(unit, gradient)) * scale
+
+
+class HilbertSchmidt(LatentPrior):
+    """rho ∝ G G† for a square complex Gaussian G: flat over all mixed states, with purity near 2 / 2**n.
+
+    With `rank`, G has only that many columns, which favours purer states and samples faster.
+
+    >>> int(np.linalg.matrix_rank(HilbertSchmidt(rank=2).sample(3, seed=1)))
+    2
+    """
+
+    def __init__(self, rank: int | None = None) -> None:
+        self.rank = None if rank is None else as_count(rank, "rank")
+
+    def latent_sizes(self, dimension: int) -> tuple[int, int]:
+        size = 2 * dimension * (self.rank or dimension)
+        return size, size
+
+    def factor(self, latent: Floats, dimension: int) -> tuple[Complexes, Pullback]:
+        unit, pull = _normalized(_as_matrices(latent, dimension))
+        return unit, lambda gradient: _as_latent(pull(gradient))
+
+    def __repr__(self) -> str:
+        return f"HilbertSchmidt({'' if self.rank is None else f'rank={self.rank}'})"
+
+
+class HaarPure(HilbertSchmidt):
+    """Every pure state is equally likely. No device makes pure states, so this suits simulations best.
+
+    >>> state = HaarPure().sample(3, seed=1)
+    >>> bool(np.allclose(state @ state, state))
+    True
+    """
+
+    def __init__(self) -> None:
+        super().__init__(rank=1)
+
+    def __repr__(self) -> str:
+        return "HaarPure()"
+
+
+class Bures(LatentPrior):
+    """rho ∝ (1 + U) G G† (1 + U†) for a Haar unitary U: mixed states, purer than `HilbertSchmidt`'s.
+
+    >>> Bures().sample(2, seed=1).shape
+    (4, 4)
+    """
+
+    def latent_sizes(self, dimension: int) -> tuple[int, int]:
+        return 4 * dimension**2, 2 * dimension**2
+
+    def factor(self, latent: Floats, dimension: int) -> tuple[Complexes, Pullback]:
+        half = 2 * dimension**2
+        gaussian = _as_matrices(latent[:, :half], dimension)
+        # The unitary part of a Gaussian matrix is Haar-random. A diverged trajectory brings NaN.
+        left, singular, right = np.linalg.svd(_as_matrices(np.nan_to_num(latent[:, half:]), dimension))
+        shift = np.eye(dimension) + left @ right
+        unit, pull = _normalized(shift @ gaussian)
+
+        def pullback(gradient: Array) -> Floats:
+            product = pull(gradient)
+            turn = _adjoint(left) @ product @ _adjoint(right @ gaussian)
+            turn = (turn - _adjoint(turn)) / (singular[:, :, None] + singular[:, None, :])
+            return np.hstack([_as_latent(_adjoint(shift) @ product), _as_latent(left @ turn @ right)])
+
+        return unit, pullback
+
+    def tilt(self, latent: Floats, dimension: int) -> tuple[Floats, Floats]:
+        values, gradient = super().tilt(latent, dimension)
+        half = 2 * dimension**2
+        turn = _as_matrices(latent[:, half:], dimension)  # its singular values do not affect U
+        gradient[:, half:] = 2 * dimension * _as_latent(_adjoint(np.linalg.inv(turn)))
+        return values + 2 * dimension * np.linalg.slogdet(turn)[1], gradient
+
+
+class TargetPrior(Prior):
+    """A pure target with a weight of noise, the strength, that is uniform between 0 and `max_strength`."""
+
+    target: Target
+    max_strength: float
+
+    def __init__(self, target: Any, max_strength: float = 1.0) -> None:
+        self.target = as_target(target)
+        if not (isinstance(max_strength, Real) and 0 < float(max_strength) <= 1):
+            raise InputError(f"max_strength must be above 0 and at most 1, not {max_strength!r}.")
+        self.max_strength = float(max_strength)
+
+    def _target_weights(self, count: int, rng: np.random.Generator) -> Floats:
+        return 1 - self.max_strength * rng.random(count)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(<{self.target.num_qubits} qubits>, max_strength={self.max_strength:g})"
+
+
+class Depolarized(TargetPrior):
+    """rho = (1 - s) |target><target| + s / 2**n, with s uniform between 0 and `max_strength`.
+
+    The target is anything that `ls.fidelity` takes. With one parameter, the posterior is a quadrature.
+
+    >>> Depolarized([1, 0], max_strength=0.2)
+    Depolarized(<1 qubits>, max_strength=0.2)
+    """
+
+    def draw(self, num_qubits: int, count: int, rng: np.random.Generator) -> StateDraws:
+        return StateDraws(num_qubits, self._target_weights(count, rng), self.target)
+
+
+class TargetMixture(TargetPrior, LatentPrior):
+    """rho = (1 - s) |target><target| + s omega, with s uniform up to `max_strength` and omega from `noise`.
+
+    `noise` is `HilbertSchmidt()` unless `HaarPure()`, `Bures()` or a lower rank is given. Unlike
+    `Depolarized`, this prior with `max_strength=1` rules out no state.
+
+    >>> bool(TargetMixture([1, 0], max_strength=0.2).sample(1, seed=1)[0, 0].real > 0.8)
+    True
+    """
+
+    #: Draws share their omegas once these would hold more numbers than this.
+    _NOISE_BUDGET = 2**20
+
+    def __init__(self, target: Any, max_strength: float = 1.0, noise: LatentPrior | None = None) -> None:
+        super().__init__(target, max_strength)
+        self.noise = HilbertSchmidt() if noise is None else noise
+        if not isinstance(self.noise, HilbertSchmidt | Bures):
+            raise InputError(f"noise must be HilbertSchmidt(), HaarPure() or Bures(), not {noise!r}.")
+
+    def draw(self, num_qubits: int, count: int, rng: np.random.Generator) -> StateDraws:
+        distinct = min(count, max(1, self._NOISE_BUDGET // self.noise.latent_sizes(2**num_qubits)[0]))
+        noise = self.noise.draw(num_qubits, distinct, rng)
+        return StateDraws(num_qubits, self._target_weights(count, rng), self.target, noise.factors)
+
+    def latent_sizes(self, dimension: int) -> tuple[int, int]:
+        size, scale_free = self.noise.latent_sizes(dimension)
+        return size + 1, scale_free
+
+    def factor(self, latent: Floats, dimension: int) -> tuple[Complexes, Pullback]:
+        noise, pull = self.noise.factor(latent[:, :-1], dimension)
+        score = latent[:, -1, None, None].clip(-30, 30)
+        lost = np.sqrt(self.max_strength * ndtr(score))
+        kept = np.sqrt(1 - self.max_strength + self.max_strength * ndtr(-score))
+        target = np.broadcast_to(self.target.statevector[:, None], (len(latent), dimension, 1))
+
+        def pullback(gradient: Array) -> Floats:
+            slope = (_inner(noise, gradient[..., 1:]) / lost - _inner(target, gradient[..., :1]) / kept) / 2
+            slope *= self.max_strength * np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)
+            return np.hstack([pull(lost * gradient[..., 1:]), slope[:, 0]])
+
+        return np.concatenate([kept * target, lost * noise], axis=2), pullback
+
+    def tilt(self, latent: Floats, dimension: int) -> tuple[Floats, Floats]:
+        values, gradient = self.noise.tilt(latent[:, :-1], dimension)
+        return values, np.hstack([gradient, np.zeros((len(latent), 1))])
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, noise={self.noise!r})"
+
+
+class Sampler(Prior):
+    """Your own prior: `function(rng)` returns one random state, as amplitudes or a density matrix.
+
+    The corrector needs nothing more. `ls.posterior` weights the samples by their likelihood, which works
+    for few parameters or few shots. `target`, if given, is the state that the samples cluster around.
+
+    >>> tilted = Sampler(lambda rng: np.array([1, np.exp(0.3j * rng.normal())]) / 2**0.5)
+    >>> tilted.sample(1, seed=1).diagonal().real.round(3)
+    array([0.5, 0.5])
+    """
+
+    def __init__(self, function: Callable[[np.random.Generator], Any], target: Any = None) -> None:
+        if not callable(function):
+            raise InputError("Sampler takes a function of a NumPy Generator that returns one state.")
+        self.function = function
+        self.target = None if target is None else as_target(target)
+
+    def draw(self, num_qubits: int, count: int, rng: np.random.Generator) -> StateDraws:
+        dimension = 2**num_qubits
+        factors = [_factor_of(self.function(rng), dimension)]
+        size = 32 * factors[0].size * count
+        limits.check("The size of the prior's states in bytes", size, "MAX_ARRAY_BYTES", "Use fewer draws.")
+        factors += [_factor_of(self.function(rng), dimension) for _ in range(count - 1)]
+        padded = np.zeros((count, dimension, max(each.shape[1] for each in factors)), complex)
+        for index, each in enumerate(factors):
+            padded[index, :, : each.shape[1]] = each
+        return StateDraws.of_factors(padded)
+
+    def __repr__(self) -> str:
+        return f"Sampler({getattr(self.function, '__name__', 'function')})"
+
+
+def _factor_of(state: Any, dimension: int) -> Complexes:
+    array = as_array(state, "The sampler's state", complex)
+    if array.shape not in ((dimension,), (dimension, dimension)) or not np.isfinite(array).all():
+        raise InputError(
+            f"The sampler must return {dimension} finite amplitudes or a {dimension} by {dimension} density "
+            f"matrix, but gave shape {array.shape}."
+        )
+    factor = array[:, None]
+    if array.ndim == 2:
+        values, vectors = np.linalg.eigh(array)
+        if values[0] < -1e-6 or np.abs(array - array.conj().T).max() > 1e-6:
+            raise InputError("The sampler gave a matrix that is not Hermitian and positive, so not a state.")
+        factor = vectors * np.sqrt(values.clip(0))
+    norm = np.linalg.norm(factor)
+    if abs(norm - 1) > 1e-5:
+        raise InputError(f"The sampler gave a state of trace {norm**2:.6g}. Normalise it.")
+    return np.asarray(factor / norm)
+
+
+def as_prior(prior: Any, num_qubits: int) -> Prior:
+    """The argument, if it is a prior for this many qubits."""
+    if not isinstance(prior, Prior):
+        raise InputError(
+            f"prior must be an object from ls.priors, such as ls.priors.Depolarized(target) or "
+            f"ls.priors.Bures(), not {prior!r}."
+        )
+    if prior.target is not None:
+        as_target(prior.target, num_qubits)
+    return prior

@@ -1,0 +1,191 @@
+"""Markov chains for a likelihood on standard normal latent variables. All chains advance as one array."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from labshadow._arrays import Array, Floats
+from labshadow._progress import track
+from labshadow.estimators.bayesian.diagnostics import (
+    MAX_R_HAT,
+    MIN_EFFECTIVE_SAMPLES,
+    Convergence,
+    convergence,
+)
+
+#: The share of the warm-up that is spent cooling.
+_COOLING = 0.4
+
+
+class LatentModel(Protocol):
+    """A likelihood of latent vectors, one row per chain, whose prior is standard normal."""
+
+    @property
+    def size(self) -> int:
+        """The length of a latent vector."""
+
+    @property
+    def scale_free(self) -> int:
+        """How many leading entries matter only through their direction."""
+
+    @property
+    def information(self) -> float:
+        """Roughly the number of shots that the likelihood is worth."""
+
+    def tilt(self, latent: Floats) -> tuple[Floats, Floats]:
+        """A log-weight that smooths the latents' landscape without changing any answer, and its gradient."""
+
+    def log_likelihood(self, latent: Floats) -> Floats:
+        """One value per chain."""
+
+    def log_likelihood_and_gradient(self, latent: Floats) -> tuple[Floats, Floats]:
+        """One value and one gradient per chain."""
+
+
+class Chains(ABC):
+    """Several chains started from the prior, each with a step size of its own.
+
+    `effort` scales the work between two kept draws.
+    """
+
+    target_acceptance: float
+    max_step: float
+    max_effort: int
+
+    def __init__(self, model: LatentModel, chains: int, rng: np.random.Generator) -> None:
+        self.model = model
+        self.rng = rng
+        self.latent: Floats = rng.standard_normal((chains, model.size))
+        self.step: Floats = np.full(chains, 0.3)
+        self.effort = 1
+        self.values: Floats = model.log_likelihood(self.latent)
+
+    @abstractmethod
+    def advance(self, temperature: float = 1.0) -> Floats:
+        """Move to the next draw of prior * likelihood ** (1 / temperature); return the acceptance rates."""
+
+    def _temperature(self, iteration: int, iterations: int) -> float:
+        # Cooling from about one shot per parameter keeps chains out of local maxima.
+        hottest = max(1.0, self.model.information / self.model.size) if self.effort == 1 else 1.0
+        return float(hottest ** max(0.0, 1 - iteration / (_COOLING * iterations)))
+
+    def tune(self, iteration: int, iterations: int) -> None:
+        """One warm-up iteration: cool towards the posterior in the first round, and adapt the step sizes."""
+        acceptance = self.advance(self._temperature(iteration, iterations))
+        gain = (1 + max(0.0, iteration - _COOLING * iterations)) ** -0.6
+        self.step = np.minimum(
+            self.step * np.exp(gain * (acceptance - self.target_acceptance)), self.max_step
+        )
+
+    def _metropolis(self, log_ratio: Floats) -> tuple[Array, Floats]:
+        probability = np.exp(np.minimum(np.where(np.isnan(log_ratio), -np.inf, log_ratio), 0))
+        return self.rng.random(len(probability)) < probability, probability
+
+
+class CrankNicolson(Chains):
+    """Preconditioned Crank-Nicolson: x' = sqrt(1 - b²) x + b ξ keeps the prior, so only likelihoods compete."""
+
+    target_acceptance = 0.25
+    max_step = 1.0
+    max_effort = 64
+    _THINNING = 16
+
+    def advance(self, temperature: float = 1.0) -> Floats:
+        moves = self._THINNING * self.effort
+        step = self.step[:, None]
+        memory = np.sqrt(1 - step**2)
+        acceptance = np.zeros(len(step))
+        for _ in range(moves):
+            proposal = memory * self.latent + step * self.rng.standard_normal(self.latent.shape)
+            values = self.model.log_likelihood(proposal)
+            accepted, probability = self._metropolis((values - self.values) / temperature)
+            self.latent[accepted], self.values[accepted] = proposal[accepted], values[accepted]
+            acceptance += probability
+        return acceptance / moves
+
+
+class Hamiltonian(Chains):
+    """Hamiltonian Monte Carlo with leapfrog trajectories of random length, and a mass for each kind of latent."""
+
+    target_acceptance = 0.75
+    max_step = 1.5
+    max_effort = 16
+    _DURATION = 2.5
+    _MAX_LEAPS = 24
+
+    def __init__(self, model: LatentModel, chains: int, rng: np.random.Generator) -> None:
+        super().__init__(model, chains, rng)
+        self.gradient = model.log_likelihood_and_gradient(self.latent)[1]
+        self.mass: Floats = np.ones(model.size)
+
+    def _log_prior(self, latent: Floats) -> Floats:
+        return np.asarray(self.model.tilt(latent)[0] - np.vecdot(latent, latent) / 2)
+
+    def _force(self, latent: Floats, gradient: Floats, temperature: float) -> Floats:
+        return gradient / temperature + self.model.tilt(latent)[1] - latent
+
+    def _update_mass(self, force: Floats) -> None:
+        # The mean squared force is the mean curvature. Variances would mislead, since many latent vectors
+        # give one state.
+        for block in (slice(0, self.model.scale_free), slice(self.model.scale_free, None)):
+            if force[:, block].size:
+                self.mass[block] = 0.9 * self.mass[block] + 0.1 * np.mean(force[:, block] ** 2)
+
+    def tune(self, iteration: int, iterations: int) -> None:
+        if iteration < 0.7 * iterations:
+            self._update_mass(
+                self._force(self.latent, self.gradient, self._temperature(iteration, iterations))
+            )
+        super().tune(iteration, iterations)
+
+    def advance(self, temperature: float = 1.0) -> Floats:
+        force = self._force(self.latent, self.gradient, temperature)
+        typical_leaps = self.effort * min(self._DURATION / float(np.median(self.step)), self._MAX_LEAPS)
+        leaps = int(np.ceil(self.rng.uniform(0.5, 1.5) * typical_leaps))
+        step = (self.step * self.rng.uniform(0.6, 1.2, len(self.step)))[:, None] / np.sqrt(self.mass)
+        momentum = self.rng.standard_normal(self.latent.shape)
+        before = self.values / temperature + self._log_prior(self.latent) - np.vecdot(momentum, momentum) / 2
+        latent = self.latent
+        with np.errstate(all="ignore"):  # a trajectory that diverges is rejected below
+            for _ in range(leaps):
+                momentum += step / 2 * force
+                latent = latent + step * momentum
+                values, gradient = self.model.log_likelihood_and_gradient(latent)
+                force = self._force(latent, gradient, temperature)
+                momentum += step / 2 * force
+            after = values / temperature + self._log_prior(latent) - np.vecdot(momentum, momentum) / 2
+        accepted, probability = self._metropolis(after - before)
+        self.latent[accepted], self.values[accepted] = latent[accepted], values[accepted]
+        self.gradient[accepted] = gradient[accepted]
+        return probability
+
+
+SAMPLERS: dict[str, type[CrankNicolson] | type[Hamiltonian]] = {"hmc": Hamiltonian, "pcn": CrankNicolson}
+
+
+def run_chains(chains: Chains, draws: int, monitor: Callable[[Floats], Floats]) -> tuple[Floats, Convergence]:
+    """Latents of shape (chains, draws, size), and how well the likelihood and `monitor(latents)` mixed.
+
+    A round that mixes badly becomes warm-up for the next, which works harder between draws.
+    """
+    warm_up = max(60, draws // 2)
+    wanted = min(2 * MIN_EFFECTIVE_SAMPLES, draws * len(chains.latent) / 5)
+    while True:
+        latents, traces = np.empty((len(chains.latent), draws, chains.model.size)), []
+        for iteration in track(range(-warm_up, draws), f"Sampling, effort {chains.effort}", warm_up + draws):
+            if iteration < 0:
+                chains.tune(warm_up + iteration, warm_up)
+                continue
+            chains.advance()
+            latents[:, iteration] = chains.latent
+            traces.append(np.vstack([chains.values, monitor(chains.latent)]))
+        quality = convergence(np.stack(traces, axis=2))
+        if quality.effective_sample_size >= wanted and quality.r_hat <= MAX_R_HAT:
+            return latents, quality
+        if chains.effort >= chains.max_effort:
+            return latents, quality
+        chains.effort = min(
+            chains.max_effort, chains.effort * (2 if quality.effective_sample_size > wanted / 3 else 4)
+        )

@@ -1,0 +1,1 @@
+"""Estimators whose snapshots are fitted to the data, to lower the variance."""

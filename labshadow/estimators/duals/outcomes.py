@@ -1,0 +1,173 @@
+"""Data as the outcomes of a finite product POVM, which is how optimised duals see them."""
+
+import hashlib
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from labshadow import limits
+from labshadow._arrays import Array, Floats, Ints, ranges
+from labshadow.algebra.frames import weighted_duals
+from labshadow.data.dataset import Dataset
+from labshadow.data.effects import (
+    local_settings,
+    outcome_effects,
+    outcome_indices,
+    readout_blocks,
+    require_alive,
+)
+from labshadow.data.ordering import content_hash, random_order
+from labshadow.errors import UnanswerableError
+from labshadow.measurements.settings import PauliSettings
+
+#: Sites are single qubits, or the few whose readout is correlated.
+Sites = tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """`indices[shot, site]` is a row of `effects[epoch][site]`, the noisy POVM in force for that shot.
+
+    Independent sampling unit u owns the shots `offsets[u]:offsets[u + 1]` and has the epoch `epochs[u]`.
+    """
+
+    sites: Sites
+    indices: Array
+    offsets: Ints
+    epochs: Ints
+    effects: list[list[Floats]]
+
+    @classmethod
+    def of(cls, data: Dataset, sites: Sites) -> "Outcomes":
+        """The outcomes on these sites, or the reason that optimised duals cannot use the data."""
+        _require_product_povm(data, sites)
+        effects = site_effects(data, sites)
+        indices = np.empty((data.num_shots, len(sites)), np.min_scalar_type(max(map(len, effects[0]))))
+        for place, site in enumerate(sites):
+            indices[:, place] = outcome_indices(data, site)
+        if data.design == "fixed":
+            rounds = _rounds(data, sites)
+            offsets = np.arange(len(rounds) + 1) * rounds.shape[1]
+            return cls(sites, indices[rounds.ravel()], offsets, np.zeros(len(rounds), np.int64), effects)
+        units = data.by_unit()
+        epochs = np.zeros(units.num_settings, np.int64) if units.epochs is None else units.epochs
+        return cls(sites, indices, units.offsets, epochs, effects)
+
+    @property
+    def num_units(self) -> int:
+        """The number of independent sampling units."""
+        return len(self.epochs)
+
+    @property
+    def num_shots(self) -> int:
+        """The number of shots in all units together."""
+        return len(self.indices)
+
+    @property
+    def shots(self) -> Ints:
+        """The number of shots in each unit."""
+        return np.diff(self.offsets)
+
+    @cached_property
+    def mean_effects(self) -> list[Floats]:
+        """Each site's POVM, averaged over the shots' calibrations."""
+        shares = np.bincount(self.epochs, self.shots, len(self.effects)) / self.num_shots
+        return [np.tensordot(shares, tables, 1) for tables in zip(*self.effects, strict=True)]
+
+    def select(self, units: Array) -> "Outcomes":
+        """Some units, by index or mask."""
+        shots = self.shots[units]
+        indices = self.indices.take(ranges(self.offsets[:-1][units], shots), axis=0)
+        return replace(
+            self, indices=indices, offsets=np.append(0, np.cumsum(shots)), epochs=self.epochs[units]
+        )
+
+    def by_epoch(self) -> Iterator[tuple[Ints, "Outcomes", list[Floats]]]:
+        """For each calibration in use: the numbers of its units, those units, and their effects."""
+        for epoch in np.flatnonzero(np.bincount(self.epochs)):
+            units = np.flatnonzero(self.epochs == epoch)
+            yield units, self if len(units) == self.num_units else self.select(units), self.effects[epoch]
+
+    def split(self, share: float, rng: np.random.Generator) -> tuple["Outcomes", "Outcomes"]:
+        """A random `share` of the units, and the others."""
+        chosen = rng.permutation(self.num_units) < round(share * self.num_units)
+        return self.select(chosen), self.select(~chosen)
+
+    def folds(self, count: int, rng: np.random.Generator) -> Iterator[tuple[Ints, Ints]]:
+        """For each of `count` random folds: the numbers of all the other units, and of its own."""
+        fold_of = rng.permutation(self.num_units) % count
+        for fold in range(count):
+            yield np.flatnonzero(fold_of != fold), np.flatnonzero(fold_of == fold)
+
+
+def sites_of(data: Dataset, qubits: Iterable[int] | None) -> Sites:
+    """The sites that hold any of the qubits, in the order of the register."""
+    return tuple(sorted(readout_blocks(data, qubits)))
+
+
+def site_effects(data: Dataset, sites: Sites) -> list[list[Floats]]:
+    """Each site's noisy POVM under each of the data's calibrations."""
+    head = replace(data.select(slice(1)), design="random")
+    heads = [head.recalibrated([each]) for each in data.calibrations] or [head]
+    return [[outcome_effects(each, site) for site in sites] for each in heads]
+
+
+def state_duals(effects: Floats, state: Floats | None = None) -> Floats:
+    """The duals of least variance on `state`, or the canonical ones. They are 0 for Paulis never measured."""
+    return weighted_duals(effects, effects[:, 0] if state is None else effects @ state)
+
+
+def fingerprints(data: Dataset) -> tuple[str, str]:
+    """Equal for datasets with the same shots: in any order, and in this order, as some saved fits record it."""
+    digest = hashlib.sha256(data.shot_bits.tobytes())
+    digest.update(next(iter(data.settings.row_arrays().values())).tobytes())
+    return f"{content_hash(data):016x}", digest.hexdigest()
+
+
+def _require_product_povm(data: Dataset, sites: Sites) -> None:
+    settings = local_settings(data, "Optimising duals")
+    qubits = [qubit for site in sites for qubit in site]
+    require_alive(data, qubits)
+    if settings.choice_probabilities(0) is None:
+        raise UnanswerableError(
+            "Optimising duals needs finitely many outcomes per qubit, with settings drawn independently for "
+            'each: a Pauli or POVM schedule. Use method="shadow" for these data.'
+        )
+    for block in readout_blocks(data, qubits):
+        if not any(set(block) <= set(site) for site in sites):
+            raise UnanswerableError(
+                f"These data have correlated readout on qubits {list(block)}, which the fit treated apart. "
+                "Fit again on data whose calibration has the same groups."
+            )
+    for site in sites:
+        entries = np.prod([4.0 * settings.bras(qubit)[..., 0].size for qubit in site])
+        fix = "Calibrate smaller groups of qubits together."
+        limits.check(f"The size in bytes of the POVM on qubits {site}", 64 * entries, "MAX_ARRAY_BYTES", fix)
+
+
+def _rounds(data: Dataset, sites: Sequence[tuple[int, ...]]) -> Ints:
+    """The shots of a complete fixed design as (rounds, bases).
+
+    A round holds one shot in every basis, so its mean is as unbiased as that of a uniformly random
+    setting, and rounds are independent.
+    """
+    qubits = [qubit for site in sites for qubit in site]
+    bases = np.repeat(data.settings.row_arrays()["bases"][:, qubits], data.shots_per_setting, axis=0)
+    _, basis_of, counts = np.unique(bases, axis=0, return_inverse=True, return_counts=True)
+    uniform = isinstance(data.settings, PauliSettings) and np.allclose(data.settings.probabilities, 1 / 3)
+    twirled = data.settings.flips is not None and bool(data.calibrations)
+    if (
+        len(counts) < 3 ** len(qubits)
+        or np.ptp(counts)
+        or not uniform
+        or twirled
+        or len(data.calibrations) > 1
+    ):
+        raise UnanswerableError(
+            "In a fixed design, optimised duals are unbiased only if every basis of the observable's qubits "
+            'has equally many shots, with one calibration and no twirl. Use method="matched".'
+        )
+    order = random_order(data.by_unit())
+    return order[np.argsort(basis_of.ravel()[order], kind="stable")].reshape(len(counts), -1).T

@@ -1,0 +1,340 @@
+"""TN-ICE: reconstruction coefficients as an MPS, optimised for one observable.
+
+Mangini and Cavalcanti, "Low variance estimations of many observables with tensor networks and
+informationally-complete measurements". Among coefficients with Σ ω_k E_k = O, it seeks those with the least
+Σ p_k ω_k². The estimate is the mean of ω over shots that the search has not seen.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from labshadow import _files, limits
+from labshadow._arrays import Floats, Ints, as_count
+from labshadow._progress import track
+from labshadow._seeds import resolve_seed
+from labshadow.algebra.observables import Observables, parse_observables
+from labshadow.algebra.tensor_trains import mps
+from labshadow.calibration import ReadoutCalibration
+from labshadow.data.dataset import Dataset
+from labshadow.data.ordering import shuffled
+from labshadow.errors import InputError, UnanswerableError, warn
+from labshadow.estimators.duals.blocks import BlockStates, fit_blocks
+from labshadow.estimators.duals.local_duals import LEAST_UNITS, require_other_shots
+from labshadow.estimators.duals.outcomes import Outcomes, fingerprints, sites_of
+from labshadow.estimators.duals.tn_ice import files as tn_ice_files
+from labshadow.estimators.duals.tn_ice.estimate import TNICEEstimate
+from labshadow.estimators.duals.tn_ice.files import Fitted
+from labshadow.estimators.duals.tn_ice.known_states import as_purified_mps, probabilities_on, site_states
+from labshadow.estimators.duals.tn_ice.problem import Options, Problem, observable_mps, reconstruction_error
+from labshadow.estimators.duals.tn_ice.search import (
+    Found,
+    coefficient_totals,
+    exact_moments,
+    search_data,
+    search_probabilities,
+)
+from labshadow.estimators.duals.values import Tally, never_measured, unit_totals, variance_from_calibration
+from labshadow.estimators.uncertainty import as_dataset
+from labshadow.measurements.schedules import PauliSchedule, Schedule
+
+_FIRST = np.zeros(1, np.int64)
+
+
+def estimate_with_tn_ice(
+    data: Dataset,
+    observables: Observables,
+    *,
+    bond_dimension: int | None = None,
+    penalty: float | None = None,
+    sweeps: int = Options.sweeps,
+    damping: float = Options.damping,
+    state_bond: int = Options.state_bond,
+    folds: int = 3,
+    seed: int | None = 0,
+) -> TNICEEstimate:
+    """`ls.expectation(..., method="tn_ice")`: each fold is averaged with coefficients fitted to the others.
+
+    Each observable gets its own fits. The options are those of `TNICE.fit`, and the number of `folds`.
+
+    >>> rng = np.random.default_rng(1)
+    >>> bases = rng.integers(3, size=(3000, 2))
+    >>> bits = rng.integers(2, size=bases.shape)
+    >>> same = bases[:, 0] == bases[:, 1]
+    >>> bits[same, 1] = 1 - bits[same, 0]  # the singlet
+    >>> data, energy = Dataset.from_paulis(bases, bits), parse_observables("XX + YY + ZZ", 2)
+    >>> estimate = estimate_with_tn_ice(data, energy)
+    >>> round(float(estimate.value[0]), 1), bool(estimate.reconstruction_error[0] < 1e-9)
+    (-3.0, True)
+    """
+    options = Options(bond_dimension, penalty, sweeps, damping, state_bond)
+    folds, seed = as_count(folds, "folds", least=2), resolve_seed(seed)
+    size = 8.0 * len(observables) * data.by_unit().num_settings
+    limits.check(
+        "The size in bytes of the settings' values", size, "MAX_ARRAY_BYTES", "Ask for fewer observables."
+    )
+    # All observables must share their units, and those of a fixed design depend on the qubits.
+    shared = sites_of(data, observables.support) if data.design == "fixed" else None
+    estimates, in_random_order = [], shuffled(data)
+    for row in range(len(observables)):
+        observable, rng = observables.select(np.array([row])), np.random.default_rng(seed)
+        outcomes = Outcomes.of(in_random_order, shared or sites_of(data, observable.support))
+        scarce = outcomes.num_units < LEAST_UNITS * folds
+        if scarce or never_measured(outcomes, observable).any():
+            canonical = Found(None, outcomes.mean_effects, BlockStates.maximally_mixed(outcomes.sites), {})
+            fits = [(TNICE(Fitted(observable, canonical)), np.arange(outcomes.num_units))]
+            notes = [f"Too few settings to fit {observable.names[0]}, so canonical duals were used."] * scarce
+        else:
+            fits = [
+                (
+                    TNICE(Fitted(observable, search_data(outcomes.select(others), observable, options, rng))),
+                    own,
+                )
+                for others, own in track(outcomes.folds(folds, rng), "Fitting TN-ICE", folds)
+            ]
+            failed = sum(fit.fell_back for fit, _ in fits)
+            notes = [f"{_fallback_note(observable)} in {failed} of {folds} folds."] if failed else []
+        estimate = _estimate(data, outcomes, fits)
+        estimates.append(replace(estimate, notes=(*notes, *estimate.notes)))
+    arrays: dict[str, Any] = {
+        field: np.concatenate([getattr(each, field) for each in estimates])
+        for field in ("value", "stderr", "dof", "reconstruction_error", "unit_totals")
+    }
+    all_notes = tuple(dict.fromkeys(note for each in estimates for note in each.notes))
+    return replace(estimates[0], names=observables.names, notes=all_notes, **arrays)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TNICE:
+    """An estimator of one observable, to be applied to runs that it was not fitted to.
+
+    Make one with `fit`, `from_state` or `load`. It stays unbiased if the state, the calibration or the
+    schedule's probabilities change; only its variance suffers.
+
+    >>> ghz = np.array([1, 0, 0, 0, 0, 0, 0, 1]) / 2**0.5
+    >>> estimator = TNICE.from_state(ghz, "XXX - XYY")
+    >>> [round(moment, 3) for moment in estimator.exact_moments(ghz)]  # canonical duals have variance 50
+    [2.0, 0.0]
+    """
+
+    _fitted: Fitted
+
+    @classmethod
+    def fit(
+        cls,
+        data: Dataset,
+        observable: Any,
+        *,
+        bond_dimension: int | None = None,
+        penalty: float | None = None,
+        sweeps: int = Options.sweeps,
+        damping: float = Options.damping,
+        state_bond: int = Options.state_bond,
+        seed: int | None = 0,
+    ) -> "TNICE":
+        """Fit to three quarters of the settings, and stop on the rest. Warns if it falls back to local duals.
+
+        Args:
+            bond_dimension: Of the MPS that sweeps change. By default 8 more than the observable's, up to 64.
+            penalty: The paper's λ, such as 0.999, to trade a little bias. By default there is none.
+            sweeps: The most sweeps in each of the two stages.
+            damping: The share of the way to its solution that a site moves when sweeping on the shots.
+            state_bond: The bond of the state that the first stage fits to the shots; 0 skips that stage.
+            seed: Fixes the held-out settings and the starting point.
+        """
+        options = Options(bond_dimension, penalty, sweeps, damping, state_bond)
+        parsed = _one_observable(observable, as_dataset(data).num_qubits)
+        outcomes = Outcomes.of(shuffled(data), sites_of(data, parsed.support))
+        if outcomes.num_units < LEAST_UNITS:
+            raise UnanswerableError(f"Fitting TN-ICE needs at least {LEAST_UNITS} settings. Take more.")
+        _require_measured(outcomes, parsed)
+        found = search_data(outcomes, parsed, options, np.random.default_rng(resolve_seed(seed)))
+        if found.coefficients is None:
+            warn(f"{_fallback_note(parsed)}.")
+        return cls(Fitted(parsed, found, fingerprints(data)[0]))
+
+    @classmethod
+    def from_state(
+        cls,
+        state: Any,
+        observable: Any,
+        schedule: Schedule | None = None,
+        calibration: ReadoutCalibration | None = None,
+        *,
+        bond_dimension: int | None = None,
+        penalty: float | None = None,
+        sweeps: int = Options.sweeps,
+        state_bond: int | None = None,
+        seed: int | None = 0,
+    ) -> "TNICE":
+        """Optimise on the exact probabilities of a state, under a schedule (by default uniform Paulis).
+
+        `state` is anything that `ls.fidelity` takes, or an MPS: a list of (left, 2, right) arrays, or
+        (left, 2, purifying, right) for a mixed state. `state_bond` truncates it, for speed;
+        `variances` then describes the truncated state, and `exact_moments` the true one.
+        """
+        options = Options(bond_dimension, penalty, sweeps)
+        chain = as_purified_mps(state, None if state_bond is None else as_count(state_bond, "state_bond"))
+        parsed = _one_observable(observable, len(chain))
+        schedule = schedule or PauliSchedule(len(chain), settings=1)
+        if (
+            not isinstance(schedule, Schedule)
+            or schedule.num_qubits != len(chain)
+            or schedule.design != "random"
+        ):
+            raise InputError(f"schedule must be a random Pauli or POVM schedule on {len(chain)} qubits.")
+        settings = schedule.draw(0).select(slice(1))
+        blank = Dataset.from_settings(settings, np.zeros((1, settings.width), np.uint8)).with_calibration(
+            calibration
+        )
+        outcomes = Outcomes.of(blank, sites_of(blank, parsed.support))
+        _require_measured(outcomes, parsed)
+        sites, effects = outcomes.sites, outcomes.mean_effects
+        target, probabilities = observable_mps(parsed, sites), probabilities_on(chain, sites, effects)
+        states = site_states(probabilities, effects)
+        problem = Problem(target, effects, states, options)
+        coefficients = search_probabilities(
+            problem, probabilities, sweeps, np.random.default_rng(resolve_seed(seed))
+        )
+        compared = {
+            "canonical": Problem(target, effects, BlockStates.maximally_mixed(sites).states, options).start,
+            "local_duals": problem.start,
+            "tn_ice": coefficients,
+        }
+        variances = {name: exact_moments(each, probabilities)[1] for name, each in compared.items()}
+        local = replace(BlockStates.maximally_mixed(sites), states=tuple(states))
+        return cls(Fitted(parsed, Found(coefficients, effects, local, variances)))
+
+    @classmethod
+    def load(cls, path: _files.PathLike) -> "TNICE":
+        """Read a file that `save` wrote."""
+        return cls(tn_ice_files.load(path))
+
+    def save(self, path: _files.PathLike, *, overwrite: bool = False) -> None:
+        """Write one npz file."""
+        tn_ice_files.save(self._fitted, path, overwrite)
+
+    @property
+    def name(self) -> str:
+        """The observable's name."""
+        return self._fitted.observable.names[0]
+
+    @property
+    def fell_back(self) -> bool:
+        """Whether held-out settings showed no gain, so that this applies local or canonical duals."""
+        return self._fitted.found.coefficients is None
+
+    @property
+    def variances(self) -> dict[str, float]:
+        """Per shot, for canonical duals, local duals and TN-ICE: on the held-out settings, or exact."""
+        return dict(self._fitted.found.variances)
+
+    @property
+    def bond_dimension(self) -> int | None:
+        """The largest bond of the coefficients; None after falling back."""
+        coefficients = self._fitted.found.coefficients
+        return None if coefficients is None else mps.bond_dimension(coefficients)
+
+    @cached_property
+    def reconstruction_error(self) -> float:
+        """The Frobenius norm of O - Σ ω_k E_k. It bounds the bias in every state."""
+        found = self._fitted.found
+        if found.coefficients is None:
+            return 0.0
+        target = observable_mps(self._fitted.observable, found.local.sites)
+        return reconstruction_error(found.coefficients, found.effects, target)
+
+    def estimate(self, data: Dataset) -> TNICEEstimate:
+        """Estimate the observable on shots that the fit has not seen."""
+        outcomes = self._outcomes(shuffled(as_dataset(data)))  # for the batches of its median of means
+        require_other_shots(data, self._fitted.fitted_on)
+        return _estimate(data, outcomes, [(self, np.arange(outcomes.num_units))]).announced(single=True)
+
+    def values(self, data: Dataset) -> Floats:
+        """Each sampling unit's own estimate."""
+        outcomes = self._outcomes(data)
+        return np.asarray(self._totals(outcomes) / outcomes.shots + self._fitted.observable.constants[0])
+
+    def exact_moments(self, state: Any) -> tuple[float, float]:
+        """The mean and variance per shot on a state, given as for `from_state`, under the fitted effects."""
+        observable, found = self._fitted.observable, self._fitted.found
+        if found.coefficients is None:
+            raise UnanswerableError(
+                "This estimator fell back to local duals, so it has no MPS. Use values()."
+            )
+        chain = as_purified_mps(state)
+        self._require_qubits(len(chain))
+        mean, variance = exact_moments(
+            found.coefficients, probabilities_on(chain, found.local.sites, found.effects)
+        )
+        return mean + float(observable.constants[0]), variance
+
+    def _outcomes(self, data: Dataset) -> Outcomes:
+        self._require_qubits(as_dataset(data).num_qubits)
+        found = self._fitted.found
+        outcomes = Outcomes.of(data, found.local.sites)
+        if [table.shape for table in outcomes.effects[0]] != [table.shape for table in found.effects]:
+            raise InputError(
+                "These data come from another kind of measurement than the fit. Fit to one like them."
+            )
+        _require_measured(outcomes, self._fitted.observable)
+        return outcomes
+
+    def _require_qubits(self, count: int) -> None:
+        if count != (fitted := self._fitted.observable.terms.shape[1]):
+            raise InputError(f"The estimator was fitted to {fitted} qubits, not {count}.")
+
+    def _totals(self, outcomes: Outcomes) -> Floats:
+        found = self._fitted.found
+        if found.coefficients is None:
+            return np.asarray(unit_totals(found.local, outcomes, self._fitted.observable)[0])
+        return coefficient_totals(found.coefficients, found.effects, outcomes)
+
+    def __repr__(self) -> str:
+        state = "fell back to local duals" if self.fell_back else f"bond dimension {self.bond_dimension}"
+        return f"<TNICE for {self.name}: {state}, reconstruction error {self.reconstruction_error:.1e}>"
+
+
+def _estimate(data: Dataset, outcomes: Outcomes, fits: Sequence[tuple[TNICE, Ints]]) -> TNICEEstimate:
+    """Average each estimator over its own units. Together those are all the units."""
+    observable = fits[0][0]._fitted.observable
+    totals, local, error = np.empty((1, outcomes.num_units)), Tally.empty(observable), 0.0
+    for fit, units in fits:
+        own = outcomes.select(units)
+        totals[0, units] = fit._totals(own)
+        # The MPS does not tell terms apart, so the local duals find which of them the shots measured.
+        local.add(fit._fitted.found.local, own, observable, _FIRST)
+        error += fit.reconstruction_error * own.num_shots / outcomes.num_shots
+    tally = replace(Tally.empty(observable), sizes=local.sizes)
+    tally.add_totals(_FIRST, totals, outcomes.shots)
+    calibration = variance_from_calibration(data, fit_blocks(outcomes, [1])[0], observable)
+    plain = tally.estimate(outcomes, observable, calibration, "tn_ice")
+    return TNICEEstimate(
+        **{**vars(plain), "stderr": np.hypot(plain.stderr, error)},
+        reconstruction_error=np.array([error]),
+        unit_totals=(totals + observable.constants[0] * outcomes.shots),
+        unit_shots=outcomes.shots,
+    )
+
+
+def _one_observable(observable: Any, num_qubits: int) -> Observables:
+    parsed = parse_observables(observable, num_qubits)
+    if len(parsed) != 1 or not parsed.support:
+        raise InputError(
+            "A TN-ICE estimator serves one observable, which is not a constant. Fit one for each."
+        )
+    return parsed
+
+
+def _require_measured(outcomes: Outcomes, observable: Observables) -> None:
+    if never_measured(outcomes, observable).any():
+        raise UnanswerableError(
+            f"The schedule never measures some terms of {observable.names[0]}. Give every basis a chance."
+        )
+
+
+def _fallback_note(observable: Observables) -> str:
+    return f"With no gain on held-out settings for {observable.names[0]}, TN-ICE fell back to local duals"

@@ -1,0 +1,249 @@
+"""Evaluate block duals on outcomes, and turn held-out values into an estimate."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from labshadow._arrays import Array, Floats, Ints, ranges
+from labshadow._jit import THREADS, kernel, threaded
+from labshadow.algebra.observables import Observables
+from labshadow.data.dataset import Dataset
+from labshadow.estimators.duals.blocks import BlockStates, block_indices
+from labshadow.estimators.duals.outcomes import Outcomes, site_effects
+from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.linear.means import finish_estimate
+from labshadow.estimators.snapshots.columns import factors_of
+from labshadow.estimators.uncertainty import calibration_variance, mean_per_shot
+
+_TOTALS_PER_SPAN = 2**22
+_SHOTS_PER_PASS = 128
+_CALIBRATION_OPERATIONS = 5 * 10**9
+_LEAST_CALIBRATION_SHOTS = 20_000
+
+#: A term's values have at least the mean square 1 in every state, and about that which the fitted states
+#: predict. Less than this share of either means that the outcomes which carry the term did not occur.
+_LEAST_SHARE = 0.2
+#: With this many times the predicted mean square in shots, a shortfall is the prediction's fault.
+_AMPLE_HITS = 30
+#: How far one unexpected bit moves a shot's value, for duals that were sure of the other bit.
+_FLIPPED_BIT = 6.0
+
+
+@dataclass(eq=False)
+class Tally:
+    """Running sums of held-out values.
+
+    `moments` are each observable's `unit_moments`, with the fourth taken about the mean. `sizes` holds
+    the sums of |x|, of x² and of its prediction, over the values x of each term of each observable.
+    """
+
+    moments: Floats
+    sizes: Floats
+
+    @classmethod
+    def empty(cls, observables: Observables) -> "Tally":
+        """No values yet."""
+        return cls(np.zeros((len(observables), 4)), np.zeros((observables.coefficients.nnz, 3)))
+
+    def add_totals(self, rows: Array, totals: Floats, shots: Ints) -> None:
+        """Count some units' (rows, units) totals."""
+        sums, counts = totals.sum(axis=1), shots.astype(float)
+        squares = np.square(totals - np.outer(sums / counts.sum(), counts))
+        self.moments[rows] += np.transpose(
+            [sums, np.vecdot(totals, totals), totals @ counts, np.vecdot(squares, squares)]
+        )
+
+    def add(self, fit: BlockStates, outcomes: Outcomes, observables: Observables, rows: Array) -> None:
+        """Count the values that the duals give to some of the observables."""
+        shots = outcomes.shots
+        for units, totals, sizes in _spans(fit, outcomes, observables, rows):
+            self.add_totals(rows, totals, shots[units])
+            self.sizes += sizes
+
+    def variances(self, outcomes: Outcomes) -> Floats:
+        """The variance of each mean, once all of `outcomes` has been counted."""
+        shots = outcomes.shots.astype(float)
+        return np.asarray(mean_per_shot(self.moments, len(shots), shots.sum(), shots @ shots)[1])
+
+    def hit_terms(self, outcomes: Outcomes, observables: Observables) -> Array:
+        """Which terms the shots did measure, once all of `outcomes` has been counted."""
+        _, seen, predicted = self.sizes.T / outcomes.num_shots
+        expected = np.where(outcomes.num_shots < _AMPLE_HITS * predicted, np.maximum(predicted, 1), 1)
+        hit = np.ones(len(observables.terms), bool)
+        hit[observables.coefficients.indices[seen < _LEAST_SHARE * expected]] = False
+        return hit
+
+    def estimate(
+        self, outcomes: Outcomes, observables: Observables, calibration: Array, method: str
+    ) -> Estimate:
+        """The means and their error bars, once all of `outcomes` has been counted.
+
+        Duals fitted to a nearly pure state give nearly equal values until a rare outcome comes. So the
+        variance is at least what one such shot would cause, with as few degrees of freedom.
+        """
+        coefficients, shots, units = observables.coefficients, outcomes.num_shots, outcomes.num_units
+        hit_size = self.sizes[:, 1] / np.maximum(self.sizes[:, 0], np.finfo(float).tiny)
+        reach = np.abs(coefficients.data) * np.maximum(hit_size, _FLIPPED_BIT) / shots
+        owners = np.repeat(np.arange(len(observables)), np.diff(coefficients.indptr))
+        floor, fewest_hits = np.zeros(len(observables)), np.full(len(observables), np.inf)
+        np.maximum.at(floor, owners, reach**2)
+        np.minimum.at(fewest_hits, owners, self.sizes[:, 0] / np.maximum(hit_size, 1))
+        seen = self.variances(outcomes)
+        variance = np.maximum(seen, floor)
+        hit = self.hit_terms(outcomes, observables)
+        with np.errstate(all="ignore"):
+            effective = variance**2 / (self.moments[:, 3] / float(shots) ** 4 + (variance - seen) ** 2)
+            dof = np.fmin(units - 1, 2 / np.maximum(1 / effective - 1 / units, 0))
+            dof = dof * (1 + calibration / variance) ** 2
+        effective = np.where(seen < floor, fewest_hits, effective)
+        mean, blocking = self.moments[:, 0] / shots, never_measured(outcomes, observables)
+        return finish_estimate(
+            observables, mean, variance + calibration, dof, effective, hit, blocking, method
+        )
+
+
+def best_fits(fits: Sequence[BlockStates], held_out: Outcomes, observables: Observables) -> Ints:
+    """For each observable, the place of the fit with the least error on units that none has seen.
+
+    Duals that leave a term unmeasured look steady only for that reason, so the term counts as unknown.
+    """
+    errors = {}
+    for fit in dict.fromkeys(fits):
+        tally = Tally.empty(observables)
+        tally.add(fit, held_out, observables, np.arange(len(observables)))
+        unknown = observables.coefficients.power(2) @ ~tally.hit_terms(held_out, observables)
+        errors[fit] = tally.variances(held_out) + unknown
+    return np.asarray(np.argmin([errors[fit] for fit in fits], axis=0))
+
+
+def unit_totals(fit: BlockStates, outcomes: Outcomes, observables: Observables) -> Floats:
+    """(observables, units): the values of each unit's shots added up, without the constants."""
+    totals = np.empty((len(observables), outcomes.num_units))
+    for units, some, _ in _spans(fit, outcomes, observables, np.arange(len(observables))):
+        totals[:, units] = some
+    return totals
+
+
+def never_measured(outcomes: Outcomes, observables: Observables) -> Array:
+    """Which terms lie outside the span of the effects."""
+    outside = np.zeros(len(observables.terms), bool)
+    for site, effects in zip(outcomes.sites, outcomes.effects[0], strict=True):
+        outside |= ~np.asarray(effects.any(axis=0))[observables.terms[:, site] @ 4 ** np.arange(len(site))]
+    return outside
+
+
+def variance_from_calibration(data: Dataset, fit: BlockStates, observables: Observables) -> Floats:
+    """What the calibration's finite shots add.
+
+    An error in the calibration shifts all unbiased estimators alike, so cheap duals on part of the
+    data serve to find the slopes.
+    """
+    if not observables.support or not any(calibration.counts for calibration in data.calibrations):
+        return np.zeros(len(observables))
+    per_shot = 2 * len(fit.sites) * (np.count_nonzero(observables.terms) + 20 * len(fit.sites))
+    share = max(_LEAST_CALIBRATION_SHOTS, _CALIBRATION_OPERATIONS / per_shot) / data.num_shots
+    outcomes = Outcomes.of(data, fit.sites)
+    if share < 1:
+        outcomes, _ = outcomes.split(max(share, 1 / outcomes.num_units), np.random.default_rng(0))
+
+    def mean(moved: Dataset) -> Floats:
+        changed = replace(outcomes, effects=site_effects(moved, fit.sites))
+        spans = _spans(fit, changed, observables, np.arange(len(observables)))
+        return np.asarray(sum(totals.sum(axis=1) for _, totals, _ in spans) / outcomes.num_shots)
+
+    return np.full(len(observables), calibration_variance(data, observables.support, mean))
+
+
+def _spans(
+    fit: BlockStates, outcomes: Outcomes, observables: Observables, rows: Array
+) -> Iterator[tuple[Ints, Floats, Floats]]:
+    """For bounded runs of units: their numbers, their (rows, units) totals, and the `Tally.sizes`."""
+    for units, part, effects in outcomes.by_epoch():
+        for span, totals, sizes in _spans_of_epoch(fit, part, effects, observables, rows):
+            yield units[span], totals, sizes
+
+
+def _spans_of_epoch(
+    fit: BlockStates, part: Outcomes, effects: list[Floats], observables: Observables, rows: Array
+) -> Iterator[tuple[slice, Floats, Floats]]:
+    duals, mean_squares = zip(*fit.duals(effects), strict=True)
+    factor_starts, factors = factors_of(observables.terms, fit.qubits)
+    predicted = np.multiply.reduceat(np.concatenate(mean_squares)[factors], factor_starts[:-1])
+    used, factors = np.unique(factors, return_inverse=True)
+    firsts = np.cumsum([0, *(table.shape[1] for table in duals)])
+    block_of = np.searchsorted(firsts, used, side="right") - 1
+    tables = np.zeros((len(used), max(map(len, duals))))
+    for block, table in enumerate(duals):
+        tables[block_of == block, : len(table)] = table.T[used[block_of == block] - firsts[block]]
+    indices = np.stack([block_indices(part, block).astype(np.uint32) for block in fit.blocks])
+    matrix = observables.coefficients
+    entries = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
+    own = ranges(matrix.indptr[rows], np.diff(matrix.indptr)[rows])
+    length = max(1, min(_TOTALS_PER_SPAN // len(rows), max(2**14, part.num_units // THREADS + 1)))
+
+    def one(start: int) -> tuple[slice, Floats, Floats]:
+        offsets = part.offsets[start : start + length + 1]
+        totals, sizes = np.zeros((len(rows), len(offsets) - 1)), np.zeros((matrix.nnz, 3))
+        unit_of = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+        _add_values(
+            tables,
+            block_of,
+            indices,
+            offsets[0],
+            unit_of,
+            factor_starts,
+            factors,
+            rows,
+            *entries,
+            totals,
+            sizes,
+        )
+        sizes[own, 2] = predicted[matrix.indices[own]] * len(unit_of)
+        return slice(start, start + length), totals, sizes
+
+    return threaded(one, range(0, part.num_units, length))
+
+
+@kernel
+def _add_values(
+    tables: Floats,
+    block_of: Ints,
+    indices: Array,
+    first_shot: int,
+    unit_of: Ints,
+    factor_starts: Ints,
+    factors: Ints,
+    rows: Ints,
+    starts: Ints,
+    terms: Ints,
+    weights: Floats,
+    totals: Floats,
+    sizes: Floats,
+) -> None:
+    """Look up a few shots' duals, only for the Paulis in use, then multiply them along each term."""
+    columns = np.empty((len(tables), _SHOTS_PER_PASS))
+    product, values = np.empty(_SHOTS_PER_PASS), np.empty(_SHOTS_PER_PASS)
+    for start in range(0, len(unit_of), _SHOTS_PER_PASS):
+        count = min(_SHOTS_PER_PASS, len(unit_of) - start)
+        for column in range(len(tables)):
+            seen = indices[block_of[column], first_shot + start :]
+            for shot in range(count):
+                columns[column, shot] = tables[column, seen[shot]]
+        for place, row in enumerate(rows):
+            values[:] = 0.0
+            for entry in range(starts[row], starts[row + 1]):
+                product[:] = 1.0
+                for f in range(factor_starts[terms[entry]], factor_starts[terms[entry] + 1]):
+                    factor = np.uint64(factors[f])
+                    for shot in range(count):
+                        product[shot] *= columns[factor, shot]
+                weight, absolute, square = weights[entry], 0.0, 0.0
+                for shot in range(count):
+                    values[shot] += weight * product[shot]
+                    absolute += abs(product[shot])
+                    square += product[shot] * product[shot]
+                sizes[entry, 0] += absolute
+                sizes[entry, 1] += square
+            for shot in range(count):
+                totals[place, unit_of[start + shot]] += values[shot]

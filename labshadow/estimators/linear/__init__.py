@@ -1,0 +1,1 @@
+"""Quantities that are linear in the state: expectations, fidelities and density matrices."""

@@ -1,0 +1,46 @@
+"""Sums over data in memory, over a stored run one chunk at a time, or over a Dask cluster."""
+
+import operator
+import os
+from functools import partial, reduce
+from typing import Any
+
+from labshadow._dask import spread
+from labshadow._progress import track
+from labshadow.data.dataset import Dataset
+from labshadow.data.readers.files import load
+from labshadow.data.store.directory import RunDirectory
+from labshadow.estimators.linear.term_sums import TermPlan, TermSums, term_sums
+
+_SHOTS_PER_TASK = 2**17
+
+
+class Source:
+    """`head` has the data's kind, design and calibrations, but perhaps only some of its shots."""
+
+    def __init__(self, data: Dataset | str | os.PathLike[str], client: Any = None) -> None:
+        self.client = client
+        self._run = (
+            None if isinstance(data, Dataset) or not RunDirectory.is_at(data) else RunDirectory.open(data)
+        )
+        self.head = data if isinstance(data, Dataset) else self._run.head() if self._run else load(data)
+
+    def whole(self) -> Dataset:
+        """All the data, in memory."""
+        return self._run.load(quiet=True) if self._run else self.head
+
+    def term_sums(self, plan: TermPlan) -> TermSums:
+        """The sums of a plan over all the data."""
+        if self._run is None and self.client is None:
+            return term_sums(self.head, plan)
+        tasks: list[Any]
+        if self._run is None:
+            tasks = [self.head.select(span) for span in self.head.spans(_SHOTS_PER_TASK)]
+        else:
+            tasks = [(self._run, chunk.index) for chunk in self._run.arrived()]
+        results = spread(partial(_sums_of, plan=plan), tasks, self.client)
+        return reduce(operator.add, track(results, "Estimating", len(tasks)))
+
+
+def _sums_of(task: Dataset | tuple[RunDirectory, int], plan: TermPlan) -> TermSums:
+    return term_sums(task if isinstance(task, Dataset) else task[0].read_chunk(task[1]), plan)

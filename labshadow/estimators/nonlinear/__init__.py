@@ -1,0 +1,1 @@
+"""Purities, moments and overlaps, from products of independent shots."""

@@ -1,0 +1,105 @@
+"""Comparing the states behind two datasets, such as one circuit on two devices."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from labshadow._arrays import Floats, Ints, as_choice
+from labshadow.data.dataset import Dataset
+from labshadow.errors import InputError, UnanswerableError
+from labshadow.estimators.batches import paired_labels
+from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.nonlinear.u_statistics import u_variances
+from labshadow.estimators.snapshots.pauli_vectors import batch_states, most_batches, subsystem
+from labshadow.estimators.uncertainty import as_dataset, calibration_variance
+
+#: From the means of (overlap, first purity, second purity), a value and its gradient.
+Formula = Callable[[Floats], tuple[float, Floats]]
+
+
+def overlap(first: Dataset, second: Dataset, qubits: Sequence[int] | None = None) -> Estimate:
+    """An unbiased estimate of tr(rho sigma) on the same qubits of two datasets.
+
+    It averages tr(rho_a sigma_b) over independent batches a and b (after Elben et al., PRL 124, 010504). The two
+    may have different schedules, or share their random settings in any order; no setting then meets itself.
+
+    >>> import labshadow as ls, stim
+    >>> plus, zero = (ls.run(stim.Circuit(gate), ls.PauliSchedule(1, 5000), seed=1) for gate in ("H 0", "I 0"))
+    >>> round(overlap(plus, zero).value, 1)
+    0.5
+    """
+    return _compare(first, second, qubits, "overlap", lambda means: (means[0], np.array([1.0, 0, 0])))
+
+
+def cross_fidelity(
+    first: Dataset, second: Dataset, qubits: Sequence[int] | None = None, *, normalization: str = "max"
+) -> Estimate:
+    """The `overlap` divided by the larger purity (Elben et al., PRL 124, 010504), or by their "geometric" mean.
+
+    It is 1 only for equal states, mixed ones too. As a ratio it is unbiased only in the limit of many shots.
+
+    >>> import labshadow as ls, stim
+    >>> a, b = (ls.run(stim.Circuit("X_ERROR(0.5) 0"), ls.PauliSchedule(1, 5000), seed=seed) for seed in (1, 2))
+    >>> round(cross_fidelity(a, b).value, 1)
+    1.0
+    """
+    as_choice(normalization, "normalization", ("max", "geometric"))
+
+    def formula(means: Floats) -> tuple[float, Floats]:
+        if means[1:].min() <= 0:
+            raise UnanswerableError(
+                "A purity came out negative, so there is nothing to divide by. Take more shots."
+            )
+        powers = np.full(2, 0.5) if normalization == "geometric" else np.eye(2)[means[1:].argmax()]
+        scale = float(np.prod(means[1:] ** powers))
+        return means[0] / scale, np.array([1, *(-means[0] * powers / means[1:])]) / scale
+
+    return _compare(first, second, qubits, "cross fidelity", formula)
+
+
+def _compare(
+    first: Dataset, second: Dataset, qubits: Sequence[int] | None, quantity: str, formula: Formula
+) -> Estimate:
+    if qubits is None and as_dataset(first).num_qubits != as_dataset(second).num_qubits:
+        raise InputError(
+            f"The datasets have {first.num_qubits} and {second.num_qubits} qubits. Name the qubits to compare."
+        )
+    chosen = subsystem(first, qubits)
+    subsystem(second, chosen)
+    pair = [first.by_unit(), second.by_unit()]
+    name = f"{quantity} of {list(chosen)}"
+    allowed = [most_batches(data, chosen, 2, f"The {quantity}") for data in pair]
+    batches = min(*allowed, 64, max(8, 2**23 >> 2 * len(chosen)))
+
+    mine, theirs, independent = paired_labels(pair[0], pair[1], batches, chosen)
+
+    def states_of(data: Dataset, labels: Ints) -> Floats:
+        return batch_states(data, chosen, labels, f"the {quantity}")
+
+    def kernels(rho: Floats, sigma: Floats) -> Floats:
+        cross = rho @ sigma.T
+        rows, columns = np.triu_indices(batches, 1)
+        return np.asarray(
+            np.array([(cross + cross.T) / 2, rho @ rho.T, sigma @ sigma.T])[:, rows, columns]
+            / 2 ** len(chosen)
+        )
+
+    rho, sigma = states_of(pair[0], mine), states_of(pair[1], theirs)
+    values = kernels(rho, sigma)
+    means = values.mean(1)
+    if independent:  # then batch a of one may also meet batch a of the other
+        means[0] = rho.mean(0) @ sigma.mean(0) / 2 ** len(chosen)
+    value, gradient = formula(means)
+    variance = u_variances(gradient @ values, batches, 2)[0]
+    variance += calibration_variance(
+        pair[0], chosen, lambda moved: gradient @ kernels(states_of(moved, mine), sigma).mean(1)
+    )
+    variance += calibration_variance(
+        pair[1], chosen, lambda moved: gradient @ kernels(rho, states_of(moved, theirs)).mean(1)
+    )
+    estimate = Estimate(value, np.sqrt(variance), batches - 1, "batch_shadows", (name,))
+    return (
+        estimate
+        if variance < 0.25
+        else estimate.warned(f"Too few shots for a reliable interval on the {name}. Take more.")
+    )

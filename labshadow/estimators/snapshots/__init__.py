@@ -1,0 +1,1 @@
+"""Shots turned into snapshots, laid out for the kernels that sum them."""

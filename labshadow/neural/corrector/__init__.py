@@ -1,0 +1,1 @@
+"""A network that corrects shadow estimates, trained on simulations of a prior."""

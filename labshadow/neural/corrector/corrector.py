@@ -1,0 +1,215 @@
+"""The noise-aware corrector (Cha, Kim and Lee, arXiv:2509.18674)."""
+
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from labshadow._arrays import Floats, as_count
+from labshadow._files import PathLike
+from labshadow._seeds import child_seed, resolve_seed
+from labshadow.calibration import ReadoutCalibration
+from labshadow.data.dataset import Dataset
+from labshadow.errors import InputError
+from labshadow.estimators.bayesian.credible import SCORES, CredibleEstimate
+from labshadow.estimators.bayesian.prior_conflict import conflict, range_conflict
+from labshadow.estimators.bayesian.priors import Prior
+from labshadow.estimators.bayesian.quadrature import LineLikelihood
+from labshadow.estimators.bayesian.shot_likelihoods import one_shot_per_row
+from labshadow.estimators.uncertainty import as_dataset
+from labshadow.measurements.schedules import Schedule
+from labshadow.neural.corrector.features import observe
+from labshadow.neural.corrector.model import CorrectorModel
+from labshadow.neural.corrector.records import CorrectorRecord, NetworkRecord, TrainingReport
+from labshadow.neural.corrector.task import Experiments, Task
+from labshadow.neural.corrector.training import Budget, default_examples, train
+from labshadow.neural.storage import load_model, save_model
+
+#: The paper's encoding, network and training, as options: `Corrector.for_fidelity(..., **PAPER)`.
+PAPER: dict[str, Any] = {
+    "features": "paper",
+    "width": 128,
+    "heads": 4,
+    "inducing_points": 32,
+    "examples": 13_334,  # of which 10,000 train
+    "epochs": 10,
+    "batch_size": 50,
+    "learning_rate": 1e-4,
+}
+
+
+class Corrector:
+    """A set transformer that learns the posterior mean E[f(rho) | shots] of one quantity from simulations.
+
+    It outputs x, and the estimate is F + tanh|x| (bound - F) for a baseline estimate F and the bound on the
+    side of x (Cha, Kim and Lee, arXiv:2509.18674). Train one with `for_fidelity` or `for_purity`.
+
+    Training options:
+        min_settings: The model serves from this many settings up to the schedule's; by default a tenth.
+        features: "likelihood" gives each shot's likelihood under the prior's states and corrects their
+            posterior mean. "paper" gives the bare settings and bits, and corrects the calibrated shadow.
+        output: "residual", or "direct" for a sigmoid without any baseline.
+        width, heads, inducing_points: The network's sizes (16, 2, 4).
+        examples, epochs, batch_size, learning_rate: Simulated experiments (up to 24,000), the most passes
+            over them (6), and Adam's settings (128, 0.003).
+
+    >>> import labshadow as ls
+    >>> prior, schedule = ls.priors.Depolarized([1, 0]), ls.PauliSchedule(1, settings=12)
+    >>> model = Corrector.for_fidelity([1, 0], prior=prior, schedule=schedule, seed=1, examples=500, epochs=1)
+    >>> model.estimate(Dataset.from_paulis(["Z", "X", "Y"] * 4, [[0]] * 12)).value > 0.8
+    True
+    """
+
+    def __init__(self, record: CorrectorRecord, model: CorrectorModel) -> None:
+        self.record = record
+        self.task = Task(record.task)
+        # In double precision, the order of the shots does not even change the rounding that is printed.
+        self._model = model.double().eval()
+
+    @classmethod
+    def for_fidelity(
+        cls,
+        target: Any,
+        prior: Prior,
+        schedule: Schedule,
+        calibration: ReadoutCalibration | None = None,
+        seed: int | None = None,
+        **options: Any,
+    ) -> "Corrector":
+        """Train for the fidelity to `target`, on states of `prior` measured by `schedule`.
+
+        The simulated readout is drawn from `calibration` and its uncertainty. See the class for the options
+        and an example.
+        """
+        if target is None:
+            raise InputError("target must be a circuit, a stabilizer state or amplitudes, not None.")
+        return cls._trained(target, None, prior, schedule, calibration, resolve_seed(seed), **options)
+
+    @classmethod
+    def for_purity(
+        cls,
+        qubits: Iterable[int] | None,
+        prior: Prior,
+        schedule: Schedule,
+        calibration: ReadoutCalibration | None = None,
+        seed: int | None = None,
+        **options: Any,
+    ) -> "Corrector":
+        """Train for tr(rho_A²) of up to six `qubits`. The rest is as in `for_fidelity`.
+
+        >>> import labshadow as ls
+        >>> schedule = ls.PauliSchedule(2, settings=12)
+        >>> Corrector.for_purity([0], ls.priors.Bures(), schedule, seed=1, examples=500, epochs=1)
+        <Corrector: purity of qubits [0], Bures(), 2 to 12 pauli settings on 2 qubits, no readout noise>
+        """
+        return cls._trained(None, qubits, prior, schedule, calibration, resolve_seed(seed), **options)
+
+    @classmethod
+    def _trained(
+        cls,
+        target: Any,
+        qubits: Any,
+        prior: Prior,
+        schedule: Schedule,
+        calibration: ReadoutCalibration | None,
+        seed: int,
+        *,
+        min_settings: int | None = None,
+        examples: int | None = None,
+        epochs: int = 6,
+        batch_size: int = 128,
+        learning_rate: float = 3e-3,
+        **network: Any,
+    ) -> "Corrector":
+        try:
+            design = NetworkRecord(**network)
+        except ValidationError as error:
+            reasons = "; ".join(" ".join([*map(str, each["loc"]), each["msg"]]) for each in error.errors())
+            raise InputError(f"Bad training option: {reasons}. help(Corrector) lists the options.") from None
+        if not (isinstance(learning_rate, Real) and 0 < learning_rate < 1):
+            raise InputError(f"learning_rate must lie between 0 and 1, not {learning_rate!r}.")
+        rng = np.random.default_rng(child_seed(seed, 0))
+        task = Task.of(target, qubits, prior, schedule, calibration, min_settings, rng)
+        budget = Budget(
+            default_examples(task.schedule)
+            if examples is None
+            else as_count(examples, "examples", least=500),
+            as_count(epochs, "epochs"),
+            as_count(batch_size, "batch_size"),
+            learning_rate,
+        )
+        model, report = train(task, prior, schedule, design, budget, seed)
+        features = {"shot_features": model.shot_scaling.shape[1], "set_features": model.set_scaling.shape[1]}
+        return cls(CorrectorRecord(task=task.record, network=design, report=report, **features), model)
+
+    @property
+    def report(self) -> TrainingReport:
+        """The mean squared errors of the corrector and its rivals on held-out simulations."""
+        return self.record.report
+
+    def estimate(self, data: Dataset) -> CredibleEstimate:
+        """The estimate, with an interval calibrated on simulations of the prior. See the class for an example.
+
+        Data without a calibration are taken to have the model's readout noise. Data of another schedule,
+        size or noise raise `InputError`, and data that the prior does not predict give a warning.
+        """
+        task, model = self.task, self._model
+        admitted = task.admit(as_dataset(data))
+        rows, sizes = one_shot_per_row(admitted), np.array([admitted.num_settings])
+        observations = observe(
+            task, Experiments(rows, sizes, task.schedule.shots), self.record.network.features
+        )
+        examples = observations.examples(model.nodes.numpy(), task.bounds)
+        (value,), (spread,) = model.predict(examples, np.arange(1))
+        (row,) = model.size_ranges(sizes)
+        scores = model.quantiles[row].numpy()
+        estimate = CredibleEstimate(
+            value,
+            spread * _root_mean_square(scores),
+            method="corrector",
+            names=(task.name,),
+            quantiles=(value + spread * scores).clip(*task.bounds),
+        )
+        notes: tuple[str, ...] = ()
+        if (allowed := task.record.prior.fidelity_range) is not None:
+            notes = range_conflict(LineLikelihood.of(rows, np.ones(rows.num_shots), task.reference), *allowed)
+        (gap, misfit), (low, high) = examples.checks[0], model.check_limits[row].numpy()
+        if not notes and not low[0] <= gap <= high[0]:
+            shadow = f"the shadow estimate, {observations.shadows[0]:.2f}"
+            notes = (conflict(f"{shadow}, is further from what the prior expects than in its simulations"),)
+        if not notes and misfit > high[1]:
+            notes = (conflict("they look more mixed than the prior's simulations"),)
+        return estimate.warned(*notes)
+
+    def save(self, path: PathLike) -> None:
+        """Write a new safetensors file, with the task, prior, schedule and noise in its header."""
+        save_model(path, self.record, {name: each.float() for name, each in self._model.state_dict().items()})
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Corrector":
+        """Read a file that `save` wrote. No code in it is ever run."""
+        record, tensors = load_model(path, CorrectorRecord)
+        model = CorrectorModel(
+            record.network, record.shot_features, record.set_features, Task(record.task).bounds, 0
+        )
+        shapes = {name: each.shape for name, each in model.state_dict().items()}
+        if shapes != {name: each.shape for name, each in tensors.items() if each.isfinite().all()}:
+            raise InputError(f"{path} is damaged: its weights do not fit the network that it describes.")
+        model.load_state_dict(tensors)
+        return cls(record, model)
+
+    def __repr__(self) -> str:
+        plan, noise = (
+            self.task.schedule,
+            "no readout noise" if self.task.calibration is None else "calibrated",
+        )
+        return (
+            f"<Corrector: {self.task.name}, {self.record.task.prior.description}, {plan.min_settings} to "
+            f"{plan.settings} {plan.name} settings on {plan.num_qubits} qubits, {noise}>"
+        )
+
+
+def _root_mean_square(quantiles: Floats) -> float:
+    return float(np.sqrt(np.average(quantiles**2, weights=np.exp(-(SCORES**2) / 2))))

@@ -1,0 +1,183 @@
+"""Training a corrector on simulated experiments, and calibrating its intervals on others."""
+
+import copy
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import ndtr
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
+
+from labshadow import limits
+from labshadow._arrays import Array, Floats, Ints
+from labshadow._progress import progress
+from labshadow.estimators.bayesian.credible import SCORES
+from labshadow.estimators.bayesian.priors import Depolarized, Prior
+from labshadow.measurements.schedules import Schedule
+from labshadow.neural.corrector.features import Examples, Observations, fit_nodes, observe
+from labshadow.neural.corrector.model import SIZE_RANGES, CorrectorModel
+from labshadow.neural.corrector.records import NetworkRecord, ScheduleRecord, TrainingReport
+from labshadow.neural.corrector.task import Task
+
+#: Training stops once this many epochs together gain less than about 1% in error on the validation set.
+_PATIENCE = 2
+_LEAST_GAIN = 0.01
+#: The share of the prior's own simulations beyond each limit of a conflict statistic.
+_CHECK_TAIL = 5e-4
+
+
+@dataclass(frozen=True)
+class Budget:
+    """How long and how fast to train."""
+
+    examples: int
+    epochs: int
+    batch_size: int
+    learning_rate: float
+
+
+def default_examples(schedule: ScheduleRecord) -> int:
+    """24,000 experiments, or fewer where they would hold over about three million shots."""
+    mean_shots = (schedule.min_settings + schedule.settings) / 2 * schedule.shots
+    return int(np.clip(3e6 / mean_shots, 2000, 24_000))
+
+
+def train(
+    task: Task, prior: Prior, schedule: Schedule, design: NetworkRecord, budget: Budget, seed: int
+) -> tuple[CorrectorModel, TrainingReport]:
+    """Simulate, fit on 75% of the experiments, stop early on 10%, and calibrate intervals on the rest."""
+    rng = np.random.default_rng(seed)
+    observations, truths, fidelities = _simulate(task, prior, schedule, design, budget.examples, rng)
+    held_out, validation, training = np.split(
+        rng.permutation(len(truths)), np.array([15, 25]) * len(truths) // 100
+    )
+    nodes = fit_nodes(fidelities[training], truths[training], task.num_qubits)
+    examples = observations.examples(nodes, task.bounds)
+    model = CorrectorModel(design, examples.shots.shape[1], examples.sets.shape[1], task.bounds, seed % 2**63)
+    model.nodes.copy_(model.tensor(nodes))
+    _fit_tables(model, task.schedule, examples, truths)
+    epochs = _descend(model, examples, truths, training, validation, budget, rng)
+    values, spreads = model.predict(examples, held_out)
+    scores = (truths[held_out] - values) / spreads
+    for row, members in enumerate(_by_range(model, examples.sizes[held_out])):
+        # Weibull's positions are those of split conformal prediction: they cover on average at any count.
+        model.quantiles[row] = model.tensor(np.quantile(scores[members], ndtr(SCORES), method="weibull"))
+    rivals = {
+        "corrector": values,
+        "baseline": examples.baselines[held_out],
+        "shadow": observations.shadows[held_out],
+        "prior_mean": truths[training].mean(),
+    }
+    errors = {name: float(np.mean((each - truths[held_out]) ** 2)) for name, each in rivals.items()}
+    return model, TrainingReport(**errors, examples=budget.examples, epochs=epochs, seed=seed)
+
+
+def _simulate(
+    task: Task, prior: Prior, schedule: Schedule, design: NetworkRecord, count: int, rng: np.random.Generator
+) -> tuple[Observations, Floats, Floats]:
+    plan, n = task.schedule, task.num_qubits
+    per_shot = 64 + (design.features == "paper") * n * (4 * n + 24)
+    size = count * (plan.min_settings + plan.settings) / 2 * plan.shots * per_shot
+    limits.check("The size of the training set in bytes", size, "MAX_ARRAY_BYTES", "Use fewer examples.")
+    if (
+        not isinstance(prior, Depolarized)
+        or prior.target.tableau is None
+        or plan.kind not in ("pauli", "clifford")
+    ):
+        work = 10 * size / per_shot * n * 2.0**n
+        fix = "Use fewer qubits, or Depolarized with a stabilizer target and Pauli or Clifford settings."
+        limits.check("The work of simulating whole states", work, "MAX_OPERATIONS", fix)
+    # The ends of the range get extra weight: they are asked most, and have neighbours on one side only.
+    margin = (plan.settings - plan.min_settings) // 8
+    sizes = rng.integers(plan.min_settings - margin, plan.settings + margin + 1, count)
+    sizes = np.sort(sizes.clip(plan.min_settings, plan.settings))
+    parts, truths, fidelities = [], [], []
+    with progress("Simulating experiments", int(sizes.sum())) as advance:
+        for states, experiments in task.simulate(prior, schedule, sizes, rng):
+            parts.append(observe(task, experiments, design.features, np.float32))
+            truths.append(task.truths(states))
+            fidelities.append(states.fidelities(task.reference))
+            advance(int(experiments.sizes.sum()))
+    return Observations.joined(parts), np.concatenate(truths), np.concatenate(fidelities)
+
+
+def _by_range(model: CorrectorModel, sizes: Ints) -> list[Array]:
+    """Masks of the experiments in each range of sizes. A range with too few borrows all."""
+    ranges = model.size_ranges(sizes)
+    masks = (ranges == row for row in range(SIZE_RANGES))
+    return [mask if mask.sum() >= 40 else np.ones_like(mask) for mask in masks]
+
+
+def _scaling(rows: Array) -> Array:
+    rows = rows[:: 1 + len(rows) // 50_000].astype(float)
+    return np.stack([rows.mean(0), np.where(rows.std(0) > 1e-5, rows.std(0), 1)])
+
+
+def _fit_tables(model: CorrectorModel, plan: ScheduleRecord, examples: Examples, truths: Floats) -> None:
+    model.shot_scaling.copy_(model.tensor(_scaling(examples.shots)))
+    model.set_scaling.copy_(model.tensor(_scaling(examples.sets)))
+    model.size_edges.copy_(
+        model.tensor(np.geomspace(plan.min_settings, plan.settings, SIZE_RANGES + 1)[1:-1])
+    )
+    for row, members in enumerate(_by_range(model, examples.sizes)):
+        model.error_scales[row] = float(np.sqrt(np.mean((examples.baselines - truths)[members] ** 2))) + 1e-5
+        low, high = np.quantile(examples.checks[members], [_CHECK_TAIL, 1 - _CHECK_TAIL], axis=0)
+        model.check_limits[row] = model.tensor(
+            np.stack([low, high]) + np.outer([-1, 1], 0.02 * (high - low) + 1e-4)
+        )
+
+
+def _descend(
+    model: CorrectorModel,
+    examples: Examples,
+    truths: Floats,
+    training: Ints,
+    validation: Ints,
+    budget: Budget,
+    rng: np.random.Generator,
+) -> int:
+    """Leave the model with the running average of weights that validates best; return the epochs run."""
+    targets = model.tensor(truths)
+    scales = model.error_scales[model.size_ranges(examples.sizes)]
+
+    def loss(values: torch.Tensor, spreads: torch.Tensor, chosen: Ints) -> torch.Tensor:
+        # Squared error alone shapes the estimate, since its minimum is the posterior mean.
+        misses = values - targets[chosen]
+        surprise = torch.log(spreads) + (misses.detach() / spreads) ** 2 / 2
+        return torch.mean((misses / scales[chosen]) ** 2 + 0.3 * surprise)
+
+    def validate(candidate: CorrectorModel) -> float:
+        values, spreads = candidate.predict(examples, validation)
+        return float(loss(model.tensor(values), model.tensor(spreads), validation))
+
+    batches = math.ceil(len(training) / budget.batch_size)
+    steps = batches * budget.epochs
+    optimizer = torch.optim.Adam(model.parameters(), budget.learning_rate, fused=True)
+    average = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(1 - 1 / max(1, batches / 4)))
+    assert isinstance(average.module, CorrectorModel)
+    best, records = copy.deepcopy(model.state_dict()), [validate(model)]
+    with progress("Training", steps) as advance, torch.enable_grad():
+        for epoch in range(budget.epochs):
+            # Experiments of like size share a batch, so that little of it is padding.
+            order = np.argsort(examples.sizes[training] * rng.uniform(0.85, 1.15, len(training)))
+            groups = np.array_split(training[order], batches)
+            for index, group in enumerate(rng.permutation(batches)):
+                step = epoch * batches + index
+                pace = min(1, (step + 1) / 20) * (1 + math.cos(math.pi * step / steps)) / 2
+                optimizer.param_groups[0]["lr"] = budget.learning_rate * pace
+                optimizer.zero_grad()
+                values, spreads = model(examples, groups[group])
+                loss(values, spreads, groups[group]).backward()
+                torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0, foreach=True)
+                optimizer.step()
+                average.update_parameters(model)
+                advance(1)
+            current = validate(average.module)
+            if current < records[-1]:
+                best = copy.deepcopy(average.module.state_dict())
+            records.append(min(current, records[-1]))
+            if len(records) > _PATIENCE and records[-1 - _PATIENCE] - records[-1] < _LEAST_GAIN:
+                break
+    model.load_state_dict(best)
+    return len(records) - 1

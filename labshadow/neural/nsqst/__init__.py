@@ -1,0 +1,1 @@
+"""Neural quantum states, fitted to Clifford shadows or to Pauli shots."""

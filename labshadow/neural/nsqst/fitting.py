@@ -1,0 +1,174 @@
+"""The course of an NSQST fit: pre-training, a start, descent on the shadows, and restarts."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from labshadow._arrays import Complexes, Words
+from labshadow.data.dataset import Dataset
+from labshadow.neural.nsqst import overlaps as nsqst_overlaps
+from labshadow.neural.nsqst.likelihood import Likelihood
+from labshadow.neural.nsqst.network import Architecture, WaveFunction, all_strings
+from labshadow.neural.nsqst.pool import Pool
+from labshadow.neural.nsqst.shadows import Shadows
+from labshadow.neural.nsqst.start import Start, imitate, phase_start, searchable, spectral_start
+from labshadow.neural.nsqst.state import known_amplitudes
+from labshadow.neural.nsqst.training import Keeper, Objective, ShadowOptions
+
+_BATCH_SHADOWS = 2048
+#: After a start, the learning rate is this much lower: the model is polished, not sought.
+_POLISH = 0.1
+#: A model this far below its start in training fidelity, and below it in validation, has stalled.
+_STALLED = 0.02
+#: Without a start, an entropy bonus keeps every branch alive. It fades over this share of the steps.
+_HOT, _COOLING = 0.5, 0.7
+
+
+@dataclass(eq=False)
+class Fitting:
+    """`keeper` holds the best model at every moment, and `network` the one in training."""
+
+    pool: Pool
+    shape: Architecture
+    options: ShadowOptions
+    device: torch.device
+    rng: np.random.Generator
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.keeper = Keeper(lambda network: self.pool.validation.scores(*self._probe(network)))
+        self._pretrained: WaveFunction | None = None
+        self.network = self._blank()
+
+    def pretrain(self, shots: Dataset) -> None:
+        """Learn p(s) from computational-basis shots, and fix it."""
+        likelihood = Likelihood.of_readout(shots)
+        training, validation = likelihood.split(self.options.holdout / 2, self.rng)
+        keeper, options = likelihood.keeper(validation), self.options
+        objective = likelihood.objective(self.network, training, self.rng)
+        keeper.train(self.network, objective, options.steps, options.learning_rate, options.patience)
+        self.network = self._pretrained = keeper.network or self.network
+        self._pretrained.freeze_probabilities()
+        if options.overlaps == "exact":
+            strings = all_strings(self.shape.num_qubits)
+            self._support = strings, np.abs(self._pretrained.amplitudes(strings))
+        else:
+            self._support = nsqst_overlaps.sparse_support(self._pretrained, options.samples, self.rng)
+
+    def run(self, fresh: Callable[[int], Dataset] | None) -> None:
+        """Up to 1 + `restarts` attempts. With a start, they end as soon as the model has matched it."""
+        options, attempts = self.options, 1 + self.options.restarts
+        if fresh is not None:
+            # All shadows are drawn in this attempt, which never stops early, so their number is known.
+            self.network, attempts = self._blank(), attempts - 1
+            self.keeper.train(
+                self.network, self._drawing(fresh), options.steps, options.learning_rate, math.inf
+            )
+        start = self._start() if attempts else None
+        for attempt in range(attempts):
+            self.network = self._blank()
+            if start is None:
+                rate, patience = options.learning_rate, options.patience + _COOLING * options.steps
+            else:
+                imitate(self.network, start, options.steps * 2**attempt, options.learning_rate, self.rng)
+                rate, patience = options.learning_rate * _POLISH, options.patience
+            objective = self._objective(started=start is not None)
+            self.keeper.train(self.network, objective, options.steps, rate, patience)
+            if start is not None and not self._stalled(start):
+                return
+        if start is not None:
+            self.notes.append("The network fell short of its own starting vector. Raise steps or width.")
+
+    def _probe(self, network: WaveFunction) -> tuple[Words, Complexes]:
+        """The amplitudes by which models are compared. Pre-training fixes where they matter."""
+        if self._pretrained is None:
+            return known_amplitudes(network, rough=True)
+        return self._support[0], network.amplitudes(self._support[0])
+
+    def _blank(self) -> WaveFunction:
+        network = WaveFunction(self.shape, int(self.rng.integers(2**62))).to(self.device)
+        if self._pretrained is None:
+            return network
+        resumed = copy.deepcopy(self._pretrained)
+        resumed.phase_body = network.phase_body
+        return resumed
+
+    def _start(self) -> Start | None:
+        if self.options.start == "random":
+            return None
+        if self._pretrained is not None:
+            return phase_start(self.pool.training, *self._support)
+        if searchable(self.pool.training):
+            return spectral_start(self.pool.training, self.pool.validation)
+        return None
+
+    def _stalled(self, start: Start) -> bool:
+        if self.keeper.network is None:
+            return True
+        model = self._probe(self.keeper.network)
+        training, validation = (
+            shadows.scores(start.strings, start.vector).mean() - shadows.scores(*model).mean()
+            for shadows in (self.pool.training, self.pool.validation)
+        )
+        return bool(training > _STALLED and validation > _STALLED)
+
+    def _objective(self, *, started: bool, growing: bool = False) -> Objective:
+        network, options = self.network, self.options
+
+        def temperature(step: int) -> float:
+            return 0.0 if started else _HOT * max(0.0, 1 - step / (_COOLING * options.steps))
+
+        if options.overlaps == "sampled":
+            baseline = 0.0
+
+            def sampled(step: int) -> Tensor:
+                nonlocal baseline
+                value = nsqst_overlaps.sampled_fidelity(
+                    network, self._batch(), options.samples, self.rng, baseline, temperature(step)
+                )
+                baseline += (min(max(value.item(), 0), 1) - baseline) / 5
+                return value
+
+            return sampled
+        sparse = options.overlaps == "sparse"
+        strings = self._support[0] if sparse else all_strings(self.shape.num_qubits)
+        fixed = None if growing else self.pool.training.operator(strings)
+
+        def summed(step: int) -> Tensor:
+            rho = fixed or self._batch().operator(strings, reused=False)
+            if sparse:
+                return nsqst_overlaps.sparse_fidelity(network, *self._support, rho)
+            return nsqst_overlaps.exact_fidelity(network, rho, temperature(step))
+
+        return summed
+
+    def _batch(self) -> Shadows:
+        shadows = self.pool.training
+        if len(shadows) <= _BATCH_SHADOWS:
+            return shadows
+        return shadows.select(self.rng.integers(len(shadows), size=_BATCH_SHADOWS))
+
+    def _drawing(self, fresh: Callable[[int], Dataset]) -> Objective:
+        objective, failed = self._objective(started=False, growing=True), False
+
+        def drawing(step: int) -> Tensor:
+            nonlocal failed
+            index, due = divmod(step, self.options.fresh_every)
+            if due == 0 and step < self.options.steps and not failed:
+                try:
+                    self.pool.draw(fresh, index)
+                except Exception as error:  # whatever failed, the shadows already paid for are kept
+                    if index == 0:
+                        raise
+                    failed = True
+                    self.notes.append(
+                        f"Fresh batch {index} failed, and the fit went on without more: {error}"
+                    )
+            return objective(step)
+
+        return drawing

@@ -1,0 +1,154 @@
+"""Neural-shadow quantum state tomography (Wei, Coish, Ronagh and Muschik)."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from labshadow import limits
+from labshadow._files import PathLike
+from labshadow._seeds import resolve_seed
+from labshadow.data.dataset import Dataset
+from labshadow.errors import InputError, refuse_existing, warn
+from labshadow.measurements.settings import PauliSettings
+from labshadow.neural.nsqst.fitting import Fitting
+from labshadow.neural.nsqst.network import Architecture
+from labshadow.neural.nsqst.pool import Pool
+from labshadow.neural.nsqst.shadows import as_shadows
+from labshadow.neural.nsqst.start import searchable
+from labshadow.neural.nsqst.state import FitRecord, NeuralState
+from labshadow.neural.nsqst.training import ShadowOptions, as_device, validated
+from labshadow.neural.nsqst.verdict import judge
+
+#: Up to this size, "auto" sums overlaps over all strings.
+_EXACT_QUBITS = 10
+
+
+def fit_nsqst(
+    data: Dataset,
+    seed: int | None = None,
+    *,
+    pretraining: Dataset | None = None,
+    fresh: Callable[[int], Dataset] | None = None,
+    separate: bool = False,
+    width: int = 32,
+    layers: int = 2,
+    heads: int = 4,
+    device: Any = "cpu",
+    checkpoint: PathLike | None = None,
+    **options: Any,
+) -> NeuralState:
+    """Fit a pure neural state psi to global Clifford shadows.
+
+    The loss is the estimated infidelity 1 - mean_j [|<phi_j|psi>|²/f - (1/f - 1)/d], with snapshots
+    phi_j = U_j†|b_j> and f = 1/(d + 1) without noise (Wei, Coish, Ronagh and Muschik, Eq. 11). Noise only
+    scales its gradient, so the fit needs no calibration; the held-out fidelity uses one if it is there.
+    Pre-training does need one on a noisy device. Ctrl-C returns the best model so far.
+
+    Args:
+        pretraining: Shots in the computational basis. They fix p(s), and the shadows teach only the phases.
+        fresh: From a batch number, further shadows. It is called every `fresh_every` steps of the first
+            attempt, and all batches are kept in the result's `data`.
+        separate: One transformer for p(s) and another for the phases. Pre-training implies it.
+        width, layers, heads: The transformer's size.
+        device: A torch device.
+        checkpoint: A new file that holds the best model so far, and at the end the result.
+        options: `overlaps` ("auto", "exact", "sampled" or "sparse"), `samples` (5000 per draw from the
+            model), `start` ("spectral" or "random"), `steps` (400 per stage), `learning_rate` (0.01),
+            `patience` (100 steps without progress in validation), `restarts` (at most 2), `holdout` (0.2 of
+            the settings, half for validation and half for the test) and `fresh_every` (20).
+
+    >>> import labshadow as ls, stim
+    >>> bell = stim.Circuit("H 0\\nS 0\\nCX 0 1")
+    >>> state = fit_nsqst(ls.run(bell, ls.CliffordSchedule(2, settings=2000), seed=1), seed=1, steps=60)
+    >>> round(state.fidelity(bell).value, 1), round(state.expectation("X0 Y1").value, 1)
+    (1.0, 1.0)
+    """
+    n, seed = as_shadows(data).num_qubits, resolve_seed(seed)
+    sizes = {"width": width, "layers": layers, "heads": heads}
+    shape = validated(
+        Architecture, {"num_qubits": n, "separate": separate or pretraining is not None, **sizes}
+    )
+    chosen = _resolved(validated(ShadowOptions, options), n, pretrained=pretraining is not None)
+    strings = 2**n if chosen.overlaps == "exact" else min(2**n, 2 * chosen.samples)
+    fix = "Use a smaller network, or fewer samples."
+    limits.check(
+        "The memory for one gradient in bytes", shape.gradient_bytes(strings), "MAX_ARRAY_BYTES", fix
+    )
+    if pretraining is not None:
+        _check_pretraining(pretraining, n)
+    if fresh is not None and not callable(fresh):
+        raise InputError(
+            "fresh must be a function from a batch number to a Dataset, such as one that calls ls.run."
+        )
+    if checkpoint is not None:
+        refuse_existing(Path(checkpoint))
+    rng = np.random.default_rng(seed)
+    fitting = Fitting(Pool(data, chosen.holdout, rng), shape, chosen, as_device(device), rng)
+    keeper, pool = fitting.keeper, fitting.pool
+    if pretraining is None and not searchable(pool.training):
+        problem = (
+            f"On {n} qubits, a fit without pre-training needs exponentially many samples and is likely to fail. "
+            "Pass pretraining= with shots from labshadow.neural.ComputationalSchedule"
+        )
+        if options.get("overlaps") != "sampled":
+            raise InputError(f'{problem}, or overlaps="sampled" to try regardless.')
+        warn(f"{problem}.")
+    if pretraining is not None and data.calibrations and not pretraining.calibrations:
+        fitting.notes.append(
+            "The pre-training shots have no calibration, so readout errors bias the probabilities. "
+            "Pass pretraining.with_calibration(data.calibration)."
+        )
+
+    def result(**verdict: Any) -> NeuralState:
+        fields = {"history": keeper.history, "kept": keeper.kept, **verdict}
+        record = FitRecord(
+            method="nsqst", architecture=shape, options=chosen.model_dump(), seed=seed, **fields
+        )
+        state = NeuralState(keeper.network or fitting.network, record, pool.data)
+        if checkpoint is not None:
+            state.save(checkpoint, overwrite=True)
+        return state
+
+    if checkpoint is not None:
+        keeper.on_keep = lambda: result(interrupted=True)
+    interrupted = False
+    try:
+        if pretraining is not None:
+            fitting.pretrain(pretraining)
+        fitting.run(fresh)
+    except KeyboardInterrupt:
+        interrupted = True
+        fitting.notes.append("The fit was interrupted. This is its best model so far.")
+    verdict = judge(keeper.network or fitting.network, pool.test, pool.data, diagnose=not interrupted)
+    verdict["notes"] = (*fitting.notes, *verdict["notes"])
+    state = result(interrupted=interrupted, **verdict)
+    for note in state.notes:
+        warn(note)
+    return state
+
+
+def _resolved(options: ShadowOptions, num_qubits: int, *, pretrained: bool) -> ShadowOptions:
+    overlaps = options.overlaps
+    if overlaps == "auto":
+        overlaps = "exact" if num_qubits <= _EXACT_QUBITS else "sparse" if pretrained else "sampled"
+    if overlaps == "exact":
+        fix = 'Use overlaps="sampled" or "sparse".'
+        limits.check("The number of qubits for exact overlaps", num_qubits, "MAX_NSQST_EXACT_QUBITS", fix)
+    if overlaps == "sparse" and not pretrained:
+        raise InputError(
+            'overlaps="sparse" trains only the phases. Pass pretraining= with shots in the computational basis.'
+        )
+    return options.model_copy(update={"overlaps": overlaps})
+
+
+def _check_pretraining(shots: Any, num_qubits: int) -> None:
+    settings = shots.settings if isinstance(shots, Dataset) else None
+    if not isinstance(settings, PauliSettings) or (settings.bases != 2).any():
+        raise InputError(
+            "pretraining must be a Dataset with every qubit measured in Z. Take one with "
+            "labshadow.neural.ComputationalSchedule."
+        )
+    if settings.num_qubits != num_qubits:
+        raise InputError(f"pretraining has {settings.num_qubits} qubits, but the shadows have {num_qubits}.")

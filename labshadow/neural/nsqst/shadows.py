@@ -1,0 +1,192 @@
+"""Clifford shadows as an operator: an unbiased estimate of rho that is applied, and never needs 2**n space.
+
+A shot with snapshot phi contributes |phi><phi| / f - (1/f - 1)/d. Random Cliffords turn any readout channel
+E into the single number f = (sum_b <b|E(|b><b|)|b> - 1)/(d² - 1), which is 1/(d + 1) without noise
+(Wei, Coish, Ronagh and Muschik, Eqs. 7 to 11).
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from labshadow import limits
+from labshadow._arrays import Array, Complexes, Floats, Ints, Words
+from labshadow.calibration import ReadoutCalibration
+from labshadow.data.dataset import Dataset
+from labshadow.errors import InputError, UnanswerableError
+from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.linear.fidelities import fidelity
+from labshadow.estimators.uncertainty import as_dataset, calibration_variance, mean_of_units
+from labshadow.measurements.ensembles.clifford import CliffordSettings
+from labshadow.states.stabilizer_amplitudes import StabilizerStates, check_register, pack_strings
+
+#: Up to this size a state is handled as all of its 2**n amplitudes.
+DENSE_QUBITS = 14
+_BLOCK_ENTRIES = 2**18
+_CACHED_ENTRIES = 2**24
+_MATRIX_STRINGS = 1024
+
+
+def as_shadows(data: Any) -> Dataset:
+    """The argument, if it is a Dataset of global Cliffords on a register that the kernel handles."""
+    dataset = as_dataset(data)
+    if not isinstance(dataset.settings, CliffordSettings):
+        raise InputError(
+            f"NSQST needs global Clifford shadows, but the data hold {dataset.settings.kind} settings. "
+            "Measure with ls.CliffordSchedule, or give Pauli data to labshadow.neural.fit_nnqst."
+        )
+    check_register(dataset.num_qubits)
+    return dataset
+
+
+@dataclass(frozen=True, eq=False)
+class Shadows:
+    """Row j is a snapshot that setting `owners[j]` gave `counts[j]` times, with `gains[j]` = 1/(f d)."""
+
+    states: StabilizerStates
+    owners: Ints
+    counts: Floats
+    gains: Floats
+
+    @classmethod
+    def of(cls, data: Dataset) -> "Shadows":
+        """The distinct snapshots of each setting of Clifford data."""
+        assert isinstance(data.settings, CliffordSettings)
+        settings = np.repeat(np.arange(data.num_settings, dtype=np.uint64), data.shots_per_setting)
+        shots = np.column_stack([settings, pack_strings(data.shot_bits)])
+        distinct, counts = np.unique(shots, axis=0, return_counts=True)
+        owners = distinct[:, 0].astype(np.int64)
+        states = StabilizerStates.from_snapshots(data.settings, owners, distinct[:, 1].copy())
+        return cls(states, owners, counts.astype(float), _gains(data)[owners])
+
+    def __len__(self) -> int:
+        return len(self.owners)
+
+    def select(self, rows: Array) -> "Shadows":
+        """Some of the rows."""
+        return Shadows(self.states[rows], self.owners[rows], self.counts[rows], self.gains[rows])
+
+    def followed_by(self, other: "Shadows") -> "Shadows":
+        """These shadows, then those of further settings."""
+        return Shadows(
+            self.states.followed_by(other.states),
+            np.concatenate([self.owners, other.owners + self.owners[-1] + 1]),
+            np.concatenate([self.counts, other.counts]),
+            np.concatenate([self.gains, other.gains]),
+        )
+
+    def overlaps(self, strings: Words, vector: Complexes) -> Floats:
+        """d |<phi|psi>|² for each row, where psi has these amplitudes on these strings."""
+        squares = [np.abs(table @ vector.conj()) ** 2 for _, table in self._tables(strings)]
+        return np.asarray(np.concatenate(squares) * self._dimension)
+
+    def totals(self, overlaps: Floats, squared_norm: float) -> Floats:
+        """Each setting's sum of <psi|snapshot|psi> over its shots."""
+        values = self.gains * (overlaps - squared_norm) + squared_norm / self._dimension
+        return np.bincount(self.owners, self.counts * values).astype(float)
+
+    def scores(self, strings: Words, vector: Complexes) -> Floats:
+        """One independent number per setting, whose mean estimates <psi|rho|psi>."""
+        totals = self.totals(self.overlaps(strings, vector), float(np.vdot(vector, vector).real))
+        return np.asarray(totals * len(totals) / self.counts.sum())
+
+    def operator(self, strings: Words, *, reused: bool = True) -> Callable[[Complexes], Complexes]:
+        """The estimate of rho, restricted to some strings, as a function on vectors.
+
+        If it is `reused`, it is stored as a matrix or as its table of amplitudes, where those are small.
+        """
+        shares = self.counts / self.counts.sum()
+        weights = shares * self.gains * self._dimension
+        identity = shares @ self.gains - 1 / self._dimension
+        if reused and len(strings) <= _MATRIX_STRINGS:
+            matrix = -identity * np.eye(len(strings), dtype=complex)
+            for rows, table in self._tables(strings):
+                matrix += (table.T * weights[rows]) @ table.conj()
+            return lambda vector: matrix @ vector
+        kept = list(self._tables(strings)) if reused and len(self) * len(strings) <= _CACHED_ENTRIES else None
+
+        def apply(vector: Complexes) -> Complexes:
+            result = -identity * vector.astype(complex)
+            for rows, table in kept or self._tables(strings):
+                result += (weights[rows] * (table @ vector.conj()).conj()) @ table
+            return np.asarray(result)
+
+        return apply
+
+    def diagonal(self, strings: Words) -> Floats:
+        """The estimate of <s|rho|s>."""
+        weights = self.counts * self.gains / self.counts.sum()
+        squares = sum(weights[rows] @ np.abs(table) ** 2 for rows, table in self._tables(strings))
+        return np.asarray(squares * self._dimension - weights.sum() + 1 / self._dimension)
+
+    @property
+    def _dimension(self) -> float:
+        return 2.0**self.states.num_qubits
+
+    def _tables(self, strings: Words) -> Iterator[tuple[slice, Complexes]]:
+        size = max(1, _BLOCK_ENTRIES // len(strings))
+        for first in range(0, len(self), size):
+            rows = slice(first, first + size)
+            yield rows, self.states[rows].amplitudes(strings)
+
+
+def shadow_fidelity(data: Dataset, strings: Words, vector: Complexes) -> Estimate:
+    """The calibrated fidelity of the measured state with a normalised state known on some strings.
+
+    A weight w on the other strings can move the fidelity by 2 sqrt(w (1 - w)) + w at most, and the
+    95% interval is widened by that.
+    """
+    n = data.num_qubits
+    # The core inverts the noise qubit by qubit. Where it cannot, the single factor f still holds.
+    invertible = not any(
+        each.dead_qubits or (each.damping and n > limits.MAX_PAULI_VECTOR_QUBITS)
+        for each in data.calibrations
+    )
+    if n <= DENSE_QUBITS and len(strings) == 2**n and invertible:
+        return fidelity(data, vector / np.linalg.norm(vector))
+    shadows = Shadows.of(data)
+    overlaps, found = shadows.overlaps(strings, vector), float(np.vdot(vector, vector).real)
+
+    def totals(calibrated: Dataset) -> Floats:
+        return replace(shadows, gains=_gains(calibrated)[shadows.owners]).totals(overlaps, found)
+
+    mean, variance, dof = mean_of_units(totals(data), data.shots_per_setting)
+    variance = max(variance, data.num_shots**-2.0)
+    variance += calibration_variance(data, None, lambda moved: totals(moved).sum() / data.num_shots)
+    missing = min(max(1 - found, 0.0), 1.0)
+    bound = 1.0 if missing > 0.5 else min(1.0, 2 * (missing * (1 - missing)) ** 0.5 + missing)
+    notes = []
+    if bound > 0.1:
+        notes.append(
+            f"{missing:.1%} of the model's weight lies outside its {len(strings):,} likeliest strings, "
+            "and the error bar of its fidelity allows for that."
+        )
+    if any(each.damping for each in data.calibrations):
+        notes.append("Gate noise is corrected by one average factor here, which is approximate.")
+    return Estimate(mean, variance**0.5 + bound / 2, dof, "shadow", ("fidelity",), tuple(notes))
+
+
+def _gains(data: Dataset) -> Floats:
+    """1/(f d) for each setting."""
+    noiseless = 1 + 0.5**data.num_qubits
+    if data.epochs is None:
+        return np.full(data.num_settings, noiseless)
+    return np.asarray(noiseless / np.array([_signal(each) for each in data.calibrations])[data.epochs])
+
+
+def _signal(calibration: ReadoutCalibration) -> float:
+    """f (d + 1): the share of the noiseless signal that is left."""
+    n = calibration.num_qubits
+    correct = np.prod([matrix.diagonal().mean() for matrix in calibration.matrices])
+    signal = (correct - 0.5**n) / (1 - 0.5**n)
+    if calibration.damping is not None:
+        # A uniformly random Pauli acts on each qubit with chance 3/4.
+        supports = np.random.default_rng(0).random((2048, n)) < 0.75
+        signal *= calibration.damping.factors(supports[supports.any(1)]).mean()
+    if not signal > 1e-4:
+        raise UnanswerableError(
+            "By the calibration, noise leaves no signal in these shadows. Use fewer or better qubits."
+        )
+    return float(signal)

@@ -1,0 +1,114 @@
+"""<psi| O_1 ⊗ O_2 ⊗ … |psi> for a stabilizer state, at a cost set by its entanglement and not by its size.
+
+The projector is the mean of the stabilizer group. With generators of the shortest possible spans, the sum
+over the group runs along the qubits and remembers only the generators that are open at each cut.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from labshadow._arrays import Bits, Complexes, Floats, Ints
+from labshadow.algebra.paulis import digits_of
+from labshadow.states.targets import Target
+
+_POWERS_OF_I = np.array([1, 1j, -1, -1j])
+
+
+@dataclass(frozen=True, eq=False)
+class _Section:
+    """For each choice of the generators that touch one block: the state it continues, and its Pauli there.
+
+    The arrays are (choices of the generators that end here, choices of those that go on).
+    """
+
+    previous: Ints
+    paulis: Ints
+    phases: Complexes
+
+
+class Trellis:
+    """The stabilizer group of `target`, laid out along `blocks` of qubits.
+
+    `width` is the largest number of generators that touch one block; a shot costs about n 2**width.
+    """
+
+    def __init__(self, target: Target, blocks: Sequence[tuple[int, ...]]) -> None:
+        self._blocks = blocks
+        self._x, self._z, self._phases = _shortest_generators(target, [q for block in blocks for q in block])
+        touches = np.array([(self._x | self._z)[:, list(block)].any(1) for block in blocks])
+        self._first, self._last = touches.argmax(0), len(blocks) - 1 - touches[::-1].argmax(0)
+        self._open = [np.flatnonzero((self._first <= b) & (b <= self._last)) for b in range(len(blocks))]
+        self.width = max(map(len, self._open))
+
+    def contract(self, values: Sequence[Floats]) -> Floats:
+        """The sum over the group of sign × the product of `values[block][Pauli, shot]`, for each shot."""
+        totals = np.empty(values[0].shape[1])
+        chunk = max(1, 2**16 >> self.width)
+        for start in range(0, len(totals), chunk):
+            shots = slice(start, start + chunk)
+            state = np.ones((1, len(totals[shots])), complex)
+            for section, block in zip(self._sections, values, strict=True):
+                terms = block[:, shots][section.paulis] * section.phases[..., None]
+                state = (terms * state[section.previous]).sum(0)
+            totals[shots] = state[0].real
+        return totals
+
+    @cached_property
+    def _sections(self) -> list[_Section]:
+        return [self._section(index) for index in range(len(self._blocks))]
+
+    def _section(self, index: int) -> _Section:
+        block, active = list(self._blocks[index]), self._open[index]
+        going_on = self._last[active] > index
+        # The generators that go on are the lowest bits of a choice, so they number the next state.
+        place = np.argsort(np.argsort(~going_on, kind="stable"))
+        chosen = np.arange(2 ** len(active))[:, None] >> place & 1
+        x, z = np.zeros((2, len(chosen), len(block)), np.int64)
+        turns = chosen @ np.where(self._first[active] == index, self._phases[active], 0)
+        for column, generator in enumerate(active):
+            new_x, new_z = (chosen[:, [column]] * part[generator, block] for part in (self._x, self._z))
+            turns += 2 * (z & new_x).sum(1)
+            x, z = x ^ new_x, z ^ new_z
+        carried = chosen[:, self._first[active] < index]
+        shape = (-1, 2 ** int(going_on.sum()))
+        return _Section(
+            previous=(carried @ (1 << np.arange(carried.shape[1]))).reshape(shape),
+            paulis=(digits_of(x, z) @ 4 ** np.arange(len(block))).reshape(shape),
+            phases=_POWERS_OF_I[(turns - (x & z).sum(1)) % 4].reshape(shape),
+        )
+
+
+@lru_cache(maxsize=4)
+def trellis_of(target: Target, blocks: tuple[tuple[int, ...], ...]) -> Trellis:
+    """The trellis, kept for the next chunk of shots."""
+    return Trellis(target, blocks)
+
+
+def _shortest_generators(target: Target, order: Sequence[int]) -> tuple[Bits, Bits, Ints]:
+    """Generators i**phase X^x Z^z of which no two start, and no two end, on the same X or Z bit."""
+    rows = []
+    for qubit in range(target.num_qubits):
+        string = target.tableau.z_output(qubit)
+        bits = np.stack(string.to_numpy(), axis=1)[list(order)].ravel()
+        rows.append((int.from_bytes(np.packbits(bits, bitorder="little").tobytes(), "little"), string))
+    by_start: dict[int, tuple[int, Any]] = {}
+    for mask, string in rows:
+        while mask & -mask in by_start:
+            other_mask, other = by_start[mask & -mask]
+            mask, string = mask ^ other_mask, string * other
+        by_start[mask & -mask] = mask, string
+    by_end: dict[int, tuple[int, Any]] = {}
+    for start in sorted(by_start, reverse=True):  # so a row only takes in rows that start after it
+        mask, string = by_start[start]
+        while mask.bit_length() in by_end:
+            other_mask, other = by_end[mask.bit_length()]
+            mask, string = mask ^ other_mask, string * other
+        by_end[mask.bit_length()] = mask, string
+    strings = [string for _, string in by_end.values()]
+    x, z = np.array([string.to_numpy() for string in strings], np.uint8).swapaxes(0, 1)
+    negative = np.array([string.sign == -1 for string in strings])
+    return x, z, 2 * negative + (x & z).sum(1, dtype=np.int64)

@@ -1,0 +1,193 @@
+"""Quantum states as purified MPS: their outcome probabilities, and their fit to measured outcomes.
+
+A site tensor is complex and (left bond, physical, purifying leg, right bond). Tracing out the
+purifying legs leaves a density matrix that is positive whatever the entries are.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import minimize
+
+from labshadow._jit import kernel
+from labshadow.algebra.paulis import from_pauli_vector
+from labshadow.algebra.tensor_trains import mps
+from labshadow.algebra.tensor_trains.mps import MPS, Prefixes, Tensor
+from labshadow.algebra.tensor_trains.squares import facing, weighted_sums
+
+_UNEXPLAINED_SHARE = 1e-3
+"""The share of outcomes left to independent sites, so that no outcome has zero likelihood."""
+
+_PURIFYING_SIZE = 2
+_START_NOISE = 0.05
+_FAINTEST_BRANCH = 1e-3
+_STEPS_PER_ROUND = 12
+_MAX_ROUNDS = 12
+_NEGLIGIBLE_GAIN = 3.0
+"""In log-likelihood of all rows together."""
+
+
+def effect_matrices(effects: Sequence[Tensor]) -> list[Tensor]:
+    """Each site's effects as (outcomes, d, d) matrices."""
+    return [from_pauli_vector(table) * table.shape[1] ** 0.5 for table in effects]
+
+
+def outcome_probabilities(state: MPS, effects: Sequence[Tensor]) -> MPS:
+    """tr(rho E_k1 ⊗ ... ⊗ E_kn) as a real MPS, from each site's (outcomes, d, d) effect matrices."""
+    return [_transfer(tensor, matrices) for tensor, matrices in zip(state, effects, strict=True)]
+
+
+def fit_state(
+    indices: Tensor,
+    counts: Tensor,
+    effects: Sequence[Tensor],
+    marginals: Sequence[Tensor],
+    start: MPS,
+) -> MPS:
+    """The normalised state of `start`'s shape under which the counted outcomes are most likely.
+
+    `marginals` are each site's rough outcome probabilities. Likelihoods are taken relative to
+    their product, which keeps them near 1 on a chain of any length.
+    """
+    likelihood = _Likelihood(indices, counts, effects, marginals)
+    state, previous = _normalised(start), np.inf
+    for _ in range(_MAX_ROUNDS):
+        state, loss = _descend(likelihood, state)
+        state = _normalised(state)
+        if (previous - loss) * counts.sum() < _NEGLIGIBLE_GAIN:
+            break
+        previous = loss
+    return state
+
+
+def near_product_state(densities: Sequence[Tensor], bond: int, rng: np.random.Generator) -> MPS:
+    """The product of the sites' density matrices, with faint random entanglement up to `bond`."""
+    sizes = [float(len(density)) for density in densities]
+    bonds = [int(min(bond, math.prod(sizes[:cut]), math.prod(sizes[cut:]))) for cut in range(len(sizes) + 1)]
+    state = []
+    for density, left, right in zip(densities, bonds, bonds[1:], strict=False):
+        weights, vectors = np.linalg.eigh(density)
+        shape = (left, len(density), _PURIFYING_SIZE, right)
+        tensor = _START_NOISE * (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(left)
+        tensor[0, :, :, 0] += (vectors * np.sqrt(np.abs(weights)))[:, -_PURIFYING_SIZE:]
+        state.append(tensor)
+    return state
+
+
+class _Likelihood:
+    """The mean negative log-likelihood and its gradient. The two halves of the chain meet in the middle."""
+
+    def __init__(
+        self, indices: Tensor, counts: Tensor, effects: Sequence[Tensor], marginals: Sequence[Tensor]
+    ) -> None:
+        self._weights = counts / counts.sum()
+        self._marginals = marginals
+        self._effects = [e / q[:, None, None] for e, q in zip(effects, marginals, strict=True)]
+        middle = len(effects) // 2
+        self._sites = {1: range(middle), -1: range(len(effects) - 1, middle - 1, -1)}
+        self._levels: dict[int, Prefixes] = {}
+        self._ends: dict[int, Tensor] = {}
+        for step, sites in self._sites.items():
+            parents, count = np.zeros(len(indices), dtype=np.int32), 1
+            for site in sites:
+                level = self._levels[site] = Prefixes(parents, count, indices[:, site], len(effects[site]))
+                parents, count = level.of_row, len(level)
+            self._ends[step] = parents
+
+    def __call__(self, state: MPS) -> tuple[float, MPS]:
+        transfers = outcome_probabilities(state, self._effects)
+        trace, trace_gradients = self._trace(transfers)
+        vectors = {step: [np.ones((1, 1), dtype=np.float32)] for step in self._sites}
+        for step, sites in self._sites.items():
+            for site in sites:
+                vectors[step].append(
+                    self._levels[site].extend(vectors[step][-1], facing(transfers[site], step))
+                )
+        ratios = _paired_products(vectors[1][-1], self._ends[1], vectors[-1][-1], self._ends[-1]) / trace
+        smoothed = np.maximum(ratios, 0.0) + _UNEXPLAINED_SHARE
+        slopes = -self._weights / smoothed / trace
+        gradients = [gradient * -float(slopes @ ratios) for gradient in trace_gradients]
+        for step, sites in self._sites.items():
+            ends = self._ends[step], vectors[-step][-1], self._ends[-step]
+            pulled = weighted_sums(len(vectors[step][-1]), *ends, slopes)
+            for site, parents in zip(sites[::-1], vectors[step][-2::-1], strict=True):
+                pulled, gradient = self._levels[site].pull_back(
+                    parents, facing(transfers[site], step), pulled
+                )
+                gradients[site] += facing(gradient, step)
+        loss = -float(self._weights @ np.log(smoothed))
+        return loss, [
+            _pull_back_transfer(*site) for site in zip(state, self._effects, gradients, strict=True)
+        ]
+
+    def _trace(self, transfers: MPS) -> tuple[float, MPS]:
+        summed = [q @ transfer for q, transfer in zip(self._marginals, transfers, strict=True)]
+        lefts, rights = mps.partial_sums(summed)
+        sites = zip(lefts, self._marginals, rights, strict=True)
+        return float(summed[0][0] @ rights[0]), [
+            left[:, None, None] * q[:, None] * right for left, q, right in sites
+        ]
+
+
+def _descend(likelihood: _Likelihood, state: MPS) -> tuple[MPS, float]:
+    """A round of L-BFGS from a right-canonical state, in steps scaled by its Schmidt weights.
+
+    Without that scaling the faint branches, which carry the correlations, barely move.
+    """
+    whiteners, gram = [], np.ones((1, 1), dtype=complex)
+    for tensor in state:
+        weights, vectors = np.linalg.eigh(gram)
+        whiteners.append((vectors / np.sqrt(np.abs(weights) + _FAINTEST_BRANCH)) @ vectors.conj().T)
+        gram = np.tensordot(tensor.conj(), np.tensordot(gram, tensor, 1), ((0, 1, 2), (0, 1, 2)))
+    edges = np.cumsum([tensor.size for tensor in state])
+    scale = 0.1  # the first trial step has length 1
+
+    def moved(step: Tensor) -> MPS:
+        pieces = np.split(scale * step.view(complex), edges[:-1])
+        sites = zip(state, whiteners, pieces, strict=True)
+        return [tensor + (w @ piece.reshape(len(w), -1)).reshape(tensor.shape) for tensor, w, piece in sites]
+
+    def cost(step: Tensor) -> tuple[float, Tensor]:
+        loss, gradients = likelihood(moved(step))
+        pieces = [(w @ g.reshape(len(w), -1)).ravel() for w, g in zip(whiteners, gradients, strict=True)]
+        return loss, scale * np.concatenate(pieces).view(np.float64)
+
+    options = {"maxiter": _STEPS_PER_ROUND, "maxfun": 2 * _STEPS_PER_ROUND, "ftol": 0.0, "gtol": 0.0}
+    result = minimize(cost, np.zeros(2 * edges[-1]), jac=True, method="L-BFGS-B", options=options)
+    return moved(result.x), float(result.fun)
+
+
+def _normalised(state: MPS) -> MPS:
+    flat = mps.right_canonical([tensor.reshape(len(tensor), -1, tensor.shape[-1]) for tensor in state])
+    flat[0] = flat[0] / np.linalg.norm(flat[0])
+    return [new.reshape(len(new), *old.shape[1:3], -1) for new, old in zip(flat, state, strict=True)]
+
+
+def _transfer(tensor: Tensor, effects: Tensor) -> Tensor:
+    """Each outcome's map between bonds. A Hermitian bond matrix X travels as the real Re X - Im X."""
+    doubled = np.tensordot(tensor, tensor.conj(), (2, 2))  # a s b c t d
+    maps = np.tensordot(effects, doubled, ((1, 2), (4, 1))).transpose(1, 3, 0, 2, 4)  # a c k b d
+    real = maps.real + maps.imag.swapaxes(3, 4)
+    return np.asarray(real.reshape(len(tensor) ** 2, len(effects), -1))
+
+
+def _pull_back_transfer(tensor: Tensor, effects: Tensor, gradient: Tensor) -> Tensor:
+    left, right = len(tensor), tensor.shape[-1]
+    unfolded = gradient.reshape(left, left, len(effects), right, right)
+    slopes = unfolded - 1j * unfolded.swapaxes(3, 4)
+    slopes = slopes + slopes.conj().transpose(1, 0, 2, 4, 3)
+    weighted = np.tensordot(slopes, effects, (2, 0))  # a c b d t s
+    return np.tensordot(weighted, tensor, ((0, 5, 2), (0, 1, 3))).transpose(0, 2, 3, 1)
+
+
+@kernel
+def _paired_products(left: Tensor, left_of: Tensor, right: Tensor, right_of: Tensor) -> Tensor:
+    products = np.empty(len(left_of))
+    for row in range(len(left_of)):
+        i, j = left_of[row], right_of[row]
+        total = np.float32(0.0)
+        for b in range(left.shape[1]):
+            total += left[i, b] * right[j, b]
+        products[row] = total
+    return products

@@ -1,0 +1,69 @@
+"""Runs an experiment in a child process that dies, as in a power cut, at a chosen step.
+
+Usage: doomed.py BACKEND [URL], then one "STEP OUT" per line of input. It imports once and forks for each
+line, and answers with the child's exit status. A step comes before each file is renamed into place, and on both
+sides of each submission and download.
+"""
+
+import os
+import signal
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[2]))
+
+from loopback import block_other_hosts
+
+block_other_hosts()
+
+import labshadow as ls  # noqa: E402
+from labshadow.backends import StatevectorBackend, ibm  # noqa: E402
+from stand_in import log_in  # noqa: E402
+from support import READOUT, lopsided_circuit  # noqa: E402
+
+
+def experiment(backend, out):
+    StatevectorBackend.executions_per_chunk = 1000
+    options = (
+        {"readout": READOUT}
+        if backend == "statevector"
+        else {"executions_per_job": 1000, "poll_seconds": 0.01}
+    )
+    return ls.run(lopsided_circuit(), ls.PauliSchedule(3, 40, 50), backend, out=out, seed=1, **options)
+
+
+def doom(fatal_step):
+    steps = iter(range(10**6))
+
+    def step():
+        if next(steps) == fatal_step:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    def wrap(owner, name, after=False):
+        original = getattr(owner, name)
+
+        def wrapped(*arguments, **options):
+            step()
+            result = original(*arguments, **options)
+            if after:
+                step()
+            return result
+
+        setattr(owner, name, wrapped)
+
+    wrap(os, "fsync")
+    wrap(ibm.IBMBackend, "submit", after=True)
+    wrap(ibm.IBMBackend, "fetch", after=True)
+
+
+if __name__ == "__main__":
+    ibm.connect = lambda *_: log_in(sys.argv[2])
+    experiment("statevector", "warm-up")  # load kernels and modules once, before forking
+    for line in sys.stdin:
+        fatal, out = line.split()
+        if (child := os.fork()) == 0:
+            doom(int(fatal))
+            experiment(sys.argv[1], out)
+            os._exit(0)
+        print(child, flush=True)
+        print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
