@@ -10,11 +10,11 @@ from typing import Any, Literal
 import numpy as np
 
 from labshadow._arrays import Bits, Complexes
+from labshadow.backends.layers import logical_circuits
 from labshadow.backends.terms import Terms
 from labshadow.calibration import ReadoutCalibration
 from labshadow.errors import InputError
-from labshadow.measurements.ensembles.clifford import CliffordSettings
-from labshadow.measurements.settings import Settings
+from labshadow.measurements.ensembles.base import Settings, TableauSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +35,10 @@ class Request:
 
     def unitaries(self) -> Complexes:
         """(settings, qubits, 2, 2): the rotations to apply before a Z readout, any twirl included."""
-        from labshadow.backends.layers import rotations
-
-        return rotations(self.settings)
+        return self.settings.rotations()
 
     def circuits(self) -> Iterator[Any]:
         """One complete Qiskit circuit per setting. Bit j of its last register is column j of the result."""
-        from labshadow.backends.layers import logical_circuits
-
         return logical_circuits(self.circuit, self.qubits, self.settings)
 
 
@@ -85,12 +81,9 @@ class Backend(ABC):
         """
         return None
 
-    def realize(self, settings: CliffordSettings, synthesis: str, seed: int) -> CliffordSettings:
+    def realize(self, settings: TableauSettings, synthesis: str, seed: int) -> TableauSettings:
         """The Cliffords that will really run, which measure the same bases as those drawn."""
-        from labshadow.backends.synthesis import shallow_equivalents
-
-        order = range(settings.num_qubits)
-        return shallow_equivalents(settings, order, seed) if synthesis == "shallow" else settings
+        return settings.realized(synthesis, range(settings.num_qubits), False, seed)
 
     def check(self, requests: Sequence[Request]) -> float | None:
         """Refuse a chunk that cannot run; else return its estimated QPU seconds, if it has a price."""

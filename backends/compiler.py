@@ -1,19 +1,21 @@
 """Requests as circuits that a Qiskit backend can run. The user's circuit is transpiled once."""
 
+import itertools
+import operator
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 from labshadow._arrays import Floats
 from labshadow._progress import track
-from labshadow.backends import layers, placement, synthesis, topology
+from labshadow.backends import layers, placement, topology
 from labshadow.backends.base import Backend, Request
 from labshadow.circuits.states import refuse_opaque
 from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.wires import blank_copy, without_idle_wires
 from labshadow.errors import InputError, RefusedError, warn
-from labshadow.measurements.ensembles.clifford import CliffordSettings
-from labshadow.measurements.settings import LocalSettings
+from labshadow.measurements.ensembles.base import TableauSettings
+from labshadow.measurements.ensembles.layers import layer_angles, local_layer
 
 #: A circuit, and its (settings, parameters) values; None if the circuit is a single setting.
 Program = tuple[Any, Floats | None]
@@ -65,17 +67,16 @@ class Compiler:
     def programs(self, request: Request) -> list[Program]:
         """What to run for a request. The rows of the programs, one after another, are its settings."""
         settings, wires = request.settings, self.physical_qubits
-        if isinstance(settings, LocalSettings):
+        if (local := settings.local) is not None:
             circuit = self.template
             if request.reference:
-                layer = _translator(self.target, wires).run(layers.local_layer(len(wires), len(wires)))
+                layer = _translator(self.target, wires).run(local_layer(len(wires), len(wires)))
                 circuit = layers.measured(_empty(self.template.num_qubits), layer, wires)
-            return [(circuit, layers.bound_columns(circuit, layers.layer_angles(settings)))]
-        assert isinstance(settings, CliffordSettings)
+            return [(circuit, layers.bound_columns(circuit, layer_angles(local)))]
         start = _empty(self.template.num_qubits) if request.reference else _without_readout(self.template)
         translator, order, programs = _translator(self.target, self.line), self.order, []
         for row in track(range(len(settings)), "Building Cliffords", len(settings)):
-            gates = translator.run(synthesis.clifford_circuit(settings, row, order, self.graph is not None))
+            gates = translator.run(settings.circuit(row, order, self.graph is not None))
             programs.append(layers.measured(start, _empty(len(order)).compose(gates, order), wires))
         return [(circuit, None) for circuit in programs]
 
@@ -115,15 +116,11 @@ class CompilingBackend(Backend):
             )
         return template
 
-    def realize(self, settings: CliffordSettings, synthesis: str, seed: int) -> CliffordSettings:
-        from labshadow.backends.synthesis import shallow_equivalents
-
-        if synthesis == "full" or (synthesis == "auto" and self.compiler.graph is None):
-            return settings
-        return shallow_equivalents(settings, self.compiler.order, seed)
+    def realize(self, settings: TableauSettings, synthesis: str, seed: int) -> TableauSettings:
+        return settings.realized(synthesis, self.compiler.order, self.compiler.graph is not None, seed)
 
     def settings_per_chunk(self, request: Request) -> int:
-        most = 1000 if isinstance(request.settings, CliffordSettings) else 20_000
+        most = 1000 if request.settings.local is None else 20_000
         return min(most, super().settings_per_chunk(request))
 
     def _compile_options(self) -> dict[str, Any]:
@@ -208,8 +205,8 @@ def _transpile(request: Request, target: Any, layout: list[int] | None, level: i
         start.append(
             max(*layout, *start) + 1 if graph is None else topology.nearest_free(graph, start[qubit], start)
         )
-    if isinstance(settings, LocalSettings):
-        whole = layers.measured(circuit, layers.local_layer(n, settings.width), wires)
+    if settings.local is not None:
+        whole = layers.measured(circuit, local_layer(n, settings.width), wires)
         return transpile(whole, initial_layout=start, optimization_level=level, **options)
     if start is None and graph is not None:
         chain = _empty(circuit.num_qubits)
@@ -222,7 +219,11 @@ def _transpile(request: Request, target: Any, layout: list[int] | None, level: i
     routed = transpile(
         layers.measured(circuit, _empty(n), wires), initial_layout=start, optimization_level=level, **options
     )
-    return routed if graph is None else _onto_a_line(routed, target, graph)
+    return (
+        routed
+        if graph is None
+        else _onto_a_line(routed, target, graph, settings.require_cliffords().keeps_order)
+    )
 
 
 def _working_part(target: Any, graph: Any, num_qubits: int) -> tuple[Any, Any]:
@@ -235,13 +236,21 @@ def _working_part(target: Any, graph: Any, num_qubits: int) -> tuple[Any, Any]:
     return (pruned, working) if enough else (target, graph)
 
 
-def _onto_a_line(routed: Any, target: Any, graph: Any) -> Any:
-    """Swap the measured qubits onto a path, if routing left them off one."""
+def _onto_a_line(routed: Any, target: Any, graph: Any, in_order: bool) -> Any:
+    """Swap the measured qubits onto a path, if routing left them off one or, where it matters, out of order."""
     import rustworkx
 
     read = _read_qubits(routed)
     line = topology.line_through(graph, read)
     moves = dict(zip(sorted(set(read) - set(line)), sorted(set(line) - set(read)), strict=True))
+    if in_order:
+        along = all(graph.has_edge(*pair) for pair in itertools.pairwise(read))
+        line = (
+            list(read)
+            if along
+            else max((line, line[::-1]), key=lambda path: sum(map(operator.eq, path, read)))
+        )
+        moves = {qubit: place for qubit, place in zip(read, line, strict=True) if qubit != place}
     if not moves:
         routed.metadata = {"line": line}
         return routed

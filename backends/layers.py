@@ -1,103 +1,14 @@
-"""Local settings as one parametrised layer of gates, and a table of its angles."""
+"""A preparation followed by the gates of a setting and a readout."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
-
-from labshadow._arrays import Array, Complexes, Floats
+from labshadow._arrays import Floats
 from labshadow.circuits.stim_circuits import as_qiskit
-from labshadow.errors import InputError
-from labshadow.measurements.branches import polar_angles
-from labshadow.measurements.ensembles.clifford import CliffordSettings
-from labshadow.measurements.settings import LocalSettings, Settings
+from labshadow.measurements.ensembles.base import Settings
+from labshadow.measurements.ensembles.layers import layer_angles, local_layer
 
 REGISTER = "labshadow"
-
-
-def rotations(settings: Settings) -> Complexes:
-    """(settings, qubits, 2, 2): what to apply before a Z readout, any twirl included."""
-    if not isinstance(settings, LocalSettings) or settings.width > settings.num_qubits:
-        raise InputError(
-            "These settings entangle qubits, so they are not single-qubit rotations. Use circuits."
-        )
-    plain = np.stack([settings.bras(q)[settings.choices(q)] for q in range(settings.num_qubits)], axis=1)
-    return np.where(settings.flips_or_zeros()[..., None, None], plain[..., ::-1, :], plain)
-
-
-def _axis_angles(bras: Array) -> list[Floats]:
-    """(a, b) such that rz(a) sx rz(b) sx, then a Z readout, gives 0 on the bra's state."""
-    polar, azimuth = polar_angles(bras)
-    return [-azimuth, np.pi - polar]
-
-
-def _euler_angles(unitaries: Array) -> list[Floats]:
-    """(a, b, c) such that rz(a) sx rz(b) sx rz(c) is the unitary, up to a phase."""
-    special = unitaries / np.sqrt(np.linalg.det(unitaries))[..., None, None]
-    total, difference = np.angle(special[..., 1, 1]), np.angle(special[..., 1, 0])
-    polar = 2 * np.arctan2(np.abs(special[..., 1, 0]), np.abs(special[..., 0, 0]))
-    return [total - difference, polar + np.pi, total + difference + np.pi]
-
-
-def _dilation_angles(isometry: Complexes) -> Floats:
-    """The angles of `local_layer` for a 4 × 2 isometry whose row is system bit + 2 × ancilla bit."""
-    from scipy.linalg import cossin, null_space
-
-    # isometry = [first @ cos; second @ sin] @ before: a rotation, a turn of the ancilla, a choice of axis.
-    whole = np.hstack([isometry, null_space(isometry.conj().T)])
-    (first, second), turns, (before, _) = cossin(whole, p=2, q=2, separate=True)
-    axes = [each.conj().T @ np.diag([1, -1]) @ each for each in (first, second)]
-    # A half turn about the bisector swaps the two axes, and one CZ makes that turn.
-    if np.abs(axes[0] + axes[1]).max() > 1e-7:
-        middle = np.linalg.eigh(axes[0] + axes[1])[1][:, ::-1].conj().T
-    else:
-        middle = np.array([[1, 1], [1, -1]]) / 2**0.5 @ first
-    turn = [
-        np.array([[np.cos(t / 2), -np.sin(t / 2)], [np.sin(t / 2), np.cos(t / 2)]], complex)
-        for t in (turns[0] - turns[1], turns.sum())
-    ]
-    general = np.transpose(_euler_angles(np.array([before, turn[0], turn[1], middle]))).ravel()
-    return np.append(general, _axis_angles((first @ middle.conj().T)[0]))
-
-
-def local_layer(num_qubits: int, width: int) -> Any:
-    """The parametrised layer on `width` qubits. No rz stands last, where a transpiler would delete it."""
-    from qiskit import QuantumCircuit
-    from qiskit.circuit import ParameterVector
-
-    layer = QuantumCircuit(width)
-    angles = iter(ParameterVector("angle", num_qubits * (2 if width == num_qubits else 14)))
-
-    def rotate(qubit: int, whole: bool) -> None:
-        for _ in range(2):
-            layer.rz(next(angles), qubit)
-            layer.sx(qubit)
-        if whole:
-            layer.rz(next(angles), qubit)
-
-    for qubit in range(num_qubits):
-        if width > num_qubits:
-            ancilla = num_qubits + qubit
-            for pair in ((qubit, ancilla), (ancilla, qubit)):
-                rotate(pair[0], whole=True)
-                rotate(pair[1], whole=True)
-                layer.cz(qubit, ancilla)
-        rotate(qubit, whole=False)
-    return layer
-
-
-def layer_angles(settings: LocalSettings) -> Floats:
-    """(settings, parameters): column i is the value of angle[i] in `local_layer`."""
-    n = settings.num_qubits
-    if settings.width == n:
-        return np.stack(_axis_angles(rotations(settings)[:, :, 0]), axis=2).reshape(len(settings), -1)
-    flips, columns = settings.flips_or_zeros(), []
-    for qubit in range(n):
-        variants = 4 * settings.choices(qubit) + flips[:, qubit] + 2 * flips[:, n + qubit]
-        used, rows = np.unique(variants, return_inverse=True)
-        table = [_dilation_angles(settings.bras(qubit)[each // 4][np.arange(4) ^ each % 4]) for each in used]
-        columns.append(np.array(table)[rows])
-    return np.concatenate(columns, axis=1)
 
 
 def bound_columns(circuit: Any, angles: Floats) -> Floats:
@@ -130,12 +41,10 @@ def measured(circuit: Any, layer: Any, wires: Sequence[int]) -> Any:
 
 def logical_circuits(circuit: Any, qubits: Sequence[int], settings: Settings) -> Iterator[Any]:
     """One bound, untranspiled circuit per setting."""
-    from labshadow.backends.synthesis import clifford_circuit
-
     wider, wires = with_ancillas(as_qiskit(circuit), qubits, settings.width)
-    if isinstance(settings, CliffordSettings):
-        for row in range(len(settings)):
-            yield measured(wider, clifford_circuit(settings, row, range(len(wires)), on_line=False), wires)
-    elif isinstance(settings, LocalSettings):
+    if (local := settings.local) is not None:
         template = measured(wider, local_layer(settings.num_qubits, settings.width), wires)
-        yield from map(template.assign_parameters, bound_columns(template, layer_angles(settings)))
+        yield from map(template.assign_parameters, bound_columns(template, layer_angles(local)))
+        return
+    for row in range(len(settings)):
+        yield measured(wider, settings.circuit(row, range(len(wires)), on_line=False), wires)

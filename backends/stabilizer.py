@@ -12,27 +12,14 @@ from labshadow.algebra.stabilizers import eliminate, pack_words, pauli_rows, unp
 from labshadow.backends.base import Request, Simulator
 from labshadow.circuits.states import refuse_opaque, to_stim
 from labshadow.errors import InputError
-from labshadow.measurements.ensembles.clifford import CliffordSettings
-from labshadow.measurements.settings import PauliSettings, POVMSettings, Settings
-
-
-def _pauli_bases(settings: Settings) -> tuple[Bits, Bits] | None:
-    """The bases of local settings that measure only ±X, ±Y and ±Z, and where the sign is minus."""
-    if isinstance(settings, PauliSettings):
-        return settings.bases, np.zeros_like(settings.bases)
-    if not isinstance(settings, POVMSettings) or settings.width > settings.num_qubits:
-        return None
-    axes = np.stack(
-        [2 * settings.effects(q)[settings.choices(q), 0, 1:] for q in range(settings.num_qubits)], 1
-    )
-    if not np.allclose(np.abs(axes).max(2), 1, 0, 1e-12):
-        return None
-    return np.abs(axes).argmax(2).astype(np.uint8), (axes.sum(2) < 0).astype(np.uint8)
+from labshadow.measurements.ensembles.base import Settings
 
 
 def can_measure(settings: Settings) -> bool:
     """Whether the settings keep a stabilizer state one."""
-    return isinstance(settings, CliffordSettings) or _pauli_bases(settings) is not None
+    return settings.cliffords is not None or (
+        settings.local is not None and settings.local.signed_bases() is not None
+    )
 
 
 class StimBackend(Simulator):
@@ -77,10 +64,10 @@ class StimBackend(Simulator):
         flips = simulator.to_numpy(bit_packed=True, output_xs=True, output_zs=True)[:2]
         x, z = (np.unpackbits(each[qubits], axis=1, count=count, bitorder="little").T for each in flips)
         half = rows.shape[1] // 2
-        if isinstance(settings, CliffordSettings):
+        if (cliffords := settings.cliffords) is not None:
             frames = pauli_rows(x, z)[0].reshape(len(settings), request.shots, -1)
             words = np.empty((len(settings), request.shots, half), np.uint64)
-            tableaux, signs = settings.tableaux, settings.signs
+            tableaux, signs = cliffords.tableaux, cliffords.signs
             in_stripes(
                 lambda a, b: stabilizers.clifford_outcomes(
                     tableaux[a:b], signs[a:b], rows, phases, frames[a:b], words[a:b]
@@ -89,7 +76,7 @@ class StimBackend(Simulator):
                 n**2,
             )
             return unpack_words(words, n)
-        local = _pauli_bases(settings)
+        local = settings.require_local().signed_bases()
         assert local is not None
         bases, minus = local
         is_x, is_y = pack_words(bases == 0), pack_words(bases == 1)

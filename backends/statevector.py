@@ -10,8 +10,7 @@ from labshadow.backends.base import Request, Simulator
 from labshadow.circuits.states import statevector_of
 from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.wires import without_idle_wires
-from labshadow.measurements.ensembles.clifford import CliffordSettings
-from labshadow.measurements.settings import LocalSettings
+from labshadow.measurements.ensembles.base import LocalSettings, TableauSettings
 
 
 class StatevectorBackend(Simulator):
@@ -31,17 +30,16 @@ class StatevectorBackend(Simulator):
 
     def _sample_ideal(self, request: Request, rng: np.random.Generator) -> Bits:
         settings = request.settings
-        if request.reference and not isinstance(settings, CliffordSettings):
+        if request.reference and settings.local is not None:
             return np.zeros((len(settings), request.shots, settings.width), np.uint8)
         state = np.eye(1, 2**settings.num_qubits, dtype=complex)[0] if request.reference else self._state
-        if isinstance(settings, CliffordSettings):
-            return _sample_cliffords(state, settings, request.shots, rng)
-        assert isinstance(settings, LocalSettings)
-        return sample_local(state, settings, request.shots, rng)
+        if settings.cliffords is not None:
+            return _sample_cliffords(state, settings.cliffords, request.shots, rng)
+        return sample_local(state, settings.require_local("The statevector backend"), request.shots, rng)
 
 
 def _sample_cliffords(
-    state: Complexes, settings: CliffordSettings, shots: int, rng: np.random.Generator
+    state: Complexes, settings: TableauSettings, shots: int, rng: np.random.Generator
 ) -> Bits:
     n = settings.num_qubits
     outcomes = np.empty((len(settings), shots), np.int64)

@@ -6,10 +6,13 @@ So readout is corrected for each measured Z string, a layer of random single-qub
 depend only on the Pauli's support S, and that dependence is fitted as
 
     damping(S) = exp(c_0 + c_1 / |S| + sum of g_q over q in S).
+
+An ensemble may bring a model of its own. Its log damping is a sum of coefficients over *features*. A feature is
+some groups of qubits, and counts where the support meets every one of them.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,8 +23,16 @@ from labshadow.errors import InputError, UnanswerableError
 _LEAST_DAMPING = 0.02
 
 
-def _features(supports: Array) -> Floats:
-    return np.column_stack([np.ones(len(supports)), 1 / supports.sum(1), supports])
+Features = tuple[tuple[tuple[int, ...], ...], ...]
+
+
+def _features(supports: Array, own: Features | None) -> Floats:
+    if own is None:
+        return np.column_stack([np.ones(len(supports)), 1 / supports.sum(1), supports])
+    met = {group: supports[:, list(group)].any(1) for feature in own for group in feature}
+    return np.column_stack([np.all([met[group] for group in feature], axis=0) for feature in own]).astype(
+        float
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,33 +46,58 @@ class CliffordDamping:
 
     coefficients: Floats
     covariance: Floats
+    model: str = "clifford"
+    features: Features | None = None
+
+    def require_model(self, name: str) -> None:
+        """Raise unless this damping was fitted to the gates of that ensemble."""
+        if name != self.model:
+            raise InputError(
+                f"The calibration's gate damping is of {self.model} settings, and these are {name} settings. "
+                "Calibrate with the schedule that took the data."
+            )
 
     def factors(self, supports: Array) -> Floats:
         """The damping of Paulis with these (Paulis, qubits) supports."""
-        return np.asarray(np.exp(_features(supports) @ self.coefficients))
+        return np.asarray(np.exp(_features(supports, self.features) @ self.coefficients))
 
     def variations(self, step: float) -> Iterator["CliffordDamping"]:
         """Copies moved by `step` standard errors along each independent direction."""
         variances, directions = np.linalg.eigh(self.covariance)
         root = directions * np.sqrt(variances.clip(0)) @ directions.T
         for direction in root:
-            yield CliffordDamping(self.coefficients + step * direction, self.covariance)
+            yield replace(self, coefficients=self.coefficients + step * direction)
 
     def to_record(self) -> DampingRecord:
         """The stored form."""
-        return DampingRecord(coefficients=self.coefficients.tolist(), covariance=self.covariance.tolist())
+        return DampingRecord(
+            coefficients=self.coefficients.tolist(),
+            covariance=self.covariance.tolist(),
+            model=self.model,
+            features=self.features,
+        )
 
     @classmethod
     def from_record(cls, record: DampingRecord, num_qubits: int) -> "CliffordDamping":
         """The inverse of `to_record`."""
-        if {len(record.coefficients), len(record.covariance), *map(len, record.covariance)} != {
-            num_qubits + 2
-        }:
-            raise InputError(f"The calibration is damaged: its damping needs {num_qubits + 2} coefficients.")
-        return cls(np.array(record.coefficients), np.array(record.covariance))
+        size = num_qubits + 2 if record.features is None else len(record.features)
+        qubits = [qubit for feature in record.features or () for group in feature for qubit in group]
+        sizes = {len(record.coefficients), len(record.covariance), *map(len, record.covariance)}
+        if sizes != {size} or max(qubits, default=0) >= num_qubits:
+            raise InputError(
+                f"The calibration is damaged: its damping needs {size} coefficients on its qubits."
+            )
+        return cls(np.array(record.coefficients), np.array(record.covariance), record.model, record.features)
 
     @classmethod
-    def fit(cls, supports: Array, values: Floats, settings: Ints) -> "CliffordDamping":
+    def fit(
+        cls,
+        supports: Array,
+        values: Floats,
+        settings: Ints,
+        model: str = "clifford",
+        own: Features | None = None,
+    ) -> "CliffordDamping":
         """Fit to measured values of Z strings on |0…0>, which would all be 1 without noise.
 
         Values from one setting share their shots, so the covariance is the sandwich over `settings`.
@@ -69,7 +105,7 @@ class CliffordDamping:
         from scipy.optimize import least_squares
 
         used, cluster = np.unique(settings, return_inverse=True)
-        features = _features(supports)
+        features = _features(supports, own)
         parameters = features.shape[1]
         if len(used) < 3 * parameters:
             raise UnanswerableError(
@@ -88,4 +124,6 @@ class CliffordDamping:
         scores = np.zeros((len(used), design.shape[1]))
         np.add.at(scores, cluster, fitted.jac * fitted.fun[:, None])
         influence = scores @ np.linalg.pinv(fitted.jac.T @ fitted.jac) @ basis.T
-        return cls(basis @ fitted.x, influence.T @ influence * len(used) / (len(used) - design.shape[1]))
+        return cls(
+            basis @ fitted.x, influence.T @ influence * len(used) / (len(used) - design.shape[1]), model, own
+        )

@@ -61,10 +61,10 @@ def _restricted(calibration: ReadoutCalibration, bits: list[int]) -> tuple[Reado
         pooling = np.eye(2 ** len(kept))[bit_codes(states, [group.index(bit) for bit in kept])]
         tables[tuple(place[bit] for bit in kept)] = pooling.T @ table @ pooling
     groups, damping = tuple(sorted(tables)), calibration.damping
-    if damping is not None and len(bits) < calibration.num_qubits:
+    if damping is not None and (len(bits) < calibration.num_qubits or damping.features is not None):
         damping = None
         doubts.append(
-            "The calibration's Clifford damping is of a larger register, so only readout is corrected."
+            "The calibration's Clifford damping is of another line of qubits, so only readout is corrected."
         )
     if damping is not None:
         order = [0, 1, *(bit + 2 for bit in bits)]

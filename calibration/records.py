@@ -29,6 +29,8 @@ class DampingRecord(BaseModel):
 
     coefficients: list[float]
     covariance: list[list[float]]
+    model: str = "clifford"
+    features: tuple[tuple[tuple[NonNegativeInt, ...], ...], ...] | None = None
 
 
 class CalibrationRecord(BaseModel):

@@ -79,3 +79,23 @@ def ranges(starts: Array, lengths: Array) -> Ints:
     """The ranges `start .. start + length`, one after another."""
     ends = np.cumsum(lengths)
     return np.asarray(np.repeat(starts - (ends - lengths), lengths) + np.arange(lengths.sum()), np.int64)
+
+
+def pack_bits(bits: Array) -> Bits:
+    """Pack the last axis, lowest bit first."""
+    return np.packbits(bits, axis=-1, bitorder="little")
+
+
+def unpack_bits(packed: Array, count: int) -> Bits:
+    """The inverse of `pack_bits`."""
+    if packed.shape[-1:] != (-(-count // 8),):
+        raise ValueError(f"rows of {count} bits were expected")
+    return np.unpackbits(packed, axis=-1, count=count, bitorder="little")
+
+
+def strings(digits: Bits, alphabet: str = "01") -> list[str]:
+    """Rows of digits as strings with qubit 0 rightmost."""
+    letters = np.frombuffer(alphabet.encode(), np.uint8)[digits[:, ::-1]]
+    return [
+        each.decode() for each in np.ascontiguousarray(letters).view(f"S{digits.shape[1]}").ravel().tolist()
+    ]

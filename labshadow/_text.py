@@ -41,3 +41,9 @@ def csv_table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> str
     buffer = io.StringIO()
     csv.writer(buffer).writerows(map(inert, row) for row in (header, *rows))
     return buffer.getvalue()
+
+
+def listing(names: Iterable[str]) -> str:
+    """A few names for a message."""
+    listed = list(names)
+    return ", ".join(listed[:4]) + (f" and {len(listed) - 4:,} more" if len(listed) > 4 else "")

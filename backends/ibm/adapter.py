@@ -27,7 +27,6 @@ from labshadow.errors import (
     UnansweredError,
     require_extra,
 )
-from labshadow.measurements.ensembles.clifford import CliffordSettings
 
 #: Seconds from a batch's first job until its other jobs fail, on the Open plan and on others.
 _BATCH_LIFETIME = {True: 600, False: 8 * 3600}
@@ -289,7 +288,7 @@ class IBMBackend(CompilingBackend, QueuedBackend):
     def fetch(self, job_id: str, requests: Sequence[Request]) -> list[Any]:
         results, answers = list(self._account.result(job_id)), list[Bits]()
         for request in requests:
-            count = len(request.settings) if isinstance(request.settings, CliffordSettings) else 1
+            count = len(request.settings) if request.settings.local is None else 1
             pubs, results = results[:count], results[count:]
             arrays = [
                 pub.data[REGISTER].to_bool_array(order="little") for pub in pubs if REGISTER in pub.data

@@ -167,6 +167,7 @@ def info(
 ) -> None:
     """Describe a run or a file: its settings, provenance and readout errors."""
     from labshadow.data.store.directory import RunDirectory
+    from labshadow.data.store.loading import load_head
     from labshadow.report.page import calibration_notes
 
     run = RunDirectory.open(data) if RunDirectory.is_at(data) else None
@@ -174,7 +175,7 @@ def info(
         raise InputError(f'No shots have arrived in {data} yet. See "labshadow status {data}".')
     # A run describes all of itself, so loading it refuses the options that would choose a part.
     choosing = reading.columns or reading.others.keys() - {"bit_order", "design"}
-    loaded = run.head() if run and not choosing else reading.load(data)
+    loaded = load_head(run) if run and not choosing else reading.load(data)
     facts = loaded.summary()
     counts = {
         "num_qubits": loaded.num_qubits,

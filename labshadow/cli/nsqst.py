@@ -136,7 +136,7 @@ def _batches(
 ) -> Callable[[int], "Dataset"]:
     from labshadow._seeds import child_seed, resolve_seed
     from labshadow.experiment.api import run
-    from labshadow.measurements.schedules import CliffordSchedule
+    from labshadow.measurements.ensembles.clifford import CliffordSchedule
 
     refuse_existing(folder)
     preparation, root = read_target(circuit), resolve_seed(seed)

@@ -190,7 +190,7 @@ def run(
         directory = start(plan, out, wait=wait, client=client)
     _say_progress(directory, as_json)
     if asked and directory.arrived():
-        print_records(*Questions(asked).answer(directory.load(), raw=True), as_json)
+        print_records(*Questions(asked).answer(ls.load(directory.path), raw=True), as_json)
     elif as_json:
         typer.echo(json.dumps({**summary, "run": str(directory.path)}))
 

@@ -1,26 +1,30 @@
-"""Settings and the bits that they gave."""
+"""The Dataset: building one from arrays and other libraries' results, and saving it."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from labshadow import limits
-from labshadow._arrays import Array, Bits, Ints, as_array, as_bits, as_choice, as_qubits, ranges
+from labshadow._arrays import Array, Bits, Ints, as_array, as_bits, as_choice
 from labshadow._files import PathLike
-from labshadow.calibration import ReadoutCalibration
-from labshadow.calibration.matching import matched
-from labshadow.data.ensemble_checks import as_pauli_bases, ensemble_doubt
-from labshadow.data.provenance import Provenance
+from labshadow._text import html_table
+from labshadow.data.merging import merge
 from labshadow.data.readers.counts import expand_counts
+from labshadow.data.readers.mitiq import mitiq_arrays
+from labshadow.data.readers.sampler_results import sampler_shots
+from labshadow.data.shots import Shots
+from labshadow.data.store.directory import save
+from labshadow.data.writers import export, pennylane_arrays
 from labshadow.errors import InputError, warn
-from labshadow.measurements.ensembles.clifford import CliffordSettings
-from labshadow.measurements.settings import PauliSettings, POVMSettings, Settings, UnitarySettings
+from labshadow.measurements.ensembles.base import Settings
+from labshadow.measurements.ensembles.clifford import CliffordSettings, as_pauli_bases
+from labshadow.measurements.ensembles.haar import UnitarySettings
+from labshadow.measurements.ensembles.pauli import PauliSettings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Dataset:
+class Dataset(Shots):
     """The outcomes of a schedule. Build one with a `from_` method, `ls.run` or `ls.load`.
 
     Attributes:
@@ -34,14 +38,6 @@ class Dataset:
     >>> data.num_qubits, data.num_settings, data.bits.shape
     (2, 2, (2, 1, 2))
     """
-
-    settings: Settings
-    shot_bits: Bits
-    offsets: Ints
-    design: str = "random"
-    calibrations: tuple[ReadoutCalibration, ...] = ()
-    epochs: Ints | None = None
-    provenance: Provenance = Provenance()  # noqa: RUF009 (frozen)
 
     @classmethod
     def from_settings(cls, settings: Settings, bits: Any, design: str = "random") -> "Dataset":
@@ -61,13 +57,8 @@ class Dataset:
     def from_shots(cls, settings: Settings, shot_bits: Bits, offsets: Ints, design: str) -> "Dataset":
         """From checked bits in the flat layout, which lets settings differ in their number of shots."""
         as_choice(design, "design", ("random", "fixed"))
-        if design == "fixed" and not isinstance(settings, PauliSettings):
-            raise InputError('Only Pauli bases can form a fixed design. Use design="random".')
-        if isinstance(settings, PauliSettings) and design == "random" and not settings.probabilities.all():
-            drawn = settings.probabilities[np.arange(settings.num_qubits), settings.bases]
-            if not drawn.all():
-                raise InputError("bases holds a basis whose probability is 0. Check the probabilities.")
-        if isinstance(settings, POVMSettings) and settings.single_setting:
+        settings.check_design(design)
+        if settings.single_setting:
             settings, offsets = settings.select(slice(1)), offsets[[0, -1]]
         return cls(settings, shot_bits, offsets, design)
 
@@ -123,7 +114,7 @@ class Dataset:
         """From random `stim.Tableau`s or Qiskit `Clifford`s, each applied before a Z readout."""
         settings = CliffordSettings.from_cliffords(cliffords)
         data = cls.from_settings(settings, bits)
-        if not ensemble_doubt(settings):
+        if not settings.doubt():
             return data
         if (local := as_pauli_bases(settings)) is None:
             return data.checked()
@@ -146,8 +137,6 @@ class Dataset:
         >>> Dataset.from_mitiq((["10", "11"], ["ZX", "ZY"])).shot_bits.tolist()
         [[1, 0], [1, 1]]
         """
-        from labshadow.data.readers.mitiq import mitiq_arrays
-
         return cls.from_paulis(*mitiq_arrays(outcomes, pauli_strings), design)
 
     @classmethod
@@ -158,8 +147,6 @@ class Dataset:
 
         Classical bit i is qubit i. A basis is a label in Qiskit's order, or a row as in `from_paulis`.
         """
-        from labshadow.data.readers.sampler_results import sampler_shots
-
         settings = PauliSettings.from_bases([each[::-1] if isinstance(each, str) else each for each in bases])
         notes: list[str] = []
         shot_bits, offsets = sampler_shots(result, register, settings.width, notes)
@@ -172,7 +159,7 @@ class Dataset:
 
     def checked(self) -> "Dataset":
         """The same data, with a warning and a note if random settings do not look drawn from their ensemble."""
-        doubt = ensemble_doubt(self.settings) if self.design == "random" else None
+        doubt = self.settings.doubt() if self.design == "random" else None
         return self if doubt is None else self._warning(doubt)
 
     def _warning(self, *notes: str) -> "Dataset":
@@ -180,132 +167,11 @@ class Dataset:
             warn(note)
         return replace(self, provenance=self.provenance.noting(*notes))
 
-    @property
-    def num_qubits(self) -> int:
-        """The number of measured qubits, without ancillas."""
-        return self.settings.num_qubits
-
-    @property
-    def num_settings(self) -> int:
-        """The number of settings."""
-        return len(self.offsets) - 1
-
-    @property
-    def num_shots(self) -> int:
-        """The number of shots in all settings together."""
-        return len(self.shot_bits)
-
-    @property
-    def shots_per_setting(self) -> Ints:
-        """The number of shots in each setting."""
-        return np.diff(self.offsets)
-
-    @property
-    def bits(self) -> Bits:
-        """A read-only view of shape (settings, shots, bits). Bit 0 is eigenvalue +1."""
-        if np.ptp(self.shots_per_setting):
-            raise InputError("The settings differ in their number of shots. Use shot_bits and offsets.")
-        view = self.shot_bits.reshape(self.num_settings, -1, self.settings.width)
-        view.flags.writeable = False
-        return view
-
-    @property
-    def calibration(self) -> ReadoutCalibration | None:
-        """The calibration in force; the last one where each job has its own (see `parts`)."""
-        return self.calibrations[-1] if self.calibrations else None
-
-    def with_calibration(
-        self, calibration: ReadoutCalibration | None, *, physical_qubits: Sequence[int] | None = None
-    ) -> "Dataset":
-        """The same shots, to be corrected with this calibration. Warns if it is stale or from elsewhere.
-
-        Rates are picked by physical qubit. `physical_qubits` names the qubit behind each bit of a shot, for
-        data that do not record it.
-        """
-        if calibration is None:
-            return self.raw()
-        if not isinstance(calibration, ReadoutCalibration):
-            raise InputError(f"calibration must be a ReadoutCalibration, not {type(calibration).__name__}.")
-        source, width = self.provenance, self.settings.width
-        if physical_qubits is not None:
-            given = as_qubits(physical_qubits, limits.MAX_QUBITS)
-            if len(given) != width or source.physical_qubits not in (None, given):
-                known = f", on {list(source.physical_qubits)}" if source.physical_qubits else ""
-                raise InputError(
-                    f"physical_qubits is {list(given)}, but each shot reads {width} qubits{known}."
-                )
-            source = source.model_copy(update={"physical_qubits": given})
-        calibration, doubts = matched(calibration, width, source.physical_qubits, source.backend, source.time)
-        for doubt in doubts:
-            warn(doubt)
-        epochs = np.zeros(self.num_settings, np.int64)
-        return replace(self, calibrations=(calibration,), epochs=epochs, provenance=source.noting(*doubts))
-
-    def recalibrated(self, calibrations: Iterable[ReadoutCalibration]) -> "Dataset":
-        """The same shots with each calibration replaced, one for one, by a variation of it."""
-        return replace(self, calibrations=tuple(calibrations))
-
-    def raw(self) -> "Dataset":
-        """The same shots without any calibration."""
-        return replace(self, calibrations=(), epochs=None)
-
-    def select(self, rows: slice | Sequence[int] | Array) -> "Dataset":
-        """Some of the settings, by slice, indices or mask. A plain slice copies nothing."""
-        if isinstance(rows, slice) and rows.step in (None, 1):
-            start, stop, _ = rows.indices(self.num_settings)
-            chosen: slice | Array = slice(start, stop)
-            offsets = self.offsets[start : max(start, stop) + 1] - self.offsets[start]
-            shot_bits = self.shot_bits[self.offsets[start] : self.offsets[stop]]
-        else:
-            chosen = np.arange(self.num_settings)[rows if isinstance(rows, slice) else np.asarray(rows)]
-            shots = self.shots_per_setting[chosen]
-            offsets = np.concatenate([[0], np.cumsum(shots)])
-            shot_bits = self.shot_bits[ranges(self.offsets[chosen], shots)]
-        if len(offsets) < 2:
-            raise InputError("The selection holds no setting.")
-        epochs = None if self.epochs is None else self.epochs[chosen]
-        return replace(
-            self, settings=self.settings.select(chosen), shot_bits=shot_bits, offsets=offsets, epochs=epochs
-        )
-
-    def by_unit(self) -> "Dataset":
-        """The same data with one row per independent sampling unit.
-
-        That is the setting in a random design, and the shot in a fixed design or a plain dilation.
-        """
-        single = isinstance(self.settings, POVMSettings) and self.settings.single_setting
-        if self.num_shots == self.num_settings or not (single or self.design == "fixed"):
-            return self
-        rows = np.repeat(np.arange(self.num_settings), self.shots_per_setting)
-        epochs = None if self.epochs is None else self.epochs[rows]
-        return replace(
-            self, settings=self.settings.select(rows), offsets=np.arange(len(rows) + 1), epochs=epochs
-        )
-
-    def spans(self, shots: int) -> list[slice]:
-        """Consecutive ranges of settings that hold about `shots` shots each, and at least one setting."""
-        marks = np.searchsorted(self.offsets, np.arange(0, self.num_shots, max(shots, 1)))
-        edges = np.unique(np.append(marks, self.num_settings)).tolist()
-        return [slice(edges[index], edges[index + 1]) for index in range(len(edges) - 1)]
-
-    def parts(self) -> Iterator["Dataset"]:
-        """The consecutive stretches of settings that share one calibration, in order."""
-        if self.epochs is None or len(self.calibrations) == 1:
-            yield self
-            return
-        edges = [0, *(np.flatnonzero(np.diff(self.epochs)) + 1).tolist(), self.num_settings]
-        for index, start in enumerate(edges[:-1]):
-            part = self.select(slice(start, edges[index + 1]))
-            calibration = self.calibrations[self.epochs[start]]
-            yield replace(part, calibrations=(calibration,), epochs=np.zeros(part.num_settings, np.int64))
-
     def merge(self, *others: "Dataset") -> "Dataset":
         """Pool runs of the same state and kind of schedule; also written `a + b`.
 
         Each keeps its own calibration. Runs that share their settings or their shots are refused.
         """
-        from labshadow.data.merging import merge
-
         return merge([self, *others])
 
     def __add__(self, other: "Dataset") -> "Dataset":
@@ -313,22 +179,16 @@ class Dataset:
 
     def save(self, path: PathLike) -> None:
         """Write a new run directory, which `ls.load` reads back."""
-        from labshadow.data.store.directory import save
-
         save(self, path)
 
     def export(self, path: PathLike, format: str | None = None) -> None:
         """Write a new file as "csv", "npz", "pennylane" or "huang". By default the name's ending decides."""
-        from labshadow.data.writers import export
-
         export(self, path, format)
 
     def to_pennylane(self) -> tuple[Array, Array]:
         """(bits, recipes) with one row per shot, as PennyLane's `ClassicalShadow` takes them."""
-        from labshadow.data.writers import flat_paulis
-
-        recipes, bits = flat_paulis(self, "PennyLane's arrays")
-        return bits.astype(np.int64), recipes.astype(np.int64)
+        arrays = pennylane_arrays(self)
+        return arrays["bits"], arrays["recipes"]
 
     def summary(self) -> dict[str, str]:
         """The main facts, as text."""
@@ -356,6 +216,4 @@ class Dataset:
         )
 
     def _repr_html_(self) -> str:
-        from labshadow._text import html_table
-
         return html_table(["Dataset", ""], self.summary().items())

@@ -1,30 +1,14 @@
 """What a list of bases says about how it was chosen, for files that do not say."""
 
 import numpy as np
-from scipy.special import bdtr, bdtrc
+from scipy.special import bdtrc
 
 from labshadow._arrays import Bits, Ints
-from labshadow.measurements.settings import PauliSettings
+from labshadow.measurements.ensembles.pauli import PauliSettings, look_drawn
 
-_SAMPLE = 2000
 _IMPLAUSIBLE = 1e-8
 _DOUBTFUL = 1e-4
 _FEW_SETTINGS = 30
-
-
-def look_drawn(settings: PauliSettings, level: float = _IMPLAUSIBLE) -> bool:
-    """False if a basis, or a pair of bases on neighbours, occurs implausibly often or seldom."""
-    rows = np.arange(len(settings))
-    if len(settings) > _SAMPLE:  # not a regular stride, which could fall in step with repeated bases
-        rows = np.random.default_rng(0).choice(len(settings), _SAMPLE, replace=False)
-    bases, table = settings.bases[rows].astype(np.int64), settings.probabilities
-    pairs = 3 * bases[:, :-1] + bases[:, 1:], (table[:-1, :, None] * table[1:, None]).reshape(-1, 9)
-    tails = []
-    for draws, chances in ((bases, table), pairs, (bases.reshape(-1, 1), table.mean(0)[None])):
-        cells = draws + chances.shape[1] * np.arange(len(chances))
-        counts, expected = np.bincount(cells.ravel(), minlength=chances.size), chances.ravel().clip(0, 1)
-        tails += [bdtr(counts, len(draws), expected), bdtrc(counts - 1, len(draws), expected)]
-    return bool(np.concatenate(tails).min() * sum(map(len, tails)) > level)
 
 
 def guess_design(settings: PauliSettings, repeated: bool) -> str:

@@ -17,7 +17,6 @@ from labshadow._jit import kernel
 from labshadow.calibration.readout import bit_codes
 from labshadow.data.dataset import Dataset
 from labshadow.errors import UnanswerableError
-from labshadow.measurements.settings import LocalSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,15 +25,6 @@ class Block:
 
     qubits: tuple[int, ...]
     values: Floats
-
-
-def local_settings(data: Dataset, purpose: str = "This estimator") -> LocalSettings:
-    """The settings, if they measure each qubit on its own."""
-    if not isinstance(data.settings, LocalSettings):
-        raise UnanswerableError(
-            f"{purpose} needs local measurements (Pauli, Haar or POVM), not global Cliffords."
-        )
-    return data.settings
 
 
 def readout_blocks(data: Dataset, qubits: Iterable[int] | None = None) -> list[tuple[int, ...]]:
@@ -84,7 +74,7 @@ def shot_effects(data: Dataset, qubits: Iterable[int] | None = None) -> list[Blo
 
     Blocks are whole, so they can hold more qubits than were asked for.
     """
-    settings = local_settings(data)
+    settings = data.settings.require_local()
     return [
         _mix(data, block, block, settings.effects, assignments(data, block_bits(data, block)))
         for block in readout_blocks(data, qubits)
@@ -104,7 +94,7 @@ def shot_duals(
     for block in readout_blocks(data, wanted):
         inverse = np.linalg.inv(assignments(data, block_bits(data, block))).swapaxes(1, 2)
         kept = tuple(qubit for qubit in block if qubit in wanted)
-        blocks.append(_mix(data, block, kept, table or local_settings(data).duals, inverse))
+        blocks.append(_mix(data, block, kept, table or data.settings.require_local().duals, inverse))
     return blocks
 
 
@@ -123,7 +113,7 @@ def _mix(
     for index, qubit in enumerate(kept):
         tables[index, : len(own[index])] = own[index]
         if len(own[index]) > 1:
-            choices[index] = local_settings(data).choices(qubit)
+            choices[index] = data.settings.require_local().choices(qubit)
     outcomes, components = tables.shape[2:]
     none = np.zeros(data.num_settings, np.int64)
     epochs = none if data.epochs is None else data.epochs
@@ -190,7 +180,7 @@ def outcome_effects(part: Dataset, qubits: Sequence[int]) -> Floats:
     A qubit's outcome is choice * outcomes_per_choice + bits, and the first qubit varies fastest. A twirl
     is averaged over. Outcomes that cannot occur have a zero effect. `part` is one of `data.parts()`.
     """
-    settings = local_settings(part)
+    settings = part.settings.require_local()
     ideal: list[Array] = []
     for qubit in reversed(qubits):
         probabilities = settings.choice_probabilities(qubit)
@@ -213,7 +203,7 @@ def outcome_effects(part: Dataset, qubits: Sequence[int]) -> Floats:
 
 def outcome_indices(data: Dataset, qubits: Sequence[int]) -> Ints:
     """Each shot's row in `outcome_effects`."""
-    settings = local_settings(data)
+    settings = data.settings.require_local()
     indices = np.zeros(data.num_shots, np.int64)
     for qubit in reversed(qubits):
         choices, outcomes, _ = settings.bras(qubit).shape

@@ -8,10 +8,9 @@ import numpy as np
 from scipy.special import gammaln
 
 from labshadow._arrays import Words
-from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import coincide_beyond_chance, content_hash, row_hashes
+from labshadow.data.shots import Data, Shots
 from labshadow.errors import InputError, warn
-from labshadow.measurements.settings import POVMSettings
 
 #: Below this many settings, two independent draws can agree by chance.
 _COINCIDENCE = 40
@@ -19,7 +18,7 @@ _COINCIDENCE = 40
 _LOG_NEVER = -14
 
 
-def concatenate(datasets: Sequence[Dataset]) -> Dataset:
+def concatenate(datasets: Sequence[Data]) -> Data:
     """Join datasets that are known to be compatible, such as the chunks of one run."""
     first = datasets[0]
     if len(datasets) == 1:
@@ -39,14 +38,14 @@ def concatenate(datasets: Sequence[Dataset]) -> Dataset:
         calibrations=tuple(distinct.values()),
         epochs=np.concatenate(epochs) if epochs else None,
     )
-    if isinstance(joined.settings, POVMSettings) and joined.settings.single_setting and len(distinct) < 2:
+    if joined.settings.single_setting and len(distinct) < 2:
         return replace(joined.select(slice(1)), shot_bits=joined.shot_bits, offsets=joined.offsets[[0, -1]])
     return joined
 
 
-def merge(datasets: Sequence[Dataset]) -> Dataset:
+def merge(datasets: Sequence[Data]) -> Data:
     """Check that runs measure one state in one way, independently, and join them."""
-    if not all(isinstance(data, Dataset) for data in datasets):
+    if not all(isinstance(data, Shots) for data in datasets):
         raise InputError("Only datasets can be merged.")
     for first, second in itertools.combinations(datasets, 2):
         if obstacle := _obstacle(first, second):
@@ -75,7 +74,7 @@ def merge(datasets: Sequence[Dataset]) -> Dataset:
     return replace(concatenate(datasets), provenance=sources[0].model_copy(update=fields))
 
 
-def _obstacle(first: Dataset, second: Dataset) -> str | None:
+def _obstacle(first: Shots, second: Shots) -> str | None:
     shapes = [f"{d.design} {d.settings.kind} settings on {d.num_qubits} qubits" for d in (first, second)]
     if shapes[0] != shapes[1]:
         return f"one has {shapes[0]}, the other {shapes[1]}."
@@ -96,17 +95,17 @@ def _obstacle(first: Dataset, second: Dataset) -> str | None:
     return None
 
 
-def _circuit_qubits(data: Dataset) -> list[int]:
+def _circuit_qubits(data: Shots) -> list[int]:
     return list((data.provenance.schedule or {}).get("qubits") or range(data.num_qubits))
 
 
-def _same_varied_shots(first: Dataset, second: Dataset) -> bool:
+def _same_varied_shots(first: Shots, second: Shots) -> bool:
     if first.num_shots != second.num_shots or content_hash(first) != content_hash(second):
         return False
     return int(np.count_nonzero(first.shot_bits != first.shot_bits[0])) > _COINCIDENCE
 
 
-def same_draw(first: Dataset, second: Dataset) -> bool:
+def same_draw(first: Shots, second: Shots) -> bool:
     """Whether two datasets share random settings: from the start, as one seed gives, or in another order."""
     mine, theirs = (getattr(data.settings, data.settings.row_fields[0]) for data in (first, second))
     count = min(len(mine), len(theirs))
@@ -126,7 +125,7 @@ def _log_chance_of_equal_tallies(keys: Words) -> float:
     return float(ways[:-1].sum() - ways[-1])
 
 
-def same_seed(first: Dataset, second: Dataset) -> bool:
+def same_seed(first: Shots, second: Shots) -> bool:
     """Whether both record that their settings were drawn with one seed."""
     own = [(data.provenance.schedule or {}).get("seed") for data in (first, second)]
     seeds = [

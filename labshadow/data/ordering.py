@@ -10,8 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from labshadow._arrays import Array, Ints, Words
-from labshadow.data.dataset import Dataset
-from labshadow.measurements.settings import UnitarySettings
+from labshadow.data.shots import Data, Shots
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 #: How many standard deviations above chance equal settings must be, to show a shared draw.
@@ -38,38 +37,27 @@ def row_hashes(*arrays: Array) -> Words:
     return hashes
 
 
-def _shot_hashes(data: Dataset) -> Words:
+def _shot_hashes(data: Shots) -> Words:
     return row_hashes(np.packbits(data.shot_bits, axis=1))
 
 
-def _setting_hashes(data: Dataset) -> Words:
-    """Rotations count by their axes alone, so the same measurements hash alike in any file."""
-    arrays = data.settings.row_arrays()
-    if isinstance(data.settings, UnitarySettings):
-        axes = np.stack([data.settings.effects(q)[:, 0, 1:] for q in range(data.num_qubits)], axis=1)
-        axes = np.rint(2e4 * axes).astype(np.int16)
-        are_paulis = bool((axes.max(2) == 10_000).all())
-        arrays["unitaries"] = axes.argmax(2).astype(np.uint8) if are_paulis else axes
-    return row_hashes(*arrays.values())
-
-
-def setting_order(data: Dataset) -> Ints:
+def setting_order(data: Shots) -> Ints:
     """The numbers of the settings, sorted by a hash that outcomes enter only where settings are equal."""
-    return np.lexsort([unit_hashes(data), _setting_hashes(data)])
+    return np.lexsort([unit_hashes(data), row_hashes(*data.settings.content())])
 
 
-def unit_hashes(data: Dataset) -> Words:
+def unit_hashes(data: Shots) -> Words:
     """A hash of each setting with its shots, in whatever order those are."""
     shots = np.add.reduceat(_shot_hashes(data), data.offsets[:-1])
-    return row_hashes(_setting_hashes(data), shots)
+    return row_hashes(row_hashes(*data.settings.content()), shots)
 
 
-def content_hash(data: Dataset) -> int:
+def content_hash(data: Shots) -> int:
     """Equal for datasets with the same shots in the same settings, in any order."""
     return int(unit_hashes(data.by_unit()).sum(dtype=np.uint64))
 
 
-def random_order(data: Dataset) -> Ints:
+def random_order(data: Shots) -> Ints:
     """The numbers of the settings, shuffled."""
     hashes = unit_hashes(data)
     seed = int(hashes.sum(dtype=np.uint64))
@@ -79,7 +67,7 @@ def random_order(data: Dataset) -> Ints:
     return np.random.default_rng(seed).permutation(np.argsort(hashes))
 
 
-def shuffled(data: Dataset) -> Dataset:
+def shuffled(data: Data) -> Data:
     """The same data with its sampling units, and the shots within each, in a random order."""
     data = data.by_unit()
     data = data.select(random_order(data))

@@ -1,25 +1,23 @@
 """Datasets as files for other tools. `ls.load` reads each of them back."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from labshadow import _files
-from labshadow._arrays import Bits, as_choice
+from labshadow._arrays import Bits, Ints, as_choice, strings
 from labshadow._text import csv_table
-from labshadow.data.dataset import Dataset
-from labshadow.data.readers.arrays.datasets import own_arrays
-from labshadow.data.readers.reading import Reading
+from labshadow.data.designs import guess_design, setting_starts
+from labshadow.data.shots import Shots
+from labshadow.data.store.directory import own_arrays
 from labshadow.errors import InputError, warn
-from labshadow.measurements.branches import polar_angles
-from labshadow.measurements.settings import PauliSettings, UnitarySettings
+from labshadow.measurements.ensembles.pauli import PauliSettings
 
 FORMATS = ("csv", "npz", "pennylane", "huang")
 
 
-def export(data: Dataset, path: _files.PathLike, format: str | None) -> None:
+def export(data: Shots, path: _files.PathLike, format: str | None) -> None:
     """Write a new file."""
     format = format or {".csv": "csv", ".npz": "npz", ".txt": "huang"}.get(Path(path).suffix.lower())
     if format is None:
@@ -29,7 +27,7 @@ def export(data: Dataset, path: _files.PathLike, format: str | None) -> None:
     elif format == "npz":
         content = _files.pack_arrays(own_arrays(data))
     elif format == "pennylane":
-        content = _files.pack_arrays(dict(zip(("bits", "recipes"), data.to_pennylane(), strict=True)))
+        content = _files.pack_arrays(pennylane_arrays(data))
     else:
         bases, bits = flat_paulis(data, "Huang's format")
         words = np.array([[f"{letter} {sign}" for sign in (1, -1)] for letter in "XYZ"], object)[bases, bits]
@@ -37,20 +35,28 @@ def export(data: Dataset, path: _files.PathLike, format: str | None) -> None:
     _files.write_bytes(path, content)
 
 
-def flat_paulis(data: Dataset, form: str) -> tuple[Bits, Bits]:
+def pennylane_arrays(data: Shots) -> dict[str, Ints]:
+    """The bits and the recipes, with one row per shot."""
+    recipes, bits = flat_paulis(data, "PennyLane's arrays")
+    return {"bits": bits.astype(np.int64), "recipes": recipes.astype(np.int64)}
+
+
+def flat_paulis(data: Shots, form: str) -> tuple[Bits, Bits]:
     """One basis and one outcome per shot, with a warning about whatever that form cannot hold."""
-    if not isinstance(data.settings, PauliSettings):
+    if (paulis := data.settings.paulis) is None:
         raise InputError(
             f"{form} can hold only Pauli settings, not {data.settings.kind} ones. Export to npz."
         )
-    bases = np.repeat(data.settings.bases, data.shots_per_setting, axis=0)
-    back = Reading(Path()).pauli_shots(bases, data.shot_bits)
+    bases = np.repeat(paulis.bases, data.shots_per_setting, axis=0)
+    starts = setting_starts(bases)  # as a reader would take them
+    back = PauliSettings.from_bases(bases[starts])
     lost = {
         "the calibration": bool(data.calibrations),
-        "the probabilities of the bases": not back.settings.same_ensemble(data.settings),
-        f"that the design is {data.design}": back.design != data.design,
+        "the probabilities of the bases": not back.same_ensemble(paulis),
+        f"that the design is {data.design}": guess_design(back, repeated=len(bases) > len(starts))
+        != data.design,
         "which shots share a setting": data.design == "random"
-        and not np.array_equal(back.offsets, data.offsets),
+        and not np.array_equal(starts, data.offsets[:-1]),
     }
     if any(lost.values()):
         warn(
@@ -59,32 +65,14 @@ def flat_paulis(data: Dataset, form: str) -> tuple[Bits, Bits]:
     return bases, data.shot_bits
 
 
-def strings(digits: Bits, alphabet: str = "01") -> list[str]:
-    """Rows of digits as strings with qubit 0 rightmost."""
-    letters = np.frombuffer(alphabet.encode(), np.uint8)[digits[:, ::-1]]
-    return [
-        each.decode() for each in np.ascontiguousarray(letters).view(f"S{digits.shape[1]}").ravel().tolist()
-    ]
-
-
-def _csv(data: Dataset) -> str:
+def _csv(data: Shots) -> str:
     settings = data.settings
-    options = [("# design", data.design), ("# bit order", "right")]
-    columns: dict[str, list[Any]] = {"setting": list(range(data.num_settings))}
-    if isinstance(settings, PauliSettings) and not settings.ghz:
-        columns["basis"] = strings(settings.bases, "XYZ")
-        if not np.allclose(settings.probabilities, 1 / 3, 0, 1e-12):
-            options.append(
-                (
-                    "# probabilities",
-                    json.dumps(dict(zip("XYZ", settings.probabilities.T.tolist(), strict=True))),
-                )
-            )
-    elif isinstance(settings, UnitarySettings):
-        for name, angles in zip(("theta", "phi"), polar_angles(settings.unitaries[:, :, 0]), strict=True):
-            columns |= {f"{name}_{qubit}": column.tolist() for qubit, column in enumerate(angles.T)}
-    else:
-        raise InputError("A table can hold only independent Pauli bases or Haar rotations. Export to npz.")
+    comments, own = settings.table()
+    options = [
+        (f"# {name}", text)
+        for name, text in {"design": data.design, "bit order": "right", **comments}.items()
+    ]
+    columns: dict[str, list[Any]] = {"setting": list(range(data.num_settings)), **own}
     if settings.flips is not None:
         columns["flips"] = strings(settings.flips)
     options += [

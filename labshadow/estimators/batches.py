@@ -16,8 +16,6 @@ from labshadow.data.ordering import (
     row_hashes,
 )
 from labshadow.estimators.snapshots.hits import hits_on_qubits
-from labshadow.measurements.ensembles.clifford import CliffordSettings
-from labshadow.measurements.settings import UnitarySettings
 
 #: Fewer units than this can be equal in two datasets by chance.
 _FEW_UNITS = 4
@@ -44,10 +42,11 @@ def published_labels(data: Dataset, batches: int, qubits: Sequence[int]) -> Ints
 
     Papers on such data cut their batches in this way, and a given number of batches reproduces their values.
     """
-    if not isinstance(data.settings, UnitarySettings):
+    local = data.settings.local
+    if local is None or local.choice_probabilities(0) is not None:
         return batch_labels(data, batches, qubits)
     labels = np.arange(data.num_settings) * batches // data.num_settings
-    axes = np.hstack([data.settings.effects(qubit)[:, 0, 1:] for qubit in qubits])
+    axes = np.hstack([local.effects(qubit)[:, 0, 1:] for qubit in qubits])
     ones = np.add.reduceat(data.shot_bits[:, list(qubits)], data.offsets[:-1], dtype=float)
     traits = np.hstack([axes, axes**2, ones / data.shots_per_setting[:, None]])
     traits = (traits - traits.mean(0)) / np.maximum(traits.std(0), 1e-12)
@@ -99,14 +98,11 @@ def _numbered(keys: Words) -> Words:
 def _setting_keys(data: Dataset, width: int, qubits: Sequence[int]) -> Words:
     """Equal for settings that measure in one basis, however they label its outcomes."""
     settings = data.settings
-    if isinstance(settings, CliffordSettings):
+    if settings.cliffords is not None:
         keys = np.zeros(len(settings), np.uint64)
         for span in data.spans(max(1, 2**20 >> len(qubits))):
-            hits = hits_on_qubits(settings.select(span), qubits)
+            hits = hits_on_qubits(settings.cliffords.select(span), qubits)
             if len(hits.settings):
                 np.add.at(keys[span], hits.settings, row_hashes(hits.paulis))
         return keys
-    if isinstance(settings, UnitarySettings):
-        axes = np.stack([settings.effects(qubit)[:, 0, 1:] for qubit in range(width)], axis=1)
-        return row_hashes(np.rint(400 * np.abs(axes)).astype(np.int16))  # files round their angles
-    return row_hashes(next(iter(settings.row_arrays().values()))[:, :width])
+    return row_hashes(settings.basis_rows(width))

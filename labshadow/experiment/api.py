@@ -13,6 +13,7 @@ from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.data.dataset import Dataset
 from labshadow.data.merging import concatenate
 from labshadow.data.store.directory import RunDirectory
+from labshadow.data.store.loading import load_run
 from labshadow.errors import InputError, LabshadowError, refuse_existing, warn
 from labshadow.experiment import stored
 from labshadow.experiment.job_states import State, state_of
@@ -86,7 +87,7 @@ def run(
     )
     if out is None and not as_queue(planned.backend):
         return _run_in_memory(planned, client)
-    return start(planned, out, wait=True, client=client).load()
+    return load_run(start(planned, out, wait=True, client=client))
 
 
 def submit(
@@ -283,4 +284,4 @@ def resume(
     50
     """
     budget = {"max_qpu_seconds": max_qpu_seconds, "max_cost": max_cost}
-    return finish(path, backend, wait=wait, resubmit=resubmit, client=client, adopt=adopt, **budget).load()
+    return load_run(finish(path, backend, wait=wait, resubmit=resubmit, client=client, adopt=adopt, **budget))

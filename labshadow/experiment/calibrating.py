@@ -10,7 +10,7 @@ from labshadow._files import PathLike
 from labshadow.backends.selection import takes_layout
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.experiment.api import run
-from labshadow.measurements.schedules import BasisSchedule
+from labshadow.measurements.ensembles.pauli_schedules import BasisSchedule
 
 
 def calibrate(

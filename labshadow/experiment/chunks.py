@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from labshadow._arrays import Array, Bits, as_bits
+from labshadow._arrays import Array, Bits, as_bits, pack_bits, unpack_bits
 from labshadow._seeds import child_seed
 from labshadow.backends.base import Backend, Request
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.data.dataset import Dataset
-from labshadow.data.store.encoding import pack_bits, unpack_bits
 from labshadow.data.store.manifest import CalibrationRequest, Execution
 from labshadow.errors import BackendError, InputError, UnanswerableError, warn
-from labshadow.measurements.settings import PauliSettings, Settings
+from labshadow.estimators.linear.robust import calibrate_damping
+from labshadow.measurements.ensembles.base import Settings
+from labshadow.measurements.ensembles.pauli import PauliSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +88,6 @@ class ChunkWork:
         readout = ReadoutCalibration.from_shots(prepared, measured, groups=self._readout.groups, **origin)
         if self.reference is None:
             return readout
-        from labshadow.estimators.linear.robust import calibrate_damping
-
         bits = unpack_bits(arrays["reference_bits"], width).reshape(-1, shots, width)
         try:
             return calibrate_damping(Dataset.from_settings(self.reference, bits).with_calibration(readout))

@@ -10,7 +10,6 @@ import numpy as np
 
 from labshadow import _files
 from labshadow._arrays import Bits, Ints
-from labshadow.backends import layers
 from labshadow.calibration import ReadoutCalibration
 from labshadow.data.dataset import Dataset
 from labshadow.data.readers.arrays.datasets import same_axes
@@ -23,9 +22,10 @@ from labshadow.data.readers.sampler_results import sampler_shots
 from labshadow.data.readers.tables.outcome_table import Table
 from labshadow.data.readers.tables.tallies import tally
 from labshadow.data.store.directory import RunDirectory, shot_arrays
+from labshadow.data.store.loading import load_run
 from labshadow.errors import InputError, warn
 from labshadow.experiment.schedule_rows import setting_numbers
-from labshadow.measurements.settings import PauliSettings, Settings
+from labshadow.measurements.ensembles.base import Settings
 
 
 def ingest(
@@ -92,7 +92,7 @@ def ingest(
         directory.write_manifest()
     for note in reading.notes:
         warn(note)
-    return directory.load()
+    return load_run(directory)
 
 
 def _read_outcomes(outcomes: Any, settings: Settings, reading: Reading) -> tuple[Bits, Ints]:
@@ -128,10 +128,10 @@ def _from_arrays(arrays: Arrays, settings: Settings) -> Bits:
     note_fixed_order(arrays.reading)
     wrong = None
     if arrays.get("basis") is not None and not (
-        isinstance(settings, PauliSettings) and np.array_equal(arrays.bases(), settings.bases)
+        settings.paulis is not None and np.array_equal(arrays.bases(), settings.paulis.bases)
     ):
         wrong = arrays.name("basis")
-    if unitaries is not None and not same_axes(unitaries, layers.rotations(settings)):
+    if unitaries is not None and not same_axes(unitaries, settings.rotations()):
         wrong = arrays.name("unitaries")
     if wrong:
         raise arrays.reading.error(

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from labshadow import _files, limits
-from labshadow._arrays import as_choice
+from labshadow._arrays import as_choice, strings
 from labshadow._progress import track
 from labshadow._seeds import resolve_seed
 from labshadow._text import csv_table
@@ -14,11 +14,10 @@ from labshadow.circuits.preparation import as_preparation
 from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.writing import openqasm
 from labshadow.data.store.directory import RunDirectory, new_manifest
-from labshadow.data.writers import strings
 from labshadow.experiment.planning import measured_part
 from labshadow.measurements.branches import polar_angles
+from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.schedules import Schedule
-from labshadow.measurements.settings import PauliSettings, Settings
 
 FORMATS = ("angles", "qasm2", "qasm3")
 
@@ -72,10 +71,10 @@ def export_schedule(
 
 
 def _angle_table(settings: Settings, shots: int) -> str:
-    polar, azimuth = polar_angles(layers.rotations(settings)[:, :, 0])
+    polar, azimuth = polar_angles(settings.rotations()[:, :, 0])
     columns: dict[str, Any] = {"setting": range(len(settings)), "shots": [shots] * len(settings)}
-    if isinstance(settings, PauliSettings) and settings.flips is None:
-        columns["basis"] = strings(settings.bases, "XYZ")
+    if settings.paulis is not None and settings.flips is None:
+        columns["basis"] = strings(settings.paulis.bases, "XYZ")
     for qubit in range(settings.num_qubits):
         columns |= {
             f"theta_{qubit}": polar[:, qubit].tolist(),

@@ -25,12 +25,12 @@ from labshadow.data.provenance import Provenance
 from labshadow.data.store.directory import new_manifest
 from labshadow.data.store.manifest import CalibrationRequest, Execution
 from labshadow.errors import AccountError, BackendError, InputError, warn
+from labshadow.estimators.linear.robust import reference_settings
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.plans import Plan, Price
 from labshadow.experiment.retries import retrying
-from labshadow.measurements.ensembles.clifford import CliffordSettings
-from labshadow.measurements.schedules import CliffordSchedule, Schedule
-from labshadow.measurements.settings import Settings
+from labshadow.measurements.ensembles.base import Settings
+from labshadow.measurements.schedules import Schedule
 
 _CALIBRATION_CIRCUITS = 8
 _PACKAGES = ("labshadow", "numpy", "stim", "qiskit", "qiskit-aer", "qiskit-ibm-runtime")
@@ -137,7 +137,7 @@ def _calibration_request(calibrate: Any, backend: Backend, settings: Settings) -
         return None
     plan = calibrate if isinstance(calibrate, CalibrationPlan) else CalibrationPlan()
     groups = [list(group) for group in as_groups(plan.groups, settings.width) if len(group) > 1]
-    damping = isinstance(settings, CliffordSettings) and (
+    damping = settings.cliffords is not None and (
         backend.noisy_gates if plan.damping is None else plan.damping
     )
     request = CalibrationRequest(shots=plan.shots, groups=groups, damping=damping)
@@ -209,7 +209,7 @@ def _allowance(backend: Backend) -> float | None:
 
 def _split(execution: Execution, request: Request, backend: Backend, synthesis: str) -> list[ChunkWork]:
     """Chunks of nearly equal size, holding the Cliffords that will really run."""
-    total, n = len(request.settings), request.settings.num_qubits
+    total = len(request.settings)
     one_job = backend.terms.most_circuits(request.shots) if backend.terms and as_queue(backend) else None
     count = -(-total // min(backend.settings_per_chunk(request), one_job or total))
     chunks = []
@@ -218,15 +218,11 @@ def _split(execution: Execution, request: Request, backend: Backend, synthesis: 
             request.settings.select(slice(total * index // count, total * (index + 1) // count)),
             None,
         )
-        if isinstance(settings, CliffordSettings):
+        if (cliffords := settings.cliffords) is not None:
             seeds = [child_seed(execution.seed, 3, index, part) for part in range(3)]
             if execution.calibration is not None and execution.calibration.damping:
-                drawn = CliffordSchedule(
-                    n, max(len(settings), 15 * (n + 2)), twirl=settings.flips is not None
-                ).draw(seeds[0])
-                assert isinstance(drawn, CliffordSettings)
-                reference = backend.realize(drawn, synthesis, seeds[1])
-            settings = backend.realize(settings, synthesis, seeds[2])
+                reference = backend.realize(reference_settings(cliffords, seeds[0]), synthesis, seeds[1])
+            settings = backend.realize(cliffords, synthesis, seeds[2])
         chunks.append(ChunkWork(execution, index, settings, reference))
     if execution.calibration is not None and execution.calibration.shared:
         chunks.append(ChunkWork(execution, count, chunks[0].settings, None, only_readout=True))

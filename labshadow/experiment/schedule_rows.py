@@ -2,16 +2,14 @@
 
 import numpy as np
 
-from labshadow._arrays import Array
-from labshadow.backends import layers
+from labshadow._arrays import Array, strings
 from labshadow.data.readers.cells import read_basis
 from labshadow.data.readers.columns import listed, option_hint
 from labshadow.data.readers.tables.datasets import AXIS_TOLERANCE, take_circuit_as_setting
 from labshadow.data.readers.tables.headers import LETTERS
 from labshadow.data.readers.tables.outcome_table import Table
-from labshadow.data.writers import strings
 from labshadow.measurements.branches import polar_angles
-from labshadow.measurements.settings import LocalSettings, PauliSettings, Settings
+from labshadow.measurements.ensembles.base import Settings
 
 
 def setting_numbers(table: Table, settings: Settings, *, in_order: bool) -> list[int]:
@@ -45,8 +43,8 @@ def setting_numbers(table: Table, settings: Settings, *, in_order: bool) -> list
 def _owners(table: Table, settings: Settings, in_order: bool) -> list[int]:
     if "setting" in table.columns:
         return table.whole_numbers("setting")
-    if "basis" in table.columns and isinstance(settings, PauliSettings):
-        numbers = {label[::-1]: number for number, label in enumerate(strings(settings.bases, "XYZ"))}
+    if "basis" in table.columns and settings.paulis is not None:
+        numbers = {label[::-1]: number for number, label in enumerate(strings(settings.paulis.bases, "XYZ"))}
         if len(numbers) == len(settings) and set(bases := table.bases()) <= numbers.keys():
             return [numbers[basis] for basis in bases]
     if not in_order:
@@ -57,8 +55,8 @@ def _owners(table: Table, settings: Settings, in_order: bool) -> list[int]:
 
 def _check_bases(table: Table, settings: Settings, owners: list[int]) -> None:
     wrong = np.ones(len(owners), bool)
-    if isinstance(settings, PauliSettings):
-        exported = np.array(strings(settings.bases[owners], "XYZ"))
+    if settings.paulis is not None:
+        exported = np.array(strings(settings.paulis.bases[owners], "XYZ"))
         written = [
             read_basis(text, None, table.reading, line) for line, text in table.numbered_texts("basis")
         ]
@@ -70,12 +68,12 @@ def _check_bases(table: Table, settings: Settings, owners: list[int]) -> None:
 
 
 def _check_angles(table: Table, settings: Settings, owners: list[int]) -> None:
-    local = isinstance(settings, LocalSettings) and settings.width == settings.num_qubits
+    local = settings.local is not None and settings.width == settings.num_qubits
     for role in ("theta", "phi"):
         if not local or len(table.columns.get(role, ())) != settings.num_qubits:
             table.demote(role)
             continue
-        polar, azimuth = (each[owners] for each in polar_angles(layers.rotations(settings)[:, :, 0]))
+        polar, azimuth = (each[owners] for each in polar_angles(settings.rotations()[:, :, 0]))
         given = np.array([[table.angle(row, column) for column in table.columns[role]] for row in table.rows])
         if role == "theta":
             distance = np.abs(given - polar)

@@ -12,7 +12,6 @@ from scipy.optimize import nnls
 from labshadow._arrays import Array, Complexes, Floats, Ints
 from labshadow.algebra.paulis import to_pauli_vector
 from labshadow.errors import InputError
-from labshadow.measurements.povm import POVM
 
 _NEGLIGIBLE = 1e-9
 
@@ -41,15 +40,15 @@ def polar_angles(bras: Array) -> tuple[Floats, Floats]:
     return np.arctan2(radius, z), np.where(radius > 1e-12, np.arctan2(y, x), 0)
 
 
-def realize(povm: POVM) -> Branches:
+def realize(effects: Complexes) -> Branches:
     """A random choice of axes where the POVM allows it, else a mixture of dilations."""
-    if povm.dimension != 2:
-        raise InputError(f"Only qubit POVMs can be run, and this one has dimension {povm.dimension}.")
-    return _as_axes(povm) or _as_dilations(povm)
+    if effects.shape[1] != 2:
+        raise InputError(f"Only qubit POVMs can be run, and this one has dimension {effects.shape[1]}.")
+    return _as_axes(effects) or _as_dilations(effects)
 
 
-def _as_axes(povm: POVM) -> Branches | None:
-    vectors = to_pauli_vector(povm.effects)
+def _as_axes(effects: Complexes) -> Branches | None:
+    vectors = to_pauli_vector(effects)
     if not np.allclose(np.linalg.norm(vectors[:, 1:], axis=1), vectors[:, 0], atol=_NEGLIGIBLE, rtol=0):
         return None
     unpaired, pairs = [k for k in range(len(vectors)) if vectors[k, 0] > _NEGLIGIBLE], []
@@ -62,13 +61,13 @@ def _as_axes(povm: POVM) -> Branches | None:
         unpaired.remove(second)
         pairs.append((first, second))
     labels = np.array(pairs)
-    kets = np.linalg.eigh(povm.effects[labels[:, 0]])[1][:, :, ::-1]
+    kets = np.linalg.eigh(effects[labels[:, 0]])[1][:, :, ::-1]
     weights = vectors[labels[:, 0], 0]
     return Branches(weights / weights.sum(), kets.conj().transpose(0, 2, 1), labels)
 
 
-def _as_dilations(povm: POVM) -> Branches:
-    values, kets = np.linalg.eigh(povm.effects)
+def _as_dilations(effects: Complexes) -> Branches:
+    values, kets = np.linalg.eigh(effects)
     owners, levels = np.nonzero(values > _NEGLIGIBLE)
     pieces, remaining = kets[owners, :, levels].conj(), values[owners, levels]
     directions = 2 * bra_effects(pieces).T

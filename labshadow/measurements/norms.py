@@ -12,15 +12,13 @@ from labshadow._arrays import Array, Floats, as_array
 from labshadow.algebra.observables import parse_observables
 from labshadow.algebra.paulis import PAULIS, as_hermitian, from_pauli_vector, to_pauli_vector
 from labshadow.errors import InputError, UnanswerableError
+from labshadow.measurements.ensembles.clifford import CliffordSchedule
+from labshadow.measurements.ensembles.haar import HaarSchedule
+from labshadow.measurements.ensembles.pauli import PAULI_OUTCOMES
+from labshadow.measurements.ensembles.pauli_schedules import PauliSchedule
+from labshadow.measurements.ensembles.povm import POVMSchedule
 from labshadow.measurements.povm import POVM
-from labshadow.measurements.schedules import (
-    CliffordSchedule,
-    HaarSchedule,
-    PauliSchedule,
-    POVMSchedule,
-    Schedule,
-)
-from labshadow.measurements.settings import PAULI_OUTCOMES
+from labshadow.measurements.schedules import Schedule
 
 #: The most joint outcomes that `shots_needed` enumerates for an exact norm.
 _MOST_OUTCOMES = 300_000

@@ -9,6 +9,7 @@ from labshadow._arrays import Array, Complexes, Floats, as_array, as_choice
 from labshadow.algebra import frames
 from labshadow.algebra.paulis import as_hermitian, from_pauli_vector
 from labshadow.errors import InputError
+from labshadow.measurements.branches import realize
 
 POLYTOPES = (
     "tetrahedron",
@@ -84,11 +85,9 @@ class POVM:
 
     def with_readout_error(self, p1_given_0: float, p0_given_1: float) -> "POVM":
         """This qubit POVM as labshadow runs it, when each bit that is read has these error rates."""
-        from labshadow.measurements.branches import realize
-
         if not (0 <= p1_given_0 <= 1 and 0 <= p0_given_1 <= 1):
             raise InputError("p1_given_0 and p0_given_1 must be probabilities between 0 and 1.")
-        branches = realize(self)
+        branches = realize(self.effects)
         assignment = np.array([[1 - p1_given_0, p0_given_1], [p1_given_0, 1 - p0_given_1]])
         if branches.bras.shape[1] == 4:
             assignment = np.kron(assignment, assignment)

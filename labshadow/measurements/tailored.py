@@ -9,7 +9,7 @@ from labshadow._jit import kernel
 from labshadow._progress import track
 from labshadow.algebra.observables import parse_observables
 from labshadow.errors import InputError, warn
-from labshadow.measurements.schedules import BasisSchedule, PauliSchedule
+from labshadow.measurements.ensembles.pauli_schedules import BasisSchedule, PauliSchedule
 
 #: ε²/2 in the confidence bound that derandomisation lowers.
 _DECAY = 0.45

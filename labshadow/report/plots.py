@@ -202,7 +202,7 @@ def plot_correlations(
         f"{letter}{a} {letter}{b}" for a, b in itertools.combinations(chosen, 2)
     ]
     with _quietly():
-        found = expectation(data, labels, "matched" if data.settings.kind == "pauli" else "shadow")
+        found = expectation(data, labels, "matched" if data.settings.paulis is not None else "shadow")
     values, errors = np.where(np.isfinite(found.stderr), [found.value, found.stderr], np.nan)
     rows, columns = np.triu_indices(k, 1)
     connected = values[k:] - values[rows] * values[columns]

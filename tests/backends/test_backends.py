@@ -15,11 +15,12 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 from scipy.stats import chisquare
 
 import labshadow as ls
-from labshadow.backends import AerBackend, Backend, Request, layers, synthesis, topology
+from labshadow.backends import AerBackend, Backend, Request, layers, topology
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.circuits.states import to_stim
 from labshadow.errors import BackendError, SizeLimitError
 from labshadow.measurements.ensembles.clifford import as_tableau
+from labshadow.measurements.ensembles.layers import local_layer
 from support import (
     ROTATION,
     assert_consistent,
@@ -268,13 +269,13 @@ def test_a_hundred_qubit_ghz_fidelity():
 @given(st.integers(0, 1000), st.integers(1, 5))
 def test_shallow_synthesis_keeps_the_basis_and_stores_what_runs(seed, n):
     drawn, order = ls.CliffordSchedule(n, 1).draw(seed), np.random.default_rng(seed).permutation(n).tolist()
-    ran = synthesis.shallow_equivalents(drawn, order, seed)
-    circuit = synthesis.clifford_circuit(ran, 0, order, on_line=True)
+    ran = drawn.realized("shallow", order, True, seed)
+    circuit = ran.circuit(0, order, on_line=True)
     assert as_tableau(Clifford(QuantumCircuit(n).compose(circuit, order))) == ran.tableau(0)
     pairs = [[circuit.find_bit(q).index for q in op.qubits] for op in circuit.data if len(op.qubits) == 2]
     assert len(pairs) <= n * n - 1 and all(abs(a - b) == 1 for a, b in pairs)
     for on_line in (False, True):
-        full = synthesis.clifford_circuit(drawn, 0, order, on_line)
+        full = drawn.circuit(0, order, on_line)
         assert as_tableau(Clifford(QuantumCircuit(n).compose(full, order))) == drawn.tableau(0)
     assert all(
         not any(ran.tableau(0)(drawn.tableau(0).inverse().z_output(q)).to_numpy()[0]) for q in range(n)
@@ -282,7 +283,7 @@ def test_shallow_synthesis_keeps_the_basis_and_stores_what_runs(seed, n):
 
 
 def test_shallow_settings_measure_uniform_bases():
-    ran = synthesis.shallow_equivalents(ls.CliffordSchedule(2, 450).draw(1), [1, 0], 2)
+    ran = ls.CliffordSchedule(2, 450).draw(1).realized("shallow", [1, 0], True, 2)
     bases = [
         tuple(str(s)[1:] for s in ran.tableau(row).inverse().to_stabilizers(canonicalize=True))
         for row in range(450)
@@ -342,7 +343,7 @@ def test_calibration_follows_routing_with_unequal_readout():
 
 
 def test_dilations_use_two_cz_gates_and_angles_follow_parameter_names():
-    layer = layers.local_layer(12, 24)
+    layer = local_layer(12, 24)
     assert layer.count_ops()["cz"] == 24
     assert np.array_equal(layers.bound_columns(layer, np.arange(168.0)[None]), np.arange(168.0)[None])
 

@@ -12,7 +12,6 @@ from qiskit.quantum_info import DensityMatrix
 import labshadow as ls
 from labshadow.calibration import CliffordDamping, ReadoutCalibration
 from labshadow.calibration.matching import matched
-from labshadow.data.ensemble_checks import ensemble_doubt
 from labshadow.data.readers.tables.datasets import rotations_to
 from support import (
     assert_consistent,
@@ -126,4 +125,4 @@ def test_rotations_with_a_uniform_polar_angle_are_doubted():
 @pytest.mark.parametrize("kind", [ls.HaarSchedule, ls.CliffordSchedule])
 def test_true_draws_are_not_doubted(kind):
     shapes = [(1, 3), (1, 500), (2, 40), (3, 2000), (8, 300), (70, 20)]
-    assert not any(ensemble_doubt(kind(*shape).draw(seed)) for shape in shapes for seed in range(10))
+    assert not any(kind(*shape).draw(seed).doubt() for shape in shapes for seed in range(10))

@@ -27,7 +27,7 @@ from labshadow.estimators.batches import batch_labels
 from labshadow.estimators.linear.fidelities import projector
 from labshadow.estimators.nonlinear import pair_statistics
 from labshadow.estimators.nonlinear.u_statistics import subsets, u_variances
-from labshadow.measurements.settings import PauliSettings
+from labshadow.measurements.ensembles.pauli import PauliSettings
 from labshadow.states.targets import as_target
 from support import (
     PAULI,

@@ -14,7 +14,7 @@ from labshadow.algebra.paulis import from_pauli_vector
 from labshadow.calibration import ReadoutCalibration
 from labshadow.estimators.snapshots.pauli_vectors import batch_states
 from labshadow.measurements.ensembles.clifford import CliffordSettings
-from labshadow.measurements.settings import PauliSettings
+from labshadow.measurements.ensembles.pauli import PauliSettings
 from labshadow.states.targets import as_target
 from support import (
     READOUT,

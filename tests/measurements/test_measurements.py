@@ -77,7 +77,7 @@ def test_duals_reconstruct_any_state_in_any_dimension(seed, dimension, extra, ki
 @given(st.integers(0, 10**6), st.integers(4, 12), st.integers(1, 2))
 def test_any_qubit_povm_is_a_mixture_of_dilations(seed, outcomes, rank):
     povm = random_povm(seed, outcomes, rank=rank)
-    branches = realize(povm)
+    branches = realize(povm.effects)
     assert np.allclose(branches.bras.conj().swapaxes(1, 2) @ branches.bras, np.eye(2))
     assert np.allclose(povm.with_readout_error(0, 0).effects, povm.effects, atol=1e-6)
 

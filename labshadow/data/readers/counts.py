@@ -11,7 +11,7 @@ from labshadow import limits
 from labshadow._arrays import Bits, Ints, as_choice, as_count
 from labshadow.data.readers.probabilities import counts_from_probabilities
 from labshadow.errors import InputError
-from labshadow.measurements.settings import as_bases
+from labshadow.measurements.ensembles.pauli import as_bases
 
 BIT_ORDERS = ("right", "left", "mixed")
 

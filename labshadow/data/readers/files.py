@@ -27,6 +27,7 @@ from labshadow.data.readers.tables.headers import parse_table
 from labshadow.data.readers.tables.outcome_table import Table
 from labshadow.data.readers.tables.workbooks import is_workbook, sheet_rows
 from labshadow.data.store.directory import RunDirectory
+from labshadow.data.store.loading import load_run
 from labshadow.errors import InputError, warn
 
 
@@ -71,7 +72,7 @@ def load(
                 f"{path} is a run, which records its own design and bit order. Leave those options out."
             )
         refuse_unused_options(reading)
-        return RunDirectory.open(path).load(skip_damaged=skip_damaged)
+        return load_run(RunDirectory.open(path), skip_damaged=skip_damaged)
     reading.design, reading.probabilities = design, probabilities
     with naming_file(reading):
         data = _dataset(parse_file(reading), reading)

@@ -6,7 +6,7 @@ import numpy as np
 
 from labshadow._arrays import Bits, as_array, as_bits
 from labshadow.errors import InputError
-from labshadow.measurements.settings import as_bases
+from labshadow.measurements.ensembles.pauli import as_bases
 
 
 def is_mitiq_pair(content: Any) -> bool:

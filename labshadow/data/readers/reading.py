@@ -10,10 +10,9 @@ import numpy as np
 from labshadow._arrays import Bits, Ints
 from labshadow.data.dataset import Dataset
 from labshadow.data.designs import guess_design, setting_starts
-from labshadow.data.ensemble_checks import ensemble_doubt
 from labshadow.data.readers.counts import order_steps
 from labshadow.errors import InputError
-from labshadow.measurements.settings import PauliSettings
+from labshadow.measurements.ensembles.pauli import PauliSettings
 
 ASSUMED_ORDER = "Qubit 0 is taken to be rightmost in bases and bitstrings; --bit-order changes that."
 #: Words that speak of the order of qubits, in a comment or in a name.
@@ -110,7 +109,7 @@ class Reading:
 
     def checked(self, data: Dataset) -> Dataset:
         """The same data, with a note if they are a random design that does not look like one."""
-        if data.design == "random" and (doubt := ensemble_doubt(data.settings)):
+        if data.design == "random" and (doubt := data.settings.doubt()):
             self.note(doubt)
         return data
 

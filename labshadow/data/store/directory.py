@@ -4,22 +4,20 @@ import hashlib
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from labshadow import _files, limits
-from labshadow._arrays import Array
+from labshadow import _files
+from labshadow._arrays import Array, pack_bits
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.matching import matched
-from labshadow.data.dataset import Dataset
-from labshadow.data.merging import concatenate
 from labshadow.data.provenance import Provenance
+from labshadow.data.shots import Shots
 from labshadow.data.store import encoding
 from labshadow.data.store.manifest import Chunk, Manifest
-from labshadow.errors import InputError, StorageError, refuse_existing, warn
-from labshadow.measurements.settings import Settings
+from labshadow.errors import InputError, StorageError, refuse_existing
+from labshadow.measurements.ensembles.base import Settings
 
 MANIFEST = "manifest.json"
 _CANCELLED = "cancelled"
@@ -179,24 +177,6 @@ class RunDirectory:
         """The chunks that have their shots."""
         return [chunk for chunk in self.manifest.chunks if chunk.sha256 is not None]
 
-    def read_chunk(self, index: int) -> Dataset:
-        """One chunk, with its calibration."""
-        chunk, manifest = self.manifest.chunks[index], self.manifest
-        settings, arrays = self.read_settings(index), self.read_shots(index)
-        try:
-            data = dataset_of(settings, arrays, manifest)
-        except (KeyError, ValueError, TypeError) as error:
-            raise StorageError(
-                f"{self.shots_file(index)} is damaged: {error}. Restore it from a copy."
-            ) from error
-        if chunk.calibration is None:
-            return data
-        # Any doubts about the calibration were raised when it was attached, and are in the notes.
-        calibrated = replace(data, provenance=Provenance()).with_calibration(
-            self.calibration(chunk.calibration)
-        )
-        return replace(calibrated, provenance=manifest.provenance)
-
     def calibration(self, index: int) -> ReadoutCalibration:
         """One of the run's calibrations. It may be stored with the run's qubits in another order."""
         stored, read = (
@@ -207,52 +187,6 @@ class RunDirectory:
             return matched(stored, len(read), read)[0]
         return stored
 
-    def head(self) -> Dataset:
-        """The first chunk, carrying the calibrations of all: enough to plan a streamed estimate."""
-        chunks = self._check_arrivals(quiet=False)
-        used = sorted({chunk.calibration for chunk in chunks if chunk.calibration is not None})
-        calibrations = map(self.calibration, used)
-        return self.read_chunk(chunks[0].index).recalibrated(calibrations)
-
-    def load(self, *, skip_damaged: bool = False, quiet: bool = False) -> Dataset:
-        """Every shot that has arrived."""
-        chunks = self._check_arrivals(quiet)
-        size = sum(chunk.shots for chunk in chunks) * self.manifest.ensemble.width
-        limits.check("The run's shots × qubits", size, "MAX_ARRAY_BYTES", "Pass its path to ls.expectation.")
-        parts, notes = [], [] if self.is_complete() else [self._partial_note()]
-        for chunk in chunks:
-            try:
-                parts.append(self.read_chunk(chunk.index))
-            except StorageError:
-                if not skip_damaged or (not parts and chunk is chunks[-1]):
-                    raise
-                notes.append(f"Chunk {chunk.index} is damaged and was left out.")
-                warn(notes[-1])
-        data = concatenate(parts)
-        job_ids = tuple(job.id for chunk in chunks for job in chunk.jobs[-1:] if job.id)
-        source = data.provenance.noting(*notes)
-        return replace(data, provenance=source.model_copy(update={"job_ids": source.job_ids + job_ids}))
-
-    def _partial_note(self) -> str:
-        arrived, total, readout = len(self.arrived()), len(self.manifest.chunks), self.manifest.readout
-        notes = [f"Only {arrived} of {total} chunks of the run have arrived."] * (arrived < total)
-        if readout is not None and readout.calibration is None:
-            notes.append("The run's readout calibration has not arrived, so estimates are not corrected.")
-        return " ".join(notes) or "The shots of the run's calibration are missing."
-
-    def _check_arrivals(self, quiet: bool) -> list[Chunk]:
-        chunks = self.arrived()
-        fix = (
-            f'Run "labshadow resume {self.path}"'
-            if self.manifest.execution
-            else 'Add outcomes with "labshadow ingest"'
-        )
-        if not chunks:
-            raise InputError(f"No shots have arrived in {self.path} yet. {fix}.")
-        if not self.is_complete() and not quiet:
-            warn(f"{self._partial_note()} {fix} for the rest.")
-        return chunks
-
 
 def _write(path: Path, arrays: Mapping[str, Array]) -> str:
     content = _files.pack_arrays(arrays)
@@ -260,26 +194,13 @@ def _write(path: Path, arrays: Mapping[str, Array]) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def shot_arrays(data: Dataset) -> dict[str, Array]:
+def shot_arrays(data: Shots) -> dict[str, Array]:
     """The arrays of a shots file."""
     shots = data.shots_per_setting
     return {
-        "bits": encoding.pack_bits(data.shot_bits),
+        "bits": pack_bits(data.shot_bits),
         "shots": shots.astype(np.min_scalar_type(shots.max())),
     }
-
-
-def dataset_of(settings: Settings, arrays: Mapping[str, Array], manifest: Manifest) -> Dataset:
-    """The inverse of `shot_arrays`. Arrays that do not fit raise ValueError, TypeError or KeyError."""
-    bits, shots = encoding.unpack_bits(arrays["bits"], settings.width), arrays["shots"].astype(np.int64)
-    if shots.shape != (len(settings),) or shots.min() < 1 or bits.shape[:-1] != (shots.sum(),):
-        raise ValueError("the shots do not fit the settings")
-    offsets = np.concatenate([[0], np.cumsum(shots)])
-    data = replace(
-        Dataset.from_shots(settings, bits, offsets, manifest.design), provenance=manifest.provenance
-    )
-    # A dilation's rows are pooled into one setting, unless they have calibrations of their own.
-    return replace(data, settings=settings, offsets=offsets) if "epochs" in arrays else data
 
 
 def new_manifest(settings: Settings, design: str, provenance: Provenance) -> Manifest:
@@ -288,7 +209,7 @@ def new_manifest(settings: Settings, design: str, provenance: Provenance) -> Man
     return Manifest.model_validate({"provenance": provenance, "design": design, "ensemble": ensemble})
 
 
-def save(data: Dataset, path: _files.PathLike) -> None:
+def save(data: Shots, path: _files.PathLike) -> None:
     """Write a dataset as a new, complete run."""
     with RunDirectory.create(path, new_manifest(data.settings, data.design, data.provenance)) as run:
         for part in data.parts():
@@ -300,3 +221,12 @@ def save(data: Dataset, path: _files.PathLike) -> None:
                     run.write_shots(chunk.index, shot_arrays(piece)),
                     calibration,
                 )
+
+
+def own_arrays(data: Shots) -> dict[str, Array]:
+    """Everything about a dataset, as one run's manifest and a single chunk."""
+    manifest = new_manifest(data.settings, data.design, data.provenance)
+    manifest.calibrations = [calibration.to_record() for calibration in data.calibrations]
+    arrays = {"manifest": np.frombuffer(manifest.model_dump_json().encode(), np.uint8)}
+    arrays |= {f"settings_{name}": array for name, array in encoding.encode_settings(data.settings).items()}
+    return arrays | shot_arrays(data) | ({} if data.epochs is None else {"epochs": data.epochs})

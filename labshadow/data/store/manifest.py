@@ -2,29 +2,19 @@
 
 from typing import Any, Literal
 
-from pydantic import AwareDatetime, BaseModel, NonNegativeInt, PositiveInt
+from pydantic import AwareDatetime, BaseModel, ConfigDict, NonNegativeInt, PositiveInt
 
 from labshadow.calibration.records import CalibrationRecord
 from labshadow.data.provenance import Provenance
 
 
-class BranchesRecord(BaseModel):
-    """One qubit's `Branches`, with each complex number as [real, imaginary]."""
-
-    probabilities: list[float]
-    bras: list[list[list[tuple[float, float]]]]
-    labels: list[list[NonNegativeInt]]
-
-
 class Ensemble(BaseModel):
-    """What all settings of a run have in common."""
+    """What all settings of a run have in common. Further fields are the ensemble's own `record`."""
 
-    kind: Literal["pauli", "unitary", "povm", "clifford"]
+    model_config = ConfigDict(extra="allow")
+    kind: str
     num_qubits: PositiveInt
     width: PositiveInt
-    probabilities: list[tuple[float, float, float]] | None = None
-    ghz: bool = False
-    branches: list[BranchesRecord] | None = None
 
 
 class Job(BaseModel):

@@ -13,8 +13,9 @@ from labshadow.algebra.stabilizers import clifford_outcomes, outcome_probabiliti
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.damping import CliffordDamping
 from labshadow.estimators.bayesian.shot_likelihoods import as_cliffords
+from labshadow.measurements.ensembles.base import LocalSettings, Settings
 from labshadow.measurements.ensembles.clifford import CliffordSettings
-from labshadow.measurements.settings import LocalSettings, PauliSettings, Settings
+from labshadow.measurements.ensembles.pauli import PauliSettings
 from labshadow.states.draws import StateDraws
 from labshadow.states.targets import Target
 

@@ -12,11 +12,11 @@ from labshadow._arrays import Array, Complexes, Floats, Ints
 from labshadow.algebra.stabilizers import unpack_words
 from labshadow.calibration.readout import bit_codes
 from labshadow.data.dataset import Dataset
-from labshadow.data.effects import Block, assignments, local_settings, readout_blocks, shot_effects
+from labshadow.data.effects import Block, assignments, readout_blocks, shot_effects
 from labshadow.estimators.snapshots.hits import Hits, hits_in_group, hits_on_qubits
 from labshadow.estimators.snapshots.pauli_vectors import hit_digits
 from labshadow.measurements.ensembles.clifford import CliffordSettings
-from labshadow.measurements.settings import PauliSettings
+from labshadow.measurements.ensembles.pauli import PauliSettings
 from labshadow.states.stabilizer_trellis import trellis_of
 from labshadow.states.targets import Target
 
@@ -154,7 +154,7 @@ def effect_bras(data: Dataset) -> Complexes:
         outcomes = (stim.PauliString(bits).to_tableau() for bits in data.shot_bits.tolist())
         kets = (outcome.then(data.settings.tableau(row).inverse()) for row, outcome in enumerate(outcomes))
         return np.array([Target(n, tableau=ket).statevector.conj() for ket in kets])
-    settings, bras = local_settings(data), np.ones((shots, 1), complex)
+    settings, bras = data.settings.require_local(), np.ones((shots, 1), complex)
     for qubit in range(n):
         own = settings.bras(qubit)[
             settings.choices(qubit), bit_codes(data.shot_bits, settings.bits_of(qubit))

@@ -15,6 +15,7 @@ import numpy as np
 from labshadow._arrays import Floats, Ints, as_count
 from labshadow._progress import track
 from labshadow._seeds import resolve_seed
+from labshadow._text import listing
 from labshadow.algebra.observables import Observables, parse_observables
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import shuffled
@@ -23,7 +24,6 @@ from labshadow.estimators.duals.blocks import MAX_BLOCK_SIZE, BlockStates, fit_b
 from labshadow.estimators.duals.outcomes import Outcomes, fingerprints, sites_of
 from labshadow.estimators.duals.values import Tally, best_fits, unit_totals, variance_from_calibration
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.linear.means import listing
 from labshadow.estimators.uncertainty import as_dataset
 
 #: With fewer sampling units than this, nothing is fitted.

@@ -12,7 +12,6 @@ from labshadow._arrays import Array, Floats, Ints, ranges
 from labshadow.algebra.frames import weighted_duals
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import (
-    local_settings,
     outcome_effects,
     outcome_indices,
     readout_blocks,
@@ -20,7 +19,6 @@ from labshadow.data.effects import (
 )
 from labshadow.data.ordering import content_hash, random_order
 from labshadow.errors import UnanswerableError
-from labshadow.measurements.settings import PauliSettings
 
 #: Sites are single qubits, or the few whose readout is correlated.
 Sites = tuple[tuple[int, ...], ...]
@@ -127,7 +125,7 @@ def fingerprints(data: Dataset) -> tuple[str, str]:
 
 
 def _require_product_povm(data: Dataset, sites: Sites) -> None:
-    settings = local_settings(data, "Optimising duals")
+    settings = data.settings.require_local("Optimising duals")
     qubits = [qubit for site in sites for qubit in site]
     require_alive(data, qubits)
     if settings.choice_probabilities(0) is None:
@@ -156,7 +154,7 @@ def _rounds(data: Dataset, sites: Sequence[tuple[int, ...]]) -> Ints:
     qubits = [qubit for site in sites for qubit in site]
     bases = np.repeat(data.settings.row_arrays()["bases"][:, qubits], data.shots_per_setting, axis=0)
     _, basis_of, counts = np.unique(bases, axis=0, return_inverse=True, return_counts=True)
-    uniform = isinstance(data.settings, PauliSettings) and np.allclose(data.settings.probabilities, 1 / 3)
+    uniform = data.settings.paulis is not None and np.allclose(data.settings.paulis.probabilities, 1 / 3)
     twirled = data.settings.flips is not None and bool(data.calibrations)
     if (
         len(counts) < 3 ** len(qubits)

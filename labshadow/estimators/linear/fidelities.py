@@ -20,12 +20,10 @@ from labshadow.data.effects import readout_blocks, require_alive, shot_duals
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.expectations import expectation
 from labshadow.estimators.snapshots.columns import Z_VALUES
-from labshadow.estimators.snapshots.hits import Hits, hit_totals, hits_in_group, hits_on_qubits
+from labshadow.estimators.snapshots.hits import Hits, hits_in_group, hits_on_qubits, snapshot_totals
 from labshadow.estimators.snapshots.kernels import sandwiches
 from labshadow.estimators.snapshots.pauli_vectors import hit_digits, subsystem
 from labshadow.estimators.uncertainty import FEW_HITS, as_dataset, calibration_variance, mean_of_units
-from labshadow.measurements.ensembles.clifford import CliffordSettings
-from labshadow.measurements.settings import PauliSettings
 from labshadow.states.stabilizer_trellis import trellis_of
 from labshadow.states.targets import Target, as_target
 
@@ -61,9 +59,9 @@ def fidelity(
     plain = method == "shadow" and not options
     totals_of: Callable[[Dataset], Floats]
     fewest = 0.0
-    if plain and isinstance(settings, PauliSettings) and settings.ghz and is_ghz(state):
+    if plain and settings.paulis is not None and settings.paulis.ghz and is_ghz(state):
         data, totals_of = replace(data, design="random"), ghz_totals
-    elif plain and isinstance(settings, CliffordSettings):
+    elif plain and settings.cliffords is not None:
         totals_of = clifford_totals(data, state)
     elif plain and data.design == "random" and n > _SMALL:
         subsystem(data, None)
@@ -148,16 +146,15 @@ def _local_totals(data: Dataset, state: Target) -> Floats:
 
 def clifford_totals(data: Dataset, state: Target) -> Callable[[Dataset], Floats]:
     """A function that gives each setting's summed fidelity, for these Cliffords under any calibration."""
-    n = data.num_qubits
-    assert isinstance(data.settings, CliffordSettings)
+    n, settings = data.num_qubits, data.settings.require_cliffords()
 
     def from_hits(part: Dataset, hits: Hits, weights: Any) -> Floats:
-        measured = np.bincount(hits.settings, weights * hit_totals(part, hits), part.num_settings)
-        return np.asarray(part.shots_per_setting * 0.5**n + (1 + 0.5**n) * measured)
+        measured = np.bincount(hits.settings, weights * snapshot_totals(part, hits), part.num_settings)
+        return np.asarray((part.shots_per_setting + measured) * 0.5**n)
 
     if state.tableau is not None:
-        return partial(from_hits, hits=hits_in_group(data.settings, *state.generators), weights=1)
-    if not any(each.damping for each in data.calibrations):
+        return partial(from_hits, hits=hits_in_group(settings, *state.generators), weights=1)
+    if settings.uniform_weight and not any(each.damping for each in data.calibrations):
         limits.check(
             "The work for this fidelity",
             8.0 * n * 2**n * data.num_settings,
@@ -167,19 +164,19 @@ def clifford_totals(data: Dataset, state: Target) -> Callable[[Dataset], Floats]
         return lambda moved: _over_spans(
             moved, max(1, 2**20 >> n), partial(_dense_clifford_totals, state=state)
         )
-    fix = "Use a stabilizer target, or a calibration without damping."
-    limits.check("The number of qubits of a target under damping", n, "MAX_PAULI_VECTOR_QUBITS", fix)
-    hits = hits_on_qubits(data.settings, range(n))
+    fix = "Use a stabilizer target, or global Cliffords and a calibration without damping."
+    limits.check("The number of qubits of a target expanded in Paulis", n, "MAX_PAULI_VECTOR_QUBITS", fix)
+    hits = hits_on_qubits(settings, range(n))
     vector = state.pauli_vector()
     return partial(from_hits, hits=hits, weights=vector[hit_digits(hits, n, range(n)) @ 4 ** np.arange(n)])
 
 
 def _dense_clifford_totals(part: Dataset, state: Target) -> Floats:
-    """(d + 1) times the target's probability of the outcome, less 1, averaged over the inverse readout."""
-    assert isinstance(part.settings, CliffordSettings)
-    n = part.num_qubits
+    """The uniform weight times the target's probability of the outcome, less 1, corrected for readout."""
+    n, settings = part.num_qubits, part.settings.require_cliffords()
+    weight = settings.uniform_weight or np.nan
     owners = np.repeat(np.arange(part.num_settings), part.shots_per_setting)
-    probabilities = part.settings.outcome_probabilities(state.statevector)
+    probabilities = settings.outcome_probabilities(state.statevector)
     if not part.calibrations:
         values = probabilities[owners, part.shot_bits @ 2 ** np.arange(n)]
     else:
@@ -195,7 +192,7 @@ def _dense_clifford_totals(part: Dataset, state: Target) -> Floats:
                     "srb,bs->sr", rest.reshape(len(rest), -1, len(block.values)), block.values[:, shots]
                 )
             values[shots] = rest[:, 0]
-    return np.add.reduceat((2**n + 1) * values - 1, part.offsets[:-1])
+    return np.add.reduceat(weight * values - (weight - 1) / 2**n, part.offsets[:-1])
 
 
 def is_ghz(state: Target) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import eye_array
 
 from labshadow._arrays import Array, Floats, as_count
+from labshadow._text import listing
 from labshadow.algebra.observables import Observables
 from labshadow.algebra.paulis import sparse_labels
 from labshadow.data.dataset import Dataset
@@ -17,31 +18,10 @@ from labshadow.estimators.batches import batch_labels
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.term_sums import TermPlan, TermSums, term_sums
 from labshadow.estimators.uncertainty import FEW_HITS, mean_per_shot
-from labshadow.measurements.ensembles.clifford import CliffordSettings
-from labshadow.measurements.settings import PauliSettings, Settings
+from labshadow.measurements.ensembles.base import Settings
 
 #: Gives the sums of a plan over all the data, wherever they are.
 Summer = Callable[[TermPlan], TermSums]
-_LARGEST_WEIGHT = 1e70  # its fourth power is still a float
-
-
-def listing(names: Any) -> str:
-    """A few names for a message."""
-    names = list(names)
-    return ", ".join(names[:4]) + (f" and {len(names) - 4:,} more" if len(names) > 4 else "")
-
-
-def inverse_hit_rates(settings: Settings, terms: Array) -> Floats:
-    """1 / (the chance that a setting measures each term); 0 if none can. 1 where all settings do."""
-    if isinstance(settings, CliffordSettings):
-        return np.full(len(terms), min(2.0 ** min(settings.num_qubits, 999) + 1, _LARGEST_WEIGHT))
-    if not isinstance(settings, PauliSettings):
-        return np.ones(len(terms))
-    rows, qubits = np.nonzero(terms)
-    factors = settings.inverse_probabilities[qubits, terms[rows, qubits]]
-    with np.errstate(over="ignore", invalid="ignore"):
-        products = np.multiply.reduceat(factors, np.searchsorted(rows, np.arange(len(terms))))
-    return np.asarray(np.minimum(np.nan_to_num(products), _LARGEST_WEIGHT))
 
 
 def _scaled(coefficients: Any, factors: Floats) -> Any:
@@ -57,7 +37,7 @@ def _largest(coefficients: Any, factors: Floats) -> Floats:
 
 def shadow_mean(sums_of: Summer, settings: Settings, observables: Observables) -> Estimate:
     """The mean of tr(O snapshot) over a random design."""
-    rates = inverse_hit_rates(settings, observables.terms)
+    rates = settings.inverse_hit_rates(observables.terms)
     weights = _scaled(observables.coefficients, rates)
     sums = sums_of(TermPlan(observables.terms, weights, np.zeros(len(rates))))
     mean, variance, dof = mean_per_shot(sums.moments, sums.units, sums.shots, sums.squared_shots)
@@ -150,7 +130,7 @@ def finish_estimate(
 
 def plain_mean(sums_of: Summer, head: Dataset, observables: Observables, method: str) -> Estimate:
     """The "shadow" or "matched" mean. In a fixed design both weigh each term by its own hits."""
-    if method == "matched" and not isinstance(head.settings, PauliSettings | CliffordSettings):
+    if method == "matched" and head.settings.paulis is None and head.settings.cliffords is None:
         raise UnanswerableError('Only Pauli and Clifford settings match a term exactly. Use method="shadow".')
     if method == "matched" or head.design == "fixed":
         return matched_mean(sums_of, head.design, observables)
@@ -168,7 +148,7 @@ def median_of_means(data: Dataset, observables: Observables, batches: int | None
     if count > data.num_settings:
         raise InputError(f"batches is {count}, but there are only {data.num_settings} independent settings.")
     mean = plain_mean(partial(term_sums, data), data, observables, "shadow")
-    terms, rates = observables.terms, inverse_hit_rates(data.settings, observables.terms)
+    terms, rates = observables.terms, data.settings.inverse_hit_rates(observables.terms)
     plan = TermPlan(terms, eye_array(len(terms), format="csr"), np.zeros(len(terms)), sensitive=False)
     labels = batch_labels(data, count, observables.support)
     sums = [term_sums(data.select(labels == batch), plan) for batch in range(count)]

@@ -10,6 +10,7 @@ from labshadow._progress import track
 from labshadow.data.dataset import Dataset
 from labshadow.data.readers.files import load
 from labshadow.data.store.directory import RunDirectory
+from labshadow.data.store.loading import load_head, load_run, read_chunk
 from labshadow.estimators.linear.term_sums import TermPlan, TermSums, term_sums
 
 _SHOTS_PER_TASK = 2**17
@@ -23,11 +24,11 @@ class Source:
         self._run = (
             None if isinstance(data, Dataset) or not RunDirectory.is_at(data) else RunDirectory.open(data)
         )
-        self.head = data if isinstance(data, Dataset) else self._run.head() if self._run else load(data)
+        self.head = data if isinstance(data, Dataset) else load_head(self._run) if self._run else load(data)
 
     def whole(self) -> Dataset:
         """All the data, in memory."""
-        return self._run.load(quiet=True) if self._run else self.head
+        return load_run(self._run, quiet=True) if self._run else self.head
 
     def term_sums(self, plan: TermPlan) -> TermSums:
         """The sums of a plan over all the data."""
@@ -43,4 +44,4 @@ class Source:
 
 
 def _sums_of(task: Dataset | tuple[RunDirectory, int], plan: TermPlan) -> TermSums:
-    return term_sums(task if isinstance(task, Dataset) else task[0].read_chunk(task[1]), plan)
+    return term_sums(task if isinstance(task, Dataset) else read_chunk(*task), plan)

@@ -19,8 +19,6 @@ from labshadow.data.effects import block_bits, readout_blocks, shot_duals
 from labshadow.estimators.snapshots import term_kernels
 from labshadow.estimators.snapshots.columns import Columns, factors_of
 from labshadow.estimators.snapshots.hits import hit_totals, hits_of_terms
-from labshadow.measurements.ensembles.clifford import CliffordSettings
-from labshadow.measurements.settings import PAULI_OUTCOMES, PauliSettings
 
 _PACKED_SHOTS = 2**15
 _COLUMN_VALUES = 2**22
@@ -84,12 +82,12 @@ def term_sums(data: Dataset, plan: TermPlan) -> TermSums:
 
 def _part_sums(part: Dataset, plan: TermPlan) -> TermSums:
     """`part` has one calibration at most."""
-    if isinstance(part.settings, CliffordSettings):
+    if (cliffords := part.settings.cliffords) is not None:
         work, shots = (
             _clifford_sums(plan),
-            max(1, _COLUMN_VALUES // (len(plan.terms) * part.settings.tableaux.shape[2])),
+            max(1, _COLUMN_VALUES // (len(plan.terms) * cliffords.tableaux.shape[2])),
         )
-    elif isinstance(part.settings, PauliSettings) and not part.calibrations:
+    elif part.settings.paulis is not None and not part.calibrations:
         work, shots = _packed_sums(plan), _PACKED_SHOTS
     else:
         work, shots = (
@@ -133,7 +131,7 @@ def _packed_sums(plan: TermPlan) -> Work:
 
 def _column_sums(part: Dataset, plan: TermPlan) -> Work:
     support = np.flatnonzero(plan.terms.any(0)).tolist()
-    table = (lambda _: PAULI_OUTCOMES) if isinstance(part.settings, PauliSettings) else None
+    table = part.settings.require_local().term_values
     whole = readout_blocks(part, support)
     blocks = [tuple(qubit for qubit in block if qubit in support) for block in whole]
     factors = factors_of(plan.terms, blocks)
@@ -165,9 +163,8 @@ def _column_sums(part: Dataset, plan: TermPlan) -> Work:
 
 def _clifford_sums(plan: TermPlan) -> Work:
     def work(chunk: Dataset) -> tuple[Floats, Ints, Any]:
-        assert isinstance(chunk.settings, CliffordSettings)
         count, shots = len(plan.terms), chunk.shots_per_setting
-        found, terms = hits_of_terms(chunk.settings, plan.terms)
+        found, terms = hits_of_terms(chunk.settings.require_cliffords(), plan.terms)
         totals = hit_totals(chunk, found)
         centred = totals - plan.centres[terms] * shots[found.settings]
         units = plan.weights @ csr_array((centred, (terms, found.settings)), (count, len(shots)))

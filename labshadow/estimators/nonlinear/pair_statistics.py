@@ -12,10 +12,9 @@ from labshadow._jit import threaded
 from labshadow._progress import track
 from labshadow.data.dataset import Dataset
 from labshadow.estimators.snapshots.columns import Columns
-from labshadow.estimators.snapshots.hits import hit_totals, hits_on_qubits
+from labshadow.estimators.snapshots.hits import hits_on_qubits, snapshot_totals
 from labshadow.estimators.snapshots.kernels import pair_sums
 from labshadow.estimators.snapshots.pauli_vectors import entries_per_shot, hit_digits, sweep_settings
-from labshadow.measurements.ensembles.clifford import CliffordSettings
 
 _MOST_BATCHES = 128
 _BATCH_VALUES = 2**24
@@ -72,13 +71,12 @@ def sums_by_pairs(data: Dataset, qubits: Sequence[int]) -> PairSums:
 
 def sums_of_cliffords(data: Dataset, qubits: Sequence[int]) -> PairSums:
     """A Clifford snapshot is the identity plus the few Paulis that its setting measures on the subsystem."""
-    assert isinstance(data.settings, CliffordSettings)
-    hits, count = hits_on_qubits(data.settings, qubits), data.num_settings
+    hits, count = hits_on_qubits(data.settings.require_cliffords(), qubits), data.num_settings
     digits = np.concatenate(
         [hit_digits(hits, data.num_qubits, qubits), np.zeros((count, len(qubits)), np.uint8)]
     )
     paulis = np.unique(np.ascontiguousarray(digits).view(f"V{len(qubits)}").ravel(), return_inverse=True)[1]
-    values = np.concatenate([(2.0**data.num_qubits + 1) * hit_totals(data, hits), data.shots_per_setting])
+    values = np.concatenate([snapshot_totals(data, hits), data.shots_per_setting])
     vectors = csr_array((values, (np.concatenate([hits.settings, np.arange(count)]), paulis)))
     edges = _edges(data, _MOST_BATCHES)
     totals = csr_array((np.ones(count), np.arange(count), edges)) @ vectors
@@ -88,7 +86,7 @@ def sums_of_cliffords(data: Dataset, qubits: Sequence[int]) -> PairSums:
 
 def pair_sums_of(data: Dataset, qubits: Sequence[int]) -> PairSums:
     """By whichever route is faster."""
-    if isinstance(data.settings, CliffordSettings):
+    if data.settings.cliffords is not None:
         return sums_of_cliffords(data, qubits)
     k, shots = len(qubits), data.num_shots
     by_vectors = 2 * entries_per_shot(data, k) * (shots + 16 * data.num_settings) + 100 * 4.0 ** min(k, 64)

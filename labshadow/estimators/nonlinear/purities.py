@@ -11,7 +11,6 @@ from labshadow._arrays import Floats, as_choice
 from labshadow._jit import threaded
 from labshadow._progress import track
 from labshadow.data.dataset import Dataset
-from labshadow.data.effects import local_settings
 from labshadow.data.ordering import random_order
 from labshadow.errors import UnanswerableError
 from labshadow.estimators.estimate import Estimate
@@ -21,8 +20,6 @@ from labshadow.estimators.snapshots.columns import Z_VALUES, Columns
 from labshadow.estimators.snapshots.kernels import pair_sums
 from labshadow.estimators.snapshots.pauli_vectors import subsystem, sweep_settings
 from labshadow.estimators.uncertainty import FEW_HITS, calibration_variance, mean_of_units
-from labshadow.measurements.ensembles.clifford import CliffordSettings
-from labshadow.measurements.settings import PauliSettings
 
 _MOST_HAMMING_VECTOR_QUBITS = 20
 
@@ -59,8 +56,10 @@ def purity(data: Dataset, qubits: Sequence[int] | None = None, method: str = "sh
 
 def _too_few_clifford_hits(data: Dataset, qubits: Sequence[int]) -> bool:
     """Whether pairs of settings that measure the same Pauli of the subsystem are expected to be rare."""
-    pairs = data.num_settings**2 / 2 * 4.0 ** (len(qubits) - data.num_qubits)
-    return isinstance(data.settings, CliffordSettings) and pairs < FEW_HITS
+    if (cliffords := data.settings.cliffords) is None:
+        return False
+    (weight,) = cliffords.inverse_weights(np.isin(np.arange(data.num_qubits), qubits)[None])
+    return bool((data.num_settings * 2.0 ** len(qubits) / weight) ** 2 / 2 < FEW_HITS)
 
 
 def _shadow(data: Dataset, qubits: Sequence[int], _method: str) -> tuple[float, float, float]:
@@ -72,21 +71,8 @@ def _shadow(data: Dataset, qubits: Sequence[int], _method: str) -> tuple[float, 
 
 def _hamming_table(data: Dataset) -> Callable[[int], Floats]:
     """Values (1, ±sqrt(3)), whose product over two shots is twice 1 or -1/2; by basis if biased."""
-    settings = local_settings(data, "The Hamming method")
-    if isinstance(settings, PauliSettings):
-        weights = np.sqrt(settings.inverse_probabilities[:, 1:, None, None])
-        return lambda qubit: np.asarray(Z_VALUES * weights[qubit] ** np.arange(2))
-    for qubit in range(data.num_qubits if settings.kind == "povm" else 0):
-        axes = 2 * settings.effects(qubit)[:, 0, 1:]
-        even = np.allclose(
-            np.average(axes[:, None] * axes[..., None], 0, settings.choice_probabilities(qubit)),
-            np.eye(3) / 3,
-        )
-        if settings.width > data.num_qubits or not even:
-            raise UnanswerableError(
-                'The Hamming method needs evenly spread axes, unlike this POVM. Use method="shadow".'
-            )
-    return lambda _: Z_VALUES * [1, 3**0.5]
+    settings = data.settings.require_local("The Hamming method")
+    return lambda qubit: Z_VALUES * np.sqrt(settings.hamming_weights(qubit))[:, None, None] ** np.arange(2)
 
 
 def _hamming(data: Dataset, qubits: Sequence[int], _method: str) -> tuple[float, float, float]:

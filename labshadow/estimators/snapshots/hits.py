@@ -1,8 +1,8 @@
-"""The Paulis that global Clifford settings measure.
+"""The Paulis that Clifford settings measure.
 
-A Clifford U measures P when U P U† is a Z string. The snapshot (d + 1) U†|b><b|U - 1 gives such a *hit*
-the value ±(d + 1), and every other Pauli 0. All Clifford estimators are sums over hits, and a calibration
-corrects each hit for the readout of its own Z string and for the damping of its own support.
+A Clifford U measures P when U P U† is a Z string. A snapshot gives such a *hit* its eigenvalue times the
+ensemble's inverse weight, and every other Pauli 0. All estimators for Cliffords are sums over hits, and a
+calibration corrects each hit for the readout of its own Z string and for the damping of its own support.
 """
 
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from labshadow.algebra.stabilizers import conjugate, count_y, eliminate, pauli_r
 from labshadow.data.dataset import Dataset
 from labshadow.estimators.snapshots.columns import Z_VALUES, Columns, factors_of
 from labshadow.estimators.snapshots.term_kernels import setting_totals
-from labshadow.measurements.ensembles.clifford import CliffordSettings
+from labshadow.measurements.ensembles.base import TableauSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ def term_rows(terms: Bits) -> tuple[Words, Bits]:
     return pauli_rows((terms == 1) | (terms == 2), terms >= 2)
 
 
-def hits_of_terms(settings: CliffordSettings, terms: Bits) -> tuple[Hits, Ints]:
+def hits_of_terms(settings: TableauSettings, terms: Bits) -> tuple[Hits, Ints]:
     """The hits among a list of Pauli strings, and the term of each."""
     rows, phases = term_rows(terms)
     images = np.empty((len(settings), *rows.shape), np.uint64)
@@ -51,7 +51,7 @@ def hits_of_terms(settings: CliffordSettings, terms: Bits) -> tuple[Hits, Ints]:
     return Hits(owners, rows[found], images[owners, found, half:], 1.0 - turned[owners, found]), found
 
 
-def hits_in_group(settings: CliffordSettings, rows: Words, phases: Bits) -> Hits:
+def hits_in_group(settings: TableauSettings, rows: Words, phases: Bits) -> Hits:
     """The hits among all products of independent generators, other than the identity.
 
     For commuting generators a hit's sign includes that of the product, as in a stabilizer group.
@@ -81,7 +81,7 @@ def hits_in_group(settings: CliffordSettings, rows: Words, phases: Bits) -> Hits
     )
 
 
-def hits_on_qubits(settings: CliffordSettings, qubits: Sequence[int]) -> Hits:
+def hits_on_qubits(settings: TableauSettings, qubits: Sequence[int]) -> Hits:
     """The hits among all Paulis on some qubits."""
     single = np.eye(settings.num_qubits, dtype=np.uint8)[list(qubits)]
     hits = hits_in_group(settings, *term_rows(np.concatenate([single, 3 * single])))
@@ -110,9 +110,17 @@ def hit_totals(data: Dataset, hits: Hits) -> Floats:
         totals[own] = setting_totals(columns.values, part.offsets, hits.settings[own] - span.start, *factors)
     for epoch, calibration in enumerate(data.calibrations):
         if calibration.damping is not None and data.epochs is not None:
+            calibration.damping.require_model(data.settings.require_cliffords().damping_model().name)
             inside = data.epochs[hits.settings] == epoch
             totals[inside] /= calibration.damping.factors(hits.supports(n)[inside])
     return np.asarray(totals * hits.signs)
+
+
+def snapshot_totals(data: Dataset, hits: Hits) -> Floats:
+    """`hit_totals` times the inverse channel: each hit's value in the sum of its setting's snapshots."""
+    settings = data.settings.require_cliffords()
+    weights = settings.uniform_weight or settings.inverse_weights(hits.supports(data.num_qubits))
+    return np.asarray(weights * hit_totals(data, hits))
 
 
 @kernel

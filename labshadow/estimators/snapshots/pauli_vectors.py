@@ -10,18 +10,16 @@ from labshadow import limits
 from labshadow._arrays import Array, Floats, Ints, as_qubits
 from labshadow._jit import threaded
 from labshadow._progress import track
+from labshadow._text import listing
 from labshadow.algebra.paulis import digits_of, pauli_digits, sparse_labels
 from labshadow.algebra.stabilizers import unpack_words
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import block_bits, readout_blocks, require_alive
 from labshadow.errors import UnanswerableError
-from labshadow.estimators.linear.means import listing
 from labshadow.estimators.snapshots.columns import Z_VALUES, Columns
-from labshadow.estimators.snapshots.hits import Hits, hit_totals, hits_on_qubits
+from labshadow.estimators.snapshots.hits import Hits, hits_on_qubits, snapshot_totals
 from labshadow.estimators.snapshots.kernels import setting_vectors
 from labshadow.estimators.uncertainty import as_dataset
-from labshadow.measurements.ensembles.clifford import CliffordSettings
-from labshadow.measurements.settings import PauliSettings
 
 _ENTRIES_PER_TASK = 2**23
 _SHOTS_AT_ONCE = 2**15
@@ -31,11 +29,7 @@ def subsystem(data: Dataset, qubits: Sequence[int] | None) -> tuple[int, ...]:
     """Checked qubits, all alive and, in a random design, each measured in every basis."""
     chosen = as_qubits(qubits, as_dataset(data).num_qubits)
     require_alive(data, chosen)
-    if isinstance(data.settings, PauliSettings):
-        for place, basis in np.argwhere(data.settings.probabilities[list(chosen)] == 0):
-            raise UnanswerableError(
-                f"This needs every basis, but the schedule never measures {'XYZ'[basis]} on qubit {chosen[place]}."
-            )
+    data.settings.require_complete(chosen)
     return chosen
 
 
@@ -76,9 +70,9 @@ def sweep_settings(
                     [pauli_digits(np.arange(4 ** len(w)), len(w)) @ w for w in weights]
                 )
             order = np.arange(part.num_settings)
-            if isinstance(part.settings, PauliSettings) and table is None and len(qubits) > 7:
+            if part.settings.paulis is not None and table is None and len(qubits) > 7:
                 # Settings that agree on the highest qubits touch the same rows of the vector, which stay cached.
-                order = np.lexsort(part.settings.bases[:, list(qubits)].T)
+                order = np.lexsort(part.settings.paulis.bases[:, list(qubits)].T)
             layout = columns.values, columns.starts, places, part.offsets, order
             setting_vectors(*layout, arrays[0], batches[rows], arrays[1], norms[rows], dots[rows])
 
@@ -90,7 +84,7 @@ def sweep_settings(
 
 def entries_per_shot(data: Dataset, k: int, diagonal: bool = False) -> float:
     """How many of a snapshot's Pauli coefficients are not zero."""
-    return float(2 if diagonal or isinstance(data.settings, PauliSettings) else 4) ** min(k, 64)
+    return float(2 if diagonal else data.settings.require_local().snapshot_entries) ** min(k, 64)
 
 
 def hit_digits(hits: Hits, num_qubits: int, qubits: Sequence[int]) -> Array:
@@ -153,12 +147,12 @@ def batch_totals(data: Dataset, qubits: Sequence[int], labels: Ints | None = Non
             np.add.at(hits.ravel(), places, np.repeat(outcomes.counts.astype(float), 2 ** len(qubits)))
         return totals, hits
     shots = np.bincount(labels, data.shots_per_setting).astype(float)
-    if isinstance(data.settings, CliffordSettings):
+    if (cliffords := data.settings.cliffords) is not None:
         totals[:, 0] = shots
         for span in data.spans(max(1, 2**20 >> len(qubits))):
-            found = hits_on_qubits(data.settings.select(span), qubits)
+            found = hits_on_qubits(cliffords.select(span), qubits)
             indices = hit_digits(found, data.num_qubits, qubits) @ 4 ** np.arange(len(qubits))
-            values = (2.0**data.num_qubits + 1) * hit_totals(data.select(span), found)
+            values = snapshot_totals(data.select(span), found)
             np.add.at(totals, (labels[span][found.settings], indices), values)
     else:
         order = np.argsort(labels, kind="stable")

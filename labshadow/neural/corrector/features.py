@@ -26,7 +26,7 @@ from labshadow.estimators.linear.fidelities import clifford_totals, ghz_totals, 
 from labshadow.estimators.snapshots.hits import hit_totals, hits_on_qubits
 from labshadow.estimators.snapshots.pauli_vectors import hit_digits
 from labshadow.measurements.ensembles.clifford import CliffordSettings
-from labshadow.measurements.settings import PauliSettings
+from labshadow.measurements.ensembles.pauli import PauliSettings
 from labshadow.neural.corrector.task import Experiments, Task
 from labshadow.states.draws import StateDraws
 from labshadow.states.fits import StateFitter

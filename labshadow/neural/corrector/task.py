@@ -17,8 +17,11 @@ from labshadow.errors import InputError, SizeLimitError
 from labshadow.estimators.bayesian.prior_conflict import MAX_FIT_QUBITS
 from labshadow.estimators.bayesian.prior_simulation import simulate
 from labshadow.estimators.bayesian.priors import Depolarized, Prior, TargetPrior, as_prior
-from labshadow.measurements.schedules import BasisSchedule, Schedule
-from labshadow.measurements.settings import PauliSettings, POVMSettings, Settings
+from labshadow.measurements.ensembles.base import Settings
+from labshadow.measurements.ensembles.pauli import PauliSettings
+from labshadow.measurements.ensembles.pauli_schedules import BasisSchedule
+from labshadow.measurements.ensembles.povm import POVMSettings
+from labshadow.measurements.schedules import Schedule
 from labshadow.neural.corrector.records import PriorRecord, ScheduleRecord, TargetRecord, TaskRecord
 from labshadow.states.draws import StateDraws
 from labshadow.states.targets import Target, as_target

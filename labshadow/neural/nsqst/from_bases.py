@@ -9,8 +9,8 @@ from labshadow._seeds import resolve_seed
 from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError, warn
 from labshadow.estimators.uncertainty import as_dataset
-from labshadow.measurements.schedules import BasisSchedule
-from labshadow.measurements.settings import PauliSettings
+from labshadow.measurements.ensembles.pauli import PauliSettings
+from labshadow.measurements.ensembles.pauli_schedules import BasisSchedule
 from labshadow.neural.nsqst.likelihood import Likelihood
 from labshadow.neural.nsqst.network import Architecture, WaveFunction
 from labshadow.neural.nsqst.state import FitRecord, NeuralState

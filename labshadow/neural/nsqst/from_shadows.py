@@ -11,7 +11,7 @@ from labshadow._files import PathLike
 from labshadow._seeds import resolve_seed
 from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError, refuse_existing, warn
-from labshadow.measurements.settings import PauliSettings
+from labshadow.measurements.ensembles.pauli import PauliSettings
 from labshadow.neural.nsqst.fitting import Fitting
 from labshadow.neural.nsqst.network import Architecture
 from labshadow.neural.nsqst.pool import Pool

@@ -11,7 +11,7 @@ from labshadow._arrays import Array, Complexes, Floats, Ints, Words
 from labshadow.calibration.readout import ReadoutCalibration, bit_codes
 from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError
-from labshadow.measurements.settings import PAULI_ROTATIONS, PauliSettings
+from labshadow.measurements.ensembles.pauli import PAULI_ROTATIONS, PauliSettings
 from labshadow.neural.nsqst.network import WaveFunction, to_numpy
 from labshadow.neural.nsqst.training import Keeper, Objective
 from labshadow.states.stabilizer_amplitudes import pack_strings, unpack_strings

@@ -17,9 +17,10 @@ from labshadow.data.readers.leftovers import note_unused
 from labshadow.data.readers.reading import Reading
 from labshadow.data.readers.roles import take_names
 from labshadow.data.store import encoding
-from labshadow.data.store.directory import dataset_of, new_manifest, shot_arrays
+from labshadow.data.store.directory import shot_arrays
+from labshadow.data.store.loading import dataset_of
 from labshadow.data.store.manifest import Manifest
-from labshadow.measurements.settings import PAULI_ROTATIONS
+from labshadow.measurements.ensembles.pauli import PAULI_ROTATIONS
 
 #: With more qubits than this, and fewer shots than qubits, an array is more likely transposed.
 _FEW_QUBITS = 8
@@ -118,15 +119,6 @@ def _randommeas_bits(arrays: Arrays) -> Bits:
         raise reading.error(f"measurement_results has values that do not fit RandomMeas.jl's {rule}.")
     reading.note(f"Read as RandomMeas.jl's {rule}.")
     return bits.astype(np.uint8)
-
-
-def own_arrays(data: Dataset) -> dict[str, Array]:
-    """Everything about a dataset, as one run's manifest and a single chunk."""
-    manifest = new_manifest(data.settings, data.design, data.provenance)
-    manifest.calibrations = [calibration.to_record() for calibration in data.calibrations]
-    arrays = {"manifest": np.frombuffer(manifest.model_dump_json().encode(), np.uint8)}
-    arrays |= {f"settings_{name}": array for name, array in encoding.encode_settings(data.settings).items()}
-    return arrays | shot_arrays(data) | ({} if data.epochs is None else {"epochs": data.epochs})
 
 
 def read_own(arrays: Mapping[str, Any], reading: Reading) -> Dataset:

@@ -14,7 +14,7 @@ from labshadow.data.readers.leftovers import Rows, account_for, note_unused
 from labshadow.data.readers.reading import Reading
 from labshadow.data.readers.roles import NUMBERED, ROLES, claim, selected
 from labshadow.data.readers.tables.outcome_table import Table
-from labshadow.measurements.settings import as_bases
+from labshadow.measurements.ensembles.pauli import as_bases
 
 _RANDOMMEAS = {"bitstring": {"measurementresults"}, "unitaries": {"localunitaries", "measurementsettings"}}
 #: Roles that need an entry for each row. A single number under such a name is something else.

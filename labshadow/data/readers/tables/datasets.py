@@ -15,7 +15,8 @@ from labshadow.data.readers.tables.headers import LETTERS
 from labshadow.data.readers.tables.outcome_table import Table
 from labshadow.data.readers.tables.tallies import Tally, tally
 from labshadow.errors import InputError
-from labshadow.measurements.settings import UnitarySettings, as_bases
+from labshadow.measurements.ensembles.haar import UnitarySettings
+from labshadow.measurements.ensembles.pauli import as_bases
 
 #: How far an axis may be from the one that it stands for, given angles rounded to two decimals.
 AXIS_TOLERANCE = 0.02

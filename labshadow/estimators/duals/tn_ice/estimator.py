@@ -39,7 +39,8 @@ from labshadow.estimators.duals.tn_ice.search import (
 )
 from labshadow.estimators.duals.values import Tally, never_measured, unit_totals, variance_from_calibration
 from labshadow.estimators.uncertainty import as_dataset
-from labshadow.measurements.schedules import PauliSchedule, Schedule
+from labshadow.measurements.ensembles.pauli_schedules import PauliSchedule
+from labshadow.measurements.schedules import Schedule
 
 _FIRST = np.zeros(1, np.int64)
 

@@ -1,0 +1,84 @@
+"""Local settings as one parametrised layer of gates, and a table of its angles."""
+
+from typing import Any
+
+import numpy as np
+
+from labshadow._arrays import Array, Complexes, Floats
+from labshadow.measurements.branches import polar_angles
+from labshadow.measurements.ensembles.base import LocalSettings
+
+
+def _axis_angles(bras: Array) -> list[Floats]:
+    """(a, b) such that rz(a) sx rz(b) sx, then a Z readout, gives 0 on the bra's state."""
+    polar, azimuth = polar_angles(bras)
+    return [-azimuth, np.pi - polar]
+
+
+def _euler_angles(unitaries: Array) -> list[Floats]:
+    """(a, b, c) such that rz(a) sx rz(b) sx rz(c) is the unitary, up to a phase."""
+    special = unitaries / np.sqrt(np.linalg.det(unitaries))[..., None, None]
+    total, difference = np.angle(special[..., 1, 1]), np.angle(special[..., 1, 0])
+    polar = 2 * np.arctan2(np.abs(special[..., 1, 0]), np.abs(special[..., 0, 0]))
+    return [total - difference, polar + np.pi, total + difference + np.pi]
+
+
+def _dilation_angles(isometry: Complexes) -> Floats:
+    """The angles of `local_layer` for a 4 × 2 isometry whose row is system bit + 2 × ancilla bit."""
+    from scipy.linalg import cossin, null_space
+
+    # isometry = [first @ cos; second @ sin] @ before: a rotation, a turn of the ancilla, a choice of axis.
+    whole = np.hstack([isometry, null_space(isometry.conj().T)])
+    (first, second), turns, (before, _) = cossin(whole, p=2, q=2, separate=True)
+    axes = [each.conj().T @ np.diag([1, -1]) @ each for each in (first, second)]
+    # A half turn about the bisector swaps the two axes, and one CZ makes that turn.
+    if np.abs(axes[0] + axes[1]).max() > 1e-7:
+        middle = np.linalg.eigh(axes[0] + axes[1])[1][:, ::-1].conj().T
+    else:
+        middle = np.array([[1, 1], [1, -1]]) / 2**0.5 @ first
+    turn = [
+        np.array([[np.cos(t / 2), -np.sin(t / 2)], [np.sin(t / 2), np.cos(t / 2)]], complex)
+        for t in (turns[0] - turns[1], turns.sum())
+    ]
+    general = np.transpose(_euler_angles(np.array([before, turn[0], turn[1], middle]))).ravel()
+    return np.append(general, _axis_angles((first @ middle.conj().T)[0]))
+
+
+def local_layer(num_qubits: int, width: int) -> Any:
+    """The parametrised layer on `width` qubits. No rz stands last, where a transpiler would delete it."""
+    from qiskit import QuantumCircuit
+    from qiskit.circuit import ParameterVector
+
+    layer = QuantumCircuit(width)
+    angles = iter(ParameterVector("angle", num_qubits * (2 if width == num_qubits else 14)))
+
+    def rotate(qubit: int, whole: bool) -> None:
+        for _ in range(2):
+            layer.rz(next(angles), qubit)
+            layer.sx(qubit)
+        if whole:
+            layer.rz(next(angles), qubit)
+
+    for qubit in range(num_qubits):
+        if width > num_qubits:
+            ancilla = num_qubits + qubit
+            for pair in ((qubit, ancilla), (ancilla, qubit)):
+                rotate(pair[0], whole=True)
+                rotate(pair[1], whole=True)
+                layer.cz(qubit, ancilla)
+        rotate(qubit, whole=False)
+    return layer
+
+
+def layer_angles(settings: LocalSettings) -> Floats:
+    """(settings, parameters): column i is the value of angle[i] in `local_layer`."""
+    n = settings.num_qubits
+    if settings.width == n:
+        return np.stack(_axis_angles(settings.rotations()[:, :, 0]), axis=2).reshape(len(settings), -1)
+    flips, columns = settings.flips_or_zeros(), []
+    for qubit in range(n):
+        variants = 4 * settings.choices(qubit) + flips[:, qubit] + 2 * flips[:, n + qubit]
+        used, rows = np.unique(variants, return_inverse=True)
+        table = [_dilation_angles(settings.bras(qubit)[each // 4][np.arange(4) ^ each % 4]) for each in used]
+        columns.append(np.array(table)[rows])
+    return np.concatenate(columns, axis=1)
