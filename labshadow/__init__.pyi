@@ -43,6 +43,7 @@ from .measurements.ensembles.pauli_schedules import BasisSchedule as BasisSchedu
 from .measurements.ensembles.pauli_schedules import GHZFidelitySchedule as GHZFidelitySchedule
 from .measurements.ensembles.pauli_schedules import PauliSchedule as PauliSchedule
 from .measurements.ensembles.povm import POVMSchedule as POVMSchedule
+from .measurements.ensembles.shallow import ShallowSchedule as ShallowSchedule
 from .measurements.norms import shadow_norm_squared as shadow_norm_squared
 from .measurements.norms import shots_needed as shots_needed
 from .measurements.povm import POVM as POVM

@@ -5,7 +5,9 @@ from labshadow.measurements.ensembles.clifford import CliffordSettings
 from labshadow.measurements.ensembles.haar import UnitarySettings
 from labshadow.measurements.ensembles.pauli import PauliSettings
 from labshadow.measurements.ensembles.povm import POVMSettings
+from labshadow.measurements.ensembles.shallow import ShallowSettings
 
 ENSEMBLES: dict[str, type[Settings]] = {
-    each.kind: each for each in (PauliSettings, UnitarySettings, POVMSettings, CliffordSettings)
+    each.kind: each
+    for each in (PauliSettings, UnitarySettings, POVMSettings, CliffordSettings, ShallowSettings)
 }

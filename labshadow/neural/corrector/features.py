@@ -22,7 +22,7 @@ from labshadow.estimators.bayesian.shot_likelihoods import (
     product_overlaps,
     target_ratios,
 )
-from labshadow.estimators.linear.fidelities import clifford_totals, ghz_totals, is_ghz
+from labshadow.estimators.linear.fidelity_totals import clifford_totals, ghz_totals, is_ghz
 from labshadow.estimators.snapshots.hits import hit_totals, hits_on_qubits
 from labshadow.estimators.snapshots.pauli_vectors import hit_digits
 from labshadow.measurements.ensembles.clifford import CliffordSettings
