@@ -123,6 +123,16 @@ def parse_record(model: type[Model], content: bytes | str, name: object) -> Mode
         raise InputError(f"{name} is not valid JSON: {error}") from error
 
 
+def record_array(record: BaseModel) -> Array:
+    """A record as the bytes of its JSON, which an npz file can hold beside its arrays without pickle."""
+    return np.frombuffer(record.model_dump_json().encode(), np.uint8)
+
+
+def parse_record_array(model: type[Model], array: Array, name: object) -> Model:
+    """The inverse of `record_array`, validated as by `parse_record`."""
+    return parse_record(model, np.asarray(array).tobytes(), name)
+
+
 def read_text(path: PathLike) -> str:
     """A text file as Windows, a spreadsheet or a script saved it, with plain newlines."""
     return decode_text(read_bytes(path), path)

@@ -1,5 +1,6 @@
 """Error bars: the spread over sampling units, and the calibration's own uncertainty."""
 
+import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -10,17 +11,24 @@ from labshadow._progress import track
 from labshadow.calibration.readout import STEP
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import block_bits, readout_blocks
+from labshadow.data.readers.files import load
 from labshadow.errors import InputError
 
 #: Fewer informative units than this make a normal interval unreliable.
 FEW_HITS = 10
 
+#: What every estimator takes: a Dataset, or the path of a run or of a file that `ls.load` reads.
+DataOrPath = Dataset | str | os.PathLike[str]
+
 
 def as_dataset(data: Any) -> Dataset:
-    """The argument, if it is a Dataset."""
+    """The argument if it is a Dataset, or the data at a path. Reassign it, so that a path is read only once."""
+    if isinstance(data, str | os.PathLike):
+        return load(data)
     if not isinstance(data, Dataset):
         raise InputError(
-            f"data must be a Dataset, not {type(data).__name__}. Get one from ls.run or ls.load."
+            f"data must be a Dataset or the path of a run, not {type(data).__name__}. "
+            "Get one from ls.run or ls.load."
         )
     return data
 

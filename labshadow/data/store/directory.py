@@ -227,6 +227,6 @@ def own_arrays(data: Shots) -> dict[str, Array]:
     """Everything about a dataset, as one run's manifest and a single chunk."""
     manifest = new_manifest(data.settings, data.design, data.provenance)
     manifest.calibrations = [calibration.to_record() for calibration in data.calibrations]
-    arrays = {"manifest": np.frombuffer(manifest.model_dump_json().encode(), np.uint8)}
+    arrays = {"manifest": _files.record_array(manifest)}
     arrays |= {f"settings_{name}": array for name, array in encoding.encode_settings(data.settings).items()}
     return arrays | shot_arrays(data) | ({} if data.epochs is None else {"epochs": data.epochs})

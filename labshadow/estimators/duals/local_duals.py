@@ -20,6 +20,7 @@ from labshadow.algebra.observables import Observables, parse_observables
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import shuffled
 from labshadow.errors import InputError, UnanswerableError
+from labshadow.estimators import splitting
 from labshadow.estimators.duals.blocks import MAX_BLOCK_SIZE, BlockStates, fit_blocks
 from labshadow.estimators.duals.outcomes import Outcomes, fingerprints, sites_of
 from labshadow.estimators.duals.values import Tally, best_fits, unit_totals, variance_from_calibration
@@ -63,7 +64,7 @@ def estimate_with_local_duals(
         )
         notes = [f"{outcomes.num_units} settings are too few to fit duals to, so canonical duals were used."]
     else:
-        for fold in track(outcomes.folds(folds, rng), "Fitting duals", folds):
+        for fold in track(splitting.folds(outcomes.num_units, folds, rng), "Fitting duals", folds):
             others, own = map(outcomes.select, fold)
             chosen = choose_sizes(others, observables, sizes, rng)
             needed = np.unique(chosen).tolist()

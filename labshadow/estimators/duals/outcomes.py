@@ -19,6 +19,7 @@ from labshadow.data.effects import (
 )
 from labshadow.data.ordering import content_hash, random_order
 from labshadow.errors import UnanswerableError
+from labshadow.estimators.splitting import held_out
 
 #: Sites are single qubits, or the few whose readout is correlated.
 Sites = tuple[tuple[int, ...], ...]
@@ -90,14 +91,8 @@ class Outcomes:
 
     def split(self, share: float, rng: np.random.Generator) -> tuple["Outcomes", "Outcomes"]:
         """A random `share` of the units, and the others."""
-        chosen = rng.permutation(self.num_units) < round(share * self.num_units)
+        chosen = held_out(self.num_units, round(share * self.num_units), rng)
         return self.select(chosen), self.select(~chosen)
-
-    def folds(self, count: int, rng: np.random.Generator) -> Iterator[tuple[Ints, Ints]]:
-        """For each of `count` random folds: the numbers of all the other units, and of its own."""
-        fold_of = rng.permutation(self.num_units) % count
-        for fold in range(count):
-            yield np.flatnonzero(fold_of != fold), np.flatnonzero(fold_of == fold)
 
 
 def sites_of(data: Dataset, qubits: Iterable[int] | None) -> Sites:

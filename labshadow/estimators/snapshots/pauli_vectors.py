@@ -14,6 +14,7 @@ from labshadow._text import listing
 from labshadow.algebra.paulis import digits_of, pauli_digits, sparse_labels
 from labshadow.algebra.stabilizers import unpack_words
 from labshadow.data.dataset import Dataset
+from labshadow.data.distinct import distinct_rows
 from labshadow.data.effects import block_bits, readout_blocks, require_alive
 from labshadow.errors import UnanswerableError
 from labshadow.estimators.snapshots.columns import Z_VALUES, Columns
@@ -110,13 +111,11 @@ def distinct_outcomes(data: Dataset, qubits: Sequence[int], labels: Ints) -> Ite
     """The outcomes of Pauli data with one shot per row, a bounded number at a time."""
     bits = [bit for block in readout_blocks(data, qubits) for bit in block_bits(data, block)]
     bases = data.settings.row_arrays()["bases"]
-    codes: Array = labels if data.epochs is None else labels * len(data.calibrations) + data.epochs
-    flips = data.settings.flips
+    keys: list[Array] = [labels, *([] if data.epochs is None else [data.epochs])]
     for bit in bits:
-        codes = (codes * 3 + (bases[:, bit] if bit in qubits else 0)) * 2 + data.shot_bits[:, bit]
-        codes = codes if flips is None else 2 * codes + flips[:, bit]
-        codes = codes if codes.max() < 2**56 else np.unique(codes, return_inverse=True)[1]
-    _, rows, counts = np.unique(codes, return_index=True, return_counts=True)
+        keys += [bases[:, bit]] * (bit in qubits) + [data.shot_bits[:, bit]]
+        keys += [] if data.settings.flips is None else [data.settings.flips[:, bit]]
+    rows, counts = distinct_rows(keys)
     step = max(1, 2**21 >> len(qubits))
     for start in range(0, len(rows), step):
         chosen = rows[start : start + step]

@@ -123,7 +123,7 @@ def _randommeas_bits(arrays: Arrays) -> Bits:
 
 def read_own(arrays: Mapping[str, Any], reading: Reading) -> Dataset:
     """The inverse of `own_arrays`."""
-    manifest = _files.parse_record(Manifest, np.asarray(arrays["manifest"]).tobytes(), reading.path)
+    manifest = _files.parse_record_array(Manifest, arrays["manifest"], reading.path)
     try:
         settings = encoding.decode_settings(manifest.ensemble, arrays, "settings_")
         data = dataset_of(settings, arrays, manifest)

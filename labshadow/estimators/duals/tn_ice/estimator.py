@@ -22,6 +22,7 @@ from labshadow.calibration import ReadoutCalibration
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import shuffled
 from labshadow.errors import InputError, UnanswerableError, warn
+from labshadow.estimators import splitting
 from labshadow.estimators.duals.blocks import BlockStates, fit_blocks
 from labshadow.estimators.duals.local_duals import LEAST_UNITS, require_other_shots
 from labshadow.estimators.duals.outcomes import Outcomes, fingerprints, sites_of
@@ -94,7 +95,9 @@ def estimate_with_tn_ice(
                     TNICE(Fitted(observable, search_data(outcomes.select(others), observable, options, rng))),
                     own,
                 )
-                for others, own in track(outcomes.folds(folds, rng), "Fitting TN-ICE", folds)
+                for others, own in track(
+                    splitting.folds(outcomes.num_units, folds, rng), "Fitting TN-ICE", folds
+                )
             ]
             failed = sum(fit.fell_back for fit, _ in fits)
             notes = [f"{_fallback_note(observable)} in {failed} of {folds} folds."] if failed else []

@@ -57,7 +57,7 @@ def save(fitted: Fitted, path: _files.PathLike, overwrite: bool) -> None:
         fitted_on=fitted.fitted_on,
     )
     arrays: dict[str, Array] = {
-        "record": np.frombuffer(record.model_dump_json().encode(), np.uint8),
+        "record": _files.record_array(record),
         "terms": observable.terms[observable.coefficients.indices],
         "weights": observable.coefficients.data,
     }
@@ -71,7 +71,7 @@ def load(path: _files.PathLike) -> Fitted:
     arrays = _files.unpack_arrays(_files.read_bytes(path), path)
     if "record" not in arrays:
         raise InputError(f"{path} is not a TN-ICE estimator. Make one with `labshadow tn-ice fit`.")
-    record = _files.parse_record(TNICERecord, arrays["record"].tobytes(), path)
+    record = _files.parse_record_array(TNICERecord, arrays["record"], path)
 
     def require(holds: object, what: str) -> None:
         if not holds:

@@ -10,9 +10,10 @@ from labshadow._progress import track
 from labshadow.algebra.observables import Observables
 from labshadow.algebra.paulis import from_pauli_vector
 from labshadow.algebra.tensor_trains import mps
-from labshadow.algebra.tensor_trains.mps import MPS, Prefixes
+from labshadow.algebra.tensor_trains.mps import MPS
 from labshadow.algebra.tensor_trains.squares import weighted_inner
 from labshadow.algebra.tensor_trains.sweeps import Sweeper
+from labshadow.data.distinct import distinct_rows
 from labshadow.estimators.duals.blocks import MAX_BLOCK_SIZE, BlockStates, depolarised, fit_blocks
 from labshadow.estimators.duals.outcomes import Outcomes, state_duals
 from labshadow.estimators.duals.tn_ice.problem import Options, Problem, observable_mps
@@ -187,17 +188,8 @@ def _model_probabilities(
 def _counted_rows(outcomes: Outcomes, width: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """The distinct outcomes and their counts; of a random part of the shots, if all would not fit."""
     indices, most = outcomes.indices, _ENVIRONMENT_NUMBERS // (len(outcomes.sites) * width)
-    distinct, counts = _distinct_rows(indices)
-    if len(distinct) <= most:
-        return distinct, counts
-    return _distinct_rows(indices[rng.choice(len(indices), most, replace=False)])
-
-
-def _distinct_rows(indices: Array) -> tuple[Array, Array]:
-    labels, count = np.zeros(len(indices), np.int32), 1
-    for column in indices.T:
-        level = Prefixes(labels, count, column, int(column.max()) + 1)
-        labels, count = level.of_row, len(level)
-    rows = np.empty(count, np.int64)
-    rows[labels] = np.arange(len(labels))
-    return indices[rows], np.bincount(labels)
+    rows, counts = distinct_rows(indices.T[::-1])
+    if len(rows) > most:
+        indices = indices[rng.choice(len(indices), most, replace=False)]
+        rows, counts = distinct_rows(indices.T[::-1])
+    return indices[rows], counts
