@@ -179,10 +179,12 @@ class QueuedBackend(Backend):
 
     Attributes:
         searchable: Whether `find` works. If not, a job in doubt is sent again only when the user says so.
+        retrievable: Whether another process can reach a job by its id. If not, a run must wait for its jobs.
         queued: False makes this an ordinary backend, which must then have its own `sample`.
     """
 
     searchable = True
+    retrievable = True
     queued = True
     poll_seconds: float = 10
     retry_seconds: Sequence[float] = (2, 4, 8, 16, 32, 60, 60)

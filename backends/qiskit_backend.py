@@ -1,48 +1,260 @@
-"""Any Qiskit `BackendV2`."""
+"""Any Qiskit `BackendV2`: a simulator that answers at once, or a vendor's queue."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from labshadow._arrays import Bits
-from labshadow.backends.base import Request
+from labshadow._seeds import child_seed
+from labshadow.backends.base import JobStatus, QueuedBackend, Request
 from labshadow.backends.compiler import CompilingBackend
-from labshadow.backends.layers import REGISTER
-from labshadow.errors import BackendError
+from labshadow.backends.vendors.counts import bits_from_counts, circuit_names, own_clbits
+from labshadow.backends.vendors.declared import declared_terms
+from labshadow.backends.vendors.failures import UnknownJobError, provider_errors, without_credentials
+from labshadow.backends.vendors.retrieval import is_remote, job_retrieval, with_results_for
+from labshadow.circuits.wires import blank_copy
+from labshadow.errors import BackendError, InputError, LabshadowError, RefusedError, warn
+
+#: Aer gives the circuits of a job seeds that are this far apart, and uses one seed for each shot.
+_AER_SEED_STRIDE = 2113
 
 
-def sampler_bits(results: Sequence[Any], shots: int) -> Bits:
-    """(settings, shots, bits) from a sampler's results, with classical bit j in column j."""
-    arrays = [result.data[REGISTER].to_bool_array(order="little") for result in results]
-    return np.concatenate([array.reshape(-1, shots, array.shape[-1]) for array in arrays]).astype(np.uint8)
+class QiskitBackend(CompilingBackend, QueuedBackend):
+    """Sends one bound circuit per setting through `backend.run`, and reads the counts.
 
-
-class QiskitBackend(CompilingBackend):
-    """Runs one parametrised circuit through `BackendSamplerV2`, and waits for each chunk.
+    Args:
+        remote: Whether its jobs are queued, with their ids kept in a run directory. By default they are, unless
+            the backend is a known simulator or offline fake.
 
     >>> from qiskit.providers.fake_provider import GenericBackendV2
-    >>> QiskitBackend(GenericBackendV2(3), layout=[2, 0]).noisy
-    True
+    >>> adapter = QiskitBackend(GenericBackendV2(3), layout=[2, 0])
+    >>> adapter.noisy, adapter.queued
+    (True, False)
     """
 
+    searchable = False
+    poll_seconds = 2
+    retry_seconds: Sequence[float] = (1, 2, 4, 8, 16)
+
     def __init__(
-        self, backend: Any, *, layout: Sequence[int] | None = None, optimization_level: int = 2
+        self,
+        backend: Any,
+        *,
+        layout: Sequence[int] | None = None,
+        optimization_level: int = 2,
+        remote: bool | None = None,
     ) -> None:
-        super().__init__(backend.target, layout, optimization_level)
-        self.backend, self.name = backend, backend.name
+        if remote not in (None, True, False):
+            raise InputError(f"remote must be True, False or None, not {remote!r}.")
+        self.backend, self.name = backend, str(backend.name or type(backend).__name__)
+        with self._calling("describe itself"):
+            target, self.terms = backend.target, declared_terms(backend)
+            self._retrieve = job_retrieval(backend)
+            self.queued = is_remote(backend) if remote is None else bool(remote)
+        if target is None:
+            raise InputError(
+                f"{self.name} has no target, so no circuit can be compiled for it. Choose a device."
+            )
+        super().__init__(target, layout, optimization_level)
         self.noisy = self.noisy_gates = type(backend).__name__ != "BasicSimulator"
+        self.retrievable = self._retrieve is not None
+        self._jobs: dict[str, Any] = {}
+        self._results: dict[str, Any] = {}
+
+    def options(self) -> dict[str, Any]:
+        return {**self._compile_options(), "remote": self.queued}
+
+    def continue_run(self, options: Mapping[str, Any]) -> None:
+        # Chunks that were not planned as jobs may not fit one, and those that were may have live ones.
+        self.queued = bool(options.get("remote"))
+        self.layout = options.get("layout", self.layout)
+        self.optimization_level = options.get("optimization_level", self.optimization_level)
+
+    def check_run(self, jobs: int, seconds: float | None) -> None:
+        if self.queued and not self.retrievable:
+            warn(
+                f"The provider of {self.name} cannot retrieve a job by its id, so the jobs of an interrupted run "
+                "cannot be collected. Keep this process running. If it is a local simulator, pass remote=False."
+            )
 
     def sample(self, request: Request) -> Bits:
-        from qiskit.exceptions import QiskitError
-        from qiskit.primitives import BackendSamplerV2
+        total, circuits, parts = len(request.settings), self._circuits(request), []
+        size = (self.terms and self.terms.most_circuits(request.shots)) or total
+        seeded = hasattr(self.backend.options, "seed_simulator") and not is_remote(self.backend)
+        if seeded and not (self._is_plain_aer() and request.shots <= _AER_SEED_STRIDE):
+            size = 1  # a simulator may start every circuit of a job from the same seed
+        for start in range(0, total, size):
+            seed = (
+                {"seed_simulator": child_seed(request.seed, 1, start) % 2**31} if seeded else self._unseeded()
+            )
+            batch = list(islice(circuits, size))
+            with self._calling("run a job"):
+                result = self.backend.run(batch, shots=request.shots, **seed).result()
+            parts.append(self._bits(result, request, range(start, start + len(batch))))
+        return np.concatenate(parts)
 
-        simulated = hasattr(self.backend.options, "seed_simulator")
-        sampler = BackendSamplerV2(
-            backend=self.backend, options={"seed_simulator": request.seed % 2**31} if simulated else {}
-        )
+    def submit(self, requests: Sequence[Request], tag: str) -> str:
         try:
-            results = sampler.run(self.compiler.programs(request), shots=request.shots).result()
-        except QiskitError as error:
-            raise BackendError(f"{self.name} failed: {error.message}") from error
-        return sampler_bits(results, request.shots)
+            (request,) = requests
+            circuits = list(self._circuits(request))
+        except (LabshadowError, ValueError) as error:
+            raise RefusedError(
+                f"The job for {self.name} could not be built, so it was not sent. {error}"
+            ) from None
+        with self._calling("confirm a new job"):
+            job = self.backend.run(circuits, shots=request.shots, **self._unseeded())
+            job_id = job.job_id()
+        if not job_id:
+            raise BackendError(f"{self.name} gave no id for a new job.")
+        self._jobs[str(job_id)] = job
+        if self.retrievable and hasattr(job, "persist"):  # AQT restores only the jobs in its own store
+            try:
+                with self._calling(f"store job {job_id}"):
+                    job.persist()
+            except BackendError as error:
+                warn(f"{error} Only this process can collect that job, so keep it running.")
+        return str(job_id)
+
+    def find(self, tag: str) -> list[str]:
+        raise BackendError(
+            f"The provider of {self.name} cannot search for jobs. Look in its own list of jobs."
+        )
+
+    def poll(self, job_id: str) -> JobStatus:
+        try:
+            job = self._job(job_id)
+            if not self.retrievable:
+                self._wait_for(job, job_id)
+            if job_id in self._results:
+                return JobStatus("done")
+            state = self._state(job, job_id)
+        except UnknownJobError as error:
+            return JobStatus("lost", str(error))
+        if state == "ERROR":
+            return JobStatus("failed", self._reason(job))
+        if state in ("DONE", "CANCELLED"):
+            return JobStatus("done" if state == "DONE" else "cancelled")
+        return JobStatus("waiting", running=state == "RUNNING")
+
+    def fetch(self, job_id: str, requests: Sequence[Request]) -> list[Any]:
+        (request,), job = requests, self._job(job_id)
+        if (result := self._results.get(job_id)) is None:
+            with self._calling(f"give the result of job {job_id}"):
+                result = with_results_for(job, len(request.settings)).result()
+        try:
+            return [self._bits(result, request, range(len(request.settings)))]
+        except BackendError:
+            if self.retrievable:  # a job object keeps its first result, even an incomplete one
+                self._jobs.pop(job_id, None)
+            raise
+
+    def cancel(self, job_id: str) -> None:
+        job = self._job(job_id)
+        if self._state(job, job_id) in ("DONE", "ERROR", "CANCELLED"):
+            return
+        with self._calling(f"cancel job {job_id}"):
+            declined = job.cancel() is False
+        if declined and self._state(job, job_id) not in ("DONE", "ERROR", "CANCELLED"):
+            raise BackendError(f"{self.name} declined to cancel job {job_id}. Cancel it at the provider.")
+
+    def _calling(self, action: str) -> contextlib.AbstractContextManager[None]:
+        return provider_errors(self.backend, f"{self.name} did not {action}")
+
+    def _job(self, job_id: str) -> Any:
+        if job_id not in self._jobs:
+            if self._retrieve is None:
+                raise UnknownJobError(
+                    f"Only the process that sent job {job_id} can reach it, since its provider retrieves no jobs."
+                )
+            job = None
+            with self._calling(f"retrieve job {job_id}"), contextlib.suppress(KeyError):
+                job = self._retrieve(job_id)
+            if job is None:
+                raise UnknownJobError(f"{self.name} knows no job {job_id}. Check the account.")
+            self._jobs[job_id] = job
+        return self._jobs[job_id]
+
+    def _state(self, job: Any, job_id: str) -> str:
+        with self._calling(f"give the status of job {job_id}"):
+            status = job.status()
+        return str(getattr(status, "name", status)).upper()
+
+    def _wait_for(self, job: Any, job_id: str) -> None:
+        """A job that lives only in this process may not start until its result is asked for."""
+        try:
+            if job_id not in self._results:
+                with self._calling(f"give the result of job {job_id}"):
+                    result = job.result()
+                if getattr(result, "success", True):
+                    self._results[job_id] = result
+        except BackendError:
+            if self._state(job, job_id) not in ("ERROR", "CANCELLED"):
+                raise
+
+    def _reason(self, job: Any) -> str:
+        with contextlib.suppress(Exception):  # not every provider gives one
+            reason = job.error_message
+            return without_credentials(str((reason() if callable(reason) else reason) or ""), self.backend)
+        return ""
+
+    def _bits(self, result: Any, request: Request, rows: range) -> Bits:
+        if getattr(result, "success", True) is False:
+            reason = without_credentials(
+                str(getattr(result, "status", None) or "no reason given"), self.backend
+            )
+            raise BackendError(f"{self.name} reports that a job failed: {reason}.")
+        return bits_from_counts(result, request, rows)
+
+    def _is_plain_aer(self) -> bool:
+        from qiskit.providers.fake_provider import GenericBackendV2
+
+        return type(self.backend).run is GenericBackendV2.run or type(self.backend).__name__ == (
+            "OfflineSimulatorResource"
+        )
+
+    def _unseeded(self) -> dict[str, None]:
+        """A seed left in the backend's options would give every job the same draws."""
+        names = ("seed_simulator", "sampler_seed")
+        return {name: None for name in names if getattr(self.backend.options, name, None) is not None}
+
+    def _circuits(self, request: Request) -> Iterator[Any]:
+        """One circuit per setting, named so that its result can be recognised."""
+        names = iter(circuit_names(request, range(len(request.settings))))
+        finishing, keep_clbits = self._finishing_passes(), own_clbits(request) > 0
+        for template, values in self.compiler.programs(request):
+            template = template if keep_clbits else _with_only_readout_bits(template)
+            for row in [None] if values is None else values:
+                circuit = template.copy() if row is None else template.assign_parameters(row)
+                if finishing is not None:
+                    with self._calling("accept a circuit"):
+                        circuit = finishing.run(circuit)
+                circuit.name = next(names)
+                circuit.metadata = {"labshadow": circuit.name}
+                yield circuit
+
+    def _finishing_passes(self) -> Any:
+        """A provider's own last stages, which need bound angles: AQT wraps them, and IQM adds its moves."""
+        from qiskit.transpiler import generate_preset_pass_manager
+
+        if not any(
+            hasattr(self.backend, f"get_{stage}_stage_plugin") for stage in ("translation", "scheduling")
+        ):
+            return None
+        with self._calling("give its transpiler stages"):
+            return generate_preset_pass_manager(
+                0, self.backend, layout_method="trivial", routing_method="none"
+            )
+
+
+def _with_only_readout_bits(circuit: Any) -> Any:
+    """Providers disagree on whether bits that are never written appear in an outcome."""
+    readout = circuit.cregs[-1]
+    if circuit.num_clbits == len(readout):
+        return circuit
+    lean = blank_copy(circuit, circuit.qubits, [*circuit.qregs, readout], list(readout))
+    for op in circuit.data:
+        lean._append(op)
+    return lean

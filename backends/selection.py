@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from labshadow import limits
-from labshadow.backends import stabilizer
+from labshadow.backends import factories, stabilizer
 from labshadow.backends.aer import AerBackend
 from labshadow.backends.base import Backend, Request
 from labshadow.backends.ibm.adapter import IBMBackend
 from labshadow.backends.qiskit_backend import QiskitBackend
 from labshadow.backends.statevector import StatevectorBackend
+from labshadow.backends.vendors.retrieval import class_names, is_remote
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.records import CalibrationRecord
 from labshadow.circuits.states import is_unitary, to_stim
@@ -18,33 +19,68 @@ from labshadow.circuits.wires import without_idle_wires
 from labshadow.errors import InputError
 
 _NAMES = '"auto", "statevector", "stim", "aer", "fake_manila" or "ibm_fez"'
+_SIMULATORS = {"statevector": StatevectorBackend, "stim": stabilizer.StimBackend, "aer": AerBackend}
 
 
 def select_backend(backend: Any, request: Request, options: Mapping[str, Any]) -> Backend:
-    """An adapter for a name, a Qiskit backend or an adapter, built with `options`."""
+    """`adapter_for`, with "auto" decided by the request."""
+    automatic = isinstance(backend, str) and backend == "auto"
+    return adapter_for(_fastest_exact(request) if automatic else backend, options)
+
+
+def is_built_in(name: str) -> bool:
+    """Whether labshadow keeps this name for itself."""
+    return name in ("auto", *_SIMULATORS) or (name.startswith(("fake_", "ibm_")) and ":" not in name)
+
+
+def resolved(backend: Any) -> Any:
+    """What the user gave, with the name of a factory replaced by what that makes."""
+    if not isinstance(backend, str) or is_built_in(backend):
+        return backend
+    made = factories.from_import_path(backend) if ":" in backend else factories.from_entry_point(backend)
+    if made is None:
+        installed = "".join(f' or "{name}"' for name in factories.installed_names())
+        raise InputError(
+            f"There is no backend {backend!r}. Use a name such as {_NAMES}{installed}, or package.module:factory."
+        )
+    if not (isinstance(made.backend, Backend) or "BackendV2" in class_names(made.backend)):
+        raise InputError(
+            f"{backend} must return a Qiskit BackendV2 or a labshadow Backend, not {type(made.backend).__name__}."
+        )
+    return made
+
+
+def adapter_for(backend: Any, options: Mapping[str, Any]) -> Backend:
+    """An adapter for a name that the user gave, a Qiskit backend or an adapter, built with `options`."""
+    backend = resolved(backend)
+    if isinstance(backend, factories.Made):
+        adapter = adapter_for(backend.backend, options)
+        adapter.given_name = backend.name
+        return adapter
     if isinstance(backend, Backend):
         if options:
             raise InputError(f"Give {', '.join(options)} to the adapter itself, since you are passing one.")
         return backend
-    if isinstance(backend, str) and backend == "auto":
-        backend = _fastest_exact(request)
-    return (
-        named_backend(backend, options)
-        if isinstance(backend, str)
-        else _build(*_wrapper_of(backend), options)
-    )
+    if isinstance(backend, str):
+        return named_backend(backend, options)
+    return _build(*_wrapper_of(backend, remote="remote" in options), options)
+
+
+def stored_options(adapter: Backend) -> dict[str, Any] | None:
+    """The options for a manifest. A lab's adapter with a name like ours gets none, or ours would be rebuilt."""
+    ours = isinstance(adapter, (*_SIMULATORS.values(), IBMBackend, QiskitBackend))
+    return adapter.options() if ours or adapter.given_name or not is_built_in(adapter.name) else None
 
 
 def named_backend(name: str, options: Mapping[str, Any]) -> Backend:
-    """An adapter from its name, and options as users or `Backend.options` give them."""
+    """A built-in adapter from its name, and options as users or `Backend.options` give them."""
     if isinstance(options.get("readout"), dict):
         options = {
             **options,
             "readout": ReadoutCalibration.from_record(CalibrationRecord(**options["readout"])),
         }
-    plain = {"statevector": StatevectorBackend, "stim": stabilizer.StimBackend, "aer": AerBackend}
-    if name in plain:
-        return _build(plain[name], {}, options)
+    if name in _SIMULATORS:
+        return _build(_SIMULATORS[name], {}, options)
     if name.startswith("fake_"):
         return _build(AerBackend, {"device": AerBackend.fake_device(name)}, options)
     if name.startswith("ibm_"):
@@ -53,18 +89,23 @@ def named_backend(name: str, options: Mapping[str, Any]) -> Backend:
 
 
 def takes_layout(backend: Any) -> bool:
-    """Whether `select_backend` can be told which physical qubits to use."""
+    """Whether `adapter_for` can be told which physical qubits to use, given a `resolved` backend."""
+    backend = backend.backend if isinstance(backend, factories.Made) else backend
     return not isinstance(backend, Backend) and backend not in ("auto", "statevector", "stim")
 
 
-def _wrapper_of(backend: Any) -> tuple[Any, dict[str, Any]]:
-    kinds = {kind.__name__ for kind in type(backend).__mro__}
+def _wrapper_of(backend: Any, *, remote: bool) -> tuple[Any, dict[str, Any]]:
+    kinds = class_names(backend)
+    if "BackendV2" in kinds and "IBMBackend" in kinds:
+        return IBMBackend, {"backend": backend}
+    if "BackendV2" in kinds and (remote or is_remote(backend)):
+        return QiskitBackend, {"backend": backend}
     if "FakeBackendV2" in kinds:
         return AerBackend, {"device": backend}
     if "AerSimulator" in kinds:
         return AerBackend, {"simulator": backend}
     if "BackendV2" in kinds:
-        return IBMBackend if "IBMBackend" in kinds else QiskitBackend, {"backend": backend}
+        return QiskitBackend, {"backend": backend}
     raise InputError(
         f"backend must be a name such as {_NAMES}, a Qiskit backend, or an instance of "
         f"labshadow.backends.Backend, not {type(backend).__name__}."

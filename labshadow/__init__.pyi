@@ -36,6 +36,7 @@ from .experiment.ingesting import ingest as ingest
 from .experiment.monitoring import cancel as cancel
 from .experiment.monitoring import status as status
 from .experiment.offline import export_schedule as export_schedule
+from .experiment.recommending import recommend_shots as recommend_shots
 from .measurements.norms import shadow_norm_squared as shadow_norm_squared
 from .measurements.norms import shots_needed as shots_needed
 from .measurements.povm import POVM as POVM

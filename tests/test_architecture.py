@@ -99,10 +99,12 @@ def test_every_public_name_is_listed_and_has_an_example():
     import inspect
 
     import labshadow
+    import labshadow.backends.contract
     import labshadow.neural
 
     listed = (ROOT / "docs" / "api.md").read_text("utf-8")
-    for package in (labshadow, labshadow.neural, labshadow.report, labshadow.backends, labshadow.calibration):
+    packages = (labshadow, labshadow.neural, labshadow.report, labshadow.backends, labshadow.calibration)
+    for package in (*packages, labshadow.backends.contract):
         for name in package.__all__:
             member = getattr(package, name)
             assert f"`{name}`" in listed

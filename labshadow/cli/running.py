@@ -24,71 +24,29 @@ from labshadow.cli.estimating import (
     print_calibration,
 )
 from labshadow.cli.reading_options import ColumnsOption, gather_observables
+from labshadow.cli.running_options import (
+    CALIBRATION,
+    DEVICE,
+    AccountOption,
+    BackendOption,
+    BudgetOption,
+    CalibrationShotsOption,
+    CostOption,
+    GroupOption,
+    InstanceOption,
+    RunArgument,
+    SameBackendOption,
+    TermsOption,
+    WaitOption,
+    given_options,
+    parse_pairs,
+    parse_terms,
+)
 from labshadow.errors import InputError, refuse_existing
 
 if TYPE_CHECKING:
     from labshadow.data.storage import RunDirectory
     from labshadow.experiment.monitoring import RunStatus
-
-_DEVICE, _CALIBRATION = "Device", "Calibration"
-RunArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The run's directory.")]
-BackendOption = Annotated[
-    str, typer.Option(help="auto, statevector, stim, aer, or a name such as fake_manila or ibm_fez.")
-]
-WaitOption = Annotated[bool, typer.Option("--wait/--no-wait", help="Whether to wait for queued jobs.")]
-BudgetOption = Annotated[
-    float | None, typer.Option(help="A budget of QPU time for the whole run.", rich_help_panel=_DEVICE)
-]
-CostOption = Annotated[
-    float | None, typer.Option(help="A budget of money for the whole run.", rich_help_panel=_DEVICE)
-]
-SameBackendOption = Annotated[
-    str | None, typer.Option(metavar="MODULE:FACTORY", help="The run's backend, if it was named in this way.")
-]
-TermsOption = Annotated[
-    list[str] | None,
-    typer.Option(
-        metavar="NAME=VALUE",
-        help="The vendor's limits and prices: min-shots, max-shots, circuits-per-job, shots-per-job, price-per-job, "
-        "price-per-circuit, price-per-shot, currency. Repeatable.",
-        rich_help_panel=_DEVICE,
-    ),
-]
-AccountOption = Annotated[
-    str | None, typer.Option(help="A saved IBM account's name.", rich_help_panel=_DEVICE)
-]
-InstanceOption = Annotated[
-    str | None, typer.Option(help="The IBM instance to bill.", rich_help_panel=_DEVICE)
-]
-GroupOption = Annotated[
-    list[str] | None,
-    typer.Option(
-        help='Qubits with correlated readout, such as "0,1". Repeatable.', rich_help_panel=_CALIBRATION
-    ),
-]
-CalibrationShotsOption = Annotated[
-    int | None, typer.Option(help="Shots per prepared state, in each job.", rich_help_panel=_CALIBRATION)
-]
-
-
-def _given(**options: Any) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None and value is not False}
-
-
-def parse_pairs(texts: list[str] | None, example: str) -> dict[str, str]:
-    """Options such as "a=1,b=2", however they are split over repeats."""
-    pairs = [piece.partition("=") for text in texts or [] for piece in text.split(",")]
-    if not all(name.strip() and value.strip() for name, _, value in pairs):
-        raise InputError(f"Cannot read {' '.join(texts or [])!r}. Write it like {example}.")
-    return {name.strip(): value.strip() for name, _, value in pairs}
-
-
-def parse_terms(texts: list[str] | None) -> dict[str, Any]:
-    """The fields of `Terms` that are given."""
-    from labshadow.backends.terms import Terms
-
-    given = {name.replace("-", "_"): value for name, value in parse_pairs(texts, "max-shots=2000").items()}
-    return Terms().updated(given).model_dump(include=set(given))
 
 
 def run(
@@ -111,36 +69,48 @@ def run(
     calibrate: Annotated[
         bool | None,
         typer.Option(
-            "--calibrate/--no-calibrate", help="By default on noisy backends.", rich_help_panel=_CALIBRATION
+            "--calibrate/--no-calibrate", help="By default on noisy backends.", rich_help_panel=CALIBRATION
         ),
     ] = None,
     calibration_shots: CalibrationShotsOption = None,
     group: GroupOption = None,
     calibration: Annotated[
-        Path | None, typer.Option(help="Use this saved calibration instead.", rich_help_panel=_CALIBRATION)
+        Path | None, typer.Option(help="Use this saved calibration instead.", rich_help_panel=CALIBRATION)
     ] = None,
     layout: Annotated[
         str | None,
-        typer.Option(help='Physical qubits to start on, such as "3,4,5".', rich_help_panel=_DEVICE),
+        typer.Option(help='Physical qubits to start on, such as "3,4,5".', rich_help_panel=DEVICE),
     ] = None,
-    mode: Annotated[str | None, typer.Option(help="job, batch or session.", rich_help_panel=_DEVICE)] = None,
+    mode: Annotated[str | None, typer.Option(help="job, batch or session.", rich_help_panel=DEVICE)] = None,
     dynamical_decoupling: Annotated[
-        bool, typer.Option("--dynamical-decoupling", help="Decouple idle qubits.", rich_help_panel=_DEVICE)
+        bool, typer.Option("--dynamical-decoupling", help="Decouple idle qubits.", rich_help_panel=DEVICE)
     ] = False,
     gate_twirling: Annotated[
-        bool, typer.Option("--gate-twirling", help="Twirl two-qubit gates.", rich_help_panel=_DEVICE)
+        bool, typer.Option("--gate-twirling", help="Twirl two-qubit gates.", rich_help_panel=DEVICE)
     ] = False,
     fractional_gates: Annotated[
-        bool, typer.Option("--fractional-gates", help="Use IBM's native rx and rzz.", rich_help_panel=_DEVICE)
+        bool, typer.Option("--fractional-gates", help="Use IBM's native rx and rzz.", rich_help_panel=DEVICE)
     ] = False,
     executions_per_job: Annotated[
-        int | None, typer.Option(help="The most settings × shots in a job.", rich_help_panel=_DEVICE)
+        int | None, typer.Option(help="The most settings × shots in a job.", rich_help_panel=DEVICE)
     ] = None,
     account: AccountOption = None,
     instance: InstanceOption = None,
     max_qpu_seconds: BudgetOption = None,
     max_cost: CostOption = None,
     terms: TermsOption = None,
+    remote: Annotated[
+        bool | None,
+        typer.Option(
+            "--remote/--local", help="Whether a vendor's backend queues its jobs.", rich_help_panel=DEVICE
+        ),
+    ] = None,
+    pilot: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DATA", help="Recommend the shots per setting for the observables, from this data."
+        ),
+    ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Check and price the run, then stop.")] = False,
     wait: WaitOption = True,
     scheduler: SchedulerOption = None,
@@ -161,26 +131,38 @@ def run(
     if asked:
         parse_observables(asked, schedule.num_qubits)  # a typo should cost no shots
     how: Any = calibrate
-    tuned = _given(shots=calibration_shots, groups=group and [parse_qubits(text) for text in group])
+    tuned = given_options(shots=calibration_shots, groups=group and [parse_qubits(text) for text in group])
     if (calibrate is False) + bool(tuned) + bool(calibration) > 1:
         raise InputError("Choose one of --no-calibrate, --calibration, and --calibration-shots with --group.")
     if tuned or calibration:
         how = ReadoutCalibration.load(calibration) if calibration else CalibrationPlan(**tuned)
-    options = _given(layout=layout and parse_qubits(layout), mode=mode, account=account, instance=instance)
-    options |= _given(
+    options = given_options(
+        layout=layout and parse_qubits(layout), mode=mode, account=account, instance=instance
+    )
+    options |= given_options(
         dynamical_decoupling=dynamical_decoupling,
         gate_twirling=gate_twirling,
         fractional_gates=fractional_gates,
         executions_per_job=executions_per_job,
     ) | parse_terms(terms)
+    options |= {} if remote is None else {"remote": remote}
+    if pilot is not None and not dry_run:
+        raise InputError(
+            "--pilot only advises. Add --dry-run, then run with the --shots and --settings it gives."
+        )
+    options |= given_options(pilot=pilot, observables=(pilot and asked) or None)
     plan = ls.plan(preparation, schedule, backend, how, seed, **options)
-    summary = {
+    summary: dict[str, Any] = {
         "backend": plan.backend.name,
         "jobs": plan.jobs,
         "executions": plan.executions,
         "qpu_seconds": plan.qpu_seconds,
         "cost": plan.cost,
     }
+    if advice := plan.recommendation:
+        summary["recommendation"] = {
+            name: getattr(advice, name) for name in ("shots", "settings", "stderr", "cost")
+        }
     typer.echo(plan, err=as_json)
     plan.refuse_above(max_qpu_seconds, max_cost)
     if dry_run:
@@ -232,7 +214,7 @@ def resume(
     found = parse_pairs(adopt, "0=JOB_ID")
     if not all(chunk.isdecimal() for chunk in found):
         raise InputError('--adopt takes a chunk\'s number from "labshadow status", as in 0=JOB_ID.')
-    options = _given(
+    options = given_options(
         max_qpu_seconds=max_qpu_seconds, max_cost=max_cost, adopt={int(k): v for k, v in found.items()}
     )
     with connected(scheduler) as client:
@@ -277,12 +259,17 @@ def calibrate(
     account: AccountOption = None,
     instance: InstanceOption = None,
     max_qpu_seconds: BudgetOption = None,
+    max_cost: CostOption = None,
+    terms: TermsOption = None,
 ) -> None:
     """Calibrate the readout of some qubits, and save the record."""
     import labshadow as ls
 
     refuse_existing(out)
-    groups, options = [parse_qubits(text) for text in group or []], _given(account=account, instance=instance)
+    groups, options = (
+        [parse_qubits(text) for text in group or []],
+        given_options(account=account, instance=instance),
+    )
     result = ls.calibrate(
         backend,
         parse_qubits(qubits),
@@ -290,7 +277,9 @@ def calibrate(
         groups=groups,
         seed=seed,
         max_qpu_seconds=max_qpu_seconds,
+        max_cost=max_cost,
         **options,
+        **parse_terms(terms),
     )
     result.save(out)
     print_calibration(result)

@@ -1,5 +1,6 @@
 """Plan, run, submit and resume experiments."""
 
+import re
 import sys
 from collections.abc import Mapping
 from dataclasses import replace
@@ -22,6 +23,7 @@ from labshadow.experiment.measuring import check_client, measure_all
 from labshadow.experiment.planning import make_plan, price_of
 from labshadow.experiment.plans import Plan, Price, require_priced
 from labshadow.experiment.rebuilding import backend_of
+from labshadow.experiment.recommending import for_same_money
 from labshadow.experiment.reconciling import record_job
 from labshadow.measurements.schedules import Schedule
 
@@ -34,18 +36,28 @@ def plan(
     backend: Any = "auto",
     calibrate: Calibrate = None,
     seed: int | None = None,
+    *,
+    pilot: Dataset | PathLike | None = None,
+    observables: Any = None,
     **options: Any,
 ) -> Plan:
     """A dry run: check and compile, and count jobs, executions, QPU seconds and cost. Nothing is sent.
+
+    With a `pilot` and `observables`, the plan's `recommendation` is that of `recommend_shots` for the same money.
 
     >>> import labshadow as ls, stim
     >>> plan(stim.Circuit("H 0 1"), ls.PauliSchedule(2, 500, 10))
     stim: 1 job, 5,000 executions
     """
+    if (pilot is None) != (observables is None):
+        raise InputError("A recommendation needs both a pilot and observables (--pilot, and --observable).")
     budget = [options.pop(name, None) for name in ("max_qpu_seconds", "max_cost")]
     planned = make_plan(circuit, schedule, backend, calibrate, seed, options)
     planned.refuse_above(*budget)
-    return planned
+    if pilot is None:
+        return planned
+    advice = for_same_money(pilot, observables, planned.backend.terms, planned.chunks[0].settings, schedule)
+    return replace(planned, recommendation=advice)
 
 
 def run(
@@ -66,7 +78,8 @@ def run(
     Args:
         circuit: A `QuantumCircuit` or a `stim.Circuit`. Final measurements are dropped.
         backend: "auto" (the fastest exact simulator), "statevector", "stim", "aer", a name such as
-            "fake_manila" or "ibm_fez", a Qiskit backend, or a `labshadow.backends.Backend`.
+            "fake_manila" or "ibm_fez", an installed backend's name, "package.module:factory", a Qiskit
+            backend, or a `labshadow.backends.Backend`.
         calibrate: Whether each chunk calibrates readout; None means yes on a device or a noisy simulator.
             A `CalibrationPlan` says how, and a `ReadoutCalibration` is used in place of a new one.
         out: A new directory that keeps the run as it arrives. Hardware runs always get one.
@@ -135,8 +148,10 @@ def _announced(
 def start(planned: Plan, out: PathLike | None, *, wait: bool, client: Any = None) -> RunDirectory:
     """Create a plan's directory and set it going."""
     check_client(planned.backend, client)
+    _require_collectable(planned.backend, wait)
     if out is None:
-        out = Path("runs") / f"{planned.backend.name}-{datetime.now():%Y%m%d-%H%M%S-%f}"
+        name = re.sub(r"[^\w.-]+", "_", planned.backend.name)  # a vendor's may hold spaces or slashes
+        out = Path("runs") / f"{name}-{datetime.now():%Y%m%d-%H%M%S-%f}"
         warn(f"No output directory was given, so the run is kept in {out}.")
     directory = stored.create_run(planned, out)
     with directory.locked():
@@ -150,6 +165,14 @@ def start(planned: Plan, out: PathLike | None, *, wait: bool, client: Any = None
             client=client,
         )
     return directory
+
+
+def _require_collectable(backend: Backend, wait: bool) -> None:
+    if not wait and (queue := as_queue(backend)) and not queue.retrievable:
+        raise InputError(
+            f"The jobs of {queue.name} cannot be collected by another process, so nothing was sent. Wait for them: "
+            "use ls.run, or leave out wait=False (--no-wait)."
+        )
 
 
 def _run_in_memory(planned: Plan, client: Any) -> Dataset:
@@ -211,6 +234,7 @@ def finish(
             stored.recover(directory)
             if not stored.is_finished(directory):
                 adapter, circuit = backend_of(directory, backend), stored.read_circuit(directory)
+                _require_collectable(adapter, wait)
                 _change_budget(directory, adapter, circuit, max_qpu_seconds, max_cost)
                 _adopt(directory, adopt or {})
                 _advance(

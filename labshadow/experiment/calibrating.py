@@ -1,5 +1,6 @@
 """A calibration as a run of its own."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,7 +8,9 @@ from typing import Any
 from labshadow import limits
 from labshadow._arrays import as_count, as_qubits
 from labshadow._files import PathLike
-from labshadow.backends.selection import takes_layout
+from labshadow.backends.compiler import CompilingBackend
+from labshadow.backends.selection import adapter_for, resolved, takes_layout
+from labshadow.backends.terms import Terms
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.experiment.api import run
 from labshadow.measurements.schedules import BasisSchedule
@@ -22,6 +25,7 @@ def calibrate(
     out: PathLike | None = None,
     seed: int | None = None,
     max_qpu_seconds: float | None = None,
+    max_cost: float | None = None,
     **options: Any,
 ) -> ReadoutCalibration:
     """Calibrate the readout of some physical qubits, apart from any experiment.
@@ -35,11 +39,18 @@ def calibrate(
     from qiskit import QuantumCircuit
 
     qubits, shots = list(as_qubits(physical_qubits, limits.MAX_QUBITS)), as_count(shots, "shots")
-    placed = takes_layout(backend)
+    terms = {name: options.pop(name) for name in Terms.model_fields if name in options}
+    client, backend = options.pop("client", None), resolved(backend)
+    if takes_layout(backend):
+        backend, options = adapter_for(backend, {"layout": qubits, **options}), {}
+    elif not isinstance(backend, str):
+        backend, options = copy.copy(adapter_for(backend, options)), {}
+        if isinstance(backend, CompilingBackend):  # or the transpiler would choose the qubits
+            backend.layout = qubits
+    placed = isinstance(backend, CompilingBackend)
     circuit = QuantumCircuit(len(qubits) if placed else max(qubits) + 1, name="calibration")
-    each = max(-(-shots // 16), options.get("min_shots", 1))
+    each = (getattr(backend, "terms", None) or Terms()).updated(terms).allowed_shots(-(-shots // 16))
     schedule = BasisSchedule(["Z" * len(qubits)], each, qubits=None if placed else qubits)
-    options = {"layout": qubits, **options} if placed else options
     data = run(
         circuit,
         schedule,
@@ -48,6 +59,9 @@ def calibrate(
         out,
         seed,
         max_qpu_seconds=max_qpu_seconds,
+        max_cost=max_cost,
+        client=client,
+        **terms,
         **options,
     )
     assert data.calibration is not None

@@ -15,7 +15,8 @@ from labshadow.experiment.chunks import ChunkWork
 
 def check_client(backend: Backend, client: Any) -> None:
     """Workers rebuild a simulator from its name, so only those can be spread."""
-    if client is not None and (as_queue(backend) or not backend.free or backend.options() is None):
+    rebuildable = backend.options() is not None and backend.given_name is None
+    if client is not None and (as_queue(backend) or not backend.free or not rebuildable):
         raise InputError(
             f"Only simulators given by name run on Dask, not {backend.name!r}. Leave out the client."
         )

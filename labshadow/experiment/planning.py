@@ -14,7 +14,7 @@ from labshadow._seeds import child_seed, resolve_seed, seed_of
 from labshadow.backends.base import Backend, Request, as_queue
 from labshadow.backends.compiler import CompilingBackend
 from labshadow.backends.placement import refuse_idle_register
-from labshadow.backends.selection import select_backend
+from labshadow.backends.selection import select_backend, stored_options
 from labshadow.backends.terms import Terms
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.calibration.matching import matched
@@ -67,7 +67,7 @@ def make_plan(
     execution = Execution(
         id=secrets.token_hex(6),
         backend=adapter.name,
-        options=adapter.options(),
+        options=stored_options(adapter),
         circuit_format="stim" if isinstance(preparation, stim.Circuit) else "qpy",
         wires=list(request.qubits),
         shots=schedule.shots,

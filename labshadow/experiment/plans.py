@@ -10,6 +10,7 @@ from labshadow.data.manifest import Manifest
 from labshadow.errors import InputError, warn
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.ledger import as_budget
+from labshadow.experiment.recommending import Recommendation
 
 #: A time limit closer than this to the estimate, which is a lower bound, may well stop a job.
 _TIGHT = 1.2
@@ -38,6 +39,8 @@ class Plan:
     chunks: list[ChunkWork]
     executions: int
     prices: list[Price]
+    #: What a pilot advises for the money that these settings cost.
+    recommendation: Recommendation | None = None
 
     @property
     def jobs(self) -> int:
@@ -97,7 +100,8 @@ class Plan:
         qubits = self.backend.physical_qubits
         where = f", reading physical qubits {list(qubits)}" if qubits and len(qubits) <= 24 else ""
         jobs = f"{self.jobs} job{'s' * (self.jobs > 1)}"
-        return f"{self.backend.name}: {jobs}, {self.executions:,} executions{cost}{where}"
+        advice = "" if self.recommendation is None else f"\n{self.recommendation}"
+        return f"{self.backend.name}: {jobs}, {self.executions:,} executions{cost}{where}{advice}"
 
 
 def require_priced(

@@ -1,4 +1,4 @@
-"""One contract for every adapter, then what is particular to each."""
+"""The contract kit on every adapter, then what is particular to each."""
 
 import numpy as np
 import pytest
@@ -16,20 +16,19 @@ from scipy.stats import chisquare
 
 import labshadow as ls
 from labshadow.backends import AerBackend, Backend, Request, layers, synthesis, topology
+from labshadow.backends.contract import BackendContract
+from labshadow.backends.contract.truth import departure_from_born
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.circuits.states import to_stim
 from labshadow.errors import BackendError, SizeLimitError
 from labshadow.measurements.cliffords import as_tableau
 from support import (
-    ROTATION,
     assert_consistent,
     bits_of,
-    born,
     exact_value,
     lopsided_circuit,
     lopsided_clifford,
     reduced,
-    tensor,
 )
 
 
@@ -67,37 +66,8 @@ def run_on(name, circuit, schedule, **options):
     return ls.run(circuit, schedule, BACKENDS[name](name), calibrate=False, **{"seed": 1, **options})
 
 
-def outcome_table(data, rho):
-    """Born's rule for each setting, from the stored settings alone."""
-    settings, n = data.settings, data.num_qubits
-    for row in range(data.num_settings):
-        if settings.kind == "clifford":
-            yield born(rho, settings.tableau(row).to_unitary_matrix(endian="little").astype(complex))
-            continue
-        own = [
-            ROTATION[settings.bases[row, q]]
-            if settings.kind == "pauli"
-            else settings.bras(q)[settings.choices(q)[row]]
-            for q in range(n)
-        ]
-        digits = bits_of(np.arange(2**settings.width), settings.width)
-        yield born(
-            rho,
-            np.array(
-                [
-                    tensor(own[q][bits[q::n] @ 2 ** np.arange(len(bits) // n)] for q in range(n))
-                    for bits in digits
-                ]
-            ),
-        )
-
-
 def assert_follows_born(data, rho):
-    for probabilities, shots in zip(outcome_table(data, rho), data.bits, strict=True):
-        counts = np.bincount(shots @ 2 ** np.arange(shots.shape[1]), minlength=len(probabilities))
-        expected = probabilities * len(shots)
-        assert np.all(counts[probabilities < 1e-9] == 0)
-        assert np.all(np.abs(counts - expected) < 5 * np.sqrt(expected) + 3)
+    assert departure_from_born(data.settings, data.bits, rho) is None
 
 
 SCHEDULES = {
@@ -111,33 +81,38 @@ SCHEDULES = {
 }
 
 
-@every_backend
+class TestStatevector(BackendContract):
+    name, shots = "statevector", 1500
+
+    def make_backend(self):
+        return BACKENDS[self.name](self.name)
+
+
+class TestStim(TestStatevector):
+    name, unsupported = "stim", ("haar", "povm_dilation")
+
+
+class TestAer(TestStatevector):
+    name = "aer"
+
+
+class TestBasic(TestStatevector):
+    name = "basic"
+
+
+class TestRouted(TestStatevector):
+    name = "routed"
+
+
+class TestOwn(TestStatevector):
+    name = "own"
+
+
 @pytest.mark.parametrize("kind", SCHEDULES)
-def test_outcomes_follow_borns_rule_on_a_twirled_subset(name, kind):
-    circuit, schedule = (
-        lopsided_clifford(4) if name == "stim" else lopsided_circuit(4),
-        SCHEDULES[kind](qubits=[3, 0, 2], twirl=True),
-    )
-    if name == "stim" and kind in ("haar", "mixed povms"):
-        with pytest.raises(ls.InputError, match="only Paulis and Cliffords"):
-            run_on(name, circuit, schedule)
-        return
-    rho = (
-        reduced(DensityMatrix(circuit).data, [0, 2, 3])
-        .reshape([2] * 6)
-        .transpose(1, 2, 0, 4, 5, 3)
-        .reshape(8, 8)
-    )
-    assert_follows_born(run_on(name, circuit, schedule), rho)
-
-
-@every_backend
-def test_bit_order_past_one_byte(name):
-    circuit = QuantumCircuit(10)
-    circuit.x([0, 1, 8])
-    assert run_on(name, circuit, ls.BasisSchedule(["Z" * 10], 2)).bits.tolist() == [
-        [[1, 1, 0, 0, 0, 0, 0, 0, 1, 0]] * 2
-    ]
+def test_a_run_undoes_the_twirl_of_a_subset(kind):
+    circuit, schedule = lopsided_circuit(4), SCHEDULES[kind](qubits=[3, 0, 2], twirl=True)
+    rho = reduced(DensityMatrix(circuit).data, [0, 2, 3]).reshape([2] * 6).transpose(1, 2, 0, 4, 5, 3)
+    assert_follows_born(run_on("own", circuit, schedule), rho.reshape(8, 8))
 
 
 @every_backend

@@ -1,0 +1,1 @@
+"""What `QiskitBackend` must know about providers: their limits, jobs, results and errors."""

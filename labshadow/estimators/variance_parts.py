@@ -1,0 +1,69 @@
+"""The variance of a shadow mean, split into its parts between settings and within one."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from labshadow._arrays import Floats
+from labshadow.data.dataset import Dataset
+from labshadow.errors import UnanswerableError
+from labshadow.estimators.expectations import expectation
+from labshadow.estimators.means import inverse_hit_rates, listing
+from labshadow.estimators.term_sums import TermPlan, term_sums
+from labshadow.measurements.cliffords import CliffordSettings
+from labshadow.measurements.observables import parse_observables
+from labshadow.measurements.settings import PauliSettings
+
+
+class VarianceParts(NamedTuple):
+    """One entry per observable. K settings of M shots give the variance (between + within / M) / K."""
+
+    between: Floats
+    within: Floats
+
+
+def variance_parts(data: Dataset, observables: Any) -> VarianceParts:
+    """Estimated from pairs of shots. `between` is at least its own standard error, never a confident zero."""
+    if data.design != "random" or getattr(data.settings, "single_setting", False) or data.num_settings < 2:
+        raise UnanswerableError(
+            "The pilot's settings were not drawn at random, so it does not show the variance between settings. "
+            "Take a pilot with a random schedule, such as ls.PauliSchedule(n, settings=200, shots=20)."
+        )
+    parsed, estimate = parse_observables(observables, data.num_qubits), expectation(data, observables)
+    rates = inverse_hit_rates(data.settings, parsed.terms)
+    weights = parsed.coefficients.multiply(rates).tocsr()
+    if not weights.nnz and np.isfinite(estimate.stderr).all():
+        raise UnanswerableError("The observables are constants, which need no shots. Name some that are not.")
+    plan = TermPlan(parsed.terms, weights, np.zeros(len(rates)), sensitive=False)
+    sums = term_sums(data, plan)
+    unseen = parsed.touching(sums.hits[:, 0] < 2) | ~np.isfinite(estimate.stderr)
+    if unseen.any():
+        raise UnanswerableError(
+            f"The pilot measured a term of {listing(np.array(parsed.names, object)[unseen])} in fewer than two "
+            "settings, or not at all. Take a pilot with more settings."
+        )
+    total, squares, _, fourths = sums.moments.T
+    squared_mean = (total**2 - squares) / (sums.shots**2 - sums.squared_shots)
+    shot_squares = term_sums(_shot_by_shot(data), plan).moments[:, 1]
+    if pairs := sums.squared_shots - sums.shots:
+        between = (squares - shot_squares) / pairs - squared_mean
+        doubt = np.sqrt(np.maximum(fourths - squares**2 / sums.units, 0)) / pairs
+    elif isinstance(data.settings, PauliSettings | CliffordSettings) and np.diff(weights.indptr).max() == 1:
+        # A lone term has the same mean in every setting that measures it.
+        misses = (weights != 0) @ (rates - 1)
+        between = misses * squared_mean
+        doubt = misses * np.sqrt(2 * estimate.stderr**4 + 4 * estimate.stderr**2 * np.abs(squared_mean))
+    else:
+        raise UnanswerableError(
+            "With one shot per setting, the variance within a setting is known only for single Paulis in Pauli or "
+            "Clifford settings. Take a pilot with several shots per setting, such as 20."
+        )
+    within = shot_squares / sums.shots - squared_mean - between
+    return VarianceParts(np.maximum(between, doubt), np.maximum(within, 0))
+
+
+def _shot_by_shot(data: Dataset) -> Dataset:
+    rows = np.repeat(np.arange(data.num_settings), data.shots_per_setting)
+    epochs = None if data.epochs is None else data.epochs[rows]
+    return replace(data, settings=data.settings.select(rows), offsets=np.arange(len(rows) + 1), epochs=epochs)
