@@ -4,7 +4,6 @@ import importlib
 import re
 import sys
 from dataclasses import dataclass
-from functools import reduce
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -58,7 +57,10 @@ def from_import_path(name: str) -> Made:
             raise InputError(
                 f"The backend {name} needs the module {error.name}. Install it, or work in the directory that has it."
             ) from None
-    return _call(name, reduce(lambda owner, part: getattr(owner, part, None), attribute.split("."), module))
+    factory: Any = module
+    for part in attribute.split("."):
+        factory = getattr(factory, part, None)
+    return _call(name, factory)
 
 
 def _call(name: str, factory: Any) -> Made:
