@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from labshadow import limits
+from labshadow.circuits.wires import bits_in, classical_inputs
 from labshadow.errors import InputError
 
 #: What the OpenQASM reader adds to the name of a gate that the file defines.
@@ -66,6 +67,20 @@ def _jumps(block: Any) -> bool:
     )
 
 
+def _holding_its_condition(circuit: Any, op: Any, operation: Any) -> tuple[Any, Any, list[Any]]:
+    """Qiskit 2.1 moves control flow ahead of the measurement that it reads, unless the bit is among its own."""
+    from qiskit.circuit import Clbit
+
+    unheld = bits_in(classical_inputs(op)) - set(op.clbits)
+    missing = [bit for bit in circuit.clbits if bit in unheld] if unheld else []
+    if missing:
+        blocks = [block.copy() for block in operation.blocks]
+        for block in blocks:
+            block.add_bits([Clbit() if bit in block.clbits else bit for bit in missing])
+        operation = operation.replace_blocks(blocks)
+    return operation, op.qubits, [*op.clbits, *missing]
+
+
 @dataclass
 class _Flattener:
     fully: bool
@@ -82,6 +97,8 @@ class _Flattener:
                 flat.compose(
                     replacement, op.qubits, op.clbits, inplace=True, copy=False, inline_captures=True
                 )
+            elif op.is_control_flow():
+                flat.append(*_holding_its_condition(circuit, op, replacement), copy=False)
             else:
                 flat.append(replacement, op.qubits, op.clbits, copy=False)
         return flat

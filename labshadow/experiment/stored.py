@@ -67,6 +67,10 @@ def read_circuit(run: RunDirectory, name: str | None = None) -> Any:
     try:
         return stim.Circuit(content.decode()) if file.suffix == ".stim" else qpy.load(io.BytesIO(content))[0]
     except Exception as error:  # QPY raises whatever its parser trips over
+        if "QPY format version" in str(error):
+            raise StorageError(
+                f"{file} was written by a newer Qiskit. Resume with the version that began the run."
+            ) from error
         raise StorageError(
             f"{file} is damaged ({error}). Restore it from a copy; saved shots still load."
         ) from error

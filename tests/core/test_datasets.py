@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from qiskit import qpy
 from qiskit.quantum_info import random_clifford
 
 import labshadow as ls
@@ -91,6 +92,10 @@ def test_files_of_format_1_open_whole(name, here):
         assert ls.calibration.ReadoutCalibration.load(f"old/{name}").p0_given_1.tolist() == pytest.approx(
             expected
         )
+        return
+    if name == "unfinished" and Path("old/unfinished/circuit.qpy").read_bytes()[6] > qpy.QPY_VERSION:
+        with pytest.raises(ls.LabshadowError, match="newer Qiskit"):
+            ls.resume("old/unfinished")
         return
     if name == "unfinished":
         assert ls.resume("old/unfinished").num_shots == expected
