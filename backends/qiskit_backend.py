@@ -133,6 +133,10 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
             state = self._state(job, job_id)
         except UnknownJobError as error:
             return JobStatus("lost", str(error))
+        if state == "ERROR" and ";" in job_id:  # Braket's batch of tasks, which bills those that finished
+            return JobStatus(
+                "lost", f"Some of its tasks failed, and the others are billed. {self._reason(job)}"
+            )
         if state == "ERROR":
             return JobStatus("failed", self._reason(job))
         if state in ("DONE", "CANCELLED"):

@@ -27,6 +27,7 @@ from labshadow.experiment.reconciling import Reconciler, record_job
 
 #: A call that began longer ago than this cannot still be accepted.
 _LONGEST_CALL = timedelta(hours=1)
+_DOUBTS_IN_A_ROW = 2
 
 
 class _HeldBackError(BackendError):
@@ -184,7 +185,14 @@ class JobQueue:
             self._service.call(lambda: stack.enter_context(group(len(chunks), seconds, most or None)))
             for place, chunk in enumerate(track(chunks, "Submitting jobs", len(chunks))):
                 with self._on_its_own(chunk):
+                    self._require_few_doubts(chunks[:place])
                     self._send_one(chunk, len(chunks) - place)
+
+    def _require_few_doubts(self, earlier: Sequence[Chunk]) -> None:
+        """Each job in doubt is work for the user, and several in a row point to the login or the network."""
+        tried = [chunk for chunk in earlier if chunk.index in self._sent][-_DOUBTS_IN_A_ROW:]
+        if [state_of(chunk) for chunk in tried] == [State.DOUBTFUL] * _DOUBTS_IN_A_ROW:
+            raise BackendError("It was held back, since the submissions before it failed.")
 
     def _limit(self, chunk: Chunk, borrowers: int) -> float | None:
         """The time limit for a new job of this chunk, if the budget has room for one."""

@@ -164,3 +164,21 @@ def test_calibrate_reads_the_named_qubits_within_the_shot_range(wrap):
     device.options.set_validator("shots", (200, 400))
     found = ls.calibrate(wrap(device), [4, 2], seed=1)
     assert np.column_stack([found.p1_given_0, found.p0_given_1]) == pytest.approx(RATES[[4, 2]], abs=0.035)
+
+
+def test_failures_in_a_row_hold_the_other_chunks_back():
+    service = Service(faults={("before run", count): ValueError("bad login") for count in range(2)})
+    with pytest.raises(BackendError, match="held back"):
+        start(service)
+    assert [chunk.state for chunk in ls.status("run", Cloud(service))] == ["perhaps sent"] * 2 + ["not sent"]
+
+
+def test_a_partly_failed_batch_of_tasks_is_not_bought_again_unasked():
+    service = Service(state=JobStatus.ERROR, faults={("after run", 0): Killed()})
+    with pytest.raises(Killed):
+        start(service)
+    service.jobs["task-0;task-1"], service.state = service.jobs.pop("job-0"), JobStatus.DONE
+    for options in ({"adopt": {0: "task-0;task-1"}}, {}):
+        with pytest.raises(BackendError, match="the others are billed"):
+            resume(service, **options)
+    assert_each_bought_once(service)
