@@ -36,6 +36,7 @@ from .experiment.ingesting import ingest as ingest
 from .experiment.monitoring import cancel as cancel
 from .experiment.monitoring import status as status
 from .experiment.offline import export_schedule as export_schedule
+from .experiment.recommending import recommend_shots as recommend_shots
 from .measurements.ensembles.clifford import CliffordSchedule as CliffordSchedule
 from .measurements.ensembles.haar import HaarSchedule as HaarSchedule
 from .measurements.ensembles.pauli_schedules import AllBasesSchedule as AllBasesSchedule
