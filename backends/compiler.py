@@ -150,7 +150,7 @@ def _without_readout(template: Any) -> Any:
     circuit = blank_copy(template, template.qubits, [*template.qregs, *template.cregs[:-1]], kept)
     for op in template.data:
         if bits.isdisjoint(op.clbits):
-            circuit._append(op)
+            circuit.append(op, copy=False)
     return circuit
 
 

@@ -260,5 +260,5 @@ def _with_only_readout_bits(circuit: Any) -> Any:
         return circuit
     lean = blank_copy(circuit, circuit.qubits, [*circuit.qregs, readout], list(readout))
     for op in circuit.data:
-        lean._append(op)
+        lean.append(op, copy=False)
     return lean

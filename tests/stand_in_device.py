@@ -83,7 +83,12 @@ def simulate(job, rates, *, blank=False, missing_shots=0):
         for item in program.items:
             item.samplex.finalize()
         role, program._semantic_role = program._semantic_role, None
-        outputs = [dict(item) for item in Executor(simulator).run(program).result()]
+        outputs = [
+            dict(item)
+            for item in Executor(simulator, {"simulator": {"seed_simulator": 1 + job["_number"]}})
+            .run(program)
+            .result()
+        ]
         program._semantic_role = role
     else:
         seeds = np.random.default_rng(job["_number"]).integers(2**60, size=len(program.items))

@@ -1,27 +1,31 @@
 """Imports run one way, and heavy packages load only where they are needed."""
 
 import ast
+import graphlib
+import re
 import subprocess
 import sys
 import textwrap
+import tomllib
 
 import pytest
 
 from support import ROOT
 
+GROUND = {"algebra", "circuits", "measurements", "states", "calibration", "data"}
 BELOW = {
+    "algebra": set(),
     "circuits": set(),
-    "measurements": set(),
-    "calibration": {"measurements"},
-    "data": {"measurements", "calibration"},
-    "backends": {"measurements", "calibration", "data"},
-    "estimators": {"measurements", "calibration", "data"},
-    "neural": {"measurements", "calibration", "data", "estimators"},
-    "report": {"measurements", "calibration", "data", "estimators"},
-    "experiment": {"measurements", "calibration", "data", "estimators", "backends"},
+    "calibration": set(),
+    "measurements": {"algebra", "circuits"},
+    "states": {"algebra", "circuits", "measurements"},
+    "data": {"algebra", "measurements", "calibration"},
+    "backends": GROUND,
+    "estimators": GROUND,
+    "neural": {*GROUND, "estimators"},
+    "report": {*GROUND, "estimators"},
+    "experiment": {*GROUND, "estimators", "backends"},
 }
-for _layer in ("backends", "estimators", "experiment"):
-    BELOW[_layer].add("circuits")
 LAYERS = {*BELOW, "cli"}
 ONLY_IN = {
     "torch": {"neural"},
@@ -51,6 +55,42 @@ def test_imports_follow_the_design(layer):
         if parts[0] == "labshadow" and layer != "cli":
             assert len(parts) > 1, f"{layer}/{file} imports the whole package"
             assert parts[1] not in LAYERS - BELOW[layer] - {layer}, f"{layer}/{file} imports {parts[1]}"
+
+
+MODULES = {
+    ".".join(["labshadow", *file.relative_to(ROOT).with_suffix("").parts])
+    .replace("labshadow.labshadow", "labshadow")
+    .removesuffix(".__init__"): file
+    for folder in ("labshadow", "backends", "calibration")
+    for file in (ROOT / folder).rglob("*.py")
+}
+
+
+def test_no_modules_import_each_other_in_a_cycle():
+    """Imports inside functions and for type checking count too."""
+    graph = {}
+    for name, file in MODULES.items():
+        nodes = [
+            node for node in ast.walk(ast.parse(file.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)
+        ]
+        named = {(node.module, f"{node.module}.{alias.name}") for node in nodes for alias in node.names}
+        graph[name] = {inner if inner in MODULES else outer for outer, inner in named} & MODULES.keys()
+    assert sum(map(len, graph.values())) > len(graph)
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_only_the_ensembles_know_the_type_of_the_settings():
+    test = re.compile(
+        r"isinstance\([^()]*(?:[A-Za-z]Settings|PauliBases)\b|settings\.kind\s*(?:[=!]=|in\b|not in\b)"
+    )
+    assert test.search("isinstance(data.settings, PauliSettings | CliffordSettings)")
+    outside = {name: file for name, file in MODULES.items() if ".ensembles." not in name}
+    assert [name for name, file in outside.items() if test.search(file.read_text("utf-8"))] == []
+
+
+def test_every_package_is_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]["packages"]
+    assert sorted(listed) == sorted(name for name, file in MODULES.items() if file.name == "__init__.py")
 
 
 def run_python(code, folder):

@@ -12,8 +12,7 @@ from labshadow._arrays import Bits
 from labshadow._seeds import child_seed
 from labshadow.backends.base import Backend, QueuedBackend, Request, as_queue
 from labshadow.errors import BackendError, TransientBackendError
-from labshadow.measurements.cliffords import CliffordSettings
-from labshadow.measurements.settings import Settings
+from labshadow.measurements.ensembles.base import Settings
 
 
 class ContractError(AssertionError):
@@ -44,8 +43,8 @@ class Bench:
         """A request that the adapter is ready for, holding the Cliffords that will really run."""
         request = Request(circuit, tuple(qubits), settings, self.shots, self.seed)
         self.backend.prepare(request)
-        if isinstance(settings, CliffordSettings):
-            return replace(request, settings=self.backend.realize(settings, "auto", self.seed))
+        if settings.cliffords is not None:
+            return replace(request, settings=self.backend.realize(settings.cliffords, "auto", self.seed))
         return request
 
     def measure(self, request: Request) -> Bits:

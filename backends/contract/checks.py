@@ -13,9 +13,12 @@ from labshadow.backends.contract.bench import Bench, checked, require
 from labshadow.backends.contract.truth import counts_of, departure_from_born
 from labshadow.backends.stabilizer import StimBackend
 from labshadow.errors import InputError
+from labshadow.measurements.ensembles.clifford import CliffordSchedule
+from labshadow.measurements.ensembles.haar import HaarSchedule
+from labshadow.measurements.ensembles.pauli import PauliSettings
+from labshadow.measurements.ensembles.pauli_schedules import PauliSchedule
+from labshadow.measurements.ensembles.povm import POVMSchedule
 from labshadow.measurements.povm import POVM
-from labshadow.measurements.schedules import CliffordSchedule, HaarSchedule, PauliSchedule, POVMSchedule
-from labshadow.measurements.settings import PauliSettings
 
 _X, _Y, _Z = range(3)
 

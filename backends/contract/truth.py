@@ -6,8 +6,7 @@ from functools import reduce
 import numpy as np
 
 from labshadow._arrays import Array, Bits, Complexes, Floats
-from labshadow.measurements.cliffords import CliffordSettings
-from labshadow.measurements.settings import LocalSettings, PauliSettings, Settings
+from labshadow.measurements.ensembles.base import Settings
 
 #: For X, Y and Z: the bras of the outcomes 0 and 1.
 _PAULI_BRAS = np.array([[[1, 1], [1, -1]], [[1, -1j], [1, 1j]], [[2**0.5, 0], [0, 2**0.5]]]) / 2**0.5
@@ -21,14 +20,10 @@ def outcome_probabilities(settings: Settings, rho: Complexes) -> Iterator[Floats
 
 
 def _bras(settings: Settings, row: int) -> Array:
-    if isinstance(settings, CliffordSettings):
-        return np.asarray(settings.tableau(row).to_unitary_matrix(endian="little"), complex)
-    assert isinstance(settings, LocalSettings)
-    n, width = settings.num_qubits, settings.width
-    own = [
-        (_PAULI_BRAS if isinstance(settings, PauliSettings) else settings.bras(q))[settings.choices(q)[row]]
-        for q in range(n)
-    ]
+    if settings.cliffords is not None:
+        return np.asarray(settings.cliffords.tableau(row).to_unitary_matrix(endian="little"), complex)
+    local, n, width = settings.require_local(), settings.num_qubits, settings.width
+    own = [(local.bras(q) if local.paulis is None else _PAULI_BRAS)[local.choices(q)[row]] for q in range(n)]
     outcomes = np.arange(2**width)[:, None] >> np.arange(width) & 1
     places = 2 ** np.arange(width // n)
     return np.array(

@@ -92,7 +92,7 @@ class _Flattener:
             self._count(1)
             replacement = None if op.is_standard_gate() else self._replacement(op.operation)
             if replacement is None:
-                flat._append(op)
+                flat.append(op, copy=False)
             elif hasattr(replacement, "data"):
                 flat.compose(
                     replacement, op.qubits, op.clbits, inplace=True, copy=False, inline_captures=True

@@ -25,6 +25,7 @@ from labshadow.circuits.wires import (
     logical_qubits,
     on_physical_qubits,
     wires_of,
+    with_layout,
 )
 from labshadow.errors import InputError
 
@@ -124,7 +125,7 @@ def as_preparation(circuit: Any) -> Preparation:
     if circuit.layout is not None and logical == list(range(circuit.num_qubits)):
         on_physical_qubits(stripped)
     else:
-        stripped._layout = circuit.layout
+        with_layout(stripped, circuit.layout)
     return Preparation(stripped, tuple(logical), tuple(wires), len(final), _count_measurements(stripped))
 
 
@@ -169,7 +170,7 @@ def _without(circuit: Any, final: set[int]) -> Any:
     stripped = blank_copy(circuit, circuit.qubits, [*circuit.qregs, *registers], clbits)
     stripped.metadata = dict(circuit.metadata)
     for op in ops:
-        stripped._append(op)
+        stripped.append(op, copy=False)
     return stripped
 
 

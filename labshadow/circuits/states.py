@@ -67,7 +67,7 @@ def statevector_of(circuit: Any) -> Complexes:
                 places = np.concatenate([places, places + (1 << wire)])
             amplitudes = np.kron(np.array(op.params, complex), amplitudes)
         elif op.name not in ("reset", "delay"):
-            gates._append(op)
+            gates.append(op, copy=False)
         touched.update(() if op.name in (*IDLE, "reset") else op.qubits)
     start = np.zeros(2**circuit.num_qubits, complex)
     start[places] = amplitudes

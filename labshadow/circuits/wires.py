@@ -32,7 +32,12 @@ def on_physical_qubits(circuit: Any) -> Any:
     from qiskit.transpiler import Layout, TranspileLayout
 
     places = {qubit: index for index, qubit in enumerate(circuit.qubits)}
-    circuit._layout = TranspileLayout(Layout(places), places, None, circuit.num_qubits, list(circuit.qubits))
+    return with_layout(circuit, TranspileLayout(Layout(places), places, None, len(places), list(places)))
+
+
+def with_layout(circuit: Any, layout: Any) -> Any:
+    """The same circuit with this layout, for which Qiskit has no public setter."""
+    circuit._layout = layout
     return circuit
 
 
@@ -84,7 +89,7 @@ def without_idle_wires(circuit: Any, keep: list[int]) -> tuple[Any, list[int]]:
     for op in circuit.data:
         kept = [place[qubit] for qubit in op.qubits if qubit in place]
         if len(kept) == len(op.qubits):
-            small._append(op.replace(qubits=kept))
+            small.append(op.replace(qubits=kept), copy=False)
         elif kept and op.name == "barrier":
             small.barrier(kept)
     return small, wires

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 import labshadow
 from labshadow.cli import (
@@ -22,7 +23,26 @@ from labshadow.cli import (
 from labshadow.cli.common import say, show_warnings_plainly
 from labshadow.errors import LabshadowError
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+def _without_flag_types(parameters: list[Any]) -> list[Any]:
+    """Typer shows "<bool>" after a flag, as if it took a value."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    return parameters
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_flag_types(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_flag_types(super().get_params(ctx))
+
+
+app = typer.Typer(cls=_Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 _PANELS: dict[str, dict[str, Any]] = {
     "Measure": {
@@ -58,11 +78,11 @@ _PANELS: dict[str, dict[str, Any]] = {
 def _register(panel: str, name: str, entry: Any) -> None:
     """An entry is a command, or the help and the commands of a group."""
     if callable(entry):
-        app.command(name, rich_help_panel=panel)(entry)
+        app.command(name, cls=_Command, rich_help_panel=panel)(entry)
         return
-    group = typer.Typer(help=entry[0], no_args_is_help=True)
+    group = typer.Typer(cls=_Group, help=entry[0], no_args_is_help=True)
     for command in entry[1]:
-        group.command()(command)
+        group.command(cls=_Command)(command)
     app.add_typer(group, name=name, rich_help_panel=panel)
 
 

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from labshadow._arrays import Floats
+from labshadow._text import listing
+from labshadow.algebra.observables import parse_observables
 from labshadow.data.dataset import Dataset
 from labshadow.errors import UnanswerableError
-from labshadow.estimators.expectations import expectation
-from labshadow.estimators.means import inverse_hit_rates, listing
-from labshadow.estimators.term_sums import TermPlan, term_sums
-from labshadow.measurements.cliffords import CliffordSettings
-from labshadow.measurements.observables import parse_observables
-from labshadow.measurements.settings import PauliSettings
+from labshadow.estimators.linear.expectations import expectation
+from labshadow.estimators.linear.means import inverse_hit_rates
+from labshadow.estimators.linear.term_sums import TermPlan, term_sums
+from labshadow.measurements.ensembles.clifford import CliffordSettings
+from labshadow.measurements.ensembles.pauli import PauliSettings
 
 
 class VarianceParts(NamedTuple):

@@ -14,11 +14,11 @@ from labshadow.backends.base import Backend
 from labshadow.backends.selection import adapter_for
 from labshadow.backends.terms import Terms
 from labshadow.data.dataset import Dataset
-from labshadow.data.files import load
+from labshadow.data.readers.files import load
 from labshadow.errors import InputError, warn
 from labshadow.estimators.uncertainty import FEW_HITS
+from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.schedules import Schedule
-from labshadow.measurements.settings import Settings
 
 _UNLIMITED = 2**40
 

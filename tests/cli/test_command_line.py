@@ -241,3 +241,9 @@ def test_progress_shows_on_a_terminal_only():
     os.close(terminal)
     assert b"Counting" in os.read(reader, 10_000)
     os.close(reader)
+
+
+@pytest.mark.parametrize("name", ["", "run", "nsqst", "nsqst fit"])
+def test_help_gives_flags_no_type(command, name):
+    output = command(*name.split(), "--help")[1]
+    assert "--help" in output and "<bool>" not in output
