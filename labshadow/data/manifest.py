@@ -46,6 +46,8 @@ class Job(BaseModel):
     temporary: bool = False
     overran: bool = False
     twin: bool = False
+    #: Its id is the user's word, which may be put right until its shots arrive.
+    adopted: bool = False
 
 
 class Chunk(BaseModel):
@@ -65,10 +67,12 @@ class Chunk(BaseModel):
     qpu_seconds: float | None = None
     cost: float | None = None
     unsettled: bool = False
+    #: How often a priced backend without a queue was asked for it.
+    attempts: NonNegativeInt = 0
 
 
 class CalibrationRequest(BaseModel):
-    """How a run calibrates: in each chunk, or if `shared` in one job of its own.
+    """How a run calibrates: in each chunk, or if `shared` in jobs of its own.
 
     Each calibration circuit has `shots_each` shots, by default as many as a setting.
     """
@@ -111,10 +115,16 @@ class Manifest(BaseModel):
     execution: Execution | None = None
     chunks: list[Chunk] = []
     calibrations: list[CalibrationRecord] = []
-    #: The job of a shared calibration. Its index follows those of the chunks.
+    #: The job of a shared calibration, and any more that it needs. Their indices follow those of the chunks.
     readout: Chunk | None = None
+    more_readout: list[Chunk] = []
+
+    @property
+    def readouts(self) -> list[Chunk]:
+        """All jobs of a shared calibration."""
+        return [] if self.readout is None else [self.readout, *self.more_readout]
 
     @property
     def tasks(self) -> list[Chunk]:
         """Everything that is measured, by index."""
-        return self.chunks if self.readout is None else [*self.chunks, self.readout]
+        return self.chunks if self.readout is None else [*self.chunks, *self.readouts]

@@ -164,7 +164,7 @@ class RunDirectory:
             if self.manifest.execution
             else "Restore it from a copy"
         )
-        return self._read(self.shots_file(index), self.manifest.chunks[index].sha256, fix)
+        return self._read(self.shots_file(index), self.manifest.tasks[index].sha256, fix)
 
     def _read(self, file: Path, checksum: str | None, fix: str) -> dict[str, Array]:
         content = _files.read_bytes(file) if file.is_file() else None

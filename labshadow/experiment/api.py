@@ -5,6 +5,7 @@ import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,15 @@ from labshadow._files import PathLike
 from labshadow.backends.base import Backend, as_queue
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.data.dataset import Dataset
+from labshadow.data.manifest import Job
 from labshadow.data.merging import concatenate
 from labshadow.data.storage import RunDirectory
-from labshadow.errors import InputError, LabshadowError, refuse_existing, warn
+from labshadow.errors import BackendError, InputError, LabshadowError, refuse_existing, warn
 from labshadow.experiment import stored
+from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.job_states import State, state_of
 from labshadow.experiment.jobs import JobQueue
-from labshadow.experiment.ledger import as_budget
+from labshadow.experiment.ledger import as_budget, money_spent, no_money
 from labshadow.experiment.measuring import check_client, measure_all
 from labshadow.experiment.planning import make_plan, price_of
 from labshadow.experiment.plans import Plan, Price, require_priced
@@ -204,14 +207,36 @@ def _advance(
         missing = [
             stored.work_of(directory, chunk) for chunk in directory.manifest.tasks if chunk.sha256 is None
         ]
-        for work, arrays in measure_all(missing, backend, circuit, stored.read_compiled(directory), client):
+        compiled, charge = stored.read_compiled(directory), partial(_charge, directory, backend)
+        for work, arrays in measure_all(missing, backend, circuit, compiled, client, charge):
             stored.store(directory, work, arrays)
     except KeyboardInterrupt:
-        jobs = f' Its jobs go on; "labshadow cancel {directory.path}" stops them.' * bool(as_queue(backend))
-        warn(
-            f'Interrupted. Nothing is lost: run "labshadow resume {directory.path}" to finish the run.{jobs}'
-        )
+        queue, finishing = as_queue(backend), f'"labshadow resume {directory.path}"'
+        if queue and not queue.retrievable:
+            warn(
+                f"Interrupted. The shots that arrived are saved, but the other jobs of {queue.name} cannot be "
+                f"collected. Cancel them at the provider; {finishing} then says how to pay for new ones."
+            )
+        else:
+            jobs = f' Its jobs go on; "labshadow cancel {directory.path}" stops them.' * bool(queue)
+            warn(f"Interrupted. Nothing is lost: run {finishing} to finish the run.{jobs}")
         raise
+
+
+def _charge(directory: RunDirectory, backend: Backend, work: ChunkWork) -> None:
+    """Without a queue, a chunk counts against the budget from when it is begun, and again if it is repeated."""
+    manifest, budget = directory.manifest, stored.execution_of(directory).max_cost
+    chunk = manifest.tasks[work.index]
+    if backend.free or not chunk.cost:
+        return
+    if budget is not None and round(money_spent(manifest.tasks) + chunk.cost - budget, 6) > 0:
+        raise BackendError(f"{no_money(budget, chunk)} The shots so far are saved in {directory.path}.")
+    chunk.attempts += 1
+    if chunk.attempts > 1:
+        note = f"Chunk {chunk.index} is measured again, as attempt {chunk.attempts}, since its shots are not on disk."
+        manifest.provenance = manifest.provenance.noting(note)
+        warn(note)
+    directory.write_manifest()
 
 
 def finish(
@@ -269,14 +294,23 @@ def _change_budget(
 
 
 def _adopt(directory: RunDirectory, jobs: Mapping[int, str]) -> None:
+    """Record all of the user's ids, or none. An earlier word gives way until its job's shots have arrived."""
     tasks = directory.manifest.tasks
+    held = {chunk.index: chunk.jobs[-1].id for chunk in tasks if chunk.jobs}
+    new = {index: str(job_id) for index, job_id in jobs.items() if held.get(index) != str(job_id)}
+    for chunk in tasks:
+        job = chunk.jobs[-1] if chunk.jobs and chunk.sha256 is None else None
+        if job and job.adopted and (chunk.index in new or job.id in new.values()):
+            chunk.jobs[-1] = Job(tag=job.tag, time=job.time, max_seconds=job.max_seconds)
     doubtful = [chunk.index for chunk in tasks if state_of(chunk) is State.DOUBTFUL]
-    for index, job_id in jobs.items():
+    for index, job_id in new.items():
         if index not in doubtful:
             raise InputError(f"Chunk {index} has no job in doubt. Those that have one: {doubtful or 'none'}.")
         if any(job.id == job_id for chunk in tasks for job in chunk.jobs):
             raise InputError(f"Job {job_id} is already part of this run. Look for the one that is not.")
-        record_job(tasks[index], tasks[index].jobs[-1].tag, str(job_id))
+        record_job(tasks[index], tasks[index].jobs[-1].tag, job_id)
+        tasks[index].jobs[-1].adopted = True
+    if new:
         directory.write_manifest()
 
 
@@ -300,7 +334,8 @@ def resume(
             failed three times, or whose results an earlier command reported lost.
         client: A Dask client, as in `run`.
         max_qpu_seconds, max_cost: A new budget for the whole run, counting what is already spent.
-        adopt: {chunk: job id}, for a job in doubt that you found in the provider's own list.
+        adopt: {chunk: job id}, for a job in doubt that you found in the provider's own list. It replaces
+            an id that was adopted by mistake.
 
     >>> import labshadow as ls, stim
     >>> resume(submit(stim.Circuit("H 0"), ls.PauliSchedule(1, 50), out="resumed")).num_shots

@@ -22,7 +22,8 @@ from labshadow.measurements.settings import PauliSettings, Settings
 class ChunkWork:
     """A chunk's settings, and the Cliffords of its damping calibration if it has one.
 
-    The job of a shared calibration is `only_readout`; it takes the width of a shot from the settings.
+    A job of a shared calibration is `only_readout`; it takes the width of a shot from the settings, and prepares
+    the `rows` of the calibration's patterns.
     """
 
     execution: Execution
@@ -30,6 +31,7 @@ class ChunkWork:
     settings: Settings
     reference: Settings | None
     only_readout: bool = False
+    rows: tuple[int, int | None] = (0, None)
 
     @property
     def _readout(self) -> CalibrationRequest | None:
@@ -47,7 +49,9 @@ class ChunkWork:
         asked = [] if self.only_readout else [(circuit, wires, self.settings, execution.shots)]
         if (readout := self._readout) is not None:
             shots = readout.shots_each or execution.shots
-            patterns = CalibrationPlan(readout.shots, readout.groups).patterns(width, shots)
+            patterns = CalibrationPlan(readout.shots, readout.groups).patterns(width, shots)[
+                slice(*self.rows)
+            ]
             # Preparing a pattern is a twirled Z measurement of |0…0>.
             flipped = replace(PauliSettings.from_bases(np.full_like(patterns, 2)), flips=patterns)
             ancillas = range(size, size + width - len(wires))

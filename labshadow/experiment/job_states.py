@@ -106,7 +106,11 @@ def obstacle(chunk: Chunk, permission: Permission) -> str | None:
     state, again = state_of(chunk), 'Add --resubmit to "labshadow resume" to'
     job = chunk.jobs[-1] if chunk.jobs else None
     if state is State.LOST and not (permission.resubmit and job and job.id in permission.written_off):
-        return '"labshadow resume" asks for lost results again; add --resubmit to pay for new ones.'
+        mistake = f"If the adopted id is wrong, give the right one with --adopt {chunk.index}=JOB_ID. "
+        return (
+            mistake * bool(job and job.adopted)
+            + '"labshadow resume" asks for lost results again; add --resubmit to pay for new ones.'
+        )
     if permission.resubmit:
         return None
     if permission.stopped or state is State.CANCELLED:

@@ -22,7 +22,7 @@ from labshadow.errors import (
 )
 from labshadow.experiment import stored
 from labshadow.experiment.job_states import Permission, State, choose_job, obstacle, state_of, tags_of
-from labshadow.experiment.ledger import ledgers
+from labshadow.experiment.ledger import ledgers, no_money
 from labshadow.experiment.reconciling import Reconciler, record_job
 
 #: A call that began longer ago than this cannot still be accepted.
@@ -200,10 +200,7 @@ class JobQueue:
             borrowers = 0  # a chunk that could not be searched for may hold what seems to be left over
         seconds, money = ledgers(self._execution, self._tasks)
         if money is not None and money.room(chunk, borrowers=borrowers) < (chunk.cost or 0):
-            raise _HeldBackError(
-                f"The budget of {money.budget:,g} has no room for another job that costs {chunk.cost:,.2f}. "
-                'Raise it with "labshadow resume" and --max-cost.'
-            )
+            raise _HeldBackError(no_money(money.budget, chunk))
         if seconds is None:
             return None
         room = seconds.room(chunk, borrowers=borrowers)
@@ -303,7 +300,7 @@ class JobQueue:
             time.sleep(self.backend.settle_seconds)
 
     def _raise_troubles(self) -> None:
-        details, advice = [], dict[str, None]()
+        details, advice, resendable = [], dict[str, None](), False
         for chunk in self._tasks:
             state, job, trouble = (
                 state_of(chunk),
@@ -326,9 +323,13 @@ class JobQueue:
                 fix := obstacle(chunk, self._permission(chunk))
             ):
                 advice[fix] = None
+            elif state is State.FAILED:
+                resendable = True
         if details:
+            shown, run = " ".join(details[:3]), self.run
+            saved = " The shots that arrived are saved and can be estimated from." * bool(run.arrived())
+            resends = ", and sends failed jobs again" * resendable
             raise BackendError(
-                f"{len(details)} of {len(self._tasks)} jobs gave no shots. {' '.join(details[:3])} The "
-                f'{len(self.run.arrived())} that did are saved and can be estimated from. "labshadow resume '
-                f'{self.run.path}" goes on, and sends failed jobs again. {" ".join(advice)}'.strip()
+                f'{len(details)} of {len(self._tasks)} jobs gave no shots. {shown}{saved} "labshadow resume '
+                f'{run.path}" goes on{resends}. {" ".join(fix for fix in advice if fix not in shown)}'.strip()
             )

@@ -20,6 +20,19 @@ def charged_seconds(chunk: Chunk, job: Job) -> float:
     return next((each for each in (job.seconds, job.max_seconds, chunk.qpu_seconds) if each is not None), 0.0)
 
 
+def money_spent(chunks: Sequence[Chunk]) -> float:
+    """The price of everything that was sent, whatever became of it."""
+    return sum((len(each.jobs) or each.attempts or bool(each.sha256)) * (each.cost or 0) for each in chunks)
+
+
+def no_money(budget: float, chunk: Chunk) -> str:
+    """What to say when a budget does not cover a chunk."""
+    return (
+        f"The budget of {budget:,g} has no room for another job that costs {chunk.cost:,.2f}. "
+        'Raise it with "labshadow resume" and --max-cost.'
+    )
+
+
 def _billable(chunk: Chunk, *, sending: bool) -> list[Job]:
     """A job in doubt may exist. If it is about to be sent again, it is replaced and not added to."""
     return [job for job in chunk.jobs if not (sending and job.state == "sending")]

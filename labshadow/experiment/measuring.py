@@ -1,6 +1,6 @@
 """Chunks on a backend that answers at once, here or on Dask workers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -23,11 +23,23 @@ def check_client(backend: Backend, client: Any) -> None:
 
 
 def measure_all(
-    chunks: Sequence[ChunkWork], backend: Backend, circuit: Any, compiled: Any, client: Any
+    chunks: Sequence[ChunkWork],
+    backend: Backend,
+    circuit: Any,
+    compiled: Any,
+    client: Any,
+    before: Callable[[ChunkWork], None] = lambda _: None,
 ) -> Iterator[tuple[ChunkWork, dict[str, Array]]]:
-    """Each chunk with its arrays, as soon as it is measured. The backend is already prepared."""
+    """Each chunk with its arrays, as soon as it is measured. The backend is already prepared.
+
+    `before` is called ahead of each chunk that is measured in this process.
+    """
     check_client(backend, client)
-    here = partial(ChunkWork.measure, backend=backend, circuit=circuit)
+
+    def here(work: ChunkWork) -> dict[str, Array]:
+        before(work)
+        return work.measure(backend, circuit)
+
     measure = here if client is None else partial(_measure_on_worker, circuit=circuit, compiled=compiled)
     return zip(chunks, track(spread(measure, chunks, client), "Measuring", len(chunks)), strict=True)
 

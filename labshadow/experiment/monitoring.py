@@ -12,7 +12,7 @@ from labshadow.data.manifest import Chunk
 from labshadow.data.storage import RunDirectory
 from labshadow.errors import AccountError, BackendError, LabshadowError, StorageError, warn
 from labshadow.experiment.job_states import State, state_of
-from labshadow.experiment.ledger import charged_seconds
+from labshadow.experiment.ledger import charged_seconds, money_spent
 from labshadow.experiment.rebuilding import backend_of
 from labshadow.experiment.reconciling import Reconciler
 
@@ -153,7 +153,7 @@ def _chunk_status(run: RunDirectory, chunk: Chunk, trouble: str | None) -> Chunk
     job, state = chunk.jobs[-1] if chunk.jobs else None, state_of(chunk)
     others = [each for each in chunk.jobs[:-1] if each.id]
     remarks = [
-        "readout calibration" if chunk is run.manifest.readout else None,
+        "readout calibration" if chunk.index >= len(run.manifest.chunks) else None,
         job.message if job and state is not State.ARRIVED else None,
         "the run is cancelled" if state is State.UNSENT and run.is_cancelled() else None,
         *(f"also {each.id} ({'waiting' if each.state == 'accepted' else each.state})" for each in others),
@@ -178,12 +178,11 @@ def _spending(run: RunDirectory) -> Spending:
     queued = [chunk for chunk in run.manifest.tasks if chunk.jobs or chunk.sha256 is None]
     timed = any(chunk.qpu_seconds for chunk in queued) or any(job.seconds is not None for _, job in jobs)
     priced = any(chunk.cost is not None for chunk in run.manifest.tasks)
-    sent = [(len(chunk.jobs) or bool(chunk.sha256)) * (chunk.cost or 0) for chunk in run.manifest.tasks]
     return Spending(
         sum(job.seconds or 0 for _, job in jobs) if timed else None,
         sum(charged_seconds(chunk, job) for chunk, job in jobs if job.seconds is None) if timed else None,
         execution.max_qpu_seconds if execution else None,
-        sum(sent) if priced else None,
+        money_spent(run.manifest.tasks) if priced else None,
         execution.max_cost if execution else None,
         str(((execution and execution.terms) or {}).get("currency", "USD")),
     )

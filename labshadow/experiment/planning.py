@@ -146,16 +146,7 @@ def _calibration_request(calibrate: Any, backend: Backend, settings: Settings) -
     request.shots_each = backend.terms.allowed_shots(-(-2 * plan.shots // _CALIBRATION_CIRCUITS))
     if as_queue(backend) is None:
         return request
-    # A job has one number of shots, and each costs money, so the whole run shares one.
-    rows, most = (
-        len(plan.patterns(settings.width, request.shots_each)),
-        backend.terms.most_circuits(request.shots_each),
-    )
-    if most is not None and rows > most:
-        raise InputError(
-            f"The calibration needs {rows} circuits of {request.shots_each} shots in one job, and {backend.name} takes "
-            f"{most}. Use a CalibrationPlan with fewer shots, a saved calibration, or calibrate=False."
-        )
+    # A job has one number of shots, and each costs money, so the whole run shares one calibration.
     if damping:
         message = (
             f"On {backend.name} the noise of the Cliffords' gates is not calibrated, since that takes as many circuits "
@@ -229,7 +220,12 @@ def _split(execution: Execution, request: Request, backend: Backend, synthesis: 
             settings = backend.realize(settings, synthesis, seeds[2])
         chunks.append(ChunkWork(execution, index, settings, reference))
     if execution.calibration is not None and execution.calibration.shared:
-        chunks.append(ChunkWork(execution, count, chunks[0].settings, None, only_readout=True))
+        (whole,) = ChunkWork(execution, count, chunks[0].settings, None, True).requests(request.circuit)
+        rows = len(whole.settings)
+        jobs = backend.terms.jobs(rows, whole.shots) if backend.terms else 1
+        for part in range(jobs):
+            span = rows * part // jobs, rows * (part + 1) // jobs
+            chunks.append(ChunkWork(execution, count + part, chunks[0].settings, None, True, span))
     return chunks
 
 

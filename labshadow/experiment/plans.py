@@ -44,7 +44,7 @@ class Plan:
 
     @property
     def jobs(self) -> int:
-        """The number of jobs: one per chunk, and one for a shared calibration."""
+        """The number of jobs: one per chunk, and those of a shared calibration."""
         return len(self.chunks)
 
     @property

@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import stim
 
 from labshadow import _files
@@ -38,7 +39,8 @@ def create_run(plan: Plan, path: _files.PathLike) -> RunDirectory:
         for work, price in zip(plan.chunks, plan.prices, strict=True):
             if work.only_readout:
                 rows = len(work.requests(plan.circuit)[0].settings)
-                chunk = manifest.readout = Chunk(index=work.index, settings=rows, shots=0, settings_sha256="")
+                chunk = Chunk(index=work.index, settings=rows, shots=0, settings_sha256="")
+                manifest.readout, *manifest.more_readout = [*manifest.readouts, chunk]
             else:
                 chunk = run.add_chunk(
                     work.settings, len(work.settings) * work.execution.shots, work.reference
@@ -91,8 +93,11 @@ def execution_of(run: RunDirectory) -> Execution:
 def work_of(run: RunDirectory, chunk: Chunk) -> ChunkWork:
     """A chunk as it was planned."""
     execution = execution_of(run)
-    if chunk is run.manifest.readout:
-        return ChunkWork(execution, chunk.index, run.read_settings(0), None, only_readout=True)
+    if (part := chunk.index - len(run.manifest.chunks)) >= 0:
+        start = sum(each.settings for each in run.manifest.readouts[:part])
+        return ChunkWork(
+            execution, chunk.index, run.read_settings(0), None, True, (start, start + chunk.settings)
+        )
     damped = execution.calibration is not None and execution.calibration.damping
     reference = run.read_settings(chunk.index, "reference_") if damped else None
     return ChunkWork(execution, chunk.index, run.read_settings(chunk.index), reference)
@@ -126,7 +131,8 @@ def _record(run: RunDirectory, work: ChunkWork, arrays: Mapping[str, Array], che
     job = chunk.jobs[-1] if chunk.jobs else None
     time = chunk.time or datetime.now(UTC)
     origin = {"device": source.backend, "physical_qubits": source.physical_qubits, "job_id": job and job.id}
-    calibration = work.calibration(arrays, time=time, **origin)
+    whole = _whole_readout(run, chunk, arrays) if work.only_readout else arrays
+    calibration = None if whole is None else work.calibration(whole, time=time, **origin)
     if calibration is not None:
         index = run.add_calibration(calibration)
         for served in run.manifest.tasks if work.only_readout else [chunk]:
@@ -135,6 +141,16 @@ def _record(run: RunDirectory, work: ChunkWork, arrays: Mapping[str, Array], che
         job.state = "done"
     chunk.sha256, chunk.time = checksum, time
     run.write_manifest()
+
+
+def _whole_readout(
+    run: RunDirectory, chunk: Chunk, arrays: Mapping[str, Array]
+) -> Mapping[str, Array] | None:
+    """The arrays of all jobs of a shared calibration, if this one is the last to arrive."""
+    if any(each.sha256 is None and each is not chunk for each in run.manifest.readouts):
+        return None
+    parts = [arrays if each is chunk else run.read_shots(each.index) for each in run.manifest.readouts]
+    return {name: np.concatenate([part[name] for part in parts]) for name in arrays}
 
 
 def _checksum(file: Path) -> str | None:
@@ -153,7 +169,8 @@ def is_finished(run: RunDirectory, *, ignore_twins: bool = False) -> bool:
 
 def recover(run: RunDirectory) -> None:
     """Adopt shots that a crash left unrecorded, and set damaged ones aside so that they are fetched again."""
-    for chunk in run.manifest.tasks:
+    # Damage is found first, since recording one job of a calibration reads the others.
+    for chunk in sorted(run.manifest.tasks, key=lambda chunk: chunk.sha256 is None):
         file = run.shots_file(chunk.index)
         checksum = _checksum(file)
         if checksum == chunk.sha256:

@@ -182,3 +182,77 @@ def test_a_partly_failed_batch_of_tasks_is_not_bought_again_unasked():
         with pytest.raises(BackendError, match="the others are billed"):
             resume(service, **options)
     assert_each_bought_once(service)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "correction"),
+    [
+        ({0: "typo"}, {0: "job-0", 1: "job-1"}),
+        ({0: "job-1", 1: "job-0"}, {0: "job-0", 1: "job-1"}),
+        ({0: "job-0", 1: "typo"}, {0: "job-0", 1: "job-1"}),
+    ],
+)
+def test_a_wrong_adoption_can_be_put_right(mistake, correction):
+    service = Service(faults={("after run", count): ValueError("bad") for count in range(2)})
+    with pytest.raises(BackendError) as raised:
+        start(service)
+    assert str(raised.value).count("--adopt 0=") == 1
+    assert "are saved" not in str(raised.value)
+    with pytest.raises(BackendError, match="If the adopted id is wrong"):
+        resume(service, adopt=mistake)
+    assert resume(service, adopt=correction).num_shots == 60
+    assert_each_bought_once(service)
+
+
+def test_a_job_adopted_for_the_wrong_chunk_leaves_that_one_in_doubt():
+    service = Service(faults={("after run", count): ValueError("bad") for count in range(2)})
+    with pytest.raises(BackendError):
+        start(service)
+    with pytest.raises(BackendError, match="other circuits"):
+        resume(service, adopt={0: "job-1"})
+    with pytest.raises(BackendError, match="Chunk 0: perhaps sent"):
+        resume(service, adopt={1: "job-1"})
+    assert resume(service, adopt={0: "job-0"}).num_shots == 60
+    assert_each_bought_once(service)
+
+
+@pytest.mark.parametrize(("circuits", "terms"), [(1, {}), (3, {}), (None, {"shots_per_job": 1100})])
+def test_a_calibration_is_split_into_jobs_that_fit(circuits, terms, here):
+    service = Service(state=JobStatus.QUEUED)
+    device, schedule = Cloud(service, circuits=circuits, noisy=True), ls.PauliSchedule(2, 2, 10)
+    options = {"layout": [1, 2], "price_per_job": 1, **terms}
+    planned = ls.plan(QuantumCircuit(2), schedule, device, **options)
+    ls.submit(QuantumCircuit(2), schedule, device, out="run", seed=1, max_cost=planned.cost, **options)
+    late = list(service.jobs.values())[-2]
+    for job in service.jobs.values():
+        job["state"] = JobStatus.QUEUED if job is late else JobStatus.DONE
+    with pytest.warns(ls.LabshadowWarning, match="not corrected"):
+        assert ls.resume("run", device, wait=False).calibration is None
+    late["state"] = JobStatus.DONE
+    calibration = ls.resume("run", device).calibration
+    assert np.allclose(calibration.p1_given_0, RATES[1:3, 0], atol=0.03)
+    assert np.allclose(calibration.p0_given_1, RATES[1:3, 1], atol=0.03)
+    sorted((here / "run").glob("shots-*"))[-1].write_bytes(b"damaged")
+    assert np.array_equal(ls.resume("run", device).calibration.p1_given_0, calibration.p1_given_0)
+    assert len(service.jobs) == planned.jobs == planned.cost
+
+
+def test_a_budget_without_a_queue_counts_a_chunk_that_was_interrupted():
+    service = Service(faults={("result", 0): Killed()})
+    with pytest.raises(Killed):
+        start(service, remote=False, max_cost=6.6, **PRICES)
+    with pytest.raises(BackendError, match="--max-cost"):
+        resume(service)
+    assert len(service.jobs) == 1
+    with pytest.warns(ls.LabshadowWarning, match="measured again"):
+        assert resume(service, max_cost=13.2).num_shots == 60
+    assert ls.status("run").spending.cost == pytest.approx(13.2)
+
+
+def test_an_interruption_admits_that_jobs_cannot_be_collected():
+    service = Service(faults={("result", 0): KeyboardInterrupt()})
+    with (
+        pytest.warns(ls.LabshadowWarning, match="Cancel them at the provider"),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        start(service, kind=Device)
