@@ -2,7 +2,10 @@
 
 from typing import Any
 
+from labshadow.backends.ibm.adapter import IBMBackend
 from labshadow.errors import require_extra
+
+__all__ = ["IBMBackend", "connect"]
 
 
 def connect(account: str | None, instance: str | None) -> Any:

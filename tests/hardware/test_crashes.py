@@ -86,10 +86,11 @@ def test_two_processes_cannot_write_one_run(here):
 
     ls.run(stim.Circuit("H 0"), ls.PauliSchedule(1, 5), out="run")
     with RunDirectory.open("run").locked():
+        assert ls.resume("run").num_shots == ls.load("run").num_shots == 5  # a finished run is only read
+        RunDirectory.open("run").shots_file(0).unlink()
         other = subprocess.run(
             [sys.executable, "-m", "labshadow", "resume", "run"], capture_output=True, text=True
         )
         with pytest.raises(StorageError, match="Another process"):
             ls.resume("run")
-        assert ls.load("run").num_shots == 5
     assert other.returncode == 1 and "Another process" in other.stderr and "Traceback" not in other.stderr
