@@ -1,6 +1,7 @@
 """Driving the chunks of one locked run through the life cycle in `job_states`."""
 
 import contextlib
+import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -28,6 +29,8 @@ from labshadow.experiment.reconciling import Reconciler, record_job
 #: A call that began longer ago than this cannot still be accepted.
 _LONGEST_CALL = timedelta(hours=1)
 _DOUBTS_IN_A_ROW = 2
+#: A job that ran out of time is sent again only with this many times its limit.
+_AFTER_OVERRUN = 1.5
 
 
 class _HeldBackError(BackendError):
@@ -208,7 +211,7 @@ class JobQueue:
             [
                 seconds.needs[chunk.index],
                 1,
-                *((job.max_seconds or 0) + 1 for job in chunk.jobs if job.overran),
+                *(math.ceil(_AFTER_OVERRUN * (job.max_seconds or 0)) for job in chunk.jobs if job.overran),
             ]
         )
         if room < need:

@@ -11,6 +11,7 @@ from labshadow.backends.base import as_queue
 from labshadow.data.manifest import Chunk
 from labshadow.data.storage import RunDirectory
 from labshadow.errors import AccountError, BackendError, LabshadowError, StorageError, warn
+from labshadow.experiment import stored
 from labshadow.experiment.job_states import State, state_of
 from labshadow.experiment.ledger import charged_seconds, money_spent
 from labshadow.experiment.rebuilding import backend_of
@@ -157,6 +158,9 @@ def _chunk_status(run: RunDirectory, chunk: Chunk, trouble: str | None) -> Chunk
         job.message if job and state is not State.ARRIVED else None,
         "the run is cancelled" if state is State.UNSENT and run.is_cancelled() else None,
         *(f"also {each.id} ({'waiting' if each.state == 'accepted' else each.state})" for each in others),
+        'its shots are damaged: run "labshadow resume"'
+        if chunk.sha256 and not stored.is_whole(run, chunk)
+        else None,
         trouble,
     ]
     seconds = sum(each.seconds or 0 for each in chunk.jobs)

@@ -157,14 +157,14 @@ def _checksum(file: Path) -> str | None:
     return hashlib.sha256(_files.read_bytes(file)).hexdigest() if file.exists() else None
 
 
+def is_whole(run: RunDirectory, chunk: Chunk) -> bool:
+    """Whether a chunk's shots have arrived and are undamaged."""
+    return chunk.sha256 is not None and _checksum(run.shots_file(chunk.index)) == chunk.sha256
+
+
 def is_finished(run: RunDirectory, *, ignore_twins: bool = False) -> bool:
     """Whether nothing is left to do: all shots are there and whole, and no twin may be live."""
-    return all(
-        chunk.sha256 is not None
-        and (ignore_twins or not chunk.unsettled)
-        and _checksum(run.shots_file(chunk.index)) == chunk.sha256
-        for chunk in run.manifest.tasks
-    )
+    return all(is_whole(run, chunk) and (ignore_twins or not chunk.unsettled) for chunk in run.manifest.tasks)
 
 
 def recover(run: RunDirectory) -> None:

@@ -226,6 +226,7 @@ def test_a_damaged_chunk_is_downloaded_again(service):
     file.write_bytes(file.read_bytes()[:-40] + bytes(40))
     with pytest.raises(StorageError, match="labshadow resume"):
         ls.load("run")
+    assert ["damaged" in chunk.message for chunk in ls.status("run")] == [False, True, False]
     with pytest.warns(ls.LabshadowWarning, match="damaged"):
         assert ls.load("run", skip_damaged=True).num_shots == 2000
         repaired = ls.resume("run")

@@ -208,6 +208,7 @@ def test_the_budget_caps_each_job_and_an_overrun_is_not_resent(service, command)
     for _ in range(2):
         assert "ran out of time" in command("resume", "run", "--no-wait")[2]
     assert "budget of 12 QPU seconds leaves 0" in command("resume", "run", "--resubmit")[2]
+    assert "needs at least 6" in command("resume", "run", "--resubmit", "--max-qpu-seconds", 12.5)[2]
     assert "12.0 spent, with a budget of 12" in command("status", "run")[1] and len(service.jobs) == 3
     status, _, errors = command("resume", "run", "--resubmit", "--max-qpu-seconds", 30)
     assert status == 0 and errors.count("is sent again") == 3
