@@ -1,6 +1,7 @@
 """Driving the chunks of one locked run through the life cycle in `job_states`."""
 
 import contextlib
+import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -22,12 +23,14 @@ from labshadow.errors import (
 )
 from labshadow.experiment import stored
 from labshadow.experiment.job_states import Permission, State, choose_job, obstacle, state_of, tags_of
-from labshadow.experiment.ledger import ledgers
+from labshadow.experiment.ledger import ledgers, no_money
 from labshadow.experiment.reconciling import Reconciler, record_job
 
 #: A call that began longer ago than this cannot still be accepted.
 _LONGEST_CALL = timedelta(hours=1)
 _DOUBTS_IN_A_ROW = 2
+#: A job that ran out of time is sent again only with this many times its limit.
+_AFTER_OVERRUN = 1.5
 
 
 class _HeldBackError(BackendError):
@@ -200,10 +203,7 @@ class JobQueue:
             borrowers = 0  # a chunk that could not be searched for may hold what seems to be left over
         seconds, money = ledgers(self._execution, self._tasks)
         if money is not None and money.room(chunk, borrowers=borrowers) < (chunk.cost or 0):
-            raise _HeldBackError(
-                f"The budget of {money.budget:,g} has no room for another job that costs {chunk.cost:,.2f}. "
-                'Raise it with "labshadow resume" and --max-cost.'
-            )
+            raise _HeldBackError(no_money(money.budget, chunk))
         if seconds is None:
             return None
         room = seconds.room(chunk, borrowers=borrowers)
@@ -211,7 +211,7 @@ class JobQueue:
             [
                 seconds.needs[chunk.index],
                 1,
-                *((job.max_seconds or 0) + 1 for job in chunk.jobs if job.overran),
+                *(math.ceil(_AFTER_OVERRUN * (job.max_seconds or 0)) for job in chunk.jobs if job.overran),
             ]
         )
         if room < need:
@@ -303,7 +303,7 @@ class JobQueue:
             time.sleep(self.backend.settle_seconds)
 
     def _raise_troubles(self) -> None:
-        details, advice = [], dict[str, None]()
+        details, advice, resendable = [], dict[str, None](), False
         for chunk in self._tasks:
             state, job, trouble = (
                 state_of(chunk),
@@ -326,9 +326,13 @@ class JobQueue:
                 fix := obstacle(chunk, self._permission(chunk))
             ):
                 advice[fix] = None
+            elif state is State.FAILED:
+                resendable = True
         if details:
+            shown, run = " ".join(details[:3]), self.run
+            saved = " The shots that arrived are saved and can be estimated from." * bool(run.arrived())
+            resends = ", and sends failed jobs again" * resendable
             raise BackendError(
-                f"{len(details)} of {len(self._tasks)} jobs gave no shots. {' '.join(details[:3])} The "
-                f'{len(self.run.arrived())} that did are saved and can be estimated from. "labshadow resume '
-                f'{self.run.path}" goes on, and sends failed jobs again. {" ".join(advice)}'.strip()
+                f'{len(details)} of {len(self._tasks)} jobs gave no shots. {shown}{saved} "labshadow resume '
+                f'{run.path}" goes on{resends}. {" ".join(fix for fix in advice if fix not in shown)}'.strip()
             )
