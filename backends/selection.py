@@ -7,7 +7,7 @@ from labshadow import limits
 from labshadow.backends import factories, stabilizer
 from labshadow.backends.aer import AerBackend
 from labshadow.backends.base import Backend, Request
-from labshadow.backends.ibm.adapter import IBMBackend
+from labshadow.backends.ibm import IBMBackend
 from labshadow.backends.qiskit_backend import QiskitBackend
 from labshadow.backends.statevector import StatevectorBackend
 from labshadow.backends.vendors.retrieval import class_names, is_remote

@@ -1,13 +1,315 @@
-"""IBM Quantum devices, through qiskit-ibm-runtime."""
+"""The adapter for IBM Quantum devices, through the client-side Sampler."""
 
+import contextlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Future
+from dataclasses import replace
 from typing import Any
 
-from labshadow.backends.ibm.adapter import IBMBackend
-from labshadow.errors import require_extra
+import numpy as np
 
-__all__ = ["IBMBackend", "connect"]
+from labshadow._arrays import Bits, as_choice
+from labshadow.backends.base import JobStatus, QueuedBackend, Request
+from labshadow.backends.compiler import CompilingBackend, Program
+from labshadow.backends.cost import job_seconds
+from labshadow.backends.ibm import client, sizes
+from labshadow.backends.ibm.account import Account
+from labshadow.backends.ibm.calls import started
+from labshadow.backends.layers import REGISTER
+from labshadow.errors import (
+    BackendError,
+    BusyError,
+    InputError,
+    MissingResultError,
+    RefusedError,
+    TransientBackendError,
+    UnansweredError,
+    require_extra,
+)
+
+#: Seconds from a batch's first job until its other jobs fail, on the Open plan and on others.
+_BATCH_LIFETIME = {True: 600, False: 8 * 3600}
+#: Submissions that have not answered yet, by tag. They outlive their adapter, as their threads do.
+_UNANSWERED: dict[str, Future[str]] = {}
 
 
 def connect(account: str | None, instance: str | None) -> Any:
     """Log in with a saved account, or with the QISKIT_IBM_* environment variables."""
     return require_extra("qiskit_ibm_runtime", "ibm").QiskitRuntimeService(name=account, instance=instance)
+
+
+class IBMBackend(CompilingBackend, QueuedBackend):
+    """An IBM Quantum device, by name or as the client's own backend object.
+
+    Args:
+        service: A `QiskitRuntimeService`. By default a saved account or the environment logs in.
+        account: The name of a saved account.
+        instance: The instance to bill. A backend object has its own. Else the client picks, perhaps a paid one.
+        mode: "job", "batch" or "session". "auto" is a batch for several jobs, except on the Open plan.
+        layout: The physical qubit on which each of the circuit's qubits starts.
+        dynamical_decoupling: True, or the name of a sequence such as "XY4".
+        gate_twirling: Twirl two-qubit gates. Readout twirling is the schedule's `twirl`.
+        fractional_gates: Use the device's own rx and rzz. A backend object has its own setting.
+        executions_per_job: Smaller jobs follow drift more closely; each costs about 2 s more.
+        poll_seconds, retry_seconds, timeout_seconds: Waits between polls, after each failed call, and for
+            an answer.
+
+    >>> IBMBackend("ibm_fez", mode="batch").options()["mode"]
+    'batch'
+    """
+
+    def __init__(
+        self,
+        backend: Any,
+        *,
+        service: Any = None,
+        account: str | None = None,
+        instance: str | None = None,
+        mode: str = "auto",
+        layout: Sequence[int] | None = None,
+        optimization_level: int = 2,
+        dynamical_decoupling: bool | str = False,
+        gate_twirling: bool = False,
+        fractional_gates: bool = False,
+        executions_per_job: int = 500_000,
+        poll_seconds: float = QueuedBackend.poll_seconds,
+        retry_seconds: Sequence[float] = QueuedBackend.retry_seconds,
+        timeout_seconds: float = 300,
+    ) -> None:
+        super().__init__(None, layout, optimization_level)
+        self._runtime = require_extra("qiskit_ibm_runtime", "ibm")
+        self._account = Account(
+            backend,
+            service,
+            lambda: connect(account, self.instance),
+            account,
+            instance,
+            fractional_gates,
+            timeout_seconds,
+        )
+        self.name = self._account.device_name
+        self.mode = as_choice(mode, "mode", ("auto", "job", "batch", "session"))
+        if not isinstance(dynamical_decoupling, bool):
+            as_choice(dynamical_decoupling, "dynamical_decoupling", ("XX", "XpXm", "XY4"))
+        if not 1 <= executions_per_job <= sizes.MAX_EXECUTIONS // 2:
+            raise InputError(
+                f"executions_per_job must be 1 to {sizes.MAX_EXECUTIONS // 2:,}, to leave room for calibration."
+            )
+        self.dynamical_decoupling, self.gate_twirling = dynamical_decoupling, gate_twirling
+        self.executions_per_chunk = executions_per_job
+        self.poll_seconds, self.retry_seconds = poll_seconds, retry_seconds
+        self._sizes: dict[tuple[str, bool], sizes.JobSize] = {}
+        self._group: Any = None
+        self._open_group: Any = None
+
+    @property
+    def service(self) -> Any:
+        """The client, which logs in at first use."""
+        return self._account.service
+
+    @property
+    def device(self) -> Any:
+        """The client's backend object."""
+        return self._account.device
+
+    @property
+    def instance(self) -> str | None:
+        """The instance that is billed, once it is known."""
+        return self._account.instance
+
+    def options(self) -> dict[str, Any]:
+        names = ("instance", "mode", "dynamical_decoupling", "gate_twirling", "poll_seconds", "retry_seconds")
+        return {
+            **{name: getattr(self, name) for name in names},
+            **self._compile_options(),
+            "account": self._account.name,
+            "fractional_gates": self._account.fractional,
+            "timeout_seconds": self._account.timeout,
+            "executions_per_job": self.executions_per_chunk,
+        }
+
+    def continue_run(self, options: Mapping[str, Any]) -> None:
+        if options.get("instance"):
+            self._account.require_instance(options["instance"])
+
+    def _read_target(self) -> Any:
+        """The device as it is now."""
+        device = self.device
+
+        def read() -> Any:
+            device.refresh()
+            return device.target
+
+        return self._account.call(f"reading the properties of {self.name}", read)
+
+    def prepare(self, request: Request, compiled: Any = None) -> Any:
+        self.target, self._sizes = self._read_target(), {}
+        if self.mode == "session" and self._account.on_open_plan:
+            raise InputError('The Open plan has no sessions. Use mode="job", or an instance on another plan.')
+        return super().prepare(request, compiled)
+
+    def _size(self, request: Request) -> sizes.JobSize:
+        """The client's own preprocessing runs here, so whatever it refuses is refused when planning."""
+        from qiskit_ibm_runtime.utils import validate_isa_circuits
+
+        def serialise(programs: Sequence[Program], shots: int) -> Any:
+            if programs[0][0].has_control_flow_op() and (self.dynamical_decoupling or self.gate_twirling):
+                raise InputError(
+                    "Dynamical decoupling and gate twirling cannot be combined with control flow, such as "
+                    "feed-forward. Turn them off."
+                )
+            try:
+                validate_isa_circuits([circuit for circuit, _ in programs], self.target)
+                return client.submission_of(
+                    self.device, programs, shots, self._sampler_options("size", shots)
+                )
+            except InputError:
+                raise
+            except Exception as error:  # Qiskit, samplomatic and pydantic each raise their own
+                raise InputError(
+                    f"{self.name} cannot run these circuits with these options: {error}"
+                ) from error
+
+        key = request.settings.kind, request.reference
+        if key not in self._sizes:
+            self._sizes[key] = sizes.size_of(request, self.compiler, serialise)
+        return self._sizes[key]
+
+    def settings_per_chunk(self, request: Request) -> int:
+        size = self._size(request)
+        # Half is left for calibration, which for Cliffords is as many circuits again.
+        room = min(
+            sizes.USUAL_UPLOAD_BYTES / max(size.bytes_each, 1),
+            sizes.MAX_INSTRUCTIONS / size.instructions_each,
+        )
+        return max(1, min(self.executions_per_chunk // request.shots, int(room / 2), 100_000))
+
+    def check(self, requests: Sequence[Request]) -> float:
+        counts = [(len(request.settings), self._size(request)) for request in requests]
+        seconds = job_seconds(self.compiler, requests, self.device.default_rep_delay)
+        executions = sum(len(request.settings) * request.shots for request in requests)
+        less = "Use a smaller circuit or calibration, or turn off gate twirling."
+        for amount, limit, unit, fix in (
+            (executions, sizes.MAX_EXECUTIONS, "executions", "Use fewer shots per setting."),
+            (seconds, sizes.MAX_JOB_SECONDS, "QPU seconds", "Use fewer shots per setting."),
+            (sum(size.upload(count) for count, size in counts), sizes.MAX_UPLOAD_BYTES, "bytes", less),
+            (
+                sum(count * size.instructions_each for count, size in counts),
+                sizes.MAX_INSTRUCTIONS,
+                "instructions for one qubit",
+                less,
+            ),
+        ):
+            if amount > limit:
+                raise InputError(
+                    f"With its calibration, one job would take {amount:,.0f} {unit}, and the limit is {limit:,}. {fix}"
+                )
+        return seconds
+
+    def check_run(self, jobs: int, seconds: float | None) -> None:
+        lifetime = _BATCH_LIFETIME[self._account.on_open_plan]
+        if self.mode == "batch" and jobs > 1 and (seconds or 0) > lifetime:
+            raise InputError(
+                f"The run needs about {seconds:,.0f} QPU seconds, and on this plan a batch's jobs fail after "
+                f'{lifetime:,} s. Use mode="job".'
+            )
+
+    def allowance(self) -> float | None:
+        return self._account.allowance()
+
+    def _sampler_options(self, tag: str, shots: int, max_seconds: float | None = None) -> dict[str, Any]:
+        options: dict[str, Any] = {"environment": {"job_tags": ["labshadow", tag]}}
+        if max_seconds is not None:
+            options["max_execution_time"] = min(math.floor(max_seconds), sizes.MAX_JOB_SECONDS)
+        if self.dynamical_decoupling:
+            sequence = "XX" if self.dynamical_decoupling is True else self.dynamical_decoupling
+            options["dynamical_decoupling"] = {"enable": True, "sequence_type": sequence}
+        # Left to itself the client rounds shots up to 64, and discards its readout flips.
+        draws = max(count for count in range(1, 33) if shots % count == 0)
+        split = {"num_randomizations": draws, "shots_per_randomization": shots // draws}
+        options["twirling"] = {
+            "enable_gates": self.gate_twirling,
+            "enable_measure": False,
+            **(split if self.gate_twirling else {}),
+        }
+        return options
+
+    @contextlib.contextmanager
+    def submitting_within(
+        self, jobs: int, seconds: float | None, max_seconds: float | None
+    ) -> Iterator[None]:
+        roomy = jobs > 1 and (seconds or 0) < _BATCH_LIFETIME[False] / 2
+        if self.mode == "session":  # it bills wall time, so it is the session that the budget must cap
+            limit = None if max_seconds is None else math.floor(max_seconds)
+            self._open_group = lambda device: self._runtime.Session(device, max_time=limit)
+        elif self.mode == "batch" or (self.mode == "auto" and roomy and not self._account.on_open_plan):
+            self._open_group = self._runtime.Batch
+        try:
+            yield
+        finally:
+            self._open_group = None
+            self._close_group()
+
+    def _close_group(self) -> None:
+        """A closed group finishes its jobs. One that stays open times out by itself."""
+        group, self._group = self._group, None
+        with contextlib.suppress(BackendError):
+            if group is not None:
+                self._account.call("closing the batch or session", group.close)
+
+    def submit(self, requests: Sequence[Request], tag: str) -> str:
+        if tag not in _UNANSWERED:
+            device, submission = self._ready(requests, tag)
+            _UNANSWERED[tag] = started(lambda: client.send(device, self._group, submission))
+        call = _UNANSWERED[tag]
+        try:
+            return str(self._account.outcome("submitting a job", call))
+        except UnansweredError:
+            call = None  # type: ignore[assignment]
+            raise
+        except RefusedError as error:
+            if self.mode != "session" and not isinstance(error, BusyError):
+                self._close_group()  # it may have expired, and the next job opens another
+            raise
+        finally:
+            if call is not None and call.done():
+                del _UNANSWERED[tag]
+
+    def _ready(self, requests: Sequence[Request], tag: str) -> tuple[Any, dict[str, Any]]:
+        """All that precedes sending, none of which can create a job or counts against the time limit."""
+        try:
+            device = self.device
+            self.compiler.require_working(self._read_target(), self.name)
+            if self._group is None and self._open_group is not None:
+                self._group = self._account.call(
+                    "opening a batch or session", lambda: self._open_group(device)
+                )
+        except TransientBackendError as error:
+            raise BusyError(str(error)) from None
+        programs = [program for request in requests for program in self.compiler.programs(request)]
+        options = self._sampler_options(tag, requests[0].shots, requests[0].max_seconds)
+        return device, client.submission_of(device, programs, requests[0].shots, options)
+
+    def find(self, tag: str) -> list[str]:
+        return self._account.find(tag)
+
+    def poll(self, job_id: str) -> JobStatus:
+        status = self._account.poll(job_id)
+        return replace(status, seconds=None) if self.mode == "session" else status
+
+    def fetch(self, job_id: str, requests: Sequence[Request]) -> list[Any]:
+        results, answers = list(self._account.result(job_id)), list[Bits]()
+        for request in requests:
+            count = len(request.settings) if request.settings.local is None else 1
+            pubs, results = results[:count], results[count:]
+            arrays = [
+                pub.data[REGISTER].to_bool_array(order="little") for pub in pubs if REGISTER in pub.data
+            ]
+            if len(arrays) < count or any(array.shape[-2] != request.shots for array in arrays):
+                raise MissingResultError(f"IBM Quantum returned an incomplete result for job {job_id}.")
+            answers.append(np.concatenate([array.reshape(-1, *array.shape[-2:]) for array in arrays]))
+        return answers
+
+    def cancel(self, job_id: str) -> None:
+        self._account.cancel(job_id)

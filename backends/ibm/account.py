@@ -6,7 +6,6 @@ from concurrent.futures import Future
 from datetime import UTC, datetime
 from typing import Any
 
-from labshadow.backends import ibm
 from labshadow.backends.base import JobStatus
 from labshadow.backends.ibm import client
 from labshadow.backends.ibm.calls import NotFoundError, Result, awaited, started, without_secrets
@@ -22,6 +21,7 @@ class Account:
         self,
         backend: Any,
         service: Any,
+        log_in: Callable[[], Any],
         name: str | None,
         instance: str | None,
         fractional: bool,
@@ -32,6 +32,7 @@ class Account:
         self.device_name = backend if isinstance(backend, str) else backend.name
         self.name, self.instance, self.timeout = name, instance, timeout
         self.fractional = fractional if self._device is None else bool(backend.options.use_fractional_gates)
+        self._log_in = log_in
         self._instances: list[dict[str, Any]] | None = None
         if self._device is not None:
             self.require_instance(client.instance_of(backend))
@@ -48,7 +49,7 @@ class Account:
     def service(self) -> Any:
         """The `QiskitRuntimeService`."""
         if self._service is None:
-            self._service = self.call("logging in", lambda: ibm.connect(self.name, self.instance))
+            self._service = self.call("logging in", self._log_in)
         return self._service
 
     @property

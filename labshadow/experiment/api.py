@@ -13,10 +13,10 @@ from labshadow._files import PathLike
 from labshadow.backends.base import Backend, as_queue
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.data.dataset import Dataset
-from labshadow.data.manifest import Job
 from labshadow.data.merging import concatenate
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.loading import load_run
+from labshadow.data.store.manifest import Job
 from labshadow.errors import BackendError, InputError, LabshadowError, refuse_existing, warn
 from labshadow.experiment import stored
 from labshadow.experiment.chunks import ChunkWork
