@@ -14,7 +14,7 @@ from nsqst_targets import heisenberg_quench, phase_shifted_ghz, random_shallow, 
 import labshadow as ls
 from labshadow.calibration import ReadoutCalibration
 from labshadow.cli.common import print_table
-from labshadow.neural.nsqst.from_bases import ComputationalSchedule
+from labshadow.neural import ComputationalSchedule
 from labshadow.neural.nsqst.from_shadows import fit_nsqst
 from labshadow.states.stabilizer_amplitudes import StabilizerStates
 

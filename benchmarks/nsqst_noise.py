@@ -25,7 +25,7 @@ from labshadow._text import csv_table
 from labshadow.calibration import ReadoutCalibration
 from labshadow.cli.common import print_table
 from labshadow.estimators.linear.density_matrices import nearest_state
-from labshadow.neural.nsqst.from_bases import NearlyDiagonalSchedule, fit_nnqst
+from labshadow.neural import NearlyDiagonalSchedule, fit_nnqst
 from labshadow.neural.nsqst.from_shadows import fit_nsqst
 
 QUBITS = 6

@@ -10,7 +10,6 @@ from labshadow.cli.common import (
     DataArgument,
     JsonOption,
     SeedOption,
-    load_data,
     parse_qubits,
     print_estimates,
     print_table,
@@ -23,7 +22,6 @@ from labshadow.cli.schedules import ScheduleChoice
 from labshadow.errors import InputError, refuse_existing
 
 if TYPE_CHECKING:
-    from labshadow.calibration import ReadoutCalibration
     from labshadow.measurements.schedules import Schedule
     from labshadow.neural.corrector.corrector import Corrector
 
@@ -71,7 +69,7 @@ def train(
     task = (
         make_prior(prior, state, max_strength),
         _schedule(schedule, n, settings, shots, twirl),
-        _noise(calibration),
+        calibration,
     )
     options: dict[str, Any] = {
         "min_settings": min_settings,
@@ -113,17 +111,6 @@ def show(model: ModelArgument) -> None:
 def _schedule(name: str, n: int, settings: int, shots: int, twirl: bool) -> "Schedule":
     kind = as_choice(name, "--schedule", SCHEDULES)
     return ScheduleChoice(kind, settings, shots, twirl=twirl).build(n)
-
-
-def _noise(path: Path | None) -> "ReadoutCalibration | None":
-    from labshadow.calibration import ReadoutCalibration
-
-    if path is None:
-        return None
-    calibration = load_data(path).calibration if path.is_dir() else ReadoutCalibration.load(path)
-    if calibration is None:
-        raise InputError(f"The run {path} holds no calibration. Leave out --calibration, or name another.")
-    return calibration
 
 
 def _describe(model: "Corrector") -> None:

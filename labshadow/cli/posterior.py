@@ -17,7 +17,7 @@ from labshadow.cli.common import (
     say,
 )
 from labshadow.cli.reading_options import ReadingOptions, with_reading_options
-from labshadow.errors import InputError
+from labshadow.errors import InputError, refuse_existing
 
 if TYPE_CHECKING:
     from labshadow.estimators.bayesian.priors import Prior
@@ -65,6 +65,7 @@ def posterior(
     draws: Annotated[int | None, typer.Option(help="Kept states per chain; by default 250.")] = None,
     seed: SeedOption = None,
     as_json: JsonOption = False,
+    out: Annotated[Path | None, typer.Option(help="Also save the posterior to this new .npz file.")] = None,
     *,
     reading: ReadingOptions,
 ) -> None:
@@ -77,6 +78,8 @@ def posterior(
         raise InputError("Ask for something: --target, --observable or --purity.")
     if likelihood == "observables" and not observable:
         raise InputError("--likelihood observables needs at least one --observable.")
+    if out is not None:
+        refuse_existing(out)
     dataset = reading.load(data)
     state = None if target is None else as_target(read_target(target), dataset.num_qubits)
     observables = parse_observables(observable, dataset.num_qubits) if observable else None
@@ -91,6 +94,8 @@ def posterior(
         chains=chains,
         draws=draws,
     )
+    if out is not None:
+        result.save(out)
     estimates = [] if state is None else [result.fidelity(state)]
     estimates += [] if observables is None else [result.expectation(observables)]
     estimates += [result.purity(qubits) for qubits in subsystems]

@@ -19,6 +19,7 @@ KINDS = (
     "pauli",
     "haar",
     "clifford",
+    "shallow",
     "povm",
     "all-bases",
     "ghz",
@@ -49,6 +50,10 @@ BiasOption = Annotated[
     str | None,
     typer.Option(help='Pauli probabilities, such as "X=0.25,Y=0.25,Z=0.5".', rich_help_panel=_PANEL),
 ]
+DepthOption = Annotated[
+    int | None,
+    typer.Option(help="Brickwork layers of a shallow schedule; by default 1.", rich_help_panel=_PANEL),
+]
 TwirlOption = Annotated[bool, typer.Option("--twirl", help="Twirl the readout.", rich_help_panel=_PANEL)]
 
 
@@ -73,11 +78,16 @@ class ScheduleChoice:
     bias: str | None = None
     twirl: bool = False
     observables: dict[str, Any] | None = None
+    depth: int | None = None
 
     def build(self, register: int) -> "Schedule":
         """The schedule for a circuit of this many qubits."""
         import labshadow as ls
         from labshadow import _files
+        from labshadow.measurements.ensembles.pauli_schedules import (
+            ComputationalSchedule,
+            NearlyDiagonalSchedule,
+        )
         from labshadow.measurements.povm import POLYTOPES
 
         kind, povm = self.kind.lower().replace("_", "-"), self.povm
@@ -86,18 +96,20 @@ class ScheduleChoice:
         as_choice(kind, "--schedule", KINDS)
         if (self.bias and kind != "pauli") or (povm and kind != "povm"):
             raise InputError(f"--bias is for pauli and --povm for povm schedules, not for {kind}.")
+        if self.depth is not None and kind != "shallow":
+            raise InputError(f"--depth is for shallow schedules, not for {kind}. Add --schedule shallow.")
         qubits = parse_qubits(self.qubits) if self.qubits else None
         n = len(qubits) if qubits else register
         shared: dict[str, Any] = {"shots": self.shots, "qubits": qubits, "twirl": self.twirl}
         if kind == "all-bases":
             return ls.AllBasesSchedule(n, **shared)
         if kind in ("computational", "nearly-diagonal"):
-            from labshadow.neural import ComputationalSchedule, NearlyDiagonalSchedule
-
             return (ComputationalSchedule if kind == "computational" else NearlyDiagonalSchedule)(n, **shared)
         shared["settings"] = self.settings
         if kind == "pauli":
             return ls.PauliSchedule(n, probabilities=parse_bias(self.bias), **shared)
+        if kind == "shallow":
+            return ls.ShallowSchedule(n, depth=1 if self.depth is None else self.depth, **shared)
         if kind == "povm":
             povm = povm or "tetrahedron"
             from_file = povm.endswith(".npy")
@@ -138,6 +150,7 @@ def export_schedule(
     observables: ObservablesFileOption = None,
     columns: ColumnsOption = None,
     seed: SeedOption = None,
+    depth: DepthOption = None,
 ) -> None:
     """Write a schedule as angles or OpenQASM, for an apparatus with no Python driver."""
     import labshadow as ls
@@ -145,9 +158,8 @@ def export_schedule(
     preparation = ls.read_circuit(circuit) if circuit else None
     if preparation is None and num_qubits is None:
         raise InputError("Give a circuit file, or --num-qubits.")
-    choice = ScheduleChoice(
-        kind, settings, shots, qubits, povm, bias, twirl, gather_observables(observable, observables, columns)
-    )
+    asked = gather_observables(observable, observables, columns)
+    choice = ScheduleChoice(kind, settings, shots, qubits, povm, bias, twirl, asked, depth)
     schedule = choice.build(num_qubits or 0 if preparation is None else register_size(preparation))
     ls.export_schedule(schedule, out, preparation, format=format, seed=seed)
     say(f"Wrote {schedule.settings:,} settings to {out}. After measuring: labshadow ingest {out} OUTCOMES")
@@ -170,6 +182,7 @@ def shots_needed(
     kind: ScheduleOption = "pauli",
     povm: PovmOption = None,
     bias: BiasOption = None,
+    depth: DepthOption = None,
 ) -> None:
     """Print how many shots give some precision on any state."""
     import labshadow as ls
@@ -177,5 +190,5 @@ def shots_needed(
     asked = gather_observables(observable, observables, columns)
     if not asked:
         raise InputError("Give --observable or --observables.")
-    schedule = ScheduleChoice(kind, 1, 1, None, povm, bias, False, asked).build(num_qubits)
+    schedule = ScheduleChoice(kind, 1, 1, None, povm, bias, False, asked, depth).build(num_qubits)
     typer.echo(ls.shots_needed(schedule, asked, precision, confidence))

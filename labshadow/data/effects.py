@@ -1,26 +1,30 @@
-"""Noisy effects and their duals: the one place where a calibration meets local measurements.
+"""Noisy effects and their duals: the one place where a calibration meets measurements.
 
 With the assignment matrix A[observed, true], the noisy effects are E'_o = sum_t A[o, t] E_t (Nguyen et al.,
 Appendix F) and their duals are D'_o = sum_t D_t A^-1[t, o]. Both factor over *blocks*: single qubits, or
-the few qubits whose readout is correlated. Operators are Pauli vectors (see `measurements.paulis`).
+the few qubits whose readout is correlated. Operators are Pauli vectors (see `algebra.paulis`).
+After a Clifford, readout scales each measured Z string, and gate noise damps the Pauli that it came from.
 """
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, reduce
 
 import numpy as np
 
-from labshadow._arrays import Array, Floats, Ints, as_qubits
+from labshadow._arrays import Array, Bits, Floats, Ints, as_qubits
 from labshadow._jit import kernel
-from labshadow.calibration.readout import bit_codes
+from labshadow.algebra.stabilizers import unpack_words
+from labshadow.calibration.damping import CliffordDamping
+from labshadow.calibration.readout import ReadoutCalibration, bit_codes
 from labshadow.data.dataset import Dataset
 from labshadow.errors import UnanswerableError
+from labshadow.measurements.ensembles.base import Settings, TableauSettings
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class BlockOperator:
     """An operator on `qubits` for each shot: `values[a, shot]`, with a = sum(a_j * 4**j) over them."""
 
     qubits: tuple[int, ...]
@@ -69,7 +73,7 @@ def assignments(data: Dataset, bits: Sequence[int]) -> Floats:
     return np.array([each.assignment(bits) for each in data.calibrations] or [np.eye(2 ** len(bits))])
 
 
-def shot_effects(data: Dataset, qubits: Iterable[int] | None = None) -> list[Block]:
+def shot_effects(data: Dataset, qubits: Iterable[int] | None = None) -> list[BlockOperator]:
     """The noisy effect of each shot's outcome, given its setting: the factors of its likelihood.
 
     Blocks are whole, so they can hold more qubits than were asked for.
@@ -83,7 +87,7 @@ def shot_effects(data: Dataset, qubits: Iterable[int] | None = None) -> list[Blo
 
 def shot_duals(
     data: Dataset, qubits: Iterable[int] | None = None, table: Callable[[int], Floats] | None = None
-) -> list[Block]:
+) -> list[BlockOperator]:
     """Each shot's snapshot on `qubits`, corrected for readout.
 
     `table(qubit)` replaces the canonical duals by any (choices, outcomes, components) values of a
@@ -104,7 +108,7 @@ def _mix(
     kept: tuple[int, ...],
     table: Callable[[int], Floats],
     weights: Array,
-) -> Block:
+) -> BlockOperator:
     settings = data.settings
     bits = block_bits(data, block)
     own = [table(qubit) for qubit in kept]
@@ -132,7 +136,7 @@ def _mix(
     # With many shots and few kinds of them, work out each kind once and look the shots up.
     shape = (*[tables.shape[1]] * len(kept), len(weights), 2 ** len(bits), 2 ** len(bits))
     if 8 * math.prod(shape) > data.num_shots:
-        return Block(kept, mixed(choices, epochs, flips, observed, data.offsets))
+        return BlockOperator(kept, mixed(choices, epochs, flips, observed, data.offsets))
     kinds = np.indices(shape).reshape(len(shape), -1)
     lookup = mixed(kinds[:-3], kinds[-3], kinds[-2], kinds[-1], np.arange(kinds.shape[1] + 1))
     codes = none
@@ -140,7 +144,7 @@ def _mix(
         codes = codes * size + digits
     if data.num_shots > data.num_settings:
         codes = np.repeat(codes, data.shots_per_setting)
-    return Block(kept, lookup.take(codes * shape[-1] + observed, axis=1, mode="clip"))
+    return BlockOperator(kept, lookup.take(codes * shape[-1] + observed, axis=1, mode="clip"))
 
 
 @cache
@@ -210,3 +214,82 @@ def outcome_indices(data: Dataset, qubits: Sequence[int]) -> Ints:
         picked = np.repeat(settings.choices(qubit), data.shots_per_setting)
         indices = (indices * choices + picked) * outcomes + bit_codes(data.shot_bits, settings.bits_of(qubit))
     return indices
+
+
+def z_string_effects(data: Dataset, rows: Ints, strings: Bits) -> tuple[Floats, Floats]:
+    """For the noisy readout effect E of data with one shot per row: tr(E) of every row, and tr(E Z) / tr(E).
+
+    The second is for each of the (strings, qubits) Z strings, in its row `rows[string]`.
+    """
+    epochs = np.zeros(data.num_shots, np.int64) if data.epochs is None else data.epochs
+    traces, values, flips = np.ones(data.num_shots), np.ones(len(rows)), data.settings.flips_or_zeros()
+    for block in readout_blocks(data):
+        signs = reduce(np.kron, [np.array([[1, 1], [1, -1]])] * len(block))
+        parities = assignments(data, block) @ signs  # [calibration, observed, Z string]
+        flip = bit_codes(flips, block)
+        own = parities[epochs, bit_codes(data.shot_bits, block) ^ flip] * signs[flip]
+        traces *= own[:, 0]
+        values *= (own / own[:, :1].clip(1e-300))[rows, bit_codes(strings, block)]
+    return traces, values
+
+
+def _damping(calibration: ReadoutCalibration, settings: Settings) -> CliffordDamping | None:
+    """The gate noise that acts in these settings. One that was fitted to other gates is refused."""
+    if calibration.damping is None or settings.cliffords is None:
+        return None
+    calibration.damping.require_model(settings.cliffords.damping_model().name)
+    return calibration.damping
+
+
+def gate_damping(data: Dataset, rows: Ints, supports: Callable[[], Bits]) -> Floats:
+    """How gate noise damps Paulis that the settings `rows` measure. Their `supports` are found only if needed."""
+    factors = np.ones(len(rows))
+    for epoch, calibration in enumerate(data.calibrations):
+        if data.epochs is not None and (damping := _damping(calibration, data.settings)) is not None:
+            inside = data.epochs[rows] == epoch
+            factors[inside] = damping.factors(supports()[inside])
+    return factors
+
+
+def mean_signal(calibration: ReadoutCalibration, settings: TableauSettings) -> float:
+    """The share of a uniformly random Pauli's expectation that is left after the gates and the readout."""
+    n = calibration.num_qubits
+    correct = np.prod([matrix.diagonal().mean() for matrix in calibration.matrices])
+    signal = (correct - 0.5**n) / (1 - 0.5**n)
+    if (damping := _damping(calibration, settings)) is not None:
+        # A uniformly random Pauli acts on each qubit with chance 3/4.
+        supports = np.random.default_rng(0).random((2048, n)) < 0.75
+        signal *= damping.factors(supports[supports.any(1)]).mean()
+    return float(signal)
+
+
+def reading_chances(calibration: ReadoutCalibration, observed: Bits, true: Bits) -> Floats:
+    """The chance to read the bits `observed` from each of the (strings, bits) `true`."""
+    chances = np.ones(len(true))
+    for group, matrix in zip(calibration.groups, calibration.matrices, strict=True):
+        chances *= matrix[bit_codes(observed, group), bit_codes(true, group)]
+    return chances
+
+
+def with_noise(
+    bits: Bits, settings: Settings, calibration: ReadoutCalibration, rng: np.random.Generator
+) -> Bits:
+    """One noiseless shot per setting, as one device that could have given this calibration would read it."""
+    if (damping := _damping(calibration, settings)) is not None:
+        bits = bits ^ _gate_errors(damping, settings.require_cliffords(), rng)
+    flips = settings.flips_or_zeros()
+    return calibration.resample(rng).misread(bits ^ flips, rng) ^ flips
+
+
+def _gate_errors(damping: CliffordDamping, settings: TableauSettings, rng: np.random.Generator) -> Bits:
+    """The bit flips caused by a Pauli error, ahead of the Clifford, that damps as the calibration says."""
+    n = settings.num_qubits
+    drawn = rng.multivariate_normal(damping.coefficients, damping.covariance, check_valid="ignore")
+    supports = np.arange(2**n)[:, None] >> np.arange(n) & 1
+    table = np.append(1, replace(damping, coefficients=drawn).factors(supports[1:]).clip(max=1))
+    for qubit in range(n):  # from the damping of each support to the chance of an error on exactly each one
+        table = (np.array([[1, 3], [3, -3]]) / 4 @ table.reshape(-1, 2, 2**qubit)).ravel()
+    struck = supports[rng.choice(2**n, len(settings), p=table.clip(0) / table.clip(0).sum())]
+    paulis = struck * rng.integers(1, 4, struck.shape)
+    images = settings.tableaux * np.hstack([paulis & 1, paulis >> 1])[..., None].astype(np.uint64)
+    return unpack_words(np.bitwise_xor.reduce(images, axis=1), n)

@@ -1,1 +1,1 @@
-"""Quantum states that are known or fitted: targets, draws from a prior, and their samples."""
+"""Quantum states behind one interface (see `base`): targets, simulated states, draws from a prior, and fits."""

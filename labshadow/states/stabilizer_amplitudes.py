@@ -14,7 +14,7 @@ from labshadow import limits
 from labshadow._arrays import Array, Bits, Complexes, Ints, Words
 from labshadow._jit import in_stripes, kernel, popcount
 from labshadow.algebra.stabilizers import conjugate, pack_words, possible_outcome, unpack_words
-from labshadow.measurements.ensembles.clifford import CliffordSettings
+from labshadow.measurements.ensembles.base import TableauSettings
 
 _ZERO, _ONE = np.uint64(0), np.uint64(1)
 
@@ -45,12 +45,12 @@ def unpack_strings(strings: Words, num_qubits: int) -> Bits:
 
 @dataclass(frozen=True, eq=False)
 class StabilizerStates:
-    """A batch of stabilizer states, as rows and phases (see `measurements.stabilizers`) in echelon form.
+    """A batch of stabilizer states, as rows and phases (see `algebra.stabilizers`) in echelon form.
 
     A state's support is its `origin` plus the span of the X parts of its first `rank` rows.
 
     >>> import stim
-    >>> from labshadow.estimators.targets import as_target
+    >>> from labshadow.states.targets import as_target
     >>> bell = StabilizerStates.from_generators(*as_target(stim.Circuit("H 0\\nS 0\\nCX 0 1")).generators)
     >>> (bell.amplitudes(np.arange(4, dtype=np.uint64)) * 2**0.5).round(6).tolist()
     [[(1+0j), 0j, 0j, 1j]]
@@ -62,7 +62,7 @@ class StabilizerStates:
     origin: Words
 
     @classmethod
-    def from_snapshots(cls, settings: CliffordSettings, owners: Ints, outcomes: Words) -> "StabilizerStates":
+    def from_snapshots(cls, settings: TableauSettings, owners: Ints, outcomes: Words) -> "StabilizerStates":
         """The states U†|b>, where U is the setting `owners[j]` and b is the string `outcomes[j]`."""
         check_register(settings.num_qubits)
         return cls._reduced(*_snapshot_generators(settings.tableaux, settings.signs, owners, outcomes))

@@ -6,14 +6,14 @@ over the group runs along the qubits and remembers only the generators that are 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import stim
 
 from labshadow._arrays import Bits, Complexes, Floats, Ints
 from labshadow.algebra.paulis import digits_of
-from labshadow.states.targets import Target
 
 _POWERS_OF_I = np.array([1, 1j, -1, -1j])
 
@@ -31,14 +31,14 @@ class _Section:
 
 
 class Trellis:
-    """The stabilizer group of `target`, laid out along `blocks` of qubits.
+    """The stabilizer group of the state that `tableau` prepares, laid out along `blocks` of qubits.
 
     `width` is the largest number of generators that touch one block; a shot costs about n 2**width.
     """
 
-    def __init__(self, target: Target, blocks: Sequence[tuple[int, ...]]) -> None:
+    def __init__(self, tableau: stim.Tableau, blocks: Sequence[tuple[int, ...]]) -> None:
         self._blocks = blocks
-        self._x, self._z, self._phases = _shortest_generators(target, [q for block in blocks for q in block])
+        self._x, self._z, self._phases = _shortest_generators(tableau, [q for block in blocks for q in block])
         touches = np.array([(self._x | self._z)[:, list(block)].any(1) for block in blocks])
         self._first, self._last = touches.argmax(0), len(blocks) - 1 - touches[::-1].argmax(0)
         self._open = [np.flatnonzero((self._first <= b) & (b <= self._last)) for b in range(len(blocks))]
@@ -82,17 +82,11 @@ class Trellis:
         )
 
 
-@lru_cache(maxsize=4)
-def trellis_of(target: Target, blocks: tuple[tuple[int, ...], ...]) -> Trellis:
-    """The trellis, kept for the next chunk of shots."""
-    return Trellis(target, blocks)
-
-
-def _shortest_generators(target: Target, order: Sequence[int]) -> tuple[Bits, Bits, Ints]:
+def _shortest_generators(tableau: stim.Tableau, order: Sequence[int]) -> tuple[Bits, Bits, Ints]:
     """Generators i**phase X^x Z^z of which no two start, and no two end, on the same X or Z bit."""
     rows = []
-    for qubit in range(target.num_qubits):
-        string = target.tableau.z_output(qubit)
+    for qubit in range(len(tableau)):
+        string = tableau.z_output(qubit)
         bits = np.stack(string.to_numpy(), axis=1)[list(order)].ravel()
         rows.append((int.from_bytes(np.packbits(bits, bitorder="little").tobytes(), "little"), string))
     by_start: dict[int, tuple[int, Any]] = {}

@@ -73,11 +73,20 @@ def wide():
     return Corrector.for_fidelity(VECTOR, prior, schedule, READOUT, seed=1, examples=8000, epochs=1)
 
 
-def test_it_nears_the_exact_posterior_and_its_intervals_cover(wide):
+@pytest.fixture(scope="module")
+def direct():
+    prior, schedule = ls.priors.Depolarized(VECTOR), ls.PauliSchedule(3, 40)
+    return Corrector.for_fidelity(VECTOR, prior, schedule, READOUT, seed=1, examples=8000, output="direct")
+
+
+@pytest.mark.parametrize("name", ["wide", "direct"])
+def test_it_nears_the_exact_posterior_and_its_intervals_cover(name, request):
+    """The residual model starts from the exact answer. The direct one has no baseline, and must learn it."""
+    model = request.getfixturevalue(name)
     rng, prior, misses, hits, warned = np.random.default_rng(1), ls.priors.Depolarized(VECTOR), [], [], []
     for a in rng.random(400):
         data, truth = depolarized_data(a, rng.integers(4, 41), rng), a + (1 - a) / 8
-        estimate = wide.estimate(data)
+        estimate = model.estimate(data)
         rivals = estimate, ls.posterior(data, prior).fidelity(VECTOR), ls.fidelity(data, VECTOR)
         misses.append([each.value - truth for each in rivals])
         hits.append(coverage([estimate], truth))
@@ -257,8 +266,34 @@ def test_a_version_1_file_still_gives_the_posterior_mean():
     assert model.estimate(data).value == pytest.approx(exact.value, abs=exact.stderr / 4)
 
 
+def test_a_version_1_file_gives_the_values_of_the_release_that_wrote_it():
+    """The baseline alone is 0.2857, so these digits also check the network's weights."""
+    rows = np.arange(27)[:, None]
+    data = ls.Dataset.from_paulis(rows // 3 ** np.arange(3) % 3, rows * np.array([1, 2, 3]) // 4 % 2)
+    estimate = Corrector.load(FIXTURES / "corrector-v1.safetensors").estimate(data)
+    released = [0.28469227452, 0.12127029262, 0.04061121431, 0.52243661063]
+    assert [estimate.value, estimate.stderr, *estimate.interval()] == pytest.approx(released, abs=1e-8)
+
+
+def test_shallow_settings_are_refused(wide):
+    with pytest.raises(InputError, match="these are shallow settings"):
+        Corrector.for_fidelity(VECTOR, ls.priors.Bures(), ls.ShallowSchedule(3, 20), **QUICK)
+    with pytest.raises(InputError, match="shallow settings"):
+        wide.estimate(ls.run(ghz(3), ls.ShallowSchedule(3, 20), seed=1))
+
+
+def test_runs_and_calibrations_may_be_paths(wide, tmp_path):
+    data = depolarized_data(0.7, 30, np.random.default_rng(1))
+    data.save(tmp_path / "run")
+    assert wide.estimate(tmp_path / "run").value == wide.estimate(data).value
+    prior, schedule = ls.priors.Depolarized(VECTOR), ls.PauliSchedule(3, 10)
+    model = Corrector.for_fidelity(VECTOR, prior, schedule, tmp_path / "run", **QUICK)
+    assert model.task.calibration.fingerprint == READOUT.fingerprint
+
+
 def test_files_are_guarded(wide, tmp_path):
     wide.save(tmp_path / "model")
+    wide.save(tmp_path / "model", overwrite=True)
     with pytest.raises(OutputExistsError):
         wide.save(tmp_path / "model")
     record, tensors = load_model(tmp_path / "model", CorrectorRecord)

@@ -12,9 +12,8 @@ from qiskit.quantum_info import Statevector
 import labshadow as ls
 from labshadow.calibration import ReadoutCalibration
 from labshadow.errors import BackendError, InputError, OutputExistsError, SizeLimitError
-from labshadow.neural import fit_nsqst
+from labshadow.neural import ComputationalSchedule, NearlyDiagonalSchedule, fit_nnqst, fit_nsqst
 from labshadow.neural.nsqst import fitting as nsqst_fitting
-from labshadow.neural.nsqst.from_bases import ComputationalSchedule, NearlyDiagonalSchedule, fit_nnqst
 from labshadow.neural.nsqst.state import NeuralState
 from labshadow.neural.storage import save_model
 from support import FIXTURES, READOUT, assert_consistent, lopsided_circuit, lopsided_clifford
@@ -124,7 +123,7 @@ def test_a_poor_fit_of_a_pure_state_is_not_called_mixed(data):
 
 def test_the_test_shadows_do_not_touch_the_model(data, state):
     """Spoiling exactly the test settings changes the report and nothing else."""
-    test = nsqst_fitting.Pool(data, 0.2, np.random.default_rng(1))._roles == 2
+    test = nsqst_fitting.ShadowSplit(data, 0.2, np.random.default_rng(1))._roles == 2
     spoiled = ls.Dataset.from_settings(data.settings, data.shot_bits ^ test[:, None])
     other = fit_nsqst(spoiled, 1, **QUICK)
     np.testing.assert_array_equal(other.statevector().data, state.statevector().data)

@@ -14,15 +14,16 @@ from scipy.stats import chisquare
 
 import labshadow as ls
 from labshadow.calibration import ReadoutCalibration
+from labshadow.neural import ComputationalSchedule, NearlyDiagonalSchedule
 from labshadow.neural.nsqst import overlaps as nsqst_overlaps
 from labshadow.neural.nsqst import queries as nsqst_queries
-from labshadow.neural.nsqst.from_bases import ComputationalSchedule, NearlyDiagonalSchedule
-from labshadow.neural.nsqst.likelihood import Likelihood
+from labshadow.neural.nsqst.likelihood import BasisLikelihood
 from labshadow.neural.nsqst.network import Architecture, WaveFunction, all_strings, to_numpy
+from labshadow.neural.nsqst.records import FitRecord
 from labshadow.neural.nsqst.shadows import Shadows, shadow_fidelity
 from labshadow.neural.nsqst.start import leading_vector
-from labshadow.neural.nsqst.state import FitRecord, NeuralState
-from labshadow.neural.nsqst.training import Keeper
+from labshadow.neural.nsqst.state import NeuralState
+from labshadow.neural.nsqst.training import ModelSelector
 from support import (
     READOUT,
     ROTATION,
@@ -188,12 +189,12 @@ def test_the_held_out_interval_covers_the_true_fidelity(shots, support):
     vector = np.linalg.eigh(rho)[1][:support, -1]
     vector /= np.linalg.norm(vector)
     estimates = []
-    for _ in range(150):
+    for _ in range(600):
         prepared = rng.integers(2, size=(300, 3), dtype=np.uint8)
         measured = ReadoutCalibration.from_shots(prepared, READOUT.misread(prepared, rng))
         data = mixed_shadows(rho, 300, shots, rng, READOUT).with_calibration(measured)
         estimates.append(shadow_fidelity(data, all_strings(3)[:support], vector))
-    assert 0.89 <= coverage(estimates, np.vdot(vector, rho[:support, :support] @ vector).real) <= 0.995
+    assert 0.92 <= coverage(estimates, np.vdot(vector, rho[:support, :support] @ vector).real) <= 0.98
 
 
 def test_missing_weight_widens_the_interval():
@@ -236,7 +237,7 @@ def test_fidelities_to_every_kind_of_target(monkeypatch):
 def test_the_nnqst_likelihood_is_borns_rule():
     network = random_network(3, 11)
     data = ls.run(lopsided_circuit(), ls.BasisSchedule(["ZZZ", "XZZ", "ZYX", "YXY"], shots=10), seed=1)
-    likelihood = Likelihood.of_bases(data)
+    likelihood = BasisLikelihood.of_bases(data)
     expected = [
         abs(tensor(ROTATION[b] for b in basis) @ vector_of(network))[bits @ [1, 2, 4]] ** 2
         for basis, bits in zip(data.settings.bases, data.bits, strict=True)
@@ -253,7 +254,7 @@ def test_the_pretraining_likelihood_includes_readout_errors(twirl):
     assert bool(flips) == twirl
     order = np.arange(8) ^ flips
     expected = dense_assignment(READOUT)[np.ix_(order, order)] @ abs(vector_of(network)) ** 2
-    likelihood = Likelihood.of_readout(data)
+    likelihood = BasisLikelihood.of_readout(data)
     found = np.exp(to_numpy(likelihood.log_probabilities(network, likelihood.outcome_of)))
     np.testing.assert_allclose(found, expected[data.shot_bits @ [1, 2, 4]])
 
@@ -267,7 +268,7 @@ def test_the_nearly_diagonal_bases():
 def test_training_stops_early_and_keeps_the_best_model():
     """The objective pushes a bias up without end, while validation is best where it is 0.3."""
     network = random_network(2, 13)
-    keeper = Keeper(lambda model: np.full(10, -abs(model.logit_bias[0].item() - 0.3)))
-    keeper.train(network, lambda _step: network.logit_bias[0], steps=1000, learning_rate=0.01, patience=50)
-    assert keeper.network.logit_bias[0].item() == pytest.approx(0.3, abs=0.06)
-    assert keeper.history[-1].step == keeper.history[keeper.kept].step + 50
+    selector = ModelSelector(lambda model: np.full(10, -abs(model.logit_bias[0].item() - 0.3)))
+    selector.train(network, lambda _step: network.logit_bias[0], steps=1000, learning_rate=0.01, patience=50)
+    assert selector.network.logit_bias[0].item() == pytest.approx(0.3, abs=0.06)
+    assert selector.history[-1].step == selector.history[selector.kept].step + 50

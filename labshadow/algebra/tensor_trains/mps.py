@@ -22,7 +22,7 @@ _SHOTS_PER_CHUNK = 16_384
 
 
 def bond_dimension(state: MPS) -> int:
-    """The largest bond."""
+    """The largest bond dimension along the chain."""
     return max(int(tensor.shape[-1]) for tensor in state)
 
 
@@ -67,7 +67,7 @@ def apply(operator: MPO, state: MPS) -> MPS:
 
 
 def shift_centre(state: MPS, site: int, step: int) -> None:
-    """Make `site` an isometry, in place, and move its weight to `site + step` (step is 1 or -1)."""
+    """Move the orthogonality centre from `site` to `site + step` by QR, in place (step is 1 or -1)."""
     left, size, right = state[site].shape
     if step == 1:
         isometry, rest = np.linalg.qr(state[site].reshape(-1, right))
@@ -210,7 +210,7 @@ class Prefixes:
         return extended
 
     def pull_back(self, vectors: Tensor, tensor: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        """From a gradient in the result of `extend`, the gradients in its two arguments."""
+        """Backpropagate through `extend`: from the gradient in its result, those in its two arguments."""
         in_vectors, in_tensor = np.zeros_like(vectors), np.empty(tensor.shape)
         for index, run in enumerate(self.runs):
             in_tensor[:, index] = vectors.take(self.parent[run], axis=0).T @ slopes[run]

@@ -27,11 +27,11 @@ class Squares(ABC):
         self._absorb(site, step, facing(mps.apply_at_site(self._mapping[site], tensor), step))
 
     def quadratic(self, site: int, tensor: Tensor) -> Tensor:
-        """`A @ tensor`."""
+        """The quadratic form's matrix `A` at this site, applied to a tensor."""
         return self._pull_back(site, self._quadratic(site, mps.apply_at_site(self._mapping[site], tensor)))
 
     def linear(self, site: int) -> Tensor:
-        """`b`."""
+        """The quadratic form's linear coefficient `b` at this site."""
         return self._pull_back(site, self._linear(site))
 
     def _pull_back(self, site: int, gradient: Tensor) -> Tensor:
@@ -75,16 +75,16 @@ class ExactSquares(Squares):
     def _close(self, environments: dict[tuple[int, int], Tensor], site: int, ket: Tensor) -> Tensor:
         left, right = environments[site, 1], environments[site, -1]
         far = right.reshape(len(right), -1).T
-        return np.concatenate([half @ far for _, half in _halves(left, self._weights[site], ket)]).swapaxes(
-            0, 1
-        )
+        return np.concatenate(
+            [half @ far for _, half in _partial_contractions(left, self._weights[site], ket)]
+        ).swapaxes(0, 1)
 
 
 class SampledSquares(Squares):
     """The weighted sum over outcomes that were seen: `indices` is (rows, sites).
 
     Environments are one vector per distinct prefix or suffix of the rows, in single
-    precision. That only steers the search: bias does not depend on it.
+    precision. Rounding there changes which estimator is found, and never biases it.
     """
 
     def __init__(self, indices: Tensor, weights: Tensor, mapping: MPO, offsets: Tensor) -> None:
@@ -150,7 +150,9 @@ def facing(tensor: Tensor, step: int) -> Tensor:
     return tensor if step == 1 else tensor.transpose(2, 1, 0)
 
 
-def _halves(environment: Tensor, weights: Tensor, ket: Tensor) -> Iterator[tuple[slice, Tensor]]:
+def _partial_contractions(
+    environment: Tensor, weights: Tensor, ket: Tensor
+) -> Iterator[tuple[slice, Tensor]]:
     """A (bra, weight, ket) environment advanced on its last two legs, as (outcome, bra, weight and ket).
 
     It comes for as many outcomes at a time as stay in the processor's cache.
@@ -167,7 +169,7 @@ def _halves(environment: Tensor, weights: Tensor, ket: Tensor) -> Iterator[tuple
 
 def _extend(environment: Tensor, bra: Tensor, weights: Tensor, ket: Tensor) -> Tensor:
     total = np.zeros((bra.shape[2], weights.shape[2] * ket.shape[2]))
-    for some, half in _halves(environment, weights, ket):
+    for some, half in _partial_contractions(environment, weights, ket):
         rows = bra[:, some].swapaxes(0, 1).reshape(-1, bra.shape[2])
         total += rows.T @ half.reshape(len(rows), -1)
     return total.reshape(bra.shape[2], weights.shape[2], ket.shape[2])

@@ -1,6 +1,5 @@
 """Bayesian mean estimation (Lukens, Law and Bennink, npj Quantum Information 7, 113)."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -14,26 +13,31 @@ from labshadow._arrays import Array, Floats, as_choice, as_count
 from labshadow._seeds import resolve_seed
 from labshadow.algebra.observables import Observables, parse_observables
 from labshadow.data.dataset import Dataset
+from labshadow.data.distinct import distinct_shots
 from labshadow.errors import InputError, UnanswerableError, warn
 from labshadow.estimators.bayesian.diagnostics import Convergence
 from labshadow.estimators.bayesian.likelihoods import (
     Born,
     FrobeniusPseudo,
-    Likelihood,
     ObservablePseudo,
+    StateLikelihood,
     StateModel,
     born_likelihood,
 )
 from labshadow.estimators.bayesian.posterior import Posterior, not_converged
 from labshadow.estimators.bayesian.prior_conflict import fit_conflict, range_conflict
 from labshadow.estimators.bayesian.priors import Depolarized, LatentPrior, Prior, as_prior
-from labshadow.estimators.bayesian.quadrature import LineLikelihood, LogDensity, quadrature, target_weight
+from labshadow.estimators.bayesian.quadrature import (
+    DepolarizedLikelihood,
+    LogDensity,
+    quadrature,
+    target_weight,
+)
 from labshadow.estimators.bayesian.samplers import SAMPLERS, run_chains
-from labshadow.estimators.bayesian.shot_likelihoods import distinct_shots
 from labshadow.estimators.linear.density_matrices import density_matrix
 from labshadow.estimators.linear.expectations import expectation
 from labshadow.estimators.linear.fidelities import fidelity
-from labshadow.estimators.uncertainty import as_dataset
+from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.states.draws import StateDraws
 
 LIKELIHOODS = ("born", "frobenius", "observables")
@@ -42,7 +46,7 @@ _IMPORTANCE_DRAWS = 20_000
 
 
 def posterior(
-    data: Dataset,
+    data: DataOrPath,
     prior: Prior,
     seed: int | None = None,
     *,
@@ -59,6 +63,7 @@ def posterior(
     Markov chains. Warns if the data conflict with the prior, or if the chains have not converged.
 
     Args:
+        data: A Dataset, or the path of a run.
         prior: One of `ls.priors`.
         likelihood: "born" is the product of tr(rho E) over the shots' calibrated effects. "frobenius" is
             exp(-K/2 |rho - shadow|²), and "observables" is exp(-K/2 Σ (tr(rho O) - shadow's value)²).
@@ -74,7 +79,8 @@ def posterior(
     >>> result.converged, round(result.expectation("Z0").value, 1)
     (True, 0.7)
     """
-    prior = as_prior(prior, as_dataset(data).num_qubits)
+    data = as_dataset(data)
+    prior = as_prior(prior, data.num_qubits)
     as_choice(sampler, "sampler", SAMPLERS)
     chains = as_count(chains, "chains", least=2)
     draws = None if draws is None else as_count(draws, "draws", least=20)
@@ -83,7 +89,7 @@ def posterior(
     if isinstance(prior, Depolarized):
         result = _integrate(problem, prior)
     elif isinstance(prior, LatentPrior):
-        result = _explore(problem, prior, sampler, chains, draws or _DRAWS_PER_CHAIN, rng)
+        result = _sample_chains(problem, prior, sampler, chains, draws or _DRAWS_PER_CHAIN, rng)
     else:
         result = _weigh_samples(problem, draws or _IMPORTANCE_DRAWS, rng)
     for note in result.notes:
@@ -124,9 +130,9 @@ class _Problem:
         return distinct_shots(self.data)
 
     @cached_property
-    def line(self) -> LineLikelihood:
+    def line(self) -> DepolarizedLikelihood:
         assert self.prior.target is not None
-        return LineLikelihood.of(*self.outcomes, self.prior.target)
+        return DepolarizedLikelihood.of(*self.outcomes, self.prior.target)
 
     @cached_property
     def shadow_values(self) -> Floats:
@@ -135,7 +141,7 @@ class _Problem:
             raise UnanswerableError("The shadow has no estimate of some of the observables. Leave those out.")
         return values
 
-    def of_states(self, rank: int) -> Likelihood:
+    def of_states(self, rank: int) -> StateLikelihood:
         n = self.data.num_qubits
         if self.likelihood == "born":
             return born_likelihood(*self.outcomes, rank)
@@ -193,7 +199,7 @@ def _pseudo_line(problem: _Problem, prior: Depolarized) -> LogDensity:
     return lambda a: -problem.weight / 2 * (slopes @ slopes) * (a - best) ** 2
 
 
-def _explore(
+def _sample_chains(
     problem: _Problem, prior: LatentPrior, sampler: str, chains: int, draws: int, rng: np.random.Generator
 ) -> Posterior:
     dimension = 2**problem.data.num_qubits
@@ -246,20 +252,4 @@ def _of_factors(
         conflicts = conflicts or fit_conflict(
             outcomes, counts, lambda e: Born(e, counts).values(factors), weights
         )
-        fields["reweigh"] = _reweigher(outcomes, counts, factors, weights)
     return problem.result(conflicts, draws=StateDraws.of_factors(factors), weights=weights, **fields)
-
-
-def _reweigher(
-    outcomes: Dataset, counts: Floats, factors: Array, weights: Floats
-) -> Callable[[Dataset], Floats]:
-    known: dict[tuple[str, ...], Floats] = {}
-
-    def log_likelihoods(data: Dataset) -> Floats:
-        key = tuple(each.fingerprint for each in data.calibrations)
-        if key not in known:
-            likelihood = born_likelihood(outcomes.recalibrated(data.calibrations), counts, factors.shape[2])
-            known[key] = likelihood.values(factors)
-        return known[key]
-
-    return lambda data: softmax(log_likelihoods(data) - log_likelihoods(outcomes) + np.log(weights))

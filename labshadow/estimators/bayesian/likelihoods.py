@@ -20,7 +20,7 @@ _TINY = 1e-30
 _CHUNK = 2**21
 
 
-class Likelihood(ABC):
+class StateLikelihood(ABC):
     """A log-likelihood up to a constant, worth about `information` shots."""
 
     information: float
@@ -34,7 +34,7 @@ class Likelihood(ABC):
         return np.concatenate([self.evaluate(factors[s : s + 32])[0] for s in range(0, len(factors), 32)])
 
 
-class RankOneBorn(Likelihood):
+class RankOneBorn(StateLikelihood):
     """The sum of count × log |<phi|X|², for noiseless effects |phi><phi| given as (outcomes, dimension) bras."""
 
     def __init__(self, bras: Complexes, counts: Floats, single_precision: bool = False) -> None:
@@ -63,7 +63,7 @@ def _packed(matrices: Array) -> Floats:
     return np.asarray((matrices.real + matrices.imag).reshape(len(matrices), -1))
 
 
-class MeanValueLikelihood(Likelihood):
+class MeanValueLikelihood(StateLikelihood):
     """A function of the values tr(rho O) of some operators, given as rows of Pauli coefficients."""
 
     def __init__(self, operators: Floats) -> None:
@@ -114,7 +114,7 @@ class ObservablePseudo(MeanValueLikelihood):
         return -self.information / 2 * np.vecdot(misses, misses), -self.information * misses
 
 
-class FrobeniusPseudo(Likelihood):
+class FrobeniusPseudo(StateLikelihood):
     """-weight / 2 × |rho - shadow|², in the Frobenius norm."""
 
     def __init__(self, shadow: Complexes, weight: float) -> None:
@@ -127,7 +127,7 @@ class FrobeniusPseudo(Likelihood):
         return self.information * values, lambda: 2 * self.information * (pulled - own)
 
 
-def born_likelihood(outcomes: Dataset, counts: Floats, rank: int) -> Likelihood:
+def born_likelihood(outcomes: Dataset, counts: Floats, rank: int) -> StateLikelihood:
     """The fastest form of Born's rule for `distinct_shots` and states of this rank."""
     dimension = 2**outcomes.num_qubits
     dense_bytes = 16.0 * dimension**2 * len(counts)
@@ -145,7 +145,7 @@ class StateModel:
     """A likelihood as a function of a prior's latents: what the Markov chains explore."""
 
     prior: LatentPrior
-    likelihood: Likelihood
+    likelihood: StateLikelihood
     dimension: int
 
     @property

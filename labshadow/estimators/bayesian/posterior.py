@@ -1,23 +1,28 @@
 """A posterior distribution over states, and the estimates that it gives."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from labshadow import limits
 from labshadow._arrays import Array, Complexes, Floats, as_qubits
+from labshadow._files import PathLike
 from labshadow.algebra.observables import Observables, from_terms, parse_observables
 from labshadow.data.dataset import Dataset
+from labshadow.data.distinct import distinct_shots
 from labshadow.errors import warn
+from labshadow.estimators.bayesian import files
 from labshadow.estimators.bayesian.credible import SCORES, CredibleEstimate, weighted_quantiles
 from labshadow.estimators.bayesian.diagnostics import Convergence, convergence
+from labshadow.estimators.bayesian.likelihoods import born_likelihood
 from labshadow.estimators.bayesian.prior_conflict import shadow_conflict
 from labshadow.estimators.bayesian.priors import Prior
 from labshadow.estimators.linear import expectations, fidelities
 from labshadow.estimators.uncertainty import calibration_variance
-from labshadow.measurements.ensembles.clifford import CliffordSettings
 from labshadow.states.draws import StateDraws
 from labshadow.states.targets import as_target
 
@@ -31,7 +36,6 @@ class Posterior:
         chains: The number of Markov chains, whose draws follow one another; 0 for the other methods.
         notes: Caveats, which were issued as warnings and are repeated in every estimate.
         given: The observables of an observable-oriented pseudo-likelihood.
-        reweigh: Gives the weights under a slightly different calibration, for its share of the error.
     """
 
     data: Dataset
@@ -44,7 +48,6 @@ class Posterior:
     chains: int = 0
     notes: tuple[str, ...] = ()
     given: Observables | None = None
-    reweigh: Callable[[Dataset], Floats] | None = None
 
     @property
     def r_hat(self) -> float:
@@ -94,9 +97,9 @@ class Posterior:
         if self.given is not None and n <= limits.MAX_MATRIX_QUBITS:
             projector = parse_observables(np.outer(state.statevector, state.statevector.conj()), n)
         notes = self._not_given(("the fidelity",), projector)
-        bounded = isinstance(self.data.settings, CliffordSettings) or getattr(
-            self.data.settings, "ghz", False
-        )
+        cliffords, paulis = self.data.settings.cliffords, self.data.settings.paulis
+        # Only for these does the shadow's variance not grow with the register.
+        bounded = (cliffords is not None and cliffords.uniform_weight) or (paulis is not None and paulis.ghz)
         if not notes and self._shadow_is_reliable(2 if bounded else n):
             notes = shadow_conflict(estimate, lambda: fidelities.fidelity(self.data, state))
         return estimate.warned(*notes)
@@ -125,6 +128,46 @@ class Posterior:
         for note in self._not_given(("the whole state",), None):
             warn(note)
         return self.draws.mean(self.weights, as_qubits(qubits, self.data.num_qubits))
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write one npz file with the draws, the prior and the data. Nothing is pickled.
+
+        >>> import labshadow as ls, pathlib, tempfile
+        >>> data = Dataset.from_counts({"Z": {"0": 9, "1": 1}})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     ls.posterior(data, ls.priors.Depolarized([1, 0])).save(pathlib.Path(folder, "posterior.npz"))
+        ...     Posterior.load(pathlib.Path(folder, "posterior.npz")).expectation("Z0")
+        <CredibleEstimate Z0: 0.67 ± 0.20>
+        """
+        files.save({field.name: getattr(self, field.name) for field in fields(self)}, path, overwrite)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Posterior":
+        """Read a file that `save` wrote, which has an example. No code in it is ever run."""
+        return cls(**files.load(path))
+
+    @cached_property
+    def reweigh(self) -> Callable[[Dataset], Floats] | None:
+        """Gives the weights under a slightly different calibration, for its share of the error.
+
+        It is None where there is nothing to add: quadrature has widened its likelihood already.
+        """
+        factors = self.draws.factors
+        if self.likelihood != "born" or factors is None or not self.data.calibrations:
+            return None
+        outcomes, counts = distinct_shots(self.data)
+        known: dict[tuple[str, ...], Floats] = {}
+
+        def log_likelihoods(data: Dataset) -> Floats:
+            key = tuple(each.fingerprint for each in data.calibrations)
+            if key not in known:
+                likelihood = born_likelihood(
+                    outcomes.recalibrated(data.calibrations), counts, factors.shape[2]
+                )
+                known[key] = likelihood.values(factors)
+            return known[key]
+
+        return lambda data: softmax(log_likelihoods(data) - log_likelihoods(outcomes) + np.log(self.weights))
 
     def _summarize(self, values: Floats, names: tuple[str, ...], bounds: tuple[Any, Any]) -> CredibleEstimate:
         means = values @ self.weights

@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 from labshadow._arrays import Floats
 from labshadow.data.dataset import Dataset
 from labshadow.errors import LabshadowWarning, SizeLimitError, UnanswerableError
-from labshadow.estimators.bayesian.quadrature import LineLikelihood, target_weight
+from labshadow.estimators.bayesian.quadrature import DepolarizedLikelihood, target_weight
 from labshadow.estimators.bayesian.shot_likelihoods import pauli_effects
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.uncertainty import calibration_variance
@@ -30,7 +30,7 @@ def conflict(reason: str) -> str:
     )
 
 
-def range_conflict(line: LineLikelihood, lowest: float, highest: float) -> tuple[str, ...]:
+def range_conflict(line: DepolarizedLikelihood, lowest: float, highest: float) -> tuple[str, ...]:
     """A likelihood-ratio test of the prior's range of fidelities to its target, against all other values."""
     low, high = (float(target_weight(each, line.num_qubits)) for each in (lowest, highest))
     best, p_value = line.outside(low, high)

@@ -16,8 +16,9 @@ from labshadow import limits
 from labshadow._arrays import Array, Complexes, Floats, as_array, as_count
 from labshadow._seeds import resolve_seed
 from labshadow.errors import InputError
+from labshadow.states.base import State
 from labshadow.states.draws import StateDraws
-from labshadow.states.targets import Target, as_target
+from labshadow.states.targets import as_target
 
 __all__ = ["Bures", "Depolarized", "HaarPure", "HilbertSchmidt", "Prior", "Sampler", "TargetMixture"]
 
@@ -29,7 +30,7 @@ _RADIAL_TILT = 8
 class Prior(ABC):
     """A distribution over states. `target` is the pure state that it is centred on, if any."""
 
-    target: Target | None = None
+    target: State | None = None
 
     @abstractmethod
     def draw(self, num_qubits: int, count: int, rng: np.random.Generator) -> StateDraws:
@@ -175,7 +176,7 @@ class Bures(LatentPrior):
 class TargetPrior(Prior):
     """A pure target with a weight of noise, the strength, that is uniform between 0 and `max_strength`."""
 
-    target: Target
+    target: State
     max_strength: float
 
     def __init__(self, target: Any, max_strength: float = 1.0) -> None:

@@ -7,11 +7,11 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtr, roots_legendre, softmax
 
-from labshadow._arrays import Floats
+from labshadow._arrays import Array, Floats
 from labshadow.data.dataset import Dataset
 from labshadow.estimators.bayesian.shot_likelihoods import target_ratios
 from labshadow.estimators.uncertainty import calibration_variance
-from labshadow.states.targets import Target
+from labshadow.states.base import State
 
 LogDensity = Callable[[Floats], Floats]
 
@@ -46,8 +46,17 @@ def target_weight(fidelity: Floats | float, num_qubits: int) -> Floats:
     return np.asarray((fidelity - floor) / (1 - floor))
 
 
+def depolarised_log_ratios(ratios: Array, weights: Array, floor: float = 1e-300) -> Array:
+    """(shots, weights): the log of how much likelier rho(a) makes each shot than the maximally mixed state does.
+
+    `ratios` are the `target_ratios` of the shots, and set the precision. No likelihood ratio falls below `floor`.
+    """
+    a = weights.astype(ratios.dtype, copy=False)
+    return np.asarray(np.log(np.maximum(1 - a + a * ratios[:, None], floor)))
+
+
 @dataclass(frozen=True, eq=False)
-class LineLikelihood:
+class DepolarizedLikelihood:
     """Born's rule for rho(a): `power` × the sum of count × log(1 - a + a × ratio) (Lukens et al., Eq. 13)."""
 
     ratios: Floats
@@ -56,7 +65,7 @@ class LineLikelihood:
     power: float = 1.0
 
     @classmethod
-    def of(cls, outcomes: Dataset, counts: Floats, target: Target) -> "LineLikelihood":
+    def of(cls, outcomes: Dataset, counts: Floats, target: State) -> "DepolarizedLikelihood":
         """For `distinct_shots`, widened by the uncertainty of their calibration.
 
         That uncertainty adds a variance V to the slope of the log-likelihood, whose curvature is I. The
@@ -79,8 +88,8 @@ class LineLikelihood:
 
     def __call__(self, weights: Floats) -> Floats:
         chunk = max(1, 2**21 // len(self.ratios))
-        parts = (weights[start : start + chunk, None] for start in range(0, len(weights), chunk))
-        sums = [np.log(np.maximum(1 - a + a * self.ratios, 1e-300)) @ self.counts for a in parts]
+        parts = (weights[start : start + chunk] for start in range(0, len(weights), chunk))
+        sums = [self.counts @ depolarised_log_ratios(self.ratios, part) for part in parts]
         return self.power * np.concatenate(sums)
 
     def outside(self, low: float, high: float) -> tuple[float, float]:

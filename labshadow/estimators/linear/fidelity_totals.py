@@ -1,25 +1,57 @@
 """Each setting's summed fidelity of its snapshots to a pure target."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-import stim
 
 from labshadow import limits
 from labshadow._arrays import Floats
 from labshadow._jit import threaded
 from labshadow._progress import track
-from labshadow.algebra.paulis import from_pauli_vector
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import readout_blocks, shot_duals
 from labshadow.estimators.snapshots.columns import Z_VALUES
 from labshadow.estimators.snapshots.hits import Hits, hits_in_group, hits_on_qubits, snapshot_totals
-from labshadow.estimators.snapshots.kernels import sandwiches
 from labshadow.estimators.snapshots.pauli_vectors import hit_digits
-from labshadow.states.stabilizer_trellis import trellis_of
-from labshadow.states.targets import Target
+from labshadow.measurements.ensembles.base import TableauSettings
+from labshadow.states.base import State
+
+#: Up to this size `fidelity` expands the target in Paulis for local data.
+_SMALL = 4
+_WORK_PER_TASK = 2**30
+
+
+@dataclass(frozen=True, eq=False)
+class FidelityTotals:
+    """One way to a fidelity: `of(data)` is each unit's sum over its shots, under any calibration of `data`.
+
+    With fewer units than `fewest`, the rare ones that carry the mean are likely to be missing.
+    """
+
+    data: Dataset
+    of: Callable[[Dataset], Floats]
+    fewest: float = 0.0
+
+
+def choose_totals(data: Dataset, state: State, *, always: bool = False) -> FidelityTotals | None:
+    """The way that suits these settings and this target.
+
+    None says to expand the target in Paulis, which suits a small register and which a fixed design needs.
+    `always` contracts the snapshots even then, as if the settings were random.
+    """
+    n, settings = data.num_qubits, data.settings
+    if settings.paulis is not None and settings.paulis.ghz and is_ghz(state):
+        return FidelityTotals(replace(data, design="random"), ghz_totals)
+    if settings.cliffords is not None:
+        return FidelityTotals(data, clifford_totals(data, state))
+    if not always and (data.design != "random" or n <= _SMALL):
+        return None
+    settings.require_local("A fidelity")
+    if not always:
+        settings.require_complete(range(n))
+    return FidelityTotals(data.by_unit(), partial(local_totals, state=state), 1.5 ** min(n, 1000))
 
 
 def _over_spans(data: Dataset, shots: int, totals_of: Callable[[Dataset], Floats]) -> Floats:
@@ -29,61 +61,52 @@ def _over_spans(data: Dataset, shots: int, totals_of: Callable[[Dataset], Floats
     )
 
 
-def local_totals(data: Dataset, state: Target) -> Floats:
-    n = data.num_qubits
-    trellis = None if state.tableau is None else trellis_of(state, tuple(readout_blocks(data)))
-    narrow = trellis is not None and trellis.width < n - 3
-    work = 50 * n * 2**trellis.width if trellis and narrow else 8 * n * 2**n
-    limits.check(
-        "The work for this fidelity", work * data.num_shots, "MAX_OPERATIONS", "Use fewer shots or qubits."
-    )
+def local_totals(data: Dataset, state: State) -> Floats:
+    """Each local setting's summed fidelity: its snapshots are product operators."""
+    blocks = tuple(readout_blocks(data))
+    work = state.contraction_work(blocks, data.num_shots)
+    limits.check("The work for this fidelity", work, "MAX_OPERATIONS", "Use fewer shots or qubits.")
 
     def totals_of(part: Dataset) -> Floats:
-        blocks = shot_duals(part)
-        if trellis and narrow:
-            return np.add.reduceat(
-                trellis.contract([block.values for block in blocks]) * 0.5**n, part.offsets[:-1]
-            )
-        axes = [n - 1 - qubit for block in blocks for qubit in block.qubits][::-1]
-        vector = np.ascontiguousarray(state.statevector.reshape([2] * n).transpose(axes)).ravel()
-        entries = np.hstack(
-            [from_pauli_vector(block.values.T).reshape(part.num_shots, -1) for block in blocks]
-        )
-        values = np.empty(part.num_shots)
-        sandwiches(vector, entries, np.array([2 ** len(block.qubits) for block in blocks]), values)
-        return np.add.reduceat(values, part.offsets[:-1])
+        values = state.contract(blocks, [block.values for block in shot_duals(part)])
+        return np.add.reduceat(values * 0.5**data.num_qubits, part.offsets[:-1])
 
-    return _over_spans(data, 2**13 if narrow else min(2**13, 2**24 >> n), totals_of)
+    return _over_spans(data, int(min(2**13, data.num_shots * _WORK_PER_TASK / work)), totals_of)
 
 
-def clifford_totals(data: Dataset, state: Target) -> Callable[[Dataset], Floats]:
+def target_hits(settings: TableauSettings, state: State) -> tuple[Hits, Floats | float]:
+    """The measured Paulis that can have an expectation in the state, and those expectations.
+
+    For a stabilizer state that takes polynomial time, and each hit's sign already holds its expectation.
+    """
+    if state.tableau is not None:
+        return hits_in_group(settings, *state.generators), 1.0
+    n = settings.num_qubits
+    vector, hits = state.pauli_vector(), hits_on_qubits(settings, range(n))
+    return hits, vector[hit_digits(hits, n, range(n)) @ 4 ** np.arange(n)]
+
+
+def clifford_totals(data: Dataset, state: State) -> Callable[[Dataset], Floats]:
     """A function that gives each setting's summed fidelity, for these Cliffords under any calibration."""
     n, settings = data.num_qubits, data.settings.require_cliffords()
+    if state.needs_amplitudes(settings):
+        if settings.uniform_weight and not any(each.damping for each in data.calibrations):
+            work = 8.0 * n * 2**n * data.num_settings
+            limits.check("The work for this fidelity", work, "MAX_OPERATIONS", "Use fewer settings.")
+            dense = partial(_dense_clifford_totals, state=state)
+            return lambda moved: _over_spans(moved, max(1, 2**20 >> n), dense)
+        fix = "Use a stabilizer target, or global Cliffords and a calibration without damping."
+        limits.check("The number of qubits of a target expanded in Paulis", n, "MAX_PAULI_VECTOR_QUBITS", fix)
+    hits, expectations = target_hits(settings, state)
 
-    def from_hits(part: Dataset, hits: Hits, weights: Any) -> Floats:
-        measured = np.bincount(hits.settings, weights * snapshot_totals(part, hits), part.num_settings)
+    def from_hits(part: Dataset) -> Floats:
+        measured = np.bincount(hits.settings, expectations * snapshot_totals(part, hits), part.num_settings)
         return np.asarray((part.shots_per_setting + measured) * 0.5**n)
 
-    if state.tableau is not None:
-        return partial(from_hits, hits=hits_in_group(settings, *state.generators), weights=1)
-    if settings.uniform_weight and not any(each.damping for each in data.calibrations):
-        limits.check(
-            "The work for this fidelity",
-            8.0 * n * 2**n * data.num_settings,
-            "MAX_OPERATIONS",
-            "Use fewer settings.",
-        )
-        return lambda moved: _over_spans(
-            moved, max(1, 2**20 >> n), partial(_dense_clifford_totals, state=state)
-        )
-    fix = "Use a stabilizer target, or global Cliffords and a calibration without damping."
-    limits.check("The number of qubits of a target expanded in Paulis", n, "MAX_PAULI_VECTOR_QUBITS", fix)
-    hits = hits_on_qubits(settings, range(n))
-    vector = state.pauli_vector()
-    return partial(from_hits, hits=hits, weights=vector[hit_digits(hits, n, range(n)) @ 4 ** np.arange(n)])
+    return from_hits
 
 
-def _dense_clifford_totals(part: Dataset, state: Target) -> Floats:
+def _dense_clifford_totals(part: Dataset, state: State) -> Floats:
     """The uniform weight times the target's probability of the outcome, less 1, corrected for readout."""
     n, settings = part.num_qubits, part.settings.require_cliffords()
     weight = settings.uniform_weight or np.nan
@@ -107,15 +130,11 @@ def _dense_clifford_totals(part: Dataset, state: Target) -> Floats:
     return np.add.reduceat(weight * values - (weight - 1) / 2**n, part.offsets[:-1])
 
 
-def is_ghz(state: Target) -> bool:
+def is_ghz(state: State) -> bool:
     """Whether the target is (|0…0> + |1…1>)/√2."""
     n = state.num_qubits
-    if state.tableau is None:
-        return bool(abs(state.statevector[0] + state.statevector[-1]) ** 2 > 2 - 1e-9)
-    simulator = stim.TableauSimulator()
-    simulator.do_tableau(state.tableau, list(range(n)))
-    checks = ["X" * n, *("_" * qubit + "ZZ" for qubit in range(n - 1))]
-    return all(simulator.peek_observable_expectation(stim.PauliString(check)) == 1 for check in checks)
+    stabilizers = np.vstack([np.ones(n), 3 * (np.eye(n - 1, n) + np.eye(n - 1, n, 1))]).astype(np.uint8)
+    return bool((state.expectations(stabilizers) > 1 - 1e-9).all())
 
 
 def ghz_totals(data: Dataset) -> Floats:

@@ -80,6 +80,41 @@ class AllBasesSchedule(BasisSchedule):
         super().__init__(np.arange(3**n)[:, None] // 3 ** np.arange(n) % 3, shots, seed, **options)
 
 
+def _as_string_register(num_qubits: int, least: int) -> int:
+    """A neural state holds each basis string in one word, so shots on more qubits could not be used."""
+    n = as_count(num_qubits, "num_qubits", least=least)
+    limits.check("The number of qubits", n, "MAX_AMPLITUDE_QUBITS", "Measure a smaller register.")
+    return n
+
+
+class ComputationalSchedule(BasisSchedule):
+    """Every qubit in Z: the shots that pre-train a neural state. Other options are those of `Schedule`.
+
+    >>> ComputationalSchedule(3, shots=3000).draw().bases.tolist()
+    [[2, 2, 2]]
+    """
+
+    def __init__(self, num_qubits: int, shots: int = 3000, seed: int | None = None, **options: Any) -> None:
+        super().__init__(np.full((1, _as_string_register(num_qubits, 1)), 2), shots, seed, **options)
+
+
+class NearlyDiagonalSchedule(BasisSchedule):
+    """The 4n - 3 bases of NNQST: all Z, and XX, XY, YX and YY on each pair of neighbours with Z elsewhere.
+
+    `shots` is per basis. Other options are those of `Schedule`.
+
+    >>> NearlyDiagonalSchedule(6).settings
+    21
+    """
+
+    def __init__(self, num_qubits: int, shots: int = 512, seed: int | None = None, **options: Any) -> None:
+        n = _as_string_register(num_qubits, 2)
+        bases = np.full((4 * n - 3, n), 2)
+        for left in range(n - 1):
+            bases[1 + 4 * left : 5 + 4 * left, left : left + 2] = [[0, 0], [0, 1], [1, 0], [1, 1]]
+        super().__init__(bases, shots, seed, **options)
+
+
 class GHZFidelitySchedule(Schedule):
     """The schedule for fidelity to (|0…0> + |1…1>)/√2 of Cha, Kim and Lee, Algorithm 2.
 

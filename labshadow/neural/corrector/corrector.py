@@ -1,30 +1,30 @@
 """The noise-aware corrector (Cha, Kim and Lee, arXiv:2509.18674)."""
 
+import os
 from collections.abc import Iterable
-from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic import ValidationError
 
-from labshadow._arrays import Floats, as_count
+from labshadow._arrays import Floats
 from labshadow._files import PathLike
 from labshadow._seeds import child_seed, resolve_seed
 from labshadow.calibration import ReadoutCalibration
-from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError
 from labshadow.estimators.bayesian.credible import SCORES, CredibleEstimate
 from labshadow.estimators.bayesian.prior_conflict import conflict, range_conflict
 from labshadow.estimators.bayesian.priors import Prior
-from labshadow.estimators.bayesian.quadrature import LineLikelihood
+from labshadow.estimators.bayesian.quadrature import DepolarizedLikelihood
 from labshadow.estimators.bayesian.shot_likelihoods import one_shot_per_row
-from labshadow.estimators.uncertainty import as_dataset
+from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.measurements.schedules import Schedule
 from labshadow.neural.corrector.features import observe
 from labshadow.neural.corrector.model import CorrectorModel
-from labshadow.neural.corrector.records import CorrectorRecord, NetworkRecord, TrainingReport
+from labshadow.neural.corrector.records import CorrectorOptions, CorrectorRecord, TrainingReport
 from labshadow.neural.corrector.task import Experiments, Task
-from labshadow.neural.corrector.training import Budget, default_examples, train
+from labshadow.neural.corrector.training import train
+from labshadow.neural.options import validated
 from labshadow.neural.storage import load_model, save_model
 
 #: The paper's encoding, network and training, as options: `Corrector.for_fidelity(..., **PAPER)`.
@@ -74,18 +74,18 @@ class Corrector:
         target: Any,
         prior: Prior,
         schedule: Schedule,
-        calibration: ReadoutCalibration | None = None,
+        calibration: ReadoutCalibration | PathLike | None = None,
         seed: int | None = None,
         **options: Any,
     ) -> "Corrector":
         """Train for the fidelity to `target`, on states of `prior` measured by `schedule`.
 
-        The simulated readout is drawn from `calibration` and its uncertainty. See the class for the options
-        and an example.
+        The simulated readout is drawn from `calibration` and its uncertainty. That may also be the path of a
+        calibration's file, or of a run that holds one. See the class for the options and an example.
         """
         if target is None:
             raise InputError("target must be a circuit, a stabilizer state or amplitudes, not None.")
-        return cls._trained(target, None, prior, schedule, calibration, resolve_seed(seed), **options)
+        return cls._trained(target, None, prior, schedule, calibration, resolve_seed(seed), options)
 
     @classmethod
     def for_purity(
@@ -93,7 +93,7 @@ class Corrector:
         qubits: Iterable[int] | None,
         prior: Prior,
         schedule: Schedule,
-        calibration: ReadoutCalibration | None = None,
+        calibration: ReadoutCalibration | PathLike | None = None,
         seed: int | None = None,
         **options: Any,
     ) -> "Corrector":
@@ -104,7 +104,7 @@ class Corrector:
         >>> Corrector.for_purity([0], ls.priors.Bures(), schedule, seed=1, examples=500, epochs=1)
         <Corrector: purity of qubits [0], Bures(), 2 to 12 pauli settings on 2 qubits, no readout noise>
         """
-        return cls._trained(None, qubits, prior, schedule, calibration, resolve_seed(seed), **options)
+        return cls._trained(None, qubits, prior, schedule, calibration, resolve_seed(seed), options)
 
     @classmethod
     def _trained(
@@ -113,45 +113,30 @@ class Corrector:
         qubits: Any,
         prior: Prior,
         schedule: Schedule,
-        calibration: ReadoutCalibration | None,
+        calibration: ReadoutCalibration | PathLike | None,
         seed: int,
-        *,
-        min_settings: int | None = None,
-        examples: int | None = None,
-        epochs: int = 6,
-        batch_size: int = 128,
-        learning_rate: float = 3e-3,
-        **network: Any,
+        options: dict[str, Any],
     ) -> "Corrector":
-        try:
-            design = NetworkRecord(**network)
-        except ValidationError as error:
-            reasons = "; ".join(" ".join([*map(str, each["loc"]), each["msg"]]) for each in error.errors())
-            raise InputError(f"Bad training option: {reasons}. help(Corrector) lists the options.") from None
-        if not (isinstance(learning_rate, Real) and 0 < learning_rate < 1):
-            raise InputError(f"learning_rate must lie between 0 and 1, not {learning_rate!r}.")
-        rng = np.random.default_rng(child_seed(seed, 0))
-        task = Task.of(target, qubits, prior, schedule, calibration, min_settings, rng)
-        budget = Budget(
-            default_examples(task.schedule)
-            if examples is None
-            else as_count(examples, "examples", least=500),
-            as_count(epochs, "epochs"),
-            as_count(batch_size, "batch_size"),
-            learning_rate,
+        chosen, rng = validated(CorrectorOptions, options), np.random.default_rng(child_seed(seed, 0))
+        task = Task.of(target, qubits, prior, schedule, _as_noise(calibration), chosen.min_settings, rng)
+        model, report = train(task, prior, schedule, chosen, seed)
+        features: dict[str, Any] = {
+            "shot_features": model.shot_scaling.shape[1],
+            "set_features": model.set_scaling.shape[1],
+        }
+        return cls(
+            CorrectorRecord(task=task.record, network=chosen.network, report=report, **features), model
         )
-        model, report = train(task, prior, schedule, design, budget, seed)
-        features = {"shot_features": model.shot_scaling.shape[1], "set_features": model.set_scaling.shape[1]}
-        return cls(CorrectorRecord(task=task.record, network=design, report=report, **features), model)
 
     @property
     def report(self) -> TrainingReport:
-        """The mean squared errors of the corrector and its rivals on held-out simulations."""
+        """The mean squared errors of the corrector and of the simpler estimates on held-out simulations."""
         return self.record.report
 
-    def estimate(self, data: Dataset) -> CredibleEstimate:
+    def estimate(self, data: DataOrPath) -> CredibleEstimate:
         """The estimate, with an interval calibrated on simulations of the prior. See the class for an example.
 
+        `data` is a Dataset or the path of a run.
         Data without a calibration are taken to have the model's readout noise. Data of another schedule,
         size or noise raise `InputError`, and data that the prior does not predict give a warning.
         """
@@ -174,7 +159,9 @@ class Corrector:
         )
         notes: tuple[str, ...] = ()
         if (allowed := task.record.prior.fidelity_range) is not None:
-            notes = range_conflict(LineLikelihood.of(rows, np.ones(rows.num_shots), task.reference), *allowed)
+            notes = range_conflict(
+                DepolarizedLikelihood.of(rows, np.ones(rows.num_shots), task.reference), *allowed
+            )
         (gap, misfit), (low, high) = examples.checks[0], model.check_limits[row].numpy()
         if not notes and not low[0] <= gap <= high[0]:
             shadow = f"the shadow estimate, {observations.shadows[0]:.2f}"
@@ -183,9 +170,10 @@ class Corrector:
             notes = (conflict("they look more mixed than the prior's simulations"),)
         return estimate.warned(*notes)
 
-    def save(self, path: PathLike) -> None:
-        """Write a new safetensors file, with the task, prior, schedule and noise in its header."""
-        save_model(path, self.record, {name: each.float() for name, each in self._model.state_dict().items()})
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write one safetensors file, with the task, prior, schedule and noise in its header."""
+        tensors = {name: each.float() for name, each in self._model.state_dict().items()}
+        save_model(path, self.record, tensors, overwrite=overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> "Corrector":
@@ -209,6 +197,18 @@ class Corrector:
             f"<Corrector: {self.task.name}, {self.record.task.prior.description}, {plan.min_settings} to "
             f"{plan.settings} {plan.name} settings on {plan.num_qubits} qubits, {noise}>"
         )
+
+
+def _as_noise(calibration: ReadoutCalibration | PathLike | None) -> ReadoutCalibration | None:
+    if not isinstance(calibration, str | os.PathLike):
+        return calibration
+    if not Path(calibration).is_dir():
+        return ReadoutCalibration.load(calibration)
+    if (own := as_dataset(calibration).calibration) is None:
+        raise InputError(
+            f"The run {calibration} holds no calibration. Leave the calibration out, or name another."
+        )
+    return own
 
 
 def _root_mean_square(quantiles: Floats) -> float:

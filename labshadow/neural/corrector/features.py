@@ -14,27 +14,21 @@ from scipy.special import softmax
 from labshadow._arrays import Array, Floats, Ints
 from labshadow.algebra.paulis import digits_of
 from labshadow.data.dataset import Dataset
-from labshadow.data.effects import shot_duals, shot_effects
-from labshadow.estimators.bayesian.quadrature import target_weight
+from labshadow.data.effects import shot_effects
+from labshadow.estimators.bayesian.quadrature import depolarised_log_ratios, target_weight
 from labshadow.estimators.bayesian.shot_likelihoods import (
-    joined,
     pauli_effects,
-    product_overlaps,
     target_ratios,
 )
-from labshadow.estimators.linear.fidelity_totals import clifford_totals, ghz_totals, is_ghz
-from labshadow.estimators.snapshots.hits import hit_totals, hits_on_qubits
-from labshadow.estimators.snapshots.pauli_vectors import hit_digits
-from labshadow.measurements.ensembles.clifford import CliffordSettings
-from labshadow.measurements.ensembles.pauli import PauliSettings
+from labshadow.estimators.linear.fidelity_totals import choose_totals
+from labshadow.estimators.snapshots.pauli_vectors import batch_totals
 from labshadow.neural.corrector.task import Experiments, Task
 from labshadow.states.draws import StateDraws
 from labshadow.states.fits import StateFitter
-from labshadow.states.targets import Target
 
-#: The prior is summarised by this many equally likely states on the reference's line.
+#: The prior is summarised by this many equally likely mixtures of the reference state with white noise.
 NODES = 128
-#: The conflict statistics: the shadow's distance from the line's posterior mean, and how badly a pure state fits.
+#: The conflict statistics: the shadow's distance from the posterior mean over those, and how badly a pure state fits.
 CHECKS = 2
 _FEATURE_NODES = np.array([1, 4, 7]) * NODES // 8
 
@@ -90,16 +84,13 @@ class Observations:
                 self.codes, self.counts, self.sizes, np.column_stack(sets), self.shadows, spreads, checks
             )
         sets += [line, np.log(spreads), log_likelihoods.max(1) / self.counts, self.fits]
-        mixtures = weights[_FEATURE_NODES].clip(max=0.995).astype(self.ratios.dtype)
-        scores = np.log(np.maximum(1 - mixtures + mixtures * self.ratios[:, None], 1e-3))
+        scores = depolarised_log_ratios(self.ratios, weights[_FEATURE_NODES].clip(max=0.995), 1e-3)
         shots = np.column_stack([scores, np.arcsinh(self.values)])
         return Examples(shots, self.counts, self.sizes, np.column_stack(sets), line, spreads, checks)
 
     def _line_log_likelihoods(self, weights: Array) -> Floats:
-        sums, a = np.empty((len(self.counts), NODES)), weights.astype(self.ratios.dtype)
-        for index, ratios in enumerate(np.split(self.ratios, self.counts.cumsum()[:-1])):
-            sums[index] = np.log(np.maximum(1 - a + a * ratios[:, None], 1e-30)).sum(0)
-        return sums
+        experiments = np.split(self.ratios, self.counts.cumsum()[:-1])
+        return np.array([depolarised_log_ratios(each, weights, 1e-30).sum(0) for each in experiments], float)
 
 
 def fit_nodes(fidelities: Floats, truths: Floats, num_qubits: int) -> Floats:
@@ -141,10 +132,10 @@ def paper_codes(data: Dataset) -> Array:
     [[1, 4, 3]]
     """
     settings, n = data.settings, data.num_qubits
-    if isinstance(settings, PauliSettings):
-        return np.asarray(2 * settings.bases + data.shot_bits)
-    if isinstance(settings, CliffordSettings):
-        x, z, negative = np.split(settings.tables(), [n, 2 * n], axis=2)
+    if settings.paulis is not None:
+        return np.asarray(2 * settings.paulis.bases + data.shot_bits)
+    if settings.cliffords is not None:
+        x, z, negative = np.split(settings.cliffords.tables(), [n, 2 * n], axis=2)
         rows = np.concatenate([1 - negative, digits_of(x, z)], axis=2)
         return np.hstack([rows.reshape(len(rows), -1), data.shot_bits])
     return np.vstack(
@@ -159,28 +150,15 @@ def shadow_values(task: Task, experiments: Experiments) -> Floats:
     """
     if task.target is None:
         return _pair_values(experiments, task.qubits)
-    return _fidelity_values(experiments.data, task.target)
-
-
-def _fidelity_values(data: Dataset, target: Target) -> Floats:
-    if isinstance(data.settings, CliffordSettings):
-        return clifford_totals(data, target)(data)
-    if isinstance(data.settings, PauliSettings) and data.settings.ghz and is_ghz(target):
-        return ghz_totals(data)
-    return np.asarray(product_overlaps(shot_duals(data), target) * 0.5**data.num_qubits)
+    totals = choose_totals(experiments.data, task.target, always=True)
+    assert totals is not None
+    return totals.of(experiments.data)
 
 
 def _pair_values(experiments: Experiments, qubits: Sequence[int]) -> Floats:
     """tr(snapshot × the mean snapshot of the other settings), as in Cha, Kim and Lee, Algorithm 3."""
     data, k = experiments.data, len(qubits)
-    if isinstance(data.settings, CliffordSettings):
-        hits = hits_on_qubits(data.settings, qubits)
-        snapshots = np.zeros((data.num_shots, 4**k))
-        snapshots[:, 0] = 1
-        paulis = hit_digits(hits, data.num_qubits, qubits) @ 4 ** np.arange(k)
-        snapshots[hits.settings, paulis] = (2.0**data.num_qubits + 1) * hit_totals(data, hits)
-    else:
-        snapshots = joined(shot_duals(data, qubits))
+    snapshots, _ = batch_totals(data, qubits, np.arange(data.num_shots))
     values = []
     for own in np.split(snapshots, experiments.sizes.cumsum()[:-1] * experiments.shots):
         by_setting = own.reshape(-1, experiments.shots, 4**k)
@@ -191,15 +169,20 @@ def _pair_values(experiments: Experiments, qubits: Sequence[int]) -> Floats:
 
 
 def _fit_features(task: Task, experiments: Experiments, dtype: Any) -> Floats:
-    """The quantity and the purity of a cautious, a bold and two pure fits; last, what a pure fit loses."""
+    """Nine features from four quick fits of the whole state.
+
+    The fits are hedged maximum likelihood with a hedge of 2**n, the same with a hedge of 1, the leading
+    eigenvector of the second, and a pure state refined from that. The features are the task's quantity in each,
+    the purity of each, and the log-likelihood that the pure fit loses against the second, over √shots.
+    """
     counts = experiments.sizes * experiments.shots
     real = np.arange(counts.max()) < counts[:, None]
     effects = np.zeros((*real.shape, 4**task.num_qubits), dtype)
     effects[real] = pauli_effects(experiments.data)
     fitter = StateFitter(effects, real)
-    cautious, bold = fitter.hedged(fitter.dimension, 4), fitter.hedged(1, 12)
+    strongly_hedged, weakly_hedged = fitter.hedged(fitter.dimension, 4), fitter.hedged(1, 12)
     factors = []
-    for states in (cautious, bold):
+    for states in (strongly_hedged, weakly_hedged):
         values, vectors = np.linalg.eigh(states)
         factors.append(vectors * np.sqrt(values.clip(0))[:, None])
     # A high power stands in for the leading eigenvector, and stays well defined when that is degenerate.
@@ -208,7 +191,9 @@ def _fit_features(task: Task, experiments: Experiments, dtype: Any) -> Floats:
     factors += [fitter.purified(factors[-1], 12)]
     draws = [StateDraws.of_factors(each) for each in factors]
     pure = factors[-1] @ factors[-1].conj().swapaxes(1, 2)
-    misfits = fitter.log_likelihoods(bold) - fitter.log_likelihoods(0.99 * pure + 0.01 * bold)
+    misfits = fitter.log_likelihoods(weakly_hedged) - fitter.log_likelihoods(
+        0.99 * pure + 0.01 * weakly_hedged
+    )
     columns = [task.truths(each) for each in draws] + [
         each.purities(range(task.num_qubits)) for each in draws
     ]

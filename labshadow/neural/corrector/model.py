@@ -30,7 +30,7 @@ class CorrectorModel(nn.Module):
     """Maps experiments to an estimate and its standard deviation. Untrained, it returns the baseline.
 
     Attributes:
-        nodes: The prior along the reference's line (see `corrector_features.fit_nodes`).
+        nodes: The prior, as mixtures of the reference state with white noise (see `features.fit_nodes`).
         size_edges: The numbers of settings at which the tables below change row.
         error_scales: The baseline's typical error.
         quantiles: The quantiles of (truth - estimate) / standard deviation, on held-out simulations.

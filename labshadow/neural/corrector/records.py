@@ -2,50 +2,21 @@
 
 from typing import Literal, Self
 
-import numpy as np
-import stim
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, NonNegativeInt, PositiveInt, model_validator
 
 from labshadow.calibration.records import CalibrationRecord
-from labshadow.errors import InputError
-from labshadow.states.targets import Target, as_target
+from labshadow.states.records import StateRecord
 
 
 class _Record(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
 
-class TargetRecord(_Record):
-    """A pure state: stabilizers such as "+XX_" with qubit 0 first, or (real, imaginary) amplitudes."""
-
-    stabilizers: list[str] | None = None
-    amplitudes: list[tuple[FiniteFloat, FiniteFloat]] | None = None
-
-    @classmethod
-    def of(cls, target: Target) -> "TargetRecord":
-        if target.tableau is not None:
-            return cls(stabilizers=[str(string) for string in target.tableau.to_stabilizers()])
-        return cls(amplitudes=[(each.real, each.imag) for each in target.statevector.tolist()])
-
-    def to_target(self, num_qubits: int) -> Target:
-        if self.stabilizers is None:
-            return as_target(np.array(self.amplitudes or [(0, 0)]) @ [1, 1j], num_qubits)
-        try:
-            if not all(
-                len(text) == num_qubits + 1 and set(text) <= set("+-_XYZ") for text in self.stabilizers
-            ):
-                raise ValueError(f"each needs a sign and {num_qubits} letters")
-            tableau = stim.Tableau.from_stabilizers([stim.PauliString(text) for text in self.stabilizers])
-        except ValueError as error:
-            raise InputError(f"The model's stabilizers are damaged: {error}") from error
-        return as_target(tableau, num_qubits)
-
-
 class PriorRecord(_Record):
     """The prior's name and target, and the range of fidelities to that target that it allows."""
 
     description: str
-    target: TargetRecord | None = None
+    target: StateRecord | None = None
     fidelity_range: tuple[FiniteFloat, FiniteFloat] | None = None
 
 
@@ -79,13 +50,28 @@ class NetworkRecord(_Record):
         return self
 
 
+class CorrectorOptions(NetworkRecord):
+    """All keywords of training, which `Corrector` describes."""
+
+    min_settings: PositiveInt | None = None
+    examples: int | None = Field(None, ge=500)
+    epochs: PositiveInt = 6
+    batch_size: PositiveInt = 128
+    learning_rate: float = Field(3e-3, gt=0, lt=1)
+
+    @property
+    def network(self) -> NetworkRecord:
+        """The part that is stored with the weights."""
+        return NetworkRecord(**self.model_dump(include=set(NetworkRecord.model_fields)))
+
+
 class TaskRecord(_Record):
     """The question and the experiment. Shots are scored against the `reference` state."""
 
     quantity: Literal["fidelity", "purity"]
-    target: TargetRecord | None = None
+    target: StateRecord | None = None
     qubits: tuple[NonNegativeInt, ...] | None = None
-    reference: TargetRecord
+    reference: StateRecord
     fits_states: bool
     prior: PriorRecord
     schedule: ScheduleRecord

@@ -18,13 +18,14 @@ from labshadow.estimators.bayesian.prior_conflict import MAX_FIT_QUBITS
 from labshadow.estimators.bayesian.prior_simulation import simulate
 from labshadow.estimators.bayesian.priors import Depolarized, Prior, TargetPrior, as_prior
 from labshadow.measurements.ensembles.base import Settings
-from labshadow.measurements.ensembles.pauli import PauliSettings
 from labshadow.measurements.ensembles.pauli_schedules import BasisSchedule
-from labshadow.measurements.ensembles.povm import POVMSettings
 from labshadow.measurements.schedules import Schedule
-from labshadow.neural.corrector.records import PriorRecord, ScheduleRecord, TargetRecord, TaskRecord
+from labshadow.neural.corrector.records import PriorRecord, ScheduleRecord, TaskRecord
+from labshadow.states.base import State
+from labshadow.states.dense import DenseState
 from labshadow.states.draws import StateDraws
-from labshadow.states.targets import Target, as_target
+from labshadow.states.records import StateRecord
+from labshadow.states.targets import as_target
 
 MAX_SHOTS = 5000
 MAX_PURITY_QUBITS = 6
@@ -69,8 +70,8 @@ class Task:
         self.schedule = record.schedule
         self.num_qubits = n = record.schedule.num_qubits
         self.qubits = tuple(sorted(as_qubits(record.qubits, n)))
-        self.reference = record.reference.to_target(n)
-        self.target = None if record.target is None else record.target.to_target(n)
+        self.reference = record.reference.to_state(n)
+        self.target = None if record.target is None else record.target.to_state(n)
         self.calibration = (
             None if record.calibration is None else ReadoutCalibration.from_record(record.calibration)
         )
@@ -114,13 +115,13 @@ class Task:
         elif prior.target is not None:
             fidelities = prior.draw(n, 2000, rng).fidelities(prior.target)
             allowed = fidelities.min(), fidelities.max()
-        centre = None if prior.target is None else TargetRecord.of(prior.target)
+        centre = None if prior.target is None else StateRecord.of(prior.target)
         return cls(
             TaskRecord(
                 quantity="purity" if state is None else "fidelity",
-                target=None if state is None else TargetRecord.of(state),
+                target=None if state is None else StateRecord.of(state),
                 qubits=as_qubits(qubits, n) if state is None else None,
-                reference=TargetRecord.of(prior.target or state or _likeliest_state(prior, n, rng)),
+                reference=StateRecord.of(prior.target or state or _likeliest_state(prior, n, rng)),
                 fits_states=n <= MAX_FIT_QUBITS and not isinstance(prior, Depolarized),
                 prior=PriorRecord(description=repr(prior), target=centre, fidelity_range=allowed),
                 schedule=measured,
@@ -166,7 +167,7 @@ class Task:
         if (data.num_qubits, settings.kind) != (plan.num_qubits, plan.kind):
             found = f"{settings.kind} settings on {data.num_qubits} qubits"
             raise _refusal(f"{plan.kind} settings on {plan.num_qubits} qubits", found)
-        if isinstance(settings, POVMSettings):
+        if settings.single_setting:
             data = data.by_unit()
         if not _follows(plan, data):
             raise _refusal(f"a {plan.name!r} schedule", "other bases, basis probabilities or POVMs")
@@ -180,8 +181,8 @@ class Task:
             raise _refusal(*("a readout twirl", "no readout twirl")[:: 1 if plan.twirl else -1])
         for own in data.calibrations:
             _require_same_noise(self.calibration, own)
-        if isinstance(data.settings, PauliSettings):
-            data = replace(data, settings=replace(data.settings, ghz=plan.law == "ghz"))
+        if data.settings.paulis is not None:
+            data = replace(data, settings=replace(data.settings.paulis, ghz=plan.law == "ghz"))
         return replace(data, design="random").with_calibration(self.calibration)
 
 
@@ -201,22 +202,19 @@ def _fresh_settings(schedule: Schedule, count: int, rng: np.random.Generator) ->
     return wider.draw(int(rng.integers(2**62)))
 
 
-def _likeliest_state(prior: Prior, n: int, rng: np.random.Generator) -> Target:
+def _likeliest_state(prior: Prior, n: int, rng: np.random.Generator) -> State:
     limits.check("The number of qubits", n, "MAX_MATRIX_QUBITS", "Use a prior with a target.")
     mean = prior.draw(n, 64, rng).mean(np.full(64, 1 / 64), range(n))
-    return Target(n, amplitudes=np.linalg.eigh(mean)[1][:, -1].astype(complex))
+    return DenseState(np.linalg.eigh(mean)[1][:, -1].astype(complex))
 
 
 def _ensemble(settings: Settings, listed: bool) -> list[float]:
+    """The numbers that tell this ensemble from others of its kind."""
     numbers: list[Any] = [[]]
-    if isinstance(settings, PauliSettings):
-        numbers = [sorted(settings.bases.tolist()) if listed else settings.probabilities]
-    elif isinstance(settings, POVMSettings):
-        numbers = [
-            f(q)
-            for q in range(settings.num_qubits)
-            for f in (settings.choice_probabilities, settings.effects)
-        ]
+    if (paulis := settings.paulis) is not None:
+        numbers = [sorted(paulis.bases.tolist()) if listed else paulis.probabilities]
+    elif (local := settings.local) is not None and local.choice_probabilities(0) is not None:
+        numbers = [f(q) for q in range(local.num_qubits) for f in (local.choice_probabilities, local.effects)]
     return [float(number) for each in numbers for number in np.ravel(each)]
 
 
@@ -228,7 +226,13 @@ def _describe(schedule: Schedule, min_settings: int | None) -> ScheduleRecord:
             f"{schedule.num_qubits}. Use ls.posterior or a shadow estimate."
         )
     settings = schedule.draw(0)
-    if isinstance(settings, POVMSettings) and settings.single_setting:
+    if settings.local is None and (settings.cliffords is None or settings.cliffords.uniform_weight is None):
+        # The record could not tell such an ensemble from another of its kind, so wrong data would be admitted.
+        raise InputError(
+            f"The corrector needs local settings or global Cliffords, and these are {settings.kind} settings. "
+            "Use ls.posterior."
+        )
+    if settings.single_setting:
         count, shots = count * shots, 1
     default = count if listed else max(min(count, 2), count // 10)
     least = default if min_settings is None else as_count(min_settings, "min_settings")
@@ -244,16 +248,20 @@ def _describe(schedule: Schedule, min_settings: int | None) -> ScheduleRecord:
         settings=count,
         shots=shots,
         twirl=schedule.twirl,
-        law="listed" if listed else "ghz" if getattr(settings, "ghz", False) else "random",
+        law="listed"
+        if listed
+        else "ghz"
+        if settings.paulis is not None and settings.paulis.ghz
+        else "random",
         ensemble=_ensemble(settings, listed),
     )
 
 
 def _follows(plan: ScheduleRecord, data: Dataset) -> bool:
     settings = data.settings
-    if plan.law == "ghz" and isinstance(settings, PauliSettings):
-        along_z = settings.bases == 2
-        return bool((along_z.all(1) | ~(along_z.any(1) | ((settings.bases == 1).sum(1) % 2 == 1))).all())
+    if plan.law == "ghz" and (paulis := settings.paulis) is not None:
+        along_z = paulis.bases == 2
+        return bool((along_z.all(1) | ~(along_z.any(1) | ((paulis.bases == 1).sum(1) % 2 == 1))).all())
     if plan.law == "random" and data.design != "random":
         return False
     found = _ensemble(settings, plan.law == "listed")

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -14,27 +13,19 @@ from labshadow._arrays import Array, Floats, Ints
 from labshadow._progress import progress
 from labshadow.estimators.bayesian.credible import SCORES
 from labshadow.estimators.bayesian.priors import Depolarized, Prior
+from labshadow.estimators.splitting import parts
 from labshadow.measurements.schedules import Schedule
 from labshadow.neural.corrector.features import Examples, Observations, fit_nodes, observe
 from labshadow.neural.corrector.model import SIZE_RANGES, CorrectorModel
-from labshadow.neural.corrector.records import NetworkRecord, ScheduleRecord, TrainingReport
+from labshadow.neural.corrector.records import CorrectorOptions, NetworkRecord, ScheduleRecord, TrainingReport
 from labshadow.neural.corrector.task import Task
+from labshadow.neural.optimiser import ScheduledAdam
 
 #: Training stops once this many epochs together gain less than about 1% in error on the validation set.
 _PATIENCE = 2
 _LEAST_GAIN = 0.01
 #: The share of the prior's own simulations beyond each limit of a conflict statistic.
 _CHECK_TAIL = 5e-4
-
-
-@dataclass(frozen=True)
-class Budget:
-    """How long and how fast to train."""
-
-    examples: int
-    epochs: int
-    batch_size: int
-    learning_rate: float
 
 
 def default_examples(schedule: ScheduleRecord) -> int:
@@ -44,33 +35,32 @@ def default_examples(schedule: ScheduleRecord) -> int:
 
 
 def train(
-    task: Task, prior: Prior, schedule: Schedule, design: NetworkRecord, budget: Budget, seed: int
+    task: Task, prior: Prior, schedule: Schedule, options: CorrectorOptions, seed: int
 ) -> tuple[CorrectorModel, TrainingReport]:
     """Simulate, fit on 75% of the experiments, stop early on 10%, and calibrate intervals on the rest."""
-    rng = np.random.default_rng(seed)
-    observations, truths, fidelities = _simulate(task, prior, schedule, design, budget.examples, rng)
-    held_out, validation, training = np.split(
-        rng.permutation(len(truths)), np.array([15, 25]) * len(truths) // 100
-    )
+    rng, design = np.random.default_rng(seed), options.network
+    count = options.examples or default_examples(task.schedule)
+    observations, truths, fidelities = _simulate(task, prior, schedule, design, count, rng)
+    held_out, validation, training = parts(count, [15 * count // 100, 10 * count // 100], rng)
     nodes = fit_nodes(fidelities[training], truths[training], task.num_qubits)
     examples = observations.examples(nodes, task.bounds)
     model = CorrectorModel(design, examples.shots.shape[1], examples.sets.shape[1], task.bounds, seed % 2**63)
     model.nodes.copy_(model.tensor(nodes))
     _fit_tables(model, task.schedule, examples, truths)
-    epochs = _descend(model, examples, truths, training, validation, budget, rng)
+    epochs = _descend(model, examples, truths, training, validation, options, rng)
     values, spreads = model.predict(examples, held_out)
     scores = (truths[held_out] - values) / spreads
     for row, members in enumerate(_by_range(model, examples.sizes[held_out])):
         # Weibull's positions are those of split conformal prediction: they cover on average at any count.
         model.quantiles[row] = model.tensor(np.quantile(scores[members], ndtr(SCORES), method="weibull"))
-    rivals = {
+    estimates = {
         "corrector": values,
         "baseline": examples.baselines[held_out],
         "shadow": observations.shadows[held_out],
         "prior_mean": truths[training].mean(),
     }
-    errors = {name: float(np.mean((each - truths[held_out]) ** 2)) for name, each in rivals.items()}
-    return model, TrainingReport(**errors, examples=budget.examples, epochs=epochs, seed=seed)
+    errors = {name: float(np.mean((each - truths[held_out]) ** 2)) for name, each in estimates.items()}
+    return model, TrainingReport(**errors, examples=count, epochs=epochs, seed=seed)
 
 
 def _simulate(
@@ -80,11 +70,7 @@ def _simulate(
     per_shot = 64 + (design.features == "paper") * n * (4 * n + 24)
     size = count * (plan.min_settings + plan.settings) / 2 * plan.shots * per_shot
     limits.check("The size of the training set in bytes", size, "MAX_ARRAY_BYTES", "Use fewer examples.")
-    if (
-        not isinstance(prior, Depolarized)
-        or prior.target.tableau is None
-        or plan.kind not in ("pauli", "clifford")
-    ):
+    if not isinstance(prior, Depolarized) or prior.target.needs_amplitudes(schedule.draw(0)):
         work = 10 * size / per_shot * n * 2.0**n
         fix = "Use fewer qubits, or Depolarized with a stabilizer target and Pauli or Clifford settings."
         limits.check("The work of simulating whole states", work, "MAX_OPERATIONS", fix)
@@ -92,14 +78,14 @@ def _simulate(
     margin = (plan.settings - plan.min_settings) // 8
     sizes = rng.integers(plan.min_settings - margin, plan.settings + margin + 1, count)
     sizes = np.sort(sizes.clip(plan.min_settings, plan.settings))
-    parts, truths, fidelities = [], [], []
+    chunks, truths, fidelities = [], [], []
     with progress("Simulating experiments", int(sizes.sum())) as advance:
         for states, experiments in task.simulate(prior, schedule, sizes, rng):
-            parts.append(observe(task, experiments, design.features, np.float32))
+            chunks.append(observe(task, experiments, design.features, np.float32))
             truths.append(task.truths(states))
             fidelities.append(states.fidelities(task.reference))
             advance(int(experiments.sizes.sum()))
-    return Observations.joined(parts), np.concatenate(truths), np.concatenate(fidelities)
+    return Observations.joined(chunks), np.concatenate(truths), np.concatenate(fidelities)
 
 
 def _by_range(model: CorrectorModel, sizes: Ints) -> list[Array]:
@@ -134,7 +120,7 @@ def _descend(
     truths: Floats,
     training: Ints,
     validation: Ints,
-    budget: Budget,
+    options: CorrectorOptions,
     rng: np.random.Generator,
 ) -> int:
     """Leave the model with the running average of weights that validates best; return the epochs run."""
@@ -151,26 +137,20 @@ def _descend(
         values, spreads = candidate.predict(examples, validation)
         return float(loss(model.tensor(values), model.tensor(spreads), validation))
 
-    batches = math.ceil(len(training) / budget.batch_size)
-    steps = batches * budget.epochs
-    optimizer = torch.optim.Adam(model.parameters(), budget.learning_rate, fused=True)
+    batches = math.ceil(len(training) / options.batch_size)
+    steps = batches * options.epochs
+    optimiser = ScheduledAdam(model.parameters(), options.learning_rate, steps, warm_up=20)
     average = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(1 - 1 / max(1, batches / 4)))
     assert isinstance(average.module, CorrectorModel)
     best, records = copy.deepcopy(model.state_dict()), [validate(model)]
     with progress("Training", steps) as advance, torch.enable_grad():
-        for epoch in range(budget.epochs):
+        for _ in range(options.epochs):
             # Experiments of like size share a batch, so that little of it is padding.
             order = np.argsort(examples.sizes[training] * rng.uniform(0.85, 1.15, len(training)))
             groups = np.array_split(training[order], batches)
-            for index, group in enumerate(rng.permutation(batches)):
-                step = epoch * batches + index
-                pace = min(1, (step + 1) / 20) * (1 + math.cos(math.pi * step / steps)) / 2
-                optimizer.param_groups[0]["lr"] = budget.learning_rate * pace
-                optimizer.zero_grad()
+            for group in rng.permutation(batches):
                 values, spreads = model(examples, groups[group])
-                loss(values, spreads, groups[group]).backward()
-                torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0, foreach=True)
-                optimizer.step()
+                optimiser.descend(loss(values, spreads, groups[group]))
                 average.update_parameters(model)
                 advance(1)
             current = validate(average.module)

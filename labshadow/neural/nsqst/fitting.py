@@ -12,47 +12,47 @@ from torch import Tensor
 from labshadow._arrays import Complexes, Words
 from labshadow.data.dataset import Dataset
 from labshadow.neural.nsqst import overlaps as nsqst_overlaps
-from labshadow.neural.nsqst.likelihood import Likelihood
+from labshadow.neural.nsqst.likelihood import BasisLikelihood
 from labshadow.neural.nsqst.network import Architecture, WaveFunction, all_strings
-from labshadow.neural.nsqst.pool import Pool
 from labshadow.neural.nsqst.shadows import Shadows
+from labshadow.neural.nsqst.split import ShadowSplit
 from labshadow.neural.nsqst.start import Start, imitate, phase_start, searchable, spectral_start
 from labshadow.neural.nsqst.state import known_amplitudes
-from labshadow.neural.nsqst.training import Keeper, Objective, ShadowOptions
+from labshadow.neural.nsqst.training import ModelSelector, Objective, ShadowFitOptions
 
 _BATCH_SHADOWS = 2048
-#: After a start, the learning rate is this much lower: the model is polished, not sought.
-_POLISH = 0.1
+#: After a start, the learning rate is this much lower: the model only needs fine-tuning.
+_FINE_TUNING = 0.1
 #: A model this far below its start in training fidelity, and below it in validation, has stalled.
 _STALLED = 0.02
 #: Without a start, an entropy bonus keeps every branch alive. It fades over this share of the steps.
-_HOT, _COOLING = 0.5, 0.7
+_ENTROPY_BONUS, _COOLING = 0.5, 0.7
 
 
 @dataclass(eq=False)
 class Fitting:
-    """`keeper` holds the best model at every moment, and `network` the one in training."""
+    """`selector` holds the best model at every moment, and `network` the one in training."""
 
-    pool: Pool
+    split: ShadowSplit
     shape: Architecture
-    options: ShadowOptions
+    options: ShadowFitOptions
     device: torch.device
     rng: np.random.Generator
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.keeper = Keeper(lambda network: self.pool.validation.scores(*self._probe(network)))
+        self.selector = ModelSelector(lambda network: self.split.validation.scores(*self._probe(network)))
         self._pretrained: WaveFunction | None = None
-        self.network = self._blank()
+        self.network = self._new_network()
 
     def pretrain(self, shots: Dataset) -> None:
         """Learn p(s) from computational-basis shots, and fix it."""
-        likelihood = Likelihood.of_readout(shots)
+        likelihood = BasisLikelihood.of_readout(shots)
         training, validation = likelihood.split(self.options.holdout / 2, self.rng)
-        keeper, options = likelihood.keeper(validation), self.options
+        selector, options = likelihood.selector(validation), self.options
         objective = likelihood.objective(self.network, training, self.rng)
-        keeper.train(self.network, objective, options.steps, options.learning_rate, options.patience)
-        self.network = self._pretrained = keeper.network or self.network
+        selector.train(self.network, objective, options.steps, options.learning_rate, options.patience)
+        self.network = self._pretrained = selector.network or self.network
         self._pretrained.freeze_probabilities()
         if options.overlaps == "exact":
             strings = all_strings(self.shape.num_qubits)
@@ -65,20 +65,20 @@ class Fitting:
         options, attempts = self.options, 1 + self.options.restarts
         if fresh is not None:
             # All shadows are drawn in this attempt, which never stops early, so their number is known.
-            self.network, attempts = self._blank(), attempts - 1
-            self.keeper.train(
+            self.network, attempts = self._new_network(), attempts - 1
+            self.selector.train(
                 self.network, self._drawing(fresh), options.steps, options.learning_rate, math.inf
             )
         start = self._start() if attempts else None
         for attempt in range(attempts):
-            self.network = self._blank()
+            self.network = self._new_network()
             if start is None:
                 rate, patience = options.learning_rate, options.patience + _COOLING * options.steps
             else:
                 imitate(self.network, start, options.steps * 2**attempt, options.learning_rate, self.rng)
-                rate, patience = options.learning_rate * _POLISH, options.patience
+                rate, patience = options.learning_rate * _FINE_TUNING, options.patience
             objective = self._objective(started=start is not None)
-            self.keeper.train(self.network, objective, options.steps, rate, patience)
+            self.selector.train(self.network, objective, options.steps, rate, patience)
             if start is not None and not self._stalled(start):
                 return
         if start is not None:
@@ -90,7 +90,7 @@ class Fitting:
             return known_amplitudes(network, rough=True)
         return self._support[0], network.amplitudes(self._support[0])
 
-    def _blank(self) -> WaveFunction:
+    def _new_network(self) -> WaveFunction:
         network = WaveFunction(self.shape, int(self.rng.integers(2**62))).to(self.device)
         if self._pretrained is None:
             return network
@@ -102,18 +102,18 @@ class Fitting:
         if self.options.start == "random":
             return None
         if self._pretrained is not None:
-            return phase_start(self.pool.training, *self._support)
-        if searchable(self.pool.training):
-            return spectral_start(self.pool.training, self.pool.validation)
+            return phase_start(self.split.training, *self._support)
+        if searchable(self.split.training):
+            return spectral_start(self.split.training, self.split.validation)
         return None
 
     def _stalled(self, start: Start) -> bool:
-        if self.keeper.network is None:
+        if self.selector.network is None:
             return True
-        model = self._probe(self.keeper.network)
+        model = self._probe(self.selector.network)
         training, validation = (
             shadows.scores(start.strings, start.vector).mean() - shadows.scores(*model).mean()
-            for shadows in (self.pool.training, self.pool.validation)
+            for shadows in (self.split.training, self.split.validation)
         )
         return bool(training > _STALLED and validation > _STALLED)
 
@@ -121,7 +121,7 @@ class Fitting:
         network, options = self.network, self.options
 
         def temperature(step: int) -> float:
-            return 0.0 if started else _HOT * max(0.0, 1 - step / (_COOLING * options.steps))
+            return 0.0 if started else _ENTROPY_BONUS * max(0.0, 1 - step / (_COOLING * options.steps))
 
         if options.overlaps == "sampled":
             baseline = 0.0
@@ -137,7 +137,7 @@ class Fitting:
             return sampled
         sparse = options.overlaps == "sparse"
         strings = self._support[0] if sparse else all_strings(self.shape.num_qubits)
-        fixed = None if growing else self.pool.training.operator(strings)
+        fixed = None if growing else self.split.training.operator(strings)
 
         def summed(step: int) -> Tensor:
             rho = fixed or self._batch().operator(strings, reused=False)
@@ -148,7 +148,7 @@ class Fitting:
         return summed
 
     def _batch(self) -> Shadows:
-        shadows = self.pool.training
+        shadows = self.split.training
         if len(shadows) <= _BATCH_SHADOWS:
             return shadows
         return shadows.select(self.rng.integers(len(shadows), size=_BATCH_SHADOWS))
@@ -161,7 +161,7 @@ class Fitting:
             index, due = divmod(step, self.options.fresh_every)
             if due == 0 and step < self.options.steps and not failed:
                 try:
-                    self.pool.draw(fresh, index)
+                    self.split.draw(fresh, index)
                 except Exception as error:  # whatever failed, the shadows already paid for are kept
                     if index == 0:
                         raise

@@ -1,5 +1,6 @@
 """Neural-shadow quantum state tomography (Wei, Coish, Ronagh and Muschik)."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,25 +12,27 @@ from labshadow._files import PathLike
 from labshadow._seeds import resolve_seed
 from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError, refuse_existing, warn
-from labshadow.measurements.ensembles.pauli import PauliSettings
+from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.neural.nsqst.fitting import Fitting
 from labshadow.neural.nsqst.network import Architecture
-from labshadow.neural.nsqst.pool import Pool
+from labshadow.neural.nsqst.records import FitRecord
 from labshadow.neural.nsqst.shadows import as_shadows
+from labshadow.neural.nsqst.split import ShadowSplit
 from labshadow.neural.nsqst.start import searchable
-from labshadow.neural.nsqst.state import FitRecord, NeuralState
-from labshadow.neural.nsqst.training import ShadowOptions, as_device, validated
+from labshadow.neural.nsqst.state import NeuralState
+from labshadow.neural.nsqst.training import ShadowFitOptions
 from labshadow.neural.nsqst.verdict import judge
+from labshadow.neural.options import as_device, validated
 
 #: Up to this size, "auto" sums overlaps over all strings.
 _EXACT_QUBITS = 10
 
 
 def fit_nsqst(
-    data: Dataset,
+    data: DataOrPath,
     seed: int | None = None,
     *,
-    pretraining: Dataset | None = None,
+    pretraining: DataOrPath | None = None,
     fresh: Callable[[int], Dataset] | None = None,
     separate: bool = False,
     width: int = 32,
@@ -47,6 +50,7 @@ def fit_nsqst(
     Pre-training does need one on a noisy device. Ctrl-C returns the best model so far.
 
     Args:
+        data: A Dataset, or the path of a run. So is `pretraining`.
         pretraining: Shots in the computational basis. They fix p(s), and the shadows teach only the phases.
         fresh: From a batch number, further shadows. It is called every `fresh_every` steps of the first
             attempt, and all batches are kept in the result's `data`.
@@ -65,19 +69,19 @@ def fit_nsqst(
     >>> round(state.fidelity(bell).value, 1), round(state.expectation("X0 Y1").value, 1)
     (1.0, 1.0)
     """
-    n, seed = as_shadows(data).num_qubits, resolve_seed(seed)
+    data = as_shadows(data)
+    n, seed = data.num_qubits, resolve_seed(seed)
     sizes = {"width": width, "layers": layers, "heads": heads}
     shape = validated(
         Architecture, {"num_qubits": n, "separate": separate or pretraining is not None, **sizes}
     )
-    chosen = _resolved(validated(ShadowOptions, options), n, pretrained=pretraining is not None)
+    chosen = _resolved(validated(ShadowFitOptions, options), n, pretrained=pretraining is not None)
     strings = 2**n if chosen.overlaps == "exact" else min(2**n, 2 * chosen.samples)
     fix = "Use a smaller network, or fewer samples."
     limits.check(
         "The memory for one gradient in bytes", shape.gradient_bytes(strings), "MAX_ARRAY_BYTES", fix
     )
-    if pretraining is not None:
-        _check_pretraining(pretraining, n)
+    pretraining = None if pretraining is None else _as_pretraining(pretraining, n)
     if fresh is not None and not callable(fresh):
         raise InputError(
             "fresh must be a function from a batch number to a Dataset, such as one that calls ls.run."
@@ -85,9 +89,9 @@ def fit_nsqst(
     if checkpoint is not None:
         refuse_existing(Path(checkpoint))
     rng = np.random.default_rng(seed)
-    fitting = Fitting(Pool(data, chosen.holdout, rng), shape, chosen, as_device(device), rng)
-    keeper, pool = fitting.keeper, fitting.pool
-    if pretraining is None and not searchable(pool.training):
+    fitting = Fitting(ShadowSplit(data, chosen.holdout, rng), shape, chosen, as_device(device), rng)
+    selector, split = fitting.selector, fitting.split
+    if pretraining is None and not searchable(split.training):
         problem = (
             f"On {n} qubits, a fit without pre-training needs exponentially many samples and is likely to fail. "
             "Pass pretraining= with shots from labshadow.neural.ComputationalSchedule"
@@ -102,17 +106,22 @@ def fit_nsqst(
         )
 
     def result(**verdict: Any) -> NeuralState:
-        fields = {"history": keeper.history, "kept": keeper.kept, **verdict}
+        fields = {
+            "history": selector.history,
+            "kept": selector.kept,
+            "fitted_on": split.fingerprints,
+            **verdict,
+        }
         record = FitRecord(
             method="nsqst", architecture=shape, options=chosen.model_dump(), seed=seed, **fields
         )
-        state = NeuralState(keeper.network or fitting.network, record, pool.data)
+        state = NeuralState(selector.network or fitting.network, record, split.data)
         if checkpoint is not None:
             state.save(checkpoint, overwrite=True)
         return state
 
     if checkpoint is not None:
-        keeper.on_keep = lambda: result(interrupted=True)
+        selector.on_keep = lambda: result(interrupted=True)
     interrupted = False
     try:
         if pretraining is not None:
@@ -121,7 +130,7 @@ def fit_nsqst(
     except KeyboardInterrupt:
         interrupted = True
         fitting.notes.append("The fit was interrupted. This is its best model so far.")
-    verdict = judge(keeper.network or fitting.network, pool.test, pool.data, diagnose=not interrupted)
+    verdict = judge(selector.network or fitting.network, split.test, split.data, diagnose=not interrupted)
     verdict["notes"] = (*fitting.notes, *verdict["notes"])
     state = result(interrupted=interrupted, **verdict)
     for note in state.notes:
@@ -129,7 +138,7 @@ def fit_nsqst(
     return state
 
 
-def _resolved(options: ShadowOptions, num_qubits: int, *, pretrained: bool) -> ShadowOptions:
+def _resolved(options: ShadowFitOptions, num_qubits: int, *, pretrained: bool) -> ShadowFitOptions:
     overlaps = options.overlaps
     if overlaps == "auto":
         overlaps = "exact" if num_qubits <= _EXACT_QUBITS else "sparse" if pretrained else "sampled"
@@ -143,12 +152,13 @@ def _resolved(options: ShadowOptions, num_qubits: int, *, pretrained: bool) -> S
     return options.model_copy(update={"overlaps": overlaps})
 
 
-def _check_pretraining(shots: Any, num_qubits: int) -> None:
-    settings = shots.settings if isinstance(shots, Dataset) else None
-    if not isinstance(settings, PauliSettings) or (settings.bases != 2).any():
+def _as_pretraining(given: Any, num_qubits: int) -> Dataset:
+    shots = as_dataset(given) if isinstance(given, Dataset | str | os.PathLike) else None
+    if shots is None or (settings := shots.settings.paulis) is None or (settings.bases != 2).any():
         raise InputError(
-            "pretraining must be a Dataset with every qubit measured in Z. Take one with "
+            "pretraining must be a Dataset or a run with every qubit measured in Z. Take one with "
             "labshadow.neural.ComputationalSchedule."
         )
     if settings.num_qubits != num_qubits:
         raise InputError(f"pretraining has {settings.num_qubits} qubits, but the shadows have {num_qubits}.")
+    return shots

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from labshadow import limits
 from labshadow._arrays import Array, Complexes, Floats, Ints, Words
-from labshadow.calibration.readout import ReadoutCalibration, bit_codes
 from labshadow.data.dataset import Dataset
+from labshadow.data.effects import reading_chances
 from labshadow.errors import InputError
-from labshadow.measurements.ensembles.pauli import PAULI_ROTATIONS, PauliSettings
+from labshadow.estimators.splitting import parts
+from labshadow.measurements.ensembles.pauli import PAULI_ROTATIONS
 from labshadow.neural.nsqst.network import WaveFunction, to_numpy
-from labshadow.neural.nsqst.training import Keeper, Objective
+from labshadow.neural.nsqst.training import ModelSelector, Objective
 from labshadow.states.stabilizer_amplitudes import pack_strings, unpack_strings
 
 #: Fewer validation or test units than this cannot judge a model.
@@ -27,7 +28,7 @@ _CANDIDATES = 2048
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class BasisLikelihood:
     """Shot j had the outcome `outcome_of[j]`. Outcome o depends on the strings `strings[o]`.
 
     Its probability is |sum_k c[o, k] psi(strings[o, k])|² if `coherent`, else sum_k c[o, k] p(strings[o, k]).
@@ -39,10 +40,11 @@ class Likelihood:
     coherent: bool
 
     @classmethod
-    def of_bases(cls, data: Dataset) -> "Likelihood":
+    def of_bases(cls, data: Dataset) -> "BasisLikelihood":
         """The paper's Eq. 3: an outcome with k qubits off Z is a sum over 2**k strings."""
-        assert isinstance(data.settings, PauliSettings)
-        shots = 2 * np.repeat(data.settings.bases, data.shots_per_setting, axis=0) + data.shot_bits
+        if (paulis := data.settings.paulis) is None:
+            raise data.settings.refusal("NNQST", "shots in Pauli bases")
+        shots = 2 * np.repeat(paulis.bases, data.shots_per_setting, axis=0) + data.shot_bits
         distinct, outcome_of = np.unique(shots, axis=0, return_inverse=True)
         bases, bits = np.divmod(distinct, 2)
         rotated = int((bases != 2).sum(1).max())
@@ -61,7 +63,7 @@ class Likelihood:
         return cls(strings, coefficients, outcome_of.ravel(), coherent=True)
 
     @classmethod
-    def of_readout(cls, data: Dataset) -> "Likelihood":
+    def of_readout(cls, data: Dataset) -> "BasisLikelihood":
         """Shots in the computational basis. With a calibration, each may be a misreading of another.
 
         The sources of a shot are itself and the likeliest among the commonest observed strings.
@@ -82,7 +84,8 @@ class Likelihood:
         chances = np.empty(strings.shape)
         for row, (epoch, twirl, string) in enumerate(distinct):
             sources = np.append(string, seen)
-            chance = _misreading(data.calibrations[epoch], sources ^ twirl)
+            at_readout = unpack_strings(sources ^ twirl, data.num_qubits)
+            chance = reading_chances(data.calibrations[epoch], at_readout[0], at_readout)
             chance[1:][seen == string] = 0
             chosen = np.append(0, 1 + np.argsort(-chance[1:] * counts)[:_SOURCES])
             strings[row], chances[row] = sources[chosen], chance[chosen]
@@ -114,8 +117,9 @@ class Likelihood:
                 f"{len(self.outcome_of)} Pauli shots are too few to hold {share:.0%} out for validation. "
                 f"Take at least {int(np.ceil(LEAST_HELD_OUT / share))}."
             )
-        shuffled = rng.permutation(np.sort(self.outcome_of))
-        return shuffled[held:], shuffled[:held]
+        outcomes = np.sort(self.outcome_of)  # so that the stored order of the shots does not matter
+        validation, training = parts(len(outcomes), [held], rng)
+        return outcomes[training], outcomes[validation]
 
     def objective(self, network: WaveFunction, shots: Ints, rng: np.random.Generator) -> Objective:
         """The mean log-likelihood of these shots, or of a batch of them where they reach many strings."""
@@ -133,8 +137,8 @@ class Likelihood:
 
         return mean
 
-    def keeper(self, shots: Ints) -> Keeper:
-        """A keeper that judges by the log-likelihood of these shots."""
+    def selector(self, shots: Ints) -> ModelSelector:
+        """Early stopping that judges by the log-likelihood of these shots."""
         outcomes, places = np.unique(shots, return_inverse=True)
         batches = np.array_split(outcomes, -(-self.strings[outcomes].size // _BATCH_TOKENS))
 
@@ -143,14 +147,4 @@ class Likelihood:
                 values = [to_numpy(self.log_probabilities(network, batch)) for batch in batches]
             return np.asarray(np.concatenate(values)[places])
 
-        return Keeper(score, LIKELIHOOD_MARGIN)
-
-
-def _misreading(calibration: ReadoutCalibration, strings: Words) -> Floats:
-    """The chance to read `strings[0]` when each of the strings was there."""
-    bits = unpack_strings(strings, calibration.num_qubits)
-    chances = np.ones(len(strings))
-    for group, matrix in zip(calibration.groups, calibration.matrices, strict=True):
-        codes = bit_codes(bits, group)
-        chances *= matrix[codes[0], codes]
-    return chances
+        return ModelSelector(score, LIKELIHOOD_MARGIN)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from labshadow import _files, _text
 from labshadow.errors import InputError, refuse_existing
 from labshadow.estimators.estimate import Estimate
-from labshadow.neural.nsqst.state import FitRecord
+from labshadow.neural.nsqst.records import FitRecord
 
 
 def check_plot_path(path: _files.PathLike) -> str:

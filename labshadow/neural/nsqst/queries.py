@@ -10,7 +10,7 @@ from labshadow.algebra.observables import Observables
 from labshadow.estimators.estimate import Estimate
 from labshadow.neural.nsqst.network import WaveFunction, all_strings
 from labshadow.neural.nsqst.shadows import DENSE_QUBITS
-from labshadow.states.stabilizer_amplitudes import StabilizerStates, pack_strings
+from labshadow.states.stabilizer_amplitudes import pack_strings
 from labshadow.states.targets import as_target
 
 _NOTE = "This is a property of the model. Its error bar covers only the sampling of the model, not the fit."
@@ -80,24 +80,8 @@ def _target_strings(
     target: Any, num_qubits: int, samples: int, rng: np.random.Generator
 ) -> tuple[Words, Complexes, Array | None]:
     """The target's amplitudes on its whole support, or on drawn strings together with their counts."""
-    counts: Array | None
     if isinstance(target, WaveFunction):
         dense = num_qubits <= DENSE_QUBITS
         strings, counts = (all_strings(num_qubits), None) if dense else target.sample(samples, rng)
         return strings, target.amplitudes(strings), counts
-    parsed = as_target(target, num_qubits)
-    if parsed.amplitudes is None:
-        state = StabilizerStates.from_generators(*parsed.generators)
-        if state.rank[0] <= DENSE_QUBITS:
-            strings, counts = state.support(0, all_strings(int(state.rank[0]))), None
-        else:
-            drawn = state.support(0, rng.integers(2**64, size=samples, dtype=np.uint64))
-            strings, counts = np.unique(drawn, return_counts=True)
-        return strings, state.amplitudes(strings)[0], counts
-    probabilities = np.abs(parsed.amplitudes) ** 2
-    support, counts = np.flatnonzero(probabilities > 1e-24), None
-    if len(support) > 2**DENSE_QUBITS:
-        support, counts = np.unique(
-            rng.choice(len(probabilities), samples, p=probabilities), return_counts=True
-        )
-    return support.astype(np.uint64), parsed.amplitudes[support], counts
+    return as_target(target, num_qubits).support(2**DENSE_QUBITS, samples, rng)

@@ -13,13 +13,15 @@ import numpy as np
 
 from labshadow import limits
 from labshadow._arrays import Array, Complexes, Floats, Ints, Words
-from labshadow.calibration import ReadoutCalibration
 from labshadow.data.dataset import Dataset
+from labshadow.data.distinct import distinct_rows
+from labshadow.data.effects import mean_signal
+from labshadow.data.ordering import content_hash
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.fidelities import fidelity
 from labshadow.estimators.uncertainty import as_dataset, calibration_variance, mean_of_units
-from labshadow.measurements.ensembles.clifford import CliffordSettings
+from labshadow.measurements.ensembles.base import TableauSettings
 from labshadow.states.stabilizer_amplitudes import StabilizerStates, check_register, pack_strings
 
 #: Up to this size a state is handled as all of its 2**n amplitudes.
@@ -27,18 +29,31 @@ DENSE_QUBITS = 14
 _BLOCK_ENTRIES = 2**18
 _CACHED_ENTRIES = 2**24
 _MATRIX_STRINGS = 1024
+_LEAST_SIGNAL = 1e-4
 
 
 def as_shadows(data: Any) -> Dataset:
-    """The argument, if it is a Dataset of global Cliffords on a register that the kernel handles."""
+    """The Dataset or run, if it is of global Cliffords on a register that the kernel handles."""
     dataset = as_dataset(data)
-    if not isinstance(dataset.settings, CliffordSettings):
-        raise InputError(
-            f"NSQST needs global Clifford shadows, but the data hold {dataset.settings.kind} settings. "
-            "Measure with ls.CliffordSchedule, or give Pauli data to labshadow.neural.fit_nnqst."
-        )
+    _uniform_cliffords(dataset)
     check_register(dataset.num_qubits)
     return dataset
+
+
+def _uniform_cliffords(data: Dataset) -> tuple[TableauSettings, float]:
+    """The settings and their inverse weight. One number f describes them only if all Paulis share that weight."""
+    cliffords = data.settings.cliffords
+    if cliffords is None or cliffords.uniform_weight is None:
+        raise InputError(
+            f"NSQST needs global Clifford shadows, but the data hold {data.settings.kind} settings. "
+            "Measure with ls.CliffordSchedule, or give Pauli data to labshadow.neural.fit_nnqst."
+        )
+    return cliffords, cliffords.uniform_weight
+
+
+def fingerprint(data: Dataset) -> str:
+    """Equal for datasets with the same shots, in any order."""
+    return f"{content_hash(data):016x}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +68,11 @@ class Shadows:
     @classmethod
     def of(cls, data: Dataset) -> "Shadows":
         """The distinct snapshots of each setting of Clifford data."""
-        assert isinstance(data.settings, CliffordSettings)
-        settings = np.repeat(np.arange(data.num_settings, dtype=np.uint64), data.shots_per_setting)
-        shots = np.column_stack([settings, pack_strings(data.shot_bits)])
-        distinct, counts = np.unique(shots, axis=0, return_counts=True)
-        owners = distinct[:, 0].astype(np.int64)
-        states = StabilizerStates.from_snapshots(data.settings, owners, distinct[:, 1].copy())
+        cliffords, _ = _uniform_cliffords(data)
+        settings = np.repeat(np.arange(data.num_settings), data.shots_per_setting)
+        shots, counts = distinct_rows([settings, *np.packbits(data.shot_bits[:, ::-1], axis=1).T])
+        owners = settings[shots]
+        states = StabilizerStates.from_snapshots(cliffords, owners, pack_strings(data.shot_bits[shots]))
         return cls(states, owners, counts.astype(float), _gains(data)[owners])
 
     def __len__(self) -> int:
@@ -169,24 +183,12 @@ def shadow_fidelity(data: Dataset, strings: Words, vector: Complexes) -> Estimat
 
 
 def _gains(data: Dataset) -> Floats:
-    """1/(f d) for each setting."""
-    noiseless = 1 + 0.5**data.num_qubits
-    if data.epochs is None:
-        return np.full(data.num_settings, noiseless)
-    return np.asarray(noiseless / np.array([_signal(each) for each in data.calibrations])[data.epochs])
-
-
-def _signal(calibration: ReadoutCalibration) -> float:
-    """f (d + 1): the share of the noiseless signal that is left."""
-    n = calibration.num_qubits
-    correct = np.prod([matrix.diagonal().mean() for matrix in calibration.matrices])
-    signal = (correct - 0.5**n) / (1 - 0.5**n)
-    if calibration.damping is not None:
-        # A uniformly random Pauli acts on each qubit with chance 3/4.
-        supports = np.random.default_rng(0).random((2048, n)) < 0.75
-        signal *= calibration.damping.factors(supports[supports.any(1)]).mean()
-    if not signal > 1e-4:
+    """1/(f d) for each setting. Without noise, 1/f is the ensemble's inverse weight."""
+    cliffords, weight = _uniform_cliffords(data)
+    signals = np.array([mean_signal(each, cliffords) for each in data.calibrations])
+    if not (signals > _LEAST_SIGNAL).all():
         raise UnanswerableError(
             "By the calibration, noise leaves no signal in these shadows. Use fewer or better qubits."
         )
-    return float(signal)
+    noiseless = np.full(data.num_settings, weight * 0.5**data.num_qubits)
+    return noiseless if data.epochs is None else np.asarray(noiseless / signals[data.epochs])

@@ -1,13 +1,12 @@
 """A fitted neural state: what it predicts, how good it is, and its file."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
-from pydantic import BaseModel, ConfigDict, model_validator
 
-from labshadow import __version__, _text, limits
+from labshadow import _text, limits
 from labshadow._arrays import Bits, Complexes, Words, as_bits, as_count
 from labshadow._files import PathLike
 from labshadow._seeds import resolve_seed
@@ -15,52 +14,16 @@ from labshadow.algebra.observables import parse_observables
 from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError
 from labshadow.estimators.estimate import Estimate
-from labshadow.neural.nsqst.network import Architecture, WaveFunction, all_strings
+from labshadow.estimators.uncertainty import DataOrPath
+from labshadow.neural.nsqst.network import WaveFunction, all_strings
 from labshadow.neural.nsqst.queries import model_expectation, model_fidelity
-from labshadow.neural.nsqst.shadows import DENSE_QUBITS, as_shadows, shadow_fidelity
-from labshadow.neural.nsqst.training import Check, as_device
+from labshadow.neural.nsqst.records import FitRecord
+from labshadow.neural.nsqst.shadows import DENSE_QUBITS, as_shadows, fingerprint, shadow_fidelity
+from labshadow.neural.options import as_device
 from labshadow.neural.storage import load_model, save_model
 from labshadow.states.stabilizer_amplitudes import pack_strings, unpack_strings
 
 _DEFAULT_SAMPLES = 10_000
-
-
-class HeldOut(BaseModel):
-    """The fidelity on shadows that took no part in the fit."""
-
-    model_config = ConfigDict(ser_json_inf_nan="constants")
-
-    value: float
-    stderr: float
-    dof: float
-    settings: int
-    calibrated: bool
-
-
-class FitRecord(BaseModel):
-    """All that is saved beside the weights. `kept` is the index in `history` of the returned model."""
-
-    model_config = ConfigDict(frozen=True, ser_json_inf_nan="constants")
-
-    format: Literal["labshadow-neural-state"] = "labshadow-neural-state"
-    format_version: int = 1
-    labshadow_version: str = __version__
-    method: Literal["nsqst", "nnqst"]
-    architecture: Architecture
-    options: dict[str, int | float | str | bool]
-    seed: int
-    history: list[Check] = []
-    kept: int | None = None
-    held_out: HeldOut | None = None
-    too_mixed: bool = False
-    interrupted: bool = False
-    notes: tuple[str, ...] = ()
-
-    @model_validator(mode="after")
-    def _kept_is_in_history(self) -> "FitRecord":
-        if self.kept is not None and not 0 <= self.kept < len(self.history):
-            raise ValueError("kept is not an index into history")
-        return self
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -157,9 +120,19 @@ class NeuralState:
         limits.check("The samples in bytes", 64 * samples, "MAX_ARRAY_BYTES", "Use fewer samples.")
         return model_fidelity(self.network, target, samples, rng)
 
-    def measured_fidelity(self, data: Dataset) -> Estimate:
-        """The fidelity with the state behind Clifford shadows, which must not have been used in the fit."""
-        self._require_register(as_shadows(data).num_qubits, "The dataset")
+    def measured_fidelity(self, data: DataOrPath) -> Estimate:
+        """The fidelity with the state behind Clifford shadows, given as a Dataset or the path of a run.
+
+        They must not have been used in the fit. The fit's own datasets are refused, but a part of one is not
+        recognised.
+        """
+        data = as_shadows(data)
+        self._require_register(data.num_qubits, "The dataset")
+        if fingerprint(data) in self.record.fitted_on:
+            raise InputError(
+                "These are the shots that the model was fitted to, so its fidelity on them would be too high. "
+                "Use held_out_fidelity, or take another run."
+            )
         return shadow_fidelity(data, *known_amplitudes(self.network))
 
     def plot(self, path: PathLike | None = None) -> Any:

@@ -11,9 +11,10 @@ from labshadow.data.dataset import Dataset
 from labshadow.errors import LabshadowWarning
 from labshadow.estimators.estimate import Estimate
 from labshadow.neural.nsqst.network import WaveFunction, all_strings
+from labshadow.neural.nsqst.records import HeldOut
 from labshadow.neural.nsqst.shadows import DENSE_QUBITS, Shadows, shadow_fidelity
 from labshadow.neural.nsqst.start import leading_vector
-from labshadow.neural.nsqst.state import HeldOut, known_amplitudes
+from labshadow.neural.nsqst.state import known_amplitudes
 
 #: A fidelity that is clearly below this calls for an explanation.
 _GOOD = 0.95

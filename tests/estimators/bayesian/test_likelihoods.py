@@ -13,9 +13,9 @@ import labshadow as ls
 from labshadow.algebra.paulis import from_pauli_vector
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.damping import CliffordDamping
+from labshadow.data.distinct import distinct_shots
 from labshadow.estimators.bayesian import prior_simulation, shot_likelihoods
 from labshadow.estimators.bayesian.shot_likelihoods import (
-    distinct_shots,
     effect_bras,
     pauli_effects,
     target_ratios,
@@ -29,10 +29,15 @@ SCHEDULES = {
     "pauli": lambda **options: ls.PauliSchedule(3, **options),
     "haar": lambda **options: ls.HaarSchedule(3, **options),
     "clifford": lambda **options: ls.CliffordSchedule(3, **options),
+    "shallow": lambda **options: ls.ShallowSchedule(3, depth=2, **options),
     "cube": lambda **options: ls.POVMSchedule(ls.POVM.cube(), 3, **options),
     "tetrahedron": lambda **options: ls.POVMSchedule(ls.POVM.tetrahedron(), 3, **options),
 }
 DAMPING = CliffordDamping(np.array([-0.1, 0.0, -0.02, -0.2, -0.1]), np.zeros((5, 5)))
+SHALLOW_MODEL = SCHEDULES["shallow"]().draw(0).damping_model()
+SHALLOW_DAMPING = CliffordDamping(
+    np.array([-0.05, -0.2, -0.1, -0.15, 0.01]), np.zeros((5, 5)), SHALLOW_MODEL.name, SHALLOW_MODEL.features
+)
 
 
 def correlated_readout(width, kind):
@@ -40,14 +45,14 @@ def correlated_readout(width, kind):
     rng = np.random.default_rng(width)
     groups = ((0, 2), (1,), *((bit,) for bit in range(3, width)))
     matrices = [np.eye(2 ** len(group)) + 0.15 * rng.random((2 ** len(group),) * 2) for group in groups]
-    damping = DAMPING if kind == "clifford" else None
+    damping = {"clifford": DAMPING, "shallow": SHALLOW_DAMPING}.get(kind)
     return ReadoutCalibration(groups, tuple(each / each.sum(0) for each in matrices), damping=damping)
 
 
 def dense_effects(drawn, row, calibration):
     """(outcomes, 8, 8) for one setting."""
     outcomes = np.arange(2**drawn.width)
-    if isinstance(drawn, CliffordSettings):
+    if drawn.cliffords is not None:
         bras = drawn.tableau(row).to_unitary_matrix(endian="little")
     else:
         own = [drawn.bras(q)[drawn.choices(q)[row]] for q in range(3)]
@@ -99,7 +104,7 @@ def test_stabilizer_paths_agree_with_amplitudes(n, seed, schedule):
     expected = target_ratios(data, as_target(target.statevector))
     np.testing.assert_allclose(target_ratios(data, target), expected, atol=1e-9)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(shot_likelihoods, "_NARROW_TRELLIS", 0)
+        patch.setattr(shot_likelihoods, "_MOST_WORK_PER_QUBIT", 0)
         np.testing.assert_allclose(target_ratios(data, target), expected, atol=1e-9)
 
 
@@ -128,11 +133,10 @@ def test_distinct_shots_keep_every_count():
 
 @pytest.mark.parametrize("noise", ["white", "random"])
 @pytest.mark.parametrize("kind", SCHEDULES)
-def test_simulated_shots_follow_borns_rule(kind, noise, monkeypatch):
+def test_simulated_shots_follow_borns_rule(kind, noise):
     rng, shots = np.random.default_rng(3), 6000
     one = SCHEDULES[kind](settings=1, twirl=True).draw(4)
     calibration = correlated_readout(one.width, kind)
-    monkeypatch.setattr(prior_simulation, "_MAX_DENSE_QUBITS", 0)
     target = as_target(lopsided_clifford() if noise == "white" else lopsided_circuit())
     factors = None if noise == "white" else ls.priors.HilbertSchmidt(2).draw(3, 2, rng).factors
     states = StateDraws(3, np.array([0.8, 0.3]), target, factors)
@@ -153,3 +157,35 @@ def test_simulation_includes_the_calibrations_uncertainty():
     for calibration, extra in ((exact, 0), (rough, 0.16 / 32)):
         bits = prior_simulation.simulate(states, drawn, owners, calibration, np.random.default_rng(0))
         assert bits.reshape(1600, 50).mean(1).var() == pytest.approx(0.16 / 50 + extra, rel=0.25)
+
+
+@pytest.mark.filterwarnings("ignore:The posterior has not converged")
+@pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.parametrize("circuit", [lopsided_circuit, lopsided_clifford])
+def test_posteriors_of_shallow_data_match_a_dense_likelihood(circuit, noisy):
+    rng, vector = np.random.default_rng(5), as_target(circuit()).statevector
+    drawn = SCHEDULES["shallow"](settings=30, twirl=True).draw(5)
+    calibration = correlated_readout(3, "shallow") if noisy else None
+    grid = (np.arange(4000) + 0.5) / 4000
+    states = grid[:, None, None] * np.outer(vector, vector.conj()) + (1 - grid[:, None, None]) * np.eye(8) / 8
+    tables = np.array(
+        [np.einsum("oij,aji->oa", dense_effects(drawn, r, calibration), states).real for r in range(30)]
+    )
+    outcomes = np.array([rng.choice(8, 2, p=table[:, 2800] / table[:, 2800].sum()) for table in tables])
+    likelihoods = tables[np.arange(30)[:, None], outcomes].prod((0, 1))
+    truth = likelihoods @ (grid + (1 - grid) / 8) / likelihoods.sum()
+    data = ls.Dataset.from_settings(drawn, bits_of(outcomes, 3)).with_calibration(calibration)
+    found = ls.posterior(data, ls.priors.Depolarized(circuit())).fidelity(circuit())
+    assert found.value == pytest.approx(truth, abs=1e-5)
+    # A sampler that steps through the same states takes the route of the chains' likelihoods.
+    coarse = iter(states[5::10])
+    weighed = ls.posterior(data, ls.priors.Sampler(lambda _: next(coarse)), seed=1, draws=400)
+    assert weighed.weights @ weighed.draws.fidelities(as_target(vector)) == pytest.approx(truth, abs=1e-3)
+
+
+@pytest.mark.parametrize(("kind", "other"), [("shallow", "clifford"), ("clifford", "shallow")])
+@pytest.mark.parametrize("prior", [ls.priors.Depolarized(lopsided_clifford()), ls.priors.Bures()])
+def test_a_posterior_refuses_the_gate_noise_of_another_ensemble(kind, other, prior):
+    data = ls.run(lopsided_clifford(), SCHEDULES[kind](settings=20), seed=1)
+    with pytest.raises(ls.LabshadowError, match="Calibrate with the schedule that took the data"):
+        ls.posterior(data.with_calibration(correlated_readout(3, other)), prior, seed=1)

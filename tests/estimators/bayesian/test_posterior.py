@@ -15,11 +15,11 @@ from typer.testing import CliRunner
 import labshadow as ls
 from labshadow.calibration import ReadoutCalibration
 from labshadow.cli.posterior import posterior as posterior_command
+from labshadow.data.distinct import distinct_shots
 from labshadow.errors import InputError, SizeLimitError
 from labshadow.estimators.bayesian import likelihoods as likelihoods
 from labshadow.estimators.bayesian.diagnostics import convergence
 from labshadow.estimators.bayesian.samplers import CrankNicolson
-from labshadow.estimators.bayesian.shot_likelihoods import distinct_shots
 from support import (
     READOUT,
     coverage,

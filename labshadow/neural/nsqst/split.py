@@ -9,13 +9,14 @@ from labshadow._arrays import Array, Ints
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import setting_order
 from labshadow.errors import InputError
+from labshadow.estimators.splitting import parts
 from labshadow.neural.nsqst.likelihood import LEAST_HELD_OUT
-from labshadow.neural.nsqst.shadows import Shadows, as_shadows
+from labshadow.neural.nsqst.shadows import Shadows, as_shadows, fingerprint
 
 _TRAINING, _VALIDATION, _TEST = range(3)
 
 
-class Pool:
+class ShadowSplit:
     """`holdout` of the settings are set aside, half for validation and half for the test."""
 
     def __init__(self, data: Dataset, holdout: float, rng: np.random.Generator) -> None:
@@ -29,6 +30,8 @@ class Pool:
         self._holdout, self._rng = holdout, rng
         self.data = self._last = data
         self._roles = self._deal(data)
+        #: The first dataset, each fresh batch, and all of them together after each batch.
+        self.fingerprints = [fingerprint(data)]
         self.training, self.validation = (
             Shadows.of(_part(data, self._roles == role)) for role in (_TRAINING, _VALIDATION)
         )
@@ -49,12 +52,15 @@ class Pool:
             validation = validation.followed_by(Shadows.of(_part(batch, roles == _VALIDATION)))
         self.data, self._roles, self._last = merged, np.concatenate([self._roles, roles]), batch
         self.training, self.validation = training, validation
+        self.fingerprints += [fingerprint(batch), fingerprint(merged)]
 
     def _deal(self, data: Dataset) -> Ints:
         count = data.num_settings
         held = min(int(count * self._holdout / 2 + 1e-9), (count - 1) // 2)
-        roles = np.repeat([_TRAINING, _VALIDATION, _TEST], [count - 2 * held, held, held])
-        return self._rng.permutation(roles)[np.argsort(setting_order(data))]
+        order, roles = setting_order(data), np.full(count, _TRAINING)
+        validation, test, _ = parts(count, [held, held], self._rng)
+        roles[order[validation]], roles[order[test]] = _VALIDATION, _TEST
+        return roles
 
 
 def _part(data: Dataset, chosen: Array) -> Dataset:

@@ -1,0 +1,160 @@
+"""Born's rule on amplitudes: outcomes drawn from one state vector, or from another in each setting."""
+
+from typing import Any
+
+import numpy as np
+
+from labshadow._arrays import Array, Bits, Complexes, Floats, Ints, Words
+from labshadow._jit import in_stripes, kernel, random_word
+from labshadow.algebra.stabilizers import outcome_probabilities
+from labshadow.measurements.ensembles.base import LocalSettings, Settings, TableauSettings
+
+
+def sample_vectors(
+    vectors: Complexes, firsts: Ints, settings: Settings, shots: int, rng: np.random.Generator
+) -> Bits:
+    """(settings, shots, width) outcomes, of vector v in the settings from `firsts[v]` to `firsts[v + 1]`.
+
+    The vectors need no normalisation. The measured qubits are their lowest bits, and others are traced out.
+    """
+    if settings.cliffords is not None:
+        return _sample_cliffords(vectors, firsts, settings.cliffords, shots, rng)
+    return _sample_local(vectors, firsts, settings.require_local("Sampling a state vector"), shots, rng)
+
+
+def _sample_cliffords(
+    vectors: Complexes, firsts: Ints, settings: TableauSettings, shots: int, rng: np.random.Generator
+) -> Bits:
+    n, size, vectors = settings.num_qubits, vectors.shape[1], np.array(vectors, complex, order="C")
+    picks = np.repeat(np.arange(len(vectors)), np.diff(firsts))
+    uniforms, outcomes = rng.random((len(settings), shots)), np.empty((len(settings), shots), np.int64)
+    in_stripes(
+        lambda a, b: _invert_distributions(
+            vectors, picks[a:b], settings.tableaux[a:b], settings.signs[a:b], uniforms[a:b], outcomes[a:b]
+        ),
+        len(settings),
+        size * n,
+    )
+    return np.stack([(outcomes >> qubit & 1).astype(np.uint8) for qubit in range(n)], axis=2)
+
+
+@kernel
+def _invert_distributions(
+    vectors: Complexes, picks: Ints, tableaux: Words, signs: Bits, uniforms: Floats, outcomes: Ints
+) -> None:
+    """Turn uniform numbers into outcomes, through each setting's cumulative distribution."""
+    edges = np.empty(1 << (tableaux.shape[1] // 2))
+    for row in range(len(picks)):
+        outcome_probabilities(tableaux[row], signs[row], vectors[picks[row]], edges)
+        for index in range(1, len(edges)):
+            edges[index] += edges[index - 1]
+        for shot in range(uniforms.shape[1]):
+            outcomes[row, shot] = np.searchsorted(edges[:-1], uniforms[row, shot] * edges[-1], side="right")
+
+
+def _sample_local(
+    vectors: Complexes, firsts: Ints, settings: LocalSettings, shots: int, rng: np.random.Generator
+) -> Bits:
+    n, (count, size) = settings.num_qubits, vectors.shape
+    # The kernel halves the vector, so it measures the highest bit first.
+    axes = range(size.bit_length() - 1, 0, -1)
+    flipped = vectors.reshape(count, *[2] * len(axes)).transpose(0, *axes)
+    ordered = np.ascontiguousarray(flipped, complex).reshape(count, size)
+    own = [settings.bras(qubit) for qubit in range(n)]
+    bras = np.zeros((n, max(map(len, own)), *own[0].shape[1:]), complex)
+    for qubit, table in enumerate(own):
+        bras[qubit, : len(table)] = table
+    choices = np.array([settings.choices(qubit) for qubit in range(n)], np.int64)
+    outcomes = np.empty((len(settings) * shots, n), np.uint8)
+    seed = rng.integers(2**63)
+    in_stripes(
+        lambda a, b: _walk_each(ordered, firsts, bras, choices, shots, seed, a, b, outcomes),
+        len(outcomes),
+        size / shots + 50 * n,
+    )
+    bits = outcomes if settings.width == n else np.concatenate([outcomes & 1, outcomes >> 1], axis=1)
+    return np.asarray(bits.reshape(len(settings), shots, settings.width), np.uint8)
+
+
+@kernel
+def _walk_each(
+    vectors: Complexes,
+    firsts: Ints,
+    bras: Complexes,
+    choices: Ints,
+    shots: int,
+    seed: Any,
+    start: int,
+    stop: int,
+    outcomes: Array,
+) -> None:
+    for index in range(len(vectors)):
+        low, high = max(start, firsts[index] * shots), min(stop, firsts[index + 1] * shots)
+        if low < high:
+            _walk(vectors[index], bras, choices, shots, seed, low, high, outcomes)
+
+
+@kernel
+def _walk(
+    state: Complexes,
+    bras: Complexes,
+    choices: Ints,
+    shots: int,
+    seed: Any,
+    start: int,
+    stop: int,
+    outcomes: Array,
+) -> None:
+    """Depth first through the qubits. Shots that agree so far share one projected vector."""
+    n, count = len(bras), bras.shape[2]
+    projected = np.empty(len(state), np.complex128)  # level l > 0 lives at [size(l), 2 size(l))
+    order, keys = np.arange(start, stop), np.empty((n, stop - start), np.int64)
+    cursor, end = np.zeros(n, np.int64), np.zeros(n, np.int64)
+    level, low, high, entering = 0, 0, stop - start, True
+    while level >= 0:
+        half = len(state) >> (level + 1)
+        vector = projected[2 * half : 4 * half] if level else state
+        zero, one = vector[:half], vector[half:]
+        if entering:
+            up, down, real, imaginary = 0.0, 0.0, 0.0, 0.0
+            for index in range(half):
+                a, b = zero[index], one[index]
+                up += a.real * a.real + a.imag * a.imag
+                down += b.real * b.real + b.imag * b.imag
+                real += a.real * b.real + a.imag * b.imag
+                imaginary += a.imag * b.real - a.real * b.imag
+            for place in range(low, high):
+                shot = order[place]
+                choice = choices[level, shot // shots]
+                left = (random_word(seed, shot * n + level) >> np.uint64(11)) * 2.0**-53 * (up + down)
+                outcome = 0
+                for candidate in range(count):
+                    a, b = bras[level, choice, candidate, 0], bras[level, choice, candidate, 1]
+                    weight = (a.real**2 + a.imag**2) * up + (b.real**2 + b.imag**2) * down
+                    weight += 2 * (a * b.conjugate() * complex(real, imaginary)).real
+                    if weight > 1e-14 * (up + down):  # rounding must never pick an impossible outcome
+                        outcome = candidate
+                        left -= weight
+                        if left < 0:
+                            break
+                outcomes[shot, level] = outcome
+                keys[level, place] = (choice * count + outcome) << 32 | (shot - start)
+            if high - low > 1 and level < n - 1:
+                keys[level, low:high].sort()
+                for place in range(low, high):
+                    order[place] = start + (keys[level, place] & 0xFFFFFFFF)
+            cursor[level], end[level] = low, high
+        entering = level < n - 1 and cursor[level] < end[level]
+        if not entering:
+            level -= 1
+            continue
+        low = high = cursor[level]
+        key = keys[level, low] >> 32
+        while high < end[level] and keys[level, high] >> 32 == key:
+            high += 1
+        cursor[level] = high
+        a, b = bras[level, key // count, key % count, 0], bras[level, key // count, key % count, 1]
+        below = projected[half : 2 * half]
+        for index in range(half):
+            below[index] = a * zero[index] + b * one[index]
+        level += 1
