@@ -50,7 +50,7 @@ def fit_state(
     `marginals` are each site's rough outcome probabilities. Likelihoods are taken relative to
     their product, which keeps them near 1 on a chain of any length.
     """
-    likelihood = _MPSLikelihood(indices, counts, effects, marginals)
+    likelihood = _Likelihood(indices, counts, effects, marginals)
     state, previous = _normalised(start), np.inf
     for _ in range(_MAX_ROUNDS):
         state, loss = _descend(likelihood, state)
@@ -75,7 +75,7 @@ def near_product_state(densities: Sequence[Tensor], bond: int, rng: np.random.Ge
     return state
 
 
-class _MPSLikelihood:
+class _Likelihood:
     """The mean negative log-likelihood and its gradient. The two halves of the chain meet in the middle."""
 
     def __init__(
@@ -130,7 +130,7 @@ class _MPSLikelihood:
         ]
 
 
-def _descend(likelihood: _MPSLikelihood, state: MPS) -> tuple[MPS, float]:
+def _descend(likelihood: _Likelihood, state: MPS) -> tuple[MPS, float]:
     """A round of L-BFGS from a right-canonical state, in steps scaled by its Schmidt weights.
 
     Without that scaling the faint branches, which carry the correlations, barely move.

@@ -7,6 +7,7 @@ from scipy.stats import chisquare
 
 import labshadow as ls
 from labshadow.algebra.paulis import from_pauli_vector, to_pauli_vector
+from labshadow.estimators.linear.fidelity_totals import choose_totals
 from labshadow.measurements.ensembles.clifford import CliffordSettings
 from labshadow.states.dense import DenseState
 from labshadow.states.fits import likeliest_state
@@ -79,3 +80,15 @@ def test_the_likeliest_state_of_exact_frequencies_is_the_true_one():
     truth = to_pauli_vector(0.7 * random_state(2, 1) + 0.3 * np.eye(4) / 4)
     counts = 1000 * effects @ truth.reshape(4, 4) @ effects.T
     np.testing.assert_allclose(likeliest_state(counts, effects, effects, 2000), truth, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "schedule", [ls.PauliSchedule, ls.CliffordSchedule, ls.ShallowSchedule, ls.GHZFidelitySchedule]
+)
+def test_the_chosen_totals_average_to_the_fidelity(schedule):
+    ghz = stim.Circuit("H 0 \n CX 0 1 1 2 2 3 3 4")
+    data = ls.run(ghz + stim.Circuit("Z_ERROR(0.3) 0"), schedule(5, 20_000), seed=1, calibrate=False)
+    for state in both_kinds(ghz.to_tableau())[1]:
+        totals = choose_totals(data, state)
+        values = totals.of(totals.data)
+        assert values.mean() == pytest.approx(0.7, abs=4 * values.std() / len(values) ** 0.5)
