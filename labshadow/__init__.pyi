@@ -13,6 +13,7 @@ from .errors import LabshadowWarning as LabshadowWarning
 from .errors import UnanswerableError as UnanswerableError
 from .estimators.bayesian.inference import posterior as posterior
 from .estimators.bayesian.posterior import Posterior as Posterior
+from .estimators.combining import covariance as covariance
 from .estimators.duals.local_duals import LocalDuals as LocalDuals
 from .estimators.duals.tn_ice.estimator import TNICE as TNICE
 from .estimators.estimate import Estimate as Estimate
@@ -20,13 +21,14 @@ from .estimators.linear.density_matrices import density_matrix as density_matrix
 from .estimators.linear.expectations import expectation as expectation
 from .estimators.linear.fidelities import fidelity as fidelity
 from .estimators.linear.robust import calibrate_damping as calibrate_damping
+from .estimators.nonlinear.entropies import mutual_information as mutual_information
+from .estimators.nonlinear.entropies import renyi_entropy as renyi_entropy
 from .estimators.nonlinear.moments import p3_test as p3_test
 from .estimators.nonlinear.moments import partial_transpose_moment as partial_transpose_moment
 from .estimators.nonlinear.moments import trace_moment as trace_moment
 from .estimators.nonlinear.overlaps import cross_fidelity as cross_fidelity
 from .estimators.nonlinear.overlaps import overlap as overlap
 from .estimators.nonlinear.purities import purity as purity
-from .estimators.nonlinear.purities import renyi_entropy as renyi_entropy
 from .experiment.api import plan as plan
 from .experiment.api import resume as resume
 from .experiment.api import run as run

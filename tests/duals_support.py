@@ -1,7 +1,6 @@
 """Every outcome of a small Pauli experiment with its probability, for exact means and variances."""
 
 import numpy as np
-import pytest
 from qiskit.quantum_info import SparsePauliOp
 
 import labshadow as ls
@@ -74,10 +73,3 @@ def overcomplete_povm():
     rng = np.random.default_rng(2)
     rows = np.linalg.qr(rng.normal(size=(5, 2)) + 1j * rng.normal(size=(5, 2)))[0]
     return ls.POVM(np.einsum("ki,kj->kij", rows.conj(), rows))
-
-
-def test_the_enumeration_agrees_with_borns_rule_and_the_shadow_formula():
-    rho = random_state(3, seed=1)
-    _, weights = every_outcome(rho, BIAS, CORRELATED)
-    assert np.einsum("kij,ji->k", dense_effects(3, BIAS, CORRELATED), rho).real == pytest.approx(weights)
-    assert least_variance(np.eye(8) / 8, SparsePauliOp("XYZ")) == pytest.approx(27)

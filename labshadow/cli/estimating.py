@@ -14,6 +14,7 @@ from labshadow.cli.common import (
     ObservableOption,
     PhysicalQubitsOption,
     PurityOption,
+    SeedOption,
     calibration_options,
     parse_qubits,
     print_records,
@@ -50,11 +51,14 @@ class Questions:
     targets: dict[str, Any] = field(default_factory=dict)
     order: int = 3
     method: str = "shadow"
+    cuts: list[tuple[list[int], list[int]]] = field(default_factory=list)
+    options: dict[str, Any] = field(default_factory=dict)
+    seed: int | None = None
 
     @property
     def only_linear(self) -> bool:
         """Whether a run can be streamed."""
-        return not (self.purities or self.entropies or self.moments or self.targets)
+        return not (self.purities or self.entropies or self.moments or self.targets or self.cuts)
 
     def _estimates(self, data: "Dataset | Path", client: Any) -> Iterator["Estimate"]:
         from dataclasses import replace
@@ -62,15 +66,27 @@ class Questions:
         import labshadow as ls
 
         linear, pairing = ("shadow", "hamming") if self.method == "hamming" else (self.method, "shadow")
+        options, batches = dict(self.options), self.options.get("batches")
+        if self.moments and linear != "median_of_means":
+            options.pop("batches", None)
+        if options and not (self.observables or self.targets):
+            flags = ", ".join(f"--{name.replace('_', '-')}" for name in options)
+            raise InputError(
+                f"Nothing that was asked uses {flags}. Add an observable or a fidelity, or leave it out."
+            )
+        if self.seed is not None and linear in ("local_duals", "tn_ice"):  # no other method draws anything
+            options["seed"] = self.seed
         if self.observables:
-            yield ls.expectation(data, self.observables, linear, client=client)
+            yield ls.expectation(data, self.observables, linear, client=client, **options)
         if isinstance(data, Path):
             return
         yield from (ls.purity(data, qubits, pairing) for qubits in self.purities)
         yield from (ls.renyi_entropy(data, qubits, pairing) for qubits in self.entropies)
-        yield from (ls.trace_moment(data, qubits, self.order) for qubits in self.moments)
+        yield from (ls.mutual_information(data, *sides, pairing) for sides in self.cuts)
+        yield from (ls.trace_moment(data, qubits, self.order, batches=batches) for qubits in self.moments)
         yield from (
-            replace(ls.fidelity(data, target, linear), names=(name,)) for name, target in self.targets.items()
+            replace(ls.fidelity(data, target, linear, **options), names=(name,))
+            for name, target in self.targets.items()
         )
 
     def answer(
@@ -91,6 +107,17 @@ class Questions:
             for record, other in zip(records, plain, strict=True):
                 record |= {"raw_value": other["value"], "raw_stderr": other["stderr"]}
         return records, [*data.provenance.notes, *notes]
+
+
+def _parse_cut(text: str) -> tuple[list[int], list[int]]:
+    sides = [parse_qubits(side) for side in text.split(":")]
+    if len(sides) != 2 or not all(sides):
+        raise InputError(f'Cannot read the two sets of qubits {text!r}. Write them like "0:1,2".')
+    return sides[0], sides[1]
+
+
+def _method_option(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="Options of a method")
 
 
 @with_reading_options()
@@ -118,6 +145,20 @@ def estimate(
     out: Annotated[Path | None, typer.Option(help="Also write a new .csv or .json file.")] = None,
     scheduler: SchedulerOption = None,
     as_json: JsonOption = False,
+    mutual_information: Annotated[
+        list[str] | None, typer.Option(metavar="QUBITS:QUBITS", help='Rényi-2, such as "0:1,2". Repeatable.')
+    ] = None,
+    seed: SeedOption = None,
+    batches: Annotated[int | None, _method_option("For median_of_means, and for each --moment.")] = None,
+    folds: Annotated[int | None, _method_option("For local_duals and tn_ice.")] = None,
+    block_size: Annotated[int | None, _method_option("For local_duals: the most qubits in a block.")] = None,
+    bond_dimension: Annotated[int | None, _method_option("For tn_ice: the bond of the coefficients.")] = None,
+    penalty: Annotated[
+        float | None, _method_option("For tn_ice: such as 0.999, to allow a little bias.")
+    ] = None,
+    sweeps: Annotated[int | None, _method_option("For tn_ice: the most sweeps in each stage.")] = None,
+    damping: Annotated[float | None, _method_option("For tn_ice: the step size on the shots.")] = None,
+    state_bond: Annotated[int | None, _method_option("For tn_ice: the bond of the fitted state.")] = None,
     *,
     reading: ReadingOptions,
 ) -> None:
@@ -129,6 +170,8 @@ def estimate(
         [parse_qubits(text) for text in texts or []] for texts in (purity, entropy, moment)
     )
     targets = {f"fidelity to {path.name}": read_target(path) for path in fidelity or []}
+    options = {"batches": batches, "folds": folds, "block_size": block_size, "bond_dimension": bond_dimension}
+    sweeping = {"penalty": penalty, "sweeps": sweeps, "damping": damping, "state_bond": state_bond}
     questions = Questions(
         reading.observables(observable, observables, data),
         purities,
@@ -137,6 +180,9 @@ def estimate(
         targets,
         order,
         method,
+        [_parse_cut(text) for text in mutual_information or []],
+        {name: value for name, value in (options | sweeping).items() if value is not None},
+        seed,
     )
     if questions.only_linear and not questions.observables:
         raise InputError(

@@ -19,6 +19,17 @@ def distinct_rows(columns: Iterable[Array]) -> tuple[Ints, Ints]:
     >>> [each.tolist() for each in distinct_rows([np.array([1, 0, 1]), np.array([2, 5, 2])])]
     [[1, 0], [1, 2]]
     """
+    _, places, counts = np.unique(_codes(columns), return_index=True, return_counts=True)
+    return places, counts
+
+
+def first_copies(columns: Iterable[Array]) -> Ints:
+    """For each row of such columns, the place of the first row that equals it."""
+    _, places, kinds = np.unique(_codes(columns), return_index=True, return_inverse=True)
+    return places[kinds]
+
+
+def _codes(columns: Iterable[Array]) -> Array:
     codes: Array = np.zeros((), np.int64)
     bound = 1
     for column in columns:
@@ -27,8 +38,7 @@ def distinct_rows(columns: Iterable[Array]) -> tuple[Ints, Ints]:
             kinds, codes = np.unique(codes, return_inverse=True)
             bound = len(kinds)
         codes, bound = codes * base + column, bound * base
-    _, places, counts = np.unique(codes, return_index=True, return_counts=True)
-    return places, counts
+    return codes
 
 
 def distinct_shots(data: Data) -> tuple[Data, Floats]:

@@ -78,6 +78,20 @@ def shuffled(data: Data) -> Data:
     return replace(data, shot_bits=data.shot_bits[shots[np.argsort(owners[shots], kind="stable")]])
 
 
+def pair_off(first: Words, second: Words) -> tuple[Ints, Ints]:
+    """The places of equal keys in two lists, in the first's order. The k-th copy of a key meets the k-th copy."""
+    mine, theirs = np.intersect1d(_numbered(first), _numbered(second), return_indices=True)[1:]
+    turn = np.argsort(mine)
+    return mine[turn], theirs[turn]
+
+
+def _numbered(keys: Words) -> Words:
+    order = np.argsort(keys, kind="stable")
+    copies = np.empty(len(keys), np.int64)
+    copies[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return row_hashes(keys, copies)
+
+
 def coincide_beyond_chance(first: Words, second: Words) -> bool:
     """Whether two lists of settings agree more often with each other than within themselves."""
     kinds, both = np.unique(np.concatenate([first, second]), return_inverse=True)
@@ -109,7 +123,10 @@ def pair_off_beyond_chance(first: Words, second: Words) -> bool:
         return False
     fewer = min(np.split(both, [len(first)]), key=len)
     own = np.bincount(fewer, minlength=len(kinds))
-    dealt = np.random.default_rng(0).multivariate_hypergeometric(totals, len(fewer), _DEALS)
     pairs = np.minimum(own, totals - own).sum()
-    chance = (np.minimum(dealt, totals - dealt).sum(1) >= pairs).mean()
+    for deals in (_DEALS // 50, _DEALS):  # a few deals settle most cases
+        dealt = np.random.default_rng(0).multivariate_hypergeometric(totals, len(fewer), deals)
+        chance = (np.minimum(dealt, totals - dealt).sum(1) >= pairs).mean()
+        if chance > 0.1:
+            break
     return bool(chance < (0.01 if pairs == len(fewer) else 0.001))

@@ -11,6 +11,7 @@ from labshadow.data.merging import same_seed
 from labshadow.data.ordering import (
     coincide_beyond_chance,
     content_hash,
+    pair_off,
     pair_off_beyond_chance,
     random_order,
     row_hashes,
@@ -70,32 +71,23 @@ def paired_labels(
         width = min(first.num_qubits, second.num_qubits)
         orders = random_order(first), random_order(second)
         keys = [
-            _setting_keys(data, width, qubits)[order]
+            setting_keys(data, width, qubits)[order]
             for data, order in zip((first, second), orders, strict=True)
         ]
-        mine, theirs = np.intersect1d(_numbered(keys[0]), _numbered(keys[1]), return_indices=True)[1:]
+        mine, theirs = pair_off(*keys)
         whole = len(mine) == min(map(len, keys)) and (
             len(keys[0]) == len(keys[1]) or same_seed(first, second)
         )
         if whole or coincide_beyond_chance(*keys) or pair_off_beyond_chance(*keys):
-            turn = np.argsort(mine)
             ones, others = (
-                _dealt(order[np.append(own[turn], np.setdiff1d(np.arange(len(order)), own))], batches)
+                _dealt(order[np.append(own, np.setdiff1d(np.arange(len(order)), own))], batches)
                 for order, own in zip(orders, (mine, theirs), strict=True)
             )
             return ones, others, False
     return batch_labels(first, batches, qubits), batch_labels(second, batches, qubits), not same_shots
 
 
-def _numbered(keys: Words) -> Words:
-    """Distinct keys: the k-th copy of a setting is told from the others."""
-    order = np.argsort(keys, kind="stable")
-    copies = np.empty(len(keys), np.int64)
-    copies[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
-    return row_hashes(keys, copies)
-
-
-def _setting_keys(data: Dataset, width: int, qubits: Sequence[int]) -> Words:
+def setting_keys(data: Dataset, width: int, qubits: Sequence[int]) -> Words:
     """Equal for settings that measure in one basis, however they label its outcomes."""
     settings = data.settings
     if settings.cliffords is not None:

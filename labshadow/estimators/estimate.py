@@ -2,8 +2,10 @@
 
 import json
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, InitVar, dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,12 +13,20 @@ import numpy as np
 from scipy.special import stdtrit
 
 from labshadow import _files, _text
+from labshadow._arrays import Array
 from labshadow.errors import InputError, UnanswerableError, require_extra, warn
+from labshadow.estimators.propagation.arithmetic import Arithmetic, Outcome
+from labshadow.estimators.propagation.models import ErrorModel
+from labshadow.estimators.propagation.sources import Origin, Sources
+from labshadow.estimators.propagation.variances import errors_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
+class Estimate(Arithmetic):
     """One number, or an array of them, with standard errors that include the calibration's.
+
+    Arithmetic and NumPy's smooth functions give new estimates, whose errors allow for the shots, settings and
+    calibrations that the parts share (docs/combining.md). Estimates made by hand are independent of each other.
 
     Attributes:
         value: NaN where a list held a question that the data cannot answer.
@@ -27,6 +37,8 @@ class Estimate:
     >>> estimate = Estimate(0.5, 0.1, names=("Z0",))
     >>> estimate, [round(end, 3) for end in estimate.interval(0.95)]
     (<Estimate Z0: 0.50 ± 0.10>, [0.304, 0.696])
+    >>> f"{2 * estimate - 1:.2f}", (estimate - estimate).stderr
+    ('0.00 ± 0.20', 0.0)
     """
 
     value: Any
@@ -35,11 +47,42 @@ class Estimate:
     method: str = ""
     names: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    _: KW_ONLY
+    #: Where the error comes from. It is no field, so that `dataclasses.asdict` gives plain values.
+    sources: InitVar[Sources | ErrorModel | None] = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, sources: Sources | ErrorModel | None) -> None:
         for field in ("value", "stderr", "dof"):
             if np.ndim(getattr(self, field)) == 0:
                 object.__setattr__(self, field, np.asarray(getattr(self, field)).item())
+        recorded = sources.recorded_for(self.stderr) if isinstance(sources, Sources) else None
+        if recorded is None:
+            model = sources if isinstance(sources, ErrorModel) else None
+            standalone = None if model else self._standalone()
+            origin = Origin(self.value, self.stderr, self.dof, self.names, model, standalone)
+            recorded = Sources((origin,), (None,), stderr=self.stderr)
+        vars(self)["sources"] = recorded
+
+    def _standalone(self) -> str | None:
+        """What this is, if it comes from data but does not record how."""
+        if hasattr(self, "quantiles"):
+            return "A posterior's or a corrector's value"
+        if self.method.startswith("model"):
+            return "A model's value"
+        return "An estimate that does not record its shots" if self.method == "shadow" else None
+
+    @property
+    def error_sources(self) -> Sources:
+        """How this depends on the estimates that it was made from."""
+        sources: Sources = vars(self)["sources"]
+        return sources
+
+    def _from_outcome(self, outcome: Outcome) -> "Estimate":
+        base = outcome.rescales
+        if isinstance(base, Estimate) and type(base).interval is not Estimate.interval:
+            places = np.arange(np.size(base.value)).reshape(np.shape(base.value))
+            return RescaledEstimate.of(outcome, base=base, places=places, scale=outcome.scale)
+        return CombinedEstimate.of(outcome)
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """(low, high), which hold the truth in a fraction `level` of experiments."""
@@ -64,6 +107,25 @@ class Estimate:
     def __float__(self) -> float:
         return float(self.value)
 
+    def __bool__(self) -> bool:
+        return True
+
+    def __len__(self) -> int:
+        if not np.ndim(self.value):
+            raise TypeError("A single estimate has no length. Ask for a list of questions to get an array.")
+        return len(self.value)
+
+    def __format__(self, spec: str) -> str:
+        """Value ± error. A precision applies to both, and a width without one to the whole."""
+        if not spec:
+            return str(self)
+        if np.ndim(self.value):
+            return f"[{', '.join(format(each, spec) for each in self)}]"
+        if re.fullmatch(r"(.?[<>^])?\d*", spec) and not np.iscomplexobj(self.value):
+            return format(_text.with_error(self.value, self.stderr), spec)
+        unsigned = re.sub(r"^(.?[<>=^])?[-+ ]?z?#?\d*", "", spec)
+        return f"{self.value:{spec}} ± {self.stderr * 1.0:{unsigned}}"
+
     def __getitem__(self, index: Any) -> Self:
         """Part of an array of estimates, by index or by name."""
         if isinstance(index, str):
@@ -72,17 +134,23 @@ class Estimate:
             index = self.names.index(index)
         shape = np.shape(self.value)
         fields = {f: np.broadcast_to(getattr(self, f), shape)[index] for f in ("value", "stderr", "dof")}
-        names = self.names if len(shape) != 1 or not self.names else _pick(self.names, index)
-        return replace(self, names=names, **fields)
+        names, first = self.names, index[0] if isinstance(index, tuple) and index else index
+        if shape and len(names) == shape[0] and (len(shape) == 1 or first is not Ellipsis):
+            names = _pick(names, first)
+        if len(shape) > 2 and isinstance(index, tuple):
+            names = names if len(names) == 1 else ()
+        return replace(self, names=names, sources=self.error_sources.indexed(shape, index), **fields)
 
     def __iter__(self) -> Iterator[Self]:
-        return (self[index] for index in range(len(self.value)))
+        return (self[index] for index in range(len(self)))
 
     def to_records(self, level: float = 0.95) -> list[dict[str, Any]]:
         """One dict per number: name, value, stderr, low, high and method. A matrix gives Re and Im rows."""
         columns = [np.asarray(each) for each in (self.value, self.stderr, *self.interval(level))]
         names = list(self.names)
-        if len(names) != columns[0].size:
+        if columns[0].ndim > 2 and len(names) == len(columns[0]):
+            names = [f"{name}{list(index)}" for name in names for index in np.ndindex(columns[0].shape[1:])]
+        elif len(names) != columns[0].size:
             stem = names[0] if len(names) == 1 else ""
             names = [f"{stem}{list(index) or ''}" for index in np.ndindex(columns[0].shape)]
         if np.iscomplexobj(self.value):
@@ -106,7 +174,8 @@ class Estimate:
             for row in self.to_records()
         ]
         shown = rows if len(rows) <= 12 else [*rows[:10], f"… {len(rows) - 10:,} more"]
-        return f"<{type(self).__name__} " + ("\n" + " " * (len(type(self).__name__) + 2)).join(shown) + ">"
+        kind = "Estimate" if isinstance(self, CombinedEstimate) else type(self).__name__
+        return f"<{kind} " + ("\n" + " " * (len(kind) + 2)).join(shown) + ">"
 
     def _repr_html_(self) -> str:
         records = self.to_records()
@@ -121,6 +190,76 @@ class Estimate:
         more = [(f"… {len(records) - 50:,} more", "", "")] if len(records) > 50 else []
         table = _text.html_table(["quantity", self.method or "estimate", "95% interval"], rows + more)
         return table + (_text.html_table(["notes"], zip(self.notes)) if self.notes else "")
+
+
+class CombinedEstimate(Estimate):
+    """A function of other estimates. Its error is worked out when it is first read, so a long sum takes one pass."""
+
+    @classmethod
+    def of(cls, outcome: Outcome, **more: Any) -> Self:
+        """The result of some arithmetic."""
+        estimate, value = object.__new__(cls), outcome.value if outcome.value.ndim else outcome.value.item()
+        vars(estimate).update(
+            value=value, method=outcome.method, names=(), notes=outcome.notes, sources=outcome.sources, **more
+        )
+        return estimate
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "stderr":
+            raise AttributeError(f"An estimate has no attribute {name!r}.")
+        self._work_out()
+        return vars(self)["stderr"]
+
+    @cached_property
+    def dof(self) -> Any:  # type: ignore[override]
+        """The degrees of freedom."""
+        self._work_out()
+        return vars(self)["dof"]
+
+    def _work_out(self) -> None:
+        value, sources = np.asarray(self.value), self.error_sources
+        real, dof = errors_of(sources.real, value.size)
+        stderr: Array = real
+        if np.iscomplexobj(value):
+            imaginary, other_dof = errors_of(sources.imag, value.size)
+            stderr, dof = np.stack([real, imaginary], axis=1).view(complex)[:, 0], np.minimum(dof, other_dof)
+        stderr = np.where(np.isnan(value), np.nan, stderr.reshape(value.shape))
+        stderr, dof = (each if value.ndim else each.item() for each in (stderr, dof.reshape(value.shape)))
+        vars(self).update(stderr=stderr, dof=dof, sources=sources.recorded_for(stderr))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RescaledEstimate(CombinedEstimate):
+    """`scale` times the numbers at `places` of an estimate, plus a constant. It keeps that one's lopsided interval."""
+
+    base: Estimate
+    places: Any
+    scale: Any
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        distances = (np.ravel(end - self.base.value)[self.places] for end in self.base.interval(level))
+        ends = np.sort(
+            [self.value + self.scale * np.where(self.scale == 0, 0, each) for each in distances], 0
+        )
+        return (ends[0], ends[1]) if np.ndim(self.value) else (ends[0].item(), ends[1].item())
+
+    def __getitem__(self, index: Any) -> Self:
+        places, scale = (
+            np.broadcast_to(each, np.shape(self.value))[index] for each in (self.places, self.scale)
+        )
+        return replace(super().__getitem__(index), places=places, scale=scale)
+
+
+def stacked(estimates: Sequence[Estimate]) -> Estimate:
+    """Estimates of one shape as an array, with one name each."""
+    value, stderr, dof = (
+        np.array([np.broadcast_to(getattr(each, field), np.shape(each.value)) for each in estimates])
+        for field in ("value", "stderr", "dof")
+    )
+    names = tuple(name for each in estimates for name in each.names)
+    notes = tuple(dict.fromkeys(note for each in estimates for note in each.notes))
+    sources = Sources.stacked([each.error_sources for each in estimates], [value[0].size] * len(estimates))
+    return Estimate(value, stderr, dof, estimates[0].method, names, notes, sources=sources)
 
 
 def _pick(names: tuple[str, ...], index: Any) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """Error bars: the spread over sampling units, and the calibration's own uncertainty."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.effects import block_bits, readout_blocks
 from labshadow.data.readers.files import load
 from labshadow.errors import InputError
+from labshadow.estimators.propagation.shifts import Shifts, calibration_steps
 
 #: Fewer informative units than this make a normal interval unreliable.
 FEW_HITS = 10
@@ -63,23 +64,48 @@ def calibration_variance(
     The estimator is called again for each uncertain parameter of the qubits, so it should return a bare
     value or array. Exact and absent calibrations add nothing.
     """
+    changes = _calibration_changes(data, qubits, estimator)
+    return sum((sum(s**2 for s in shares.values()) * change**2 for shares, change in changes), 0.0) / STEP**2
+
+
+def calibration_shifts(
+    data: Dataset, qubits: Iterable[int] | None, estimator: Callable[[Dataset], Any]
+) -> Shifts:
+    """`calibration_variance` parameter by parameter, for the flattened values. It also gives covariances."""
+    found = [
+        (cause, share * np.ravel(change))
+        for shares, change in _calibration_changes(data, qubits, estimator)
+        for cause, share in shares.items()
+    ]
+    return Shifts.from_changes(np.array([each[1] for each in found]), [each[0] for each in found])
+
+
+def _calibration_changes(
+    data: Dataset, qubits: Iterable[int] | None, estimator: Callable[[Dataset], Any]
+) -> Iterator[tuple[dict[int, float], Any]]:
+    """For each small step of the calibrations: each cause's share in it, and the change in the estimator."""
+    if data.epochs is None:
+        return
     bits = [bit for block in readout_blocks(data, qubits) for bit in block_bits(data, block)]
-    variations = [list(calibration.variations(bits)) for calibration in data.calibrations]
-    if data.epochs is None or not any(variations):
-        return 0.0
+    kept = data.calibrations
+    steps = [list(calibration_steps(calibration, bits)) for calibration in kept]
+    if not any(steps):
+        return
+    moves: list[tuple[dict[int, float], list[Any]]] = []
     if data.design == "random" and _alike(data):
-        # Every job measures the same quantity, so one pass moves all; their errors are independent.
-        shares = np.bincount(data.epochs, data.shots_per_setting) / data.num_shots
-        moved, scale = list(zip(*variations, strict=True)), float(shares @ shares)
+        # Every job measures the same quantity, so one pass moves all, and each has its share of the shots.
+        shares = np.bincount(data.epochs, data.shots_per_setting, len(kept)) / data.num_shots
+        for together in zip(*steps, strict=True):
+            causes: dict[int, float] = {}
+            for (cause, _), share in zip(together, shares, strict=True):
+                causes[cause] = causes.get(cause, 0) + float(share)
+            moves.append((causes, [moved for _, moved in together]))
     else:
-        kept = data.calibrations
-        moved = [(*kept[:e], each, *kept[e + 1 :]) for e, own in enumerate(variations) for each in own]
-        scale = 1.0
+        for job, own in enumerate(steps):
+            moves += [({cause: 1.0}, [*kept[:job], moved, *kept[job + 1 :]]) for cause, moved in own]
     centre = estimator(data)
-    shifts = (
-        estimator(data.recalibrated(each)) - centre for each in track(moved, "Calibration error", len(moved))
-    )
-    return scale * sum(shift**2 for shift in shifts) / STEP**2
+    for causes, calibrations in track(moves, "Calibration error", len(moves)):
+        yield causes, estimator(data.recalibrated(calibrations)) - centre
 
 
 def _alike(data: Dataset) -> bool:

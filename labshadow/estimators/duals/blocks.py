@@ -22,7 +22,7 @@ _PAIR_COUNTS = 5 * 10**7
 _LEAST_PAIR_SHOTS = 2000
 
 #: The places, among the sites, of one block's members. The first varies fastest.
-Block = tuple[int, ...]
+SiteGroup = tuple[int, ...]
 #: A block's (outcomes, Paulis) duals, and their mean squares on its state.
 Table = tuple[Floats, Floats]
 
@@ -32,7 +32,7 @@ class BlockStates:
     """A Pauli vector for each block. Together with any effects, it defines that block's duals."""
 
     sites: Sites
-    blocks: tuple[Block, ...]
+    blocks: tuple[SiteGroup, ...]
     states: tuple[Floats, ...]
     _latest: list[tuple[Sequence[Floats], list[Table]]] = field(default_factory=list, init=False)
 
@@ -71,14 +71,14 @@ def fit_blocks(outcomes: Outcomes, sizes: Sequence[int]) -> list[BlockStates]:
     information = mutual_information(outcomes) if max(sizes) > 1 else np.zeros((len(outcomes.sites),) * 2)
 
     @cache
-    def state_of(block: Block) -> Floats:
+    def state_of(block: SiteGroup) -> Floats:
         halves = block[len(block) // 2 :], block[: len(block) // 2]
         slow, fast = (block_effects(outcomes.mean_effects, half) for half in halves)
         counts = np.bincount(block_indices(outcomes, block), minlength=len(slow) * len(fast))
         return reduced_state(counts.reshape(len(slow), -1), slow, fast)
 
     @cache
-    def fit(blocks: tuple[Block, ...]) -> BlockStates:
+    def fit(blocks: tuple[SiteGroup, ...]) -> BlockStates:
         return BlockStates(outcomes.sites, blocks, tuple(map(state_of, blocks)))
 
     return [
@@ -87,7 +87,7 @@ def fit_blocks(outcomes: Outcomes, sizes: Sequence[int]) -> list[BlockStates]:
     ]
 
 
-def block_effects(effects: Sequence[Floats], block: Block) -> Floats:
+def block_effects(effects: Sequence[Floats], block: SiteGroup) -> Floats:
     """The product POVM of a block's sites."""
     joined: Array = np.ones((1, 1))
     for place in block:
@@ -95,7 +95,7 @@ def block_effects(effects: Sequence[Floats], block: Block) -> Floats:
     return joined
 
 
-def block_indices(outcomes: Outcomes, block: Block) -> Ints:
+def block_indices(outcomes: Outcomes, block: SiteGroup) -> Ints:
     """Each shot's row in `block_effects`."""
     indices = outcomes.indices[:, block[-1]].astype(np.int64)
     for place in block[-2::-1]:
@@ -112,9 +112,9 @@ def mutual_information(outcomes: Outcomes) -> Floats:
     return _mutual_information(columns, max(map(len, outcomes.effects[0])))
 
 
-def group_sites(outcomes: Outcomes, information: Floats, size: int) -> tuple[Block, ...]:
+def group_sites(outcomes: Outcomes, information: Floats, size: int) -> tuple[SiteGroup, ...]:
     """Keep joining the two blocks that share the most information, while they fit in `size` qubits."""
-    blocks: list[Block] = [(place,) for place in range(len(outcomes.sites))]
+    blocks: list[SiteGroup] = [(place,) for place in range(len(outcomes.sites))]
     qubits = np.array([len(site) for site in outcomes.sites])
     rows = np.array([len(effects) for effects in outcomes.effects[0]])
     shared = information.copy()

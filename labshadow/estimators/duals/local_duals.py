@@ -8,10 +8,12 @@ whatever the p_k, as long as those do not come from the shots being averaged. Se
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from labshadow import _files
 from labshadow._arrays import Floats, Ints, as_count
 from labshadow._progress import track
 from labshadow._seeds import resolve_seed
@@ -21,11 +23,19 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import shuffled
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators import splitting
+from labshadow.estimators.duals import files
 from labshadow.estimators.duals.blocks import MAX_BLOCK_SIZE, BlockStates, fit_blocks
+from labshadow.estimators.duals.error_model import DualsModel, FoldTotals
 from labshadow.estimators.duals.outcomes import Outcomes, fingerprints, sites_of
-from labshadow.estimators.duals.values import Tally, best_fits, unit_totals, variance_from_calibration
+from labshadow.estimators.duals.values import (
+    RunningSums,
+    best_fits,
+    combined_totals,
+    shifts_from_calibration,
+    unit_totals,
+)
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.uncertainty import as_dataset
+from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 
 #: With fewer sampling units than this, nothing is fitted.
 LEAST_UNITS = 20
@@ -55,30 +65,42 @@ def estimate_with_local_duals(
     True
     """
     sizes = range(MAX_BLOCK_SIZE + 1) if block_size is None else [as_block_size(block_size)]
-    folds, rng = as_count(folds, "folds", least=2), np.random.default_rng(resolve_seed(seed))
+    folds, seed = as_count(folds, "folds", least=2), resolve_seed(seed)
+    rng, fitted = np.random.default_rng(seed), list[FoldTotals]()
     outcomes = Outcomes.of(shuffled(data), sites_of(data, observables.support))
-    tally, canonical_folds = Tally.empty(observables), np.zeros(len(observables))
+    running, canonical_folds = RunningSums.empty(observables), np.zeros(len(observables))
     if outcomes.num_units < max(LEAST_UNITS, folds):
-        tally.add(
-            BlockStates.maximally_mixed(outcomes.sites), outcomes, observables, np.arange(len(observables))
-        )
+        canonical, rows = BlockStates.maximally_mixed(outcomes.sites), np.arange(len(observables))
+        running.add(canonical, outcomes, observables, rows)
+        fitted.append(_fold_totals([(canonical, rows)], observables))
         notes = [f"{outcomes.num_units} settings are too few to fit duals to, so canonical duals were used."]
     else:
         for fold in track(splitting.folds(outcomes.num_units, folds, rng), "Fitting duals", folds):
             others, own = map(outcomes.select, fold)
             chosen = choose_sizes(others, observables, sizes, rng)
             needed = np.unique(chosen).tolist()
-            for size, fit in zip(needed, fit_blocks(others, needed), strict=True):
-                tally.add(fit, own, observables, np.flatnonzero(chosen == size))
+            fits = [
+                (fit, np.flatnonzero(chosen == size))
+                for size, fit in zip(needed, fit_blocks(others, needed), strict=True)
+            ]
+            for fit, rows in fits:
+                running.add(fit, own, observables, rows)
+            fitted.append(_fold_totals(fits, observables))
             canonical_folds += chosen == 0
         names = np.array(observables.names, object)[canonical_folds > folds / 2]
         message = (
             f"Held-out settings showed no gain for {listing(names)}, so most folds used canonical duals."
         )
         notes = [message] if len(names) else []
-    calibration = variance_from_calibration(data, fit_blocks(outcomes, [1])[0], observables)
-    estimate = tally.estimate(outcomes, observables, calibration, "local_duals")
+    calibration = shifts_from_calibration(data, fit_blocks(outcomes, [1])[0], observables)
+    model = DualsModel(data, outcomes.sites, fitted, seed, calibration=calibration)
+    estimate = running.estimate(outcomes, observables, model, "local_duals")
     return replace(estimate, notes=(*notes, *estimate.notes))
+
+
+def _fold_totals(fits: Sequence[tuple[BlockStates, Ints]], observables: Observables) -> FoldTotals:
+    # Copies of the fits keep their small states, and not the large tables of duals.
+    return partial(combined_totals, [(replace(fit), rows) for fit, rows in fits], observables)
 
 
 def choose_sizes(
@@ -129,7 +151,7 @@ class LocalDuals:
     @classmethod
     def fit(
         cls,
-        data: Dataset,
+        data: DataOrPath,
         observables: Any = None,
         *,
         block_size: int | None = None,
@@ -148,27 +170,47 @@ class LocalDuals:
             size = int(np.bincount(choose_sizes(outcomes, parsed, range(MAX_BLOCK_SIZE + 1), rng)).argmax())
         return cls(fit_blocks(outcomes, [size])[0], fingerprints(data)[0])
 
+    @classmethod
+    def load(cls, path: _files.PathLike) -> "LocalDuals":
+        """Read a file that `save` wrote."""
+        return cls(*files.load(path))
+
+    def save(self, path: _files.PathLike, *, overwrite: bool = False) -> None:
+        """Write one npz file."""
+        files.save(self._fit, self._fitted_on, path, overwrite)
+
     @property
     def blocks(self) -> list[tuple[int, ...]]:
         """The qubits that were fitted together."""
         return self._fit.qubits
 
-    def values(self, data: Dataset, observables: Any) -> Floats:
+    def values(self, data: DataOrPath, observables: Any) -> Floats:
         """Each sampling unit's own estimate: (units,), or (observables, units) for a list."""
-        outcomes = Outcomes.of(as_dataset(data), self._fit.sites)
+        data = as_dataset(data)
+        outcomes = self._outcomes(data)
         parsed = _covered(observables, data, outcomes)
         values = unit_totals(self._fit, outcomes, parsed) / outcomes.shots + parsed.constants[:, None]
         return np.asarray(values[0] if parsed.single else values)
 
-    def estimate(self, data: Dataset, observables: Any) -> Estimate:
+    def estimate(self, data: DataOrPath, observables: Any) -> Estimate:
         """Estimate observables, given as for `ls.expectation`, on shots that the fit has not seen."""
-        outcomes = Outcomes.of(as_dataset(data), self._fit.sites)
+        data = as_dataset(data)
+        outcomes = self._outcomes(data)
         require_other_shots(data, self._fitted_on)
         parsed = _covered(observables, data, outcomes)
-        tally = Tally.empty(parsed)
-        tally.add(self._fit, outcomes, parsed, np.arange(len(parsed)))
-        calibration = variance_from_calibration(data, fit_blocks(outcomes, [1])[0], parsed)
-        return tally.estimate(outcomes, parsed, calibration, "local_duals").announced(parsed.single)
+        running = RunningSums.empty(parsed)
+        running.add(self._fit, outcomes, parsed, np.arange(len(parsed)))
+        calibration = shifts_from_calibration(data, fit_blocks(outcomes, [1])[0], parsed)
+        fitted = [_fold_totals([(self._fit, np.arange(len(parsed)))], parsed)]
+        model = DualsModel(data, outcomes.sites, fitted, calibration=calibration)
+        return running.estimate(outcomes, parsed, model, "local_duals").announced(parsed.single)
+
+    def _outcomes(self, data: Dataset) -> Outcomes:
+        if (last := max(map(max, self._fit.sites))) >= data.num_qubits:
+            raise InputError(
+                f"The duals were fitted up to qubit {last}, but the data have {data.num_qubits} qubits. Fit again."
+            )
+        return Outcomes.of(data, self._fit.sites)
 
     def __repr__(self) -> str:
         return f"<LocalDuals on the blocks {listing(map(str, self.blocks))}>"

@@ -47,7 +47,7 @@ class Outcomes:
         for place, site in enumerate(sites):
             indices[:, place] = outcome_indices(data, site)
         if data.design == "fixed":
-            rounds = _rounds(data, sites)
+            rounds = rounds_of(data, sites)
             offsets = np.arange(len(rounds) + 1) * rounds.shape[1]
             return cls(sites, indices[rounds.ravel()], offsets, np.zeros(len(rounds), np.int64), effects)
         units = data.by_unit()
@@ -82,6 +82,10 @@ class Outcomes:
         return replace(
             self, indices=indices, offsets=np.append(0, np.cumsum(shots)), epochs=self.epochs[units]
         )
+
+    def by_shot(self) -> "Outcomes":
+        """The same outcomes with each shot as a unit."""
+        return replace(self, offsets=np.arange(self.num_shots + 1), epochs=np.repeat(self.epochs, self.shots))
 
     def by_epoch(self) -> Iterator[tuple[Ints, "Outcomes", list[Floats]]]:
         """For each calibration in use: the numbers of its units, those units, and their effects."""
@@ -140,7 +144,7 @@ def _require_product_povm(data: Dataset, sites: Sites) -> None:
         limits.check(f"The size in bytes of the POVM on qubits {site}", 64 * entries, "MAX_ARRAY_BYTES", fix)
 
 
-def _rounds(data: Dataset, sites: Sequence[tuple[int, ...]]) -> Ints:
+def rounds_of(data: Dataset, sites: Sequence[tuple[int, ...]]) -> Ints:
     """The shots of a complete fixed design as (rounds, bases).
 
     A round holds one shot in every basis, so its mean is as unbiased as that of a uniformly random

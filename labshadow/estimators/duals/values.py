@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +14,10 @@ from labshadow.estimators.duals.blocks import BlockStates, block_indices
 from labshadow.estimators.duals.outcomes import Outcomes, site_effects
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.means import finish_estimate
+from labshadow.estimators.propagation.models import ErrorModel
+from labshadow.estimators.propagation.shifts import Shifts
 from labshadow.estimators.snapshots.columns import factors_of
-from labshadow.estimators.uncertainty import calibration_variance, mean_per_shot
+from labshadow.estimators.uncertainty import calibration_shifts, mean_per_shot
 
 _TOTALS_PER_SPAN = 2**22
 _SHOTS_PER_PASS = 128
@@ -31,7 +34,7 @@ _FLIPPED_BIT = 6.0
 
 
 @dataclass(eq=False)
-class Tally:
+class RunningSums:
     """Running sums of held-out values.
 
     `moments` are each observable's `unit_moments`, with the fourth taken about the mean. `sizes` holds
@@ -42,7 +45,7 @@ class Tally:
     sizes: Floats
 
     @classmethod
-    def empty(cls, observables: Observables) -> "Tally":
+    def empty(cls, observables: Observables) -> "RunningSums":
         """No values yet."""
         return cls(np.zeros((len(observables), 4)), np.zeros((observables.coefficients.nnz, 3)))
 
@@ -75,7 +78,7 @@ class Tally:
         return hit
 
     def estimate(
-        self, outcomes: Outcomes, observables: Observables, calibration: Array, method: str
+        self, outcomes: Outcomes, observables: Observables, model: ErrorModel, method: str
     ) -> Estimate:
         """The means and their error bars, once all of `outcomes` has been counted.
 
@@ -90,7 +93,7 @@ class Tally:
         np.maximum.at(floor, owners, reach**2)
         np.minimum.at(fewest_hits, owners, self.sizes[:, 0] / np.maximum(hit_size, 1))
         seen = self.variances(outcomes)
-        variance = np.maximum(seen, floor)
+        variance, calibration = np.maximum(seen, floor), model.calibration.variance()
         hit = self.hit_terms(outcomes, observables)
         with np.errstate(all="ignore"):
             effective = variance**2 / (self.moments[:, 3] / float(shots) ** 4 + (variance - seen) ** 2)
@@ -99,7 +102,7 @@ class Tally:
         effective = np.where(seen < floor, fewest_hits, effective)
         mean, blocking = self.moments[:, 0] / shots, never_measured(outcomes, observables)
         return finish_estimate(
-            observables, mean, variance + calibration, dof, effective, hit, blocking, method
+            observables, mean, variance, dof, effective, hit, blocking, method, replace(model, explained=seen)
         )
 
 
@@ -110,10 +113,10 @@ def best_fits(fits: Sequence[BlockStates], held_out: Outcomes, observables: Obse
     """
     errors = {}
     for fit in dict.fromkeys(fits):
-        tally = Tally.empty(observables)
-        tally.add(fit, held_out, observables, np.arange(len(observables)))
-        unknown = observables.coefficients.power(2) @ ~tally.hit_terms(held_out, observables)
-        errors[fit] = tally.variances(held_out) + unknown
+        running = RunningSums.empty(observables)
+        running.add(fit, held_out, observables, np.arange(len(observables)))
+        unknown = observables.coefficients.power(2) @ ~running.hit_terms(held_out, observables)
+        errors[fit] = running.variances(held_out) + unknown
     return np.asarray(np.argmin([errors[fit] for fit in fits], axis=0))
 
 
@@ -125,6 +128,19 @@ def unit_totals(fit: BlockStates, outcomes: Outcomes, observables: Observables) 
     return totals
 
 
+def combined_totals(
+    fits: Sequence[tuple[BlockStates, Array]], observables: Observables, outcomes: Outcomes, weights: Any
+) -> Floats:
+    """(combinations, units): `weights @ unit_totals`, where each fit serves the observables in its own rows."""
+    totals, count = np.zeros((weights.shape[0], outcomes.num_units)), weights.shape[0]
+    for fit, rows in fits:
+        coefficients = weights[:, rows] @ observables.coefficients[rows]
+        if coefficients.nnz:
+            combined = Observables(observables.terms, coefficients, np.zeros(count), ("",) * count, False)
+            totals += unit_totals(replace(fit), outcomes, combined)
+    return totals
+
+
 def never_measured(outcomes: Outcomes, observables: Observables) -> Array:
     """Which terms lie outside the span of the effects."""
     outside = np.zeros(len(observables.terms), bool)
@@ -133,14 +149,14 @@ def never_measured(outcomes: Outcomes, observables: Observables) -> Array:
     return outside
 
 
-def variance_from_calibration(data: Dataset, fit: BlockStates, observables: Observables) -> Floats:
-    """What the calibration's finite shots add.
+def shifts_from_calibration(data: Dataset, fit: BlockStates, observables: Observables) -> Shifts:
+    """How the estimates move with the calibration's parameters.
 
     An error in the calibration shifts all unbiased estimators alike, so cheap duals on part of the
     data serve to find the slopes.
     """
     if not observables.support or not any(calibration.counts for calibration in data.calibrations):
-        return np.zeros(len(observables))
+        return Shifts()
     per_shot = 2 * len(fit.sites) * (np.count_nonzero(observables.terms) + 20 * len(fit.sites))
     share = max(_LEAST_CALIBRATION_SHOTS, _CALIBRATION_OPERATIONS / per_shot) / data.num_shots
     outcomes = Outcomes.of(data, fit.sites)
@@ -152,13 +168,13 @@ def variance_from_calibration(data: Dataset, fit: BlockStates, observables: Obse
         spans = _spans(fit, changed, observables, np.arange(len(observables)))
         return np.asarray(sum(totals.sum(axis=1) for _, totals, _ in spans) / outcomes.num_shots)
 
-    return np.full(len(observables), calibration_variance(data, observables.support, mean))
+    return calibration_shifts(data, observables.support, mean)
 
 
 def _spans(
     fit: BlockStates, outcomes: Outcomes, observables: Observables, rows: Array
 ) -> Iterator[tuple[Ints, Floats, Floats]]:
-    """For bounded runs of units: their numbers, their (rows, units) totals, and the `Tally.sizes`."""
+    """For bounded runs of units: their numbers, their (rows, units) totals, and the `RunningSums.sizes`."""
     for units, part, effects in outcomes.by_epoch():
         for span, totals, sizes in _spans_of_epoch(fit, part, effects, observables, rows):
             yield units[span], totals, sizes

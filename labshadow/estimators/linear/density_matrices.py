@@ -1,34 +1,73 @@
 """Reduced density matrices."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from labshadow import limits
 from labshadow._arrays import Array, Complexes, Floats, Ints
-from labshadow.algebra.paulis import from_pauli_vector
+from labshadow.algebra.paulis import from_pauli_vector, to_pauli_vector
 from labshadow.data.dataset import Dataset
 from labshadow.estimators.batches import batch_labels
-from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.snapshots.pauli_vectors import batch_totals, require_hits, subsystem
-from labshadow.estimators.uncertainty import FEW_HITS, calibration_variance
+from labshadow.estimators.combining import Subsystems, answer_or_nan, listed_subsystems
+from labshadow.estimators.estimate import Estimate, stacked
+from labshadow.estimators.propagation.models import Batches, ErrorModel, Fluctuations
+from labshadow.estimators.propagation.shifts import Shifts
+from labshadow.estimators.snapshots.pauli_vectors import (
+    batch_totals,
+    require_hits,
+    subsystem,
+    unit_deviations,
+)
+from labshadow.estimators.uncertainty import (
+    FEW_HITS,
+    DataOrPath,
+    as_dataset,
+    calibration_shifts,
+    calibration_variance,
+)
 
 _BATCHES = 64
 
 
-def density_matrix(data: Dataset, qubits: Sequence[int] | None = None, *, physical: bool = False) -> Estimate:
+def density_matrix(data: DataOrPath, qubits: Subsystems = None, *, physical: bool = False) -> Any:
     """The state of some qubits: the mean snapshot, with `qubits[0]` as the lowest bit.
 
     That mean is unbiased but can have negative eigenvalues. `physical` gives the nearest true state instead
     (Smolin, Gambetta and Smith, PRL 108, 070502), which is biased, and never further from the truth in
     Frobenius norm. `stderr` is complex, for the real and imaginary parts, and describes the unbiased mean.
 
+    The result is an `Estimate`. A list of subsystems gives one of shape (subsystems, 2**k, 2**k), or a list of
+    estimates if their sizes differ.
+
     >>> data = Dataset.from_counts({"X": {"0": 50, "1": 50}, "Y": {"0": 50, "1": 50}, "Z": {"0": 100}})
     >>> density_matrix(data).value.real
     array([[1., 0.],
            [0., 0.]])
     """
-    chosen, data = subsystem(data, qubits), data.by_unit()
+    data = as_dataset(data)
+    subsystems, single = listed_subsystems(qubits, data.num_qubits)
+    if single:
+        return _density_matrix(data, subsystems[0], physical)
+    states = []
+    for chosen in subsystems:
+        size = 2 ** len(chosen) if len(chosen) <= limits.MAX_MATRIX_QUBITS else 1
+        blank = np.broadcast_to(complex(np.nan, np.nan), (size, size))
+        estimator = partial(_density_matrix, data, chosen, physical)
+        states.append(
+            answer_or_nan(
+                estimator, f"state of {list(chosen)} ", "projected" if physical else "shadow", blank
+            )
+        )
+    return stacked(states) if len(set(map(len, subsystems))) == 1 else states
+
+
+def _density_matrix(data: Dataset, qubits: Sequence[int], physical: bool) -> Estimate:
+    chosen = subsystem(data, qubits)
+    model, data = DensityMatrixModel(data, chosen), data.by_unit()
     limits.check(
         "The density matrix's number of qubits", len(chosen), "MAX_MATRIX_QUBITS", "Choose fewer qubits."
     )
@@ -37,9 +76,7 @@ def density_matrix(data: Dataset, qubits: Sequence[int] | None = None, *, physic
     variance = (
         (_parts(residuals) ** 2).sum(1) if batches > 1 else np.full((2, *[2 ** len(chosen)] * 2), np.inf)
     )
-    variance += calibration_variance(
-        data, chosen, lambda moved: _parts(_mean_and_residuals(moved, chosen, None)[0])
-    )
+    variance += calibration_variance(data, chosen, model.elements)
     matrix, stderr = (
         from_pauli_vector(mean),
         np.sqrt(np.moveaxis(variance, 0, -1)).copy().view(complex)[..., 0],
@@ -51,12 +88,48 @@ def density_matrix(data: Dataset, qubits: Sequence[int] | None = None, *, physic
         batches - 1,
         "projected" if physical else "shadow",
         (name,),
+        sources=model,
     )
     if data.num_settings < FEW_HITS * 3 ** len(chosen):
         return estimate.warned(
             f"Too few settings for reliable error bars on the {name.strip()}. Take more, or fewer qubits."
         )
     return estimate
+
+
+@dataclass(eq=False)
+class DensityMatrixModel(ErrorModel):
+    """The error of the mean snapshot's elements."""
+
+    data: Dataset
+    qubits: Sequence[int]
+
+    @property
+    def datasets(self) -> Sequence[Dataset]:
+        return (self.data,)
+
+    def elements(self, units: Dataset) -> Floats:
+        """The real and imaginary parts of the mean snapshot of `by_unit` data."""
+        return _parts(_mean_and_residuals(units, self.qubits, None)[0])
+
+    @cached_property
+    def _shifts(self) -> Shifts:
+        return calibration_shifts(self.data.by_unit(), self.qubits, self.elements)
+
+    def calibration_shifts(self) -> Shifts:
+        return self._shifts
+
+    def fluctuations(self, weights: Any, batches: Batches) -> Fluctuations:
+        units, size = self.data.by_unit(), 2 ** len(self.qubits)
+        (totals,), (hits,) = batch_totals(units, self.qubits)
+        count = hits if units.design == "fixed" else units.num_settings
+        scale, rows = np.sqrt(count / np.maximum(count - 1, 1)) / hits / size, []
+        for row in range(weights.shape[0]):
+            real, imaginary = weights[[row]].toarray().reshape(2, size, size)
+            # The combination is tr(A rho) for this Hermitian A.
+            operator = (real + real.T + 1j * (imaginary - imaginary.T)) / 2
+            rows.append(unit_deviations(units, self.qubits, totals / hits, to_pauli_vector(operator) * scale))
+        return Fluctuations([np.array(rows)])
 
 
 def _parts(vectors: Floats) -> Floats:

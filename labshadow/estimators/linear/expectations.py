@@ -7,22 +7,23 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.sparse import eye_array
 
 from labshadow._arrays import as_choice
 from labshadow.algebra.observables import Observables, parse_observables
-from labshadow.data.dataset import Dataset
 from labshadow.data.effects import dead_qubit_message, dead_qubits
 from labshadow.errors import InputError, warn
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear import means
 from labshadow.estimators.linear.streaming import Source
-from labshadow.estimators.uncertainty import as_dataset
+from labshadow.estimators.propagation.sources import Sources
+from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 
 METHODS = ("shadow", "matched", "median_of_means", "local_duals", "tn_ice")
 
 
 def expectation(
-    data: Dataset | str | os.PathLike[str],
+    data: DataOrPath,
     observables: Any,
     method: str = "shadow",
     *,
@@ -46,7 +47,8 @@ def expectation(
 
     A question that the data cannot answer raises `UnanswerableError`, or gives NaN and a warning in a list.
 
-    >>> data = Dataset.from_counts({"ZZ": {"00": 40, "11": 50, "01": 10}})
+    >>> import labshadow as ls
+    >>> data = ls.Dataset.from_counts({"ZZ": {"00": 40, "11": 50, "01": 10}})
     >>> expectation(data, "Z0 Z1")
     <Estimate Z0 Z1: 0.800 ± 0.060>
     """
@@ -69,11 +71,13 @@ def expectation(
             blocked, np.nan, [parsed.constants, np.zeros(len(parsed)), np.full(len(parsed), np.inf)]
         )
         notes: tuple[str, ...] = (dead_qubit_message(source.head, dead),) if dead else ()
+        sources = Sources((), ())
         if asked.any():
             some = estimator(parsed.select(asked))
             fields[:, asked] = np.broadcast_arrays(some.value, some.stderr, some.dof)
             notes += some.notes
-        estimate = Estimate(fields[0], fields[1], fields[2], method, parsed.names, notes)
+            sources = some.error_sources.mapped(eye_array(len(parsed), format="csr")[:, asked])
+        estimate = Estimate(fields[0], fields[1], fields[2], method, parsed.names, notes, sources=sources)
     return estimate.announced(parsed.single)
 
 
@@ -90,7 +94,7 @@ def _estimator(source: Source, method: str, options: dict[str, Any]) -> Callable
     function: Callable[..., Estimate]
     if method in ("shadow", "matched"):
         _check_options(lambda _data, _observables: None, method, options)
-        return partial(means.plain_mean, source.term_sums, source.head, method=method)
+        return partial(means.plain_mean, source, method=method)
     if source.client is not None:
         raise InputError('Only the "shadow" and "matched" methods spread over Dask. Leave out the client.')
     if method == "local_duals":

@@ -1,9 +1,9 @@
 """Fidelity to a pure target."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -17,17 +17,31 @@ from labshadow.data.effects import require_alive
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.expectations import expectation
 from labshadow.estimators.linear.fidelity_totals import clifford_totals, ghz_totals, is_ghz, local_totals
+from labshadow.estimators.propagation.models import Batches, ScalarModel, fluctuations_of_mean
 from labshadow.estimators.snapshots.pauli_vectors import subsystem
-from labshadow.estimators.uncertainty import FEW_HITS, as_dataset, calibration_variance, mean_of_units
+from labshadow.estimators.uncertainty import (
+    FEW_HITS,
+    DataOrPath,
+    as_dataset,
+    calibration_shifts,
+    mean_of_units,
+)
 from labshadow.states.targets import Target, as_target
 
 #: Up to here a target is expanded in Paulis even where that is not the only way.
 _SMALL = 4
 _MOST_STABILIZER_TERMS_QUBITS = 16
 
+_Route = Literal["ghz", "cliffords", "local"]
+
 
 def fidelity(
-    data: Dataset, target: Any, method: str = "shadow", *, qubits: Iterable[int] | None = None, **options: Any
+    data: DataOrPath,
+    target: Any,
+    method: str = "shadow",
+    *,
+    qubits: Iterable[int] | None = None,
+    **options: Any,
 ) -> Estimate:
     """An unbiased estimate of <psi|rho|psi>, the squared overlap with a pure target.
 
@@ -43,7 +57,8 @@ def fidelity(
     >>> round(fidelity(ls.run(ghz, ls.CliffordSchedule(3, 5000), seed=1), ghz).value, 1)
     1.0
     """
-    n, settings = as_dataset(data).num_qubits, data.settings
+    data = as_dataset(data)
+    n, settings = data.num_qubits, data.settings
     places = as_qubits(qubits, n)
     state = as_target(target, len(places), data.provenance if qubits is None else None)
     if len(places) < n:
@@ -51,26 +66,29 @@ def fidelity(
     state = state if qubits is None else state.permuted(np.argsort(places).tolist())
     require_alive(data, range(n))
     plain = method == "shadow" and not options
-    totals_of: Callable[[Dataset], Floats]
+    route: _Route
     fewest = 0.0
     if plain and settings.paulis is not None and settings.paulis.ghz and is_ghz(state):
-        data, totals_of = replace(data, design="random"), ghz_totals
+        data, route = replace(data, design="random"), "ghz"
     elif plain and settings.cliffords is not None:
-        totals_of = clifford_totals(data, state)
+        route = "cliffords"
     elif plain and data.design == "random" and n > _SMALL:
         subsystem(data, None)
-        fewest = 1.5 ** min(n, 1000)
-        data, totals_of = data.by_unit(), partial(local_totals, state=state)
+        route, fewest = "local", 1.5 ** min(n, 1000)
     else:
         return expectation(data, projector(state), method, **options)
-    value, variance, dof = mean_of_units(totals_of(data), data.shots_per_setting)
+    units = data.by_unit()
+    totals_of = _totals_by(route, units, state)
+    value, seen, dof = mean_of_units(totals_of(units), units.shots_per_setting)
+    calibration = calibration_shifts(units, None, lambda moved: totals_of(moved).sum() / data.num_shots)
     # Shots that all agree do not prove a perfect state: allow for what one other shot would do.
-    variance = max(variance, data.num_shots**-2.0)
-    variance += calibration_variance(data, None, lambda moved: totals_of(moved).sum() / data.num_shots)
-    estimate = Estimate(value, np.sqrt(variance), dof, method, ("fidelity",))
-    if data.num_settings < fewest:
+    variance = max(seen, data.num_shots**-2.0) + np.sum(calibration.variance())
+    model = FidelityModel([data], state, route, calibration=calibration, explained=np.array([seen]))
+    stderr = np.inf if units.num_settings < fewest else np.sqrt(variance)
+    estimate = Estimate(value, stderr, dof, method, ("fidelity",), sources=model)
+    if units.num_settings < fewest:
         # Rare settings carry the mean. Without them the value is near 0, and so is its spread.
-        return replace(estimate, stderr=np.inf).warned(
+        return estimate.warned(
             f"A {n}-qubit fidelity needs over {fewest:.2g} local settings. "
             "Use a CliffordSchedule or a GHZFidelitySchedule."
         )
@@ -79,6 +97,26 @@ def fidelity(
             "A few settings dominate the fidelity, so its interval is unreliable. Take more settings."
         )
     return estimate
+
+
+def _totals_by(route: _Route, data: Dataset, state: Target) -> Callable[[Dataset], Floats]:
+    """A function that gives each unit's summed fidelity, for these shots under any calibration."""
+    if route == "cliffords":
+        return clifford_totals(data, state)
+    return ghz_totals if route == "ghz" else partial(local_totals, state=state)
+
+
+@dataclass(eq=False)
+class FidelityModel(ScalarModel):
+    """The error of a fidelity that was not expanded in Paulis."""
+
+    state: Target
+    route: _Route
+
+    def own_fluctuations(self, batches: Batches) -> tuple[Sequence[Floats], None]:
+        units = self.data[0].by_unit()
+        totals = _totals_by(self.route, units, self.state)(units)
+        return [fluctuations_of_mean(totals, units.shots_per_setting)], None
 
 
 def projector(

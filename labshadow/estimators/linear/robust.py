@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from labshadow.calibration import CliffordDamping, ReadoutCalibration
-from labshadow.data.dataset import Dataset
 from labshadow.data.effects import require_alive
 from labshadow.errors import InputError
 from labshadow.estimators.snapshots.hits import hit_totals, hits_in_group, term_rows
-from labshadow.estimators.uncertainty import as_dataset
+from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.measurements.ensembles.base import TableauSettings
 
 _SETTINGS_PER_PARAMETER = 15
@@ -24,7 +23,7 @@ def reference_settings(settings: TableauSettings, seed: int) -> TableauSettings:
     return drawn if settings.flips is None else replace(drawn, flips=flips)
 
 
-def calibrate_damping(zero_state: Dataset) -> ReadoutCalibration:
+def calibrate_damping(zero_state: DataOrPath) -> ReadoutCalibration:
     """The data's readout calibration, if any, extended by the damping that remains (see `CliffordDamping`).
 
     `ls.run` does this by itself on a noisy device. Each Z string that a setting measures has the value 1

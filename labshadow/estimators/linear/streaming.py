@@ -2,6 +2,7 @@
 
 import operator
 import os
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
@@ -12,6 +13,7 @@ from labshadow.data.readers.files import load
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.loading import load_head, load_run, read_chunk
 from labshadow.estimators.linear.term_sums import TermPlan, TermSums, term_sums
+from labshadow.estimators.uncertainty import as_dataset
 
 _SHOTS_PER_TASK = 2**17
 
@@ -29,6 +31,12 @@ class Source:
     def whole(self) -> Dataset:
         """All the data, in memory."""
         return load_run(self._run, quiet=True) if self._run else self.head
+
+    def remembered(self) -> Callable[[], Dataset]:
+        """A way to get all the data later, which holds no client, and no shots of a stored run."""
+        if self._run is None:
+            return partial(as_dataset, self.head)
+        return partial(load_run, RunDirectory(self._run.path.absolute(), self._run.manifest), quiet=True)
 
     def term_sums(self, plan: TermPlan) -> TermSums:
         """The sums of a plan over all the data."""

@@ -13,12 +13,13 @@ from labshadow._arrays import Bits, Floats, Ints
 from labshadow._jit import threaded
 from labshadow._progress import track
 from labshadow.algebra.stabilizers import pack_words
-from labshadow.calibration.readout import STEP
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import block_bits, readout_blocks, shot_duals
+from labshadow.estimators.propagation.shifts import Shifts, calibration_steps
 from labshadow.estimators.snapshots import term_kernels
 from labshadow.estimators.snapshots.columns import Columns, factors_of
-from labshadow.estimators.snapshots.hits import hit_totals, hits_of_terms
+from labshadow.estimators.snapshots.hits import Hits, hit_totals, hits_of_terms
+from labshadow.estimators.uncertainty import calibration_shifts
 
 _PACKED_SHOTS = 2**15
 _COLUMN_VALUES = 2**22
@@ -47,7 +48,7 @@ class TermPlan:
 class TermSums:
     """`moments` per observable, and `hits` (units, shots) per term.
 
-    `shifts` holds, per calibration, the change in each term's total per standard error of each parameter.
+    `shifts` says how each term's total moves with the calibrations.
     """
 
     units: int
@@ -55,29 +56,42 @@ class TermSums:
     squared_shots: float
     moments: Floats
     hits: Ints
-    shifts: dict[str, Any] = field(default_factory=dict)
+    shifts: Shifts = field(default_factory=Shifts)
 
     def __add__(self, other: "TermSums") -> "TermSums":
-        shared = {
-            key: self.shifts[key] + other.shifts[key] for key in self.shifts.keys() & other.shifts.keys()
-        }
         return TermSums(
             self.units + other.units,
             self.shots + other.shots,
             self.squared_shots + other.squared_shots,
             self.moments + other.moments,
             self.hits + other.hits,
-            self.shifts | other.shifts | shared,
+            self.shifts + other.shifts,
         )
-
-    def calibration_variance(self, weights: Any) -> Any:
-        """The calibration's part in the variance of these combinations of the terms' totals."""
-        return sum((weights @ shift.T).power(2).sum(axis=1) for shift in self.shifts.values())
 
 
 def term_sums(data: Dataset, plan: TermPlan) -> TermSums:
     """Sum over a dataset in bounded memory, on all threads."""
     return reduce(operator.add, (_part_sums(part.by_unit(), plan) for part in data.parts()))
+
+
+def unit_totals(data: Dataset, plan: TermPlan) -> Floats:
+    """(observables, sampling units): the totals whose moments `term_sums` takes."""
+    data, used = data.by_unit(), np.unique(plan.weights.indices)
+    if not len(used):
+        return np.zeros((plan.weights.shape[0], data.num_settings))
+    plan = TermPlan(plan.terms[used], plan.weights[:, used], plan.centres[used])
+    support, cliffords = np.flatnonzero(plan.terms.any(0)).tolist(), data.settings.cliffords
+
+    def one(span: slice) -> Floats:
+        chunk = data.select(span)
+        if cliffords is not None:
+            return np.asarray(_clifford_units(chunk, plan)[0].toarray())
+        columns = Columns.of(chunk, support, chunk.settings.require_local().term_values)
+        factors = factors_of(plan.terms, columns.blocks)
+        return term_kernels.column_unit_totals(columns.values, chunk.offsets, *factors, *plan.entries())
+
+    width = 4 * len(support) if cliffords is None else len(used) * cliffords.tableaux.shape[2]
+    return np.hstack(list(threaded(one, data.spans(min(_COLUMN_VALUES // width, 2**13)))))
 
 
 def _part_sums(part: Dataset, plan: TermPlan) -> TermSums:
@@ -100,13 +114,12 @@ def _part_sums(part: Dataset, plan: TermPlan) -> TermSums:
         chunk = part.select(span)
         moments, hits, shifts = work(chunk)
         counts = chunk.shots_per_setting
-        keyed = {} if shifts is None else {part.calibrations[0].fingerprint: shifts}
-        return TermSums(len(counts), chunk.num_shots, float(counts @ counts), moments, hits, keyed)
+        return TermSums(len(counts), chunk.num_shots, float(counts @ counts), moments, hits, shifts)
 
     return reduce(operator.add, track(threaded(one, spans), "Estimating", len(spans)))
 
 
-Work = Callable[[Dataset], tuple[Floats, Ints, Any]]
+Work = Callable[[Dataset], tuple[Floats, Ints, Shifts]]
 
 
 def _run(kernel: Callable[..., None], plan: TermPlan, *arguments: Any) -> tuple[Floats, Ints]:
@@ -120,11 +133,13 @@ def _run(kernel: Callable[..., None], plan: TermPlan, *arguments: Any) -> tuple[
 def _packed_sums(plan: TermPlan) -> Work:
     factors = factors_of(plan.terms, [(qubit,) for qubit in range(plan.terms.shape[1])])
 
-    def work(chunk: Dataset) -> tuple[Floats, Ints, None]:
+    def work(chunk: Dataset) -> tuple[Floats, Ints, Shifts]:
         unit_of = np.repeat(np.arange(chunk.num_settings), chunk.shots_per_setting)
         firsts = pack_words(np.diff(unit_of, prepend=-1) > 0)
         planes = term_kernels.pack_planes(chunk.settings.row_arrays()["bases"], chunk.shot_bits, unit_of)
-        return *_run(term_kernels.packed_sums, plan, planes, firsts, unit_of, chunk.offsets, *factors), None
+        return *_run(
+            term_kernels.packed_sums, plan, planes, firsts, unit_of, chunk.offsets, *factors
+        ), Shifts()
 
     return work
 
@@ -136,53 +151,60 @@ def _column_sums(part: Dataset, plan: TermPlan) -> Work:
     blocks = [tuple(qubit for qubit in block if qubit in support) for block in whole]
     factors = factors_of(plan.terms, blocks)
     directions = [
-        (index, moved, np.flatnonzero(plan.terms[:, blocks[index]].any(1)))
+        (index, moved, cause, np.flatnonzero(plan.terms[:, blocks[index]].any(1)))
         for index, block in enumerate(whole if plan.sensitive and part.calibrations else [])
-        for moved in part.calibrations[0].variations(block_bits(part, block))
+        for cause, moved in calibration_steps(part.calibrations[0], block_bits(part, block))
     ]
 
-    def work(chunk: Dataset) -> tuple[Floats, Ints, Any]:
+    def work(chunk: Dataset) -> tuple[Floats, Ints, Shifts]:
         columns = Columns.of(chunk, support, table)
         moments, hits = _run(term_kernels.column_sums, plan, columns.values, chunk.offsets, *factors)
         changes = []
-        for index, moved, affected in directions:
-            # A term is linear in each block, so the block's derivative in its place gives the term's.
+        for index, moved, _, affected in directions:
+            # A term is linear in each block, so the block's change in its place gives the term's.
             rows = columns.values[columns.starts[index] : columns.starts[index + 1]]
             kept = rows.copy()
             (block,) = shot_duals(chunk.recalibrated([moved]), blocks[index], table)
-            rows[:] = (block.values - kept) / STEP
+            rows[:] = block.values - kept
             changes.append(term_kernels.column_totals(columns.values, *factors, affected))
             rows[:] = kept
         if not directions:
-            return moments, hits, None
-        layout = np.concatenate([each[2] for each in directions]), np.cumsum([0, *map(len, changes)])
-        return moments, hits, csr_array((np.concatenate(changes), *layout), (len(changes), len(plan.terms)))
+            return moments, hits, Shifts()
+        layout = np.concatenate([each[3] for each in directions]), np.cumsum([0, *map(len, changes)])
+        matrix = csr_array((np.concatenate(changes), *layout), (len(changes), len(plan.terms)))
+        return moments, hits, Shifts.from_changes(matrix, [each[2] for each in directions])
 
     return work
 
 
+def _clifford_units(chunk: Dataset, plan: TermPlan) -> tuple[Any, Hits, Ints, Floats]:
+    """The sparse (observables, units) totals; and the hits, with the term and the total of each."""
+    found, terms = hits_of_terms(chunk.settings.require_cliffords(), plan.terms)
+    totals = hit_totals(chunk, found)
+    centred = totals - plan.centres[terms] * chunk.shots_per_setting[found.settings]
+    units = plan.weights @ csr_array(
+        (centred, (terms, found.settings)), (len(plan.terms), chunk.num_settings)
+    )
+    return units, found, terms, totals
+
+
 def _clifford_sums(plan: TermPlan) -> Work:
-    def work(chunk: Dataset) -> tuple[Floats, Ints, Any]:
+    def work(chunk: Dataset) -> tuple[Floats, Ints, Shifts]:
         count, shots = len(plan.terms), chunk.shots_per_setting
-        found, terms = hits_of_terms(chunk.settings.require_cliffords(), plan.terms)
-        totals = hit_totals(chunk, found)
-        centred = totals - plan.centres[terms] * shots[found.settings]
-        units = plan.weights @ csr_array((centred, (terms, found.settings)), (count, len(shots)))
+        units, found, terms, totals = _clifford_units(chunk, plan)
         moments = np.stack(
             [units.sum(axis=1), units.power(2).sum(axis=1), units @ shots, units.power(4).sum(axis=1)], 1
         )
         hits = np.stack(
             [np.bincount(terms, minlength=count), np.bincount(terms, shots[found.settings], count)], 1
         )
-        variations = (
-            chunk.calibrations[0].variations(range(chunk.num_qubits))
-            if plan.sensitive and chunk.calibrations
-            else ()
-        )
-        changes = [
-            np.bincount(terms, hit_totals(chunk.recalibrated([moved]), found) - totals, count)
-            for moved in variations
-        ]
-        return moments, hits.astype(np.int64), csr_array(np.array(changes) / STEP) if changes else None
+
+        def term_totals(moved: Dataset) -> Floats:
+            return np.asarray(
+                np.bincount(terms, totals if moved is chunk else hit_totals(moved, found), count), float
+            )
+
+        shifts = calibration_shifts(chunk, None, term_totals) if plan.sensitive else Shifts()
+        return moments, hits.astype(np.int64), shifts
 
     return work

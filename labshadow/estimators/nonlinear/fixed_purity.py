@@ -9,57 +9,79 @@ from collections.abc import Sequence
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Ints
+from labshadow._arrays import Floats, Ints
 from labshadow.data.dataset import Dataset
 from labshadow.errors import UnanswerableError
-from labshadow.estimators.snapshots.pauli_vectors import (
-    Outcomes,
-    check_vector_size,
-    distinct_outcomes,
-    require_hits,
-)
+from labshadow.estimators.nonlinear.u_statistics import pair_variance
+from labshadow.estimators.propagation.models import Batches
+from labshadow.estimators.snapshots.fixed_designs import PauliValues, for_each_shot, pauli_values
+from labshadow.estimators.snapshots.pauli_vectors import check_vector_size, require_hits
 
 
-def fixed_purity(data: Dataset, qubits: Sequence[int], method: str) -> tuple[float, float, float]:
-    """The purity of `by_unit` data, its variance, and the fewest shots that any Pauli had."""
-    k = len(qubits)
-    check_vector_size(k)
-    size = 6**k if method == "hamming" else 4**k
-    limits.check("The memory for the table of Paulis", 64 * size, "MAX_ARRAY_BYTES", "Choose fewer qubits.")
+class FixedPurity:
+    """The purity of `by_unit` data. Shots pair within a *cell*: a Pauli, or a Pauli in one basis."""
 
-    def keys_of(outcomes: Outcomes) -> Ints:
+    def __init__(self, data: Dataset, qubits: Sequence[int], method: str) -> None:
+        k = len(qubits)
+        check_vector_size(k)
+        self._data, self._qubits, self._method = data, qubits, method
+        self._size = size = 6**k if method == "hamming" else 4**k
+        limits.check(
+            "The memory for the table of Paulis", 64 * size, "MAX_ARRAY_BYTES", "Choose fewer qubits."
+        )
+        self._together = np.zeros(data.num_shots, np.int64)
+        self.hits, self._totals, self._squares = self._power_sums(self._together, 1, 3)[:, 0]
+        self._weights = np.full(size, 0.5**k)
         if method == "shadow":
-            return outcomes.paulis
-        bases = ((outcomes.paulis[:, -1:] >> 2 * np.arange(k) & 3) - 1) @ 3 ** np.arange(k)
+            require_hits(self.hits, 2, qubits, "Purity")
+        elif self.hits.min() < 2:
+            raise UnanswerableError(
+                f"In a fixed design the Hamming method needs all {3**k} bases of qubits {list(qubits)}, with two "
+                "shots each. Use AllBasesSchedule or a random schedule."
+            )
+        else:
+            self._weights *= 3.0 ** (np.bitwise_count(np.arange(size) % 2**k).astype(int) - k)
+        self._squared_means = (self._totals**2 - self._squares) / (self.hits * (self.hits - 1))
+        self.value = float(self._weights @ self._squared_means)
+
+    def _cells(self, shots: PauliValues) -> Ints:
+        if self._method == "shadow":
+            return shots.paulis
+        k = len(self._qubits)
+        bases = ((shots.paulis[:, -1:] >> 2 * np.arange(k) & 3) - 1) @ 3 ** np.arange(k)
         return np.asarray(bases[:, None] * 2**k + np.arange(2**k))
 
-    sums, together = np.zeros((3, size)), np.zeros(data.num_shots, np.int64)
-    for outcomes in distinct_outcomes(data, qubits, together):
-        keys = keys_of(outcomes).ravel()
-        for power in range(3):
-            sums[power] += np.bincount(
-                keys, (outcomes.counts[:, None] * outcomes.values**power).ravel(), size
-            )
-    hits, totals, squares = sums
-    weights = np.full(size, 0.5**k)
-    if method == "shadow":
-        require_hits(hits, 2, qubits, "Purity")
-    elif hits.min() < 2:
-        raise UnanswerableError(
-            f"In a fixed design the Hamming method needs all {3**k} bases of qubits {list(qubits)}, with two "
-            "shots each. Use AllBasesSchedule or a random schedule."
+    def _power_sums(self, labels: Ints, batches: int, powers: int) -> Floats:
+        """(powers, batches, cells): the sums of the values' powers, from the power 0."""
+        sums = np.zeros((powers, batches * self._size))
+        for shots in pauli_values(self._data, self._qubits, labels):
+            places = (shots.labels[:, None] * self._size + self._cells(shots)).ravel()
+            for power, row in enumerate(sums):
+                row += np.bincount(places, (shots.counts[:, None] * shots.values**power).ravel(), len(row))
+        return sums.reshape(powers, batches, -1)
+
+    def _influence(self, shots: PauliValues) -> Floats:
+        """Each shot's part in the jackknife."""
+        cell, x, hits = self._cells(shots), shots.values, self.hits
+        scale = 2 * self._weights * np.sqrt((hits - 1) / hits) / np.maximum(hits - 2, 1)
+        with_others = x * (self._totals[cell] - x) / (hits[cell] - 1)
+        return np.asarray((scale[cell] * (with_others - self._squared_means[cell])).sum(1))
+
+    def variance(self) -> float:
+        """The variance over the shots."""
+        distinct = pauli_values(self._data, self._qubits, self._together)
+        jackknife = sum(float(shots.counts @ self._influence(shots) ** 2) for shots in distinct)
+        spreads = self._squares / self.hits - self._squared_means
+        second_order = float((2 * self._weights**2 * spreads**2 / (self.hits * (self.hits - 1))).sum())
+        # Here the second-order part is known well, so it is a floor.
+        return max(float(pair_variance(jackknife, second_order)), second_order)
+
+    def fluctuations(self, batches: Batches) -> tuple[Floats, Floats]:
+        """Each shot's part in the error, and that of each pair of batches."""
+        hits, totals = self._power_sums(batches.labels[0], batches.count, 2)
+        deviations = (totals - hits * self._totals / self.hits) / np.maximum(self.hits - 1, 1)
+        pairs = (
+            deviations * self._weights @ deviations.T * np.sqrt(2 * batches.count / max(batches.count - 1, 1))
         )
-    else:
-        weights *= 3.0 ** (np.bitwise_count(np.arange(size) % 2**k).astype(int) - k)
-    squared_means = (totals**2 - squares) / (hits * (hits - 1))
-    jackknife = 0.0
-    scale = 2 * weights / hits * np.sqrt((hits - 1) / hits) * hits / np.maximum(hits - 2, 1)
-    for outcomes in distinct_outcomes(data, qubits, together):
-        key, x = keys_of(outcomes), outcomes.values
-        influence = (scale[key] * (x * (totals[key] - x) / (hits[key] - 1) - squared_means[key])).sum(1)
-        jackknife += float(outcomes.counts @ influence**2)
-    # As in `pair_variance`, the jackknife counts the second-order part twice.
-    spreads = squares / hits - squared_means
-    second_order = float((2 * weights**2 * spreads**2 / (hits * (hits - 1))).sum())
-    variance = max(jackknife - second_order, second_order)
-    return float(weights @ squared_means), variance, float(hits.min())
+        np.fill_diagonal(pairs, 0)
+        return for_each_shot(self._data, self._qubits, self._together, self._influence), pairs

@@ -2,26 +2,27 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Complexes, Floats, as_count, as_qubits
-from labshadow.algebra.paulis import from_pauli_vector, pauli_digits
+from labshadow._arrays import Complexes, Floats, as_count
+from labshadow.algebra.paulis import from_pauli_vector, pauli_digits, to_pauli_vector
 from labshadow.data.dataset import Dataset
-from labshadow.errors import InputError
 from labshadow.estimators.batches import batch_labels, published_labels
 from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.nonlinear.polynomials import PolynomialModel
 from labshadow.estimators.nonlinear.u_statistics import subset_index, subsets, u_variances
-from labshadow.estimators.snapshots.pauli_vectors import batch_states, most_batches, subsystem
-from labshadow.estimators.uncertainty import as_dataset, calibration_variance
+from labshadow.estimators.snapshots.pauli_vectors import batch_states, most_batches, subsystem, two_sides
+from labshadow.estimators.uncertainty import DataOrPath, as_dataset, calibration_shifts
 
 _MOST_BATCHES = 40
 _COMFORTABLE_WORK = 2e9
 
 
 def trace_moment(
-    data: Dataset, qubits: Sequence[int] | None = None, order: int = 3, *, batches: int | None = None
+    data: DataOrPath, qubits: Sequence[int] | None = None, order: int = 3, *, batches: int | None = None
 ) -> Estimate:
     """An unbiased estimate of tr(rho**order).
 
@@ -34,13 +35,28 @@ def trace_moment(
     >>> round(trace_moment(data, [0], order=3).value, 2)
     0.25
     """
+    data = as_dataset(data)
     chosen, order = subsystem(data, qubits), as_count(order, "order")
     name = f"tr(rho^{order}) of {list(chosen)}"
-    return _estimate(data, chosen, 0, order, batches, name, lambda states: _products(states, order))
+    return _estimate(
+        data,
+        chosen,
+        0,
+        order,
+        batches,
+        name,
+        partial(_products, order=order),
+        partial(_power_slope, order=order),
+    )
 
 
 def partial_transpose_moment(
-    data: Dataset, first: Sequence[int], second: Sequence[int], order: int = 3, *, batches: int | None = None
+    data: DataOrPath,
+    first: Sequence[int],
+    second: Sequence[int],
+    order: int = 3,
+    *,
+    batches: int | None = None,
 ) -> Estimate:
     """`trace_moment` of the joint state of two sets of qubits, transposed on the first.
 
@@ -51,13 +67,23 @@ def partial_transpose_moment(
     >>> abs(partial_transpose_moment(data, [0], [1]).value - 0.25) < 0.05
     True
     """
+    data = as_dataset(data)
     (chosen, transposed), order = _two_sides(data, first, second), as_count(order, "order")
     name = f"p{order} of {list(chosen[:transposed])} | {list(chosen[transposed:])}"
-    return _estimate(data, chosen, transposed, order, batches, name, lambda states: _products(states, order))
+    return _estimate(
+        data,
+        chosen,
+        transposed,
+        order,
+        batches,
+        name,
+        partial(_products, order=order),
+        partial(_power_slope, order=order),
+    )
 
 
 def p3_test(
-    data: Dataset, first: Sequence[int], second: Sequence[int], *, batches: int | None = None
+    data: DataOrPath, first: Sequence[int], second: Sequence[int], *, batches: int | None = None
 ) -> Estimate:
     """An unbiased estimate of p2² - p3, from the partial transpose's moments (Elben et al., PRL 125, 200501).
 
@@ -68,6 +94,7 @@ def p3_test(
     >>> p3_test(data, [0], [1]).interval(0.99)[0] > 0
     True
     """
+    data = as_dataset(data)
     chosen, transposed = _two_sides(data, first, second)
 
     def kernel(states: Complexes) -> Floats:
@@ -82,16 +109,32 @@ def p3_test(
 
     name = f"p2² - p3 of {list(chosen[:transposed])} | {list(chosen[transposed:])}"
     # The two terms nearly cancel, so the estimate is skewed; the unbiased variance would cover too little.
-    return _estimate(data, chosen, transposed, 4, batches, name, kernel, cautious=True)
+    return _estimate(data, chosen, transposed, 4, batches, name, kernel, _p3_slope, cautious=True)
 
 
 def _two_sides(data: Dataset, first: Sequence[int], second: Sequence[int]) -> tuple[tuple[int, ...], int]:
-    left, right = (as_qubits(side, as_dataset(data).num_qubits) for side in (first, second))
-    if set(left) & set(right):
-        raise InputError(
-            f"The two sets of qubits must not overlap, but both hold {sorted(set(left) & set(right))}."
-        )
+    left, right = two_sides(data, first, second)
     return subsystem(data, left + right), len(left)
+
+
+def _power_slope(state: Complexes, order: int) -> Complexes:
+    """The derivative of tr(rho**order) by rho."""
+    return np.asarray(order * np.linalg.matrix_power(state, order - 1))
+
+
+def _p3_slope(state: Complexes) -> Complexes:
+    """The derivative of p2² - p3."""
+    return np.asarray(4 * (np.abs(state) ** 2).sum((-2, -1), keepdims=True) * state - 3 * state @ state)
+
+
+def _transposition_signs(k: int, transposed: int) -> Floats:
+    """Transposing the first qubits changes the sign of their Y, and of nothing else."""
+    return np.asarray(1 - 2.0 * ((pauli_digits(np.arange(4**k), k)[:, :transposed] == 2).sum(1) % 2))
+
+
+def _gradient(vectors: Floats, slope: Callable[[Complexes], Complexes], k: int, transposed: int) -> Floats:
+    signs = _transposition_signs(k, transposed)
+    return np.asarray(signs * to_pauli_vector(slope(from_pauli_vector(signs * vectors))) / 2**k)
 
 
 def _work(batches: int, order: int, k: int) -> float:
@@ -101,17 +144,18 @@ def _work(batches: int, order: int, k: int) -> float:
 
 
 def _estimate(
-    data: Dataset,
+    given: Dataset,
     qubits: Sequence[int],
     transposed: int,
     order: int,
     batches: int | None,
     name: str,
     kernel: Callable[[Complexes], Floats],
+    slope: Callable[[Complexes], Complexes],
     *,
     cautious: bool = False,
 ) -> Estimate:
-    data, k = data.by_unit(), len(qubits)
+    data, k = given.by_unit(), len(qubits)
     limits.check("The subsystem's number of qubits", k, "MAX_MATRIX_QUBITS", "Choose fewer qubits.")
     most = most_batches(data, qubits, order if batches is None else as_count(batches, "batches", order), name)
     deal = batch_labels if batches is None else published_labels
@@ -125,9 +169,7 @@ def _estimate(
         + 32 * math.comb(batches, order) * 2**order
     )
     limits.check("The memory for this moment", memory, "MAX_ARRAY_BYTES", fix)
-    # Transposing changes the sign of Y, and of nothing else.
-    signs = 1 - 2.0 * ((pauli_digits(np.arange(4**k), k)[:, :transposed] == 2).sum(1) % 2)
-
+    signs = _transposition_signs(k, transposed)
     labels = deal(data, batches, qubits)
 
     def values_of(some: Dataset) -> Floats:
@@ -139,8 +181,13 @@ def _estimate(
     excess = 1 - variance / jackknife if 0 < jackknife < np.inf else 0
     dof = 1 / (1 / max(batches - 1, 1) + excess / 2)
     variance = jackknife if cautious else variance
-    variance += calibration_variance(data, qubits, lambda moved: values_of(moved).mean())
-    estimate = Estimate(values.mean(), np.sqrt(variance), dof, "batch_shadows", (name,))
+    calibration = calibration_shifts(data, qubits, lambda moved: values_of(moved).mean())
+    variance += np.sum(calibration.variance())
+    gradient = partial(_gradient, slope=slope, k=k, transposed=transposed)
+    model = PolynomialModel(
+        [given], qubits, gradient, calibration=calibration, batching_loss=1 / max(batches - 1, 1)
+    )
+    estimate = Estimate(values.mean(), np.sqrt(variance), dof, "batch_shadows", (name,), sources=model)
     return (
         estimate
         if variance < 0.25

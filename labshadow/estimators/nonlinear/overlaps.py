@@ -1,6 +1,7 @@
 """Comparing the states behind two datasets, such as one circuit on two devices."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -9,15 +10,16 @@ from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.batches import paired_labels
 from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.nonlinear.polynomials import PolynomialModel
 from labshadow.estimators.nonlinear.u_statistics import u_variances
 from labshadow.estimators.snapshots.pauli_vectors import batch_states, most_batches, subsystem
-from labshadow.estimators.uncertainty import as_dataset, calibration_variance
+from labshadow.estimators.uncertainty import DataOrPath, as_dataset, calibration_shifts
 
 #: From the means of (overlap, first purity, second purity), a value and its gradient.
 Formula = Callable[[Floats], tuple[float, Floats]]
 
 
-def overlap(first: Dataset, second: Dataset, qubits: Sequence[int] | None = None) -> Estimate:
+def overlap(first: DataOrPath, second: DataOrPath, qubits: Sequence[int] | None = None) -> Estimate:
     """An unbiased estimate of tr(rho sigma) on the same qubits of two datasets.
 
     It averages tr(rho_a sigma_b) over independent batches a and b (after Elben et al., PRL 124, 010504). The two
@@ -32,7 +34,7 @@ def overlap(first: Dataset, second: Dataset, qubits: Sequence[int] | None = None
 
 
 def cross_fidelity(
-    first: Dataset, second: Dataset, qubits: Sequence[int] | None = None, *, normalization: str = "max"
+    first: DataOrPath, second: DataOrPath, qubits: Sequence[int] | None = None, *, normalization: str = "max"
 ) -> Estimate:
     """The `overlap` divided by the larger purity (Elben et al., PRL 124, 010504), or by their "geometric" mean.
 
@@ -58,9 +60,10 @@ def cross_fidelity(
 
 
 def _compare(
-    first: Dataset, second: Dataset, qubits: Sequence[int] | None, quantity: str, formula: Formula
+    first: DataOrPath, second: DataOrPath, qubits: Sequence[int] | None, quantity: str, formula: Formula
 ) -> Estimate:
-    if qubits is None and as_dataset(first).num_qubits != as_dataset(second).num_qubits:
+    first, second = as_dataset(first), as_dataset(second)
+    if qubits is None and first.num_qubits != second.num_qubits:
         raise InputError(
             f"The datasets have {first.num_qubits} and {second.num_qubits} qubits. Name the qubits to compare."
         )
@@ -91,13 +94,19 @@ def _compare(
         means[0] = rho.mean(0) @ sigma.mean(0) / 2 ** len(chosen)
     value, gradient = formula(means)
     variance = u_variances(gradient @ values, batches, 2)[0]
-    variance += calibration_variance(
+    # Adding the shifts before squaring them allows for a calibration that both datasets share.
+    calibration = calibration_shifts(
         pair[0], chosen, lambda moved: gradient @ kernels(states_of(moved, mine), sigma).mean(1)
-    )
-    variance += calibration_variance(
+    ) + calibration_shifts(
         pair[1], chosen, lambda moved: gradient @ kernels(rho, states_of(moved, theirs)).mean(1)
     )
-    estimate = Estimate(value, np.sqrt(variance), batches - 1, "batch_shadows", (name,))
+    variance += np.sum(calibration.variance())
+    hessian = np.array([[2 * gradient[1], gradient[0]], [gradient[0], 2 * gradient[2]]]) / 2 ** len(chosen)
+    loss = 0 if independent and not gradient[1:].any() else 1 / (batches - 1)
+    model = PolynomialModel(
+        [first, second], chosen, partial(np.matmul, hessian), calibration=calibration, batching_loss=loss
+    )
+    estimate = Estimate(value, np.sqrt(variance), batches - 1, "batch_shadows", (name,), sources=model)
     return (
         estimate
         if variance < 0.25

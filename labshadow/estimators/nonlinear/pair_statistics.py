@@ -1,6 +1,6 @@
 """The mean of tr(rho_s rho_t) over pairs of distinct settings, with its variance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +12,8 @@ from labshadow._jit import threaded
 from labshadow._progress import track
 from labshadow.data.dataset import Dataset
 from labshadow.estimators.snapshots.columns import Columns
-from labshadow.estimators.snapshots.hits import hits_on_qubits, snapshot_totals
 from labshadow.estimators.snapshots.kernels import pair_sums
-from labshadow.estimators.snapshots.pauli_vectors import entries_per_shot, hit_digits, sweep_settings
+from labshadow.estimators.snapshots.pauli_vectors import clifford_snapshots, entries_per_shot, sweep_settings
 
 _MOST_BATCHES = 128
 _BATCH_VALUES = 2**24
@@ -35,21 +34,26 @@ def _edges(data: Dataset, most: int) -> Ints:
     return np.arange(count + 1) * data.num_settings // count
 
 
-def sums_by_vectors(data: Dataset, qubits: Sequence[int]) -> PairSums:
+def affordable_batches(k: int) -> int:
+    """How many batches' Pauli vectors on k qubits may be held at once."""
+    return min(max(_BATCH_VALUES // 4**k, 6), _MOST_BATCHES)
+
+
+def sums_by_vectors(data: Dataset, qubits: Sequence[int], edges: Ints | None = None) -> PairSums:
     """Linear in the shots: tr(T_s sum_t T_t) needs only the summed Pauli vector."""
     size = 4 ** len(qubits)
-    edges = _edges(data, int(np.clip(_BATCH_VALUES // size, 6, _MOST_BATCHES)))
+    edges = _edges(data, affordable_batches(len(qubits))) if edges is None else edges
     totals, labels = np.zeros((len(edges) - 1, size)), np.repeat(np.arange(len(edges) - 1), np.diff(edges))
     norms, _ = sweep_settings(data, qubits, add_to=totals, batch_of=labels)
     _, dots = sweep_settings(data, qubits, dot_with=totals.sum(0))
     return PairSums((dots - norms) / 2 ** len(qubits), totals @ totals.T / 2 ** len(qubits), edges)
 
 
-def sums_by_pairs(data: Dataset, qubits: Sequence[int]) -> PairSums:
+def sums_by_pairs(data: Dataset, qubits: Sequence[int], edges: Ints | None = None) -> PairSums:
     """Quadratic in the shots, but linear in the qubits."""
     size = 32 * len(qubits) * data.num_shots
     limits.check("The memory for these snapshots", size, "MAX_ARRAY_BYTES", "Use fewer shots or qubits.")
-    columns, edges = Columns.of(data, qubits), _edges(data, _MOST_BATCHES // 2)
+    columns, edges = Columns.of(data, qubits), _edges(data, _MOST_BATCHES // 2) if edges is None else edges
     shots, count = data.offsets[edges], len(edges) - 1
     setting_ends = np.repeat(data.offsets[1:], data.shots_per_setting)
     gram = np.zeros((count, count))
@@ -69,33 +73,55 @@ def sums_by_pairs(data: Dataset, qubits: Sequence[int]) -> PairSums:
     )
 
 
-def sums_of_cliffords(data: Dataset, qubits: Sequence[int]) -> PairSums:
-    """A Clifford snapshot is the identity plus the few Paulis that its setting measures on the subsystem."""
-    hits, count = hits_on_qubits(data.settings.require_cliffords(), qubits), data.num_settings
-    digits = np.concatenate(
-        [hit_digits(hits, data.num_qubits, qubits), np.zeros((count, len(qubits)), np.uint8)]
-    )
+def sums_of_cliffords(data: Dataset, qubits: Sequence[int], edges: Ints | None = None) -> PairSums:
+    """By sparse Pauli vectors, with a column only for the Paulis that some setting measured."""
+    (settings, digits, values), count = clifford_snapshots(data, qubits), data.num_settings
     paulis = np.unique(np.ascontiguousarray(digits).view(f"V{len(qubits)}").ravel(), return_inverse=True)[1]
-    values = np.concatenate([snapshot_totals(data, hits), data.shots_per_setting])
-    vectors = csr_array((values, (np.concatenate([hits.settings, np.arange(count)]), paulis)))
-    edges = _edges(data, _MOST_BATCHES)
+    vectors = csr_array((values, (settings, paulis)))
+    edges = _edges(data, _MOST_BATCHES) if edges is None else edges
     totals = csr_array((np.ones(count), np.arange(count), edges)) @ vectors
     rows = vectors @ vectors.sum(axis=0) - vectors.power(2).sum(axis=1)
     return PairSums(rows / 2.0 ** len(qubits), (totals @ totals.T).toarray() / 2.0 ** len(qubits), edges)
 
 
-def pair_sums_of(data: Dataset, qubits: Sequence[int]) -> PairSums:
-    """By whichever route is faster."""
+def _route(data: Dataset, qubits: Sequence[int]) -> Callable[[Dataset, Sequence[int], Ints | None], PairSums]:
+    """Whichever is faster."""
     if data.settings.cliffords is not None:
-        return sums_of_cliffords(data, qubits)
+        return sums_of_cliffords
     k, shots = len(qubits), data.num_shots
     by_vectors = 2 * entries_per_shot(data, k) * (shots + 16 * data.num_settings) + 100 * 4.0 ** min(k, 64)
     by_pairs = 3.0 * k * shots**2 + 1e7  # the constant is for its many small calls
     if k <= limits.MAX_PAULI_VECTOR_QUBITS and by_vectors < by_pairs:
-        return sums_by_vectors(data, qubits)
+        return sums_by_vectors
     fix = 'Use fewer qubits or shots, or method="hamming" with several shots per setting.'
     limits.check(f"The work to pair {shots:,} shots on {k} qubits", by_pairs, "MAX_OPERATIONS", fix)
-    return sums_by_pairs(data, qubits)
+    return sums_by_pairs
+
+
+def pair_sums_of(data: Dataset, qubits: Sequence[int], edges: Ints | None = None) -> PairSums:
+    """The sums, for these batches or by default for as many as are cheap."""
+    return _route(data, qubits)(data, qubits, edges)
+
+
+def most_pair_batches(data: Dataset, qubits: Sequence[int]) -> int:
+    """How many batches `pair_sums_of` takes by default."""
+    route = _route(data, qubits)
+    if route is sums_by_vectors:
+        return affordable_batches(len(qubits))
+    return _MOST_BATCHES // 2 if route is sums_by_pairs else _MOST_BATCHES
+
+
+def bare_pair_mean(data: Dataset, qubits: Sequence[int]) -> float:
+    """The U-statistic alone, without the second sweep and the batches that its variance needs."""
+    edges, shots = _edges(data, 4), data.shots_per_setting
+    if _route(data, qubits) is not sums_by_vectors:
+        return pair_mean(pair_sums_of(data, qubits, edges), shots)
+    totals = np.zeros((len(edges) - 1, 4 ** len(qubits)))
+    norms, _ = sweep_settings(
+        data, qubits, add_to=totals, batch_of=np.repeat(np.arange(len(totals)), np.diff(edges))
+    )
+    pairs = float(shots.sum()) ** 2 - shots @ shots
+    return float((np.square(totals.sum(0)).sum() - norms.sum()) / 2 ** len(qubits) / pairs)
 
 
 def pair_mean(sums: PairSums, shots: Ints) -> float:
@@ -103,23 +129,23 @@ def pair_mean(sums: PairSums, shots: Ints) -> float:
     return float(sums.rows.sum() / (float(shots.sum()) ** 2 - shots @ shots))
 
 
-def pair_variance(sums: PairSums, shots: Ints) -> float:
-    """The jackknife over settings, less the second-order part, which the jackknife counts twice.
+def pair_fluctuations(sums: PairSums, shots: Ints) -> tuple[Floats, Floats]:
+    """Each setting's part in the jackknife, and each pair of batches' part in the second-order error.
 
-    That part dominates near the maximally mixed state and for few shots. It is the variance of the
-    doubly centred Gram matrix of the batches.
+    The latter is the doubly centred Gram matrix of the batches. It takes four or more of them.
     """
     count, batches = len(shots), len(sums.gram)
-    if count < 4:
-        return np.inf
     others, squares = float(shots.sum()) - shots, shots @ shots - shots**2
     left_out = (sums.rows.sum() - 2 * sums.rows) / (others**2 - squares)
-    jackknife = (count - 1) * left_out.var()
-    sizes = np.add.reduceat(shots, sums.edges[:-1])
+    jackknife = (left_out.mean() - left_out) * np.sqrt((count - 1) / count)
+    if batches < 4:
+        return jackknife, np.zeros((batches, batches))
+    sizes, shares = np.add.reduceat(shots, sums.edges[:-1]), np.diff(sums.edges) / count
     kernel = sums.gram / np.outer(sizes, sizes)
     np.fill_diagonal(kernel, 0)
     margins = kernel.sum(1) / (batches - 2)
     centred = kernel - margins - margins[:, None] + margins.sum() / (batches - 1)
     np.fill_diagonal(centred, 0)
-    second_order = 2 * (centred**2).sum() / (batches**3 * (batches - 3)) * count / (count - 1)
-    return float(max(jackknife - second_order, min(second_order, jackknife)))
+    return jackknife, centred * np.outer(shares, shares) * np.sqrt(
+        2 * batches / (batches - 3) * count / (count - 1)
+    )

@@ -2,6 +2,7 @@
 
 import itertools
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,15 @@ def subset_index(count: int, members: Ints) -> Ints:
     """The row of each sorted subset in `subsets`."""
     weights = count ** np.arange(members.shape[1])[::-1]
     return np.searchsorted(subsets(count, members.shape[1]) @ weights, members @ weights)
+
+
+def pair_variance(jackknife: Any, second_order: Any) -> Any:
+    """The variance of a mean over pairs of units: the jackknife's, less the second-order part that it counts twice.
+
+    That part dominates near the maximally mixed state and for few shots. Both are noisy, so the result is kept
+    above the smaller of the two.
+    """
+    return np.maximum(jackknife - second_order, np.minimum(second_order, jackknife))
 
 
 def u_variances(values: Floats, count: int, order: int) -> tuple[float, float]:

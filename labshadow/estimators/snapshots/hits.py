@@ -15,6 +15,7 @@ from labshadow._arrays import Array, Bits, Floats, Ints, Words
 from labshadow._jit import in_stripes, kernel, lowest_bit
 from labshadow.algebra.stabilizers import conjugate, count_y, eliminate, pauli_rows, unpack_words
 from labshadow.data.dataset import Dataset
+from labshadow.data.effects import gate_damping
 from labshadow.estimators.snapshots.columns import Z_VALUES, Columns, factors_of
 from labshadow.estimators.snapshots.term_kernels import setting_totals
 from labshadow.measurements.ensembles.base import TableauSettings
@@ -108,12 +109,7 @@ def hit_totals(data: Dataset, hits: Hits) -> Floats:
         columns = Columns.of(part, np.flatnonzero(strings.any(0)).tolist(), lambda _: Z_VALUES)
         factors = factors_of(strings, columns.blocks, base=2)
         totals[own] = setting_totals(columns.values, part.offsets, hits.settings[own] - span.start, *factors)
-    for epoch, calibration in enumerate(data.calibrations):
-        if calibration.damping is not None and data.epochs is not None:
-            calibration.damping.require_model(data.settings.require_cliffords().damping_model().name)
-            inside = data.epochs[hits.settings] == epoch
-            totals[inside] /= calibration.damping.factors(hits.supports(n)[inside])
-    return np.asarray(totals * hits.signs)
+    return np.asarray(totals * hits.signs / gate_damping(data, hits.settings, lambda: hits.supports(n)))
 
 
 def snapshot_totals(data: Dataset, hits: Hits) -> Floats:

@@ -45,8 +45,8 @@ def setting_vectors(
     norms: Floats,
     dots: Floats,
 ) -> None:
-    """For each setting's summed Pauli vector: add it to its batch's row of `add_to`, dot it with `dot_with`,
-    and find its norm².
+    """For each setting's summed Pauli vector: add it to its batch's row of `add_to`, dot it with that of
+    `dot_with` (or its only row), and find its norm².
 
     Either array may be empty. Entries that the setting leaves zero are skipped, so a Pauli setting costs
     2**k, not 4**k. Row r of `columns` adds `places[r]` to a Pauli's index. Settings are visited in `order`.
@@ -83,7 +83,7 @@ def setting_vectors(
                     factor = right[t, r]
                     for c in range(across):
                         vector[r * across + c] += factor * left[t, c]
-        norm, dot = 0.0, 0.0
+        norm, dot, other = 0.0, 0.0, batch * np.uint64(len(dot_with) > 1)
         for entry in range(across * down):
             norm += vector[entry] * vector[entry]
         for r in range(down):
@@ -92,7 +92,9 @@ def setting_vectors(
                     add_to[batch, np.uint64(right_places[r] + left_places[c])] += vector[r * across + c]
             if len(dot_with):
                 for c in range(across):
-                    dot += dot_with[np.uint64(right_places[r] + left_places[c])] * vector[r * across + c]
+                    dot += (
+                        dot_with[other, np.uint64(right_places[r] + left_places[c])] * vector[r * across + c]
+                    )
         norms[setting], dots[setting] = norm, dot
 
 

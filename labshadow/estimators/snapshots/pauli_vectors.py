@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,13 +13,12 @@ from labshadow._text import listing
 from labshadow.algebra.paulis import digits_of, pauli_digits, sparse_labels
 from labshadow.algebra.stabilizers import unpack_words
 from labshadow.data.dataset import Dataset
-from labshadow.data.distinct import distinct_rows
-from labshadow.data.effects import block_bits, readout_blocks, require_alive
-from labshadow.errors import UnanswerableError
-from labshadow.estimators.snapshots.columns import Z_VALUES, Columns
+from labshadow.data.effects import require_alive
+from labshadow.errors import InputError, UnanswerableError
+from labshadow.estimators.snapshots.columns import Columns
+from labshadow.estimators.snapshots.fixed_designs import PauliValues, for_each_shot, pauli_values
 from labshadow.estimators.snapshots.hits import Hits, hits_on_qubits, snapshot_totals
 from labshadow.estimators.snapshots.kernels import setting_vectors
-from labshadow.estimators.uncertainty import as_dataset
 
 _ENTRIES_PER_TASK = 2**23
 _SHOTS_AT_ONCE = 2**15
@@ -28,10 +26,20 @@ _SHOTS_AT_ONCE = 2**15
 
 def subsystem(data: Dataset, qubits: Sequence[int] | None) -> tuple[int, ...]:
     """Checked qubits, all alive and, in a random design, each measured in every basis."""
-    chosen = as_qubits(qubits, as_dataset(data).num_qubits)
+    chosen = as_qubits(qubits, data.num_qubits)
     require_alive(data, chosen)
     data.settings.require_complete(chosen)
     return chosen
+
+
+def two_sides(
+    data: Dataset, first: Sequence[int], second: Sequence[int]
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Two checked sets of qubits that do not overlap."""
+    left, right = (as_qubits(side, data.num_qubits) for side in (first, second))
+    if shared := sorted(set(left) & set(right)):
+        raise InputError(f"The two sets of qubits must not overlap, but both hold {shared}.")
+    return left, right
 
 
 def check_vector_size(k: int) -> None:
@@ -54,7 +62,10 @@ def sweep_settings(
     """
     norms, dots = np.empty((2, data.num_settings))
     batches = np.arange(data.num_settings) if batch_of is None else batch_of
-    arrays = np.zeros((0, 0)) if add_to is None else add_to, np.zeros(0) if dot_with is None else dot_with
+    arrays = (
+        np.zeros((0, 0)) if add_to is None else add_to,
+        np.zeros((0, 0)) if dot_with is None else np.atleast_2d(dot_with),
+    )
     shots_each = max(1, _ENTRIES_PER_TASK // int(entries_per_shot(data, len(qubits), table is not None) + 64))
 
     def sweep(stripe: slice) -> None:
@@ -94,40 +105,24 @@ def hit_digits(hits: Hits, num_qubits: int, qubits: Sequence[int]) -> Array:
     return digits_of(x, z)
 
 
-@dataclass(frozen=True, eq=False)
-class Outcomes:
-    """Distinct shots of Pauli data, each seen `counts` times in batch `labels`. A shot gives `values` to 2**k Paulis.
+def clifford_snapshots(data: Dataset, qubits: Sequence[int]) -> tuple[Ints, Array, Floats]:
+    """The entries of each setting's summed Pauli vector that are not 0: their settings, Pauli digits and values.
 
-    Those have the indices `paulis`, and the k-bit mask of a column says where they are not I.
+    A Clifford snapshot is the identity plus the few Paulis that its setting measures on the subsystem.
     """
+    hits, count = hits_on_qubits(data.settings.require_cliffords(), qubits), data.num_settings
+    return (
+        np.concatenate([hits.settings, np.arange(count)]),
+        np.concatenate([hit_digits(hits, data.num_qubits, qubits), np.zeros((count, len(qubits)), np.uint8)]),
+        np.concatenate([snapshot_totals(data, hits), data.shots_per_setting]),
+    )
 
-    counts: Ints
-    labels: Ints
-    paulis: Ints
-    values: Floats
 
-
-def distinct_outcomes(data: Dataset, qubits: Sequence[int], labels: Ints) -> Iterator[Outcomes]:
-    """The outcomes of Pauli data with one shot per row, a bounded number at a time."""
-    bits = [bit for block in readout_blocks(data, qubits) for bit in block_bits(data, block)]
-    bases = data.settings.row_arrays()["bases"]
-    keys: list[Array] = [labels, *([] if data.epochs is None else [data.epochs])]
-    for bit in bits:
-        keys += [bases[:, bit]] * (bit in qubits) + [data.shot_bits[:, bit]]
-        keys += [] if data.settings.flips is None else [data.settings.flips[:, bit]]
-    rows, counts = distinct_rows(keys)
-    step = max(1, 2**21 >> len(qubits))
-    for start in range(0, len(rows), step):
-        chosen = rows[start : start + step]
-        columns = Columns.of(data.select(chosen), qubits, lambda _: Z_VALUES)
-        values: Array = np.ones((len(chosen), 1))
-        paulis: Array = np.zeros((len(chosen), 1), np.int64)
-        for block, own in zip(columns.blocks, np.split(columns.values, columns.starts[1:-1]), strict=True):
-            values = (own.T[:, :, None] * values[:, None]).reshape(len(chosen), -1)
-            for qubit in block:
-                step_up = (bases[chosen, qubit, None].astype(np.int64) + 1) * 4 ** qubits.index(qubit)
-                paulis = np.concatenate([paulis, paulis + step_up], axis=1)
-        yield Outcomes(counts[start : start + step], labels[chosen], paulis, values)
+def _clifford_entries(data: Dataset, qubits: Sequence[int]) -> Iterator[tuple[Ints, Ints, Floats]]:
+    """`clifford_snapshots` in bounded memory, with the index of each Pauli in place of its digits."""
+    for span in data.spans(max(1, 2**20 >> len(qubits))):
+        settings, digits, values = clifford_snapshots(data.select(span), qubits)
+        yield span.start + settings, digits @ 4 ** np.arange(len(qubits)), values
 
 
 def batch_totals(data: Dataset, qubits: Sequence[int], labels: Ints | None = None) -> tuple[Floats, Floats]:
@@ -140,25 +135,48 @@ def batch_totals(data: Dataset, qubits: Sequence[int], labels: Ints | None = Non
     totals = np.zeros((batches, size))
     if data.design == "fixed":
         hits = np.zeros_like(totals)
-        for outcomes in distinct_outcomes(data, qubits, labels):
+        for outcomes in pauli_values(data, qubits, labels):
             places = (outcomes.labels[:, None] * size + outcomes.paulis).ravel()
             np.add.at(totals.ravel(), places, (outcomes.counts[:, None] * outcomes.values).ravel())
             np.add.at(hits.ravel(), places, np.repeat(outcomes.counts.astype(float), 2 ** len(qubits)))
         return totals, hits
     shots = np.bincount(labels, data.shots_per_setting).astype(float)
-    if (cliffords := data.settings.cliffords) is not None:
-        totals[:, 0] = shots
-        for span in data.spans(max(1, 2**20 >> len(qubits))):
-            found = hits_on_qubits(cliffords.select(span), qubits)
-            indices = hit_digits(found, data.num_qubits, qubits) @ 4 ** np.arange(len(qubits))
-            values = snapshot_totals(data.select(span), found)
-            np.add.at(totals, (labels[span][found.settings], indices), values)
+    if data.settings.cliffords is not None:
+        for settings, indices, values in _clifford_entries(data, qubits):
+            np.add.at(totals, (labels[settings], indices), values)
     else:
         order = np.argsort(labels, kind="stable")
         sweep_settings(
             data.select(order) if batches > 1 else data, qubits, add_to=totals, batch_of=labels[order]
         )
     return totals, shots[:, None]
+
+
+def unit_deviations(
+    data: Dataset, qubits: Sequence[int], mean: Floats, weights: Floats, labels: Ints | None = None
+) -> Floats:
+    """For each row of `by_unit` data: the dot product of `weights` with its Pauli values, less what `mean` predicts.
+
+    With `labels`, `weights` has one Pauli vector for each batch.
+    """
+    batch, table = np.zeros(data.num_settings, np.int64) if labels is None else labels, np.atleast_2d(weights)
+    if data.design == "fixed":
+
+        def deviations(shots: PauliValues) -> Floats:
+            own = table[shots.labels[:, None], shots.paulis]
+            return np.asarray((own * (shots.values - mean[shots.paulis])).sum(1))
+
+        return for_each_shot(data, qubits, batch, deviations)
+    dots = np.zeros(data.num_settings)
+    if data.settings.cliffords is not None:
+        for settings, indices, values in _clifford_entries(data, qubits):
+            np.add.at(dots, settings, table[batch[settings], indices] * values)
+    elif labels is None:
+        dots = sweep_settings(data, qubits, dot_with=table)[1]
+    else:
+        order = np.argsort(labels, kind="stable")
+        dots[order] = sweep_settings(data.select(order), qubits, dot_with=table, batch_of=labels[order])[1]
+    return np.asarray(dots - (table @ mean)[batch] * data.shots_per_setting)
 
 
 def require_hits(hits: Array, least: int, qubits: Sequence[int], purpose: str) -> None:

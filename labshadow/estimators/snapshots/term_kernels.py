@@ -153,6 +153,33 @@ def column_sums(
 
 
 @kernel
+def column_unit_totals(
+    columns: Floats,
+    offsets: Ints,
+    factor_starts: Ints,
+    factors: Ints,
+    starts: Ints,
+    terms: Ints,
+    weights: Floats,
+    centres: Floats,
+) -> Floats:
+    """(observables, units): the totals whose moments `column_sums` takes."""
+    values, sums = np.empty(columns.shape[1]), np.empty(columns.shape[1])
+    totals = np.zeros((len(starts) - 1, len(offsets) - 1))
+    for m in range(len(totals)):
+        sums[:] = 0
+        for e in range(starts[m], starts[m + 1]):
+            _multiply(columns, factors[factor_starts[terms[e]] : factor_starts[terms[e] + 1]], values)
+            weight, centre = weights[e], centres[e]
+            for shot in range(len(values)):
+                sums[shot] += weight * (values[shot] - centre * (values[shot] != 0))
+        for unit in range(len(offsets) - 1):
+            for shot in range(offsets[unit], offsets[unit + 1]):
+                totals[m, unit] += sums[shot]
+    return totals
+
+
+@kernel
 def column_totals(columns: Floats, factor_starts: Ints, factors: Ints, terms: Ints) -> Floats:
     """The sum over all shots of each of some terms."""
     values, totals = np.empty(columns.shape[1]), np.empty(len(terms))

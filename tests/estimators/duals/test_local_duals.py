@@ -152,10 +152,10 @@ def test_each_job_is_corrected_with_its_own_calibration():
 )
 def test_coverage_and_bias(count, shots, design):
     table, rng, truth = pauli_table(RHO, READOUT), np.random.default_rng(4), mean_of(ENERGY, RHO)
-    runs = (sample_paulis(table, count, shots, rng, design).with_calibration(READOUT) for _ in range(150))
+    runs = (sample_paulis(table, count, shots, rng, design).with_calibration(READOUT) for _ in range(400))
     estimates = [ls.expectation(data, ENERGY, method="local_duals", block_size=2, folds=2) for data in runs]
     errors = np.array([estimate.value - truth for estimate in estimates])
-    assert coverage(estimates, truth) >= 0.89
+    assert 0.92 <= coverage(estimates, truth) <= 0.98
     assert abs(errors.mean()) < 3.5 * errors.std() / np.sqrt(len(errors))
     assert np.mean([estimate.stderr for estimate in estimates]) == pytest.approx(errors.std(), rel=0.2)
 

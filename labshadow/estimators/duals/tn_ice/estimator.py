@@ -24,22 +24,35 @@ from labshadow.data.ordering import shuffled
 from labshadow.errors import InputError, UnanswerableError, warn
 from labshadow.estimators import splitting
 from labshadow.estimators.duals.blocks import BlockStates, fit_blocks
+from labshadow.estimators.duals.error_model import DualsModel
 from labshadow.estimators.duals.local_duals import LEAST_UNITS, require_other_shots
 from labshadow.estimators.duals.outcomes import Outcomes, fingerprints, sites_of
 from labshadow.estimators.duals.tn_ice import files as tn_ice_files
 from labshadow.estimators.duals.tn_ice.estimate import TNICEEstimate
-from labshadow.estimators.duals.tn_ice.files import Fitted
+from labshadow.estimators.duals.tn_ice.files import ObservableFit
 from labshadow.estimators.duals.tn_ice.known_states import as_purified_mps, probabilities_on, site_states
-from labshadow.estimators.duals.tn_ice.problem import Options, Problem, observable_mps, reconstruction_error
+from labshadow.estimators.duals.tn_ice.problem import (
+    DEFAULTS,
+    Problem,
+    SweepOptions,
+    observable_mps,
+    reconstruction_error,
+)
 from labshadow.estimators.duals.tn_ice.search import (
-    Found,
+    Reconstruction,
     coefficient_totals,
     exact_moments,
     search_data,
     search_probabilities,
 )
-from labshadow.estimators.duals.values import Tally, never_measured, unit_totals, variance_from_calibration
-from labshadow.estimators.uncertainty import as_dataset
+from labshadow.estimators.duals.values import (
+    RunningSums,
+    never_measured,
+    shifts_from_calibration,
+    unit_totals,
+)
+from labshadow.estimators.propagation.sources import Sources
+from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.measurements.ensembles.pauli_schedules import PauliSchedule
 from labshadow.measurements.schedules import Schedule
 
@@ -52,9 +65,9 @@ def estimate_with_tn_ice(
     *,
     bond_dimension: int | None = None,
     penalty: float | None = None,
-    sweeps: int = Options.sweeps,
-    damping: float = Options.damping,
-    state_bond: int = Options.state_bond,
+    sweeps: int = DEFAULTS.sweeps,
+    damping: float = DEFAULTS.step_size,
+    state_bond: int = DEFAULTS.state_bond,
     folds: int = 3,
     seed: int | None = 0,
 ) -> TNICEEstimate:
@@ -72,7 +85,9 @@ def estimate_with_tn_ice(
     >>> round(float(estimate.value[0]), 1), bool(estimate.reconstruction_error[0] < 1e-9)
     (-3.0, True)
     """
-    options = Options(bond_dimension, penalty, sweeps, damping, state_bond)
+    options = SweepOptions.checked(
+        bond_dimension=bond_dimension, penalty=penalty, sweeps=sweeps, damping=damping, state_bond=state_bond
+    )
     folds, seed = as_count(folds, "folds", least=2), resolve_seed(seed)
     size = 8.0 * len(observables) * data.by_unit().num_settings
     limits.check(
@@ -86,13 +101,19 @@ def estimate_with_tn_ice(
         outcomes = Outcomes.of(in_random_order, shared or sites_of(data, observable.support))
         scarce = outcomes.num_units < LEAST_UNITS * folds
         if scarce or never_measured(outcomes, observable).any():
-            canonical = Found(None, outcomes.mean_effects, BlockStates.maximally_mixed(outcomes.sites), {})
-            fits = [(TNICE(Fitted(observable, canonical)), np.arange(outcomes.num_units))]
+            canonical = Reconstruction(
+                None, outcomes.mean_effects, BlockStates.maximally_mixed(outcomes.sites), {}
+            )
+            fits = [(TNICE(ObservableFit(observable, canonical)), np.arange(outcomes.num_units))]
             notes = [f"Too few settings to fit {observable.names[0]}, so canonical duals were used."] * scarce
         else:
             fits = [
                 (
-                    TNICE(Fitted(observable, search_data(outcomes.select(others), observable, options, rng))),
+                    TNICE(
+                        ObservableFit(
+                            observable, search_data(outcomes.select(others), observable, options, rng)
+                        )
+                    ),
                     own,
                 )
                 for others, own in track(
@@ -101,14 +122,15 @@ def estimate_with_tn_ice(
             ]
             failed = sum(fit.fell_back for fit, _ in fits)
             notes = [f"{_fallback_note(observable)} in {failed} of {folds} folds."] if failed else []
-        estimate = _estimate(data, outcomes, fits)
+        estimate = _estimate(data, outcomes, fits, seed)
         estimates.append(replace(estimate, notes=(*notes, *estimate.notes)))
     arrays: dict[str, Any] = {
         field: np.concatenate([getattr(each, field) for each in estimates])
         for field in ("value", "stderr", "dof", "reconstruction_error", "unit_totals")
     }
     all_notes = tuple(dict.fromkeys(note for each in estimates for note in each.notes))
-    return replace(estimates[0], names=observables.names, notes=all_notes, **arrays)
+    sources = Sources.stacked([each.error_sources for each in estimates], [1] * len(estimates))
+    return replace(estimates[0], names=observables.names, notes=all_notes, sources=sources, **arrays)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,19 +146,19 @@ class TNICE:
     [2.0, 0.0]
     """
 
-    _fitted: Fitted
+    _fitted: ObservableFit
 
     @classmethod
     def fit(
         cls,
-        data: Dataset,
+        data: DataOrPath,
         observable: Any,
         *,
         bond_dimension: int | None = None,
         penalty: float | None = None,
-        sweeps: int = Options.sweeps,
-        damping: float = Options.damping,
-        state_bond: int = Options.state_bond,
+        sweeps: int = DEFAULTS.sweeps,
+        damping: float = DEFAULTS.step_size,
+        state_bond: int = DEFAULTS.state_bond,
         seed: int | None = 0,
     ) -> "TNICE":
         """Fit to three quarters of the settings, and stop on the rest. Warns if it falls back to local duals.
@@ -145,20 +167,27 @@ class TNICE:
             bond_dimension: Of the MPS that sweeps change. By default 8 more than the observable's, up to 64.
             penalty: The paper's λ, such as 0.999, to trade a little bias. By default there is none.
             sweeps: The most sweeps in each of the two stages.
-            damping: The share of the way to its solution that a site moves when sweeping on the shots.
+            damping: The step size when sweeping on the shots: 1 moves each tensor all the way to its optimum.
             state_bond: The bond of the state that the first stage fits to the shots; 0 skips that stage.
             seed: Fixes the held-out settings and the starting point.
         """
-        options = Options(bond_dimension, penalty, sweeps, damping, state_bond)
-        parsed = _one_observable(observable, as_dataset(data).num_qubits)
+        options = SweepOptions.checked(
+            bond_dimension=bond_dimension,
+            penalty=penalty,
+            sweeps=sweeps,
+            damping=damping,
+            state_bond=state_bond,
+        )
+        data = as_dataset(data)
+        parsed = _one_observable(observable, data.num_qubits)
         outcomes = Outcomes.of(shuffled(data), sites_of(data, parsed.support))
         if outcomes.num_units < LEAST_UNITS:
             raise UnanswerableError(f"Fitting TN-ICE needs at least {LEAST_UNITS} settings. Take more.")
         _require_measured(outcomes, parsed)
-        found = search_data(outcomes, parsed, options, np.random.default_rng(resolve_seed(seed)))
-        if found.coefficients is None:
+        reconstruction = search_data(outcomes, parsed, options, np.random.default_rng(resolve_seed(seed)))
+        if reconstruction.coefficients is None:
             warn(f"{_fallback_note(parsed)}.")
-        return cls(Fitted(parsed, found, fingerprints(data)[0]))
+        return cls(ObservableFit(parsed, reconstruction, fingerprints(data)[0]))
 
     @classmethod
     def from_state(
@@ -170,7 +199,7 @@ class TNICE:
         *,
         bond_dimension: int | None = None,
         penalty: float | None = None,
-        sweeps: int = Options.sweeps,
+        sweeps: int = DEFAULTS.sweeps,
         state_bond: int | None = None,
         seed: int | None = 0,
     ) -> "TNICE":
@@ -180,7 +209,7 @@ class TNICE:
         (left, 2, purifying, right) for a mixed state. `state_bond` truncates it, for speed;
         `variances` then describes the truncated state, and `exact_moments` the true one.
         """
-        options = Options(bond_dimension, penalty, sweeps)
+        options = SweepOptions.checked(bond_dimension=bond_dimension, penalty=penalty, sweeps=sweeps)
         chain = as_purified_mps(state, None if state_bond is None else as_count(state_bond, "state_bond"))
         parsed = _one_observable(observable, len(chain))
         schedule = schedule or PauliSchedule(len(chain), settings=1)
@@ -210,7 +239,7 @@ class TNICE:
         }
         variances = {name: exact_moments(each, probabilities)[1] for name, each in compared.items()}
         local = replace(BlockStates.maximally_mixed(sites), states=tuple(states))
-        return cls(Fitted(parsed, Found(coefficients, effects, local, variances)))
+        return cls(ObservableFit(parsed, Reconstruction(coefficients, effects, local, variances)))
 
     @classmethod
     def load(cls, path: _files.PathLike) -> "TNICE":
@@ -229,58 +258,62 @@ class TNICE:
     @property
     def fell_back(self) -> bool:
         """Whether held-out settings showed no gain, so that this applies local or canonical duals."""
-        return self._fitted.found.coefficients is None
+        return self._fitted.reconstruction.coefficients is None
 
     @property
     def variances(self) -> dict[str, float]:
         """Per shot, for canonical duals, local duals and TN-ICE: on the held-out settings, or exact."""
-        return dict(self._fitted.found.variances)
+        return dict(self._fitted.reconstruction.variances)
 
     @property
     def bond_dimension(self) -> int | None:
         """The largest bond of the coefficients; None after falling back."""
-        coefficients = self._fitted.found.coefficients
+        coefficients = self._fitted.reconstruction.coefficients
         return None if coefficients is None else mps.bond_dimension(coefficients)
 
     @cached_property
     def reconstruction_error(self) -> float:
         """The Frobenius norm of O - Σ ω_k E_k. It bounds the bias in every state."""
-        found = self._fitted.found
-        if found.coefficients is None:
+        reconstruction = self._fitted.reconstruction
+        if reconstruction.coefficients is None:
             return 0.0
-        target = observable_mps(self._fitted.observable, found.local.sites)
-        return reconstruction_error(found.coefficients, found.effects, target)
+        target = observable_mps(self._fitted.observable, reconstruction.local.sites)
+        return reconstruction_error(reconstruction.coefficients, reconstruction.effects, target)
 
-    def estimate(self, data: Dataset) -> TNICEEstimate:
+    def estimate(self, data: DataOrPath) -> TNICEEstimate:
         """Estimate the observable on shots that the fit has not seen."""
-        outcomes = self._outcomes(shuffled(as_dataset(data)))  # for the batches of its median of means
+        data = as_dataset(data)
+        outcomes = self._outcomes(shuffled(data))  # for the batches of its median of means
         require_other_shots(data, self._fitted.fitted_on)
         return _estimate(data, outcomes, [(self, np.arange(outcomes.num_units))]).announced(single=True)
 
-    def values(self, data: Dataset) -> Floats:
+    def values(self, data: DataOrPath) -> Floats:
         """Each sampling unit's own estimate."""
-        outcomes = self._outcomes(data)
+        outcomes = self._outcomes(as_dataset(data))
         return np.asarray(self._totals(outcomes) / outcomes.shots + self._fitted.observable.constants[0])
 
     def exact_moments(self, state: Any) -> tuple[float, float]:
         """The mean and variance per shot on a state, given as for `from_state`, under the fitted effects."""
-        observable, found = self._fitted.observable, self._fitted.found
-        if found.coefficients is None:
+        observable, reconstruction = self._fitted.observable, self._fitted.reconstruction
+        if reconstruction.coefficients is None:
             raise UnanswerableError(
                 "This estimator fell back to local duals, so it has no MPS. Use values()."
             )
         chain = as_purified_mps(state)
         self._require_qubits(len(chain))
         mean, variance = exact_moments(
-            found.coefficients, probabilities_on(chain, found.local.sites, found.effects)
+            reconstruction.coefficients,
+            probabilities_on(chain, reconstruction.local.sites, reconstruction.effects),
         )
         return mean + float(observable.constants[0]), variance
 
     def _outcomes(self, data: Dataset) -> Outcomes:
-        self._require_qubits(as_dataset(data).num_qubits)
-        found = self._fitted.found
-        outcomes = Outcomes.of(data, found.local.sites)
-        if [table.shape for table in outcomes.effects[0]] != [table.shape for table in found.effects]:
+        self._require_qubits(data.num_qubits)
+        reconstruction = self._fitted.reconstruction
+        outcomes = Outcomes.of(data, reconstruction.local.sites)
+        if [table.shape for table in outcomes.effects[0]] != [
+            table.shape for table in reconstruction.effects
+        ]:
             raise InputError(
                 "These data come from another kind of measurement than the fit. Fit to one like them."
             )
@@ -292,32 +325,44 @@ class TNICE:
             raise InputError(f"The estimator was fitted to {fitted} qubits, not {count}.")
 
     def _totals(self, outcomes: Outcomes) -> Floats:
-        found = self._fitted.found
-        if found.coefficients is None:
-            return np.asarray(unit_totals(found.local, outcomes, self._fitted.observable)[0])
-        return coefficient_totals(found.coefficients, found.effects, outcomes)
+        reconstruction = self._fitted.reconstruction
+        if reconstruction.coefficients is None:
+            return np.asarray(unit_totals(reconstruction.local, outcomes, self._fitted.observable)[0])
+        return coefficient_totals(reconstruction.coefficients, reconstruction.effects, outcomes)
+
+    def _combined_totals(self, outcomes: Outcomes, weights: Any) -> Floats:
+        return np.asarray(weights @ self._totals(outcomes)[None])
 
     def __repr__(self) -> str:
         state = "fell back to local duals" if self.fell_back else f"bond dimension {self.bond_dimension}"
         return f"<TNICE for {self.name}: {state}, reconstruction error {self.reconstruction_error:.1e}>"
 
 
-def _estimate(data: Dataset, outcomes: Outcomes, fits: Sequence[tuple[TNICE, Ints]]) -> TNICEEstimate:
-    """Average each estimator over its own units. Together those are all the units."""
+def _estimate(
+    data: Dataset, outcomes: Outcomes, fits: Sequence[tuple[TNICE, Ints]], seed: int = 0
+) -> TNICEEstimate:
+    """Average each estimator over its own units. Those are all the units, or the folds that `seed` deals."""
     observable = fits[0][0]._fitted.observable
-    totals, local, error = np.empty((1, outcomes.num_units)), Tally.empty(observable), 0.0
+    totals, local, error = np.empty((1, outcomes.num_units)), RunningSums.empty(observable), 0.0
     for fit, units in fits:
         own = outcomes.select(units)
         totals[0, units] = fit._totals(own)
         # The MPS does not tell terms apart, so the local duals find which of them the shots measured.
-        local.add(fit._fitted.found.local, own, observable, _FIRST)
+        local.add(fit._fitted.reconstruction.local, own, observable, _FIRST)
         error += fit.reconstruction_error * own.num_shots / outcomes.num_shots
-    tally = replace(Tally.empty(observable), sizes=local.sizes)
-    tally.add_totals(_FIRST, totals, outcomes.shots)
-    calibration = variance_from_calibration(data, fit_blocks(outcomes, [1])[0], observable)
-    plain = tally.estimate(outcomes, observable, calibration, "tn_ice")
+    running = replace(RunningSums.empty(observable), sizes=local.sizes)
+    running.add_totals(_FIRST, totals, outcomes.shots)
+    calibration = shifts_from_calibration(data, fit_blocks(outcomes, [1])[0], observable)
+    model = DualsModel(
+        data, outcomes.sites, [fit._combined_totals for fit, _ in fits], seed, calibration=calibration
+    )
+    plain = running.estimate(outcomes, observable, model, "tn_ice")
     return TNICEEstimate(
-        **{**vars(plain), "stderr": np.hypot(plain.stderr, error)},
+        **{
+            **vars(plain),
+            "stderr": np.hypot(plain.stderr, error),
+            "sources": plain.error_sources.origins[0].model,
+        },
         reconstruction_error=np.array([error]),
         unit_totals=(totals + observable.constants[0] * outcomes.shots),
         unit_shots=outcomes.shots,

@@ -13,13 +13,22 @@ second moment of independent sites is then the plain norm, so the local problems
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeInt,
+    PositiveInt,
+    ValidationError,
+    field_validator,
+)
 
 from labshadow import limits
-from labshadow._arrays import Array, Floats, as_count
+from labshadow._arrays import Array, Floats
 from labshadow.algebra.observables import Observables
 from labshadow.algebra.tensor_trains import mps
 from labshadow.algebra.tensor_trains.mps import MPS
@@ -41,25 +50,35 @@ _SAMPLED_RIDGE = 1e-5
 _IMPOSSIBLE = 1e-9
 
 
-@dataclass(frozen=True)
-class Options:
-    """The choices of a fit. See `TNICE.fit`."""
+class SweepOptions(BaseModel):
+    """The choices of a fit. See `TNICE.fit`, where `step_size` is the argument `damping`."""
 
-    bond_dimension: int | None = None
-    penalty: float | None = None
-    sweeps: int = 16
-    damping: float = 0.5
-    state_bond: int = 6
+    model_config = ConfigDict(frozen=True)
 
-    def __post_init__(self) -> None:
-        if self.bond_dimension is not None:
-            object.__setattr__(self, "bond_dimension", as_count(self.bond_dimension, "bond_dimension"))
-        object.__setattr__(self, "sweeps", as_count(self.sweeps, "sweeps"))
-        object.__setattr__(self, "state_bond", as_count(self.state_bond, "state_bond", least=0))
-        if self.penalty is not None and not (isinstance(self.penalty, int | float) and 0 < self.penalty < 1):
-            raise InputError(f"penalty must be None, or between 0 and 1 such as 0.999, not {self.penalty!r}.")
-        if not (isinstance(self.damping, int | float) and 0 < self.damping <= 1):
-            raise InputError(f"damping must be above 0 and at most 1, not {self.damping!r}.")
+    bond_dimension: PositiveInt | None = None
+    penalty: Annotated[float, Field(gt=0, lt=1)] | None = None
+    sweeps: PositiveInt = 16
+    step_size: float = Field(default=0.5, gt=0, le=1, alias="damping")
+    state_bond: NonNegativeInt = 6
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _numbers_only(cls, value: Any) -> Any:
+        if isinstance(value, bool | str):
+            raise ValueError("it should be a number")
+        return value
+
+    @classmethod
+    def checked(cls, **options: Any) -> "SweepOptions":
+        """From a user's arguments."""
+        try:
+            return cls(**options)
+        except ValidationError as error:
+            first = error.errors()[0]
+            raise InputError(f"{first['loc'][0]} cannot be {first['input']!r}. {first['msg']}.") from None
+
+
+DEFAULTS = SweepOptions()
 
 
 def observable_mps(observable: Observables, sites: Sites) -> MPS:
@@ -88,7 +107,7 @@ class Problem:
     """Builds sweepers for one observable, and turns their unknown into coefficients."""
 
     def __init__(
-        self, observable: MPS, effects: Sequence[Floats], states: Sequence[Floats], options: Options
+        self, observable: MPS, effects: Sequence[Floats], states: Sequence[Floats], options: SweepOptions
     ) -> None:
         """`states` holds a full-rank Pauli vector for each site. Its duals are where the search starts."""
         self._observable, self._effects, self._penalty = observable, effects, options.penalty
@@ -162,7 +181,7 @@ class Problem:
         return mps.scaled(tensors, mps.norm(self._observable))
 
     def coefficients(self, unknown: MPS) -> MPS:
-        """ω."""
+        """The reconstruction coefficients ω that a value of the unknown stands for."""
         changed = mps.apply(self._mapping, unknown)
         return changed if self._penalty else mps.add(self.start, changed)
 

@@ -16,7 +16,7 @@ from labshadow.algebra.tensor_trains.sweeps import Sweeper
 from labshadow.data.distinct import distinct_rows
 from labshadow.estimators.duals.blocks import MAX_BLOCK_SIZE, BlockStates, depolarised, fit_blocks
 from labshadow.estimators.duals.outcomes import Outcomes, state_duals
-from labshadow.estimators.duals.tn_ice.problem import Options, Problem, observable_mps
+from labshadow.estimators.duals.tn_ice.problem import Problem, SweepOptions, observable_mps
 from labshadow.estimators.duals.values import best_fits, unit_totals
 from labshadow.states import tensor_train_fits as mps_states
 from labshadow.states.tensor_train_fits import effect_matrices
@@ -34,7 +34,7 @@ _ENVIRONMENT_NUMBERS = 3 * 10**8
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class Reconstruction:
     """Coefficients for `effects`, or None if they did no better than the `local` duals."""
 
     coefficients: MPS | None
@@ -48,12 +48,12 @@ class _Candidate:
     """Each held-out unit's share in the variance per shot, and the squared bias on the same scale."""
 
     losses: Floats
-    handicap: float = 0.0
+    squared_bias: float = 0.0
     unknown: MPS | None = None
 
     @property
     def score(self) -> float:
-        return float(self.losses.mean()) + self.handicap
+        return float(self.losses.mean()) + self.squared_bias
 
     def clearly_beats(self, other: "_Candidate") -> bool:
         noise = np.std(other.losses - self.losses) / np.sqrt(len(self.losses))
@@ -61,12 +61,12 @@ class _Candidate:
 
 
 def search_data(
-    outcomes: Outcomes, observable: Observables, options: Options, rng: np.random.Generator
-) -> Found:
+    outcomes: Outcomes, observable: Observables, options: SweepOptions, rng: np.random.Generator
+) -> Reconstruction:
     """Fit on most of the units, and judge every step on the rest.
 
     The first stage sweeps on the probabilities of a state fitted to the shots, which knows about outcomes
-    too rare to have been seen. The second sweeps on the shots themselves, with damping.
+    too rare to have been seen. The second sweeps on the shots themselves, in partial steps.
     """
     target = observable_mps(observable, outcomes.sites)
     validation, training = outcomes.split(_VALIDATION_SHARE, rng)
@@ -75,21 +75,21 @@ def search_data(
     problem = Problem(target, effects, states, options)
     problem.require_affordable(max(options.state_bond**2, 1))
 
-    def candidate(totals: Floats, handicap: float = 0.0, unknown: MPS | None = None) -> _Candidate:
+    def candidate(totals: Floats, squared_bias: float = 0.0, unknown: MPS | None = None) -> _Candidate:
         shots = validation.shots
         return _Candidate(
-            (totals - totals.sum() / shots.sum() * shots) ** 2 / shots.mean(), handicap, unknown
+            (totals - totals.sum() / shots.sum() * shots) ** 2 / shots.mean(), squared_bias, unknown
         )
 
     def judge(unknown: MPS) -> _Candidate:
         coefficients = problem.coefficients(unknown)
-        handicap = problem.error(coefficients) ** 2 * outcomes.num_shots
-        return candidate(coefficient_totals(coefficients, effects, validation), handicap, unknown)
+        squared_bias = problem.error(coefficients) ** 2 * outcomes.num_shots
+        return candidate(coefficient_totals(coefficients, effects, validation), squared_bias, unknown)
 
-    def stage(sweeper: Sweeper, iterations: int, damping: float, incumbent: _Candidate) -> _Candidate:
+    def stage(sweeper: Sweeper, iterations: int, step_size: float, incumbent: _Candidate) -> _Candidate:
         best, idle, previous = None, 0, incumbent.score
         for _ in track(range(options.sweeps), "Sweeping", options.sweeps):
-            latest = judge(sweeper.sweep(iterations, damping))
+            latest = judge(sweeper.sweep(iterations, step_size))
             idle = 0 if latest.score < (1 - _LEAST_GAIN) * previous else idle + 1
             best = latest if best is None or latest.score < best.score else best
             previous = best.score
@@ -112,11 +112,11 @@ def search_data(
         mean = float(np.sum(unit_totals(local, training, observable))) / training.num_shots
         for start in (best.unknown or first, *restarts):
             sweeper = problem.sampled_sweeper(start, *seen, mean)
-            best = stage(sweeper, problem.sampled_iterations, options.damping, best)
+            best = stage(sweeper, problem.sampled_iterations, options.step_size, best)
     variances = {"canonical": simple[fits[0]].score, "local_duals": simple[local].score, "tn_ice": best.score}
     if best.unknown is None or not best.clearly_beats(simple[local]):
-        return Found(None, effects, local, variances)
-    return Found(problem.compressed(problem.coefficients(best.unknown)), effects, local, variances)
+        return Reconstruction(None, effects, local, variances)
+    return Reconstruction(problem.compressed(problem.coefficients(best.unknown)), effects, local, variances)
 
 
 def search_probabilities(problem: Problem, probabilities: MPS, sweeps: int, rng: np.random.Generator) -> MPS:

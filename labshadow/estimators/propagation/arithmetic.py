@@ -1,0 +1,217 @@
+"""Operators and NumPy functions on estimates. Each gives a value and its derivatives, and computes no error."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array, kron
+
+from labshadow._arrays import Array
+from labshadow.errors import InputError, warn
+from labshadow.estimators.propagation.derivatives import SLOPES, is_affine, summing_matrix, too_near
+from labshadow.estimators.propagation.sources import Sources
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The result of one operation. It may be `scale` times the single estimate that it `rescales`, plus a number."""
+
+    value: Array
+    sources: Sources
+    method: str
+    notes: tuple[str, ...]
+    rescales: "Arithmetic | None" = None
+    scale: Any = 1
+
+
+def _operator(function: np.ufunc, *, reflected: bool = False) -> Callable[..., Any]:
+    def method(self: "Arithmetic", *others: Any) -> Any:
+        return self.__array_ufunc__(
+            function, "__call__", *((*others, self) if reflected else (self, *others))
+        )
+
+    return method
+
+
+class Arithmetic(ABC):
+    """The arithmetic of `Estimate`."""
+
+    value: Any
+    stderr: Any
+    method: str
+    notes: tuple[str, ...]
+
+    @property
+    @abstractmethod
+    def error_sources(self) -> Sources:
+        """How this depends on the estimates that it was made from."""
+
+    @abstractmethod
+    def _from_outcome(self, outcome: Outcome) -> Any: ...
+
+    __add__, __radd__ = _operator(np.add), _operator(np.add, reflected=True)
+    __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, reflected=True)
+    __mul__, __rmul__ = _operator(np.multiply), _operator(np.multiply, reflected=True)
+    __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, reflected=True)
+    __pow__, __rpow__ = _operator(np.power), _operator(np.power, reflected=True)
+    __matmul__, __rmatmul__ = _operator(np.matmul), _operator(np.matmul, reflected=True)
+    __neg__, __pos__, __abs__ = _operator(np.negative), _operator(np.positive), _operator(np.absolute)
+
+    @property
+    def real(self) -> Any:
+        """The real part."""
+        return self._result(np.real(self.value), self.error_sources.real, [self])
+
+    @property
+    def imag(self) -> Any:
+        """The imaginary part."""
+        return self._result(np.imag(self.value), self.error_sources.imag, [self])
+
+    def conjugate(self) -> Any:
+        """The complex conjugate."""
+        return self.real - 1j * self.imag if np.iscomplexobj(self.value) else self
+
+    def sum(self, axis: Any = None, dtype: None = None, out: None = None) -> Any:
+        """The sum over some axes, by default all. `np.sum` calls this."""
+        if dtype is not None or out is not None:
+            raise InputError("A sum of estimates takes no dtype or out. Leave them out.")
+        sources = self.error_sources.mapped(summing_matrix(np.shape(self.value), axis))
+        return self._result(np.sum(self.value, axis), sources, [self])
+
+    def mean(self, axis: Any = None, dtype: None = None, out: None = None) -> Any:
+        """The mean over some axes, by default all. `np.mean` calls this."""
+        total = self.sum(axis, dtype, out)
+        return total / (np.size(self.value) / np.size(total.value))
+
+    def __array_ufunc__(self, function: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if function in (np.equal, np.not_equal) and method == "__call__":
+            return (inputs[0] is inputs[1]) == (function is np.equal)
+        operands = [self._operand(each) for each in inputs]
+        if any(each is None for each in operands):
+            return NotImplemented
+        if method != "__call__" or options or function not in (*SLOPES, np.matmul, np.conjugate):
+            raise TypeError(
+                f"np.{function.__name__} cannot carry an error bar in this way. Estimates take smooth functions, "
+                "without options such as out. For the bare number, use .value."
+            )
+        if function is np.conjugate:
+            return self.conjugate()
+        values = [np.asarray(each.value if isinstance(each, Arithmetic) else each) * 1.0 for each in operands]
+        try:
+            with np.errstate(all="ignore"):
+                value = np.asarray(function(*values))
+        except ValueError as error:
+            shapes = " and ".join(str(np.shape(each)) for each in values)
+            raise InputError(f"The shapes {shapes} do not fit together in {function.__name__}.") from error
+        uncertain = {place: each for place, each in enumerate(operands) if isinstance(each, Arithmetic)}
+        if function is np.matmul:
+            return self._matrix_product(value, values, uncertain)
+        with np.errstate(all="ignore"):
+            return self._elementwise(function, value, values, uncertain)
+
+    def _operand(self, given: Any) -> Any:
+        """An estimate or an array of numbers; None for anything else. A list of estimates becomes one estimate."""
+        if isinstance(given, Arithmetic):
+            return given
+        array = np.asarray(given)
+        if array.dtype.kind in "biufc":
+            return array
+        items = array.ravel().tolist()
+        if not all(isinstance(each, Arithmetic | int | float | complex) for each in items):
+            return None
+        value = np.reshape([getattr(each, "value", each) for each in items], array.shape)
+        sources = [each.error_sources if isinstance(each, Arithmetic) else Sources((), ()) for each in items]
+        estimates = [each for each in items if isinstance(each, Arithmetic)]
+        return (
+            self._result(value, Sources.stacked(sources, [1] * len(items)), estimates) if estimates else value
+        )
+
+    def _elementwise(
+        self, function: np.ufunc, value: Array, values: Sequence[Array], uncertain: dict[int, "Arithmetic"]
+    ) -> Any:
+        slopes = {
+            place: np.broadcast_to(SLOPES[function][place](*values), value.shape) for place in uncertain
+        }
+        sources = Sources.total(
+            each.error_sources.broadcast(np.shape(values[place]), value.shape).scaled(slopes[place])
+            for place, each in uncertain.items()
+        )
+        parts = list(uncertain.values())
+        if is_affine(function, [place in uncertain for place in range(len(values))]):
+            if len(parts) > 1 or np.iscomplexobj(value):
+                return self._result(value, sources, parts)
+            return self._result(value, sources, parts, rescales=parts[0], scale=next(iter(slopes.values())))
+        _require_first_order(sources, function)
+        sources = sources if np.iscomplexobj(value) else sources.real
+        doubts = _doubts(function, value, values, uncertain, list(slopes.values()))
+        for doubt in doubts:
+            warn(doubt)
+        return self._result(value, sources, parts, doubts)
+
+    def _matrix_product(
+        self, value: Array, values: Sequence[Array], uncertain: dict[int, "Arithmetic"]
+    ) -> Any:
+        if max(each.ndim for each in values) > 2:
+            raise InputError(
+                "@ takes vectors and matrices of estimates, not stacks of them. Index the stack."
+            )
+        left, right = np.atleast_2d(values[0]), values[1].reshape(len(values[1]), -1)
+        sources = Sources.total(
+            each.error_sources.mapped(
+                kron(csr_array(left), eye_array(right.shape[1]))
+                if place
+                else kron(eye_array(len(left)), csr_array(right.T))
+            )
+            for place, each in uncertain.items()
+        )
+        if len(uncertain) > 1:
+            _require_first_order(sources, np.matmul)
+        return self._result(value, sources, list(uncertain.values()))
+
+    def _result(
+        self,
+        value: Any,
+        sources: Sources,
+        parts: Sequence["Arithmetic"],
+        doubts: Sequence[str] = (),
+        **more: Any,
+    ) -> Any:
+        sources.require_combinable()
+        method = parts[0].method if len({each.method for each in parts}) == 1 else "combined"
+        notes = tuple(dict.fromkeys([*(note for each in parts for note in each.notes), *doubts]))
+        return self._from_outcome(Outcome(np.asarray(value), sources, method, notes, **more))
+
+
+def _require_first_order(sources: Sources, function: np.ufunc) -> None:
+    """A function of a posterior mean is not that function's posterior mean."""
+    sources.require_combinable()
+    if sources.standalone and any(origin.errors.any() for origin in sources.origins):
+        raise InputError(
+            f"{sources.standalone} can only be scaled and shifted by numbers, so it does not go through "
+            f"{function.__name__}. Apply that to the ends of .interval(), or to .value."
+        )
+
+
+def _doubts(
+    function: np.ufunc,
+    value: Array,
+    values: Sequence[Array],
+    uncertain: dict[int, Arithmetic],
+    slopes: Sequence[Array],
+) -> list[str]:
+    """Why an error that is propagated to first order may mislead here."""
+    name, doubts = function.__name__, []
+    if any(too_near(function, place, values, each) for place, each in uncertain.items()):
+        what = "A denominator" if function in (np.divide, np.reciprocal) else f"The argument of {name}"
+        edge = "a point where it is not smooth" if name.startswith(("arc", "tan", "log1p")) else "0"
+        doubts.append(
+            f"{what} is within a few error bars of {edge}, so the result's error bar is unreliable. Take more shots."
+        )
+    if np.any(~np.isfinite(value) & np.isfinite(sum(values))):
+        doubts.append(f"{name} is not defined at this value, so the result is not a finite number.")
+    flat = np.all([slope == 0 for slope in slopes], axis=0)
+    if flat.any() and any(np.any(flat & (np.abs(each.stderr) > 0)) for each in uncertain.values()):
+        doubts.append(f"{name} has no slope at this value, so the result's error bar is too small.")
+    return doubts
