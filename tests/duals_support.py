@@ -5,7 +5,7 @@ from qiskit.quantum_info import SparsePauliOp
 
 import labshadow as ls
 from labshadow.calibration import ReadoutCalibration
-from support import ROTATION, all_bases, bits_of, dense_assignment, pauli_table, random_state, tensor
+from support import ROTATION, all_bases, bits_of, dense_assignment, pauli_table, tensor
 
 ENERGY = SparsePauliOp.from_list(
     [("III", -1.5), ("IIZ", 0.7), ("XYI", -0.4), ("ZIZ", 0.9), ("YZX", 0.3), ("IYI", 0.5), ("ZZZ", -0.6)]

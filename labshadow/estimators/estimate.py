@@ -211,7 +211,7 @@ class CombinedEstimate(Estimate):
         return vars(self)["stderr"]
 
     @cached_property
-    def dof(self) -> Any:  # type: ignore[override]
+    def dof(self) -> Any:
         """The degrees of freedom."""
         self._work_out()
         return vars(self)["dof"]
@@ -224,8 +224,8 @@ class CombinedEstimate(Estimate):
             imaginary, other_dof = errors_of(sources.imag, value.size)
             stderr, dof = np.stack([real, imaginary], axis=1).view(complex)[:, 0], np.minimum(dof, other_dof)
         stderr = np.where(np.isnan(value), np.nan, stderr.reshape(value.shape))
-        stderr, dof = (each if value.ndim else each.item() for each in (stderr, dof.reshape(value.shape)))
-        vars(self).update(stderr=stderr, dof=dof, sources=sources.recorded_for(stderr))
+        error, freedom = (each if value.ndim else each.item() for each in (stderr, dof.reshape(value.shape)))
+        vars(self).update(stderr=error, dof=freedom, sources=sources.recorded_for(error))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -86,6 +86,10 @@ def _calibration_changes(
     """For each small step of the calibrations: each cause's share in it, and the change in the estimator."""
     if data.epochs is None:
         return
+    if (
+        data.settings.cliffords is not None
+    ):  # they spread a subsystem's Paulis over the readout of other qubits
+        qubits = None
     bits = [bit for block in readout_blocks(data, qubits) for bit in block_bits(data, block)]
     kept = data.calibrations
     steps = [list(calibration_steps(calibration, bits)) for calibration in kept]

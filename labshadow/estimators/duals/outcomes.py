@@ -124,7 +124,11 @@ def fingerprints(data: Dataset) -> tuple[str, str]:
 
 
 def _require_product_povm(data: Dataset, sites: Sites) -> None:
-    settings = data.settings.require_local("Optimising duals")
+    if (settings := data.settings.local) is None:
+        raise UnanswerableError(
+            "Optimising duals needs each qubit to be measured on its own, which global Cliffords and other "
+            f'entangling settings do not do. Use method="shadow" for these {data.settings.kind} settings.'
+        )
     qubits = [qubit for site in sites for qubit in site]
     require_alive(data, qubits)
     if settings.choice_probabilities(0) is None:

@@ -100,7 +100,7 @@ def _estimator(source: Source, method: str, options: dict[str, Any]) -> Callable
     if method == "local_duals":
         from labshadow.estimators.duals.local_duals import estimate_with_local_duals as function
     elif method == "tn_ice":
-        from labshadow.estimators.duals.tn_ice.estimator import estimate_with_tn_ice as function
+        from labshadow.estimators.duals.tn_ice.cross_fitting import estimate_with_tn_ice as function
     else:
         function = means.median_of_means
     _check_options(function, method, options)

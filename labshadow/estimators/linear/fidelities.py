@@ -52,7 +52,7 @@ def fidelity(
 
     The target's qubit j is the data's qubit `qubits[j]`. With fewer than all, rho is their reduced state.
 
-    >>> import labshadow as ls
+    >>> import labshadow as ls, stim
     >>> ghz = stim.Circuit("H 0 \\n CX 0 1 1 2")
     >>> round(fidelity(ls.run(ghz, ls.CliffordSchedule(3, 5000), seed=1), ghz).value, 1)
     1.0

@@ -87,8 +87,8 @@ def unit_totals(data: Dataset, plan: TermPlan) -> Floats:
         if cliffords is not None:
             return np.asarray(_clifford_units(chunk, plan)[0].toarray())
         columns = Columns.of(chunk, support, chunk.settings.require_local().term_values)
-        factors = factors_of(plan.terms, columns.blocks)
-        return term_kernels.column_unit_totals(columns.values, chunk.offsets, *factors, *plan.entries())
+        layout = (*factors_of(plan.terms, columns.blocks), *plan.entries())
+        return term_kernels.column_unit_totals(columns.values, chunk.offsets, *layout)
 
     width = 4 * len(support) if cliffords is None else len(used) * cliffords.tableaux.shape[2]
     return np.hstack(list(threaded(one, data.spans(min(_COLUMN_VALUES // width, 2**13)))))

@@ -12,7 +12,7 @@ from labshadow import limits
 from labshadow._arrays import Floats, Ints
 from labshadow.data.dataset import Dataset
 from labshadow.errors import UnanswerableError
-from labshadow.estimators.nonlinear.u_statistics import pair_variance
+from labshadow.estimators.nonlinear.u_statistics import pair_variance, second_order_parts
 from labshadow.estimators.propagation.models import Batches
 from labshadow.estimators.snapshots.fixed_designs import PauliValues, for_each_shot, pauli_values
 from labshadow.estimators.snapshots.pauli_vectors import check_vector_size, require_hits
@@ -80,8 +80,5 @@ class FixedPurity:
         """Each shot's part in the error, and that of each pair of batches."""
         hits, totals = self._power_sums(batches.labels[0], batches.count, 2)
         deviations = (totals - hits * self._totals / self.hits) / np.maximum(self.hits - 1, 1)
-        pairs = (
-            deviations * self._weights @ deviations.T * np.sqrt(2 * batches.count / max(batches.count - 1, 1))
-        )
-        np.fill_diagonal(pairs, 0)
+        pairs = second_order_parts(deviations * self._weights @ deviations.T * batches.count**2)
         return for_each_shot(self._data, self._qubits, self._together, self._influence), pairs

@@ -11,6 +11,7 @@ from labshadow._arrays import Floats, Ints
 from labshadow._jit import threaded
 from labshadow._progress import track
 from labshadow.data.dataset import Dataset
+from labshadow.estimators.nonlinear.u_statistics import second_order_parts
 from labshadow.estimators.snapshots.columns import Columns
 from labshadow.estimators.snapshots.kernels import pair_sums
 from labshadow.estimators.snapshots.pauli_vectors import clifford_snapshots, entries_per_shot, sweep_settings
@@ -130,22 +131,11 @@ def pair_mean(sums: PairSums, shots: Ints) -> float:
 
 
 def pair_fluctuations(sums: PairSums, shots: Ints) -> tuple[Floats, Floats]:
-    """Each setting's part in the jackknife, and each pair of batches' part in the second-order error.
-
-    The latter is the doubly centred Gram matrix of the batches. It takes four or more of them.
-    """
+    """Each setting's part in the jackknife, and each pair of batches' part in the second-order error."""
     count, batches = len(shots), len(sums.gram)
     others, squares = float(shots.sum()) - shots, shots @ shots - shots**2
     left_out = (sums.rows.sum() - 2 * sums.rows) / (others**2 - squares)
     jackknife = (left_out.mean() - left_out) * np.sqrt((count - 1) / count)
-    if batches < 4:
-        return jackknife, np.zeros((batches, batches))
-    sizes, shares = np.add.reduceat(shots, sums.edges[:-1]), np.diff(sums.edges) / count
-    kernel = sums.gram / np.outer(sizes, sizes)
-    np.fill_diagonal(kernel, 0)
-    margins = kernel.sum(1) / (batches - 2)
-    centred = kernel - margins - margins[:, None] + margins.sum() / (batches - 1)
-    np.fill_diagonal(centred, 0)
-    return jackknife, centred * np.outer(shares, shares) * np.sqrt(
-        2 * batches / (batches - 3) * count / (count - 1)
-    )
+    sizes, shares = np.add.reduceat(shots, sums.edges[:-1]), np.diff(sums.edges) * batches / count
+    pairs = second_order_parts(sums.gram / np.outer(sizes, sizes))
+    return jackknife, pairs * np.outer(shares, shares) * np.sqrt(count / (count - 1))

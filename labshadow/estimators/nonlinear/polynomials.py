@@ -7,6 +7,7 @@ import numpy as np
 
 from labshadow._arrays import Floats
 from labshadow.estimators.nonlinear.pair_statistics import affordable_batches
+from labshadow.estimators.nonlinear.u_statistics import second_order_parts
 from labshadow.estimators.propagation.models import Batches, ScalarModel
 from labshadow.estimators.snapshots.pauli_vectors import batch_totals, unit_deviations
 
@@ -41,5 +42,7 @@ class PolynomialModel(ScalarModel):
         ]
         bends = (self.gradient(mean + deviations) - self.gradient(mean - deviations)) / 2
         pairs = bends.reshape(count, -1) @ deviations.reshape(count, -1).T
-        np.fill_diagonal(pairs, 0)
-        return units, (pairs + pairs.T) / 4 * np.sqrt(2 * count / max(count - 1, 1))
+        # The overall mean holds each unit's own noise, which leaves all units a common offset.
+        for own, data in zip(units, datasets, strict=True):
+            own -= own.sum() / data.num_shots * data.shots_per_setting
+        return units, second_order_parts((pairs + pairs.T) / 4 * count**2)

@@ -30,6 +30,21 @@ def pair_variance(jackknife: Any, second_order: Any) -> Any:
     return np.maximum(jackknife - second_order, np.minimum(second_order, jackknife))
 
 
+def second_order_parts(products: Floats) -> Floats:
+    """From the products of pairs of batch means, each pair's part in the second-order error of their mean.
+
+    Centring by rows and columns removes the first order without bias. That takes four or more batches.
+    """
+    count = len(products)
+    if count < 4:
+        return np.zeros_like(products)
+    apart = products - np.diag(products.diagonal())
+    margins = apart.sum(1) / (count - 2)
+    centred = apart - margins - margins[:, None] + margins.sum() / (count - 1)
+    np.fill_diagonal(centred, 0)
+    return np.asarray(centred * np.sqrt(2 * count / (count - 3)) / count**2)
+
+
 def u_variances(values: Floats, count: int, order: int) -> tuple[float, float]:
     """The variance of the mean of a symmetric kernel's `values` on `subsets(count, order)`, and the jackknife's.
 

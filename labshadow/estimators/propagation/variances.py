@@ -152,8 +152,8 @@ class _Sample:
 
     def variances(self) -> tuple[Floats, Floats]:
         """Each value's variance and degrees of freedom. A lone entry keeps those that its estimator gave."""
-        variance = sum(part.weights.power(2) @ part.variances for part in self.parts)
-        dof = sum((part.weights != 0) @ _dof(part.origin) for part in self.parts)
+        variance = np.sum([part.weights.power(2) @ part.variances for part in self.parts], axis=0)
+        dof = np.sum([(part.weights != 0) @ _dof(part.origin) for part in self.parts], axis=0)
         mixed = np.flatnonzero(self.entries > 1)
         step = max(1, _VALUES_AT_ONCE // (self.size + self._batches**2))
         for start in range(0, len(mixed), step):
@@ -182,7 +182,9 @@ def _samples(parts: Sequence[_Part]) -> list[_Sample]:
     starts = np.cumsum([0, *map(len, units)])
     holds = csr_array((np.ones(starts[-1], bool), np.concatenate(units), starts))
     count, labels = connected_components(holds @ holds.T)
-    return [_Sample([parts[i] for i in np.flatnonzero(labels == each)], numbers) for each in range(count)]
+    return [
+        _Sample([parts[i] for i in np.flatnonzero(labels == each).tolist()], numbers) for each in range(count)
+    ]
 
 
 def _split(derivatives: Sequence[tuple[Origin, Any]]) -> tuple[list[_Part], Shifts, list[tuple[Origin, Any]]]:
@@ -205,7 +207,7 @@ def errors_of(sources: Sources, count: int) -> tuple[Floats, Floats]:
         if not len(rows := np.flatnonzero((entries > 1) & np.isfinite(stderr))):
             return stderr, dof
         parts, calibration, given = _split([(origin, each[rows]) for origin, each in sources.derivatives])
-        variance, doubt = calibration.variance(), 0.0
+        variance, doubt = calibration.variance(), np.zeros(len(rows))
         for part, own_dof in (sample.variances() for sample in _samples(parts)):
             variance, doubt = variance + part, doubt + part**2 / own_dof
         for origin, each in given:

@@ -31,6 +31,10 @@ def draw(settings=600, shots=2, design="random", seed=0, table=TABLE):
 DATA = draw()
 
 
+def pickled(estimate):
+    return pickle.loads(pickle.dumps(estimate))  # noqa: S301 (as Dask does)
+
+
 def assert_same(first, second, rel=1e-6):
     assert first.value == pytest.approx(second.value) and first.stderr == pytest.approx(
         second.stderr, rel=rel
@@ -76,8 +80,8 @@ def test_one_quantity_by_two_routes_has_no_difference(schedule):
         (vector.conj() @ whole @ vector).real - ls.fidelity(data, target),
         ls.purity(data, [0, 1]) - 2 ** -ls.renyi_entropy(data, [1, 0]),
     ):
-        # A matched mean always allows for one flipped shot, of the 180 that measure a qubit's Pauli.
-        floor = 2 / 180 * (data.design == "fixed")
+        # A matched mean always allows for one flipped shot: of 20, for a term of the projector with weight 1/8.
+        floor = 2 / 20 / 8 * (data.design == "fixed")
         assert abs(nothing.value) < 1e-9 and nothing.stderr < floor + 1e-4
 
 
@@ -85,7 +89,7 @@ def test_one_quantity_by_two_routes_has_no_difference(schedule):
 def test_an_estimate_is_fully_correlated_with_itself_and_its_copies(method):
     x, again = (ls.expectation(draw(), "Z0 Z1 + X2", method) for _ in range(2))
     assert ((x - x).value, (x - x).stderr, (2 * x).stderr) == (0, 0, 2 * x.stderr)
-    for other in (again, copy.copy(x), copy.deepcopy(x), pickle.loads(pickle.dumps(x))):
+    for other in (again, copy.copy(x), copy.deepcopy(x), pickled(x)):
         assert (x - other).stderr < 1e-7
         assert (x + other).stderr == pytest.approx(2 * x.stderr)
 
@@ -100,7 +104,7 @@ def test_every_estimate_passes_through_pickle_with_its_covariance():
         ls.density_matrix(DATA, [0]).real,
         2 * ls.renyi_entropy(DATA, [[0], [1]]),
     ]
-    restored = [pickle.loads(pickle.dumps(each)) for each in estimates]
+    restored = [pickled(each) for each in estimates]
     assert ls.covariance(restored) == pytest.approx(ls.covariance(estimates))
 
 

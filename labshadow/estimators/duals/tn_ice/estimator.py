@@ -12,9 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from labshadow import _files, limits
+from labshadow import _files
 from labshadow._arrays import Floats, Ints, as_count
-from labshadow._progress import track
 from labshadow._seeds import resolve_seed
 from labshadow.algebra.observables import Observables, parse_observables
 from labshadow.algebra.tensor_trains import mps
@@ -22,7 +21,6 @@ from labshadow.calibration import ReadoutCalibration
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import shuffled
 from labshadow.errors import InputError, UnanswerableError, warn
-from labshadow.estimators import splitting
 from labshadow.estimators.duals.blocks import BlockStates, fit_blocks
 from labshadow.estimators.duals.error_model import DualsModel
 from labshadow.estimators.duals.local_duals import LEAST_UNITS, require_other_shots
@@ -51,86 +49,11 @@ from labshadow.estimators.duals.values import (
     shifts_from_calibration,
     unit_totals,
 )
-from labshadow.estimators.propagation.sources import Sources
 from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.measurements.ensembles.pauli_schedules import PauliSchedule
 from labshadow.measurements.schedules import Schedule
 
 _FIRST = np.zeros(1, np.int64)
-
-
-def estimate_with_tn_ice(
-    data: Dataset,
-    observables: Observables,
-    *,
-    bond_dimension: int | None = None,
-    penalty: float | None = None,
-    sweeps: int = DEFAULTS.sweeps,
-    damping: float = DEFAULTS.step_size,
-    state_bond: int = DEFAULTS.state_bond,
-    folds: int = 3,
-    seed: int | None = 0,
-) -> TNICEEstimate:
-    """`ls.expectation(..., method="tn_ice")`: each fold is averaged with coefficients fitted to the others.
-
-    Each observable gets its own fits. The options are those of `TNICE.fit`, and the number of `folds`.
-
-    >>> rng = np.random.default_rng(1)
-    >>> bases = rng.integers(3, size=(3000, 2))
-    >>> bits = rng.integers(2, size=bases.shape)
-    >>> same = bases[:, 0] == bases[:, 1]
-    >>> bits[same, 1] = 1 - bits[same, 0]  # the singlet
-    >>> data, energy = Dataset.from_paulis(bases, bits), parse_observables("XX + YY + ZZ", 2)
-    >>> estimate = estimate_with_tn_ice(data, energy)
-    >>> round(float(estimate.value[0]), 1), bool(estimate.reconstruction_error[0] < 1e-9)
-    (-3.0, True)
-    """
-    options = SweepOptions.checked(
-        bond_dimension=bond_dimension, penalty=penalty, sweeps=sweeps, damping=damping, state_bond=state_bond
-    )
-    folds, seed = as_count(folds, "folds", least=2), resolve_seed(seed)
-    size = 8.0 * len(observables) * data.by_unit().num_settings
-    limits.check(
-        "The size in bytes of the settings' values", size, "MAX_ARRAY_BYTES", "Ask for fewer observables."
-    )
-    # All observables must share their units, and those of a fixed design depend on the qubits.
-    shared = sites_of(data, observables.support) if data.design == "fixed" else None
-    estimates, in_random_order = [], shuffled(data)
-    for row in range(len(observables)):
-        observable, rng = observables.select(np.array([row])), np.random.default_rng(seed)
-        outcomes = Outcomes.of(in_random_order, shared or sites_of(data, observable.support))
-        scarce = outcomes.num_units < LEAST_UNITS * folds
-        if scarce or never_measured(outcomes, observable).any():
-            canonical = Reconstruction(
-                None, outcomes.mean_effects, BlockStates.maximally_mixed(outcomes.sites), {}
-            )
-            fits = [(TNICE(ObservableFit(observable, canonical)), np.arange(outcomes.num_units))]
-            notes = [f"Too few settings to fit {observable.names[0]}, so canonical duals were used."] * scarce
-        else:
-            fits = [
-                (
-                    TNICE(
-                        ObservableFit(
-                            observable, search_data(outcomes.select(others), observable, options, rng)
-                        )
-                    ),
-                    own,
-                )
-                for others, own in track(
-                    splitting.folds(outcomes.num_units, folds, rng), "Fitting TN-ICE", folds
-                )
-            ]
-            failed = sum(fit.fell_back for fit, _ in fits)
-            notes = [f"{_fallback_note(observable)} in {failed} of {folds} folds."] if failed else []
-        estimate = _estimate(data, outcomes, fits, seed)
-        estimates.append(replace(estimate, notes=(*notes, *estimate.notes)))
-    arrays: dict[str, Any] = {
-        field: np.concatenate([getattr(each, field) for each in estimates])
-        for field in ("value", "stderr", "dof", "reconstruction_error", "unit_totals")
-    }
-    all_notes = tuple(dict.fromkeys(note for each in estimates for note in each.notes))
-    sources = Sources.stacked([each.error_sources for each in estimates], [1] * len(estimates))
-    return replace(estimates[0], names=observables.names, notes=all_notes, sources=sources, **arrays)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -186,7 +109,7 @@ class TNICE:
         _require_measured(outcomes, parsed)
         reconstruction = search_data(outcomes, parsed, options, np.random.default_rng(resolve_seed(seed)))
         if reconstruction.coefficients is None:
-            warn(f"{_fallback_note(parsed)}.")
+            warn(f"{fallback_note(parsed)}.")
         return cls(ObservableFit(parsed, reconstruction, fingerprints(data)[0]))
 
     @classmethod
@@ -285,7 +208,9 @@ class TNICE:
         data = as_dataset(data)
         outcomes = self._outcomes(shuffled(data))  # for the batches of its median of means
         require_other_shots(data, self._fitted.fitted_on)
-        return _estimate(data, outcomes, [(self, np.arange(outcomes.num_units))]).announced(single=True)
+        return held_out_estimate(data, outcomes, [(self, np.arange(outcomes.num_units))]).announced(
+            single=True
+        )
 
     def values(self, data: DataOrPath) -> Floats:
         """Each sampling unit's own estimate."""
@@ -338,7 +263,7 @@ class TNICE:
         return f"<TNICE for {self.name}: {state}, reconstruction error {self.reconstruction_error:.1e}>"
 
 
-def _estimate(
+def held_out_estimate(
     data: Dataset, outcomes: Outcomes, fits: Sequence[tuple[TNICE, Ints]], seed: int = 0
 ) -> TNICEEstimate:
     """Average each estimator over its own units. Those are all the units, or the folds that `seed` deals."""
@@ -385,5 +310,6 @@ def _require_measured(outcomes: Outcomes, observable: Observables) -> None:
         )
 
 
-def _fallback_note(observable: Observables) -> str:
+def fallback_note(observable: Observables) -> str:
+    """The start of the note for a fit that did no better than local duals."""
     return f"With no gain on held-out settings for {observable.names[0]}, TN-ICE fell back to local duals"
