@@ -2,6 +2,7 @@
 
 import itertools
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,30 @@ def subset_index(count: int, members: Ints) -> Ints:
     """The row of each sorted subset in `subsets`."""
     weights = count ** np.arange(members.shape[1])[::-1]
     return np.searchsorted(subsets(count, members.shape[1]) @ weights, members @ weights)
+
+
+def pair_variance(jackknife: Any, second_order: Any) -> Any:
+    """The variance of a mean over pairs of units: the jackknife's, less the second-order part that it counts twice.
+
+    That part dominates near the maximally mixed state and for few shots. Both are noisy, so the result is kept
+    above the smaller of the two.
+    """
+    return np.maximum(jackknife - second_order, np.minimum(second_order, jackknife))
+
+
+def second_order_parts(products: Floats) -> Floats:
+    """From the products of pairs of batch means, each pair's part in the second-order error of their mean.
+
+    Centring by rows and columns removes the first order without bias. That takes four or more batches.
+    """
+    count = len(products)
+    if count < 4:
+        return np.zeros_like(products)
+    apart = products - np.diag(products.diagonal())
+    margins = apart.sum(1) / (count - 2)
+    centred = apart - margins - margins[:, None] + margins.sum() / (count - 1)
+    np.fill_diagonal(centred, 0)
+    return np.asarray(centred * np.sqrt(2 * count / (count - 3)) / count**2)
 
 
 def u_variances(values: Floats, count: int, order: int) -> tuple[float, float]:
