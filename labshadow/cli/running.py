@@ -115,6 +115,7 @@ def run(
     wait: WaitOption = True,
     scheduler: SchedulerOption = None,
     as_json: JsonOption = False,
+    depth: schedules.DepthOption = None,
 ) -> None:
     """Measure a circuit's state and keep the run. Any observables are estimated at the end."""
     import labshadow as ls
@@ -126,7 +127,7 @@ def run(
     if out is not None:
         refuse_existing(out)
     preparation, asked = ls.read_circuit(circuit), gather_observables(observable, observables, columns)
-    choice = schedules.ScheduleChoice(kind, settings, shots, qubits, povm, bias, twirl, asked)
+    choice = schedules.ScheduleChoice(kind, settings, shots, qubits, povm, bias, twirl, asked, depth)
     schedule = choice.build(schedules.register_size(preparation))
     if asked:
         parse_observables(asked, schedule.num_qubits)  # a typo should cost no shots

@@ -11,10 +11,7 @@ from labshadow.algebra.observables import parse_observables
 from labshadow.data.dataset import Dataset
 from labshadow.errors import UnanswerableError
 from labshadow.estimators.linear.expectations import expectation
-from labshadow.estimators.linear.means import inverse_hit_rates
 from labshadow.estimators.linear.term_sums import TermPlan, term_sums
-from labshadow.measurements.ensembles.clifford import CliffordSettings
-from labshadow.measurements.ensembles.pauli import PauliSettings
 
 
 class VarianceParts(NamedTuple):
@@ -26,13 +23,14 @@ class VarianceParts(NamedTuple):
 
 def variance_parts(data: Dataset, observables: Any) -> VarianceParts:
     """Estimated from pairs of shots. `between` is at least its own standard error, never a confident zero."""
-    if data.design != "random" or getattr(data.settings, "single_setting", False) or data.num_settings < 2:
+    settings = data.settings
+    if data.design != "random" or settings.single_setting or data.num_settings < 2:
         raise UnanswerableError(
             "The pilot's settings were not drawn at random, so it does not show the variance between settings. "
             "Take a pilot with a random schedule, such as ls.PauliSchedule(n, settings=200, shots=20)."
         )
     parsed, estimate = parse_observables(observables, data.num_qubits), expectation(data, observables)
-    rates = inverse_hit_rates(data.settings, parsed.terms)
+    rates = settings.inverse_hit_rates(parsed.terms)
     weights = parsed.coefficients.multiply(rates).tocsr()
     if not weights.nnz and np.isfinite(estimate.stderr).all():
         raise UnanswerableError("The observables are constants, which need no shots. Name some that are not.")
@@ -50,7 +48,9 @@ def variance_parts(data: Dataset, observables: Any) -> VarianceParts:
     if pairs := sums.squared_shots - sums.shots:
         between = (squares - shot_squares) / pairs - squared_mean
         doubt = np.sqrt(np.maximum(fourths - squares**2 / sums.units, 0)) / pairs
-    elif isinstance(data.settings, PauliSettings | CliffordSettings) and np.diff(weights.indptr).max() == 1:
+    elif (settings.paulis is not None or settings.cliffords is not None) and np.diff(
+        weights.indptr
+    ).max() == 1:
         # A lone term has the same mean in every setting that measures it.
         misses = (weights != 0) @ (rates - 1)
         between = misses * squared_mean

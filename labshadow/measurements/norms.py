@@ -12,18 +12,12 @@ from labshadow._arrays import Array, Floats, as_array
 from labshadow.algebra.observables import parse_observables
 from labshadow.algebra.paulis import PAULIS, as_hermitian, from_pauli_vector, to_pauli_vector
 from labshadow.errors import InputError, UnanswerableError
-from labshadow.measurements.ensembles.clifford import CliffordSchedule
-from labshadow.measurements.ensembles.haar import HaarSchedule
-from labshadow.measurements.ensembles.pauli import PAULI_OUTCOMES
-from labshadow.measurements.ensembles.pauli_schedules import PauliSchedule
-from labshadow.measurements.ensembles.povm import POVMSchedule
+from labshadow.measurements.ensembles.povm import povm_frame
 from labshadow.measurements.povm import POVM
-from labshadow.measurements.schedules import Schedule
+from labshadow.measurements.schedules import Frame, Schedule
 
 #: The most joint outcomes that `shots_needed` enumerates for an exact norm.
 _MOST_OUTCOMES = 300_000
-#: One qubit's effects and duals, as Pauli vectors.
-Frame = tuple[Floats, Floats]
 
 
 def shadow_norm_squared(povm: POVM | Sequence[POVM], matrix: Any, *, duals: str = "least_squares") -> float:
@@ -60,11 +54,7 @@ def shadow_norm_squared(povm: POVM | Sequence[POVM], matrix: Any, *, duals: str 
     limits.check(
         "The memory for all joint outcomes", 24 * outcomes, "MAX_ARRAY_BYTES", "Pass a list of factors."
     )
-    return _joint_norm([_frame(each, duals) for each in povms], to_pauli_vector(operator) / 2**count)
-
-
-def _frame(povm: POVM, duals: str) -> Frame:
-    return to_pauli_vector(povm.effects) / 2, to_pauli_vector(povm.duals(duals))
+    return _joint_norm([povm_frame(each, duals) for each in povms], to_pauli_vector(operator) / 2**count)
 
 
 def _joint_norm(frames: Sequence[Frame], coefficients: Array) -> float:
@@ -78,36 +68,20 @@ def _joint_norm(frames: Sequence[Frame], coefficients: Array) -> float:
     return float(np.linalg.eigvalsh(from_pauli_vector(values.ravel()))[-1])
 
 
-def _frames_of(schedule: Schedule) -> list[Frame]:
-    if isinstance(schedule, POVMSchedule):
-        return [_frame(povm, "canonical") for povm in schedule.povms]
-    if not isinstance(schedule, PauliSchedule | HaarSchedule):
-        raise InputError("Shots are planned for random schedules: Pauli, Haar, POVM or Clifford.")
-    # Haar and uniform Pauli measurements are both 3-designs, so their variances are equal.
-    table = getattr(schedule, "probabilities", np.full((schedule.num_qubits, 3), 1 / 3))
-    outcomes = PAULI_OUTCOMES.reshape(6, 4)
-    return [
-        (outcomes * np.repeat(p, 2)[:, None] / 2, outcomes / [1, *np.where(p > 0, p, np.inf)]) for p in table
-    ]
-
-
 def variance_bounds(schedule: Schedule, observables: Any) -> Floats:
     """For each observable, a bound on one shot's variance that holds for every state.
 
     It is the exact shadow norm for a Pauli string or a sum on few qubits. Wider sums use the triangle
     inequality, which can be far too cautious. Global Cliffords use 3 tr(O²).
 
-    >>> variance_bounds(PauliSchedule(4), ["Z0", "X0 Y3"]).round(6)
+    >>> import labshadow as ls
+    >>> variance_bounds(ls.PauliSchedule(4), ["Z0", "X0 Y3"]).round(6)
     array([3., 9.])
     """
     parsed = parse_observables(observables, schedule.num_qubits)
-    if isinstance(schedule, CliffordSchedule):
-        dimension = 2.0**schedule.num_qubits
-        alone = np.diff(parsed.coefficients.indptr) == 1
-        return np.asarray(
-            parsed.coefficients.power(2).sum(axis=1) * np.where(alone, dimension + 1, 3 * dimension)
-        )
-    frames = _frames_of(schedule)
+    frames = schedule.frames()
+    if frames is None:
+        return schedule.norm_bounds(parsed)
     single = np.array([[_joint_norm([frame], unit) for unit in np.eye(len(PAULIS))] for frame in frames])
     term_norms = single[np.arange(len(frames)), parsed.terms].prod(1)
     if not term_norms.all():
@@ -132,7 +106,8 @@ def shots_needed(schedule: Schedule, observables: Any, precision: float, confide
     It is z² max(`variance_bounds`) / precision², with the normal quantile z shared out among the
     observables. The schedule gives only the kind of measurement. Readout noise calls for more.
 
-    >>> shots_needed(PauliSchedule(4), "Z0 Z1", precision=0.01)
+    >>> import labshadow as ls
+    >>> shots_needed(ls.PauliSchedule(4), "Z0 Z1", precision=0.01)
     345732
     """
     if not (precision > 0 and 0 < confidence < 1):

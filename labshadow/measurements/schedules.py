@@ -8,10 +8,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import as_count, as_qubits
+from labshadow._arrays import Floats, as_count, as_qubits
 from labshadow._seeds import child_seed, resolve_seed
+from labshadow.algebra.observables import Observables
 from labshadow.errors import InputError
 from labshadow.measurements.ensembles.base import Settings
+
+#: One qubit's effects and duals, as Pauli vectors.
+Frame = tuple[Floats, Floats]
 
 
 class Schedule(ABC):
@@ -62,6 +66,16 @@ class Schedule(ABC):
                 settings, flips=rng.integers(2, size=(len(settings), settings.width), dtype=np.uint8)
             )
         return settings
+
+    def frames(self) -> list[Frame] | None:
+        """Each qubit's effects and duals over all its random choices, if the qubits choose independently."""
+        return None
+
+    def norm_bounds(self, observables: Observables) -> Floats:
+        """For a schedule without `frames`, a bound on each observable's squared shadow norm."""
+        raise InputError(
+            "Shots are planned for random schedules, such as a PauliSchedule or a CliffordSchedule."
+        )
 
     def describe(self) -> dict[str, Any]:
         """What a run's manifest records about the schedule."""

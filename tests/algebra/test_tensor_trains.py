@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from duals_support import dense_effects
 from labshadow.algebra.tensor_trains import mps
 from labshadow.algebra.tensor_trains.squares import ExactSquares, SampledSquares, weighted_inner
-from labshadow.algebra.tensor_trains.sweeps import Curvature, Sweeper
+from labshadow.algebra.tensor_trains.sweeps import Preconditioner, Sweeper
 from labshadow.states import tensor_train_fits as mps_states
 
 quick = settings(max_examples=25, deadline=None, derandomize=True)
@@ -84,7 +84,9 @@ def test_sweeps_reach_the_dense_least_squares_solution(sampled, sizes):
     term = ExactSquares(weights, mapping, offset)
     if sampled:
         term = SampledSquares(all_indices(outputs), dense(weights), mapping, dense(offset))
-    sweeper = Sweeper(random_chain(rng, sizes, bond=4), [term], Curvature(1, 0.3, [np.eye(n) for n in sizes]))
+    sweeper = Sweeper(
+        random_chain(rng, sizes, bond=4), [term], Preconditioner(1, 0.3, [np.eye(n) for n in sizes])
+    )
     for _ in range(3):
         found = sweeper.sweep(iterations=60)
     roots = np.sqrt(dense(weights))
@@ -97,7 +99,7 @@ def test_damping_moves_part_of_the_way():
     term = ExactSquares(
         mps.product_state([np.ones(2)]), mps.product_operator([np.eye(2)]), mps.scaled(target, -1)
     )
-    assert dense(Sweeper(start, [term], Curvature(1, 0, [np.eye(2)])).sweep(5, 0.25)) == pytest.approx(
+    assert dense(Sweeper(start, [term], Preconditioner(1, 0, [np.eye(2)])).sweep(5, 0.25)) == pytest.approx(
         [0.25, 0.5]
     )
 

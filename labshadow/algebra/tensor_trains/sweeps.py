@@ -26,10 +26,6 @@ class Preconditioner:
     ridge: float = 0.0
 
 
-#: The name that the TN-ICE problem imports.
-Curvature = Preconditioner
-
-
 class Sweeper:
     """Sweeps of local least-squares solves. Each is a few preconditioned conjugate-gradient steps."""
 

@@ -7,10 +7,11 @@ from functools import cache
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Array, Complexes, Floats, Ints
+from labshadow._arrays import Array, Floats, Ints
 from labshadow._jit import kernel
-from labshadow.algebra.paulis import from_pauli_vector, pauli_digits
+from labshadow.algebra.paulis import pauli_digits
 from labshadow.estimators.duals.outcomes import Outcomes, Sites, state_duals
+from labshadow.states.fits import likeliest_state
 
 #: Each qubit of a fitted state is depolarised this much. It costs a few percent of variance, and it
 #: tames the products of rare outcomes in several blocks, which no block's own state knows about.
@@ -144,17 +145,9 @@ def reduced_state(counts: Array, slow: Floats, fast: Floats) -> Floats:
     shots stays near canonical duals. The iteration rho <- R rho R keeps the state physical.
     """
     size = slow.shape[1] * fast.shape[1]
-    paulis, mixed = _pauli_matrices(size), np.outer(slow[:, 0], fast[:, 0])
-    impossible = mixed == 0
-    counts = np.where(impossible, 0, counts + size * mixed)
-    density, state = np.eye(round(size**0.5), dtype=complex), np.eye(1, size)[0]
-    for _ in range(_LIKELIHOOD_STEPS):
-        ratios = counts / (slow @ state.reshape(slow.shape[1], -1) @ fast.T + impossible)
-        pull = ((slow.T @ ratios @ fast).ravel() @ paulis).view(complex).reshape(density.shape)
-        density = pull @ density @ pull
-        density /= density.trace().real
-        state = paulis @ density.view(float).ravel()
-    return depolarised(state, SMOOTHING)
+    mixed = np.outer(slow[:, 0], fast[:, 0])
+    hedged = np.where(mixed == 0, 0, counts + size * mixed)
+    return depolarised(likeliest_state(hedged, slow, fast, _LIKELIHOOD_STEPS), SMOOTHING)
 
 
 def depolarised(vectors: Floats, strength: float) -> Floats:
@@ -162,13 +155,6 @@ def depolarised(vectors: Floats, strength: float) -> Floats:
     size = vectors.shape[-1]
     weights = np.count_nonzero(pauli_digits(np.arange(size), size.bit_length() // 2), axis=1)
     return np.asarray(vectors * (1 - strength) ** weights)
-
-
-@cache
-def _pauli_matrices(size: int) -> Floats:
-    """Each Pauli string as a row of interleaved real and imaginary parts."""
-    matrices: Complexes = np.ascontiguousarray(from_pauli_vector(np.eye(size)) * size**0.5)
-    return matrices.reshape(size, -1).view(np.float64)
 
 
 @kernel

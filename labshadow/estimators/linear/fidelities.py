@@ -1,24 +1,18 @@
 """Fidelity to a pure target."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, Literal
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from labshadow import limits
 from labshadow._arrays import Floats, as_qubits
 from labshadow.algebra.observables import Observables, from_terms
-from labshadow.algebra.paulis import digits_of, pauli_digits
-from labshadow.algebra.stabilizers import count_y, unpack_words
-from labshadow.data.dataset import Dataset
 from labshadow.data.effects import require_alive
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.expectations import expectation
-from labshadow.estimators.linear.fidelity_totals import clifford_totals, ghz_totals, is_ghz, local_totals
+from labshadow.estimators.linear.fidelity_totals import choose_totals
 from labshadow.estimators.propagation.models import Batches, ScalarModel, fluctuations_of_mean
-from labshadow.estimators.snapshots.pauli_vectors import subsystem
 from labshadow.estimators.uncertainty import (
     FEW_HITS,
     DataOrPath,
@@ -27,12 +21,6 @@ from labshadow.estimators.uncertainty import (
     mean_of_units,
 )
 from labshadow.states.targets import Target, as_target
-
-#: Up to here a target is expanded in Paulis even where that is not the only way.
-_SMALL = 4
-_MOST_STABILIZER_TERMS_QUBITS = 16
-
-_Route = Literal["ghz", "cliffords", "local"]
 
 
 def fidelity(
@@ -58,32 +46,23 @@ def fidelity(
     1.0
     """
     data = as_dataset(data)
-    n, settings = data.num_qubits, data.settings
+    n = data.num_qubits
     places = as_qubits(qubits, n)
     state = as_target(target, len(places), data.provenance if qubits is None else None)
     if len(places) < n:
         return expectation(data, projector(state, places, n), method, **options)
     state = state if qubits is None else state.permuted(np.argsort(places).tolist())
     require_alive(data, range(n))
-    plain = method == "shadow" and not options
-    route: _Route
-    fewest = 0.0
-    if plain and settings.paulis is not None and settings.paulis.ghz and is_ghz(state):
-        data, route = replace(data, design="random"), "ghz"
-    elif plain and settings.cliffords is not None:
-        route = "cliffords"
-    elif plain and data.design == "random" and n > _SMALL:
-        subsystem(data, None)
-        route, fewest = "local", 1.5 ** min(n, 1000)
-    else:
+    way = choose_totals(data, state) if method == "shadow" and not options else None
+    if way is None:
         return expectation(data, projector(state), method, **options)
-    units = data.by_unit()
-    totals_of = _totals_by(route, units, state)
+    units, totals_of, fewest = way.data, way.of, way.fewest
     value, seen, dof = mean_of_units(totals_of(units), units.shots_per_setting)
     calibration = calibration_shifts(units, None, lambda moved: totals_of(moved).sum() / data.num_shots)
     # Shots that all agree do not prove a perfect state: allow for what one other shot would do.
     variance = max(seen, data.num_shots**-2.0) + np.sum(calibration.variance())
-    model = FidelityModel([data], state, route, calibration=calibration, explained=np.array([seen]))
+    sampled = data if data.design == units.design else units
+    model = FidelityModel([sampled], state, calibration=calibration, explained=np.array([seen]))
     stderr = np.inf if units.num_settings < fewest else np.sqrt(variance)
     estimate = Estimate(value, stderr, dof, method, ("fidelity",), sources=model)
     if units.num_settings < fewest:
@@ -99,24 +78,16 @@ def fidelity(
     return estimate
 
 
-def _totals_by(route: _Route, data: Dataset, state: Target) -> Callable[[Dataset], Floats]:
-    """A function that gives each unit's summed fidelity, for these shots under any calibration."""
-    if route == "cliffords":
-        return clifford_totals(data, state)
-    return ghz_totals if route == "ghz" else partial(local_totals, state=state)
-
-
 @dataclass(eq=False)
 class FidelityModel(ScalarModel):
     """The error of a fidelity that was not expanded in Paulis."""
 
     state: Target
-    route: _Route
 
     def own_fluctuations(self, batches: Batches) -> tuple[Sequence[Floats], None]:
-        units = self.data[0].by_unit()
-        totals = _totals_by(self.route, units, self.state)(units)
-        return [fluctuations_of_mean(totals, units.shots_per_setting)], None
+        way = choose_totals(self.data[0], self.state, always=True)
+        assert way is not None
+        return [fluctuations_of_mean(way.of(way.data), way.data.shots_per_setting)], None
 
 
 def projector(
@@ -124,19 +95,7 @@ def projector(
 ) -> Observables:
     """|psi><psi| as a sum of Paulis, by default on a register of its own."""
     n = state.num_qubits
-    if state.tableau is not None and n <= _MOST_STABILIZER_TERMS_QUBITS:
-        rows, phases = np.zeros((1, 2), np.uint64), np.zeros(1, np.int64)
-        for row, phase in zip(*state.generators, strict=True):
-            phases = np.concatenate([phases, phases + phase + 2 * np.bitwise_count(rows[:, 1] & row[0])])
-            rows = np.concatenate([rows, rows ^ row])
-        x, z = (unpack_words(half, n) for half in np.split(rows, 2, axis=1))
-        terms, values = digits_of(x, z), 1.0 - (phases - count_y(rows)) % 4
-    else:
-        fix = 'Use method="shadow" on a random design.'
-        limits.check("The number of qubits of a target expanded in Paulis", n, "MAX_MATRIX_QUBITS", fix)
-        vector = state.pauli_vector()
-        kept = np.flatnonzero(np.abs(vector) > 1e-13)
-        terms, values = pauli_digits(kept, n), vector[kept]
+    terms, values = state.pauli_terms()
     placed = np.zeros((len(terms), num_qubits or n), np.uint8)
     placed[:, list(places or range(n))] = terms
     return from_terms(placed, values / 2**n, np.zeros(len(terms), int), ["fidelity"], single=True)

@@ -27,7 +27,8 @@ _WORK_PER_TASK = 2**30
 class FidelityTotals:
     """One way to a fidelity: `of(data)` is each unit's sum over its shots, under any calibration of `data`.
 
-    With fewer units than `fewest`, the rare ones that carry the mean are likely to be missing.
+    Each setting of `data` is one sampling unit. With fewer than `fewest`, the rare ones that carry the mean are
+    likely to be missing.
     """
 
     data: Dataset
@@ -45,7 +46,8 @@ def choose_totals(data: Dataset, state: State, *, always: bool = False) -> Fidel
     if settings.paulis is not None and settings.paulis.ghz and is_ghz(state):
         return FidelityTotals(replace(data, design="random"), ghz_totals)
     if settings.cliffords is not None:
-        return FidelityTotals(data, clifford_totals(data, state))
+        units = data.by_unit()
+        return FidelityTotals(units, clifford_totals(units, state))
     if not always and (data.design != "random" or n <= _SMALL):
         return None
     settings.require_local("A fidelity")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from labshadow._arrays import Complexes, Floats, Ints
+from labshadow._arrays import Floats, Ints
 from labshadow._jit import kernel
 
 _SHOT_TILE = 16
@@ -121,28 +121,3 @@ def pair_sums(columns: Floats, starts: Ints, first: int, lows: Ints, highs: Ints
             row_sums[first + i] += own
             total += own
     return total
-
-
-@kernel
-def sandwiches(state: Complexes, entries: Complexes, sizes: Ints, values: Floats) -> None:
-    """<state| M_last ⊗ ... ⊗ M_0 |state> per shot. A row of `entries` holds its matrices one after another."""
-    current, following = np.empty_like(state), np.empty_like(state)
-    for shot in range(len(values)):
-        current[:] = state
-        first = 0
-        for size in sizes:
-            # Act on the lowest bits and move them to the top, so that after all blocks the order is back.
-            rest = len(state) // size
-            following[:] = 0
-            for row in range(size):
-                target = following[row * rest : (row + 1) * rest]
-                for column in range(size):
-                    entry = entries[shot, first + row * size + column]
-                    for index in range(rest):
-                        target[index] += entry * current[index * size + column]
-            current, following = following, current
-            first += size * size
-        total = 0.0
-        for index in range(len(state)):
-            total += state[index].real * current[index].real + state[index].imag * current[index].imag
-        values[shot] = total

@@ -19,6 +19,7 @@ from labshadow._arrays import (
 from labshadow._jit import in_stripes
 from labshadow._progress import track
 from labshadow.algebra import stabilizers
+from labshadow.algebra.observables import Observables
 from labshadow.errors import InputError
 from labshadow.measurements.ensembles import clifford_synthesis
 from labshadow.measurements.ensembles.base import FALSE_ALARM, DampingModel, TableauSettings, empty_tableaux
@@ -201,6 +202,12 @@ class CliffordSchedule(Schedule):
 
     def _draw(self, rng: np.random.Generator) -> CliffordSettings:
         return CliffordSettings.random(self.num_qubits, self.settings, rng)
+
+    def norm_bounds(self, observables: Observables) -> Floats:
+        """3 tr(O²), or 2**n + 1 for one Pauli."""
+        dimension, alone = 2.0**self.num_qubits, np.diff(observables.coefficients.indptr) == 1
+        squares = observables.coefficients.power(2).sum(axis=1)
+        return np.asarray(squares * np.where(alone, dimension + 1, 3 * dimension))
 
     def describe(self) -> dict[str, Any]:
         return {**super().describe(), "synthesis": self.synthesis}

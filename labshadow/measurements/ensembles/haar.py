@@ -10,7 +10,8 @@ from labshadow import limits
 from labshadow._arrays import Array, Complexes, Floats
 from labshadow.measurements.branches import bra_effects, polar_angles
 from labshadow.measurements.ensembles.base import FALSE_ALARM, LocalSettings
-from labshadow.measurements.schedules import Schedule
+from labshadow.measurements.ensembles.pauli_schedules import PauliSchedule
+from labshadow.measurements.schedules import Frame, Schedule
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -104,3 +105,7 @@ class HaarSchedule(Schedule):
         points = rng.normal(size=(self.settings, self.num_qubits, 4))
         top = (points / np.linalg.norm(points, axis=2, keepdims=True)).view(complex)
         return UnitarySettings(unitaries=np.stack([top, top[..., ::-1].conj() * [-1, 1]], axis=2))
+
+    def frames(self) -> list[Frame]:
+        # Haar and uniform Pauli measurements are both 3-designs, so their variances are equal.
+        return PauliSchedule(self.num_qubits).frames()

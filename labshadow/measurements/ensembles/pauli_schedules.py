@@ -7,8 +7,8 @@ import numpy as np
 
 from labshadow import limits
 from labshadow._arrays import as_count
-from labshadow.measurements.ensembles.pauli import PauliSettings, as_bases, as_probabilities
-from labshadow.measurements.schedules import Schedule
+from labshadow.measurements.ensembles.pauli import PAULI_OUTCOMES, PauliSettings, as_bases, as_probabilities
+from labshadow.measurements.schedules import Frame, Schedule
 
 
 class PauliSchedule(Schedule):
@@ -43,6 +43,13 @@ class PauliSchedule(Schedule):
         for qubit, probabilities in enumerate(self.probabilities):
             bases[:, qubit] = rng.choice(3, self.settings, p=probabilities)
         return PauliSettings(bases=bases, probabilities=self.probabilities)
+
+    def frames(self) -> list[Frame]:
+        outcomes = PAULI_OUTCOMES.reshape(6, 4)
+        return [
+            (outcomes * np.repeat(p, 2)[:, None] / 2, outcomes / [1, *np.where(p > 0, p, np.inf)])
+            for p in self.probabilities
+        ]
 
 
 class BasisSchedule(Schedule):

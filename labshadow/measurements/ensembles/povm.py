@@ -8,11 +8,12 @@ import numpy as np
 
 from labshadow._arrays import Array, Bits, Complexes, Floats, Ints
 from labshadow.algebra.frames import weighted_duals
+from labshadow.algebra.paulis import to_pauli_vector
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.measurements.branches import Branches, bra_effects, realize, with_ancilla
 from labshadow.measurements.ensembles.base import LocalSettings
 from labshadow.measurements.povm import POVM
-from labshadow.measurements.schedules import Schedule
+from labshadow.measurements.schedules import Frame, Schedule
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -145,3 +146,11 @@ class POVMSchedule(Schedule):
             rng.choice(len(each.probabilities), self.settings, p=each.probabilities) for each in self.branches
         ]
         return POVMSettings(picks=np.stack(picks, axis=1), branches=self.branches)
+
+    def frames(self) -> list[Frame]:
+        return [povm_frame(povm, "canonical") for povm in self.povms]
+
+
+def povm_frame(povm: POVM, duals: str) -> Frame:
+    """A qubit POVM's effects, and its duals of this kind."""
+    return to_pauli_vector(povm.effects) / 2, to_pauli_vector(povm.duals(duals))

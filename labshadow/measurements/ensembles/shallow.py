@@ -11,6 +11,7 @@ import numpy as np
 from labshadow import limits
 from labshadow._arrays import Array, Bits, Floats, as_count
 from labshadow._jit import in_stripes
+from labshadow.algebra.observables import Observables
 from labshadow.measurements.ensembles import brickwork
 from labshadow.measurements.ensembles.base import (
     LARGEST_WEIGHT,
@@ -83,12 +84,8 @@ class ShallowSettings(TableauSettings):
 
     @classmethod
     def decode(cls, record: Mapping[str, Any], arrays: Mapping[str, Array]) -> Self:
-        singles, gates, depth, n = (
-            arrays["singles"],
-            arrays["gates"],
-            _as_depth(record["depth"]),
-            record["num_qubits"],
-        )
+        singles, gates = arrays["singles"], arrays["gates"]
+        depth, n = _as_depth(record["depth"]), record["num_qubits"]
         shapes = (len(singles), n), (len(singles), len(brickwork.pairs_of(n, depth)))
         if (singles.shape, gates.shape, singles.dtype, gates.dtype) != (*shapes, np.uint8, np.uint16) or (
             singles.max() >= brickwork.SINGLE_CLIFFORDS or gates.max(initial=0) >= brickwork.PAIR_CLIFFORDS
@@ -153,6 +150,11 @@ class ShallowSchedule(Schedule):
 
     def _draw(self, rng: np.random.Generator) -> ShallowSettings:
         return ShallowSettings.random(self.num_qubits, self.depth, self.settings, rng)
+
+    def norm_bounds(self, observables: Observables) -> Floats:
+        """1 / w for one Pauli, and the triangle inequality for a sum."""
+        norms = np.maximum(brickwork.hit_rates(observables.terms > 0, self.depth), 1 / LARGEST_WEIGHT) ** -0.5
+        return np.asarray((abs(observables.coefficients) @ norms) ** 2)
 
     def describe(self) -> dict[str, Any]:
         return {**super().describe(), "depth": self.depth}

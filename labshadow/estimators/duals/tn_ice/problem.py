@@ -33,7 +33,7 @@ from labshadow.algebra.observables import Observables
 from labshadow.algebra.tensor_trains import mps
 from labshadow.algebra.tensor_trains.mps import MPS
 from labshadow.algebra.tensor_trains.squares import ExactSquares, SampledSquares, Squares
-from labshadow.algebra.tensor_trains.sweeps import Curvature, Sweeper
+from labshadow.algebra.tensor_trains.sweeps import Preconditioner, Sweeper
 from labshadow.errors import InputError
 from labshadow.estimators.duals.outcomes import Sites, state_duals
 
@@ -218,12 +218,12 @@ class Problem:
             factors = [
                 root[:, None] * q / root for q, root in zip(self._projectors, self._roots, strict=True)
             ]
-            return Sweeper(unknown, [variance], Curvature(1 + 1 / stretch, -1.0, factors, ridge))
+            return Sweeper(unknown, [variance], Preconditioner(1 + 1 / stretch, -1.0, factors, ridge))
         weight = self._penalty / (1 - self._penalty) * _dimension(self._effects)
         rebuild = [e.T / root for e, root in zip(self._effects, self._roots, strict=True)]
         uniform = mps.scaled(mps.product_state([np.ones(len(table)) for table in rebuild]), weight)
         mismatch = ExactSquares(uniform, mps.product_operator(rebuild), mps.scaled(self._observable, -1))
-        return Sweeper(unknown, [variance, mismatch], Curvature(1.0, weight, [t.T @ t for t in rebuild]))
+        return Sweeper(unknown, [variance, mismatch], Preconditioner(1.0, weight, [t.T @ t for t in rebuild]))
 
     def _weighted(self, coefficients: MPS) -> MPS:
         return [tensor * root[:, None] for tensor, root in zip(coefficients, self._roots, strict=True)]
