@@ -259,7 +259,7 @@ def test_what_the_ensemble_cannot_do_is_refused(here):
     )
     for question, message in (
         (lambda: ls.purity(data, method="hamming"), "needs local measurements"),
-        (lambda: ls.expectation(data, "Z0", "local_duals"), "needs local measurements"),
+        (lambda: ls.expectation(data, "Z0", "local_duals"), "measured on its own"),
         (lambda: data.export("shots.csv"), "Export to npz"),
         (lambda: ls.export_schedule(schedule, "angles"), "entangle qubits"),
         (lambda: ls.ShallowSchedule(4, depth=9), "MAX_BRICKWORK_DEPTH"),

@@ -86,9 +86,13 @@ class ShallowSettings(TableauSettings):
     def decode(cls, record: Mapping[str, Any], arrays: Mapping[str, Array]) -> Self:
         singles, gates = arrays["singles"], arrays["gates"]
         depth, n = _as_depth(record["depth"]), record["num_qubits"]
-        shapes = (len(singles), n), (len(singles), len(brickwork.pairs_of(n, depth)))
-        if (singles.shape, gates.shape, singles.dtype, gates.dtype) != (*shapes, np.uint8, np.uint16) or (
-            singles.max() >= brickwork.SINGLE_CLIFFORDS or gates.max(initial=0) >= brickwork.PAIR_CLIFFORDS
+        if (
+            (singles.shape, gates.shape)
+            != ((len(singles), n), (len(singles), len(brickwork.pairs_of(n, depth))))
+            or singles.dtype != np.uint8
+            or gates.dtype != np.uint16
+            or singles.max() >= brickwork.SINGLE_CLIFFORDS
+            or gates.max(initial=0) >= brickwork.PAIR_CLIFFORDS
         ):
             raise ValueError("the gates do not fit the brickwork")
         return cls.of(singles, gates, depth)
@@ -130,7 +134,7 @@ class ShallowSchedule(Schedule):
     and Hu et al., arXiv:2402.17911). At depth 1, w is 5**-k for a Pauli that meets k pairs, where single-qubit
     bases have 3**-weight. Other options are those of `Schedule`.
 
-    >>> ShallowSchedule(8, settings=5, seed=1).draw().inverse_weights(np.ones((1, 8))).round()
+    >>> ShallowSchedule(8, settings=5, seed=1).draw().inverse_weights(np.ones((1, 8), bool)).round()
     array([625.])
     """
 

@@ -58,7 +58,7 @@ class Corrector:
     >>> import labshadow as ls
     >>> prior, schedule = ls.priors.Depolarized([1, 0]), ls.PauliSchedule(1, settings=12)
     >>> model = Corrector.for_fidelity([1, 0], prior=prior, schedule=schedule, seed=1, examples=500, epochs=1)
-    >>> model.estimate(Dataset.from_paulis(["Z", "X", "Y"] * 4, [[0]] * 12)).value > 0.8
+    >>> model.estimate(ls.Dataset.from_paulis(["Z", "X", "Y"] * 4, [[0]] * 12)).value > 0.8
     True
     """
 
