@@ -10,6 +10,7 @@ import sys
 
 import pytest
 
+from expected_warnings import may_warn
 from support import ROOT
 
 SOURCES = [
@@ -38,6 +39,7 @@ def test_docstring_examples(name, here):
     assert outcome.attempted and not outcome.failed
 
 
+@may_warn("Qubit 0 is taken", "The settings are taken")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets_and_links(page, command, here):
     """Blocks with a title are files. Python blocks share a namespace, and `labshadow` lines must succeed."""

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow import limits
 from operator_truth import assert_reads_as, dense, read
 
@@ -74,7 +75,6 @@ SUMS = st.dictionaries(
 )
 
 
-@pytest.mark.filterwarnings("ignore::labshadow.errors.LabshadowWarning")
 @given(terms=SUMS)
 def test_random_sums_read_back_from_every_dialect(terms, tmp_path_factory):
     folder = tmp_path_factory.getbasetemp()
@@ -214,6 +214,7 @@ LAYOUTS = [
 ]
 
 
+@may_warn("In .* is read as a constant")
 @pytest.mark.parametrize(("text", "expected", "warning"), LAYOUTS)
 def test_which_lines_make_a_sum(text, expected, warning, tmp_path):
     observables, said = read(tmp_path, text)

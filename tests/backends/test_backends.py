@@ -15,6 +15,7 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 from scipy.stats import chisquare
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.backends import AerBackend, Backend, Request, layers, topology
 from labshadow.backends.contract import BackendContract
 from labshadow.backends.contract.truth import departure_from_born
@@ -167,6 +168,7 @@ def test_auto_picks_the_fastest_exact_backend():
     assert_follows_born(ls.run(midway, ls.PauliSchedule(3, 10, 1000), seed=1), DensityMatrix(midway).data)
 
 
+@may_warn("The circuit's .* mid-circuit")
 def test_mid_circuit_measurement_with_feedback():
     circuit = QuantumCircuit(2, 1)
     circuit.h(0)
@@ -190,6 +192,7 @@ def test_a_given_state_runs_on_the_statevector(method):
     assert_follows_born(data, DensityMatrix(state).data)
 
 
+@may_warn("The circuit's .* mid-circuit")
 @pytest.mark.parametrize("kind", ["pauli", "clifford"])
 def test_noisy_stim_circuits(kind):
     noisy = to_stim(lopsided_clifford()) + stim.Circuit(
@@ -380,6 +383,7 @@ def test_an_adapters_bad_answer_is_named():
         ls.run(QuantumCircuit(1), ls.PauliSchedule(1, 5, 2), Transposed())
 
 
+@may_warn("Interrupted")
 def test_a_labs_interrupted_run_resumes_without_measuring_twice(here):
     class Flaky(Apparatus):
         executions_per_chunk, calls = 4, 0

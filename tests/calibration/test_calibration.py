@@ -10,6 +10,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.algebra.paulis import to_pauli_vector
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.data.effects import outcome_effects, outcome_indices, shot_effects
@@ -71,6 +72,7 @@ def test_correlated_errors_warn_and_groups_correct_them():
     assert_consistent(ls.expectation(grouped, "Z0 Z2"), truth, max_stderr=0.02)
 
 
+@may_warn("Readout errors are correlated")
 def test_crosstalk_from_a_neighbours_state_warns():
     prepared, measured = calibration_shots(READOUT, 2000, 1)
     measured[:, 1] |= prepared[:, 2] & (np.random.default_rng(2).random(len(prepared)) < 0.1)
@@ -199,6 +201,7 @@ def test_noisy_effects_give_the_noisy_distribution():
     ) == pytest.approx(expected)
 
 
+@may_warn("Too few shots")
 def test_a_hundred_calibrated_qubits_need_little_memory():
     import tracemalloc
 

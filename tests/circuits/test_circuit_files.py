@@ -9,6 +9,7 @@ from qiskit.quantum_info import Operator, Statevector, random_unitary
 from scipy.linalg import block_diag, expm
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.backends import AerBackend
 from labshadow.errors import SizeLimitError
 from programs import embedded
@@ -75,6 +76,7 @@ VALUES = {
 }
 
 
+@may_warn("Dropped the circuit", "The circuit reads its qubits", "The circuit's .* mid-circuit")
 @pytest.mark.parametrize("backend", ["auto", "aer"])
 @pytest.mark.parametrize("case", VALUES)
 def test_values(case, backend, read):
@@ -83,6 +85,7 @@ def test_values(case, backend, read):
     assert_consistent(ls.expectation(data, list(truth)), list(truth.values()), max_stderr=0.03)
 
 
+@may_warn("Dropped the circuit", "The circuit reads its qubits", "The circuit's .* mid-circuit")
 @pytest.mark.parametrize("case", ["feed-forward", "own r", "physical qubits"])
 def test_values_on_a_fake_device(case, read):
     circuit, truth = read(VALUES[case][0]), VALUES[case][1]
@@ -241,6 +244,7 @@ def test_qpy(here):
             ls.read_circuit(name)
 
 
+@may_warn("Dropped the circuit", "Qubits .* of the data are those")
 @pytest.mark.parametrize("writer", [qasm2, qasm3])
 def test_a_transpiled_file_is_measured_where_its_own_measurements_read(writer, read):
     circuit, device = lopsided_circuit(), AerBackend.fake_device("fake_guadalupe")

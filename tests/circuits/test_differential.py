@@ -13,6 +13,7 @@ from qiskit_aer import AerSimulator
 from scipy.stats import binom
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.states.targets import as_target
 from programs import Program, embedded
 from support import PAULI, ROTATION, born, tensor
@@ -43,6 +44,7 @@ def read(text):
     return ls.read_circuit("circuit.qasm")
 
 
+@may_warn("Dropped the circuit", "The circuit reads its qubits", "The circuit's .* mid-circuit")
 @pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("seed", range(16))
 def test_dynamic_circuits(seed, version, here):
@@ -60,6 +62,7 @@ def test_dynamic_circuits(seed, version, here):
             assert_drawn_from(data, rho)
 
 
+@may_warn("Dropped the circuit", "The circuit reads its qubits")
 @pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("seed", range(6))
 def test_unitary_circuits_with_own_gates(seed, version, here):
@@ -71,6 +74,7 @@ def test_unitary_circuits_with_own_gates(seed, version, here):
     assert np.vdot(target, rho @ target).real == pytest.approx(1, abs=1e-10)
 
 
+@may_warn("Dropped the circuit", "The circuit reads its qubits", "The circuit's .* mid-circuit")
 @pytest.mark.parametrize("format", ["qasm2", "qasm3"])
 @pytest.mark.parametrize("seed", range(4))
 def test_exported_circuits_prepare_the_same_state(seed, format, here):
@@ -136,6 +140,7 @@ def random_stim_program(rng):
     return "\n".join(lines), sum(rho for _, rho in branches)
 
 
+@may_warn("Dropped the circuit", "The circuit reads its qubits", "The circuit's .* mid-circuit")
 @pytest.mark.parametrize("seed", range(20))
 def test_stim_circuits_with_feedback(seed):
     text, rho = random_stim_program(np.random.default_rng(seed))
@@ -143,6 +148,7 @@ def test_stim_circuits_with_feedback(seed):
         assert_drawn_from(ls.run(stim.Circuit(text), BASES, backend, seed=seed), rho)
 
 
+@may_warn("Qubit 0 is taken", "Some rows have the same", "The circuit's .* mid-circuit")
 def test_ingest_takes_the_schedules_register_from_count_keys(here):
     program = Program.draw(np.random.default_rng([0, 4]), dynamic=True)
     run = ls.export_schedule(BASES, "run", read(program.text(3)), format="qasm3")

@@ -28,6 +28,7 @@ from qiskit.synthesis import LieTrotter
 from scipy.linalg import block_diag, expm
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.backends import AerBackend
 from labshadow.circuits.preparation import as_preparation
 from labshadow.states.targets import as_target
@@ -82,12 +83,14 @@ def test_a_teleported_qubit_arrives(correct):
     assert as_preparation(teleport(correct)).sha256 == as_preparation(teleport(correct)).sha256
 
 
+@may_warn("The circuit's .* mid-circuit")
 def test_a_variable_keeps_its_measurement_and_aer_refuses_it():
     assert as_preparation(teleport(by_variable)).kept == 2
     with pytest.raises(ls.InputError, match="Classical variables are not supported"):
         values(teleport(by_variable), "Z2")
 
 
+@may_warn("Dropped the circuit")
 def test_measurements_stay_final_under_padding_and_inside_instructions():
     padded, inner, wrapped = QuantumCircuit(2, 2), QuantumCircuit(1, 1), QuantumCircuit(1, 1)
     padded.h([0, 1])
@@ -103,6 +106,7 @@ def test_measurements_stay_final_under_padding_and_inside_instructions():
     assert as_preparation(padded).circuit.count_ops() == {"h": 2, "barrier": 1, "s": 1}
 
 
+@may_warn("Dropped the circuit", "The circuit reads its qubits", "The circuit's .* mid-circuit")
 @pytest.mark.parametrize("backend", ["stim", "aer"])
 @pytest.mark.parametrize(
     ("text", "truth"),
@@ -203,6 +207,7 @@ def test_fidelity_on_named_qubits(make, schedule):
             ls.fidelity(data, Statevector(make()), qubits=qubits)
 
 
+@may_warn("Dropped the circuit")
 def test_the_measured_circuit_as_a_target_follows_the_schedules_qubits():
     for circuit in (lopsided_circuit(), stim.Circuit("R 0 1 2\nRX 3\nCX 3 0\nS 0\nX 1\nM 0 1")):
         qubits = [1, 2, 0] if circuit.num_qubits == 3 else [3, 1, 0]
@@ -302,6 +307,7 @@ def test_a_long_stim_loop_is_not_written_out(monkeypatch):
     assert as_preparation(odd).sha256 != as_preparation(even).sha256
 
 
+@may_warn("Dropped the circuit", "The circuit's .* mid-circuit")
 @pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("condition", [False, True])
 def test_cirqs_inverted_readout_is_final_unless_it_is_read(version, condition, tmp_path):
@@ -318,6 +324,7 @@ def test_cirqs_inverted_readout_is_final_unless_it_is_read(version, condition, t
     assert found == pytest.approx(expected, abs=0.1)
 
 
+@may_warn("Dropped the circuit")
 def test_identity_gates_leave_a_measurement_final():
     circuit = QuantumCircuit(1, 1)
     circuit.h(0)
@@ -326,6 +333,7 @@ def test_identity_gates_leave_a_measurement_final():
     assert values(circuit, "X0").value == values(stim.Circuit("H 0\nM 0\nI 0"), "X0").value == 1
 
 
+@may_warn("The circuit's .* mid-circuit")
 @pytest.mark.parametrize("condition", ["c[0] == 0", "c[0] != 1", "!c[0]", "c == 0"])
 def test_repeat_until_success(condition, tmp_path):
     (file := tmp_path / "loop.qasm").write_text(

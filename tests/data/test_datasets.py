@@ -10,6 +10,7 @@ from qiskit import qpy
 from qiskit.quantum_info import random_clifford
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.backends import StatevectorBackend
 from labshadow.errors import StorageError
 from support import FIXTURES, READOUT, lopsided_circuit
@@ -36,6 +37,7 @@ def assert_same(first, second):
     assert np.allclose([a.value, a.stderr], [b.value, b.stderr], equal_nan=True)
 
 
+@may_warn("No setting measured", "Too few hits")
 @pytest.mark.parametrize("name", SCHEDULES)
 def test_runs_are_the_same_in_memory_on_disk_streamed_and_saved_again(name, here, monkeypatch):
     monkeypatch.setattr(StatevectorBackend, "executions_per_chunk", 50)
@@ -80,6 +82,7 @@ def test_numpy_and_json_alone_read_a_run(here):
     )
 
 
+@may_warn("Too few hits")
 @pytest.mark.parametrize(
     "name", sorted(path.name for path in (FIXTURES / "format_1").glob("*") if path.name != "expected.json")
 )
@@ -121,6 +124,7 @@ def test_nothing_is_overwritten(here):
     assert sorted(path.name for path in here.iterdir()) == ["empty", "run"]
 
 
+@may_warn("Too few hits", "shots-.* is missing")
 def test_damage_is_detected_and_a_simulation_is_repaired(here):
     data = ls.run(lopsided_circuit(), ls.PauliSchedule(3, 50), out="run", seed=1)
     Path("run/shots-00000.npz").write_bytes(b"junk")

@@ -6,6 +6,7 @@ import stim
 from qiskit.quantum_info import DensityMatrix, SparsePauliOp, Statevector
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.backends import Request, StatevectorBackend
 from labshadow.calibration import ReadoutCalibration
 from support import (
@@ -45,6 +46,7 @@ def assert_unbiased(values, truth):
     assert np.all(np.abs(values.mean(0) - truth) < 4 * values.std(0) / len(values) ** 0.5)
 
 
+@may_warn("No setting measured", "Too few hits")
 @pytest.mark.parametrize("design", ["random", "fixed"])
 @pytest.mark.parametrize(("settings", "shots"), [(1080, 1), (216, 100)])
 def test_expectations_and_purities(design, settings, shots):
@@ -59,6 +61,7 @@ def test_expectations_and_purities(design, settings, shots):
             )
 
 
+@may_warn("Too few hits")
 @pytest.mark.parametrize(("settings", "shots"), [(2000, 1), (400, 10), (400, 1000)])
 def test_other_linear_methods(settings, shots):
     rng, table = np.random.default_rng(2), pauli_table(RHO)
@@ -116,6 +119,7 @@ def repeated(schedule, circuit, readout=None, repeats=REPEATS):
         yield ls.Dataset.from_settings(settings, bits, schedule.design).with_calibration(readout)
 
 
+@may_warn("No setting measured")
 @pytest.mark.parametrize(
     "schedule",
     [

@@ -20,6 +20,7 @@ from qiskit.quantum_info import (
 )
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.algebra.paulis import from_pauli_vector, to_pauli_vector
 from labshadow.calibration import ReadoutCalibration
 from labshadow.errors import SizeLimitError
@@ -60,6 +61,7 @@ def ragged_data(seed, n, settings, most_shots):
     )
 
 
+@may_warn("Too few hits")
 @given(seeds, st.sampled_from([3, 9, 70]), st.integers(60, 200), st.sampled_from([1, 3, 80]))
 def test_packed_general_and_plain_means_agree(seed, n, settings, most_shots):
     data, rng = ragged_data(seed, n, settings, most_shots), np.random.default_rng(seed)
@@ -121,6 +123,7 @@ def test_large_subsystems_fall_back_to_pairs():
     assert ls.purity(two, None, "hamming").value == pytest.approx(2.0**30 * (-2.0) ** -3)
 
 
+@may_warn("No setting measured")
 @pytest.mark.parametrize("kind", [ls.PauliSchedule, ls.HaarSchedule, ls.CliffordSchedule])
 def test_fidelity_kernels_against_the_pauli_expansion(kind):
     joint = np.random.default_rng(0).dirichlet(np.ones(4), 4).T * 0.2 + 0.8 * np.eye(4)
@@ -294,6 +297,7 @@ def test_what_no_setting_measured_is_said():
         ls.expectation(wide, heavy, "matched")
 
 
+@may_warn("Too few hits")
 def test_a_term_hit_less_often_than_expected_keeps_its_error_bar():
     bases = np.tile([[0], [1]], (30, 1))
     bases[:4] = 2
@@ -324,6 +328,7 @@ def test_questions_that_a_schedule_cannot_answer():
             question()
 
 
+@may_warn("Too few hits")
 @given(st.integers(1, 100), st.integers(1, 100))
 def test_median_of_means_uses_exactly_its_batches(settings, batches):
     data, batches = DATA.select(slice(settings)), min(batches, settings)

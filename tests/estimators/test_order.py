@@ -8,6 +8,7 @@ import pytest
 import stim
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.calibration import ReadoutCalibration
 from labshadow.estimators.batches import paired_labels
 from support import (
@@ -79,6 +80,7 @@ NOT_ASKED = {
 }
 
 
+@may_warn("With no gain")
 @pytest.mark.parametrize("kind", SCHEDULES)
 def test_sorting_changes_no_estimate(kind):
     pair = [ls.run(lopsided_circuit(), SCHEDULES[kind], seed=seed) for seed in (1, 2)]
@@ -104,6 +106,7 @@ def test_sorted_haar_data_are_not_cut_consecutively():
     assert_consistent(first, 1, max_stderr=0.15)
 
 
+@may_warn("Held-out settings showed no gain")
 @pytest.mark.parametrize("form", ["sorted", "counts"])
 def test_estimators_are_unbiased_and_cover(form):
     rng, rho = np.random.default_rng(7), random_state(3, seed=4)
@@ -153,6 +156,7 @@ def test_snapshots_sorted_by_basis():
     assert_consistent(ls.expectation(data, "Z0", "median_of_means"), 1, max_stderr=0.05)
 
 
+@may_warn("Too few shots")
 @pytest.mark.parametrize("kind", [ls.PauliSchedule, ls.HaarSchedule, ls.CliffordSchedule])
 @pytest.mark.parametrize("kept", [20, 14])
 def test_a_shared_setting_never_meets_itself_in_any_order(kind, kept):
@@ -181,6 +185,7 @@ def test_reordered_copies_are_still_recognised():
         ls.LocalDuals.fit(data).estimate(in_sorted_order(data), "Z0")
 
 
+@may_warn("Too few shots")
 def test_shared_settings_are_found_when_some_are_lost_and_no_seed_is_known():
     found, alarms = [], 0
     for seed in range(100):

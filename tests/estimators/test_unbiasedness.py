@@ -9,6 +9,7 @@ import stim
 from qiskit.quantum_info import DensityMatrix, Operator, SparsePauliOp, Statevector, random_statevector
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.algebra.observables import parse_observables
 from labshadow.algebra.paulis import from_pauli_vector
 from labshadow.calibration import ReadoutCalibration
@@ -91,6 +92,7 @@ def pauli_cases(rho, noise, probabilities=None, flips=(0, 0, 0)):
     ]
 
 
+@may_warn("No setting measured", "Too few hits", "Too few settings")
 @NOISES
 @pytest.mark.parametrize(
     "options",
@@ -109,6 +111,7 @@ def test_random_paulis(noise, options):
     )
 
 
+@may_warn("Too few hits", "Too few settings")
 def test_rotations_from_a_tilted_two_design():
     tilts = [Operator(ls.HaarSchedule(1, 1, seed=seed).draw().unitaries[0, 0]).data for seed in range(3)]
     cases = []
@@ -130,6 +133,7 @@ LOPSIDED_POVM = ls.POVM.from_bloch_vectors(
 )
 
 
+@may_warn("Too few hits", "Too few settings")
 @pytest.mark.parametrize("noisy", [False, True])
 @pytest.mark.parametrize(
     "povms",
@@ -189,6 +193,7 @@ def clifford_cases(rho, noise):
     return [(p, one_shot(settings, row, outcome, noise)) for (row, outcome), p in np.ndenumerate(table)]
 
 
+@may_warn("A few settings dominate", "No setting measured", "Too few hits", "Too few settings")
 @pytest.mark.parametrize("noise", [None, CORRELATED], ids=["ideal", "correlated"])
 def test_global_cliffords(noise):
     assert mean_over(clifford_cases(RHO, noise), linear_estimates) == pytest.approx(
@@ -196,6 +201,7 @@ def test_global_cliffords(noise):
     )
 
 
+@may_warn("A few settings dominate")
 @NOISES
 def test_the_ghz_schedule_and_its_variance(noise):
     ghz = stim.Circuit("H 0\nCX 0 1 1 2")
@@ -232,6 +238,7 @@ def on_qubits(qubits):
     return lambda data: (data.settings.bases[0, qubits].tobytes(), data.shot_bits[0, qubits].tobytes())
 
 
+@may_warn("Too few shots")
 @NOISES
 def test_shadow_purity_over_all_pairs_of_settings(noise):
     cases = marginal_cases(pauli_cases(RHO, noise), on_qubits([0, 2]))
@@ -241,6 +248,7 @@ def test_shadow_purity_over_all_pairs_of_settings(noise):
     )
 
 
+@may_warn("Too few shots")
 @NOISES
 @pytest.mark.parametrize("probabilities", [None, {"X": 0.2, "Y": 0.3, "Z": 0.5}])
 def test_hamming_purity_over_all_pairs_of_shots(noise, probabilities):
@@ -283,6 +291,7 @@ def fixed_design_mean(estimator, bases, noise, degree):
     return base + sum(singles) + sum(averaged([a, b]) - base - singles[a] - singles[b] for a, b in pairs)
 
 
+@may_warn("Too few hits", "Too few settings")
 @NOISES
 def test_linear_estimators_in_an_uneven_fixed_design(noise):
     bases = np.concatenate([all_bases(3), [[2, 2, 2], [1, 0, 2], [2, 2, 2]]])
@@ -290,6 +299,7 @@ def test_linear_estimators_in_an_uneven_fixed_design(noise):
     assert mean == pytest.approx(linear_truths(RHO), **EXACT)
 
 
+@may_warn("Too few shots")
 @pytest.mark.parametrize("noise", [None, CORRELATED], ids=["ideal", "correlated"])
 def test_purity_in_an_uneven_fixed_design(noise):
     bases = [[0, 0, 2], [0, 1, 1], [1, 2, 0], [1, 2, 2], [1, 0, 0], [2, 1, 1], [2, 0, 2]]
@@ -299,6 +309,7 @@ def test_purity_in_an_uneven_fixed_design(noise):
     assert mean == pytest.approx([exact_purity(RHO, [0])] * 2, **EXACT)
 
 
+@may_warn("Too few shots")
 @pytest.mark.parametrize("method", ["shadow", "hamming"])
 def test_fixed_purity_of_three_qubits_is_the_sum_of_unbiased_squares(method):
     bases = np.concatenate([all_bases(3), all_bases(3)[:5]])
@@ -354,6 +365,7 @@ def random_data(kind, settings, shots, n=4, seed=0):
 KINDS = pytest.mark.parametrize("kind", [ls.PauliSchedule, ls.HaarSchedule, ls.CliffordSchedule])
 
 
+@may_warn("Too few shots")
 @KINDS
 def test_nonlinear_estimators_are_u_statistics_of_the_unbiased_snapshots(kind):
     """With the enumerations above, products over distinct settings are unbiased by independence."""
@@ -381,6 +393,7 @@ def test_nonlinear_estimators_are_u_statistics_of_the_unbiased_snapshots(kind):
     assert ls.overlap(data, other, qubits).value == pytest.approx(cross, **EXACT)
 
 
+@may_warn("Too few shots")
 @pytest.mark.parametrize("noisy", [False, True])
 def test_third_moment_and_overlap_over_all_settings(noisy):
     noise, sigma = READOUT if noisy else None, random_state(3, seed=9)
@@ -401,6 +414,7 @@ def test_third_moment_and_overlap_over_all_settings(noisy):
     assert mean == pytest.approx(np.trace(rho @ reduced(sigma, [1])), **EXACT)
 
 
+@may_warn("No setting measured", "Too few hits")
 def test_each_sign_of_each_basis():
     for letter, sign in itertools.product("XYZ", (1, -1)):
         rho = (np.eye(2) + sign * pauli_matrix(f"{letter}0", 1)) / 2

@@ -11,6 +11,7 @@ from qiskit import qasm3
 from qiskit.quantum_info import DensityMatrix, Statevector
 
 import labshadow as ls
+from expected_warnings import may_warn
 from support import assert_consistent, exact_value, lopsided_circuit
 
 LABELS = ["Z0", "Y1", "X2", "Y0 X1"]
@@ -47,6 +48,7 @@ def test_angles_out_and_a_table_in(schedule, command):
     assert "left as it is" in command("ingest", "run", "all.csv")[2]
 
 
+@may_warn("Qubit 0 is taken")
 @pytest.mark.parametrize(
     ("form", "schedule", "settings"),
     [("qasm2", "clifford", 300), ("qasm3", "all-bases", 27), ("qasm2", "tetrahedron", 1)],

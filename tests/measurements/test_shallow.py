@@ -16,6 +16,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.backends import StatevectorBackend
 from labshadow.calibration import ReadoutCalibration
 from labshadow.measurements.ensembles import brickwork
@@ -73,6 +74,7 @@ def test_weights_follow_from_the_markov_chain_of_supports(n, depth):
     assert brickwork.hit_rates(supports, depth) == pytest.approx(chance, rel=1e-12)
 
 
+@may_warn("A few settings dominate", "No setting measured", "Too few hits")
 def test_estimates_are_exactly_unbiased_over_the_whole_ensemble():
     """On three qubits at depth 1: every gate on the pair, and every basis on the third qubit."""
     rho, gates = random_state(3, seed=1), np.arange(brickwork.PAIR_CLIFFORDS, dtype=np.uint16)
@@ -234,6 +236,7 @@ def test_a_damping_serves_only_its_own_ensemble(here):
         one + two
 
 
+@may_warn("shots-.* is missing")
 def test_a_run_is_stored_resumed_and_exported(here, monkeypatch):
     monkeypatch.setattr(StatevectorBackend, "executions_per_chunk", 200)
     whole = ls.run(lopsided_circuit(), ls.ShallowSchedule(3, 300, 2, depth=2, twirl=True), out="run", seed=1)

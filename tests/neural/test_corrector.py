@@ -12,6 +12,7 @@ from typer import Typer
 from typer.testing import CliRunner
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.calibration import ReadoutCalibration
 from labshadow.cli import corrector as commands
 from labshadow.errors import InputError, OutputExistsError
@@ -31,8 +32,6 @@ from support import (
     pauli_table,
     sample_paulis,
 )
-
-pytestmark = pytest.mark.filterwarnings("ignore::labshadow.errors.LabshadowWarning")
 
 VECTOR = Statevector(lopsided_circuit()).data
 PURE_TABLE, WHITE_TABLE = (
@@ -79,6 +78,7 @@ def direct():
     return Corrector.for_fidelity(VECTOR, prior, schedule, READOUT, seed=1, examples=8000, output="direct")
 
 
+@may_warn("No setting measured", "Too few hits")
 @pytest.mark.parametrize("name", ["wide", "direct"])
 def test_it_nears_the_exact_posterior_and_its_intervals_cover(name, request):
     """The residual model starts from the exact answer. The direct one has no baseline, and must learn it."""
@@ -128,6 +128,7 @@ def test_shuffling_shots_and_reloading_change_nothing(kind, features, tmp_path):
     assert [again.value, *again.interval()] == pytest.approx([estimate.value, *estimate.interval()], abs=1e-9)
 
 
+@may_warn("A few settings dominate", "No setting measured", "Too few hits", "Too few shots")
 @pytest.mark.parametrize("kind", ["pauli", "haar", "clifford", "cube", "ghz"])
 def test_its_shadows_are_those_of_the_plain_estimators(kind):
     schedule, prior, rng = SCHEDULES[kind], ls.priors.Bures(), np.random.default_rng(1)

@@ -10,6 +10,7 @@ from qiskit import qasm2
 from qiskit.quantum_info import Statevector
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.calibration import ReadoutCalibration
 from labshadow.errors import BackendError, InputError, OutputExistsError, SizeLimitError
 from labshadow.neural import ComputationalSchedule, NearlyDiagonalSchedule, fit_nnqst, fit_nsqst
@@ -18,7 +19,6 @@ from labshadow.neural.nsqst.state import NeuralState
 from labshadow.neural.storage import save_model
 from support import FIXTURES, READOUT, assert_consistent, lopsided_circuit, lopsided_clifford
 
-pytestmark = pytest.mark.filterwarnings("ignore::labshadow.errors.LabshadowWarning")
 CIRCUIT = lopsided_circuit()
 QUICK = {"steps": 100, "patience": 30, "width": 16, "layers": 1, "learning_rate": 0.03}
 
@@ -60,6 +60,7 @@ def test_each_variant_learns(data, options):
     assert infidelity(fit_nsqst(data, 2, **QUICK, **options)) < 0.02
 
 
+@may_warn("Only .* settings were held out")
 def test_a_sparse_state_needs_no_pretraining_on_sixteen_qubits():
     ghz = shifted_ghz(16)
     fitted = fit_nsqst(shadows(ghz, 300), 1, **QUICK | {"patience": 10})
@@ -82,6 +83,7 @@ def test_pretraining_learns_forty_qubits():
         fitted.statevector()
 
 
+@may_warn("The data look too mixed")
 def test_readout_noise_spares_the_fit_and_the_calibration_mends_the_report():
     noisy = shadows(CIRCUIT, 20_000, readout=READOUT)
     raw, calibrated = (fit_nsqst(each, 1, **QUICK) for each in (noisy.raw(), noisy))
@@ -98,6 +100,7 @@ def test_a_dead_qubit_costs_signal_but_not_the_fit():
     assert_consistent(fitted.held_out_fidelity, 1 - infidelity(fitted))
 
 
+@may_warn("The pre-training shots")
 def test_pretraining_uses_its_calibration():
     circuit = lopsided_clifford()
     noisy = shadows(circuit, 3000, readout=READOUT)
@@ -115,12 +118,14 @@ def test_a_mixed_state_is_called_out():
     assert_consistent(fitted.held_out_fidelity, 0.7)
 
 
+@may_warn("The held-out fidelity is only")
 def test_a_poor_fit_of_a_pure_state_is_not_called_mixed(data):
     fitted = fit_nsqst(data, 1, steps=1, start="random", restarts=0)
     assert not fitted.too_mixed and "do not rule out a pure state" in fitted.notes[0]
     assert_consistent(fitted.held_out_fidelity, 1 - infidelity(fitted))
 
 
+@may_warn("The data look too mixed")
 def test_the_test_shadows_do_not_touch_the_model(data, state):
     """Spoiling exactly the test settings changes the report and nothing else."""
     test = nsqst_fitting.ShadowSplit(data, 0.2, np.random.default_rng(1))._roles == 2
@@ -186,6 +191,7 @@ def test_an_interrupted_fit_keeps_its_best_model(data, here):
     assert NeuralState.load("best.safetensors").record == fitted.record
 
 
+@may_warn("The held-out fidelity is only", "The network fell short")
 def test_a_seed_fixes_the_fit_and_global_state_is_untouched(data):
     before = torch.random.get_rng_state(), np.random.get_state()[1].copy()  # noqa: NPY002
     first, again, other = (fit_nsqst(data, seed, steps=10, restarts=0).statevector() for seed in (0, 0, 1))

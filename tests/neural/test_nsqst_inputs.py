@@ -7,11 +7,10 @@ import pytest
 import stim
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.errors import InputError
 from labshadow.neural import ComputationalSchedule, NearlyDiagonalSchedule, NeuralState, fit_nnqst, fit_nsqst
 from support import FIXTURES
-
-pytestmark = pytest.mark.filterwarnings("ignore::labshadow.errors.LabshadowWarning")
 
 BELL = stim.Circuit("H 0 \n CX 0 1")
 QUICK = {"seed": 1, "steps": 5, "restarts": 0, "width": 8}
@@ -21,6 +20,7 @@ def shadows(seed, **options):
     return ls.run(BELL, ls.CliffordSchedule(2, 200), seed=seed, **options)
 
 
+@may_warn("Only .* settings were held out", "The held-out fidelity is only")
 def test_a_path_gives_the_same_fit_as_its_data(tmp_path):
     data, other = shadows(1, out=tmp_path / "data"), shadows(2, out=tmp_path / "other")
     z = ls.run(BELL, ComputationalSchedule(2, 300), seed=3, out=tmp_path / "z")
@@ -31,6 +31,7 @@ def test_a_path_gives_the_same_fit_as_its_data(tmp_path):
     assert state.measured_fidelity(tmp_path / "other").value == state.measured_fidelity(other).value
 
 
+@may_warn("Only .* settings were held out")
 def test_the_shadows_of_the_fit_cannot_judge_it(tmp_path):
     data = shadows(1)
     fitted = fit_nsqst(data, fresh=lambda batch: shadows(10 + batch), checkpoint=tmp_path / "model", **QUICK)
@@ -45,6 +46,7 @@ def test_a_model_without_fingerprints_still_loads():
     assert NeuralState.load(FIXTURES / "nsqst_v1.safetensors").record.fitted_on == ()
 
 
+@may_warn("Only .* settings were held out", "The held-out fidelity is only", "The network fell short")
 def test_shallow_settings_are_refused():
     data, state = ls.run(BELL, ls.ShallowSchedule(2, 200), seed=1), fit_nsqst(shadows(1), **QUICK)
     for use in (fit_nsqst, fit_nnqst, state.measured_fidelity):

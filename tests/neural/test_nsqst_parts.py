@@ -181,7 +181,6 @@ def test_the_sparse_gradient_is_that_of_the_frequency_state(small):
     np.testing.assert_allclose(gradient(network, ours), expected, atol=1e-10)
 
 
-@pytest.mark.filterwarnings("ignore::labshadow.errors.LabshadowWarning")
 @pytest.mark.parametrize(("shots", "support"), [(10, 8), (1, 5), (20, 5)])
 def test_the_held_out_interval_covers_the_true_fidelity(shots, support):
     """All eight strings take the dense route, and five take the one for large registers."""

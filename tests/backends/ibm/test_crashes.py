@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.data.store.directory import RunDirectory
 from labshadow.errors import StorageError
 from stand_in import DEVICE
@@ -69,6 +70,7 @@ def test_killing_a_hardware_run_at_each_step(service):
         assert np.array_equal(assert_finishes(service, "mid-download").bits, finished[0])
 
 
+@may_warn("Too few hits")
 def test_a_seeded_simulation_resumes_to_the_same_bits(here):
     with doomed("statevector") as killed_at:
         assert not killed_at(-1, "whole")

@@ -12,6 +12,7 @@ from qiskit import qasm3, transpile
 from qiskit.quantum_info import DensityMatrix
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.backends import IBMBackend, ibm
 from labshadow.data.store.directory import RunDirectory
 from labshadow.errors import BackendError, StorageError
@@ -40,6 +41,7 @@ def assert_whole(data, service):
     assert not any(TOKEN.encode() in file.read_bytes() for file in Path().rglob("*") if file.is_file())
 
 
+@may_warn("Too few hits")
 @pytest.mark.parametrize(
     "schedule",
     [
@@ -136,6 +138,7 @@ def test_submit_status_partial_estimates_and_resume(service, command):
     assert_whole(ls.resume("run"), service)
 
 
+@may_warn("Chunk .* is sent again")
 def test_cancelled_jobs_are_sent_again_only_on_request(service, command):
     service.hold = True
     ls.submit(CIRCUIT, ls.PauliSchedule(3, 60, 50), DEVICE, out="run", seed=1, **THREE_JOBS)
@@ -166,6 +169,7 @@ def test_transient_faults_are_survived(service, name):
     assert not service.faults
 
 
+@may_warn("Chunk .* is sent again")
 def test_a_failed_job_costs_only_its_chunk(service):
     service.fates = [("Completed", None, None), ("Failed", "The fridge warmed up.", 1517)]
     with pytest.raises(BackendError, match=r"(?s)1 of 3 jobs.*fridge.*labshadow resume"):
@@ -176,6 +180,7 @@ def test_a_failed_job_costs_only_its_chunk(service):
     assert len(service.jobs) == 4
 
 
+@may_warn("Chunk .* is sent again")
 def test_a_temporary_failure_is_sent_again_at_once(service):
     service.fates = [("Failed", "Temporary internal error", 9701)]
     assert_whole(small_run(), service)

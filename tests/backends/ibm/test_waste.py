@@ -13,6 +13,7 @@ from qiskit_ibm_runtime import QiskitRuntimeService
 from qiskit_ibm_runtime.executor_sampler import sampler
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.backends import IBMBackend, QiskitBackend, ibm
 from labshadow.backends.ibm import sizes
 from labshadow.data.store.directory import RunDirectory
@@ -134,6 +135,7 @@ def test_among_twins_a_finished_job_is_preferred(service, older, kept):
     assert not set(statuses(service)) & set(LIVE) and len(service.jobs) == 2
 
 
+@may_warn("Chunk .* is sent again")
 def test_a_copied_run_finds_what_the_other_sent(service):
     service.faults, service.fates = [(*SUBMIT, 409)], [("Failed", "Warm.", 1517)] * 2
     with pytest.raises(BackendError, match="usage limit"):
@@ -216,12 +218,14 @@ def test_the_budget_caps_each_job_and_an_overrun_is_not_resent(service, command)
     assert shown["qpu_seconds"] == pytest.approx(service.spent()) and shown["max_qpu_seconds"] == 30
 
 
+@may_warn("Chunk .* is sent again")
 def test_a_resend_draws_on_what_other_jobs_left_over(service):
     service.fates = [("Failed", "Again.", 9701)]
     submit(max_qpu_seconds=9)
     assert ls.resume("run").num_shots == 3000 and len(service.jobs) == 4 and service.spent() <= 9
 
 
+@may_warn("Chunk .* is sent again")
 def test_resends_are_limited(service):
     service.fates = [("Failed", "Warm.", 1517)] * 9
     submit(executions_per_job=3000)
@@ -287,6 +291,7 @@ def test_jobs_respect_the_instruction_limit(service):
     assert max(len(chunk.settings) for chunk in plan.chunks) * 400 * 5 < sizes.MAX_INSTRUCTIONS
 
 
+@may_warn("Dropped the circuit", "Qubits .* of the data are those")
 @pytest.mark.parametrize("writer", [qasm2, qasm3])
 def test_a_saved_transpiled_circuit_stays_on_its_qubits_or_is_refused(service, command, writer):
     routed = transpile(
@@ -309,6 +314,7 @@ def test_a_circuit_for_another_device_is_refused(service):
         ls.plan(routed, ls.PauliSchedule(12), LARGE)
 
 
+@may_warn("The circuit runs on")
 def test_fractional_gates_are_kept_or_refused(service):
     circuit, device = chain(2), log_in(service.url).backend(LARGE, use_fractional_gates=True)
     circuit.rzz(0.3, 0, 1)
@@ -322,6 +328,7 @@ def test_fractional_gates_are_kept_or_refused(service):
     assert service.jobs["job-0"]["_program"].items[0].circuit.count_ops()["rzz"] == 1
 
 
+@may_warn("Only .* chunks")
 @pytest.mark.parametrize("how", ["benchmark", "switched off"])
 @pytest.mark.parametrize("schedule", [SCHEDULE, ls.CliffordSchedule(3, 6, 500)], ids=["pauli", "clifford"])
 def test_nothing_is_sent_over_a_coupler_that_died(service, schedule, how):
@@ -335,6 +342,7 @@ def test_nothing_is_sent_over_a_coupler_that_died(service, schedule, how):
     assert_paid_once(service)
 
 
+@may_warn("Only .* chunks")
 def test_metrics_are_optional_and_a_short_result_blocks_nothing(service):
     service.lasting, service.fates = [("GET", "/metrics$", 404)], [("Short", None, None)]
     submit()
@@ -343,6 +351,7 @@ def test_metrics_are_optional_and_a_short_result_blocks_nothing(service):
     assert ls.load("run").num_shots == 2000
 
 
+@may_warn("The circuit's .* mid-circuit")
 def test_feed_forward_with_twirling_is_refused_when_planning(service):
     circuit = QuantumCircuit(2, 1)
     circuit.measure(0, 0)
@@ -354,6 +363,7 @@ def test_feed_forward_with_twirling_is_refused_when_planning(service):
         ls.plan(circuit, ls.PauliSchedule(2), LARGE, gate_twirling=True)
 
 
+@may_warn("Chunk .* is sent again")
 def test_a_cancelled_run_sends_nothing_more(service, command):
     service.hold = True
     service.on_accept = lambda _: service.faults.append((*SUBMIT, 409))

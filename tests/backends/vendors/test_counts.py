@@ -10,6 +10,7 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.backends import QiskitBackend, Terms
 from labshadow.backends.contract import check_backend
 from labshadow.errors import BackendError
@@ -29,6 +30,7 @@ def test_a_remote_backend_with_binary_memory_keeps_the_contract():
     assert report.shots == sum(each["shots"] for job in service.jobs.values() for each in job["results"])
 
 
+@may_warn("The circuit's .* mid-circuit")
 @pytest.mark.parametrize("keys", ["hex", "int", "binary", "spaced"])
 @pytest.mark.parametrize("written", [False, True])
 def test_every_form_of_key_beside_the_circuits_own_registers(keys, written):
@@ -41,6 +43,7 @@ def test_every_form_of_key_beside_the_circuits_own_registers(keys, written):
     assert data.bits.tolist() == [[[0, 1, 0] if written else [1, 0, 0]] * 3]
 
 
+@may_warn("No output directory")
 def test_results_are_put_back_in_the_order_sent():
     device = Cloud()
     device.tamper = lambda results: results[::-1]
@@ -52,6 +55,7 @@ def with_counts(counts):
     return lambda results: [results[0], {**results[1], "data": {} if counts is None else {"counts": counts}}]
 
 
+@may_warn("No output directory")
 @pytest.mark.parametrize("remote", [False, True])
 @pytest.mark.parametrize(
     ("tamper", "message"),
@@ -107,6 +111,7 @@ def test_a_local_backend_splits_its_own_jobs(here):
     assert not list(here.iterdir())
 
 
+@may_warn("The provider of")
 def test_what_is_remote():
     class Hosted(GenericBackendV2):
         def retrieve_job(self, job_id): ...

@@ -9,6 +9,7 @@ from qiskit.providers import JobStatus
 from qiskit.quantum_info import DensityMatrix
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.backends import QiskitBackend
 from labshadow.errors import BackendError
 from mock_vendors import RATES, Cloud, Device, Job, Killed, Service
@@ -31,6 +32,7 @@ def assert_each_bought_once(service):
     assert len(service.bought()) == len(set(service.bought())) == 3
 
 
+@may_warn("No output directory")
 def test_a_remote_backend_keeps_its_run_and_job_ids_bare_or_wrapped(here):
     for backend in (Cloud(name="a/b c"), QiskitBackend(Cloud(name="a/b c"))):
         ls.run(QuantumCircuit(1), ls.PauliSchedule(1, 2), backend, False)
@@ -48,6 +50,7 @@ def test_trouble_after_sending_is_resumed(step, count, fault):
     assert_each_bought_once(service)
 
 
+@may_warn("Chunk .* is sent again")
 @pytest.mark.parametrize("step", ["before run", "after run"])
 @pytest.mark.parametrize("count", [0, 2])
 @pytest.mark.parametrize("fault", [Killed(), ConnectionError("reset"), ValueError("bad")])
@@ -63,6 +66,7 @@ def test_a_broken_run_call_is_repeated_only_on_the_users_word(step, count, fault
     assert_each_bought_once(service)
 
 
+@may_warn("No output directory")
 def test_adopting_another_runs_job_gives_no_shots():
     service = Service(faults={("after run", 1): ValueError("bad")})
     ls.run(lopsided_circuit(2), ls.PauliSchedule(2, 2, 10), Cloud(service), False, seed=5)
@@ -94,6 +98,7 @@ def test_jobs_are_restored_from_the_providers_own_store(monkeypatch):
     assert ls.resume("run", Stored(service)).num_shots == 60
 
 
+@may_warn("Only .* chunks", "The provider of")
 def test_without_retrieval_the_user_is_told_before_sending(here):
     service = Service(faults={("result", 1): Killed()}, state=JobStatus.INITIALIZING)
     with (
@@ -135,6 +140,7 @@ def test_limits_and_budgets_refuse_before_sending():
     assert not service.steps
 
 
+@may_warn("Chunk .* is sent again")
 def test_the_budget_counts_resends():
     service = Service()
     start(service, ls.submit, max_cost=9, **PRICES)
@@ -146,6 +152,7 @@ def test_the_budget_counts_resends():
     assert resume(service, max_cost=11).num_shots == 60 and len(service.jobs) == 5
 
 
+@may_warn("No output directory")
 def test_one_shot_per_setting_calibrates_with_few_circuits():
     device, circuit = Cloud(noisy=True, circuits=700), lopsided_circuit(2)
     data = ls.run(circuit, ls.PauliSchedule(2, 2100), device, seed=1, layout=[4, 3])
@@ -158,6 +165,7 @@ def test_one_shot_per_setting_calibrates_with_few_circuits():
     assert exact[0] - ls.expectation(data.raw(), "Z0", "matched").value > 0.25
 
 
+@may_warn("No output directory")
 @pytest.mark.parametrize("wrap", [lambda device: device, QiskitBackend])
 def test_calibrate_reads_the_named_qubits_within_the_shot_range(wrap):
     device = Cloud(noisy=True)
@@ -216,6 +224,7 @@ def test_a_job_adopted_for_the_wrong_chunk_leaves_that_one_in_doubt():
     assert_each_bought_once(service)
 
 
+@may_warn("shots-.* is missing")
 @pytest.mark.parametrize(("circuits", "terms"), [(1, {}), (3, {}), (None, {"shots_per_job": 1100})])
 def test_a_calibration_is_split_into_jobs_that_fit(circuits, terms, here):
     service = Service(state=JobStatus.QUEUED)
@@ -249,6 +258,7 @@ def test_a_budget_without_a_queue_counts_a_chunk_that_was_interrupted():
     assert ls.status("run").spending.cost == pytest.approx(13.2)
 
 
+@may_warn("The provider of")
 def test_an_interruption_admits_that_jobs_cannot_be_collected():
     service = Service(faults={("result", 0): KeyboardInterrupt()})
     with (

@@ -10,6 +10,7 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import DensityMatrix
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.backends import Terms
 from labshadow.calibration import ReadoutCalibration
 from support import exact_value, lopsided_circuit
@@ -88,6 +89,7 @@ def test_a_mean_of_zero_does_not_ask_for_endless_shots():
         assert 50 < ls.recommend_shots(data, "X0", PRICES).shots < 300
 
 
+@may_warn("No setting measured", "Too few hits")
 def test_refusals():
     fixed = ls.run(lopsided_circuit(2), ls.AllBasesSchedule(2, 10))
     for arguments, options, message in [

@@ -14,6 +14,7 @@ from qiskit.primitives import StatevectorSampler
 from qiskit_ibm_runtime import RuntimeEncoder
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow import limits
 from labshadow.backends import StatevectorBackend
 from labshadow.errors import SizeLimitError
@@ -78,6 +79,14 @@ VARIANTS = {
 }
 
 
+@may_warn(
+    "Bitstrings shorter",
+    "Qubit 0 is taken",
+    "The column",
+    "The settings are taken",
+    "The total on line",
+    "There is no header",
+)
 @pytest.mark.parametrize("name", VARIANTS)
 def test_ordinary_variants_give_the_clean_result(name, here):
     data, clean = loaded(VARIANTS[name]), ls.Dataset.from_counts(COUNTS)
@@ -122,6 +131,7 @@ def test_errors_name_the_cause_and_the_line(content, message, here):
         loaded(content)
 
 
+@may_warn("Read as RandomMeas", "The arrays .* are not used", "The settings are taken")
 def test_other_tools_formats_keep_an_asymmetric_state(here):
     bases, bits = DATA.settings.bases, DATA.shot_bits
     unitaries = np.array(ROTATION)[bases]
@@ -154,6 +164,7 @@ def test_pennylanes_formula_on_its_arrays():
     assert ls.expectation(ls.Dataset.from_pennylane(bits, recipes), "Z0 Y1").value == pytest.approx(expected)
 
 
+@may_warn("Qubit 0 is taken", "The settings are taken")
 def test_sampler_results(here):
     wide, circuits = QuantumCircuit(10), []
     wide.compose(STATE, range(3), inplace=True)
@@ -175,6 +186,7 @@ def test_sampler_results(here):
         ls.Dataset.from_sampler(result, labels[:1])
 
 
+@may_warn("Neighbouring rows", "The settings are taken")
 @pytest.mark.parametrize("form", ["csv", "npz", "pennylane", "huang"])
 @pytest.mark.parametrize(
     "schedule",
@@ -192,6 +204,7 @@ def test_every_export_reads_back(form, schedule, here):
     assert_same_estimates(back.by_unit(), data.by_unit())
 
 
+@may_warn("Neighbouring rows", "The settings are taken")
 @pytest.mark.parametrize(
     "schedule",
     [
@@ -241,6 +254,7 @@ def test_observable_files(content, expected, here):
     )
 
 
+@may_warn("Too few hits")
 def test_angles_in_degrees_and_accounting_negatives_are_not_misread(here):
     table = "theta_0 (deg),phi_0 (deg),bits\n90,90,0"
     assert ls.expectation(loaded(table), "Y0").value == pytest.approx(3)
@@ -288,6 +302,7 @@ def mutations(content, rng, count):
         yield changed[: rng.integers(len(changed) + 1)] if rng.random() < 0.1 else changed
 
 
+@may_warn(".*")
 def test_fuzzed_files_load_or_give_a_clear_error(here):
     rng, small = np.random.default_rng(0), DATA.select(slice(4)).with_calibration(READOUT)
     for name in ("a.csv", "a.npz", "a.txt"):

@@ -10,6 +10,7 @@ from qiskit.providers.basic_provider import BasicSimulator
 from qiskit_ibm_runtime import RuntimeEncoder
 
 import labshadow as ls
+from expected_warnings import may_warn
 
 RIGHT = (100, -1, 0.8)
 COUNTS, SHARES, OTHER = {"01": 90, "11": 10}, {"01": 0.9, "11": 0.1}, {"00": 100}
@@ -104,6 +105,7 @@ def test_unused_keys_are_named(read):
     assert "'device'" in said and "'operator'" in said
 
 
+@may_warn("Of the registers")
 def test_the_register_of_measure_all_is_chosen(read, z):
     circuit = QuantumCircuit(2, 2, metadata={"basis": "ZZ"})
     circuit.x(0)

@@ -9,6 +9,7 @@ import pytest
 import typer
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.cli.main import app
 
 SWEEP = "t,basis,bitstring,hits\n0,ZZ,01,90\n0,ZZ,11,10\n5,ZZ,01,50\n5,ZZ,11,50"
@@ -89,6 +90,7 @@ def ingested(rows, **options):
     return ls.ingest("run", "out.csv", **options)
 
 
+@may_warn("Qubit 0 is taken")
 @pytest.mark.parametrize(
     ("schedule", "column", "value"),
     [
@@ -105,6 +107,7 @@ def test_ingest_checks_what_the_rows_say_against_the_schedule(schedule, column, 
     assert ingested(rows).shot_bits.sum(0).tolist() == [60, 6]
 
 
+@may_warn("Qubit 0 is taken")
 def test_ingest_accounts_for_columns(here):
     rows = measured(ls.AllBasesSchedule(2, 10))
     sweep = [

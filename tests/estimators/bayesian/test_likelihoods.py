@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.stats import chisquare
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.algebra.paulis import from_pauli_vector
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.damping import CliffordDamping
@@ -108,6 +109,7 @@ def test_stabilizer_paths_agree_with_amplitudes(n, seed, schedule):
         np.testing.assert_allclose(target_ratios(data, target), expected, atol=1e-9)
 
 
+@may_warn("These bases do not look")
 def test_large_noisy_ghz_ratio_matches_its_closed_form():
     n, up, down = 70, 0.02, 0.06
     ghz = stim.Circuit("H 0\n" + "".join(f"CX {q} {q + 1}\n" for q in range(n - 1)))

@@ -13,6 +13,7 @@ from typer import Typer
 from typer.testing import CliRunner
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.calibration import ReadoutCalibration
 from labshadow.cli.posterior import posterior as posterior_command
 from labshadow.data.distinct import distinct_shots
@@ -30,9 +31,6 @@ from support import (
     sample_paulis,
 )
 
-strict = pytest.mark.filterwarnings("error::labshadow.errors.LabshadowWarning")
-quiet = pytest.mark.filterwarnings("ignore::labshadow.errors.LabshadowWarning")
-
 VECTOR = Statevector(lopsided_circuit()).data
 PURE = np.outer(VECTOR, VECTOR.conj())
 PURE_TABLE, WHITE_TABLE = (pauli_table(rho, READOUT) for rho in (PURE, np.eye(8) / 8))
@@ -49,7 +47,6 @@ def depolarized_data(a, settings, rng, shots=1, design="random"):
 
 
 @pytest.mark.parametrize("settings", [15, 20_000])
-@strict
 def test_quadrature_matches_direct_integration(settings):
     data = depolarized_data(0.8, settings, np.random.default_rng(1))
     rows, outcomes = data.settings.bases @ [9, 3, 1], data.shot_bits @ [1, 2, 4]
@@ -106,7 +103,6 @@ def bloch_grid(name):
     ],
     ids=str,
 )
-@strict
 def test_one_qubit_posterior_matches_direct_integration(name, prior, sampler):
     points, weights = bloch_grid(name)
     zeros = (1 + points) / 2 * 0.95 + (1 - points) / 2 * 0.1
@@ -149,7 +145,6 @@ def test_gradients_match_finite_differences(prior):
             np.testing.assert_allclose(np.vecdot(function(latent)[1], step), slope, rtol=1e-5, atol=1e-6)
 
 
-@quiet
 def test_intervals_cover_states_from_the_prior():
     rng, prior, hits, warned = np.random.default_rng(3), ls.priors.Depolarized(VECTOR, 0.3), [], []
     for a in rng.uniform(0.7, 1, 600):
@@ -161,7 +156,6 @@ def test_intervals_cover_states_from_the_prior():
 
 
 @pytest.mark.parametrize("prior", [ls.priors.Depolarized([1, 0]), ls.priors.HilbertSchmidt()], ids=repr)
-@strict
 def test_error_bars_include_the_calibration(prior):
     counts = {"Z": {"0": 7000, "1": 3000}, "X": {"0": 50, "1": 50}, "Y": {"0": 50, "1": 50}}
     rough = ReadoutCalibration.from_rates([0.1], [0.1], shots=500)
@@ -172,7 +166,6 @@ def test_error_bars_include_the_calibration(prior):
 
 
 @pytest.mark.parametrize("schedule", [ls.GHZFidelitySchedule, ls.CliffordSchedule])
-@strict
 def test_sixty_qubits_need_no_statevector(schedule):
     readout = ReadoutCalibration.from_rates([0.002] * 60, [0.004] * 60)
     data = ls.run(ghz(60), schedule(60, 300), seed=1, calibrate=readout, readout=readout)
@@ -184,7 +177,7 @@ def test_sixty_qubits_need_no_statevector(schedule):
     assert result.mean_state([0, 59])[3, 3].real == pytest.approx((1 + fidelity) / 4)
 
 
-@quiet
+@may_warn("The observable-oriented pseudo-likelihood was", "Too few hits")
 @pytest.mark.parametrize("likelihood", ["frobenius", "observables"])
 def test_pseudo_likelihoods_match_direct_integration(likelihood):
     data, weight = ls.Dataset.from_counts(COUNTS), 12.0

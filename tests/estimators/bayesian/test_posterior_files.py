@@ -12,8 +12,6 @@ from labshadow.calibration import ReadoutCalibration
 from labshadow.errors import InputError, OutputExistsError
 from support import FIXTURES
 
-pytestmark = pytest.mark.filterwarnings("ignore::labshadow.errors.LabshadowWarning")
-
 STATE = stim.Circuit("H 0 \n S 0 \n CX 0 1")
 READOUT = ReadoutCalibration.from_rates([0.02, 0.05], [0.08, 0.03], shots=100)
 FEW = {"draws": 20, "chains": 2}

@@ -5,9 +5,11 @@ import pytest
 from qiskit.quantum_info import SparsePauliOp
 
 from duals_support import BIAS, CORRELATED, dense_effects, every_outcome, least_variance
+from expected_warnings import may_warn
 from support import random_state
 
 
+@may_warn("These bases do not look")
 def test_the_enumeration_agrees_with_borns_rule_and_the_shadow_formula():
     rho = random_state(3, seed=1)
     _, weights = every_outcome(rho, BIAS, CORRELATED)

@@ -21,6 +21,7 @@ from duals_support import (
     moments,
     overcomplete_povm,
 )
+from expected_warnings import may_warn
 from labshadow.algebra.paulis import from_pauli_vector, to_pauli_vector
 from labshadow.calibration import ReadoutCalibration
 from labshadow.errors import InputError, UnanswerableError
@@ -39,10 +40,10 @@ from support import (
     sample_paulis,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore::labshadow.errors.LabshadowWarning")
 RHO = random_state(3, seed=5)
 
 
+@may_warn("These bases do not look")
 @pytest.mark.parametrize("block_size", [1, 2, 3])
 @pytest.mark.parametrize(("bias", "readout"), [(None, None), (BIAS, READOUT), (BIAS, CORRELATED)])
 def test_exactly_unbiased_on_another_state(block_size, bias, readout):
@@ -52,6 +53,7 @@ def test_exactly_unbiased_on_another_state(block_size, bias, readout):
     assert weights @ duals.values(data, ENERGY) == pytest.approx(mean_of(ENERGY, other), abs=1e-10)
 
 
+@may_warn("These bases do not look")
 @settings(max_examples=20, deadline=None, derandomize=True)
 @given(
     st.integers(0, 10**6), st.text("IXYZ", min_size=3, max_size=3), st.integers(1, 3), st.integers(20, 300)
@@ -97,6 +99,7 @@ def test_reduced_states_are_physical_from_few_shots_and_exact_from_many(monkeypa
     assert plenty == pytest.approx(depolarised(to_pauli_vector(RHO), SMOOTHING), abs=1e-3)
 
 
+@may_warn("These bases do not look")
 def test_many_observables_match_the_truth_and_one_at_a_time():
     data, labels = draw(RHO, 6000, 3, BIAS, READOUT), ["X0 Y1", "Y0 Z1 X2", "Z2", "Y0 Y2"]
     together = ls.expectation(data, labels, method="local_duals")
@@ -147,6 +150,7 @@ def test_each_job_is_corrected_with_its_own_calibration():
     assert [early @ values[:216], late @ values[216:]] == pytest.approx([mean_of(ENERGY, RHO)] * 2)
 
 
+@may_warn("Too few hits")
 @pytest.mark.parametrize(
     ("count", "shots", "design"), [(500, 1, "random"), (100, 50, "random"), (27, 40, "fixed")]
 )
@@ -160,6 +164,7 @@ def test_coverage_and_bias(count, shots, design):
     assert np.mean([estimate.stderr for estimate in estimates]) == pytest.approx(errors.std(), rel=0.2)
 
 
+@may_warn("Too few hits")
 def test_coverage_where_the_outcome_that_matters_is_rarely_seen():
     rho, rng = np.diag([0.997, 0.003]), np.random.default_rng(5)
     runs = (sample_paulis(pauli_table(rho), 1500, 1, rng) for _ in range(150))
@@ -182,6 +187,7 @@ def test_the_calibrations_own_error_is_that_of_redrawing_it():
     assert np.sqrt(uncertain.stderr**2 - exact.stderr**2) == pytest.approx(np.std(redrawn), rel=0.2)
 
 
+@may_warn("Held-out settings showed no gain")
 def test_a_term_that_no_shot_measured_is_not_zero_with_no_error():
     data = draw(np.eye(8) / 8, 600, 7)
     unmeasured = data.select(data.settings.bases.any(axis=1))
@@ -189,12 +195,14 @@ def test_a_term_that_no_shot_measured_is_not_zero_with_no_error():
         assert ls.expectation(unmeasured, "XXX", method="local_duals").stderr == np.inf
 
 
+@may_warn("No setting measured")
 def test_leakage_from_other_outcomes_does_not_pass_for_a_hit():
     data = draw(np.eye(32) / 32, 700, 7)
     unmeasured = data.select(data.settings.bases.any(axis=1))
     assert ls.expectation(unmeasured, "XXXXX", method="local_duals", block_size=4).stderr == np.inf
 
 
+@may_warn("Held-out settings showed no gain", "No setting measured")
 def test_a_basis_that_is_never_drawn():
     data = draw(RHO, 4000, 8, {"X": 0.5, "Z": 0.5})
     estimate = ls.expectation(data, ["X0 Z2", "Y0 Z2"], method="local_duals")
@@ -202,6 +210,7 @@ def test_a_basis_that_is_never_drawn():
     assert np.isnan(estimate.value[1])
 
 
+@may_warn("Too few hits")
 def test_too_few_settings_fall_back_and_say_so():
     data = draw(RHO, 15, 9)
     with pytest.warns(ls.LabshadowWarning, match="canonical duals were used"):
@@ -209,6 +218,7 @@ def test_too_few_settings_fall_back_and_say_so():
     assert estimate.value == pytest.approx(ls.expectation(data, "X0 + Z1").value)
 
 
+@may_warn("Too few hits")
 def test_no_gain_falls_back_and_says_so():
     labels = [f"{a}0 {b}1 {c}2" for a in "XYZ" for b in "XYZ" for c in "XYZ"]
     with pytest.warns(ls.LabshadowWarning, match="showed no gain"):

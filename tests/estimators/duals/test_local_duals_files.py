@@ -5,6 +5,7 @@ import pytest
 
 import labshadow as ls
 from duals_support import CORRELATED, ENERGY, draw, every_outcome, mean_of
+from expected_warnings import may_warn
 from labshadow.errors import OutputExistsError
 from support import FIXTURES, random_state
 
@@ -29,6 +30,7 @@ def test_round_trip_with_runs_given_by_path(here):
     duals.save("duals.npz", overwrite=True)
 
 
+@may_warn("No setting measured", "Too few hits")
 def test_version_1_still_opens_is_unbiased_and_beats_canonical_duals():
     outcomes, weights = every_outcome(RHO)
     values, truth = ls.LocalDuals.load(VERSION_1).values(outcomes, ENERGY), mean_of(ENERGY, RHO)

@@ -18,13 +18,13 @@ from duals_support import (
     moments,
     overcomplete_povm,
 )
+from expected_warnings import may_warn
 from labshadow import limits
 from labshadow.calibration import ReadoutCalibration
 from labshadow.errors import InputError, SizeLimitError, UnanswerableError
 from labshadow.estimators.duals.tn_ice.estimate import TNICEEstimate
 from support import READOUT, assert_consistent, exact_value, lopsided_circuit, random_state
 
-pytestmark = pytest.mark.filterwarnings("ignore::labshadow.errors.LabshadowWarning")
 CIRCUIT = lopsided_circuit()
 PURE, MIXED = DensityMatrix(CIRCUIT).data, random_state(3, seed=5)
 NEIGHBOURS = ReadoutCalibration(((0,), (1, 2)), CORRELATED.matrices[::-1])
@@ -52,6 +52,7 @@ def ghz6():
     return every_outcome(ghz_density(6))
 
 
+@may_warn("These bases do not look")
 @pytest.mark.parametrize(("bias", "readout"), [(None, READOUT), (BIAS, NEIGHBOURS)])
 def test_exact_probabilities_give_the_dense_optimum(bias, readout):
     estimator = ls.TNICE.from_state(CIRCUIT, ENERGY, ls.PauliSchedule(3, probabilities=bias), readout)
@@ -122,6 +123,7 @@ def test_ghz_from_few_shots_falls_back_and_grows_no_tail(ghz6, seed):
     assert variance < 1.2 * 1454
 
 
+@may_warn("These bases do not look", "With no gain")
 @pytest.mark.parametrize("readout", [READOUT, CORRELATED])
 def test_a_fit_to_noisy_shots_is_exactly_unbiased_and_nearly_optimal(readout):
     estimator = ls.TNICE.fit(draw(MIXED, 100_000, 2, BIAS, readout), ENERGY)
@@ -131,6 +133,7 @@ def test_a_fit_to_noisy_shots_is_exactly_unbiased_and_nearly_optimal(readout):
     assert 1 - 1e-9 <= variance / least_variance(MIXED, ENERGY, BIAS, readout) < 1.02
 
 
+@may_warn("These bases do not look")
 def test_it_stays_unbiased_under_another_state_schedule_and_calibration():
     estimator = ls.TNICE.from_state(CIRCUIT, ENERGY)
     data, weights = every_outcome(MIXED, BIAS, READOUT)
@@ -138,6 +141,7 @@ def test_it_stays_unbiased_under_another_state_schedule_and_calibration():
     assert_consistent(estimator.estimate(draw(MIXED, 5000, 3, BIAS, READOUT)), mean_of(ENERGY, MIXED))
 
 
+@may_warn("With no gain")
 @pytest.mark.parametrize("povm", [overcomplete_povm(), ls.POVM.tetrahedron()], ids=["five", "minimal"])
 def test_povms(povm):
     schedule = ls.POVMSchedule(povm, 3, 20_000)
@@ -148,6 +152,7 @@ def test_povms(povm):
     assert_consistent(ls.expectation(data, ENERGY, method="tn_ice", folds=2), mean_of(ENERGY, PURE))
 
 
+@may_warn("Too few hits")
 def test_cross_fitting_beats_local_duals():
     outcomes, weights = every_outcome(0.97 * ghz_density(5) + 0.03 * np.eye(32) / 32)
     runs = [draw_from(outcomes, weights, 20_000, seed) for seed in range(3)]
@@ -160,6 +165,7 @@ def test_cross_fitting_beats_local_duals():
     )
 
 
+@may_warn("No setting measured", "With no gain")
 def test_lists_keep_their_own_errors_and_values():
     data = draw(MIXED, 3000, 5, {"X": 0.5, "Z": 0.5})
     estimate = ls.expectation(data, {"a": "1 + X0 Z1", "b": "Z2", "c": "Y0"}, method="tn_ice", folds=2)
@@ -214,6 +220,7 @@ def test_bad_options_are_named(options):
         ls.expectation(draw(MIXED, 100, 9), "Z0", method="tn_ice", **options)
 
 
+@may_warn("With no gain")
 def test_misuse_is_named(monkeypatch):
     data = draw(MIXED, 300, 10)
     estimator = ls.TNICE.fit(data, "Z0 Z1")

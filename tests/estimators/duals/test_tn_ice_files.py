@@ -7,14 +7,15 @@ import pytest
 
 import labshadow as ls
 from duals_support import CORRELATED, ENERGY, draw, every_outcome, mean_of
+from expected_warnings import may_warn
 from labshadow.errors import InputError, OutputExistsError
 from support import FIXTURES, READOUT, exact_value, lopsided_circuit, random_state
 
-pytestmark = pytest.mark.filterwarnings("ignore::labshadow.errors.LabshadowWarning")
 RHO = random_state(3, seed=5)
 VERSION_1 = FIXTURES / "tn_ice_v1.npz"
 
 
+@may_warn("With no gain")
 @pytest.mark.parametrize("fell_back", [False, True])
 def test_round_trip(tmp_path, fell_back):
     data = draw(RHO, 60, 1, None, CORRELATED)

@@ -13,6 +13,7 @@ from qiskit.quantum_info import Statevector
 from scipy.special import ndtr
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.calibration import ReadoutCalibration
 from labshadow.estimators.bayesian.credible import SCORES, CredibleEstimate
 from labshadow.estimators.propagation import variances
@@ -85,6 +86,7 @@ def test_one_quantity_by_two_routes_has_no_difference(schedule):
         assert abs(nothing.value) < 1e-9 and nothing.stderr < floor + 1e-4
 
 
+@may_warn("With no gain")
 @pytest.mark.parametrize("method", ["shadow", "matched", "median_of_means", "local_duals", "tn_ice"])
 def test_an_estimate_is_fully_correlated_with_itself_and_its_copies(method):
     x, again = (ls.expectation(draw(), "Z0 Z1 + X2", method) for _ in range(2))
@@ -158,6 +160,7 @@ def test_hand_made_estimates_are_independent():
     assert (dataclasses.replace(z, stderr=1.0) * 2).stderr == 2
 
 
+@may_warn("No setting measured")
 def test_unknown_errors_stay_unknown():
     many = ls.expectation(ls.Dataset.from_counts({"ZZ": {"00": 60, "11": 40}}), ["Z0", "X0", "Z1", "II"])
     assert np.isnan(many.sum().stderr) and np.isnan(ls.covariance(many)[0, 1])

@@ -5,6 +5,7 @@ import pytest
 from qiskit.quantum_info import DensityMatrix, Statevector
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.calibration import ReadoutCalibration
 from support import (
     READOUT,
@@ -46,6 +47,7 @@ def assert_matches_the_spread(experiment, repeats=200, predictions=20):
     assert np.abs(ours - theirs).max() < 4 / np.sqrt(repeats)
 
 
+@may_warn("No setting measured")
 @pytest.mark.parametrize(
     ("design", "settings", "shots"), [("random", 1000, 1), ("random", 200, 20), ("fixed", 27, 40)]
 )
@@ -111,6 +113,7 @@ def test_the_mutual_information_of_a_nearly_pure_product_state():
     assert 0.92 <= coverage(found, truth) <= 0.98
 
 
+@may_warn("Too few hits")
 @pytest.mark.parametrize(("design", "settings", "shots"), [("random", 300, 2), ("fixed", 27, 25)])
 def test_fitted_duals(design, settings, shots):
     rng, table = np.random.default_rng(0), pauli_table(RHO)
