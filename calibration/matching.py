@@ -31,6 +31,11 @@ def matched(
                 f"no rates for {missing}. Calibrate every qubit that is read."
             )
         calibration, doubts = _restricted(calibration, [own.index(qubit) for qubit in read])
+        if len(own) == len(read):
+            doubts.append(
+                f"The calibration is of physical qubits {list(own)}, so its rates are reordered to those that "
+                f"the data were read on, {list(read)}."
+            )
     if calibration.num_qubits != width:
         fix = (
             "Say which of its qubits were read, with physical_qubits=[...] or --physical-qubits."

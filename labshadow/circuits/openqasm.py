@@ -111,4 +111,4 @@ def _parse_version_2(text: str, path: Path) -> Any:
         message = str(getattr(error, "message", error)).replace(OWN_SUFFIX, "")
         place = re.match(r"<input>:(\d+),\d+: ", message)
         where, detail = (f", line {place[1]}", message[place.end() :]) if place else ("", message)
-        raise InputError(f"{path}{where}: not valid OpenQASM 2: {detail}") from error
+        raise InputError(f"{path}{where}: not a valid OpenQASM 2 program: {detail}") from error

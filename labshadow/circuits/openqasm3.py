@@ -85,7 +85,9 @@ def _syntax_tree(text: str, path: Path) -> Any:
             found = "the file ends too early" if token.text == "<EOF>" else f"{token.text!r} is unexpected"
             detail = f"{found}. Is a semicolon or a bracket missing before it?"
         where = f", line {line}" if line else ""
-        raise InputError(f"{path}{where}: not valid OpenQASM: {detail.replace(OWN_SUFFIX, '')}") from error
+        raise InputError(
+            f"{path}{where}: not a valid OpenQASM program: {detail.replace(OWN_SUFFIX, '')}"
+        ) from error
 
 
 def _explained(error: Exception, statement: Any, text: str, path: Path) -> InputError:
@@ -94,7 +96,7 @@ def _explained(error: Exception, statement: Any, text: str, path: Path) -> Input
     if "gate '" in detail and "not defined" in detail:
         return InputError(f"{path}, line {line}: {detail} Define it in the file, with a gate statement.")
     if _INVALID.search(detail):
-        return InputError(f"{path}, line {line}: not valid OpenQASM: {detail}")
+        return InputError(f"{path}, line {line}: not a valid OpenQASM program: {detail}")
     feature, fix = _FEATURES.get(type(statement).__name__, ("This statement", "Leave it out."))
     source = text.split("\n")[line - 1].strip().replace(OWN_SUFFIX, "")[:60]
     return InputError(

@@ -79,7 +79,9 @@ def _obstacle(first: Shots, second: Shots) -> str | None:
     if shapes[0] != shapes[1]:
         return f"one has {shapes[0]}, the other {shapes[1]}."
     if not first.settings.same_ensemble(second.settings):
-        return "their settings were drawn from different distributions."
+        one, other = (data.settings.record() for data in (first, second))
+        numbers = [f" ({k} {v} and {other[k]})" for k, v in one.items() if type(v) is int and v != other[k]]
+        return f"their settings were drawn from different distributions{''.join(numbers)}."
     if bool(first.calibrations) != bool(second.calibrations):
         return "only one is calibrated. Calibrate both, or merge their raw() forms."
     mine, theirs = first.provenance, second.provenance
@@ -90,7 +92,7 @@ def _obstacle(first: Shots, second: Shots) -> str | None:
         return "they measure different qubits of the circuit."
     if first is second or _same_varied_shots(first, second):
         return "they hold the same shots, which would be counted twice."
-    if first.design == "random" and same_draw(first, second):
+    if first.design == "random" and (same_draw(first, second) or partly_same_draw(first, second)):
         return "they share their random settings, so they are not independent. Use different seeds."
     return None
 
@@ -116,6 +118,33 @@ def same_draw(first: Shots, second: Shots) -> bool:
     if np.array_equal(*keys) and _log_chance_of_equal_tallies(keys[0]) < _LOG_NEVER:
         return True
     return coincide_beyond_chance(*keys)
+
+
+def partly_same_draw(first: Shots, second: Shots) -> bool:
+    """Whether one seed gave both their choices, at different sizes.
+
+    Choices are drawn qubit by qubit. Qubit 0 then agrees row by row, and the others in rows that are displaced.
+    """
+    if (
+        not all(
+            data.design == "random"
+            and not data.settings.single_setting
+            and data.settings.local is not None
+            and data.settings.local.choice_probabilities(0) is not None
+            for data in (first, second)
+        )
+        or min(first.num_qubits, second.num_qubits) < 2
+    ):
+        return False
+    sizes = {(data.provenance.schedule or {}).get("settings") for data in (first, second)}
+    if same_seed(first, second) and len(sizes - {None}) > 1:
+        return not same_draw(first, second)
+    count = min(first.num_settings, second.num_settings)
+    mine, theirs = (
+        [data.settings.require_local().choices(qubit)[:count] for qubit in (0, 1)] for data in (first, second)
+    )
+    varied = np.count_nonzero(np.diff(mine[0])) > _COINCIDENCE
+    return varied and np.array_equal(mine[0], theirs[0]) and not np.array_equal(mine[1], theirs[1])
 
 
 def _log_chance_of_equal_tallies(keys: Words) -> float:

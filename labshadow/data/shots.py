@@ -83,6 +83,12 @@ class Shots:
                 )
             source = source.model_copy(update={"physical_qubits": given})
         calibration, doubts = matched(calibration, width, source.physical_qubits, source.backend, source.time)
+        in_order = source.physical_qubits == tuple(range(width))
+        if physical_qubits is not None and not in_order and not calibration.origin.physical_qubits:
+            doubts.append(
+                "The calibration does not name its physical qubits, so its rates are applied in the order of the "
+                "bits. To pick them by qubit, make it with physical_qubits=[...] too."
+            )
         for doubt in doubts:
             warn(doubt)
         epochs = np.zeros(self.num_settings, np.int64)

@@ -107,6 +107,9 @@ class Estimate(Arithmetic):
     def __float__(self) -> float:
         return float(self.value)
 
+    def __complex__(self) -> complex:
+        return complex(self.value)
+
     def __bool__(self) -> bool:
         return True
 

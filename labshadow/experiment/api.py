@@ -253,8 +253,11 @@ def finish(
 ) -> RunDirectory:
     """`resume`, without loading the shots."""
     directory = RunDirectory.open(path)
-    if directory.manifest.execution is None or stored.is_finished(directory):
+    if directory.manifest.execution is None:
         return directory
+    if stored.is_finished(directory):
+        with directory.locked(if_writable=True):
+            return directory
     try:
         with directory.locked():
             stored.recover(directory)

@@ -10,6 +10,7 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import DensityMatrix
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.calibration import CliffordDamping, ReadoutCalibration
 from labshadow.calibration.matching import matched
 from labshadow.data.readers.tables.datasets import rotations_to
@@ -27,6 +28,7 @@ UP, DOWN, PHYSICAL = [0.01, 0.08, 0.03, 0.2], [0.15, 0.02, 0.1, 0.05], [7, 3, 9,
 RATES = ReadoutCalibration.from_rates(UP, DOWN, shots=1000, physical_qubits=PHYSICAL)
 
 
+@may_warn("The calibration is of physical qubits .* reordered")
 def test_a_saved_calibration_follows_the_physical_qubits(here):
     circuit, saved = QuantumCircuit(3), ls.calibrate("fake_manila", [0, 1, 2], 20_000, seed=1)
     circuit.x(0)
@@ -63,7 +65,8 @@ def test_groups_and_damping_are_reordered_or_reduced():
     moved, doubts = matched(whole, 4, [PHYSICAL[bit] for bit in order])
     relabelled = bits_of(np.arange(16), 4) @ 2 ** np.array(order)
     assert dense_assignment(moved) == pytest.approx(dense_assignment(whole)[np.ix_(relabelled, relabelled)])
-    assert moved.damping.factors(np.eye(4)) == pytest.approx(damping.factors(np.eye(4))[order]) and not doubts
+    assert moved.damping.factors(np.eye(4)) == pytest.approx(damping.factors(np.eye(4))[order])
+    assert len(doubts) == 1 and "reordered" in doubts[0]
     part, doubts = matched(whole, 2, [9, 3])
     assert part.p1_given_0 == pytest.approx([joint[2:, :2].sum() / 2, 0.08]) and part.damping is None
     assert "jointly" in doubts[0] and "only readout" in doubts[1]
@@ -126,3 +129,9 @@ def test_rotations_with_a_uniform_polar_angle_are_doubted():
 def test_true_draws_are_not_doubted(kind):
     shapes = [(1, 3), (1, 500), (2, 40), (3, 2000), (8, 300), (70, 20)]
     assert not any(kind(*shape).draw(seed).doubt() for shape in shapes for seed in range(10))
+
+
+def test_physical_qubits_cannot_pick_from_a_calibration_that_names_none():
+    data = ls.Dataset.from_counts({"ZZ": {"11": 5}})
+    with pytest.warns(ls.LabshadowWarning, match="does not name its physical qubits"):
+        data.with_calibration(ReadoutCalibration.from_rates([0, 0.1], [0, 0.2]), physical_qubits=[1, 0])

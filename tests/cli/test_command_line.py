@@ -195,7 +195,7 @@ def test_the_demo_is_close_to_exact_and_calibration_helps(command):
     ("arguments", "message"),
     [
         ("run missing.qasm", "Cannot read missing.qasm"),
-        ("run broken.qasm", "not valid OpenQASM"),
+        ("run broken.qasm", "not a valid OpenQASM"),
         ("run huge.qasm", "above the limit"),
         ("run state.qasm --out taken", "never overwritten"),
         ("run state.qasm --settings 0", "at least 1"),

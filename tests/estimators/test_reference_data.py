@@ -11,6 +11,7 @@ import pytest
 from scipy.io import loadmat
 
 import labshadow as ls
+from expected_warnings import may_warn
 from support import REFERENCE_DATA, ROOT, bits_of, needs_reference_data
 
 pytestmark = needs_reference_data
@@ -63,6 +64,7 @@ def test_rigetti_purities_match_the_unbiased_row():
             assert abs(ours.value - theirs) < ours.stderr < 0.02
 
 
+@may_warn("Read as RandomMeas")
 def test_randommeas_sample_against_the_textbook_formula():
     (file,) = (REFERENCE_DATA / "randommeas_format").glob("*.npz")
     stored = np.load(file)

@@ -72,8 +72,8 @@ class RunDirectory:
         run.path = final
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Be the only writer. The system frees the lock when a process dies."""
+    def locked(self, *, if_writable: bool = False) -> Iterator[None]:
+        """Be the only writer. The system frees the lock when a process dies. `if_writable` allows a read-only run."""
         from filelock import FileLock, Timeout
 
         lock = FileLock(self.path / ".lock", timeout=0)
@@ -84,9 +84,10 @@ class RunDirectory:
                 f"Another process is writing to {self.path}. Wait for it, or stop it."
             ) from None
         except OSError as error:
-            raise StorageError(
-                f"{self.path} cannot be written to: {error.strerror}. Copy the run to a folder that can."
-            ) from error
+            if not if_writable:
+                raise StorageError(
+                    f"{self.path} cannot be written to: {error.strerror}. Copy the run to a folder that can."
+                ) from error
         try:
             self.manifest = self.open(self.path).manifest
             yield

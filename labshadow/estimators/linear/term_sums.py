@@ -146,7 +146,6 @@ def _packed_sums(plan: TermPlan) -> Work:
 
 def _column_sums(part: Dataset, plan: TermPlan) -> Work:
     support = np.flatnonzero(plan.terms.any(0)).tolist()
-    table = part.settings.require_local().term_values
     whole = readout_blocks(part, support)
     blocks = [tuple(qubit for qubit in block if qubit in support) for block in whole]
     factors = factors_of(plan.terms, blocks)
@@ -157,6 +156,7 @@ def _column_sums(part: Dataset, plan: TermPlan) -> Work:
     ]
 
     def work(chunk: Dataset) -> tuple[Floats, Ints, Shifts]:
+        table = chunk.settings.require_local().term_values  # it may have a row for each setting
         columns = Columns.of(chunk, support, table)
         moments, hits = _run(term_kernels.column_sums, plan, columns.values, chunk.offsets, *factors)
         changes = []

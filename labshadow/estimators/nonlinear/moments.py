@@ -184,8 +184,10 @@ def _estimate(
     calibration = calibration_shifts(data, qubits, lambda moved: values_of(moved).mean())
     variance += np.sum(calibration.variance())
     gradient = partial(_gradient, slope=slope, k=k, transposed=transposed)
+    sizes = np.bincount(labels, data.shots_per_setting)
+    loss, uneven = 1 / max(batches - 1, 1), float(sizes.var() / sizes.mean() ** 2)
     model = PolynomialModel(
-        [given], qubits, gradient, calibration=calibration, batching_loss=1 / max(batches - 1, 1)
+        [given], qubits, gradient, calibration=calibration, batching_loss=loss, unevenness=uneven
     )
     estimate = Estimate(values.mean(), np.sqrt(variance), dof, "batch_shadows", (name,), sources=model)
     return (

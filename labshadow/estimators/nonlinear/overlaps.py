@@ -89,9 +89,16 @@ def _compare(
 
     rho, sigma = states_of(pair[0], mine), states_of(pair[1], theirs)
     values = kernels(rho, sigma)
-    means = values.mean(1)
+    # Batches weigh as much as their shots. Else their sizes add noise that a purity of the same shots lacks.
+    sizes = [np.bincount(own, data.shots_per_setting) for own, data in zip((mine, theirs), pair, strict=True)]
+    weighted = rho * sizes[0][:, None], sigma * sizes[1][:, None]
+    means = (
+        kernels(*weighted).sum(1) / kernels(sizes[0][:, None], sizes[1][:, None]).sum(1) / 2 ** len(chosen)
+    )
     if independent:  # then batch a of one may also meet batch a of the other
-        means[0] = rho.mean(0) @ sigma.mean(0) / 2 ** len(chosen)
+        means[0] = (
+            weighted[0].sum(0) @ weighted[1].sum(0) / first.num_shots / second.num_shots / 2 ** len(chosen)
+        )
     value, gradient = formula(means)
     variance = u_variances(gradient @ values, batches, 2)[0]
     # Adding the shifts before squaring them allows for a calibration that both datasets share.

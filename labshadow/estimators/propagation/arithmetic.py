@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array, kron
@@ -58,6 +58,16 @@ class Arithmetic(ABC):
     __pow__, __rpow__ = _operator(np.power), _operator(np.power, reflected=True)
     __matmul__, __rmatmul__ = _operator(np.matmul), _operator(np.matmul, reflected=True)
     __neg__, __pos__, __abs__ = _operator(np.negative), _operator(np.positive), _operator(np.absolute)
+    # These only explain that they need the bare number.
+    __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
+    __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
+
+    def __round__(self, digits: int | None = None) -> NoReturn:
+        raise TypeError('Rounding would lose the error bar. Use round(estimate.value), or f"{estimate:.2f}".')
+
+    def __ne__(self, other: object) -> bool:
+        # As for floats, only NaN differs from itself. `np.nanmean` finds entries without an answer by that.
+        return bool(np.isnan(self.value).all()) if other is self else NotImplemented
 
     @property
     def real(self) -> Any:
@@ -92,8 +102,9 @@ class Arithmetic(ABC):
         if any(each is None for each in operands):
             return NotImplemented
         if method != "__call__" or options or function not in (*SLOPES, np.matmul, np.conjugate):
+            name = function.__name__ if method == "__call__" else f"{function.__name__}.{method}"
             raise TypeError(
-                f"np.{function.__name__} cannot carry an error bar in this way. Estimates take smooth functions, "
+                f"np.{name} cannot carry an error bar in this way. Estimates take smooth functions, sums and means, "
                 "without options such as out. For the bare number, use .value."
             )
         if function is np.conjugate:
@@ -184,6 +195,11 @@ class Arithmetic(ABC):
         return self._from_outcome(Outcome(np.asarray(value), sources, method, notes, **more))
 
 
+# NumPy applies a function to a list of objects by calling each one's method of that name.
+for _function in SLOPES:
+    setattr(Arithmetic, _function.__name__, _operator(_function))
+
+
 def _require_first_order(sources: Sources, function: np.ufunc) -> None:
     """A function of a posterior mean is not that function's posterior mean."""
     sources.require_combinable()
@@ -212,6 +228,8 @@ def _doubts(
     if np.any(~np.isfinite(value) & np.isfinite(sum(values))):
         doubts.append(f"{name} is not defined at this value, so the result is not a finite number.")
     flat = np.all([slope == 0 for slope in slopes], axis=0)
+    if function in (np.power, np.float_power):
+        flat &= values[1] != 0
     if flat.any() and any(np.any(flat & (np.abs(each.stderr) > 0)) for each in uncertain.values()):
         doubts.append(f"{name} has no slope at this value, so the result's error bar is too small.")
     return doubts

@@ -49,12 +49,15 @@ class ErrorModel(ABC):
         offsets: Each value's known distance from an estimator with these fluctuations.
         batching_loss: For one number from B batches that never multiplies a batch by itself, 1 / (B - 1). Leaving
             those pairs out adds this share of the second-order variance, as noise of its own.
+        unevenness: The relative variance of the sizes of batches that weigh alike. It adds this share of the
+            first-order variance, likewise.
     """
 
     calibration: Shifts = field(default_factory=Shifts)
     explained: Floats | None = None
     offsets: Floats | None = None
     batching_loss: float = 0.0
+    unevenness: float = 0.0
 
     @property
     @abstractmethod

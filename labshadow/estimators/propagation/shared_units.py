@@ -13,6 +13,7 @@ from scipy.special import bdtr
 from labshadow._arrays import Array, Floats, Ints, Words, ranges
 from labshadow.data.dataset import Dataset
 from labshadow.data.distinct import distinct_rows
+from labshadow.data.merging import partly_same_draw
 from labshadow.data.ordering import (
     coincide_beyond_chance,
     pair_off,
@@ -112,6 +113,11 @@ def unit_numbers(datasets: Sequence[Dataset]) -> list[Ints]:
             new.numbers[mine[free]] = old.numbers[theirs[free]]
             shared.append((old, mine, theirs))
         for old, mine, theirs in shared:
+            if partly_same_draw(new.rows, old.rows):
+                warn(
+                    "Two runs drew their settings with one seed but at different sizes, so they share some of them "
+                    "in a way that the error bar leaves out. Use equal numbers of settings, or different seeds."
+                )
             if (new.numbers < 0).any() and _share_settings(new, old, mine, theirs):
                 _pair_settings(new, old)
         fresh = np.flatnonzero(new.numbers < 0)

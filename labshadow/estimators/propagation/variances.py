@@ -141,8 +141,10 @@ class _Sample:
             if found.pairs is not None:
                 pairs[own] += found.pairs.reshape(len(own), -1)
                 lost = np.zeros((len(rows), 1))
-                lost[own, 0] = np.sign(weights.data) * np.linalg.norm(found.pairs, axis=(1, 2))
-                unexplained.append(Shifts.of(lost * np.sqrt(model.batching_loss), part.causes))
+                own_noise = model.batching_loss * np.square(found.pairs).sum((1, 2))
+                own_noise += model.unevenness * sum(np.vecdot(each, each) for each in found.units)
+                lost[own, 0] = np.sign(weights.data) * np.sqrt(own_noise)
+                unexplained.append(Shifts.of(lost, part.causes))
         others, floor = Shifts.total(unexplained), Shifts.total(floors)
         if len(floor.causes):
             least = abs(floor.matrix).max(axis=1).toarray().ravel() ** 2

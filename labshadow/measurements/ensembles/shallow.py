@@ -53,9 +53,12 @@ class ShallowSettings(TableauSettings):
     @classmethod
     def random(cls, num_qubits: int, depth: int, count: int, rng: np.random.Generator) -> Self:
         """Uniformly random gates."""
-        singles = rng.integers(brickwork.SINGLE_CLIFFORDS, size=(count, num_qubits), dtype=np.uint8)
-        shape = count, len(brickwork.pairs_of(num_qubits, depth))
-        return cls.of(singles, rng.integers(brickwork.PAIR_CLIFFORDS, size=shape, dtype=np.uint16), depth)
+        # Each depth has its own stream, drawn row by row, so that one seed shares whole settings or none.
+        own = np.random.default_rng([int(rng.integers(2**62)), num_qubits, depth])
+        pairs = len(brickwork.pairs_of(num_qubits, depth))
+        numbers = own.integers(brickwork.PAIR_CLIFFORDS, size=(count, num_qubits + pairs), dtype=np.uint16)
+        singles = (numbers[:, :num_qubits] % brickwork.SINGLE_CLIFFORDS).astype(np.uint8)
+        return cls.of(singles, numbers[:, num_qubits:].copy(), depth)
 
     def more(self, count: int, rng: np.random.Generator) -> Self:
         return self.random(self.num_qubits, self.depth, count, rng)

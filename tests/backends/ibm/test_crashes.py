@@ -88,8 +88,7 @@ def test_two_processes_cannot_write_one_run(here):
 
     ls.run(stim.Circuit("H 0"), ls.PauliSchedule(1, 5), out="run")
     with RunDirectory.open("run").locked():
-        assert ls.resume("run").num_shots == ls.load("run").num_shots == 5  # a finished run is only read
-        RunDirectory.open("run").shots_file(0).unlink()
+        assert ls.load("run").num_shots == 5
         other = subprocess.run(
             [sys.executable, "-m", "labshadow", "resume", "run"], capture_output=True, text=True
         )

@@ -285,3 +285,18 @@ def test_the_command_line_takes_method_options_and_mutual_information(command):
         ["--purity", "0", "--folds", 2],
     ):
         assert command("estimate", "run", *wrong)[0] != 0
+
+
+def test_lists_of_estimates_go_through_numpy_and_gaps_can_be_skipped():
+    first, second = ls.Estimate(4.0, 0.4), ls.Estimate(9.0, 0.3)
+    assert [each.stderr for each in np.sqrt([first, second])] == pytest.approx([0.1, 0.05])
+    gappy = ls.Estimate(np.array([4.0, np.nan, 9.0]), np.array([0.4, np.nan, 0.3]))
+    for found, scale in ((np.nansum(gappy), 1), (np.nanmean(gappy), 0.5)):
+        assert (found.value, found.stderr) == pytest.approx((13 * scale, 0.5 * scale))
+    assert (first**0).stderr == 0
+
+
+@pytest.mark.parametrize("use", [round, lambda each: each > 0, lambda each: sorted([each, each])])
+def test_what_needs_the_bare_value_says_so(use):
+    with pytest.raises(TypeError, match=r"\.value"):
+        use(ls.Estimate(1.0, 0.1))
