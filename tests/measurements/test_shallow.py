@@ -23,7 +23,9 @@ from labshadow.measurements.ensembles import brickwork
 from labshadow.measurements.ensembles.clifford import as_tableau
 from labshadow.measurements.ensembles.clifford_synthesis import tableau_of
 from labshadow.measurements.ensembles.shallow import ShallowSettings
+from labshadow.measurements.norms import variance_bounds
 from support import (
+    FIXTURES,
     ROOT,
     assert_consistent,
     bits_of,
@@ -253,6 +255,16 @@ def test_a_run_is_stored_resumed_and_exported(here, monkeypatch):
         )
         with pytest.raises(ls.LabshadowError, match=message):
             ls.load("run")
+
+
+def test_a_stored_run_keeps_the_meaning_of_its_gate_numbers():
+    found = ls.density_matrix(FIXTURES / "shallow_v1")
+    assert found.value == pytest.approx(DensityMatrix(lopsided_circuit()).data, abs=0.08)
+
+
+def test_shots_are_planned_from_the_hit_rates():
+    bounds = variance_bounds(ls.ShallowSchedule(4), ["X0 Y1", "X1 Y2", "X0 + 2 Z3"])
+    assert bounds == pytest.approx([5, 25, 45])
 
 
 def test_what_the_ensemble_cannot_do_is_refused(here):
