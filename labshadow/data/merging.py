@@ -125,16 +125,7 @@ def partly_same_draw(first: Shots, second: Shots) -> bool:
 
     Choices are drawn qubit by qubit. Qubit 0 then agrees row by row, and the others in rows that are displaced.
     """
-    if (
-        not all(
-            data.design == "random"
-            and not data.settings.single_setting
-            and data.settings.local is not None
-            and data.settings.local.choice_probabilities(0) is not None
-            for data in (first, second)
-        )
-        or min(first.num_qubits, second.num_qubits) < 2
-    ):
+    if not (_has_drawn_choices(first) and _has_drawn_choices(second)):
         return False
     sizes = {(data.provenance.schedule or {}).get("settings") for data in (first, second)}
     if same_seed(first, second) and len(sizes - {None}) > 1:
@@ -143,8 +134,16 @@ def partly_same_draw(first: Shots, second: Shots) -> bool:
     mine, theirs = (
         [data.settings.require_local().choices(qubit)[:count] for qubit in (0, 1)] for data in (first, second)
     )
-    varied = np.count_nonzero(np.diff(mine[0])) > _COINCIDENCE
+    varied = int(np.count_nonzero(np.diff(mine[0]))) > _COINCIDENCE
     return varied and np.array_equal(mine[0], theirs[0]) and not np.array_equal(mine[1], theirs[1])
+
+
+def _has_drawn_choices(data: Shots) -> bool:
+    """Whether each of two or more qubits drew its measurement from a finite set."""
+    local = data.settings.local
+    if local is None or local.single_setting or data.design != "random" or data.num_qubits < 2:
+        return False
+    return local.choice_probabilities(0) is not None
 
 
 def _log_chance_of_equal_tallies(keys: Words) -> float:

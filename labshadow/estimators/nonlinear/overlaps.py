@@ -90,15 +90,14 @@ def _compare(
     rho, sigma = states_of(pair[0], mine), states_of(pair[1], theirs)
     values = kernels(rho, sigma)
     # Batches weigh as much as their shots. Else their sizes add noise that a purity of the same shots lacks.
-    sizes = [np.bincount(own, data.shots_per_setting) for own, data in zip((mine, theirs), pair, strict=True)]
-    weighted = rho * sizes[0][:, None], sigma * sizes[1][:, None]
-    means = (
-        kernels(*weighted).sum(1) / kernels(sizes[0][:, None], sizes[1][:, None]).sum(1) / 2 ** len(chosen)
+    own_shots, other_shots = (
+        np.bincount(labels, data.shots_per_setting).astype(float)[:, None]
+        for labels, data in zip((mine, theirs), pair, strict=True)
     )
+    totals, dimension = (rho * own_shots, sigma * other_shots), 2 ** len(chosen)
+    means = kernels(*totals).sum(1) / kernels(own_shots, other_shots).sum(1) / dimension
     if independent:  # then batch a of one may also meet batch a of the other
-        means[0] = (
-            weighted[0].sum(0) @ weighted[1].sum(0) / first.num_shots / second.num_shots / 2 ** len(chosen)
-        )
+        means[0] = totals[0].sum(0) @ totals[1].sum(0) / (first.num_shots * second.num_shots * dimension)
     value, gradient = formula(means)
     variance = u_variances(gradient @ values, batches, 2)[0]
     # Adding the shifts before squaring them allows for a calibration that both datasets share.
