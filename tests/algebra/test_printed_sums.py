@@ -75,6 +75,7 @@ SUMS = st.dictionaries(
 )
 
 
+@may_warn("Lines that begin with a minus")
 @given(terms=SUMS)
 def test_random_sums_read_back_from_every_dialect(terms, tmp_path_factory):
     folder = tmp_path_factory.getbasetemp()

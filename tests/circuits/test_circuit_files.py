@@ -169,7 +169,7 @@ def test_undeclared_gates_have_their_vendors_matrices(include, gate, read):
             "line 3: This pragma .* not supported",
         ),
         (V3 + "qubit q\nx q;", "line 4: not a valid OpenQASM program: 'x' is unexpected. Is a semicolon"),
-        (V3 + "qubit[2] q;\nx q[2];", "line 4: not valid"),
+        (V3 + "qubit[2] q;\nx q[2];", "line 4: not a valid"),
         (V3 + "qubit[2] q;\nms(0, 0, 0.25) q[0], q[1];", "line 4: gate 'ms' is not defined"),
         (V3 + "qubit q;\nx $0;", r"line 3: declared qubits beside \$"),
         (

@@ -57,21 +57,21 @@ def test_a_slow_submission_is_waited_for_and_not_repeated(service):
 
 
 def test_a_submission_that_outlives_its_command_is_not_repeated(service):
-    service.faults, service.slow_seconds = [(*SUBMIT, "slowly")], 3
+    service.faults, service.slow_seconds = [(*SUBMIT, "slowly")], 4.5  # ends within the second wait
     with pytest.raises(BackendError, match="perhaps sent"):
-        submit(timeout_seconds=1, retry_seconds=[])
+        submit(timeout_seconds=3, retry_seconds=[])
     assert_paid_once(service)
     assert len(service.jobs) == 3
 
 
 def test_the_clients_preprocessing_is_not_timed(service, monkeypatch):
     backend, prepare = (
-        IBMBackend(DEVICE, timeout_seconds=1, poll_seconds=0.01, retry_seconds=[]),
+        IBMBackend(DEVICE, timeout_seconds=3, poll_seconds=0.01, retry_seconds=[]),
         sampler.prepare,
     )
 
     def slow(pubs, options, *arguments, **more):
-        time.sleep(1.5 * (options.environment.job_tags[-1] != "size"))
+        time.sleep(3.5 * (options.environment.job_tags[-1] != "size"))
         return prepare(pubs, options, *arguments, **more)
 
     monkeypatch.setattr(sampler, "prepare", slow)

@@ -7,6 +7,7 @@ import pytest
 import stim
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow import _files
 from labshadow.calibration import ReadoutCalibration
 from labshadow.errors import InputError, OutputExistsError
@@ -46,6 +47,7 @@ def answers(posterior):
     ]
 
 
+@may_warn("The chains have not converged", "The posterior has not converged", "The observable-oriented")
 @pytest.mark.parametrize("case", CASES)
 def test_a_loaded_posterior_answers_alike(case, tmp_path):
     schedule, prior, options = CASES[case]
