@@ -126,9 +126,11 @@ class Shots:
 
         That is the setting in a random design, and the shot in a fixed design or a plain dilation.
         """
-        if self.num_shots == self.num_settings or not (
-            self.settings.single_setting or self.design == "fixed"
-        ):
+        return self.by_shot() if self.settings.single_setting or self.design == "fixed" else self
+
+    def by_shot(self) -> Self:
+        """The same data with one row per shot."""
+        if self.num_shots == self.num_settings:
             return self
         rows = np.repeat(np.arange(self.num_settings), self.shots_per_setting)
         epochs = None if self.epochs is None else self.epochs[rows]

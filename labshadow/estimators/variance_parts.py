@@ -1,6 +1,5 @@
 """The variance of a shadow mean, split into its parts between settings and within one."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,7 +43,7 @@ def variance_parts(data: Dataset, observables: Any) -> VarianceParts:
         )
     total, squares, _, fourths = sums.moments.T
     squared_mean = (total**2 - squares) / (sums.shots**2 - sums.squared_shots)
-    shot_squares = term_sums(_shot_by_shot(data), plan).moments[:, 1]
+    shot_squares = term_sums(data.by_shot(), plan).moments[:, 1]
     if pairs := sums.squared_shots - sums.shots:
         between = (squares - shot_squares) / pairs - squared_mean
         doubt = np.sqrt(np.maximum(fourths - squares**2 / sums.units, 0)) / pairs
@@ -62,9 +61,3 @@ def variance_parts(data: Dataset, observables: Any) -> VarianceParts:
         )
     within = shot_squares / sums.shots - squared_mean - between
     return VarianceParts(np.maximum(between, doubt), np.maximum(within, 0))
-
-
-def _shot_by_shot(data: Dataset) -> Dataset:
-    rows = np.repeat(np.arange(data.num_settings), data.shots_per_setting)
-    epochs = None if data.epochs is None else data.epochs[rows]
-    return replace(data, settings=data.settings.select(rows), offsets=np.arange(len(rows) + 1), epochs=epochs)
