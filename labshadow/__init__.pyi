@@ -14,6 +14,7 @@ from .errors import UnanswerableError as UnanswerableError
 from .estimators.bayesian.inference import posterior as posterior
 from .estimators.bayesian.posterior import Posterior as Posterior
 from .estimators.combining import covariance as covariance
+from .estimators.drift import drift as drift
 from .estimators.duals.local_duals import LocalDuals as LocalDuals
 from .estimators.duals.tn_ice.estimator import TNICE as TNICE
 from .estimators.estimate import Estimate as Estimate

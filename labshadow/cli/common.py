@@ -92,7 +92,9 @@ def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[object]]) 
         typer.echo("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
 
 
-def print_records(records: list[dict[str, Any]], notes: Iterable[str], as_json: bool) -> None:
+def print_records(
+    records: list[dict[str, Any]], notes: Iterable[str], as_json: bool, *, methods: bool = False
+) -> None:
     """Rows of `Estimate.to_records`, with "raw_value", "raw_stderr" and "exact" where they have them."""
     from labshadow.estimators.estimate import records_as_json
 
@@ -116,6 +118,7 @@ def print_records(records: list[dict[str, Any]], notes: Iterable[str], as_json: 
                 *(cell if cell.startswith("-") else f" {cell}" for cell in cells),
                 interval,
                 *exact,
+                *[record["method"]] * methods,
             ]
         )
     print_table(
@@ -125,6 +128,7 @@ def print_records(records: list[dict[str, Any]], notes: Iterable[str], as_json: 
             "calibrated" if has_raw else "estimate",
             "95% interval",
             *["exact"] * has_exact,
+            *["method"] * methods,
         ],
         rows,
     )

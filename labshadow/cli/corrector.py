@@ -16,7 +16,7 @@ from labshadow.cli.common import (
     read_target,
     say,
 )
-from labshadow.cli.posterior import PriorOption, StrengthOption, TargetOption, make_prior
+from labshadow.cli.posterior import MaxRateOption, PriorOption, StrengthOption, TargetOption, make_prior
 from labshadow.cli.reading_options import ReadingOptions, with_reading_options
 from labshadow.cli.schedules import ScheduleChoice
 from labshadow.errors import InputError, refuse_existing
@@ -41,6 +41,7 @@ def train(
         int | None, typer.Option(help="The register's size, if there is no target.")
     ] = None,
     max_strength: StrengthOption = None,
+    max_rate: MaxRateOption = None,
     schedule: Annotated[str, typer.Option(help=f"One of {', '.join(SCHEDULES)}.")] = "pauli",
     settings: Annotated[int, typer.Option(help="The most settings that the data will have.")] = 100,
     min_settings: Annotated[int | None, typer.Option(help="The fewest; by default a tenth.")] = None,
@@ -67,7 +68,7 @@ def train(
     if n is None or (state is None and purity is None):
         raise InputError("Give --target for a fidelity, or --purity with --target or --num-qubits.")
     task = (
-        make_prior(prior, state, max_strength),
+        make_prior(prior, state, max_strength, max_rate),
         _schedule(schedule, n, settings, shots, twirl),
         calibration,
     )

@@ -33,7 +33,11 @@ ObservablesFileOption = Annotated[
     Path | None, typer.Option("--observables", help="A text, CSV or JSON file of observables.")
 ]
 MethodOption = Annotated[
-    str, typer.Option(help="shadow, matched, median_of_means, local_duals or tn_ice; hamming for purities.")
+    str | None,
+    typer.Option(
+        help="auto, shadow, matched, median_of_means, local_duals or tn_ice; hamming for purities. "
+        "By default shadow, and auto for purities."
+    ),
 ]
 SchedulerOption = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Spread the work over this Dask scheduler.")
@@ -50,7 +54,7 @@ class Questions:
     moments: list[list[int]] = field(default_factory=list)
     targets: dict[str, Any] = field(default_factory=dict)
     order: int = 3
-    method: str = "shadow"
+    method: str | None = None
     cuts: list[tuple[list[int], list[int]]] = field(default_factory=list)
     options: dict[str, Any] = field(default_factory=dict)
     seed: int | None = None
@@ -65,7 +69,8 @@ class Questions:
 
         import labshadow as ls
 
-        linear, pairing = ("shadow", "hamming") if self.method == "hamming" else (self.method, "shadow")
+        linear = "shadow" if self.method in (None, "hamming") else self.method
+        pairing = self.method if self.method in ("shadow", "hamming") else "auto"
         options, batches = dict(self.options), self.options.get("batches")
         if self.moments and linear != "median_of_means":
             options.pop("batches", None)
@@ -136,7 +141,7 @@ def estimate(
     fidelity: Annotated[
         list[Path] | None, typer.Option(metavar="CIRCUIT", help="A target's circuit file. Repeatable.")
     ] = None,
-    method: MethodOption = "shadow",
+    method: MethodOption = None,
     calibration: Annotated[
         Path | None, typer.Option(help="Correct with this saved calibration instead.")
     ] = None,
@@ -199,7 +204,7 @@ def estimate(
         records, notes = questions.answer(source, raw=raw, client=client)
     if all(record["value"] != record["value"] for record in records):
         raise UnanswerableError("The data answer none of these questions.")
-    print_records(records, notes, as_json)
+    print_records(records, notes, as_json, methods=method == "auto")
     if out is not None:
         save_records(out, records, tuple(notes))
 
@@ -282,7 +287,7 @@ def report(
     data: DataArgument,
     observable: ObservableOption = None,
     observables: ObservablesFileOption = None,
-    method: MethodOption = "shadow",
+    method: MethodOption = None,
     out: Annotated[
         Path | None, typer.Option(help="A new file. By default report.html in the run, numbered if taken.")
     ] = None,
@@ -299,4 +304,4 @@ def report(
     stem = data / "report" if data.is_dir() else data.with_name(f"{data.stem}-report")
     names = (Path(f"{stem}{f'-{number}' if number > 1 else ''}.html") for number in itertools.count(1))
     path = out or next(name for name in names if not name.exists())
-    say(f"Wrote {write_report(loaded, path, asked or None, method)}")
+    say(f"Wrote {write_report(loaded, path, asked or None, method or 'shadow')}")

@@ -184,4 +184,6 @@ def _report(
     if estimates or as_json:
         print_records([record for estimate in estimates for record in estimate.to_records()], notes, as_json)
     if not as_json and (target is not None or observables):
-        say('Rows marked "model" describe the network; their error bars leave out the error of the fit.')
+        say(
+            'Rows marked "model" are predictions. Their intervals hold all that the held-out fidelity allows.'
+        )

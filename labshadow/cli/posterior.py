@@ -22,9 +22,18 @@ from labshadow.errors import InputError, refuse_existing
 if TYPE_CHECKING:
     from labshadow.estimators.bayesian.priors import Prior
 
-PRIORS = ("depolarized", "target-mixture", "haar-pure", "hilbert-schmidt", "bures")
+PRIORS = ("local-noise", "depolarized", "target-mixture", "haar-pure", "hilbert-schmidt", "bures")
 
-PriorOption = Annotated[str, typer.Option(help=f"One of {', '.join(PRIORS)}. The first two need --target.")]
+PriorOption = Annotated[
+    str,
+    typer.Option(
+        help=f"One of {', '.join(PRIORS)}. The first three need --target; the first suits hardware."
+    ),
+]
+MaxRateOption = Annotated[
+    float | None,
+    typer.Option(help="For local-noise: the most that a qubit's typical error can be; by default 0.05."),
+]
 TargetOption = Annotated[
     Path | None, typer.Option(metavar="CIRCUIT", help="Prepares the state to take the fidelity to.")
 ]
@@ -33,19 +42,23 @@ StrengthOption = Annotated[
 ]
 
 
-def make_prior(name: str, target: object, max_strength: float | None) -> "Prior":
+def make_prior(name: str, target: object, max_strength: float | None, max_rate: float | None) -> "Prior":
     """The prior that the options describe."""
     from labshadow._arrays import as_choice
     from labshadow.estimators.bayesian import priors
 
     as_choice(name, "--prior", PRIORS)
-    if name in PRIORS[:2]:
+    if max_strength is not None and name not in PRIORS[1:3]:
+        raise InputError(f"--max-strength applies only to the priors {PRIORS[1]} and {PRIORS[2]}.")
+    if max_rate is not None and name != PRIORS[0]:
+        raise InputError(f"--max-rate applies only to the prior {PRIORS[0]}.")
+    if name in PRIORS[:3]:
         if target is None:
             raise InputError(f"The {name} prior is centred on a state. Give its circuit with --target.")
+        if name == "local-noise":
+            return priors.LocalNoise(target) if max_rate is None else priors.LocalNoise(target, max_rate)
         centred = priors.Depolarized if name == "depolarized" else priors.TargetMixture
         return centred(target, 1.0 if max_strength is None else max_strength)
-    if max_strength is not None:
-        raise InputError(f"--max-strength applies only to the priors {PRIORS[0]} and {PRIORS[1]}.")
     if name == "bures":
         return priors.Bures()
     return priors.HaarPure() if name == "haar-pure" else priors.HilbertSchmidt()
@@ -57,6 +70,7 @@ def posterior(
     prior: PriorOption,
     target: TargetOption = None,
     max_strength: StrengthOption = None,
+    max_rate: MaxRateOption = None,
     observable: ObservableOption = None,
     purity: PurityOption = None,
     likelihood: Annotated[str, typer.Option(help="born, frobenius, or observables (those of -o).")] = "born",
@@ -86,7 +100,7 @@ def posterior(
     subsystems = [parse_qubits(text) for text in purity or ()]
     result = bayesian.posterior(
         dataset,
-        make_prior(prior, state, max_strength),
+        make_prior(prior, state, max_strength, max_rate),
         seed,
         likelihood=likelihood,
         observables=observables if likelihood == "observables" else None,

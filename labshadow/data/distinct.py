@@ -19,17 +19,18 @@ def distinct_rows(columns: Iterable[Array]) -> tuple[Ints, Ints]:
     >>> [each.tolist() for each in distinct_rows([np.array([1, 0, 1]), np.array([2, 5, 2])])]
     [[1, 0], [1, 2]]
     """
-    _, places, counts = np.unique(_codes(columns), return_index=True, return_counts=True)
+    _, places, counts = np.unique(row_codes(columns), return_index=True, return_counts=True)
     return places, counts
 
 
 def first_copies(columns: Iterable[Array]) -> Ints:
     """For each row of such columns, the place of the first row that equals it."""
-    _, places, kinds = np.unique(_codes(columns), return_index=True, return_inverse=True)
+    _, places, kinds = np.unique(row_codes(columns), return_index=True, return_inverse=True)
     return places[kinds]
 
 
-def _codes(columns: Iterable[Array]) -> Array:
+def row_codes(columns: Iterable[Array]) -> Array:
+    """One whole number for each row of such columns, in the rows' own order."""
     codes: Array = np.zeros((), np.int64)
     bound = 1
     for column in columns:

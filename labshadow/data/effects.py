@@ -15,7 +15,6 @@ import numpy as np
 
 from labshadow._arrays import Array, Bits, Floats, Ints, as_qubits
 from labshadow._jit import kernel
-from labshadow.algebra.stabilizers import unpack_words
 from labshadow.calibration.damping import CliffordDamping
 from labshadow.calibration.readout import ReadoutCalibration, bit_codes
 from labshadow.data.dataset import Dataset
@@ -195,8 +194,7 @@ def outcome_effects(part: Dataset, qubits: Sequence[int]) -> Floats:
         ideal.append(probabilities[:, None, None] * settings.effects(qubit))
     (assignment,) = assignments(part, block_bits(part, qubits))
     if settings.flips is not None:
-        states = np.arange(len(assignment))
-        assignment = np.mean([assignment[np.ix_(states ^ flip, states ^ flip)] for flip in states], axis=0)
+        assignment = twirl_averaged(assignment)
     noisy = assignment @ reduce(lambda high, low: np.kron(high, low), ideal)
     k = len(qubits)
     split = noisy.reshape(*(len(each) for each in ideal), *(each.shape[1] for each in ideal), 4**k)
@@ -205,12 +203,18 @@ def outcome_effects(part: Dataset, qubits: Sequence[int]) -> Floats:
     )
 
 
+def twirl_averaged(assignment: Floats) -> Floats:
+    """An assignment matrix averaged over all flips of its bits."""
+    states = np.arange(len(assignment))
+    return np.asarray(np.mean([assignment[np.ix_(states ^ flip, states ^ flip)] for flip in states], axis=0))
+
+
 def outcome_indices(data: Dataset, qubits: Sequence[int]) -> Ints:
     """Each shot's row in `outcome_effects`."""
     settings = data.settings.require_local()
     indices = np.zeros(data.num_shots, np.int64)
     for qubit in reversed(qubits):
-        choices, outcomes, _ = settings.bras(qubit).shape
+        choices, outcomes, _ = settings.effects(qubit).shape
         picked = np.repeat(settings.choices(qubit), data.shots_per_setting)
         indices = (indices * choices + picked) * outcomes + bit_codes(data.shot_bits, settings.bits_of(qubit))
     return indices
@@ -291,5 +295,4 @@ def _gate_errors(damping: CliffordDamping, settings: TableauSettings, rng: np.ra
         table = (np.array([[1, 3], [3, -3]]) / 4 @ table.reshape(-1, 2, 2**qubit)).ravel()
     struck = supports[rng.choice(2**n, len(settings), p=table.clip(0) / table.clip(0).sum())]
     paulis = struck * rng.integers(1, 4, struck.shape)
-    images = settings.tableaux * np.hstack([paulis & 1, paulis >> 1])[..., None].astype(np.uint64)
-    return unpack_words(np.bitwise_xor.reduce(images, axis=1), n)
+    return settings.flipped_by(paulis[:, None] & 1, paulis[:, None] >> 1)[:, 0]

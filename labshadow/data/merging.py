@@ -70,6 +70,7 @@ def merge(datasets: Sequence[Data]) -> Data:
         fields["schedule"] = {"qubits": (known.provenance.schedule or {}).get("qubits")}
     fields["versions"] = sources[0].versions
     fields["job_ids"] = sum((source.job_ids for source in sources), ())
+    fields["job_shots"] = sum((data.job_shots for data in datasets), ())
     fields["notes"] = tuple(dict.fromkeys(note for source in sources for note in source.notes))
     return replace(concatenate(datasets), provenance=sources[0].model_copy(update=fields))
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pydantic import AwareDatetime, BaseModel, ConfigDict
+from pydantic import AwareDatetime, BaseModel, ConfigDict, PositiveInt
 
 
 class Provenance(BaseModel):
@@ -20,6 +20,8 @@ class Provenance(BaseModel):
     seed: int | None = None
     time: AwareDatetime | None = None
     job_ids: tuple[str, ...] = ()
+    #: The shots of each job or merged run, in the order of the data. Empty if that is not known.
+    job_shots: tuple[PositiveInt, ...] = ()
     versions: dict[str, str] = {}
     notes: tuple[str, ...] = ()
 

@@ -48,6 +48,12 @@ class Shots:
         return np.diff(self.offsets)
 
     @property
+    def job_shots(self) -> tuple[int, ...]:
+        """The number of shots in each job or merged run, in order. A selection counts as one job."""
+        recorded = self.provenance.job_shots
+        return recorded if sum(recorded) == self.num_shots else (self.num_shots,)
+
+    @property
     def bits(self) -> Bits:
         """A read-only view of shape (settings, shots, bits). Bit 0 is eigenvalue +1."""
         if np.ptp(self.shots_per_setting):
@@ -117,8 +123,11 @@ class Shots:
         if len(offsets) < 2:
             raise InputError("The selection holds no setting.")
         epochs = None if self.epochs is None else self.epochs[chosen]
+        source, settings = self.provenance, self.settings.select(chosen)
+        if source.job_shots and (len(shot_bits) < self.num_shots or not isinstance(chosen, slice)):
+            source = source.model_copy(update={"job_shots": ()})
         return replace(
-            self, settings=self.settings.select(chosen), shot_bits=shot_bits, offsets=offsets, epochs=epochs
+            self, settings=settings, shot_bits=shot_bits, offsets=offsets, epochs=epochs, provenance=source
         )
 
     def by_unit(self) -> Self:
@@ -127,6 +136,14 @@ class Shots:
         That is the setting in a random design, and the shot in a fixed design or a plain dilation.
         """
         return self.by_shot() if self.settings.single_setting or self.design == "fixed" else self
+
+    @property
+    def can_be_fixed(self) -> bool:
+        """Whether, given its bases, each shot is an independent measurement of the same Paulis.
+
+        An uncalibrated twirl is not: it lends each setting's shots a common readout bias.
+        """
+        return self.settings.paulis is not None and (self.settings.flips is None or bool(self.calibrations))
 
     def by_shot(self) -> Self:
         """The same data with one row per shot."""

@@ -7,18 +7,32 @@ from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, InitVar, dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.sparse import eye_array
 from scipy.special import stdtrit
 
 from labshadow import _files, _text
-from labshadow._arrays import Array
+from labshadow._arrays import Array, Ints
 from labshadow.errors import InputError, UnanswerableError, require_extra, warn
 from labshadow.estimators.propagation.arithmetic import Arithmetic, Outcome
 from labshadow.estimators.propagation.models import ErrorModel
 from labshadow.estimators.propagation.sources import Origin, Sources
 from labshadow.estimators.propagation.variances import errors_of
+
+#: An interval ends this far past a physical bound, so that it holds a truth that was rounded.
+_ROUNDING = 1e-9
+_NUMBERS = ("value", "stderr", "dof")
+
+
+class Tails(NamedTuple):
+    """The shape of a lopsided interval: the share of the error that lies on each side, and the physical bounds."""
+
+    below: Any = 1.0
+    above: Any = 1.0
+    lowest: Any = -math.inf
+    highest: Any = math.inf
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +46,9 @@ class Estimate(Arithmetic):
         value: NaN where a list held a question that the data cannot answer.
         stderr: Infinite where the data give no handle on the error.
         dof: The degrees of freedom of the Student's t interval.
+        method: The estimator. With `method="auto"` it is the one that was picked, and where the numbers of a list
+            have different ones, `methods` has each.
+        tails: None unless the interval is lopsided or ends at a physical bound.
         notes: Caveats, which were also issued as warnings if they matter.
 
     >>> estimate = Estimate(0.5, 0.1, names=("Z0",))
@@ -48,11 +65,13 @@ class Estimate(Arithmetic):
     names: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     _: KW_ONLY
+    methods: tuple[str, ...] = ()
+    tails: Tails | None = None
     #: Where the error comes from. It is no field, so that `dataclasses.asdict` gives plain values.
     sources: InitVar[Sources | ErrorModel | None] = None
 
     def __post_init__(self, sources: Sources | ErrorModel | None) -> None:
-        for field in ("value", "stderr", "dof"):
+        for field in _NUMBERS:
             if np.ndim(getattr(self, field)) == 0:
                 object.__setattr__(self, field, np.asarray(getattr(self, field)).item())
         recorded = sources.recorded_for(self.stderr) if isinstance(sources, Sources) else None
@@ -79,7 +98,7 @@ class Estimate(Arithmetic):
 
     def _from_outcome(self, outcome: Outcome) -> "Estimate":
         base = outcome.rescales
-        if isinstance(base, Estimate) and type(base).interval is not Estimate.interval:
+        if isinstance(base, Estimate) and (base.tails or type(base).interval is not Estimate.interval):
             places = np.arange(np.size(base.value)).reshape(np.shape(base.value))
             return RescaledEstimate.of(outcome, base=base, places=places, scale=outcome.scale)
         return CombinedEstimate.of(outcome)
@@ -89,8 +108,12 @@ class Estimate(Arithmetic):
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
         half = stdtrit(np.clip(np.nan_to_num(self.dof), 1, 1e9), (1 + level) / 2) * self.stderr
-        half = half.item() if np.ndim(half) == 0 else half
-        return self.value - half, self.value + half
+        low, high = self.value - half, self.value + half
+        if self.tails is not None:
+            below, above, lowest, highest = self.tails
+            low = np.maximum(self.value - half * below, np.minimum(lowest - _ROUNDING, self.value))
+            high = np.minimum(self.value + half * above, np.maximum(highest + _ROUNDING, self.value))
+        return (low, high) if np.ndim(low) else (np.asarray(low).item(), np.asarray(high).item())
 
     def warned(self, *notes: str) -> Self:
         """Issue these caveats as warnings, and keep them in `notes`."""
@@ -136,7 +159,11 @@ class Estimate(Arithmetic):
                 raise InputError(f"No estimate is named {index!r}; see .names.")
             index = self.names.index(index)
         shape = np.shape(self.value)
-        fields = {f: np.broadcast_to(getattr(self, f), shape)[index] for f in ("value", "stderr", "dof")}
+        fields: dict[str, Any] = {f: np.broadcast_to(getattr(self, f), shape)[index] for f in _NUMBERS}
+        if self.tails is not None:
+            fields["tails"] = Tails(*(np.broadcast_to(each, shape)[index] for each in self.tails))
+        if self.methods:
+            fields |= _method_fields(_pick(self.methods, index))
         names, first = self.names, index[0] if isinstance(index, tuple) and index else index
         if shape and len(names) == shape[0] and (len(shape) == 1 or first is not Ellipsis):
             names = _pick(names, first)
@@ -159,9 +186,10 @@ class Estimate(Arithmetic):
         if np.iscomplexobj(self.value):
             names = [f"{part} {name}" for part in ("Re", "Im") for name in names]
             columns = [np.stack([column.real, column.imag]) for column in columns]
-        rows = zip(names, *(column.ravel().tolist() for column in columns), strict=True)
-        keys = ("name", "value", "stderr", "low", "high")
-        return [{**dict(zip(keys, row, strict=True)), "method": self.method} for row in rows]
+        methods = self.methods or [self.method] * len(names)
+        rows = zip(names, *(column.ravel().tolist() for column in columns), methods, strict=True)
+        keys = ("name", "value", "stderr", "low", "high", "method")
+        return [dict(zip(keys, row, strict=True)) for row in rows]
 
     def to_frame(self) -> Any:
         """`to_records` as a pandas DataFrame."""
@@ -171,13 +199,18 @@ class Estimate(Arithmetic):
         """Write a new .csv or .json file."""
         save_records(path, self.to_records(), self.notes)
 
+    @staticmethod
+    def describe(record: dict[str, Any]) -> str:
+        """One row of `to_records` as text."""
+        return _text.with_error(record["value"], record["stderr"])
+
     def __repr__(self) -> str:
         rows = [
-            f"{row['name']}{': ' if row['name'] else ''}{_text.with_error(row['value'], row['stderr'])}"
-            for row in self.to_records()
+            f"{row['name']}{': ' if row['name'] else ''}{self.describe(row)}" for row in self.to_records()
         ]
         shown = rows if len(rows) <= 12 else [*rows[:10], f"… {len(rows) - 10:,} more"]
         kind = "Estimate" if isinstance(self, CombinedEstimate) else type(self).__name__
+        kind = "ModelValue" if self.method.startswith("model") else kind
         return f"<{kind} " + ("\n" + " " * (len(kind) + 2)).join(shown) + ">"
 
     def _repr_html_(self) -> str:
@@ -185,7 +218,7 @@ class Estimate(Arithmetic):
         rows = [
             (
                 row["name"],
-                _text.with_error(row["value"], row["stderr"]),
+                self.describe(row),
                 f"{row['low']:.4g} to {row['high']:.4g}",
             )
             for row in records[:50]
@@ -257,12 +290,40 @@ def stacked(estimates: Sequence[Estimate]) -> Estimate:
     """Estimates of one shape as an array, with one name each."""
     value, stderr, dof = (
         np.array([np.broadcast_to(getattr(each, field), np.shape(each.value)) for each in estimates])
-        for field in ("value", "stderr", "dof")
+        for field in _NUMBERS
     )
     names = tuple(name for each in estimates for name in each.names)
     notes = tuple(dict.fromkeys(note for each in estimates for note in each.notes))
     sources = Sources.stacked([each.error_sources for each in estimates], [value[0].size] * len(estimates))
-    return Estimate(value, stderr, dof, estimates[0].method, names, notes, sources=sources)
+    fields = _method_fields([each.method for each in estimates])
+    if any(each.tails for each in estimates):
+        fields["tails"] = Tails(*np.transpose([each.tails or Tails() for each in estimates]))
+    return Estimate(value, stderr, dof, names=names, notes=notes, sources=sources, **fields)
+
+
+def placed(parts: Sequence[tuple[Ints, Estimate]], names: tuple[str, ...]) -> Estimate:
+    """One list of estimates from several, each at its own places. Where they overlap, the later one counts."""
+    numbers, tails = np.zeros((3, len(names))), np.tile(Tails(), (len(names), 1)).T
+    methods, owners = np.full(len(names), "", object), np.zeros(len(names), int)
+    for owner, (rows, part) in enumerate(parts):
+        numbers[:, rows] = np.broadcast_arrays(part.value, part.stderr, part.dof)
+        tails[:, rows] = [np.broadcast_to(each, len(rows)) for each in part.tails or Tails()]
+        methods[rows], owners[rows] = part.methods or part.method, owner
+    spread = eye_array(len(names), format="csc")
+    sources = Sources.total(
+        part.error_sources.scaled(owners[rows] == owner).mapped(spread[:, rows])
+        for owner, (rows, part) in enumerate(parts)
+    )
+    fields = _method_fields(methods.tolist())
+    if any(part.tails for _, part in parts):
+        fields["tails"] = Tails(*tails)
+    notes = tuple(dict.fromkeys(note for _, part in parts for note in part.notes))
+    return Estimate(numbers[0], numbers[1], numbers[2], names=names, notes=notes, sources=sources, **fields)
+
+
+def _method_fields(methods: Sequence[str]) -> dict[str, Any]:
+    distinct = list(dict.fromkeys(filter(None, methods)))
+    return {"method": ", ".join(distinct), "methods": tuple(methods) if len(distinct) > 1 else ()}
 
 
 def _pick(names: tuple[str, ...], index: Any) -> tuple[str, ...]:

@@ -17,6 +17,10 @@ from labshadow.estimators.propagation.shifts import Shifts, calibration_steps
 
 #: Fewer informative units than this make a normal interval unreliable.
 FEW_HITS = 10
+#: A quantity is well sampled if the design expects this many hits on its rarest Pauli.
+AMPLE_HITS = 30
+#: What a draw is known to lack counts as this many standard errors, so that a 95% interval reaches past it.
+SHORTFALL_ERRORS = 1.5
 
 #: What every estimator takes: a Dataset, or the path of a run or of a file that `ls.load` reads.
 DataOrPath = Dataset | str | os.PathLike[str]
@@ -53,7 +57,10 @@ def mean_per_shot(moments: Floats, units: int, shots: float, squared_shots: floa
 
 def mean_of_units(totals: Floats, shots: Array) -> tuple[float, float, float]:
     """`mean_per_shot` for units whose totals are at hand."""
-    return mean_per_shot(unit_moments(totals, shots), len(shots), shots.sum(), float(shots @ shots))
+    mean = totals.sum() / shots.sum()
+    # About the mean, the moments also show a few odd units among many that agree.
+    moments = unit_moments(totals - mean * shots, shots)
+    return mean, *mean_per_shot(moments, len(shots), shots.sum(), float(shots @ shots))[1:]
 
 
 def calibration_variance(

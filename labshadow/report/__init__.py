@@ -7,6 +7,7 @@ from labshadow.report.plots import (
     plot_drift,
     plot_estimates,
     plot_readout,
+    plot_state_drift,
 )
 
 __all__ = [
@@ -15,5 +16,6 @@ __all__ = [
     "plot_drift",
     "plot_estimates",
     "plot_readout",
+    "plot_state_drift",
     "write_report",
 ]

@@ -1,6 +1,7 @@
 """One HTML page that needs no network and runs no script."""
 
 import base64
+import contextlib
 import html
 import io
 import warnings
@@ -15,7 +16,8 @@ from labshadow import _files
 from labshadow._text import html_table, with_error
 from labshadow.algebra.observables import Observables, parse_observables
 from labshadow.data.dataset import Dataset
-from labshadow.errors import LabshadowWarning, refuse_existing
+from labshadow.errors import LabshadowWarning, UnanswerableError, refuse_existing, warn
+from labshadow.estimators.drift import drift
 from labshadow.estimators.linear.expectations import expectation
 from labshadow.estimators.uncertainty import as_dataset
 from labshadow.report import plots
@@ -38,7 +40,7 @@ pre { background: #f5f6f8; padding: 1rem; overflow-x: auto }
 def write_report(
     data: Dataset, path: _files.PathLike, observables: Any = None, method: str = "shadow"
 ) -> Path:
-    """Write a new page: warnings, provenance, estimates, convergence, correlations and readout.
+    """Write a new page: warnings, provenance, estimates, convergence, drift, correlations and readout.
 
     Without `observables` it shows X, Y and Z on the first few qubits.
 
@@ -58,6 +60,7 @@ def write_report(
             "Convergence": _figure(
                 "Estimates against shots", 3.6, lambda ax: plots.plot_convergence(data, parsed, ax=ax)
             ),
+            "Drift of the state": _drift(data, parsed),
             "Correlations": _correlations(data),
             "Readout": _readout(data),
             "Provenance": _provenance(data),
@@ -121,6 +124,24 @@ def _estimates(data: Dataset, observables: Observables, method: str) -> str:
     )
     return picture + html_table(
         ["observable", *(["raw", "calibrated"] if raw else ["estimate"]), "95% interval"], rows
+    )
+
+
+def _drift(data: Dataset, asked: Observables) -> str:
+    """The default quantities, unless the ones that were asked for show more."""
+    results = []
+    for observables in (None, asked):
+        with contextlib.suppress(UnanswerableError):
+            results.append(drift(data, observables))
+    if not results:
+        return "<p>The data are from one job, so a change of the state cannot be seen.</p>"
+    result = min(results, key=lambda each: each.p_value)
+    for note in result.notes:
+        warn(note)
+    verdict = "The state changed" if result.changed else "No change of the state was seen"
+    return _figure("Drift of the state", 3, lambda ax: plots.plot_state_drift(result, ax=ax)) + (
+        f"<p>{verdict} between the jobs (p = {result.p_value:.2g} over {len(result.names)} quantities). "
+        "Those that differ most are shown.</p>"
     )
 
 

@@ -15,11 +15,13 @@ from labshadow.calibration import ReadoutCalibration
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import random_order
 from labshadow.errors import InputError, LabshadowWarning
-from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.drift import Drift
+from labshadow.estimators.estimate import Estimate, stacked
 from labshadow.estimators.linear.expectations import expectation
 
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#8a8f98"
 _MOST_LINES = 8
+_MOST_DRIFTING = 4
 _NORMAL_95 = 1.96
 
 
@@ -143,6 +145,41 @@ def plot_drift(data: Dataset, *, ax: Any = None) -> Any:
     ax.set_ylim(bottom=0)
     _whole_ticks(ax.xaxis)
     _legend(ax)
+    return ax
+
+
+def plot_state_drift(result: Drift, *, ax: Any = None) -> Any:
+    """From `ls.drift`: the four quantities that differ most from job to job, with 95% intervals.
+
+    >>> import labshadow as ls
+    >>> early, late = (Dataset.from_counts({"X": {"0": zeros, "1": 1000 - zeros}}) for zeros in (990, 700))
+    >>> plot_state_drift(ls.drift(early + late)).get_xlabel()
+    'job or merged run'
+    """
+    if not isinstance(result, Drift):
+        raise InputError(f"plot_state_drift takes the result of ls.drift(data), not {type(result).__name__}.")
+    ax, places = _axes(ax), np.arange(len(result.parts))
+    measured = np.flatnonzero(np.isfinite([part.stderr for part in result.parts]).any(0))
+    shown = measured[np.argsort(result.p_values[measured], kind="stable")][:_MOST_DRIFTING]
+    for turn, index in enumerate(shown.tolist()):
+        own = stacked([part[index] for part in result.parts])
+        values, offset = (
+            np.where(np.isfinite(own.stderr), own.value, np.nan),
+            0.03 * (turn - (len(shown) - 1) / 2),
+        )
+        ax.errorbar(
+            places + offset,
+            values,
+            _half_widths(own),
+            fmt="o-",
+            ms=3,
+            lw=1,
+            label=_plain(result.names[index]),
+        )
+    ax.set_xticks(places, result.labels)
+    ax.set(xlabel="job or merged run", ylabel="estimate, with 95% interval")
+    if len(shown):
+        _legend(ax)
     return ax
 
 

@@ -46,7 +46,7 @@ class DenseState(State):
     def contract(self, blocks: Blocks, values: Sequence[Floats]) -> Floats:
         ordered = self.permuted([qubit for block in blocks for qubit in block])
         if self.num_qubits <= _PAULI_VECTOR_QUBITS:
-            return _contract_pauli_vector(ordered.pauli_vector(), values)
+            return contract_pauli_vector(ordered.pauli_vector(), values)
         return _contract_amplitudes(ordered.statevector, values)
 
     def contraction_work(self, blocks: Blocks, operators: int) -> float:
@@ -66,7 +66,8 @@ def product_vectors(values: Sequence[Floats], operators: slice) -> Floats:
     return product
 
 
-def _contract_pauli_vector(vector: Floats, values: Sequence[Floats]) -> Floats:
+def contract_pauli_vector(vector: Floats, values: Sequence[Floats]) -> Floats:
+    """The dot product of a Pauli vector with each of the `product_vectors`."""
     if len(values) == 1:
         return vector @ values[0]
     # Two halves turn the sum over 4**n Paulis into one matrix product.

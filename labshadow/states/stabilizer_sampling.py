@@ -7,7 +7,7 @@ so flips some of those bits. A random stabilizer as the frame gives a fair sampl
 import numpy as np
 import stim
 
-from labshadow._arrays import Bits, Words
+from labshadow._arrays import Array, Bits, Words
 from labshadow._jit import in_stripes
 from labshadow.algebra import stabilizers
 from labshadow.algebra.stabilizers import eliminate, pack_words, pauli_rows, unpack_words
@@ -49,8 +49,17 @@ def outcomes_in_frames(generators: tuple[Words, Bits], x: Bits, z: Bits, setting
         n**2,
     )
     x, z = (each.reshape(len(settings), shots, n) for each in (x, z))
-    flipped = (x & (bases != 0)[:, None]) ^ (z & (bases != 2)[:, None])
+    flipped = frame_flips(x, z, settings)
     return np.ascontiguousarray(flipped ^ (unpack_words(possible, n) ^ minus)[:, None], np.uint8)
+
+
+def frame_flips(x: Array, z: Array, settings: Settings) -> Bits:
+    """The outcomes that Paulis flip, from their (settings, shots, qubits) X and Z bits, if `can_measure`."""
+    if (cliffords := settings.cliffords) is not None:
+        return cliffords.flipped_by(x, z)
+    signed = settings.require_local().signed_bases()
+    assert signed is not None
+    return np.asarray((x & (signed[0] != 0)[:, None]) ^ (z & (signed[0] != 2)[:, None]), np.uint8)
 
 
 class StimCircuitState:

@@ -5,14 +5,14 @@ over the group runs along the qubits and remembers only the generators that are 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import stim
 
-from labshadow._arrays import Bits, Complexes, Floats, Ints
+from labshadow._arrays import Array, Bits, Floats, Ints
 from labshadow.algebra.paulis import digits_of
 
 _POWERS_OF_I = np.array([1, 1j, -1, -1j])
@@ -27,7 +27,7 @@ class _Section:
 
     previous: Ints
     paulis: Ints
-    phases: Complexes
+    phases: Array
 
 
 class Trellis:
@@ -44,22 +44,44 @@ class Trellis:
         self._open = [np.flatnonzero((self._first <= b) & (b <= self._last)) for b in range(len(blocks))]
         self.width = max(map(len, self._open))
 
-    def contract(self, values: Sequence[Floats]) -> Floats:
-        """The sum over the group of sign × the product of `values[block][Pauli, shot]`, for each shot."""
+    def contract(self, values: Sequence[Floats], *, signed: bool = True) -> Floats:
+        """The sum over the group of the sign, if `signed`, × the product of `values[block][Pauli, shot]`."""
         totals = np.empty(values[0].shape[1])
         chunk = max(1, 2**16 >> self.width)
         for start in range(0, len(totals), chunk):
             shots = slice(start, start + chunk)
-            state = np.ones((1, len(totals[shots])), complex)
+            state = np.ones((1, len(totals[shots])))
             for section, block in zip(self._sections, values, strict=True):
-                terms = block[:, shots][section.paulis] * section.phases[..., None]
-                state = (terms * state[section.previous]).sum(0)
-            totals[shots] = state[0].real
+                terms = block[:, shots][section.paulis] * state[section.previous]
+                state = (terms * section.phases[..., None] if signed else terms).sum(0)
+            totals[shots] = state[0]
         return totals
+
+    def branches(self, starts: Ints) -> tuple[Ints, Ints, Ints, Floats]:
+        """The trellis as a graph, in order: each branch's two nodes, its Pauli plus its block's start, and its sign."""
+        firsts = np.cumsum([0, 1, *(section.paulis.shape[1] for section in self._sections)])
+        parts = [
+            np.broadcast_arrays(
+                firsts[b] + s.previous,
+                firsts[b + 1] + np.arange(s.paulis.shape[1]),
+                starts[b] + s.paulis,
+                s.phases,
+            )
+            for b, s in enumerate(self._sections)
+        ]
+        sources, ends, rows, signs = (np.concatenate([part[j].ravel() for part in parts]) for j in range(4))
+        return sources, ends, rows, signs
 
     @cached_property
     def _sections(self) -> list[_Section]:
-        return [self._section(index) for index in range(len(self._blocks))]
+        """With real phases. All paths to a state have one phase up to its sign, which the state can hold."""
+        sections, held = [], np.ones(1, complex)
+        for index in range(len(self._blocks)):
+            section = self._section(index)
+            phases = section.phases * held[section.previous]
+            held = phases[0] if index < len(self._blocks) - 1 else np.ones(1, complex)
+            sections.append(replace(section, phases=(phases / held).real))
+        return sections
 
     def _section(self, index: int) -> _Section:
         block, active = list(self._blocks[index]), self._open[index]

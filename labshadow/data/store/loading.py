@@ -15,6 +15,8 @@ from labshadow.data.store.manifest import Chunk, Manifest
 from labshadow.errors import InputError, StorageError, warn
 from labshadow.measurements.ensembles.base import Settings
 
+_STEADY = ("statevector", "stim", "aer")
+
 
 def dataset_of(settings: Settings, arrays: Mapping[str, Array], manifest: Manifest) -> Dataset:
     """The inverse of `shot_arrays`. Arrays that do not fit raise ValueError, TypeError or KeyError."""
@@ -69,7 +71,15 @@ def load_run(run: RunDirectory, *, skip_damaged: bool = False, quiet: bool = Fal
     data = concatenate(parts)
     job_ids = tuple(job.id for chunk in chunks for job in chunk.jobs[-1:] if job.id)
     source = data.provenance.noting(*notes)
-    return replace(data, provenance=source.model_copy(update={"job_ids": source.job_ids + job_ids}))
+    changes: dict[str, tuple[object, ...]] = {"job_ids": source.job_ids + job_ids}
+    if chunks_are_jobs(run) and len(parts) > 1:
+        changes["job_shots"] = tuple(part.num_shots for part in parts)
+    return replace(data, provenance=source.model_copy(update=changes))
+
+
+def chunks_are_jobs(run: RunDirectory) -> bool:
+    """Whether the chunks were measured one after another on something whose state could change."""
+    return run.manifest.provenance.backend not in _STEADY and all(chunk.time for chunk in run.arrived())
 
 
 def _partial_note(run: RunDirectory) -> str:

@@ -11,13 +11,16 @@ from labshadow.estimators.estimate import Estimate
 
 #: Quantiles are kept at the levels that a standard normal has at these points.
 SCORES: Floats = np.linspace(-4, 4, 201)
+#: A density that is flat up to a bound gives 0.06 in `interval`, and one that vanishes there 0.24 or more.
+_PILED_UP = 0.15
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CredibleEstimate(Estimate):
     """A posterior mean and standard deviation, with equal-tailed credible intervals.
 
-    The intervals hold the truth at the stated rate for states drawn from the prior.
+    The intervals hold the truth at the stated rate for states drawn from the prior. A distribution that piles up
+    against a physical bound, as for a perfect state, has an interval that reaches that bound.
 
     >>> uniform = CredibleEstimate(0.5, 0.29, quantiles=ndtr(SCORES))
     >>> [round(end, 3) for end in uniform.interval(0.9)]
@@ -30,8 +33,16 @@ class CredibleEstimate(Estimate):
         """(low, high), with probability (1 - level) / 2 beyond each."""
         super().interval(level)  # checks the level
         score = ndtri((1 + level) / 2)
-        ends = np.apply_along_axis(lambda row: np.interp([-score, score], SCORES, row), -1, self.quantiles)
+        ends = self._at([-score, score])
+        if self.tails is not None:
+            bounds = np.stack(np.broadcast_arrays(self.tails.lowest, self.tails.highest), axis=-1)
+            # Where the density does not vanish at a bound, the far quantiles close in on it quickly.
+            near, far = (np.abs(bounds - self._at([-each, each])) for each in (2, 3))
+            ends = np.where(far <= _PILED_UP * near + 1e-12, bounds, ends)
         return (float(ends[0]), float(ends[1])) if ends.ndim == 1 else (ends[..., 0], ends[..., 1])
+
+    def _at(self, scores: list[float]) -> Floats:
+        return np.apply_along_axis(lambda row: np.interp(scores, SCORES, row), -1, self.quantiles)
 
     def __getitem__(self, index: Any) -> Self:
         part = super().__getitem__(index)

@@ -16,12 +16,13 @@ from labshadow.errors import InputError
 from labshadow.estimators.bayesian import priors
 from labshadow.estimators.bayesian.diagnostics import Convergence
 from labshadow.states.draws import StateDraws
+from labshadow.states.pauli_noise import NoisyDraws
 from labshadow.states.records import StateRecord
 
 _DATA = "data_"
 _BUILT_IN: dict[str, Any] = {
     name: getattr(priors, name)
-    for name in ("Bures", "Depolarized", "HaarPure", "HilbertSchmidt", "TargetMixture")
+    for name in ("Bures", "Depolarized", "HaarPure", "HilbertSchmidt", "LocalNoise", "TargetMixture")
 }
 
 
@@ -43,10 +44,11 @@ class UnsavedPrior(priors.Prior):
 class PriorRecord(BaseModel):
     """A built-in prior's class and arguments. Any other prior has no `name`."""
 
-    name: Literal["Bures", "Depolarized", "HaarPure", "HilbertSchmidt", "TargetMixture"] | None
+    name: Literal["Bures", "Depolarized", "HaarPure", "HilbertSchmidt", "LocalNoise", "TargetMixture"] | None
     description: str
     target: StateRecord | None = None
     max_strength: float | None = None
+    max_rate: float | None = None
     rank: int | None = None
     noise: "PriorRecord | None" = None
 
@@ -60,6 +62,7 @@ class PriorRecord(BaseModel):
                 type(prior).__name__,
                 getattr(prior, "max_strength", None),
             )
+            fields["max_rate"] = getattr(prior, "max_rate", None)
             fields["rank"] = prior.rank if type(prior) is priors.HilbertSchmidt else None
             fields["noise"] = cls.of(prior.noise) if isinstance(prior, priors.TargetMixture) else None
         return cls(**fields)
@@ -70,6 +73,7 @@ class PriorRecord(BaseModel):
             return UnsavedPrior(self.description, target)
         noise = None if self.noise is None else self.noise.to_prior(num_qubits)
         arguments = {"target": target, "max_strength": self.max_strength, "rank": self.rank, "noise": noise}
+        arguments["max_rate"] = self.max_rate
         prior: priors.Prior = _BUILT_IN[self.name](**{k: v for k, v in arguments.items() if v is not None})
         return prior
 
@@ -103,9 +107,12 @@ def save(fields: dict[str, Any], path: _files.PathLike, overwrite: bool) -> None
         **{name: fields[name] for name in ("likelihood", "method", "chains", "notes")},
     )
     arrays = {"record": _files.record_array(record), "weights": fields["weights"]}
-    arrays |= (
-        {"target_weights": draws.target_weights} if draws.factors is None else {"factors": draws.factors}
-    )
+    if isinstance(draws, NoisyDraws):
+        arrays["rates"] = draws.rates
+    else:
+        arrays |= (
+            {"target_weights": draws.target_weights} if draws.factors is None else {"factors": draws.factors}
+        )
     if given is not None:
         entries = given.coefficients.tocoo()
         arrays |= {"terms": given.terms[entries.col], "term_weights": entries.data}
@@ -155,6 +162,11 @@ def _draws(record: PosteriorRecord, arrays: dict[str, Array], prior: priors.Prio
         valid = shares.shape == weights.shape and ((shares >= 0) & (shares <= 1)).all()
         _require(valid and prior.target is not None, "its target weights are not valid")
         return StateDraws(n, shares, prior.target)
+    if isinstance(prior, priors.LocalNoise):
+        rates = arrays["rates"]
+        valid = rates.shape == (len(weights), n, 3) and (rates >= 0).all() and (rates.sum(2) < 0.5).all()
+        _require(valid, "its error rates are not valid")
+        return NoisyDraws.of(prior.target, rates)
     factors = arrays["factors"]
     _require(
         factors.ndim == 3 and factors.shape[:2] == (len(weights), 2**n), "its states have the wrong shape"

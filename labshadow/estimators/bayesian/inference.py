@@ -24,9 +24,10 @@ from labshadow.estimators.bayesian.likelihoods import (
     StateModel,
     born_likelihood,
 )
+from labshadow.estimators.bayesian.noise_likelihoods import NoiseModel, noise_likelihood
 from labshadow.estimators.bayesian.posterior import Posterior, not_converged
-from labshadow.estimators.bayesian.prior_conflict import fit_conflict, range_conflict
-from labshadow.estimators.bayesian.priors import Depolarized, LatentPrior, Prior, as_prior
+from labshadow.estimators.bayesian.prior_conflict import conflict, fit_conflict, range_conflict
+from labshadow.estimators.bayesian.priors import Depolarized, LatentPrior, LocalNoise, Prior, as_prior
 from labshadow.estimators.bayesian.quadrature import (
     DepolarizedLikelihood,
     LogDensity,
@@ -34,15 +35,19 @@ from labshadow.estimators.bayesian.quadrature import (
     target_weight,
 )
 from labshadow.estimators.bayesian.samplers import SAMPLERS, run_chains
+from labshadow.estimators.drift import drift_notes
 from labshadow.estimators.linear.density_matrices import density_matrix
 from labshadow.estimators.linear.expectations import expectation
 from labshadow.estimators.linear.fidelities import fidelity
 from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.states.draws import StateDraws
+from labshadow.states.pauli_noise import NoisyDraws, dampings_of
 
 LIKELIHOODS = ("born", "frobenius", "observables")
 _DRAWS_PER_CHAIN = 250
 _IMPORTANCE_DRAWS = 20_000
+#: Under `LocalNoise`, the qubits' own factors may be this many standard errors above 1 before the data conflict.
+_MOST_EXCESS = 3.0
 
 
 def posterior(
@@ -88,10 +93,13 @@ def posterior(
     problem = _Problem.checked(data, prior, likelihood, observables, weight)
     if isinstance(prior, Depolarized):
         result = _integrate(problem, prior)
+    elif isinstance(prior, LocalNoise):
+        result = _sample_noise(problem, prior, sampler, chains, draws or _DRAWS_PER_CHAIN, rng)
     elif isinstance(prior, LatentPrior):
         result = _sample_chains(problem, prior, sampler, chains, draws or _DRAWS_PER_CHAIN, rng)
     else:
         result = _weigh_samples(problem, draws or _IMPORTANCE_DRAWS, rng)
+    result = replace(result, notes=result.notes + drift_notes(data, range(data.num_qubits)))
     for note in result.notes:
         warn(note)
     return result
@@ -226,6 +234,40 @@ def _sample_chains(
     weights = np.full(len(factors), 1 / len(factors))
     return _of_factors(
         problem, factors, weights, conflicts, method=sampler, chains=chains, convergence=quality
+    )
+
+
+def _sample_noise(
+    problem: _Problem, prior: LocalNoise, sampler: str, chains: int, draws: int, rng: np.random.Generator
+) -> Posterior:
+    if problem.likelihood != "born":
+        raise InputError(
+            'LocalNoise takes only likelihood="born". Leave the likelihood out, or use another prior.'
+        )
+    outcomes, counts = problem.outcomes
+    likelihood = noise_likelihood(outcomes, counts, prior.target)
+    model = NoiseModel(prior, likelihood)
+
+    def monitor(latent: Floats) -> Floats:
+        """The total error. Many states cannot tell X from Y errors, and each answer is checked by itself."""
+        return np.asarray(prior.rates(latent)[0].sum((1, 2))[None])
+
+    latents, quality = run_chains(SAMPLERS[sampler](model, chains, rng), draws, monitor, margin=1.25)
+    latents = latents.reshape(-1, model.size)
+    rates, weights = prior.rates(latents)[0], np.full(len(latents), 1 / len(latents))
+
+    def log_likelihoods(effects: Floats) -> Floats:
+        return np.asarray(likelihood.values(dampings_of(rates)) + counts @ np.log(effects[:, 0].clip(1e-300)))
+
+    # With the level at its bound, only the qubits' own factors can rise further.
+    if latents[:, 4:].mean() * np.sqrt(model.size - 4) > _MOST_EXCESS:
+        seen = f"they suggest errors of {rates.sum(2).mean():.2g} or more per qubit"
+        conflicts: tuple[str, ...] = (conflict(f"{seen}, but max_rate is {prior.max_rate:g}"),)
+    else:
+        conflicts = fit_conflict(outcomes, counts, log_likelihoods, weights)
+    states = NoisyDraws.of(prior.target, rates)
+    return problem.result(
+        conflicts, method=sampler, chains=chains, convergence=quality, draws=states, weights=weights
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,11 +19,14 @@ from labshadow.estimators.bayesian import files
 from labshadow.estimators.bayesian.credible import SCORES, CredibleEstimate, weighted_quantiles
 from labshadow.estimators.bayesian.diagnostics import Convergence, convergence
 from labshadow.estimators.bayesian.likelihoods import born_likelihood
-from labshadow.estimators.bayesian.prior_conflict import shadow_conflict
+from labshadow.estimators.bayesian.noise_likelihoods import noise_likelihood
+from labshadow.estimators.bayesian.prior_conflict import against_data_alone, check_fidelity, check_purity
 from labshadow.estimators.bayesian.priors import Prior
-from labshadow.estimators.linear import expectations, fidelities
+from labshadow.estimators.estimate import Tails
+from labshadow.estimators.linear import expectations
 from labshadow.estimators.uncertainty import calibration_variance
 from labshadow.states.draws import StateDraws
+from labshadow.states.pauli_noise import NoisyDraws, dampings_of
 from labshadow.states.targets import as_target
 
 
@@ -78,8 +81,10 @@ class Posterior:
         estimate = self._summarize(self.draws.expectations(parsed), parsed.names, bounds)
         estimate = estimate[0] if parsed.single else estimate
         notes = self._not_given(parsed.names, parsed)
-        if not notes and self._shadow_is_reliable(int((parsed.terms > 0).sum(1).max(initial=0))):
-            notes = shadow_conflict(estimate, lambda: expectations.expectation(self.data, parsed))
+        if self.likelihood == "born":
+            plain = partial(expectations.expectation, self.data, parsed, "auto", duals=False)
+            schedule = "a DerandomizedSchedule for these observables, and use ls.expectation"
+            notes = against_data_alone(estimate, plain, bounds, schedule)
         return estimate.warned(*notes)
 
     def fidelity(self, target: Any) -> CredibleEstimate:
@@ -97,11 +102,8 @@ class Posterior:
         if self.given is not None and n <= limits.MAX_MATRIX_QUBITS:
             projector = parse_observables(np.outer(state.statevector, state.statevector.conj()), n)
         notes = self._not_given(("the fidelity",), projector)
-        cliffords, paulis = self.data.settings.cliffords, self.data.settings.paulis
-        # Only for these does the shadow's variance not grow with the register.
-        bounded = (cliffords is not None and cliffords.uniform_weight) or (paulis is not None and paulis.ghz)
-        if not notes and self._shadow_is_reliable(2 if bounded else n):
-            notes = shadow_conflict(estimate, lambda: fidelities.fidelity(self.data, state))
+        if self.likelihood == "born":
+            notes = check_fidelity(estimate, self.data, state, self.prior.target)
         return estimate.warned(*notes)
 
     def purity(self, qubits: Iterable[int] | None = None) -> CredibleEstimate:
@@ -115,6 +117,8 @@ class Posterior:
         chosen = as_qubits(qubits, self.data.num_qubits)
         name = "purity" if qubits is None else f"purity of qubits {list(chosen)}"
         estimate = self._summarize(self.draws.purities(chosen)[None], (name,), (0.5 ** len(chosen), 1))[0]
+        if self.likelihood == "born":
+            return estimate.warned(*check_purity(estimate, self.data, chosen))
         return estimate.warned(*self._not_given(("the purity",), None))
 
     def mean_state(self, qubits: Iterable[int] | None = None) -> Complexes:
@@ -152,8 +156,7 @@ class Posterior:
 
         It is None where there is nothing to add: quadrature has widened its likelihood already.
         """
-        factors = self.draws.factors
-        if self.likelihood != "born" or factors is None or not self.data.calibrations:
+        if self.likelihood != "born" or self.method == "quadrature" or not self.data.calibrations:
             return None
         outcomes, counts = distinct_shots(self.data)
         known: dict[tuple[str, ...], Floats] = {}
@@ -161,10 +164,7 @@ class Posterior:
         def log_likelihoods(data: Dataset) -> Floats:
             key = tuple(each.fingerprint for each in data.calibrations)
             if key not in known:
-                likelihood = born_likelihood(
-                    outcomes.recalibrated(data.calibrations), counts, factors.shape[2]
-                )
-                known[key] = likelihood.values(factors)
+                known[key] = self._log_likelihoods(outcomes.recalibrated(data.calibrations), counts)
             return known[key]
 
         return lambda data: softmax(log_likelihoods(data) - log_likelihoods(outcomes) + np.log(self.weights))
@@ -184,6 +184,7 @@ class Posterior:
             method=f"posterior ({self.method})",
             names=names,
             notes=self.notes,
+            tails=Tails(lowest=bounds[0], highest=bounds[1]),
             quantiles=widened.T.clip(*bounds).T,
         )
         if self.chains and self.converged:
@@ -191,10 +192,12 @@ class Posterior:
             return estimate.warned(*not_converged(own, self.method))
         return estimate
 
-    def _shadow_is_reliable(self, weight: int) -> bool:
-        """Whether the shadow has seen the rare, large values of terms on this many qubits."""
-        units = self.data.num_shots if self.data.design == "fixed" else self.data.by_unit().num_settings
-        return self.likelihood == "born" and bool(units >= 5 * 3 ** max(weight, 2))
+    def _log_likelihoods(self, outcomes: Dataset, counts: Floats) -> Floats:
+        draws = self.draws
+        if isinstance(draws, NoisyDraws) and draws.target is not None:
+            return noise_likelihood(outcomes, counts, draws.target).values(dampings_of(draws.rates))
+        assert draws.factors is not None
+        return born_likelihood(outcomes, counts, draws.factors.shape[2]).values(draws.factors)
 
     def _not_given(self, names: tuple[str, ...], asked: Observables | None) -> tuple[str, ...]:
         if self.given is None:

@@ -1,18 +1,25 @@
 """Checks of a prior against the data. A narrow prior would otherwise give a confident wrong answer."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
 
 from labshadow._arrays import Floats
+from labshadow._text import listing, with_error
 from labshadow.data.dataset import Dataset
 from labshadow.errors import LabshadowWarning, SizeLimitError, UnanswerableError
 from labshadow.estimators.bayesian.quadrature import DepolarizedLikelihood, target_weight
 from labshadow.estimators.bayesian.shot_likelihoods import pauli_effects
 from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.linear.fidelities import fidelity
+from labshadow.estimators.linear.fidelity_totals import is_ghz
+from labshadow.estimators.nonlinear.purities import purity
+from labshadow.estimators.rare_settings import subsystem_hits
 from labshadow.estimators.uncertainty import calibration_variance
+from labshadow.states.base import State
 from labshadow.states.fits import StateFitter
 
 #: The chance of a false alarm for a state at the very edge of the prior. Inside, it is far smaller.
@@ -20,6 +27,10 @@ EDGE_LEVEL = 0.01
 #: The level of the checks whose error is known less well.
 STRICT_LEVEL = 1e-4
 MAX_FIT_QUBITS = 4
+#: The prior does the work if the data alone allow a value this many times further than the answer's interval does.
+FAR_NARROWER = 2.0
+#: With fewer expected hits than this, a purity is not worth computing.
+_HOPELESS = 0.01
 
 
 def conflict(reason: str) -> str:
@@ -75,20 +86,74 @@ def fit_conflict(
     return (conflict(f"a state that it rules out explains them better, {gap}"),)
 
 
-def shadow_conflict(answer: Estimate, estimator: Callable[[], Estimate]) -> tuple[str, ...]:
-    """Compare an answer with the shadow's estimate, which assumes no prior, if that has no caveats."""
+def against_data_alone(
+    answer: Estimate,
+    estimator: Callable[[], Estimate],
+    bounds: tuple[Any, Any],
+    schedule: str | None,
+    shuns_top: bool = False,
+) -> tuple[str, ...]:
+    """Compare an answer with that of `estimator`, which assumes no prior, for a quantity within `bounds`.
+
+    They conflict if they are far apart. The prior does the work if the data alone allow values far outside the
+    answer's interval, and `schedule` then names what would test it. None leaves out that second check.
+    """
     try:
         with warnings.catch_warnings(action="ignore", category=LabshadowWarning):
-            shadow = estimator()
+            plain = estimator()
     except (UnanswerableError, SizeLimitError):
+        plain = Estimate(answer.value * np.nan, answer.value * np.nan)
+    values, own, errors = (np.atleast_1d(each) for each in (plain.value, answer.value, answer.stderr))
+    low, high = np.reshape(plain.interval(1 - STRICT_LEVEL / len(own)), (2, -1))
+    margin = np.where(own > values, high - values, values - low)
+    far = (np.abs(values - own) > np.hypot(margin, 4 * errors)) & (margin > 1e-9)
+    if far.any() and not plain.notes:
+        first = far.argmax()
+        seen = f"{values[first]:.3g} ± {np.atleast_1d(plain.stderr)[first]:.2g}"
+        return (
+            conflict(f"it gives {own[first]:.3g} for {answer.names[first]}, but the shadow gives {seen}"),
+        )
+    low, high = np.reshape(plain.interval(), (2, -1))
+    low, high = np.fmax(low, bounds[0]).clip(max=bounds[1]), np.fmin(high, bounds[1]).clip(bounds[0])
+    claimed = np.abs(np.reshape(answer.interval(), (2, -1)) - own).max(0)
+    narrow = np.maximum(own - low, high - own) > FAR_NARROWER * claimed + 1e-9
+    # A prior over all states has no weight near any one of them, so it pulls a good state's fidelity down.
+    narrow |= shuns_top & (high >= bounds[1]) & (np.atleast_1d(answer.interval()[1]) < bounds[1])
+    if schedule is None or not narrow.any():
         return ()
-    if shadow.notes:
-        return ()
-    values, own = np.atleast_1d(shadow.value), np.atleast_1d(answer.value)
-    margin = shadow.interval(1 - STRICT_LEVEL / len(own))[1] - values
-    far = np.flatnonzero((np.abs(values - own) > np.hypot(margin, 4 * answer.stderr)) & (margin > 1e-9))
-    if not far.size:
-        return ()
-    first = far[0]
-    plain = f"{values[first]:.3g} ± {np.atleast_1d(shadow.stderr)[first]:.2g}"
-    return (conflict(f"it gives {own[first]:.3g} for {answer.names[first]}, but the shadow gives {plain}"),)
+    first = narrow.argmax()
+    return (
+        f"The prior is doing the work for {listing(np.array(answer.names, object)[narrow])}: it gives "
+        f"{with_error(own[first], errors[first])}, but the data alone allow {low[first]:.3g} to {high[first]:.3g}. "
+        f"The interval holds only if the prior is right. To test that, measure with {schedule}.",
+    )
+
+
+def check_fidelity(answer: Estimate, data: Dataset, target: State, centre: State | None) -> tuple[str, ...]:
+    """`against_data_alone` for a fidelity, under a prior around the state `centre`."""
+    cliffords, schedule = (
+        data.settings.cliffords,
+        "a GHZFidelitySchedule" if is_ghz(target) else "a CliffordSchedule",
+    )
+    # Over global Cliffords, single shots see nothing of a state but this fidelity, so the kind of noise is no matter.
+    twirled = cliffords is not None and cliffords.uniform_weight and data.num_shots == data.num_settings
+    sufficient = twirled and centre is not None and centre.squared_overlap(target) > 1 - 1e-9
+    return against_data_alone(
+        answer,
+        lambda: fidelity(data, target, "auto", duals=False),
+        (0, 1),
+        None if sufficient else f"{schedule}, and use ls.fidelity",
+        shuns_top=centre is None,
+    )
+
+
+def check_purity(answer: Estimate, data: Dataset, qubits: Sequence[int]) -> tuple[str, ...]:
+    """`against_data_alone` for a purity."""
+
+    def plain() -> Estimate:
+        if subsystem_hits(data, qubits) < _HOPELESS:
+            raise UnanswerableError("The settings say nothing of this purity.")
+        return purity(data, qubits)
+
+    schedule = "an AllBasesSchedule" if len(qubits) <= 5 else "a HaarSchedule with many shots per setting"
+    return against_data_alone(answer, plain, (0.5 ** len(qubits), 1), f"{schedule}, and use ls.purity")

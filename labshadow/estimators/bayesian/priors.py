@@ -10,7 +10,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, softmax
 
 from labshadow import limits
 from labshadow._arrays import Array, Complexes, Floats, as_array, as_count
@@ -18,9 +18,19 @@ from labshadow._seeds import resolve_seed
 from labshadow.errors import InputError
 from labshadow.states.base import State
 from labshadow.states.draws import StateDraws
+from labshadow.states.pauli_noise import NoisyDraws
 from labshadow.states.targets import as_target
 
-__all__ = ["Bures", "Depolarized", "HaarPure", "HilbertSchmidt", "Prior", "Sampler", "TargetMixture"]
+__all__ = [
+    "Bures",
+    "Depolarized",
+    "HaarPure",
+    "HilbertSchmidt",
+    "LocalNoise",
+    "Prior",
+    "Sampler",
+    "TargetMixture",
+]
 
 Pullback = Callable[[Array], Floats]
 
@@ -253,6 +263,64 @@ class TargetMixture(TargetPrior, LatentPrior):
 
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, noise={self.noise!r})"
+
+
+class LocalNoise(Prior):
+    """The target with unequal X, Y and Z errors on each qubit. This is the prior to use for hardware.
+
+    A qubit's typical total error, the level, is uniform between 0 and `max_rate`. The device splits it between X, Y
+    and Z in shares that can be very uneven, as under dephasing. Each qubit's three rates then scatter about those
+    by a factor of 1.6. A stabilizer target needs nothing of size 2**n.
+
+    >>> import stim
+    >>> LocalNoise(stim.Circuit("H 0 \\n CX 0 1"), max_rate=0.1)
+    LocalNoise(<2 qubits>, max_rate=0.1)
+    """
+
+    target: State
+    #: The standard deviations of the logarithms of the device's shares, and of each qubit's own factors.
+    _BIAS, _SCATTER = 1.75, 0.5
+    #: No qubit's total error reaches 1/2, where a Pauli would be damped to 0.
+    _CEILING = 0.499
+
+    def __init__(self, target: Any, max_rate: float = 0.05) -> None:
+        self.target = as_target(target)
+        if not (isinstance(max_rate, Real) and 0 < float(max_rate) <= 0.5):
+            raise InputError(
+                f"max_rate is the error of one qubit, above 0 and at most 0.5, not {max_rate!r}."
+            )
+        self.max_rate = float(max_rate)
+
+    @property
+    def latent_size(self) -> int:
+        """One latent for the level, three for the shares, and three for each qubit."""
+        return 4 + 3 * self.target.num_qubits
+
+    def rates(self, latent: Floats) -> tuple[Floats, Pullback]:
+        """The (rows, qubits, 3) chances of X, Y and Z errors for rows of latents, and their pullback."""
+        latent = np.nan_to_num(latent).clip(-30, 30)  # a diverged trajectory brings anything
+        score, shares = latent[:, 0], softmax(self._BIAS * latent[:, 1:4], axis=1)
+        scatter = np.exp(self._SCATTER * latent[:, 4:] - self._SCATTER**2 / 2).reshape(len(latent), -1, 3)
+        raw = self.max_rate * ndtr(score)[:, None, None] * shares[:, None] * scatter
+        total = raw.sum(2, keepdims=True).clip(1e-300) / self._CEILING
+        capped = np.tanh(total)
+        rates = raw * (capped / total)
+
+        def pullback(gradient: Array) -> Floats:
+            logs = gradient * rates
+            logs += logs.sum(2, keepdims=True) * ((1 - capped**2) / capped - 1 / total) * raw / self._CEILING
+            by_axis, overall = logs.sum(1), logs.sum((1, 2))[:, None]
+            level = overall * (np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi) / ndtr(score))[:, None]
+            bias = self._BIAS * (by_axis - shares * overall)
+            return np.hstack([level, bias, self._SCATTER * logs.reshape(len(logs), -1)])
+
+        return rates, pullback
+
+    def draw(self, num_qubits: int, count: int, rng: np.random.Generator) -> StateDraws:
+        return NoisyDraws.of(self.target, self.rates(rng.standard_normal((count, self.latent_size)))[0])
+
+    def __repr__(self) -> str:
+        return f"LocalNoise(<{self.target.num_qubits} qubits>, max_rate={self.max_rate:g})"
 
 
 class Sampler(Prior):

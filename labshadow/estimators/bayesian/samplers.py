@@ -165,13 +165,16 @@ class Hamiltonian(Chains):
 SAMPLERS: dict[str, type[CrankNicolson] | type[Hamiltonian]] = {"hmc": Hamiltonian, "pcn": CrankNicolson}
 
 
-def run_chains(chains: Chains, draws: int, monitor: Callable[[Floats], Floats]) -> tuple[Floats, Convergence]:
+def run_chains(
+    chains: Chains, draws: int, monitor: Callable[[Floats], Floats], margin: float = 2.0
+) -> tuple[Floats, Convergence]:
     """Latents of shape (chains, draws, size), and how well the likelihood and `monitor(latents)` mixed.
 
-    A round that mixes badly becomes warm-up for the next, which works harder between draws.
+    A round that mixes badly becomes warm-up for the next, which works harder between draws. It needs `margin`
+    times the least effective sample size, which leaves room for quantities that are not monitored.
     """
     warm_up = max(60, draws // 2)
-    wanted = min(2 * MIN_EFFECTIVE_SAMPLES, draws * len(chains.latent) / 5)
+    wanted = min(margin * MIN_EFFECTIVE_SAMPLES, draws * len(chains.latent) / 5)
     while True:
         latents, traces = np.empty((len(chains.latent), draws, chains.model.size)), []
         for iteration in track(range(-warm_up, draws), f"Sampling, effort {chains.effort}", warm_up + draws):

@@ -48,17 +48,27 @@ def target_ratios(data: Dataset, target: State) -> Floats:
             limits.check("The work for these overlaps", work, "MAX_OPERATIONS", fix)
             effects = [each.values / each.values[0].clip(1e-300) for each in shot_effects(data)]
             return target.contract(blocks, effects).clip(0)
-        undamped = [replace(each, damping=None) for each in data.calibrations]
-        data = replace(data.recalibrated(undamped), settings=as_cliffords(paulis))
-    data, ratios = one_shot_per_row(data), []
+    data, ratios = as_clifford_shots(data), []
     # A dense target meets all 2**n Paulis that each setting measures.
     for span in data.spans(_CHUNK >> n if target.needs_amplitudes(data.settings) else data.num_shots):
         part = data.select(span)
-        hits, expectations = target_hits(part.settings.require_cliffords(), target)
-        ratios.append(
-            1 + np.bincount(hits.settings, expectations * _hit_weights(part, hits)[1], part.num_shots)
-        )
+        hits, weights = weighted_hits(part, target)
+        ratios.append(1 + np.bincount(hits.settings, weights, part.num_shots))
     return np.asarray(np.concatenate(ratios).clip(0), float)
+
+
+def as_clifford_shots(data: Dataset) -> Dataset:
+    """Pauli or Clifford data, with a Clifford for each shot."""
+    if (paulis := data.settings.paulis) is not None:
+        undamped = [replace(each, damping=None) for each in data.calibrations]
+        data = replace(data.recalibrated(undamped), settings=as_cliffords(paulis))
+    return one_shot_per_row(data)
+
+
+def weighted_hits(data: Dataset, target: State) -> tuple[Hits, Floats]:
+    """For `as_clifford_shots`: the measured Paulis P, and each one's part <target|P|target> tr(E P) / tr(E)."""
+    hits, expectations = target_hits(data.settings.require_cliffords(), target)
+    return hits, expectations * _hit_weights(data, hits)[1]
 
 
 def joined(blocks: Sequence[BlockOperator]) -> Floats:

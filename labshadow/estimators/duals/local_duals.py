@@ -39,6 +39,7 @@ from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 
 #: With fewer sampling units than this, nothing is fitted.
 LEAST_UNITS = 20
+FALLBACK_NOTE = "Held-out settings showed no gain"
 
 
 def estimate_with_local_duals(
@@ -88,9 +89,7 @@ def estimate_with_local_duals(
             fitted.append(_fold_totals(fits, observables))
             canonical_folds += chosen == 0
         names = np.array(observables.names, object)[canonical_folds > folds / 2]
-        message = (
-            f"Held-out settings showed no gain for {listing(names)}, so most folds used canonical duals."
-        )
+        message = f"{FALLBACK_NOTE} for {listing(names)}, so most folds used canonical duals."
         notes = [message] if len(names) else []
     calibration = shifts_from_calibration(data, fit_blocks(outcomes, [1])[0], observables)
     model = DualsModel(data, outcomes.sites, fitted, seed, calibration=calibration)

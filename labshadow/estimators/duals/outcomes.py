@@ -11,6 +11,7 @@ from labshadow import limits
 from labshadow._arrays import Array, Floats, Ints, ranges
 from labshadow.algebra.frames import weighted_duals
 from labshadow.data.dataset import Dataset
+from labshadow.data.distinct import distinct_rows, row_codes
 from labshadow.data.effects import (
     outcome_effects,
     outcome_indices,
@@ -19,6 +20,7 @@ from labshadow.data.effects import (
 )
 from labshadow.data.ordering import content_hash, random_order
 from labshadow.errors import UnanswerableError
+from labshadow.estimators.duals.readings import Readings
 from labshadow.estimators.splitting import held_out
 
 #: Sites are single qubits, or the few whose readout is correlated.
@@ -30,6 +32,7 @@ class Outcomes:
     """`indices[shot, site]` is a row of `effects[epoch][site]`, the noisy POVM in force for that shot.
 
     Independent sampling unit u owns the shots `offsets[u]:offsets[u + 1]` and has the epoch `epochs[u]`.
+    Where the shots of a fixed design's unit were read in different ways, `readings` refers them to one POVM.
     """
 
     sites: Sites
@@ -37,11 +40,13 @@ class Outcomes:
     offsets: Ints
     epochs: Ints
     effects: list[list[Floats]]
+    readings: Readings | None = None
 
     @classmethod
     def of(cls, data: Dataset, sites: Sites) -> "Outcomes":
         """The outcomes on these sites, or the reason that optimised duals cannot use the data."""
         _require_product_povm(data, sites)
+        data = _with_finite_outcomes(data)
         effects = site_effects(data, sites)
         indices = np.empty((data.num_shots, len(sites)), np.min_scalar_type(max(map(len, effects[0]))))
         for place, site in enumerate(sites):
@@ -49,7 +54,12 @@ class Outcomes:
         if data.design == "fixed":
             rounds = rounds_of(data, sites)
             offsets = np.arange(len(rounds) + 1) * rounds.shape[1]
-            return cls(sites, indices[rounds.ravel()], offsets, np.zeros(len(rounds), np.int64), effects)
+            readings = None
+            if len(data.calibrations) > 1 or (data.calibrations and data.settings.flips is not None):
+                readings = Readings.of(data.by_shot(), sites).select(rounds.ravel())
+                effects = [[np.mean(tables, axis=0) for tables in zip(*effects, strict=True)]]
+            epochs = np.zeros(len(rounds), np.int64)
+            return cls(sites, indices[rounds.ravel()], offsets, epochs, effects, readings)
         units = data.by_unit()
         epochs = np.zeros(units.num_settings, np.int64) if units.epochs is None else units.epochs
         return cls(sites, indices, units.offsets, epochs, effects)
@@ -78,9 +88,13 @@ class Outcomes:
     def select(self, units: Array) -> "Outcomes":
         """Some units, by index or mask."""
         shots = self.shots[units]
-        indices = self.indices.take(ranges(self.offsets[:-1][units], shots), axis=0)
+        chosen = ranges(self.offsets[:-1][units], shots)
         return replace(
-            self, indices=indices, offsets=np.append(0, np.cumsum(shots)), epochs=self.epochs[units]
+            self,
+            indices=self.indices.take(chosen, axis=0),
+            offsets=np.append(0, np.cumsum(shots)),
+            epochs=self.epochs[units],
+            readings=self.readings and self.readings.select(chosen),
         )
 
     def by_shot(self) -> "Outcomes":
@@ -106,9 +120,17 @@ def sites_of(data: Dataset, qubits: Iterable[int] | None) -> Sites:
 
 def site_effects(data: Dataset, sites: Sites) -> list[list[Floats]]:
     """Each site's noisy POVM under each of the data's calibrations."""
-    head = replace(data.select(slice(1)), design="random")
+    head = _with_finite_outcomes(replace(data.select(slice(1)), design="random"))
     heads = [head.recalibrated([each]) for each in data.calibrations] or [head]
     return [[outcome_effects(each, site) for site in sites] for each in heads]
+
+
+def _with_finite_outcomes(data: Dataset) -> Dataset:
+    """The data with a continuum of axes grouped into cells."""
+    if (finite := data.settings.require_local().finite()) is None:
+        return data
+    inverted = np.repeat(finite[1], data.shots_per_setting, axis=0)
+    return replace(data, settings=finite[0], shot_bits=data.shot_bits ^ inverted)
 
 
 def state_duals(effects: Floats, state: Floats | None = None) -> Floats:
@@ -131,10 +153,13 @@ def _require_product_povm(data: Dataset, sites: Sites) -> None:
         )
     qubits = [qubit for site in sites for qubit in site]
     require_alive(data, qubits)
+    settings = _with_finite_outcomes(data).settings.require_local()
+    if settings is not data.settings and (doubt := settings.doubt()):
+        raise UnanswerableError(doubt)
     if settings.choice_probabilities(0) is None:
         raise UnanswerableError(
             "Optimising duals needs finitely many outcomes per qubit, with settings drawn independently for "
-            'each: a Pauli or POVM schedule. Use method="shadow" for these data.'
+            'each: a Pauli, Haar or POVM schedule. Use method="shadow" for these data.'
         )
     for block in readout_blocks(data, qubits):
         if not any(set(block) <= set(site) for site in sites):
@@ -143,7 +168,7 @@ def _require_product_povm(data: Dataset, sites: Sites) -> None:
                 "Fit again on data whose calibration has the same groups."
             )
     for site in sites:
-        entries = np.prod([4.0 * settings.bras(qubit)[..., 0].size for qubit in site])
+        entries = np.prod([4.0 * settings.effects(qubit)[..., 0].size for qubit in site])
         fix = "Calibrate smaller groups of qubits together."
         limits.check(f"The size in bytes of the POVM on qubits {site}", 64 * entries, "MAX_ARRAY_BYTES", fix)
 
@@ -156,19 +181,12 @@ def rounds_of(data: Dataset, sites: Sequence[tuple[int, ...]]) -> Ints:
     """
     qubits = [qubit for site in sites for qubit in site]
     bases = np.repeat(data.settings.row_arrays()["bases"][:, qubits], data.shots_per_setting, axis=0)
-    _, basis_of, counts = np.unique(bases, axis=0, return_inverse=True, return_counts=True)
+    basis_of, (_, counts) = row_codes(bases.T), distinct_rows(bases.T)
     uniform = data.settings.paulis is not None and np.allclose(data.settings.paulis.probabilities, 1 / 3)
-    twirled = data.settings.flips is not None and bool(data.calibrations)
-    if (
-        len(counts) < 3 ** len(qubits)
-        or np.ptp(counts)
-        or not uniform
-        or twirled
-        or len(data.calibrations) > 1
-    ):
+    if len(counts) < 3 ** len(qubits) or np.ptp(counts) or not uniform:
         raise UnanswerableError(
             "In a fixed design, optimised duals are unbiased only if every basis of the observable's qubits "
-            'has equally many shots, with one calibration and no twirl. Use method="matched".'
+            'has equally many shots. Use method="matched".'
         )
     order = random_order(data.by_unit())
-    return order[np.argsort(basis_of.ravel()[order], kind="stable")].reshape(len(counts), -1).T
+    return order[np.argsort(basis_of[order], kind="stable")].reshape(len(counts), -1).T

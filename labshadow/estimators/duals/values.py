@@ -13,11 +13,14 @@ from labshadow.data.dataset import Dataset
 from labshadow.estimators.duals.blocks import BlockStates, block_indices
 from labshadow.estimators.duals.outcomes import Outcomes, site_effects
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.linear.means import finish_estimate
+from labshadow.estimators.linear.finishing import Spread, finish_estimate
+from labshadow.estimators.linear.means import matched_mean
+from labshadow.estimators.linear.streaming import Source
+from labshadow.estimators.linear.unseen import expected_hits, shortfall_variance
 from labshadow.estimators.propagation.models import ErrorModel
 from labshadow.estimators.propagation.shifts import Shifts
 from labshadow.estimators.snapshots.columns import factors_of
-from labshadow.estimators.uncertainty import calibration_shifts, mean_per_shot
+from labshadow.estimators.uncertainty import AMPLE_HITS, FEW_HITS, calibration_shifts, mean_per_shot
 
 _TOTALS_PER_SPAN = 2**22
 _SHOTS_PER_PASS = 128
@@ -27,8 +30,6 @@ _LEAST_CALIBRATION_SHOTS = 20_000
 #: A term's values have at least the mean square 1 in every state, and about that which the fitted states
 #: predict. Less than this share of either means that the outcomes which carry the term did not occur.
 _LEAST_SHARE = 0.2
-#: With this many times the predicted mean square in shots, a shortfall is the prediction's fault.
-_AMPLE_HITS = 30
 #: How far one unexpected bit moves a shot's value, for duals that were sure of the other bit.
 _FLIPPED_BIT = 6.0
 
@@ -72,7 +73,8 @@ class RunningSums:
     def hit_terms(self, outcomes: Outcomes, observables: Observables) -> Array:
         """Which terms the shots did measure, once all of `outcomes` has been counted."""
         _, seen, predicted = self.sizes.T / outcomes.num_shots
-        expected = np.where(outcomes.num_shots < _AMPLE_HITS * predicted, np.maximum(predicted, 1), 1)
+        # With ample shots for the predicted mean square, a shortfall is the prediction's fault.
+        expected = np.where(outcomes.num_shots < AMPLE_HITS * predicted, np.maximum(predicted, 1), 1)
         hit = np.ones(len(observables.terms), bool)
         hit[observables.coefficients.indices[seen < _LEAST_SHARE * expected]] = False
         return hit
@@ -93,16 +95,20 @@ class RunningSums:
         np.maximum.at(floor, owners, reach**2)
         np.minimum.at(fewest_hits, owners, self.sizes[:, 0] / np.maximum(hit_size, 1))
         seen = self.variances(outcomes)
-        variance, calibration = np.maximum(seen, floor), model.calibration.variance()
+        variance = np.maximum(seen, floor)
         hit = self.hit_terms(outcomes, observables)
         with np.errstate(all="ignore"):
             effective = variance**2 / (self.moments[:, 3] / float(shots) ** 4 + (variance - seen) ** 2)
             dof = np.fmin(units - 1, 2 / np.maximum(1 / effective - 1 / units, 0))
-            dof = dof * (1 + calibration / variance) ** 2
         effective = np.where(seen < floor, fewest_hits, effective)
         mean, blocking = self.moments[:, 0] / shots, never_measured(outcomes, observables)
+        source = Source(model.datasets[0])
+        expected = expected_hits(source, observables.terms, units)
+        unseen = shortfall_variance(source, observables, hit, variance, expected)
+        scarce = observables.touching(np.minimum(expected, units) < AMPLE_HITS)
+        spread = Spread(variance, dof, unseen, (effective < FEW_HITS) & scarce)
         return finish_estimate(
-            observables, mean, variance, dof, effective, hit, blocking, method, replace(model, explained=seen)
+            observables, mean, spread, hit, blocking, method, replace(model, explained=seen)
         )
 
 
@@ -157,6 +163,9 @@ def shifts_from_calibration(data: Dataset, fit: BlockStates, observables: Observ
     """
     if not observables.support or not any(calibration.counts for calibration in data.calibrations):
         return Shifts()
+    if data.design == "fixed":
+        model = matched_mean(Source(data), observables).error_sources.origins[0].model
+        return Shifts() if model is None else model.calibration
     per_shot = 2 * len(fit.sites) * (np.count_nonzero(observables.terms) + 20 * len(fit.sites))
     share = max(_LEAST_CALIBRATION_SHOTS, _CALIBRATION_OPERATIONS / per_shot) / data.num_shots
     outcomes = Outcomes.of(data, fit.sites)
@@ -189,10 +198,14 @@ def _spans_of_epoch(
     used, factors = np.unique(factors, return_inverse=True)
     firsts = np.cumsum([0, *(table.shape[1] for table in duals)])
     block_of = np.searchsorted(firsts, used, side="right") - 1
+    indices = np.stack([block_indices(part, block).astype(np.uint32) for block in fit.blocks])
+    if part.readings is not None:
+        for block, places in enumerate(fit.blocks):
+            table, indices[block] = part.readings.table(duals[block], places, [len(each) for each in effects])
+            duals = (*duals[:block], table, *duals[block + 1 :])
     tables = np.zeros((len(used), max(map(len, duals))))
     for block, table in enumerate(duals):
         tables[block_of == block, : len(table)] = table.T[used[block_of == block] - firsts[block]]
-    indices = np.stack([block_indices(part, block).astype(np.uint32) for block in fit.blocks])
     matrix = observables.coefficients
     entries = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
     own = ranges(matrix.indptr[rows], np.diff(matrix.indptr)[rows])

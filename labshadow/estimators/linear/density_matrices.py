@@ -13,9 +13,11 @@ from labshadow.algebra.paulis import from_pauli_vector, to_pauli_vector
 from labshadow.data.dataset import Dataset
 from labshadow.estimators.batches import batch_labels
 from labshadow.estimators.combining import Subsystems, answer_or_nan, listed_subsystems
+from labshadow.estimators.drift import drift_notes
 from labshadow.estimators.estimate import Estimate, stacked
 from labshadow.estimators.propagation.models import Batches, ErrorModel, Fluctuations
 from labshadow.estimators.propagation.shifts import Shifts
+from labshadow.estimators.rare_settings import subsystem_hits
 from labshadow.estimators.snapshots.pauli_vectors import (
     batch_totals,
     require_hits,
@@ -89,8 +91,9 @@ def _density_matrix(data: Dataset, qubits: Sequence[int], physical: bool) -> Est
         "projected" if physical else "shadow",
         (name,),
         sources=model,
-    )
-    if data.num_settings < FEW_HITS * 3 ** len(chosen):
+    ).warned(*drift_notes(model.data, chosen))
+    hits = data.num_shots / 3 ** len(chosen) if data.design == "fixed" else subsystem_hits(data, chosen)
+    if hits < FEW_HITS:
         return estimate.warned(
             f"Too few settings for reliable error bars on the {name.strip()}. Take more, or fewer qubits."
         )

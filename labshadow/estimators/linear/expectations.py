@@ -7,19 +7,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.sparse import eye_array
 
 from labshadow._arrays import as_choice
 from labshadow.algebra.observables import Observables, parse_observables
 from labshadow.data.effects import dead_qubit_message, dead_qubits
 from labshadow.errors import InputError, warn
-from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.drift import drift_of
+from labshadow.estimators.estimate import Estimate, placed
 from labshadow.estimators.linear import means
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.propagation.sources import Sources
 from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 
-METHODS = ("shadow", "matched", "median_of_means", "local_duals", "tn_ice")
+METHODS = ("shadow", "matched", "median_of_means", "local_duals", "tn_ice", "auto")
 
 
 def expectation(
@@ -42,6 +42,9 @@ def expectation(
             whatever was measured (Huang, Kueng and Preskill, Nat. Phys. 16, 1050). "matched" averages
             each term over the shots that measured it, as "shadow" also does in a fixed design.
             "median_of_means" takes the option `batches`. "local_duals" and "tn_ice" fit duals to the data.
+            "auto" takes "shadow", "matched" or "local_duals" for each observable, whichever has the smaller
+            error, in a way that adds no bias. The result's `method` says which. The option `duals=False`
+            leaves out the duals, which take longer.
         qubits: The qubits that the observables act on, if not 0, 1, 2, ...
         client: A Dask client to spread "shadow" or "matched" over.
 
@@ -67,18 +70,20 @@ def expectation(
     if asked.all():
         estimate = estimator(parsed)
     else:
-        fields = np.where(
-            blocked, np.nan, [parsed.constants, np.zeros(len(parsed)), np.full(len(parsed), np.inf)]
+        count = len(parsed)
+        value, stderr, dof = np.where(
+            blocked, np.nan, [parsed.constants, np.zeros(count), np.full(count, np.inf)]
         )
-        notes: tuple[str, ...] = (dead_qubit_message(source.head, dead),) if dead else ()
-        sources = Sources((), ())
+        notes = (dead_qubit_message(source.head, dead),) if dead else ()
+        label = "" if asked.any() else method
+        parts = [
+            (np.arange(count), Estimate(value, stderr, dof, label, notes=notes, sources=Sources((), ())))
+        ]
         if asked.any():
-            some = estimator(parsed.select(asked))
-            fields[:, asked] = np.broadcast_arrays(some.value, some.stderr, some.dof)
-            notes += some.notes
-            sources = some.error_sources.mapped(eye_array(len(parsed), format="csr")[:, asked])
-        estimate = Estimate(fields[0], fields[1], fields[2], method, parsed.names, notes, sources=sources)
-    return estimate.announced(parsed.single)
+            parts.append((np.flatnonzero(asked), estimator(parsed.select(asked))))
+        estimate = placed(parts, parsed.names)
+    drift = drift_of(source, parsed.select(asked)) if asked.any() else None
+    return estimate.announced(parsed.single).warned(*(drift.notes if drift else ()))
 
 
 def _has_qiskit_operator(observables: Any) -> bool:
@@ -95,6 +100,11 @@ def _estimator(source: Source, method: str, options: dict[str, Any]) -> Callable
     if method in ("shadow", "matched"):
         _check_options(lambda _data, _observables: None, method, options)
         return partial(means.plain_mean, source, method=method)
+    if method == "auto":
+        from labshadow.estimators.linear.automatic import automatic_mean
+
+        _check_options(automatic_mean, method, options)
+        return partial(automatic_mean, source, **options)
     if source.client is not None:
         raise InputError('Only the "shadow" and "matched" methods spread over Dask. Leave out the client.')
     if method == "local_duals":

@@ -1,26 +1,39 @@
 """Fidelity to a pure target."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from labshadow import limits
 from labshadow._arrays import Floats, as_qubits
 from labshadow.algebra.observables import Observables, from_terms
+from labshadow.data.dataset import Dataset
 from labshadow.data.effects import require_alive
-from labshadow.estimators.estimate import Estimate
+from labshadow.data.ordering import setting_order
+from labshadow.estimators.drift import compare_jobs
+from labshadow.estimators.estimate import Estimate, Tails
 from labshadow.estimators.linear.expectations import expectation
-from labshadow.estimators.linear.fidelity_totals import choose_totals
+from labshadow.estimators.linear.fidelity_totals import FidelityTotals, choose_totals, is_ghz
+from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.propagation.models import Batches, ScalarModel, fluctuations_of_mean
+from labshadow.estimators.rare_settings import subsystem_hits, widened_upwards
 from labshadow.estimators.uncertainty import (
+    AMPLE_HITS,
     FEW_HITS,
+    SHORTFALL_ERRORS,
     DataOrPath,
     as_dataset,
     calibration_shifts,
     mean_of_units,
 )
+from labshadow.states.base import State
 from labshadow.states.targets import Target, as_target
+
+#: "auto" expands a target in Paulis up to this many terms × shots, and if at most this share of it is rarely hit.
+_MOST_TERM_WORK, _MOST_RARE_WEIGHT = 1e9, 0.25
+_REHEARSED_SHOTS = 16
 
 
 def fidelity(
@@ -36,7 +49,7 @@ def fidelity(
     The target is a QuantumCircuit, a Statevector or its amplitudes, or a stabilizer state (StabilizerState,
     Clifford, stim.Tableau or stim.Circuit). "shadow" averages <psi|D|psi> over the snapshots D (Huang, Kueng
     and Preskill, Nat. Phys. 16, 1050): for global Cliffords that is (2**n + 1)|<b|U|psi>|² - 1, in polynomial
-    time for a stabilizer target. Other methods and options are those of `expectation`.
+    time for a stabilizer target. Other methods, "auto" among them, and options are those of `expectation`.
 
     The target's qubit j is the data's qubit `qubits[j]`. With fewer than all, rho is their reduced state.
 
@@ -50,32 +63,93 @@ def fidelity(
     places = as_qubits(qubits, n)
     state = as_target(target, len(places), data.provenance if qubits is None else None)
     if len(places) < n:
-        return expectation(data, projector(state, places, n), method, **options)
+        return _from_terms(data, projector(state, places, n), method, options)
     state = state if qubits is None else state.permuted(np.argsort(places).tolist())
     require_alive(data, range(n))
-    way = choose_totals(data, state) if method == "shadow" and not options else None
-    if way is None:
-        return expectation(data, projector(state), method, **options)
-    units, totals_of, fewest = way.data, way.of, way.fewest
-    value, seen, dof = mean_of_units(totals_of(units), units.shots_per_setting)
-    calibration = calibration_shifts(units, None, lambda moved: totals_of(moved).sum() / data.num_shots)
+    if method == "auto" and set(options) <= {"duals"} and not _expands_well(data, state):
+        method, options = "shadow", {}
+    whole = method == "shadow" and not options
+    if (way := choose_totals(data, state) if whole else None) is None:
+        return _from_terms(data, projector(state), method, options)
+    drift = compare_jobs(Source(data), lambda part: _from_totals(part.head, state))
+    return _from_totals(data, state, way).announced(single=False).warned(*(drift.notes if drift else ()))
+
+
+def _from_terms(data: Dataset, terms: Observables, method: str, options: dict[str, Any]) -> Estimate:
+    estimate = expectation(data, terms, method, **options)
+    return replace(estimate, tails=Tails(lowest=0.0, highest=1.0)) if estimate.tails else estimate
+
+
+def _expands_well(data: Dataset, state: State) -> bool:
+    """Whether the target has few enough Paulis for the other methods, and the design hits enough of them."""
+    n, settings = data.num_qubits, data.settings
+    if settings.paulis is not None and settings.paulis.ghz and is_ghz(state):
+        return False
+    if n > limits.MAX_MATRIX_QUBITS:
+        return False
+    terms, values = state.pauli_terms()
+    if len(terms) * data.num_shots > _MOST_TERM_WORK:
+        return False
+    hits = data.by_unit().num_settings / settings.rarities(terms[1:]).clip(1)
+    return bool(np.average(hits < 1, weights=values[1:] ** 2) < _MOST_RARE_WEIGHT)
+
+
+def _from_totals(data: Dataset, state: State, way: FidelityTotals | None = None) -> Estimate:
+    """The caveats are in `notes`, and not yet issued."""
+    way = way or choose_totals(data, state, always=True)
+    assert way is not None
+    units, n = way.data, data.num_qubits
+    totals = way.of(units)
+    value, seen, dof = mean_of_units(totals, units.shots_per_setting)
+    calibration = calibration_shifts(units, None, lambda moved: way.of(moved).sum() / data.num_shots)
     # Shots that all agree do not prove a perfect state: allow for what one other shot would do.
-    variance = max(seen, data.num_shots**-2.0) + np.sum(calibration.variance())
+    floor = (way.flip / data.num_shots) ** 2
+    variance = max(seen, floor) + np.sum(calibration.variance())
+    dof = (2.0 if seen < floor else dof) * (variance / max(seen, floor)) ** 2 if np.isfinite(seen) else dof
     sampled = data if data.design == units.design else units
     model = FidelityModel([sampled], state, calibration=calibration, explained=np.array([seen]))
-    stderr = np.inf if units.num_settings < fewest else np.sqrt(variance)
-    estimate = Estimate(value, stderr, dof, method, ("fidelity",), sources=model)
-    if units.num_settings < fewest:
+    stderr = np.inf if units.num_settings < way.fewest else np.sqrt(variance)
+    estimate, notes = Estimate(value, stderr, dof, "shadow", ("fidelity",), sources=model), []
+    if units.num_settings < way.fewest:
         # Rare settings carry the mean. Without them the value is near 0, and so is its spread.
-        return estimate.warned(
-            f"A {n}-qubit fidelity needs over {fewest:.2g} local settings. "
+        notes.append(
+            f"A {n}-qubit fidelity needs over {way.fewest:.2g} local settings. "
             "Use a CliffordSchedule or a GHZFidelitySchedule."
         )
-    if dof < 2 * FEW_HITS - 2:
-        return estimate.warned(
-            "A few settings dominate the fidelity, so its interval is unreliable. Take more settings."
-        )
-    return estimate
+    elif subsystem_hits(data, range(n)) < AMPLE_HITS or units.num_settings < FEW_HITS:
+        ideal = _rehearsed(units, state)
+        # A state below the target's fidelity lacks that much less.
+        lack = (1 - ideal) * min(1.0, (abs(value) + 2 * stderr) / max(ideal, 1e-300))
+        if lack > SHORTFALL_ERRORS * stderr:
+            estimate = widened_upwards(estimate, lack / SHORTFALL_ERRORS, (0.0, 1.0))
+        if lack > 2 * SHORTFALL_ERRORS * stderr:
+            notes.append(
+                f"Too few settings for this fidelity: on the target itself they would give {ideal:.2f}, not 1. "
+                "The error bar allows for that. Take more settings."
+            )
+        elif (totals @ totals) ** 2 < FEW_HITS * (totals**4).sum():
+            notes.append(
+                "A few settings dominate the fidelity, so its interval is unreliable. Take more settings."
+            )
+        if notes and not estimate.tails:
+            estimate = replace(estimate, tails=Tails(lowest=0.0, highest=1.0))
+    return replace(estimate, notes=tuple(notes))
+
+
+def _rehearsed(units: Dataset, state: State) -> float:
+    """What the settings that were drawn would give on the target. Below 1, they lack some that carry its weight."""
+    order, shots = setting_order(units), min(int(units.shots_per_setting.max()), _REHEARSED_SHOTS)
+    settings = units.settings.select(order)
+    if not state.needs_amplitudes(settings):
+        shots = 1  # every outcome of a stabilizer state has the same value
+    elif units.num_qubits > limits.MAX_STATEVECTOR_QUBITS:
+        return 1.0
+    bits = state.sample(settings, shots, np.random.default_rng(0))
+    rehearsal = Dataset(settings, bits.reshape(-1, settings.width), np.arange(len(settings) + 1) * shots)
+    way = choose_totals(rehearsal, state, always=True)
+    assert way is not None
+    totals = way.of(rehearsal) / shots
+    return float(np.average(totals, weights=units.shots_per_setting[order]))
 
 
 @dataclass(eq=False)

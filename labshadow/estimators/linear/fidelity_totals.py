@@ -28,12 +28,13 @@ class FidelityTotals:
     """One way to a fidelity: `of(data)` is each unit's sum over its shots, under any calibration of `data`.
 
     Each setting of `data` is one sampling unit. With fewer than `fewest`, the rare ones that carry the mean are
-    likely to be missing.
+    likely to be missing. `flip` is how far one wrong outcome moves a shot's value.
     """
 
     data: Dataset
     of: Callable[[Dataset], Floats]
     fewest: float = 0.0
+    flip: float = 1.0
 
 
 def choose_totals(data: Dataset, state: State, *, always: bool = False) -> FidelityTotals | None:
@@ -44,7 +45,7 @@ def choose_totals(data: Dataset, state: State, *, always: bool = False) -> Fidel
     """
     n, settings = data.num_qubits, data.settings
     if settings.paulis is not None and settings.paulis.ghz and is_ghz(state):
-        return FidelityTotals(replace(data, design="random"), ghz_totals)
+        return FidelityTotals(replace(data, design="random"), ghz_totals, flip=1.5)
     if settings.cliffords is not None:
         units = data.by_unit()
         return FidelityTotals(units, clifford_totals(units, state))

@@ -7,22 +7,25 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
-from scipy.sparse import eye_array
+from scipy.special import chdtri
 
-from labshadow._arrays import Array, Floats, as_count
-from labshadow._text import listing
+from labshadow._arrays import Floats, Ints, as_count
 from labshadow.algebra.observables import Observables
-from labshadow.algebra.paulis import sparse_labels
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import row_hashes
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.batches import batch_labels
-from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.estimate import Estimate, placed
+from labshadow.estimators.linear.finishing import Spread, finish_estimate
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.linear.term_sums import TermPlan, term_sums, unit_totals
+from labshadow.estimators.linear.unseen import expected_hits, omitted_variance, shortfall_variance
 from labshadow.estimators.propagation.models import Batches, ErrorModel, Fluctuations, fluctuations_of_mean
 from labshadow.estimators.propagation.shifts import Shifts
-from labshadow.estimators.uncertainty import FEW_HITS, mean_per_shot
+from labshadow.estimators.uncertainty import AMPLE_HITS, FEW_HITS, mean_per_shot
+
+#: The chance that the settings of a steady state are taken to disagree by more than their shots explain.
+_UNEVEN_LEVEL = 0.01
 
 
 @dataclass(eq=False)
@@ -34,7 +37,7 @@ class MeanModel(ErrorModel):
 
     @cached_property
     def datasets(self) -> Sequence[Dataset]:
-        return (self.load(),)
+        return (replace(self.load(), design="fixed") if self.plan.by_shot else self.load(),)
 
     def totals(self, weights: Any) -> Floats:
         """Each unit's total for some combinations of the observables."""
@@ -71,7 +74,8 @@ def _largest(coefficients: Any, factors: Floats) -> Floats:
 
 def shadow_mean(source: Source, observables: Observables) -> Estimate:
     """The mean of tr(O snapshot) over a random design."""
-    rates = source.head.settings.inverse_hit_rates(observables.terms)
+    settings = source.head.settings
+    rates = settings.inverse_hit_rates(observables.terms)
     weights = _scaled(observables.coefficients, rates)
     plan = TermPlan(observables.terms, weights, np.zeros(len(rates)))
     sums = source.term_sums(plan)
@@ -82,105 +86,121 @@ def shadow_mean(source: Source, observables: Observables) -> Estimate:
     variance = np.maximum(variance, _largest(weights, hit / sums.shots) ** 2 * (variance < 1e-24))
     with np.errstate(all="ignore"):
         effective = sums.moments[:, 1] ** 2 / sums.moments[:, 3]
-    alone = np.diff(weights.indptr) == 1
-    lone_terms = weights.indices[weights.indptr[:-1][alone]]
-    effective[alone] = seen = sums.hits[lone_terms, 0]
-    # A term that was hit less often than its rate predicts shows too little spread. That matters for few hits.
-    scarce = (seen > 0) & (seen < FEW_HITS)
-    variance[np.flatnonzero(alone)[scarce]] *= np.maximum(
-        1, sums.units / rates[lone_terms][scarce] / seen[scarce]
+    expected, shares = expected_hits(source, observables.terms, sums.units), None
+    if settings.matches_terms:
+        shares = sums.hits[:, 1] * rates / sums.shots
+        alone = np.diff(weights.indptr) == 1
+        lone_terms = weights.indices[weights.indptr[:-1][alone]]
+        effective[alone] = seen = sums.hits[lone_terms, 0]
+        # A term that was hit less often than its rate predicts shows too little spread. That matters for few hits.
+        scarce = (seen > 0) & (seen < FEW_HITS)
+        variance[np.flatnonzero(alone)[scarce]] *= np.maximum(1, expected[lone_terms][scarce] / seen[scarce])
+    unseen = shortfall_variance(source, observables, hit, variance, expected, shares)
+    few = (effective < FEW_HITS) & observables.touching(expected < AMPLE_HITS)
+    return finish_estimate(
+        observables, mean, Spread(variance, dof, unseen, few), hit, rates == 0, "shadow", model
     )
-    return finish_estimate(observables, mean, variance, dof, effective, hit, rates == 0, "shadow", model)
 
 
 def matched_mean(source: Source, observables: Observables) -> Estimate:
-    """Each term's mean over the shots that measured it. This is unbiased for the settings at hand."""
-    terms, coefficients = observables.terms, observables.coefficients
-    totals = source.term_sums(TermPlan(terms, eye_array(len(terms), format="csr"), np.zeros(len(terms))))
+    """Each term's mean over the shots that measured it. This is unbiased for the settings at hand.
+
+    Given the Pauli bases, only shots are random, so a few settings with many shots give a sound error bar. Where
+    the settings disagree by more than their shots explain, their own spread is used.
+    """
+    terms, coefficients, head = observables.terms, observables.coefficients, source.head
+    totals = source.term_sums(TermPlan.of_each(terms, sensitive=True))
     units, shots = totals.hits.T
     hit, inverse = units > 0, (units > 0) / np.maximum(shots, 1)
     means = totals.moments[:, 0] * inverse
-    # Residuals are summed within each unit before they are squared, which keeps the terms' covariance.
-    residual_weights = _scaled(coefficients, inverse * np.sqrt(units / np.maximum(units - 1, 1)))
-    plan = TermPlan(terms, residual_weights, means, sensitive=False)
-    seen = source.term_sums(plan).moments[:, 1]
-    # Shots that all agree do not prove an eigenstate: allow for what one flipped shot would do.
-    flip = 2 * inverse * (units > 1)
-    floor = _largest(coefficients, flip) ** 2
-    variance = np.maximum(seen + coefficients.power(2) @ (units == 1), floor)
+    residuals = by_unit = _Residuals.of(source, observables, means, units, shots)
+    variance, dof, hits = by_unit.variance, by_unit.dof, by_unit.design_dof + 1
+    if head.can_be_fixed and totals.units < totals.shots:
+        residuals = _Residuals.of(source, observables, means, shots, shots)
+        freedom = np.nan_to_num(by_unit.dof, nan=1).clip(1)
+        uneven = by_unit.seen > residuals.variance * chdtri(freedom, _UNEVEN_LEVEL) / freedom
+        variance, dof = np.where(uneven, [variance, dof], [residuals.variance, residuals.dof])
+        hits = np.where(uneven, hits, residuals.design_dof + 1)
     model = MatchedModel(
         source.remembered(),
-        plan,
-        _scaled(coefficients, flip),
+        residuals.plan,
+        residuals.flips,
         calibration=totals.shifts.combined(_scaled(coefficients, inverse)),
-        explained=np.maximum(seen, floor),
+        explained=np.maximum(residuals.seen, residuals.floor),
     )
-    shares = _scaled(coefficients.power(2), inverse)
-    with np.errstate(all="ignore"):
-        dof = shares.sum(axis=1) ** 2 / (shares.power(2) @ (1 / np.maximum(units - 1, 1)))
-    blocking = ~hit if source.head.design == "fixed" else np.zeros_like(hit)
-    estimate = finish_estimate(
-        observables, coefficients @ means, variance, dof, dof + 1, hit, blocking, "matched", model
-    )
+    blocking = ~hit if head.design == "fixed" else np.zeros_like(hit)
+    unseen = omitted_variance(source, observables, hit | blocking, variance)
+    spread = Spread(variance, dof, unseen, hits < FEW_HITS)
+    estimate = finish_estimate(observables, coefficients @ means, spread, hit, blocking, "matched", model)
     estimate.value[np.isinf(estimate.stderr)] = np.nan  # a mean over no shots
     return estimate
 
 
-def finish_estimate(
-    observables: Observables,
-    mean: Floats,
-    variance: Floats,
-    dof: Floats,
-    effective_hits: Floats,
-    hit: Array,
-    blocking: Array,
-    method: str,
-    model: ErrorModel,
-) -> Estimate:
-    """Add the constants and the calibration's variance, and say what the data could not answer."""
-    variance = variance + model.calibration.variance()
-    names, notes = np.array(observables.names, object), []
-    constant = np.diff(observables.coefficients.indptr) == 0
-    unknown = observables.coefficients.power(2) @ ~hit  # each such term lies between -1 and 1
-    blind, blocked = ~observables.touching(hit) & ~constant, observables.touching(blocking)
-    widened = ~blind & ~blocked & (unknown > variance / 10)
-    few = (effective_hits < FEW_HITS) & ~blind & ~blocked
-    if blind.any() or blocked.any() or widened.any():
-        missing = listing(sparse_labels(observables.terms[~hit]))
-        if (blind | blocked).any():
-            notes.append(
-                f"No setting measured {missing}, so the data cannot answer {listing(names[blind | blocked])}. "
-                "Take more settings, or a schedule that covers these terms."
-            )
-        if widened.any():
-            notes.append(
-                f"No setting measured {missing}; the error bar of {listing(names[widened])} allows for that."
-            )
-    if few.any():
-        notes.append(
-            f"Too few hits (under {FEW_HITS}) for a reliable interval on {listing(names[few])}. Take more settings."
-        )
-    stderr = np.where(blind, np.inf, np.sqrt(np.where(constant, 0, variance + unknown)))
-    value = np.where(blocked, np.nan, mean + observables.constants)
-    return Estimate(
-        value,
-        np.where(blocked, np.nan, stderr),
-        np.nan_to_num(dof, nan=1),
-        method,
-        observables.names,
-        tuple(notes),
-        sources=model,
-    )
+@dataclass(frozen=True, eq=False)
+class _Residuals:
+    """The spread about matched means, over settings or over shots. `design_dof` counts the units that hit."""
+
+    plan: TermPlan
+    flips: Any
+    seen: Floats
+    floor: Floats
+    variance: Floats
+    design_dof: Floats
+    dof: Floats
+
+    @classmethod
+    def of(
+        cls, source: Source, observables: Observables, means: Floats, units: Ints, shots: Ints
+    ) -> "_Residuals":
+        coefficients, inverse = observables.coefficients, (units > 0) / np.maximum(shots, 1)
+        # Residuals are summed within each unit before they are squared, which keeps the terms' covariance.
+        weights = _scaled(coefficients, inverse * np.sqrt(units / np.maximum(units - 1, 1)))
+        plan = TermPlan(observables.terms, weights, means, sensitive=False, by_shot=units is shots)
+        _, seen, _, fourths = source.term_sums(plan).moments.T
+        # Shots that all agree do not prove an eigenstate: allow for what one flipped shot would do.
+        flip = 2 * inverse * (units > 1)
+        floor, known = _largest(coefficients, flip) ** 2, seen + coefficients.power(2) @ (units == 1)
+        variance, shares = np.maximum(known, floor), _scaled(coefficients.power(2), inverse)
+        with np.errstate(all="ignore"):
+            design_dof = shares.sum(axis=1) ** 2 / (shares.power(2) @ (1 / np.maximum(units - 1, 1)))
+            # Near an eigenstate the error comes from a few flipped shots, and each adds two degrees of freedom.
+            dof = np.fmin(design_dof, 2 * variance**2 / (fourths + (variance - known) ** 2))
+        return cls(plan, _scaled(coefficients, flip), seen, floor, variance, design_dof, dof)
 
 
 def plain_mean(source: Source, observables: Observables, method: str) -> Estimate:
     """The "shadow" or "matched" mean. In a fixed design both average each term over the shots that measured it."""
     head = source.head
-    if method == "matched" and head.settings.paulis is None and head.settings.cliffords is None:
+    if method == "matched" and not head.settings.matches_terms:
         raise UnanswerableError('Only Pauli and Clifford settings match a term exactly. Use method="shadow".')
     if method == "matched" or head.design == "fixed":
         return matched_mean(source, observables)
     return shadow_mean(source, observables)
+
+
+def designed_mean(source: Source, observables: Observables) -> Estimate:
+    """For each observable, the mean that suits the settings. No outcome enters the choice.
+
+    The matched mean lacks the shadow's noise from the draw, but also the terms that were not hit. It is taken where
+    those can add less than that noise.
+    """
+    head = source.head
+    if head.design == "fixed" or not head.settings.matches_terms:
+        return plain_mean(source, observables, "shadow")
+    sums = source.term_sums(TermPlan.of_each(observables.terms))
+    rates, coefficients = head.settings.inverse_hit_rates(observables.terms), observables.coefficients
+    units, shots = sums.hits.T
+    omitted, squares = abs(coefficients) @ (units == 0), coefficients.power(2)
+    matched = omitted**2 + squares @ ((units > 0) / np.maximum(shots, 1))
+    suits = (omitted == 0) | (matched < squares @ (rates * (units > 0)) / sums.units)
+    suits &= ~observables.touching(rates == 0)
+    if suits.all() or not suits.any():
+        return plain_mean(source, observables, "matched" if suits.all() else "shadow")
+    parts = [(np.flatnonzero(suits), "matched"), (np.flatnonzero(~suits), "shadow")]
+    return placed(
+        [(rows, plain_mean(source, observables.select(rows), method)) for rows, method in parts],
+        observables.names,
+    )
 
 
 def median_of_means(data: Dataset, observables: Observables, batches: int | None = None) -> Estimate:
@@ -195,7 +215,7 @@ def median_of_means(data: Dataset, observables: Observables, batches: int | None
         raise InputError(f"batches is {count}, but there are only {data.num_settings} independent settings.")
     mean = plain_mean(source, observables, "shadow")
     terms, rates = observables.terms, data.settings.inverse_hit_rates(observables.terms)
-    plan = TermPlan(terms, eye_array(len(terms), format="csr"), np.zeros(len(terms)), sensitive=False)
+    plan = TermPlan.of_each(terms)
     labels = batch_labels(data, count, observables.support)
     sums = [term_sums(data.select(labels == batch), plan) for batch in range(count)]
     if data.design == "random":
@@ -211,4 +231,4 @@ def median_of_means(data: Dataset, observables: Observables, batches: int | None
     stderr = np.hypot(mean.stderr, median - mean.value)
     model = mean.error_sources.origins[0].model
     model = model and replace(model, offsets=median - mean.value)
-    return Estimate(median, stderr, mean.dof, "median_of_means", mean.names, mean.notes, sources=model)
+    return replace(mean, value=median, stderr=stderr, method="median_of_means", sources=model)

@@ -7,7 +7,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
 
 from labshadow._arrays import Bits, Floats, Ints
 from labshadow._jit import threaded
@@ -30,13 +30,21 @@ class TermPlan:
     """Sum `weights[m, t] * (x - centres[t])` over the shots that give term t a value x.
 
     In Pauli and Clifford data x is the corrected eigenvalue; otherwise it is the snapshot's value.
-    With `sensitive`, also find how the terms' totals move with the calibration.
+    With `sensitive`, also find how the terms' totals move with the calibration. With `by_shot`, each shot is a
+    unit. With `responses`, x is the setting's response to the term (see `LocalSettings`), whatever the outcome.
     """
 
     terms: Bits
     weights: Any  # scipy.sparse.csr_array
     centres: Floats
     sensitive: bool = True
+    by_shot: bool = False
+    responses: bool = False
+
+    @classmethod
+    def of_each(cls, terms: Bits, *, sensitive: bool = False, **options: bool) -> "TermPlan":
+        """The plain sum of each term."""
+        return cls(terms, eye_array(len(terms), format="csr"), np.zeros(len(terms)), sensitive, **options)
 
     def entries(self) -> tuple[Ints, Ints, Floats, Floats]:
         """The arguments that the kernels share."""
@@ -71,7 +79,8 @@ class TermSums:
 
 def term_sums(data: Dataset, plan: TermPlan) -> TermSums:
     """Sum over a dataset in bounded memory, on all threads."""
-    return reduce(operator.add, (_part_sums(part.by_unit(), plan) for part in data.parts()))
+    parts = (part.by_shot() if plan.by_shot else part.by_unit() for part in data.parts())
+    return reduce(operator.add, (_part_sums(part, plan) for part in parts))
 
 
 def unit_totals(data: Dataset, plan: TermPlan) -> Floats:
@@ -156,7 +165,8 @@ def _column_sums(part: Dataset, plan: TermPlan) -> Work:
     ]
 
     def work(chunk: Dataset) -> tuple[Floats, Ints, Shifts]:
-        table = chunk.settings.require_local().term_values  # it may have a row for each setting
+        local = chunk.settings.require_local()  # its tables may have a row for each setting
+        table = local.responses if plan.responses else local.term_values
         columns = Columns.of(chunk, support, table)
         moments, hits = _run(term_kernels.column_sums, plan, columns.values, chunk.offsets, *factors)
         changes = []

@@ -33,7 +33,7 @@ class EntropyEstimate(Estimate):
         return replace(part, purity=self.purity[self.names.index(index) if isinstance(index, str) else index])
 
 
-def renyi_entropy(data: DataOrPath, qubits: Subsystems = None, method: str = "shadow") -> Estimate:
+def renyi_entropy(data: DataOrPath, qubits: Subsystems = None, method: str = "auto") -> Estimate:
     """The Rényi-2 entropy -log2 tr(rho²) in bits, from `purity` with the same arguments.
 
     The logarithm adds a bias of about stderr² ln(2) / 2.
@@ -62,6 +62,7 @@ def _entropy_of(base: Estimate) -> EntropyEstimate:
         base.method,
         tuple(name.replace("purity", "Rényi-2 entropy") for name in base.names),
         base.notes,
+        methods=base.methods,
         purity=base,
         sources=base.error_sources.scaled(-1 / (positive * np.log(2))),
     ).warned(*notes)
@@ -72,7 +73,7 @@ def _no_logarithm(name: str, base: Estimate) -> str:
 
 
 def mutual_information(
-    data: DataOrPath, first: Sequence[int], second: Sequence[int], method: str = "shadow"
+    data: DataOrPath, first: Sequence[int], second: Sequence[int], method: str = "auto"
 ) -> Estimate:
     """The Rényi-2 mutual information S(A) + S(B) - S(AB) in bits, with S = -log2 tr(rho²).
 

@@ -67,14 +67,20 @@ class FixedPurity:
         with_others = x * (self._totals[cell] - x) / (hits[cell] - 1)
         return np.asarray((scale[cell] * (with_others - self._squared_means[cell])).sum(1))
 
-    def variance(self) -> float:
-        """The variance over the shots."""
-        distinct = pauli_values(self._data, self._qubits, self._together)
-        jackknife = sum(float(shots.counts @ self._influence(shots) ** 2) for shots in distinct)
+    def variance(self) -> tuple[float, float]:
+        """The variance over the shots, and its degrees of freedom. Those are few where few shots disagree."""
+        jackknife, fourths = 0.0, 0.0
+        for shots in pauli_values(self._data, self._qubits, self._together):
+            squares = self._influence(shots) ** 2
+            jackknife, fourths = jackknife + shots.counts @ squares, fourths + shots.counts @ squares**2
         spreads = self._squares / self.hits - self._squared_means
         second_order = float((2 * self._weights**2 * spreads**2 / (self.hits * (self.hits - 1))).sum())
         # Here the second-order part is known well, so it is a floor.
-        return max(float(pair_variance(jackknife, second_order)), second_order)
+        known = max(float(pair_variance(jackknife, second_order)), second_order)
+        # Shots that all agree do not prove an eigenstate: allow for what one flipped shot would do.
+        flip = (4 * self._weights * self._squared_means / self.hits)[1:].max()
+        variance = max(known, flip**2)
+        return variance, 2 * variance**2 / max(fourths + (variance - known) ** 2, 1e-300)
 
     def fluctuations(self, batches: Batches) -> tuple[Floats, Floats]:
         """Each shot's part in the error, and that of each pair of batches."""

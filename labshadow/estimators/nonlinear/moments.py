@@ -11,9 +11,11 @@ from labshadow._arrays import Complexes, Floats, as_count
 from labshadow.algebra.paulis import from_pauli_vector, pauli_digits, to_pauli_vector
 from labshadow.data.dataset import Dataset
 from labshadow.estimators.batches import batch_labels, published_labels
+from labshadow.estimators.drift import drift_notes
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.nonlinear.polynomials import PolynomialModel
 from labshadow.estimators.nonlinear.u_statistics import subset_index, subsets, u_variances
+from labshadow.estimators.rare_settings import with_rare_settings
 from labshadow.estimators.snapshots.pauli_vectors import batch_states, most_batches, subsystem, two_sides
 from labshadow.estimators.uncertainty import DataOrPath, as_dataset, calibration_shifts
 
@@ -190,11 +192,11 @@ def _estimate(
         [given], qubits, gradient, calibration=calibration, batching_loss=loss, unevenness=uneven
     )
     estimate = Estimate(values.mean(), np.sqrt(variance), dof, "batch_shadows", (name,), sources=model)
-    return (
-        estimate
-        if variance < 0.25
-        else estimate.warned(f"Too few shots for a reliable interval on {name}. Take more.")
-    )
+    if not variance < 0.25:
+        estimate = estimate.warned(f"Too few shots for a reliable interval on {name}. Take more.")
+    bounds = None if transposed else (0.5 ** (k * (order - 1)), 1.0)
+    estimate = estimate if order == 1 else with_rare_settings(estimate, [given], qubits, order, bounds)
+    return estimate.warned(*drift_notes(given, qubits))
 
 
 def _products(states: Complexes, order: int) -> Floats:

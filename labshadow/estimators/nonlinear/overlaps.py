@@ -9,9 +9,11 @@ from labshadow._arrays import Floats, Ints, as_choice
 from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.batches import paired_labels
+from labshadow.estimators.drift import drift_notes
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.nonlinear.polynomials import PolynomialModel
 from labshadow.estimators.nonlinear.u_statistics import u_variances
+from labshadow.estimators.rare_settings import with_rare_settings
 from labshadow.estimators.snapshots.pauli_vectors import batch_states, most_batches, subsystem
 from labshadow.estimators.uncertainty import DataOrPath, as_dataset, calibration_shifts
 
@@ -113,8 +115,8 @@ def _compare(
         [first, second], chosen, partial(np.matmul, hessian), calibration=calibration, batching_loss=loss
     )
     estimate = Estimate(value, np.sqrt(variance), batches - 1, "batch_shadows", (name,), sources=model)
-    return (
-        estimate
-        if variance < 0.25
-        else estimate.warned(f"Too few shots for a reliable interval on the {name}. Take more.")
-    )
+    if not variance < 0.25:
+        estimate = estimate.warned(f"Too few shots for a reliable interval on the {name}. Take more.")
+    bounds = None if gradient[1:].any() else (0.0, 1.0)
+    estimate = with_rare_settings(estimate, [first, second], chosen, 2, bounds)
+    return estimate.warned(*dict.fromkeys(drift_notes(first, chosen) + drift_notes(second, chosen)))

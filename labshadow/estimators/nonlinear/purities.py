@@ -1,7 +1,7 @@
 """Purity, from pairs of settings or from pairs of shots within a setting."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,8 +12,10 @@ from labshadow._jit import threaded
 from labshadow._progress import track
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import random_order
-from labshadow.errors import UnanswerableError
+from labshadow.errors import SizeLimitError, UnanswerableError
+from labshadow.estimators.choosing import crossed
 from labshadow.estimators.combining import Subsystems, answer_or_nan, listed_subsystems
+from labshadow.estimators.drift import drift_notes
 from labshadow.estimators.estimate import Estimate, stacked
 from labshadow.estimators.nonlinear.fixed_purity import FixedPurity
 from labshadow.estimators.nonlinear.pair_statistics import (
@@ -24,8 +26,10 @@ from labshadow.estimators.nonlinear.pair_statistics import (
     pair_mean,
     pair_sums_of,
 )
+from labshadow.estimators.nonlinear.purity_methods import purity_candidates
 from labshadow.estimators.nonlinear.u_statistics import pair_variance
-from labshadow.estimators.propagation.models import Batches, ScalarModel, fluctuations_of_mean
+from labshadow.estimators.propagation.models import Batches, ScalarModel, dof_of_units, fluctuations_of_mean
+from labshadow.estimators.rare_settings import with_rare_settings
 from labshadow.estimators.snapshots.columns import Z_VALUES, Columns
 from labshadow.estimators.snapshots.kernels import pair_sums
 from labshadow.estimators.snapshots.pauli_vectors import subsystem, sweep_settings
@@ -37,56 +41,88 @@ from labshadow.estimators.uncertainty import (
     mean_of_units,
 )
 
+METHODS = ("auto", "shadow", "hamming", "matched")
 _MOST_HAMMING_VECTOR_QUBITS = 20
 
 
-def purity(data: DataOrPath, qubits: Subsystems = None, method: str = "shadow") -> Estimate:
+def purity(data: DataOrPath, qubits: Subsystems = None, method: str = "auto") -> Estimate:
     """An unbiased estimate of tr(rho²) on some qubits, by default all, or on each of a list of subsystems.
 
     "shadow" averages tr(rho_s rho_t) over pairs of distinct settings (Huang, Kueng and Preskill, Nat. Phys.
     16, 1050). "hamming" averages 2**k (-2)**-D over pairs of shots within a setting, D being their Hamming
     distance (Brydges et al., Science 364, 260); it suits few settings with many shots. In a fixed design
-    both pair distinct shots. Being unbiased, the value can fall outside [2**-k, 1].
+    both pair distinct shots. "matched" treats random Pauli bases as a fixed design, which removes the noise of
+    their draw, and needs every basis of the subsystem. "auto" takes the one with the smaller error, in a way that
+    adds no bias, and the result's `method` says which. The value can fall outside [2**-k, 1].
 
     >>> import labshadow as ls, stim
     >>> data = ls.run(stim.Circuit("H 0 \\n CX 0 1"), ls.PauliSchedule(2, 5000), seed=1)
-    >>> round(purity(data, [0]).value, 1)
-    0.5
+    >>> round(purity(data, [0]).value, 1), purity(data, [0]).method
+    (0.5, 'matched')
     """
-    as_choice(method, "method", ("shadow", "hamming"))
+    as_choice(method, "method", METHODS)
     data = as_dataset(data)
     subsystems, single = listed_subsystems(qubits, data.num_qubits)
     if single:
         return _purity(data, subsystems[0], method)
     return stacked(
         [
-            answer_or_nan(partial(_purity, data, each, method), f"purity of {list(each)}", method)
+            answer_or_nan(partial(_purity, data, each, method), f"purity of {list(each)}", "")
             for each in subsystems
         ]
     )
 
 
-def _purity(given: Dataset, qubits: Sequence[int], method: str) -> Estimate:
-    chosen, data = subsystem(given, qubits), given.by_unit()
+def _purity(data: Dataset, qubits: Sequence[int], method: str) -> Estimate:
+    chosen = subsystem(data, qubits)
+    if method == "matched" and data.settings.paulis is None:
+        raise data.settings.refusal("The matched purity", "Pauli bases")
+    found = _automatic(data, chosen) if method == "auto" else _by_method(data, chosen, method)
+    estimate = found.announced(single=False)
+    if estimate.method != "matched":
+        order = 1 if estimate.method == "hamming" else 2
+        estimate = with_rare_settings(estimate, [data], chosen, order, (0.5 ** len(chosen), 1.0))
+    return estimate.warned(*drift_notes(data, chosen))
+
+
+def _automatic(data: Dataset, qubits: Sequence[int]) -> Estimate:
+    candidates = purity_candidates(data, qubits)
+    if len(candidates) == 1:
+        return _by_method(data, qubits, candidates[0])
+    order = random_order(data)
+    halves = [data.select(np.sort(order[half::2])) for half in (0, 1)]
+    try:
+        plain, other = ([_by_method(half, qubits, method) for half in halves] for method in candidates)
+    except (UnanswerableError, SizeLimitError):
+        return _by_method(data, qubits, candidates[0])
+    verdicts = [theirs.stderr < mine.stderr for mine, theirs in zip(plain, other, strict=True)]
+    if verdicts[0] == verdicts[1]:
+        return _by_method(data, qubits, candidates[int(verdicts[0])])
+    return crossed(plain, other, verdicts.index(True), [half.num_shots for half in halves])
+
+
+def _by_method(given: Dataset, qubits: Sequence[int], method: str) -> Estimate:
+    """The estimate with the error bar that its shots show. Its caveats are in `notes`, and not yet issued."""
+    pairing = "hamming" if method == "hamming" else "shadow"
+    given = replace(given, design="fixed") if method == "matched" else given
+    data = given.by_unit()
     if data.design == "fixed":
-        fixed = FixedPurity(data, chosen, method)
-        value, variance, units = fixed.value, fixed.variance(), float(fixed.hits.min())
+        fixed = FixedPurity(data, qubits, pairing)
+        value, (variance, dof), units = fixed.value, fixed.variance(), float(fixed.hits.min())
     elif method == "shadow":
-        value, variance, units = *_shadow(data, chosen), data.num_settings
+        (value, variance, dof), units = _shadow(data, qubits), data.num_settings
     else:
-        totals, shots = _hamming_totals(data, chosen)
-        value, variance, units = *mean_of_units(totals, shots)[:2], len(shots)
-    calibration = calibration_shifts(data, chosen, partial(_bare_purity, qubits=chosen, method=method))
-    variance += np.sum(calibration.variance())
-    dof = units - 1 if data.design == "random" else np.inf
-    model = PurityModel([given], chosen, method, calibration=calibration)
-    stderr = np.sqrt(variance) if variance else np.inf
-    estimate = Estimate(value, stderr, dof, method, (f"purity of {list(chosen)}",), sources=model)
-    if units < FEW_HITS or not 0 < variance < 0.25 or _too_few_clifford_hits(data, chosen):
-        return estimate.warned(
-            f"Too few shots for a reliable interval on the {estimate.names[0]}. Take more, or fewer qubits."
-        )
-    return estimate
+        totals, shots = _hamming_totals(data, qubits)
+        (value, variance, dof), units = mean_of_units(totals, shots), len(shots)
+    calibration = calibration_shifts(data, qubits, partial(_bare_purity, qubits=qubits, method=pairing))
+    total = variance + np.sum(calibration.variance())
+    dof = dof * (total / variance) ** 2 if 0 < variance < np.inf else dof
+    model, name = PurityModel([given], qubits, pairing, calibration=calibration), f"purity of {list(qubits)}"
+    notes = [f"Too few shots for a reliable interval on the {name}. Take more, or fewer qubits."]
+    notes *= bool(units < FEW_HITS or not 0 < total < 0.25 or _too_few_clifford_hits(data, qubits))
+    return Estimate(
+        value, np.sqrt(total) if total else np.inf, dof, method, (name,), tuple(notes), sources=model
+    )
 
 
 def _bare_purity(data: Dataset, qubits: Sequence[int], method: str) -> float:
@@ -135,15 +171,16 @@ def _too_few_clifford_hits(data: Dataset, qubits: Sequence[int]) -> bool:
     return bool((data.num_settings * 2.0 ** len(qubits) / weight) ** 2 / 2 < FEW_HITS)
 
 
-def _shadow(data: Dataset, qubits: Sequence[int]) -> tuple[float, float]:
+def _shadow(data: Dataset, qubits: Sequence[int]) -> tuple[float, float, float]:
     if data.num_settings < 2:
         raise UnanswerableError("Purity pairs distinct settings, and there is only one. Take more settings.")
     data = data.select(random_order(data))  # the error bar uses consecutive batches
     sums, shots = pair_sums_of(data, qubits), data.shots_per_setting
     if data.num_settings < 4:
-        return pair_mean(sums, shots), np.inf
-    jackknife, second_order = (np.square(each).sum() for each in pair_fluctuations(sums, shots))
-    return pair_mean(sums, shots), float(pair_variance(jackknife, second_order))
+        return pair_mean(sums, shots), np.inf, 1.0
+    units, pairs = pair_fluctuations(sums, shots)
+    variance = float(pair_variance(units @ units, np.square(pairs).sum()))
+    return pair_mean(sums, shots), variance, float(dof_of_units(units))
 
 
 def _hamming_table(data: Dataset) -> Callable[[int], Floats]:

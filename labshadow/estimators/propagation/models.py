@@ -112,3 +112,11 @@ def fluctuations_of_mean(totals: Floats, shots: Ints) -> Floats:
     """For a mean per shot, from the units' totals along the last axis."""
     count, means = len(shots), totals.sum(-1, keepdims=True) / shots.sum()
     return np.asarray((totals - means * shots) * (np.sqrt(count / max(count - 1, 1)) / shots.sum()))
+
+
+def dof_of_units(fluctuations: Floats) -> Floats:
+    """Satterthwaite's degrees of freedom for units along the last axis. They are few where a few units dominate."""
+    squares, count = fluctuations**2, fluctuations.shape[-1]
+    with np.errstate(all="ignore"):
+        unevenness = np.vecdot(squares, squares) / squares.sum(-1) ** 2 - 1 / count
+        return np.asarray(np.fmin(max(count - 1, 1), 2 / np.maximum(unevenness, 0)))

@@ -19,7 +19,7 @@ from labshadow._arrays import Array, Floats, Ints, Words
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import random_order, row_hashes
 from labshadow.estimators.nonlinear.u_statistics import pair_variance
-from labshadow.estimators.propagation.models import Batches, ErrorModel
+from labshadow.estimators.propagation.models import Batches, ErrorModel, dof_of_units
 from labshadow.estimators.propagation.shared_units import unit_numbers
 from labshadow.estimators.propagation.shifts import Shifts
 from labshadow.estimators.propagation.sources import Origin, Sources
@@ -76,11 +76,8 @@ class _Spread:
         return np.asarray(pair_variance(*squares) + self.others.variance())
 
     def dof(self) -> Floats:
-        """Satterthwaite's degrees of freedom, which are few where a few units dominate."""
-        squares, count = self.units**2, self.units.shape[1]
-        rest = np.minimum(self.others.variance() / self.variance(), 1)
-        unevenness = np.vecdot(squares, squares) / squares.sum(1) ** 2 - 1 / count
-        dof = np.fmin(max(count - 1, 1), 2 / np.maximum(unevenness, 0))
+        """The degrees of freedom, which are few where a few units or a floor dominate."""
+        rest, dof = np.minimum(self.others.variance() / self.variance(), 1), dof_of_units(self.units)
         return np.asarray(np.where(rest > 0.5, np.minimum(dof, 2 / rest**2), dof))
 
     def correlation(self) -> Floats:

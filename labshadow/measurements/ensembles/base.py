@@ -30,6 +30,8 @@ from labshadow.measurements.branches import bra_effects
 FALSE_ALARM = 1e-6
 #: The fourth power of this inverse hit rate is still a float.
 LARGEST_WEIGHT = 1e70
+#: The kurtosis of one coordinate of a uniformly random axis.
+HAAR_RARITY = 1.8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -109,6 +111,15 @@ class Settings(ABC):
     def inverse_hit_rates(self, terms: Bits) -> Floats:
         """1 / (the chance that a setting measures each Pauli); 0 if none can; 1 where the duals hold that factor."""
         return np.ones(len(terms))
+
+    def rarities(self, terms: Bits) -> Floats:
+        """How many random settings it takes to hit each Pauli once; 0 if none can."""
+        return self.inverse_hit_rates(terms)
+
+    @property
+    def matches_terms(self) -> bool:
+        """Whether a setting either measures a Pauli exactly or tells nothing about it."""
+        return self.paulis is not None or self.cliffords is not None
 
     def record(self) -> dict[str, Any]:
         """What all rows have in common, as plain values for a run's manifest."""
@@ -221,6 +232,33 @@ class LocalSettings(Settings):
         """(choices, outcomes, 4): the duals without the factor that `inverse_hit_rates` gives."""
         return self.duals(qubit)
 
+    def responses(self, qubit: int) -> Floats:
+        """(choices, outcomes, 4): the mean snapshot's value per unit of each Pauli's own. Their average is 1."""
+        slopes = (self.duals(qubit) * self.effects(qubit)).sum(1, keepdims=True)
+        return np.repeat(slopes, self.bras(qubit).shape[1], axis=1)
+
+    def qubit_rarities(self, qubit: int) -> Floats:
+        """For I, X, Y and Z: the kurtosis of a snapshot's values, which for Pauli bases is 1 / the hit rate."""
+        chances = self.choice_probabilities(qubit)
+        if chances is None:
+            return np.array([1, *[HAAR_RARITY] * 3])
+        weights, squares = chances[:, None, None] * self.effects(qubit)[..., :1], self.duals(qubit) ** 2
+        kurtoses = (weights * squares**2).sum((0, 1)) / (weights * squares).sum((0, 1)).clip(1e-100) ** 2
+        # A POVM can give each Pauli light tails, but their sums then have tails as heavy as these.
+        return np.append(1, kurtoses[1:].clip(HAAR_RARITY))
+
+    def rarities(self, terms: Bits) -> Floats:
+        if self.paulis is not None:
+            return self.inverse_hit_rates(terms)
+        logarithms = np.zeros(len(terms))
+        for qubit in np.flatnonzero(terms.any(0)).tolist():
+            logarithms += np.log(self.qubit_rarities(qubit))[terms[:, qubit]]
+        return np.exp(logarithms.clip(max=np.log(LARGEST_WEIGHT)))
+
+    def finite(self) -> "tuple[LocalSettings, Bits] | None":
+        """For a continuum of choices: settings that group them into a few, and the bits that this inverts."""
+        return None
+
     def hamming_weights(self, qubit: int) -> Floats:
         """For each choice, or one for all, the weight of two shots' agreement in a purity. It is 3 for even axes."""
         return np.array([3.0])
@@ -312,6 +350,12 @@ class TableauSettings(Settings):
             if self.flips is not None and self.flips[row, qubit]:
                 circuit.x(wire)
         return circuit
+
+    def flipped_by(self, x: Array, z: Array) -> Bits:
+        """The outcomes that Paulis ahead of the Cliffords flip, from their (settings, shots, qubits) X and Z bits."""
+        images = self.tableaux[:, None, :, : self.tableaux.shape[2] // 2]
+        struck = np.concatenate([x, z], axis=2)[..., None].astype(np.uint64)
+        return stabilizers.unpack_words(np.bitwise_xor.reduce(images * struck, axis=2), self.num_qubits)
 
     def tableau(self, setting: int) -> stim.Tableau:
         """One setting's Clifford."""

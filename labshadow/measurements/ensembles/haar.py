@@ -7,8 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Array, Complexes, Floats
+from labshadow._arrays import Array, Bits, Complexes, Floats
 from labshadow.measurements.branches import bra_effects, polar_angles
+from labshadow.measurements.ensembles.axis_cells import AxisCells
 from labshadow.measurements.ensembles.base import FALSE_ALARM, LocalSettings
 from labshadow.measurements.ensembles.pauli_schedules import PauliSchedule
 from labshadow.measurements.schedules import Frame, Schedule
@@ -43,6 +44,9 @@ class UnitarySettings(LocalSettings):
     def axes(self, width: int | None = None) -> Floats:
         """(settings, qubits, 3): the point of the Bloch sphere that gives bit 0, on the first `width` qubits."""
         return 2 * bra_effects(self.unitaries[:, :width, 0])[..., 1:]
+
+    def finite(self) -> tuple[AxisCells, Bits]:
+        return AxisCells.of(self.axes(), self.flips_or_zeros())
 
     def doubt(self) -> str | None:
         return (

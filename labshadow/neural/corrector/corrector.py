@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,17 @@ from labshadow._seeds import child_seed, resolve_seed
 from labshadow.calibration import ReadoutCalibration
 from labshadow.errors import InputError
 from labshadow.estimators.bayesian.credible import SCORES, CredibleEstimate
-from labshadow.estimators.bayesian.prior_conflict import conflict, range_conflict
+from labshadow.estimators.bayesian.prior_conflict import (
+    check_fidelity,
+    check_purity,
+    conflict,
+    range_conflict,
+)
 from labshadow.estimators.bayesian.priors import Prior
 from labshadow.estimators.bayesian.quadrature import DepolarizedLikelihood
 from labshadow.estimators.bayesian.shot_likelihoods import one_shot_per_row
+from labshadow.estimators.drift import drift_notes
+from labshadow.estimators.estimate import Tails
 from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.measurements.schedules import Schedule
 from labshadow.neural.corrector.features import observe
@@ -141,7 +149,8 @@ class Corrector:
         size or noise raise `InputError`, and data that the prior does not predict give a warning.
         """
         task, model = self.task, self._model
-        admitted = task.admit(as_dataset(data))
+        data = as_dataset(data)
+        admitted = task.admit(data)
         rows, sizes = one_shot_per_row(admitted), np.array([admitted.num_settings])
         observations = observe(
             task, Experiments(rows, sizes, task.schedule.shots), self.record.network.features
@@ -155,6 +164,7 @@ class Corrector:
             spread * _root_mean_square(scores),
             method="corrector",
             names=(task.name,),
+            tails=Tails(1.0, 1.0, *task.bounds),
             quantiles=(value + spread * scores).clip(*task.bounds),
         )
         notes: tuple[str, ...] = ()
@@ -168,7 +178,13 @@ class Corrector:
             notes = (conflict(f"{shadow}, is further from what the prior expects than in its simulations"),)
         if not notes and misfit > high[1]:
             notes = (conflict("they look more mixed than the prior's simulations"),)
-        return estimate.warned(*notes)
+        measured = replace(admitted, design=data.design)
+        if task.target is None:
+            notes = notes or check_purity(estimate, measured, task.qubits)
+        else:
+            centre = task.reference if task.record.prior.target else None
+            notes = notes or check_fidelity(estimate, measured, task.target, centre)
+        return estimate.warned(*notes, *drift_notes(measured, task.qubits))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write one safetensors file, with the task, prior, schedule and noise in its header."""

@@ -16,7 +16,7 @@ from labshadow.data.effects import require_alive
 from labshadow.errors import InputError, SizeLimitError
 from labshadow.estimators.bayesian.prior_conflict import MAX_FIT_QUBITS
 from labshadow.estimators.bayesian.prior_simulation import simulate
-from labshadow.estimators.bayesian.priors import Depolarized, Prior, TargetPrior, as_prior
+from labshadow.estimators.bayesian.priors import Depolarized, LocalNoise, Prior, TargetPrior, as_prior
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.ensembles.pauli_schedules import BasisSchedule
 from labshadow.measurements.schedules import Schedule
@@ -112,7 +112,7 @@ class Task:
         allowed = None
         if isinstance(prior, TargetPrior):
             allowed = 1 - prior.max_strength * (1 - 0.5**n * isinstance(prior, Depolarized)), 1.0
-        elif prior.target is not None:
+        elif prior.target is not None and not isinstance(prior, LocalNoise):  # that test assumes white noise
             fidelities = prior.draw(n, 2000, rng).fidelities(prior.target)
             allowed = fidelities.min(), fidelities.max()
         centre = None if prior.target is None else StateRecord.of(prior.target)
@@ -149,7 +149,7 @@ class Task:
         """Experiments with these numbers of settings, each on a new state of the prior, in chunks."""
         n, shots = self.num_qubits, self.schedule.shots
         dense = 4**n if self.record.fits_states else 4 ** len(self.qubits) if self.target is None else 1
-        state_size = 1 if isinstance(prior, TargetPrior) else 4 ** min(n, 16)
+        state_size = 1 if isinstance(prior, TargetPrior | LocalNoise) else 4 ** min(n, 16)
         rows = max(1, min(_CHUNK_SHOTS, _CHUNK_NUMBERS // max(dense, n * n // 2, state_size // 16)))
         for part in np.split(sizes, np.flatnonzero(np.diff(sizes.cumsum() * shots // rows)) + 1):
             states = prior.draw(n, len(part), rng)

@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 
 from labshadow._seeds import resolve_seed
+from labshadow.data.distinct import pick_shots
 from labshadow.errors import InputError, warn
+from labshadow.estimators.drift import drift_notes
 from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.neural.nsqst.likelihood import BasisLikelihood
 from labshadow.neural.nsqst.network import Architecture, WaveFunction
+from labshadow.neural.nsqst.pauli_verdict import judge_by_paulis
 from labshadow.neural.nsqst.records import FitRecord
 from labshadow.neural.nsqst.state import NeuralState
 from labshadow.neural.nsqst.training import FitOptions
@@ -31,9 +34,10 @@ def fit_nnqst(
 
     This is NNQST (Torlai and others, as in Eq. 4 of Wei, Coish, Ronagh and Muschik). It cannot learn a
     phase that its bases do not see, such as that of a GHZ state, and its loss does not reveal that. So the
-    result has no held-out fidelity: judge it with `measured_fidelity` on Clifford shadows. Readout errors are
-    not corrected. The network's arguments, `steps`, `learning_rate`, `patience` and `restarts` are as in
-    `fit_nsqst`, and `holdout` (0.1) is the share of shots for validation.
+    fit warns if held-out shots disagree with the model, and also if they cannot confirm it: then judge it with
+    `measured_fidelity` on Clifford shadows. Readout errors are not corrected. The network's arguments, `steps`,
+    `learning_rate`, `patience` and `restarts` are as in `fit_nsqst`. `holdout` (0.1) is the share of shots that
+    are set aside, half for validation and half for that test.
 
     >>> import labshadow as ls, stim
     >>> from labshadow.neural import NearlyDiagonalSchedule
@@ -57,7 +61,12 @@ def fit_nnqst(
         as_device(device),
     )
     rng, likelihood = np.random.default_rng(seed), BasisLikelihood.of_bases(data)
-    training, validation = likelihood.split(chosen.holdout, rng)
+    used, held = likelihood.split_shots(chosen.holdout, rng)
+    training, validation, test = (
+        likelihood.outcome_of[used],
+        likelihood.outcome_of[held[::2]],
+        np.sort(held[1::2]),
+    )
     selector, interrupted = likelihood.selector(validation), False
     notes = ["NNQST does not use the calibration, so readout errors bias the model."] * bool(
         data.calibrations
@@ -74,6 +83,8 @@ def fit_nnqst(
             raise
         interrupted = True
         notes.append("The fit was interrupted. This is its best model so far.")
+    verdict = judge_by_paulis(selector.network or network, pick_shots(data, test))
+    notes += [*verdict["notes"], *drift_notes(data, range(data.num_qubits))]
     for note in notes:
         warn(note)
     record = FitRecord(
@@ -83,6 +94,7 @@ def fit_nnqst(
         seed=seed,
         history=selector.history,
         kept=selector.kept,
+        held_out=verdict["held_out"],
         interrupted=interrupted,
         notes=tuple(notes),
     )

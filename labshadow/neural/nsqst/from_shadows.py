@@ -12,6 +12,7 @@ from labshadow._files import PathLike
 from labshadow._seeds import resolve_seed
 from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError, refuse_existing, warn
+from labshadow.estimators.drift import drift_notes
 from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.neural.nsqst.fitting import Fitting
 from labshadow.neural.nsqst.network import Architecture
@@ -131,7 +132,7 @@ def fit_nsqst(
         interrupted = True
         fitting.notes.append("The fit was interrupted. This is its best model so far.")
     verdict = judge(selector.network or fitting.network, split.test, split.data, diagnose=not interrupted)
-    verdict["notes"] = (*fitting.notes, *verdict["notes"])
+    verdict["notes"] = (*fitting.notes, *verdict["notes"], *drift_notes(data, range(n)))
     state = result(interrupted=interrupted, **verdict)
     for note in state.notes:
         warn(note)

@@ -111,15 +111,22 @@ class BasisLikelihood:
 
     def split(self, share: float, rng: np.random.Generator) -> tuple[Ints, Ints]:
         """The outcomes of the training shots, and of the validation shots."""
+        training, validation = self.split_shots(share, rng)
+        return self.outcome_of[training], self.outcome_of[validation]
+
+    def split_shots(self, share: float, rng: np.random.Generator) -> tuple[Ints, Ints]:
+        """The numbers of the training shots and of the held-out ones, each in a random order."""
         held = round(share * len(self.outcome_of))
         if not LEAST_HELD_OUT <= held < len(self.outcome_of):
             raise InputError(
                 f"{len(self.outcome_of)} Pauli shots are too few to hold {share:.0%} out for validation. "
                 f"Take at least {int(np.ceil(LEAST_HELD_OUT / share))}."
             )
-        outcomes = np.sort(self.outcome_of)  # so that the stored order of the shots does not matter
-        validation, training = parts(len(outcomes), [held], rng)
-        return outcomes[training], outcomes[validation]
+        order = np.argsort(
+            self.outcome_of, kind="stable"
+        )  # so that the stored order of the shots does not matter
+        validation, training = parts(len(order), [held], rng)
+        return order[training], order[validation]
 
     def objective(self, network: WaveFunction, shots: Ints, rng: np.random.Generator) -> Objective:
         """The mean log-likelihood of these shots, or of a batch of them where they reach many strings."""

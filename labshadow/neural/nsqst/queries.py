@@ -8,18 +8,21 @@ from labshadow._arrays import Array, Complexes, Words
 from labshadow._progress import track
 from labshadow.algebra.observables import Observables
 from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.model_values import ModelValue, chance_of_model, sums_of_model
 from labshadow.neural.nsqst.network import WaveFunction, all_strings
 from labshadow.neural.nsqst.shadows import DENSE_QUBITS
 from labshadow.states.stabilizer_amplitudes import pack_strings
 from labshadow.states.targets import as_target
 
-_NOTE = "This is a property of the model. Its error bar covers only the sampling of the model, not the fit."
-
 
 def model_expectation(
-    network: WaveFunction, observables: Observables, samples: int | None, rng: np.random.Generator
-) -> Estimate:
-    """<psi|O|psi>, summed exactly if `samples` is None.
+    network: WaveFunction,
+    observables: Observables,
+    samples: int | None,
+    rng: np.random.Generator,
+    fidelity: float,
+) -> ModelValue:
+    """<psi|O|psi>, summed exactly if `samples` is None, for a model with at least this held-out `fidelity`.
 
     A Pauli P that flips the bits x has <P> = E_s[2 Re(conj(psi(s ^ x)) (P psi)(s ^ x)) / (p(s) + p(s ^ x))].
     Each value lies in [-1, 1], whatever the weight of P and however small the amplitudes.
@@ -35,15 +38,16 @@ def model_expectation(
     shares = shares / shares.sum()
     # Without sampling there is no variance to find, so only each observable's sum is held.
     values = np.zeros((len(observables), 1 if counts is None else len(strings)))
-    distinct = np.unique(flips)
+    distinct, means = np.unique(flips), np.zeros(len(terms))
     for flip in track(distinct, "Expectations", len(distinct)):
         partner = psi[strings ^ flip] if counts is None else network.amplitudes(strings ^ flip)
         ratio = 2 * partner.conj() * psi / (np.abs(psi) ** 2 + np.abs(partner) ** 2 + 1e-300)
         for term in np.flatnonzero(flips == flip):
             local = (turns[term] * ratio).real * (1.0 - 2 * (np.bitwise_count(strings & signs[term]) & 1))
+            means[term] = local @ shares
             own = slice(columns.indptr[term], columns.indptr[term + 1])
             values[columns.indices[own]] += np.outer(
-                columns.data[own], local @ shares if counts is None else local
+                columns.data[own], means[term] if counts is None else local
             )
     if samples is None:
         mean, stderr = values[:, 0], np.zeros(len(values))
@@ -53,11 +57,14 @@ def model_expectation(
         unseen = abs(observables.coefficients).max(axis=1).toarray().ravel() / samples if len(terms) else 0
         stderr = np.hypot(np.sqrt((values - mean[:, None]) ** 2 @ shares / (samples - 1)), unseen)
     method = "model, exact" if samples is None else "model, sampled"
-    estimate = Estimate(mean + observables.constants, stderr, np.inf, method, observables.names, (_NOTE,))
+    sampled = Estimate(mean + observables.constants, stderr, np.inf, method, observables.names)
+    estimate = sums_of_model(sampled, observables.coefficients, observables.constants, means, fidelity)
     return estimate[0] if observables.single else estimate
 
 
-def model_fidelity(network: WaveFunction, target: Any, samples: int, rng: np.random.Generator) -> Estimate:
+def model_fidelity(
+    network: WaveFunction, target: Any, samples: int, rng: np.random.Generator, fidelity: float
+) -> ModelValue:
     """|<target|psi>|², where the target is another `WaveFunction` or anything that `as_target` reads.
 
     The overlap is summed over the target's support if that is small. Else it is the mean of
@@ -67,13 +74,13 @@ def model_fidelity(network: WaveFunction, target: Any, samples: int, rng: np.ran
     psi = network.amplitudes(strings)
     if counts is None:
         value = min(1.0, abs(np.vdot(amplitudes, psi)) ** 2)
-        return Estimate(value, 0.0, np.inf, "model, exact", ("fidelity",), (_NOTE,))
+        return chance_of_model(value, 0.0, fidelity, "fidelity", "model, exact")
     ratios, shares = psi / amplitudes, counts / samples
     mean = ratios @ shares
     noise = np.abs(ratios - mean) ** 2 @ shares / (samples - 1)
     variance = 4 * ((ratios - mean) * mean.conjugate()).real ** 2 @ shares / (samples - 1) + 2 * noise**2
     stderr = np.hypot(variance**0.5, 1 / samples)
-    return Estimate(abs(mean) ** 2 - noise, stderr, np.inf, "model, sampled", ("fidelity",), (_NOTE,))
+    return chance_of_model(abs(mean) ** 2 - noise, stderr, fidelity, "fidelity", "model, sampled")
 
 
 def _target_strings(

@@ -1,6 +1,6 @@
 """A fitted neural state: what it predicts, how good it is, and its file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from labshadow.algebra.observables import parse_observables
 from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError
 from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.model_values import ModelValue, least_fidelity
 from labshadow.estimators.uncertainty import DataOrPath
 from labshadow.neural.nsqst.network import WaveFunction, all_strings
 from labshadow.neural.nsqst.queries import model_expectation, model_fidelity
@@ -46,9 +47,10 @@ class NeuralState:
 
     @property
     def held_out_fidelity(self) -> Estimate | None:
-        """The fidelity with the measured state, from shadows that neither trained nor chose the model.
+        """The fidelity with the measured state, from shots that neither trained nor chose the model.
 
-        It is None for NNQST and for a checkpoint; use `measured_fidelity` there.
+        It is None for a checkpoint, and for NNQST unless its bases measure nearly all of the model's Paulis. Use
+        `measured_fidelity` there.
         """
         held = self.record.held_out
         if held is None:
@@ -95,30 +97,41 @@ class NeuralState:
 
     def expectation(
         self, observables: Any, *, samples: int | None = None, seed: int | None = None
-    ) -> Estimate:
+    ) -> ModelValue:
         """The model's value of Pauli sums of any weight, written as for `ls.expectation`.
 
-        It is exact up to 14 qubits unless `samples` is given. The error bar covers sampling alone: on the
-        measured state, an observable O may differ by up to 2 |O| sqrt(1 - fidelity).
+        It is exact up to 14 qubits unless `samples` is given. The interval is for the measured state, and holds
+        all that the `held_out_fidelity` allows.
         """
         parsed = parse_observables(observables, self.num_qubits)
         if samples is not None or self.num_qubits > DENSE_QUBITS:
             samples = as_count(_DEFAULT_SAMPLES if samples is None else samples, "samples", least=2)
             size = 8 * len(parsed) * min(samples, 2**self.num_qubits)
             limits.check("The local values in bytes", size, "MAX_ARRAY_BYTES", "Use fewer samples.")
-        return model_expectation(self.network, parsed, samples, np.random.default_rng(resolve_seed(seed)))
+        rng = np.random.default_rng(resolve_seed(seed))
+        return self._noted(
+            model_expectation(self.network, parsed, samples, rng, least_fidelity(self.held_out_fidelity))
+        )
 
-    def fidelity(self, target: Any, *, samples: int = _DEFAULT_SAMPLES, seed: int | None = None) -> Estimate:
+    def fidelity(
+        self, target: Any, *, samples: int = _DEFAULT_SAMPLES, seed: int | None = None
+    ) -> ModelValue:
         """The model's squared overlap with a circuit, Statevector, stabilizer state or `NeuralState`.
 
-        It is exact if the target has at most 2**14 nonzero amplitudes, and sampled otherwise.
+        It is exact if the target has at most 2**14 nonzero amplitudes, and sampled otherwise. The interval is as in
+        `expectation`.
         """
         if isinstance(target, NeuralState):
             self._require_register(target.num_qubits, "The target")
             target = target.network
         samples, rng = as_count(samples, "samples", least=2), np.random.default_rng(resolve_seed(seed))
         limits.check("The samples in bytes", 64 * samples, "MAX_ARRAY_BYTES", "Use fewer samples.")
-        return model_fidelity(self.network, target, samples, rng)
+        return self._noted(
+            model_fidelity(self.network, target, samples, rng, least_fidelity(self.held_out_fidelity))
+        )
+
+    def _noted(self, value: ModelValue) -> ModelValue:
+        return replace(value, notes=value.notes + self.notes)
 
     def measured_fidelity(self, data: DataOrPath) -> Estimate:
         """The fidelity with the state behind Clifford shadows, given as a Dataset or the path of a run.

@@ -15,9 +15,14 @@ from labshadow.data.ordering import shuffled
 from labshadow.estimators import splitting
 from labshadow.estimators.duals.blocks import BlockStates
 from labshadow.estimators.duals.local_duals import LEAST_UNITS
-from labshadow.estimators.duals.outcomes import Outcomes, sites_of
+from labshadow.estimators.duals.outcomes import sites_of
 from labshadow.estimators.duals.tn_ice.estimate import TNICEEstimate
-from labshadow.estimators.duals.tn_ice.estimator import TNICE, fallback_note, held_out_estimate
+from labshadow.estimators.duals.tn_ice.estimator import (
+    TNICE,
+    fallback_note,
+    held_out_estimate,
+    tn_ice_outcomes,
+)
 from labshadow.estimators.duals.tn_ice.files import ObservableFit
 from labshadow.estimators.duals.tn_ice.problem import (
     DEFAULTS,
@@ -73,7 +78,7 @@ def estimate_with_tn_ice(
     estimates, in_random_order = [], shuffled(data)
     for row in range(len(observables)):
         observable, rng = observables.select(np.array([row])), np.random.default_rng(seed)
-        outcomes = Outcomes.of(in_random_order, shared or sites_of(data, observable.support))
+        outcomes = tn_ice_outcomes(in_random_order, shared or sites_of(data, observable.support))
         scarce = outcomes.num_units < LEAST_UNITS * folds
         if scarce or never_measured(outcomes, observable).any():
             canonical = Reconstruction(
@@ -105,4 +110,6 @@ def estimate_with_tn_ice(
     }
     all_notes = tuple(dict.fromkeys(note for each in estimates for note in each.notes))
     sources = Sources.stacked([each.error_sources for each in estimates], [1] * len(estimates))
-    return replace(estimates[0], names=observables.names, notes=all_notes, sources=sources, **arrays)
+    return replace(
+        estimates[0], names=observables.names, notes=all_notes, tails=None, sources=sources, **arrays
+    )

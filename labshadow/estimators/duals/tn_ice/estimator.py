@@ -24,7 +24,7 @@ from labshadow.errors import InputError, UnanswerableError, warn
 from labshadow.estimators.duals.blocks import BlockStates, fit_blocks
 from labshadow.estimators.duals.error_model import DualsModel
 from labshadow.estimators.duals.local_duals import LEAST_UNITS, require_other_shots
-from labshadow.estimators.duals.outcomes import Outcomes, fingerprints, sites_of
+from labshadow.estimators.duals.outcomes import Outcomes, Sites, fingerprints, sites_of
 from labshadow.estimators.duals.tn_ice import files as tn_ice_files
 from labshadow.estimators.duals.tn_ice.estimate import TNICEEstimate
 from labshadow.estimators.duals.tn_ice.files import ObservableFit
@@ -103,7 +103,7 @@ class TNICE:
         )
         data = as_dataset(data)
         parsed = _one_observable(observable, data.num_qubits)
-        outcomes = Outcomes.of(shuffled(data), sites_of(data, parsed.support))
+        outcomes = tn_ice_outcomes(shuffled(data), sites_of(data, parsed.support))
         if outcomes.num_units < LEAST_UNITS:
             raise UnanswerableError(f"Fitting TN-ICE needs at least {LEAST_UNITS} settings. Take more.")
         _require_measured(outcomes, parsed)
@@ -146,7 +146,7 @@ class TNICE:
         blank = Dataset.from_settings(settings, np.zeros((1, settings.width), np.uint8)).with_calibration(
             calibration
         )
-        outcomes = Outcomes.of(blank, sites_of(blank, parsed.support))
+        outcomes = tn_ice_outcomes(blank, sites_of(blank, parsed.support))
         _require_measured(outcomes, parsed)
         sites, effects = outcomes.sites, outcomes.mean_effects
         target, probabilities = observable_mps(parsed, sites), probabilities_on(chain, sites, effects)
@@ -235,7 +235,7 @@ class TNICE:
     def _outcomes(self, data: Dataset) -> Outcomes:
         self._require_qubits(data.num_qubits)
         reconstruction = self._fitted.reconstruction
-        outcomes = Outcomes.of(data, reconstruction.local.sites)
+        outcomes = tn_ice_outcomes(data, reconstruction.local.sites)
         if [table.shape for table in outcomes.effects[0]] != [
             table.shape for table in reconstruction.effects
         ]:
@@ -292,6 +292,18 @@ def held_out_estimate(
         unit_totals=(totals + observable.constants[0] * outcomes.shots),
         unit_shots=outcomes.shots,
     )
+
+
+def tn_ice_outcomes(data: Dataset, sites: Sites) -> Outcomes:
+    """`Outcomes.of`, without the two cases that only local duals take."""
+    outcomes, fix = Outcomes.of(data, sites), 'Use method="local_duals" for these data.'
+    if data.settings.require_local().choice_probabilities(0) is None:
+        raise UnanswerableError(
+            f"TN-ICE needs finitely many outcomes per qubit: a Pauli or POVM schedule. {fix}"
+        )
+    if outcomes.readings is not None:
+        raise UnanswerableError(f"In a fixed design, TN-ICE needs one calibration and no twirl. {fix}")
+    return outcomes
 
 
 def _one_observable(observable: Any, num_qubits: int) -> Observables:

@@ -1,0 +1,155 @@
+"""The audit's states, noises, shapes and schedules, with the truth from dense density matrices."""
+
+import inspect
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+import stim
+from qiskit.quantum_info import DensityMatrix, Kraus, Pauli, SparsePauliOp, partial_trace
+
+import labshadow as ls
+from labshadow.calibration import ReadoutCalibration
+from labshadow.states.pauli_noise import draw_errors, sample_with_errors
+from labshadow.states.targets import as_target
+
+STATES = ("product", "GHZ", "W", "cluster", "random", "nearly mixed")
+NOISES = ("none", "readout", "dephasing")
+SHAPES = ((30, 1000), (100, 100), (500, 150), (10_000, 1))
+SIZES = tuple(range(2, 9))
+#: The share of the random state in the nearly mixed one.
+_SIGNAL = 0.1
+_CALIBRATION_SHOTS = 4000
+
+
+def schedule_classes():
+    """Every schedule that the package exports."""
+    exported = (getattr(ls, name) for name in dir(ls) if name.endswith("Schedule"))
+    return {
+        each.__name__: each for each in exported if inspect.isclass(each) and not inspect.isabstract(each)
+    }
+
+
+def schedule_variants():
+    """Each class, and a second POVM, because one runs with ancillas and the other without."""
+    return sorted([*schedule_classes(), "POVMSchedule (cube)"])
+
+
+def make_schedule(variant, n, settings, shots, energy):
+    """A class with unusual arguments fails here until it is given them, so it cannot be left out."""
+    kind = schedule_classes()[variant.split()[0]]
+    wanted = inspect.signature(kind).parameters
+    known = {
+        "num_qubits": n,
+        "settings": settings,
+        "shots": shots if "settings" in wanted or "bases" in wanted else max(1, settings * shots // 3**n),
+        "observables": energy,
+        "uniform_share": 0.2,
+        "povm": ls.POVM.cube() if "cube" in variant else ls.POVM.tetrahedron(),
+        "bases": np.random.default_rng(n).integers(3, size=(settings, n)),
+    }
+    return kind(**{name: value for name, value in known.items() if name in wanted})
+
+
+def _target(name, n):
+    rng = np.random.default_rng(n)
+    if name == "product":  # along the axes, where the tails are heaviest
+        return stim.Circuit("\n".join(f"{('X', 'H', 'SQRT_X')[q % 3]} {q}" for q in range(n)))
+    if name == "GHZ":
+        return stim.Circuit("\n".join(["H 0", *(f"CX {q} {q + 1}" for q in range(n - 1))]))
+    if name == "cluster":
+        return stim.Circuit(
+            "\n".join([*(f"H {q}" for q in range(n)), *(f"CZ {q} {q + 1}" for q in range(n - 1))])
+        )
+    vector = rng.normal(size=(2**n, 2)) @ [1, 1j]
+    if name == "W":
+        vector = np.zeros(2**n, complex)
+        vector[2 ** np.arange(n)] = np.exp(0.4j * np.arange(n))
+    return vector / np.linalg.norm(vector)
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """One schedule on one noisy state."""
+
+    schedule: str
+    state: str
+    qubits: int
+    noise: str
+    shape: tuple[int, int]
+
+    @cached_property
+    def target(self):
+        return as_target(_target(self.state, self.qubits))
+
+    @cached_property
+    def dephasing(self):
+        """Each qubit's chance of a Z error."""
+        return np.linspace(0.01, 0.04, self.qubits) * (self.noise == "dephasing")
+
+    @cached_property
+    def rho(self):
+        rho = DensityMatrix(self.target.statevector)
+        for qubit, rate in enumerate(self.dephasing):
+            rho = rho.evolve(Kraus([(1 - rate) ** 0.5 * np.eye(2), rate**0.5 * np.diag([1, -1])]), [qubit])
+        signal = _SIGNAL if self.state == "nearly mixed" else 1
+        return signal * rho.data + (1 - signal) * np.eye(2**self.qubits) / 2**self.qubits
+
+    def reduced(self, count):
+        """The state of the first qubits."""
+        others = list(range(count, self.qubits))
+        return partial_trace(DensityMatrix(self.rho), others).data if others else self.rho
+
+    def value_of(self, operator):
+        return float(np.trace(self.rho @ operator.to_matrix()).real)
+
+    @cached_property
+    def energy(self):
+        """A chain with unequal ZZ, XX and YY couplings, in a tilted field."""
+        n = self.qubits
+        terms = [
+            (p * 2, [q, q + 1], c) for q in range(n - 1) for p, c in (("Z", 1.0), ("X", 0.6), ("Y", -0.3))
+        ]
+        terms += [(p, [q], c) for q in range(n) for p, c in (("Z", 0.4), ("X", -0.5))]
+        return SparsePauliOp.from_sparse_list(terms, n)
+
+    def largest_pauli(self, weight):
+        """Of the Paulis on all of the first `weight` qubits, the one with the largest expectation."""
+        terms = SparsePauliOp.from_operator(self.reduced(weight), atol=0, rtol=0)
+        full = [(-round(abs(c), 9), p) for p, c in terms.to_list() if "I" not in p]
+        return SparsePauliOp(Pauli("I" * (self.qubits - weight) + (min(full)[1] if full else "Z" * weight)))
+
+    @cached_property
+    def plan(self):
+        return make_schedule(self.schedule, self.qubits, *self.shape, self.energy)
+
+    def measure(self, rng):
+        """One repeat: new settings, new shots and, with readout noise, a new calibration of limited precision."""
+        settings, shots = self.plan.draw(int(rng.integers(2**62))), self.plan.shots
+        if settings.single_setting:
+            settings, shots = settings.select(slice(1)), shots * len(settings)
+        rates = np.broadcast_to(np.outer(self.dephasing, [0, 0, 1]), (len(settings), shots, self.qubits, 3))
+        if self.noise == "dephasing":
+            bits = sample_with_errors(self.target, settings, draw_errors(rates, rng), rng)
+        else:
+            bits = self.target.sample(settings, shots, rng)
+        if self.state == "nearly mixed":
+            mixed = rng.random(bits.shape[:2]) > _SIGNAL
+            bits = np.where(mixed[..., None], rng.integers(2, size=bits.shape, dtype=np.uint8), bits)
+        if self.noise != "readout":
+            return ls.Dataset.from_settings(settings, bits, self.plan.design)
+        errors = np.linspace([0.01, 0.06], [0.03, 0.02], settings.width).T
+        bits = bits ^ (rng.random(bits.shape) < np.where(bits, errors[1], errors[0]))
+        wrong = rng.binomial(_CALIBRATION_SHOTS, errors) / _CALIBRATION_SHOTS
+        calibration = ReadoutCalibration.from_rates(*wrong, shots=_CALIBRATION_SHOTS)
+        return ls.Dataset.from_settings(settings, bits, self.plan.design).with_calibration(calibration)
+
+
+def partial_transpose(rho):
+    """On qubit 0."""
+    half = len(rho) // 2
+    return rho.reshape(half, 2, half, 2).swapaxes(1, 3).reshape(rho.shape)
+
+
+def moment(rho, order):
+    return float(np.trace(reduce(np.matmul, [rho] * order)).real)

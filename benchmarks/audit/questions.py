@@ -1,0 +1,240 @@
+"""Every estimator with each of its methods, as questions that have an exact answer."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+import numpy as np
+from experiments import moment, partial_transpose
+
+import labshadow as ls
+from labshadow.estimators.bayesian import priors
+from labshadow.estimators.linear.expectations import METHODS as LINEAR_METHODS
+from labshadow.estimators.nonlinear.purities import METHODS as PURITY_METHODS
+
+#: The exported names of the estimators' package that need no question of their own.
+NO_QUESTION = {
+    "Estimate": "the type of an answer",
+    "Posterior": "what posterior returns",
+    "LocalDuals": 'the fit behind method="local_duals"',
+    "TNICE": 'the fit behind method="tn_ice"',
+    "covariance": "gives no interval",
+    "calibrate_damping": "gives a calibration",
+    "drift": "a test, whose false alarms the suite counts",
+    "NeuralState": "what the neural fits return",
+}
+
+
+@dataclass(frozen=True)
+class Question:
+    """`ask(experiment, data, other)` estimates `truth(experiment)`. `other` is an independent repeat.
+
+    Its rarest Pauli is among `paulis(experiment)`, or else is one on all of the first `span` qubits. A `slow`
+    question is put to fewer experiments, of at most `most_qubits`. One that `assumes` a prior or a model has to
+    cover or warn, and is never called well sampled.
+    """
+
+    estimator: str
+    quantity: str
+    method: str
+    ask: Callable
+    truth: Callable
+    span: int | None = None
+    paulis: Callable | None = None
+    slow: bool = False
+    most_qubits: int = 8
+    assumes: bool = False
+
+    @property
+    def name(self):
+        return f"{self.quantity}, {self.method}" if self.method else self.quantity
+
+
+def exported_estimators():
+    """The names of all functions and classes that the package exports from its estimators and networks."""
+    import labshadow.neural
+
+    found = {name: getattr(package, name) for package in (ls, labshadow.neural) for name in package.__all__}
+    return {
+        name
+        for name, each in found.items()
+        if (inspect.isfunction(each) or inspect.isclass(each))
+        and each.__module__.startswith(("labshadow.estimators", "labshadow.neural"))
+    }
+
+
+@lru_cache(maxsize=8)
+def _observable(experiment, weight):
+    return experiment.energy if weight is None else experiment.largest_pauli(min(weight, experiment.qubits))
+
+
+def _linear():
+    for method in LINEAR_METHODS:
+        cost = {"slow": True, "most_qubits": 6} if method == "tn_ice" else {}
+        for quantity, weight in (("Pauli on 2", 2), ("Pauli on 4", 4), ("energy", None)):
+            operator = partial(_observable, weight=weight)
+            yield Question(
+                "expectation",
+                quantity,
+                method,
+                lambda e, data, _, m=method, o=operator: ls.expectation(data, o(e), m),
+                lambda e, o=operator: e.value_of(o(e)),
+                paulis=operator,
+                **cost,
+            )
+        yield Question(
+            "fidelity",
+            "fidelity",
+            method,
+            lambda e, data, _, m=method: ls.fidelity(data, e.target, m),
+            _fidelity,
+            **({"most_qubits": 6} if method in ("local_duals", "median_of_means") else cost),
+        )
+    yield Question(
+        "density_matrix",
+        "matrix element",
+        "",
+        lambda e, data, _: ls.density_matrix(data, [0, 1])[0, 3].real,
+        lambda e: e.reduced(2)[0, 3].real,
+        span=2,
+    )
+
+
+def _fidelity(experiment):
+    vector = experiment.target.statevector
+    return float((vector.conj() @ experiment.rho @ vector).real)
+
+
+def _entropy(rho):
+    return -np.log2(moment(rho, 2))
+
+
+def _second_qubit(experiment):
+    return np.einsum("aibi->ab", experiment.reduced(2).reshape(2, 2, 2, 2))
+
+
+def _nonlinear():
+    for method in PURITY_METHODS:
+        for quantity, span in (("purity of 2", 2), ("purity of all", None)):
+            yield Question(
+                "purity",
+                quantity,
+                method,
+                lambda e, data, _, m=method, k=span: ls.purity(data, range(k or e.qubits), m),
+                lambda e, k=span: moment(e.reduced(k or e.qubits), 2),
+                span=span,
+            )
+    three = lambda e: min(3, e.qubits)  # noqa: E731
+    transposed = lambda e, order: moment(partial_transpose(e.reduced(2)), order)  # noqa: E731
+    yield from (
+        Question(estimator, quantity, "", ask, truth, span=span)
+        for estimator, quantity, span, ask, truth in (
+            (
+                "renyi_entropy",
+                "entropy of 3",
+                3,
+                lambda e, data, _: ls.renyi_entropy(data, range(three(e))),
+                lambda e: _entropy(e.reduced(three(e))),
+            ),
+            (
+                "mutual_information",
+                "mutual information",
+                2,
+                lambda e, data, _: ls.mutual_information(data, [0], [1]),
+                lambda e: _entropy(e.reduced(1)) + _entropy(_second_qubit(e)) - _entropy(e.reduced(2)),
+            ),
+            (
+                "trace_moment",
+                "third moment of 3",
+                3,
+                lambda e, data, _: ls.trace_moment(data, range(three(e))),
+                lambda e: moment(e.reduced(three(e)), 3),
+            ),
+            (
+                "partial_transpose_moment",
+                "transposed moment",
+                2,
+                lambda e, data, _: ls.partial_transpose_moment(data, [0], [1]),
+                lambda e: transposed(e, 3),
+            ),
+            (
+                "p3_test",
+                "p3 test",
+                2,
+                lambda e, data, _: ls.p3_test(data, [0], [1]),
+                lambda e: transposed(e, 2) ** 2 - transposed(e, 3),
+            ),
+            (
+                "overlap",
+                "overlap of 3",
+                3,
+                lambda e, data, other: ls.overlap(data, other, range(three(e))),
+                lambda e: moment(e.reduced(three(e)), 2),
+            ),
+            (
+                "cross_fidelity",
+                "cross fidelity of 2",
+                2,
+                lambda e, data, other: ls.cross_fidelity(data, other, [0, 1]),
+                lambda e: 1.0,
+            ),
+        )
+    )
+
+
+def _prior(name, experiment):
+    kind = getattr(priors, name)
+    return kind(experiment.target) if "target" in inspect.signature(kind).parameters else kind()
+
+
+@lru_cache(maxsize=1)
+def _corrector(experiment):
+    from labshadow.neural import Corrector
+
+    prior = ls.priors.Depolarized(experiment.target)
+    return Corrector.for_fidelity(experiment.target, prior, experiment.plan, seed=0)
+
+
+def _fitted(fit, experiment, data):
+    import labshadow.neural
+
+    return getattr(labshadow.neural, fit)(data, seed=0, steps=100, restarts=0).expectation(
+        _observable(experiment, 4)
+    )
+
+
+def _assuming():
+    for name in sorted(set(priors.__all__) - {"Prior", "Sampler"}):  # those two are the user's own code
+        cost = {"Depolarized": {}, "LocalNoise": {"slow": True, "most_qubits": 5}}
+        yield Question(
+            "posterior",
+            "posterior fidelity",
+            name,
+            lambda e, data, _, p=name: ls.posterior(data, _prior(p, e), seed=0).fidelity(e.target),
+            _fidelity,
+            assumes=True,
+            **cost.get(name, {"slow": True, "most_qubits": 2}),
+        )
+    yield Question(
+        "Corrector", "corrector", "", lambda e, data, _: _corrector(e).estimate(data), _fidelity, assumes=True
+    )
+    for fit in ("fit_nsqst", "fit_nnqst"):
+        yield Question(
+            fit,
+            "model's Pauli",
+            fit,
+            lambda e, data, _, f=fit: _fitted(f, e, data),
+            lambda e: e.value_of(_observable(e, 4)),
+            slow=True,
+            most_qubits=4,
+            assumes=True,
+        )
+
+
+QUESTIONS = {question.name: question for question in (*_linear(), *_nonlinear(), *_assuming())}
+
+
+def left_out():
+    """Exported estimators that no question covers. The audit refuses to run while there are any."""
+    return exported_estimators() - {question.estimator for question in QUESTIONS.values()} - set(NO_QUESTION)

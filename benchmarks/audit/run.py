@@ -1,0 +1,139 @@
+"""Do the 95% intervals cover, or warn? Every schedule and estimator, on many states, noises and shapes.
+
+    python benchmarks/audit/run.py --share 0.03 --picture audit.png
+
+All experiments together would take days on two cores, so `--share` draws a balanced part of them. Results are added
+to a file as they come, and a second run with that file goes on where the first stopped.
+"""
+
+import argparse
+import itertools
+import json
+import os
+from dataclasses import asdict
+from multiprocessing import Pool
+from pathlib import Path
+
+# Experiments run side by side, one on each core.
+for _name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
+    os.environ.setdefault(_name, "1")
+
+import numpy as np
+from cells import LEVEL, Cell, auto_ratios, run_cells
+from experiments import NOISES, SHAPES, SIZES, STATES, Experiment, schedule_variants
+from picture import draw
+from questions import QUESTIONS, left_out
+
+
+def chosen_experiments(share, seed):
+    """Rounds in which every schedule meets every shape. States, sizes and noises are dealt evenly among those."""
+    rng, rounds = np.random.default_rng(seed), {}
+    for pair in itertools.product(schedule_variants(), SHAPES):
+        states, sizes, noises = (rng.permutation(len(each)) for each in (STATES, SIZES, NOISES))
+        for turn in range(round(share * len(STATES) * len(SIZES) * len(NOISES))):
+            # The numbers of states and of sizes have no common factor, so 42 turns hold each pair once.
+            noise = noises[(turn + turn // (len(STATES) * len(SIZES))) % len(NOISES)]
+            state, size = STATES[states[turn % len(STATES)]], SIZES[sizes[turn % len(SIZES)]]
+            rounds.setdefault(turn, []).append(Experiment(pair[0], state, size, NOISES[noise], pair[1]))
+    return [experiment for each in rounds.values() for experiment in each]
+
+
+def _work(task):
+    number, experiment, options = task
+    questions = [
+        question
+        for question in QUESTIONS.values()
+        if experiment.qubits <= question.most_qubits
+        and (not question.slow or number % options.slow_every == 0)
+        and (not options.only or any(text in question.name for text in options.only))
+    ]
+    return run_cells(experiment, questions, options.repeats, options.seconds, options.seed)
+
+
+def read_cells(path):
+    return [Cell(**json.loads(line)) for line in path.read_text().splitlines()] if path.exists() else []
+
+
+def _pooled(cells):
+    answers = sum(int(cell.answered.sum()) for cell in cells)
+    sums = (sum(count(cell) for cell in cells) for count in _COUNTS)
+    return answers, *(100 * total / max(answers, 1) for total in sums)
+
+
+_COUNTS = (lambda cell: cell.silent_misses, lambda cell: sum(cell.covered), lambda cell: sum(cell.warned))
+
+
+def report(cells):
+    """The figures by question, and every cell that breaks a limit."""
+    print(f"{'':34}{'all cells':^28}|{'well-sampled cells':^36}")
+    print(f"{'question':34} cells  answers  silent miss | cells  covers   warns  error bar / real")
+    for name in [*QUESTIONS, "all"]:
+        own = [cell for cell in cells if name in (cell.question, "all") and not cell.refused]
+        well = [cell for cell in own if cell.well_sampled and not cell.near_certain]
+        (answers, silent, _, _), (_, _, covers, warns) = _pooled(own), _pooled(well)
+        widths = [cell.width for cell in well if cell.repeats >= 10]
+        figures = f"{covers:6.1f}% {warns:6.1f}% {np.median(widths or [np.nan]):8.2f}" if well else ""
+        print(f"{name:34}{len(own):6}{answers:9}{silent:11.1f}% |{len(well):6} {figures}")
+    print(f"\n{sum(cell.refused for cell in cells)} cells are refused. These break a limit:")
+    for cell in cells:
+        if faults := cell.faults():
+            counts = f"{cell.silent_misses} silent, {sum(cell.covered)} cover, {sum(cell.warned)} warn of {cell.repeats}"
+            print(
+                f"  {_label(cell)}: {', '.join(faults)} ({counts}; width {cell.width:.2f}, {cell.hits:.3g} hits)"
+            )
+    ratios = list(auto_ratios(cells))
+    if ratios:
+        print(
+            f'\n"auto" over the best named method in {len(ratios)} cells: median {np.median([r[2] for r in ratios]):.2f}'
+        )
+    for auto, rival, ratio, chance in ratios:
+        if chance < 10 * LEVEL:
+            print(f"  {_label(auto)}: {ratio:.2f} times {rival.question}")
+
+
+def _label(cell):
+    return "{question} | {schedule}, {state} {qubits}, {noise}, {shape[0]} × {shape[1]}".format(
+        question=cell.question, **cell.experiment
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument(
+        "--share", type=float, default=0.03, help="of the experiments; 1 is all, 0 only reports"
+    )
+    parser.add_argument("--repeats", type=int, default=200)
+    parser.add_argument(
+        "--seconds", type=float, default=1.0, help="for one cell, after which it stops repeating"
+    )
+    parser.add_argument(
+        "--slow-every", type=int, default=3, help="put slow questions to one experiment in so many"
+    )
+    parser.add_argument("--only", nargs="*", help="questions whose names hold any of these texts")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--out", type=Path, default=Path(__file__).parent.parent / "output" / "audit.jsonl")
+    parser.add_argument("--picture", type=Path)
+    options = parser.parse_args()
+    if missing := left_out():
+        parser.error(f"Add questions for {sorted(missing)} to questions.py.")
+    done = {json.dumps(cell.experiment) for cell in read_cells(options.out)}
+    tasks = [
+        (number, experiment, options)
+        for number, experiment in enumerate(chosen_experiments(options.share, options.seed))
+        if json.dumps(asdict(experiment)) not in done
+    ]
+    options.out.parent.mkdir(exist_ok=True)
+    with Pool() as pool, options.out.open("a") as file:
+        for cells in pool.imap_unordered(_work, tasks):
+            file.writelines(json.dumps(asdict(cell)) + "\n" for cell in cells)
+            file.flush()
+    cells = read_cells(options.out)
+    report(cells)
+    if options.picture:
+        draw(cells, options.picture)
+
+
+if __name__ == "__main__":
+    main()

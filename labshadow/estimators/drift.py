@@ -1,0 +1,159 @@
+"""Whether the state changed between the jobs of a run, or between runs that were merged."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise, product
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc, ndtri, stdtr
+
+from labshadow._arrays import Floats
+from labshadow._text import with_error
+from labshadow.algebra.observables import Observables, parse_observables
+from labshadow.data.dataset import Dataset
+from labshadow.data.effects import dead_qubits, require_alive
+from labshadow.errors import UnanswerableError
+from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.linear.means import designed_mean
+from labshadow.estimators.linear.streaming import Source
+from labshadow.estimators.uncertainty import DataOrPath, as_dataset
+
+#: The chance that a steady state is said to have changed, over all the quantities of one test.
+FALSE_ALARM = 1e-3
+#: Up to this many qubits, every Pauli is tested.
+_EVERY_PAULI = 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Drift:
+    """The result of `drift`.
+
+    Attributes:
+        parts: For each job, or stretch of consecutive jobs, the estimates of all the quantities.
+        jobs: The first and the last job of each part, counted from 0.
+        p_values: For each quantity, the chance that a steady state would differ this much between the parts.
+    """
+
+    parts: tuple[Estimate, ...]
+    jobs: tuple[tuple[int, int], ...]
+    p_values: Floats
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The quantities."""
+        return self.parts[0].names
+
+    @property
+    def p_value(self) -> float:
+        """The least of the `p_values`, times their number (Bonferroni's correction)."""
+        return float(min(1.0, self.p_values.min() * len(self.p_values)))
+
+    @property
+    def changed(self) -> bool:
+        """Whether `p_value` is below 0.001."""
+        return self.p_value < FALSE_ALARM
+
+    @property
+    def labels(self) -> list[str]:
+        """Each part's jobs, as text."""
+        return [str(first) if first == last else f"{first} to {last}" for first, last in self.jobs]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The warning, if the state changed."""
+        if not self.changed:
+            return ()
+        worst = int(self.p_values.argmin())
+        values, errors, _ = _numbers(self.parts)[:, :, worst]
+        known = np.flatnonzero(np.isfinite(values + errors))
+        ends = sorted(
+            {known[(values + 2 * errors)[known].argmin()], known[(values - 2 * errors)[known].argmax()]}
+        )
+        seen = " but ".join(
+            f"{with_error(values[end], errors[end])} in part {self.labels[end]}" for end in ends
+        )
+        return (
+            f"The state changed between jobs or merged runs: {self.names[worst]} is {seen}. Estimates describe the "
+            "average state. See ls.drift(data), and analyse the parts separately.",
+        )
+
+    def __repr__(self) -> str:
+        verdict = f"{self.names[int(self.p_values.argmin())]} changed" if self.changed else "no change seen"
+        return f"<Drift over {len(self.parts)} parts: {verdict}, p = {self.p_value:.2g}>"
+
+
+def drift(data: DataOrPath, observables: Any = None) -> Drift:
+    """Test whether the state was the same in all jobs of a run, or in all runs that were merged.
+
+    Each observable is estimated in each job with that job's calibration, and Cochran's Q = sum((value - mean)² /
+    stderr²) is compared with chi-squared (Biometrics 10, 101). More than eight jobs are grouped in time. By default
+    the observables are the Paulis on one qubit and on neighbours, and X, Y and Z on all. Estimators run this test
+    by themselves, and warn.
+
+    >>> import labshadow as ls
+    >>> early, late = (ls.Dataset.from_counts({"X": {"0": zeros, "1": 1000 - zeros}}) for zeros in (990, 700))
+    >>> result = drift(early + late)
+    >>> result.changed, [round(part["X0"].value, 2) for part in result.parts]
+    (True, [0.98, 0.4])
+    """
+    data = as_dataset(data)
+    if observables is None:
+        parsed = _probes(data, range(data.num_qubits))
+    else:
+        parsed = parse_observables(observables, data.num_qubits)
+        require_alive(data, parsed.support)
+    result = None if parsed is None or not parsed.support else drift_of(Source(data), parsed)
+    if result is None:
+        raise UnanswerableError(
+            "Drift is tested between jobs, on qubits that are alive, and these data hold only one job or no such "
+            "qubit. Merge runs with a + b, or run with several jobs."
+        )
+    return result
+
+
+def drift_of(source: Source, observables: Observables) -> Drift | None:
+    """The test on some observables; None for a single job."""
+    return compare_jobs(source, lambda part: designed_mean(part, observables))
+
+
+def compare_jobs(source: Source, estimator: Callable[[Source], Estimate]) -> Drift | None:
+    """The test on what `estimator` gives in each part; None for a single job."""
+    parts = source.by_jobs()
+    if not parts:
+        return None
+    estimates = tuple(replace(estimator(part), notes=()) for part in parts.values())
+    values, errors, dof = _numbers(estimates)
+    known = np.isfinite(values + errors) & (errors > 0)
+    weights = np.where(known, errors, np.inf) ** -2.0
+    centre = (weights * np.where(known, values, 0)).sum(0) / weights.sum(0).clip(1e-300)
+    distances = np.where(known, np.abs(values - centre), 0) * np.sqrt(weights)
+    # An error bar that rests on few shots is itself uncertain, so each distance is judged by its own Student's t.
+    scores = ndtri(stdtr(np.clip(np.nan_to_num(dof), 1, 1e9), -distances).clip(1e-300))
+    chances = chdtrc(np.maximum(known.sum(0) - 1, 1), (scores**2).sum(0))
+    return Drift(estimates, tuple(parts), chances)
+
+
+def drift_notes(data: Dataset, qubits: Iterable[int]) -> tuple[str, ...]:
+    """The warning for a quantity that involves all Paulis on some qubits, if their state changed."""
+    if len(data.job_shots) < 2 or (probes := _probes(data, qubits)) is None:
+        return ()
+    result = drift_of(Source(data), probes)
+    return () if result is None else result.notes
+
+
+def _numbers(parts: Sequence[Estimate]) -> Floats:
+    """(value, stderr, dof; parts; quantities)."""
+    return np.stack(
+        [np.reshape(np.broadcast_arrays(p.value, p.stderr, p.dof), (3, -1)) for p in parts], axis=1
+    )
+
+
+def _probes(data: Dataset, qubits: Iterable[int]) -> Observables | None:
+    alive = sorted(set(qubits) - set(dead_qubits(data)))
+    groups: list[Sequence[int]] = [[qubit] for qubit in alive]
+    groups += [*pairwise(alive), *([alive[::2], alive] if len(alive) == _EVERY_PAULI else [])]
+    strings = [(group, letters) for group in groups for letters in product("XYZ", repeat=len(group))]
+    strings += [(alive, (letter,) * len(alive)) for letter in "XYZ" if len(alive) > _EVERY_PAULI]
+    labels = [" ".join(map("{}{}".format, letters, group)) for group, letters in strings]
+    return parse_observables(labels, data.num_qubits) if labels else None

@@ -1,0 +1,78 @@
+"""`method="auto"` for expectation values. The design decides what it can, and the halves of the data the rest."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from labshadow._arrays import Array, Ints
+from labshadow.algebra.observables import Observables
+from labshadow.data.dataset import Dataset
+from labshadow.data.ordering import random_order
+from labshadow.errors import SizeLimitError, UnanswerableError
+from labshadow.estimators.choosing import crossed
+from labshadow.estimators.duals.local_duals import FALLBACK_NOTE, LEAST_UNITS, estimate_with_local_duals
+from labshadow.estimators.duals.outcomes import rounds_of, sites_of
+from labshadow.estimators.estimate import Estimate, placed
+from labshadow.estimators.linear.means import designed_mean
+from labshadow.estimators.linear.streaming import Source
+
+#: Duals are tried up to this many shots × letters in all terms, which takes some seconds.
+_MOST_DUALS_WORK = 1e9
+#: Duals must promise this much. Near a tie the plain mean is as good, and its error bar is better known.
+_GAIN = 0.9
+#: An error bar with so few degrees of freedom is the floor for shots that all agree, which nothing improves on.
+_AT_FLOOR = 3
+
+
+def automatic_mean(source: Source, observables: Observables, *, duals: bool = True) -> Estimate:
+    """Each observable by the shadow mean, the matched mean or local `duals`, whichever has the smaller error."""
+    whole = designed_mean(source, observables)
+    work = source.num_shots * np.count_nonzero(observables.terms)
+    if (
+        not duals
+        or source.head.settings.local is None
+        or work > _MOST_DUALS_WORK
+        or not source.fits_in_memory
+    ):
+        return whole
+    data = source.whole()
+    try:
+        halves = _halves(data, observables)
+        other = [estimate_with_local_duals(half, observables) for half in halves]
+    except (UnanswerableError, SizeLimitError):
+        return whole
+    plain = [designed_mean(Source(half), observables) for half in halves]
+    verdicts = np.array([_prefers(mine, theirs) for mine, theirs in zip(other, plain, strict=True)])
+    if not verdicts.any():
+        return whole
+    parts: list[tuple[Ints, Estimate]] = []
+    if len(rows := np.flatnonzero(verdicts.all(0))):
+        fitted = estimate_with_local_duals(data, observables.select(rows))
+        notes = tuple(note for note in fitted.notes if not note.startswith(FALLBACK_NOTE))
+        parts.append((rows, replace(fitted, notes=notes)))
+    if len(rows := np.flatnonzero(~verdicts.all(0))):
+        parts.append((rows, designed_mean(source, observables.select(rows))))
+    for half in (0, 1):
+        if len(rows := np.flatnonzero(verdicts[half] & ~verdicts[1 - half])):
+            pairs = ([each[rows] for each in estimates] for estimates in (plain, other))
+            parts.append((rows, crossed(*pairs, half, [each.num_shots for each in halves])))
+    return placed(parts, observables.names)
+
+
+def _prefers(duals: Estimate, plain: Estimate) -> Array:
+    return np.asarray(
+        (duals.stderr < _GAIN * plain.stderr) & (plain.dof > _AT_FLOOR) & np.isfinite(plain.stderr)
+    )
+
+
+def _halves(data: Dataset, observables: Observables) -> list[Dataset]:
+    """Two independent halves. Those of a fixed design are each as complete as the whole."""
+    units = data.by_unit()
+    dealt = (
+        rounds_of(data, sites_of(data, observables.support))
+        if data.design == "fixed"
+        else random_order(units)
+    )
+    if len(dealt) < 2 * LEAST_UNITS:
+        raise UnanswerableError("There are too few settings to fit duals to.")
+    return [units.select(np.sort(dealt[half::2].ravel())) for half in (0, 1)]
