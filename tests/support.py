@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import stim
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import DensityMatrix, partial_trace
 
@@ -145,3 +146,21 @@ def assert_consistent(estimate, truth, sigmas=4.5, max_stderr=0.2):
         truth,
     )
     assert np.all(np.abs(estimate.stderr) < max_stderr), estimate
+
+
+def ghz_circuit(num_qubits, noise=""):
+    """A Stim circuit of the GHZ state, followed by some one-qubit noise channels on every qubit."""
+    qubits = " ".join(map(str, range(num_qubits)))
+    gates = ["H 0", *(f"CX {q} {q + 1}" for q in range(num_qubits - 1))]
+    return stim.Circuit("\n".join([*gates, *(f"{channel} {qubits}" for channel in noise.split())]))
+
+
+def after_pauli_errors(rho, rates):
+    """The state after X, Y and Z errors with the chances `rates[qubit]`."""
+    n = len(rates)
+    for qubit, own in enumerate(rates):
+        errors = [pauli_matrix(f"{letter}{qubit}", n) for letter in "XYZ"]
+        rho = (1 - sum(own)) * rho + sum(
+            p * error @ rho @ error for p, error in zip(own, errors, strict=True)
+        )
+    return rho

@@ -17,8 +17,8 @@ from labshadow.estimators.uncertainty import AMPLE_HITS
 _NOTICES = ("Held-out settings showed no gain", "With no gain")
 #: A cell fails a limit only if chance alone would give its result less often than this.
 LEVEL = 1e-3
-#: Where the real error is less than this many flipped shots would cause, the error bar is a floor by design.
-_FEW_FLIPS = 5
+#: Where fewer shots than this disagree with the rest, the error bar is near its floor, which is wide by design.
+_FEW_FLIPS = 25
 
 
 @dataclass
@@ -34,6 +34,7 @@ class Cell:
     seconds: float = 0.0
     errors: list = field(default_factory=list)
     stderrs: list = field(default_factory=list)
+    dofs: list = field(default_factory=list)
     covered: list = field(default_factory=list)
     warned: list = field(default_factory=list)
 
@@ -69,7 +70,10 @@ class Cell:
     @property
     def near_certain(self):
         """Whether almost all shots agree, as on an eigenstate. No interval can then miss 2% of the time."""
-        return self.real_error < _FEW_FLIPS * 2 / self.hit_shots
+        return (
+            self.real_error < _FEW_FLIPS**0.5 * 2 / self.hit_shots
+            and np.nanmedian(self.dofs) < 2 * _FEW_FLIPS
+        )
 
     def faults(self):
         """The limits that this cell breaks by more than its own sampling error."""
@@ -101,7 +105,10 @@ def _hits(experiment, question, data):
         return float(least), float(least)
     units = data.by_unit().num_settings
     hits = subsystem_hits(data, qubits) if terms is None else units / data.settings.rarities(terms).max()
-    return float(hits), float(hits * data.num_shots / units)
+    shots = hits * data.num_shots / units
+    if question.estimator not in ("expectation", "fidelity", "density_matrix"):
+        hits = min(hits, data.num_shots**2 / 2 / 7 ** len(qubits))  # these need pairs of shots that hit alike
+    return float(hits), float(shots)
 
 
 def _ask(question, experiment, data, other, truth, cell):
@@ -111,13 +118,18 @@ def _ask(question, experiment, data, other, truth, cell):
         try:
             estimate = question.ask(experiment, data, other)
             low, high = estimate.interval(0.95)
-            row = estimate.value - truth, estimate.stderr, bool(low - 1e-9 <= truth <= high + 1e-9)
+            row = (
+                estimate.value - truth,
+                estimate.stderr,
+                float(estimate.dof),
+                bool(low - 1e-9 <= truth <= high + 1e-9),
+            )
         except ls.LabshadowError as error:
-            row, cell.refusal = (np.nan, np.nan, False), str(error)
+            row, cell.refusal = (np.nan, np.nan, np.nan, False), str(error)
     issued = [str(each.message) for each in caught if each.category is ls.LabshadowWarning]
     warned = any(not message.startswith(_NOTICES) for message in issued)
     for column, entry in zip(
-        (cell.errors, cell.stderrs, cell.covered, cell.warned), (*row, warned), strict=True
+        (cell.errors, cell.stderrs, cell.dofs, cell.covered, cell.warned), (*row, warned), strict=True
     ):
         column.append(entry)
     cell.seconds += time.perf_counter() - start

@@ -77,15 +77,14 @@ def report(cells):
     print(f"\n{sum(cell.refused for cell in cells)} cells are refused. These break a limit:")
     for cell in cells:
         if faults := cell.faults():
-            counts = f"{cell.silent_misses} silent, {sum(cell.covered)} cover, {sum(cell.warned)} warn of {cell.repeats}"
+            counts = f"{cell.silent_misses} silent, {sum(cell.covered)} cover, {sum(cell.warned)} warn"
+            counts += f" of {cell.repeats}"
             print(
                 f"  {_label(cell)}: {', '.join(faults)} ({counts}; width {cell.width:.2f}, {cell.hits:.3g} hits)"
             )
     ratios = list(auto_ratios(cells))
-    if ratios:
-        print(
-            f'\n"auto" over the best named method in {len(ratios)} cells: median {np.median([r[2] for r in ratios]):.2f}'
-        )
+    median = np.median([each[2] for each in ratios] or [np.nan])
+    print(f'\n"auto" over the best named method in {len(ratios)} cells: median {median:.2f}. Above 1.15:')
     for auto, rival, ratio, chance in ratios:
         if chance < 10 * LEVEL:
             print(f"  {_label(auto)}: {ratio:.2f} times {rival.question}")

@@ -20,8 +20,8 @@ _NORMAL_95 = 1.959964
 class ModelValue(Estimate):
     """What a fitted state predicts. `value` belongs to the model, and `interval` to the state that was measured.
 
-    The 95% interval holds every value that the model's held-out fidelity allows, and `stderr` is about half of its
-    longer side. `sampling_stderr` is the error of `value` as a property of the model, which is 0 if it is exact.
+    The 95% interval holds every value that the model's held-out fidelity allows, and `stderr` is about a quarter of
+    its width. `sampling_stderr` is the error of `value` as a property of the model, which is 0 if it is exact.
 
     >>> prediction = chance_of_model(0.99, 0.0, least_fidelity=0.9, name="fidelity", method="model, exact")
     >>> prediction
@@ -82,7 +82,7 @@ def _with_doubt(
     sampled: Estimate, sides: tuple[Floats, Floats], bounds: tuple[Any, Any], fidelity: float
 ) -> ModelValue:
     below, above = (side.clip(0) / _NORMAL_95 + sampled.stderr for side in np.array(sides))
-    stderr = np.maximum(below, above)
+    stderr = (below + above) / 2
     doubt = (
         f"Held-out shots show a fidelity of at least {fidelity:.3f} with the measured state, and the interval holds "
         "all that this allows."

@@ -18,10 +18,10 @@ from labshadow.estimators.uncertainty import AMPLE_HITS, FEW_HITS
 
 #: A global Clifford's values on a stabilizer state have about this kurtosis, however large the register.
 _CLIFFORD_KURTOSIS = 30
-#: With fewer expected hits than this, one whole Pauli may well have been missed.
-_MAY_BE_MISSED = 3
-#: Beyond this, a relative error that the shots show is their own noise, and not that of the draw.
-_MOST_SEEN_SPREAD = 0.2
+#: With fewer expected hits than this, the shots may not show the spread of the draw.
+_MAY_BE_MISSED = 5
+#: A relative error below this range leaves an interval symmetric, and one above it is the shots' own noise.
+_SKEWED = 0.1, 0.2
 
 
 def subsystem_hits(data: Dataset, qubits: Sequence[int]) -> float:
@@ -84,24 +84,32 @@ def with_rare_settings(
     doubtful = hits < FEW_HITS
     if bounds is not None:
         lowest, highest = bounds
-        excess = max(estimate.value - lowest, 0)
-        # A nearly mixed state can hold its small excess in one Pauli, whose own spread is larger.
-        single = np.sqrt((_rarest(scarcest, qubits) - 1) / _units(scarcest))
-        seen = min(estimate.stderr / order / max(excess, 1e-300), single, _MOST_SEEN_SPREAD)
-        growth = (1 - 2 * max(spread, seen)) ** -order - 1 if spread < 0.5 else np.inf
-        missed = min(
-            _unmeasured_weight(scarcest, qubits, hits), max(0.5 ** len(qubits), 2 * order * spread**2)
-        )
-        reach = min(max(excess, 1e-300) * growth + missed, highest - estimate.value)
+        reach = min(_reach(estimate, scarcest, qubits, order, lowest), highest - estimate.value)
         doubtful = doubtful and (reach > 4 * estimate.stderr or order * spread > 0.25)
-        if doubtful or reach > 2 * estimate.stderr:
+        if doubtful or reach > 4 * estimate.stderr:
             estimate = widened_upwards(estimate, reach / 2, bounds)
+        elif reach > (half := estimate.interval()[1] - estimate.value):  # the error bar is fair, but skewed
+            estimate = replace(estimate, tails=Tails(1.0, reach / half, *bounds))
     if not doubtful or estimate.notes:
         return estimate
     return estimate.warned(
         f"Too few settings for a reliable interval on the {estimate.names[0]}: its rarest Paulis expect {hits:.2g} "
         f"hits, and a draw that misses them comes out too low. Take {_advice(scarcest, hits)}, or fewer qubits."
     )
+
+
+def _reach(estimate: Estimate, data: Dataset, qubits: Sequence[int], order: int, lowest: float) -> float:
+    """How far above the value the truth can lie, in about 97.5% of draws."""
+    hits, worst = subsystem_hits(data, qubits), _worst_spread(data, qubits)
+    excess, spread = max(estimate.value - lowest, 1e-300), worst * (hits < _MAY_BE_MISSED)
+    # With many shots in each setting, a large relative error is the draw's own. It is at most that of one Pauli.
+    seen = min(
+        estimate.stderr / order / excess, np.sqrt((_rarest(data, qubits) - 1) / _units(data)), _SKEWED[1]
+    )
+    if _units(data) < data.num_shots and seen > _SKEWED[0]:
+        spread = max(spread, seen)
+    missed = min(_unmeasured_weight(data, qubits, hits), max(0.5 ** len(qubits), 2 * order * worst**2))
+    return float(excess * ((1 - 2 * spread) ** -order - 1) + missed) if spread < 0.5 else np.inf
 
 
 def _unmeasured_weight(data: Dataset, qubits: Sequence[int], hits: float) -> float:

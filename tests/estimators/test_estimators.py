@@ -88,7 +88,7 @@ def test_pauli_data_as_unitaries_give_the_same_answers():
     general = ls.Dataset.from_unitaries(np.array(ROTATION)[DATA.settings.bases], DATA.bits)
     for estimator in (
         lambda d: ls.expectation(d, "Y0 X1 - Z2"),
-        ls.purity,
+        lambda d: ls.purity(d, None, "shadow"),
         lambda d: ls.purity(d, [2, 0], "hamming"),
     ):
         assert (estimator(general).value, estimator(general).stderr) == pytest.approx(

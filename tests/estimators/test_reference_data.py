@@ -41,7 +41,7 @@ def test_ion_entropies_match_the_published_digits(time):
 def test_ion_shadow_purities_and_batch_moments(time):
     data, reference = ion_data(time)
     for size in range(1, 6):
-        assert ls.purity(data, range(size)).value == pytest.approx(
+        assert ls.purity(data, range(size), "shadow").value == pytest.approx(
             reference["purity_shadow"][size - 1], abs=1e-8
         )
         moments = [

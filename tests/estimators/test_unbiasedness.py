@@ -379,7 +379,7 @@ def test_nonlinear_estimators_are_u_statistics_of_the_unbiased_snapshots(kind):
         )
 
     assert from_pauli_vector(batch_states(data, qubits, np.arange(6), "")) == pytest.approx(states, **EXACT)
-    assert ls.purity(data, qubits).value == pytest.approx(moment(states, 2), **EXACT)
+    assert ls.purity(data, qubits, "shadow").value == pytest.approx(moment(states, 2), **EXACT)
     for order in (2, 3, 4, 5):
         assert ls.trace_moment(data, qubits, order).value == pytest.approx(moment(states, order), rel=1e-10)
     assert ls.partial_transpose_moment(data, [0], [3, 1]).value == pytest.approx(

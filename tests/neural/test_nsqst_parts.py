@@ -212,7 +212,8 @@ def test_expectations_match_qiskit(labels, seed):
     observable = SparsePauliOp(labels, np.random.default_rng(seed).normal(size=len(labels)))
     truth = state.statevector().expectation_value(observable).real
     assert state.expectation(observable).value == pytest.approx(truth)
-    assert_consistent(state.expectation([observable], samples=4000, seed=seed), truth)
+    sampled = state.expectation([observable], samples=4000, seed=seed)
+    assert_consistent(ls.Estimate(sampled.value, sampled.sampling_stderr), truth)
 
 
 def test_fidelities_to_every_kind_of_target(monkeypatch):
@@ -228,7 +229,7 @@ def test_fidelities_to_every_kind_of_target(monkeypatch):
     for target, truth in zip(targets, truths, strict=True):
         sampled = state.fidelity(target, samples=50_000, seed=1)
         assert sampled.method == "model, sampled"
-        assert_consistent(sampled, truth, max_stderr=0.01)
+        assert_consistent(ls.Estimate(sampled.value, sampled.sampling_stderr), truth, max_stderr=0.01)
     with pytest.raises(ls.LabshadowError, match="2 qubits"):
         state.fidelity(stim.Tableau(2))
 

@@ -13,6 +13,8 @@ from labshadow.estimators.estimate import Estimate
 SCORES: Floats = np.linspace(-4, 4, 201)
 #: A density that is flat up to a bound gives 0.06 in `interval`, and one that vanishes there 0.24 or more.
 _PILED_UP = 0.15
+#: An interval is extended to a bound by at most this share of the range.
+_CLOSE = 0.0025
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,7 +40,8 @@ class CredibleEstimate(Estimate):
             bounds = np.stack(np.broadcast_arrays(self.tails.lowest, self.tails.highest), axis=-1)
             # Where the density does not vanish at a bound, the far quantiles close in on it quickly.
             near, far = (np.abs(bounds - self._at([-each, each])) for each in (2, 3))
-            ends = np.where(far <= _PILED_UP * near + 1e-12, bounds, ends)
+            close = near < _CLOSE * np.ptp(bounds, axis=-1, keepdims=True)
+            ends = np.where(close & (far <= _PILED_UP * near + 1e-12), bounds, ends)
         return (float(ends[0]), float(ends[1])) if ends.ndim == 1 else (ends[..., 0], ends[..., 1])
 
     def _at(self, scores: list[float]) -> Floats:

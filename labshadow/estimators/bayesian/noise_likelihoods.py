@@ -148,7 +148,8 @@ def noise_likelihood(outcomes: Dataset, counts: Floats, target: State) -> NoiseL
         if trellis.width <= _MOST_TRELLIS_WIDTH or settings.paulis is None:
             return _TrellisLikelihood(trellis, outcomes, counts)
     if not settings.matches_terms:
-        terms, expectations = (each[1:] for each in target.pauli_terms())
+        terms, expectations = target.pauli_terms()
+        terms, expectations = terms[1:], expectations[1:]  # the first is the identity
         effects = pauli_effects(outcomes)
         weights = effects[:, terms @ 4 ** np.arange(n)] * expectations / effects[:, :1].clip(1e-300)
         return _TermLikelihood(terms, weights, counts)

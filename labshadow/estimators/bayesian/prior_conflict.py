@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, stdtrit
 
 from labshadow._arrays import Floats
 from labshadow._text import listing, with_error
@@ -29,6 +29,8 @@ STRICT_LEVEL = 1e-4
 MAX_FIT_QUBITS = 4
 #: The prior does the work if the data alone allow a value this many times further than the answer's interval does.
 FAR_NARROWER = 2.0
+#: An interval that reaches further than this share of the range claims little, and is allowed twice that factor.
+_CONFIDENT = 0.1
 #: With fewer expected hits than this, a purity is not worth computing.
 _HOPELESS = 0.01
 
@@ -104,8 +106,10 @@ def against_data_alone(
     except (UnanswerableError, SizeLimitError):
         plain = Estimate(answer.value * np.nan, answer.value * np.nan)
     values, own, errors = (np.atleast_1d(each) for each in (plain.value, answer.value, answer.stderr))
-    low, high = np.reshape(plain.interval(1 - STRICT_LEVEL / len(own)), (2, -1))
-    margin = np.where(own > values, high - values, values - low)
+    # Student's t with the few degrees of freedom of a floor would overstate how far a count of rare events can err.
+    margin = (
+        stdtrit(np.clip(np.nan_to_num(plain.dof), 5, 1e9), 1 - STRICT_LEVEL / 2 / len(own)) * plain.stderr
+    )
     far = (np.abs(values - own) > np.hypot(margin, 4 * errors)) & (margin > 1e-9)
     if far.any() and not plain.notes:
         first = far.argmax()
@@ -116,7 +120,8 @@ def against_data_alone(
     low, high = np.reshape(plain.interval(), (2, -1))
     low, high = np.fmax(low, bounds[0]).clip(max=bounds[1]), np.fmin(high, bounds[1]).clip(bounds[0])
     claimed = np.abs(np.reshape(answer.interval(), (2, -1)) - own).max(0)
-    narrow = np.maximum(own - low, high - own) > FAR_NARROWER * claimed + 1e-9
+    confident = claimed < _CONFIDENT * np.subtract(bounds[1], bounds[0])
+    narrow = np.maximum(own - low, high - own) > np.where(confident, 1, 2) * FAR_NARROWER * claimed + 1e-9
     # A prior over all states has no weight near any one of them, so it pulls a good state's fidelity down.
     narrow |= shuns_top & (high >= bounds[1]) & (np.atleast_1d(answer.interval()[1]) < bounds[1])
     if schedule is None or not narrow.any():

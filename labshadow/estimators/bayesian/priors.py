@@ -278,6 +278,7 @@ class LocalNoise(Prior):
     """
 
     target: State
+    max_rate: float
     #: The standard deviations of the logarithms of the device's shares, and of each qubit's own factors.
     _BIAS, _SCATTER = 1.75, 0.5
     #: No qubit's total error reaches 1/2, where a Pauli would be damped to 0.

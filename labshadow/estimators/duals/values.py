@@ -104,7 +104,7 @@ class RunningSums:
         mean, blocking = self.moments[:, 0] / shots, never_measured(outcomes, observables)
         source = Source(model.datasets[0])
         expected = expected_hits(source, observables.terms, units)
-        unseen = shortfall_variance(source, observables, hit, variance, expected)
+        unseen = shortfall_variance(source, observables, hit, variance, expected, fitted=True)
         scarce = observables.touching(np.minimum(expected, units) < AMPLE_HITS)
         spread = Spread(variance, dof, unseen, (effective < FEW_HITS) & scarce)
         return finish_estimate(

@@ -54,15 +54,15 @@ def automatic_mean(source: Source, observables: Observables, *, duals: bool = Tr
         parts.append((rows, designed_mean(source, observables.select(rows))))
     for half in (0, 1):
         if len(rows := np.flatnonzero(verdicts[half] & ~verdicts[1 - half])):
-            pairs = ([each[rows] for each in estimates] for estimates in (plain, other))
-            parts.append((rows, crossed(*pairs, half, [each.num_shots for each in halves])))
+            mine, theirs = ([each[rows] for each in estimates] for estimates in (plain, other))
+            parts.append((rows, crossed(mine, theirs, half, [each.num_shots for each in halves])))
     return placed(parts, observables.names)
 
 
 def _prefers(duals: Estimate, plain: Estimate) -> Array:
-    return np.asarray(
-        (duals.stderr < _GAIN * plain.stderr) & (plain.dof > _AT_FLOOR) & np.isfinite(plain.stderr)
-    )
+    # An error bar from few settings can be small by chance, so it counts with its own standard error added.
+    promised = duals.stderr * (1 + (2 * duals.dof) ** -0.5)
+    return np.asarray((promised < _GAIN * plain.stderr) & (plain.dof > _AT_FLOOR) & np.isfinite(plain.stderr))
 
 
 def _halves(data: Dataset, observables: Observables) -> list[Dataset]:

@@ -12,6 +12,7 @@ from labshadow.algebra.observables import Observables, from_terms
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import require_alive
 from labshadow.data.ordering import setting_order
+from labshadow.errors import SizeLimitError
 from labshadow.estimators.drift import compare_jobs
 from labshadow.estimators.estimate import Estimate, Tails
 from labshadow.estimators.linear.expectations import expectation
@@ -82,12 +83,13 @@ def _from_terms(data: Dataset, terms: Observables, method: str, options: dict[st
 
 def _expands_well(data: Dataset, state: State) -> bool:
     """Whether the target has few enough Paulis for the other methods, and the design hits enough of them."""
-    n, settings = data.num_qubits, data.settings
+    settings = data.settings
     if settings.paulis is not None and settings.paulis.ghz and is_ghz(state):
         return False
-    if n > limits.MAX_MATRIX_QUBITS:
+    try:
+        terms, values = state.pauli_terms()
+    except SizeLimitError:
         return False
-    terms, values = state.pauli_terms()
     if len(terms) * data.num_shots > _MOST_TERM_WORK:
         return False
     hits = data.by_unit().num_settings / settings.rarities(terms[1:]).clip(1)

@@ -96,6 +96,8 @@ def shadow_mean(source: Source, observables: Observables) -> Estimate:
         scarce = (seen > 0) & (seen < FEW_HITS)
         variance[np.flatnonzero(alone)[scarce]] *= np.maximum(1, expected[lone_terms][scarce] / seen[scarce])
     unseen = shortfall_variance(source, observables, hit, variance, expected, shares)
+    if settings.matches_terms:
+        unseen[np.diff(weights.indptr) == 1] = 0  # a lone term's shortfall is already in its variance
     few = (effective < FEW_HITS) & observables.touching(expected < AMPLE_HITS)
     return finish_estimate(
         observables, mean, Spread(variance, dof, unseen, few), hit, rates == 0, "shadow", model

@@ -44,10 +44,13 @@ def shortfall_variance(
     variance: Floats,
     expected: Floats,
     shares: Floats | None = None,
+    *,
+    fitted: bool = False,
 ) -> Floats:
     """For an unbiased estimate: the variance to add to `variance` for rare terms that got too few of the settings.
 
-    A term's share is its hits over the `expected` ones. Terms with a share above 1 make up for the others.
+    A term's share is its hits over the `expected` ones. Terms with a share above 1 make up for the others. Duals
+    that were `fitted` to the state already make up for a term that was hit too seldom, if it was hit at all.
     """
     rare = expected < FEW_HITS
     if not rare.any() and hit.all():
@@ -55,6 +58,8 @@ def shortfall_variance(
     lack = np.zeros(len(rare))
     if rare.any():
         lack[rare] = 1 - (_shares(source, observables.terms[rare]) if shares is None else shares[rare])
+
+    lack = np.where(hit & fitted, np.minimum(lack, 0), lack)
 
     def missed(coefficients: Array, terms: Ints, bounds: Floats) -> Floats:
         apart = coefficients**2 @ (bounds**2 * ~hit[terms])

@@ -72,7 +72,10 @@ class FixedPurity:
         jackknife, fourths = 0.0, 0.0
         for shots in pauli_values(self._data, self._qubits, self._together):
             squares = self._influence(shots) ** 2
-            jackknife, fourths = jackknife + shots.counts @ squares, fourths + shots.counts @ squares**2
+            jackknife, fourths = (
+                jackknife + float(shots.counts @ squares),
+                fourths + float(shots.counts @ squares**2),
+            )
         spreads = self._squares / self.hits - self._squared_means
         second_order = float((2 * self._weights**2 * spreads**2 / (self.hits * (self.hits - 1))).sum())
         # Here the second-order part is known well, so it is a floor.
@@ -80,7 +83,11 @@ class FixedPurity:
         # Shots that all agree do not prove an eigenstate: allow for what one flipped shot would do.
         flip = (4 * self._weights * self._squared_means / self.hits)[1:].max()
         variance = max(known, flip**2)
-        return variance, 2 * variance**2 / max(fourths + (variance - known) ** 2, 1e-300)
+        # The jackknife counts the second-order part twice, so its units are measured against their own sum.
+        scale = max(jackknife, variance, 1e-150)
+        return variance, 2 / max(
+            (fourths + (variance - known) ** 2) / scale**2 - 1 / self._data.num_shots, 1e-9
+        )
 
     def fluctuations(self, batches: Batches) -> tuple[Floats, Floats]:
         """Each shot's part in the error, and that of each pair of batches."""

@@ -113,6 +113,9 @@ class _Sample:
         for key, data in sorted(self._datasets.items(), key=lambda item: -len(self._numbers[item[0]])):
             if (labels[self._numbers[key]] < 0).any():
                 fresh = self._numbers[key][random_order(data.by_unit())]
+                fresh = fresh[
+                    np.sort(np.unique(fresh, return_index=True)[1])
+                ]  # shots can share their setting's number
                 fresh = fresh[labels[fresh] < 0]
                 edges = np.arange(self._batches + 1) * len(fresh) // self._batches
                 labels[fresh] = np.repeat(np.arange(self._batches), np.diff(edges))

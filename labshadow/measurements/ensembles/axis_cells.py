@@ -31,7 +31,9 @@ def _mean_axes() -> Floats:
 
 
 _AXES = _mean_axes()
-_EFFECTS = np.stack([np.column_stack([np.ones(_CELLS), sign * _AXES]) for sign in (1, -1)], axis=1) / 2
+_EFFECTS: Floats = (
+    np.stack([np.column_stack([np.ones(_CELLS), sign * _AXES]) for sign in (1, -1)], axis=1) / 2
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -253,7 +253,7 @@ class LocalSettings(Settings):
         logarithms = np.zeros(len(terms))
         for qubit in np.flatnonzero(terms.any(0)).tolist():
             logarithms += np.log(self.qubit_rarities(qubit))[terms[:, qubit]]
-        return np.exp(logarithms.clip(max=np.log(LARGEST_WEIGHT)))
+        return np.asarray(np.exp(logarithms.clip(max=np.log(LARGEST_WEIGHT))))
 
     def finite(self) -> "tuple[LocalSettings, Bits] | None":
         """For a continuum of choices: settings that group them into a few, and the bits that this inverts."""

@@ -34,13 +34,13 @@ def judge_by_paulis(network: WaveFunction, test: Dataset) -> dict[str, Any]:
     """The fields of a `FitRecord` that describe quality, from shots that neither trained nor chose the model."""
     with warnings.catch_warnings(action="ignore", category=LabshadowWarning):
         notes, held = list(_disagreement(network, test)), _held_out_fidelity(network, test)
+    held_out = None
     if held is None or least_fidelity(held) < _CONFIRMED:
         notes.append(
             "The held-out shots cannot confirm this model: a very different state could give the same shots in "
             "these bases. Take Clifford shadows and call measured_fidelity before you trust its predictions."
         )
-    held_out = None
-    if held is not None and least_fidelity(held) > 0:
+    else:
         counts = {"settings": test.num_settings, "calibrated": bool(test.calibrations)}
         held_out = HeldOut.model_validate(
             {"value": held.value, "stderr": held.stderr, "dof": held.dof, **counts}

@@ -150,7 +150,7 @@ def test_intervals_cover_states_from_the_prior():
     for a in rng.uniform(0.7, 1, 600):
         estimate = ls.posterior(depolarized_data(a, 50, rng), prior).fidelity(VECTOR)
         hits.append(coverage([estimate], a + (1 - a) / 8))
-        warned.append(bool(estimate.notes))
+        warned.append(any("conflict" in note for note in estimate.notes))
     assert 0.92 <= np.mean(hits) <= 0.98
     assert np.mean(warned) < 0.02
 

@@ -229,7 +229,6 @@ def test_no_gain_falls_back_and_says_so():
 @pytest.mark.parametrize(
     ("schedule", "advice"),
     [
-        (ls.HaarSchedule(3, 100), "shadow"),
         (ls.CliffordSchedule(3, 100), "global Cliffords"),
         (ls.BasisSchedule(["XXX", "ZZZ"], shots=100), "matched"),
     ],

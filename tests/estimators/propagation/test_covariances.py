@@ -76,7 +76,9 @@ def test_every_estimator_on_the_same_shots(design, settings, shots):
 def test_two_estimators_of_one_purity_differ_by_the_pairs_that_batches_leave_out():
     rng, table = np.random.default_rng(0), pauli_table(RHO)
     datasets = (sample_paulis(table, 500, 1, rng) for _ in range(150))
-    found = [ls.trace_moment(data, order=2, batches=8) - ls.purity(data) for data in datasets]
+    found = [
+        ls.trace_moment(data, order=2, batches=8) - ls.purity(data, method="shadow") for data in datasets
+    ]
     errors = np.array([each.stderr for each in found[:20]])
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(np.std([each.value for each in found]), rel=0.25)
 

@@ -296,7 +296,7 @@ def held_out_estimate(
 
 def tn_ice_outcomes(data: Dataset, sites: Sites) -> Outcomes:
     """`Outcomes.of`, without the two cases that only local duals take."""
-    outcomes, fix = Outcomes.of(data, sites), 'Use method="local_duals" for these data.'
+    outcomes, fix = Outcomes.of(data, sites), 'Use method="local_duals" or "shadow" for these data.'
     if data.settings.require_local().choice_probabilities(0) is None:
         raise UnanswerableError(
             f"TN-ICE needs finitely many outcomes per qubit: a Pauli or POVM schedule. {fix}"
