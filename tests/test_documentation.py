@@ -29,6 +29,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: title=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
 #: Lines of ```sh blocks that need a real account, a cluster, or minutes. Their commands are tested elsewhere.
 NOT_RUN = re.compile(r"ibm_|runs/monday|--scheduler")
+#: Warnings that the pages show on purpose.
+EXPLAINED = ("The prior is doing the work", "Too few settings .* purity", "The held-out shots cannot confirm")
 
 
 @pytest.mark.parametrize("name", MODULES)
@@ -39,7 +41,7 @@ def test_docstring_examples(name, here):
     assert outcome.attempted and not outcome.failed
 
 
-@may_warn("Qubit 0 is taken", "The settings are taken")
+@may_warn("Qubit 0 is taken", "The settings are taken", *EXPLAINED)
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets_and_links(page, command, here):
     """Blocks with a title are files. Python blocks share a namespace, and `labshadow` lines must succeed."""
@@ -58,6 +60,7 @@ def test_snippets_and_links(page, command, here):
         assert (page.parent / link).exists(), link
 
 
+@may_warn("The prior is doing the work")
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
 def test_examples(script, here, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [script.name])

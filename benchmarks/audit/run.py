@@ -111,6 +111,7 @@ def main():
         "--slow-every", type=int, default=3, help="put slow questions to one experiment in so many"
     )
     parser.add_argument("--only", nargs="*", help="questions whose names hold any of these texts")
+    parser.add_argument("--processes", type=int)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path(__file__).parent.parent / "output" / "audit.jsonl")
     parser.add_argument("--picture", type=Path)
@@ -124,7 +125,7 @@ def main():
         if json.dumps(asdict(experiment)) not in done
     ]
     options.out.parent.mkdir(exist_ok=True)
-    with Pool() as pool, options.out.open("a") as file:
+    with Pool(options.processes) as pool, options.out.open("a") as file:
         for cells in pool.imap_unordered(_work, tasks):
             file.writelines(json.dumps(asdict(cell)) + "\n" for cell in cells)
             file.flush()

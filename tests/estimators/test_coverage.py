@@ -46,7 +46,7 @@ def assert_unbiased(values, truth):
     assert np.all(np.abs(values.mean(0) - truth) < 4 * values.std(0) / len(values) ** 0.5)
 
 
-@may_warn("No setting measured", "Too few hits")
+@may_warn("No setting measured", "Too few hits", "Too few settings")
 @pytest.mark.parametrize("design", ["random", "fixed"])
 @pytest.mark.parametrize(("settings", "shots"), [(1080, 1), (216, 100)])
 def test_expectations_and_purities(design, settings, shots):

@@ -1,6 +1,5 @@
 """Whether the state changed between jobs or merged runs."""
 
-import dataclasses
 import warnings
 
 import numpy as np
@@ -8,8 +7,9 @@ import pytest
 from qiskit import QuantumCircuit
 
 import labshadow as ls
-from labshadow.backends import Backend, StatevectorBackend
+from labshadow.backends import Backend
 from labshadow.calibration import ReadoutCalibration
+from labshadow.states.dense import DenseState
 from support import after_pauli_errors, ghz_circuit, pauli_table, random_state, sample_paulis
 
 BELL = np.zeros((4, 4))
@@ -92,9 +92,9 @@ class Wandering(Backend):
     jobs = 0
 
     def sample(self, request):
-        circuit, self.jobs = QuantumCircuit(1), self.jobs + 1
-        circuit.ry(0.12 * self.jobs, 0)
-        return StatevectorBackend().sample(dataclasses.replace(request, circuit=circuit))
+        self.jobs += 1
+        state = DenseState(np.array([np.cos(0.06 * self.jobs), np.sin(0.06 * self.jobs)]))
+        return state.sample(request.settings, request.shots, np.random.default_rng(self.jobs))
 
 
 def test_the_jobs_of_a_run_are_compared_and_shown_in_the_report(here, command):

@@ -110,6 +110,7 @@ def test_purity_by_vectors_and_by_pairs(seed, k, most_shots):
     assert np.allclose(vectors.rows, pairs.rows) and np.allclose(vectors.gram[apart], pairs.gram[apart])
 
 
+@may_warn("Too few shots")
 def test_large_subsystems_fall_back_to_pairs():
     data = ragged_data(1, 30, 12, 1)
     bases, bits = data.settings.bases, data.shot_bits

@@ -80,7 +80,7 @@ NOT_ASKED = {
 }
 
 
-@may_warn("With no gain")
+@may_warn("With no gain", "The data conflict", "The prior is doing the work")
 @pytest.mark.parametrize("kind", SCHEDULES)
 def test_sorting_changes_no_estimate(kind):
     pair = [ls.run(lopsided_circuit(), SCHEDULES[kind], seed=seed) for seed in (1, 2)]
@@ -156,7 +156,7 @@ def test_snapshots_sorted_by_basis():
     assert_consistent(ls.expectation(data, "Z0", "median_of_means"), 1, max_stderr=0.05)
 
 
-@may_warn("Too few shots")
+@may_warn("Too few shots", "Too few settings")
 @pytest.mark.parametrize("kind", [ls.PauliSchedule, ls.HaarSchedule, ls.CliffordSchedule])
 @pytest.mark.parametrize("kept", [20, 14])
 def test_a_shared_setting_never_meets_itself_in_any_order(kind, kept):
@@ -185,7 +185,7 @@ def test_reordered_copies_are_still_recognised():
         ls.LocalDuals.fit(data).estimate(in_sorted_order(data), "Z0")
 
 
-@may_warn("Too few shots")
+@may_warn("Too few shots", "Too few settings")
 def test_shared_settings_are_found_when_some_are_lost_and_no_seed_is_known():
     found, alarms = [], 0
     for seed in range(100):

@@ -365,7 +365,7 @@ def random_data(kind, settings, shots, n=4, seed=0):
 KINDS = pytest.mark.parametrize("kind", [ls.PauliSchedule, ls.HaarSchedule, ls.CliffordSchedule])
 
 
-@may_warn("Too few shots")
+@may_warn("Too few shots", "Too few settings")
 @KINDS
 def test_nonlinear_estimators_are_u_statistics_of_the_unbiased_snapshots(kind):
     """With the enumerations above, products over distinct settings are unbiased by independence."""

@@ -78,7 +78,7 @@ def direct():
     return Corrector.for_fidelity(VECTOR, prior, schedule, READOUT, seed=1, examples=8000, output="direct")
 
 
-@may_warn("No setting measured", "Too few hits")
+@may_warn("No setting measured", "Too few hits", "The prior is doing the work")
 @pytest.mark.parametrize("name", ["wide", "direct"])
 def test_it_nears_the_exact_posterior_and_its_intervals_cover(name, request):
     """The residual model starts from the exact answer. The direct one has no baseline, and must learn it."""
@@ -111,6 +111,7 @@ def test_the_network_improves_on_its_baseline_where_that_is_not_exact():
     assert report.corrector < 0.85 * min(report.baseline, report.prior_mean, report.shadow)
 
 
+@may_warn("The prior is doing the work")
 @pytest.mark.parametrize("features", ["likelihood", "paper"])
 @pytest.mark.parametrize("kind", SCHEDULES)
 def test_shuffling_shots_and_reloading_change_nothing(kind, features, tmp_path):

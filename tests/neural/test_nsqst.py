@@ -200,6 +200,7 @@ def test_a_seed_fixes_the_fit_and_global_state_is_untouched(data):
     assert np.array_equal(before[1], np.random.get_state()[1])  # noqa: NPY002
 
 
+@may_warn("The held-out shots cannot confirm")
 def test_nnqst_learns_what_its_bases_see(data):
     fitted = fit_nnqst(ls.run(CIRCUIT, NearlyDiagonalSchedule(3), seed=1), 1, **QUICK)
     assert infidelity(fitted) < 0.02 and fitted.held_out_fidelity is None

@@ -20,7 +20,9 @@ def shadows(seed, **options):
     return ls.run(BELL, ls.CliffordSchedule(2, 200), seed=seed, **options)
 
 
-@may_warn("Only .* settings were held out", "The held-out fidelity is only")
+@may_warn(
+    "Only .* settings were held out", "The held-out fidelity is only", "The held-out shots cannot confirm"
+)
 def test_a_path_gives_the_same_fit_as_its_data(tmp_path):
     data, other = shadows(1, out=tmp_path / "data"), shadows(2, out=tmp_path / "other")
     z = ls.run(BELL, ComputationalSchedule(2, 300), seed=3, out=tmp_path / "z")
@@ -31,7 +33,7 @@ def test_a_path_gives_the_same_fit_as_its_data(tmp_path):
     assert state.measured_fidelity(tmp_path / "other").value == state.measured_fidelity(other).value
 
 
-@may_warn("Only .* settings were held out")
+@may_warn("Only .* settings were held out", "A few settings dominate")
 def test_the_shadows_of_the_fit_cannot_judge_it(tmp_path):
     data = shadows(1)
     fitted = fit_nsqst(data, fresh=lambda batch: shadows(10 + batch), checkpoint=tmp_path / "model", **QUICK)

@@ -31,12 +31,13 @@ class Source:
         self._run = (
             None if isinstance(data, Dataset) or not RunDirectory.is_at(data) else RunDirectory.open(data)
         )
+        self._chunks = self._run.arrived() if self._run else []
         self.head = data if isinstance(data, Dataset) else load_head(self._run) if self._run else load(data)
 
     @property
     def num_shots(self) -> int:
         """The number of shots in all the data."""
-        return sum(chunk.shots for chunk in self._run.arrived()) if self._run else self.head.num_shots
+        return sum(chunk.shots for chunk in self._chunks) if self._run else self.head.num_shots
 
     @property
     def fits_in_memory(self) -> bool:
@@ -46,11 +47,10 @@ class Source:
     def by_jobs(self) -> dict[tuple[int, int], "Source"]:
         """Up to eight stretches of consecutive jobs, by their first and last job. A single job gives none."""
         if self._run is not None and chunks_are_jobs(self._run):
-            chunks, parts = self._run.arrived(), {}
-            for first, last in _stretches(len(chunks)):
+            parts = {}
+            for first, last in _stretches(len(self._chunks)):
                 part = parts[first, last] = copy.copy(self)
-                manifest = self._run.manifest.model_copy(update={"chunks": chunks[first : last + 1]})
-                part._run = RunDirectory(self._run.path, manifest)
+                part._chunks = self._chunks[first : last + 1]
             return parts
         if len(self.head.provenance.job_shots) < 2 or not self.fits_in_memory:
             return {}
@@ -79,7 +79,7 @@ class Source:
         if self._run is None:
             tasks = [self.head.select(span) for span in self.head.spans(_SHOTS_PER_TASK)]
         else:
-            tasks = [(self._run, chunk.index) for chunk in self._run.arrived()]
+            tasks = [(self._run, chunk.index) for chunk in self._chunks]
         results = spread(partial(_sums_of, plan=plan), tasks, self.client)
         return reduce(operator.add, track(results, "Estimating", len(tasks)))
 

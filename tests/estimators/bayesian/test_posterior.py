@@ -46,6 +46,7 @@ def depolarized_data(a, settings, rng, shots=1, design="random"):
     return sample_paulis(table, settings, shots, rng, design).with_calibration(READOUT)
 
 
+@may_warn("The prior is doing the work")
 @pytest.mark.parametrize("settings", [15, 20_000])
 def test_quadrature_matches_direct_integration(settings):
     data = depolarized_data(0.8, settings, np.random.default_rng(1))
@@ -86,6 +87,7 @@ def bloch_grid(name):
     return points.reshape(-1, 3), np.outer(radii**2, weights).ravel()
 
 
+@may_warn("The prior is doing the work")
 @pytest.mark.parametrize(
     ("name", "prior", "sampler"),
     [
@@ -145,6 +147,7 @@ def test_gradients_match_finite_differences(prior):
             np.testing.assert_allclose(np.vecdot(function(latent)[1], step), slope, rtol=1e-5, atol=1e-6)
 
 
+@may_warn("The prior is doing the work")
 def test_intervals_cover_states_from_the_prior():
     rng, prior, hits, warned = np.random.default_rng(3), ls.priors.Depolarized(VECTOR, 0.3), [], []
     for a in rng.uniform(0.7, 1, 600):
@@ -165,6 +168,7 @@ def test_error_bars_include_the_calibration(prior):
     assert np.ptp(estimate.interval()) == pytest.approx(np.ptp(shadow.interval()), rel=0.15)
 
 
+@may_warn("The prior is doing the work")
 @pytest.mark.parametrize("schedule", [ls.GHZFidelitySchedule, ls.CliffordSchedule])
 def test_sixty_qubits_need_no_statevector(schedule):
     readout = ReadoutCalibration.from_rates([0.002] * 60, [0.004] * 60)
@@ -213,6 +217,7 @@ def test_the_oriented_likelihood_warns_about_what_it_was_not_given():
             question()
 
 
+@may_warn("The prior is doing the work")
 def test_a_bad_device_conflicts_with_a_narrow_prior():
     noisy = ghz(3) + stim.Circuit("Z_ERROR(0.5) 0")
     data = ls.run(noisy, ls.GHZFidelitySchedule(3, 100), seed=1, calibrate=False)
@@ -255,6 +260,7 @@ def test_effective_sample_size_of_a_known_process():
     assert convergence(chains + 2 * (np.arange(8)[:, None] < 4)).r_hat > 1.05
 
 
+@may_warn("The prior is doing the work")
 def test_a_seed_fixes_the_draws():
     data = ls.Dataset.from_counts(COUNTS)
     values = [
@@ -285,6 +291,7 @@ def test_chains_on_a_large_register_are_refused():
         ls.posterior(ls.Dataset.from_paulis(["Z" * 20], [[0] * 20]), ls.priors.HilbertSchmidt())
 
 
+@may_warn("The prior is doing the work")
 def test_the_command_agrees_with_the_function(tmp_path):
     data = depolarized_data(0.8, 100, np.random.default_rng(1))
     data.save(tmp_path / "run")

@@ -47,7 +47,13 @@ def answers(posterior):
     ]
 
 
-@may_warn("The chains have not converged", "The posterior has not converged", "The observable-oriented")
+@may_warn(
+    "The chains have not converged",
+    "The posterior has not converged",
+    "The observable-oriented",
+    "The prior is doing the work",
+    "Too few hits",
+)
 @pytest.mark.parametrize("case", CASES)
 def test_a_loaded_posterior_answers_alike(case, tmp_path):
     schedule, prior, options = CASES[case]

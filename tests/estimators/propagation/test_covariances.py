@@ -129,6 +129,7 @@ def test_fitted_duals(design, settings, shots):
     assert_matches_the_spread(experiment)
 
 
+@may_warn("The state changed")
 @pytest.mark.parametrize("shots", [1, 20])
 def test_selections_merges_and_shared_settings(shots):
     rng, tables = np.random.default_rng(0), [pauli_table(RHO), pauli_table(SIGMA)]
