@@ -102,7 +102,11 @@ def _hits(experiment, question, data):
             least = min(shots[((bases + 1 == term) | (term == 0)).all(1)].sum() for term in terms)
         else:
             least = np.bincount(bases[:, qubits] @ 3 ** np.array(qubits), shots, 3 ** len(qubits)).min()
-        return float(least), float(least)
+        fitted = question.method in (
+            "local_duals",
+            "tn_ice",
+        )  # their unit is one shot in every basis, in folds
+        return float(min(least, shots.min() / 2) if fitted else least), float(least)
     units = data.by_unit().num_settings
     hits = subsystem_hits(data, qubits) if terms is None else units / data.settings.rarities(terms).max()
     shots = hits * data.num_shots / units
@@ -112,7 +116,7 @@ def _hits(experiment, question, data):
 
 
 def _ask(question, experiment, data, other, truth, cell):
-    start = time.perf_counter()
+    start = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -132,7 +136,7 @@ def _ask(question, experiment, data, other, truth, cell):
         (cell.errors, cell.stderrs, cell.dofs, cell.covered, cell.warned), (*row, warned), strict=True
     ):
         column.append(entry)
-    cell.seconds += time.perf_counter() - start
+    cell.seconds += time.process_time() - start
 
 
 def run_cells(experiment, questions, repeats, seconds=np.inf, seed=0):

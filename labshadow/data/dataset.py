@@ -40,8 +40,17 @@ class Dataset(Shots):
     """
 
     @classmethod
-    def from_settings(cls, settings: Settings, bits: Any, design: str = "random") -> "Dataset":
-        """From a schedule's `draw()`, and (settings, shots, bits) or (settings, bits) with any twirl undone."""
+    def from_settings(cls, settings: Settings, bits: Any, design: str | None = None) -> "Dataset":
+        """From a schedule's `draw()`, and (settings, shots, bits) or (settings, bits) with any twirl undone.
+
+        The design is by default that of the schedule: "fixed" if it chose its bases, and else "random".
+        """
+        chosen = settings.paulis is not None and (settings.paulis.chosen or settings.paulis.ghz)
+        return cls.from_arrays(settings, bits, design or ("fixed" if chosen else "random")).checked()
+
+    @classmethod
+    def from_arrays(cls, settings: Settings, bits: Any, design: str = "random") -> "Dataset":
+        """`from_settings`, without asking whether random settings look random."""
         array = as_bits(bits, "bits")
         shaped = array[:, None] if array.ndim == 2 else array
         if shaped.ndim != 3 or shaped.shape[::2] != (len(settings), settings.width) or not shaped.size:
@@ -70,7 +79,7 @@ class Dataset(Shots):
 
         `probabilities` are those of a biased schedule, by name as in `PauliSchedule`.
         """
-        return cls.from_settings(PauliSettings.from_bases(bases, probabilities), bits, design).checked()
+        return cls.from_settings(PauliSettings.from_bases(bases, probabilities), bits, design)
 
     @classmethod
     def from_counts(
@@ -107,13 +116,13 @@ class Dataset(Shots):
         if not unitary.all():
             setting, qubit = np.argwhere(~unitary)[0]
             raise InputError(f"The matrix of setting {setting}, qubit {qubit} is not unitary.")
-        return cls.from_settings(UnitarySettings(unitaries=array), bits).checked()
+        return cls.from_settings(UnitarySettings(unitaries=array), bits)
 
     @classmethod
     def from_cliffords(cls, cliffords: Iterable[Any], bits: Any) -> "Dataset":
         """From random `stim.Tableau`s or Qiskit `Clifford`s, each applied before a Z readout."""
         settings = CliffordSettings.from_cliffords(cliffords)
-        data = cls.from_settings(settings, bits)
+        data = cls.from_arrays(settings, bits)
         if not settings.doubt():
             return data
         if (local := as_pauli_bases(settings)) is None:

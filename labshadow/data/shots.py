@@ -48,6 +48,13 @@ class Shots:
         return np.diff(self.offsets)
 
     @property
+    def effective_units(self) -> float:
+        """The number of sampling units, or fewer if they are uneven: (sum of shots)² / sum of shots²."""
+        shots = self.shots_per_setting.astype(float)
+        independent = self.settings.single_setting or self.design == "fixed"
+        return float(self.num_shots if independent else shots.sum() ** 2 / (shots @ shots))
+
+    @property
     def job_shots(self) -> tuple[int, ...]:
         """The number of shots in each job or merged run, in order. A selection counts as one job."""
         recorded = self.provenance.job_shots

@@ -34,11 +34,7 @@ def subsystem_hits(data: Dataset, qubits: Sequence[int]) -> float:
     rarity, cliffords = _rarest(data, qubits), data.settings.cliffords
     if cliffords is not None and cliffords.uniform_weight:
         rarity *= min(1.0, _CLIFFORD_KURTOSIS * 0.5 ** len(qubits))
-    return _units(data) / rarity
-
-
-def _units(data: Dataset) -> int:
-    return data.num_shots if data.settings.single_setting else data.num_settings
+    return data.effective_units / rarity
 
 
 def _rarities_by_qubit(data: Dataset, qubits: Sequence[int]) -> Floats:
@@ -61,7 +57,7 @@ def _worst_spread(data: Dataset, qubits: Sequence[int]) -> float:
         variance = np.exp(min(np.log((3 + _rarities_by_qubit(data, qubits)) / 4).sum(), 700)) - 1
     else:
         variance = _rarest(data, qubits) * 0.5 ** len(qubits) + 1
-    return float(np.sqrt(variance / _units(data)))
+    return float(np.sqrt(variance / data.effective_units))
 
 
 def with_rare_settings(
@@ -104,9 +100,11 @@ def _reach(estimate: Estimate, data: Dataset, qubits: Sequence[int], order: int,
     excess, spread = max(estimate.value - lowest, 1e-300), worst * (hits < _MAY_BE_MISSED)
     # With many shots in each setting, a large relative error is the draw's own. It is at most that of one Pauli.
     seen = min(
-        estimate.stderr / order / excess, np.sqrt((_rarest(data, qubits) - 1) / _units(data)), _SKEWED[1]
+        estimate.stderr / order / excess,
+        np.sqrt((_rarest(data, qubits) - 1) / data.effective_units),
+        _SKEWED[1],
     )
-    if _units(data) < data.num_shots and seen > _SKEWED[0]:
+    if data.effective_units < data.num_shots and seen > _SKEWED[0]:
         spread = max(spread, seen)
     missed = min(_unmeasured_weight(data, qubits, hits), max(0.5 ** len(qubits), 2 * order * worst**2))
     return float(excess * ((1 - 2 * spread) ** -order - 1) + missed) if spread < 0.5 else np.inf
@@ -121,7 +119,7 @@ def _unmeasured_weight(data: Dataset, qubits: Sequence[int], hits: float) -> flo
 
 
 def _advice(data: Dataset, hits: float) -> str:
-    return f"{_units(data) * FEW_HITS / hits:,.3g} settings" if hits > 1e-3 else "far more settings"
+    return f"{data.effective_units * FEW_HITS / hits:,.3g} settings" if hits > 1e-3 else "far more settings"
 
 
 def widened_upwards(estimate: Estimate, stderr: float, bounds: tuple[float, float]) -> Estimate:

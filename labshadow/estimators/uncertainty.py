@@ -19,6 +19,8 @@ from labshadow.estimators.propagation.shifts import Shifts, calibration_steps
 FEW_HITS = 10
 #: A quantity is well sampled if the design expects this many hits on its rarest Pauli.
 AMPLE_HITS = 30
+#: Settings weigh about alike if their effective number is above this share of their number.
+EVEN = 0.8
 #: What a draw is known to lack counts as this many standard errors, so that a 95% interval reaches past it.
 SHORTFALL_ERRORS = 1.5
 

@@ -94,7 +94,7 @@ class ChunkWork:
             return readout
         bits = unpack_bits(arrays["reference_bits"], width).reshape(-1, shots, width)
         try:
-            return calibrate_damping(Dataset.from_settings(self.reference, bits).with_calibration(readout))
+            return calibrate_damping(Dataset.from_arrays(self.reference, bits).with_calibration(readout))
         except UnanswerableError as error:
             warn(f"Only readout is corrected in chunk {self.index}, not gate noise. {error}")
             return readout

@@ -108,7 +108,7 @@ def _read_outcomes(outcomes: Any, settings: Settings, reading: Reading) -> tuple
         raise reading.error('these are finished data with their own settings. Use "labshadow import".')
     if isinstance(outcomes, Arrays):
         outcomes = _from_arrays(outcomes, settings)
-    data = Dataset.from_settings(settings, outcomes)
+    data = Dataset.from_arrays(settings, outcomes)
     return data.shot_bits, np.arange(len(settings) + 1) * (data.num_shots // len(settings))
 
 

@@ -120,3 +120,13 @@ def test_the_command_line_says_what_it_picked(command):
     for flags, methods in (([], ["shadow", "matched"]), (["--method", "shadow"], ["shadow"] * 2)):
         _, out, _ = command("estimate", "run", "-o", "Z0 Z1", "--purity", "0,1", "--json", *flags)
         assert [row["method"] for row in json.loads(out)["estimates"]] == methods
+
+
+@may_warn("Too few hits", "No setting measured")
+def test_terms_that_were_not_hit_do_not_bias_it():
+    datasets = (ls.run(ghz_circuit(4), ls.PauliSchedule(4, 150, 10), seed=seed) for seed in range(120))
+    found = [ls.fidelity(data, ghz_circuit(4), "auto", duals=False) for data in datasets]
+    assert {each.method for each in found} == {"matched", "shadow"}
+    assert np.mean([each.value for each in found]) == pytest.approx(
+        1, abs=0.045
+    )  # "matched" alone gives 0.91

@@ -150,3 +150,33 @@ def test_lopsided_intervals_survive_lists_and_rescaling():
     assert both[1].interval() == pytest.approx(alone.interval())
     assert (1 - 2 * alone).interval() == pytest.approx(1 - 2 * np.array(alone.interval()[::-1]))
     assert (both[0] + both[1]).stderr >= alone.stderr * 0.95 and (alone - alone).stderr == 0
+
+
+@may_warn("Too few", "No setting measured", "A few settings", "Held-out settings", "The state changed")
+def test_a_few_settings_with_most_of_the_shots():
+    rng, vector = np.random.default_rng(0), np.eye(8)[[0, 7]].sum(0) / 2**0.5
+    table = pauli_table(np.outer(vector, vector))
+    datasets = [sample_paulis(table, 1000, 1, rng) + sample_paulis(table, 10, 1000, rng) for _ in range(40)]
+    for estimator, count in (
+        (lambda data: ls.expectation(data, "XXX"), 40),
+        (lambda data: ls.expectation(data, "Z0 Z1", "median_of_means"), 40),
+        (lambda data: ls.expectation(data, "XXX", "local_duals", block_size=2, folds=2), 20),
+        (lambda data: ls.fidelity(data, vector), 40),
+        (lambda data: ls.purity(data, method="shadow"), 40),
+    ):
+        assert coverage(list(map(estimator, datasets[:count])), 1) >= 0.9
+    assert ls.expectation(datasets[0], "XXX", "auto").stderr < 0.1
+
+
+def test_a_schedules_own_list_of_bases_is_no_random_draw():
+    energy, circuit = "Z0 Z1 + X0 X1 X2", ghz_circuit(3)
+    for schedule in (
+        ls.DerandomizedSchedule(energy, 3, 200),
+        ls.GHZFidelitySchedule(3, 500),
+        ls.AllBasesSchedule(3),
+    ):
+        run = ls.run(circuit, schedule, seed=1)
+        data = ls.Dataset.from_settings(schedule.draw(1), run.bits)
+        assert data.design == "fixed" and ls.expectation(data, energy).value == pytest.approx(2)
+    with pytest.warns(ls.LabshadowWarning, match="do not look drawn"):
+        ls.Dataset.from_settings(ls.BasisSchedule(["ZZZ"] * 99).draw(), np.zeros((99, 3)), "random")

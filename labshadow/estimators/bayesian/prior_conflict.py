@@ -121,7 +121,10 @@ def against_data_alone(
     low, high = np.fmax(low, bounds[0]).clip(max=bounds[1]), np.fmin(high, bounds[1]).clip(bounds[0])
     claimed = np.abs(np.reshape(answer.interval(), (2, -1)) - own).max(0)
     confident = claimed < _CONFIDENT * np.subtract(bounds[1], bounds[0])
-    narrow = np.maximum(own - low, high - own) > np.where(confident, 1, 2) * FAR_NARROWER * claimed + 1e-9
+    reach = np.maximum(own - low, high - own)
+    narrow = reach > np.where(confident, 1, 2) * FAR_NARROWER * claimed + 1e-9
+    # Many shots that all agree leave the plain estimate at its floor, which is wider than it needs to be.
+    narrow &= ~((plain.dof < 3) & (reach < 0.1 * _CONFIDENT * np.subtract(bounds[1], bounds[0])))
     # A prior over all states has no weight near any one of them, so it pulls a good state's fidelity down.
     narrow |= shuns_top & (high >= bounds[1]) & (np.atleast_1d(answer.interval()[1]) < bounds[1])
     if schedule is None or not narrow.any():

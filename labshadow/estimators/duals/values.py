@@ -20,7 +20,7 @@ from labshadow.estimators.linear.unseen import expected_hits, shortfall_variance
 from labshadow.estimators.propagation.models import ErrorModel
 from labshadow.estimators.propagation.shifts import Shifts
 from labshadow.estimators.snapshots.columns import factors_of
-from labshadow.estimators.uncertainty import AMPLE_HITS, FEW_HITS, calibration_shifts, mean_per_shot
+from labshadow.estimators.uncertainty import AMPLE_HITS, EVEN, FEW_HITS, calibration_shifts, mean_per_shot
 
 _TOTALS_PER_SPAN = 2**22
 _SHOTS_PER_PASS = 128
@@ -103,8 +103,10 @@ class RunningSums:
         effective = np.where(seen < floor, fewest_hits, effective)
         mean, blocking = self.moments[:, 0] / shots, never_measured(outcomes, observables)
         source = Source(model.datasets[0])
-        expected = expected_hits(source, observables.terms, units)
-        unseen = shortfall_variance(source, observables, hit, variance, expected, fitted=True)
+        expected = expected_hits(source, observables.terms, source.head.effective_units)
+        unseen = shortfall_variance(
+            source, observables, hit, variance, expected, fitted=source.head.effective_units > EVEN * units
+        )
         scarce = observables.touching(np.minimum(expected, units) < AMPLE_HITS)
         spread = Spread(variance, dof, unseen, (effective < FEW_HITS) & scarce)
         return finish_estimate(

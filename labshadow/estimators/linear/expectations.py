@@ -75,7 +75,7 @@ def expectation(
             blocked, np.nan, [parsed.constants, np.zeros(count), np.full(count, np.inf)]
         )
         notes = (dead_qubit_message(source.head, dead),) if dead else ()
-        label = "" if asked.any() else method
+        label = "none" if method == "auto" else "" if asked.any() else method
         parts = [
             (np.arange(count), Estimate(value, stderr, dof, label, notes=notes, sources=Sources((), ())))
         ]

@@ -92,7 +92,7 @@ def _expands_well(data: Dataset, state: State) -> bool:
         return False
     if len(terms) * data.num_shots > _MOST_TERM_WORK:
         return False
-    hits = data.by_unit().num_settings / settings.rarities(terms[1:]).clip(1)
+    hits = data.effective_units / settings.rarities(terms[1:]).clip(1)
     return bool(np.average(hits < 1, weights=values[1:] ** 2) < _MOST_RARE_WEIGHT)
 
 
@@ -110,15 +110,15 @@ def _from_totals(data: Dataset, state: State, way: FidelityTotals | None = None)
     dof = (2.0 if seen < floor else dof) * (variance / max(seen, floor)) ** 2 if np.isfinite(seen) else dof
     sampled = data if data.design == units.design else units
     model = FidelityModel([sampled], state, calibration=calibration, explained=np.array([seen]))
-    stderr = np.inf if units.num_settings < way.fewest else np.sqrt(variance)
+    stderr = np.inf if units.effective_units < way.fewest else np.sqrt(variance)
     estimate, notes = Estimate(value, stderr, dof, "shadow", ("fidelity",), sources=model), []
-    if units.num_settings < way.fewest:
+    if units.effective_units < way.fewest:
         # Rare settings carry the mean. Without them the value is near 0, and so is its spread.
         notes.append(
             f"A {n}-qubit fidelity needs over {way.fewest:.2g} local settings. "
             "Use a CliffordSchedule or a GHZFidelitySchedule."
         )
-    elif subsystem_hits(data, range(n)) < AMPLE_HITS or units.num_settings < FEW_HITS:
+    elif subsystem_hits(data, range(n)) < AMPLE_HITS or units.effective_units < FEW_HITS:
         ideal = _rehearsed(units, state)
         # A state below the target's fidelity lacks that much less.
         lack = (1 - ideal) * min(1.0, (abs(value) + 2 * stderr) / max(ideal, 1e-300))

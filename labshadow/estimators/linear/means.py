@@ -22,10 +22,12 @@ from labshadow.estimators.linear.term_sums import TermPlan, term_sums, unit_tota
 from labshadow.estimators.linear.unseen import expected_hits, omitted_variance, shortfall_variance
 from labshadow.estimators.propagation.models import Batches, ErrorModel, Fluctuations, fluctuations_of_mean
 from labshadow.estimators.propagation.shifts import Shifts
-from labshadow.estimators.uncertainty import AMPLE_HITS, FEW_HITS, mean_per_shot
+from labshadow.estimators.uncertainty import AMPLE_HITS, EVEN, FEW_HITS, mean_per_shot
 
 #: The chance that the settings of a steady state are taken to disagree by more than their shots explain.
 _UNEVEN_LEVEL = 0.01
+#: Terms that were not hit may bias a chosen matched mean by this share of the shadow's error.
+_MOST_OMITTED = 0.25
 
 
 @dataclass(eq=False)
@@ -86,18 +88,20 @@ def shadow_mean(source: Source, observables: Observables) -> Estimate:
     variance = np.maximum(variance, _largest(weights, hit / sums.shots) ** 2 * (variance < 1e-24))
     with np.errstate(all="ignore"):
         effective = sums.moments[:, 1] ** 2 / sums.moments[:, 3]
-    expected, shares = expected_hits(source, observables.terms, sums.units), None
+    expected, shares = expected_hits(source, observables.terms, sums.effective_units), None
+    # The hits of a lone term can simply be counted, unless some settings weigh far more than others.
+    alone = (
+        (np.diff(weights.indptr) == 1) & settings.matches_terms & (sums.effective_units > EVEN * sums.units)
+    )
     if settings.matches_terms:
         shares = sums.hits[:, 1] * rates / sums.shots
-        alone = np.diff(weights.indptr) == 1
         lone_terms = weights.indices[weights.indptr[:-1][alone]]
         effective[alone] = seen = sums.hits[lone_terms, 0]
         # A term that was hit less often than its rate predicts shows too little spread. That matters for few hits.
         scarce = (seen > 0) & (seen < FEW_HITS)
         variance[np.flatnonzero(alone)[scarce]] *= np.maximum(1, expected[lone_terms][scarce] / seen[scarce])
     unseen = shortfall_variance(source, observables, hit, variance, expected, shares)
-    if settings.matches_terms:
-        unseen[np.diff(weights.indptr) == 1] = 0  # a lone term's shortfall is already in its variance
+    unseen[alone] = 0  # their shortfall is already in their variance
     few = (effective < FEW_HITS) & observables.touching(expected < AMPLE_HITS)
     return finish_estimate(
         observables, mean, Spread(variance, dof, unseen, few), hit, rates == 0, "shadow", model
@@ -184,7 +188,7 @@ def designed_mean(source: Source, observables: Observables) -> Estimate:
     """For each observable, the mean that suits the settings. No outcome enters the choice.
 
     The matched mean lacks the shadow's noise from the draw, but also the terms that were not hit. It is taken where
-    those can add less than that noise.
+    those can add only a small part of that noise.
     """
     head = source.head
     if head.design == "fixed" or not head.settings.matches_terms:
@@ -193,8 +197,8 @@ def designed_mean(source: Source, observables: Observables) -> Estimate:
     rates, coefficients = head.settings.inverse_hit_rates(observables.terms), observables.coefficients
     units, shots = sums.hits.T
     omitted, squares = abs(coefficients) @ (units == 0), coefficients.power(2)
-    matched = omitted**2 + squares @ ((units > 0) / np.maximum(shots, 1))
-    suits = (omitted == 0) | (matched < squares @ (rates * (units > 0)) / sums.units)
+    matched = (omitted / _MOST_OMITTED) ** 2 + squares @ ((units > 0) / np.maximum(shots, 1))
+    suits = (omitted == 0) | (matched < squares @ (rates * (units > 0)) / sums.effective_units)
     suits &= ~observables.touching(rates == 0)
     if suits.all() or not suits.any():
         return plain_mean(source, observables, "matched" if suits.all() else "shadow")

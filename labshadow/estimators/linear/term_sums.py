@@ -66,6 +66,11 @@ class TermSums:
     hits: Ints
     shifts: Shifts = field(default_factory=Shifts)
 
+    @property
+    def effective_units(self) -> float:
+        """As for a Dataset."""
+        return float(self.shots) ** 2 / self.squared_shots
+
     def __add__(self, other: "TermSums") -> "TermSums":
         return TermSums(
             self.units + other.units,

@@ -20,8 +20,8 @@ _MOST_WITNESSES = 64
 _MOST_CERTAIN = 0.995
 
 
-def expected_hits(source: Source, terms: Bits, units: int) -> Floats:
-    """How many of `units` random settings should measure each term. A fixed design leaves nothing to chance."""
+def expected_hits(source: Source, terms: Bits, units: float) -> Floats:
+    """How many of this effective number of random settings should measure each term."""
     if source.head.design == "fixed":
         return np.full(len(terms), np.inf)
     with np.errstate(divide="ignore"):

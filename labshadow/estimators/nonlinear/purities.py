@@ -67,7 +67,11 @@ def purity(data: DataOrPath, qubits: Subsystems = None, method: str = "auto") ->
         return _purity(data, subsystems[0], method)
     return stacked(
         [
-            answer_or_nan(partial(_purity, data, each, method), f"purity of {list(each)}", "")
+            answer_or_nan(
+                partial(_purity, data, each, method),
+                f"purity of {list(each)}",
+                method.replace("auto", "none"),
+            )
             for each in subsystems
         ]
     )

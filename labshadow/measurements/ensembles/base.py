@@ -269,11 +269,13 @@ class PauliBases(LocalSettings):
     """`bases` is (settings, qubits) with 0, 1, 2 = X, Y, Z, drawn with `probabilities` (qubits, 3).
 
     `ghz` marks bases that the GHZ fidelity schedule drew, which are not independent between qubits.
+    `chosen` marks a schedule's own list of bases. It is not stored, since a run records its design.
     """
 
     bases: Bits
     probabilities: Floats
     ghz: bool = False
+    chosen: bool = False
 
     @property
     def paulis(self) -> Self:

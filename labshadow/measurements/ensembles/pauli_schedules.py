@@ -69,7 +69,7 @@ class BasisSchedule(Schedule):
         super().__init__(self.bases.shape[1], len(self.bases), shots, seed, **options)
 
     def _draw(self, rng: np.random.Generator) -> PauliSettings:
-        return PauliSettings.from_bases(self.bases)
+        return replace(PauliSettings.from_bases(self.bases), chosen=True)
 
 
 class AllBasesSchedule(BasisSchedule):

@@ -104,7 +104,7 @@ class Task:
         prior, measured = as_prior(prior, n), _describe(schedule, min_settings)
         state = None if target is None else as_target(target, n)
         one = _fresh_settings(schedule, 1, rng)
-        blank = Dataset.from_settings(one, np.zeros((len(one), one.width))).with_calibration(calibration)
+        blank = Dataset.from_arrays(one, np.zeros((len(one), one.width))).with_calibration(calibration)
         require_alive(blank, range(n))
         if calibration is not None and calibration.damping is not None:
             fix = "Train without the Cliffords' damping."

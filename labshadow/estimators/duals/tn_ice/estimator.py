@@ -143,7 +143,7 @@ class TNICE:
         ):
             raise InputError(f"schedule must be a random Pauli or POVM schedule on {len(chain)} qubits.")
         settings = schedule.draw(0).select(slice(1))
-        blank = Dataset.from_settings(settings, np.zeros((1, settings.width), np.uint8)).with_calibration(
+        blank = Dataset.from_arrays(settings, np.zeros((1, settings.width), np.uint8)).with_calibration(
             calibration
         )
         outcomes = tn_ice_outcomes(blank, sites_of(blank, parsed.support))
