@@ -130,3 +130,13 @@ def test_terms_that_were_not_hit_do_not_bias_it():
     assert np.mean([each.value for each in found]) == pytest.approx(
         1, abs=0.045
     )  # "matched" alone gives 0.91
+
+
+def test_tn_ice_is_tried_on_a_small_hamiltonian():
+    chain = "Z0 Z1 + Z1 Z2 + Z2 Z3 + X0 X1 + X1 X2 + X2 X3 + Y0 Y1 + Y1 Y2 + Y2 Y3"
+    circuit = QuantumCircuit(4)
+    circuit.initialize(np.eye(16)[[1, 2, 4, 8]].sum(0) / 2)  # the W state, for which the sum is exactly 3
+    data = ls.run(circuit, ls.PauliSchedule(4, 8000), seed=1)
+    found = ls.expectation(data, chain, "auto")
+    assert found.method == "tn_ice"
+    assert_consistent(found, 3, max_stderr=ls.expectation(data, chain, "matched").stderr / 2)

@@ -1,5 +1,6 @@
 """`method="auto"` for expectation values. The design decides what it can, and the halves of the data the rest."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,20 +13,24 @@ from labshadow.errors import SizeLimitError, UnanswerableError
 from labshadow.estimators.choosing import crossed
 from labshadow.estimators.duals.local_duals import FALLBACK_NOTE, LEAST_UNITS, estimate_with_local_duals
 from labshadow.estimators.duals.outcomes import rounds_of, sites_of
+from labshadow.estimators.duals.tn_ice.cross_fitting import estimate_with_tn_ice
+from labshadow.estimators.duals.tn_ice.estimator import FALLBACK_TO_LOCAL
 from labshadow.estimators.estimate import Estimate, placed
 from labshadow.estimators.linear.means import designed_mean
 from labshadow.estimators.linear.streaming import Source
 
 #: Duals are tried up to this many shots × letters in all terms, which takes some seconds.
 _MOST_DUALS_WORK = 1e9
+#: TN-ICE takes seconds for this many observables on these numbers of qubits, up to this many terms and shots.
+_TN_ICE_OBSERVABLES, _TN_ICE_QUBITS, _TN_ICE_TERMS, _TN_ICE_SHOTS = 2, range(4, 9), 64, 10**5
 #: Duals must promise this much. Near a tie the plain mean is as good, and its error bar is better known.
-_GAIN = 0.9
+_GAIN = 0.95
 #: An error bar with so few degrees of freedom is the floor for shots that all agree, which nothing improves on.
 _AT_FLOOR = 3
 
 
 def automatic_mean(source: Source, observables: Observables, *, duals: bool = True) -> Estimate:
-    """Each observable by the shadow mean, the matched mean or local `duals`, whichever has the smaller error."""
+    """Each observable by the shadow mean, the matched mean or fitted `duals`, whichever has the smaller error."""
     whole = designed_mean(source, observables)
     work = source.num_shots * np.count_nonzero(observables.terms)
     if (
@@ -38,7 +43,8 @@ def automatic_mean(source: Source, observables: Observables, *, duals: bool = Tr
     data = source.whole()
     try:
         halves = _halves(data, observables)
-        other = [estimate_with_local_duals(half, observables) for half in halves]
+        fit = _fitter(halves[0], observables)
+        other = [fit(half, observables) for half in halves]
     except (UnanswerableError, SizeLimitError):
         return whole
     plain = [designed_mean(Source(half), observables) for half in halves]
@@ -47,8 +53,10 @@ def automatic_mean(source: Source, observables: Observables, *, duals: bool = Tr
         return whole
     parts: list[tuple[Ints, Estimate]] = []
     if len(rows := np.flatnonzero(verdicts.all(0))):
-        fitted = estimate_with_local_duals(data, observables.select(rows))
-        notes = tuple(note for note in fitted.notes if not note.startswith(FALLBACK_NOTE))
+        fitted = fit(data, observables.select(rows))
+        notes = tuple(
+            note for note in fitted.notes if not note.startswith((FALLBACK_NOTE, FALLBACK_TO_LOCAL))
+        )
         parts.append((rows, replace(fitted, notes=notes)))
     if len(rows := np.flatnonzero(~verdicts.all(0))):
         parts.append((rows, designed_mean(source, observables.select(rows))))
@@ -57,6 +65,24 @@ def automatic_mean(source: Source, observables: Observables, *, duals: bool = Tr
             mine, theirs = ([each[rows] for each in estimates] for estimates in (plain, other))
             parts.append((rows, crossed(mine, theirs, half, [each.num_shots for each in halves])))
     return placed(parts, observables.names)
+
+
+def _fitter(half: Dataset, observables: Observables) -> Callable[[Dataset, Observables], Estimate]:
+    """TN-ICE where it is quick, since it falls back on local duals by itself. Else local duals."""
+    quick = (
+        len(observables) <= _TN_ICE_OBSERVABLES
+        and len(observables) < len(observables.terms) <= _TN_ICE_TERMS
+        and len(observables.support) in _TN_ICE_QUBITS
+        and 2 * half.num_shots <= _TN_ICE_SHOTS
+    )
+    if (
+        quick
+        and half.design == "random"
+        and half.settings.paulis is not None
+        and half.num_settings >= 5 * LEAST_UNITS
+    ):
+        return estimate_with_tn_ice
+    return estimate_with_local_duals
 
 
 def _prefers(duals: Estimate, plain: Estimate) -> Array:

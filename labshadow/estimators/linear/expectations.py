@@ -42,7 +42,7 @@ def expectation(
             whatever was measured (Huang, Kueng and Preskill, Nat. Phys. 16, 1050). "matched" averages
             each term over the shots that measured it, as "shadow" also does in a fixed design.
             "median_of_means" takes the option `batches`. "local_duals" and "tn_ice" fit duals to the data.
-            "auto" takes "shadow", "matched" or "local_duals" for each observable, whichever has the smaller
+            "auto" takes "shadow", "matched" or fitted duals for each observable, whichever has the smaller
             error, in a way that adds no bias. The result's `method` says which. The option `duals=False`
             leaves out the duals, which take longer.
         qubits: The qubits that the observables act on, if not 0, 1, 2, ...

@@ -53,6 +53,7 @@ from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.measurements.ensembles.pauli_schedules import PauliSchedule
 from labshadow.measurements.schedules import Schedule
 
+FALLBACK_TO_LOCAL = "With no gain on held-out settings"
 _FIRST = np.zeros(1, np.int64)
 
 
@@ -324,4 +325,4 @@ def _require_measured(outcomes: Outcomes, observable: Observables) -> None:
 
 def fallback_note(observable: Observables) -> str:
     """The start of the note for a fit that did no better than local duals."""
-    return f"With no gain on held-out settings for {observable.names[0]}, TN-ICE fell back to local duals"
+    return f"{FALLBACK_TO_LOCAL} for {observable.names[0]}, TN-ICE fell back to local duals"
