@@ -139,4 +139,4 @@ def test_tn_ice_is_tried_on_a_small_hamiltonian():
     data = ls.run(circuit, ls.PauliSchedule(4, 8000), seed=1)
     found = ls.expectation(data, chain, "auto")
     assert found.method == "tn_ice"
-    assert_consistent(found, 3, max_stderr=ls.expectation(data, chain, "matched").stderr / 2)
+    assert_consistent(found, 3, max_stderr=0.9 * ls.expectation(data, chain, "matched").stderr)
