@@ -15,7 +15,7 @@ from labshadow.backends.compiler import CompilingBackend, Program
 from labshadow.backends.cost import job_seconds
 from labshadow.backends.topology import reduced_target
 from labshadow.calibration import ReadoutCalibration
-from labshadow.circuits.wires import without_idle_wires
+from labshadow.circuits.wires import used_wires, without_idle_wires
 from labshadow.errors import BackendError, InputError, require_extra
 
 #: Aer seeds row r with seed + 2113 r and adds j for shot j, so longer rows would share shots.
@@ -72,28 +72,34 @@ class AerBackend(CompilingBackend):
     def options(self) -> dict[str, Any] | None:
         return self._compile_options() if self._rebuildable else None
 
-    def prepare(self, request: Request, compiled: Any = None) -> Any:
-        template = super().prepare(replace(request, circuit=_without_stretches(request.circuit)), compiled)
-        if _has_variables(template):
+    def _compile(self, requests: Sequence[Request], compiled: Sequence[Any] | None) -> list[Any]:
+        plain = {id(each.circuit): _without_stretches(each.circuit) for each in requests}
+        templates = super()._compile(
+            [replace(each, circuit=plain[id(each.circuit)]) for each in requests], compiled
+        )
+        if any(map(_has_variables, templates)):
             raise InputError(
                 "Classical variables are not supported on Aer, which can hang on them. Put each condition on the "
                 "measured bits themselves."
             )
-        self._run_options = {}
+        self._run_options, noise = {}, self.simulator.options.noise_model
         if self.device is not None:
-            _, self._wires = without_idle_wires(template, list(self.compiler.physical_qubits))
+            read = list(self.physical_qubits or ())
+            self._wires = read + sorted(set().union(*map(used_wires, templates)) - set(read))
             fix = "Use a smaller circuit, or a noisy stim.Circuit."
             limits.check("The number of qubits to simulate", len(self._wires), "MAX_STATEVECTOR_QUBITS", fix)
-            self._run_options = {"noise_model": device_noise(self.device, self._wires)}
-        return template
+            noise = self._run_options["noise_model"] = device_noise(self.device, self._wires)
+        if self.folds and noise is not None:
+            self._run_options["noise_model"] = _twirled(noise)
+        return templates
 
     def check(self, requests: Sequence[Request]) -> float | None:
         """What the imitated device would charge, so that a run can be rehearsed with its budget."""
         delay = getattr(self.device, "default_rep_delay", None) or _USUAL_REPETITION_DELAY
-        return None if self.device is None else job_seconds(self.compiler, requests, delay)
+        return None if self.device is None else job_seconds(self, requests, delay)
 
     def sample(self, request: Request) -> Bits:
-        programs = self.compiler.programs(request)
+        programs = self.compiler_of(request).programs(request)
         if self.device is not None:
             programs = [(without_idle_wires(circuit, self._wires)[0], values) for circuit, values in programs]
         seeds = (child_seed(request.seed, index) for index in itertools.count())
@@ -142,6 +148,21 @@ class AerBackend(CompilingBackend):
         decoded = {word: (int(word, 16) >> shift).to_bytes(size, "little") for word in set(words)}
         packed = np.frombuffer(b"".join(map(decoded.__getitem__, words)), np.uint8).reshape(-1, shots, size)
         return np.unpackbits(packed, axis=2, count=width, bitorder="little")
+
+
+def _twirled(model: Any) -> Any:
+    """The noise as infinitely many Pauli twirls of each two-qubit gate would leave it: its diagonal in the Paulis."""
+    from qiskit.quantum_info import Chi, pauli_basis
+    from qiskit_aer.noise import pauli_error
+    from qiskit_aer.utils import transform_noise_model
+
+    def twirl(error: Any) -> Any:
+        if error.num_qubits != 2:
+            return error
+        chances = Chi(error.to_quantumchannel()).data.diagonal().real.clip(0)
+        return pauli_error(list(zip(pauli_basis(2).to_labels(), chances / chances.sum(), strict=True)))
+
+    return transform_noise_model(model, twirl)
 
 
 def _without_stretches(circuit: Any) -> Any:

@@ -23,6 +23,7 @@ class Request:
 
     A `reference` request calibrates: its circuit is empty, and it must use the same physical qubits.
     `max_seconds` is the QPU time that the budget allows the whole job, for services that can enforce it.
+    In a series, `point` numbers the circuit. `fold` is above 1 only for a backend that `routes`.
     """
 
     circuit: Any
@@ -32,6 +33,8 @@ class Request:
     seed: int
     reference: bool = False
     max_seconds: float | None = None
+    point: int = 0
+    fold: int = 1
 
     def unitaries(self) -> Complexes:
         """(settings, qubits, 2, 2): the rotations to apply before a Z readout, any twirl included."""
@@ -69,6 +72,10 @@ class Backend(ABC):
     given_name: str | None = None
     #: The qubit behind each bit of a shot, once `prepare` has run.
     physical_qubits: tuple[int, ...] | None = None
+    #: Whether it folds gates itself, after routing. Otherwise it is given circuits that are already folded.
+    routes = False
+    _points: Sequence[tuple[Request, Any]] = ()
+    _prepared_point = 0
 
     @abstractmethod
     def sample(self, request: Request) -> Any:
@@ -80,6 +87,38 @@ class Backend(ABC):
         A Qiskit circuit returned here is stored with the run, and comes back as `compiled` on resuming.
         """
         return None
+
+    def prepare_points(self, requests: Sequence[Request], compiled: Sequence[Any] | None = None) -> list[Any]:
+        """`prepare` for each point of a series, or for the one circuit of an ordinary run.
+
+        Afterwards `physical_qubits` holds every qubit that any point reads. By default `prepare` is called again
+        whenever `turn_to` meets another point.
+        """
+        found, read = [], set()
+        for request, known in zip(requests, compiled or [None] * len(requests), strict=True):
+            found.append(self.prepare(request) if compiled is None else self.prepare(request, known))
+            read.add(self.physical_qubits)
+        if len(read) > 1:
+            raise InputError(
+                f"{self.name} reads other qubits for some points, so they cannot share a calibration."
+            )
+        if len(requests) > 1 and as_queue(self) and type(self).prepare is not Backend.prepare:
+            raise InputError(
+                f"{self.name} prepares one circuit for all its jobs, and each job of a series holds every point. Give "
+                "the adapter a prepare_points method, or run the circuits one by one."
+            )
+        self._points, self._prepared_point = list(zip(requests, found, strict=True)), len(requests) - 1
+        return found
+
+    def turn_to(self, request: Request) -> None:
+        """Be ready for this request's point."""
+        if len(self._points) > 1 and not request.reference and request.point != self._prepared_point:
+            self.prepare(*self._points[request.point])
+            self._prepared_point = request.point
+
+    def qubits_read_at(self, point: int) -> tuple[int, ...] | None:
+        """The physical qubit behind each bit of one point's shots."""
+        return self.physical_qubits
 
     def realize(self, settings: TableauSettings, synthesis: str, seed: int) -> TableauSettings:
         """The Cliffords that will really run, which measure the same bases as those drawn."""

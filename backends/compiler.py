@@ -10,9 +10,10 @@ from labshadow._arrays import Floats
 from labshadow._progress import track
 from labshadow.backends import layers, placement, topology
 from labshadow.backends.base import Backend, Request
+from labshadow.circuits.folding import folded
 from labshadow.circuits.states import refuse_opaque
 from labshadow.circuits.stim_circuits import as_qiskit
-from labshadow.circuits.wires import blank_copy, without_idle_wires
+from labshadow.circuits.wires import blank_copy, used_wires, without_idle_wires
 from labshadow.errors import InputError, RefusedError, warn
 from labshadow.measurements.ensembles.base import TableauSettings
 from labshadow.measurements.ensembles.layers import layer_angles, local_layer
@@ -31,6 +32,8 @@ class Compiler:
         self.target, self.template = target, template
         self.graph = topology.coupling_graph(target)
         self.physical_qubits = _read_qubits(template)
+        #: Those that a readout calibration reads: in a series, the qubits of all points.
+        self.calibrated_qubits = self.physical_qubits
 
     @cached_property
     def line(self) -> list[int]:
@@ -70,6 +73,7 @@ class Compiler:
         if (local := settings.local) is not None:
             circuit = self.template
             if request.reference:
+                wires = self.calibrated_qubits
                 layer = _translator(self.target, wires).run(local_layer(len(wires), len(wires)))
                 circuit = layers.measured(_empty(self.template.num_qubits), layer, wires)
             return [(circuit, layers.bound_columns(circuit, layer_angles(local)))]
@@ -85,8 +89,12 @@ class CompilingBackend(Backend):
     """A backend described by a Qiskit `Target`.
 
     `layout` gives the physical qubit on which each of the circuit's qubits starts. A circuit that is
-    already transpiled for the device stays as it is.
+    already transpiled for the device stays as it is. The points of a series all start on the same qubits.
     """
+
+    routes = True
+    #: Whether the run folds gates, which are then twirled.
+    folds = False
 
     def __init__(self, target: Any, layout: Sequence[int] | None, optimization_level: int) -> None:
         if optimization_level not in range(4):
@@ -96,25 +104,46 @@ class CompilingBackend(Backend):
         self.optimization_level = optimization_level
 
     def prepare(self, request: Request, compiled: Any = None) -> Any:
+        return self._compile([request], None if compiled is None else [compiled])[0]
+
+    def prepare_points(self, requests: Sequence[Request], compiled: Sequence[Any] | None = None) -> list[Any]:
+        return (
+            super().prepare_points(requests, compiled)
+            if len(requests) == 1
+            else self._compile(requests, compiled)
+        )
+
+    def _compile(self, requests: Sequence[Request], compiled: Sequence[Any] | None) -> list[Any]:
         from qiskit.exceptions import QiskitError
 
         try:
-            template = (
-                compiled
-                if compiled is not None
-                else _transpile(request, self.target, self.layout, self.optimization_level)
+            templates = list(
+                compiled or _transpile_points(requests, self.target, self.layout, self.optimization_level)
             )
         except QiskitError as error:
             raise InputError(f"The circuit cannot be transpiled for {self.name}: {error.message}") from error
-        self.compiler = Compiler(self.target, template)
-        self.physical_qubits = self.compiler.physical_qubits
-        if compiled is None and (dead := self.compiler.dead_parts(self.target)):
-            template.metadata["dead"] = dead
+        self.compilers = [Compiler(self.target, template) for template in templates]
+        self.compiler, self.folds = self.compilers[0], any(request.fold > 1 for request in requests)
+        read = (qubit for each in self.compilers for qubit in each.physical_qubits)
+        self.physical_qubits = self.compiler.calibrated_qubits = tuple(dict.fromkeys(read))
+        dead = []
+        for each in self.compilers if compiled is None else ():
+            if own := each.dead_parts(self.target):
+                each.template.metadata = each.template.metadata | {"dead": own}
+                dead += [part for part in own if part not in dead]
+        if dead:
             warn(
                 f"The circuit runs on {placement.in_words(dead)}, which {self.name} reports as dead, so its shots may "
                 "be noise. Without a layout, and for a circuit that is not yet transpiled, dead parts are avoided."
             )
-        return template
+        return templates
+
+    def compiler_of(self, request: Request) -> Compiler:
+        """That of the request's point."""
+        return self.compilers[request.point]
+
+    def qubits_read_at(self, point: int) -> tuple[int, ...]:
+        return self.compilers[point].physical_qubits
 
     def realize(self, settings: TableauSettings, synthesis: str, seed: int) -> TableauSettings:
         return settings.realized(synthesis, self.compiler.order, self.compiler.graph is not None, seed)
@@ -164,7 +193,49 @@ def _translator(target: Any, qubits: Sequence[int]) -> Any:
     )
 
 
-def _transpile(request: Request, target: Any, layout: list[int] | None, level: int) -> Any:
+def _transpile_points(
+    requests: Sequence[Request], target: Any, layout: list[int] | None, level: int
+) -> list[Any]:
+    """The point with the most entangling gates chooses the layout. A circuit is routed once for all its factors."""
+    circuits = [as_qiskit(request.circuit) for request in requests]
+    in_use = sorted(set().union(*map(used_wires, circuits)))
+    order = sorted(range(len(requests)), key=lambda point: -circuits[point].num_nonlocal_gates())
+    routed: dict[int, Any] = {}
+    leader: tuple[Any, Any] | None = None
+    for point in track(order, "Transpiling", len(order)):
+        if (key := id(requests[point].circuit)) not in routed:
+            routed[key], start = _transpile(requests[point], target, layout, level, in_use, leader)
+            leader = leader or (routed[key], start)
+
+    def native(gates: Any, wires: list[int]) -> Any:
+        return _native_inverse(gates, wires, target)
+
+    dilated = requests[0].settings.width > requests[0].settings.num_qubits
+    return [folded(routed[id(each.circuit)], each.fold, native, before_layer=dilated) for each in requests]
+
+
+def _native_inverse(gates: Any, wires: list[int], target: Any) -> Any:
+    """Devices take only positive angles of these rotations, so an X or a Z on each side reverses them."""
+    (op,) = gates.data
+    if op.name in ("rzz", "rxx"):
+        reverse, gates = "x" if op.name == "rzz" else "z", _empty(2)
+        getattr(gates, reverse)(0)
+        gates.barrier()
+        gates.append(op.operation.inverse(), [0, 1])
+        gates.barrier()
+        getattr(gates, reverse)(0)
+    return _translator(target, wires).run(gates)
+
+
+def _transpile(
+    request: Request,
+    target: Any,
+    layout: list[int] | None,
+    level: int,
+    in_use: list[int],
+    leader: tuple[Any, Any] | None,
+) -> tuple[Any, Any]:
+    """The template, and the physical qubits that it starts on. `leader` is that pair for an earlier point."""
     from qiskit import transpile
 
     settings, original = request.settings, as_qiskit(request.circuit)
@@ -180,7 +251,10 @@ def _transpile(request: Request, target: Any, layout: list[int] | None, level: i
         )
     if layout is None and graph is not None and placement.is_placed(original, target, graph):
         layout, level = list(range(original.num_qubits)), 0
-    circuit, sources = without_idle_wires(original, list(request.qubits))
+    circuit, sources = without_idle_wires(
+        original,
+        [*request.qubits, *(w for w in in_use if w not in request.qubits and w < original.num_qubits)],
+    )
     circuit, wires = layers.with_ancillas(circuit, range(n), settings.width)
     if target.num_qubits and circuit.num_qubits > target.num_qubits:
         raise InputError(
@@ -205,9 +279,14 @@ def _transpile(request: Request, target: Any, layout: list[int] | None, level: i
         start.append(
             max(*layout, *start) + 1 if graph is None else topology.nearest_free(graph, start[qubit], start)
         )
+    if start is None and leader is not None and leader[1] is not None:
+        if len(leader[1]) != circuit.num_qubits:
+            raise InputError("The points use different numbers of qubits, so they have no layout in common.")
+        start = leader[1]
     if settings.local is not None:
         whole = layers.measured(circuit, local_layer(n, settings.width), wires)
-        return transpile(whole, initial_layout=start, optimization_level=level, **options)
+        routed = transpile(whole, initial_layout=start, optimization_level=level, **options)
+        return routed, start or (routed.layout and routed.layout.initial_index_layout(filter_ancillas=True))
     if start is None and graph is not None:
         chain = _empty(circuit.num_qubits)
         for qubit in range(n - 1):
@@ -219,11 +298,11 @@ def _transpile(request: Request, target: Any, layout: list[int] | None, level: i
     routed = transpile(
         layers.measured(circuit, _empty(n), wires), initial_layout=start, optimization_level=level, **options
     )
-    return (
-        routed
-        if graph is None
-        else _onto_a_line(routed, target, graph, settings.require_cliffords().keeps_order)
-    )
+    if graph is None:
+        return routed, start
+    return _onto_a_line(
+        routed, target, graph, settings.require_cliffords().keeps_order, leader and leader[0]
+    ), start
 
 
 def _working_part(target: Any, graph: Any, num_qubits: int) -> tuple[Any, Any]:
@@ -236,8 +315,11 @@ def _working_part(target: Any, graph: Any, num_qubits: int) -> tuple[Any, Any]:
     return (pruned, working) if enough else (target, graph)
 
 
-def _onto_a_line(routed: Any, target: Any, graph: Any, in_order: bool) -> Any:
-    """Swap the measured qubits onto a path, if routing left them off one or, where it matters, out of order."""
+def _onto_a_line(routed: Any, target: Any, graph: Any, in_order: bool, like: Any = None) -> Any:
+    """Swap the measured qubits onto a path, if routing left them off one or, where it matters, out of order.
+
+    They end as in the template `like`, if there is one, so that one calibration of the Cliffords serves both.
+    """
     import rustworkx
 
     read = _read_qubits(routed)
@@ -251,6 +333,11 @@ def _onto_a_line(routed: Any, target: Any, graph: Any, in_order: bool) -> Any:
             else max((line, line[::-1]), key=lambda path: sum(map(operator.eq, path, read)))
         )
         moves = {qubit: place for qubit, place in zip(read, line, strict=True) if qubit != place}
+    if like is not None:
+        line = like.metadata["line"]
+        moves = {
+            qubit: place for qubit, place in zip(read, _read_qubits(like), strict=True) if qubit != place
+        }
     if not moves:
         routed.metadata = {"line": line}
         return routed

@@ -5,18 +5,19 @@ from dataclasses import replace
 from typing import Any
 
 from labshadow.backends.base import Request
-from labshadow.backends.compiler import Compiler
+from labshadow.backends.compiler import CompilingBackend
 
 _JOB_OVERHEAD_SECONDS = 2.0
 _SAMPLED_SETTINGS = 8
 _UNITS = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
 
-def job_seconds(compiler: Compiler, requests: Sequence[Request], repetition_delay: float) -> float:
+def job_seconds(backend: CompilingBackend, requests: Sequence[Request], repetition_delay: float) -> float:
     """The overhead, plus executions × (repetition delay + circuit duration)."""
     seconds = _JOB_OVERHEAD_SECONDS
     for request in requests:
         some = replace(request, settings=request.settings.select(slice(_SAMPLED_SETTINGS)))
+        compiler = backend.compiler_of(request)
         durations = [_duration(circuit, compiler.target) for circuit, _ in compiler.programs(some)]
         seconds += (
             len(request.settings) * request.shots * (repetition_delay + sum(durations) / len(durations))

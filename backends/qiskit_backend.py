@@ -11,7 +11,7 @@ from labshadow._arrays import Bits
 from labshadow._seeds import child_seed
 from labshadow.backends.base import JobStatus, QueuedBackend, Request
 from labshadow.backends.compiler import CompilingBackend
-from labshadow.backends.vendors.counts import bits_from_counts, circuit_names, own_clbits
+from labshadow.backends.vendors.counts import bits_of_job, circuit_names, own_clbits
 from labshadow.backends.vendors.declared import declared_terms
 from labshadow.backends.vendors.failures import UnknownJobError, provider_errors, without_credentials
 from labshadow.backends.vendors.retrieval import is_remote, job_retrieval, with_results_for
@@ -93,19 +93,18 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
             batch = list(islice(circuits, size))
             with self._calling("run a job"):
                 result = self.backend.run(batch, shots=request.shots, **seed).result()
-            parts.append(self._bits(result, request, range(start, start + len(batch))))
+            parts += self._bits(result, [request], [range(start, start + len(batch))])
         return np.concatenate(parts)
 
     def submit(self, requests: Sequence[Request], tag: str) -> str:
         try:
-            (request,) = requests
-            circuits = list(self._circuits(request))
+            circuits = [circuit for request in requests for circuit in self._circuits(request)]
         except (LabshadowError, ValueError) as error:
             raise RefusedError(
                 f"The job for {self.name} could not be built, so it was not sent. {error}"
             ) from None
         with self._calling("confirm a new job"):
-            job = self.backend.run(circuits, shots=request.shots, **self._unseeded())
+            job = self.backend.run(circuits, shots=requests[0].shots, **self._unseeded())
             job_id = job.job_id()
         if not job_id:
             raise BackendError(f"{self.name} gave no id for a new job.")
@@ -144,12 +143,12 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
         return JobStatus("waiting", running=state == "RUNNING")
 
     def fetch(self, job_id: str, requests: Sequence[Request]) -> list[Any]:
-        (request,), job = requests, self._job(job_id)
+        job, rows = self._job(job_id), [range(len(request.settings)) for request in requests]
         if (result := self._results.get(job_id)) is None:
             with self._calling(f"give the result of job {job_id}"):
-                result = with_results_for(job, len(request.settings)).result()
+                result = with_results_for(job, sum(map(len, rows))).result()
         try:
-            return [self._bits(result, request, range(len(request.settings)))]
+            return self._bits(result, requests, rows)
         except BackendError:
             if self.retrievable:  # a job object keeps its first result, even an incomplete one
                 self._jobs.pop(job_id, None)
@@ -204,13 +203,13 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
             return without_credentials(str((reason() if callable(reason) else reason) or ""), self.backend)
         return ""
 
-    def _bits(self, result: Any, request: Request, rows: range) -> Bits:
+    def _bits(self, result: Any, requests: Sequence[Request], rows: Sequence[range]) -> list[Bits]:
         if getattr(result, "success", True) is False:
             reason = without_credentials(
                 str(getattr(result, "status", None) or "no reason given"), self.backend
             )
             raise BackendError(f"{self.name} reports that a job failed: {reason}.")
-        return bits_from_counts(result, request, rows)
+        return bits_of_job(result, requests, rows)
 
     def _is_plain_aer(self) -> bool:
         from qiskit.providers.fake_provider import GenericBackendV2
@@ -226,12 +225,17 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
 
     def _circuits(self, request: Request) -> Iterator[Any]:
         """One circuit per setting, named so that its result can be recognised."""
+        from qiskit.circuit import pauli_twirl_2q_gates
+
+        rng = np.random.default_rng(child_seed(request.seed, 2))
         names = iter(circuit_names(request, range(len(request.settings))))
         finishing, keep_clbits = self._finishing_passes(), own_clbits(request) > 0
-        for template, values in self.compiler.programs(request):
+        for template, values in self.compiler_of(request).programs(request):
             template = template if keep_clbits else _with_only_readout_bits(template)
             for row in [None] if values is None else values:
                 circuit = template.copy() if row is None else template.assign_parameters(row)
+                if self.folds and not request.reference:
+                    circuit = pauli_twirl_2q_gates(circuit, seed=int(rng.integers(2**63)), target=self.target)
                 if finishing is not None:
                     with self._calling("accept a circuit"):
                         circuit = finishing.run(circuit)

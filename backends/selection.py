@@ -1,6 +1,6 @@
 """From whatever a user calls a backend to an adapter."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from labshadow import limits
@@ -19,13 +19,16 @@ from labshadow.circuits.wires import without_idle_wires
 from labshadow.errors import InputError
 
 _NAMES = '"auto", "statevector", "stim", "aer", "fake_manila" or "ibm_fez"'
+_BY_REACH = ("stim", "statevector", "aer")
 _SIMULATORS = {"statevector": StatevectorBackend, "stim": stabilizer.StimBackend, "aer": AerBackend}
 
 
-def select_backend(backend: Any, request: Request, options: Mapping[str, Any]) -> Backend:
-    """`adapter_for`, with "auto" decided by the request."""
+def select_backend(backend: Any, requests: Sequence[Request], options: Mapping[str, Any]) -> Backend:
+    """`adapter_for`, with "auto" as the fastest simulator that can run every point."""
     automatic = isinstance(backend, str) and backend == "auto"
-    return adapter_for(_fastest_exact(request) if automatic else backend, options)
+    return adapter_for(
+        max(map(_fastest_exact, requests), key=_BY_REACH.index) if automatic else backend, options
+    )
 
 
 def is_built_in(name: str) -> bool:

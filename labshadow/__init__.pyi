@@ -4,9 +4,11 @@ from . import limits as limits
 from . import priors as priors
 from . import report as report
 from .circuits.reading import read_circuit as read_circuit
+from .circuits.sweeps import Sweep as Sweep
 from .data.dataset import Dataset as Dataset
 from .data.readers.files import load as load
 from .data.readers.observables.files import read_observables as read_observables
+from .data.series import Series as Series
 from .errors import InputError as InputError
 from .errors import LabshadowError as LabshadowError
 from .errors import LabshadowWarning as LabshadowWarning
@@ -22,6 +24,8 @@ from .estimators.linear.density_matrices import density_matrix as density_matrix
 from .estimators.linear.expectations import expectation as expectation
 from .estimators.linear.fidelities import fidelity as fidelity
 from .estimators.linear.robust import calibrate_damping as calibrate_damping
+from .estimators.mitigation.distillation import distilled as distilled
+from .estimators.mitigation.extrapolation import extrapolate as extrapolate
 from .estimators.nonlinear.entropies import mutual_information as mutual_information
 from .estimators.nonlinear.entropies import renyi_entropy as renyi_entropy
 from .estimators.nonlinear.moments import p3_test as p3_test

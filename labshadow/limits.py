@@ -18,6 +18,10 @@ MAX_NEURAL_STATEVECTOR_QUBITS = 20
 MAX_NSQST_EXACT_QUBITS = 14
 MAX_NNQST_ROTATED_QUBITS = 8
 MAX_OPERATIONS = 2 * 10**12
+MAX_DISTILLED_QUBITS = 10
+#: The points of one series, and the largest folding factor.
+MAX_POINTS = 10_000
+MAX_FOLD = 99
 
 
 def check(what: str, size: float, limit: str, fix: str) -> None:

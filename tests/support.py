@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import stim
-from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter, QuantumCircuit
 from qiskit.quantum_info import DensityMatrix, partial_trace
 
 import labshadow as ls
@@ -164,3 +164,26 @@ def after_pauli_errors(rho, rates):
             p * error @ rho @ error for p, error in zip(own, errors, strict=True)
         )
     return rho
+
+
+def ising_circuit(num_qubits, steps, field=0.6, coupling=0.5):
+    """Steps of Rx on every qubit, then Rzz on the even and the odd bonds."""
+    circuit = QuantumCircuit(num_qubits)
+    for _ in range(steps):
+        circuit.rx(field, range(num_qubits))
+        for qubit in [*range(0, num_qubits - 1, 2), *range(1, num_qubits - 1, 2)]:
+            circuit.rzz(coupling, qubit, qubit + 1)
+    return circuit
+
+
+def lopsided_sweep(angles, **options):
+    """`lopsided_circuit`, then rotations by each angle."""
+    circuit, angle = lopsided_circuit(), Parameter("h")
+    circuit.ry(angle, 0)
+    circuit.crx(2 * angle, 0, 1)
+    return ls.Sweep(circuit, {"h": angles}, **options)
+
+
+def exact_values(circuits, labels):
+    """(circuits, labels)."""
+    return np.array([[exact_value(DensityMatrix(each).data, label) for label in labels] for each in circuits])

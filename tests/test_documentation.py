@@ -60,7 +60,7 @@ def test_snippets_and_links(page, command, here):
         assert (page.parent / link).exists(), link
 
 
-@may_warn("The prior is doing the work")
+@may_warn("The prior is doing the work", "An exponential is unsound")
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
 def test_examples(script, here, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [script.name])

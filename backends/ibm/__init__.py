@@ -49,7 +49,7 @@ class IBMBackend(CompilingBackend, QueuedBackend):
         mode: "job", "batch" or "session". "auto" is a batch for several jobs, except on the Open plan.
         layout: The physical qubit on which each of the circuit's qubits starts.
         dynamical_decoupling: True, or the name of a sequence such as "XY4".
-        gate_twirling: Twirl two-qubit gates. Readout twirling is the schedule's `twirl`.
+        gate_twirling: Twirl two-qubit gates, as a folded sweep always does. Readout twirling is the schedule's `twirl`.
         fractional_gates: Use the device's own rx and rzz. A backend object has its own setting.
         executions_per_job: Smaller jobs follow drift more closely; each costs about 2 s more.
         poll_seconds, retry_seconds, timeout_seconds: Waits between polls, after each failed call, and for
@@ -143,18 +143,22 @@ class IBMBackend(CompilingBackend, QueuedBackend):
 
         return self._account.call(f"reading the properties of {self.name}", read)
 
-    def prepare(self, request: Request, compiled: Any = None) -> Any:
+    def _compile(self, requests: Sequence[Request], compiled: Sequence[Any] | None) -> list[Any]:
         self.target, self._sizes = self._read_target(), {}
         if self.mode == "session" and self._account.on_open_plan:
             raise InputError('The Open plan has no sessions. Use mode="job", or an instance on another plan.')
-        return super().prepare(request, compiled)
+        return super()._compile(requests, compiled)
+
+    @property
+    def _twirls(self) -> bool:
+        return self.gate_twirling or self.folds
 
     def _size(self, request: Request) -> sizes.JobSize:
         """The client's own preprocessing runs here, so whatever it refuses is refused when planning."""
         from qiskit_ibm_runtime.utils import validate_isa_circuits
 
         def serialise(programs: Sequence[Program], shots: int) -> Any:
-            if programs[0][0].has_control_flow_op() and (self.dynamical_decoupling or self.gate_twirling):
+            if programs[0][0].has_control_flow_op() and (self.dynamical_decoupling or self._twirls):
                 raise InputError(
                     "Dynamical decoupling and gate twirling cannot be combined with control flow, such as "
                     "feed-forward. Turn them off."
@@ -173,7 +177,11 @@ class IBMBackend(CompilingBackend, QueuedBackend):
 
         key = request.settings.kind, request.reference
         if key not in self._sizes:
-            self._sizes[key] = sizes.size_of(request, self.compiler, serialise)
+            # The longest circuit of a series stands for all.
+            longest = max(self.compilers, key=lambda each: len(each.template.data))
+            self._sizes[key] = sizes.size_of(
+                request, self.compiler if request.reference else longest, serialise
+            )
         return self._sizes[key]
 
     def settings_per_chunk(self, request: Request) -> int:
@@ -187,7 +195,7 @@ class IBMBackend(CompilingBackend, QueuedBackend):
 
     def check(self, requests: Sequence[Request]) -> float:
         counts = [(len(request.settings), self._size(request)) for request in requests]
-        seconds = job_seconds(self.compiler, requests, self.device.default_rep_delay)
+        seconds = job_seconds(self, requests, self.device.default_rep_delay)
         executions = sum(len(request.settings) * request.shots for request in requests)
         less = "Use a smaller circuit or calibration, or turn off gate twirling."
         for amount, limit, unit, fix in (
@@ -229,9 +237,9 @@ class IBMBackend(CompilingBackend, QueuedBackend):
         draws = max(count for count in range(1, 33) if shots % count == 0)
         split = {"num_randomizations": draws, "shots_per_randomization": shots // draws}
         options["twirling"] = {
-            "enable_gates": self.gate_twirling,
+            "enable_gates": self._twirls,
             "enable_measure": False,
-            **(split if self.gate_twirling else {}),
+            **(split if self._twirls else {}),
         }
         return options
 
@@ -280,14 +288,18 @@ class IBMBackend(CompilingBackend, QueuedBackend):
         """All that precedes sending, none of which can create a job or counts against the time limit."""
         try:
             device = self.device
-            self.compiler.require_working(self._read_target(), self.name)
+            target = self._read_target()
+            for compiler in self.compilers:
+                compiler.require_working(target, self.name)
             if self._group is None and self._open_group is not None:
                 self._group = self._account.call(
                     "opening a batch or session", lambda: self._open_group(device)
                 )
         except TransientBackendError as error:
             raise BusyError(str(error)) from None
-        programs = [program for request in requests for program in self.compiler.programs(request)]
+        programs = [
+            program for request in requests for program in self.compiler_of(request).programs(request)
+        ]
         options = self._sampler_options(tag, requests[0].shots, requests[0].max_seconds)
         return device, client.submission_of(device, programs, requests[0].shots, options)
 

@@ -1,7 +1,8 @@
 """Shots from the counts in a Qiskit result. Per-shot memory is never read, since providers disagree on its form."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
@@ -27,11 +28,17 @@ def own_clbits(request: Request) -> int:
     return int(circuit.num_clbits) if any(op.clbits for op in circuit.data) else 0
 
 
-def bits_from_counts(result: Any, request: Request, rows: range) -> Bits:
-    """(rows, shots, bits) for these rows of a request. The same result always gives the same bits."""
+def bits_of_job(result: Any, requests: Sequence[Request], rows: Sequence[range]) -> list[Bits]:
+    """(rows, shots, bits) for these rows of each request. The same result always gives the same bits."""
+    parts = list(zip(requests, rows, strict=True))
+    experiments = iter(_in_sent_order(result, [name for part in parts for name in circuit_names(*part)]))
+    return [_bits_from_counts(islice(experiments, len(own)), request, own) for request, own in parts]
+
+
+def _bits_from_counts(experiments: Iterable[Any], request: Request, rows: range) -> Bits:
     width, below = request.settings.width, own_clbits(request)
     size, bits = -(-width // 8), np.empty((len(rows), request.shots, width), np.uint8)
-    for place, experiment in enumerate(_in_sent_order(result, circuit_names(request, rows))):
+    for place, experiment in enumerate(experiments):
         counts = _counts_of(experiment, place, request.shots)
         pairs = sorted((_readout(key, width, below), int(count)) for key, count in counts.items())
         packed = np.frombuffer(b"".join(value.to_bytes(size, "little") for value, _ in pairs), np.uint8)

@@ -22,6 +22,7 @@ NO_QUESTION = {
     "covariance": "gives no interval",
     "calibrate_damping": "gives a calibration",
     "drift": "a test, whose false alarms the suite counts",
+    "extrapolate": "its model's bias is outside its interval, and the suite counts its coverage",
     "NeuralState": "what the neural fits return",
 }
 
@@ -157,6 +158,13 @@ def _nonlinear():
                 2,
                 lambda e, data, _: ls.partial_transpose_moment(data, [0], [1]),
                 lambda e: transposed(e, 3),
+            ),
+            (
+                "distilled",
+                "distilled Pauli",
+                None,
+                lambda e, data, _: ls.distilled(data, _observable(e, 2)),
+                lambda e: np.trace(_observable(e, 2).to_matrix() @ e.rho @ e.rho).real / moment(e.rho, 2),
             ),
             (
                 "p3_test",

@@ -11,6 +11,7 @@ from typing import Any
 import openqasm3
 from openqasm3 import ast
 from openqasm3.visitor import QASMTransformer
+from qiskit.circuit import Parameter
 from qiskit_qasm3_import.converter import ConvertVisitor
 
 from labshadow import limits
@@ -20,6 +21,8 @@ from labshadow.circuits.wires import on_physical_qubits
 from labshadow.errors import InputError, warn
 
 _PHYSICAL = "physical_qubits"
+#: Inputs are renamed while the importer reads them, since a field h or a time t is named like a gate.
+_INPUT_SUFFIX = 2 * OWN_SUFFIX
 _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.floordiv}
 _INVALID = re.compile(
     r"not defined|undefined|already|incorrect number|mismatched|not a gate|required a (qu)?bit|out of range|"
@@ -67,6 +70,10 @@ def parse_version_3(text: str, path: Path, libraries: set[str], *, integer_divis
         circuit = converter.convert(program).circuit
     except Exception as error:  # the importer lets the errors of Qiskit and of Python through
         raise _explained(error, converter.statement, text, path) from error
+    if inputs := [each for each in circuit.parameters if each.name.endswith(_INPUT_SUFFIX)]:
+        circuit.assign_parameters(
+            {each: Parameter(each.name.removesuffix(_INPUT_SUFFIX)) for each in inputs}, inplace=True
+        )
     return on_physical_qubits(circuit) if physical else circuit
 
 
@@ -137,6 +144,7 @@ class _Rewriter(QASMTransformer):  # type: ignore[misc]
         self.gates_used: set[str] = set()
         self._single_bits: set[str] = set()
         self._parameters: dict[str, str] = {}
+        self._inputs: dict[str, str] = {}
 
     def visit_Include(self, node: Any) -> None:
         return None
@@ -155,6 +163,11 @@ class _Rewriter(QASMTransformer):  # type: ignore[misc]
         self._single_bits.update([node.identifier.name] if size is None else [])
         return node
 
+    def visit_IODeclaration(self, node: Any) -> Any:
+        if node.io_identifier.name == "input":
+            self._inputs[node.identifier.name] = node.identifier.name + _INPUT_SUFFIX
+        return self.generic_visit(node)
+
     def visit_QuantumGateDefinition(self, node: Any) -> Any:
         """The importer binds a gate's arguments in alphabetical order, so they are named to sort as written."""
         self._parameters = {each.name: f"argument_{place:06}" for place, each in enumerate(node.arguments)}
@@ -164,7 +177,7 @@ class _Rewriter(QASMTransformer):  # type: ignore[misc]
         return node
 
     def visit_Identifier(self, node: Any) -> Any:
-        node.name = self._parameters.get(node.name, node.name)
+        node.name = self._parameters.get(node.name) or self._inputs.get(node.name, node.name)
         return node
 
     def visit_QuantumGate(self, node: Any) -> Any:

@@ -1,7 +1,9 @@
 """Options and output that the commands share."""
 
+import math
 import warnings
 from collections.abc import Iterable, Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -34,9 +36,9 @@ PhysicalQubitsOption = Annotated[
 
 def load_data(path: Path) -> "Dataset":
     """A run or an importable file, beside the one that a command's reading options are for."""
-    from labshadow.data.readers.files import load
+    from labshadow.estimators.uncertainty import as_dataset
 
-    return load(path)
+    return as_dataset(path)
 
 
 def calibration_options(path: Path | None, physical_qubits: str | None) -> dict[str, Any]:
@@ -102,7 +104,9 @@ def print_records(
         typer.echo(records_as_json(records, tuple(dict.fromkeys(notes))))
         return
     has_raw, has_exact = (any(key in record for record in records) for key in ("raw_value", "exact"))
-    rows = []
+    coordinates = list(dict.fromkeys(key for record in records for key in takewhile("name".__ne__, record)))
+    has_spread, rows = any("spread" in record for record in records), []
+    methods = methods or any(record["method"].startswith("mitigated") for record in records)
     for record in records:
         raw = [
             with_error(record["raw_value"], record["raw_stderr"]) if "raw_value" in record else ""
@@ -114,24 +118,32 @@ def print_records(
         cells = [*raw, with_error(record["value"], record["stderr"])]
         rows.append(
             [
+                *(_coordinate_text(record.get(name, "")) for name in coordinates),
                 record["name"],
                 *(cell if cell.startswith("-") else f" {cell}" for cell in cells),
                 interval,
                 *exact,
+                *[f"{record.get('spread', math.nan):.2g}"] * has_spread,
                 *[record["method"]] * methods,
             ]
         )
     print_table(
         [
+            *coordinates,
             "quantity",
             *["raw"] * has_raw,
             "calibrated" if has_raw else "estimate",
             "95% interval",
             *["exact"] * has_exact,
+            *["spread"] * has_spread,
             *["method"] * methods,
         ],
         rows,
     )
+
+
+def _coordinate_text(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
 def print_estimates(estimates: Iterable["Estimate"], as_json: bool = False) -> None:

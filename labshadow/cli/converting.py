@@ -28,7 +28,8 @@ def import_data(
     """Make a run of your own files. Their format is detected."""
     refuse_existing(out)
     correction = calibration_options(calibration, physical_qubits)
-    first, *others = (reading.load(path, probabilities=parse_bias(bias)) for path in data)
+    load = reading.load if len(data) > 1 else reading.load_any
+    first, *others = (load(path, probabilities=parse_bias(bias)) for path in data)
     merged = first.merge(*others) if others else first
     merged = merged.with_calibration(**correction) if correction else merged
     merged.save(out)
@@ -46,7 +47,7 @@ def export(
     reading: ReadingOptions,
 ) -> None:
     """Write a run's shots for another tool."""
-    reading.load(data).export(out, format)
+    reading.load_any(data).export(out, format)
     say(f"Wrote {out}")
 
 

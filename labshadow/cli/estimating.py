@@ -27,6 +27,7 @@ from labshadow.errors import InputError, UnanswerableError, refuse_existing
 
 if TYPE_CHECKING:
     from labshadow.data.dataset import Dataset
+    from labshadow.data.series import Series
     from labshadow.estimators.estimate import Estimate
 
 ObservablesFileOption = Annotated[
@@ -58,13 +59,17 @@ class Questions:
     cuts: list[tuple[list[int], list[int]]] = field(default_factory=list)
     options: dict[str, Any] = field(default_factory=dict)
     seed: int | None = None
+    copies: int | None = None
+    model: str | None = None
 
     @property
     def only_linear(self) -> bool:
         """Whether a run can be streamed."""
-        return not (self.purities or self.entropies or self.moments or self.targets or self.cuts)
+        return not (
+            self.purities or self.entropies or self.moments or self.targets or self.cuts or self.copies
+        )
 
-    def _estimates(self, data: "Dataset | Path", client: Any) -> Iterator["Estimate"]:
+    def _estimates(self, data: "Dataset | Series | Path", client: Any) -> Iterator["Estimate"]:
         from dataclasses import replace
 
         import labshadow as ls
@@ -81,7 +86,11 @@ class Questions:
             )
         if self.seed is not None and linear in ("local_duals", "tn_ice"):  # no other method draws anything
             options["seed"] = self.seed
-        if self.observables:
+        if self.copies is not None:
+            if not self.observables or self.method or options or client:
+                raise InputError("--distill takes observables, and no --method, its options or --scheduler.")
+            yield ls.distilled(data, self.observables, self.copies)
+        elif self.observables:
             yield ls.expectation(data, self.observables, linear, client=client, **options)
         if isinstance(data, Path):
             return
@@ -94,24 +103,37 @@ class Questions:
             for name, target in self.targets.items()
         )
 
+    def _mitigated(self, data: "Dataset | Series | Path", client: Any) -> list["Estimate"]:
+        from labshadow.estimators.mitigation.extrapolation import extrapolate
+
+        estimates = list(self._estimates(data, client))
+        if self.model is not None and "fold" not in (estimates[0].coordinates or ()):
+            raise InputError(
+                "--extrapolate needs a run with folded circuits. Take one with labshadow run --fold 1,3,5."
+            )
+        return estimates if self.model is None else [extrapolate(each, self.model) for each in estimates]
+
     def answer(
-        self, data: "Dataset | Path", *, raw: bool = False, client: Any = None
+        self, data: "Dataset | Series | Path", *, raw: bool = False, client: Any = None
     ) -> tuple[list[dict[str, Any]], list[str]]:
         """Records and notes. With `raw`, calibrated data also give their uncorrected values."""
-        estimates = list(self._estimates(data, client))
+        from labshadow.data.series import Series
+
+        estimates = self._mitigated(data, client)
         records = [record for estimate in estimates for record in estimate.to_records()]
         notes = [note for estimate in estimates for note in estimate.notes]
         if isinstance(data, Path):
             from labshadow.data.store.directory import RunDirectory
 
             return records, [*RunDirectory.open(data).manifest.provenance.notes, *notes]
-        if raw and data.calibrations:
+        points = list(data) if isinstance(data, Series) else [data]
+        if raw and points[0].calibrations:
             plain = [
-                record for estimate in self._estimates(data.raw(), client) for record in estimate.to_records()
+                record for estimate in self._mitigated(data.raw(), client) for record in estimate.to_records()
             ]
             for record, other in zip(records, plain, strict=True):
                 record |= {"raw_value": other["value"], "raw_stderr": other["stderr"]}
-        return records, [*data.provenance.notes, *notes]
+        return records, [*(note for point in points for note in point.provenance.notes), *notes]
 
 
 def _parse_cut(text: str) -> tuple[list[int], list[int]]:
@@ -164,11 +186,19 @@ def estimate(
     sweeps: Annotated[int | None, _method_option("For tn_ice: the most sweeps in each stage.")] = None,
     damping: Annotated[float | None, _method_option("For tn_ice: the step size on the shots.")] = None,
     state_bond: Annotated[int | None, _method_option("For tn_ice: the bond of the fitted state.")] = None,
+    extrapolate: Annotated[
+        str | None, typer.Option(metavar="MODEL", help="For a folded run: exponential, linear or richardson.")
+    ] = None,
+    distill: Annotated[
+        int | None,
+        typer.Option(metavar="COPIES", help="Estimate the observables in the distilled state; try 2."),
+    ] = None,
     *,
     reading: ReadingOptions,
 ) -> None:
-    """Estimate observables, purities, entropies, moments and fidelities, with error bars."""
+    """Estimate observables, purities, entropies, moments and fidelities, with error bars, at each point of a series."""
     from labshadow._dask import connected
+    from labshadow.data.readers.files import holds_series
     from labshadow.estimators.estimate import save_records
 
     purities, entropies, moments = (
@@ -188,6 +218,8 @@ def estimate(
         [_parse_cut(text) for text in mutual_information or []],
         {name: value for name, value in (options | sweeping).items() if value is not None},
         seed,
+        distill,
+        extrapolate,
     )
     if questions.only_linear and not questions.observables:
         raise InputError(
@@ -195,10 +227,16 @@ def estimate(
         )
     if out is not None:
         refuse_existing(out)
-    source: Dataset | Path = data
+    source: Any = data
     correction = calibration_options(calibration, physical_qubits)
-    if not (data.is_dir() and questions.only_linear) or correction or raw or reading.concern_data:
-        source = reading.load(data)
+    if (
+        not (data.is_dir() and questions.only_linear)
+        or correction
+        or raw
+        or reading.concern_data
+        or holds_series(data)
+    ):
+        source = reading.load_any(data)
         source = source.with_calibration(**correction) if correction else source
     with connected(scheduler) as client:
         records, notes = questions.answer(source, raw=raw, client=client)
@@ -217,22 +255,28 @@ def info(
     reading: ReadingOptions,
 ) -> None:
     """Describe a run or a file: its settings, provenance and readout errors."""
+    from labshadow._coordinates import as_lists
+    from labshadow.data.series import Series
     from labshadow.data.store.directory import RunDirectory
     from labshadow.data.store.loading import load_head
+    from labshadow.data.store.series import is_saved_series
     from labshadow.report.page import calibration_notes
 
-    run = RunDirectory.open(data) if RunDirectory.is_at(data) else None
+    run = RunDirectory.open(data) if RunDirectory.is_at(data) and not is_saved_series(data) else None
     if run is not None and not run.arrived():
         raise InputError(f'No shots have arrived in {data} yet. See "labshadow status {data}".')
     # A run describes all of itself, so loading it refuses the options that would choose a part.
     choosing = reading.columns or reading.others.keys() - {"bit_order", "design"}
-    loaded = load_head(run) if run and not choosing else reading.load(data)
-    facts = loaded.summary()
-    counts = {
+    run = None if run and run.manifest.coordinates else run
+    whole = load_head(run) if run and not choosing else reading.load_any(data)
+    facts, loaded = whole.summary(), whole[0] if isinstance(whole, Series) else whole
+    counts: dict[str, Any] = {
         "num_qubits": loaded.num_qubits,
         "num_settings": loaded.num_settings,
-        "num_shots": loaded.num_shots,
+        "num_shots": whole.num_shots,
     }
+    if isinstance(whole, Series):
+        counts |= {"num_points": len(whole), "coordinates": as_lists(whole.coordinates)}
     if run is not None:
         counts["num_settings"], counts["num_shots"] = (
             sum(getattr(c, name) for c in run.arrived()) for name in ("settings", "shots")
@@ -300,7 +344,7 @@ def report(
     from labshadow.report import write_report
 
     asked = reading.observables(observable, observables, data)
-    loaded = reading.load(data)
+    loaded = reading.load_any(data)
     stem = data / "report" if data.is_dir() else data.with_name(f"{data.stem}-report")
     names = (Path(f"{stem}{f'-{number}' if number > 1 else ''}.html") for number in itertools.count(1))
     path = out or next(name for name in names if not name.exists())

@@ -87,7 +87,13 @@ class ReadingOptions:
         return self.others | {"columns": columns}
 
     def load(self, path: Path, **more: Any) -> "Dataset":
-        """A run or an importable file."""
+        """A run or an importable file of one state."""
+        from labshadow.data.series import one_state
+
+        return one_state(self.load_any(path, **more))
+
+    def load_any(self, path: Path, **more: Any) -> Any:
+        """A Dataset or a Series."""
         from labshadow.data.readers.columns import UnknownNameError
         from labshadow.data.readers.files import load
 

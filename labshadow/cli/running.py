@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from labshadow.cli import schedules
+from labshadow.cli import schedules, sweeps
 from labshadow.cli.common import (
     JsonOption,
     ObservableOption,
@@ -50,7 +50,10 @@ if TYPE_CHECKING:
 
 
 def run(
-    circuit: Annotated[Path, typer.Argument(help="OpenQASM 2 or 3, or a .stim file.")],
+    circuit: Annotated[
+        list[Path],
+        typer.Argument(help="OpenQASM 2 or 3, or a .stim file. Several are measured as one series."),
+    ],
     backend: BackendOption = "auto",
     out: Annotated[
         Path | None, typer.Option(help="A new directory for the run. By default one under runs/.")
@@ -116,6 +119,9 @@ def run(
     scheduler: SchedulerOption = None,
     as_json: JsonOption = False,
     depth: schedules.DepthOption = None,
+    sweep: sweeps.SweepOption = None,
+    fold: sweeps.FoldOption = None,
+    independent_settings: sweeps.IndependentOption = False,
 ) -> None:
     """Measure a circuit's state and keep the run. Any observables are estimated at the end."""
     import labshadow as ls
@@ -126,9 +132,13 @@ def run(
 
     if out is not None:
         refuse_existing(out)
-    preparation, asked = ls.read_circuit(circuit), gather_observables(observable, observables, columns)
+    circuits, asked = (
+        list(map(ls.read_circuit, circuit)),
+        gather_observables(observable, observables, columns),
+    )
+    preparation = sweeps.build(circuits, circuit, sweep, fold, independent=independent_settings)
     choice = schedules.ScheduleChoice(kind, settings, shots, qubits, povm, bias, twirl, asked, depth)
-    schedule = choice.build(schedules.register_size(preparation))
+    schedule = choice.build(schedules.register_size(circuits[0]))
     if asked:
         parse_observables(asked, schedule.num_qubits)  # a typo should cost no shots
     how: Any = calibrate

@@ -1,5 +1,6 @@
 """Datasets as files for other tools. `ls.load` reads each of them back."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -7,10 +8,12 @@ import numpy as np
 
 from labshadow import _files
 from labshadow._arrays import Bits, Ints, as_choice, strings
+from labshadow._coordinates import Coordinates, at, groups
 from labshadow._text import csv_table
 from labshadow.data.designs import guess_design, setting_starts
 from labshadow.data.shots import Shots
 from labshadow.data.store.directory import own_arrays
+from labshadow.data.store.series import series_arrays
 from labshadow.errors import InputError, warn
 from labshadow.measurements.ensembles.pauli import PauliSettings
 
@@ -23,7 +26,7 @@ def export(data: Shots, path: _files.PathLike, format: str | None) -> None:
     if format is None:
         raise InputError(f"End {path} in .csv, .npz or .txt, or name the format: {', '.join(FORMATS)}.")
     if as_choice(format, "format", FORMATS) == "csv":
-        content = _csv(data).encode()
+        content = _csv([data], {}).encode()
     elif format == "npz":
         content = _files.pack_arrays(own_arrays(data))
     elif format == "pennylane":
@@ -65,22 +68,61 @@ def flat_paulis(data: Shots, form: str) -> tuple[Bits, Bits]:
     return bases, data.shot_bits
 
 
-def _csv(data: Shots) -> str:
-    settings = data.settings
-    comments, own = settings.table()
-    options = [
-        (f"# {name}", text)
-        for name, text in {"design": data.design, "bit order": "right", **comments}.items()
+def export_series(
+    points: Sequence[Shots], coordinates: Coordinates, path: _files.PathLike, format: str | None
+) -> None:
+    """Write a series to a new file."""
+    format = format or Path(path).suffix.lower().lstrip(".")
+    if format not in FORMATS[:2]:
+        raise InputError(
+            f"A series is exported as csv or npz, not {format!r}. Other formats hold one point, series[0]."
+        )
+    content = (
+        _csv(points, coordinates).encode()
+        if format == "csv"
+        else _files.pack_arrays(series_arrays(points, coordinates))
+    )
+    _files.write_bytes(path, content)
+
+
+def _csv(points: Sequence[Shots], coordinates: Coordinates) -> str:
+    """One row per shot. The points of a series share the comment lines."""
+    forms = [
+        (data.design, data.settings.table()[0], bool(data.calibrations), data.settings.kind)
+        for data in points
     ]
-    columns: dict[str, list[Any]] = {"setting": list(range(data.num_settings)), **own}
-    if settings.flips is not None:
-        columns["flips"] = strings(settings.flips)
-    options += [
-        ("# calibration", calibration.to_record().model_dump_json()) for calibration in data.calibrations
-    ]
-    if data.epochs is not None and len(data.calibrations) > 1:
-        columns["calibration"] = data.epochs.tolist()
-    described = list(zip(*columns.values(), strict=True))
-    owners = np.repeat(np.arange(data.num_settings), data.shots_per_setting).tolist()
-    rows = [(*described[owner], bits) for owner, bits in zip(owners, strings(data.shot_bits), strict=True)]
-    return csv_table(options[0], options[1:]) + csv_table([*columns, "bitstring"], rows)
+    if any(form != forms[0] for form in forms):
+        raise InputError(
+            "In a table, all points need the same kind of settings, design and calibration. Export to npz."
+        )
+    comments = {"design": points[0].design, "bit order": "right", **forms[0][1]}
+    options: list[Sequence[str]] = [(f"# {name}", text) for name, text in comments.items()]
+    calibrations = {each.fingerprint: each for data in points for each in data.calibrations}
+    options += [("# calibration", each.to_record().model_dump_json()) for each in calibrations.values()]
+    twirled, rows = any(data.settings.flips is not None for data in points), []
+    for point, data in enumerate(points):
+        columns: dict[str, list[Any]] = {
+            "setting": list(range(data.num_settings)),
+            **data.settings.table()[1],
+        }
+        if twirled:
+            columns["flips"] = strings(data.settings.flips_or_zeros())
+        if data.epochs is not None and len(calibrations) > 1:
+            numbers = [list(calibrations).index(each.fingerprint) for each in data.calibrations]
+            columns["calibration"] = np.array(numbers)[data.epochs].tolist()
+        described, where = list(zip(*columns.values(), strict=True)), at(coordinates, point).values()
+        owners = np.repeat(np.arange(data.num_settings), data.shots_per_setting).tolist()
+        rows += [
+            (*where, *described[owner], bits)
+            for owner, bits in zip(owners, strings(data.shot_bits), strict=True)
+        ]
+    if coordinates:
+        options.append(("# coordinates", *coordinates))
+        if len(groups(coordinates, len(points))) < len(points) or coordinates.keys() & {
+            *columns,
+            "bitstring",
+        }:
+            raise InputError(
+                "A table cannot hold two points with equal coordinates, or one named like its columns. Export to npz."
+            )
+    return csv_table(options[0], options[1:]) + csv_table([*coordinates, *columns, "bitstring"], rows)

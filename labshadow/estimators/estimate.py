@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import eye_array
 from scipy.special import stdtrit
 
-from labshadow import _files, _text
+from labshadow import _coordinates, _files, _text
 from labshadow._arrays import Array, Ints
 from labshadow.errors import InputError, UnanswerableError, require_extra, warn
 from labshadow.estimators.propagation.arithmetic import Arithmetic, Outcome
@@ -23,6 +23,8 @@ from labshadow.estimators.propagation.variances import errors_of
 
 #: An interval ends this far past a physical bound, so that it holds a truth that was rounded.
 _ROUNDING = 1e-9
+#: The method of a mitigated value begins with this.
+MITIGATED = "mitigated"
 _NUMBERS = ("value", "stderr", "dof")
 
 
@@ -49,6 +51,7 @@ class Estimate(Arithmetic):
         method: The estimator. With `method="auto"` it is the one that was picked, and where the numbers of a list
             have different ones, `methods` has each.
         tails: None unless the interval is lopsided or ends at a physical bound.
+        coordinates: For a series, those of the points along the first axis. `names` then label the second.
         notes: Caveats, which were also issued as warnings if they matter.
 
     >>> estimate = Estimate(0.5, 0.1, names=("Z0",))
@@ -67,6 +70,7 @@ class Estimate(Arithmetic):
     _: KW_ONLY
     methods: tuple[str, ...] = ()
     tails: Tails | None = None
+    coordinates: _coordinates.Coordinates | None = None
     #: Where the error comes from. It is no field, so that `dataclasses.asdict` gives plain values.
     sources: InitVar[Sources | ErrorModel | None] = None
 
@@ -152,44 +156,92 @@ class Estimate(Arithmetic):
         unsigned = re.sub(r"^(.?[<>=^])?[-+ ]?z?#?\d*", "", spec)
         return f"{self.value:{spec}} ± {self.stderr * 1.0:{unsigned}}"
 
+    def numbered(self, index: Any) -> Any:
+        """An index for `value`, in place of one that may be a name."""
+        if not isinstance(index, str):
+            return index
+        if index not in self.names:
+            raise InputError(f"No estimate is named {index!r}; see .names.")
+        if self.coordinates:
+            return slice(None) if np.ndim(self.value) == 1 else (slice(None), self.names.index(index))
+        return self.names.index(index)
+
     def __getitem__(self, index: Any) -> Self:
         """Part of an array of estimates, by index or by name."""
-        if isinstance(index, str):
-            if index not in self.names:
-                raise InputError(f"No estimate is named {index!r}; see .names.")
-            index = self.names.index(index)
-        shape = np.shape(self.value)
+        index, shape = self.numbered(index), np.shape(self.value)
         fields: dict[str, Any] = {f: np.broadcast_to(getattr(self, f), shape)[index] for f in _NUMBERS}
         if self.tails is not None:
             fields["tails"] = Tails(*(np.broadcast_to(each, shape)[index] for each in self.tails))
         if self.methods:
-            fields |= _method_fields(_pick(self.methods, index))
+            fields |= method_fields(np.ravel(np.array(self.methods, object).reshape(shape)[index]).tolist())
+        fields |= self._labels_of_points(index) if self.coordinates else {"names": self._names_of(index)}
+        return replace(self, sources=self.error_sources.indexed(shape, index), **fields)
+
+    def _names_of(self, index: Any) -> tuple[str, ...]:
+        shape = np.shape(self.value)
         names, first = self.names, index[0] if isinstance(index, tuple) and index else index
         if shape and len(names) == shape[0] and (len(shape) == 1 or first is not Ellipsis):
             names = _pick(names, first)
-        if len(shape) > 2 and isinstance(index, tuple):
-            names = names if len(names) == 1 else ()
-        return replace(self, names=names, sources=self.error_sources.indexed(shape, index), **fields)
+        return () if len(shape) > 2 and isinstance(index, tuple) and len(names) != 1 else names
+
+    def _labels_of_points(self, index: Any) -> dict[str, Any]:
+        """The coordinates stay if the part's first axis still runs over points, and so do the names that remain."""
+        shape = np.shape(self.value)
+        points, *inner = (
+            np.asarray(np.broadcast_to(axis, shape)[index]) for axis in np.indices(shape, sparse=True)
+        )
+        first = index[0] if isinstance(index, tuple) and index else index
+        rows = points.reshape(len(points), -1) if points.ndim and points.size else None
+        keeps = rows is not None and not isinstance(first, int | np.integer) and (rows == rows[:, :1]).all()
+        names = self.names
+        if len(names) > 1 and inner and points.size:
+            names = tuple(names[each] for each in dict.fromkeys(inner[0].ravel().tolist()))
+        coordinates = (
+            _coordinates.chosen(self.coordinates or {}, rows[:, 0]) if keeps and rows is not None else None
+        )
+        return {"names": names, "coordinates": coordinates}
 
     def __iter__(self) -> Iterator[Self]:
         return (self[index] for index in range(len(self)))
 
     def to_records(self, level: float = 0.95) -> list[dict[str, Any]]:
-        """One dict per number: name, value, stderr, low, high and method. A matrix gives Re and Im rows."""
+        """One dict per number: any coordinates, name, value, stderr, low, high and method.
+
+        A matrix gives Re and Im rows.
+        """
         columns = [np.asarray(each) for each in (self.value, self.stderr, *self.interval(level))]
-        names = list(self.names)
-        if columns[0].ndim > 2 and len(names) == len(columns[0]):
-            names = [f"{name}{list(index)}" for name in names for index in np.ndindex(columns[0].shape[1:])]
-        elif len(names) != columns[0].size:
-            stem = names[0] if len(names) == 1 else ""
-            names = [f"{stem}{list(index) or ''}" for index in np.ndindex(columns[0].shape)]
+        shape, coordinates = columns[0].shape, self.coordinates or {}
+        names = (
+            _entry_names(self.names, shape[1:]) * shape[0] if coordinates else _entry_names(self.names, shape)
+        )
+        where = [np.repeat(values, math.prod(shape[1:])).tolist() for values in coordinates.values()]
+        methods = list(self.methods) or [self.method] * len(names)
         if np.iscomplexobj(self.value):
             names = [f"{part} {name}" for part in ("Re", "Im") for name in names]
             columns = [np.stack([column.real, column.imag]) for column in columns]
-        methods = self.methods or [self.method] * len(names)
-        rows = zip(names, *(column.ravel().tolist() for column in columns), methods, strict=True)
-        keys = ("name", "value", "stderr", "low", "high", "method")
+            where, methods = [each * 2 for each in where], methods * 2
+        rows = zip(*where, names, *(column.ravel().tolist() for column in columns), methods, strict=True)
+        keys = (*coordinates, "name", "value", "stderr", "low", "high", "method")
         return [dict(zip(keys, row, strict=True)) for row in rows]
+
+    def to_xarray(self, level: float = 0.95) -> Any:
+        """An xarray Dataset of value, stderr, low and high. A lone coordinate is its first dimension, else "point"."""
+        shape, coordinates = np.shape(self.value), self.coordinates or {}
+        dims = [next(iter(coordinates)) if len(coordinates) == 1 else "point"] if coordinates else []
+        labels: dict[str, Any] = {name: (dims[0], values) for name, values in coordinates.items()}
+        if len(coordinates) > 1 and "point" in coordinates:
+            dims, labels = ["index"], {name: ("index", values) for name, values in coordinates.items()}
+        if len(shape) - len(dims) in (1, 3):
+            labels |= {"quantity": list(self.names)} if len(self.names) == shape[len(dims)] else {}
+            dims.append("quantity")
+        dims += ["row", "column"][: len(shape) - len(dims)]
+        dims += [f"axis_{axis}" for axis in range(len(dims), len(shape))]
+        numbers = zip(
+            ("value", "stderr", "low", "high"), (self.value, self.stderr, *self.interval(level)), strict=True
+        )
+        variables = {name: (dims, np.broadcast_to(each, shape).copy()) for name, each in numbers}
+        facts = {"method": self.method, "notes": "\n".join(self.notes)}
+        return require_extra("xarray", "xarray").Dataset(variables, labels, facts)
 
     def to_frame(self) -> Any:
         """`to_records` as a pandas DataFrame."""
@@ -202,14 +254,22 @@ class Estimate(Arithmetic):
     @staticmethod
     def describe(record: dict[str, Any]) -> str:
         """One row of `to_records` as text."""
-        return _text.with_error(record["value"], record["stderr"])
+        mitigated = " (mitigated)" * (MITIGATED in record["method"])
+        return _text.with_error(record["value"], record["stderr"]) + mitigated
+
+    def label(self, record: dict[str, Any]) -> str:
+        """The name of one row of `to_records`, with its point."""
+        where = _coordinates.label({name: record[name] for name in self.coordinates or ()})
+        return " at ".join(filter(None, (record["name"], where)))
 
     def __repr__(self) -> str:
-        rows = [
-            f"{row['name']}{': ' if row['name'] else ''}{self.describe(row)}" for row in self.to_records()
-        ]
+        rows = [": ".join(filter(None, (self.label(row), self.describe(row)))) for row in self.to_records()]
         shown = rows if len(rows) <= 12 else [*rows[:10], f"… {len(rows) - 10:,} more"]
-        kind = "Estimate" if isinstance(self, CombinedEstimate) else type(self).__name__
+        kind = (
+            "Estimate"
+            if isinstance(self, CombinedEstimate) or hasattr(self, "answers")
+            else type(self).__name__
+        )
         kind = "ModelValue" if self.method.startswith("model") else kind
         return f"<{kind} " + ("\n" + " " * (len(kind) + 2)).join(shown) + ">"
 
@@ -217,7 +277,7 @@ class Estimate(Arithmetic):
         records = self.to_records()
         rows = [
             (
-                row["name"],
+                self.label(row),
                 self.describe(row),
                 f"{row['low']:.4g} to {row['high']:.4g}",
             )
@@ -238,6 +298,7 @@ class CombinedEstimate(Estimate):
         vars(estimate).update(
             value=value, method=outcome.method, names=(), notes=outcome.notes, sources=outcome.sources, **more
         )
+        vars(estimate)["coordinates"] = outcome.coordinates
         return estimate
 
     def __getattr__(self, name: str) -> Any:
@@ -281,7 +342,8 @@ class RescaledEstimate(CombinedEstimate):
 
     def __getitem__(self, index: Any) -> Self:
         places, scale = (
-            np.broadcast_to(each, np.shape(self.value))[index] for each in (self.places, self.scale)
+            np.broadcast_to(each, np.shape(self.value))[self.numbered(index)]
+            for each in (self.places, self.scale)
         )
         return replace(super().__getitem__(index), places=places, scale=scale)
 
@@ -295,7 +357,7 @@ def stacked(estimates: Sequence[Estimate]) -> Estimate:
     names = tuple(name for each in estimates for name in each.names)
     notes = tuple(dict.fromkeys(note for each in estimates for note in each.notes))
     sources = Sources.stacked([each.error_sources for each in estimates], [value[0].size] * len(estimates))
-    fields = _method_fields([each.method for each in estimates])
+    fields = method_fields([each.method for each in estimates])
     if any(each.tails for each in estimates):
         fields["tails"] = Tails(*np.transpose([each.tails or Tails() for each in estimates]))
     return Estimate(value, stderr, dof, names=names, notes=notes, sources=sources, **fields)
@@ -314,16 +376,27 @@ def placed(parts: Sequence[tuple[Ints, Estimate]], names: tuple[str, ...]) -> Es
         part.error_sources.scaled(owners[rows] == owner).mapped(spread[:, rows])
         for owner, (rows, part) in enumerate(parts)
     )
-    fields = _method_fields(methods.tolist())
+    fields = method_fields(methods.tolist())
     if any(part.tails for _, part in parts):
         fields["tails"] = Tails(*tails)
     notes = tuple(dict.fromkeys(note for _, part in parts for note in part.notes))
     return Estimate(numbers[0], numbers[1], numbers[2], names=names, notes=notes, sources=sources, **fields)
 
 
-def _method_fields(methods: Sequence[str]) -> dict[str, Any]:
+def method_fields(methods: Sequence[str]) -> dict[str, Any]:
+    """The fields `method` and `methods` for numbers with these methods."""
     distinct = list(dict.fromkeys(filter(None, methods)))
     return {"method": ", ".join(distinct), "methods": tuple(methods) if len(distinct) > 1 else ()}
+
+
+def _entry_names(given: tuple[str, ...], shape: tuple[int, ...]) -> list[str]:
+    """A name for each number of an array, from a name for each number, for each matrix or for all."""
+    if len(shape) > 2 and len(given) == shape[0]:
+        return [f"{name}{list(index)}" for name in given for index in np.ndindex(shape[1:])]
+    if len(given) == math.prod(shape):
+        return list(given)
+    stem = given[0] if len(given) == 1 else ""
+    return [f"{stem}{list(index) or ''}" for index in np.ndindex(shape)]
 
 
 def _pick(names: tuple[str, ...], index: Any) -> tuple[str, ...]:

@@ -4,12 +4,13 @@ On a product or GHZ state, a few rare settings carry much of a purity or a fidel
 low value with a small spread. So the error bar has a floor, which comes from the design and not from the shots.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from labshadow._arrays import Floats
+from labshadow.algebra.paulis import pauli_digits
 from labshadow.data.dataset import Dataset
 from labshadow.data.distinct import distinct_rows
 from labshadow.estimators.estimate import Estimate, Tails
@@ -22,6 +23,7 @@ _CLIFFORD_KURTOSIS = 30
 _MAY_BE_MISSED = 5
 #: A relative error below this range leaves an interval symmetric, and one above it is the shots' own noise.
 _SKEWED = 0.1, 0.2
+_STRONGEST = 3
 
 
 def subsystem_hits(data: Dataset, qubits: Sequence[int]) -> float:
@@ -92,6 +94,27 @@ def with_rare_settings(
         f"Too few settings for a reliable interval on the {estimate.names[0]}: its rarest Paulis expect {hits:.2g} "
         f"hits, and a draw that misses them comes out too low. Take {_advice(scarcest, hits)}, or fewer qubits."
     )
+
+
+def curvature_variance(
+    data: Dataset, qubits: Sequence[int], vector: Floats, function: Callable[[Floats], float]
+) -> float:
+    """What a function of the mean Pauli `vector` gains in variance from bending within the luck of the draw.
+
+    A draw can land where the function is flat in its strongest Pauli, and then shows no spread at all.
+    """
+    if data.design == "fixed":
+        return 0.0
+    strongest = 1 + np.argsort(-np.abs(vector[1:]))[:_STRONGEST]
+    terms = np.zeros((len(strongest), data.num_qubits), np.uint8)
+    terms[:, list(qubits)] = pauli_digits(strongest, len(qubits))
+    spreads = np.sqrt((data.settings.rarities(terms) - 1).clip(0) / data.effective_units).clip(max=0.5)
+    middle, bends = function(vector), []
+    for place, spread in zip(strongest, spreads, strict=True):
+        step = np.zeros_like(vector)
+        step[place] = 2 * spread * min(1, abs(vector[place]) / (1 - min(2 * spread, 0.5)))
+        bends.append((function(vector + step) + function(vector - step)) / 2 - middle)
+    return float(np.square(bends).sum() / 4)
 
 
 def _reach(estimate: Estimate, data: Dataset, qubits: Sequence[int], order: int, lowest: float) -> float:

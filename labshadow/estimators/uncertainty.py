@@ -12,6 +12,7 @@ from labshadow.calibration.readout import STEP
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import block_bits, readout_blocks
 from labshadow.data.readers.files import load
+from labshadow.data.series import Series, one_state
 from labshadow.errors import InputError
 from labshadow.estimators.propagation.shifts import Shifts, calibration_steps
 
@@ -26,12 +27,14 @@ SHORTFALL_ERRORS = 1.5
 
 #: What every estimator takes: a Dataset, or the path of a run or of a file that `ls.load` reads.
 DataOrPath = Dataset | str | os.PathLike[str]
+#: Most also take a Series, or its path.
+DataOrSeries = DataOrPath | Series
 
 
 def as_dataset(data: Any) -> Dataset:
     """The argument if it is a Dataset, or the data at a path. Reassign it, so that a path is read only once."""
-    if isinstance(data, str | os.PathLike):
-        return load(data)
+    if isinstance(data, str | os.PathLike | Series):
+        return one_state(data if isinstance(data, Series) else load(data))
     if not isinstance(data, Dataset):
         raise InputError(
             f"data must be a Dataset or the path of a run, not {type(data).__name__}. "

@@ -4,7 +4,7 @@ import re
 import sys
 from collections.abc import Mapping
 from dataclasses import replace
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,11 @@ from typing import Any
 from labshadow._files import PathLike
 from labshadow.backends.base import Backend, as_queue
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
+from labshadow.circuits.sweeps import as_sweep
 from labshadow.data.dataset import Dataset
-from labshadow.data.merging import concatenate
+from labshadow.data.series import Series
 from labshadow.data.store.directory import RunDirectory
-from labshadow.data.store.loading import load_run
+from labshadow.data.store.loading import STEADY_BACKENDS, chunk_points, joined, load_measured, measured
 from labshadow.data.store.manifest import Job
 from labshadow.errors import BackendError, InputError, LabshadowError, refuse_existing, warn
 from labshadow.experiment import stored
@@ -53,6 +54,8 @@ def plan(
     >>> plan(stim.Circuit("H 0 1"), ls.PauliSchedule(2, 500, 10))
     stim: 1 job, 5,000 executions
     """
+    if pilot is not None and as_sweep(circuit) is not None:
+        raise InputError("A pilot advises on one state. Plan one circuit of the series with it.")
     if (pilot is None) != (observables is None):
         raise InputError("A recommendation needs both a pilot and observables (--pilot, and --observable).")
     budget = [options.pop(name, None) for name in ("max_qpu_seconds", "max_cost")]
@@ -76,11 +79,12 @@ def run(
     max_cost: float | None = None,
     client: Any = None,
     **options: Any,
-) -> Dataset:
-    """Measure the state that a circuit prepares.
+) -> Any:
+    """Measure the state that a circuit prepares, which gives a `Dataset`; or several, which gives a `Series`.
 
     Args:
-        circuit: A `QuantumCircuit` or a `stim.Circuit`. Final measurements are dropped.
+        circuit: A `QuantumCircuit` or a `stim.Circuit`. Final measurements are dropped. A list of circuits or a
+            `Sweep` is one run, in which every job holds a part of each point and a calibration.
         backend: "auto" (the fastest exact simulator), "statevector", "stim", "aer", a name such as
             "fake_manila" or "ibm_fez", an installed backend's name, "package.module:factory", a Qiskit
             backend, or a `labshadow.backends.Backend`.
@@ -103,7 +107,7 @@ def run(
     )
     if out is None and not as_queue(planned.backend):
         return _run_in_memory(planned, client)
-    return load_run(start(planned, out, wait=True, client=client))
+    return load_measured(start(planned, out, wait=True, client=client))
 
 
 def submit(
@@ -179,14 +183,16 @@ def _require_collectable(backend: Backend, wait: bool) -> None:
         )
 
 
-def _run_in_memory(planned: Plan, client: Any) -> Dataset:
-    manifest, backend = planned.manifest, planned.backend
-    measured = measure_all(planned.chunks, backend, planned.circuit, planned.compiled, client)
-    parts = [work.dataset(arrays, manifest.design, backend) for work, arrays in measured]
-    data = concatenate(parts)
-    if manifest.calibrations:
-        data = data.with_calibration(ReadoutCalibration.from_record(manifest.calibrations[0]))
-    return replace(data, provenance=manifest.provenance)
+def _run_in_memory(planned: Plan, client: Any) -> Dataset | Series:
+    manifest, backend, parts = planned.manifest, planned.backend, []
+    given = ReadoutCalibration.from_record(manifest.calibrations[0]) if manifest.calibrations else None
+    for work, arrays in measure_all(planned.chunks, backend, planned.circuit, planned.compiled, client):
+        own = work.calibration(
+            arrays, device=backend.name, physical_qubits=backend.physical_qubits, time=datetime.now(UTC)
+        )
+        parts.append(chunk_points(work.settings, arrays, manifest, given or own))
+    are_jobs = backend.name not in STEADY_BACKENDS
+    return measured([joined(own, (), (), are_jobs=are_jobs) for own in zip(*parts, strict=True)], manifest)
 
 
 def _advance(
@@ -328,7 +334,7 @@ def resume(
     max_qpu_seconds: float | None = None,
     max_cost: float | None = None,
     adopt: Mapping[int, str] | None = None,
-) -> Dataset:
+) -> Any:
     """Finish a run from wherever it stopped, without repeating any job that was accepted.
 
     Args:
@@ -346,4 +352,6 @@ def resume(
     50
     """
     budget = {"max_qpu_seconds": max_qpu_seconds, "max_cost": max_cost}
-    return load_run(finish(path, backend, wait=wait, resubmit=resubmit, client=client, adopt=adopt, **budget))
+    return load_measured(
+        finish(path, backend, wait=wait, resubmit=resubmit, client=client, adopt=adopt, **budget)
+    )

@@ -12,6 +12,7 @@ from labshadow.backends.compiler import CompilingBackend
 from labshadow.backends.selection import adapter_for, resolved, takes_layout
 from labshadow.backends.terms import Terms
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
+from labshadow.data.dataset import Dataset
 from labshadow.experiment.api import run
 from labshadow.measurements.ensembles.pauli_schedules import BasisSchedule
 
@@ -51,7 +52,7 @@ def calibrate(
     circuit = QuantumCircuit(len(qubits) if placed else max(qubits) + 1, name="calibration")
     each = (getattr(backend, "terms", None) or Terms()).updated(terms).allowed_shots(-(-shots // 16))
     schedule = BasisSchedule(["Z" * len(qubits)], each, qubits=None if placed else qubits)
-    data = run(
+    data: Dataset = run(
         circuit,
         schedule,
         backend,

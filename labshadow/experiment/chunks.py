@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -40,14 +39,48 @@ class ChunkWork:
         calibration = self.execution.calibration
         return calibration if calibration is not None and calibration.shared == self.only_readout else None
 
+    @property
+    def _readout_width(self) -> int:
+        return self.execution.readout_width or self.settings.width
+
+    def measurements(self, circuit: Any) -> list[Request]:
+        """The request of each point. `circuit` is a list for a series."""
+        execution, seed = self.execution, self._seed
+        if not execution.points:
+            return [
+                Request(
+                    circuit,
+                    tuple(execution.wires),
+                    self.settings,
+                    execution.shots,
+                    child_seed(seed, 1, self.index, 0),
+                )
+            ]
+        each = len(self.settings) // len(execution.points)
+        return [
+            Request(
+                circuit[number],
+                tuple(point.wires),
+                self.settings.select(slice(number * each, (number + 1) * each)),
+                execution.shots,
+                child_seed(seed, 4, self.index, number),
+                point=number,
+                fold=point.fold,
+            )
+            for number, point in enumerate(execution.points)
+        ]
+
+    @property
+    def _seed(self) -> int:
+        return self.execution.seed if self.execution.shot_seed is None else self.execution.shot_seed
+
     def requests(self, circuit: Any) -> list[Request]:
-        """The measurement itself, then any readout calibration, then any damping calibration."""
+        """The measurement at each point, then any readout calibration, then any damping calibration."""
         from qiskit import QuantumCircuit
 
-        execution, width = self.execution, self.settings.width
-        wires, size = tuple(execution.wires), circuit.num_qubits
-        seed = execution.seed if execution.shot_seed is None else execution.shot_seed
-        asked = [] if self.only_readout else [(circuit, wires, self.settings, execution.shots)]
+        execution, width = self.execution, self._readout_width
+        wires, size = tuple(execution.wires), (circuit[0] if execution.points else circuit).num_qubits
+        asked: list[tuple[Any, tuple[int, ...], Settings, int]] = []
         if (readout := self._readout) is not None:
             shots = readout.shots_each or execution.shots
             patterns = CalibrationPlan(readout.shots, readout.groups).patterns(width, shots)[
@@ -59,10 +92,11 @@ class ChunkWork:
             asked.append((QuantumCircuit(size + len(ancillas)), (*wires, *ancillas), flipped, shots))
         if self.reference is not None:
             asked.append((QuantumCircuit(size), wires, self.reference, execution.shots))
-        return [
-            Request(*each, child_seed(seed, 1, self.index, part), reference=part > 0)
-            for part, each in enumerate(asked, self.only_readout)
+        references = [
+            Request(*each, child_seed(self._seed, 1, self.index, part), reference=True)
+            for part, each in enumerate(asked, 1)
         ]
+        return references if self.only_readout else self.measurements(circuit) + references
 
     def arrays(self, requests: Sequence[Request], answers: Sequence[Any]) -> dict[str, Array]:
         """The content of the chunk's shots file."""
@@ -73,7 +107,9 @@ class ChunkWork:
         )
         arrays, shots = {}, self.execution.shots
         if not self.only_readout:
-            arrays["bits"] = _untwirled(*next(parts))
+            arrays["bits"] = np.concatenate(
+                [_untwirled(*next(parts)) for _ in range(len(self.execution.points) or 1)]
+            )
             arrays["shots"] = np.full(len(self.settings), shots, np.min_scalar_type(shots))
         if self._readout is not None:
             request, bits = next(parts)
@@ -86,7 +122,7 @@ class ChunkWork:
         """Fit the chunk's own calibration."""
         if self._readout is None:
             return None
-        width, shots = self.settings.width, self.execution.shots
+        width, shots = self._readout_width, self.execution.shots
         prepared = np.repeat(unpack_bits(arrays["prepared"], width), arrays["measured"].shape[1], axis=0)
         measured = unpack_bits(arrays["measured"], width).reshape(-1, width)
         readout = ReadoutCalibration.from_shots(prepared, measured, groups=self._readout.groups, **origin)
@@ -101,21 +137,11 @@ class ChunkWork:
 
     def measure(self, backend: Backend, circuit: Any) -> dict[str, Array]:
         """Have a backend that answers at once run the chunk."""
-        requests = self.requests(circuit)
-        return self.arrays(requests, [backend.sample(request) for request in requests])
-
-    def dataset(self, arrays: Mapping[str, Array], design: str, backend: Backend) -> Dataset:
-        """The chunk's calibrated data, for a run that is kept in memory."""
-        offsets = np.arange(len(self.settings) + 1) * self.execution.shots
-        data = Dataset.from_shots(
-            self.settings, unpack_bits(arrays["bits"], self.settings.width), offsets, design
-        )
-        origin = {
-            "device": backend.name,
-            "physical_qubits": backend.physical_qubits,
-            "time": datetime.now(UTC),
-        }
-        return data.with_calibration(self.calibration(arrays, **origin))
+        requests, answers = self.requests(circuit), []
+        for request in requests:
+            backend.turn_to(request)
+            answers.append(backend.sample(request))
+        return self.arrays(requests, answers)
 
 
 def _checked(request: Request, answer: Any) -> Bits:

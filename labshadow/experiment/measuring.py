@@ -46,5 +46,5 @@ def measure_all(
 
 def _measure_on_worker(work: ChunkWork, circuit: Any, compiled: Any) -> dict[str, Array]:
     backend = named_backend(work.execution.backend, work.execution.options or {})
-    backend.prepare(work.requests(circuit)[0], compiled)
+    backend.prepare_points(work.measurements(circuit), compiled)
     return work.measure(backend, circuit)

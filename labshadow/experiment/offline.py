@@ -14,7 +14,7 @@ from labshadow.circuits.preparation import as_preparation
 from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.writing import openqasm
 from labshadow.data.store.directory import RunDirectory, new_manifest
-from labshadow.experiment.planning import measured_part
+from labshadow.experiment.points import measured_part
 from labshadow.measurements.branches import polar_angles
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.schedules import Schedule

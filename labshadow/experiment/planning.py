@@ -9,6 +9,7 @@ from typing import Any
 
 import stim
 
+from labshadow._coordinates import as_lists
 from labshadow._progress import track
 from labshadow._seeds import child_seed, resolve_seed, seed_of
 from labshadow.backends.base import Backend, Request, as_queue
@@ -19,8 +20,7 @@ from labshadow.backends.terms import Terms
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.calibration.matching import matched
 from labshadow.calibration.patterns import as_groups
-from labshadow.circuits.preparation import Preparation, as_preparation
-from labshadow.circuits.writing import circuit_text
+from labshadow.circuits.sweeps import as_sweep
 from labshadow.data.provenance import Provenance
 from labshadow.data.store.directory import new_manifest
 from labshadow.data.store.manifest import CalibrationRequest, Execution
@@ -28,6 +28,7 @@ from labshadow.errors import AccountError, BackendError, InputError, warn
 from labshadow.estimators.linear.robust import reference_settings
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.plans import Plan, Price
+from labshadow.experiment.points import PlannedPoint, one_point, sweep_points
 from labshadow.experiment.retries import retrying
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.schedules import Schedule
@@ -51,84 +52,79 @@ def make_plan(
         )
     if not (calibrate is None or isinstance(calibrate, bool | CalibrationPlan | ReadoutCalibration)):
         raise InputError("calibrate must be None, True, False, a CalibrationPlan or a ReadoutCalibration.")
-    prepared = as_preparation(circuit)
-    preparation, (wires, source) = prepared.circuit, measured_part(prepared, schedule)
-    seed = resolve_seed(schedule.seed if seed is None else seed)
-    settings = schedule.draw(seed)
-    request = Request(preparation, wires, settings, schedule.shots, child_seed(seed, 2))
+    seed, sweep = resolve_seed(schedule.seed if seed is None else seed), as_sweep(circuit)
+    points = [one_point(circuit, schedule, seed)] if sweep is None else sweep_points(sweep, schedule, seed)
     adapter = select_backend(
-        backend, request, {k: v for k, v in options.items() if k not in Terms.model_fields}
+        backend,
+        [point.request for point in points],
+        {k: v for k, v in options.items() if k not in Terms.model_fields},
     )
+    points = [point.for_backend(adapter) for point in points]
+    requests, settings = [point.request for point in points], points[0].request.settings
+    preparation = requests[0].circuit if sweep is None else [request.circuit for request in requests]
     terms = _terms(adapter, options, schedule.shots)
-    if isinstance(adapter, CompilingBackend) and adapter.noisy and schedule.qubits is None:
-        refuse_idle_register(prepared, wires)
+    for point in (
+        points if isinstance(adapter, CompilingBackend) and adapter.noisy and schedule.qubits is None else ()
+    ):
+        refuse_idle_register(point.preparation, point.request.qubits)
     calibration = _calibration_request(calibrate, adapter, settings)
-    compiled = retrying(adapter, lambda: adapter.prepare(request))
+    compiled = retrying(adapter, lambda: adapter.prepare_points(requests))
+    width = settings.width if sweep is None else len(adapter.physical_qubits or ()) or settings.width
     execution = Execution(
         id=secrets.token_hex(6),
         backend=adapter.name,
         options=stored_options(adapter),
-        circuit_format="stim" if isinstance(preparation, stim.Circuit) else "qpy",
-        wires=list(request.qubits),
+        circuit_format="stim" if isinstance(requests[0].circuit, stim.Circuit) else "qpy",
+        wires=list(requests[0].qubits),
         shots=schedule.shots,
         seed=seed,
         calibration=calibration,
         terms=None if terms is None else terms.model_dump(),
         given_name=adapter.given_name,
-        shot_seed=_shot_seed(seed, prepared, request, adapter),
+        shot_seed=_shot_seed(seed, points, adapter),
+        points=[] if sweep is None else [point.record(adapter) for point in points],
+        readout_width=None if sweep is None else width,
     )
     known = {"backend": adapter.name, "physical_qubits": adapter.physical_qubits, "versions": _versions()}
+    source = points[0].provenance.noting(*(note for point in points for note in point.provenance.notes))
+    if sweep is not None:
+        source = Provenance(schedule=schedule.describe(), notes=source.notes)
     provenance = source.model_copy(update={**known, "seed": seed, "time": datetime.now(UTC)})
-    chunks = _split(execution, request, adapter, getattr(schedule, "synthesis", "full"))
+    chunks = _split(execution, requests, adapter, getattr(schedule, "synthesis", "full"))
     if isinstance(calibrate, ReadoutCalibration):
-        calibrate, doubts = matched(
-            calibrate, settings.width, adapter.physical_qubits, adapter.name, provenance.time
-        )
+        calibrate, doubts = matched(calibrate, width, adapter.physical_qubits, adapter.name, provenance.time)
         for doubt in doubts:
             warn(doubt)
         provenance = provenance.noting(*doubts)
     executions, prices = 0, []
     for chunk in track(chunks, "Checking jobs", len(chunks)):
-        requests = chunk.requests(preparation)
-        executions += sum(len(each.settings) * each.shots for each in requests)
-        prices.append(price_of(adapter, requests))
+        job = chunk.requests(preparation)
+        executions += sum(len(each.settings) * each.shots for each in job)
+        prices.append(price_of(adapter, job))
     manifest = new_manifest(settings, schedule.design, provenance)
     manifest.execution = execution
+    if sweep is not None:
+        manifest.format_version, manifest.coordinates = 2, as_lists(sweep.coordinates)
     manifest.calibrations = [calibrate.to_record()] if isinstance(calibrate, ReadoutCalibration) else []
-    plan = Plan(adapter, preparation, compiled, manifest, chunks, executions, prices)
+    plan = Plan(
+        adapter,
+        preparation,
+        None if any(each is None for each in compiled) else compiled,
+        manifest,
+        chunks,
+        executions,
+        prices,
+    )
     retrying(adapter, lambda: adapter.check_run(plan.jobs, plan.qpu_seconds))
     plan.refuse_above_allowance(_allowance(adapter))
     return plan
 
 
-def measured_part(preparation: Preparation, schedule: Schedule) -> tuple[tuple[int, ...], Provenance]:
-    """The wire behind each of the schedule's qubits, and what is recorded of both. Its notes are issued."""
-    circuit, wires = preparation.circuit, preparation.wires(schedule.num_qubits, schedule.qubits)
-    if wires is None:
-        raise InputError(
-            f"The schedule has {schedule.num_qubits} qubits and the circuit has {len(preparation.logical)}. "
-            "Make them agree, or name the measured ones with the schedule's qubits=[...]."
-        )
-    described, notes = schedule.describe(), preparation.notes(schedule.num_qubits, schedule.qubits)
-    if schedule.qubits is None and wires != preparation.logical:
-        described["qubits"] = tuple(map(preparation.logical.index, wires))
-    for note in notes:
-        warn(note)
-    unnamed = isinstance(circuit, stim.Circuit) or circuit.name.startswith("circuit-")
-    return wires, Provenance(
-        name=None if unnamed else circuit.name,
-        circuit=circuit_text(circuit),
-        circuit_sha256=preparation.sha256,
-        permutation=preparation.permutation,
-        schedule=described,
-        notes=notes,
-    )
-
-
-def _shot_seed(seed: int, preparation: Preparation, request: Request, backend: Backend) -> int:
+def _shot_seed(seed: int, points: Sequence[PlannedPoint], backend: Backend) -> int:
     """Runs that share a seed but differ in what they measure must not share their shot noise."""
+    request, circuits = points[0].request, "".join(str(point.provenance.circuit_sha256) for point in points)
     arrays = request.settings.select(slice(1000)).row_arrays().values()
-    facts = (seed, preparation.sha256, request.qubits, len(request.settings), request.shots, backend.name)
+    facts = (seed, circuits, request.qubits, len(request.settings), request.shots, backend.name)
     return seed_of(repr(facts).encode(), *(array.tobytes() for array in arrays))
 
 
@@ -198,29 +194,40 @@ def _allowance(backend: Backend) -> float | None:
         return None
 
 
-def _split(execution: Execution, request: Request, backend: Backend, synthesis: str) -> list[ChunkWork]:
-    """Chunks of nearly equal size, holding the Cliffords that will really run."""
-    total = len(request.settings)
-    one_job = backend.terms.most_circuits(request.shots) if backend.terms and as_queue(backend) else None
-    count = -(-total // min(backend.settings_per_chunk(request), one_job or total))
+def _split(
+    execution: Execution, requests: Sequence[Request], backend: Backend, synthesis: str
+) -> list[ChunkWork]:
+    """Chunks of nearly equal size, each with a slice of every point, holding the Cliffords that will really run."""
+    total, points = len(requests[0].settings), len(requests)
+    circuit = [request.circuit for request in requests] if execution.points else requests[0].circuit
+    one_job = backend.terms.most_circuits(execution.shots) if backend.terms and as_queue(backend) else None
+    if one_job is not None and one_job < points:
+        raise InputError(
+            f"Each job of a series holds every point, and {backend.name} takes {one_job} circuits of these shots in "
+            f"a job. Use at most {one_job} points, or fewer shots per setting."
+        )
+    usual = -(-total * points // backend.settings_per_chunk(requests[0]))
+    count = min(total, max(usual, -(-total // (one_job // points)) if one_job else 1))
     chunks = []
     for index in range(count):
-        settings, reference = (
-            request.settings.select(slice(total * index // count, total * (index + 1) // count)),
-            None,
-        )
-        if (cliffords := settings.cliffords) is not None:
+        rows, reference = slice(total * index // count, total * (index + 1) // count), None
+        slices = [request.settings.select(rows) for request in requests]
+        if (cliffords := slices[0].cliffords) is not None:
             seeds = [child_seed(execution.seed, 3, index, part) for part in range(3)]
             if execution.calibration is not None and execution.calibration.damping:
                 reference = backend.realize(reference_settings(cliffords, seeds[0]), synthesis, seeds[1])
-            settings = backend.realize(cliffords, synthesis, seeds[2])
-        chunks.append(ChunkWork(execution, index, settings, reference))
+            slices = [backend.realize(each.require_cliffords(), synthesis, seeds[2]) for each in slices]
+        chunks.append(
+            ChunkWork(
+                execution, index, slices[0].followed_by(slices[1:]) if points > 1 else slices[0], reference
+            )
+        )
     if execution.calibration is not None and execution.calibration.shared:
-        (whole,) = ChunkWork(execution, count, chunks[0].settings, None, True).requests(request.circuit)
-        rows = len(whole.settings)
-        jobs = backend.terms.jobs(rows, whole.shots) if backend.terms else 1
+        (whole,) = ChunkWork(execution, count, chunks[0].settings, None, True).requests(circuit)
+        patterns = len(whole.settings)
+        jobs = backend.terms.jobs(patterns, whole.shots) if backend.terms else 1
         for part in range(jobs):
-            span = rows * part // jobs, rows * (part + 1) // jobs
+            span = patterns * part // jobs, patterns * (part + 1) // jobs
             chunks.append(ChunkWork(execution, count + part, chunks[0].settings, None, True, span))
     return chunks
 

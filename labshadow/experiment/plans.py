@@ -99,7 +99,8 @@ class Plan:
         cost += "" if self.cost is None else f", {self._money()}"
         qubits = self.backend.physical_qubits
         where = f", reading physical qubits {list(qubits)}" if qubits and len(qubits) <= 24 else ""
-        jobs = f"{self.jobs} job{'s' * (self.jobs > 1)}"
+        points = len(self.manifest.execution.points) if self.manifest.execution else 0
+        jobs = f"{points} points in " * bool(points) + f"{self.jobs} job{'s' * (self.jobs > 1)}"
         advice = "" if self.recommendation is None else f"\n{self.recommendation}"
         return f"{self.backend.name}: {jobs}, {self.executions:,} executions{cost}{where}{advice}"
 

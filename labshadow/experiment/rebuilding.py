@@ -20,7 +20,7 @@ def backend_of(run: RunDirectory, backend: Any) -> Backend:
     if backend is not None:
         backend = resolved(backend)
         whole = isinstance(backend.backend if isinstance(backend, Made) else backend, Backend)
-        adapter = select_backend(backend, stored.first_request(run), {} if whole else options)
+        adapter = select_backend(backend, stored.first_requests(run), {} if whole else options)
     # Only a vendor's backend has the option remote, and its name may be any, even one like IBM's.
     elif execution.options is None or "remote" in options or not is_built_in(execution.backend):
         raise InputError(

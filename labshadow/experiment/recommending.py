@@ -14,9 +14,8 @@ from labshadow.backends.base import Backend
 from labshadow.backends.selection import adapter_for
 from labshadow.backends.terms import Terms
 from labshadow.data.dataset import Dataset
-from labshadow.data.readers.files import load
 from labshadow.errors import InputError, warn
-from labshadow.estimators.uncertainty import FEW_HITS
+from labshadow.estimators.uncertainty import FEW_HITS, as_dataset
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.schedules import Schedule
 
@@ -91,7 +90,7 @@ def recommend_shots(
     for name, amount in (("budget", budget), ("precision", precision)):
         if amount is not None and not (isinstance(amount, int | float) and 0 < amount < math.inf):
             raise InputError(f"{name} must be a number above 0, not {amount!r}.")
-    between, within = variance_parts(pilot if isinstance(pilot, Dataset) else load(pilot), observables)
+    between, within = variance_parts(as_dataset(pilot), observables)
 
     shots = _best_shots(lambda shots: float(np.max(between + within / shots)), prices)
     return _sized(Recommendation(shots, between, within, prices.currency), prices, budget, precision)
@@ -125,7 +124,7 @@ def for_same_money(
     pilot: Dataset | PathLike, observables: Any, terms: Terms | None, drawn: Settings, schedule: Schedule
 ) -> Recommendation:
     """The advice for a planned run, with as many settings as the price of its own would buy."""
-    pilot, terms = pilot if isinstance(pilot, Dataset) else load(pilot), terms or Terms()
+    pilot, terms = as_dataset(pilot), terms or Terms()
     alike = (pilot.settings.kind, pilot.num_qubits) == (drawn.kind, drawn.num_qubits) and drawn.same_ensemble(
         pilot.settings
     )

@@ -3,6 +3,7 @@
 import hashlib
 import io
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from labshadow.experiment.plans import Plan
 from labshadow.experiment.retries import retrying
 
 _COMPILED = "compiled.qpy"
+_NEXT_POINT = "\n# next point\n"
 
 
 def create_run(plan: Plan, path: _files.PathLike) -> RunDirectory:
@@ -51,23 +53,36 @@ def create_run(plan: Plan, path: _files.PathLike) -> RunDirectory:
 
 
 def _serialized(circuit: Any) -> bytes:
+    """One circuit, or a list of them."""
     from qiskit import qpy
 
-    if isinstance(circuit, stim.Circuit):
-        return str(circuit).encode()
+    circuits = circuit if isinstance(circuit, list) else [circuit]
+    if isinstance(circuits[0], stim.Circuit):
+        return _NEXT_POINT.join(map(str, circuits)).encode()
     buffer = io.BytesIO()
     qpy.dump(circuit, buffer)
     return buffer.getvalue()
 
 
-def read_circuit(run: RunDirectory, name: str | None = None) -> Any:
-    """The run's own circuit, or another circuit file of its directory."""
+def read_circuit(run: RunDirectory) -> Any:
+    """The run's own circuit, or for a series the list of them."""
+    execution = execution_of(run)
+    circuits = _read_circuits(run.path / f"circuit.{execution.circuit_format}", max(len(execution.points), 1))
+    return circuits if execution.points else circuits[0]
+
+
+def _read_circuits(file: Path, count: int) -> list[Any]:
     from qiskit import qpy
 
-    file = run.path / (name or f"circuit.{execution_of(run).circuit_format}")
     content = _files.read_bytes(file)
     try:
-        return stim.Circuit(content.decode()) if file.suffix == ".stim" else qpy.load(io.BytesIO(content))[0]
+        if file.suffix == ".stim":
+            circuits = [stim.Circuit(text) for text in content.decode().split(_NEXT_POINT)]
+        else:
+            circuits = qpy.load(io.BytesIO(content))
+        if len(circuits) != count:
+            raise ValueError(f"it holds {len(circuits)} circuits, not {count}")
+        return list(circuits)
     except Exception as error:  # QPY raises whatever its parser trips over
         if "QPY format version" in str(error):
             raise StorageError(
@@ -78,9 +93,10 @@ def read_circuit(run: RunDirectory, name: str | None = None) -> Any:
         ) from error
 
 
-def read_compiled(run: RunDirectory) -> Any:
-    """The circuit as the backend first compiled it, if it did."""
-    return read_circuit(run, _COMPILED) if (run.path / _COMPILED).exists() else None
+def read_compiled(run: RunDirectory) -> list[Any] | None:
+    """Each point's circuit as the backend first compiled it, if it did."""
+    file = run.path / _COMPILED
+    return _read_circuits(file, max(len(execution_of(run).points), 1)) if file.exists() else None
 
 
 def execution_of(run: RunDirectory) -> Execution:
@@ -103,22 +119,17 @@ def work_of(run: RunDirectory, chunk: Chunk) -> ChunkWork:
     return ChunkWork(execution, chunk.index, run.read_settings(chunk.index), reference)
 
 
-def first_request(run: RunDirectory) -> Request:
-    """What a backend is prepared with."""
+def first_requests(run: RunDirectory) -> list[Request]:
+    """What a backend is prepared with, for each point."""
     execution = execution_of(run)
-    return Request(
-        read_circuit(run),
-        tuple(execution.wires),
-        run.read_settings(0),
-        execution.shots,
-        child_seed(execution.seed, 2),
-    )
+    requests = ChunkWork(execution, 0, run.read_settings(0), None).measurements(read_circuit(run))
+    return [replace(request, seed=child_seed(execution.seed, 2)) for request in requests]
 
 
 def prepare(run: RunDirectory, backend: Backend) -> None:
-    """Prepare with the circuit as it was first compiled, so that the same physical qubits are read."""
-    request, compiled = first_request(run), read_compiled(run)
-    retrying(backend, lambda: backend.prepare(request, compiled))
+    """Prepare with the circuits as they were first compiled, so that the same physical qubits are read."""
+    requests, compiled = first_requests(run), read_compiled(run)
+    retrying(backend, lambda: backend.prepare_points(requests, compiled))
 
 
 def store(run: RunDirectory, work: ChunkWork, arrays: Mapping[str, Array]) -> None:

@@ -2,6 +2,7 @@
 
 from labshadow.report.page import write_report
 from labshadow.report.plots import (
+    plot_bloch_vectors,
     plot_convergence,
     plot_correlations,
     plot_drift,
@@ -9,13 +10,18 @@ from labshadow.report.plots import (
     plot_readout,
     plot_state_drift,
 )
+from labshadow.report.series_plots import plot_entropy_profile, plot_extrapolation, plot_series
 
 __all__ = [
+    "plot_bloch_vectors",
     "plot_convergence",
     "plot_correlations",
     "plot_drift",
+    "plot_entropy_profile",
     "plot_estimates",
+    "plot_extrapolation",
     "plot_readout",
+    "plot_series",
     "plot_state_drift",
     "write_report",
 ]

@@ -7,20 +7,27 @@ import io
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from labshadow import _files
+from labshadow._coordinates import FOLD
 from labshadow._text import html_table, with_error
 from labshadow.algebra.observables import Observables, parse_observables
 from labshadow.data.dataset import Dataset
+from labshadow.data.series import Series
 from labshadow.errors import LabshadowWarning, UnanswerableError, refuse_existing, warn
 from labshadow.estimators.drift import drift
+from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.expectations import expectation
-from labshadow.estimators.uncertainty import as_dataset
-from labshadow.report import plots
+from labshadow.estimators.mitigation.extrapolation import extrapolate
+from labshadow.estimators.series import as_data
+from labshadow.estimators.uncertainty import DataOrSeries, as_dataset
+from labshadow.report import plots, series_plots
+from labshadow.report.style import MOST_LINES
 
 _MOST_PLOTTED = 30
 _MOST_MAPPED = 32
@@ -38,49 +45,143 @@ pre { background: #f5f6f8; padding: 1rem; overflow-x: auto }
 
 
 def write_report(
-    data: Dataset, path: _files.PathLike, observables: Any = None, method: str = "shadow"
+    data: DataOrSeries, path: _files.PathLike, observables: Any = None, method: str = "shadow"
 ) -> Path:
     """Write a new page: warnings, provenance, estimates, convergence, drift, correlations and readout.
 
-    Without `observables` it shows X, Y and Z on the first few qubits.
+    Without `observables` it shows X, Y and Z on every qubit, and an entropy profile. For a Series it plots the
+    quantities against the coordinate, with the entropy profile and, if it is folded, the extrapolation.
 
     >>> import labshadow as ls, stim
     >>> write_report(ls.run(stim.Circuit("H 0"), ls.PauliSchedule(1, 200), seed=1), "report.html").name
     'report.html'
     """
     refuse_existing(Path(path))
-    n = as_dataset(data).num_qubits
-    if observables is None:
-        observables = [f"{letter}{qubit}" for qubit in range(min(n, 5)) for letter in "XYZ"]
-    parsed = replace(parse_observables(observables, n), single=False)
+    loaded = as_data(data)
+    loaded = loaded if isinstance(loaded, Series) else as_dataset(loaded)
+    points, n = list(loaded) if isinstance(loaded, Series) else [loaded], loaded.num_qubits
+    every_qubit = [f"{letter}{qubit}" for qubit in range(n) for letter in "XYZ"]
+    parsed = replace(parse_observables(every_qubit if observables is None else observables, n), single=False)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", LabshadowWarning)
-        sections = {
-            "Estimates": _estimates(data, parsed, method),
-            "Convergence": _figure(
-                "Estimates against shots", 3.6, lambda ax: plots.plot_convergence(data, parsed, ax=ax)
-            ),
-            "Drift of the state": _drift(data, parsed),
-            "Correlations": _correlations(data),
-            "Readout": _readout(data),
-            "Provenance": _provenance(data),
-        }
+        if isinstance(loaded, Series):
+            sections = _series_sections(loaded, parsed, method, by_qubit=observables is None)
+        else:
+            sections = _sections(loaded, parsed, method, by_qubit=observables is None)
     issued = [str(each.message) for each in caught if each.category is LabshadowWarning]
-    notes = dict.fromkeys([*data.provenance.notes, *calibration_notes(data), *issued])
+    recorded = (note for point in points for note in (*point.provenance.notes, *calibration_notes(point)))
+    notes = dict.fromkeys([*recorded, *issued])
     items = "".join(f"<li>{html.escape(note)}</li>" for note in notes)
     sections = {"Warnings": f'<ul class="warnings">{items}</ul>' if notes else "<p>None.</p>", **sections}
-    title = html.escape(data.provenance.name or "Run")
+    title = html.escape(points[0].provenance.name or "Run")
     page = (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>"
-        f"<p>{html.escape(repr(data)[10:-1])}</p>"
+        f"<p>{html.escape(repr(loaded).partition(': ')[2][:-1])}</p>"
         + "".join(f"<h2>{heading}</h2>{body}" for heading, body in sections.items())
         + "</body></html>"
     )
     _files.write_bytes(path, page.encode(errors="replace"))
     return Path(path)
+
+
+def _sections(data: Dataset, observables: Observables, method: str, *, by_qubit: bool) -> dict[str, str]:
+    first = f"<p>The first {MOST_LINES} of {len(observables)} quantities.</p>" * (
+        len(observables) > MOST_LINES
+    )
+    convergence = _figure(
+        "Estimates against shots", 3.6, lambda ax: plots.plot_convergence(data, observables, ax=ax)
+    )
+    return {
+        "Estimates": _estimates(data, observables, method, by_qubit=by_qubit),
+        "Convergence": convergence + first,
+        "Drift of the state": _drift(data, observables),
+        **({"Entropy profile": _entropy_profile(data)} if by_qubit else {}),
+        "Correlations": _correlations(data),
+        "Readout": _readout(data),
+        "Provenance": _provenance(data, data.summary()),
+    }
+
+
+def _series_sections(
+    series: Series, observables: Observables, method: str, *, by_qubit: bool
+) -> dict[str, str]:
+    estimate = expectation(series, observables, method)
+    sections = {"Estimates": _curves(estimate, by_qubit=by_qubit) + _table(estimate)}
+    if FOLD in series.coordinates and len(set(series.coordinates[FOLD].tolist())) > 1:
+        mitigated = extrapolate(estimate)
+        clearest = np.unravel_index(
+            np.argmax(np.nan_to_num(np.abs(mitigated.value - mitigated.measured[..., 0]) / mitigated.stderr)),
+            mitigated.value.shape,
+        )
+        rows = (slice(clearest[0], clearest[0] + 1), *clearest[1:]) if mitigated.coordinates else clearest
+        fit = _figure(
+            "Extrapolation", 3.4, lambda ax: series_plots.plot_extrapolation(mitigated[rows], ax=ax)
+        )
+        curves = _curves(mitigated, by_qubit=by_qubit) if mitigated.coordinates else ""
+        caveat = html.escape(mitigated.notes[len(estimate.notes)])
+        words = f"<p>{caveat} The fit that changes its value most is shown.</p>"
+        sections["Extrapolated to zero gate noise"] = words + fit + curves + _table(mitigated)
+    circuit = "<p>The circuit is that of the first point.</p>" * bool(series[0].provenance.circuit)
+    return sections | {
+        "Entropy profile": _entropy_profile(series),
+        "Readout": _readout(series[0]),
+        "Provenance": _provenance(series[0], series.summary()) + circuit,
+    }
+
+
+def _curves(estimate: Estimate, *, by_qubit: bool) -> str:
+    """Every quantity against the coordinate, a few to a picture. X, Y and Z each have their own."""
+    count, kinds = len(estimate.names), 3 if by_qubit else 1
+    lines = max(1, MOST_LINES // len(set(np.ravel((estimate.coordinates or {}).get(FOLD, 1)).tolist())))
+    lines = MOST_LINES if len(estimate.coordinates or ()) == 1 else lines
+    groups = [
+        np.arange(kind, count, kinds)[start : start + lines]
+        for kind in range(kinds)
+        for start in range(0, count // kinds, lines)
+    ]
+    shown, rest = (
+        groups[:_MOST_PLOTTED],
+        f"<p>The first {_MOST_PLOTTED} pictures. The table has every quantity.</p>",
+    )
+    pictures = (
+        _figure("Estimates at each point", 3, partial(_draw_series, estimate[:, group])) for group in shown
+    )
+    return "".join(pictures) + rest * (len(groups) > len(shown))
+
+
+def _draw_series(estimate: Estimate, ax: Any) -> None:
+    series_plots.plot_series(estimate, ax=ax)
+
+
+def _table(estimate: Estimate) -> str:
+    records = estimate.to_records()
+    spread = ["spread between models"] * ("spread" in records[0])
+    rows = (
+        [
+            estimate.label(record),
+            estimate.describe(record),
+            _interval(record),
+            *(f"{record['spread']:.2g}" for _ in spread),
+        ]
+        for record in records
+    )
+    table = html_table(["quantity", "estimate", "95% interval", *spread], rows)
+    return f"<details><summary>All {len(records):,} values</summary>{table}</details>"
+
+
+def _interval(record: dict[str, Any]) -> str:
+    return f"{record['low']:.4f} to {record['high']:.4f}" if np.isfinite(record["stderr"]) else ""
+
+
+def _entropy_profile(data: Dataset | Series) -> str:
+    picture = _figure("Entropy profile", 3, lambda ax: series_plots.plot_entropy_profile(data, ax=ax))
+    return picture + (
+        "<p>The Rényi-2 entropy of the first qubits, for up to eight of them and up to six points. A size that the "
+        "shots say nothing about is left out.</p>"
+    )
 
 
 def calibration_notes(data: Dataset) -> list[str]:
@@ -103,7 +204,7 @@ def _figure(description: str, height: float, *draws: Callable[[Any], Any]) -> st
     return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
 
 
-def _estimates(data: Dataset, observables: Observables, method: str) -> str:
+def _estimates(data: Dataset, observables: Observables, method: str, *, by_qubit: bool) -> str:
     estimate = expectation(data, observables, method)
     raw = expectation(data.raw(), observables, method) if data.calibrations else None
     rows = [
@@ -111,7 +212,7 @@ def _estimates(data: Dataset, observables: Observables, method: str) -> str:
             record["name"],
             *([with_error(raw.value[index], raw.stderr[index])] if raw else []),
             with_error(record["value"], record["stderr"]),
-            f"{record['low']:.4f} to {record['high']:.4f}" if np.isfinite(record["stderr"]) else "",
+            _interval(record),
         ]
         for index, record in enumerate(estimate.to_records())
     ]
@@ -122,6 +223,12 @@ def _estimates(data: Dataset, observables: Observables, method: str) -> str:
         height,
         lambda ax: plots.plot_estimates(estimate[shown], raw and raw[shown], ax=ax),
     )
+    if len(rows) > _MOST_PLOTTED and by_qubit:
+        picture = _figure(
+            "Estimates with intervals", 3.4, lambda ax: plots.plot_bloch_vectors(data, method, ax=ax)
+        )
+    elif len(rows) > _MOST_PLOTTED:
+        picture += f"<p>The first {_MOST_PLOTTED} of {len(rows):,} quantities. The table has them all.</p>"
     return picture + html_table(
         ["observable", *(["raw", "calibrated"] if raw else ["estimate"]), "95% interval"], rows
     )
@@ -166,9 +273,9 @@ def _readout(data: Dataset) -> str:
     return errors + _figure("Readout drift", 3, lambda ax: plots.plot_drift(data, ax=ax))
 
 
-def _provenance(data: Dataset) -> str:
+def _provenance(data: Dataset, summary: dict[str, str]) -> str:
     source = data.provenance
-    facts = data.summary() | {
+    facts = summary | {
         "jobs": ", ".join(source.job_ids),
         "versions": ", ".join(map(" ".join, source.versions.items())),
     }

@@ -1,65 +1,37 @@
 """Plots with their uncertainty. Each draws on `ax`, or on a new figure, and returns the axes."""
 
 import itertools
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from labshadow._arrays import Floats, as_choice, as_qubits
+from labshadow._arrays import as_choice, as_qubits
 from labshadow.algebra.observables import parse_observables
 from labshadow.calibration import ReadoutCalibration
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import random_order
-from labshadow.errors import InputError, LabshadowWarning
+from labshadow.errors import InputError
 from labshadow.estimators.drift import Drift
 from labshadow.estimators.estimate import Estimate, stacked
 from labshadow.estimators.linear.expectations import expectation
+from labshadow.report.style import (
+    BLUE,
+    GREY,
+    MOST_LINES,
+    ORANGE,
+    axes,
+    half_widths,
+    legend,
+    plain,
+    quietly,
+    whole_ticks,
+    with_intervals,
+)
 
-_BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#8a8f98"
-_MOST_LINES = 8
 _MOST_DRIFTING = 4
 _NORMAL_95 = 1.96
-
-
-def _axes(ax: Any) -> Any:
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _plain(text: str) -> str:
-    """A user's text, kept short and away from Matplotlib's mathematics."""
-    return (text if len(text) <= 28 else f"{text[:27]}…").replace("$", r"\$")
-
-
-def _whole_ticks(axis: Any) -> None:
-    from matplotlib.ticker import MaxNLocator
-
-    axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-
-
-def _legend(ax: Any) -> None:
-    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1.01, 1))
-
-
-def _half_widths(estimate: Estimate) -> Floats:
-    low, high = estimate.interval()
-    return np.asarray(np.nan_to_num([estimate.value - low, high - estimate.value], posinf=0).reshape(2, -1))
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """A plot shows what could not be answered as a gap, and few hits as a wide band."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LabshadowWarning)
-        yield
 
 
 def plot_estimates(
@@ -70,22 +42,40 @@ def plot_estimates(
     >>> plot_estimates(Estimate(np.array([0.2, -0.5]), np.array([0.1, 0.1]), names=("X0", "Z1"))).get_xlabel()
     'value, with 95% interval'
     """
-    ax, names = _axes(ax), [record["name"] for record in estimate.to_records()]
+    ax, names = axes(ax), [record["name"] for record in estimate.to_records()]
     rows, shift = np.arange(len(names)), 0.14 * (raw is not None)
     ax.axvline(0, color="#dddddd", zorder=0)
-    for each, label, color, offset in ((raw, "raw", _GREY, shift), (estimate, "calibrated", _BLUE, -shift)):
+    for each, label, color, offset in ((raw, "raw", GREY, shift), (estimate, "calibrated", BLUE, -shift)):
         if each is not None:
             values = np.where(np.isfinite(each.stderr), each.value, np.nan).ravel()
             label = label if raw is not None else "estimate"
             ax.errorbar(
-                values, rows + offset, xerr=_half_widths(each), fmt="o", ms=4, color=color, label=label
+                values, rows + offset, xerr=half_widths(each), fmt="o", ms=4, color=color, label=label
             )
     if exact is not None:
-        ax.plot(exact, rows, "|", ms=16, mew=2, color=_ORANGE, label="exact")
-    ax.set_yticks(rows, [_plain(name) for name in names])
+        ax.plot(exact, rows, "|", ms=16, mew=2, color=ORANGE, label="exact")
+    ax.set_yticks(rows, [plain(name) for name in names])
     ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="value, with 95% interval")
     if raw is not None or exact is not None:
-        _legend(ax)
+        legend(ax)
+    return ax
+
+
+def plot_bloch_vectors(data: Dataset, method: str = "shadow", *, ax: Any = None) -> Any:
+    """X, Y and Z on every qubit, with 95% intervals.
+
+    >>> import labshadow as ls, stim
+    >>> plot_bloch_vectors(ls.run(stim.Circuit("H 0 1"), ls.PauliSchedule(2, 300), seed=1)).get_xlabel()
+    'qubit'
+    """
+    ax, qubits = axes(ax), np.arange(data.num_qubits)
+    for offset, letter in zip((-0.15, 0, 0.15), "XYZ", strict=True):
+        with quietly():
+            found = expectation(data, [f"{letter}{qubit}" for qubit in qubits], method)
+        with_intervals(ax, qubits + offset, found, fmt="o", label=letter)
+    ax.set(xlabel="qubit", ylabel="estimate, with 95% interval")
+    whole_ticks(ax.xaxis)
+    legend(ax)
     return ax
 
 
@@ -102,11 +92,11 @@ def plot_readout(source: Dataset | ReadoutCalibration, *, ax: Any = None) -> Any
     >>> plot_readout(ReadoutCalibration.from_rates([0.01, 0.02], [0.05, 0.03])).get_ylabel()
     'readout error (%)'
     """
-    calibrations, ax = _calibrations(source), _axes(ax)
+    calibrations, ax = _calibrations(source), axes(ax)
     rates = np.mean([[each.p1_given_0, each.p0_given_1] for each in calibrations], axis=0)
     errors = np.linalg.norm([each.rate_stderr.T for each in calibrations], axis=0) / len(calibrations)
     qubits = np.arange(rates.shape[1])
-    for side, (label, color) in enumerate((("p(1|0)", _BLUE), ("p(0|1)", _ORANGE))):
+    for side, (label, color) in enumerate((("p(1|0)", BLUE), ("p(0|1)", ORANGE))):
         ax.bar(
             qubits + 0.4 * side - 0.2,
             100 * rates[side],
@@ -119,11 +109,11 @@ def plot_readout(source: Dataset | ReadoutCalibration, *, ax: Any = None) -> Any
     physical = calibrations[0].origin.physical_qubits
     ax.set(xlabel="qubit", ylabel="readout error (%)")
     ax.set_ylim(bottom=0)
-    _whole_ticks(ax.xaxis)
+    whole_ticks(ax.xaxis)
     if physical and len(physical) == len(qubits) <= 12:
         ax.set_xticks(qubits, [f"{qubit} ({place})" for qubit, place in enumerate(physical)])
         ax.set_xlabel("qubit (physical qubit)")
-    _legend(ax)
+    legend(ax)
     return ax
 
 
@@ -134,17 +124,17 @@ def plot_drift(data: Dataset, *, ax: Any = None) -> Any:
     >>> plot_drift(data).get_xlabel()
     'job'
     """
-    calibrations, ax = _calibrations(data), _axes(ax)
+    calibrations, ax = _calibrations(data), axes(ax)
     rates = np.array([50 * (each.p1_given_0 + each.p0_given_1) for each in calibrations])
     errors = np.array([50 * _NORMAL_95 * np.linalg.norm(each.rate_stderr, axis=1) for each in calibrations])
-    shown = np.sort(np.argsort(-np.ptp(rates, axis=0), kind="stable")[:_MOST_LINES])
+    shown = np.sort(np.argsort(-np.ptp(rates, axis=0), kind="stable")[:MOST_LINES])
     for place, qubit in enumerate(shown):
         jobs = np.arange(len(rates)) + 0.02 * (place - len(shown) / 2)
         ax.errorbar(jobs, rates[:, qubit], errors[:, qubit], fmt="o-", ms=3, lw=1, label=f"qubit {qubit}")
     ax.set(xlabel="job", ylabel="mean readout error (%)")
     ax.set_ylim(bottom=0)
-    _whole_ticks(ax.xaxis)
-    _legend(ax)
+    whole_ticks(ax.xaxis)
+    legend(ax)
     return ax
 
 
@@ -158,28 +148,18 @@ def plot_state_drift(result: Drift, *, ax: Any = None) -> Any:
     """
     if not isinstance(result, Drift):
         raise InputError(f"plot_state_drift takes the result of ls.drift(data), not {type(result).__name__}.")
-    ax, places = _axes(ax), np.arange(len(result.parts))
+    ax, places = axes(ax), np.arange(len(result.parts))
     measured = np.flatnonzero(np.isfinite([part.stderr for part in result.parts]).any(0))
     shown = measured[np.argsort(result.p_values[measured], kind="stable")][:_MOST_DRIFTING]
     for turn, index in enumerate(shown.tolist()):
         own = stacked([part[index] for part in result.parts])
-        values, offset = (
-            np.where(np.isfinite(own.stderr), own.value, np.nan),
-            0.03 * (turn - (len(shown) - 1) / 2),
-        )
-        ax.errorbar(
-            places + offset,
-            values,
-            _half_widths(own),
-            fmt="o-",
-            ms=3,
-            lw=1,
-            label=_plain(result.names[index]),
+        with_intervals(
+            ax, places + 0.03 * (turn - (len(shown) - 1) / 2), own, label=plain(result.names[index])
         )
     ax.set_xticks(places, result.labels)
     ax.set(xlabel="job or merged run", ylabel="estimate, with 95% interval")
     if len(shown):
-        _legend(ax)
+        legend(ax)
     return ax
 
 
@@ -190,21 +170,21 @@ def plot_convergence(data: Dataset, observables: Any, method: str = "shadow", *,
     >>> plot_convergence(ls.run(stim.Circuit("H 0"), ls.PauliSchedule(1, 500), seed=1), "X0").get_xscale()
     'log'
     """
-    ax, units = _axes(ax), data.by_unit()
+    ax, units = axes(ax), data.by_unit()
     parsed = parse_observables(observables, data.num_qubits)
-    parsed = replace(parsed.select(np.arange(min(len(parsed), _MOST_LINES))), single=False)
+    parsed = replace(parsed.select(np.arange(min(len(parsed), MOST_LINES))), single=False)
     total = units.num_settings
     sizes = np.unique(np.geomspace(min(total, max(10, total // 50)), total, 10).round().astype(int))
     order = random_order(units)  # the first of some sorted bases would miss most
     parts = (units.select(np.sort(order[:size])) for size in sizes)
-    with _quietly():
+    with quietly():
         shots, steps = zip(
             *((part.num_shots, expectation(part, parsed, method)) for part in parts), strict=True
         )
     values = np.array([np.where(np.isfinite(step.stderr), step.value, np.nan) for step in steps])
     ends = np.array([step.interval() for step in steps]) + 0 * values[:, None]
     for index, name in enumerate(parsed.names):
-        (line,) = ax.plot(shots, values[:, index], "o-", ms=3, lw=1, label=_plain(name))
+        (line,) = ax.plot(shots, values[:, index], "o-", ms=3, lw=1, label=plain(name))
         ax.fill_between(shots, *ends[:, :, index].T, color=line.get_color(), alpha=0.15, lw=0)
     # The widest, earliest bands would flatten everything else, so they may run off the plot.
     in_view = np.concatenate([values.ravel(), ends[len(ends) // 2 :].ravel()])
@@ -215,7 +195,7 @@ def plot_convergence(data: Dataset, observables: Any, method: str = "shadow", *,
     ax.set(
         xlim=(0.9 * shots[0], 1.1 * shots[-1]), xscale="log", xlabel="shots", ylabel="estimate, with 95% band"
     )
-    _legend(ax)
+    legend(ax)
     return ax
 
 
@@ -233,12 +213,12 @@ def plot_correlations(
     """
     from matplotlib import colormaps
 
-    ax, chosen, letter = _axes(ax), as_qubits(qubits, data.num_qubits), as_choice(basis, "basis", "XYZ")
+    ax, chosen, letter = axes(ax), as_qubits(qubits, data.num_qubits), as_choice(basis, "basis", "XYZ")
     k = len(chosen)
     labels = [f"{letter}{qubit}" for qubit in chosen] + [
         f"{letter}{a} {letter}{b}" for a, b in itertools.combinations(chosen, 2)
     ]
-    with _quietly():
+    with quietly():
         found = expectation(data, labels, "matched" if data.settings.paulis is not None else "shadow")
     values, errors = np.where(np.isfinite(found.stderr), [found.value, found.stderr], np.nan)
     rows, columns = np.triu_indices(k, 1)

@@ -180,3 +180,10 @@ def test_a_schedules_own_list_of_bases_is_no_random_draw():
         assert data.design == "fixed" and ls.expectation(data, energy).value == pytest.approx(2)
     with pytest.warns(ls.LabshadowWarning, match="do not look drawn"):
         ls.Dataset.from_settings(ls.BasisSchedule(["ZZZ"] * 99).draw(), np.zeros((99, 3)), "random")
+
+
+@may_warn("Too few")
+def test_the_p3_test_of_a_classical_pair_covers_where_its_slope_vanishes():
+    rng, table = np.random.default_rng(3), pauli_table(np.diag([0.5, 0, 0, 0.5]))
+    found = [ls.p3_test(sample_paulis(table, 100, 100, rng), [0], [1], batches=12) for _ in range(150)]
+    assert coverage(found, 0.5**2 - 0.25) >= 0.92

@@ -37,6 +37,16 @@ def test_ion_entropies_match_the_published_digits(time):
     assert ls.expectation(data, [f"Z{q}" for q in range(10)]).value == pytest.approx(reference["Z"], abs=1e-8)
 
 
+def test_both_ion_times_give_their_published_entropies_from_one_call():
+    series = ls.Series([ion_data(time)[0] for time in (0, 5)], {"t": [0, 5]})
+    entropy = ls.renyi_entropy(series, [range(size) for size in range(1, 11)], "hamming")
+    assert entropy.value.shape == (2, 10) and entropy.coordinates["t"].tolist() == [0, 5]
+    for row, time in enumerate((0, 5)):
+        for column, line in enumerate((IONS / f"RenyiEntropy_T_{time}ms.csv").read_text().splitlines()[1:11]):
+            for printed, ours in zip(line.split()[1:3], (entropy.value, entropy.stderr), strict=True):
+                assert f"{ours[row, column]:.{len(printed.split('.')[1])}f}" == printed
+
+
 @pytest.mark.parametrize("time", [0, 5])
 def test_ion_shadow_purities_and_batch_moments(time):
     data, reference = ion_data(time)

@@ -22,12 +22,15 @@ from labshadow.data.readers.json_files import parse_data_json
 from labshadow.data.readers.reading import Reading
 from labshadow.data.readers.result_files import Results, read_results
 from labshadow.data.readers.roles import ROLES, checked_where, refuse_unused_options
+from labshadow.data.readers.series import read_own_series, read_saved_series, read_table_series
 from labshadow.data.readers.tables.datasets import read_table
 from labshadow.data.readers.tables.headers import parse_table
 from labshadow.data.readers.tables.outcome_table import Table
 from labshadow.data.readers.tables.workbooks import is_workbook, sheet_rows
+from labshadow.data.series import Series
 from labshadow.data.store.directory import RunDirectory
-from labshadow.data.store.loading import load_run
+from labshadow.data.store.loading import load_measured
+from labshadow.data.store.series import is_saved_series
 from labshadow.errors import InputError, warn
 
 
@@ -43,8 +46,10 @@ def load(
     shots: int | None = None,
     register: str | None = None,
     sheet: str | None = None,
-) -> Dataset:
+) -> Any:
     """Read a run directory, or import a table, a workbook, JSON or arrays (see docs/your-data.md).
+
+    The result is a `Dataset`, or a `Series` for a sweep or a table with `columns={"coordinate": "t"}`.
 
     Whatever a file leaves open is settled by its format's convention, with a warning that says how. A column
     that is not used is named in a warning, or refused if it could change an estimate.
@@ -55,7 +60,7 @@ def load(
         probabilities: Those of a biased random schedule, by name as in `PauliSchedule`.
         skip_damaged: Leave out a run's damaged chunks, where otherwise they are an error.
         columns: The column, key or array that has a role, as in {"count": "hits", "ignore": ["t", "run"]}.
-        where: Keep only the rows with these values, as in {"t": 5}.
+        where: Keep only the rows, or the points of a stored series, with these values, as in {"t": 5}.
         shots: The shots per setting, which turn probabilities into counts.
         register: The classical register to read from a result file.
         sheet: The sheet of a workbook, or the group of an HDF5 or MATLAB file.
@@ -65,22 +70,66 @@ def load(
     <Dataset: 2 qubits, 1 fixed pauli settings, 1,000 shots>
     """
     options = {"columns": columns, "where": where, "shots": shots, "register": register, "sheet": sheet}
+    options["columns"], coordinates = _without_coordinates(columns)
     reading = new_reading(path, bit_order, **options)
+    reading.take_as_coordinates(coordinates)
     if RunDirectory.is_at(path):
         if design or bit_order or probabilities is not None:
             raise InputError(
                 f"{path} is a run, which records its own design and bit order. Leave those options out."
             )
+        wanted = reading.take_where() if holds_series(path) else {}
         refuse_unused_options(reading)
-        return load_run(RunDirectory.open(path), skip_damaged=skip_damaged)
+        if is_saved_series(path):
+            stored: Any = read_saved_series(Path(path), skip_damaged=skip_damaged)
+        else:
+            stored = load_measured(RunDirectory.open(path), skip_damaged=skip_damaged)
+        return stored.where(wanted) if wanted else stored
     reading.design, reading.probabilities = design, probabilities
     with naming_file(reading):
-        data = _dataset(parse_file(reading), reading)
-    if design not in (None, data.design):
-        raise reading.error(f"these settings are a {data.design} design, and cannot be read as {design!r}.")
+        data = _data(parse_file(reading), reading)
+    if where and isinstance(data, Series) and len(data) == 1:
+        data = data[0]
+    points = data.points if isinstance(data, Series) else (data,)
+    for point in points:
+        if design not in (None, point.design):
+            raise reading.error(
+                f"these settings are a {point.design} design, and cannot be read as {design!r}."
+            )
     for note in reading.notes:
         warn(note)
-    return reading.finish(data)
+    return (
+        Series(map(reading.finish, points), data.coordinates)
+        if isinstance(data, Series)
+        else reading.finish(data)
+    )
+
+
+def holds_series(path: _files.PathLike) -> bool:
+    """Whether a path is the directory of a series."""
+    return is_saved_series(path) or (
+        RunDirectory.is_at(path) and bool(RunDirectory.open(path).manifest.coordinates)
+    )
+
+
+def _without_coordinates(columns: Columns | None) -> tuple[Any, list[str]]:
+    if not isinstance(columns, Mapping):
+        return columns, []
+    own = [key for key in columns if str(key).lower() in ("coordinate", "coordinates")]
+    names = [name for key in own for name in checked_columns({"ignore": columns[key]}, ROLES)["ignore"]]
+    return {key: value for key, value in columns.items() if key not in own}, names
+
+
+def _data(parsed: Table | Arrays | Results | Dataset | Series | Array, reading: Reading) -> Dataset | Series:
+    if isinstance(parsed, Series):
+        return parsed.where(wanted) if (wanted := reading.take_where()) else parsed
+    if not reading.coordinates:
+        return _dataset(parsed, reading)
+    if not isinstance(parsed, Table):
+        raise reading.error(
+            "only tables and lists of records have coordinates. Load each point, and use ls.Series."
+        )
+    return read_table_series(parsed)
 
 
 def new_reading(path: _files.PathLike, bit_order: str | None, **options: Any) -> Reading:
@@ -109,7 +158,7 @@ def naming_file(reading: Reading) -> Iterator[None]:
     refuse_unused_options(reading)
 
 
-def parse_file(reading: Reading) -> Table | Arrays | Results | Dataset | Array:
+def parse_file(reading: Reading) -> Table | Arrays | Results | Dataset | Series | Array:
     """A file in the form nearest to it. Only an npy file gives a bare array."""
     content, path = _files.read_bytes(reading.path), reading.path
     if is_workbook(content):
@@ -123,6 +172,8 @@ def parse_file(reading: Reading) -> Table | Arrays | Results | Dataset | Array:
         named = _files.unpack_arrays(content, path)
         if not named:
             raise InputError(f"{path} is an archive without arrays. Unpack it, or save its table as CSV.")
+        if "series" in named and "point-00000_manifest" in named:
+            return read_own_series(named, reading)
         return read_own(named, reading) if "manifest" in named else sort_arrays(named, reading)
     if content.startswith(b"\x93NUMPY"):
         array = _files.unpack_array(content, path)

@@ -151,7 +151,7 @@ def _problem(name: str, handle: str, values: Sequence[str], rows: Rows, reading:
         return (
             f"differs between rows ({listed(distinct[:4])}), which may be of different states. Choose some "
             f'with --where {handle}={filled[0][:40]} (where={{"{handle}": "{filled[0][:40]}"}}), or pool them '
-            f"with {ignoring}."
+            f"with {ignoring}. For a series of states, use coordinate={handle}."
         )
     return None
 

@@ -53,6 +53,7 @@ class Reading:
     unit: str = "line"
     shots_source: str = "option"
     other_registers: bool = False
+    coordinates: list[str] = field(default_factory=list)
 
     def error(self, message: str, line: int | None = None) -> InputError:
         """An error that says where."""
@@ -67,6 +68,17 @@ class Reading:
         """An option that only some formats have a use for."""
         self.unused.discard(option)
         return getattr(self, option)
+
+    def take_where(self) -> dict[str, Any]:
+        """`where`, for a stored series, which applies it to its points."""
+        wanted, self.where = self.where, {}
+        return wanted
+
+    def take_as_coordinates(self, names: list[str]) -> None:
+        """Let these columns tell the points of a series apart. They then have no other role."""
+        if new := [name for name in names if name not in self.coordinates]:
+            self.coordinates += new
+            self.columns["ignore"] = [*self.columns.get("ignore", ()), *new]
 
     def declare_shots(self, shots: int, source: str) -> None:
         """Take the shots per setting from the file, unless the caller gave them."""

@@ -48,28 +48,23 @@ class RunDirectory:
                 raise StorageError(
                     f"{folder / MANIFEST} is damaged at chunk {index}. Restore it from a copy."
                 )
+        points = len(manifest.execution.points) if manifest.execution else 0
+        lengths = {len(values) for values in (manifest.coordinates or {}).values()} or {0}
+        if lengths != {points} or any(chunk.settings % max(points, 1) for chunk in manifest.chunks):
+            raise StorageError(
+                f"{folder / MANIFEST} is damaged: its points do not fit. Restore it from a copy."
+            )
         return cls(folder, manifest)
 
     @classmethod
     @contextmanager
     def create(cls, path: _files.PathLike, manifest: Manifest) -> Iterator["RunDirectory"]:
-        """Fill a hidden folder, then rename it, so that a run exists whole or not at all."""
-        import shutil
-
-        final = Path(path).absolute()
-        refuse_existing(final)
-        run = cls(final.with_name(f".{final.name}.{os.getpid()}.partial"), manifest)
-        try:
+        """A new run, which exists whole or not at all."""
+        with new_folder(path) as folder:
+            run = cls(folder, manifest)
             yield run
             run.write_manifest()
-            if final.is_dir():
-                final.rmdir()
-            run.path.rename(final)
-        except BaseException:
-            shutil.rmtree(run.path, ignore_errors=True)
-            refuse_existing(final)
-            raise
-        run.path = final
+        run.path = Path(path).absolute()
 
     @contextmanager
     def locked(self, *, if_writable: bool = False) -> Iterator[None]:
@@ -189,6 +184,25 @@ class RunDirectory:
         return stored
 
 
+@contextmanager
+def new_folder(path: _files.PathLike) -> Iterator[Path]:
+    """A hidden folder to fill, which then takes this name."""
+    import shutil
+
+    final = Path(path).absolute()
+    refuse_existing(final)
+    partial = final.with_name(f".{final.name}.{os.getpid()}.partial")
+    try:
+        yield partial
+        if final.is_dir():
+            final.rmdir()
+        partial.rename(final)
+    except BaseException:
+        shutil.rmtree(partial, ignore_errors=True)
+        refuse_existing(final)
+        raise
+
+
 def _write(path: Path, arrays: Mapping[str, Array]) -> str:
     content = _files.pack_arrays(arrays)
     _files.write_bytes(path, content)
@@ -207,7 +221,9 @@ def shot_arrays(data: Shots) -> dict[str, Array]:
 def new_manifest(settings: Settings, design: str, provenance: Provenance) -> Manifest:
     """A manifest without chunks."""
     ensemble = encoding.describe_ensemble(settings)
-    return Manifest.model_validate({"provenance": provenance, "design": design, "ensemble": ensemble})
+    return Manifest.model_validate(
+        {"format_version": 1, "provenance": provenance, "design": design, "ensemble": ensemble}
+    )
 
 
 def save(data: Shots, path: _files.PathLike) -> None:

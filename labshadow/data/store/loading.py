@@ -1,21 +1,24 @@
 """A run directory as a Dataset: whole, or one chunk at a time."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from labshadow import limits
 from labshadow._arrays import Array, unpack_bits
+from labshadow.calibration import ReadoutCalibration
+from labshadow.calibration.matching import matched
 from labshadow.data.dataset import Dataset
 from labshadow.data.merging import concatenate
 from labshadow.data.provenance import Provenance
+from labshadow.data.series import Series
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.manifest import Chunk, Manifest
-from labshadow.errors import InputError, StorageError, warn
+from labshadow.errors import InputError, LabshadowError, StorageError, warn
 from labshadow.measurements.ensembles.base import Settings
 
-_STEADY = ("statevector", "stim", "aer")
+STEADY_BACKENDS = ("statevector", "stim", "aer")
 
 
 def dataset_of(settings: Settings, arrays: Mapping[str, Array], manifest: Manifest) -> Dataset:
@@ -32,18 +35,50 @@ def dataset_of(settings: Settings, arrays: Mapping[str, Array], manifest: Manife
 
 
 def read_chunk(run: RunDirectory, index: int) -> Dataset:
-    """One chunk, with its calibration."""
-    chunk, manifest = run.manifest.chunks[index], run.manifest
-    settings, arrays = run.read_settings(index), run.read_shots(index)
+    """One chunk of a run of one state, with its calibration."""
+    (data,) = read_points(run, index)
+    return data
+
+
+def read_points(run: RunDirectory, index: int) -> list[Dataset]:
+    """A chunk's data at each point; a run of one state has one."""
+    chunk, settings, arrays = run.manifest.chunks[index], run.read_settings(index), run.read_shots(index)
+    calibration = None if chunk.calibration is None else run.calibration(chunk.calibration)
     try:
-        data = dataset_of(settings, arrays, manifest)
+        return chunk_points(settings, arrays, run.manifest, calibration)
+    except LabshadowError:
+        raise
     except (KeyError, ValueError, TypeError) as error:
         raise StorageError(f"{run.shots_file(index)} is damaged: {error}. Restore it from a copy.") from error
-    if chunk.calibration is None:
-        return data
-    # Any doubts about the calibration were raised when it was attached, and are in the notes.
-    calibrated = replace(data, provenance=Provenance()).with_calibration(run.calibration(chunk.calibration))
-    return replace(calibrated, provenance=manifest.provenance)
+
+
+def chunk_points(
+    settings: Settings,
+    arrays: Mapping[str, Array],
+    manifest: Manifest,
+    calibration: ReadoutCalibration | None,
+) -> list[Dataset]:
+    """The same from a chunk's arrays. Each point takes the rates of the physical qubits that it reads."""
+    points = manifest.execution.points if manifest.execution else []
+    count, found = max(len(points), 1), []
+    for number, (bits, shots) in enumerate(
+        zip(*(np.split(arrays[name], count) for name in ("bits", "shots")), strict=True)
+    ):
+        own = settings.select(slice(number * len(settings) // count, (number + 1) * len(settings) // count))
+        data, source, rates = (
+            dataset_of(own, {"bits": bits, "shots": shots}, manifest),
+            manifest.provenance,
+            calibration,
+        )
+        if points:
+            source = Provenance.model_validate(source.model_dump() | points[number].provenance)
+            if rates is not None and rates.origin.physical_qubits:
+                rates = matched(rates, settings.width, source.physical_qubits)[0]
+        # Any doubts about the calibration were raised when it was attached, and are in the notes.
+        found.append(
+            replace(replace(data, provenance=Provenance()).with_calibration(rates), provenance=source)
+        )
+    return found
 
 
 def load_head(run: RunDirectory) -> Dataset:
@@ -55,31 +90,57 @@ def load_head(run: RunDirectory) -> Dataset:
 
 
 def load_run(run: RunDirectory, *, skip_damaged: bool = False, quiet: bool = False) -> Dataset:
-    """Every shot that has arrived."""
+    """Every shot that has arrived, in a run of one state."""
+    if run.manifest.coordinates:
+        raise InputError(f"{run.path} is a series, and this takes the run of one state.")
+    return load_points(run, skip_damaged=skip_damaged, quiet=quiet)[0]
+
+
+def load_measured(run: RunDirectory, *, skip_damaged: bool = False) -> Dataset | Series:
+    """Every shot that has arrived, in a run of either kind."""
+    return measured(load_points(run, skip_damaged=skip_damaged), run.manifest)
+
+
+def measured(points: list[Dataset], manifest: Manifest) -> Dataset | Series:
+    """A run's points as a Series, or its one state."""
+    return Series(points, manifest.coordinates) if manifest.coordinates else points[0]
+
+
+def load_points(run: RunDirectory, *, skip_damaged: bool = False, quiet: bool = False) -> list[Dataset]:
+    """The shots that have arrived at each point."""
     chunks = _check_arrivals(run, quiet)
     size = sum(chunk.shots for chunk in chunks) * run.manifest.ensemble.width
     limits.check("The run's shots × qubits", size, "MAX_ARRAY_BYTES", "Pass its path to ls.expectation.")
     parts, notes = [], [] if run.is_complete() else [_partial_note(run)]
     for chunk in chunks:
         try:
-            parts.append(read_chunk(run, chunk.index))
+            parts.append(read_points(run, chunk.index))
         except StorageError:
             if not skip_damaged or (not parts and chunk is chunks[-1]):
                 raise
             notes.append(f"Chunk {chunk.index} is damaged and was left out.")
             warn(notes[-1])
-    data = concatenate(parts)
     job_ids = tuple(job.id for chunk in chunks for job in chunk.jobs[-1:] if job.id)
+    return [joined(own, notes, job_ids, are_jobs=chunks_are_jobs(run)) for own in zip(*parts, strict=True)]
+
+
+def joined(
+    parts: Sequence[Dataset], notes: Sequence[str], job_ids: tuple[str, ...], *, are_jobs: bool
+) -> Dataset:
+    """One point's chunks as one dataset."""
+    data = concatenate(parts)
     source = data.provenance.noting(*notes)
     changes: dict[str, tuple[object, ...]] = {"job_ids": source.job_ids + job_ids}
-    if chunks_are_jobs(run) and len(parts) > 1:
+    if are_jobs and len(parts) > 1:
         changes["job_shots"] = tuple(part.num_shots for part in parts)
     return replace(data, provenance=source.model_copy(update=changes))
 
 
 def chunks_are_jobs(run: RunDirectory) -> bool:
     """Whether the chunks were measured one after another on something whose state could change."""
-    return run.manifest.provenance.backend not in _STEADY and all(chunk.time for chunk in run.arrived())
+    return run.manifest.provenance.backend not in STEADY_BACKENDS and all(
+        chunk.time for chunk in run.arrived()
+    )
 
 
 def _partial_note(run: RunDirectory) -> str:

@@ -1,11 +1,22 @@
 """The manifest of a run directory. docs/formats.md describes it."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import AwareDatetime, BaseModel, ConfigDict, NonNegativeInt, PositiveInt
+from pydantic import (
+    AwareDatetime,
+    BaseModel,
+    ConfigDict,
+    Field,
+    FiniteFloat,
+    NonNegativeInt,
+    PositiveInt,
+    StrictInt,
+)
 
 from labshadow.calibration.records import CalibrationRecord
 from labshadow.data.provenance import Provenance
+
+CoordinateLists = Annotated[dict[str, list[StrictInt] | list[FiniteFloat] | list[str]], Field(min_length=1)]
 
 
 class Ensemble(BaseModel):
@@ -74,6 +85,14 @@ class CalibrationRequest(BaseModel):
     shared: bool = False
 
 
+class Point(BaseModel):
+    """One circuit of a series: its measured `wires`, its folding factor, and what differs from the run's provenance."""
+
+    wires: list[NonNegativeInt]
+    fold: PositiveInt = 1
+    provenance: dict[str, Any]
+
+
 class Execution(BaseModel):
     """What is needed to finish a run. `options` is None for a backend that only its owner can rebuild."""
 
@@ -92,13 +111,21 @@ class Execution(BaseModel):
     max_cost: float | None = None
     #: The entry point or `module:factory` by which the user named the backend.
     given_name: str | None = None
+    #: For a series. Each chunk holds equally many settings of every point, one point after another.
+    points: list[Point] = []
+    #: The number of qubits that any point reads, and that are calibrated.
+    readout_width: PositiveInt | None = None
 
 
 class Manifest(BaseModel):
-    """manifest.json. Data that labshadow did not measure itself have no `execution`."""
+    """manifest.json. Data that labshadow did not measure itself have no `execution`.
+
+    Only a series has version 2, so that a release which would pool its points refuses it.
+    """
 
     format: Literal["labshadow-run"] = "labshadow-run"
-    format_version: int = 1
+    format_version: int = 2
+    coordinates: CoordinateLists | None = None
     provenance: Provenance
     design: Literal["random", "fixed"]
     ensemble: Ensemble

@@ -1,5 +1,6 @@
 """Bayesian mean estimation (Lukens, Law and Bennink, npj Quantum Information 7, 113)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -10,10 +11,11 @@ from scipy.special import softmax
 
 from labshadow import limits
 from labshadow._arrays import Array, Floats, as_choice, as_count
-from labshadow._seeds import resolve_seed
+from labshadow._seeds import child_seed, resolve_seed
 from labshadow.algebra.observables import Observables, parse_observables
 from labshadow.data.dataset import Dataset
 from labshadow.data.distinct import distinct_shots
+from labshadow.data.series import Series
 from labshadow.errors import InputError, UnanswerableError, warn
 from labshadow.estimators.bayesian.diagnostics import Convergence
 from labshadow.estimators.bayesian.likelihoods import (
@@ -26,6 +28,7 @@ from labshadow.estimators.bayesian.likelihoods import (
 )
 from labshadow.estimators.bayesian.noise_likelihoods import NoiseModel, noise_likelihood
 from labshadow.estimators.bayesian.posterior import Posterior, not_converged
+from labshadow.estimators.bayesian.posterior_series import PosteriorSeries
 from labshadow.estimators.bayesian.prior_conflict import conflict, fit_conflict, range_conflict
 from labshadow.estimators.bayesian.priors import Depolarized, LatentPrior, LocalNoise, Prior, as_prior
 from labshadow.estimators.bayesian.quadrature import (
@@ -39,7 +42,8 @@ from labshadow.estimators.drift import drift_notes
 from labshadow.estimators.linear.density_matrices import density_matrix
 from labshadow.estimators.linear.expectations import expectation
 from labshadow.estimators.linear.fidelities import fidelity
-from labshadow.estimators.uncertainty import DataOrPath, as_dataset
+from labshadow.estimators.series import as_data, at_each_point
+from labshadow.estimators.uncertainty import DataOrSeries, as_dataset
 from labshadow.states.draws import StateDraws
 from labshadow.states.pauli_noise import NoisyDraws, dampings_of
 
@@ -51,8 +55,8 @@ _MOST_EXCESS = 3.0
 
 
 def posterior(
-    data: DataOrPath,
-    prior: Prior,
+    data: DataOrSeries,
+    prior: Prior | Sequence[Prior],
     seed: int | None = None,
     *,
     likelihood: str = "born",
@@ -61,15 +65,15 @@ def posterior(
     sampler: str = "hmc",
     chains: int = 8,
     draws: int | None = None,
-) -> Posterior:
+) -> Any:
     """The posterior over states, ∝ likelihood × prior (Lukens, Law and Bennink, npj Quantum Inf. 7, 113).
 
     `Depolarized` is integrated by quadrature, a `Sampler` by weighting its samples, and the other priors by
     Markov chains. Warns if the data conflict with the prior, or if the chains have not converged.
 
     Args:
-        data: A Dataset, or the path of a run.
-        prior: One of `ls.priors`.
+        data: A Dataset, or the path of a run. The result is a `Posterior`, or for a Series a `PosteriorSeries`.
+        prior: One of `ls.priors`; for a Series, also a list with one for each point.
         likelihood: "born" is the product of tr(rho E) over the shots' calibrated effects. "frobenius" is
             exp(-K/2 |rho - shadow|²), and "observables" is exp(-K/2 Σ (tr(rho O) - shadow's value)²).
             Only "born" gives intervals of the stated coverage.
@@ -84,7 +88,12 @@ def posterior(
     >>> result.converged, round(result.expectation("Z0").value, 1)
     (True, 0.7)
     """
-    data = as_dataset(data)
+    if isinstance(series := as_data(data), Series):
+        options = {"likelihood": likelihood, "observables": observables, "weight": weight, "sampler": sampler}
+        return _at_each_point(
+            series, prior, resolve_seed(seed), {**options, "chains": chains, "draws": draws}
+        )
+    data = as_dataset(series)
     prior = as_prior(prior, data.num_qubits)
     as_choice(sampler, "sampler", SAMPLERS)
     chains = as_count(chains, "chains", least=2)
@@ -103,6 +112,21 @@ def posterior(
     for note in result.notes:
         warn(note)
     return result
+
+
+def _at_each_point(series: Series, prior: Any, seed: int, options: dict[str, Any]) -> PosteriorSeries:
+    priors = prior if isinstance(prior, list | tuple) else [prior] * len(series)
+    if len(priors) != len(series):
+        raise InputError(
+            f"There are {len(priors)} priors for {len(series)} points. Give one, or one for each."
+        )
+    points, _ = at_each_point(
+        series.coordinates,
+        lambda point: posterior(series[point], priors[point], child_seed(seed, point), **options),
+    )
+    if None in points:
+        raise UnanswerableError(f"Point {points.index(None)} has no posterior. Leave it out of the series.")
+    return PosteriorSeries(tuple(points), series.coordinates)
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,8 @@ from labshadow.estimators.duals.values import (
     unit_totals,
 )
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.uncertainty import DataOrPath, as_dataset
+from labshadow.estimators.series import over_points
+from labshadow.estimators.uncertainty import DataOrPath, DataOrSeries, as_dataset
 
 #: With fewer sampling units than this, nothing is fitted.
 LEAST_UNITS = 20
@@ -191,7 +192,8 @@ class LocalDuals:
         values = unit_totals(self._fit, outcomes, parsed) / outcomes.shots + parsed.constants[:, None]
         return np.asarray(values[0] if parsed.single else values)
 
-    def estimate(self, data: DataOrPath, observables: Any) -> Estimate:
+    @over_points("data")
+    def estimate(self, data: DataOrSeries, observables: Any) -> Estimate:
         """Estimate observables, given as for `ls.expectation`, on shots that the fit has not seen."""
         data = as_dataset(data)
         outcomes = self._outcomes(data)

@@ -18,6 +18,7 @@ from labshadow.estimators.estimate import Estimate, stacked
 from labshadow.estimators.propagation.models import Batches, ErrorModel, Fluctuations
 from labshadow.estimators.propagation.shifts import Shifts
 from labshadow.estimators.rare_settings import subsystem_hits
+from labshadow.estimators.series import over_points
 from labshadow.estimators.snapshots.pauli_vectors import (
     batch_totals,
     require_hits,
@@ -26,7 +27,7 @@ from labshadow.estimators.snapshots.pauli_vectors import (
 )
 from labshadow.estimators.uncertainty import (
     FEW_HITS,
-    DataOrPath,
+    DataOrSeries,
     as_dataset,
     calibration_shifts,
     calibration_variance,
@@ -35,7 +36,8 @@ from labshadow.estimators.uncertainty import (
 _BATCHES = 64
 
 
-def density_matrix(data: DataOrPath, qubits: Subsystems = None, *, physical: bool = False) -> Any:
+@over_points("data")
+def density_matrix(data: DataOrSeries, qubits: Subsystems = None, *, physical: bool = False) -> Any:
     """The state of some qubits: the mean snapshot, with `qubits[0]` as the lowest bit.
 
     That mean is unbiased but can have negative eigenvalues. `physical` gives the nearest true state instead

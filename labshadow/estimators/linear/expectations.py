@@ -17,13 +17,15 @@ from labshadow.estimators.estimate import Estimate, placed
 from labshadow.estimators.linear import means
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.propagation.sources import Sources
-from labshadow.estimators.uncertainty import DataOrPath, as_dataset
+from labshadow.estimators.series import over_points
+from labshadow.estimators.uncertainty import DataOrSeries, as_dataset
 
 METHODS = ("shadow", "matched", "median_of_means", "local_duals", "tn_ice", "auto")
 
 
+@over_points("data")
 def expectation(
-    data: DataOrPath,
+    data: DataOrSeries,
     observables: Any,
     method: str = "shadow",
     *,

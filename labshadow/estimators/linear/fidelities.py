@@ -20,11 +20,12 @@ from labshadow.estimators.linear.fidelity_totals import FidelityTotals, choose_t
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.propagation.models import Batches, ScalarModel, fluctuations_of_mean
 from labshadow.estimators.rare_settings import subsystem_hits, widened_upwards
+from labshadow.estimators.series import over_points
 from labshadow.estimators.uncertainty import (
     AMPLE_HITS,
     FEW_HITS,
     SHORTFALL_ERRORS,
-    DataOrPath,
+    DataOrSeries,
     as_dataset,
     calibration_shifts,
     mean_of_units,
@@ -37,8 +38,9 @@ _MOST_TERM_WORK, _MOST_RARE_WEIGHT = 1e9, 0.25
 _REHEARSED_SHOTS = 16
 
 
+@over_points("data")
 def fidelity(
-    data: DataOrPath,
+    data: DataOrSeries,
     target: Any,
     method: str = "shadow",
     *,

@@ -13,7 +13,6 @@ from labshadow import limits
 from labshadow._dask import spread
 from labshadow._progress import track
 from labshadow.data.dataset import Dataset
-from labshadow.data.readers.files import load
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.loading import chunks_are_jobs, load_head, load_run, read_chunk
 from labshadow.estimators.linear.term_sums import TermPlan, TermSums, term_sums
@@ -32,7 +31,9 @@ class Source:
             None if isinstance(data, Dataset) or not RunDirectory.is_at(data) else RunDirectory.open(data)
         )
         self._chunks = self._run.arrived() if self._run else []
-        self.head = data if isinstance(data, Dataset) else load_head(self._run) if self._run else load(data)
+        self.head = (
+            data if isinstance(data, Dataset) else load_head(self._run) if self._run else as_dataset(data)
+        )
 
     @property
     def num_shots(self) -> int:

@@ -11,8 +11,9 @@ from labshadow.estimators.combining import Subsystems
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.nonlinear.purities import purity
 from labshadow.estimators.propagation.derivatives import too_near
+from labshadow.estimators.series import over_points
 from labshadow.estimators.snapshots.pauli_vectors import two_sides
-from labshadow.estimators.uncertainty import DataOrPath, as_dataset
+from labshadow.estimators.uncertainty import DataOrSeries, as_dataset
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,7 +34,8 @@ class EntropyEstimate(Estimate):
         return replace(part, purity=self.purity[self.names.index(index) if isinstance(index, str) else index])
 
 
-def renyi_entropy(data: DataOrPath, qubits: Subsystems = None, method: str = "auto") -> Estimate:
+@over_points("data")
+def renyi_entropy(data: DataOrSeries, qubits: Subsystems = None, method: str = "auto") -> Estimate:
     """The Rényi-2 entropy -log2 tr(rho²) in bits, from `purity` with the same arguments.
 
     The logarithm adds a bias of about stderr² ln(2) / 2.
@@ -72,8 +74,9 @@ def _no_logarithm(name: str, base: Estimate) -> str:
     return f"The {name} came out as {base.value:.3g} ± {base.stderr:.2g}, which has no logarithm. Take more shots."
 
 
+@over_points("data")
 def mutual_information(
-    data: DataOrPath, first: Sequence[int], second: Sequence[int], method: str = "auto"
+    data: DataOrSeries, first: Sequence[int], second: Sequence[int], method: str = "auto"
 ) -> Estimate:
     """The Rényi-2 mutual information S(A) + S(B) - S(AB) in bits, with S = -log2 tr(rho²).
 

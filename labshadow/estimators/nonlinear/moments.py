@@ -1,7 +1,9 @@
 """Moments of a state and of its partial transpose, by batch shadows."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,16 +17,18 @@ from labshadow.estimators.drift import drift_notes
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.nonlinear.polynomials import PolynomialModel
 from labshadow.estimators.nonlinear.u_statistics import subset_index, subsets, u_variances
-from labshadow.estimators.rare_settings import with_rare_settings
+from labshadow.estimators.rare_settings import curvature_variance, with_rare_settings
+from labshadow.estimators.series import over_points
 from labshadow.estimators.snapshots.pauli_vectors import batch_states, most_batches, subsystem, two_sides
-from labshadow.estimators.uncertainty import DataOrPath, as_dataset, calibration_shifts
+from labshadow.estimators.uncertainty import DataOrSeries, as_dataset, calibration_shifts
 
 _MOST_BATCHES = 40
 _COMFORTABLE_WORK = 2e9
 
 
+@over_points("data")
 def trace_moment(
-    data: DataOrPath, qubits: Sequence[int] | None = None, order: int = 3, *, batches: int | None = None
+    data: DataOrSeries, qubits: Sequence[int] | None = None, order: int = 3, *, batches: int | None = None
 ) -> Estimate:
     """An unbiased estimate of tr(rho**order).
 
@@ -52,8 +56,9 @@ def trace_moment(
     )
 
 
+@over_points("data")
 def partial_transpose_moment(
-    data: DataOrPath,
+    data: DataOrSeries,
     first: Sequence[int],
     second: Sequence[int],
     order: int = 3,
@@ -84,8 +89,9 @@ def partial_transpose_moment(
     )
 
 
+@over_points("data")
 def p3_test(
-    data: DataOrPath, first: Sequence[int], second: Sequence[int], *, batches: int | None = None
+    data: DataOrSeries, first: Sequence[int], second: Sequence[int], *, batches: int | None = None
 ) -> Estimate:
     """An unbiased estimate of p2² - p3, from the partial transpose's moments (Elben et al., PRL 125, 200501).
 
@@ -177,12 +183,20 @@ def _estimate(
     def values_of(some: Dataset) -> Floats:
         return kernel(from_pauli_vector(signs * batch_states(some, qubits, labels, name)))
 
-    values = values_of(data)
+    vectors = signs * batch_states(data, qubits, labels, name)
+    values = kernel(from_pauli_vector(vectors))
     variance, jackknife = u_variances(values, batches, order)
     # The larger the higher-order noise, the more the error bar itself depends on the draw.
     excess = 1 - variance / jackknife if 0 < jackknife < np.inf else 0
     dof = 1 / (1 / max(batches - 1, 1) + excess / 2)
     variance = jackknife if cautious else variance
+    if transposed:
+        variance += curvature_variance(
+            data,
+            qubits,
+            vectors.mean(0),
+            lambda vector: kernel(from_pauli_vector(np.tile(vector, (order, 1))))[0],
+        )
     calibration = calibration_shifts(data, qubits, lambda moved: values_of(moved).mean())
     variance += np.sum(calibration.variance())
     gradient = partial(_gradient, slope=slope, k=k, transposed=transposed)
@@ -194,9 +208,28 @@ def _estimate(
     estimate = Estimate(values.mean(), np.sqrt(variance), dof, "batch_shadows", (name,), sources=model)
     if not variance < 0.25:
         estimate = estimate.warned(f"Too few shots for a reliable interval on {name}. Take more.")
-    bounds = None if transposed else (0.5 ** (k * (order - 1)), 1.0)
+    bounds = None if cautious else (0.5 ** (k * (order - 1)), 1.0)
     estimate = estimate if order == 1 else with_rare_settings(estimate, [given], qubits, order, bounds)
+    if transposed and estimate.tails:  # a partial transpose can have negative eigenvalues
+        estimate = replace(estimate, tails=estimate.tails._replace(lowest=-np.inf))
     return estimate.warned(*drift_notes(given, qubits))
+
+
+def ordered_products(states: Complexes, order: int) -> Complexes:
+    """For each subset of `order` batches, the product of their states averaged over all its orderings."""
+    count, averaged = len(states), states
+    for size in range(2, order + 1):
+        members = subsets(count, size)
+        longer = np.zeros((len(members), *states.shape[1:]), complex)
+        step = max(1, 2**20 // states[0].size)
+        for last, start in itertools.product(range(size), range(0, len(members), step)):
+            some = members[start : start + step]
+            longer[start : start + step] += (
+                averaged[subset_index(count, np.delete(some, last, axis=1))] @ states[some[:, last]]
+            )
+        longer /= size
+        averaged = longer
+    return averaged
 
 
 def _products(states: Complexes, order: int) -> Floats:
@@ -204,15 +237,7 @@ def _products(states: Complexes, order: int) -> Floats:
     count = len(states)
     if order == 1:
         return np.asarray(np.einsum("bii->b", states).real)
-    averaged = states  # for each subset of the current size, the product averaged over orderings
-    for size in range(2, order):
-        members = subsets(count, size)
-        longer = np.zeros((len(members), *states.shape[1:]), complex)
-        for last in range(size):
-            longer += (
-                averaged[subset_index(count, np.delete(members, last, axis=1))] @ states[members[:, last]]
-            )
-        averaged = np.asarray(longer / size)
+    averaged = ordered_products(states, order - 1)
     # The trace is cyclic, so one member may always stand last.
     members = subsets(count, order)
     traces = (averaged.reshape(len(averaged), -1) @ states.conj().reshape(count, -1).T).real

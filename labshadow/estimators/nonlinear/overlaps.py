@@ -14,14 +14,16 @@ from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.nonlinear.polynomials import PolynomialModel
 from labshadow.estimators.nonlinear.u_statistics import u_variances
 from labshadow.estimators.rare_settings import with_rare_settings
+from labshadow.estimators.series import over_points
 from labshadow.estimators.snapshots.pauli_vectors import batch_states, most_batches, subsystem
-from labshadow.estimators.uncertainty import DataOrPath, as_dataset, calibration_shifts
+from labshadow.estimators.uncertainty import DataOrSeries, as_dataset, calibration_shifts
 
 #: From the means of (overlap, first purity, second purity), a value and its gradient.
 Formula = Callable[[Floats], tuple[float, Floats]]
 
 
-def overlap(first: DataOrPath, second: DataOrPath, qubits: Sequence[int] | None = None) -> Estimate:
+@over_points("first", "second")
+def overlap(first: DataOrSeries, second: DataOrSeries, qubits: Sequence[int] | None = None) -> Estimate:
     """An unbiased estimate of tr(rho sigma) on the same qubits of two datasets.
 
     It averages tr(rho_a sigma_b) over independent batches a and b (after Elben et al., PRL 124, 010504). The two
@@ -35,8 +37,13 @@ def overlap(first: DataOrPath, second: DataOrPath, qubits: Sequence[int] | None 
     return _compare(first, second, qubits, "overlap", lambda means: (means[0], np.array([1.0, 0, 0])))
 
 
+@over_points("first", "second")
 def cross_fidelity(
-    first: DataOrPath, second: DataOrPath, qubits: Sequence[int] | None = None, *, normalization: str = "max"
+    first: DataOrSeries,
+    second: DataOrSeries,
+    qubits: Sequence[int] | None = None,
+    *,
+    normalization: str = "max",
 ) -> Estimate:
     """The `overlap` divided by the larger purity (Elben et al., PRL 124, 010504), or by their "geometric" mean.
 
@@ -62,7 +69,7 @@ def cross_fidelity(
 
 
 def _compare(
-    first: DataOrPath, second: DataOrPath, qubits: Sequence[int] | None, quantity: str, formula: Formula
+    first: DataOrSeries, second: DataOrSeries, qubits: Sequence[int] | None, quantity: str, formula: Formula
 ) -> Estimate:
     first, second = as_dataset(first), as_dataset(second)
     if qubits is None and first.num_qubits != second.num_qubits:

@@ -30,12 +30,13 @@ from labshadow.estimators.nonlinear.purity_methods import purity_candidates
 from labshadow.estimators.nonlinear.u_statistics import pair_variance
 from labshadow.estimators.propagation.models import Batches, ScalarModel, dof_of_units, fluctuations_of_mean
 from labshadow.estimators.rare_settings import with_rare_settings
+from labshadow.estimators.series import over_points
 from labshadow.estimators.snapshots.columns import Z_VALUES, Columns
 from labshadow.estimators.snapshots.kernels import pair_sums
 from labshadow.estimators.snapshots.pauli_vectors import subsystem, sweep_settings
 from labshadow.estimators.uncertainty import (
     FEW_HITS,
-    DataOrPath,
+    DataOrSeries,
     as_dataset,
     calibration_shifts,
     mean_of_units,
@@ -45,7 +46,8 @@ METHODS = ("auto", "shadow", "hamming", "matched")
 _MOST_HAMMING_VECTOR_QUBITS = 20
 
 
-def purity(data: DataOrPath, qubits: Subsystems = None, method: str = "auto") -> Estimate:
+@over_points("data")
+def purity(data: DataOrSeries, qubits: Subsystems = None, method: str = "auto") -> Estimate:
     """An unbiased estimate of tr(rho²) on some qubits, by default all, or on each of a list of subsystems.
 
     "shadow" averages tr(rho_s rho_t) over pairs of distinct settings (Huang, Kueng and Preskill, Nat. Phys.

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array, kron
 
 from labshadow._arrays import Array
+from labshadow._coordinates import Coordinates
 from labshadow.errors import InputError, warn
 from labshadow.estimators.propagation.derivatives import SLOPES, is_affine, summing_matrix, too_near
 from labshadow.estimators.propagation.sources import Sources
@@ -24,6 +25,7 @@ class Outcome:
     notes: tuple[str, ...]
     rescales: "Arithmetic | None" = None
     scale: Any = 1
+    coordinates: Coordinates | None = None
 
 
 def _operator(function: np.ufunc, *, reflected: bool = False) -> Callable[..., Any]:
@@ -42,6 +44,7 @@ class Arithmetic(ABC):
     stderr: Any
     method: str
     notes: tuple[str, ...]
+    coordinates: Coordinates | None
 
     @property
     @abstractmethod
@@ -88,7 +91,10 @@ class Arithmetic(ABC):
         if dtype is not None or out is not None:
             raise InputError("A sum of estimates takes no dtype or out. Leave them out.")
         sources = self.error_sources.mapped(summing_matrix(np.shape(self.value), axis))
-        return self._result(np.sum(self.value, axis), sources, [self])
+        over_points = axis is None or 0 in np.ravel(axis) % np.ndim(self.value)
+        return self._result(
+            np.sum(self.value, axis), sources, [self], coordinates=None if over_points else self.coordinates
+        )
 
     def mean(self, axis: Any = None, dtype: None = None, out: None = None) -> Any:
         """The mean over some axes, by default all. `np.mean` calls this."""
@@ -179,7 +185,8 @@ class Arithmetic(ABC):
         )
         if len(uncertain) > 1:
             _require_first_order(sources, np.matmul)
-        return self._result(value, sources, list(uncertain.values()))
+        coordinates = uncertain[0].coordinates if 0 in uncertain and values[0].ndim == 2 else None
+        return self._result(value, sources, list(uncertain.values()), coordinates=coordinates)
 
     def _result(
         self,
@@ -192,12 +199,31 @@ class Arithmetic(ABC):
         sources.require_combinable()
         method = parts[0].method if len({each.method for each in parts}) == 1 else "combined"
         notes = tuple(dict.fromkeys([*(note for each in parts for note in each.notes), *doubts]))
+        more.setdefault("coordinates", _common_coordinates(np.shape(value), parts))
+        if method == "combined" and any(each.method.startswith("mitigated") for each in parts):
+            method = "mitigated, combined"
         return self._from_outcome(Outcome(np.asarray(value), sources, method, notes, **more))
 
 
 # NumPy applies a function to a list of objects by calling each one's method of that name.
 for _function in SLOPES:
     setattr(Arithmetic, _function.__name__, _operator(_function))
+
+
+def _common_coordinates(shape: tuple[int, ...], parts: Sequence[Arithmetic]) -> Coordinates | None:
+    """Those on which the parts that run along the result's first axis agree."""
+    found = [
+        part.coordinates
+        for part in parts
+        if part.coordinates and np.ndim(part.value) == len(shape) and len(part.value) == shape[0]
+    ]
+    first = found[0] if found else {}
+    agreed = {
+        name: values
+        for name, values in first.items()
+        if all(np.array_equal(each.get(name, ()), values) for each in found)
+    }
+    return agreed or None
 
 
 def _require_first_order(sources: Sources, function: np.ufunc) -> None:

@@ -25,7 +25,8 @@ from labshadow.estimators.bayesian.quadrature import DepolarizedLikelihood
 from labshadow.estimators.bayesian.shot_likelihoods import one_shot_per_row
 from labshadow.estimators.drift import drift_notes
 from labshadow.estimators.estimate import Tails
-from labshadow.estimators.uncertainty import DataOrPath, as_dataset
+from labshadow.estimators.series import over_points
+from labshadow.estimators.uncertainty import DataOrSeries, as_dataset
 from labshadow.measurements.schedules import Schedule
 from labshadow.neural.corrector.features import observe
 from labshadow.neural.corrector.model import CorrectorModel
@@ -141,7 +142,8 @@ class Corrector:
         """The mean squared errors of the corrector and of the simpler estimates on held-out simulations."""
         return self.record.report
 
-    def estimate(self, data: DataOrPath) -> CredibleEstimate:
+    @over_points("data")
+    def estimate(self, data: DataOrSeries) -> CredibleEstimate:
         """The estimate, with an interval calibrated on simulations of the prior. See the class for an example.
 
         `data` is a Dataset or the path of a run.

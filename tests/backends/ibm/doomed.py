@@ -1,6 +1,6 @@
 """Runs an experiment in a child process that dies, as in a power cut, at a chosen step.
 
-Usage: doomed.py BACKEND [URL], then one "STEP OUT" per line of input. It imports once and forks for each
+Usage: doomed.py BACKEND [URL [POINTS]], then one "STEP OUT" per line of input. It imports once and forks for each
 line, and answers with the child's exit status. A step comes before each file is renamed into place, and on both
 sides of each submission and download.
 """
@@ -19,17 +19,18 @@ block_other_hosts()
 import labshadow as ls  # noqa: E402
 from labshadow.backends import StatevectorBackend, ibm  # noqa: E402
 from stand_in import log_in  # noqa: E402
-from support import READOUT, lopsided_circuit  # noqa: E402
+from support import READOUT, lopsided_circuit, lopsided_sweep  # noqa: E402
 
 
-def experiment(backend, out):
+def experiment(backend, out, points=None):
     StatevectorBackend.executions_per_chunk = 1000
     options = (
         {"readout": READOUT}
         if backend == "statevector"
         else {"executions_per_job": 1000, "poll_seconds": 0.01}
     )
-    return ls.run(lopsided_circuit(), ls.PauliSchedule(3, 40, 50), backend, out=out, seed=1, **options)
+    circuit = lopsided_sweep([0.1 * point for point in range(points)]) if points else lopsided_circuit()
+    return ls.run(circuit, ls.PauliSchedule(3, 40 // (points or 1), 50), backend, out=out, seed=1, **options)
 
 
 def doom(fatal_step):
@@ -63,7 +64,7 @@ if __name__ == "__main__":
         fatal, out = line.split()
         if (child := os.fork()) == 0:
             doom(int(fatal))
-            experiment(sys.argv[1], out)
+            experiment(sys.argv[1], out, *map(int, sys.argv[3:]))
             os._exit(0)
         print(child, flush=True)
         print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)

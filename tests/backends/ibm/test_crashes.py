@@ -70,6 +70,25 @@ def test_killing_a_hardware_run_at_each_step(service):
         assert np.array_equal(assert_finishes(service, "mid-download").bits, finished[0])
 
 
+def test_killing_a_sweep_at_each_step(service):
+    points = int(os.environ.get("LABSHADOW_POINTS", 2))
+    with doomed(DEVICE, service.url, str(points)) as killed_at:
+        finished = []
+        for step in itertools.count():
+            service.reset()
+            killed = killed_at(step, f"run-{step}")
+            if Path(f"run-{step}").exists():
+                series = ls.resume(f"run-{step}")
+                assert [point.num_shots for point in series] == [2000 // points] * points
+                assert sorted(series[-1].provenance.job_ids) == sorted(service.jobs) == ["job-0", "job-1"]
+                finished.append([point.bits for point in series])
+            else:
+                assert not service.jobs
+            if not killed:
+                break
+    assert len(finished) >= 16 and all(np.array_equal(bits, finished[0]) for bits in finished)
+
+
 @may_warn("Too few hits")
 def test_a_seeded_simulation_resumes_to_the_same_bits(here):
     with doomed("statevector") as killed_at:

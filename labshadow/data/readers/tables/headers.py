@@ -246,7 +246,11 @@ def _take_options(comments: list[Row], titles: list[Row], reading: Reading) -> l
     remarks = []
     for line, cells in [*comments, *titles]:
         text = " ".join(cells)
-        if (match := _SHOTS.fullmatch(text)) and (shots := whole_readings([(match[1] or match[2]).strip()])):
+        if cells[0] == "# coordinates" and len(cells) > 1:
+            reading.take_as_coordinates([name for name in cells[1:] if name and name not in reading.where])
+        elif (match := _SHOTS.fullmatch(text)) and (
+            shots := whole_readings([(match[1] or match[2]).strip()])
+        ):
             reading.declare_shots(shots[-1][0], "comment")
         elif match := _OPTION.fullmatch(re.sub(r"(?i)^(?=bit[ _-]?order\W+(left|right|mixed)$)", "#", text)):
             name, value = re.sub("bit.*", "bit_order", match[1].lower()), match[2]

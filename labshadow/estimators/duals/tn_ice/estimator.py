@@ -49,7 +49,8 @@ from labshadow.estimators.duals.values import (
     shifts_from_calibration,
     unit_totals,
 )
-from labshadow.estimators.uncertainty import DataOrPath, as_dataset
+from labshadow.estimators.series import over_points
+from labshadow.estimators.uncertainty import DataOrPath, DataOrSeries, as_dataset
 from labshadow.measurements.ensembles.pauli_schedules import PauliSchedule
 from labshadow.measurements.schedules import Schedule
 
@@ -204,7 +205,8 @@ class TNICE:
         target = observable_mps(self._fitted.observable, reconstruction.local.sites)
         return reconstruction_error(reconstruction.coefficients, reconstruction.effects, target)
 
-    def estimate(self, data: DataOrPath) -> TNICEEstimate:
+    @over_points("data")
+    def estimate(self, data: DataOrSeries) -> TNICEEstimate:
         """Estimate the observable on shots that the fit has not seen."""
         data = as_dataset(data)
         outcomes = self._outcomes(shuffled(data))  # for the batches of its median of means

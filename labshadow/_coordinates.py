@@ -1,0 +1,92 @@
+"""The coordinates of the points of a series, such as a time: {name: one value per point}."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from labshadow._arrays import Array
+from labshadow.errors import InputError
+
+Coordinates = dict[str, Array]
+
+#: The coordinate that holds each point's folding factor.
+FOLD = "fold"
+#: Tables of results and of shots have columns of these names.
+_RESERVED = ("name", "value", "stderr", "low", "high", "method", "quantity")
+
+
+def as_coordinates(given: Any, count: int | None = None) -> Coordinates:
+    """Checked coordinates of equal length: finite numbers, or text. None numbers `count` points from 0."""
+    if given is None and count is not None:
+        return {"point": np.arange(count)}
+    if not isinstance(given, Mapping) and hasattr(given, "columns"):  # a data frame
+        given = {name: given[name] for name in given.columns}
+    if not isinstance(given, Mapping) or not given:
+        raise InputError(f'Give the values by name, as in {{"t": [0, 1, 2]}}, not {given!r:.60}.')
+    checked = {}
+    for key, values in given.items():
+        name = getattr(key, "name", key)  # a Qiskit Parameter serves as its name
+        if not isinstance(name, str) or not name or name in _RESERVED or name in checked:
+            raise InputError(
+                f"{name!r} cannot name a coordinate. Use distinct names other than {', '.join(_RESERVED)}."
+            )
+        checked[name] = _as_values(name, values)
+    lengths = {name: len(values) for name, values in checked.items()}
+    if len({*lengths.values(), *([] if count is None else [count])}) > 1:
+        points = "" if count is None else f", for {count} points"
+        raise InputError(f"Each coordinate needs one value per point, but the lengths are {lengths}{points}.")
+    return checked
+
+
+def _as_values(name: str, values: Any) -> Array:
+    try:
+        array = np.array(values if isinstance(values, str) else list(values))
+    except (TypeError, ValueError):
+        array = np.zeros(())
+    if (
+        array.ndim != 1
+        or array.dtype.kind not in "iufU"
+        or (array.dtype.kind == "f" and not np.isfinite(array).all())
+    ):
+        raise InputError(f"The values of {name!r} must be a list of finite real numbers, or of names.")
+    if not len(array):
+        raise InputError(f"{name!r} has no values, so there is no point to measure. Give at least one.")
+    array.flags.writeable = False
+    return array
+
+
+def count_of(coordinates: Coordinates) -> int:
+    """The number of points."""
+    return len(next(iter(coordinates.values())))
+
+
+def chosen(coordinates: Coordinates, points: Any) -> Coordinates:
+    """Those of some points."""
+    return {name: values[points] for name, values in coordinates.items()}
+
+
+def as_lists(coordinates: Coordinates) -> dict[str, list[Any]]:
+    """For a JSON record."""
+    return {name: values.tolist() for name, values in coordinates.items()}
+
+
+def label(values: Mapping[str, Any]) -> str:
+    """Such as "t = 0.5, fold = 3"."""
+    return ", ".join(
+        f"{name} = {value if isinstance(value, str) else format(value, '.6g')}"
+        for name, value in values.items()
+    )
+
+
+def at(coordinates: Coordinates, point: int) -> dict[str, Any]:
+    """One point's values."""
+    return {name: values[point].item() for name, values in coordinates.items()}
+
+
+def groups(coordinates: Coordinates, count: int) -> list[list[int]]:
+    """The numbers of the points with equal values, in the order in which they first occur."""
+    found: dict[tuple[Any, ...], list[int]] = {}
+    for point in range(count):
+        found.setdefault(tuple(at(coordinates, point).values()), []).append(point)
+    return list(found.values())

@@ -1,0 +1,139 @@
+"""Several circuits that are measured as one experiment."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from labshadow import _coordinates, limits
+from labshadow._text import listing
+from labshadow.errors import InputError
+
+
+class Sweep:
+    """A circuit for each point of a series.
+
+    Args:
+        circuit: A parametrised `QuantumCircuit`, or a list of circuits.
+        values: {name: one value per point}, or a data frame. For a parametrised circuit it names each parameter.
+            For a list it is any coordinates, by default `point` = 0, 1, 2, …
+        shared_settings: Whether all points are measured in the same random settings, which makes differences
+            between points more precise. Otherwise each point draws its own.
+
+    Attributes:
+        circuits, coordinates: Each point's bound circuit, and the values by name.
+        folds: How many times over each point's two-qubit gates run.
+
+    >>> from qiskit.circuit import Parameter, QuantumCircuit
+    >>> circuit = QuantumCircuit(1)
+    >>> _ = circuit.rx(Parameter("h"), 0)
+    >>> Sweep(circuit, {"h": [0.1, 0.2, 0.3]})
+    <Sweep: 3 points over h>
+    """
+
+    def __init__(self, circuit: Any, values: Any = None, *, shared_settings: bool = True) -> None:
+        if not isinstance(shared_settings, bool | np.bool_):
+            raise InputError(f"shared_settings must be True or False, not {shared_settings!r}.")
+        self.shared_settings = bool(shared_settings)
+        if isinstance(circuit, list | tuple):
+            if not circuit:
+                raise InputError("The list of circuits is empty. Give at least one.")
+            self.circuits, self.coordinates = (
+                tuple(circuit),
+                _coordinates.as_coordinates(values, len(circuit)),
+            )
+            _check_size(len(circuit))
+        else:
+            self.coordinates = _coordinates.as_coordinates(values)
+            _check_size(_coordinates.count_of(self.coordinates))
+            self.circuits = _bound(circuit, self.coordinates)
+        self.folds: tuple[int, ...] = (1,) * len(self.circuits)
+
+    @classmethod
+    def folded(
+        cls, circuit: Any, factors: Sequence[int] = (1, 3, 5), *, shared_settings: bool | None = None
+    ) -> "Sweep":
+        """A circuit, or each point of a list or a Sweep, with its gate errors amplified by each odd factor.
+
+        After routing, each two-qubit gate G becomes G (G† G)**k for the factor 2k + 1, and is twirled (Giurgica-Tiron
+        et al., arXiv:2005.10921). The factor is the coordinate `fold`, and `ls.extrapolate` takes it to 0.
+
+        >>> from qiskit import QuantumCircuit
+        >>> Sweep.folded(QuantumCircuit(2), (1, 3)).coordinates["fold"].tolist()
+        [1, 3]
+        """
+        given = list(factors) if isinstance(factors, Sequence | np.ndarray) else [None]
+        odd = all(isinstance(each, Integral) and int(each) > 0 and int(each) % 2 for each in given)
+        if not odd or len(set(given)) < max(len(given), 2):
+            raise InputError(
+                f"factors must be two or more different odd whole numbers, such as (1, 3, 5), not {factors!r}. "
+                "A gate is folded as G G† G, so an even number of gates would change the circuit."
+            )
+        limits.check(
+            "The largest folding factor", max(np.array(given)), "MAX_FOLD", "Use factors such as (1, 3, 5)."
+        )
+        inner = as_sweep(circuit)
+        if inner is not None and _coordinates.FOLD in inner.coordinates:
+            raise InputError(
+                f"This sweep already has the coordinate {_coordinates.FOLD!r}. Fold it once, or rename that."
+            )
+        sweep = copy.copy(inner or cls([circuit]))
+        _check_size(len(sweep) * len(given))
+        points, sweep.folds = np.arange(len(sweep)).repeat(len(given)), tuple(map(int, given)) * len(sweep)
+        sweep.circuits = tuple(sweep.circuits[point] for point in points)
+        outer = _coordinates.chosen(inner.coordinates, points) if inner else {}
+        sweep.coordinates = _coordinates.as_coordinates(outer | {_coordinates.FOLD: sweep.folds})
+        if shared_settings is not None:
+            sweep.shared_settings = bool(shared_settings)
+        return sweep
+
+    def __len__(self) -> int:
+        return len(self.circuits)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.circuits)
+
+    def __repr__(self) -> str:
+        return f"<Sweep: {len(self)} points over {', '.join(self.coordinates)}>"
+
+
+def as_sweep(circuit: Any) -> Sweep | None:
+    """A Sweep, or one of a list of circuits; None for anything else."""
+    return (
+        circuit
+        if isinstance(circuit, Sweep)
+        else Sweep(circuit)
+        if isinstance(circuit, list | tuple)
+        else None
+    )
+
+
+def _check_size(points: int) -> None:
+    limits.check("The number of points", points, "MAX_POINTS", "Split the sweep into several runs.")
+
+
+def _bound(circuit: Any, coordinates: _coordinates.Coordinates) -> tuple[Any, ...]:
+    from qiskit import QuantumCircuit
+
+    if not isinstance(circuit, QuantumCircuit):
+        raise InputError(
+            f"A Sweep takes a parametrised QuantumCircuit or a list of circuits, not {type(circuit).__name__}."
+        )
+    own = [parameter.name for parameter in circuit.parameters]
+    has = f"Its parameters: {listing(own) or 'none'}."
+    if unknown := [name for name in coordinates if name not in own]:
+        raise InputError(f"The circuit has no parameter {listing(map(repr, unknown))}. {has}")
+    if missing := [name for name in own if name not in coordinates]:
+        raise InputError(
+            f"The sweep gives no values for {listing(map(repr, missing))}. Add them, or bind them first."
+        )
+    if text := [name for name, values in coordinates.items() if values.dtype.kind == "U"]:
+        raise InputError(f"The values of the parameter {text[0]!r} must be numbers.")
+    try:
+        return tuple(
+            circuit.assign_parameters(row) for row in np.transpose([coordinates[name] * 1.0 for name in own])
+        )
+    except Exception as error:  # Qiskit raises whatever an expression trips over, such as a division by zero
+        raise InputError(f"The circuit cannot take these values: {error}") from error

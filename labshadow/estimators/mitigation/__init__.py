@@ -1,0 +1,1 @@
+"""Reducing the effect of gate errors: zero-noise extrapolation and distillation."""

@@ -1,0 +1,140 @@
+"""The circuits of a run, checked, with the settings that each is measured in. An ordinary run has one point."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import stim
+
+from labshadow import _coordinates, limits
+from labshadow._seeds import child_seed
+from labshadow.backends.base import Backend, Request
+from labshadow.circuits.folding import folded
+from labshadow.circuits.preparation import Preparation, as_preparation
+from labshadow.circuits.stim_circuits import as_qiskit
+from labshadow.circuits.sweeps import Sweep
+from labshadow.circuits.writing import circuit_text
+from labshadow.data.provenance import Provenance
+from labshadow.data.store.manifest import Point
+from labshadow.errors import InputError, warn
+from labshadow.measurements.schedules import Schedule
+
+
+@dataclass(frozen=True, eq=False)
+class PlannedPoint:
+    """A normalised circuit, the request that holds all its settings, and what is recorded of both."""
+
+    preparation: Preparation
+    request: Request
+    provenance: Provenance
+
+    def for_backend(self, backend: Backend) -> "PlannedPoint":
+        """With its circuit already folded, for a backend that does not route."""
+        if backend.routes or self.request.fold == 1:
+            return self
+        return replace(
+            self,
+            request=replace(self.request, circuit=folded(self.request.circuit, self.request.fold), fold=1),
+        )
+
+    def record(self, backend: Backend) -> Point:
+        """For the manifest of a series."""
+        own = self.provenance.model_dump(
+            mode="json", include={"circuit", "circuit_sha256", "permutation", "schedule"}
+        )
+        own["physical_qubits"] = backend.qubits_read_at(self.request.point)
+        return Point(wires=list(self.request.qubits), fold=self.request.fold, provenance=own)
+
+
+def measured_part(
+    preparation: Preparation, schedule: Schedule, *, quiet: bool = False
+) -> tuple[tuple[int, ...], Provenance]:
+    """The wire behind each of the schedule's qubits, and what is recorded of both. Its notes are issued."""
+    circuit, wires = preparation.circuit, preparation.wires(schedule.num_qubits, schedule.qubits)
+    if wires is None:
+        raise InputError(
+            f"The schedule has {schedule.num_qubits} qubits and the circuit has {len(preparation.logical)}. "
+            "Make them agree, or name the measured ones with the schedule's qubits=[...]."
+        )
+    described, notes = schedule.describe(), preparation.notes(schedule.num_qubits, schedule.qubits)
+    if schedule.qubits is None and wires != preparation.logical:
+        described["qubits"] = tuple(map(preparation.logical.index, wires))
+    for note in () if quiet else notes:
+        warn(note)
+    unnamed = isinstance(circuit, stim.Circuit) or circuit.name.startswith("circuit-")
+    return wires, Provenance(
+        name=None if unnamed else circuit.name,
+        circuit=circuit_text(circuit),
+        circuit_sha256=preparation.sha256,
+        permutation=preparation.permutation,
+        schedule=described,
+        notes=notes,
+    )
+
+
+def one_point(circuit: Any, schedule: Schedule, seed: int) -> PlannedPoint:
+    """The point of an ordinary run."""
+    prepared = as_preparation(circuit)
+    wires, source = measured_part(prepared, schedule)
+    return PlannedPoint(
+        prepared,
+        Request(prepared.circuit, wires, schedule.draw(seed), schedule.shots, child_seed(seed, 2)),
+        source,
+    )
+
+
+def sweep_points(sweep: Sweep, schedule: Schedule, seed: int) -> list[PlannedPoint]:
+    """The points of a series."""
+    size = len(sweep) * schedule.settings * schedule.shots * schedule.num_qubits
+    limits.check(
+        "points × settings × shots × qubits", size, "MAX_ARRAY_BYTES", "Split the sweep into several runs."
+    )
+    preparations, points, shared = _preparations(sweep), [], schedule.draw(seed)
+    for number, (prepared, fold) in enumerate(zip(preparations, sweep.folds, strict=True)):
+        own, settings = schedule, shared
+        if not sweep.shared_settings:
+            own = copy.copy(schedule)
+            own.seed = child_seed(seed if schedule.seed is None else schedule.seed, 5, number)
+            settings = own.draw()
+        wires, source = measured_part(prepared, own, quiet=True)
+        if fold > 1:  # it prepares another state, which must not be merged with the plain one
+            source = source.model_copy(update={"circuit_sha256": f"{source.circuit_sha256} folded {fold}"})
+        request = Request(
+            prepared.circuit, wires, settings, schedule.shots, child_seed(seed, 2), point=number, fold=fold
+        )
+        points.append(PlannedPoint(prepared, request, source))
+    for note in dict.fromkeys(note for point in points for note in point.provenance.notes):
+        warn(note)
+    return points
+
+
+def _preparations(sweep: Sweep) -> list[Preparation]:
+    """One kind of circuit and one width at all points. Equal circuits share their preparation."""
+    all_stim = all(isinstance(circuit, stim.Circuit) for circuit in sweep) and max(sweep.folds) == 1
+    known: dict[int, Preparation] = {}
+    for number, circuit in enumerate(sweep):
+        if id(circuit) in known:
+            continue
+        try:
+            if (
+                isinstance(circuit, stim.Circuit)
+                and max(sweep.folds) > 1
+                and circuit != circuit.without_noise()
+            ):
+                raise InputError(
+                    "Folding repeats gates, and not the noise that a stim.Circuit lists. Use a noisy backend."
+                )
+            prepared = as_preparation(circuit)
+            known[id(circuit)] = (
+                prepared if all_stim else replace(prepared, circuit=as_qiskit(prepared.circuit))
+            )
+        except InputError as error:
+            raise InputError(
+                f"At {_coordinates.label(_coordinates.at(sweep.coordinates, number))}: {error}"
+            ) from error
+    if len(widths := {len(each.logical) for each in known.values()}) > 1:
+        raise InputError(
+            f"The circuits of a series must all have the same number of qubits, not {sorted(widths)}. Add idle qubits "
+            "to the narrower ones, or run them apart."
+        )
+    return [known[id(circuit)] for circuit in sweep]
