@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -10,23 +10,34 @@ import numpy as np
 from labshadow import limits
 from labshadow._arrays import Bits
 from labshadow._seeds import child_seed
+from labshadow.algebra.tensor_trains.evolution import Accuracy
 from labshadow.backends.base import Request
 from labshadow.backends.compiler import CompilingBackend, Program
 from labshadow.backends.cost import job_seconds
+from labshadow.backends.noisy.channels import DeviceNoise, GateNoise, ModelNoise
+from labshadow.backends.noisy.routes import clifford_route, local_route
+from labshadow.backends.simulator import Prepared, PreparesOnce
 from labshadow.backends.topology import reduced_target
 from labshadow.calibration import ReadoutCalibration
 from labshadow.circuits.wires import used_wires, without_idle_wires
-from labshadow.errors import BackendError, InputError, require_extra
+from labshadow.errors import BackendError, InputError, SizeLimitError, require_extra
 
 #: Aer seeds row r with seed + 2113 r and adds j for shot j, so longer rows would share shots.
 _INDEPENDENT_SHOTS = 2113
 _USUAL_REPETITION_DELAY = 250e-6
+#: Aer's seconds per gate, and per gate and entry of its state.
+_GATE_SECONDS, _ENTRY_SECONDS = 3e-5, 1e-9
+#: Aer's exact noise is worth waiting this long for, before Stim approximates it.
+_PATIENCE_SECONDS = 120
+_DENSE_METHODS = ("automatic", "statevector", "density_matrix")
 
 
-class AerBackend(CompilingBackend):
+class AerBackend(CompilingBackend, PreparesOnce):
     """Runs on an `AerSimulator`, or imitates a `device` such as a fake IBM backend.
 
-    A device's gate errors and asymmetric readout are modelled, on the qubits in use alone.
+    A device's gate errors and asymmetric readout are modelled, on the qubits in use alone. A noisy state is prepared
+    once where that is possible (docs/simulators.md), with `max_bond` and `max_truncation` as for `MPSBackend`.
+    `each_setting` has Aer simulate every setting's whole circuit instead.
 
     >>> AerBackend().noisy
     False
@@ -43,9 +54,17 @@ class AerBackend(CompilingBackend):
         device: Any = None,
         layout: Sequence[int] | None = None,
         optimization_level: int = 2,
+        each_setting: bool = False,
+        max_bond: int = Accuracy.max_bond,
+        max_truncation: float = Accuracy.max_truncation,
     ) -> None:
         from qiskit_aer import AerSimulator
 
+        self.each_setting, self.accuracy, self._kept = (
+            bool(each_setting),
+            Accuracy(max_bond, max_truncation),
+            {},
+        )
         self._rebuildable = simulator is None
         self.simulator, self.device = simulator or AerSimulator(), device
         super().__init__(device.target if device else _target_of(self.simulator), layout, optimization_level)
@@ -70,7 +89,8 @@ class AerBackend(CompilingBackend):
         return kinds[name]()
 
     def options(self) -> dict[str, Any] | None:
-        return self._compile_options() if self._rebuildable else None
+        own = {"each_setting": self.each_setting, **asdict(self.accuracy)}
+        return self._compile_options() | own if self._rebuildable else None
 
     def _compile(self, requests: Sequence[Request], compiled: Sequence[Any] | None) -> list[Any]:
         plain = {id(each.circuit): _without_stretches(each.circuit) for each in requests}
@@ -82,16 +102,65 @@ class AerBackend(CompilingBackend):
                 "Classical variables are not supported on Aer, which can hang on them. Put each condition on the "
                 "measured bits themselves."
             )
-        self._run_options, noise = {}, self.simulator.options.noise_model
-        if self.device is not None:
-            read = list(self.physical_qubits or ())
-            self._wires = read + sorted(set().union(*map(used_wires, templates)) - set(read))
-            fix = "Use a smaller circuit, or a noisy stim.Circuit."
-            limits.check("The number of qubits to simulate", len(self._wires), "MAX_STATEVECTOR_QUBITS", fix)
-            noise = self._run_options["noise_model"] = device_noise(self.device, self._wires)
-        if self.folds and noise is not None:
-            self._run_options["noise_model"] = _twirled(noise)
+        read = list(self.physical_qubits or ())
+        self._wires = read + sorted(set().union(*map(used_wires, templates)) - set(read))
+        self._kept, self._noise, self._aer_noise = {}, self._gate_noise(templates), None
         return templates
+
+    def _gate_noise(self, templates: Sequence[Any]) -> GateNoise | None:
+        """On the `_wires`. None if all is left to Aer."""
+        options = self.simulator.options
+        if self.each_setting or options.method not in _DENSE_METHODS:
+            return None
+        if self.device is not None:
+            return DeviceNoise(self.device, self._wires, self.folds)
+        plain = self.noisy and ModelNoise.is_plain(options.noise_model, templates)
+        return ModelNoise(options.noise_model, self._wires, self.folds) if plain else None
+
+    def _narrow_circuits(self, request: Request) -> list[Any]:
+        return [
+            without_idle_wires(each, self._wires)[0]
+            for each, _ in self.compiler_of(request).programs(request)
+        ]
+
+    def _simulate(self, request: Request) -> Prepared:
+        (first,) = self._narrow_circuits(replace(request, settings=request.settings.select(slice(1))))
+        noise, on_aer, refusal = self._noise, Prepared(None, "Aer", self._aer_seconds(first, request)), None
+        if noise is not None and request.settings.local is not None:
+            try:
+                if found := local_route(first, request, noise, self.accuracy):
+                    return found
+            except SizeLimitError as error:
+                refusal = error
+        elif noise is not None and on_aer.seconds > _PATIENCE_SECONDS:
+            found = clifford_route(first, self._narrow_circuits, request, noise)
+            if found is not None and first.num_qubits > limits.MAX_DENSITY_MATRIX_QUBITS:
+                return found
+        if refusal is not None and on_aer.seconds > limits.MAX_SIMULATION_SECONDS:
+            raise refusal
+        if self.device is not None:
+            fix = "Wider circuits need local settings such as Paulis and no control flow, or only Clifford gates."
+            limits.check("The number of qubits to simulate", first.num_qubits, "MAX_STATEVECTOR_QUBITS", fix)
+        return on_aer
+
+    def _aer_seconds(self, circuit: Any, request: Request) -> float:
+        """For the methods whose time can be told. Noise costs a density matrix, or a state vector for each shot."""
+        if self.simulator.options.method not in _DENSE_METHODS or not self.noisy_gates:
+            return 0.0
+        size, settings = 2.0 ** min(circuit.num_qubits, 200), request.settings
+        distinct = (
+            len(settings) if settings.paulis is None else min(len(settings), 3.0 ** min(settings.width, 50))
+        )
+        entries = min(distinct * size**2, len(settings) * request.shots * size)
+        return float(len(circuit.data) * (_GATE_SECONDS * distinct + _ENTRY_SECONDS * entries))
+
+    def _run_options(self) -> dict[str, Any]:
+        if self._aer_noise is None:
+            model = (
+                device_noise(self.device, self._wires) if self.device else self.simulator.options.noise_model
+            )
+            self._aer_noise = _twirled(model) if self.folds and model is not None else model
+        return {} if self._aer_noise is None else {"noise_model": self._aer_noise}
 
     def check(self, requests: Sequence[Request]) -> float | None:
         """What the imitated device would charge, so that a run can be rehearsed with its budget."""
@@ -99,6 +168,14 @@ class AerBackend(CompilingBackend):
         return None if self.device is None else job_seconds(self, requests, delay)
 
     def sample(self, request: Request) -> Bits:
+        # A readout calibration has a state of its own, but Cliffords are calibrated on the route that they take.
+        own_state = request.reference and request.settings.local is not None
+        sampler = (
+            self._simulate(request) if own_state else self._prepared(replace(request, reference=False))
+        ).state
+        return self._sample_on_aer(request) if sampler is None else np.asarray(sampler.sample(request))
+
+    def _sample_on_aer(self, request: Request) -> Bits:
         programs = self.compiler_of(request).programs(request)
         if self.device is not None:
             programs = [(without_idle_wires(circuit, self._wires)[0], values) for circuit, values in programs]
@@ -134,7 +211,7 @@ class AerBackend(CompilingBackend):
         circuit, values = programs[0]
         binds = None if values is None else [dict(zip(circuit.parameters, values.T.tolist(), strict=True))]
         circuits = [circuit for circuit, _ in programs]
-        options = {"shots": shots, "memory": True, "seed_simulator": seed, **self._run_options}
+        options = {"shots": shots, "memory": True, "seed_simulator": seed, **self._run_options()}
         try:
             result = self.simulator.run(circuits, parameter_binds=binds, **options).result()
         except AerError as error:

@@ -5,14 +5,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Literal
-
-import numpy as np
+from typing import Any, Literal, NamedTuple
 
 from labshadow._arrays import Bits, Complexes
 from labshadow.backends.layers import logical_circuits
 from labshadow.backends.terms import Terms
-from labshadow.calibration import ReadoutCalibration
 from labshadow.errors import InputError
 from labshadow.measurements.ensembles.base import Settings, TableauSettings
 
@@ -43,6 +40,14 @@ class Request:
     def circuits(self) -> Iterator[Any]:
         """One complete Qiskit circuit per setting. Bit j of its last register is column j of the result."""
         return logical_circuits(self.circuit, self.qubits, self.settings)
+
+
+class Readiness(NamedTuple):
+    """How a simulator prepared its states, and what a run should record and warn of."""
+
+    simulation: dict[str, Any] | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 class Backend(ABC):
@@ -110,6 +115,13 @@ class Backend(ABC):
         self._points, self._prepared_point = list(zip(requests, found, strict=True)), len(requests) - 1
         return found
 
+    def get_ready(self, requests: Sequence[Request], chunks: int) -> Readiness:
+        """The last step before a run is created, and one that `plan` leaves out: a simulator prepares its states.
+
+        `requests` are each point's in the first of the `chunks`.
+        """
+        return Readiness()
+
     def turn_to(self, request: Request) -> None:
         """Be ready for this request's point."""
         if len(self._points) > 1 and not request.reference and request.point != self._prepared_point:
@@ -147,37 +159,6 @@ class Backend(ABC):
     def options(self) -> dict[str, Any] | None:
         """Plain values that rebuild this backend from its name, or None if they cannot. Never a secret."""
         return None
-
-
-class Simulator(Backend):
-    """An exact simulator, with optional readout errors on the bits of a shot."""
-
-    noisy_gates = False
-    free = True
-    executions_per_chunk = 2**18
-
-    def __init__(self, readout: ReadoutCalibration | None = None) -> None:
-        self.readout = readout
-        self.noisy = readout is not None
-
-    @abstractmethod
-    def _sample_ideal(self, request: Request, rng: np.random.Generator) -> Bits: ...
-
-    def sample(self, request: Request) -> Bits:
-        rng = np.random.default_rng(request.seed)
-        bits = self._sample_ideal(request, rng)
-        if request.settings.flips is not None:
-            bits ^= request.settings.flips[:, None]
-        if self.readout is None:
-            return bits
-        if self.readout.num_qubits != bits.shape[2]:
-            raise InputError(
-                f"readout covers {self.readout.num_qubits} qubits, but {bits.shape[2]} are read."
-            )
-        return self.readout.misread(bits, rng)
-
-    def options(self) -> dict[str, Any] | None:
-        return {} if self.readout is None else {"readout": self.readout.to_record().model_dump(mode="json")}
 
 
 @dataclass(frozen=True)

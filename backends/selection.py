@@ -8,27 +8,37 @@ from labshadow.backends import factories, stabilizer
 from labshadow.backends.aer import AerBackend
 from labshadow.backends.base import Backend, Request
 from labshadow.backends.ibm import IBMBackend
+from labshadow.backends.mps import MPSBackend
 from labshadow.backends.qiskit_backend import QiskitBackend
+from labshadow.backends.simulator import measured_first
 from labshadow.backends.statevector import StatevectorBackend
 from labshadow.backends.vendors.retrieval import class_names, is_remote
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.records import CalibrationRecord
 from labshadow.circuits.states import is_unitary, to_stim
-from labshadow.circuits.stim_circuits import as_qiskit
-from labshadow.circuits.wires import without_idle_wires
 from labshadow.errors import InputError
+from labshadow.states.tensor_train import suits_train
 
-_NAMES = '"auto", "statevector", "stim", "aer", "fake_manila" or "ibm_fez"'
-_BY_REACH = ("stim", "statevector", "aer")
-_SIMULATORS = {"statevector": StatevectorBackend, "stim": stabilizer.StimBackend, "aer": AerBackend}
+_NAMES = '"auto", "statevector", "stim", "mps", "aer", "fake_manila" or "ibm_fez"'
+_BY_REACH = ("stim", "statevector", "mps", "aer")
+_SIMULATORS = {
+    "statevector": StatevectorBackend,
+    "stim": stabilizer.StimBackend,
+    "mps": MPSBackend,
+    "aer": AerBackend,
+}
 
 
 def select_backend(backend: Any, requests: Sequence[Request], options: Mapping[str, Any]) -> Backend:
     """`adapter_for`, with "auto" as the fastest simulator that can run every point."""
     automatic = isinstance(backend, str) and backend == "auto"
-    return adapter_for(
-        max(map(_fastest_exact, requests), key=_BY_REACH.index) if automatic else backend, options
-    )
+    if automatic:
+        backend = max(map(_fastest_exact, requests), key=_BY_REACH.index)
+        if backend in _BY_REACH[:2]:  # these truncate nothing, so they meet any accuracy
+            options = {
+                name: value for name, value in options.items() if name not in ("max_bond", "max_truncation")
+            }
+    return adapter_for(backend, options)
 
 
 def is_built_in(name: str) -> bool:
@@ -94,7 +104,7 @@ def named_backend(name: str, options: Mapping[str, Any]) -> Backend:
 def takes_layout(backend: Any) -> bool:
     """Whether `adapter_for` can be told which physical qubits to use, given a `resolved` backend."""
     backend = backend.backend if isinstance(backend, factories.Made) else backend
-    return not isinstance(backend, Backend) and backend not in ("auto", "statevector", "stim")
+    return not isinstance(backend, Backend) and backend not in ("auto", "statevector", "stim", "mps")
 
 
 def _wrapper_of(backend: Any, *, remote: bool) -> tuple[Any, dict[str, Any]]:
@@ -131,10 +141,12 @@ def _fastest_exact(request: Request) -> str:
     circuit = request.circuit
     if stabilizer.can_measure(request.settings) and to_stim(circuit) is not None:
         return "stim"
-    circuit = as_qiskit(circuit)
+    circuit = measured_first(request)
+    used = circuit.num_qubits
+    if used > limits.MAX_STATEVECTOR_QUBITS and not circuit.has_control_flow_op():
+        return "mps"
     if is_unitary(circuit):
-        return "statevector"
-    used = without_idle_wires(circuit, list(request.qubits))[0].num_qubits
+        return "mps" if request.settings.local is not None and suits_train(circuit) else "statevector"
     fix = "Write a Clifford circuit as a stim.Circuit, or pass an AerSimulator with a suitable method."
     limits.check("The number of qubits to simulate", used, "MAX_STATEVECTOR_QUBITS", fix)
     return "aer"

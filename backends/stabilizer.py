@@ -1,12 +1,11 @@
 """Exact sampling from Clifford circuits, noisy ones too, on hundreds of qubits."""
 
-from typing import Any
-
 import numpy as np
 import stim
 
 from labshadow._arrays import Bits
-from labshadow.backends.base import Request, Simulator
+from labshadow.backends.base import Request
+from labshadow.backends.simulator import Prepared, Simulator
 from labshadow.circuits.states import refuse_opaque, to_stim
 from labshadow.errors import InputError
 from labshadow.states.stabilizer_sampling import StimCircuitState
@@ -26,9 +25,8 @@ class StimBackend(Simulator):
     def settings_per_chunk(self, request: Request) -> int:
         return max(1, min(self.executions_per_chunk, 2**25 // request.circuit.num_qubits) // request.shots)
 
-    def prepare(self, request: Request, compiled: Any = None) -> None:
-        circuit = to_stim(request.circuit)
-        if circuit is None:
+    def _require_possible(self, request: Request) -> None:
+        if to_stim(request.circuit) is None:
             refuse_opaque(request.circuit)
             raise InputError(
                 "The stim backend needs a Clifford circuit, which may measure or reset midway only as a "
@@ -38,10 +36,12 @@ class StimBackend(Simulator):
             raise InputError(
                 'The stim backend measures only Paulis and Cliffords. Use backend="statevector".'
             )
-        self._state = StimCircuitState(circuit, request.qubits)
 
-    def _sample_ideal(self, request: Request, rng: np.random.Generator) -> Bits:
-        state = self._state
-        if request.reference:
-            state = StimCircuitState(stim.Circuit(f"I {max(request.qubits)}"), request.qubits)
-        return state.sample(request.settings, request.shots, rng)
+    def _simulate(self, request: Request) -> Prepared:
+        circuit = to_stim(request.circuit)
+        assert circuit is not None
+        return Prepared(StimCircuitState(circuit, request.qubits), "Stim")
+
+    def _sample_zeros(self, request: Request, rng: np.random.Generator) -> Bits:
+        zeros = StimCircuitState(stim.Circuit(f"I {max(request.qubits)}"), request.qubits)
+        return zeros.sample(request.settings, request.shots, rng)

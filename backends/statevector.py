@@ -1,15 +1,14 @@
 """Exact sampling from one statevector."""
 
-from typing import Any
-
-import numpy as np
-
-from labshadow._arrays import Bits
-from labshadow.backends.base import Request, Simulator
-from labshadow.circuits.states import statevector_of
-from labshadow.circuits.stim_circuits import as_qiskit
-from labshadow.circuits.wires import without_idle_wires
+from labshadow.algebra.tensor_trains.evolution import check_seconds
+from labshadow.backends.base import Request
+from labshadow.backends.simulator import Prepared, Simulator, kinds_of, measured_first
+from labshadow.circuits.states import require_statevector, statevector_of
+from labshadow.states.chain_sampling import dense_seconds
 from labshadow.states.dense import DenseState
+
+#: Seconds per amplitude: for a gate, and for each qubit of a Clifford setting.
+_GATE_SECONDS, _CLIFFORD_SECONDS = 1e-8, 2e-9
 
 
 class StatevectorBackend(Simulator):
@@ -23,17 +22,16 @@ class StatevectorBackend(Simulator):
 
     name = "statevector"
 
-    def prepare(self, request: Request, compiled: Any = None) -> None:
-        circuit, _ = without_idle_wires(as_qiskit(request.circuit), list(request.qubits))
-        self._state = DenseState(statevector_of(circuit))
+    def _require_possible(self, request: Request) -> None:
+        require_statevector(measured_first(request))
 
-    def _sample_ideal(self, request: Request, rng: np.random.Generator) -> Bits:
-        settings = request.settings
-        if request.reference and settings.local is not None:
-            return np.zeros((len(settings), request.shots, settings.width), np.uint8)
-        state = (
-            DenseState(np.eye(1, 2**settings.num_qubits, dtype=complex)[0])
-            if request.reference
-            else self._state
+    def _simulate(self, request: Request) -> Prepared:
+        circuit, settings = measured_first(request), request.settings
+        size = 2**circuit.num_qubits
+        seconds = dense_seconds(size, 2, kinds_of(request), len(settings), request.shots)
+        if settings.local is None:
+            seconds = _CLIFFORD_SECONDS * size * settings.num_qubits * len(settings)
+        check_seconds(
+            _GATE_SECONDS * size * len(circuit.data) + seconds, "Use fewer settings, gates or qubits."
         )
-        return state.sample(settings, request.shots, rng)
+        return Prepared(DenseState(statevector_of(circuit)), "state vector", seconds, 16 * size)

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Iterable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -99,3 +100,8 @@ def strings(digits: Bits, alphabet: str = "01") -> list[str]:
     return [
         each.decode() for each in np.ascontiguousarray(letters).view(f"S{digits.shape[1]}").ravel().tolist()
     ]
+
+
+def kron(factors: Iterable[Array]) -> Array:
+    """The Kronecker product, with the first factor as the highest digit."""
+    return reduce(lambda high, low: np.kron(high, low), factors)

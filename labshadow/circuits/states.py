@@ -45,12 +45,9 @@ def refuse_opaque(circuit: Any, native: Any = ()) -> None:
             )
 
 
-def statevector_of(circuit: Any) -> Complexes:
-    """The state that a unitary circuit prepares."""
-    from qiskit.exceptions import QiskitError
-    from qiskit.quantum_info import Statevector
-
-    fix = "Clifford circuits of any size run on the stim backend."
+def require_statevector(circuit: Any) -> None:
+    """Raise unless the circuit prepares one pure state, whose amplitudes can be held."""
+    fix = 'Wider circuits run on backend="mps" if they are shallow, and on "stim" if they are Cliffords.'
     limits.check("The number of qubits to simulate", circuit.num_qubits, "MAX_STATEVECTOR_QUBITS", fix)
     refuse_opaque(circuit)
     if not is_unitary(circuit):
@@ -58,6 +55,14 @@ def statevector_of(circuit: Any) -> Complexes:
             "The circuit measures, resets or adds noise midway, so it has no single statevector. It runs on "
             'backend="aer", and a target must be the pure state that it is meant to give.'
         )
+
+
+def statevector_of(circuit: Any) -> Complexes:
+    """The state that a unitary circuit prepares."""
+    from qiskit.exceptions import QiskitError
+    from qiskit.quantum_info import Statevector
+
+    require_statevector(circuit)
     gates, touched = circuit.copy_empty_like(), set[Any]()
     places, amplitudes = np.zeros(1, np.int64), np.ones(1, complex)
     for op in circuit.data:

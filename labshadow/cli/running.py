@@ -29,6 +29,7 @@ from labshadow.cli.running_options import (
     DEVICE,
     AccountOption,
     BackendOption,
+    BondOption,
     BudgetOption,
     CalibrationShotsOption,
     CostOption,
@@ -37,6 +38,7 @@ from labshadow.cli.running_options import (
     RunArgument,
     SameBackendOption,
     TermsOption,
+    TruncationOption,
     WaitOption,
     given_options,
     parse_pairs,
@@ -122,6 +124,8 @@ def run(
     sweep: sweeps.SweepOption = None,
     fold: sweeps.FoldOption = None,
     independent_settings: sweeps.IndependentOption = False,
+    max_bond: BondOption = None,
+    max_truncation: TruncationOption = None,
 ) -> None:
     """Measure a circuit's state and keep the run. Any observables are estimated at the end."""
     import labshadow as ls
@@ -155,6 +159,8 @@ def run(
         gate_twirling=gate_twirling,
         fractional_gates=fractional_gates,
         executions_per_job=executions_per_job,
+        max_bond=max_bond,
+        max_truncation=max_truncation,
     ) | parse_terms(terms)
     options |= {} if remote is None else {"remote": remote}
     if pilot is not None and not dry_run:

@@ -12,7 +12,7 @@ RunArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The run's dire
 BackendOption = Annotated[
     str,
     typer.Option(
-        help="auto, statevector, stim, aer, a name such as fake_manila or ibm_fez, an installed backend's name, "
+        help="auto, statevector, stim, mps, aer, a name such as fake_manila or ibm_fez, an installed backend's name, "
         "or MODULE:FACTORY."
     ),
 ]
@@ -34,6 +34,13 @@ TermsOption = Annotated[
         "price-per-circuit, price-per-shot, currency. Repeatable.",
         rich_help_panel=DEVICE,
     ),
+]
+BondOption = Annotated[
+    int | None, typer.Option(help="The largest bond of a simulated tensor train.", rich_help_panel=DEVICE)
+]
+TruncationOption = Annotated[
+    float | None,
+    typer.Option(help="How much truncation may change a simulated tensor train.", rich_help_panel=DEVICE),
 ]
 AccountOption = Annotated[
     str | None, typer.Option(help="A saved IBM account's name.", rich_help_panel=DEVICE)

@@ -211,6 +211,11 @@ class Dataset(Shots):
             "readout twirl": "yes" if self.settings.flips is not None else None,
             "calibrations": len(self.calibrations) or "none",
             "backend": source.backend,
+            "simulation": source.simulation
+            and ", ".join(
+                f"{name} {value:.3}" if isinstance(value, float) else f"{name} {value}"
+                for name, value in source.simulation.items()
+            ),
             "circuit qubits": (source.schedule or {}).get("qubits"),
             "physical qubits": source.physical_qubits and list(source.physical_qubits),
             "time": source.time and f"{source.time:%Y-%m-%d %H:%M %Z}",

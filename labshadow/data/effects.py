@@ -13,7 +13,7 @@ from functools import cache, reduce
 
 import numpy as np
 
-from labshadow._arrays import Array, Bits, Floats, Ints, as_qubits
+from labshadow._arrays import Array, Bits, Floats, Ints, as_qubits, kron
 from labshadow._jit import kernel
 from labshadow.calibration.damping import CliffordDamping
 from labshadow.calibration.readout import ReadoutCalibration, bit_codes
@@ -195,7 +195,7 @@ def outcome_effects(part: Dataset, qubits: Sequence[int]) -> Floats:
     (assignment,) = assignments(part, block_bits(part, qubits))
     if settings.flips is not None:
         assignment = twirl_averaged(assignment)
-    noisy = assignment @ reduce(lambda high, low: np.kron(high, low), ideal)
+    noisy = assignment @ kron(ideal)
     k = len(qubits)
     split = noisy.reshape(*(len(each) for each in ideal), *(each.shape[1] for each in ideal), 4**k)
     return np.asarray(

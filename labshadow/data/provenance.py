@@ -16,6 +16,8 @@ class Provenance(BaseModel):
     permutation: tuple[int, ...] | None = None
     schedule: dict[str, Any] | None = None
     backend: str | None = None
+    #: A simulator's `route`, and for a tensor train its `bond` and `truncation`.
+    simulation: dict[str, Any] | None = None
     physical_qubits: tuple[int, ...] | None = None
     seed: int | None = None
     time: AwareDatetime | None = None

@@ -19,6 +19,7 @@ from labshadow.data.store.directory import RunDirectory
 from labshadow.errors import InputError, LabshadowWarning, UnanswerableError, warn
 from labshadow.estimators.estimate import Estimate, method_fields
 from labshadow.estimators.propagation.sources import Sources
+from labshadow.states.tensor_train import is_train
 
 Estimator = TypeVar("Estimator", bound=Callable[..., Any])
 
@@ -169,8 +170,8 @@ def over_points(*data_names: str) -> Callable[[Estimator], Estimator]:
 
 
 def is_one_per_point(target: Any) -> bool:
-    """Whether a target is several states. A list of numbers, or of lists of them, is one."""
-    if isinstance(target, list | tuple):
+    """Whether a target is several states. A list of numbers, of lists of them, or of a train's tensors is one."""
+    if isinstance(target, list | tuple) and not is_train(target):
         return bool(target) and not any(
             np.isscalar(each) or isinstance(each, list | tuple) for each in target
         )

@@ -85,7 +85,7 @@ def run(
     Args:
         circuit: A `QuantumCircuit` or a `stim.Circuit`. Final measurements are dropped. A list of circuits or a
             `Sweep` is one run, in which every job holds a part of each point and a calibration.
-        backend: "auto" (the fastest exact simulator), "statevector", "stim", "aer", a name such as
+        backend: "auto" (the fastest exact simulator), "statevector", "stim", "mps", "aer", a name such as
             "fake_manila" or "ibm_fez", an installed backend's name, "package.module:factory", a Qiskit
             backend, or a `labshadow.backends.Backend`.
         calibrate: Whether each chunk calibrates readout; None means yes on a device or a noisy simulator.
@@ -157,6 +157,7 @@ def start(planned: Plan, out: PathLike | None, *, wait: bool, client: Any = None
     """Create a plan's directory and set it going."""
     check_client(planned.backend, client)
     _require_collectable(planned.backend, wait)
+    planned.get_ready()
     if out is None:
         name = re.sub(r"[^\w.-]+", "_", planned.backend.name)  # a vendor's may hold spaces or slashes
         out = Path("runs") / f"{name}-{datetime.now():%Y%m%d-%H%M%S-%f}"
@@ -184,6 +185,7 @@ def _require_collectable(backend: Backend, wait: bool) -> None:
 
 
 def _run_in_memory(planned: Plan, client: Any) -> Dataset | Series:
+    planned.get_ready()
     manifest, backend, parts = planned.manifest, planned.backend, []
     given = ReadoutCalibration.from_record(manifest.calibrations[0]) if manifest.calibrations else None
     for work, arrays in measure_all(planned.chunks, backend, planned.circuit, planned.compiled, client):

@@ -91,6 +91,14 @@ class Plan:
         self.manifest.execution.max_qpu_seconds = None if self.qpu_seconds is None else seconds
         self.manifest.execution.max_cost = None if self.cost is None else money
 
+    def get_ready(self) -> None:
+        """Let a simulator prepare its states, so that it refuses before anything is written, and record how."""
+        ready = self.backend.get_ready(self.chunks[0].measurements(self.circuit), len(self.chunks))
+        for warning in ready.warnings:
+            warn(warning)
+        source = self.manifest.provenance.noting(*ready.notes, *ready.warnings)
+        self.manifest.provenance = source.model_copy(update={"simulation": ready.simulation})
+
     def _money(self) -> str:
         return f"{self.cost:,.2f} {self.backend.terms.currency if self.backend.terms else ''}"
 

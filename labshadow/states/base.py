@@ -1,8 +1,8 @@
 """The interface through which simulators, estimators and priors meet a pure state.
 
-A state is held as amplitudes (`dense`) or as stabilizers (`stabilizer`). Either can be sampled in some settings
-and contracted with a product operator. A new representation implements the abstract methods, and inherits the
-others, which go through the amplitudes, until it has something faster.
+A state is held as amplitudes (`dense`), as stabilizers (`stabilizer`) or as a `tensor_train`. Each can be sampled in
+some settings and contracted with a product operator. A new representation implements the abstract methods, and
+inherits the others, which go through the amplitudes, until it has something faster.
 """
 
 from abc import ABC, abstractmethod

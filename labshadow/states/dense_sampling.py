@@ -8,6 +8,7 @@ from labshadow._arrays import Array, Bits, Complexes, Floats, Ints, Words
 from labshadow._jit import in_stripes, kernel, random_word
 from labshadow.algebra.stabilizers import outcome_probabilities
 from labshadow.measurements.ensembles.base import LocalSettings, Settings, TableauSettings
+from labshadow.states.chain_sampling import as_shot_bits
 
 
 def sample_vectors(
@@ -72,8 +73,7 @@ def _sample_local(
         len(outcomes),
         size / shots + 50 * n,
     )
-    bits = outcomes if settings.width == n else np.concatenate([outcomes & 1, outcomes >> 1], axis=1)
-    return np.asarray(bits.reshape(len(settings), shots, settings.width), np.uint8)
+    return as_shot_bits(outcomes, len(settings), settings.width)
 
 
 @kernel

@@ -7,12 +7,14 @@ import numpy as np
 import stim
 
 from labshadow._arrays import as_array
+from labshadow.algebra.tensor_trains.evolution import Accuracy
 from labshadow.circuits.preparation import as_preparation
 from labshadow.circuits.states import statevector_of, to_stim
 from labshadow.circuits.stim_circuits import as_qiskit, pure_tableau
 from labshadow.circuits.wires import without_idle_wires
 from labshadow.errors import InputError
 from labshadow.measurements.ensembles.clifford import as_tableau
+from labshadow.states import tensor_train
 from labshadow.states.base import State
 from labshadow.states.dense import DenseState
 from labshadow.states.stabilizer import StabilizerState
@@ -34,7 +36,7 @@ class Source(Protocol):
 
 
 def as_target(target: Any, num_qubits: int | None = None, source: Source | None = None) -> State:
-    """Read a circuit, a vector, a pure density matrix, or a stabilizer state in Qiskit's or Stim's terms.
+    """Read a circuit, a vector, a pure density matrix, a tensor train, or Qiskit's or Stim's stabilizer state.
 
     A circuit means what it means in a run. If it is the one that `source` measured, so do its qubits.
 
@@ -62,23 +64,31 @@ def _from_circuit(circuit: Any, num_qubits: int | None, source: Source | None) -
     small, _ = without_idle_wires(as_qiskit(preparation.circuit), wires)
     if small.num_qubits == len(wires) and (clifford := to_stim(small)) is not None:
         return StabilizerState(pure_tableau(clifford))
-    # Other wires, such as those that routing passed through, are the highest bits.
-    rows = statevector_of(small).reshape(-1, 2 ** len(wires))
-    vector = rows[np.linalg.norm(rows, axis=1).argmax()]
-    vector = vector / np.linalg.norm(vector)
-    if np.linalg.norm(rows @ vector.conj()) < 1 - 1e-9:
+    if (state := _first_qubits(small, len(wires))) is None:
         raise InputError(
             f"The target has {len(preparation.logical)} qubits, and the {len(wires)} that were measured are "
             "entangled with the others, so they have no pure state. For their mixed state sigma, "
             "ls.expectation(data, sigma) gives tr(rho sigma)."
         )
-    return DenseState(vector)
+    return state
+
+
+def _first_qubits(circuit: Any, count: int) -> State | None:
+    """Their pure state, if they have one. The other wires are such as routing passed through."""
+    if tensor_train.suits_train(circuit):
+        return tensor_train.from_circuit(circuit, Accuracy(max_truncation=1e-5)).first_qubits(count)
+    rows = statevector_of(circuit).reshape(-1, 2**count)
+    vector = rows[np.linalg.norm(rows, axis=1).argmax()]
+    vector = vector / np.linalg.norm(vector)
+    return None if np.linalg.norm(rows @ vector.conj()) < 1 - 1e-9 else DenseState(vector)
 
 
 def _parse(target: Any, num_qubits: int | None, source: Source | None) -> State:
     kinds = {kind.__name__ for kind in type(target).__mro__}
     if "QuantumCircuit" in kinds or isinstance(target, stim.Circuit):
         return _from_circuit(target, num_qubits, source)
+    if tensor_train.is_train(target):
+        return tensor_train.from_arrays(target)
     if isinstance(target, stim.TableauSimulator):
         target = target.current_inverse_tableau().inverse()
     if kinds & {"StabilizerState", "Clifford"}:
@@ -93,8 +103,8 @@ def _parse(target: Any, num_qubits: int | None, source: Source | None) -> State:
     n = vector.size.bit_length() - 1
     if vector.ndim != 1 or n < 1 or vector.size != 2**n:
         raise InputError(
-            f"The target must be a pure state: a circuit, a stabilizer state or 2**n amplitudes, not shape "
-            f"{vector.shape}. For a mixed state sigma, ls.expectation(data, sigma) gives tr(rho sigma)."
+            f"The target must be a pure state: a circuit, a stabilizer state, a tensor train or 2**n amplitudes, "
+            f"not shape {vector.shape}. For a mixed state sigma, ls.expectation(data, sigma) gives tr(rho sigma)."
         )
     if not abs(np.linalg.norm(vector) - 1) < 1e-5:
         raise InputError(f"The target has norm {np.linalg.norm(vector):.6g}. Normalise it.")

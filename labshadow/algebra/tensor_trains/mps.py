@@ -5,7 +5,7 @@ A state's site tensor is (left bond, physical, right bond). An operator's is
 """
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -92,12 +92,12 @@ def norm(state: MPS) -> float:
     return float(np.linalg.norm(right_canonical(state)[0]))
 
 
-def inner(first: MPS, second: MPS) -> float:
-    """The inner product of two real states."""
+def inner(first: MPS, second: MPS) -> Any:
+    """The sum of the products of two states' entries, with neither conjugated."""
     overlap = np.ones((1, 1))
     for a, b in zip(first, second, strict=True):
         overlap = np.tensordot(a, np.tensordot(overlap, b, 1), ((0, 1), (0, 1)))
-    return float(overlap[0, 0])
+    return overlap[0, 0].item()
 
 
 def partial_sums(matrices: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
@@ -111,7 +111,12 @@ def partial_sums(matrices: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]
 
 def split(matrix: Tensor, tolerance: float = ROUNDING, max_bond: int | None = None) -> tuple[Tensor, Tensor]:
     """An isometry and a remainder whose product is `matrix`, less its small singular values."""
-    isometry, singular, rest = np.linalg.svd(matrix, full_matrices=False)
+    try:
+        isometry, singular, rest = np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # the quick algorithm can fail on many equal singular values
+        from scipy.linalg import svd
+
+        isometry, singular, rest = svd(matrix, full_matrices=False, lapack_driver="gesvd")
     keep = max(1, int(np.count_nonzero(singular[:max_bond] > tolerance * singular[0])))
     return isometry[:, :keep], singular[:keep, None] * rest[:keep]
 

@@ -18,7 +18,7 @@ from labshadow.data.store.manifest import Chunk, Manifest
 from labshadow.errors import InputError, LabshadowError, StorageError, warn
 from labshadow.measurements.ensembles.base import Settings
 
-STEADY_BACKENDS = ("statevector", "stim", "aer")
+STEADY_BACKENDS = ("statevector", "stim", "mps", "aer")
 
 
 def dataset_of(settings: Settings, arrays: Mapping[str, Array], manifest: Manifest) -> Dataset:

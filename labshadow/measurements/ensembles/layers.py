@@ -70,15 +70,21 @@ def local_layer(num_qubits: int, width: int) -> Any:
     return layer
 
 
+def qubit_angles(settings: LocalSettings, qubit: int) -> tuple[Floats, Array]:
+    """The distinct rows of one qubit's angles in `local_layer`, and the row of each setting."""
+    bras, bits = settings.bras(qubit), settings.bits_of(qubit)
+    variants = settings.choices(qubit).astype(np.int64) << len(bits)
+    for place, bit in enumerate(bits if settings.flips is not None else ()):
+        variants += settings.flips_or_zeros()[:, bit] << place
+    present = np.bincount(variants) > 0
+    used = np.flatnonzero(present)
+    rows = (np.cumsum(present) - 1).astype(np.min_scalar_type(len(used)))[variants]
+    if len(bits) == 1:
+        return np.stack(_axis_angles(bras.reshape(-1, 2)[used]), axis=1), rows
+    return np.array([_dilation_angles(bras[each // 4][np.arange(4) ^ each % 4]) for each in used]), rows
+
+
 def layer_angles(settings: LocalSettings) -> Floats:
     """(settings, parameters): column i is the value of angle[i] in `local_layer`."""
-    n = settings.num_qubits
-    if settings.width == n:
-        return np.stack(_axis_angles(settings.rotations()[:, :, 0]), axis=2).reshape(len(settings), -1)
-    flips, columns = settings.flips_or_zeros(), []
-    for qubit in range(n):
-        variants = 4 * settings.choices(qubit) + flips[:, qubit] + 2 * flips[:, n + qubit]
-        used, rows = np.unique(variants, return_inverse=True)
-        table = [_dilation_angles(settings.bras(qubit)[each // 4][np.arange(4) ^ each % 4]) for each in used]
-        columns.append(np.array(table)[rows])
-    return np.concatenate(columns, axis=1)
+    tables = (qubit_angles(settings, qubit) for qubit in range(settings.num_qubits))
+    return np.concatenate([table[rows] for table, rows in tables], axis=1)

@@ -1,0 +1,107 @@
+"""What a noisy circuit prepares, as a Pauli vector that is dense or a tensor train. It can only be sampled."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from labshadow import limits
+from labshadow._arrays import Bits, Floats
+from labshadow.algebra.tensor_trains.evolution import Accuracy, Evolution, check_seconds, truncation_error
+from labshadow.errors import SizeLimitError
+from labshadow.measurements.ensembles.base import Settings
+from labshadow.states import chain_sampling
+from labshadow.states.chain_sampling import QubitMeasurement
+
+#: Up to this many seconds a dense vector is not worth avoiding. Beyond, a train is tried first up to this bond.
+_QUICK_SECONDS, _SMALL_BOND = 1.0, 64
+
+
+class MixedState(ABC):
+    """The state of the `qubits`, among the wires of an evolution."""
+
+    nbytes: int
+
+    @abstractmethod
+    def outcomes(
+        self, measurements: Sequence[QubitMeasurement], shots: int, rng: np.random.Generator
+    ) -> Bits:
+        """(settings × shots, qubits), with one measurement for each qubit."""
+
+    @abstractmethod
+    def seconds(self, kinds: int, settings: int, shots: int) -> float:
+        """Roughly how long `outcomes` takes, if each qubit is measured in one of `kinds` ways."""
+
+    def sample(self, settings: Settings, shots: int, rng: np.random.Generator) -> Bits:
+        """As `State.sample`."""
+        local = settings.require_local("Sampling a mixed state")
+        measurements = [QubitMeasurement(local.choices(q), local.effects(q)) for q in range(local.num_qubits)]
+        return chain_sampling.as_shot_bits(self.outcomes(measurements, shots, rng), len(local), local.width)
+
+
+class DenseMixedState(MixedState):
+    """All 4**n Pauli expectations. Nothing is truncated."""
+
+    def __init__(self, evolution: Evolution, qubits: Sequence[int]) -> None:
+        check_seconds(evolution.dense_seconds, "Use a shorter circuit, or fewer qubits.")
+        others = evolution.num_wires - len(qubits)
+        kept = np.moveaxis(evolution.dense(), qubits, range(others, evolution.num_wires))[(0,) * others]
+        self.vector = np.ascontiguousarray(kept).ravel()
+        self.nbytes = self.vector.nbytes
+
+    def outcomes(
+        self, measurements: Sequence[QubitMeasurement], shots: int, rng: np.random.Generator
+    ) -> Bits:
+        return chain_sampling.sample_dense(self.vector, measurements, shots, rng)
+
+    def seconds(self, kinds: int, settings: int, shots: int) -> float:
+        return chain_sampling.dense_seconds(len(self.vector), 4, kinds, settings, shots)
+
+
+class MixedTrainState(MixedState):
+    """A real tensor train over the Paulis. Its `truncation` is at least the error in its trace."""
+
+    def __init__(self, evolution: Evolution, qubits: Sequence[int], accuracy: Accuracy) -> None:
+        train, place = evolution.train(accuracy, exact=False), {wire: q for q, wire in enumerate(qubits)}
+        self.tensors, self._qubits, carried = [], [], np.ones((1, 1))
+        for wire, tensor in zip(train.wires, train.tensors, strict=True):
+            if wire in place:
+                self.tensors.append(np.tensordot(carried, tensor, 1))
+                self._qubits.append(place[wire])
+            carried = np.eye(tensor.shape[2]) if wire in place else carried @ tensor[:, 0]
+        self.tensors[-1] = self.tensors[-1] @ carried
+        # Each site is scaled so that the trace of all to its right has norm 1, however long the chain.
+        self._traces, trace, log_trace = list[Floats](), np.ones(1), train.log_norm
+        for tensor in reversed(self.tensors):
+            self._traces.insert(0, trace)
+            norm = float(np.linalg.norm(trace := tensor[:, 0] @ trace))
+            tensor /= norm
+            trace, log_trace = trace / norm, log_trace + math.log(norm)
+        self.truncation = max(train.truncation, abs(float(trace[0]) * math.exp(min(log_trace, 9)) - 1))
+        if not self.truncation <= accuracy.max_truncation:
+            raise truncation_error(accuracy)
+        self.nbytes = sum(tensor.nbytes for tensor in self.tensors)
+
+    def outcomes(
+        self, measurements: Sequence[QubitMeasurement], shots: int, rng: np.random.Generator
+    ) -> Bits:
+        by_site = [measurements[qubit] for qubit in self._qubits]
+        found = chain_sampling.sample_train(self.tensors, self._traces, by_site, shots, rng)
+        return found[:, np.argsort(self._qubits)]
+
+    def seconds(self, kinds: int, settings: int, shots: int) -> float:
+        return chain_sampling.train_seconds(self.tensors, settings * shots)
+
+
+def mixed_state(evolution: Evolution, qubits: Sequence[int], accuracy: Accuracy) -> MixedState:
+    """By whichever route is quicker."""
+    fits = evolution.num_wires <= limits.MAX_DENSITY_MATRIX_QUBITS
+    if fits and (evolution.dense_seconds < _QUICK_SECONDS or evolution.largest_bond > _SMALL_BOND):
+        return DenseMixedState(evolution, qubits)
+    try:
+        return MixedTrainState(evolution, qubits, accuracy)
+    except SizeLimitError:
+        if not fits:
+            raise
+        return DenseMixedState(evolution, qubits)
