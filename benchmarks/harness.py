@@ -1,11 +1,16 @@
-"""Timing, peak memory, and peers in an environment of their own."""
+"""Timing, peak memory, the released commit, and peers in an environment of their own."""
 
+import atexit
+import functools
+import io
 import json
 import os
 import platform
 import resource
+import shutil
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 import venv
@@ -16,6 +21,7 @@ import numpy as np
 HERE = Path(__file__).resolve().parent
 OUTPUT = HERE / "output"
 PEER_PACKAGES = ["pennylane", "povm-toolbox"]
+RELEASED_COMMIT = "7926057"
 
 
 def timed(function, repeats=1):
@@ -39,6 +45,22 @@ def peak_megabytes():
 def in_fresh_process(script, *arguments, **environment):
     """Run a script with this Python, so that its peak memory is its own. Returns its last line as JSON."""
     return _last_json([sys.executable, str(script), *map(str, arguments)], environment)
+
+
+@functools.cache
+def released_checkout():
+    """A folder that holds the released commit until this process ends.
+
+    Run a script under it with `in_fresh_process(script, PYTHONPATH=str(released_checkout()))`.
+    """
+    folder = Path(tempfile.mkdtemp(prefix="labshadow-released-"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    archive = subprocess.run(
+        ["git", "archive", RELEASED_COMMIT], cwd=HERE.parent, check=True, stdout=subprocess.PIPE
+    )
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+    return folder
 
 
 def peer_python():
