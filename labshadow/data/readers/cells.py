@@ -13,13 +13,15 @@ from labshadow.data.readers.reading import Reading
 
 Row = tuple[int, list[str]]
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_SNIFFED_LINES = 200
+SNIFFED_LINES = 200
 _BITS = re.compile("[01]*")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:([., '’_])\d{3})(?:\1\d{3})*")
 
 
 def without_wrapping(text: str) -> str:
     """With code fences and // comment lines blanked, so that line numbers stay true."""
+    if "`" not in text and "/" not in text:  # far quicker than the pattern
+        return text
     return re.sub(r"(?m)^[ \t]*(?:```|//).*$", "", text)
 
 
@@ -52,7 +54,7 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
 
 def read_rows(text: str, reading: Reading, delimiters: Sequence[str] = _DELIMITERS) -> list[Row]:
     """The rows that are not blank, split at whichever delimiter gives the most rows of one width."""
-    head = "\n".join(text.split("\n", _SNIFFED_LINES)[:_SNIFFED_LINES])
+    head = "\n".join(text.split("\n", SNIFFED_LINES)[:SNIFFED_LINES])
     head = re.sub(r"\|(?=[01]+[>⟩])", "", head)  # the bar of a ket delimits nothing
 
     def regularity(delimiter: str) -> int:

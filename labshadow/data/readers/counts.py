@@ -34,6 +34,7 @@ def measured_width(labels: Sequence[str]) -> tuple[int, list[str]]:
 
     Only the last qubits can be left out, and only from every basis: no other qubit then changes its number.
     """
+    labels = list(dict.fromkeys(labels))
     width = max(len(label.rstrip("I")) for label in labels)
     if not width or any("I" in label[:width] for label in labels):
         qubit = next(label.index("I") for label in labels if "I" in label[: width or 1])
@@ -107,15 +108,19 @@ def _counts_of(label: str, table: dict[str, Any], shots: Any, notes: list[str]) 
         raise InputError(f"In basis {label}, {error}") from error
 
 
+def require_room_for_shots(shots: int, width: int) -> None:
+    """Refuse more shots than memory is allowed to hold."""
+    limits.check(
+        "shots × qubits", shots * width, "MAX_ARRAY_BYTES", "Split the counts into several datasets."
+    )
+    limits.check("The memory to order these shots", 32.0 * shots, "MAX_ARRAY_BYTES", "Split the counts.")
+
+
 def repeat_shots(
     owners: Sequence[int], strings: Sequence[str], repeats: Sequence[int] | None
 ) -> tuple[Bits, Ints]:
     """Flat bits and offsets from checked bitstrings (qubit 0 first), the setting of each, and its count."""
-    size = (len(strings) if repeats is None else sum(repeats)) * len(strings[0])
-    limits.check("shots × qubits", size, "MAX_ARRAY_BYTES", "Split the counts into several datasets.")
-    limits.check(
-        "The memory to order these shots", 32 * size / len(strings[0]), "MAX_ARRAY_BYTES", "Split the counts."
-    )
+    require_room_for_shots(len(strings) if repeats is None else sum(repeats), len(strings[0]))
     distinct = np.frombuffer("".join(strings).encode(), np.uint8).reshape(len(strings), -1) - ord("0")
     rows, settings = np.arange(len(strings)), np.asarray(owners)
     if repeats is not None:

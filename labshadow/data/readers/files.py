@@ -8,6 +8,7 @@ from typing import Any
 
 from labshadow import _files
 from labshadow._arrays import Array, as_choice, as_count
+from labshadow._collector import collecting_seldom
 from labshadow.data.dataset import Dataset
 from labshadow.data.readers.arrays.datasets import read_arrays, read_own, stacked_arrays
 from labshadow.data.readers.arrays.groups import one_group
@@ -15,6 +16,7 @@ from labshadow.data.readers.arrays.hdf5_files import hdf5_arrays, is_hdf5
 from labshadow.data.readers.arrays.matlab_files import is_matlab, matlab_arrays
 from labshadow.data.readers.arrays.named_arrays import Arrays, sort_arrays
 from labshadow.data.readers.cells import read_rows, without_wrapping
+from labshadow.data.readers.clean_files import read_clean_table
 from labshadow.data.readers.columns import Columns, checked_columns, listed
 from labshadow.data.readers.counts import BIT_ORDERS
 from labshadow.data.readers.huang import is_huang, read_huang
@@ -86,8 +88,8 @@ def load(
             stored = load_measured(RunDirectory.open(path), skip_damaged=skip_damaged)
         return stored.where(wanted) if wanted else stored
     reading.design, reading.probabilities = design, probabilities
-    with naming_file(reading):
-        data = _data(parse_file(reading), reading)
+    with naming_file(reading), collecting_seldom():
+        data = _data(parse_file(reading, needs_table=False), reading)
     if where and isinstance(data, Series) and len(data) == 1:
         data = data[0]
     points = data.points if isinstance(data, Series) else (data,)
@@ -158,8 +160,13 @@ def naming_file(reading: Reading) -> Iterator[None]:
     refuse_unused_options(reading)
 
 
-def parse_file(reading: Reading) -> Table | Arrays | Results | Dataset | Series | Array:
-    """A file in the form nearest to it. Only an npy file gives a bare array."""
+def parse_file(
+    reading: Reading, *, needs_table: bool = True
+) -> Table | Arrays | Results | Dataset | Series | Array:
+    """A file in the form nearest to it. Only an npy file gives a bare array.
+
+    Unless the caller `needs_table`, a clean table of shots comes as its dataset, which is far quicker.
+    """
     content, path = _files.read_bytes(reading.path), reading.path
     if is_workbook(content):
         return parse_table(sheet_rows(content, reading), reading)
@@ -179,11 +186,15 @@ def parse_file(reading: Reading) -> Table | Arrays | Results | Dataset | Series 
         array = _files.unpack_array(content, path)
         return sort_arrays({"": array}, reading) if array.dtype.names else array
     text = without_wrapping(_files.decode_text(content, path))
-    if not text.strip():
+    if not (first := re.search(r"\S", text)):
         raise InputError(f"{path} is empty.")
-    if text.lstrip()[0] in "{[":
+    if first[0] in "{[":
         return parse_data_json(text, reading)
-    return read_huang(text, reading) if is_huang(text) else parse_table(read_rows(text, reading), reading)
+    if is_huang(text):
+        return read_huang(text, reading)
+    if not needs_table and (data := read_clean_table(text, reading)) is not None:
+        return data
+    return parse_table(read_rows(text, reading), reading)
 
 
 def _dataset(parsed: Table | Arrays | Results | Dataset | Array, reading: Reading) -> Dataset:

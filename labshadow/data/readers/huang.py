@@ -2,11 +2,13 @@
 
 import itertools
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
 from labshadow.data.dataset import Dataset
 from labshadow.data.readers.cells import Row, clean
+from labshadow.data.readers.clean_files import clean_huang_shots
 from labshadow.data.readers.reading import Reading
 
 _SHOT = re.compile(
@@ -15,15 +17,15 @@ _SHOT = re.compile(
 _BITS = {"1": 0, "+1": 0, "-1": 1}
 
 
-def word_rows(text: str) -> list[Row]:
+def word_rows(text: str) -> Iterator[Row]:
     """The words of each line that is neither blank nor a comment."""
     rows = ((line, re.findall(r"[^\s,;\"]+", clean(each))) for line, each in enumerate(text.split("\n"), 1))
-    return [(line, words) for line, words in rows if words and not words[0].startswith("#")]
+    return ((line, words) for line, words in rows if words and not words[0].startswith("#"))
 
 
 def is_huang(text: str) -> bool:
     """Whether a lone number near the top is followed by a line of letters and eigenvalues."""
-    rows = word_rows(text[:200_000])[:12]
+    rows = list(itertools.islice(word_rows(text[:200_000]), 12))
     return any(
         len(first) == 1 and first[0].isdecimal() and _SHOT.match(" ".join(second)) is not None
         for (_, first), (_, second) in itertools.pairwise(rows)
@@ -32,7 +34,9 @@ def is_huang(text: str) -> bool:
 
 def read_huang(text: str, reading: Reading) -> Dataset:
     """Qubit 0 comes first, and outcomes are eigenvalues."""
-    rows = word_rows(text)
+    if (shots := clean_huang_shots(text)) is not None:
+        return reading.pauli_shots(*shots)
+    rows = list(word_rows(text))
     start = next((index for index, (_, words) in enumerate(rows) if _SHOT.match(" ".join(words))), None)
     if start is None:
         raise reading.error('no line looks like "Z 1 X -1".')

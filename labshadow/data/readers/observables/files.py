@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from labshadow import _files
+from labshadow import _files, limits
 from labshadow.algebra.notations.pauli_sums import PauliSum
 from labshadow.algebra.notations.printed_sums import TextError, read_sums
 from labshadow.algebra.notations.stim_labels import in_one_order, note_doubtful_order
@@ -39,6 +39,9 @@ _TYPED = re.compile(r"(?!.*[\d.]i(?![IXYZixyz\d]))(?!.*i[ *]*[IXYZ_])[IXYZEixyze
 _DECIMAL_COMMA = re.compile(r'[^,;\t|"]*(?<![\w.+-])[+-]?\d+,\d|[^,;\t|"]*[^eE][+-]\d+,\d')
 _JSON_STRING = re.compile(r'"(?:[^"\\\n]|\\.)*+"')
 _DENSE = re.compile(r"(?<![A-Z_])[IXYZ](?:[ *]*[IXYZ])+(?![\w(])", re.IGNORECASE)
+#: Labels such as "X0 Z12", one on each line, and spelled as their names would be.
+_LABEL_LINES = re.compile(r"[XYZ][0-9]{1,6}+(?:[ \n][XYZ][0-9]{1,6}+)*+")
+_WITHOUT_LETTERS = str.maketrans("", "", "XYZ")
 _HEADER_ROWS = 30
 _MAX_NAME = 60
 
@@ -128,6 +131,8 @@ def _as_text(rows: list[Row]) -> str:
 
 
 def _terms_of_text(text: str, reading: Reading, columns: Columns | None) -> list[Term]:
+    if not columns and _LABEL_LINES.fullmatch(labels := text.rstrip("\n")):
+        return [Term(line, None, label) for line, label in enumerate(labels.split("\n"), 1)]
     text = re.sub(" {100,}", " ", text)  # patterns would take quadratic time over such padding
     _read_comments(text, reading)
     # A large operator is printed on one line, which is longer than any cell that a table may have.
@@ -135,7 +140,7 @@ def _terms_of_text(text: str, reading: Reading, columns: Columns | None) -> list
     rows = [] if is_print else read_rows(text, reading, ("\t", ";", ",", "|"))
     if (terms := _under_a_header(rows, reading, columns)) is not None:
         return terms
-    words = word_rows(text)
+    words = list(word_rows(text))
     counted = [index for index, (_, each) in enumerate(words[:-1]) if len(each) == 1 and each[0].isdecimal()]
     if counted and re.match(r"\d+ [XYZ] \d", " ".join(words[counted[0] + 1][1]), re.IGNORECASE):
         _note_titles(words[: counted[0]], reading)
@@ -252,6 +257,8 @@ def _huang_term(row: Row, reading: Reading) -> Term:
 
 def _collected(terms: list[Term], reading: Reading) -> dict[str, Any]:
     """Each observable as a label or as {label: coefficient}, checked to be Hermitian."""
+    if _are_bare_labels(terms):
+        return {term.label: term.label for term in terms}
     observables: dict[str, dict[str, complex]] = {}
     totals: dict[str, PauliSum] = {}
     most_imaginary: dict[str, tuple[float, int]] = {}
@@ -286,6 +293,16 @@ def _collected(terms: list[Term], reading: Reading) -> dict[str, Any]:
         name: {label: each.real for label, each in weights.items()} for name, weights in observables.items()
     }
     return {name: next(iter(each)) if list(each.values()) == [1] else each for name, each in real.items()}
+
+
+def _are_bare_labels(terms: list[Term]) -> bool:
+    """Whether the grammar would find in each term only a valid label that names itself."""
+    text = "\n".join(term.label for term in terms)
+    if any(term.name or term.coefficient is not None for term in terms) or not _LABEL_LINES.fullmatch(text):
+        return False
+    qubits = [list(map(int, line.split())) for line in text.translate(_WITHOUT_LETTERS).split("\n")]
+    distinct = all(len(set(own)) == len(own) for own in qubits)
+    return distinct and len(qubits) == len(terms) and max(map(max, qubits)) < limits.MAX_QUBITS
 
 
 def _read(text: str, term: Term, reading: Reading) -> list[PauliSum]:

@@ -45,7 +45,7 @@ def read_table(table: Table) -> Dataset:
         described, outcomes = _without_idle_qubits(described, outcomes)
         if outcomes.counts is None and not (numbered or table.of_records or "flips" in columns):
             bits = outcomes.shots(range(len(lines)))[0]
-            return _calibrated(reading.pauli_shots(as_bases(described), bits), table, None)
+            return with_calibrations(reading.pauli_shots(as_bases(described), bits), table, None)
     shot_bits, offsets = outcomes.shots(owners)
     chosen = [described[row] for row in firsts]
     if "basis" in columns:
@@ -57,7 +57,7 @@ def read_table(table: Table) -> Dataset:
     if twirls:
         flips = repeat_shots(range(len(firsts)), [twirls[row][: data.num_qubits] for row in firsts], None)[0]
         data = replace(data, settings=replace(data.settings, flips=flips))
-    return _calibrated(data, table, firsts)
+    return with_calibrations(data, table, firsts)
 
 
 def _described(table: Table) -> tuple[list[Any], int]:
@@ -133,7 +133,8 @@ def _without_idle_qubits(bases: list[str], outcomes: Tally) -> tuple[list[str], 
     return [basis[:width] for basis in bases], replace(outcomes, strings=strings)
 
 
-def _calibrated(data: Dataset, table: Table, firsts: list[int] | None) -> Dataset:
+def with_calibrations(data: Dataset, table: Table, firsts: list[int] | None) -> Dataset:
+    """The data with the calibrations in a table's comments. `firsts` are the first rows of the settings."""
     if not table.calibrations:
         return data
     for calibration in table.calibrations:

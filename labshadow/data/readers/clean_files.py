@@ -1,0 +1,146 @@
+"""Files of one shot per line as programs write them, parsed in bulk.
+
+Every byte of the rows is checked against one layout. Anything else gives None, and is left to the tolerant
+readers, which alone decide what is an error.
+"""
+
+import copy
+import re
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from labshadow._arrays import Bits, Ints
+from labshadow.data.dataset import Dataset
+from labshadow.data.readers.cells import SNIFFED_LINES, Row, read_rows
+from labshadow.data.readers.counts import require_room_for_shots
+from labshadow.data.readers.reading import Reading
+from labshadow.data.readers.tables.datasets import with_calibrations
+from labshadow.data.readers.tables.headers import parse_table
+from labshadow.data.readers.tables.outcome_table import Table
+from labshadow.errors import InputError
+
+_HUANG_START = re.compile(r"([0-9]{1,9}) *+\n([XYZ] -?1(?: [XYZ] -?1)*+ *+\n)")
+_TABLE_START = re.compile(r"((?:setting,)?basis,bitstring)\n(?:[0-9]+,)?([XYZ]{2,}),")
+_MOST_DIGITS = 9
+_NEGATIVE = np.uint8(128)
+#: Blocks of this many characters stay in the processor's cache.
+_BLOCK = 2**18
+
+
+def clean_huang_shots(text: str) -> tuple[Bits, Bits] | None:
+    """Each shot's bases and bits, from the qubit count above lines like "Z 1 X -1" that all end alike."""
+    if not (start := _HUANG_START.match(text)):
+        return None
+    n, first = int(start[1]), start[2].replace("-", "")
+    if len(first.split()) != 2 * n:
+        return None
+    lowest, highest = (re.sub("[XYZ]", letter, first) for letter in "XZ")
+    letters = []
+    for block in _blocks(text, start.start(2), ending=first[4 * n - 1 :]):
+        # A minus marks the character two before it, which must be a letter. Without minuses, lines align.
+        marked = block.copy()
+        marked[:-2] |= (block[2:] == ord("-")).view(np.uint8) * _NEGATIVE
+        aligned = np.frombuffer(marked.tobytes().translate(None, b"-"), np.uint8)
+        if len(aligned) % len(first):
+            return None
+        lines = aligned.reshape(-1, len(first))
+        letters.append(lines[:, : 4 * n : 4].copy())
+        signs_fit = np.count_nonzero(letters[-1] & _NEGATIVE) == len(block) - len(aligned)
+        if not (signs_fit and _between(lines & ~_NEGATIVE, lowest, highest)):
+            return None
+    joined = np.concatenate(letters)
+    return (joined & ~_NEGATIVE) - np.uint8(ord("X")), joined // _NEGATIVE
+
+
+def read_clean_table(text: str, reading: Reading) -> Dataset | None:
+    """The columns "basis,bitstring", perhaps after rising numbers in "setting", as `export` writes them."""
+    top = text.rfind("\n", 0, max(text.find("basis,bitstring\n"), 0)) + 1
+    start = _TABLE_START.match(text, top)
+    if not start or reading.columns or reading.where or reading.coordinates:
+        return None
+    header, n, body = start[1].split(","), len(start[2]), start.end(1) + 1
+    numbered = "setting" in header
+    blocks = []
+    for block in _blocks(text, body, ending="\n"):
+        if (columns := _table_columns(block, n, numbered)) is None:
+            return None
+        blocks.append(columns)
+    keys, bases, bits = map(np.concatenate, zip(*blocks, strict=True))
+    steps = np.diff(keys)
+    repeats = np.flatnonzero(steps == 0)
+    if (steps < 0).any() or (bases[repeats] != bases[repeats + 1]).any():
+        return None
+    if (table := _top_of_table(text, body, header, reading)) is None:
+        return None
+    basis_step, bit_step = reading.steps()
+    require_room_for_shots(*bits.shape)
+    bases, bits = bases[:, ::basis_step], np.ascontiguousarray(bits[:, ::bit_step])
+    if not numbered:
+        return with_calibrations(reading.pauli_shots(np.ascontiguousarray(bases), bits), table, None)
+    offsets = np.concatenate([[0], np.flatnonzero(steps) + 1, [len(bits)]])
+    chosen = bases[offsets[:-1]] if len(repeats) else bases
+    return with_calibrations(reading.pauli_data(chosen, bits, offsets), table, None)
+
+
+def _blocks(text: str, start: int, ending: str) -> Iterator[Bits]:
+    """The bytes of whole lines. The last one gets the `ending` of the others, and no blank ones follow it."""
+    end = len(text)
+    while end > start and text[end - 1] in " \n":
+        end -= 1
+    while start < end:
+        stop = text.find("\n", start + _BLOCK, end) + 1
+        piece = text[start:stop] if stop else text[start:end] + ending
+        yield np.frombuffer(piece.encode("ascii", "replace"), np.uint8)
+        start = stop or end
+
+
+def _between(lines: Bits, lowest: str, highest: str) -> bool:
+    """Whether each character of each line lies between those in its place in two patterns."""
+    low, high = (np.frombuffer(pattern.encode(), np.uint8) for pattern in (lowest, highest))
+    return bool((lines - low <= high - low).all())  # what is below wraps round
+
+
+def _table_columns(block: Bits, n: int, numbered: bool) -> tuple[Ints, Bits, Bits] | None:
+    """Each line's setting as a key (none without that column), its bases and its bits, in the file's order."""
+    lowest, highest = ("," * numbered + f"{letter * n},{bit * n}\n" for letter, bit in ("X0", "Z1"))
+    ends = np.flatnonzero(block == ord("\n")) + 1
+    starts = np.append(0, ends[:-1])
+    digits = ends - starts - len(lowest)
+    if digits.min() < numbered or digits.max() > _MOST_DIGITS * numbered:
+        return None
+    lines = sliding_window_view(block, len(lowest))[starts + digits]
+    if not _between(lines, lowest, highest):
+        return None
+    keys = np.ones(len(lines) * numbered, np.int64)  # the leading 1 tells "07" from "7"
+    for place in range(digits.max()):
+        longer = np.flatnonzero(digits > place)
+        digit = block[starts[longer] + place] - np.uint8(ord("0"))
+        if digit.max() > 9:
+            return None
+        keys[longer] = 10 * keys[longer] + digit
+    bases, bits = lines[:, int(numbered) : -n - 2], lines[:, -n - 1 : -1]
+    return keys, bases - np.uint8(ord("X")), bits - np.uint8(ord("0"))
+
+
+def _top_of_table(text: str, body: int, header: list[str], reading: Reading) -> Table | None:
+    """The tolerant reader's view of the comments, the header and the first rows, if that is the plain one."""
+    end = body
+    for _ in range(SNIFFED_LINES):  # so it chooses the delimiter as it would for the whole text
+        end = text.find("\n", end) + 1 or len(text)
+    first_line = text.count("\n", 0, body) + 1
+    plain: list[Row] = list(enumerate((line.split(",") for line in text[body:end].split()), first_line))
+    # A trial, since a reading that is handed on to the tolerant reader must be untouched.
+    trial = copy.deepcopy(reading, {id(reading.probabilities): reading.probabilities})
+    try:
+        rows = read_rows(text[:end], trial)
+        table = parse_table(rows, trial)
+    except InputError:
+        return None
+    roles = {name: [column] for column, name in enumerate(header)}
+    if (list(table.header), table.columns, table.rows) != (header, roles, plain):
+        return None
+    if trial.shots is not None or trial.coordinates or len(table.calibrations) > 1:
+        return None
+    return parse_table(rows, reading)
