@@ -3,25 +3,92 @@
 Plain threads, unlike Numba's own pools, are safe under fork, inside Dask workers and beside torch.
 """
 
+import functools
+import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
-from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-THREADS: int = numba.config.NUMBA_NUM_THREADS
+
+def _thread_count() -> int:
+    """As Numba counts them."""
+    if (wanted := os.environ.get("NUMBA_NUM_THREADS", "").strip()).isdecimal():
+        return max(1, int(wanted))
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+THREADS = _thread_count()
+_loading = threading.Lock()
+#: About what it takes to load Numba and one cached kernel.
+_LOADING_SECONDS = 0.6
+_spare_seconds = ContextVar("spare_seconds", default=0.0)
+
+
+@functools.cache
+def _load_compiler() -> Callable[[Callable[..., Any]], Any]:
+    from labshadow import _compiler
+
+    _compiler.compile_as_popcount(popcount)
+    return _compiler.dispatcher
+
+
+class _Kernel:
+    """Stands for a compiled function, so that work which calls none never loads Numba."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function)
+        self.py_func = function
+        self._dispatcher: Any = None
+
+    @property
+    def dispatcher(self) -> Any:
+        if self._dispatcher is None:
+            with _loading:
+                self._dispatcher = self._dispatcher or _load_compiler()(self.py_func)
+        return self._dispatcher
+
+    @property
+    def _numba_type_(self) -> Any:
+        """What Numba asks for when one kernel calls another."""
+        return self.dispatcher._numba_type_
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.dispatcher(*arguments, **keywords)
+
+    def __reduce__(self) -> str:
+        return self.py_func.__qualname__  # Dask's workers import it by name
 
 
 def kernel(function: Function) -> Function:
     """Compile a function. Sums may be reordered so that they vectorise; NaN and inf keep their meaning."""
-    options = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-    return cast(Function, numba.njit(**options)(function))
+    return cast(Function, _Kernel(function))
+
+
+@contextmanager
+def one_off() -> Iterator[None]:
+    """Mark work after which the process ends, so that no later call repays the loading of Numba."""
+    token = _spare_seconds.set(_LOADING_SECONDS)
+    try:
+        yield
+    finally:
+        _spare_seconds.reset(token)
+
+
+def spare_kernel(seconds: float) -> bool:
+    """Whether to spend this long in NumPy instead. Only `one_off` work does, until loading would have paid."""
+    if seconds >= _spare_seconds.get():
+        return False
+    _spare_seconds.set(_spare_seconds.get() - seconds)
+    return True
 
 
 def threaded(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
@@ -42,14 +109,9 @@ def in_stripes(function: Callable[[int, int], Any], count: int, cost_each: float
     list(threaded(lambda stripe: function(edges[stripe], edges[stripe + 1]), range(stripes)))
 
 
-def _count_ones(_context: Any, word: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.ctpop(context.cast(builder, arguments[0], signature.args[0], numba.uint64))
-
-    return numba.int64(word), generate
-
-
-popcount: Callable[[Any], int] = intrinsic(_count_ones)
+def popcount(word: Any) -> int:
+    """The number of set bits among 64. In a kernel it is one instruction."""
+    return (int(word) % 2**64).bit_count()
 
 
 @kernel

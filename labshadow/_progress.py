@@ -1,5 +1,6 @@
 """Progress bars: shown on a terminal once work has lasted a second, silent elsewhere."""
 
+import functools
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -12,10 +13,21 @@ _DELAY_SECONDS = 1.0
 _screen = threading.Lock()
 
 
+def _on_terminal() -> bool:
+    return bool(sys.stderr and sys.stderr.isatty())
+
+
+@functools.cache
+def announce(message: str) -> None:
+    """Say on a terminal why there is a wait, once in a process."""
+    if _screen.locked() or _on_terminal():  # a bar stands in for stderr, and prints the line above itself
+        print(message, file=sys.stderr, flush=True)
+
+
 @contextmanager
 def progress(description: str, total: float | None) -> Iterator[Callable[[float], None]]:
     """Yield a function that advances the bar. Only the outermost bar is drawn."""
-    if not (sys.stderr and sys.stderr.isatty() and _screen.acquire(blocking=False)):
+    if not (_on_terminal() and _screen.acquire(blocking=False)):
         yield lambda _amount: None
         return
     from rich.console import Console

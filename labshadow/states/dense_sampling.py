@@ -95,6 +95,25 @@ def _walk_each(
 
 
 @kernel
+def _merge_sort(values: Ints, scratch: Ints) -> None:
+    """In place. Numba's own sort takes two seconds to compile."""
+    size, run = len(values), 1
+    while run < size:
+        for low in range(0, size - run, 2 * run):
+            middle, high = low + run, min(low + 2 * run, size)
+            if values[middle - 1] <= values[middle]:
+                continue
+            for place in range(low, middle):
+                scratch[place] = values[place]
+            left, right = low, middle
+            while left < middle:
+                from_right = right < high and values[right] < scratch[left]
+                values[left + right - middle] = values[right] if from_right else scratch[left]
+                left, right = left + 1 - from_right, right + from_right
+        run *= 2
+
+
+@kernel
 def _walk(
     state: Complexes,
     bras: Complexes,
@@ -108,8 +127,10 @@ def _walk(
     """Depth first through the qubits. Shots that agree so far share one projected vector."""
     n, count = len(bras), bras.shape[2]
     projected = np.empty(len(state), np.complex128)  # level l > 0 lives at [size(l), 2 size(l))
-    order, keys = np.arange(start, stop), np.empty((n, stop - start), np.int64)
-    cursor, end = np.zeros(n, np.int64), np.zeros(n, np.int64)
+    order, keys = np.empty(stop - start, np.int64), np.empty((n, stop - start), np.int64)
+    for place in range(stop - start):
+        order[place] = start + place
+    cursor, end = np.empty(n, np.int64), np.empty(n, np.int64)
     level, low, high, entering = 0, 0, stop - start, True
     while level >= 0:
         half = len(state) >> (level + 1)
@@ -140,7 +161,7 @@ def _walk(
                 outcomes[shot, level] = outcome
                 keys[level, place] = (choice * count + outcome) << 32 | (shot - start)
             if high - low > 1 and level < n - 1:
-                keys[level, low:high].sort()
+                _merge_sort(keys[level, low:high], order[low:high])
                 for place in range(low, high):
                     order[place] = start + (keys[level, place] & 0xFFFFFFFF)
             cursor[level], end[level] = low, high

@@ -15,18 +15,19 @@ _ONE = np.uint64(1)
 
 @kernel
 def _add_unit(moments: Floats, total: float, shots: int) -> None:
+    square = total * total
     moments[0] += total
-    moments[1] += total * total
+    moments[1] += square
     moments[2] += total * shots
-    moments[3] += total**4
+    moments[3] += square * square
 
 
 @kernel
 def pack_planes(bases: Bits, bits: Bits, unit_of: Ints) -> Words:
     """Row 4q holds qubit q's bits, 64 shots to a word; rows 4q + 1, 2, 3 mark where it had X, Y, Z."""
     n = bases.shape[1]
-    planes = np.zeros((4 * n, (len(bits) + 63) // 64), np.uint64)
-    outcome, is_y, is_z = np.zeros(n, np.uint64), np.zeros(n, np.uint64), np.zeros(n, np.uint64)
+    planes = np.empty((4 * n, (len(bits) + 63) // 64), np.uint64)
+    outcome, is_y, is_z = np.empty(n, np.uint64), np.empty(n, np.uint64), np.empty(n, np.uint64)
     for word in range(planes.shape[1]):
         outcome[:] = 0
         is_y[:] = 0
@@ -65,7 +66,8 @@ def packed_sums(
     """Raw Pauli data, by AND, XOR and popcount. `firsts` marks the first shot of each unit."""
     words, units = planes.shape[1], len(offsets) - 1
     match, parity = np.empty(words, np.uint64), np.empty(words, np.uint64)
-    touched, totals = np.zeros(words, np.uint64), np.zeros(units)
+    touched, totals = np.empty(words, np.uint64), np.empty(units)
+    touched[:], totals[:] = 0, 0  # np.zeros is compiled anew for each type
     for m in range(len(starts) - 1):
         counting = starts[m + 1] - starts[m] == 1 and units == len(unit_of)
         for e in range(starts[m], starts[m + 1]):
