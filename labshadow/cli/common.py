@@ -83,15 +83,17 @@ def say(message: object) -> None:
 
 def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[object]]) -> None:
     """Aligned plain text. Control characters in a cell cannot reach the terminal."""
-    lines = [
-        ["".join(c if c.isprintable() else "?" for c in str(cell)) for cell in row]
-        for row in (*([header] if header else []), *rows)
-    ]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    if header:
-        lines.insert(1, ["-" * width for width in widths])
-    for line in lines:
-        typer.echo("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+    columns = []
+    for column in zip(*([header] if header else []), *rows, strict=True):
+        cells = list(map(str, column))
+        if not "".join(cells).isprintable():
+            cells = ["".join(c if c.isprintable() else "?" for c in cell) for cell in cells]
+        width = max(map(len, cells))
+        if header:
+            cells.insert(1, "-" * width)
+        columns.append([cell.ljust(width) for cell in cells])
+    if columns:
+        typer.echo("\n".join(["  ".join(line).rstrip() for line in zip(*columns, strict=True)]))
 
 
 def print_records(
@@ -103,43 +105,30 @@ def print_records(
     if as_json:
         typer.echo(records_as_json(records, tuple(dict.fromkeys(notes))))
         return
-    has_raw, has_exact = (any(key in record for record in records) for key in ("raw_value", "exact"))
-    coordinates = list(dict.fromkeys(key for record in records for key in takewhile("name".__ne__, record)))
-    has_spread, rows = any("spread" in record for record in records), []
-    methods = methods or any(record["method"].startswith("mitigated") for record in records)
-    for record in records:
-        raw = [
-            with_error(record["raw_value"], record["raw_stderr"]) if "raw_value" in record else ""
-        ] * has_raw
-        exact = [f"{round(record['exact'], 4) + 0.0: .4f}" if "exact" in record else ""] * has_exact
-        interval = (
-            "" if record["value"] != record["value"] else f"{record['low']: .4f} to {record['high']: .4f}"
-        )
-        cells = [*raw, with_error(record["value"], record["stderr"])]
-        rows.append(
-            [
-                *(_coordinate_text(record.get(name, "")) for name in coordinates),
-                record["name"],
-                *(cell if cell.startswith("-") else f" {cell}" for cell in cells),
-                interval,
-                *exact,
-                *[f"{record.get('spread', math.nan):.2g}"] * has_spread,
-                *[record["method"]] * methods,
-            ]
-        )
-    print_table(
-        [
-            *coordinates,
-            "quantity",
-            *["raw"] * has_raw,
-            "calibrated" if has_raw else "estimate",
-            "95% interval",
-            *["exact"] * has_exact,
-            *["spread"] * has_spread,
-            *["method"] * methods,
-        ],
-        rows,
-    )
+    layouts = dict.fromkeys(map(tuple, records))
+    keys = {key for layout in layouts for key in layout}
+    coordinates = dict.fromkeys(key for layout in layouts for key in takewhile("name".__ne__, layout))
+    columns = [(name, [_coordinate_text(each.get(name, "")) for each in records]) for name in coordinates]
+    columns.append(("quantity", [each["name"] for each in records]))
+    if "raw_value" in keys:
+        raw = [with_error(r["raw_value"], r["raw_stderr"]) if "raw_value" in r else "" for r in records]
+        columns.append(("raw", _with_room_for_sign(raw)))
+    values = _with_room_for_sign([with_error(each["value"], each["stderr"]) for each in records])
+    intervals = ["" if math.isnan(r["value"]) else f"{r['low']: .4f} to {r['high']: .4f}" for r in records]
+    columns += [("calibrated" if "raw_value" in keys else "estimate", values), ("95% interval", intervals)]
+    if "exact" in keys:
+        exact = [f"{round(each['exact'], 4) + 0.0: .4f}" if "exact" in each else "" for each in records]
+        columns.append(("exact", exact))
+    if "spread" in keys:
+        columns.append(("spread", [f"{each.get('spread', math.nan):.2g}" for each in records]))
+    used = [each["method"] for each in records]
+    if methods or any(method.startswith("mitigated") for method in set(used)):
+        columns.append(("method", used))
+    print_table([name for name, _ in columns], zip(*(cells for _, cells in columns), strict=True))
+
+
+def _with_room_for_sign(cells: list[str]) -> list[str]:
+    return [cell if cell.startswith("-") else f" {cell}" for cell in cells]
 
 
 def _coordinate_text(value: Any) -> str:

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from labshadow._arrays import as_choice
 from labshadow.cli.common import (
     DataArgument,
     JsonOption,
@@ -110,6 +109,8 @@ def show(model: ModelArgument) -> None:
 
 
 def _schedule(name: str, n: int, settings: int, shots: int, twirl: bool) -> "Schedule":
+    from labshadow._arrays import as_choice
+
     kind = as_choice(name, "--schedule", SCHEDULES)
     return ScheduleChoice(kind, settings, shots, twirl=twirl).build(n)
 

@@ -104,14 +104,16 @@ class Questions:
         )
 
     def _mitigated(self, data: "Dataset | Series | Path", client: Any) -> list["Estimate"]:
+        estimates = list(self._estimates(data, client))
+        if self.model is None:
+            return estimates
         from labshadow.estimators.mitigation.extrapolation import extrapolate
 
-        estimates = list(self._estimates(data, client))
-        if self.model is not None and "fold" not in (estimates[0].coordinates or ()):
+        if "fold" not in (estimates[0].coordinates or ()):
             raise InputError(
                 "--extrapolate needs a run with folded circuits. Take one with labshadow run --fold 1,3,5."
             )
-        return estimates if self.model is None else [extrapolate(each, self.model) for each in estimates]
+        return [extrapolate(each, self.model) for each in estimates]
 
     def answer(
         self, data: "Dataset | Series | Path", *, raw: bool = False, client: Any = None
@@ -198,6 +200,7 @@ def estimate(
 ) -> None:
     """Estimate observables, purities, entropies, moments and fidelities, with error bars, at each point of a series."""
     from labshadow._dask import connected
+    from labshadow._jit import one_off
     from labshadow.data.readers.files import holds_series
     from labshadow.estimators.estimate import save_records
 
@@ -238,7 +241,7 @@ def estimate(
     ):
         source = reading.load_any(data)
         source = source.with_calibration(**correction) if correction else source
-    with connected(scheduler) as client:
+    with connected(scheduler) as client, one_off():
         records, notes = questions.answer(source, raw=raw, client=client)
     if all(record["value"] != record["value"] for record in records):
         raise UnanswerableError("The data answer none of these questions.")

@@ -2,7 +2,8 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from typing import Annotated, Any
 
 import typer
@@ -21,6 +22,7 @@ from labshadow.cli import (
     tn_ice,
 )
 from labshadow.cli.common import say, show_warnings_plainly
+from labshadow.cli.start_up import short_process
 from labshadow.errors import LabshadowError
 
 
@@ -41,8 +43,6 @@ class _Group(TyperGroup):
     def get_params(self, ctx: Any) -> list[Any]:
         return _without_flag_types(super().get_params(ctx))
 
-
-app = typer.Typer(cls=_Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 _PANELS: dict[str, dict[str, Any]] = {
     "Measure": {
@@ -75,7 +75,7 @@ _PANELS: dict[str, dict[str, Any]] = {
 }
 
 
-def _register(panel: str, name: str, entry: Any) -> None:
+def _register(app: typer.Typer, panel: str, name: str, entry: Any) -> None:
     """An entry is a command, or the help and the commands of a group."""
     if callable(entry):
         app.command(name, cls=_Command, rich_help_panel=panel)(entry)
@@ -86,18 +86,12 @@ def _register(panel: str, name: str, entry: Any) -> None:
     app.add_typer(group, name=name, rich_help_panel=panel)
 
 
-for _panel, _entries in _PANELS.items():
-    for _name, _entry in _entries.items():
-        _register(_panel, _name, _entry)
-
-
 def _print_version(wanted: bool) -> None:
     if wanted:
         typer.echo(labshadow.__version__)
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
@@ -106,15 +100,34 @@ def _options(
     """Randomized measurements for the lab: from a circuit to estimates with honest error bars."""
 
 
+def _application(commands: Iterable[tuple[str, str, Any]]) -> typer.Typer:
+    app = typer.Typer(cls=_Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_options)
+    for command in commands:
+        _register(app, *command)
+    return app
+
+
+_COMMANDS = {name: (panel, name, entry) for panel, own in _PANELS.items() for name, entry in own.items()}
+app = _application(_COMMANDS.values())
+
+
+def _application_for(words: Sequence[str]) -> typer.Typer:
+    """Only the command that is asked for, since Typer works out the options of every one that it has."""
+    return _application([_COMMANDS[words[0]]]) if words and words[0] in _COMMANDS else app
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. Bad input gets a message, not a traceback."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a legacy Windows code page lacks some symbols
             stream.reconfigure(errors="replace")
-    with warnings.catch_warnings():
+    words = sys.argv[1:] if arguments is None else arguments
+    is_short = arguments is None and "estimate" in words[:1]  # with arguments, the process is the caller's
+    with warnings.catch_warnings(), short_process() if is_short else nullcontext():
         show_warnings_plainly()
         try:
-            app(args=arguments, prog_name="labshadow")
+            _application_for(words)(args=arguments, prog_name="labshadow")
         except SystemExit as done:
             return done.code if isinstance(done.code, int) else 1
         except (LabshadowError, OSError) as error:

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from labshadow._arrays import as_choice
 from labshadow.cli.common import ObservableOption, SeedOption, parse_qubits, say
 from labshadow.cli.estimating import ObservablesFileOption
 from labshadow.cli.reading_options import ColumnsOption, gather_observables
@@ -84,6 +83,7 @@ class ScheduleChoice:
         """The schedule for a circuit of this many qubits."""
         import labshadow as ls
         from labshadow import _files
+        from labshadow._arrays import as_choice
         from labshadow.measurements.ensembles.pauli_schedules import (
             ComputationalSchedule,
             NearlyDiagonalSchedule,

@@ -7,7 +7,6 @@ ancilla dilates (two bits). Every qubit POVM is such a mixture, by Carathéodory
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import nnls
 
 from labshadow._arrays import Array, Complexes, Floats, Ints
 from labshadow.algebra.paulis import to_pauli_vector
@@ -67,6 +66,8 @@ def _as_axes(effects: Complexes) -> Branches | None:
 
 
 def _as_dilations(effects: Complexes) -> Branches:
+    from scipy.optimize import nnls  # slow to import, and seldom needed
+
     values, kets = np.linalg.eigh(effects)
     owners, levels = np.nonzero(values > _NEGLIGIBLE)
     pieces, remaining = kets[owners, :, levels].conj(), values[owners, levels]

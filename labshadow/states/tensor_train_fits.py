@@ -8,7 +8,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import minimize
 
 from labshadow._jit import kernel
 from labshadow.algebra.paulis import from_pauli_vector
@@ -135,6 +134,8 @@ def _descend(likelihood: _Likelihood, state: MPS) -> tuple[MPS, float]:
 
     Without that scaling the faint branches, which carry the correlations, barely move.
     """
+    from scipy.optimize import minimize  # slow to import, and seldom needed
+
     whiteners, gram = [], np.ones((1, 1), dtype=complex)
     for tensor in state:
         weights, vectors = np.linalg.eigh(gram)

@@ -18,16 +18,18 @@ _BARE_NUMBER = rf"(?:{_COMPLEX}|\( *{_COMPLEX} *\)|[+-]?(?:\d[\d.,]*+|[.,]\d++)(
 NUMBER = rf"(?:{_BARE_NUMBER}|(?:np|numpy)\.(?:float|complex)\d+\({_BARE_NUMBER}\))"
 _NUMBER = re.compile(NUMBER)
 _STRING = rf"(?:{LABEL}|[IXYZ_]++|\[[IXYZ\d ]*+\]|[IXYZ]\(\d+\)(?: ?@ ?[IXYZ]\(\d+\))*+)"
-_LABEL_FIRST = re.compile(rf"({_STRING})(\s*:\s*|\s+)({NUMBER})")
-_COEFFICIENT_FIRST = re.compile(rf"(?:[+-] *)?(?:{NUMBER}|\({NUMBER}\))[\s*]*+(\(?{_STRING}\)?|I\(\))?")
+# The long patterns are compiled at first use, since that would delay every command.
+_LABEL_FIRST = rf"({_STRING})(\s*:\s*|\s+)({NUMBER})"
+_COEFFICIENT_FIRST = rf"(?:[+-] *)?(?:{NUMBER}|\({NUMBER}\))[\s*]*+(\(?{_STRING}\)?|I\(\))?"
 _SIGNED_LABEL = re.compile(rf"[+-]?{_STRING}")
 _NAMED = re.compile(r"([^\W\d][\w .]{0,60}?) *[:=]\s*(\S.*)", re.DOTALL)
 _OTHER_ALGEBRA = re.compile(
     r"(?:Fermionic|Bosonic|Spin|Vibrational|Majorana) Operator|(?:Fermion|Boson|Quad)Operator:"
 )
 _COULD_BE_A_TERM = re.compile(r"\b(?:[IXYZ]{2,}|[XYZ])\b|\d")
-_SHAPED_LIKE_A_TERM = re.compile(
-    rf"^[(\[{{<]|^[+-]?\s*{NUMBER}\s*(?:[*\[(]|{LABEL})|^{LABEL}\s*[+*-]|\w\([\[\d'\"]|\(wires|[+*@(\[]$|[+*@] *{LABEL}"
+_SHAPED_LIKE_A_TERM = (
+    rf"^[(\[{{<]|^[+-]?\s*{NUMBER}\s*(?:[*\[(]|{LABEL})|^{LABEL}\s*[+*-]"
+    rf"|\w\([\[\d'\"]|\(wires|[+*@(\[]$|[+*@] *{LABEL}"
 )
 _SEPARATE = 'To keep lines apart, name each, as in "a: -0.5 Z0".'
 
@@ -58,7 +60,7 @@ def without_title(lines: list[Line], note: Note) -> list[Line]:
         if _OTHER_ALGEBRA.fullmatch(text):
             raise TextError(NOT_ON_QUBITS, line)
         is_prose = len(re.findall(r"[^\W\d_EIJXYZeijxyz]", text)) > 2 or text.endswith((":", "="))
-        is_term = _SHAPED_LIKE_A_TERM.search(text) or is_number_text(text) or _split_name(text)[0]
+        is_term = re.search(_SHAPED_LIKE_A_TERM, text) or is_number_text(text) or _split_name(text)[0]
         if index == len(lines) - 1 or not is_prose or (is_term and not _is_bracketed_prose(text)):
             return lines[index:]
         note_title(line, text, note)
@@ -123,7 +125,7 @@ def _with_decimal_points(text: str) -> str:
 
 
 def _note_a_trailing_constant(text: str, note: Note) -> None:
-    if (match := _LABEL_FIRST.fullmatch(text)) and match[3][0] in "+-":
+    if (match := re.fullmatch(_LABEL_FIRST, text)) and match[3][0] in "+-":
         note(
             f"In {text!r}, {match[3]} is read as a constant that is added. For a coefficient, write "
             f'"{match[3]} {match[1]}"; for a constant, put a space after the sign.'
@@ -146,7 +148,7 @@ def _on_alternate_lines(lines: list[Line], note: Note) -> list[Term]:
 
 
 def _labels_first(lines: list[Line], note: Note) -> list[Term]:
-    matches = [(line, match) for line, text in lines if (match := _LABEL_FIRST.fullmatch(text))]
+    matches = [(line, match) for line, text in lines if (match := re.fullmatch(_LABEL_FIRST, text))]
     if not matches or len(matches) < len(lines):
         return []
     line, first = matches[0]
@@ -213,7 +215,7 @@ def _is_one_term_per_line(lines: list[Line], signed: bool, note: Note) -> bool:
     """Whether lines such as "0.5 IZ" are the terms of one sum, although no sign joins some of them."""
     if all(re.match(r"\(['\"]", text) for _, text in lines):  # printed (label, coefficient) pairs
         return True
-    matches = [match for _, text in lines if (match := _COEFFICIENT_FIRST.fullmatch(text))]
+    matches = [match for _, text in lines if (match := re.fullmatch(_COEFFICIENT_FIRST, text))]
     if len(matches) < len(lines) or sum(match[1] is None for match in matches) > 1:
         return False
     # Nobody asks for the identity on its own, or types complex coefficients.

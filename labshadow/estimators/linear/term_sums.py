@@ -10,11 +10,12 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 
 from labshadow._arrays import Bits, Floats, Ints
-from labshadow._jit import threaded
+from labshadow._jit import spare_kernel, threaded
 from labshadow._progress import track
 from labshadow.algebra.stabilizers import pack_words
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import block_bits, readout_blocks, shot_duals
+from labshadow.estimators.linear import lone_terms
 from labshadow.estimators.propagation.shifts import Shifts, calibration_steps
 from labshadow.estimators.snapshots import term_kernels
 from labshadow.estimators.snapshots.columns import Columns, factors_of
@@ -116,7 +117,7 @@ def _part_sums(part: Dataset, plan: TermPlan) -> TermSums:
             max(1, _COLUMN_VALUES // (len(plan.terms) * cliffords.tableaux.shape[2])),
         )
     elif part.settings.paulis is not None and not part.calibrations:
-        work, shots = _packed_sums(plan), _PACKED_SHOTS
+        work, shots = _packed_sums(part, plan), _PACKED_SHOTS
     else:
         work, shots = (
             _column_sums(part, plan),
@@ -144,13 +145,20 @@ def _run(kernel: Callable[..., None], plan: TermPlan, *arguments: Any) -> tuple[
     return moments, hits
 
 
-def _packed_sums(plan: TermPlan) -> Work:
+def _packed_sums(part: Dataset, plan: TermPlan) -> Work:
     factors = factors_of(plan.terms, [(qubit,) for qubit in range(plan.terms.shape[1])])
+    sizes = np.diff(factors[0])[plan.weights.indices]
+    lone = part.num_shots == part.num_settings and (np.diff(plan.weights.indptr) == 1).all() and sizes.all()
+    per_shot = sizes.sum() + lone_terms.FACTORS_PER_QUBIT * part.num_qubits
+    uncompiled = lone and spare_kernel(lone_terms.SECONDS_PER_FACTOR * per_shot * part.num_shots)
 
     def work(chunk: Dataset) -> tuple[Floats, Ints, Shifts]:
+        bases = chunk.settings.row_arrays()["bases"]
+        if uncompiled:
+            return *_run(lone_terms.lone_term_sums, plan, bases, chunk.shot_bits, *factors), Shifts()
         unit_of = np.repeat(np.arange(chunk.num_settings), chunk.shots_per_setting)
         firsts = pack_words(np.diff(unit_of, prepend=-1) > 0)
-        planes = term_kernels.pack_planes(chunk.settings.row_arrays()["bases"], chunk.shot_bits, unit_of)
+        planes = term_kernels.pack_planes(bases, chunk.shot_bits, unit_of)
         return *_run(
             term_kernels.packed_sums, plan, planes, firsts, unit_of, chunk.offsets, *factors
         ), Shifts()

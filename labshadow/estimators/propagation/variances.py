@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
-from scipy.sparse.csgraph import connected_components
 
 from labshadow import limits
 from labshadow._arrays import Array, Floats, Ints, Words
@@ -176,6 +175,8 @@ def _dof(origin: Origin) -> Floats:
 
 
 def _samples(parts: Sequence[_Part]) -> list[_Sample]:
+    from scipy.sparse.csgraph import connected_components  # slow to import, and seldom needed
+
     datasets: dict[int, Dataset] = {id(data): data for part in parts for data in part.model.datasets}
     if not datasets:
         return []
