@@ -1,0 +1,161 @@
+"""From a file to an answer, beside the released commit: python benchmarks/file_to_answer.py [ROW ...]
+
+The data are 100,000 snapshots of 50 qubits. Each timing is a fresh process, the two versions take turns, and the
+shortest wall time counts. Both have cached bytecode, as an installed package has, and cached kernels unless the row
+is a first call. The two versions must give the same values and error bars.
+"""
+
+import argparse
+import contextlib
+import itertools
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from harness import HERE, describe_machine, in_fresh_process, released_checkout, timed
+
+import labshadow as ls
+
+SNAPSHOTS, QUBITS = 100_000, 50
+PAIRS = list(itertools.combinations(range(QUBITS), 2))
+SUBSYSTEMS = [list(range(start, start + 6)) for start in range(0, 40, 2)]
+README_EXAMPLE = f"""
+import tempfile
+import labshadow as ls
+circuit = ls.read_circuit({str(HERE.parent / "examples" / "state.qasm")!r})
+with tempfile.TemporaryDirectory() as folder:
+    data = ls.run(circuit, ls.PauliSchedule(3, settings=2000), backend="auto", out=folder + "/first", seed=1)
+    ls.expectation(data, ["Z0 Z1", "X0 Y1 X2"]), ls.purity(data, [0]), ls.fidelity(data, circuit)
+"""
+
+
+def write_files():
+    rng = np.random.default_rng(0)
+    data = ls.Dataset.from_paulis(*(rng.integers(base, size=(SNAPSHOTS, QUBITS)) for base in (3, 2)))
+    data.export("shots.txt")
+    data.export("shots.csv")
+    Path("spaced.txt").write_bytes(Path("shots.txt").read_bytes().replace(b"\n", b" \r\n"))
+    Path("paulis.txt").write_text("".join(f"{a}{i} {b}{j}\n" for i, j in PAIRS for a in "XYZ" for b in "XYZ"))
+    Path("short.txt").write_text("2\nX 1 Z -1\nX -1 Z -1\n")
+    counts = {
+        "".join(rng.choice(list("XYZ"), 20)): {
+            f"{outcome:020b}": int(rng.integers(1, 5)) for outcome in rng.choice(2**20, 1000, replace=False)
+        }
+        for _ in range(200)
+    }
+    Path("counts.json").write_text(json.dumps(counts))
+
+
+def load(file):
+    data, seconds = timed(partial(ls.load, file))
+    return seconds, [*data.shot_bits.mean(0), *data.settings.bases.mean(0)]
+
+
+def of_subsystems(name, version):
+    """The release takes one subsystem in a call. A first call on other data loads the kernels."""
+    function, data = getattr(ls, name), ls.load("shots.csv")
+    subsystems = SUBSYSTEMS if name == "purity" else list(map(list, PAIRS))
+
+    def values(data, chosen):
+        if version == "released":
+            return [function(data, qubits).value for qubits in chosen]
+        return function(data, chosen).value
+
+    values(data.select(slice(20_000)), subsystems[:2])
+    found, seconds = timed(lambda: values(data, subsystems))
+    return seconds, np.abs(found).ravel().tolist()
+
+
+def environment(version, kernels="kernels"):
+    return {
+        "PYTHONPATH": str(released_checkout() if version == "released" else HERE.parent),
+        "PYTHONPYCACHEPREFIX": str(Path("bytecode").resolve()),
+        "PYTHONDONTWRITEBYTECODE": "",
+        "NUMBA_CACHE_DIR": str(Path(kernels).resolve()),
+    }
+
+
+def call(function, argument):
+    """A row that times one call, without the imports."""
+
+    def measure(version):
+        extra = [version] * (function is of_subsystems)
+        return in_fresh_process(
+            HERE / Path(__file__).name, "--child", function.__name__, argument, *extra, **environment(version)
+        )
+
+    return measure
+
+
+def process(*arguments, first_call=False):
+    """A row that times a whole process."""
+
+    def measure(version):
+        own = environment(version, tempfile.mkdtemp(dir=".")) if first_call else environment(version)
+        command = partial(subprocess.run, [sys.executable, *arguments], env=os.environ | own, check=True)
+        done, seconds = timed(partial(command, capture_output=True, text=True))
+        return seconds, np.array(re.findall(r"(\S+) ± (\S+)", done.stdout), float)
+
+    return measure
+
+
+def estimate(file, *asked, **options):
+    return process(
+        "-m", "labshadow", "estimate", file, *(asked or ["--observables", "paulis.txt"]), **options
+    )
+
+
+ROWS = {
+    "huang": ("ls.load, Huang's format", call(load, "shots.txt")),
+    "huang-crlf": ("ls.load, the same with trailing spaces and CRLF", call(load, "spaced.txt")),
+    "csv": ("ls.load, CSV", call(load, "shots.csv")),
+    "json": ("ls.load, JSON counts with 200,000 keys", call(load, "counts.json")),
+    "estimate-huang": ("labshadow estimate, 11,025 Paulis, Huang's format", estimate("shots.txt")),
+    "estimate-csv": ("labshadow estimate, 11,025 Paulis, CSV", estimate("shots.csv")),
+    "start-up": ("labshadow estimate, one Pauli of two shots", estimate("short.txt", "-o", "Z1")),
+    "first-estimate": ("First call: labshadow estimate, CSV", estimate("shots.csv", first_call=True)),
+    "first-example": ("First call: the README's example", process("-c", README_EXAMPLE, first_call=True)),
+    "purity": ("ls.purity, 20 subsystems of six qubits", call(of_subsystems, "purity")),
+    "pairs": ("ls.density_matrix, 1,225 pairs", call(of_subsystems, "density_matrix")),
+}
+VERSIONS = ("released", "now")
+
+
+def compare(rows, repeats):
+    write_files()
+    for version in VERSIONS:  # fills the caches
+        estimate("short.txt", "-o", "Z1")(version)
+        if "first-example" in rows:
+            process("-c", README_EXAMPLE)(version)
+    print(f"{'':52}{'released':>10}{'now':>10}{'faster':>9}")
+    for row in rows:
+        title, measure = ROWS[row]
+        turns = [[measure(version) for version in VERSIONS] for _ in range(repeats)]
+        before, now = (min(seconds for seconds, _ in own) for own in zip(*turns, strict=True))
+        (_, expected), (_, found) = turns[0]
+        same = len(found) == len(expected) and np.allclose(found, expected)
+        remark = "" if same else "  THE NUMBERS DIFFER"
+        print(f"{title:52}{before:8.2f} s{now:8.2f} s{before / now:8.1f}×{remark}", flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ls.LabshadowWarning)
+    if sys.argv[1:2] == ["--child"]:
+        print(json.dumps(globals()[sys.argv[2]](*sys.argv[3:])))
+        sys.exit()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"{', '.join(ROWS)}; by default all")
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    if unknown := set(options.rows) - ROWS.keys():
+        parser.error(f"there is no row {min(unknown)!r}")
+    print(describe_machine())
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        compare(options.rows or list(ROWS), options.repeats)
