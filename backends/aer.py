@@ -19,6 +19,7 @@ from labshadow.backends.noisy.routes import clifford_route, local_route
 from labshadow.backends.simulator import Prepared, PreparesOnce
 from labshadow.backends.topology import reduced_target
 from labshadow.calibration import ReadoutCalibration
+from labshadow.circuits.states import is_unitary
 from labshadow.circuits.wires import used_wires, without_idle_wires
 from labshadow.errors import BackendError, InputError, SizeLimitError, require_extra
 
@@ -145,13 +146,17 @@ class AerBackend(CompilingBackend, PreparesOnce):
 
     def _aer_seconds(self, circuit: Any, request: Request) -> float:
         """For the methods whose time can be told. Noise costs a density matrix, or a state vector for each shot."""
-        if self.simulator.options.method not in _DENSE_METHODS or not self.noisy_gates:
+        # Without noise, Aer finds other methods for Cliffords and for registers too wide for a state vector.
+        dense = request.settings.local is not None and circuit.num_qubits <= limits.MAX_STATEVECTOR_QUBITS
+        if self.simulator.options.method not in _DENSE_METHODS or not (self.noisy_gates or dense):
             return 0.0
         size, settings = 2.0 ** min(circuit.num_qubits, 200), request.settings
         distinct = (
             len(settings) if settings.paulis is None else min(len(settings), 3.0 ** min(settings.width, 50))
         )
         entries = min(distinct * size**2, len(settings) * request.shots * size)
+        if not self.noisy_gates and is_unitary(circuit.remove_final_measurements(inplace=False)):
+            entries = distinct * size
         return float(len(circuit.data) * (_GATE_SECONDS * distinct + _ENTRY_SECONDS * entries))
 
     def _run_options(self) -> dict[str, Any]:

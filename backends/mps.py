@@ -13,7 +13,7 @@ from labshadow.circuits.steps import ZERO, channel_steps, elementary
 from labshadow.errors import InputError
 from labshadow.states import tensor_train
 from labshadow.states.chain_sampling import train_seconds
-from labshadow.states.mixed import MixedTrainState
+from labshadow.states.mixed import mixed_state
 
 
 class MPSBackend(Simulator):
@@ -67,10 +67,24 @@ class MPSBackend(Simulator):
 
     def _simulate(self, request: Request) -> Prepared:
         circuit, shots = measured_first(request), len(request.settings) * request.shots
-        state: tensor_train.TensorTrainState | MixedTrainState
         if is_unitary(circuit):
             state = tensor_train.from_circuit(circuit, self.accuracy)
-        else:
-            evolution = Evolution(channel_steps(elementary(circuit)), circuit.num_qubits, ZERO)
-            state = MixedTrainState(evolution, range(len(request.qubits)), self.accuracy)
-        return Prepared.of_train(state, train_seconds(state.tensors, shots))
+            return Prepared.of_train(state, train_seconds(state.tensors, shots))
+        return Prepared.of_mixed(
+            mixed_state(_evolution(circuit), range(len(request.qubits)), self.accuracy), request
+        )
+
+
+def _evolution(circuit: Any) -> Evolution:
+    return Evolution(channel_steps(elementary(circuit)), circuit.num_qubits, ZERO)
+
+
+def suits_mixed(circuit: Any) -> bool:
+    """Whether a circuit that resets, measures or holds noise is sure to be prepared quickly."""
+    try:
+        evolution = _evolution(circuit)
+    except InputError:
+        return False
+    return (
+        circuit.num_qubits <= limits.MAX_DENSITY_MATRIX_QUBITS or evolution.largest_bond <= Accuracy.max_bond
+    )

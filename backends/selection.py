@@ -8,7 +8,7 @@ from labshadow.backends import factories, stabilizer
 from labshadow.backends.aer import AerBackend
 from labshadow.backends.base import Backend, Request
 from labshadow.backends.ibm import IBMBackend
-from labshadow.backends.mps import MPSBackend
+from labshadow.backends.mps import MPSBackend, suits_mixed
 from labshadow.backends.qiskit_backend import QiskitBackend
 from labshadow.backends.simulator import measured_first
 from labshadow.backends.statevector import StatevectorBackend
@@ -147,6 +147,8 @@ def _fastest_exact(request: Request) -> str:
         return "mps"
     if is_unitary(circuit):
         return "mps" if request.settings.local is not None and suits_train(circuit) else "statevector"
+    if request.settings.local is not None and suits_mixed(circuit):
+        return "mps"
     fix = "Write a Clifford circuit as a stim.Circuit, or pass an AerSimulator with a suitable method."
     limits.check("The number of qubits to simulate", used, "MAX_STATEVECTOR_QUBITS", fix)
     return "aer"

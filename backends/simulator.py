@@ -16,6 +16,7 @@ from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.wires import without_idle_wires
 from labshadow.errors import InputError
 from labshadow.states.dense import DenseState
+from labshadow.states.mixed import MixedState, MixedTrainState
 
 _KEPT_BYTES = 2**30
 #: A smaller truncation is far below the shot noise of any run, and gets no note.
@@ -40,6 +41,14 @@ class Prepared:
         """For a pure or a mixed tensor train, or for another `state` that samples one."""
         size, bond = sum(tensor.nbytes for tensor in train.tensors), mps.bond_dimension(train.tensors)
         return cls(state or train, "tensor train", seconds, size, bond, train.truncation)
+
+    @classmethod
+    def of_mixed(cls, mixed: MixedState, request: Request, state: Any = None) -> "Prepared":
+        """For a mixed state of either kind, or for another `state` that samples one."""
+        seconds = mixed.seconds(kinds_of(request), len(request.settings), request.shots)
+        if isinstance(mixed, MixedTrainState):
+            return cls.of_train(mixed, seconds, state)
+        return cls(state or mixed, "density matrix", seconds, mixed.nbytes)
 
 
 class PreparesOnce(Backend):

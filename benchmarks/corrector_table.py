@@ -2,6 +2,7 @@
 
     python benchmarks/corrector_table.py                  # wide priors, then the paper's tasks
     python benchmarks/corrector_table.py --suite variants # the paper's encoding and the direct output
+    python benchmarks/corrector_table.py --suite architecture # its own network on its 3-qubit tasks
 
 One model per task serves both 10 and 100 shots. Every column comes from the public functions. Where Markov
 chains give the posterior, it runs on the first --chain-trials experiments, and so do its ratios.
@@ -13,7 +14,7 @@ import argparse
 import itertools
 import time
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import stim
@@ -73,14 +74,22 @@ def variant_cases(_all_sizes):
     variants = {
         "paper's encoding": {"features": "paper"},
         "paper's encoding, direct": {"features": "paper", "output": "direct"},
-        "paper's encoding and network": PAPER,
     }
     for name, options in variants.items():
         prior, schedule = ls.priors.Depolarized(ghz(3), 0.1), ls.GHZFidelitySchedule(3, 100)
         yield Case(f"fidelity, Pauli, n=3, {name}", "fidelity", prior, schedule, options=options)
 
 
-SUITES = {"paper": paper_cases, "wide": wide_cases, "variants": variant_cases}
+def architecture_cases(_all_sizes):
+    return (replace(case, options=PAPER) for case in paper_cases(False) if "n=3" in case.label)
+
+
+SUITES = {
+    "paper": paper_cases,
+    "wide": wide_cases,
+    "variants": variant_cases,
+    "architecture": architecture_cases,
+}
 
 
 def ratio(errors, others):

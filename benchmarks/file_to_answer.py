@@ -2,7 +2,8 @@
 
 The data are 100,000 snapshots of 50 qubits. Each timing is a fresh process, the two versions take turns, and the
 shortest wall time counts. Both have cached bytecode, as an installed package has, and cached kernels unless the row
-is a first call. The two versions must give the same values and error bars.
+is a first call. The two versions must give the same values and error bars, but for the default purity, whose
+method is now another.
 """
 
 import argparse
@@ -60,13 +61,14 @@ def load(file):
 
 def of_subsystems(name, version):
     """The release takes one subsystem in a call. A first call on other data loads the kernels."""
+    name, *method = name.split()
     function, data = getattr(ls, name), ls.load("shots.csv")
     subsystems = SUBSYSTEMS if name == "purity" else list(map(list, PAIRS))
 
     def values(data, chosen):
         if version == "released":
-            return [function(data, qubits).value for qubits in chosen]
-        return function(data, chosen).value
+            return [function(data, qubits, *method).value for qubits in chosen]
+        return function(data, chosen, *method).value
 
     values(data.select(slice(20_000)), subsystems[:2])
     found, seconds = timed(lambda: values(data, subsystems))
@@ -123,6 +125,7 @@ ROWS = {
     "first-estimate": ("First call: labshadow estimate, CSV", estimate("shots.csv", first_call=True)),
     "first-example": ("First call: the README's example", process("-c", README_EXAMPLE, first_call=True)),
     "purity": ("ls.purity, 20 subsystems of six qubits", call(of_subsystems, "purity")),
+    "purity-shadow": ('The same with method="shadow"', call(of_subsystems, "purity shadow")),
     "pairs": ("ls.density_matrix, 1,225 pairs", call(of_subsystems, "density_matrix")),
 }
 VERSIONS = ("released", "now")
@@ -140,7 +143,9 @@ def compare(rows, repeats):
         turns = [[measure(version) for version in VERSIONS] for _ in range(repeats)]
         before, now = (min(seconds for seconds, _ in own) for own in zip(*turns, strict=True))
         (_, expected), (_, found) = turns[0]
-        same = len(found) == len(expected) and np.allclose(found, expected)
+        same = len(found) == len(expected) and np.allclose(
+            found, expected, atol=0.01 * (row == "purity") + 1e-8
+        )
         remark = "" if same else "  THE NUMBERS DIFFER"
         print(f"{title:52}{before:8.2f} s{now:8.2f} s{before / now:8.1f}×{remark}", flush=True)
 

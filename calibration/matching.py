@@ -48,6 +48,17 @@ def matched(
     return calibration, doubts + calibration.mismatches(device, read, time)
 
 
+def require_named(calibration: ReadoutCalibration, read: Sequence[Sequence[int] | None]) -> None:
+    """Refuse rates without physical qubits for points that are read on different ones."""
+    distinct = list(dict.fromkeys(tuple(each) for each in read if each))
+    if len(distinct) > 1 and not calibration.origin.physical_qubits:
+        raise InputError(
+            f"Routing leaves the points on different physical qubits, such as {list(distinct[0])} and "
+            f"{list(distinct[1])}, so rates in one order cannot suit all. Make the calibration with "
+            "physical_qubits=[...]."
+        )
+
+
 def _restricted(calibration: ReadoutCalibration, bits: list[int]) -> tuple[ReadoutCalibration, list[str]]:
     """The calibration whose bit j is this one's `bits[j]`."""
     physical, doubts = calibration.origin.physical_qubits or (), []

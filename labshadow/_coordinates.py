@@ -1,6 +1,7 @@
 """The coordinates of the points of a series, such as a time: {name: one value per point}."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, KeysView, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ Coordinates = dict[str, Array]
 
 #: The coordinate that holds each point's folding factor.
 FOLD = "fold"
+#: Digits with a leading zero, such as a bitstring, are a label and no number.
+LEADING_ZERO = re.compile(r"0\d+")
 #: Tables of results and of shots have columns of these names.
-_RESERVED = ("name", "value", "stderr", "low", "high", "method", "quantity")
+_RESERVED = ("name", "value", "stderr", "low", "high", "method", "quantity", "spread")
 
 
 def as_coordinates(given: Any, count: int | None = None) -> Coordinates:
@@ -25,9 +28,10 @@ def as_coordinates(given: Any, count: int | None = None) -> Coordinates:
     if not isinstance(given, Mapping) or not given:
         raise InputError(f'Give the values by name, as in {{"t": [0, 1, 2]}}, not {given!r:.60}.')
     checked = {}
-    for key, values in given.items():
-        name = getattr(key, "name", key)  # a Qiskit Parameter serves as its name
-        if not isinstance(name, str) or not name or name in _RESERVED or name in checked:
+    for name, values in _named(given):
+        if name in checked:
+            raise InputError(f"{name!r} is given twice. Give each coordinate once.")
+        if not isinstance(name, str) or not name or name in _RESERVED:
             raise InputError(
                 f"{name!r} cannot name a coordinate. Use distinct names other than {', '.join(_RESERVED)}."
             )
@@ -39,7 +43,22 @@ def as_coordinates(given: Any, count: int | None = None) -> Coordinates:
     return checked
 
 
+def _named(given: Mapping[Any, Any]) -> Iterator[tuple[Any, Any]]:
+    """A Qiskit Parameter serves as its name, and a ParameterVector takes a row of values for each point."""
+    for key, values in given.items():
+        if type(key).__name__ != "ParameterVector":
+            yield getattr(key, "name", key), values
+        elif (table := np.array(values, object)).shape[1:] == (len(key),):
+            yield from ((each.name, column) for each, column in zip(key, table.T, strict=True))
+        else:
+            raise InputError(f"The vector {key.name!r} needs a row of {len(key)} values for each point.")
+
+
 def _as_values(name: str, values: Any) -> Array:
+    if isinstance(values, Mapping | Set) and not isinstance(values, KeysView):
+        raise InputError(
+            f"The values of {name!r} must be a list, in the order of the points, not a dict or a set."
+        )
     try:
         array = np.array(values if isinstance(values, str) else list(values))
     except (TypeError, ValueError):
@@ -74,7 +93,7 @@ def as_lists(coordinates: Coordinates) -> dict[str, list[Any]]:
 def label(values: Mapping[str, Any]) -> str:
     """Such as "t = 0.5, fold = 3"."""
     return ", ".join(
-        f"{name} = {value if isinstance(value, str) else format(value, '.6g')}"
+        f"{name} = {value if isinstance(value, str) else format(value, '.6g' if abs(value) < 1e6 else '.15g')}"
         for name, value in values.items()
     )
 
@@ -90,3 +109,25 @@ def groups(coordinates: Coordinates, count: int) -> list[list[int]]:
     for point in range(count):
         found.setdefault(tuple(at(coordinates, point).values()), []).append(point)
     return list(found.values())
+
+
+def order_notes(all_coordinates: Sequence[Coordinates]) -> list[str]:
+    """A caveat if series that are paired point by point hold the same values in different orders."""
+    first, *others = all_coordinates
+    return [
+        f"These series hold the same values of {name!r} in different orders, and their points are paired by position. "
+        "To pair equal values, reorder one by indexing it."
+        for name, values in first.items()
+        for other in (each[name] for each in others if name in each)
+        if not np.array_equal(values, other) and np.array_equal(np.sort(values), np.sort(other))
+    ][:1]
+
+
+def matching_points(wanted: Coordinates, offered: Coordinates) -> list[int] | None:
+    """For each wanted point, the one offered point with the same values; None if the values do not single it out."""
+    count = count_of(offered)
+    places = {tuple(at(offered, point).values()): point for point in range(count)}
+    if len(places) < count or "point" in offered or not offered.keys() <= wanted.keys():
+        return None
+    keys = list(zip(*(wanted[name].tolist() for name in offered), strict=True))
+    return [places[key] for key in keys] if places.keys() >= set(keys) else None

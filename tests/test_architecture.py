@@ -15,7 +15,7 @@ from support import ROOT
 GROUND = {"algebra", "circuits", "measurements", "states", "calibration", "data"}
 BELOW = {
     "algebra": set(),
-    "circuits": set(),
+    "circuits": {"algebra"},
     "calibration": set(),
     "measurements": {"algebra", "circuits"},
     "states": {"algebra", "circuits", "measurements"},

@@ -18,7 +18,7 @@ from labshadow.calibration import ReadoutCalibration
 from labshadow.circuits.steps import ZERO, channel_steps, elementary
 from labshadow.errors import InputError, SizeLimitError
 from labshadow.states.chain_sampling import as_shot_bits
-from labshadow.states.mixed import MixedState, MixedTrainState, mixed_state
+from labshadow.states.mixed import MixedState, mixed_state
 from labshadow.states.stabilizer_sampling import StimCircuitState, can_measure
 
 #: This many settings × qubits have their noisy effects worked out at once.
@@ -76,13 +76,7 @@ def local_route(template: Any, request: Request, noise: GateNoise, accuracy: Acc
         return Prepared(
             LocalSampler(StimCircuitState(clifford, tuple(layer.wires)), layer), "Stim", warning=APPROXIMATION
         )
-    sampler, seconds = (
-        LocalSampler(state, layer),
-        state.seconds(kinds_of(request), len(settings), request.shots),
-    )
-    if isinstance(state, MixedTrainState):
-        return Prepared.of_train(state, seconds, sampler)
-    return Prepared(sampler, "density matrix", seconds, state.nbytes)
+    return Prepared.of_mixed(state, request, LocalSampler(state, layer))
 
 
 @dataclass(frozen=True, eq=False)

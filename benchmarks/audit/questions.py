@@ -93,6 +93,15 @@ def _linear():
             **({"most_qubits": 6} if method in ("local_duals", "median_of_means") else cost),
         )
     yield Question(
+        "fidelity",
+        "fidelity",
+        "factorized",
+        lambda e, data, _: ls.fidelity(data, e.target, "factorized"),
+        _fidelity,
+        slow=True,
+        assumes=True,
+    )
+    yield Question(
         "density_matrix",
         "matrix element",
         "",
@@ -125,6 +134,8 @@ def _nonlinear():
                 lambda e, data, _, m=method, k=span: ls.purity(data, range(k or e.qubits), m),
                 lambda e, k=span: moment(e.reduced(k or e.qubits), 2),
                 span=span,
+                slow=method == "factorized",
+                assumes=method == "factorized",
             )
     three = lambda e: min(3, e.qubits)  # noqa: E731
     transposed = lambda e, order: moment(partial_transpose(e.reduced(2)), order)  # noqa: E731

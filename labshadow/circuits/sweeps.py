@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Sequence
-from numbers import Integral
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -65,7 +65,7 @@ class Sweep:
         [1, 3]
         """
         given = list(factors) if isinstance(factors, Sequence | np.ndarray) else [None]
-        odd = all(isinstance(each, Integral) and int(each) > 0 and int(each) % 2 for each in given)
+        odd = all(isinstance(each, Real) and float(each) > 0 and float(each) % 2 == 1 for each in given)
         if not odd or len(set(given)) < max(len(given), 2):
             raise InputError(
                 f"factors must be two or more different odd whole numbers, such as (1, 3, 5), not {factors!r}. "

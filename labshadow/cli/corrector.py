@@ -15,12 +15,19 @@ from labshadow.cli.common import (
     read_target,
     say,
 )
-from labshadow.cli.posterior import MaxRateOption, PriorOption, StrengthOption, TargetOption, make_prior
+from labshadow.cli.posterior import (
+    PRIORS,
+    MaxRateOption,
+    StrengthOption,
+    TargetOption,
+    make_prior,
+)
 from labshadow.cli.reading_options import ReadingOptions, with_reading_options
 from labshadow.cli.schedules import ScheduleChoice
 from labshadow.errors import InputError, refuse_existing
 
 if TYPE_CHECKING:
+    from labshadow.estimators.bayesian.priors import NoisyCircuit
     from labshadow.measurements.schedules import Schedule
     from labshadow.neural.corrector.corrector import Corrector
 
@@ -31,7 +38,12 @@ ModelArgument = Annotated[Path, typer.Argument(metavar="MODEL", help="A file tha
 
 def train(
     out: Annotated[Path, typer.Option(help="A new file for the model, such as model.safetensors.")],
-    prior: PriorOption,
+    prior: Annotated[
+        str,
+        typer.Option(
+            help=f"One of {', '.join(PRIORS)}; or noisy-circuit, for a --target in Stim's format with noise."
+        ),
+    ],
     target: TargetOption = None,
     purity: Annotated[
         str | None, typer.Option(metavar="QUBITS", help='Learn the purity of these, such as "0,1", instead.')
@@ -49,25 +61,34 @@ def train(
     calibration: Annotated[
         Path | None, typer.Option(help="A calibration's .json file, or a run that holds a calibration.")
     ] = None,
-    features: Annotated[str, typer.Option(help="likelihood, or the paper's encoding: paper.")] = "likelihood",
+    features: Annotated[
+        str, typer.Option(help="auto, checks, likelihood, or the paper's encoding: paper.")
+    ] = "auto",
     output: Annotated[str, typer.Option(help="residual or direct.")] = "residual",
     examples: Annotated[
         int | None, typer.Option(help="Simulated experiments; by default up to 24,000.")
     ] = None,
-    epochs: Annotated[int, typer.Option(help="The most passes over them.")] = 6,
+    epochs: Annotated[
+        int | None, typer.Option(help="The most passes over them; by default 6, or 24 for checks.")
+    ] = None,
     seed: SeedOption = None,
+    spread: Annotated[
+        float | None,
+        typer.Option(help="For noisy-circuit: the factor by which its rates may be off; by default 2."),
+    ] = None,
 ) -> None:
     """Train a corrector on simulated experiments with the lab's own readout noise."""
     refuse_existing(out)
     from labshadow.neural.corrector.corrector import Corrector
     from labshadow.states.targets import as_target
 
-    state = None if target is None else as_target(read_target(target), num_qubits)
+    own = _circuit_prior(prior, target, spread, others=max_strength is not None or max_rate is not None)
+    state = None if target is None else as_target(own.target if own else read_target(target), num_qubits)
     n = num_qubits if state is None else state.num_qubits
     if n is None or (state is None and purity is None):
         raise InputError("Give --target for a fidelity, or --purity with --target or --num-qubits.")
     task = (
-        make_prior(prior, state, max_strength, max_rate),
+        own or make_prior(prior, state, max_strength, max_rate),
         _schedule(schedule, n, settings, shots, twirl),
         calibration,
     )
@@ -85,6 +106,22 @@ def train(
     model.save(out)
     _describe(model)
     say(f"Saved {out}")
+
+
+def _circuit_prior(
+    name: str, target: Path | None, spread: float | None, *, others: bool
+) -> "NoisyCircuit | None":
+    from labshadow.estimators.bayesian.priors import NoisyCircuit
+
+    if name != "noisy-circuit":
+        if spread is not None:
+            raise InputError("--spread applies only to the prior noisy-circuit.")
+        return None
+    if target is None or others:
+        raise InputError(
+            "The prior noisy-circuit takes its noise from --target, and no --max-rate or --max-strength."
+        )
+    return NoisyCircuit(read_target(target)) if spread is None else NoisyCircuit(read_target(target), spread)
 
 
 @with_reading_options()

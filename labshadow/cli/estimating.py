@@ -36,7 +36,8 @@ ObservablesFileOption = Annotated[
 MethodOption = Annotated[
     str | None,
     typer.Option(
-        help="auto, shadow, matched, median_of_means, local_duals or tn_ice; hamming for purities. "
+        help="auto, shadow, matched, median_of_means, local_duals or tn_ice; hamming for purities; "
+        "factorized for purities and fidelities of long chains. "
         "By default shadow, and auto for purities."
     ),
 ]
@@ -75,8 +76,9 @@ class Questions:
         import labshadow as ls
 
         linear = "shadow" if self.method in (None, "hamming") else self.method
-        pairing = self.method if self.method in ("shadow", "hamming") else "auto"
+        pairing = self.method if self.method in ("shadow", "hamming", "factorized") else "auto"
         options, batches = dict(self.options), self.options.get("batches")
+        chain = {"block": options.pop("block_size", None)} if pairing == "factorized" else {}
         if self.moments and linear != "median_of_means":
             options.pop("batches", None)
         if options and not (self.observables or self.targets):
@@ -91,15 +93,17 @@ class Questions:
                 raise InputError("--distill takes observables, and no --method, its options or --scheduler.")
             yield ls.distilled(data, self.observables, self.copies)
         elif self.observables:
-            yield ls.expectation(data, self.observables, linear, client=client, **options)
+            yield ls.expectation(
+                data, self.observables, "shadow" if chain else linear, client=client, **options
+            )
         if isinstance(data, Path):
             return
-        yield from (ls.purity(data, qubits, pairing) for qubits in self.purities)
-        yield from (ls.renyi_entropy(data, qubits, pairing) for qubits in self.entropies)
+        yield from (ls.purity(data, qubits, pairing, **chain) for qubits in self.purities)
+        yield from (ls.renyi_entropy(data, qubits, pairing, **chain) for qubits in self.entropies)
         yield from (ls.mutual_information(data, *sides, pairing) for sides in self.cuts)
         yield from (ls.trace_moment(data, qubits, self.order, batches=batches) for qubits in self.moments)
         yield from (
-            replace(ls.fidelity(data, target, linear, **options), names=(name,))
+            replace(ls.fidelity(data, target, linear, **options, **chain), names=(name,))
             for name, target in self.targets.items()
         )
 
@@ -180,7 +184,9 @@ def estimate(
     seed: SeedOption = None,
     batches: Annotated[int | None, _method_option("For median_of_means, and for each --moment.")] = None,
     folds: Annotated[int | None, _method_option("For local_duals and tn_ice.")] = None,
-    block_size: Annotated[int | None, _method_option("For local_duals: the most qubits in a block.")] = None,
+    block_size: Annotated[
+        int | None, _method_option("For local_duals and factorized: the qubits in a block.")
+    ] = None,
     bond_dimension: Annotated[int | None, _method_option("For tn_ice: the bond of the coefficients.")] = None,
     penalty: Annotated[
         float | None, _method_option("For tn_ice: such as 0.999, to allow a little bias.")

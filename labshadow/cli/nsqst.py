@@ -69,9 +69,9 @@ def fit(
 ) -> None:
     """Fit a neural state to Clifford shadows, and report its fidelity on held-out ones."""
     from labshadow.algebra.observables import parse_observables
+    from labshadow.estimators.tomography.plots import check_plot_path
     from labshadow.neural.nsqst.from_bases import fit_nnqst
     from labshadow.neural.nsqst.from_shadows import fit_nsqst
-    from labshadow.neural.nsqst.plot import check_plot_path
     from labshadow.states.targets import as_target
 
     # Everything that could fail after the fit is checked before it.

@@ -146,6 +146,31 @@ def _mix(
     return BlockOperator(kept, lookup.take(codes * shape[-1] + observed, axis=1, mode="clip"))
 
 
+def shot_symbols(data: Dataset, qubit: int) -> Array:
+    """Each shot's row in `symbol_duals`: all that one qubit's snapshot depends on, besides the calibration."""
+    settings = data.settings.require_local()
+    bits, choices = settings.bits_of(qubit), len(settings.bras(qubit))
+    rows = settings.choices(qubit).astype(np.uint16)
+    if settings.flips is not None and data.calibrations:
+        rows += choices * bit_codes(settings.flips, bits).astype(np.uint16)
+    if data.num_shots > data.num_settings:
+        rows = np.repeat(rows, data.shots_per_setting)
+    for bit in reversed(bits):
+        rows = 2 * rows + data.shot_bits[:, bit]
+    return rows
+
+
+def symbol_duals(data: Dataset, qubit: int, table: Floats, *, corrected: bool = True) -> Floats:
+    """(calibrations, symbols, components): `shot_duals` for a qubit that is a block of its own."""
+    bits = block_bits(data, [qubit])
+    inverse, outcomes = np.linalg.inv(assignments(data, bits)).swapaxes(1, 2), np.arange(2 ** len(bits))
+    if not corrected:
+        inverse = np.broadcast_to(np.eye(len(outcomes)), inverse.shape)
+    flips = outcomes if data.settings.flips is not None and data.calibrations else [0]
+    mixed = [inverse[:, None, outcomes ^ flip][..., outcomes ^ flip] @ table for flip in flips]
+    return np.stack(mixed, axis=1).reshape(len(inverse), -1, table.shape[2])
+
+
 @cache
 def _digits(base: int, places: int) -> Ints:
     return np.asarray(np.arange(base**places)[:, None] // base ** np.arange(places) % base)

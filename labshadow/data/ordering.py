@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from labshadow._arrays import Array, Ints, Words
+from labshadow._memo import recall
 from labshadow.data.shots import Data, Shots
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -59,6 +60,10 @@ def content_hash(data: Shots) -> int:
 
 def random_order(data: Shots) -> Ints:
     """The numbers of the settings, shuffled."""
+    return recall("order", [data], lambda: _random_order(data))
+
+
+def _random_order(data: Shots) -> Ints:
     hashes = unit_hashes(data)
     seed = int(hashes.sum(dtype=np.uint64))
     if data.epochs is not None and len(data.calibrations) > 1:  # equal units may differ in their calibration

@@ -10,6 +10,7 @@ from labshadow._arrays import Array
 from labshadow._files import PathLike
 from labshadow._text import html_table, listing
 from labshadow.calibration import ReadoutCalibration
+from labshadow.calibration.matching import require_named
 from labshadow.data.dataset import Dataset
 from labshadow.data.store.series import save_series
 from labshadow.data.writers import export_series
@@ -95,6 +96,8 @@ class Series:
 
     def with_calibration(self, calibration: ReadoutCalibration | None, **options: Any) -> "Series":
         """`Dataset.with_calibration` at every point. The calibration's error is then common to them."""
+        if isinstance(calibration, ReadoutCalibration):
+            require_named(calibration, [point.read_qubits for point in self.points])
         return Series(
             [point.with_calibration(calibration, **options) for point in self.points], self.coordinates
         )
@@ -136,7 +139,9 @@ def _equal(values: Array, wanted: Any) -> Array:
     if values.dtype.kind == "U":
         return np.asarray(values == str(wanted))
     try:
-        return np.isclose(values, float(wanted), rtol=1e-9, atol=1e-12 * np.abs(values).max())
+        exact = values == (int(wanted) if str(wanted).lstrip("+-").isdecimal() else float(wanted))
+        close = np.isclose(values, float(wanted), rtol=1e-13, atol=1e-15 * np.abs(values).max())
+        return np.asarray(exact if exact.any() else close)
     except (TypeError, ValueError):
         return np.zeros(len(values), bool)
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self, TypeVar
 
 import numpy as np
 
 from labshadow import limits
 from labshadow._arrays import Array, Bits, Ints, as_qubits, ranges
+from labshadow._memo import recall
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.matching import matched
 from labshadow.data.provenance import Provenance
@@ -47,7 +49,7 @@ class Shots:
         """The number of shots in each setting."""
         return np.diff(self.offsets)
 
-    @property
+    @cached_property
     def effective_units(self) -> float:
         """The number of sampling units, or fewer if they are uneven: (sum of shots)² / sum of shots²."""
         shots = self.shots_per_setting.astype(float)
@@ -74,6 +76,13 @@ class Shots:
         """The calibration in force; the last one where each job has its own (see `parts`)."""
         return self.calibrations[-1] if self.calibrations else None
 
+    @property
+    def read_qubits(self) -> tuple[int, ...] | None:
+        """The physical qubit behind each bit of a shot, if the data or else their calibration record it."""
+        return self.provenance.physical_qubits or (
+            self.calibration.origin.physical_qubits if self.calibration else None
+        )
+
     def with_calibration(
         self, calibration: ReadoutCalibration | None, *, physical_qubits: Sequence[int] | None = None
     ) -> Self:
@@ -95,7 +104,9 @@ class Shots:
                     f"physical_qubits is {list(given)}, but each shot reads {width} qubits{known}."
                 )
             source = source.model_copy(update={"physical_qubits": given})
-        calibration, doubts = matched(calibration, width, source.physical_qubits, source.backend, source.time)
+        calibration, doubts = matched(
+            calibration, width, source.physical_qubits or self.read_qubits, source.backend, source.time
+        )
         in_order = source.physical_qubits == tuple(range(width))
         if physical_qubits is not None and not in_order and not calibration.origin.physical_qubits:
             doubts.append(
@@ -152,10 +163,17 @@ class Shots:
         """
         return self.settings.paulis is not None and (self.settings.flips is None or bool(self.calibrations))
 
+    def as_fixed(self) -> Self:
+        """The same data, taking the bases that were drawn as given."""
+        return recall("as fixed", [self], lambda: replace(self, design="fixed"))
+
     def by_shot(self) -> Self:
         """The same data with one row per shot."""
         if self.num_shots == self.num_settings:
             return self
+        return recall("by shot", [self], self._split_into_shots)
+
+    def _split_into_shots(self) -> Self:
         rows = np.repeat(np.arange(self.num_settings), self.shots_per_setting)
         epochs = None if self.epochs is None else self.epochs[rows]
         return replace(

@@ -1,5 +1,6 @@
 """Datasets as files for other tools. `ls.load` reads each of them back."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -7,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from labshadow import _files
-from labshadow._arrays import Bits, Ints, as_choice, strings
-from labshadow._coordinates import Coordinates, at, groups
+from labshadow._arrays import Array, Bits, Ints, as_choice, strings
+from labshadow._coordinates import LEADING_ZERO, Coordinates, at, groups
 from labshadow._text import csv_table
 from labshadow.data.designs import guess_design, setting_starts
 from labshadow.data.shots import Shots
@@ -85,6 +86,18 @@ def export_series(
     _files.write_bytes(path, content)
 
 
+def _require_plain_labels(name: str, values: Array) -> None:
+    """Refuse text that would come back from a table as a number, a comment or other text."""
+    labels = values.tolist() if values.dtype.kind == "U" else []
+    odd = [each for each in labels if not each or each != each.strip() or each[0] in "#'\"" or "\n" in each]
+    if not any(map(LEADING_ZERO.fullmatch, labels)):
+        odd += [each for each in labels if re.fullmatch(r"[-+]?[\d., ]*\d[\d., ]*(e[-+]?\d+)?", each, re.I)]
+    if odd:
+        raise InputError(
+            f"A table would not give back the label {odd[0]!r} of {name!r} as text. Export to npz."
+        )
+
+
 def _csv(points: Sequence[Shots], coordinates: Coordinates) -> str:
     """One row per shot. The points of a series share the comment lines."""
     forms = [
@@ -117,10 +130,15 @@ def _csv(points: Sequence[Shots], coordinates: Coordinates) -> str:
             for owner, bits in zip(owners, strings(data.shot_bits), strict=True)
         ]
     if coordinates:
+        for name, values in coordinates.items():
+            _require_plain_labels(name, values)
         options.append(("# coordinates", *coordinates))
         if len(groups(coordinates, len(points))) < len(points) or coordinates.keys() & {
             *columns,
             "bitstring",
+            "shots",
+            "count",
+            "counts",
         }:
             raise InputError(
                 "A table cannot hold two points with equal coordinates, or one named like its columns. Export to npz."

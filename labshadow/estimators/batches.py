@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from labshadow._arrays import Array, Ints, Words
+from labshadow._memo import recall
 from labshadow.data.dataset import Dataset
 from labshadow.data.merging import same_seed
 from labshadow.data.ordering import (
@@ -28,8 +29,9 @@ def batch_labels(data: Dataset, batches: int, qubits: Sequence[int]) -> Ints:
         return np.zeros(data.num_settings, np.int64)
     order = random_order(data)
     if data.design == "fixed":
-        order = order[np.lexsort(data.settings.row_arrays()["bases"][:, list(qubits)][order].T)]
-    return _dealt(order, batches)
+        bases = data.settings.row_arrays()["bases"][:, list(qubits)]
+        return _dealt(order[np.lexsort(bases[order].T)], batches)
+    return recall("labels", [order, (batches,)], lambda: _dealt(order, batches))
 
 
 def _dealt(order: Array, batches: int) -> Ints:

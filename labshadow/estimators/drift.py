@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise, product
 from typing import Any
 
@@ -23,6 +24,8 @@ from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 FALSE_ALARM = 1e-3
 #: Up to this many qubits, every Pauli is tested.
 _EVERY_PAULI = 3
+#: Up to this many subsystems of a list are each tested on their own.
+_OWN_TESTS = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -140,6 +143,16 @@ def drift_notes(data: Dataset, qubits: Iterable[int]) -> tuple[str, ...]:
         return ()
     result = drift_of(Source(data), probes)
     return () if result is None else result.notes
+
+
+def drift_check(
+    data: Dataset, subsystems: Sequence[Sequence[int]]
+) -> Callable[[Sequence[int]], tuple[str, ...]]:
+    """`drift_notes` for each of these subsystems. Many share one test, or their false alarms would add up."""
+    if len(subsystems) <= _OWN_TESTS:
+        return partial(drift_notes, data)
+    notes = drift_notes(data, {qubit for each in subsystems for qubit in each})
+    return lambda _: notes
 
 
 def _numbers(parts: Sequence[Estimate]) -> Floats:

@@ -123,13 +123,15 @@ class Estimate(Arithmetic):
         """Issue these caveats as warnings, and keep them in `notes`."""
         for note in notes:
             warn(note)
-        return replace(self, notes=self.notes + notes)
+        return replace(self, notes=self.notes + notes) if notes else self
 
     def announced(self, single: bool) -> Self:
         """For an array with caveats in `notes`: issue them, and unwrap it if a `single` question was asked."""
         if single and np.isnan(self.value[0]):
             raise UnanswerableError(" ".join(self.notes))
-        return replace(self[0] if single else self, notes=()).warned(*self.notes)
+        for note in self.notes:
+            warn(note)
+        return self[0] if single else self
 
     def __float__(self) -> float:
         return float(self.value)

@@ -5,6 +5,7 @@ gives the chance cos²(b) has a true chance between cos²(b + a) and cos²(b - a
 inequality. A Pauli and a fidelity are such quantities, and the bounds of a sum's terms add up.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -76,6 +77,13 @@ def chance_of_model(value: float, stderr: float, least_fidelity: float, name: st
     """For a model's value of a projector, such as its fidelity to a target."""
     sampled = Estimate(value, stderr, method=method, names=(name,))
     return _with_doubt(sampled, chance_range(value, least_fidelity), (0.0, 1.0), least_fidelity)
+
+
+def purity_of_model(value: float, qubits: Sequence[int], least_fidelity: float) -> ModelValue:
+    """For a model's purity. It is 2p - 1 for the chance p of a swap test on two copies, whose fidelity is squared."""
+    below, above = chance_range((1 + value) / 2, least_fidelity**2)
+    exact = Estimate(value, 0.0, method="model, exact", names=(f"purity of {list(qubits)}",))
+    return _with_doubt(exact, (2 * below, 2 * above), (0.5 ** len(qubits), 1.0), least_fidelity)
 
 
 def _with_doubt(

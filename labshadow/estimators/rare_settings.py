@@ -6,10 +6,12 @@ low value with a small spread. So the error bar has a floor, which comes from th
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from labshadow._arrays import Floats
+from labshadow._memo import recall
 from labshadow.algebra.paulis import pauli_digits
 from labshadow.data.dataset import Dataset
 from labshadow.data.distinct import distinct_rows
@@ -40,9 +42,12 @@ def subsystem_hits(data: Dataset, qubits: Sequence[int]) -> float:
 
 
 def _rarities_by_qubit(data: Dataset, qubits: Sequence[int]) -> Floats:
-    terms = np.zeros((len(qubits), 3, data.num_qubits), np.uint8)
-    terms[np.arange(len(qubits)), :, list(qubits)] = 1, 2, 3
-    return np.asarray(data.settings.rarities(terms.reshape(-1, data.num_qubits)).reshape(-1, 3).max(1))
+    def rarest(qubit: int) -> float:
+        terms = np.zeros((3, data.num_qubits), np.uint8)
+        terms[:, qubit] = 1, 2, 3
+        return float(data.settings.rarities(terms).max())
+
+    return np.array([recall(("rarity", qubit), [data.settings], partial(rarest, qubit)) for qubit in qubits])
 
 
 def _rarest(data: Dataset, qubits: Sequence[int]) -> float:

@@ -149,12 +149,15 @@ def over_points(*data_names: str) -> Callable[[Estimator], Estimator]:
             if not varying:
                 return estimator(*call.args, **call.kwargs)
             coordinates = next(iter(varying.values())).coordinates
-            if is_one_per_point(given.get("target")):
-                varying["target"] = list(given["target"])
+            paired = [each.coordinates for each in varying.values()]
+            if (targets := targets_of_points(given.get("target"), coordinates)) is not None:
+                varying["target"] = targets
             if len(lengths := {len(each) for each in varying.values()}) > 1:
                 raise InputError(
                     f"{' and '.join(varying)} must have the same number of points, not {sorted(lengths)}."
                 )
+            for note in _coordinates.order_notes(paired):
+                warn(note)
             for name, each in given.items():  # an iterator would serve only the first point
                 given[name] = list(each) if isinstance(each, Iterator) else each
 
@@ -167,6 +170,25 @@ def over_points(*data_names: str) -> Callable[[Estimator], Estimator]:
         return cast(Estimator, with_series)
 
     return decorate
+
+
+def targets_of_points(target: Any, coordinates: _coordinates.Coordinates) -> list[Any] | None:
+    """Each point's own target, or None for a common one. Parameters and a Sweep's points go by their values."""
+    names = [parameter.name for parameter in getattr(target, "parameters", ())]
+    if names and coordinates.keys() >= set(names):
+        return list(Sweep(target, {name: coordinates[name] for name in names}))
+    if not isinstance(target, Sweep):
+        return list(target) if is_one_per_point(target) else None
+    if (points := _coordinates.matching_points(coordinates, target.coordinates)) is not None:
+        return [target.circuits[point] for point in points]
+    shared = sorted(coordinates.keys() & target.coordinates.keys() - {"point"})
+    if len(target) == _coordinates.count_of(coordinates) and (
+        differing := [
+            name for name in shared if not np.array_equal(coordinates[name], target.coordinates[name])
+        ]
+    ):
+        warn(f"The target's values of {differing[0]!r} are not the data's, so points are paired by position.")
+    return list(target)
 
 
 def is_one_per_point(target: Any) -> bool:

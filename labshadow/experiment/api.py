@@ -188,7 +188,7 @@ def _run_in_memory(planned: Plan, client: Any) -> Dataset | Series:
     planned.get_ready()
     manifest, backend, parts = planned.manifest, planned.backend, []
     given = ReadoutCalibration.from_record(manifest.calibrations[0]) if manifest.calibrations else None
-    for work, arrays in measure_all(planned.chunks, backend, planned.circuit, planned.compiled, client):
+    for work, arrays in measure_all(planned.chunks, backend, planned.circuit, planned.templates, client):
         own = work.calibration(
             arrays, device=backend.name, physical_qubits=backend.physical_qubits, time=datetime.now(UTC)
         )

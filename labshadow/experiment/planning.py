@@ -18,7 +18,7 @@ from labshadow.backends.placement import refuse_idle_register
 from labshadow.backends.selection import select_backend, stored_options
 from labshadow.backends.terms import Terms
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
-from labshadow.calibration.matching import matched
+from labshadow.calibration.matching import matched, require_named
 from labshadow.calibration.patterns import as_groups
 from labshadow.circuits.sweeps import as_sweep
 from labshadow.data.provenance import Provenance
@@ -92,6 +92,7 @@ def make_plan(
     provenance = source.model_copy(update={**known, "seed": seed, "time": datetime.now(UTC)})
     chunks = _split(execution, requests, adapter, getattr(schedule, "synthesis", "full"))
     if isinstance(calibrate, ReadoutCalibration):
+        require_named(calibrate, [point.provenance.get("physical_qubits") for point in execution.points])
         calibrate, doubts = matched(calibrate, width, adapter.physical_qubits, adapter.name, provenance.time)
         for doubt in doubts:
             warn(doubt)

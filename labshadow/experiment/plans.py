@@ -34,13 +34,19 @@ class Plan:
 
     backend: Backend
     circuit: Any
-    compiled: Any
+    #: Each point's transpiled circuit, if the backend transpiles.
+    templates: Any
     manifest: Manifest
     chunks: list[ChunkWork]
     executions: int
     prices: list[Price]
     #: What a pilot advises for the money that these settings cost.
     recommendation: Recommendation | None = None
+
+    @property
+    def compiled(self) -> Any:
+        """The transpiled circuit, or for a series a list of them."""
+        return self.templates[0] if self.templates and not self.manifest.coordinates else self.templates
 
     @property
     def jobs(self) -> int:

@@ -36,8 +36,8 @@ def create_run(plan: Plan, path: _files.PathLike) -> RunDirectory:
         _files.write_bytes(
             run.path / f"circuit.{execution_of(run).circuit_format}", _serialized(plan.circuit)
         )
-        if plan.compiled is not None:
-            _files.write_bytes(run.path / _COMPILED, _serialized(plan.compiled))
+        if plan.templates is not None:
+            _files.write_bytes(run.path / _COMPILED, _serialized(plan.templates))
         for work, price in zip(plan.chunks, plan.prices, strict=True):
             if work.only_readout:
                 rows = len(work.requests(plan.circuit)[0].settings)

@@ -195,6 +195,9 @@ def plot_convergence(data: Dataset, observables: Any, method: str = "shadow", *,
     ax.set(
         xlim=(0.9 * shots[0], 1.1 * shots[-1]), xscale="log", xlabel="shots", ylabel="estimate, with 95% band"
     )
+    ax.tick_params("x", which="minor", labelbottom=False)
+    if shots[-1] < 20 * shots[0]:  # too short a range for powers of ten to label
+        ax.set_xticks([shots[0], shots[-1]], [f"{shots[0]:,}", f"{shots[-1]:,}"])
     legend(ax)
     return ax
 
@@ -238,7 +241,7 @@ def plot_correlations(
         mec="black",
         mew=0.5,
     )
-    ticks = np.arange(0, k, -(-k // 12))
+    ticks = np.arange(0, k, -(-k // 8))
     ax.set_xticks(ticks, [chosen[tick] for tick in ticks])
     ax.set_yticks(ticks, [chosen[tick] for tick in ticks])
     ax.set(xlabel="qubit", ylabel="qubit", title=f"connected {letter}{letter}")

@@ -82,7 +82,7 @@ def entropy_profile(data: Dataset | Series) -> Estimate:
 
 
 def plot_entropy_profile(data: Any, *, ax: Any = None) -> Any:
-    """The Rényi-2 entropy of the first k qubits against k, up to 8. A series shows six of its points at most.
+    """The Rényi-2 entropy of the first k qubits against k, up to 8. A series shows up to six unfolded points.
 
     Sizes that the shots say nothing about are left out.
 
@@ -92,6 +92,8 @@ def plot_entropy_profile(data: Any, *, ax: Any = None) -> Any:
     """
     data, ax = as_data(data), axes(ax)
     if isinstance(data, Series):
+        if (folds := data.coordinates.get(_coordinates.FOLD)) is not None and folds.dtype.kind != "U":
+            data = data[folds == folds.min()]
         shown = np.unique(np.linspace(0, len(data) - 1, _MOST_PROFILES).round().astype(int)).tolist()
         curves = [
             (plain(_coordinates.label(_coordinates.at(data.coordinates, each))), data[each]) for each in shown
@@ -125,13 +127,15 @@ def plot_extrapolation(result: Extrapolated, *, ax: Any = None) -> Any:
     ax, title = axes(ax), result.label(result.to_records()[0])
     one = result[(0,) * np.ndim(result.value)] if np.ndim(result.value) else result
     levels = np.linspace(0, one.factors[-1], 60)
+    fitted = 2.0**-one.measured if one.of_purity else one.measured
+    errors = one.measured_stderr * (np.log(2) * fitted if one.of_purity else 1)
     for (name, fit), dashes in zip(
-        fit_models(one.factors, one.measured, one.measured_stderr).items(), (":", "-.", "--"), strict=False
+        fit_models(one.factors, fitted, errors).items(), (":", "-.", "--"), strict=False
     ):
         used = one.method.endswith(name)
         ax.plot(
             levels,
-            fit.curve(levels),
+            -np.log2(fit.curve(levels).clip(1e-9)) if one.of_purity else fit.curve(levels),
             "-" if used else dashes,
             color=ORANGE if used else GREY,
             lw=1.2,

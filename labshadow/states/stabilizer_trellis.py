@@ -38,7 +38,7 @@ class Trellis:
 
     def __init__(self, tableau: stim.Tableau, blocks: Sequence[tuple[int, ...]]) -> None:
         self._blocks = blocks
-        self._x, self._z, self._phases = _shortest_generators(tableau, [q for block in blocks for q in block])
+        self._x, self._z, self._phases = shortest_generators(tableau, [q for block in blocks for q in block])
         touches = np.array([(self._x | self._z)[:, list(block)].any(1) for block in blocks])
         self._first, self._last = touches.argmax(0), len(blocks) - 1 - touches[::-1].argmax(0)
         self._open = [np.flatnonzero((self._first <= b) & (b <= self._last)) for b in range(len(blocks))]
@@ -104,7 +104,7 @@ class Trellis:
         )
 
 
-def _shortest_generators(tableau: stim.Tableau, order: Sequence[int]) -> tuple[Bits, Bits, Ints]:
+def shortest_generators(tableau: stim.Tableau, order: Sequence[int]) -> tuple[Bits, Bits, Ints]:
     """Generators i**phase X^x Z^z of which no two start, and no two end, on the same X or Z bit."""
     rows = []
     for qubit in range(len(tableau)):

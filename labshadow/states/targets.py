@@ -87,6 +87,9 @@ def _parse(target: Any, num_qubits: int | None, source: Source | None) -> State:
     kinds = {kind.__name__ for kind in type(target).__mro__}
     if "QuantumCircuit" in kinds or isinstance(target, stim.Circuit):
         return _from_circuit(target, num_qubits, source)
+    if hasattr(target, "as_target"):  # a fitted state
+        fitted: State = target.as_target()
+        return fitted
     if tensor_train.is_train(target):
         return tensor_train.from_arrays(target)
     if isinstance(target, stim.TableauSimulator):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Array, Bits, Complexes, Floats, as_array
+from labshadow._arrays import Array, Bits, Complexes, Floats, Words, as_array
 from labshadow.algebra.paulis import PAULIS, from_pauli_vector
 from labshadow.algebra.tensor_trains import mps
 from labshadow.algebra.tensor_trains.evolution import Accuracy, Evolution
@@ -16,9 +16,11 @@ from labshadow.circuits.states import is_unitary, refuse_opaque
 from labshadow.circuits.steps import unitary_steps
 from labshadow.errors import InputError
 from labshadow.measurements.ensembles.base import Settings
+from labshadow.measurements.ensembles.pauli import PauliSettings
 from labshadow.states.base import Blocks, State
 from labshadow.states.chain_sampling import QubitMeasurement, as_shot_bits, sample_train
 from labshadow.states.dense import DenseState, dense_work
+from labshadow.states.stabilizer_amplitudes import pack_strings
 from labshadow.states.tensor_train_fits import outcome_probabilities
 
 #: Up to this many qubits amplitudes are quick. Beyond, a train is quicker if its bond stays within the second.
@@ -139,6 +141,16 @@ class TensorTrainState(State):
         if not isinstance(other, TensorTrainState) or other.qubits != self.qubits:
             return super().squared_overlap(other)
         return float(abs(mps.inner([tensor.conj() for tensor in self.tensors], other.tensors)) ** 2)
+
+    def support(
+        self, most: int, samples: int, rng: np.random.Generator
+    ) -> tuple[Words, Complexes, Array | None]:
+        if self.num_qubits <= _FEW_QUBITS:
+            return super().support(most, samples, rng)
+        bits = self.sample(PauliSettings.from_bases([[2] * self.num_qubits]), samples, rng)[0]
+        strings, firsts, counts = np.unique(pack_strings(bits), return_index=True, return_counts=True)
+        amplitudes = mps.entries(self.tensors, bits[firsts][:, list(self.qubits)])
+        return strings, amplitudes, None if np.vdot(amplitudes, amplitudes).real > 1 - 1e-12 else counts
 
     def first_qubits(self, count: int) -> "TensorTrainState | None":
         """The state of the first qubits; None if they are entangled with the others."""

@@ -18,6 +18,9 @@ from labshadow.algebra.tensor_trains.squares import facing, weighted_sums
 _UNEXPLAINED_SHARE = 1e-3
 """The share of outcomes left to independent sites, so that no outcome has zero likelihood."""
 
+_SINGLE_PRECISION_SITES = 100
+"""On more sites, a likelihood ratio can leave the range of single precision."""
+
 _PURIFYING_SIZE = 2
 _START_NOISE = 0.05
 _FAINTEST_BRANCH = 1e-3
@@ -43,15 +46,18 @@ def fit_state(
     effects: Sequence[Tensor],
     marginals: Sequence[Tensor],
     start: MPS,
+    *,
+    rounds: int = _MAX_ROUNDS,
+    unexplained: float = _UNEXPLAINED_SHARE,
 ) -> MPS:
     """The normalised state of `start`'s shape under which the counted outcomes are most likely.
 
     `marginals` are each site's rough outcome probabilities. Likelihoods are taken relative to
     their product, which keeps them near 1 on a chain of any length.
     """
-    likelihood = _Likelihood(indices, counts, effects, marginals)
+    likelihood = _Likelihood(indices, counts, effects, marginals, unexplained)
     state, previous = _normalised(start), np.inf
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(rounds):
         state, loss = _descend(likelihood, state)
         state = _normalised(state)
         if (previous - loss) * counts.sum() < _NEGLIGIBLE_GAIN:
@@ -60,26 +66,53 @@ def fit_state(
     return state
 
 
-def near_product_state(densities: Sequence[Tensor], bond: int, rng: np.random.Generator) -> MPS:
+def near_product_state(
+    densities: Sequence[Tensor], bond: int, rng: np.random.Generator, purifying: int = _PURIFYING_SIZE
+) -> MPS:
     """The product of the sites' density matrices, with faint random entanglement up to `bond`."""
     sizes = [float(len(density)) for density in densities]
     bonds = [int(min(bond, math.prod(sizes[:cut]), math.prod(sizes[cut:]))) for cut in range(len(sizes) + 1)]
     state = []
     for density, left, right in zip(densities, bonds, bonds[1:], strict=False):
         weights, vectors = np.linalg.eigh(density)
-        shape = (left, len(density), _PURIFYING_SIZE, right)
+        shape = (left, len(density), purifying, right)
         tensor = _START_NOISE * (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(left)
-        tensor[0, :, :, 0] += (vectors * np.sqrt(np.abs(weights)))[:, -_PURIFYING_SIZE:]
+        tensor[0, :, :, 0] += (vectors * np.sqrt(np.abs(weights)))[:, -purifying:]
         state.append(tensor)
     return state
+
+
+def widened(state: MPS, bonds: Sequence[int], purifying: int, rng: np.random.Generator) -> MPS:
+    """Nearly the same state, with faint random entries that raise its inner bonds and purifying legs to these."""
+    wider = []
+    for tensor, left, right in zip(state, [1, *bonds], [*bonds, 1], strict=True):
+        shape = (left, tensor.shape[1], purifying, right)
+        larger = (
+            _START_NOISE * (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(right * purifying)
+        )
+        larger[: len(tensor), :, : tensor.shape[2], : tensor.shape[3]] = tensor
+        wider.append(larger)
+    return _normalised(wider)
+
+
+def pruned(state: MPS, weight: float) -> MPS:
+    """The state without the Schmidt components whose weight is below about this."""
+    return _normalised(_unflattened(mps.compress(_flattened(state), weight**0.5), state))
 
 
 class _Likelihood:
     """The mean negative log-likelihood and its gradient. The two halves of the chain meet in the middle."""
 
     def __init__(
-        self, indices: Tensor, counts: Tensor, effects: Sequence[Tensor], marginals: Sequence[Tensor]
+        self,
+        indices: Tensor,
+        counts: Tensor,
+        effects: Sequence[Tensor],
+        marginals: Sequence[Tensor],
+        unexplained: float,
     ) -> None:
+        self._unexplained = unexplained
+        self._precision = np.float32 if len(effects) <= _SINGLE_PRECISION_SITES else np.float64
         self._weights = counts / counts.sum()
         self._marginals = marginals
         self._effects = [e / q[:, None, None] for e, q in zip(effects, marginals, strict=True)]
@@ -97,14 +130,14 @@ class _Likelihood:
     def __call__(self, state: MPS) -> tuple[float, MPS]:
         transfers = outcome_probabilities(state, self._effects)
         trace, trace_gradients = self._trace(transfers)
-        vectors = {step: [np.ones((1, 1), dtype=np.float32)] for step in self._sites}
+        vectors = {step: [np.ones((1, 1), dtype=self._precision)] for step in self._sites}
         for step, sites in self._sites.items():
             for site in sites:
                 vectors[step].append(
                     self._levels[site].extend(vectors[step][-1], facing(transfers[site], step))
                 )
         ratios = _paired_products(vectors[1][-1], self._ends[1], vectors[-1][-1], self._ends[-1]) / trace
-        smoothed = np.maximum(ratios, 0.0) + _UNEXPLAINED_SHARE
+        smoothed = np.maximum(ratios, 0.0) + self._unexplained
         slopes = -self._weights / smoothed / trace
         gradients = [gradient * -float(slopes @ ratios) for gradient in trace_gradients]
         for step, sites in self._sites.items():
@@ -160,9 +193,17 @@ def _descend(likelihood: _Likelihood, state: MPS) -> tuple[MPS, float]:
 
 
 def _normalised(state: MPS) -> MPS:
-    flat = mps.right_canonical([tensor.reshape(len(tensor), -1, tensor.shape[-1]) for tensor in state])
+    flat = mps.right_canonical(_flattened(state))
     flat[0] = flat[0] / np.linalg.norm(flat[0])
-    return [new.reshape(len(new), *old.shape[1:3], -1) for new, old in zip(flat, state, strict=True)]
+    return _unflattened(flat, state)
+
+
+def _flattened(state: MPS) -> MPS:
+    return [tensor.reshape(len(tensor), -1, tensor.shape[-1]) for tensor in state]
+
+
+def _unflattened(flat: MPS, like: MPS) -> MPS:
+    return [new.reshape(len(new), *old.shape[1:3], -1) for new, old in zip(flat, like, strict=True)]
 
 
 def _transfer(tensor: Tensor, effects: Tensor) -> Tensor:
@@ -187,7 +228,7 @@ def _paired_products(left: Tensor, left_of: Tensor, right: Tensor, right_of: Ten
     products = np.empty(len(left_of))
     for row in range(len(left_of)):
         i, j = left_of[row], right_of[row]
-        total = np.float32(0.0)
+        total = left.dtype.type(0)
         for b in range(left.shape[1]):
             total += left[i, b] * right[j, b]
         products[row] = total

@@ -163,7 +163,8 @@ def test_auto_picks_the_fastest_exact_backend():
     exactly = lopsided_clifford()
     exactly.rz(np.pi / 2, 0)
     chosen = [ls.plan(circuit, ls.PauliSchedule(3, 5)).backend.name for circuit in (exactly, nearly, midway)]
-    assert chosen == ["stim", "statevector", "aer"]
+    assert chosen == ["stim", "statevector", "mps"]
+    assert ls.plan(midway, ls.CliffordSchedule(3, 5)).backend.name == "aer"
     assert ls.plan(exactly, ls.HaarSchedule(3, 5)).backend.name == "statevector"
     assert_follows_born(ls.run(midway, ls.PauliSchedule(3, 10, 1000), seed=1), DensityMatrix(midway).data)
 
@@ -353,9 +354,9 @@ def test_bad_runs_are_refused_before_anything_is_written(here):
     one = ls.PauliSchedule(1, 5)
     cases = [
         ((unbound, one), "unbound parameters .angle"),
-        ((wide, ls.PauliSchedule(40, 5)), "above the limit of 26"),
+        ((wide, ls.PauliSchedule(40, 5), "statevector"), "above the limit of 26"),
         ((wide, ls.PauliSchedule(40, 5), "fake_manila"), "needs 40 qubits"),
-        ((wide, ls.PauliSchedule(40, 5), "fake_fez"), "above the limit of 26"),
+        ((wide, ls.CliffordSchedule(40, 5), "fake_fez"), "above the limit of 26"),
         ((lopsided_circuit(), one), "schedule has 1 qubits and the circuit has 3"),
         ((lopsided_circuit(), ls.PauliSchedule(1, 5, qubits=[3])), "must lie in 0 to 2"),
         ((lopsided_circuit(), ls.PauliSchedule(3), "stim"), "needs a Clifford circuit"),

@@ -60,3 +60,38 @@ def test_a_series_is_never_taken_for_one_state(here):
         series[0].merge(series[1])
     with pytest.raises(ls.InputError, match="same number of qubits"):
         ls.Series([series[0], ls.Dataset.from_counts({"Z": {"0": 1}})])
+
+
+def points_with(values):
+    points = [ls.Dataset.from_counts({"Z": {"0": 9 - count, "1": count + 1}}) for count in range(len(values))]
+    return ls.Series(points, {"t": values})
+
+
+@pytest.mark.parametrize(
+    "values", [["001", "01", "1"], ["a #", "=b"], [1700000000000000001, 1700000000000000002]]
+)
+def test_coordinates_come_back_from_a_table_as_they_were(values, tmp_path):
+    points_with(values).export(tmp_path / "series.csv")
+    assert ls.load(tmp_path / "series.csv").coordinates["t"].tolist() == values
+
+
+@pytest.mark.parametrize("values", [["1", "2"], ["#a", "b"], ["a", "'a"], ["a ", "a"]])
+def test_labels_that_a_table_would_change_are_refused(values, tmp_path):
+    with pytest.raises(ls.InputError, match="Export to npz"):
+        points_with(values).export(tmp_path / "series.csv")
+
+
+def test_bitstrings_stay_labels_and_an_unclear_comma_is_refused(tmp_path):
+    path, options = tmp_path / "table.csv", {"columns": {"coordinate": "t"}, "design": "fixed"}
+    path.write_text("t,basis,bitstring,count\n001,Z,0,5\n010,Z,1,5\n100,Z,1,5\n")
+    assert ls.load(path, **options).coordinates["t"].tolist() == ["001", "010", "100"]
+    path.write_text('t,basis,bitstring,count\n500,Z,0,5\n"1,000",Z,1,5\n')
+    with pytest.raises(ls.InputError, match="decimals or thousands"):
+        ls.load(path, **options)
+
+
+def test_close_coordinates_are_told_apart():
+    series = points_with([5e9, 5e9 + 1, 5e9 + 2])
+    assert series.where({"t": 5e9 + 1}) is series[1]
+    assert "t = 5000000001" in repr(ls.expectation(series, "Z0"))
+    assert points_with([0.1, 0.1 + 0.2]).where({"t": 0.3}).num_shots == 10

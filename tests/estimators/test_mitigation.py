@@ -101,7 +101,7 @@ def test_a_model_that_misses_the_points_is_named():
         ls.extrapolate(ls.Estimate(np.array([0.8, 0.4, 0.38]), np.full(3, 0.005)), factors=FACTORS)
 
 
-@may_warn("An exponential is unsound")
+@may_warn("An exponential is unsound", "The model misses the points of purity")
 def test_each_point_of_a_sweep_and_any_estimate_is_extrapolated():
     sweep, labels = lopsided_sweep([0.2, 1.4]), ["Z0", "Y1", "Z2"]
     backend = noisy_cx(depolarizing_error(0.02, 2))

@@ -47,6 +47,15 @@ def test_both_ion_times_give_their_published_entropies_from_one_call():
                 assert f"{ours[row, column]:.{len(printed.split('.')[1])}f}" == printed
 
 
+@may_warn("Too few", "The shots give only")
+def test_the_ions_at_5_ms_do_not_factorize_and_those_at_0_ms_do():
+    with pytest.warns(ls.LabshadowWarning, match="depends on the block size"):
+        assert ls.purity(ion_data(5)[0], method="factorized", block=2).value == pytest.approx(0.02, abs=0.01)
+    with pytest.warns(ls.LabshadowWarning, match="depends on the block size"):
+        ls.purity(ion_data(5)[0], method="factorized")
+    assert 0.5 < ls.purity(ion_data(0)[0], method="factorized").value < 1.2
+
+
 @pytest.mark.parametrize("time", [0, 5])
 def test_ion_shadow_purities_and_batch_moments(time):
     data, reference = ion_data(time)

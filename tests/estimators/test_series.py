@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from qiskit.circuit import ParameterVector, QuantumCircuit
 from qiskit.quantum_info import DensityMatrix
 
 import labshadow as ls
 from expected_warnings import may_warn
+from labshadow.backends import AerBackend
 from labshadow.calibration import ReadoutCalibration
 from support import (
     READOUT,
@@ -124,3 +126,70 @@ def test_slopes_and_differences_cover(shared):
     assert 0.92 <= coverage(differences, truth[1] - truth[0]) <= 0.98
     gain = np.mean(naive) / np.mean([each.stderr for each in differences])
     assert gain > 1.5 if shared else gain < 1.15
+
+
+def quench(times):
+    return ls.run(lopsided_sweep(times), ls.PauliSchedule(3, 2000), seed=1)
+
+
+def test_targets_meet_the_points_with_their_values():
+    series, times = quench([2.2, 1.2, 0.2]), [0.2, 1.2, 2.2]
+    by_position = ls.fidelity(series, list(lopsided_sweep(times[::-1]))).value
+    assert by_position == pytest.approx(1, abs=0.15)
+    assert ls.fidelity(series, lopsided_sweep(times)).value == pytest.approx(by_position)
+    with pytest.warns(ls.LabshadowWarning, match="paired by position"):
+        ls.fidelity(series, lopsided_sweep([0.3, 1.3, 2.3]))
+    with pytest.warns(ls.LabshadowWarning, match="different orders"):
+        ls.overlap(series, quench(times), [0])
+    with pytest.warns(ls.LabshadowWarning, match="different orders"):
+        ls.expectation(series, "Z0") - ls.expectation(quench(times), "Z0")
+
+
+def test_a_parametrised_target_takes_its_values_from_the_coordinates():
+    circuit, angles = QuantumCircuit(2), ParameterVector("v", 2)
+    circuit.rx(angles[0], 0)
+    circuit.ry(angles[1], 1)
+    sweep = ls.Sweep(circuit, {angles: [[0.3, 2.0], [1.5, 0.1], [2.5, 1.0]]})
+    assert sweep.coordinates["v[1]"].tolist() == [2.0, 0.1, 1.0]
+    series = ls.run(ls.Sweep.folded(sweep, (1.0, 3.0)), ls.PauliSchedule(2, 2000), "aer", seed=1)
+    for target in (circuit, sweep):
+        assert ls.fidelity(series, target).value == pytest.approx([1] * 6, abs=0.1)
+
+
+def test_series_of_different_shapes_line_up_point_by_point():
+    z = ls.expectation(quench([0.2, 1.2, 2.2]), ["Z0", "Z1", "Z2"])
+    difference = z - z["Z0"]
+    assert difference.value == pytest.approx(z.value - z.value[:, :1])
+    assert difference.stderr[:, 0] == pytest.approx(0) and difference.coordinates["h"].tolist() == [
+        0.2,
+        1.2,
+        2.2,
+    ]
+
+
+@pytest.mark.parametrize("values", [{0: 0.2, 1: 1.2}, {0.2, 1.2}])
+def test_values_without_an_order_are_refused(values):
+    with pytest.raises(ls.InputError, match="not a dict or a set"):
+        lopsided_sweep(values)
+
+
+def test_rates_without_names_are_refused_where_routing_moves_the_points(tmp_path):
+    still, moved = QuantumCircuit(3), QuantumCircuit(3)
+    moved.x(0)
+    moved.cx([0, 1, 0], [1, 2, 2])
+    moved.cry(0.3, 0, 1)
+    moved.cry(0.3, 2, 0)
+    arguments = (
+        [still, moved],
+        ls.PauliSchedule(3, 30),
+        AerBackend(device=AerBackend.fake_device("fake_manila"), layout=[0, 1, 2]),
+    )
+    series = ls.run(*arguments, seed=1)
+    assert series[0].read_qubits != series[1].read_qubits
+    for attach in (series.with_calibration, lambda rates: ls.plan(*arguments, calibrate=rates, seed=1)):
+        with pytest.raises(ls.InputError, match="different physical qubits"):
+            attach(READOUT)
+    series.export(tmp_path / "series.csv")
+    with pytest.warns(ls.LabshadowWarning, match="reordered"):
+        again = ls.load(tmp_path / "series.csv").with_calibration(series[0].calibration)
+    assert again[1].calibration.origin.physical_qubits == series[1].read_qubits

@@ -45,7 +45,9 @@ def add(first: MPS, second: MPS) -> MPS:
     """The sum of two states, or of two operators. Their bonds add up."""
     total = []
     for a, b in zip(first, second, strict=True):
-        tensor = np.zeros((len(a) + len(b), *a.shape[1:-1], a.shape[-1] + b.shape[-1]))
+        tensor = np.zeros(
+            (len(a) + len(b), *a.shape[1:-1], a.shape[-1] + b.shape[-1]), np.result_type(a, b, float)
+        )
         tensor[: len(a), ..., : a.shape[-1]] = a
         tensor[len(a) :, ..., a.shape[-1] :] = b
         total.append(tensor)
@@ -173,11 +175,11 @@ def from_entries(indices: Tensor, values: Tensor, sizes: Sequence[int]) -> MPS:
 
 
 def entries(state: MPS, indices: Tensor) -> Tensor:
-    """The entries of a real state at each row of `indices`, which is (rows, sites)."""
-    values = np.empty(len(indices))
+    """The entries of a state at each row of `indices`, which is (rows, sites)."""
+    values = np.empty(len(indices), np.result_type(float, *state))
     for start in range(0, len(indices), _SHOTS_PER_CHUNK):
         chunk = indices[start : start + _SHOTS_PER_CHUNK]
-        vectors = np.ones((1, 1))
+        vectors = np.ones((1, 1), values.dtype)
         prefix: Tensor = np.zeros(len(chunk), dtype=np.int32)
         for tensor, column in zip(state, chunk.T, strict=True):
             level = Prefixes(prefix, len(vectors), column, tensor.shape[1])

@@ -196,7 +196,7 @@ def weighted_sums(count: int, near_of: Tensor, far: Tensor, far_of: Tensor, weig
     """For each of `count` prefixes, the weighted sum of the suffix vectors that its rows pair it with."""
     sums = np.zeros((count, far.shape[1]), dtype=far.dtype)
     for row in range(len(weights)):
-        i, j, weight = near_of[row], far_of[row], np.float32(weights[row])
+        i, j, weight = near_of[row], far_of[row], far.dtype.type(weights[row])
         for b in range(far.shape[1]):
             sums[i, b] += weight * far[j, b]
     return sums

@@ -1,6 +1,7 @@
 """Series from a saved directory, from labshadow's own arrays, and from tables with coordinate columns."""
 
 import copy
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -21,6 +22,8 @@ from labshadow.data.series import Series
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.loading import load_run
 from labshadow.data.store.series import SERIES, SeriesRecord, point_arrays, point_name
+
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
 def read_saved_series(path: Path, *, skip_damaged: bool) -> Series:
@@ -75,6 +78,8 @@ def _point(table: Table, rows: list[int]) -> Dataset:
 def _values(table: Table, position: int) -> list[Any]:
     cells, name = table.values(position), table.header[position]
     numbers = {cell: as_number(cell) for cell in set(cells)}
+    if "" not in numbers and any(map(_coordinates.LEADING_ZERO.fullmatch, numbers)):
+        return list(cells)
     words = [cell for cell, number in numbers.items() if not np.isfinite(number)]
     if "" in numbers or 0 < len(words) < len(numbers):
         line = table.rows[cells.index("" if "" in numbers else words[0])][0]
@@ -83,5 +88,11 @@ def _values(table: Table, position: int) -> list[Any]:
         )
     if words:
         return list(cells)
-    whole = all(cell.lstrip("+-").isdecimal() and len(cell) < 16 for cell in numbers)
-    return [int(numbers[cell]) if whole else numbers[cell] for cell in cells]
+    if (marked := [cell for cell in numbers if "," in cell]) and all(map(_THOUSANDS.fullmatch, marked)):
+        raise table.reading.error(
+            f"in the coordinate {name!r}, the comma of {marked[0]!r} may mark decimals or thousands. Write the "
+            "numbers without commas.",
+            table.rows[cells.index(marked[0])][0],
+        )
+    whole = all(cell.lstrip("+-").isdecimal() and abs(numbers[cell]) < 9e18 for cell in numbers)
+    return [int(cell) if whole else numbers[cell] for cell in cells]

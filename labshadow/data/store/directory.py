@@ -175,6 +175,10 @@ class RunDirectory:
 
     def calibration(self, index: int) -> ReadoutCalibration:
         """One of the run's calibrations. It may be stored with the run's qubits in another order."""
+        if not 0 <= index < len(self.manifest.calibrations):
+            raise StorageError(
+                f"The manifest of {self.path} is damaged: it names a calibration that it does not hold."
+            )
         stored, read = (
             ReadoutCalibration.from_record(self.manifest.calibrations[index]),
             self.manifest.provenance.physical_qubits,

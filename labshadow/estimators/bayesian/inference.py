@@ -30,7 +30,14 @@ from labshadow.estimators.bayesian.noise_likelihoods import NoiseModel, noise_li
 from labshadow.estimators.bayesian.posterior import Posterior, not_converged
 from labshadow.estimators.bayesian.posterior_series import PosteriorSeries
 from labshadow.estimators.bayesian.prior_conflict import conflict, fit_conflict, range_conflict
-from labshadow.estimators.bayesian.priors import Depolarized, LatentPrior, LocalNoise, Prior, as_prior
+from labshadow.estimators.bayesian.priors import (
+    Depolarized,
+    LatentPrior,
+    LocalNoise,
+    NoisyCircuit,
+    Prior,
+    as_prior,
+)
 from labshadow.estimators.bayesian.quadrature import (
     DepolarizedLikelihood,
     LogDensity,
@@ -95,6 +102,11 @@ def posterior(
         )
     data = as_dataset(series)
     prior = as_prior(prior, data.num_qubits)
+    if isinstance(prior, NoisyCircuit):
+        raise UnanswerableError(
+            "A NoisyCircuit has no likelihood that a posterior could use. Train a labshadow.neural.Corrector on it, "
+            "or use priors.LocalNoise."
+        )
     as_choice(sampler, "sampler", SAMPLERS)
     chains = as_count(chains, "chains", least=2)
     draws = None if draws is None else as_count(draws, "draws", least=20)

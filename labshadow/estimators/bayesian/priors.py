@@ -10,13 +10,16 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import stim
 from scipy.special import ndtr, softmax
 
 from labshadow import limits
 from labshadow._arrays import Array, Complexes, Floats, as_array, as_count
 from labshadow._seeds import resolve_seed
+from labshadow.circuits.preparation import as_preparation
 from labshadow.errors import InputError
 from labshadow.states.base import State
+from labshadow.states.circuit_noise import CircuitDraws, Faults
 from labshadow.states.draws import StateDraws
 from labshadow.states.pauli_noise import NoisyDraws
 from labshadow.states.targets import as_target
@@ -27,6 +30,7 @@ __all__ = [
     "HaarPure",
     "HilbertSchmidt",
     "LocalNoise",
+    "NoisyCircuit",
     "Prior",
     "Sampler",
     "TargetMixture",
@@ -322,6 +326,56 @@ class LocalNoise(Prior):
 
     def __repr__(self) -> str:
         return f"LocalNoise(<{self.target.num_qubits} qubits>, max_rate={self.max_rate:g})"
+
+
+class NoisyCircuit(Prior):
+    """Your own noisy `stim.Circuit` of up to 64 qubits, whose error rates are known only roughly. For the corrector.
+
+    All rates share one unknown factor, whose standard deviation is a factor of `spread`. Each noise channel on each
+    qubit or pair has a further factor of its own, of `scatter`. Both are log-normal, around the rates as written.
+
+    >>> NoisyCircuit(stim.Circuit("H 0 \\n CX 0 1 \\n DEPOLARIZE2(0.01) 0 1"), spread=3)
+    NoisyCircuit(<2 qubits>, spread=3, scatter=1.5)
+    """
+
+    target: State
+
+    def __init__(self, circuit: stim.Circuit, spread: float = 2.0, scatter: float = 1.5) -> None:
+        if not isinstance(circuit, stim.Circuit):
+            raise InputError(
+                f"NoisyCircuit takes a stim.Circuit with noise channels, not {type(circuit).__name__}."
+            )
+        for name, factor in (("spread", spread), ("scatter", scatter)):
+            if not (isinstance(factor, Real) and 1 <= float(factor) <= 10):
+                raise InputError(
+                    f"{name} is a factor from 1, for rates that are known, to 10, not {factor!r}."
+                )
+        preparation = as_preparation(circuit)
+        if list(preparation.logical) != list(range(circuit.num_qubits)):
+            raise InputError(
+                "The circuit measures only some qubits, or in another order. Remove its measurements."
+            )
+        self._faults, self.spread, self.scatter = (
+            Faults.of(preparation.circuit),
+            float(spread),
+            float(scatter),
+        )
+        self.target = self._faults.target
+
+    def draw(self, num_qubits: int, count: int, rng: np.random.Generator) -> StateDraws:
+        faults, fix = self._faults, "Use a shorter circuit."
+        limits.check(
+            "The size of the prior's states in bytes", 24 * count * len(faults.rates), "MAX_ARRAY_BYTES", fix
+        )
+        own = self.scatter ** rng.standard_normal((count, faults.channels.max() + 1))
+        rates = self.spread ** rng.standard_normal((count, 1)) * own[:, faults.channels] * faults.rates
+        seed = int(rng.integers(2**62))
+        return CircuitDraws(
+            self.target.num_qubits, np.ones(count), self.target, faults=faults, rates=rates, seed=seed
+        )
+
+    def __repr__(self) -> str:
+        return f"NoisyCircuit(<{self.target.num_qubits} qubits>, spread={self.spread:g}, scatter={self.scatter:g})"
 
 
 class Sampler(Prior):

@@ -47,10 +47,7 @@ class Outcomes:
         """The outcomes on these sites, or the reason that optimised duals cannot use the data."""
         _require_product_povm(data, sites)
         data = _with_finite_outcomes(data)
-        effects = site_effects(data, sites)
-        indices = np.empty((data.num_shots, len(sites)), np.min_scalar_type(max(map(len, effects[0]))))
-        for place, site in enumerate(sites):
-            indices[:, place] = outcome_indices(data, site)
+        indices, effects = _indices_and_effects(data, sites)
         if data.design == "fixed":
             rounds = rounds_of(data, sites)
             offsets = np.arange(len(rounds) + 1) * rounds.shape[1]
@@ -60,6 +57,18 @@ class Outcomes:
                 effects = [[np.mean(tables, axis=0) for tables in zip(*effects, strict=True)]]
             epochs = np.zeros(len(rounds), np.int64)
             return cls(sites, indices[rounds.ravel()], offsets, epochs, effects, readings)
+        return cls._in_units(data, sites, indices, effects)
+
+    @classmethod
+    def for_likelihood(cls, data: Dataset, sites: Sites) -> "Outcomes":
+        """The same for a likelihood, to which it is no matter how the settings were chosen."""
+        data = _with_finite_outcomes(data)
+        return cls._in_units(data, sites, *_indices_and_effects(data, sites))
+
+    @classmethod
+    def _in_units(
+        cls, data: Dataset, sites: Sites, indices: Array, effects: list[list[Floats]]
+    ) -> "Outcomes":
         units = data.by_unit()
         epochs = np.zeros(units.num_settings, np.int64) if units.epochs is None else units.epochs
         return cls(sites, indices, units.offsets, epochs, effects)
@@ -111,6 +120,14 @@ class Outcomes:
         """A random `share` of the units, and the others."""
         chosen = held_out(self.num_units, round(share * self.num_units), rng)
         return self.select(chosen), self.select(~chosen)
+
+
+def _indices_and_effects(data: Dataset, sites: Sites) -> tuple[Array, list[list[Floats]]]:
+    effects = site_effects(data, sites)
+    indices = np.empty((data.num_shots, len(sites)), np.min_scalar_type(max(map(len, effects[0]))))
+    for place, site in enumerate(sites):
+        indices[:, place] = outcome_indices(data, site)
+    return indices, effects
 
 
 def sites_of(data: Dataset, qubits: Iterable[int] | None) -> Sites:

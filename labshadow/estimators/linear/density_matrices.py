@@ -9,11 +9,13 @@ import numpy as np
 
 from labshadow import limits
 from labshadow._arrays import Array, Complexes, Floats, Ints
+from labshadow._memo import remembering
+from labshadow._progress import track
 from labshadow.algebra.paulis import from_pauli_vector, to_pauli_vector
 from labshadow.data.dataset import Dataset
 from labshadow.estimators.batches import batch_labels
 from labshadow.estimators.combining import Subsystems, answer_or_nan, listed_subsystems
-from labshadow.estimators.drift import drift_notes
+from labshadow.estimators.drift import drift_check
 from labshadow.estimators.estimate import Estimate, stacked
 from labshadow.estimators.propagation.models import Batches, ErrorModel, Fluctuations
 from labshadow.estimators.propagation.shifts import Shifts
@@ -37,6 +39,7 @@ _BATCHES = 64
 
 
 @over_points("data")
+@remembering()
 def density_matrix(data: DataOrSeries, qubits: Subsystems = None, *, physical: bool = False) -> Any:
     """The state of some qubits: the mean snapshot, with `qubits[0]` as the lowest bit.
 
@@ -54,13 +57,18 @@ def density_matrix(data: DataOrSeries, qubits: Subsystems = None, *, physical: b
     """
     data = as_dataset(data)
     subsystems, single = listed_subsystems(qubits, data.num_qubits)
+    drift = drift_check(data, subsystems)
+
+    def answer(chosen: Sequence[int]) -> Estimate:
+        return mean_snapshot(data, chosen, physical).announced(single=False).warned(*drift(chosen))
+
     if single:
-        return _density_matrix(data, subsystems[0], physical)
+        return answer(subsystems[0])
     states = []
-    for chosen in subsystems:
+    for chosen in track(subsystems, "Density matrices", len(subsystems)):
         size = 2 ** len(chosen) if len(chosen) <= limits.MAX_MATRIX_QUBITS else 1
         blank = np.broadcast_to(complex(np.nan, np.nan), (size, size))
-        estimator = partial(_density_matrix, data, chosen, physical)
+        estimator = partial(answer, chosen)
         states.append(
             answer_or_nan(
                 estimator, f"state of {list(chosen)} ", "projected" if physical else "shadow", blank
@@ -69,7 +77,8 @@ def density_matrix(data: DataOrSeries, qubits: Subsystems = None, *, physical: b
     return stacked(states) if len(set(map(len, subsystems))) == 1 else states
 
 
-def _density_matrix(data: Dataset, qubits: Sequence[int], physical: bool) -> Estimate:
+def mean_snapshot(data: Dataset, qubits: Sequence[int], physical: bool = False) -> Estimate:
+    """One subsystem's state. Its caveats are in `notes`, and not yet issued."""
     chosen = subsystem(data, qubits)
     model, data = DensityMatrixModel(data, chosen), data.by_unit()
     limits.check(
@@ -86,20 +95,17 @@ def _density_matrix(data: Dataset, qubits: Sequence[int], physical: bool) -> Est
         np.sqrt(np.moveaxis(variance, 0, -1)).copy().view(complex)[..., 0],
     )
     name = f"state of {list(chosen)} "
-    estimate = Estimate(
+    hits = data.num_shots / 3 ** len(chosen) if data.design == "fixed" else subsystem_hits(data, chosen)
+    note = f"Too few settings for reliable error bars on the {name.strip()}. Take more, or fewer qubits."
+    return Estimate(
         nearest_state(matrix) if physical else matrix,
         stderr,
         batches - 1,
         "projected" if physical else "shadow",
         (name,),
+        (note,) * bool(hits < FEW_HITS),
         sources=model,
-    ).warned(*drift_notes(model.data, chosen))
-    hits = data.num_shots / 3 ** len(chosen) if data.design == "fixed" else subsystem_hits(data, chosen)
-    if hits < FEW_HITS:
-        return estimate.warned(
-            f"Too few settings for reliable error bars on the {name.strip()}. Take more, or fewer qubits."
-        )
-    return estimate
+    )
 
 
 @dataclass(eq=False)

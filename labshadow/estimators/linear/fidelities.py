@@ -18,7 +18,9 @@ from labshadow.estimators.estimate import Estimate, Tails
 from labshadow.estimators.linear.expectations import expectation
 from labshadow.estimators.linear.fidelity_totals import FidelityTotals, choose_totals, is_ghz
 from labshadow.estimators.linear.streaming import Source
+from labshadow.estimators.nonlinear.factorized_fidelity import factorized_fidelity
 from labshadow.estimators.propagation.models import Batches, ScalarModel, fluctuations_of_mean
+from labshadow.estimators.propagation.shifts import Shifts
 from labshadow.estimators.rare_settings import subsystem_hits, widened_upwards
 from labshadow.estimators.series import over_points
 from labshadow.estimators.uncertainty import (
@@ -54,6 +56,10 @@ def fidelity(
     and Preskill, Nat. Phys. 16, 1050): for global Cliffords that is (2**n + 1)|<b|U|psi>|² - 1, in polynomial
     time for a stabilizer target. Other methods, "auto" among them, and options are those of `expectation`.
 
+    "factorized" multiplies the overlaps of short stretches of a long chain, as `purity` does, and takes the option
+    `block`. Its target can be a shallow circuit of any width, or a tensor train: a list of (left bond, 2, right bond)
+    arrays, or quimb's `MatrixProductState`.
+
     The target's qubit j is the data's qubit `qubits[j]`. With fewer than all, rho is their reduced state.
 
     >>> import labshadow as ls, stim
@@ -65,6 +71,8 @@ def fidelity(
     n = data.num_qubits
     places = as_qubits(qubits, n)
     state = as_target(target, len(places), data.provenance if qubits is None else None)
+    if method == "factorized":
+        return factorized_fidelity(data, state, places, options)
     if len(places) < n:
         return _from_terms(data, projector(state, places, n), method, options)
     state = state if qubits is None else state.permuted(np.argsort(places).tolist())
@@ -105,20 +113,25 @@ def _from_totals(data: Dataset, state: State, way: FidelityTotals | None = None)
     units, n = way.data, data.num_qubits
     totals = way.of(units)
     value, seen, dof = mean_of_units(totals, units.shots_per_setting)
-    calibration = calibration_shifts(units, None, lambda moved: way.of(moved).sum() / data.num_shots)
+    hopeless = units.effective_units < way.fewest
+    calibration = (
+        Shifts()
+        if hopeless
+        else calibration_shifts(units, None, lambda moved: way.of(moved).sum() / data.num_shots)
+    )
     # Shots that all agree do not prove a perfect state: allow for what one other shot would do.
     floor = (way.flip / data.num_shots) ** 2
     variance = max(seen, floor) + np.sum(calibration.variance())
     dof = (2.0 if seen < floor else dof) * (variance / max(seen, floor)) ** 2 if np.isfinite(seen) else dof
     sampled = data if data.design == units.design else units
     model = FidelityModel([sampled], state, calibration=calibration, explained=np.array([seen]))
-    stderr = np.inf if units.effective_units < way.fewest else np.sqrt(variance)
+    stderr = np.inf if hopeless else np.sqrt(variance)
     estimate, notes = Estimate(value, stderr, dof, "shadow", ("fidelity",), sources=model), []
-    if units.effective_units < way.fewest:
+    if hopeless:
         # Rare settings carry the mean. Without them the value is near 0, and so is its spread.
         notes.append(
             f"A {n}-qubit fidelity needs over {way.fewest:.2g} local settings. "
-            "Use a CliffordSchedule or a GHZFidelitySchedule."
+            'Use a CliffordSchedule or a GHZFidelitySchedule, or for a shallow circuit method="factorized".'
         )
     elif subsystem_hits(data, range(n)) < AMPLE_HITS or units.effective_units < FEW_HITS:
         ideal = _rehearsed(units, state)
@@ -144,10 +157,11 @@ def _rehearsed(units: Dataset, state: State) -> float:
     """What the settings that were drawn would give on the target. Below 1, they lack some that carry its weight."""
     order, shots = setting_order(units), min(int(units.shots_per_setting.max()), _REHEARSED_SHOTS)
     settings = units.settings.select(order)
-    if not state.needs_amplitudes(settings):
+    if state.needs_amplitudes(settings):
+        if units.num_qubits > limits.MAX_STATEVECTOR_QUBITS:
+            return 1.0
+    elif state.tableau is not None:
         shots = 1  # every outcome of a stabilizer state has the same value
-    elif units.num_qubits > limits.MAX_STATEVECTOR_QUBITS:
-        return 1.0
     bits = state.sample(settings, shots, np.random.default_rng(0))
     rehearsal = Dataset(settings, bits.reshape(-1, settings.width), np.arange(len(settings) + 1) * shots)
     way = choose_totals(rehearsal, state, always=True)

@@ -15,6 +15,7 @@ from labshadow._text import listing
 from labshadow.errors import InputError
 from labshadow.estimators.estimate import MITIGATED, Estimate, method_fields
 from labshadow.estimators.propagation.variances import errors_of
+from labshadow.estimators.series import SeriesEstimate
 
 MODELS = ("exponential", "linear", "richardson")
 _NOTE = (
@@ -49,6 +50,8 @@ class Extrapolated(Estimate):
     factors: Floats
     measured: Floats
     measured_stderr: Floats
+    #: Whether these are entropies, for which the models were fitted to 2**-measured.
+    of_purity: bool = False
 
     @property
     def spread(self) -> Any:
@@ -88,6 +91,8 @@ def extrapolate(
     <Extrapolated 0.9027 ± 0.0067 (mitigated)>
     """
     as_choice(model, "model", MODELS)
+    if (purities := _purities_of(estimate)) is not None:
+        return _entropy_of(extrapolate(purities, model, factors=factors), estimate.names)
     noise, others = _noise_levels(estimate, factors)
     members = _members(noise, others)
     values, errors = (
@@ -129,6 +134,45 @@ def extrapolate(
     )
     misfits = [_misfits(fit, *row) for fit, *row in zip(chosen, *rows, strict=True)]
     return result.warned(*_caveats(result, np.not_equal(used, model) & ~np.isnan(value.ravel()), misfits))
+
+
+def _purities_of(estimate: Estimate) -> Estimate | None:
+    """The purities behind a series of entropies, which decay more simply with the noise than their logarithms do."""
+    if not (
+        isinstance(estimate, SeriesEstimate) and any(hasattr(each, "purity") for each in estimate.answers)
+    ):
+        return None
+    values = 2.0**-estimate.value
+    sources = estimate.error_sources.scaled(-np.log(2) * values)
+    stderr, names = np.log(2) * values * estimate.stderr, tuple(f"2**-({name})" for name in estimate.names)
+    return Estimate(
+        values,
+        stderr,
+        estimate.dof,
+        estimate.method,
+        names,
+        estimate.notes,
+        coordinates=estimate.coordinates,
+        sources=sources,
+    )
+
+
+def _entropy_of(purity: Extrapolated, names: tuple[str, ...]) -> Extrapolated:
+    with np.errstate(all="ignore"):
+        value, measured = -np.log2(purity.value), -np.log2(purity.measured)
+        slopes = np.where(np.isfinite(value), -1 / (np.log(2) * np.asarray(purity.value)), np.nan)
+        models = {name: -np.log2(each) for name, each in purity.models.items()}
+    return replace(
+        purity,
+        value=value,
+        stderr=np.abs(slopes) * purity.stderr,
+        names=names,
+        models=models,
+        measured=measured,
+        measured_stderr=purity.measured_stderr / (np.log(2) * purity.measured),
+        of_purity=True,
+        sources=purity.error_sources.scaled(np.nan_to_num(slopes)),
+    )
 
 
 def _noise_levels(estimate: Estimate, factors: Any) -> tuple[Floats, _coordinates.Coordinates]:

@@ -35,7 +35,9 @@ class EntropyEstimate(Estimate):
 
 
 @over_points("data")
-def renyi_entropy(data: DataOrSeries, qubits: Subsystems = None, method: str = "auto") -> Estimate:
+def renyi_entropy(
+    data: DataOrSeries, qubits: Subsystems = None, method: str = "auto", *, block: int | None = None
+) -> Estimate:
     """The Rényi-2 entropy -log2 tr(rho²) in bits, from `purity` with the same arguments.
 
     The logarithm adds a bias of about stderr² ln(2) / 2.
@@ -45,7 +47,7 @@ def renyi_entropy(data: DataOrSeries, qubits: Subsystems = None, method: str = "
     >>> round(renyi_entropy(data, [0]).value, 1)
     1.0
     """
-    return _entropy_of(purity(data, qubits, method))
+    return _entropy_of(purity(data, qubits, method, block=block))
 
 
 def _entropy_of(base: Estimate) -> EntropyEstimate:

@@ -14,7 +14,13 @@ from labshadow.data.dataset import Dataset
 from labshadow.estimators.nonlinear.u_statistics import second_order_parts
 from labshadow.estimators.snapshots.columns import Columns
 from labshadow.estimators.snapshots.kernels import pair_sums
-from labshadow.estimators.snapshots.pauli_vectors import clifford_snapshots, entries_per_shot, sweep_settings
+from labshadow.estimators.snapshots.pauli_vectors import (
+    clifford_snapshots,
+    entries_per_shot,
+    sweep_settings,
+    unit_deviations,
+)
+from labshadow.estimators.snapshots.tallies import tally_of
 
 _MOST_BATCHES = 128
 _BATCH_VALUES = 2**24
@@ -42,12 +48,20 @@ def affordable_batches(k: int) -> int:
 
 def sums_by_vectors(data: Dataset, qubits: Sequence[int], edges: Ints | None = None) -> PairSums:
     """Linear in the shots: tr(T_s sum_t T_t) needs only the summed Pauli vector."""
-    size = 4 ** len(qubits)
     edges = _edges(data, affordable_batches(len(qubits))) if edges is None else edges
-    totals, labels = np.zeros((len(edges) - 1, size)), np.repeat(np.arange(len(edges) - 1), np.diff(edges))
-    norms, _ = sweep_settings(data, qubits, add_to=totals, batch_of=labels)
-    _, dots = sweep_settings(data, qubits, dot_with=totals.sum(0))
+    totals, norms = _totals_and_norms(data, qubits, edges)
+    dots = unit_deviations(data, qubits, np.zeros(totals.shape[1]), totals.sum(0))
     return PairSums((dots - norms) / 2 ** len(qubits), totals @ totals.T / 2 ** len(qubits), edges)
+
+
+def _totals_and_norms(data: Dataset, qubits: Sequence[int], edges: Ints) -> tuple[Floats, Floats]:
+    """Each batch's summed Pauli vector, and the squared norm of each setting's."""
+    size, batches = 4 ** len(qubits), len(edges) - 1
+    labels = np.repeat(np.arange(batches), np.diff(edges))
+    if data.num_shots == data.num_settings and (tally := tally_of(data, qubits, batches)):
+        return tally.power_sums([1], labels, batches)[0], tally.by_row(tally.by_kind(np.ones(size), 2))
+    totals = np.zeros((batches, size))
+    return totals, sweep_settings(data, qubits, add_to=totals, batch_of=labels)[0]
 
 
 def sums_by_pairs(data: Dataset, qubits: Sequence[int], edges: Ints | None = None) -> PairSums:
@@ -117,10 +131,7 @@ def bare_pair_mean(data: Dataset, qubits: Sequence[int]) -> float:
     edges, shots = _edges(data, 4), data.shots_per_setting
     if _route(data, qubits) is not sums_by_vectors:
         return pair_mean(pair_sums_of(data, qubits, edges), shots)
-    totals = np.zeros((len(edges) - 1, 4 ** len(qubits)))
-    norms, _ = sweep_settings(
-        data, qubits, add_to=totals, batch_of=np.repeat(np.arange(len(totals)), np.diff(edges))
-    )
+    totals, norms = _totals_and_norms(data, qubits, edges)
     pairs = float(shots.sum()) ** 2 - shots @ shots
     return float((np.square(totals.sum(0)).sum() - norms.sum()) / 2 ** len(qubits) / pairs)
 

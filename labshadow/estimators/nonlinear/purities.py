@@ -1,7 +1,7 @@
 """Purity, from pairs of settings or from pairs of shots within a setting."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,14 +9,16 @@ import numpy as np
 from labshadow import limits
 from labshadow._arrays import Floats, Ints, as_choice
 from labshadow._jit import threaded
+from labshadow._memo import recall, remembering
 from labshadow._progress import track
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import random_order
 from labshadow.errors import SizeLimitError, UnanswerableError
 from labshadow.estimators.choosing import crossed
 from labshadow.estimators.combining import Subsystems, answer_or_nan, listed_subsystems
-from labshadow.estimators.drift import drift_notes
+from labshadow.estimators.drift import drift_check
 from labshadow.estimators.estimate import Estimate, stacked
+from labshadow.estimators.nonlinear.factorized import factorized, require_no_block
 from labshadow.estimators.nonlinear.fixed_purity import FixedPurity
 from labshadow.estimators.nonlinear.pair_statistics import (
     affordable_batches,
@@ -42,12 +44,15 @@ from labshadow.estimators.uncertainty import (
     mean_of_units,
 )
 
-METHODS = ("auto", "shadow", "hamming", "matched")
+METHODS = ("auto", "shadow", "hamming", "matched", "factorized")
 _MOST_HAMMING_VECTOR_QUBITS = 20
 
 
 @over_points("data")
-def purity(data: DataOrSeries, qubits: Subsystems = None, method: str = "auto") -> Estimate:
+@remembering()
+def purity(
+    data: DataOrSeries, qubits: Subsystems = None, method: str = "auto", *, block: int | None = None
+) -> Estimate:
     """An unbiased estimate of tr(rho²) on some qubits, by default all, or on each of a list of subsystems.
 
     "shadow" averages tr(rho_s rho_t) over pairs of distinct settings (Huang, Kueng and Preskill, Nat. Phys.
@@ -57,6 +62,10 @@ def purity(data: DataOrSeries, qubits: Subsystems = None, method: str = "auto") 
     their draw, and needs every basis of the subsystem. "auto" takes the one with the smaller error, in a way that
     adds no bias, and the result's `method` says which. The value can fall outside [2**-k, 1].
 
+    "factorized" is for a long chain of little entanglement, with the qubits in the order given. It cuts the chain
+    into blocks I_j of `block` qubits, and returns Π P(I_j I_j+1) / Π P(I_j) (Vermersch et al., arXiv:2311.08108).
+    That is an approximation, so it is checked against another block size (docs/long-chains.md).
+
     >>> import labshadow as ls, stim
     >>> data = ls.run(stim.Circuit("H 0 \\n CX 0 1"), ls.PauliSchedule(2, 5000), seed=1)
     >>> round(purity(data, [0]).value, 1), purity(data, [0]).method
@@ -65,18 +74,27 @@ def purity(data: DataOrSeries, qubits: Subsystems = None, method: str = "auto") 
     as_choice(method, "method", METHODS)
     data = as_dataset(data)
     subsystems, single = listed_subsystems(qubits, data.num_qubits)
+    require_no_block(method, block)
+    drift = drift_check(data, subsystems)
+
+    def answer(chosen: Sequence[int]) -> Estimate:
+        found = _factorized(data, chosen, block) if method == "factorized" else _purity(data, chosen, method)
+        return found.warned(*drift(chosen))
+
     if single:
-        return _purity(data, subsystems[0], method)
+        return answer(subsystems[0])
     return stacked(
         [
-            answer_or_nan(
-                partial(_purity, data, each, method),
-                f"purity of {list(each)}",
-                method.replace("auto", "none"),
-            )
-            for each in subsystems
+            answer_or_nan(partial(answer, each), f"purity of {list(each)}", method.replace("auto", "none"))
+            for each in track(subsystems, "Purities", len(subsystems))
         ]
     )
+
+
+def _factorized(data: Dataset, qubits: Sequence[int], block: int | None) -> Estimate:
+    chain = subsystem(data, qubits)
+    name = f"purity of {list(chain) if len(chain) <= 12 else f'{len(chain)} qubits from {chain[0]} to {chain[-1]}'}"
+    return factorized(data, chain, partial(_automatic, data), block, name, order=2)[0].announced(single=False)
 
 
 def _purity(data: Dataset, qubits: Sequence[int], method: str) -> Estimate:
@@ -88,7 +106,7 @@ def _purity(data: Dataset, qubits: Sequence[int], method: str) -> Estimate:
     if estimate.method != "matched":
         order = 1 if estimate.method == "hamming" else 2
         estimate = with_rare_settings(estimate, [data], chosen, order, (0.5 ** len(chosen), 1.0))
-    return estimate.warned(*drift_notes(data, chosen))
+    return estimate
 
 
 def _automatic(data: Dataset, qubits: Sequence[int]) -> Estimate:
@@ -96,7 +114,7 @@ def _automatic(data: Dataset, qubits: Sequence[int]) -> Estimate:
     if len(candidates) == 1:
         return _by_method(data, qubits, candidates[0])
     order = random_order(data)
-    halves = [data.select(np.sort(order[half::2])) for half in (0, 1)]
+    halves = recall("halves", [data], lambda: [data.select(np.sort(order[half::2])) for half in (0, 1)])
     try:
         plain, other = ([_by_method(half, qubits, method) for half in halves] for method in candidates)
     except (UnanswerableError, SizeLimitError):
@@ -110,7 +128,7 @@ def _automatic(data: Dataset, qubits: Sequence[int]) -> Estimate:
 def _by_method(given: Dataset, qubits: Sequence[int], method: str) -> Estimate:
     """The estimate with the error bar that its shots show. Its caveats are in `notes`, and not yet issued."""
     pairing = "hamming" if method == "hamming" else "shadow"
-    given = replace(given, design="fixed") if method == "matched" else given
+    given = given.as_fixed() if method == "matched" else given
     data = given.by_unit()
     if data.design == "fixed":
         fixed = FixedPurity(data, qubits, pairing)
@@ -180,8 +198,9 @@ def _too_few_clifford_hits(data: Dataset, qubits: Sequence[int]) -> bool:
 def _shadow(data: Dataset, qubits: Sequence[int]) -> tuple[float, float, float]:
     if data.num_settings < 2:
         raise UnanswerableError("Purity pairs distinct settings, and there is only one. Take more settings.")
-    data = data.select(random_order(data))  # the error bar uses consecutive batches
-    sums, shots = pair_sums_of(data, qubits), data.shots_per_setting
+    # The error bar uses consecutive batches.
+    mixed = recall("shuffled", [data], lambda: data.select(random_order(data)))
+    sums, shots = pair_sums_of(mixed, qubits), mixed.shots_per_setting
     if data.num_settings < 4:
         return pair_mean(sums, shots), np.inf, 1.0
     units, pairs = pair_fluctuations(sums, shots)

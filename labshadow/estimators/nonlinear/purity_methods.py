@@ -7,6 +7,7 @@ import numpy as np
 from labshadow import limits
 from labshadow.data.dataset import Dataset
 from labshadow.errors import UnanswerableError
+from labshadow.estimators.snapshots.tallies import tally_of
 from labshadow.estimators.uncertainty import FEW_HITS
 
 #: Per qubit, the mean square of the product of two independent shots in one setting, and in two settings.
@@ -21,7 +22,7 @@ def purity_candidates(data: Dataset, qubits: Sequence[int]) -> tuple[str, ...]:
     """
     if data.design == "fixed":
         return ("shadow",)
-    if _has_every_basis(data, qubits):
+    if has_every_basis(data, qubits):
         return ("matched",)
     shots = data.by_unit().shots_per_setting.astype(float)
     within = shots @ (shots - 1)
@@ -33,7 +34,8 @@ def purity_candidates(data: Dataset, qubits: Sequence[int]) -> tuple[str, ...]:
     return ("hamming", "shadow") if np.count_nonzero(shots > 1) >= 2 * FEW_HITS else ("shadow",)
 
 
-def _has_every_basis(data: Dataset, qubits: Sequence[int]) -> bool:
+def has_every_basis(data: Dataset, qubits: Sequence[int]) -> bool:
+    """Whether the bases that were drawn can be taken as a fixed design on these qubits."""
     paulis, k = data.settings.paulis, len(qubits)
     if (
         paulis is None
@@ -42,6 +44,8 @@ def _has_every_basis(data: Dataset, qubits: Sequence[int]) -> bool:
         or 3**k > data.num_settings
     ):
         return False
+    if tally := tally_of(data.as_fixed().by_unit(), qubits):
+        return bool(tally.power_sums([0]).min() >= FEW_HITS)
     shots = np.bincount(paulis.bases[:, list(qubits)] @ 3 ** np.arange(k), data.shots_per_setting, 3**k)
     return bool(shots.min() >= FEW_HITS)
 

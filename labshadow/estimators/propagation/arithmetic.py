@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array, kron
 
 from labshadow._arrays import Array
-from labshadow._coordinates import Coordinates
+from labshadow._coordinates import Coordinates, order_notes
 from labshadow.errors import InputError, warn
 from labshadow.estimators.propagation.derivatives import SLOPES, is_affine, summing_matrix, too_near
 from labshadow.estimators.propagation.sources import Sources
@@ -115,6 +115,8 @@ class Arithmetic(ABC):
             )
         if function is np.conjugate:
             return self.conjugate()
+        if function is not np.matmul:
+            operands = _point_by_point(operands)
         values = [np.asarray(each.value if isinstance(each, Arithmetic) else each) * 1.0 for each in operands]
         try:
             with np.errstate(all="ignore"):
@@ -208,6 +210,21 @@ class Arithmetic(ABC):
 # NumPy applies a function to a list of objects by calling each one's method of that name.
 for _function in SLOPES:
     setattr(Arithmetic, _function.__name__, _operator(_function))
+
+
+def _point_by_point(operands: Sequence[Any]) -> list[Any]:
+    """Series line up on their first axis, the point, where NumPy would line arrays up on their last."""
+    axes = {
+        place: np.ndim(each.value)
+        for place, each in enumerate(operands)
+        if getattr(each, "coordinates", None)
+    }
+    for note in order_notes([operands[place].coordinates for place in axes]) if len(axes) > 1 else ():
+        warn(note)
+    missing = [max(axes.values()) - axes[place] if place in axes else 0 for place in range(len(operands))]
+    return [
+        each[:, *[None] * count] if count else each for each, count in zip(operands, missing, strict=True)
+    ]
 
 
 def _common_coordinates(shape: tuple[int, ...], parts: Sequence[Arithmetic]) -> Coordinates | None:

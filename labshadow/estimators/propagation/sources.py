@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array, hstack, vstack
@@ -52,6 +52,16 @@ class Origin:
         return hstack([same, 1j * same], format="csr") if np.iscomplexobj(self.value) else same
 
 
+class _Stretch(NamedTuple):
+    """Stands for `Origin.identity` from row `start` on, among `rows` rows. It is built only when needed."""
+
+    start: int
+    rows: int
+
+    def matrix(self, origin: Origin) -> Any:
+        return eye_array(self.rows, np.size(origin.value), k=-self.start, format="csr") @ origin.identity
+
+
 @dataclass(frozen=True, eq=False)
 class Sources:
     """For each origin, the sparse matrix of derivatives of an estimate's flattened value by the origin's entries.
@@ -71,7 +81,10 @@ class Sources:
     def derivatives(self) -> list[tuple[Origin, Any]]:
         """Each origin with its matrix."""
         pairs = zip(self.origins, self.matrices, strict=True)
-        whole = [(origin, origin.identity if matrix is None else matrix) for origin, matrix in pairs]
+        built = (
+            (origin, each.matrix(origin) if isinstance(each, _Stretch) else each) for origin, each in pairs
+        )
+        whole = [(origin, origin.identity if matrix is None else matrix) for origin, matrix in built]
         return whole if self.rows is None else [(origin, each[self.rows.ravel()]) for origin, each in whole]
 
     def indexed(self, shape: tuple[int, ...], index: Any) -> "Sources":
@@ -112,13 +125,19 @@ class Sources:
     @staticmethod
     def stacked(parts: Sequence["Sources"], sizes: Sequence[int]) -> "Sources":
         """The sources of flattened values of these sizes, one after another."""
+        starts, rows_in_all = np.cumsum([0, *sizes[:-1]]).tolist(), sum(sizes)
+        whole = [
+            p.origins[0] for p in parts if len(p.origins) == 1 and p.matrices[0] is None and p.rows is None
+        ]
+        if len({origin.token for origin in whole}) == len(parts):
+            return Sources(tuple(whole), tuple(_Stretch(start, rows_in_all) for start in starts))
         pieces: dict[bytes, tuple[Origin, list[Any], list[Array]]] = {}
-        for part, start, size in zip(parts, np.cumsum([0, *sizes[:-1]]), sizes, strict=True):
+        for part, start, size in zip(parts, starts, sizes, strict=True):
             for origin, matrix in part.derivatives:
                 _, matrices, rows = pieces.setdefault(origin.token, (origin, [], []))
                 matrices.append(matrix)
                 rows.append(start + np.arange(size))
-        placing = eye_array(sum(sizes), format="csc")
+        placing = eye_array(rows_in_all, format="csc")
         return _collected(
             (origin, placing[:, np.concatenate(rows)] @ vstack(matrices))
             for origin, matrices, rows in pieces.values()

@@ -19,6 +19,7 @@ from labshadow.estimators.snapshots.columns import Columns
 from labshadow.estimators.snapshots.fixed_designs import PauliValues, for_each_shot, pauli_values
 from labshadow.estimators.snapshots.hits import Hits, hits_on_qubits, snapshot_totals
 from labshadow.estimators.snapshots.kernels import setting_vectors
+from labshadow.estimators.snapshots.tallies import tally_of
 
 _ENTRIES_PER_TASK = 2**23
 _SHOTS_AT_ONCE = 2**15
@@ -132,6 +133,9 @@ def batch_totals(data: Dataset, qubits: Sequence[int], labels: Ints | None = Non
     """
     labels = np.zeros(data.num_settings, np.int64) if labels is None else labels
     batches, size = int(labels.max()) + 1, 4 ** len(qubits)
+    if tally := tally_of(data, qubits, batches):
+        totals, *counted = tally.power_sums([1, 0] if data.design == "fixed" else [1], labels, batches)
+        return totals, counted[0] if counted else totals[:, :1].round()  # a snapshot's trace is 1
     totals = np.zeros((batches, size))
     if data.design == "fixed":
         hits = np.zeros_like(totals)
@@ -160,6 +164,9 @@ def unit_deviations(
     With `labels`, `weights` has one Pauli vector for each batch.
     """
     batch, table = np.zeros(data.num_settings, np.int64) if labels is None else labels, np.atleast_2d(weights)
+    if labels is None and (tally := tally_of(data, qubits)):
+        predicted = tally.by_kind(table[0] * mean, 0) if data.design == "fixed" else table[0] @ mean
+        return tally.by_row(tally.by_kind(table[0]) - predicted)
     if data.design == "fixed":
 
         def deviations(shots: PauliValues) -> Floats:

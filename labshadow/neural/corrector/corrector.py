@@ -57,12 +57,14 @@ class Corrector:
 
     Training options:
         min_settings: The model serves from this many settings up to the schedule's; by default a tenth.
-        features: "likelihood" gives each shot's likelihood under the prior's states and corrects their
+        features: "checks" gives the light stabilizers of the target that each shot measured, and whether they held.
+            "auto" takes those under `LocalNoise` or `NoisyCircuit` with Pauli bases on five or more qubits, and else
+            "likelihood". That gives each shot's likelihood under the prior's states and corrects their
             posterior mean. "paper" gives the bare settings and bits, and corrects the calibrated shadow.
         output: "residual", or "direct" for a sigmoid without any baseline.
         width, heads, inducing_points: The network's sizes (16, 2, 4).
         examples, epochs, batch_size, learning_rate: Simulated experiments (up to 24,000), the most passes
-            over them (6), and Adam's settings (128, 0.003).
+            over them (6, or 24 for checks), and Adam's settings (128, 0.003).
 
     >>> import labshadow as ls
     >>> prior, schedule = ls.priors.Depolarized([1, 0]), ls.PauliSchedule(1, settings=12)
@@ -128,6 +130,8 @@ class Corrector:
     ) -> "Corrector":
         chosen, rng = validated(CorrectorOptions, options), np.random.default_rng(child_seed(seed, 0))
         task = Task.of(target, qubits, prior, schedule, _as_noise(calibration), chosen.min_settings, rng)
+        task, kind = task.for_features(chosen.features, prior)
+        chosen = chosen.model_copy(update={"features": kind})
         model, report = train(task, prior, schedule, chosen, seed)
         features: dict[str, Any] = {
             "shot_features": model.shot_scaling.shape[1],
@@ -155,7 +159,7 @@ class Corrector:
         admitted = task.admit(data)
         rows, sizes = one_shot_per_row(admitted), np.array([admitted.num_settings])
         observations = observe(
-            task, Experiments(rows, sizes, task.schedule.shots), self.record.network.features
+            task, Experiments(rows, sizes, task.schedule.shots), self.record.network.features, shadows=False
         )
         examples = observations.examples(model.nodes.numpy(), task.bounds)
         (value,), (spread,) = model.predict(examples, np.arange(1))
@@ -175,7 +179,10 @@ class Corrector:
                 DepolarizedLikelihood.of(rows, np.ones(rows.num_shots), task.reference), *allowed
             )
         (gap, misfit), (low, high) = examples.checks[0], model.check_limits[row].numpy()
-        if not notes and not low[0] <= gap <= high[0]:
+        if task.record.checks and not notes and (gap > high[0] or misfit > high[1]):
+            what = f"{gap:.0%} of the local checks fail" if gap > high[0] else "one local check stands out"
+            notes = (conflict(f"{what}, more than in the prior's simulations"),)
+        if not notes and not task.record.checks and not low[0] <= gap <= high[0]:
             shadow = f"the shadow estimate, {observations.shadows[0]:.2f}"
             notes = (conflict(f"{shadow}, is further from what the prior expects than in its simulations"),)
         if not notes and misfit > high[1]:

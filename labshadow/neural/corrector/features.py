@@ -22,6 +22,12 @@ from labshadow.estimators.bayesian.shot_likelihoods import (
 )
 from labshadow.estimators.linear.fidelity_totals import choose_totals
 from labshadow.estimators.snapshots.pauli_vectors import batch_totals
+from labshadow.neural.corrector.checks import (
+    check_features,
+    check_outcomes,
+    distinct_outcomes,
+    violation_statistics,
+)
 from labshadow.neural.corrector.task import Experiments, Task
 from labshadow.states.draws import StateDraws
 from labshadow.states.fits import StateFitter
@@ -35,7 +41,10 @@ _FEATURE_NODES = np.array([1, 4, 7]) * NODES // 8
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """The network's input. `shots` has `counts[i]` rows for experiment i; the rest have one row each."""
+    """The network's input. `shots` has `counts[i]` rows for experiment i; the rest have one row each.
+
+    With `repeats`, a row holds the outcomes of local checks, and stands for that many equal shots.
+    """
 
     shots: Array
     counts: Ints
@@ -44,6 +53,11 @@ class Examples:
     baselines: Floats
     spreads: Floats
     checks: Floats
+    repeats: Array | None = None
+
+    def features(self, rows: Array | slice) -> Array:
+        """Those of some rows of `shots`."""
+        return self.shots[rows] if self.repeats is None else check_features(self.shots[rows])
 
     @cached_property
     def starts(self) -> Ints:
@@ -62,6 +76,8 @@ class Observations:
     sizes: Ints
     shadows: Floats
     fits: Floats
+    #: Empty unless `codes` are the distinct outcomes of local checks. `fits` are then their conflict statistics.
+    repeats: Array
 
     @classmethod
     def joined(cls, parts: Sequence["Observations"]) -> "Observations":
@@ -71,6 +87,12 @@ class Observations:
     def examples(self, nodes: Array, bounds: tuple[float, float]) -> Examples:
         """Add what the prior's `nodes` say. With `codes`, the network sees only what the paper's does."""
         weights, means, variances = nodes
+        prior_spreads = np.full(len(self.sizes), np.sqrt(variances.mean() + means.var()) + 1e-4)
+        if self.repeats.size:  # all that the network knows of the state comes through its shots
+            logs, baselines = np.log(self.sizes)[:, None], np.full(len(self.sizes), means.mean())
+            return Examples(
+                self.codes, self.counts, self.sizes, logs, baselines, prior_spreads, self.fits, self.repeats
+            )
         log_likelihoods = self._line_log_likelihoods(weights)
         posterior = softmax(log_likelihoods, axis=1)
         line = posterior @ means
@@ -79,9 +101,14 @@ class Observations:
         checks = np.column_stack([(self.shadows - line) * np.sqrt(self.sizes), misfits])
         sets = [np.log(self.sizes), self.shadows.clip(*bounds), np.arcsinh(self.shadows)]
         if self.codes.size:
-            spreads = np.full(len(line), np.sqrt(variances.mean() + means.var()) + 1e-4)
             return Examples(
-                self.codes, self.counts, self.sizes, np.column_stack(sets), self.shadows, spreads, checks
+                self.codes,
+                self.counts,
+                self.sizes,
+                np.column_stack(sets),
+                self.shadows,
+                prior_spreads,
+                checks,
             )
         sets += [line, np.log(spreads), log_likelihoods.max(1) / self.counts, self.fits]
         scores = depolarised_log_ratios(self.ratios, weights[_FEATURE_NODES].clip(max=0.995), 1e-3)
@@ -106,9 +133,18 @@ def fit_nodes(fidelities: Floats, truths: Floats, num_qubits: int) -> Floats:
     return np.array(rows, np.float32).T.astype(float)
 
 
-def observe(task: Task, experiments: Experiments, features: str, dtype: Any = np.float64) -> Observations:
-    """Read experiments, in the precision `dtype`."""
-    data, count = experiments.data, len(experiments.sizes)
+def observe(
+    task: Task, experiments: Experiments, features: str, dtype: Any = np.float64, *, shadows: bool = True
+) -> Observations:
+    """Read experiments, in the precision `dtype`. Local checks need no `shadows`, which are then NaN."""
+    data, count, nothing = experiments.data, len(experiments.sizes), np.zeros(0)
+    if features == "checks":
+        codes, repeats, counts = distinct_outcomes(
+            check_outcomes(data, task.record.checks), experiments.owners
+        )
+        plain = experiments.means(shadow_values(task, experiments)) if shadows else np.full(count, np.nan)
+        statistics = violation_statistics(codes, repeats, counts)
+        return Observations(nothing, nothing, codes, counts, experiments.sizes, plain, statistics, repeats)
     values = shadow_values(task, experiments)
     fits = _fit_features(task, experiments, dtype) if task.record.fits_states else np.zeros((count, 0))
     return Observations(
@@ -119,6 +155,7 @@ def observe(task: Task, experiments: Experiments, features: str, dtype: Any = np
         sizes=experiments.sizes,
         shadows=experiments.means(values),
         fits=fits,
+        repeats=nothing,
     )
 
 

@@ -81,15 +81,24 @@ class CorrectorModel(nn.Module):
         """An array in the model's precision."""
         return torch.as_tensor(array, dtype=self.nodes.dtype)
 
-    def forward(self, examples: Examples, chosen: Ints) -> tuple[Tensor, Tensor]:
-        """The estimates and standard deviations of some experiments, padded to the longest and masked."""
+    def forward(self, examples: Examples, chosen: Ints, *, blank: bool = False) -> tuple[Tensor, Tensor]:
+        """The estimates and standard deviations of some experiments, padded to the longest and masked.
+
+        `blank` gives every shot the mean features, which shows what the shots add.
+        """
         counts = examples.counts[chosen, None]
         places = np.arange(counts.max())
-        shots = self.tensor(examples.shots[examples.starts[chosen, None] + np.minimum(places, counts - 1)])
-        outputs = self.network(
-            (shots - self.shot_scaling[0]) / self.shot_scaling[1],
-            ((self.tensor(examples.sets[chosen]) - self.set_scaling[0]) / self.set_scaling[1]).clamp(-8, 8),
+        rows, mask = (
+            examples.starts[chosen, None] + np.minimum(places, counts - 1),
             torch.from_numpy(places < counts),
+        )
+        if examples.repeats is not None:
+            mask = torch.where(mask, self.tensor(examples.repeats[rows]).log(), -torch.inf)
+        shots = (self.tensor(examples.features(rows)) - self.shot_scaling[0]) / self.shot_scaling[1]
+        outputs = self.network(
+            torch.zeros_like(shots) if blank else shots,
+            ((self.tensor(examples.sets[chosen]) - self.set_scaling[0]) / self.set_scaling[1]).clamp(-8, 8),
+            mask,
         )
         low, high = self.bounds
         spread = self.tensor(examples.spreads[chosen]) * torch.exp(outputs[:, 1].clamp(-8, 8))
@@ -101,11 +110,11 @@ class CorrectorModel(nn.Module):
         return bounded_residual(x, self.tensor(examples.baselines[chosen]), low, high), spread
 
     @torch.no_grad()
-    def predict(self, examples: Examples, chosen: Ints) -> tuple[Array, Array]:
+    def predict(self, examples: Examples, chosen: Ints, *, blank: bool = False) -> tuple[Array, Array]:
         """`forward` for any number of experiments, as arrays."""
         order = np.argsort(examples.counts[chosen], kind="stable")
         results = np.empty((2, len(chosen)))
         batches = min(len(chosen), 1 + int(examples.counts[chosen].sum()) // 2**13)
         for batch in np.array_split(order, batches):
-            results[:, batch] = torch.stack(self(examples, chosen[batch])).numpy()
+            results[:, batch] = torch.stack(self(examples, chosen[batch], blank=blank)).numpy()
         return results[0], results[1]

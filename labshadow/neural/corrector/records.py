@@ -37,7 +37,7 @@ class ScheduleRecord(_Record):
 class NetworkRecord(_Record):
     """The inputs, the output map and the sizes of the set transformer."""
 
-    features: Literal["likelihood", "paper"] = "likelihood"
+    features: Literal["auto", "likelihood", "checks", "paper"] = "auto"
     output: Literal["residual", "direct"] = "residual"
     width: int = Field(16, ge=1, le=1024)
     heads: int = Field(2, ge=1, le=64)
@@ -55,7 +55,7 @@ class CorrectorOptions(NetworkRecord):
 
     min_settings: PositiveInt | None = None
     examples: int | None = Field(None, ge=500)
-    epochs: PositiveInt = 6
+    epochs: PositiveInt | None = None
     batch_size: PositiveInt = 128
     learning_rate: float = Field(3e-3, gt=0, lt=1)
 
@@ -76,12 +76,15 @@ class TaskRecord(_Record):
     prior: PriorRecord
     schedule: ScheduleRecord
     calibration: CalibrationRecord | None = None
+    #: The reference's local checks, such as "-ZYZ_" with qubit 0 first, if the network reads those.
+    checks: tuple[str, ...] = ()
 
 
 class TrainingReport(_Record):
     """Mean squared errors on simulated experiments that took no part in training or early stopping.
 
-    `baseline` is the estimate that the network corrects. `epochs` is the number that ran.
+    `baseline` is the estimate that the network corrects. `blanked` is the network without its shots, and `epochs`
+    is the number that ran.
     """
 
     corrector: float
@@ -91,13 +94,14 @@ class TrainingReport(_Record):
     examples: int
     epochs: int
     seed: int
+    blanked: float | None = None
 
 
 class CorrectorRecord(_Record):
     """The JSON header of a saved corrector."""
 
     format: Literal["labshadow-corrector"] = "labshadow-corrector"
-    format_version: int = 1
+    format_version: int = 2
     task: TaskRecord
     network: NetworkRecord
     shot_features: int = Field(ge=1, le=2**15)

@@ -18,7 +18,10 @@ class AttentionBlock(nn.Module):
         self.feed_forward = nn.Linear(width, width)
 
     def forward(self, queries: Tensor, keys: Tensor, mask: Tensor | None = None) -> Tensor:
-        """Map (sets, queries, width) to the same shape. `mask` is (sets, keys), True where a key is real."""
+        """Map (sets, queries, width) to the same shape.
+
+        `mask` is (sets, keys): True where a key is real, or the logarithm of how many equal keys it stands for.
+        """
         queries = self.query(queries).expand(len(keys), -1, -1)
         keys, values = self.key_value(keys).chunk(2, dim=-1)
         attended = functional.scaled_dot_product_attention(

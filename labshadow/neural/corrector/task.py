@@ -1,6 +1,7 @@
 """A corrector's task: simulating experiments for it, and refusing data from any other."""
 
 import copy
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,10 +17,18 @@ from labshadow.data.effects import require_alive
 from labshadow.errors import InputError, SizeLimitError
 from labshadow.estimators.bayesian.prior_conflict import MAX_FIT_QUBITS
 from labshadow.estimators.bayesian.prior_simulation import simulate
-from labshadow.estimators.bayesian.priors import Depolarized, LocalNoise, Prior, TargetPrior, as_prior
+from labshadow.estimators.bayesian.priors import (
+    Depolarized,
+    LocalNoise,
+    NoisyCircuit,
+    Prior,
+    TargetPrior,
+    as_prior,
+)
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.ensembles.pauli_schedules import BasisSchedule
 from labshadow.measurements.schedules import Schedule
+from labshadow.neural.corrector.checks import local_checks
 from labshadow.neural.corrector.records import PriorRecord, ScheduleRecord, TaskRecord
 from labshadow.states.base import State
 from labshadow.states.dense import DenseState
@@ -81,6 +90,8 @@ class Task:
             raise InputError("The task is damaged: a fidelity has a target, and a purity has none.")
         if self.target is None and len(self.qubits) > MAX_PURITY_QUBITS:
             raise SizeLimitError(f"The corrector takes the purity of at most {MAX_PURITY_QUBITS} qubits.")
+        if not all(re.fullmatch(rf"[+-](?=.*[XYZ])[_XYZ]{{{n}}}", check) for check in record.checks):
+            raise InputError("The task is damaged: its local checks are not Pauli strings of its register.")
         if record.fits_states and n > MAX_FIT_QUBITS:
             raise SizeLimitError(f"The corrector fits states of at most {MAX_FIT_QUBITS} qubits.")
 
@@ -112,7 +123,9 @@ class Task:
         allowed = None
         if isinstance(prior, TargetPrior):
             allowed = 1 - prior.max_strength * (1 - 0.5**n * isinstance(prior, Depolarized)), 1.0
-        elif prior.target is not None and not isinstance(prior, LocalNoise):  # that test assumes white noise
+        elif prior.target is not None and not isinstance(
+            prior, LocalNoise | NoisyCircuit
+        ):  # that test assumes white noise
             fidelities = prior.draw(n, 2000, rng).fidelities(prior.target)
             allowed = fidelities.min(), fidelities.max()
         centre = None if prior.target is None else StateRecord.of(prior.target)
@@ -128,6 +141,26 @@ class Task:
                 calibration=None if calibration is None else calibration.to_record(),
             )
         )
+
+    def for_features(self, features: str, prior: Prior) -> tuple["Task", str]:
+        """The task with any local checks that it needs, and the features that "auto" stands for."""
+        tableau, plan = self.reference.tableau, self.schedule
+        suited = (
+            isinstance(prior, LocalNoise | NoisyCircuit)
+            and self.num_qubits > MAX_FIT_QUBITS
+            and plan.law != "ghz"
+        )
+        wanted = features == "checks" or (features == "auto" and suited)
+        if wanted and tableau is not None and plan.kind == "pauli" and (checks := local_checks(tableau)):
+            return Task(
+                self.record.model_copy(update={"checks": tuple(checks), "fits_states": False})
+            ), "checks"
+        if features == "checks":
+            raise InputError(
+                'features="checks" needs Pauli bases, and a prior around a stabilizer state that has stabilizers on '
+                'five qubits or fewer. Use features="likelihood".'
+            )
+        return self, "likelihood" if features == "auto" else features
 
     @property
     def name(self) -> str:
@@ -149,7 +182,7 @@ class Task:
         """Experiments with these numbers of settings, each on a new state of the prior, in chunks."""
         n, shots = self.num_qubits, self.schedule.shots
         dense = 4**n if self.record.fits_states else 4 ** len(self.qubits) if self.target is None else 1
-        state_size = 1 if isinstance(prior, TargetPrior | LocalNoise) else 4 ** min(n, 16)
+        state_size = 1 if isinstance(prior, TargetPrior | LocalNoise | NoisyCircuit) else 4 ** min(n, 16)
         rows = max(1, min(_CHUNK_SHOTS, _CHUNK_NUMBERS // max(dense, n * n // 2, state_size // 16)))
         for part in np.split(sizes, np.flatnonzero(np.diff(sizes.cumsum() * shots // rows)) + 1):
             states = prior.draw(n, len(part), rng)

@@ -10,15 +10,20 @@ import torch
 from torch import Tensor
 
 from labshadow._arrays import Complexes, Words
+from labshadow.algebra.tensor_trains.mps import MPS
 from labshadow.data.dataset import Dataset
+from labshadow.estimators.tomography.local_shots import LocalSplit
+from labshadow.estimators.tomography.train_fit import MAX_BOND
+from labshadow.estimators.tomography.train_search import TrainSearch
 from labshadow.neural.nsqst import overlaps as nsqst_overlaps
 from labshadow.neural.nsqst.likelihood import BasisLikelihood
 from labshadow.neural.nsqst.network import Architecture, WaveFunction, all_strings
-from labshadow.neural.nsqst.shadows import Shadows
+from labshadow.neural.nsqst.shadows import DENSE_QUBITS, MATRIX_STRINGS, Shadows
 from labshadow.neural.nsqst.split import ShadowSplit
 from labshadow.neural.nsqst.start import Start, imitate, phase_start, searchable, spectral_start
 from labshadow.neural.nsqst.state import known_amplitudes
 from labshadow.neural.nsqst.training import ModelSelector, Objective, ShadowFitOptions
+from labshadow.states.train_overlaps import as_train
 
 _BATCH_SHADOWS = 2048
 #: After a start, the learning rate is this much lower: the model only needs fine-tuning.
@@ -43,6 +48,13 @@ class Fitting:
     def __post_init__(self) -> None:
         self.selector = ModelSelector(lambda network: self.split.validation.scores(*self._probe(network)))
         self._pretrained: WaveFunction | None = None
+        self._train: MPS | None = None
+        self.network = self._new_network()
+
+    def start_from_train(self, shots: Dataset) -> None:
+        """Begin at the likeliest tensor train for some local shots."""
+        search = TrainSearch(LocalSplit.of(shots, self.options.holdout, self.rng, tested=False), self.rng)
+        self._train = as_train(search.finished(search.run(MAX_BOND, 1)), range(shots.num_qubits))
         self.network = self._new_network()
 
     def pretrain(self, shots: Dataset) -> None:
@@ -69,7 +81,12 @@ class Fitting:
             self.selector.train(
                 self.network, self._drawing(fresh), options.steps, options.learning_rate, math.inf
             )
-        start = self._start() if attempts else None
+        start = self._start() if attempts and self._train is None else None
+        if start is not None and start.train is not None:
+            self._train = start.train
+        if self._train is not None:
+            self._refine_train()
+            return
         for attempt in range(attempts):
             self.network = self._new_network()
             if start is None:
@@ -84,6 +101,15 @@ class Fitting:
         if start is not None:
             self.notes.append("The network fell short of its own starting vector. Raise steps or width.")
 
+    def _refine_train(self) -> None:
+        """Past the size at which a state's overlap with each shadow can be summed, the train is the result."""
+        self.network, options = self._new_network(), self.options
+        if self.shape.num_qubits <= DENSE_QUBITS:
+            rate = options.learning_rate * _FINE_TUNING
+            self.selector.train(
+                self.network, self._objective(started=True), options.steps, rate, options.patience
+            )
+
     def _probe(self, network: WaveFunction) -> tuple[Words, Complexes]:
         """The amplitudes by which models are compared. Pre-training fixes where they matter."""
         if self._pretrained is None:
@@ -91,7 +117,10 @@ class Fitting:
         return self._support[0], network.amplitudes(self._support[0])
 
     def _new_network(self) -> WaveFunction:
-        network = WaveFunction(self.shape, int(self.rng.integers(2**62))).to(self.device)
+        seed = int(self.rng.integers(2**62))
+        if self._train is not None:
+            return WaveFunction.on_train(self.shape, self._train, seed).to(self.device)
+        network = WaveFunction(self.shape, seed).to(self.device)
         if self._pretrained is None:
             return network
         resumed = copy.deepcopy(self._pretrained)
@@ -123,7 +152,7 @@ class Fitting:
         def temperature(step: int) -> float:
             return 0.0 if started else _ENTROPY_BONUS * max(0.0, 1 - step / (_COOLING * options.steps))
 
-        if options.overlaps == "sampled":
+        if options.overlaps == "sampled" and self._train is None:
             baseline = 0.0
 
             def sampled(step: int) -> Tensor:
@@ -137,7 +166,8 @@ class Fitting:
             return sampled
         sparse = options.overlaps == "sparse"
         strings = self._support[0] if sparse else all_strings(self.shape.num_qubits)
-        fixed = None if growing else self.split.training.operator(strings)
+        batched = growing or (self._train is not None and len(strings) > MATRIX_STRINGS)
+        fixed = None if batched else self.split.training.operator(strings)
 
         def summed(step: int) -> Tensor:
             rho = fixed or self._batch().operator(strings, reused=False)

@@ -1,17 +1,20 @@
 """Neural-network state tomography by cross-entropy, the baseline for NSQST."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from labshadow import limits
 from labshadow._seeds import resolve_seed
 from labshadow.data.distinct import pick_shots
 from labshadow.errors import InputError, warn
 from labshadow.estimators.drift import drift_notes
+from labshadow.estimators.tomography.verdict import judge_by_paulis
 from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.neural.nsqst.likelihood import BasisLikelihood
 from labshadow.neural.nsqst.network import Architecture, WaveFunction
-from labshadow.neural.nsqst.pauli_verdict import judge_by_paulis
 from labshadow.neural.nsqst.records import FitRecord
 from labshadow.neural.nsqst.state import NeuralState
 from labshadow.neural.nsqst.training import FitOptions
@@ -83,10 +86,6 @@ def fit_nnqst(
             raise
         interrupted = True
         notes.append("The fit was interrupted. This is its best model so far.")
-    verdict = judge_by_paulis(selector.network or network, pick_shots(data, test))
-    notes += [*verdict["notes"], *drift_notes(data, range(data.num_qubits))]
-    for note in notes:
-        warn(note)
     record = FitRecord(
         method="nnqst",
         architecture=shape,
@@ -94,8 +93,12 @@ def fit_nnqst(
         seed=seed,
         history=selector.history,
         kept=selector.kept,
-        held_out=verdict["held_out"],
         interrupted=interrupted,
-        notes=tuple(notes),
     )
-    return NeuralState(selector.network or network, record)
+    state = NeuralState(selector.network or network, record)
+    whole = state.as_target() if data.num_qubits <= limits.MAX_MATRIX_QUBITS else None
+    held_out, doubts = judge_by_paulis(pick_shots(data, test), partial(state.expectation, seed=0), whole)
+    notes += [*doubts, *drift_notes(data, range(data.num_qubits))]
+    for note in notes:
+        warn(note)
+    return replace(state, record=record.model_copy(update={"held_out": held_out, "notes": tuple(notes)}))

@@ -13,17 +13,20 @@ from labshadow._seeds import resolve_seed
 from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError, refuse_existing, warn
 from labshadow.estimators.drift import drift_notes
+from labshadow.estimators.tomography.fitted import fingerprint
 from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.neural.nsqst.fitting import Fitting
+from labshadow.neural.nsqst.from_local import fit_to_local_shots
 from labshadow.neural.nsqst.network import Architecture
 from labshadow.neural.nsqst.records import FitRecord
 from labshadow.neural.nsqst.shadows import as_shadows
 from labshadow.neural.nsqst.split import ShadowSplit
 from labshadow.neural.nsqst.start import searchable
 from labshadow.neural.nsqst.state import NeuralState
-from labshadow.neural.nsqst.training import ShadowFitOptions
+from labshadow.neural.nsqst.training import FitOptions, ShadowFitOptions
 from labshadow.neural.nsqst.verdict import judge
 from labshadow.neural.options import as_device, validated
+from labshadow.states.stabilizer_amplitudes import check_register
 
 #: Up to this size, "auto" sums overlaps over all strings.
 _EXACT_QUBITS = 10
@@ -43,16 +46,19 @@ def fit_nsqst(
     checkpoint: PathLike | None = None,
     **options: Any,
 ) -> NeuralState:
-    """Fit a pure neural state psi to global Clifford shadows.
+    """Fit a pure neural state psi to global Clifford shadows, or to the shots of any local schedule.
 
-    The loss is the estimated infidelity 1 - mean_j [|<phi_j|psi>|²/f - (1/f - 1)/d], with snapshots
+    On local shots it starts from the train of `ls.fit_mps`, and on up to 14 qubits raises their calibrated likelihood
+    further. On Cliffords the loss is
+    the estimated infidelity 1 - mean_j [|<phi_j|psi>|²/f - (1/f - 1)/d], with snapshots
     phi_j = U_j†|b_j> and f = 1/(d + 1) without noise (Wei, Coish, Ronagh and Muschik, Eq. 11). Noise only
     scales its gradient, so the fit needs no calibration; the held-out fidelity uses one if it is there.
     Pre-training does need one on a noisy device. Ctrl-C returns the best model so far.
 
     Args:
         data: A Dataset, or the path of a run. So is `pretraining`.
-        pretraining: Shots in the computational basis. They fix p(s), and the shadows teach only the phases.
+        pretraining: Local shots, to which a tensor train is fitted as the start. If all are in the computational
+            basis, they fix p(s) instead, and the shadows teach only the phases.
         fresh: From a batch number, further shadows. It is called every `fresh_every` steps of the first
             attempt, and all batches are kept in the result's `data`.
         separate: One transformer for p(s) and another for the phases. Pre-training implies it.
@@ -70,32 +76,43 @@ def fit_nsqst(
     >>> round(state.fidelity(bell).value, 1), round(state.expectation("X0 Y1").value, 1)
     (1.0, 1.0)
     """
-    data = as_shadows(data)
+    data = as_dataset(data)
     n, seed = data.num_qubits, resolve_seed(seed)
+    check_register(n)
+    pretraining = None if pretraining is None else _as_pretraining(pretraining, n)
+    only_z = pretraining is not None and _is_computational(pretraining)
     sizes = {"width": width, "layers": layers, "heads": heads}
-    shape = validated(
-        Architecture, {"num_qubits": n, "separate": separate or pretraining is not None, **sizes}
-    )
-    chosen = _resolved(validated(ShadowFitOptions, options), n, pretrained=pretraining is not None)
+    shape = validated(Architecture, {"num_qubits": n, "separate": separate or only_z, **sizes})
+    if checkpoint is not None:
+        refuse_existing(Path(checkpoint))
+    if data.settings.local is not None:
+        if pretraining is not None or fresh is not None:
+            raise InputError(
+                "pretraining and fresh go with Clifford shadows. Pool local shots with a + b instead."
+            )
+        return fit_to_local_shots(
+            data, seed, shape, validated(FitOptions, options), as_device(device), checkpoint
+        )
+    data, local = as_shadows(data), pretraining is not None and not only_z
+    chosen = _resolved(validated(ShadowFitOptions, options), n, pretrained=only_z, local=local)
+    if local and (fresh is not None or chosen.start == "random"):
+        raise InputError('Local pre-training is the start, so it goes with neither fresh nor start="random".')
     strings = 2**n if chosen.overlaps == "exact" else min(2**n, 2 * chosen.samples)
     fix = "Use a smaller network, or fewer samples."
     limits.check(
         "The memory for one gradient in bytes", shape.gradient_bytes(strings), "MAX_ARRAY_BYTES", fix
     )
-    pretraining = None if pretraining is None else _as_pretraining(pretraining, n)
     if fresh is not None and not callable(fresh):
         raise InputError(
             "fresh must be a function from a batch number to a Dataset, such as one that calls ls.run."
         )
-    if checkpoint is not None:
-        refuse_existing(Path(checkpoint))
     rng = np.random.default_rng(seed)
     fitting = Fitting(ShadowSplit(data, chosen.holdout, rng), shape, chosen, as_device(device), rng)
     selector, split = fitting.selector, fitting.split
     if pretraining is None and not searchable(split.training):
         problem = (
             f"On {n} qubits, a fit without pre-training needs exponentially many samples and is likely to fail. "
-            "Pass pretraining= with shots from labshadow.neural.ComputationalSchedule"
+            "Pass pretraining= with shots from ls.PauliSchedule or labshadow.neural.ComputationalSchedule"
         )
         if options.get("overlaps") != "sampled":
             raise InputError(f'{problem}, or overlaps="sampled" to try regardless.')
@@ -110,13 +127,14 @@ def fit_nsqst(
         fields = {
             "history": selector.history,
             "kept": selector.kept,
-            "fitted_on": split.fingerprints,
+            "fitted_on": [*split.fingerprints, *([] if pretraining is None else [fingerprint(pretraining)])],
             **verdict,
         }
+        network = selector.network or fitting.network
         record = FitRecord(
-            method="nsqst", architecture=shape, options=chosen.model_dump(), seed=seed, **fields
+            method="nsqst", architecture=network.shape, options=chosen.model_dump(), seed=seed, **fields
         )
-        state = NeuralState(selector.network or fitting.network, record, split.data)
+        state = NeuralState(network, record, split.data)
         if checkpoint is not None:
             state.save(checkpoint, overwrite=True)
         return state
@@ -126,7 +144,7 @@ def fit_nsqst(
     interrupted = False
     try:
         if pretraining is not None:
-            fitting.pretrain(pretraining)
+            (fitting.pretrain if only_z else fitting.start_from_train)(pretraining)
         fitting.run(fresh)
     except KeyboardInterrupt:
         interrupted = True
@@ -139,10 +157,13 @@ def fit_nsqst(
     return state
 
 
-def _resolved(options: ShadowFitOptions, num_qubits: int, *, pretrained: bool) -> ShadowFitOptions:
+def _resolved(
+    options: ShadowFitOptions, num_qubits: int, *, pretrained: bool, local: bool
+) -> ShadowFitOptions:
     overlaps = options.overlaps
     if overlaps == "auto":
-        overlaps = "exact" if num_qubits <= _EXACT_QUBITS else "sparse" if pretrained else "sampled"
+        most = limits.MAX_NSQST_EXACT_QUBITS if local else _EXACT_QUBITS
+        overlaps = "exact" if num_qubits <= most else "sparse" if pretrained else "sampled"
     if overlaps == "exact":
         fix = 'Use overlaps="sampled" or "sparse".'
         limits.check("The number of qubits for exact overlaps", num_qubits, "MAX_NSQST_EXACT_QUBITS", fix)
@@ -155,11 +176,15 @@ def _resolved(options: ShadowFitOptions, num_qubits: int, *, pretrained: bool) -
 
 def _as_pretraining(given: Any, num_qubits: int) -> Dataset:
     shots = as_dataset(given) if isinstance(given, Dataset | str | os.PathLike) else None
-    if shots is None or (settings := shots.settings.paulis) is None or (settings.bases != 2).any():
+    if shots is None or shots.settings.local is None:
         raise InputError(
-            "pretraining must be a Dataset or a run with every qubit measured in Z. Take one with "
-            "labshadow.neural.ComputationalSchedule."
+            "pretraining must be a Dataset or a run with each qubit measured on its own. Take one with "
+            "ls.PauliSchedule or labshadow.neural.ComputationalSchedule."
         )
-    if settings.num_qubits != num_qubits:
-        raise InputError(f"pretraining has {settings.num_qubits} qubits, but the shadows have {num_qubits}.")
+    if shots.num_qubits != num_qubits:
+        raise InputError(f"pretraining has {shots.num_qubits} qubits, but the shadows have {num_qubits}.")
     return shots
+
+
+def _is_computational(shots: Dataset) -> bool:
+    return shots.settings.paulis is not None and bool((shots.settings.paulis.bases == 2).all())

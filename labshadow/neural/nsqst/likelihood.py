@@ -12,13 +12,12 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.effects import reading_chances
 from labshadow.errors import InputError
 from labshadow.estimators.splitting import parts
+from labshadow.estimators.tomography.local_shots import LEAST_HELD_OUT
 from labshadow.measurements.ensembles.pauli import PAULI_ROTATIONS
 from labshadow.neural.nsqst.network import WaveFunction, to_numpy
 from labshadow.neural.nsqst.training import ModelSelector, Objective
 from labshadow.states.stabilizer_amplitudes import pack_strings, unpack_strings
 
-#: Fewer validation or test units than this cannot judge a model.
-LEAST_HELD_OUT = 10
 #: Log-likelihoods on few shots are noisy, so a later model is kept unless it is clearly worse.
 LIKELIHOOD_MARGIN = 2.0
 _BATCH_TOKENS = 2**13

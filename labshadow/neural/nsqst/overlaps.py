@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from labshadow._arrays import Complexes, Floats, Words
-from labshadow.neural.nsqst.network import WaveFunction, all_strings, to_numpy
+from labshadow.neural.nsqst.network import WaveFunction, to_numpy
 from labshadow.neural.nsqst.shadows import Shadows
 
 Operator = Callable[[Complexes], Complexes]
@@ -20,10 +20,10 @@ Operator = Callable[[Complexes], Complexes]
 
 def exact_fidelity(network: WaveFunction, rho: Operator, temperature: float = 0.0) -> Tensor:
     """The sum over all strings, on which `rho` must act."""
-    log_p, theta = network(all_strings(network.shape.num_qubits))
+    log_p, theta = network.everything()
     psi = np.exp(to_numpy(log_p) / 2 + 1j * to_numpy(theta))
     cooling = temperature * _entropy_offsets(np.abs(psi) ** 2, to_numpy(log_p))
-    return _with_gradient(network, psi.conj() * rho(psi), log_p, theta, cooling)
+    return with_gradient(network, psi.conj() * rho(psi), log_p, theta, cooling)
 
 
 def sampled_fidelity(
@@ -49,7 +49,7 @@ def sampled_fidelity(
     left, right = (np.isin(strings, each) / drawn for each in (bra, ket))
     terms = (left * psi).conj() * shadows.operator(strings, reused=False)(right * psi)
     offsets = baseline * left * p + temperature * _entropy_offsets(left * p, to_numpy(log_p))
-    return _with_gradient(network, terms, log_p, theta, offsets)
+    return with_gradient(network, terms, log_p, theta, offsets)
 
 
 def sparse_support(network: WaveFunction, samples: int, rng: np.random.Generator) -> tuple[Words, Floats]:
@@ -62,14 +62,14 @@ def sparse_fidelity(network: WaveFunction, strings: Words, moduli: Floats, rho: 
     """The paper's Appendix D: fixed, normalised moduli on a few strings, so only the phases train."""
     theta = network.phases(strings)
     psi = moduli * np.exp(1j * to_numpy(theta))
-    return _with_gradient(network, psi.conj() * rho(psi), torch.zeros_like(theta), theta)
+    return with_gradient(network, psi.conj() * rho(psi), torch.zeros_like(theta), theta)
 
 
 def _entropy_offsets(weights: Floats, log_p: Floats) -> Floats:
     return np.asarray(weights * (log_p - weights @ log_p / weights.sum()))
 
 
-def _with_gradient(
+def with_gradient(
     network: WaveFunction, terms: Complexes, log_p: Tensor, theta: Tensor, offsets: Floats | float = 0.0
 ) -> Tensor:
     """A scalar with the value sum(terms), and the gradient in this module's docstring."""

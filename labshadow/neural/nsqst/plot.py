@@ -1,24 +1,12 @@
 """The training plot of a neural state."""
 
-import io
-from pathlib import Path
-
 import numpy as np
 from matplotlib.figure import Figure
 
 from labshadow import _files, _text
-from labshadow.errors import InputError, refuse_existing
 from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.tomography.plots import saved
 from labshadow.neural.nsqst.records import FitRecord
-
-
-def check_plot_path(path: _files.PathLike) -> str:
-    """The image format of a path that is still free."""
-    refuse_existing(Path(path))
-    suffix = Path(path).suffix.lower()
-    if suffix not in (".png", ".pdf", ".svg"):
-        raise InputError(f"Plots are saved as .png, .pdf or .svg, so {path} needs one of those endings.")
-    return suffix[1:]
 
 
 def plot_training(record: FitRecord, path: _files.PathLike | None = None) -> Figure:
@@ -44,18 +32,15 @@ def plot_training(record: FitRecord, path: _files.PathLike | None = None) -> Fig
     if record.kept is not None:
         kept = record.history[record.kept]
         axes.plot(places[record.kept], kept.validation, "o", color="C0", label="kept model")
-    if held := record.held_out:
+    if (held := record.held_out) and record.by_fidelity:
         low, high = Estimate(held.value, held.stderr, held.dof).interval(0.95)
         label = f"held out: {_text.with_error(held.value, held.stderr)} (bar: 95%)"
         axes.errorbar(
             1.05 * offset, held.value, (high - low) / 2, fmt="s", color="C3", capsize=4, label=label
         )
-    score = "estimated fidelity" if record.method == "nsqst" else "log-likelihood per shot"
+    score = "estimated fidelity" if record.by_fidelity else "log-likelihood per shot"
     title = f"{record.method.upper()} on {record.architecture.num_qubits} qubits"
     axes.set(xlabel="step", ylabel=score, title=title + ", too mixed for a pure state" * record.too_mixed)
-    figure.legend(loc="outside lower center", ncols=2, frameon=False)
-    if path is not None:
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format=check_plot_path(path), dpi=150)
-        _files.write_bytes(path, buffer.getvalue())
-    return figure
+    if record.history:
+        figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return saved(figure, path)

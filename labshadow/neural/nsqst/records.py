@@ -5,20 +5,9 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, model_validator
 
 from labshadow import __version__
+from labshadow.estimators.tomography.fitted import HeldOut
 from labshadow.neural.nsqst.network import Architecture
 from labshadow.neural.nsqst.training import Check
-
-
-class HeldOut(BaseModel):
-    """The fidelity on shadows that took no part in the fit."""
-
-    model_config = ConfigDict(ser_json_inf_nan="constants")
-
-    value: float
-    stderr: float
-    dof: float
-    settings: int
-    calibrated: bool
 
 
 class FitRecord(BaseModel):
@@ -27,7 +16,7 @@ class FitRecord(BaseModel):
     model_config = ConfigDict(frozen=True, ser_json_inf_nan="constants")
 
     format: Literal["labshadow-neural-state"] = "labshadow-neural-state"
-    format_version: int = 1
+    format_version: int = 2
     labshadow_version: str = __version__
     method: Literal["nsqst", "nnqst"]
     architecture: Architecture
@@ -41,6 +30,13 @@ class FitRecord(BaseModel):
     notes: tuple[str, ...] = ()
     #: Fingerprints of the shadows that the fit used.
     fitted_on: tuple[str, ...] = ()
+    #: Whether the shots were local, so that the history holds log-likelihoods.
+    local: bool = False
+
+    @property
+    def by_fidelity(self) -> bool:
+        """Whether the history holds fidelities."""
+        return self.method == "nsqst" and not self.local
 
     @model_validator(mode="after")
     def _kept_is_in_history(self) -> "FitRecord":

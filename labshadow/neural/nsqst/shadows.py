@@ -16,7 +16,6 @@ from labshadow._arrays import Array, Complexes, Floats, Ints, Words
 from labshadow.data.dataset import Dataset
 from labshadow.data.distinct import distinct_rows
 from labshadow.data.effects import mean_signal
-from labshadow.data.ordering import content_hash
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.fidelities import fidelity
@@ -28,7 +27,7 @@ from labshadow.states.stabilizer_amplitudes import StabilizerStates, check_regis
 DENSE_QUBITS = 14
 _BLOCK_ENTRIES = 2**18
 _CACHED_ENTRIES = 2**24
-_MATRIX_STRINGS = 1024
+MATRIX_STRINGS = 1024
 _LEAST_SIGNAL = 1e-4
 
 
@@ -45,15 +44,10 @@ def _uniform_cliffords(data: Dataset) -> tuple[TableauSettings, float]:
     cliffords = data.settings.cliffords
     if cliffords is None or cliffords.uniform_weight is None:
         raise InputError(
-            f"NSQST needs global Clifford shadows, but the data hold {data.settings.kind} settings. "
-            "Measure with ls.CliffordSchedule, or give Pauli data to labshadow.neural.fit_nnqst."
+            f"This needs global Clifford shadows, but the data hold {data.settings.kind} settings. "
+            "Measure with ls.CliffordSchedule or ls.PauliSchedule."
         )
     return cliffords, cliffords.uniform_weight
-
-
-def fingerprint(data: Dataset) -> str:
-    """Equal for datasets with the same shots, in any order."""
-    return f"{content_hash(data):016x}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +108,7 @@ class Shadows:
         shares = self.counts / self.counts.sum()
         weights = shares * self.gains * self._dimension
         identity = shares @ self.gains - 1 / self._dimension
-        if reused and len(strings) <= _MATRIX_STRINGS:
+        if reused and len(strings) <= MATRIX_STRINGS:
             matrix = -identity * np.eye(len(strings), dtype=complex)
             for rows, table in self._tables(strings):
                 matrix += (table.T * weights[rows]) @ table.conj()

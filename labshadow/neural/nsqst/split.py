@@ -10,8 +10,9 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import setting_order
 from labshadow.errors import InputError
 from labshadow.estimators.splitting import parts
-from labshadow.neural.nsqst.likelihood import LEAST_HELD_OUT
-from labshadow.neural.nsqst.shadows import Shadows, as_shadows, fingerprint
+from labshadow.estimators.tomography.fitted import fingerprint
+from labshadow.estimators.tomography.local_shots import LEAST_HELD_OUT
+from labshadow.neural.nsqst.shadows import Shadows, as_shadows
 
 _TRAINING, _VALIDATION, _TEST = range(3)
 

@@ -6,6 +6,7 @@ problem with no local minimum. So we solve that, and the network imitates the so
 cross-entropy, which punishes a missing branch without bound.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,8 @@ from torch import Tensor
 
 from labshadow._arrays import Complexes, Floats, Words
 from labshadow._progress import track
+from labshadow.algebra.tensor_trains import mps
+from labshadow.algebra.tensor_trains.mps import MPS
 from labshadow.neural.nsqst.network import WaveFunction, all_strings
 from labshadow.neural.nsqst.overlaps import Operator
 from labshadow.neural.nsqst.shadows import DENSE_QUBITS, Shadows
@@ -22,14 +25,18 @@ from labshadow.neural.nsqst.training import ascend
 
 #: Enough for all strings of ten qubits.
 _BATCH_TOKENS = 10 * 2**10
+#: On more qubits, and unless so few strings hold the state, tensor trains are tried as starts too.
+_FEW_QUBITS, _SPARSE = 6, 16
+_POWER_STEPS, _FAINT_BRANCH = 6, 0.03
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """A normalised state, as its amplitudes on some strings."""
+    """A normalised state, as its amplitudes on some strings. If it is a tensor `train`, nothing need imitate it."""
 
     strings: Words
     vector: Complexes
+    train: MPS | None = None
 
 
 def leading_vector(rho: Operator, guess: Complexes) -> Complexes:
@@ -82,7 +89,38 @@ def spectral_start(training: Shadows, validation: Shadows) -> Start:
             break  # further strings add only noise, and cost the most
     k, trained, validated, variances = np.transpose(rows)
     penalties = variances[validated.argmax()] * k * (2 + 1.5 * np.log(2**n / k))
-    return starts[int(np.argmax(trained - penalties + validated / 4))]
+    merits = trained - penalties + validated / 4
+    best = int(merits.argmax())
+    if not _FEW_QUBITS < n <= DENSE_QUBITS or (k[best] <= _SPARSE and validated[best] > 0.5):
+        return starts[best]
+    merit, start = merits[best], starts[best]
+    for train in _train_starts(rho, leading_vector(rho, vector) if k[-1] < 2**n else vector):
+        own, held = (shadows.scores(strings, train.vector) for shadows in (training, validation))
+        free = sum(tensor.size - tensor.shape[2] ** 2 for tensor in train.train or ())
+        if (
+            found := own.mean() - 3 * free * own.var() / len(own) / max(own.mean(), 0.05) + held.mean() / 4
+        ) > merit:
+            merit, start = found, train
+        elif start.train is not None:
+            break
+    return start
+
+
+def _train_starts(rho: Operator, leading: Complexes) -> Iterator[Start]:
+    """For bonds of 1, 2, 4 and 8: the power method, with each step cut back to a tensor train.
+
+    A train has far fewer parameters than amplitudes, so it sheds most of the shot noise of the `leading` vector.
+    """
+    n = len(leading).bit_length() - 1
+    for bond in track((1, 2, 4, 8), "Finding a tensor train", 4):
+        vector = leading
+        for step in range(_POWER_STEPS):
+            pulled = rho(vector) + vector / 4 if step else vector
+            train = mps.from_dense(pulled.reshape([2] * n).T[None, ..., None], max_bond=2 * bond)
+            train = mps.right_canonical(mps.compress(train, _FAINT_BRANCH, bond))
+            train = mps.scaled(train, 1 / float(np.linalg.norm(train[0])))
+            vector = mps.to_dense(train)[0, ..., 0].T.ravel()
+        yield Start(all_strings(n), vector, train)
 
 
 def phase_start(training: Shadows, strings: Words, moduli: Floats) -> Start:

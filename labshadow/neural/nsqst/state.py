@@ -1,39 +1,43 @@
 """A fitted neural state: what it predicts, how good it is, and its file."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
-from labshadow import _text, limits
-from labshadow._arrays import Bits, Complexes, Words, as_bits, as_count
+from labshadow import limits
+from labshadow._arrays import Bits, Complexes, Words, as_count
 from labshadow._files import PathLike
 from labshadow._seeds import resolve_seed
 from labshadow.algebra.observables import parse_observables
 from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.model_values import ModelValue, least_fidelity
-from labshadow.estimators.uncertainty import DataOrPath
+from labshadow.estimators.model_values import ModelValue
+from labshadow.estimators.tomography.fitted import FittedState
+from labshadow.estimators.tomography.verdict import best_fidelity
 from labshadow.neural.nsqst.network import WaveFunction, all_strings
 from labshadow.neural.nsqst.queries import model_expectation, model_fidelity
 from labshadow.neural.nsqst.records import FitRecord
-from labshadow.neural.nsqst.shadows import DENSE_QUBITS, as_shadows, fingerprint, shadow_fidelity
+from labshadow.neural.nsqst.shadows import DENSE_QUBITS, as_shadows, shadow_fidelity
 from labshadow.neural.options import as_device
 from labshadow.neural.storage import load_model, save_model
+from labshadow.states.base import State
+from labshadow.states.dense import DenseState
 from labshadow.states.stabilizer_amplitudes import pack_strings, unpack_strings
+from labshadow.states.tensor_train import TensorTrainState
 
 _DEFAULT_SAMPLES = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class NeuralState:
+class NeuralState(FittedState):
     """A pure state from `fit_nsqst`, `fit_nnqst` or `NeuralState.load`. See `fit_nsqst` for an example.
 
     Attributes:
         record: The options, training history and verdicts of the fit.
-        data: The shadows behind an NSQST fit, fresh ones included. They are not saved with the model.
+        data: The shots behind an NSQST fit, fresh ones included. They are not saved with the model.
     """
 
     network: WaveFunction
@@ -46,38 +50,20 @@ class NeuralState:
         return self.record.architecture.num_qubits
 
     @property
-    def held_out_fidelity(self) -> Estimate | None:
-        """The fidelity with the measured state, from shots that neither trained nor chose the model.
+    def train_alone(self) -> bool:
+        """Whether the model is just the tensor train that it started from, because the network added nothing."""
+        return self.network.is_untrained and bool(self.record.architecture.bonds is not None)
 
-        It is None for a checkpoint, and for NNQST unless its bases measure nearly all of the model's Paulis. Use
-        `measured_fidelity` there.
-        """
-        held = self.record.held_out
-        if held is None:
-            return None
-        return Estimate(held.value, held.stderr, held.dof, "shadow", ("held-out fidelity",), self.notes)
+    def _amplitudes(self, bits: Bits) -> Complexes:
+        return self.network.amplitudes(pack_strings(bits))
 
-    @property
-    def too_mixed(self) -> bool:
-        """Whether the shadows rule out that any pure state has a fidelity of 0.95 with the measured one."""
-        return self.record.too_mixed
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """The caveats of the fit, which were also issued as warnings."""
-        return self.record.notes
-
-    def amplitudes(self, bits: Any) -> Complexes:
-        """psi for (..., qubits) bits with qubit 0 first, or for bitstrings with qubit 0 rightmost."""
-        if isinstance(bits, str):
-            bits = [ord(letter) - ord("0") for letter in reversed(bits)]
-        elif isinstance(bits, list | tuple) and bits and all(isinstance(each, str) for each in bits):
-            bits = [[ord(letter) - ord("0") for letter in reversed(each)] for each in bits]
-        array = as_bits(bits, "bits")
-        if array.shape[-1:] != (self.num_qubits,):
-            raise InputError(f"Each string needs {self.num_qubits} bits, but the shape is {array.shape}.")
-        strings = pack_strings(array.reshape(-1, self.num_qubits))
-        return self.network.amplitudes(strings).reshape(array.shape[:-1])[()]
+    def as_target(self) -> State:
+        """The model as the target of a fidelity."""
+        return (
+            TensorTrainState(self.network.train_tensors())
+            if self.train_alone
+            else DenseState(self.statevector().data)
+        )
 
     def sample(self, shots: int, seed: int | None = None) -> Bits:
         """(shots, qubits): independent, exact samples in the computational basis."""
@@ -109,9 +95,7 @@ class NeuralState:
             size = 8 * len(parsed) * min(samples, 2**self.num_qubits)
             limits.check("The local values in bytes", size, "MAX_ARRAY_BYTES", "Use fewer samples.")
         rng = np.random.default_rng(resolve_seed(seed))
-        return self._noted(
-            model_expectation(self.network, parsed, samples, rng, least_fidelity(self.held_out_fidelity))
-        )
+        return self._noted(model_expectation(self.network, parsed, samples, rng, self._least_fidelity))
 
     def fidelity(
         self, target: Any, *, samples: int = _DEFAULT_SAMPLES, seed: int | None = None
@@ -126,27 +110,12 @@ class NeuralState:
             target = target.network
         samples, rng = as_count(samples, "samples", least=2), np.random.default_rng(resolve_seed(seed))
         limits.check("The samples in bytes", 64 * samples, "MAX_ARRAY_BYTES", "Use fewer samples.")
-        return self._noted(
-            model_fidelity(self.network, target, samples, rng, least_fidelity(self.held_out_fidelity))
-        )
+        return self._noted(model_fidelity(self.network, target, samples, rng, self._least_fidelity))
 
-    def _noted(self, value: ModelValue) -> ModelValue:
-        return replace(value, notes=value.notes + self.notes)
-
-    def measured_fidelity(self, data: DataOrPath) -> Estimate:
-        """The fidelity with the state behind Clifford shadows, given as a Dataset or the path of a run.
-
-        They must not have been used in the fit. The fit's own datasets are refused, but a part of one is not
-        recognised.
-        """
-        data = as_shadows(data)
-        self._require_register(data.num_qubits, "The dataset")
-        if fingerprint(data) in self.record.fitted_on:
-            raise InputError(
-                "These are the shots that the model was fitted to, so its fidelity on them would be too high. "
-                "Use held_out_fidelity, or take another run."
-            )
-        return shadow_fidelity(data, *known_amplitudes(self.network))
+    def _measured_fidelity(self, data: Dataset) -> Estimate:
+        if data.settings.local is not None:
+            return best_fidelity(data, self.as_target()).announced(single=False)
+        return shadow_fidelity(as_shadows(data), *known_amplitudes(self.network))
 
     def plot(self, path: PathLike | None = None) -> Any:
         """The training history as a Matplotlib figure, also written to a new file if `path` is given."""
@@ -172,15 +141,8 @@ class NeuralState:
         return cls(network.to(as_device(device)), record)
 
     def __repr__(self) -> str:
-        held = self.record.held_out
-        facts = [f"{self.num_qubits} qubits", self.record.method.upper()]
-        facts += [f"held-out fidelity {_text.with_error(held.value, held.stderr)}"] if held else []
-        facts += ["too mixed"] * self.too_mixed + ["interrupted"] * self.record.interrupted
-        return f"<NeuralState: {', '.join(facts)}>"
-
-    def _require_register(self, num_qubits: int, what: str) -> None:
-        if num_qubits != self.num_qubits:
-            raise InputError(f"{what} has {num_qubits} qubits, but the model has {self.num_qubits}.")
+        facts = ["tensor train alone"] * self.train_alone + ["interrupted"] * self.record.interrupted
+        return self._describe(self.record.method.upper(), *facts)
 
 
 def known_amplitudes(network: WaveFunction, *, rough: bool = False) -> tuple[Words, Complexes]:
@@ -189,9 +151,8 @@ def known_amplitudes(network: WaveFunction, *, rough: bool = False) -> tuple[Wor
     `rough` leaves out very unlikely strings early, which is enough to compare models during training.
     """
     n = network.shape.num_qubits
-    if n <= (8 if rough else DENSE_QUBITS):
-        strings = all_strings(n)
-    else:
-        limit = 2**12 if rough and n > DENSE_QUBITS else 2**DENSE_QUBITS
-        strings = network.likeliest(limit, floor=1e-7 if rough else 1e-10)
+    if n <= (8 if rough and network.shape.bonds is None else DENSE_QUBITS):
+        return all_strings(n), network.vector()
+    limit = 2**12 if rough and n > DENSE_QUBITS else 2**DENSE_QUBITS
+    strings = network.likeliest(limit, floor=1e-7 if rough else 1e-10)
     return strings, network.amplitudes(strings)

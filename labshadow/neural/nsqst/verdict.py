@@ -10,8 +10,8 @@ from labshadow._arrays import Complexes, Words
 from labshadow.data.dataset import Dataset
 from labshadow.errors import LabshadowWarning
 from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.tomography.fitted import HeldOut
 from labshadow.neural.nsqst.network import WaveFunction, all_strings
-from labshadow.neural.nsqst.records import HeldOut
 from labshadow.neural.nsqst.shadows import DENSE_QUBITS, Shadows, shadow_fidelity
 from labshadow.neural.nsqst.start import leading_vector
 from labshadow.neural.nsqst.state import known_amplitudes
@@ -53,14 +53,7 @@ def judge(network: WaveFunction, test: Dataset, everything: Dataset, *, diagnose
         notes.append(
             "The held-out shadows cannot tell whether the fit is good. Take more shadows, or pre-train."
         )
-    held_out = HeldOut(
-        value=held.value,
-        stderr=held.stderr,
-        dof=held.dof,
-        settings=test.num_settings,
-        calibrated=bool(test.calibrations),
-    )
-    return {"held_out": held_out, "too_mixed": too_mixed, "notes": tuple(notes)}
+    return {"held_out": HeldOut.of(held, test), "too_mixed": too_mixed, "notes": tuple(notes)}
 
 
 def _ceiling(data: Dataset, strings: Words, vector: Complexes) -> Estimate | None:

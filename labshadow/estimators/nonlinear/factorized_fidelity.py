@@ -1,0 +1,59 @@
+"""The fidelity of a long chain, as a product of the overlaps of its short stretches with the target's."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from labshadow._memo import remembering
+from labshadow.data.dataset import Dataset
+from labshadow.errors import InputError, UnanswerableError
+from labshadow.estimators.drift import drift_notes
+from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.linear.density_matrices import mean_snapshot
+from labshadow.estimators.nonlinear.factorized import Stretch, factorized, stretches
+from labshadow.estimators.nonlinear.purity_methods import has_every_basis
+from labshadow.estimators.propagation.sources import Sources
+from labshadow.estimators.snapshots.pauli_vectors import subsystem
+from labshadow.states.base import State
+
+#: The target's own factorized purity is 1 if the blocks hold it. Below this, the method is refused.
+_LEAST_HELD = 0.8
+
+
+@remembering()
+def factorized_fidelity(
+    data: Dataset, state: State, places: Sequence[int], options: Mapping[str, Any]
+) -> Estimate:
+    """For a target whose qubit j is the data's qubit `places[j]`, and whose own order is that of the chain."""
+    if unknown := sorted(set(options) - {"block"}):
+        raise InputError(f"The method 'factorized' has no option {', '.join(unknown)}. Its options: block.")
+    chain = subsystem(data, places)
+    overlap = partial(_overlap, data, state, chain)
+    found, size = factorized(data, chain, overlap, options.get("block"), "fidelity", order=1)
+    held = math.prod(
+        state.purity(each) ** power for each, power in stretches(range(len(chain)), size).items()
+    )
+    message = f"Blocks of {size} are too small for this target: by them its own fidelity would be {held:.3g}, not 1."
+    if not _LEAST_HELD < held < 1 / _LEAST_HELD:
+        raise UnanswerableError(f"{message} Use a larger block, a shallower circuit or another method.")
+    biased = abs(held - 1) * found.value > found.stderr / 2 + 1e-9
+    # Shots that all agree do not prove a perfect state: allow for errors too rare to have been seen.
+    floor = Estimate(0.0, found.value * 4.5 / data.num_shots)
+    sources = Sources.total([found.error_sources, floor.error_sources])
+    found = replace(found, stderr=math.hypot(found.stderr, floor.stderr), sources=sources)
+    return found.announced(single=False).warned(
+        *[f"{message} Try a larger block."] * biased, *drift_notes(data, chain)
+    )
+
+
+def _overlap(data: Dataset, state: State, chain: Sequence[int], qubits: Stretch) -> Estimate:
+    matched = data.design == "random" and has_every_basis(data, qubits)
+    measured = mean_snapshot(data.as_fixed() if matched else data, qubits)
+    target = state.density_matrix([chain.index(qubit) for qubit in qubits])
+    total = (measured * target.T).sum().real
+    method = "matched" if matched else "shadow"
+    return Estimate(
+        total.value, total.stderr, total.dof, method, ("",), measured.notes, sources=total.error_sources
+    )

@@ -1,0 +1,143 @@
+"""Many shots on a few qubits, as a histogram of the few kinds of shot that there can be.
+
+A shot's snapshot is a product over qubits, so sums over shots are a small transform of that histogram on each axis.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from labshadow._arrays import Array, Floats, Ints
+from labshadow._memo import recall
+from labshadow.data.dataset import Dataset
+from labshadow.data.effects import readout_blocks, shot_symbols, symbol_duals
+
+#: The most cells of a histogram, and how many are worked on at once.
+_MOST_CELLS, _CELLS_AT_ONCE = 2**23, 2**17
+#: Neighbouring axes are transformed together up to this many symbols, which suits a matrix product.
+_JOINED_SYMBOLS = 36
+
+
+class Tally:
+    """The shots of some qubits. A value is a dual's in a random design, and an eigenvalue in a fixed one.
+
+    Its power 0 is 1 where the shot measured the Pauli. Build one with `tally_of`.
+    """
+
+    def __init__(self, data: Dataset, qubits: Sequence[int], tables: Sequence[Floats]) -> None:
+        self._data, self._qubits, self._tables = data, tuple(qubits), tables
+        self._size = len(tables[0]) * math.prod(table.shape[1] for table in tables)
+        self._shots = (data.shot_bits, data.settings, data.offsets, data.epochs)
+
+    @property
+    def _kinds(self) -> Array:
+        return recall("kinds", (*self._shots, self._qubits), self._find_kinds)
+
+    def _find_kinds(self) -> Array:
+        data = self._data
+        kinds: Array = np.zeros(data.num_shots, _index_type(self._size))
+        if data.epochs is not None and len(self._tables[0]) > 1:
+            kinds += self._per_shot(data.epochs).astype(kinds.dtype)
+        for qubit, table in zip(self._qubits[::-1], self._tables[::-1], strict=True):
+            kinds *= table.shape[1]
+            kinds += recall(("symbols", qubit), self._shots, partial(shot_symbols, data, qubit))
+        return kinds
+
+    def _per_shot(self, values: Ints) -> Ints:
+        return (
+            values if len(values) == self._data.num_shots else np.repeat(values, self._data.shots_per_setting)
+        )
+
+    @property
+    def counts(self) -> Floats:
+        """The shots of each kind."""
+        return recall(
+            "counts",
+            (*self._shots, self._qubits),
+            lambda: np.bincount(self._kinds, None, self._size).astype(float),
+        )
+
+    def _factors(self, power: int) -> list[Floats]:
+        """(calibrations, symbols, Paulis) for one or two qubits at a time, from the lowest."""
+        factors: list[Floats] = []
+        for qubit, table in zip(self._qubits, self._tables, strict=True):
+            own = table**power if power else _table(self._data, qubit, corrected=False) ** 2
+            if factors and factors[-1].shape[1] * own.shape[1] <= _JOINED_SYMBOLS:
+                joined = own[:, :, None, :, None] * factors.pop()[:, None, :, None]
+                own = joined.reshape(len(own), joined.shape[1] * joined.shape[2], -1)
+            factors.append(own)
+        return factors
+
+    def power_sums(self, powers: Sequence[int], labels: Ints | None = None, batches: int = 1) -> Floats:
+        """(powers, batches, 4**k): the sums of the values' powers. `labels` gives each row's batch."""
+        factors, step = [self._factors(power) for power in powers], max(1, _CELLS_AT_ONCE // self._size)
+        if labels is None or batches == 1:
+            return np.array([_transformed(self.counts[None], each) for each in factors])
+        starts = recall(
+            "batch starts", (labels, (self._size,), *self._shots), lambda: self._starts(labels, batches)
+        )
+        cells, sums = starts + self._kinds, []
+        if batches > step:
+            cells.sort()
+        for first in range(0, batches, step):
+            low, high = first * self._size, min(first + step, batches) * self._size
+            some = (
+                cells[slice(*np.searchsorted(cells, np.array([low, high], cells.dtype)))] - low
+                if batches > step
+                else cells
+            )
+            counts = np.bincount(some, None, high - low).reshape(-1, self._size).astype(float)
+            sums.append([_transformed(counts, each) for each in factors])
+        return np.concatenate(sums, axis=1)
+
+    def _starts(self, labels: Ints, batches: int) -> Array:
+        """The first cell of each shot's batch, in a type that is quick to add and to sort."""
+        return (self._per_shot(labels) * self._size).astype(_index_type(batches * self._size))
+
+    def by_kind(self, weights: Floats, power: int = 1) -> Floats:
+        """For each kind of shot, the sum over Paulis of `weights` times its value's power."""
+        factors = [each.swapaxes(1, 2) for each in self._factors(power)]
+        return _transformed(np.tile(weights, (1, len(factors[0]))), factors, summed=False).ravel()
+
+    def by_row(self, by_kind: Floats) -> Floats:
+        """One number for each kind of shot, summed over the shots of each row of the data."""
+        values, data = by_kind.take(self._kinds), self._data
+        return values if data.num_shots == data.num_settings else np.add.reduceat(values, data.offsets[:-1])
+
+
+def _index_type(size: int) -> type:
+    return np.uint16 if size < 2**16 else np.int32 if size < 2**31 else np.int64
+
+
+def _transformed(rows: Floats, factors: Sequence[Floats], *, summed: bool = True) -> Floats:
+    """Each factor applied to its own axis of each row. The highest axis is the calibration."""
+    array = rows.reshape(len(rows), len(factors[0]), -1)
+    for factor in reversed(factors):  # each takes the highest axis, and puts its result lowest
+        array = array.reshape(*array.shape[:2], factor.shape[1], -1).swapaxes(2, 3) @ factor
+    array = array.reshape(*array.shape[:2], -1)
+    return np.asarray(array.sum(1)) if summed else array
+
+
+def _table(data: Dataset, qubit: int, *, corrected: bool = True) -> Floats:
+    local = data.settings.require_local()
+    values = local.term_values if data.design == "fixed" else local.duals
+    return recall(
+        ("table", qubit, corrected),
+        (local, data.calibrations, data.design),
+        lambda: symbol_duals(data, qubit, values(qubit), corrected=corrected),
+    )
+
+
+def tally_of(data: Dataset, qubits: Sequence[int], batches: int = 1) -> Tally | None:
+    """None where the kinds of shot are too many for that to pay, or the readout of a qubit is tied to another's."""
+    local = data.settings.local
+    if local is None or local.choice_probabilities(qubits[0]) is None:
+        return None
+    if data.calibrations and any(len(block) > 1 for block in readout_blocks(data, qubits)):
+        return None
+    tables = [_table(data, qubit) for qubit in qubits]
+    size = len(tables[0]) * math.prod(table.shape[1] for table in tables)
+    work = 4 * data.num_shots * local.snapshot_entries ** len(qubits)
+    return Tally(data, qubits, tables) if size <= _MOST_CELLS and batches * size <= work else None

@@ -1,0 +1,115 @@
+"""What held-out local shots say about a fitted state: whether they agree with it, and whether they confirm it."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+from scipy.special import chdtrc
+
+from labshadow import _text, limits
+from labshadow.algebra.observables import Observables, from_terms
+from labshadow.algebra.paulis import sparse_labels
+from labshadow.data.dataset import Dataset
+from labshadow.errors import LabshadowWarning, SizeLimitError, UnanswerableError
+from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.linear.expectations import expectation
+from labshadow.estimators.linear.fidelities import fidelity
+from labshadow.estimators.model_values import ModelValue, least_fidelity
+from labshadow.estimators.tomography.fitted import HeldOut
+from labshadow.states.base import State
+
+#: A model that is at least this close is not disagreed with, however many shots there are.
+_TOLERANCE = 0.05
+_FALSE_ALARM = 1e-3
+#: The held-out shots confirm a model if they rule out a fidelity below this.
+_CONFIRMED = 0.5
+_MOST_BASES = 200
+#: On more qubits, the factorised fidelity is tried beside the direct one.
+_SHORT_CHAIN = 6
+
+
+def judge_by_paulis(
+    test: Dataset, predict: Callable[[Observables], ModelValue], state: State | None, *, pure: bool = True
+) -> tuple[HeldOut | None, tuple[str, ...]]:
+    """The held-out fidelity and the caveats, from shots that neither trained nor chose the model.
+
+    `state` is the model, if it is `pure` and can be written down.
+    """
+    with warnings.catch_warnings(action="ignore", category=LabshadowWarning):
+        notes, held = _disagreement(test, predict), None
+        with suppress(UnanswerableError, SizeLimitError):
+            held = None if state is None else best_fidelity(test, state)
+    if held is not None and least_fidelity(held) >= _CONFIRMED:
+        return HeldOut.of(held, test), notes
+    unconfirmed = (
+        "The held-out shots cannot confirm this model as a whole: they are too few, or in too few bases, to rule out a "
+        "fidelity below 1/2. Take more shots, or Clifford shadows for measured_fidelity, before you trust what it "
+        "predicts for many qubits at once."
+    )
+    return None, (*notes, *[unconfirmed] * pure)
+
+
+def best_fidelity(data: Dataset, state: State) -> Estimate:
+    """The direct fidelity, or on a long chain the factorised one if that passes its checks and is more precise.
+
+    Its caveats are in `notes`, and not yet issued.
+    """
+    n, found, refusal = data.num_qubits, [], None
+    # Paulis that the bases leave out widen a matched mean's error bar by all that they could add.
+    matched = data.settings.paulis is not None and n <= limits.MAX_MATRIX_QUBITS
+    attempts = [(replace(data, design="random"), "matched") if matched else (data, "shadow")]
+    attempts += [(data, "shadow")] * (matched and data.design == "random" and n > _SHORT_CHAIN // 2)
+    attempts += [(data, "factorized")] * (n > _SHORT_CHAIN and data.settings.local is not None)
+    for own, method in attempts:
+        try:
+            with warnings.catch_warnings(action="ignore", category=LabshadowWarning):
+                found.append(fidelity(own, state, method))
+        except (UnanswerableError, SizeLimitError) as error:
+            refusal = error
+    if not (sound := [each for each in found if not (each.notes and each.method.startswith("factorized"))]):
+        raise refusal or UnanswerableError(found[0].notes[0])
+    return min(sound, key=lambda each: float(each.stderr))
+
+
+def _disagreement(test: Dataset, predict: Callable[[Observables], ModelValue]) -> tuple[str, ...]:
+    """Compare the Paulis on one and two neighbouring qubits, and the parities of whole bases."""
+    probes, paulis = _measured_paulis(test), test.settings.paulis
+    seen, predicted = expectation(test if paulis is None else test.as_fixed(), probes), predict(probes)
+    gaps = (np.abs(seen.value - predicted.value) - _TOLERANCE).clip(0)
+    # A few shots that agree show no spread, so each gap is judged by the widest error that its shots can have.
+    if paulis is None:
+        shots = test.effective_units / 3.0 ** np.count_nonzero(probes.terms, axis=1)
+    else:
+        bases, counts = paulis.bases + 1, test.shots_per_setting
+        shots = np.array(
+            [counts[(bases[:, term > 0] == term[term > 0]).all(1)].sum() for term in probes.terms]
+        )
+    errors = np.hypot(np.fmax(seen.stderr, (probes.coefficients @ shots) ** -0.5), predicted.sampling_stderr)
+    chances = chdtrc(1, np.nan_to_num(gaps / errors) ** 2)
+    if chances.min() * len(chances) > _FALSE_ALARM:
+        return ()
+    worst = int(chances.argmin())
+    return (
+        f"The held-out shots disagree with the model: {probes.names[worst]} is "
+        f"{_text.with_error(seen.value[worst], seen.stderr[worst])}, but the model gives {predicted.value[worst]:.2f}. "
+        "Either the state is mixed, or the fit missed it.",
+    )
+
+
+def _measured_paulis(test: Dataset) -> Observables:
+    n, paulis = test.num_qubits, test.settings.paulis
+    masks = np.vstack([np.eye(n), np.eye(n - 1, n) + np.eye(n - 1, n, 1), np.ones(n)]).astype(np.uint8)
+    if paulis is None:
+        bases = np.array([np.resize(pair, n) for pair in product((1, 2, 3), repeat=2)], np.uint8)
+        masks = masks[:-1]
+    else:
+        distinct, counts = np.unique(paulis.bases, axis=0, return_counts=True)
+        order = np.random.default_rng(0).permutation(len(counts))
+        bases = distinct[order[np.argsort(-counts[order], kind="stable")[:_MOST_BASES]]] + 1
+        masks = masks if counts.max() > 1 else masks[:-1]  # one shot of a parity can show no disagreement
+    terms = np.ascontiguousarray((bases[:, None] * masks).reshape(-1, n), np.uint8)
+    terms = terms[np.unique(terms.view(f"V{n}").ravel(), return_index=True)[1]]
+    return from_terms(terms, np.ones(len(terms)), np.arange(len(terms)), sparse_labels(terms), single=False)

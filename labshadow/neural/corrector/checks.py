@@ -1,0 +1,87 @@
+"""Local checks: the light stabilizers of a target, which a random Pauli shot has a fair chance to measure.
+
+A check holds on the target, so each one that a shot finds violated shows an error near its qubits.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+import stim
+
+from labshadow._arrays import Array, Floats, Ints
+from labshadow.algebra.paulis import digits_of
+from labshadow.data.dataset import Dataset
+from labshadow.data.ordering import row_hashes
+from labshadow.states.stabilizer_trellis import shortest_generators
+
+#: The heaviest check, which uniform Paulis measure in one shot of 243; and the most checks for each qubit and in all.
+_HEAVIEST, _PER_QUBIT, _MOST = 5, 5, 256
+
+
+def local_checks(tableau: stim.Tableau) -> list[str]:
+    """The lightest of two sets of generators, and of the products of those that overlap.
+
+    >>> local_checks(stim.Circuit("H 0 \\n CX 0 1").to_tableau())
+    ['+XX', '+ZZ', '-YY']
+    """
+    n = len(tableau)
+    strings = [tableau.z_output(qubit) for qubit in range(n)]
+    for x, z, phase in zip(*shortest_generators(tableau, range(n)), strict=True):
+        strings.append(
+            stim.PauliString(digits_of(x, z).tolist()) * round((1j ** int(phase - (x & z).sum())).real)
+        )
+    kept = _lightest(strings, min(2 * n, _MOST))
+    for _ in range(2):
+        placed = [(string, set(string.pauli_indices())) for string in kept]
+        products = [a * b for (a, on_a), (b, on_b) in combinations(placed, 2) if on_a & on_b]
+        kept = _lightest(
+            [*kept, *(each for each in products if each.weight <= _HEAVIEST)], min(_PER_QUBIT * n, _MOST)
+        )
+    return [str(string) for string in kept if string.weight <= _HEAVIEST]
+
+
+def _lightest(strings: Sequence[stim.PauliString], most: int) -> list[stim.PauliString]:
+    distinct = {str(string): string for string in strings if string.weight}
+    order = sorted(
+        distinct, key=lambda text: (distinct[text].weight, np.ptp(distinct[text].pauli_indices()), text)
+    )
+    return [distinct[text] for text in order[:most]]
+
+
+def check_outcomes(data: Dataset, checks: Sequence[str]) -> Array:
+    """(shots, checks) for Pauli data with one shot per row: 1 if it held, -1 if not, and 0 if it was not measured."""
+    bases, bits = (
+        np.ascontiguousarray(each.T) for each in (data.settings.row_arrays()["bases"], data.shot_bits)
+    )
+    outcomes = np.zeros((len(checks), data.num_shots), np.int8)
+    for row, text in zip(outcomes, checks, strict=True):
+        qubits = [qubit for qubit, letter in enumerate(text[1:]) if letter != "_"]
+        measured = np.all([bases[qubit] == "XYZ".index(text[1 + qubit]) for qubit in qubits], axis=0)
+        odd = np.bitwise_xor.reduce(bits[qubits]) ^ (text[0] == "-")
+        row[:] = measured * (1 - 2 * odd.astype(np.int8))
+    return np.ascontiguousarray(outcomes.T)
+
+
+def distinct_outcomes(outcomes: Array, owners: Ints) -> tuple[Array, Array, Ints]:
+    """Each experiment's distinct rows, how often each occurred, and their number in each experiment."""
+    keys = owners.astype(np.uint64) << np.uint64(48) | row_hashes(outcomes) >> np.uint64(16)
+    _, firsts, repeats = np.unique(keys, return_index=True, return_counts=True)
+    return outcomes[firsts], repeats.astype(np.float32), np.bincount(owners[firsts])
+
+
+def check_features(outcomes: Array) -> Array:
+    """Along the last axis: which checks were measured, which were violated, and how many of each."""
+    flags = [(outcomes != 0).astype(np.float32), (outcomes < 0).astype(np.float32)]
+    return np.concatenate([*flags, *(each.sum(-1, keepdims=True) for each in flags)], axis=-1)
+
+
+def violation_statistics(outcomes: Array, repeats: Array, counts: Ints) -> Floats:
+    """For each experiment: the share of violated checks, and how far its worst check stands out, in standard errors."""
+    starts = counts.cumsum() - counts
+    seen, violated = (
+        np.add.reduceat(each * repeats[:, None], starts) for each in (outcomes != 0, outcomes < 0)
+    )
+    share = ((violated.sum(1) + 1) / (seen.sum(1) + 2))[:, None]
+    excess = 2 * (np.sqrt(violated + 3 / 8) - np.sqrt(seen * share + 3 / 8))
+    return np.column_stack([share, excess.max(1)]).astype(float)
