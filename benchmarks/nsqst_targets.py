@@ -52,3 +52,36 @@ def random_shallow(seed: int, num_qubits: int = 6, depth: int = 3) -> QuantumCir
         for left in range(layer % 2, num_qubits - 1, 2):
             circuit.unitary(random_unitary(4, seed=rng), [left, left + 1])
     return circuit
+
+
+def cz_brickwork(seed: int, num_qubits: int, depth: int = 2) -> QuantumCircuit:
+    """Layers of CZ gates, with Haar-random one-qubit gates before, between and after them."""
+    rng, circuit = np.random.default_rng(seed), QuantumCircuit(num_qubits)
+    for layer in range(depth + 1):
+        for qubit in range(num_qubits):
+            circuit.unitary(random_unitary(2, seed=rng), [qubit])
+        for left in range(layer % 2, num_qubits - 1, 2) if layer < depth else ():
+            circuit.cz(left, left + 1)
+    return circuit
+
+
+def ising_quench(seed: int, couplings: dict[tuple[int, int], float], steps: int = 1) -> QuantumCircuit:
+    """Randomly tilted spins after Rzz gates of about these angles, with a weak transverse field between steps."""
+    rng, n = np.random.default_rng(seed), 1 + max(map(max, couplings))
+    circuit, angles = (
+        QuantumCircuit(n),
+        {pair: angle * rng.uniform(0.8, 1.2) for pair, angle in couplings.items()},
+    )
+    for qubit in range(n):
+        circuit.ry(rng.uniform(1.1, 2.0), qubit)
+    for step in range(steps):
+        if step:
+            circuit.rx(0.4, range(n))
+        for pair, angle in angles.items():
+            circuit.rzz(angle / steps, *pair)
+    return circuit
+
+
+#: Twelve qubits as three rows of four, and as a chain whose couplings fall off slowly, as those of trapped ions do.
+LATTICE = {(i, j): 0.9 for i in range(12) for j in range(i + 1, 12) if j - i == 4 or (j - i == 1 and j % 4)}
+LONG_RANGE = {(i, j): 0.9 / (j - i) ** 0.7 for i in range(12) for j in range(i + 1, 12)}

@@ -7,7 +7,9 @@ from typing import Any, TypeVar
 
 Value = TypeVar("Value")
 
-_slots: ContextVar[dict[Hashable, tuple[Sequence[Any], Any]] | None] = ContextVar("slots", default=None)
+_slots: ContextVar[dict[Hashable, tuple[list[Any], Sequence[Any], Any]] | None] = ContextVar(
+    "slots", default=None
+)
 
 
 @contextmanager
@@ -25,10 +27,8 @@ def recall(slot: Hashable, inputs: Sequence[Any], make: Callable[[], Value]) -> 
     """`make()`, unless the slot's last value came from these very `inputs`. Tuples among them need only be equal."""
     if (slots := _slots.get()) is None:
         return make()
-    if slot not in slots or not all(
-        old is new or (isinstance(old, tuple) and old == new)
-        for old, new in zip(slots[slot][0], inputs, strict=True)
-    ):
-        slots[slot] = inputs, make()
-    value: Value = slots[slot][1]
+    key = [each if type(each) is tuple else id(each) for each in inputs]
+    if (kept := slots.get(slot)) is None or kept[0] != key:
+        slots[slot] = kept = key, inputs, make()  # holding the inputs keeps their ids from being reused
+    value: Value = kept[2]
     return value

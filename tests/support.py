@@ -187,3 +187,20 @@ def lopsided_sweep(angles, **options):
 def exact_values(circuits, labels):
     """(circuits, labels)."""
     return np.array([[exact_value(DensityMatrix(each).data, label) for label in labels] for each in circuits])
+
+
+def brickwork(num_qubits, depth=2, seed=0):
+    """Layers of CZ gates between random one-qubit gates. Each pair of layers doubles the bond."""
+    rng, circuit = np.random.default_rng(seed), QuantumCircuit(num_qubits)
+    for layer in range(depth + 1):
+        for qubit in range(num_qubits):
+            circuit.u(rng.uniform(0.9, 2.2), *rng.uniform(0, 6, 2), qubit)
+        for left in range(layer % 2, num_qubits - 1, 2) if layer < depth else ():
+            circuit.cz(left, left + 1)
+    return circuit
+
+
+def cluster_circuit(num_qubits, noise=""):
+    """A Stim circuit of the cluster state on a chain, with a two-qubit noise channel after each gate."""
+    gates = [f"{name} {q} {q + 1}" for q in range(num_qubits - 1) for name in ("CZ", noise) if name]
+    return stim.Circuit("\n".join([f"H {' '.join(map(str, range(num_qubits)))}", *gates]))

@@ -23,6 +23,7 @@ NO_QUESTION = {
     "calibrate_damping": "gives a calibration",
     "drift": "a test, whose false alarms the suite counts",
     "extrapolate": "its model's bias is outside its interval, and the suite counts its coverage",
+    "FittedMPS": "what fit_mps returns",
     "NeuralState": "what the neural fits return",
 }
 
@@ -218,13 +219,15 @@ def _corrector(experiment):
 def _fitted(fit, experiment, data):
     import labshadow.neural
 
-    return getattr(labshadow.neural, fit)(data, seed=0, steps=100, restarts=0).expectation(
-        _observable(experiment, 4)
-    )
+    short = {} if fit == "fit_mps" else {"steps": 100, "restarts": 0}
+    state = getattr(labshadow.neural if short else ls, fit)(data, seed=0, **short)
+    return state.expectation(_observable(experiment, 4))
 
 
 def _assuming():
-    for name in sorted(set(priors.__all__) - {"Prior", "Sampler"}):  # those two are the user's own code
+    for name in sorted(
+        set(priors.__all__) - {"Prior", "Sampler", "NoisyCircuit"}
+    ):  # those are the user's own code
         cost = {"Depolarized": {}, "LocalNoise": {"slow": True, "most_qubits": 5}}
         yield Question(
             "posterior",
@@ -238,7 +241,7 @@ def _assuming():
     yield Question(
         "Corrector", "corrector", "", lambda e, data, _: _corrector(e).estimate(data), _fidelity, assumes=True
     )
-    for fit in ("fit_nsqst", "fit_nnqst"):
+    for fit in ("fit_mps", "fit_nsqst", "fit_nnqst"):
         yield Question(
             fit,
             "model's Pauli",

@@ -15,6 +15,7 @@ from labshadow.cli import (
     corrector,
     demo,
     estimating,
+    mps,
     nsqst,
     posterior,
     running,
@@ -59,6 +60,7 @@ _PANELS: dict[str, dict[str, Any]] = {
         "info": estimating.info,
         "report": estimating.report,
         "posterior": posterior.posterior,
+        "mps": ("Fit a tensor train to local shots, or query a saved one.", [mps.fit, mps.query]),
         "nsqst": ("Fit a neural state to shadows, or query a saved one.", [nsqst.fit, nsqst.query]),
         "tn-ice": ("Fit a TN-ICE estimator, or apply a saved one.", [tn_ice.fit, tn_ice.apply]),
         "corrector": (

@@ -12,22 +12,16 @@ from labshadow.cli.common import (
     ObservableOption,
     SeedOption,
     load_data,
-    print_records,
     read_target,
     say,
 )
+from labshadow.cli.fitted_states import PlotOption, TargetOption, check_questions, report_model
 from labshadow.cli.reading_options import ReadingOptions, with_reading_options
 from labshadow.errors import InputError, refuse_existing
 
 if TYPE_CHECKING:
     from labshadow.data.dataset import Dataset
-    from labshadow.estimators.estimate import Estimate
-    from labshadow.neural.nsqst.state import NeuralState
 
-TargetOption = Annotated[Path | None, typer.Option(help="A circuit file to compare the model with.")]
-PlotOption = Annotated[
-    Path | None, typer.Option(help="Write the training plot to this new .png, .pdf or .svg.")
-]
 _TRAINING, _FRESH = "Training", "Fresh shadows"
 
 
@@ -45,7 +39,9 @@ def fit(
     out: Annotated[
         Path, typer.Option(help="The new model file. It holds the best model so far at all times.")
     ],
-    pretraining: Annotated[Path | None, typer.Option(help="A run with every qubit measured in Z.")] = None,
+    pretraining: Annotated[
+        Path | None, typer.Option(help="A run of local shots, such as Paulis or all Z, to start from.")
+    ] = None,
     baseline: Annotated[bool, typer.Option("--nnqst", help="Fit the NNQST baseline to Pauli data.")] = False,
     target: TargetOption = None,
     observable: ObservableOption = None,
@@ -67,21 +63,13 @@ def fit(
     *,
     reading: ReadingOptions,
 ) -> None:
-    """Fit a neural state to Clifford shadows, and report its fidelity on held-out ones."""
-    from labshadow.algebra.observables import parse_observables
-    from labshadow.estimators.tomography.plots import check_plot_path
+    """Fit a neural state to Clifford shadows or local shots, and report its fidelity on held-out ones."""
     from labshadow.neural.nsqst.from_bases import fit_nnqst
     from labshadow.neural.nsqst.from_shadows import fit_nsqst
-    from labshadow.states.targets import as_target
 
-    # Everything that could fail after the fit is checked before it.
     refuse_existing(out)
-    if plot is not None:
-        check_plot_path(plot)
     dataset = reading.load(data)
-    wanted = None if target is None else as_target(read_target(target), dataset.num_qubits)
-    if observable:
-        parse_observables(observable, dataset.num_qubits)
+    wanted = check_questions(target, observable, plot, dataset.num_qubits)
     options: dict[str, Any] = {"overlaps": overlaps, "steps": steps, "restarts": restarts, "holdout": holdout}
     options |= {"width": width, "layers": layers, "device": device}
     options = {name: value for name, value in options.items() if value is not None}
@@ -99,7 +87,7 @@ def fit(
         shots = None if pretraining is None else load_data(pretraining)
         state = fit_nsqst(dataset, seed, pretraining=shots, checkpoint=out, **options)
     say(f"Saved the model to {out}.")
-    _report(state, wanted, observable, None, plot, seed, as_json)
+    report_model(state, wanted, observable, None, plot, as_json, seed=seed)
     if state.record.interrupted:
         raise typer.Exit(130)
 
@@ -110,7 +98,7 @@ def query(
     observable: ObservableOption = None,
     target: TargetOption = None,
     shadows: Annotated[
-        Path | None, typer.Option(help="Clifford shadows that the fit did not use, to judge the model by.")
+        Path | None, typer.Option(help="Shots that the fit did not use, to judge the model by.")
     ] = None,
     plot: PlotOption = None,
     seed: SeedOption = None,
@@ -126,8 +114,14 @@ def query(
     for note in state.notes:
         warn(note)
     wanted = None if target is None else read_target(target)
-    _report(
-        state, wanted, observable, None if shadows is None else reading.load(shadows), plot, seed, as_json
+    report_model(
+        state,
+        wanted,
+        observable,
+        None if shadows is None else reading.load(shadows),
+        plot,
+        as_json,
+        seed=seed,
     )
 
 
@@ -151,39 +145,3 @@ def _batches(
         seed=child_seed(root, 7, index),
         **options,
     )
-
-
-def _report(
-    state: "NeuralState",
-    target: Any,
-    observables: list[str] | None,
-    shadows: "Dataset | None",
-    plot: Path | None,
-    seed: int | None,
-    as_json: bool,
-) -> None:
-    from dataclasses import replace
-
-    estimates: list[Estimate] = []
-    if state.held_out_fidelity is not None:
-        estimates.append(state.held_out_fidelity)
-    elif shadows is None:
-        say("This model has no held-out fidelity. Judge it with: labshadow nsqst query MODEL --shadows DATA")
-    if shadows is not None:
-        estimates.append(replace(state.measured_fidelity(shadows), names=("fidelity on the given shadows",)))
-    if target is not None:
-        estimates.append(
-            replace(state.fidelity(target, seed=seed), names=("model: fidelity with the target",))
-        )
-    if observables:
-        predicted = state.expectation(observables, seed=seed)
-        estimates.append(replace(predicted, names=tuple(f"model: {name}" for name in predicted.names)))
-    if plot is not None:
-        state.plot(plot)
-    notes = [*state.notes, *(note for estimate in estimates for note in estimate.notes)]
-    if estimates or as_json:
-        print_records([record for estimate in estimates for record in estimate.to_records()], notes, as_json)
-    if not as_json and (target is not None or observables):
-        say(
-            'Rows marked "model" are predictions. Their intervals hold all that the held-out fidelity allows.'
-        )

@@ -353,7 +353,7 @@ class RescaledEstimate(CombinedEstimate):
 def stacked(estimates: Sequence[Estimate]) -> Estimate:
     """Estimates of one shape as an array, with one name each."""
     value, stderr, dof = (
-        np.array([np.broadcast_to(getattr(each, field), np.shape(each.value)) for each in estimates])
+        np.array([np.full(np.shape(each.value), getattr(each, field)) for each in estimates])
         for field in _NUMBERS
     )
     names = tuple(name for each in estimates for name in each.names)

@@ -159,3 +159,16 @@ def test_distillation_is_refused_beyond_ten_qubits():
     data = ls.run(ising_circuit(11, 1), ls.PauliSchedule(11, 100), seed=1)
     with pytest.raises(ls.InputError, match="MAX_DISTILLED_QUBITS"):
         ls.distilled(data, "Z0")
+
+
+@may_warn("The model misses")
+def test_an_entropy_is_extrapolated_through_its_purity():
+    backend = noisy_cx(depolarizing_error(0.03, 2))
+    series = ls.run(
+        ls.Sweep.folded(lopsided_sweep([0.7])), ls.AllBasesSchedule(3, 3000), backend, False, seed=1
+    )
+    entropy, purity = ls.extrapolate(ls.renyi_entropy(series)), ls.extrapolate(ls.purity(series))
+    assert entropy.value == pytest.approx(-np.log2(purity.value)) and abs(entropy.value) < 0.15
+    assert entropy.stderr == pytest.approx((-np.log2(purity)).stderr, rel=0.02)
+    assert entropy.measured[0] == pytest.approx(ls.renyi_entropy(series).value)
+    assert ls.report.plot_extrapolation(entropy).lines[0].get_ydata()[0] < 0.5

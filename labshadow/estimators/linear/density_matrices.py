@@ -67,7 +67,7 @@ def density_matrix(data: DataOrSeries, qubits: Subsystems = None, *, physical: b
     states = []
     for chosen in track(subsystems, "Density matrices", len(subsystems)):
         size = 2 ** len(chosen) if len(chosen) <= limits.MAX_MATRIX_QUBITS else 1
-        blank = np.broadcast_to(complex(np.nan, np.nan), (size, size))
+        blank = np.full((size, size), complex(np.nan, np.nan))
         estimator = partial(answer, chosen)
         states.append(
             answer_or_nan(
@@ -86,14 +86,14 @@ def mean_snapshot(data: Dataset, qubits: Sequence[int], physical: bool = False) 
     )
     batches = min(_BATCHES, data.num_settings)
     mean, residuals = _mean_and_residuals(data, chosen, batch_labels(data, batches, chosen))
-    variance = (
-        (_parts(residuals) ** 2).sum(1) if batches > 1 else np.full((2, *[2 ** len(chosen)] * 2), np.inf)
-    )
-    variance += calibration_variance(data, chosen, model.elements)
-    matrix, stderr = (
-        from_pauli_vector(mean),
-        np.sqrt(np.moveaxis(variance, 0, -1)).copy().view(complex)[..., 0],
-    )
+    matrices = from_pauli_vector(np.vstack([mean, residuals]))
+    matrix, parts = matrices[0], np.ascontiguousarray(matrices[1:, ..., None]).view(float)
+    variance = (parts**2).sum(0) if batches > 1 else np.full(parts.shape[1:], np.inf)
+    if data.calibrations:
+        variance += np.transpose(
+            calibration_variance(data, chosen, model.elements) + np.zeros((2, 1, 1)), (1, 2, 0)
+        )
+    stderr = np.sqrt(variance).view(complex)[..., 0]
     name = f"state of {list(chosen)} "
     hits = data.num_shots / 3 ** len(chosen) if data.design == "fixed" else subsystem_hits(data, chosen)
     note = f"Too few settings for reliable error bars on the {name.strip()}. Take more, or fewer qubits."
@@ -151,11 +151,11 @@ def _parts(vectors: Floats) -> Floats:
 def _mean_and_residuals(data: Dataset, qubits: Sequence[int], labels: Ints | None) -> tuple[Floats, Floats]:
     """The Pauli vector, and one residual per batch; their squares add up to its covariance."""
     totals, hits = batch_totals(data, qubits, labels)
-    require_hits(hits.sum(0), 1, qubits, "A density matrix")
-    mean, used = totals.sum(0) / hits.sum(0), (hits > 0).sum(0)
-    residuals = (totals - hits * mean) / hits.sum(0) * np.sqrt(used / np.maximum(used - 1, 1))
+    require_hits(shots := hits.sum(0), 1, qubits, "A density matrix")
+    mean, used = totals.sum(0) / shots, (hits > 0).sum(0)
+    residuals = (totals - hits * mean) * (np.sqrt(used / np.maximum(used - 1, 1)) / shots)
     if data.design == "fixed":  # a Pauli seen once could be anything from -1 to 1
-        once = np.flatnonzero(hits.sum(0) == 1)
+        once = np.flatnonzero(shots == 1)
         residuals[hits[:, once].argmax(0), once] = 1
     return mean, residuals
 

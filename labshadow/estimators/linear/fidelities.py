@@ -68,6 +68,8 @@ def fidelity(
     1.0
     """
     data = as_dataset(data)
+    if hasattr(target, "require_unseen"):  # a fitted state
+        target.require_unseen(data)
     n = data.num_qubits
     places = as_qubits(qubits, n)
     state = as_target(target, len(places), data.provenance if qubits is None else None)

@@ -8,6 +8,7 @@ import numpy as np
 from labshadow import limits
 from labshadow._arrays import Array, Floats, Ints, as_qubits
 from labshadow._jit import threaded
+from labshadow._memo import recall
 from labshadow._progress import track
 from labshadow._text import listing
 from labshadow.algebra.paulis import digits_of, pauli_digits, sparse_labels
@@ -132,7 +133,7 @@ def batch_totals(data: Dataset, qubits: Sequence[int], labels: Ints | None = Non
     `labels` gives each row's batch, by default one for all. In a fixed design each Pauli has its own shots.
     """
     labels = np.zeros(data.num_settings, np.int64) if labels is None else labels
-    batches, size = int(labels.max()) + 1, 4 ** len(qubits)
+    batches, size = int(recall("last batch", [labels], labels.max)) + 1, 4 ** len(qubits)
     if tally := tally_of(data, qubits, batches):
         totals, *counted = tally.power_sums([1, 0] if data.design == "fixed" else [1], labels, batches)
         return totals, counted[0] if counted else totals[:, :1].round()  # a snapshot's trace is 1

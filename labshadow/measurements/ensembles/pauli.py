@@ -105,7 +105,9 @@ class PauliSettings(PauliBases):
         )
 
     def require_complete(self, qubits: Sequence[int]) -> None:
-        for place, basis in np.argwhere(self.probabilities[list(qubits)] == 0):
+        for place, basis in (
+            () if self.probabilities.all() else np.argwhere(self.probabilities[list(qubits)] == 0)
+        ):
             raise UnanswerableError(
                 f"This needs every basis, but the schedule never measures {'XYZ'[basis]} on qubit {qubits[place]}."
             )
