@@ -49,3 +49,19 @@ def exact_variance(hamiltonian, state, probabilities):
     vector = Statevector(state)
     second = vector.expectation_value(SparsePauliOp.from_list(list(products.items()))).real
     return second - vector.expectation_value(hamiltonian).real ** 2
+
+
+def exact_design_variance(hamiltonian, state, bases):
+    """The variance per shot of the matched mean, with one shot in each of these (settings, qubits) bases."""
+    from qiskit.quantum_info import Statevector
+
+    x, z, weights = hamiltonian.paulis.x, hamiltonian.paulis.z, hamiltonian.coeffs.real
+    digits, vector = np.where(x, 1 + z, 3 * z), Statevector(state)
+    distinct, repeats = np.unique(bases, axis=0, return_counts=True)
+    hit = ((digits == 0) | (digits == distinct[:, None] + 1)).all(2)
+    total = 0.0
+    for own, count in zip(hit, repeats, strict=True):
+        part = SparsePauliOp(hamiltonian.paulis[own], (weights / (repeats @ hit))[own])
+        moved = part.to_matrix(sparse=True) @ vector.data
+        total += count * (np.vdot(moved, moved).real - np.vdot(vector.data, moved).real ** 2)
+    return total * len(bases)

@@ -45,6 +45,7 @@ from .experiment.ingesting import ingest as ingest
 from .experiment.monitoring import cancel as cancel
 from .experiment.monitoring import status as status
 from .experiment.offline import export_schedule as export_schedule
+from .experiment.precision import run_to_precision as run_to_precision
 from .experiment.recommending import recommend_shots as recommend_shots
 from .measurements.ensembles.clifford import CliffordSchedule as CliffordSchedule
 from .measurements.ensembles.haar import HaarSchedule as HaarSchedule
@@ -60,6 +61,7 @@ from .measurements.povm import POVM as POVM
 from .measurements.povm_design import optimize_povm as optimize_povm
 from .measurements.schedules import Schedule as Schedule
 from .measurements.tailored import DerandomizedSchedule as DerandomizedSchedule
+from .measurements.tailored import GroupedSchedule as GroupedSchedule
 from .measurements.tailored import LocallyBiasedSchedule as LocallyBiasedSchedule
 
 __version__: str

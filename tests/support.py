@@ -204,3 +204,13 @@ def cluster_circuit(num_qubits, noise=""):
     """A Stim circuit of the cluster state on a chain, with a two-qubit noise channel after each gate."""
     gates = [f"{name} {q} {q + 1}" for q in range(num_qubits - 1) for name in ("CZ", noise) if name]
     return stim.Circuit("\n".join([f"H {' '.join(map(str, range(num_qubits)))}", *gates]))
+
+
+#: A sum of Paulis on three qubits in which most terms fit several bases.
+_ENERGY_TERMS = {"Z0": 1.2, "Z1": -0.7, "Z2": 0.9, "Z0 Z1": 0.8, "Z1 Z2": -0.5, "X0 X1": 0.6, "Y0 X1 Z2": 0.4}
+_ENERGY_TERMS |= {"X1 Y2": -0.3, "X0 Z2": 0.5, "": 2}
+ENERGY = " ".join(f"{weight:+} {label}" for label, weight in _ENERGY_TERMS.items()).strip("+ ")
+
+
+def exact_energy(rho):
+    return sum(weight * exact_value(rho, label) for label, weight in _ENERGY_TERMS.items())

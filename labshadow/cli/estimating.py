@@ -36,7 +36,7 @@ ObservablesFileOption = Annotated[
 MethodOption = Annotated[
     str | None,
     typer.Option(
-        help="auto, shadow, matched, median_of_means, local_duals or tn_ice; hamming for purities; "
+        help="auto, shadow, matched, median_of_means, local_duals, tn_ice or split; hamming for purities; "
         "factorized for purities and fidelities of long chains. "
         "By default shadow, and auto for purities."
     ),

@@ -126,6 +126,11 @@ def run(
     independent_settings: sweeps.IndependentOption = False,
     max_bond: BondOption = None,
     max_truncation: TruncationOption = None,
+    precision: Annotated[
+        float | None,
+        typer.Option(help="The standard error to reach on one observable. A pilot then sizes the run."),
+    ] = None,
+    max_bases: schedules.MaxBasesOption = None,
 ) -> None:
     """Measure a circuit's state and keep the run. Any observables are estimated at the end."""
     import labshadow as ls
@@ -133,6 +138,7 @@ def run(
     from labshadow.algebra.observables import parse_observables
     from labshadow.calibration import CalibrationPlan, ReadoutCalibration
     from labshadow.experiment.api import start
+    from labshadow.experiment.pilots import plan_pilot
 
     if out is not None:
         refuse_existing(out)
@@ -141,10 +147,9 @@ def run(
         gather_observables(observable, observables, columns),
     )
     preparation = sweeps.build(circuits, circuit, sweep, fold, independent=independent_settings)
-    choice = schedules.ScheduleChoice(kind, settings, shots, qubits, povm, bias, twirl, asked, depth)
-    schedule = choice.build(schedules.register_size(circuits[0]))
-    if asked:
-        parse_observables(asked, schedule.num_qubits)  # a typo should cost no shots
+    choice = schedules.ScheduleChoice(
+        kind, settings, shots, qubits, povm, bias, twirl, asked, depth, max_bases
+    )
     how: Any = calibrate
     tuned = given_options(shots=calibration_shots, groups=group and [parse_qubits(text) for text in group])
     if (calibrate is False) + bool(tuned) + bool(calibration) > 1:
@@ -163,12 +168,21 @@ def run(
         max_truncation=max_truncation,
     ) | parse_terms(terms)
     options |= {} if remote is None else {"remote": remote}
+    if pilot is not None and precision is not None:
+        raise InputError("--precision takes a pilot of its own. Leave out --pilot.")
     if pilot is not None and not dry_run:
         raise InputError(
             "--pilot only advises. Add --dry-run, then run with the --shots and --settings it gives."
         )
     options |= given_options(pilot=pilot, observables=(pilot and asked) or None)
-    plan = ls.plan(preparation, schedule, backend, how, seed, **options)
+    if precision is None:
+        schedule = choice.build(schedules.register_size(circuits[0]))
+        if asked:
+            parse_observables(asked, schedule.num_qubits)  # a typo should cost no shots
+        plan = ls.plan(preparation, schedule, backend, how, seed, **options)
+    else:
+        options, budget = options | choice.for_precision(), (max_qpu_seconds, max_cost)
+        plan = plan_pilot(preparation, asked, precision, backend, how, seed, budget, options)
     summary: dict[str, Any] = {
         "backend": plan.backend.name,
         "jobs": plan.jobs,
@@ -189,7 +203,8 @@ def run(
         directory = start(plan, out, wait=wait, client=client)
     _say_progress(directory, as_json)
     if asked and directory.arrived():
-        print_records(*Questions(asked).answer(ls.load(directory.path), raw=True), as_json)
+        questions = Questions(asked, method=None if precision is None else "auto")
+        print_records(*questions.answer(ls.load(directory.path), raw=True), as_json)
     elif as_json:
         typer.echo(json.dumps({**summary, "run": str(directory.path)}))
 

@@ -26,13 +26,14 @@ KINDS = (
     "nearly-diagonal",
     "locally-biased",
     "derandomized",
+    "grouped",
 )
 _PANEL = "Schedule"
 ScheduleOption = Annotated[
     str,
     typer.Option(
         "--schedule",
-        help=f"{', '.join(KINDS)}; or a POVM's name. The last two are tailored to the observables.",
+        help=f"{', '.join(KINDS)}; or a POVM's name. The last three are tailored to the observables.",
         rich_help_panel=_PANEL,
     ),
 ]
@@ -52,6 +53,9 @@ BiasOption = Annotated[
 DepthOption = Annotated[
     int | None,
     typer.Option(help="Brickwork layers of a shallow schedule; by default 1.", rich_help_panel=_PANEL),
+]
+MaxBasesOption = Annotated[
+    int | None, typer.Option(help="The most distinct bases of a grouped schedule.", rich_help_panel=_PANEL)
 ]
 TwirlOption = Annotated[bool, typer.Option("--twirl", help="Twirl the readout.", rich_help_panel=_PANEL)]
 
@@ -78,6 +82,7 @@ class ScheduleChoice:
     twirl: bool = False
     observables: dict[str, Any] | None = None
     depth: int | None = None
+    max_bases: int | None = None
 
     def build(self, register: int) -> "Schedule":
         """The schedule for a circuit of this many qubits."""
@@ -98,6 +103,8 @@ class ScheduleChoice:
             raise InputError(f"--bias is for pauli and --povm for povm schedules, not for {kind}.")
         if self.depth is not None and kind != "shallow":
             raise InputError(f"--depth is for shallow schedules, not for {kind}. Add --schedule shallow.")
+        if self.max_bases is not None and kind != "grouped":
+            raise InputError(f"--max-bases is for grouped schedules, not for {kind}. Add --schedule grouped.")
         qubits = parse_qubits(self.qubits) if self.qubits else None
         n = len(qubits) if qubits else register
         shared: dict[str, Any] = {"shots": self.shots, "qubits": qubits, "twirl": self.twirl}
@@ -120,16 +127,41 @@ class ScheduleChoice:
                 n,
                 **shared,
             )
-        if kind in ("locally-biased", "derandomized"):
+        if kind in ("locally-biased", "derandomized", "grouped"):
             if not self.observables:
                 raise InputError(
                     f"A {kind} schedule is tailored to observables. Give --observable or --observables."
                 )
+            if kind == "grouped":
+                return ls.GroupedSchedule(self.observables, n, max_bases=self.max_bases, **shared)
             tailored = ls.LocallyBiasedSchedule if kind == "locally-biased" else ls.DerandomizedSchedule
             return tailored(self.observables, n, **shared)
         plain = {"haar": ls.HaarSchedule, "clifford": ls.CliffordSchedule, "ghz": ls.GHZFidelitySchedule}
         schedule: Schedule = plain[kind](n, **shared)
         return schedule
+
+    def for_precision(self) -> dict[str, Any]:
+        """The options of a run to a precision, which makes its own schedule."""
+        if not self.observables:
+            raise InputError(
+                "--precision needs the observable that it is for. Give --observable or --observables."
+            )
+        if (
+            self.kind not in ("pauli", "grouped")
+            or self.settings != 1000
+            or self.povm
+            or self.bias
+            or self.depth
+        ):
+            raise InputError(
+                "--precision chooses the schedule and its settings itself. Leave those options out."
+            )
+        return {
+            "shots": None if self.shots == 1 else self.shots,
+            "qubits": parse_qubits(self.qubits) if self.qubits else None,
+            "twirl": self.twirl,
+            "max_bases": self.max_bases,
+        }
 
 
 def export_schedule(
@@ -151,6 +183,7 @@ def export_schedule(
     columns: ColumnsOption = None,
     seed: SeedOption = None,
     depth: DepthOption = None,
+    max_bases: MaxBasesOption = None,
 ) -> None:
     """Write a schedule as angles or OpenQASM, for an apparatus with no Python driver."""
     import labshadow as ls
@@ -159,7 +192,7 @@ def export_schedule(
     if preparation is None and num_qubits is None:
         raise InputError("Give a circuit file, or --num-qubits.")
     asked = gather_observables(observable, observables, columns)
-    choice = ScheduleChoice(kind, settings, shots, qubits, povm, bias, twirl, asked, depth)
+    choice = ScheduleChoice(kind, settings, shots, qubits, povm, bias, twirl, asked, depth, max_bases)
     schedule = choice.build(num_qubits or 0 if preparation is None else register_size(preparation))
     ls.export_schedule(schedule, out, preparation, format=format, seed=seed)
     say(f"Wrote {schedule.settings:,} settings to {out}. After measuring: labshadow ingest {out} OUTCOMES")

@@ -1,8 +1,20 @@
 """Where a dataset came from."""
 
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import AwareDatetime, BaseModel, ConfigDict, PositiveInt
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, PositiveInt
+
+
+class Pilot(BaseModel):
+    """The first `settings` of a run, whose outcomes chose the `further_shots` that it was to take.
+
+    `shares` is the weight of the pilot in an estimate, as it was worked out without each of its folds.
+    """
+
+    model_config = ConfigDict(frozen=True)
+    settings: PositiveInt
+    further_shots: PositiveInt
+    shares: tuple[Annotated[float, Field(ge=0, le=1)], ...] = Field(min_length=4, max_length=4)
 
 
 class Provenance(BaseModel):
@@ -24,6 +36,7 @@ class Provenance(BaseModel):
     job_ids: tuple[str, ...] = ()
     #: The shots of each job or merged run, in the order of the data. Empty if that is not known.
     job_shots: tuple[PositiveInt, ...] = ()
+    pilot: Pilot | None = None
     versions: dict[str, str] = {}
     notes: tuple[str, ...] = ()
 

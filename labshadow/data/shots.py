@@ -142,8 +142,9 @@ class Shots:
             raise InputError("The selection holds no setting.")
         epochs = None if self.epochs is None else self.epochs[chosen]
         source, settings = self.provenance, self.settings.select(chosen)
-        if source.job_shots and (len(shot_bits) < self.num_shots or not isinstance(chosen, slice)):
-            source = source.model_copy(update={"job_shots": ()})
+        changed = len(shot_bits) < self.num_shots or not isinstance(chosen, slice)
+        if changed and (source.job_shots or source.pilot):
+            source = source.model_copy(update={"job_shots": (), "pilot": None})
         return replace(
             self, settings=settings, shot_bits=shot_bits, offsets=offsets, epochs=epochs, provenance=source
         )

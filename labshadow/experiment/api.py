@@ -30,6 +30,7 @@ from labshadow.experiment.plans import Plan, Price, require_priced
 from labshadow.experiment.rebuilding import backend_of
 from labshadow.experiment.recommending import for_same_money
 from labshadow.experiment.reconciling import record_job
+from labshadow.experiment.stages import extend
 from labshadow.measurements.schedules import Schedule
 
 Calibrate = bool | CalibrationPlan | ReadoutCalibration | None
@@ -147,10 +148,15 @@ def _announced(
     if out is not None:
         refuse_existing(Path(out))
     planned = make_plan(circuit, schedule, backend, calibrate, seed, options)
+    announce(planned, budget)
+    return planned
+
+
+def announce(planned: Plan, budget: tuple[float | None, float | None]) -> None:
+    """Show a terminal what a queue is about to be sent, and refuse what is over the budget."""
     if as_queue(planned.backend) and sys.stderr and sys.stderr.isatty():
         print(planned, file=sys.stderr)
     planned.refuse_above(*budget)
-    return planned
 
 
 def start(planned: Plan, out: PathLike | None, *, wait: bool, client: Any = None) -> RunDirectory:
@@ -207,11 +213,11 @@ def _advance(
     resubmit: bool,
     client: Any,
 ) -> None:
-    try:
+    def measure(ready: bool) -> None:
         if queue := as_queue(backend):
-            JobQueue(directory, queue, circuit, prepared).advance(wait=wait, resubmit=resubmit)
+            JobQueue(directory, queue, circuit, ready).advance(wait=wait, resubmit=resubmit)
             return
-        if not prepared:
+        if not ready:
             stored.prepare(directory, backend)
         missing = [
             stored.work_of(directory, chunk) for chunk in directory.manifest.tasks if chunk.sha256 is None
@@ -219,6 +225,11 @@ def _advance(
         compiled, charge = stored.read_compiled(directory), partial(_charge, directory, backend)
         for work, arrays in measure_all(missing, backend, circuit, compiled, client, charge):
             stored.store(directory, work, arrays)
+
+    try:
+        measure(prepared)
+        if extend(directory, backend, circuit, prepared=prepared or not as_queue(backend)):
+            measure(True)
     except KeyboardInterrupt:
         queue, finishing = as_queue(backend), f'"labshadow resume {directory.path}"'
         if queue and not queue.retrievable:

@@ -5,6 +5,7 @@ counts at its limit until the service says what it was charged. A resend may als
 over. So the charges cannot add up to more than the budget, even between copies of a run.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,11 +14,21 @@ from labshadow.data.store.manifest import Chunk, Execution, Job
 from labshadow.errors import InputError
 
 _ROUNDING = 1e-9
+#: A pilot's jobs hold at most this part of a budget of time, or twice their estimate.
+_PILOT_SHARE = 0.25
 
 
 def charged_seconds(chunk: Chunk, job: Job) -> float:
     """The most that a job was or can be charged; without a limit or a bill, the estimate."""
     return next((each for each in (job.seconds, job.max_seconds, chunk.qpu_seconds) if each is not None), 0.0)
+
+
+def seconds_spent(chunks: Sequence[Chunk]) -> float:
+    """The most that these chunks can have been charged; without a queue, their estimate."""
+    return sum(
+        sum(charged_seconds(each, job) for job in each.jobs) or bool(each.sha256) * (each.qpu_seconds or 0)
+        for each in chunks
+    )
 
 
 def money_spent(chunks: Sequence[Chunk]) -> float:
@@ -47,10 +58,12 @@ class Ledger:
     needs: Sequence[float]
     charge: Callable[[Chunk, Job], float]
     whole: bool
+    #: What earlier stages used. Their chunks need nothing more.
+    settled: float = 0.0
 
     def _share(self, chunk: Chunk) -> float:
         need, total = self.needs[chunk.index], sum(self.needs)
-        share = need * self.budget / total if total else 0.0
+        share = need * (self.budget - self.settled) / total if total else 0.0
         return math.floor(share + _ROUNDING) if self.whole else share
 
     def _used(self, chunk: Chunk, *, sending: bool = False) -> float:
@@ -73,16 +86,22 @@ class Ledger:
 
 def ledgers(execution: Execution, chunks: Sequence[Chunk]) -> tuple[Ledger | None, Ledger | None]:
     """Those of seconds and of money, where there is such a budget. Time limits are whole seconds."""
-    seconds, money = execution.max_qpu_seconds, execution.max_cost
-    times, prices = (
-        [math.ceil(each.qpu_seconds or 0) for each in chunks],
-        [each.cost or 0.0 for each in chunks],
-    )
+    seconds, money, stage = execution.max_qpu_seconds, execution.max_cost, max(each.stage for each in chunks)
+    closed = [each.stage < stage and each.sha256 is not None for each in chunks]
+    earlier = list(itertools.compress(chunks, closed))
+    times = [
+        0 if done else math.ceil(each.qpu_seconds or 0) for each, done in zip(chunks, closed, strict=True)
+    ]
+    prices = [0.0 if done else each.cost or 0.0 for each, done in zip(chunks, closed, strict=True)]
+    if seconds is not None and execution.goal is not None and not stage:
+        seconds = min(seconds, max(_PILOT_SHARE * seconds, 2 * sum(times)))
     return (
-        None if seconds is None else Ledger(seconds, chunks, times, charged_seconds, whole=True),
+        None
+        if seconds is None
+        else Ledger(seconds, chunks, times, charged_seconds, True, seconds_spent(earlier)),
         None
         if money is None
-        else Ledger(money, chunks, prices, lambda chunk, _: chunk.cost or 0.0, whole=False),
+        else Ledger(money, chunks, prices, lambda chunk, _: chunk.cost or 0.0, False, money_spent(earlier)),
     )
 
 

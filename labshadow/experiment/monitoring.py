@@ -88,7 +88,7 @@ def cancel(path: PathLike, backend: Any = None) -> RunStatus:
     'arrived'
     """
     run = RunDirectory.open(path)
-    if run.manifest.execution is not None and not run.is_complete():
+    if run.manifest.execution is not None and (not run.is_complete() or run.manifest.falls_short):
         try:
             run.mark_cancelled(True)
         except StorageError as error:
@@ -154,7 +154,7 @@ def _chunk_status(run: RunDirectory, chunk: Chunk, trouble: str | None) -> Chunk
     job, state = chunk.jobs[-1] if chunk.jobs else None, state_of(chunk)
     others = [each for each in chunk.jobs[:-1] if each.id]
     remarks = [
-        "readout calibration" if chunk.index >= len(run.manifest.chunks) else None,
+        "readout calibration" if run.manifest.is_readout(chunk) else None,
         job.message if job and state is not State.ARRIVED else None,
         "the run is cancelled" if state is State.UNSENT and run.is_cancelled() else None,
         *(f"also {each.id} ({'waiting' if each.state == 'accepted' else each.state})" for each in others),

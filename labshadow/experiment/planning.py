@@ -54,20 +54,16 @@ def make_plan(
         raise InputError("calibrate must be None, True, False, a CalibrationPlan or a ReadoutCalibration.")
     seed, sweep = resolve_seed(schedule.seed if seed is None else seed), as_sweep(circuit)
     points = [one_point(circuit, schedule, seed)] if sweep is None else sweep_points(sweep, schedule, seed)
-    adapter = select_backend(
-        backend,
-        [point.request for point in points],
-        {k: v for k, v in options.items() if k not in Terms.model_fields},
-    )
+    adapter = chosen_backend(backend, [point.request for point in points], options)
     points = [point.for_backend(adapter) for point in points]
     requests, settings = [point.request for point in points], points[0].request.settings
     preparation = requests[0].circuit if sweep is None else [request.circuit for request in requests]
-    terms = _terms(adapter, options, schedule.shots)
+    terms = _terms(adapter, schedule.shots)
     for point in (
         points if isinstance(adapter, CompilingBackend) and adapter.noisy and schedule.qubits is None else ()
     ):
         refuse_idle_register(point.preparation, point.request.qubits)
-    calibration = _calibration_request(calibrate, adapter, settings)
+    calibration = calibration_request(calibrate, adapter, settings)
     compiled = retrying(adapter, lambda: adapter.prepare_points(requests))
     width = settings.width if sweep is None else len(adapter.physical_qubits or ()) or settings.width
     execution = Execution(
@@ -90,7 +86,7 @@ def make_plan(
     if sweep is not None:
         source = Provenance(schedule=schedule.describe(), notes=source.notes)
     provenance = source.model_copy(update={**known, "seed": seed, "time": datetime.now(UTC)})
-    chunks = _split(execution, requests, adapter, getattr(schedule, "synthesis", "full"))
+    chunks = split_into_chunks(execution, requests, adapter, getattr(schedule, "synthesis", "full"))
     if isinstance(calibrate, ReadoutCalibration):
         require_named(calibrate, [point.provenance.get("physical_qubits") for point in execution.points])
         calibrate, doubts = matched(calibrate, width, adapter.physical_qubits, adapter.name, provenance.time)
@@ -129,7 +125,8 @@ def _shot_seed(seed: int, points: Sequence[PlannedPoint], backend: Backend) -> i
     return seed_of(repr(facts).encode(), *(array.tobytes() for array in arrays))
 
 
-def _calibration_request(calibrate: Any, backend: Backend, settings: Settings) -> CalibrationRequest | None:
+def calibration_request(calibrate: Any, backend: Backend, settings: Settings) -> CalibrationRequest | None:
+    """How a run calibrates on this backend, for the user's `calibrate`."""
     if isinstance(calibrate, ReadoutCalibration) or not (backend.noisy if calibrate is None else calibrate):
         return None
     plan = calibrate if isinstance(calibrate, CalibrationPlan) else CalibrationPlan()
@@ -155,11 +152,16 @@ def _calibration_request(calibrate: Any, backend: Backend, settings: Settings) -
     return request.model_copy(update={"shared": True, "damping": False})
 
 
-def _terms(backend: Backend, options: Mapping[str, Any], shots: int) -> Terms | None:
-    """The backend's terms with the user's, which the backend then keeps."""
+def chosen_backend(backend: Any, requests: Sequence[Request], options: Mapping[str, Any]) -> Backend:
+    """The backend with the user's options, and with any terms among them in place of its own."""
     given = {name: value for name, value in options.items() if name in Terms.model_fields}
+    adapter = select_backend(backend, requests, {k: v for k, v in options.items() if k not in given})
     if given:
-        backend.terms = (backend.terms or Terms()).updated(given)
+        adapter.terms = (adapter.terms or Terms()).updated(given)
+    return adapter
+
+
+def _terms(backend: Backend, shots: int) -> Terms | None:
     terms = backend.terms
     if terms is not None and terms.allowed_shots(shots) != shots:
         allowed = (
@@ -195,8 +197,12 @@ def _allowance(backend: Backend) -> float | None:
         return None
 
 
-def _split(
-    execution: Execution, requests: Sequence[Request], backend: Backend, synthesis: str
+def split_into_chunks(
+    execution: Execution,
+    requests: Sequence[Request],
+    backend: Backend,
+    synthesis: str = "full",
+    first: int = 0,
 ) -> list[ChunkWork]:
     """Chunks of nearly equal size, each with a slice of every point, holding the Cliffords that will really run."""
     total, points = len(requests[0].settings), len(requests)
@@ -220,7 +226,10 @@ def _split(
             slices = [backend.realize(each.require_cliffords(), synthesis, seeds[2]) for each in slices]
         chunks.append(
             ChunkWork(
-                execution, index, slices[0].followed_by(slices[1:]) if points > 1 else slices[0], reference
+                execution,
+                first + index,
+                slices[0].followed_by(slices[1:]) if points > 1 else slices[0],
+                reference,
             )
         )
     if execution.calibration is not None and execution.calibration.shared:
@@ -229,7 +238,7 @@ def _split(
         jobs = backend.terms.jobs(patterns, whole.shots) if backend.terms else 1
         for part in range(jobs):
             span = patterns * part // jobs, patterns * (part + 1) // jobs
-            chunks.append(ChunkWork(execution, count + part, chunks[0].settings, None, True, span))
+            chunks.append(ChunkWork(execution, first + count + part, chunks[0].settings, None, True, span))
     return chunks
 
 

@@ -13,7 +13,7 @@ from labshadow.experiment.ledger import as_budget
 from labshadow.experiment.recommending import Recommendation
 
 #: A time limit closer than this to the estimate, which is a lower bound, may well stop a job.
-_TIGHT = 1.2
+TIGHT = 1.2
 _LESS = "Nothing was sent. Use fewer settings or shots"
 
 
@@ -24,7 +24,8 @@ class Price(NamedTuple):
     cost: float | None
 
 
-def _total(amounts: Sequence[float | None]) -> float | None:
+def total(amounts: Sequence[float | None]) -> float | None:
+    """None if any amount is unknown."""
     return None if None in amounts else sum(amount or 0 for amount in amounts)
 
 
@@ -42,6 +43,8 @@ class Plan:
     prices: list[Price]
     #: What a pilot advises for the money that these settings cost.
     recommendation: Recommendation | None = None
+    #: If this is a pilot, the shots that its goal would take on a state where all terms are uncorrelated coin tosses.
+    most_shots: int | None = None
 
     @property
     def compiled(self) -> Any:
@@ -56,12 +59,12 @@ class Plan:
     @property
     def qpu_seconds(self) -> float | None:
         """A lower bound on the QPU time, or None where the backend gives none."""
-        return _total([price.qpu_seconds for price in self.prices])
+        return total([price.qpu_seconds for price in self.prices])
 
     @property
     def cost(self) -> float | None:
         """The price in the backend's currency, or None where it has no prices."""
-        return _total([price.cost for price in self.prices])
+        return total([price.cost for price in self.prices])
 
     def refuse_above_allowance(self, seconds: float | None) -> None:
         """Raise if the account has too little QPU time left."""
@@ -76,19 +79,24 @@ class Plan:
         seconds, money = as_budget(max_qpu_seconds, "max_qpu_seconds"), as_budget(max_cost, "max_cost")
         require_priced(self.backend, self.prices, seconds, money)
         need = self.qpu_seconds or 0
+        less = (
+            _LESS
+            if self.most_shots is None
+            else "That is the pilot alone, and nothing was sent. Use fewer terms"
+        )
         capped = as_queue(self.backend) is not None
         whole = sum(math.ceil(price.qpu_seconds or 0) for price in self.prices) if capped else need
         if seconds is not None and whole > seconds:
             rounded = f" ({whole:,}, with each job's limit in whole seconds)" * (need <= seconds)
             raise InputError(
                 f"The run needs about {need:,.1f} QPU seconds{rounded}, over the budget of {seconds:g}. "
-                f"{_LESS}, or raise the budget."
+                f"{less}, or raise the budget."
             )
         if money is not None and (self.cost or 0) > money + 1e-9:
             raise InputError(
-                f"The run costs {self._money()}, over the budget of {money:,g}. {_LESS}, or raise the budget."
+                f"The run costs {self._money()}, over the budget of {money:,g}. {less}, or raise the budget."
             )
-        if seconds is not None and capped and seconds < _TIGHT * need:
+        if seconds is not None and capped and seconds < TIGHT * need:
             warn(
                 f"The budget of {seconds:g} s is close to the estimate of {need:,.1f} s, which is a lower bound. "
                 "A job that reaches its share of the budget is stopped, and billed."
@@ -116,6 +124,8 @@ class Plan:
         points = len(self.manifest.execution.points) if self.manifest.execution else 0
         jobs = f"{points} points in " * bool(points) + f"{self.jobs} job{'s' * (self.jobs > 1)}"
         advice = "" if self.recommendation is None else f"\n{self.recommendation}"
+        if self.most_shots is not None:
+            advice = f"\nThis is the pilot. A state with nothing to exploit would need about {self.most_shots:,} shots."
         return f"{self.backend.name}: {jobs}, {self.executions:,} executions{cost}{where}{advice}"
 
 

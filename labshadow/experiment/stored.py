@@ -2,7 +2,7 @@
 
 import hashlib
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -19,7 +19,7 @@ from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.manifest import Chunk, Execution
 from labshadow.errors import InputError, StorageError, warn
 from labshadow.experiment.chunks import ChunkWork
-from labshadow.experiment.plans import Plan
+from labshadow.experiment.plans import Plan, Price
 from labshadow.experiment.retries import retrying
 
 _COMPILED = "compiled.qpy"
@@ -38,18 +38,25 @@ def create_run(plan: Plan, path: _files.PathLike) -> RunDirectory:
         )
         if plan.templates is not None:
             _files.write_bytes(run.path / _COMPILED, _serialized(plan.templates))
-        for work, price in zip(plan.chunks, plan.prices, strict=True):
-            if work.only_readout:
-                rows = len(work.requests(plan.circuit)[0].settings)
-                chunk = Chunk(index=work.index, settings=rows, shots=0, settings_sha256="")
-                manifest.readout, *manifest.more_readout = [*manifest.readouts, chunk]
-            else:
-                chunk = run.add_chunk(
-                    work.settings, len(work.settings) * work.execution.shots, work.reference
-                )
-            chunk.calibration = 0 if manifest.calibrations else None
-            chunk.qpu_seconds, chunk.cost = price
+        add_work(run, plan.chunks, plan.prices, plan.circuit)
     return run
+
+
+def add_work(
+    run: RunDirectory, works: Sequence[ChunkWork], prices: Sequence[Price], circuit: Any, stage: int = 0
+) -> None:
+    """Store the settings of more chunks. They belong to the run once its manifest is written."""
+    manifest = run.manifest
+    for work, price in zip(works, prices, strict=True):
+        if work.only_readout:
+            rows = len(work.requests(circuit)[0].settings)
+            chunk = Chunk(index=work.index, settings=rows, shots=0, settings_sha256="")
+            manifest.readout, *manifest.more_readout = [*manifest.readouts, chunk]
+        else:
+            run.settings_file(work.index).unlink(missing_ok=True)  # a crash may have left one
+            chunk = run.add_chunk(work.settings, len(work.settings) * work.execution.shots, work.reference)
+        chunk.calibration = len(manifest.calibrations) - 1 if manifest.calibrations else None
+        chunk.stage, (chunk.qpu_seconds, chunk.cost) = stage, price
 
 
 def _serialized(circuit: Any) -> bytes:
@@ -108,9 +115,11 @@ def execution_of(run: RunDirectory) -> Execution:
 
 def work_of(run: RunDirectory, chunk: Chunk) -> ChunkWork:
     """A chunk as it was planned."""
-    execution = execution_of(run)
-    if (part := chunk.index - len(run.manifest.chunks)) >= 0:
-        start = sum(each.settings for each in run.manifest.readouts[:part])
+    execution = execution_of(run).at_stage(chunk.stage)
+    if run.manifest.is_readout(chunk):
+        start = sum(
+            each.settings for each in run.manifest.readouts_of(chunk.stage) if each.index < chunk.index
+        )
         return ChunkWork(
             execution, chunk.index, run.read_settings(0), None, True, (start, start + chunk.settings)
         )
@@ -147,7 +156,7 @@ def _record(run: RunDirectory, work: ChunkWork, arrays: Mapping[str, Array], che
     if calibration is not None:
         index = run.add_calibration(calibration)
         for served in run.manifest.tasks if work.only_readout else [chunk]:
-            served.calibration = index
+            served.calibration = index if served.stage == chunk.stage else served.calibration
     if job is not None:
         job.state = "done"
     chunk.sha256, chunk.time = checksum, time
@@ -158,9 +167,10 @@ def _whole_readout(
     run: RunDirectory, chunk: Chunk, arrays: Mapping[str, Array]
 ) -> Mapping[str, Array] | None:
     """The arrays of all jobs of a shared calibration, if this one is the last to arrive."""
-    if any(each.sha256 is None and each is not chunk for each in run.manifest.readouts):
+    jobs = run.manifest.readouts_of(chunk.stage)
+    if any(each.sha256 is None and each is not chunk for each in jobs):
         return None
-    parts = [arrays if each is chunk else run.read_shots(each.index) for each in run.manifest.readouts]
+    parts = [arrays if each is chunk else run.read_shots(each.index) for each in jobs]
     return {name: np.concatenate([part[name] for part in parts]) for name in arrays}
 
 
@@ -175,7 +185,9 @@ def is_whole(run: RunDirectory, chunk: Chunk) -> bool:
 
 def is_finished(run: RunDirectory, *, ignore_twins: bool = False) -> bool:
     """Whether nothing is left to do: all shots are there and whole, and no twin may be live."""
-    return all(is_whole(run, chunk) and (ignore_twins or not chunk.unsettled) for chunk in run.manifest.tasks)
+    return not run.manifest.falls_short and all(
+        is_whole(run, chunk) and (ignore_twins or not chunk.unsettled) for chunk in run.manifest.tasks
+    )
 
 
 def recover(run: RunDirectory) -> None:

@@ -300,9 +300,9 @@ def test_files_are_guarded(wide, tmp_path):
         wide.save(tmp_path / "model")
     record, tensors = load_model(tmp_path / "model", CorrectorRecord)
     (tmp_path / "cut").write_bytes((tmp_path / "model").read_bytes()[:-9])
-    save_model(tmp_path / "future", record.model_copy(update={"format_version": 2}), tensors)
+    save_model(tmp_path / "future", record.model_copy(update={"format_version": 3}), tensors)
     save_model(tmp_path / "nan", record, {**tensors, "nodes": tensors["nodes"] * np.nan})
-    for name, message in {"cut": "not a model", "future": "version 2", "nan": "damaged"}.items():
+    for name, message in {"cut": "not a model", "future": "version 3", "nan": "damaged"}.items():
         with pytest.raises(InputError, match=message):
             Corrector.load(tmp_path / name)
 

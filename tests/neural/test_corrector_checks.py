@@ -12,10 +12,18 @@ from qiskit_aer.noise import depolarizing_error, pauli_error
 import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.neural import Corrector
-from labshadow.neural.corrector.checks import check_outcomes, local_checks
+from labshadow.neural.corrector.checks import check_outcomes, local_checks, shot_rows
 from labshadow.neural.corrector.features import observe
 from labshadow.neural.optimiser import ScheduledAdam
-from support import FIXTURES, assert_consistent, cluster_circuit, coverage, exact_purity, exact_value
+from support import (
+    FIXTURES,
+    assert_consistent,
+    cluster_circuit,
+    coverage,
+    exact_purity,
+    exact_value,
+    ghz_circuit,
+)
 
 CLUSTER, SCHEDULE = cluster_circuit(6), ls.PauliSchedule(6, 400)
 PRIOR = ls.priors.LocalNoise(CLUSTER, max_rate=0.1)
@@ -43,6 +51,19 @@ def test_checks_are_stabilizers_and_hold_on_the_target():
     )
 
 
+def test_heavy_stabilizers_hold_on_the_target_and_fail_with_their_sign():
+    circuit = ghz_circuit(7) + stim.Circuit("S 1\nX 2")
+    for extra, column in (("", 0), ("Z 3", 1)):
+        data = ls.run(circuit + stim.Circuit(extra), ls.PauliSchedule(7, 4000), seed=1)
+        bases, heavy = data.settings.bases, shot_rows(data, ["+ZZ_____"], circuit.to_tableau())[:, -2:]
+        measured = (bases < 2).all(1) & (bases.sum(1) % 2 == 1)
+        assert (
+            measured.sum() > 80
+            and (heavy[:, column] == 7 * measured).all()
+            and not heavy[:, 1 - column].any()
+        )
+
+
 def test_all_that_it_learns_comes_from_the_shots(model, monkeypatch):
     report = model.report
     assert model.record.network.features == "checks"
@@ -67,7 +88,7 @@ def test_its_intervals_cover(model):
 def test_merging_equal_shots_changes_nothing(model):
     ((_, batch),) = model.task.simulate(PRIOR, SCHEDULE, np.array([400]), np.random.default_rng(1))
     merged = observe(model.task, batch, "checks").examples(model._model.nodes.numpy(), (0, 1))
-    shots = check_outcomes(batch.data, model.record.task.checks)
+    shots = shot_rows(batch.data, model.record.task.checks, CLUSTER.to_tableau())
     single = replace(merged, shots=shots, counts=np.array([400]), repeats=np.ones(400))
     assert len(merged.shots) < 150
     np.testing.assert_allclose(

@@ -52,7 +52,7 @@ def test_nnqst_says_when_its_bases_cannot_confirm_it():
         state = fit_nnqst(ls.run(circuit, NearlyDiagonalSchedule(10), seed=1), seed=1, steps=20, restarts=0)
     assert [note.split(":")[0] for note in state.notes] == [
         "The held-out shots disagree with the model",
-        "The held-out shots cannot confirm this model",
+        "The held-out shots cannot confirm this model as a whole",
     ]
     assert state.expectation("X0 X9").interval() == pytest.approx((-1, 1))
 
@@ -84,7 +84,13 @@ def test_the_corrector_says_when_its_prior_does_the_work():
 def test_the_corrector_trains_under_local_noise():
     target, schedule = ghz_circuit(5), ls.PauliSchedule(5, 100)
     model = Corrector.for_fidelity(
-        target, ls.priors.LocalNoise(target, 0.2), schedule, seed=1, examples=1500, epochs=1
+        target,
+        ls.priors.LocalNoise(target, 0.2),
+        schedule,
+        seed=1,
+        examples=1500,
+        epochs=1,
+        features="likelihood",
     )
     assert model.report.corrector < 0.85 * model.report.prior_mean
     data = ls.run(ghz_circuit(5, "DEPOLARIZE1(0.05)"), schedule, calibrate=False, seed=1)

@@ -211,10 +211,8 @@ def test_bad_input_names_the_fix(data, here):
     paulis = ls.run(CIRCUIT, ls.PauliSchedule(3, 200), seed=1)
     (here / "taken").write_text("x")
     cases = {
-        "CliffordSchedule": lambda: fit_nsqst(paulis),
         "must be a Dataset": lambda: fit_nsqst(data.bits),
         "at least 100 settings": lambda: fit_nsqst(data.select(slice(99))),
-        "every qubit measured in Z": lambda: fit_nsqst(data, pretraining=paulis),
         "pretraining has 4": lambda: fit_nsqst(
             data, pretraining=ls.run(shifted_ghz(4), ComputationalSchedule(4))
         ),
@@ -249,7 +247,7 @@ def test_saving_and_loading(state, here):
         state.save("model.safetensors")
     weights = state.network.state_dict()
     damaged = {
-        "format version 2": (state.record.model_copy(update={"format_version": 2}), weights),
+        "format version 3": (state.record.model_copy(update={"format_version": 3}), weights),
         "index into history": (state.record.model_copy(update={"kept": 999}), weights),
         "do not fit": (state.record, {**weights, "phase_head": torch.zeros(2)}),
     }

@@ -75,7 +75,7 @@ def test_the_network_beats_the_train_on_long_range_couplings_only_by_learning(mo
     circuit.ry(1.3, range(8))
     for i, j in itertools.combinations(range(8), 2):
         circuit.rzz(0.25 + 0.1 * ((3 * i + 5 * j) % 7), i, j)
-    data, options = ls.run(circuit, ls.PauliSchedule(8, 4000), seed=1), {**QUICK, "steps": 250}
+    data, options = ls.run(circuit, ls.PauliSchedule(8, 4000), seed=1), {**QUICK, "steps": 600}
     state = fit_nsqst(data, seed=1, **options)
     monkeypatch.setattr(ScheduledAdam, "descend", lambda *_: None)
     idle = fit_nsqst(data, seed=1, **QUICK)

@@ -43,8 +43,13 @@ class RunDirectory:
         if not (folder / MANIFEST).is_file():
             raise InputError(f"{folder} is not a run: it has no {MANIFEST}. Check the path.")
         manifest = _files.parse_record(Manifest, _files.read_bytes(folder / MANIFEST), folder / MANIFEST)
+        stages = len(manifest.execution.goal.stages) if manifest.execution and manifest.execution.goal else 0
         for index, chunk in enumerate(manifest.tasks):
-            if chunk.index != index or (chunk.calibration or 0) >= max(len(manifest.calibrations), 1):
+            if (
+                chunk.index != index
+                or chunk.stage > stages
+                or (chunk.calibration or 0) >= max(len(manifest.calibrations), 1)
+            ):
                 raise StorageError(
                     f"{folder / MANIFEST} is damaged at chunk {index}. Restore it from a copy."
                 )
@@ -119,7 +124,7 @@ class RunDirectory:
 
     def add_chunk(self, settings: Settings, shots: int, reference: Settings | None = None) -> Chunk:
         """Store settings, and those of their damping calibration. The manifest is not yet written."""
-        index = len(self.manifest.chunks)
+        index = len(self.manifest.tasks)
         arrays = encoding.encode_settings(settings)
         if reference is not None:
             arrays |= {
@@ -145,7 +150,7 @@ class RunDirectory:
     def read_settings(self, index: int, prefix: str = "") -> Settings:
         """A chunk's settings, or with the prefix "reference_" those of its damping calibration."""
         file = self.settings_file(index)
-        arrays = self._read(file, self.manifest.chunks[index].settings_sha256, "Restore it from a copy")
+        arrays = self._read(file, self.manifest.tasks[index].settings_sha256, "Restore it from a copy")
         try:
             return encoding.decode_settings(self.manifest.ensemble, arrays, prefix)
         except (KeyError, ValueError, TypeError) as error:

@@ -42,7 +42,7 @@ def read_chunk(run: RunDirectory, index: int) -> Dataset:
 
 def read_points(run: RunDirectory, index: int) -> list[Dataset]:
     """A chunk's data at each point; a run of one state has one."""
-    chunk, settings, arrays = run.manifest.chunks[index], run.read_settings(index), run.read_shots(index)
+    chunk, settings, arrays = run.manifest.tasks[index], run.read_settings(index), run.read_shots(index)
     calibration = None if chunk.calibration is None else run.calibration(chunk.calibration)
     try:
         return chunk_points(settings, arrays, run.manifest, calibration)
@@ -148,6 +148,8 @@ def _partial_note(run: RunDirectory) -> str:
     notes = [f"Only {arrived} of {total} chunks of the run have arrived."] * (arrived < total)
     if readout is not None and readout.calibration is None:
         notes.append("The run's readout calibration has not arrived, so estimates are not corrected.")
+    elif any(each.sha256 is None and each.stage for each in run.manifest.readouts):
+        notes.append("The last readout calibration has not arrived, so the one before it is used.")
     return " ".join(notes) or "The shots of the run's calibration are missing."
 
 
@@ -162,4 +164,6 @@ def _check_arrivals(run: RunDirectory, quiet: bool) -> list[Chunk]:
         raise InputError(f"No shots have arrived in {run.path} yet. {fix}.")
     if not run.is_complete() and not quiet:
         warn(f"{_partial_note(run)} {fix} for the rest.")
+    elif run.manifest.falls_short and run.manifest.provenance.pilot is None and not quiet:
+        warn(f"Only the pilot of this run to a precision was measured. {fix} for the rest.")
     return chunks

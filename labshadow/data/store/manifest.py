@@ -9,6 +9,7 @@ from pydantic import (
     Field,
     FiniteFloat,
     NonNegativeInt,
+    PositiveFloat,
     PositiveInt,
     StrictInt,
 )
@@ -70,6 +71,8 @@ class Chunk(BaseModel):
     unsettled: bool = False
     #: How often a priced backend without a queue was asked for it.
     attempts: NonNegativeInt = 0
+    #: In a run to a precision, 0 for the pilot and then the number of each addition.
+    stage: NonNegativeInt = 0
 
 
 class CalibrationRequest(BaseModel):
@@ -91,6 +94,24 @@ class Point(BaseModel):
     wires: list[NonNegativeInt]
     fold: PositiveInt = 1
     provenance: dict[str, Any]
+
+
+class Stage(BaseModel):
+    """How the chunks that were added after a pilot are measured."""
+
+    shots: PositiveInt
+    calibration: CalibrationRequest | None
+
+
+class Goal(BaseModel):
+    """The `precision` that is wanted for a sum of `terms`, and any `shots` per setting that the user fixed."""
+
+    terms: dict[str, FiniteFloat] = Field(min_length=1)
+    precision: PositiveFloat
+    shots: PositiveInt | None = None
+    #: The least shots per prepared state in each calibration.
+    calibration_shots: PositiveInt = 1
+    stages: list[Stage] = []
 
 
 class Execution(BaseModel):
@@ -115,16 +136,24 @@ class Execution(BaseModel):
     points: list[Point] = []
     #: The number of qubits that any point reads, and that are calibrated.
     readout_width: PositiveInt | None = None
+    goal: Goal | None = None
+
+    def at_stage(self, stage: int) -> "Execution":
+        """With the shots and the calibration of this stage."""
+        if self.goal is None or not stage:
+            return self
+        return self.model_copy(update=dict(self.goal.stages[stage - 1]))
 
 
 class Manifest(BaseModel):
     """manifest.json. Data that labshadow did not measure itself have no `execution`.
 
-    Only a series has version 2, so that a release which would pool its points refuses it.
+    Only a series has version 2, and only a run to a precision version 3, so that a release which would misread
+    them refuses them.
     """
 
     format: Literal["labshadow-run"] = "labshadow-run"
-    format_version: int = 2
+    format_version: int = 3
     coordinates: CoordinateLists | None = None
     provenance: Provenance
     design: Literal["random", "fixed"]
@@ -132,7 +161,7 @@ class Manifest(BaseModel):
     execution: Execution | None = None
     chunks: list[Chunk] = []
     calibrations: list[CalibrationRecord] = []
-    #: The job of a shared calibration, and any more that it needs. Their indices follow those of the chunks.
+    #: The job of a shared calibration, and any more that it needs. Their indices follow those of their stage's chunks.
     readout: Chunk | None = None
     more_readout: list[Chunk] = []
 
@@ -144,4 +173,22 @@ class Manifest(BaseModel):
     @property
     def tasks(self) -> list[Chunk]:
         """Everything that is measured, by index."""
-        return self.chunks if self.readout is None else [*self.chunks, *self.readouts]
+        if self.readout is None:
+            return self.chunks
+        return sorted([*self.chunks, *self.readouts], key=lambda chunk: chunk.index)
+
+    def readouts_of(self, stage: int) -> list[Chunk]:
+        """The jobs of one stage's shared calibration."""
+        return [chunk for chunk in self.readouts if chunk.stage == stage]
+
+    def is_readout(self, chunk: Chunk) -> bool:
+        """Whether this is a job of a shared calibration."""
+        return any(each.index == chunk.index for each in self.readouts)
+
+    @property
+    def falls_short(self) -> bool:
+        """Whether the run has a goal, and the chunks that would reach it are not all planned."""
+        if self.execution is None or self.execution.goal is None:
+            return False
+        pilot = self.provenance.pilot
+        return pilot is None or sum(chunk.shots for chunk in self.chunks if chunk.stage) < pilot.further_shots

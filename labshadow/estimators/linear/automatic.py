@@ -16,6 +16,7 @@ from labshadow.estimators.duals.outcomes import rounds_of, sites_of
 from labshadow.estimators.duals.tn_ice.cross_fitting import estimate_with_tn_ice
 from labshadow.estimators.duals.tn_ice.estimator import FALLBACK_TO_LOCAL
 from labshadow.estimators.estimate import Estimate, placed
+from labshadow.estimators.grouped.split_means import split_where, worth_splitting
 from labshadow.estimators.linear.means import designed_mean
 from labshadow.estimators.linear.streaming import Source
 
@@ -30,12 +31,13 @@ _AT_FLOOR = 3
 
 
 def automatic_mean(source: Source, observables: Observables, *, duals: bool = True) -> Estimate:
-    """Each observable by the shadow mean, the matched mean or fitted `duals`, whichever has the smaller error."""
-    whole = designed_mean(source, observables)
+    """Each observable by the mean that suits the design or by fitted `duals`, whichever has the smaller error."""
+    whole = _by_design(source, observables) if duals else designed_mean(source, observables)
     work = source.num_shots * np.count_nonzero(observables.terms)
     if (
         not duals
         or source.head.settings.local is None
+        or source.head.provenance.pilot is not None  # only splitting is unbiased after a pilot
         or work > _MOST_DUALS_WORK
         or not source.fits_in_memory
     ):
@@ -47,7 +49,7 @@ def automatic_mean(source: Source, observables: Observables, *, duals: bool = Tr
         other = [fit(half, observables) for half in halves]
     except (UnanswerableError, SizeLimitError):
         return whole
-    plain = [designed_mean(Source(half), observables) for half in halves]
+    plain = [_by_design(Source(half), observables) for half in halves]
     verdicts = np.array([_prefers(mine, theirs) for mine, theirs in zip(other, plain, strict=True)])
     if not verdicts.any():
         return whole
@@ -59,12 +61,17 @@ def automatic_mean(source: Source, observables: Observables, *, duals: bool = Tr
         )
         parts.append((rows, replace(fitted, notes=notes)))
     if len(rows := np.flatnonzero(~verdicts.all(0))):
-        parts.append((rows, designed_mean(source, observables.select(rows))))
+        parts.append((rows, _by_design(source, observables.select(rows))))
     for half in (0, 1):
         if len(rows := np.flatnonzero(verdicts[half] & ~verdicts[1 - half])):
             mine, theirs = ([each[rows] for each in estimates] for estimates in (plain, other))
             parts.append((rows, crossed(mine, theirs, half, [each.num_shots for each in halves])))
     return placed(parts, observables.names)
+
+
+def _by_design(source: Source, observables: Observables) -> Estimate:
+    chosen = worth_splitting(source, observables)
+    return split_where(source, observables, chosen) if chosen.any() else designed_mean(source, observables)
 
 
 def _fitter(half: Dataset, observables: Observables) -> Callable[[Dataset, Observables], Estimate]:

@@ -20,7 +20,7 @@ from labshadow.estimators.propagation.sources import Sources
 from labshadow.estimators.series import over_points
 from labshadow.estimators.uncertainty import DataOrSeries, as_dataset
 
-METHODS = ("shadow", "matched", "median_of_means", "local_duals", "tn_ice", "auto")
+METHODS = ("shadow", "matched", "median_of_means", "local_duals", "tn_ice", "split", "auto")
 
 
 @over_points("data")
@@ -44,9 +44,10 @@ def expectation(
             whatever was measured (Huang, Kueng and Preskill, Nat. Phys. 16, 1050). "matched" averages
             each term over the shots that measured it, as "shadow" also does in a fixed design.
             "median_of_means" takes the option `batches`. "local_duals" and "tn_ice" fit duals to the data.
-            "auto" takes "shadow", "matched" or fitted duals for each observable, whichever has the smaller
-            error, in a way that adds no bias. The result's `method` says which. The option `duals=False`
-            leaves out the duals, which take longer.
+            "split" shares each coefficient between the bases of a fixed design that measure its term (Yen,
+            Ganeshram and Izmaylov, npj Quantum Inf. 9, 14). "auto" takes the method with the smallest error
+            for each observable, in a way that adds no bias, and the result's `method` says which. Its option
+            `duals=False` leaves out duals and splitting, which take longer.
         qubits: The qubits that the observables act on, if not 0, 1, 2, ...
         client: A Dask client to spread "shadow" or "matched" over.
 
@@ -113,6 +114,8 @@ def _estimator(source: Source, method: str, options: dict[str, Any]) -> Callable
         from labshadow.estimators.duals.local_duals import estimate_with_local_duals as function
     elif method == "tn_ice":
         from labshadow.estimators.duals.tn_ice.cross_fitting import estimate_with_tn_ice as function
+    elif method == "split":
+        from labshadow.estimators.grouped.split_means import split_mean as function
     else:
         function = means.median_of_means
     _check_options(function, method, options)

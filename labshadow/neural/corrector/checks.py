@@ -1,6 +1,7 @@
 """Local checks: the light stabilizers of a target, which a random Pauli shot has a fair chance to measure.
 
-A check holds on the target, so each one that a shot finds violated shows an error near its qubits.
+A check holds on the target, so each one that a shot finds violated shows an error near its qubits. Heavy stabilizers
+are each too rare to be named, but together they hold nearly half the information, so a shot also has their total.
 """
 
 from collections.abc import Sequence
@@ -9,14 +10,18 @@ from itertools import combinations
 import numpy as np
 import stim
 
-from labshadow._arrays import Array, Floats, Ints
+from labshadow._arrays import Array, Bits, Floats, Ints, Words
+from labshadow._jit import kernel, popcount
 from labshadow.algebra.paulis import digits_of
+from labshadow.algebra.stabilizers import pack_words, rows_of_strings
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import row_hashes
 from labshadow.states.stabilizer_trellis import shortest_generators
 
 #: The heaviest check, which uniform Paulis measure in one shot of 243; and the most checks for each qubit and in all.
 _HEAVIEST, _PER_QUBIT, _MOST = 5, 5, 256
+#: Heavy stabilizers are found on registers that fit one word.
+_WORD = 64
 
 
 def local_checks(tableau: stim.Tableau) -> list[str]:
@@ -63,6 +68,59 @@ def check_outcomes(data: Dataset, checks: Sequence[str]) -> Array:
     return np.ascontiguousarray(outcomes.T)
 
 
+def shot_rows(data: Dataset, checks: Sequence[str], tableau: stim.Tableau) -> Array:
+    """`check_outcomes`, and in two more columns the total weight of the heavy stabilizers that held and that failed."""
+    heavy, bases = np.zeros((data.num_shots, 2), np.int8), data.settings.row_arrays()["bases"]
+    if len(tableau) <= _WORD:
+        rows, phases = rows_of_strings(tableau.to_stabilizers())
+        has_x, has_z, bits = [pack_words(each)[:, 0] for each in (bases < 2, bases > 0, data.shot_bits)]
+        _weigh_heavy(rows.reshape(-1, 2), phases, has_x, has_z, bits, heavy)
+    return np.hstack([check_outcomes(data, checks), heavy])
+
+
+@kernel
+def _weigh_heavy(rows: Words, phases: Bits, has_x: Words, has_z: Words, bits: Words, heavy: Array) -> None:
+    """Find light generators of the stabilizers that each shot measured, and add up those that are still heavy."""
+    n, one = len(rows), np.uint64(1)
+    x, z, clash, phase = (
+        np.empty(n, np.uint64),
+        np.empty(n, np.uint64),
+        np.empty(n, np.uint64),
+        np.empty(n, np.int64),
+    )
+    supports, failed = np.empty(n, np.uint64), np.empty(n, np.int64)
+    for shot in range(len(bits)):
+        found = 0
+        for i in range(n):
+            x[i], z[i], phase[i] = rows[i, 0], rows[i, 1], phases[i]
+            clash[i] = (x[i] & has_z[shot]) ^ (z[i] & has_x[shot])
+        for i in range(n):
+            pivot = clash[i] & (~clash[i] + one)
+            for j in range(i + 1, n):
+                if clash[j] & pivot:
+                    phase[j] += phase[i] + 2 * popcount(z[j] & x[i])
+                    x[j], z[j], clash[j] = x[j] ^ x[i], z[j] ^ z[i], clash[j] ^ clash[i]
+            if not pivot:
+                supports[found] = x[i] | z[i]
+                sign = (phase[i] - popcount(x[i] & z[i])) // 2
+                failed[found] = (sign + popcount(bits[shot] & supports[found])) & 1
+                found += 1
+        lighter = found > 1
+        while lighter:
+            lighter = False
+            for i in range(found):
+                for j in range(found):
+                    if i != j and popcount(supports[i] ^ supports[j]) < popcount(supports[i]):
+                        supports[i], failed[i], lighter = (
+                            supports[i] ^ supports[j],
+                            failed[i] ^ failed[j],
+                            True,
+                        )
+        for i in range(found):
+            if popcount(supports[i]) > _HEAVIEST:
+                heavy[shot, failed[i]] = min(heavy[shot, failed[i]] + popcount(supports[i]), 127)
+
+
 def distinct_outcomes(outcomes: Array, owners: Ints) -> tuple[Array, Array, Ints]:
     """Each experiment's distinct rows, how often each occurred, and their number in each experiment."""
     keys = owners.astype(np.uint64) << np.uint64(48) | row_hashes(outcomes) >> np.uint64(16)
@@ -70,10 +128,12 @@ def distinct_outcomes(outcomes: Array, owners: Ints) -> tuple[Array, Array, Ints
     return outcomes[firsts], repeats.astype(np.float32), np.bincount(owners[firsts])
 
 
-def check_features(outcomes: Array) -> Array:
-    """Along the last axis: which checks were measured, which were violated, and how many of each."""
+def check_features(rows: Array) -> Array:
+    """From `shot_rows`: which checks were measured, which were violated, how many of each, and the heavy ones."""
+    outcomes, heavy = rows[..., :-2], rows[..., -2:].astype(np.float32)
     flags = [(outcomes != 0).astype(np.float32), (outcomes < 0).astype(np.float32)]
-    return np.concatenate([*flags, *(each.sum(-1, keepdims=True) for each in flags)], axis=-1)
+    counts = [each.sum(-1, keepdims=True) for each in flags]
+    return np.concatenate([*flags, *counts, heavy, heavy.clip(max=1)], axis=-1)
 
 
 def violation_statistics(outcomes: Array, repeats: Array, counts: Ints) -> Floats:

@@ -24,8 +24,8 @@ from labshadow.estimators.linear.fidelity_totals import choose_totals
 from labshadow.estimators.snapshots.pauli_vectors import batch_totals
 from labshadow.neural.corrector.checks import (
     check_features,
-    check_outcomes,
     distinct_outcomes,
+    shot_rows,
     violation_statistics,
 )
 from labshadow.neural.corrector.task import Experiments, Task
@@ -140,10 +140,10 @@ def observe(
     data, count, nothing = experiments.data, len(experiments.sizes), np.zeros(0)
     if features == "checks":
         codes, repeats, counts = distinct_outcomes(
-            check_outcomes(data, task.record.checks), experiments.owners
+            shot_rows(data, task.record.checks, task.reference.tableau), experiments.owners
         )
         plain = experiments.means(shadow_values(task, experiments)) if shadows else np.full(count, np.nan)
-        statistics = violation_statistics(codes, repeats, counts)
+        statistics = violation_statistics(codes[:, :-2], repeats, counts)
         return Observations(nothing, nothing, codes, counts, experiments.sizes, plain, statistics, repeats)
     values = shadow_values(task, experiments)
     fits = _fit_features(task, experiments, dtype) if task.record.fits_states else np.zeros((count, 0))

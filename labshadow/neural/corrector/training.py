@@ -31,9 +31,9 @@ _SHADOW_EVERY = 8
 
 
 def default_examples(schedule: ScheduleRecord, features: str = "likelihood") -> int:
-    """24,000 experiments, or fewer where they would hold over three million shots. Checks afford ten million."""
+    """24,000 experiments, or fewer where they would hold over three million shots. Checks afford 13 million."""
     mean_shots = (schedule.min_settings + schedule.settings) / 2 * schedule.shots
-    return int(np.clip((1e7 if features == "checks" else 3e6) / mean_shots, 2000, 24_000))
+    return int(np.clip((1.3e7 if features == "checks" else 3e6) / mean_shots, 2000, 24_000))
 
 
 def train(

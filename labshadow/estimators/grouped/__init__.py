@@ -1,0 +1,1 @@
+"""Coefficient splitting: the best use of a fixed design in which several bases measure the same term."""

@@ -1,0 +1,162 @@
+"""Adding the chunks that a goal still needs to a run whose pilot has arrived, as far as its budget allows."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from labshadow import limits
+from labshadow._seeds import child_seed
+from labshadow.algebra.observables import parse_observables
+from labshadow.backends.base import Backend, as_queue
+from labshadow.calibration import CalibrationPlan
+from labshadow.data.effects import require_alive
+from labshadow.data.merging import concatenate
+from labshadow.data.provenance import Pilot
+from labshadow.data.store.directory import RunDirectory
+from labshadow.data.store.loading import read_chunk
+from labshadow.data.store.manifest import Stage
+from labshadow.errors import warn
+from labshadow.estimators.grouped.forecast import Forecast
+from labshadow.experiment import stored
+from labshadow.experiment.chunks import ChunkWork
+from labshadow.experiment.ledger import money_spent, seconds_spent
+from labshadow.experiment.planning import calibration_request, price_of, split_into_chunks
+from labshadow.experiment.plans import TIGHT, Price, total
+from labshadow.experiment.sizing import Sizing
+from labshadow.measurements.ensembles.pauli_schedules import BasisSchedule
+
+_SHORT = "The run stops short of its goal"
+_LEAST_CALIBRATION_SHOTS = 256
+
+
+class _Addition(NamedTuple):
+    stage: Stage
+    works: list[ChunkWork]
+    prices: list[Price]
+
+    @property
+    def shots(self) -> int:
+        return sum(len(work.settings) for work in self.works if not work.only_readout) * self.stage.shots
+
+
+def extend(run: RunDirectory, backend: Backend, circuit: Any, *, prepared: bool) -> bool:
+    """Plan and store a further stage, if one is due and can be paid for. The run is locked."""
+    execution, manifest = stored.execution_of(run), run.manifest
+    stopped = as_queue(backend) is not None and run.is_cancelled()
+    if execution.goal is None or not manifest.falls_short or not run.is_complete() or stopped:
+        return False
+    if not prepared:
+        stored.prepare(run, backend)
+    pilot = concatenate([read_chunk(run, chunk.index) for chunk in manifest.chunks if not chunk.stage])
+    observable = parse_observables(execution.goal.terms, pilot.num_qubits)
+    require_alive(pilot, observable.support)
+    sizing = Sizing(pilot, Forecast.of(pilot, observable), execution.goal, execution.calibration is not None)
+    settings, each = sizing.further_shots(backend.terms)
+    record = manifest.provenance.pilot or Pilot(
+        settings=pilot.num_settings, further_shots=settings * each, shares=sizing.pilot_shares
+    )
+    taken, planner = (
+        sum(chunk.shots for chunk in manifest.chunks if chunk.stage),
+        _Planner(run, backend, circuit, sizing, each),
+    )
+    missing = record.further_shots - taken
+    room = limits.MAX_PRECISION_SHOTS - pilot.num_shots - taken
+    whole = planner.plan(-(-max(1, min(missing, room)) // each))
+    added = planner.affordable(whole) if room > 0 else None
+    taken, notes = taken + (added.shots if added else 0), []
+    if sizing.floor > 0.8 * execution.goal.precision**2:
+        notes.append(
+            f"The given calibration alone leaves an error of {sizing.floor**0.5:.2g}, so a precision of "
+            f"{execution.goal.precision:g} is out of reach. Give one with more shots, or let the run calibrate."
+        )
+    if taken < record.further_shots:
+        notes.append(
+            planner.shortfall(whole, taken, record.further_shots - taken, limited=added is whole or room <= 0)
+        )
+    kept = tuple(note for note in manifest.provenance.notes if not note.startswith(_SHORT))
+    manifest.provenance = manifest.provenance.model_copy(update={"pilot": record, "notes": kept}).noting(
+        *notes
+    )
+    if added:
+        execution.goal.stages.append(added.stage)
+        stored.add_work(run, added.works, added.prices, circuit, len(execution.goal.stages))
+    run.write_manifest()
+    for note in notes:
+        warn(note)
+    return added is not None
+
+
+@dataclass(frozen=True, eq=False)
+class _Planner:
+    run: RunDirectory
+    backend: Backend
+    circuit: Any
+    sizing: Sizing
+    shots: int
+
+    def plan(self, count: int) -> _Addition:
+        """Checked and priced chunks for about this many settings."""
+        execution, first = stored.execution_of(self.run), len(self.run.manifest.tasks)
+        seed, twirl = child_seed(execution.seed, 6, first), self.sizing.pilot.settings.flips is not None
+        bases = self.sizing.bases(count, np.random.default_rng(seed))
+        settings = BasisSchedule(bases, self.shots, twirl=twirl).draw(seed)
+        request = replace(stored.first_requests(self.run)[0], settings=settings, shots=self.shots)
+
+        def split(stage: Stage) -> list[ChunkWork]:
+            return split_into_chunks(
+                execution.model_copy(update=dict(stage)), [request], self.backend, first=first
+            )
+
+        stage = Stage(shots=self.shots, calibration=None)
+        if (earlier := execution.calibration) is not None:
+            calibrations = 1 if earlier.shared else len(split(stage))
+            each = math.ceil(self.sizing.calibration_ratio * len(bases) * self.shots / 2 / calibrations)
+            least = max(self.sizing.goal.calibration_shots, _LEAST_CALIBRATION_SHOTS)
+            wanted = CalibrationPlan(max(each, least), earlier.groups)
+            stage.calibration = calibration_request(wanted, self.backend, settings)
+        works = split(stage)
+        return _Addition(
+            stage, works, [price_of(self.backend, work.requests(self.circuit)) for work in works]
+        )
+
+    def affordable(self, addition: _Addition) -> _Addition | None:
+        """This one, a smaller one that the budget allows, or None."""
+        count = addition.shots // self.shots
+        while (part := self._part_covered(addition.prices)) < 1:
+            if (count := int(count * min(part, 0.97))) < 1:
+                return None
+            addition = self.plan(count)
+        return addition
+
+    def _part_covered(self, prices: list[Price]) -> float:
+        execution, tasks, parts = stored.execution_of(self.run), self.run.manifest.tasks, [1.0]
+        if execution.max_qpu_seconds is not None:
+            # The estimate is a lower bound, and a job that reaches its limit is lost.
+            need = sum(math.ceil(TIGHT * (price.qpu_seconds or 0)) for price in prices)
+            parts.append((execution.max_qpu_seconds - seconds_spent(tasks)) / max(need, 1e-9))
+        if execution.max_cost is not None and (cost := total([price.cost for price in prices])):
+            parts.append((execution.max_cost - money_spent(tasks) + 1e-9) / cost)
+        return min(parts)
+
+    def shortfall(self, whole: _Addition, taken: int, missing: int, *, limited: bool) -> str:
+        """What is reached, and what the rest would cost."""
+        seconds, cost = (total(amounts) for amounts in zip(*whole.prices, strict=True))
+        price, part = "", missing / whole.shots
+        if seconds:
+            price += f", about {part * seconds:,.1f} QPU seconds"
+        if cost and self.backend.terms:
+            price += f", about {part * cost:,.2f} {self.backend.terms.currency}"
+        cause, fix = (
+            ("labshadow.limits.MAX_PRECISION_SHOTS", "Raise that limit and resume the run.")
+            if limited
+            else (
+                "its budget",
+                f'Raise it with "labshadow resume {self.run.path}" and --max-qpu-seconds or --max-cost.',
+            )
+        )
+        return (
+            f"{_SHORT} because of {cause}, at a precision of about {self.sizing.precision_after(taken):.2g} and not "
+            f"{self.sizing.goal.precision:g}. The rest would take {missing:,} more shots{price}. {fix}"
+        )
