@@ -57,8 +57,9 @@ def qiskit_estimate(circuit, hamiltonian, shots):
 
 
 def precision(options):
+    bars = {}
     for name, rough in ROUGH_VARIANCES.items():
-        hamiltonian, energy, _, circuit = molecule(options.folder, name)
+        hamiltonian, energy, state, circuit = molecule(options.folder, name)
         asked, rows = (rough / 200_000) ** 0.5, []
         for seed in range(options.seeds):
             data, running = timed(lambda: ls.run_to_precision(circuit, hamiltonian, asked, seed=seed))  # noqa: B023
@@ -78,6 +79,26 @@ def precision(options):
             (value, theirs, groups), seconds = timed(lambda: qiskit_estimate(circuit, hamiltonian, shots))  # noqa: B023
             miss = abs(value - energy)
             print(f"  Qiskit, {groups} groups: variance {theirs:.1f}, real error {miss:.4f}; {seconds:.0f} s")
+            bases = ls.GroupedSchedule(hamiltonian, hamiltonian.num_qubits).bases
+            bars[name] = theirs, exact_design_variance(hamiltonian, state, bases), variance
+    if options.picture:
+        draw(bars, options.picture)
+
+
+def draw(bars, path):
+    import matplotlib.pyplot as plt
+
+    figure, panels = plt.subplots(1, len(bars), figsize=(9, 1.9), layout="constrained", sharey=True)
+    for ax, (name, variances) in zip(panels, bars.items(), strict=True):
+        millions = np.divide(variances, 0.0016**2 * 1e6)
+        labels = ["Qiskit's estimator", "GroupedSchedule", "run_to_precision"]
+        drawn = ax.barh(labels, millions, color=["grey", "tab:blue", "tab:orange"])
+        ax.bar_label(drawn, fmt="%.2g", padding=3)
+        ax.set(title=name.removesuffix(" (8)"), xlim=(0, 1.2 * millions.max()), xticks=[])
+        ax.spines[["top", "right", "bottom"]].set_visible(False)
+    panels[0].invert_yaxis()
+    figure.supxlabel("millions of shots for a standard error of 1.6 millihartree", fontsize=10)
+    figure.savefig(path, dpi=130)
 
 
 def repeats(options):
@@ -110,6 +131,7 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--repeats", type=int, default=200)
     parser.add_argument("--no-qiskit", action="store_true")
+    parser.add_argument("--picture", help="Where the part precision saves its picture.")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ls.LabshadowWarning)
     print(describe_machine())

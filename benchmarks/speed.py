@@ -220,7 +220,7 @@ def stream_only(path):
 def streaming():
     from distributed import Client, LocalCluster
 
-    from labshadow.experiment.api import start
+    from labshadow.experiment.advancing import start
 
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()

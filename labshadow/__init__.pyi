@@ -37,7 +37,6 @@ from .estimators.nonlinear.purities import purity as purity
 from .estimators.tomography.train_fit import fit_mps as fit_mps
 from .estimators.tomography.train_model import FittedMPS as FittedMPS
 from .experiment.api import plan as plan
-from .experiment.api import resume as resume
 from .experiment.api import run as run
 from .experiment.api import submit as submit
 from .experiment.calibrating import calibrate as calibrate
@@ -47,6 +46,7 @@ from .experiment.monitoring import status as status
 from .experiment.offline import export_schedule as export_schedule
 from .experiment.precision import run_to_precision as run_to_precision
 from .experiment.recommending import recommend_shots as recommend_shots
+from .experiment.resuming import resume as resume
 from .measurements.ensembles.clifford import CliffordSchedule as CliffordSchedule
 from .measurements.ensembles.haar import HaarSchedule as HaarSchedule
 from .measurements.ensembles.pauli_schedules import AllBasesSchedule as AllBasesSchedule

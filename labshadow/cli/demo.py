@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from labshadow.cli.common import JsonOption, SeedOption, print_records, say
-from labshadow.cli.estimating import Questions
+from labshadow.cli.questions import Questions
 
 _OBSERVABLES = ["Z0", "Y3", "Z0 Z1", "Z1 Z2", "X0 X1 Y2", "0.5 Z0 Z2 - Z3"]
 

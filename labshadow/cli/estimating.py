@@ -1,8 +1,5 @@
-"""`labshadow estimate`, `info` and `report`."""
+"""`labshadow estimate`."""
 
-import json
-from collections.abc import Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -18,17 +15,14 @@ from labshadow.cli.common import (
     calibration_options,
     parse_qubits,
     print_records,
-    print_table,
     read_target,
-    say,
 )
+from labshadow.cli.questions import Questions
 from labshadow.cli.reading_options import ReadingOptions, with_reading_options
 from labshadow.errors import InputError, UnanswerableError, refuse_existing
 
 if TYPE_CHECKING:
-    from labshadow.data.dataset import Dataset
-    from labshadow.data.series import Series
-    from labshadow.estimators.estimate import Estimate
+    pass
 
 ObservablesFileOption = Annotated[
     Path | None, typer.Option("--observables", help="A text, CSV or JSON file of observables.")
@@ -44,102 +38,6 @@ MethodOption = Annotated[
 SchedulerOption = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Spread the work over this Dask scheduler.")
 ]
-
-
-@dataclass
-class Questions:
-    """Everything that one command asks of a dataset."""
-
-    observables: Any
-    purities: list[list[int]] = field(default_factory=list)
-    entropies: list[list[int]] = field(default_factory=list)
-    moments: list[list[int]] = field(default_factory=list)
-    targets: dict[str, Any] = field(default_factory=dict)
-    order: int = 3
-    method: str | None = None
-    cuts: list[tuple[list[int], list[int]]] = field(default_factory=list)
-    options: dict[str, Any] = field(default_factory=dict)
-    seed: int | None = None
-    copies: int | None = None
-    model: str | None = None
-
-    @property
-    def only_linear(self) -> bool:
-        """Whether a run can be streamed."""
-        return not (
-            self.purities or self.entropies or self.moments or self.targets or self.cuts or self.copies
-        )
-
-    def _estimates(self, data: "Dataset | Series | Path", client: Any) -> Iterator["Estimate"]:
-        from dataclasses import replace
-
-        import labshadow as ls
-
-        linear = "shadow" if self.method in (None, "hamming") else self.method
-        pairing = self.method if self.method in ("shadow", "hamming", "factorized") else "auto"
-        options, batches = dict(self.options), self.options.get("batches")
-        chain = {"block": options.pop("block_size", None)} if pairing == "factorized" else {}
-        if self.moments and linear != "median_of_means":
-            options.pop("batches", None)
-        if options and not (self.observables or self.targets):
-            flags = ", ".join(f"--{name.replace('_', '-')}" for name in options)
-            raise InputError(
-                f"Nothing that was asked uses {flags}. Add an observable or a fidelity, or leave it out."
-            )
-        if self.seed is not None and linear in ("local_duals", "tn_ice"):  # no other method draws anything
-            options["seed"] = self.seed
-        if self.copies is not None:
-            if not self.observables or self.method or options or client:
-                raise InputError("--distill takes observables, and no --method, its options or --scheduler.")
-            yield ls.distilled(data, self.observables, self.copies)
-        elif self.observables:
-            yield ls.expectation(
-                data, self.observables, "shadow" if chain else linear, client=client, **options
-            )
-        if isinstance(data, Path):
-            return
-        yield from (ls.purity(data, qubits, pairing, **chain) for qubits in self.purities)
-        yield from (ls.renyi_entropy(data, qubits, pairing, **chain) for qubits in self.entropies)
-        yield from (ls.mutual_information(data, *sides, pairing) for sides in self.cuts)
-        yield from (ls.trace_moment(data, qubits, self.order, batches=batches) for qubits in self.moments)
-        yield from (
-            replace(ls.fidelity(data, target, linear, **options, **chain), names=(name,))
-            for name, target in self.targets.items()
-        )
-
-    def _mitigated(self, data: "Dataset | Series | Path", client: Any) -> list["Estimate"]:
-        estimates = list(self._estimates(data, client))
-        if self.model is None:
-            return estimates
-        from labshadow.estimators.mitigation.extrapolation import extrapolate
-
-        if "fold" not in (estimates[0].coordinates or ()):
-            raise InputError(
-                "--extrapolate needs a run with folded circuits. Take one with labshadow run --fold 1,3,5."
-            )
-        return [extrapolate(each, self.model) for each in estimates]
-
-    def answer(
-        self, data: "Dataset | Series | Path", *, raw: bool = False, client: Any = None
-    ) -> tuple[list[dict[str, Any]], list[str]]:
-        """Records and notes. With `raw`, calibrated data also give their uncorrected values."""
-        from labshadow.data.series import Series
-
-        estimates = self._mitigated(data, client)
-        records = [record for estimate in estimates for record in estimate.to_records()]
-        notes = [note for estimate in estimates for note in estimate.notes]
-        if isinstance(data, Path):
-            from labshadow.data.store.directory import RunDirectory
-
-            return records, [*RunDirectory.open(data).manifest.provenance.notes, *notes]
-        points = list(data) if isinstance(data, Series) else [data]
-        if raw and points[0].calibrations:
-            plain = [
-                record for estimate in self._mitigated(data.raw(), client) for record in estimate.to_records()
-            ]
-            for record, other in zip(records, plain, strict=True):
-                record |= {"raw_value": other["value"], "raw_stderr": other["stderr"]}
-        return records, [*(note for point in points for note in point.provenance.notes), *notes]
 
 
 def _parse_cut(text: str) -> tuple[list[int], list[int]]:
@@ -254,107 +152,3 @@ def estimate(
     print_records(records, notes, as_json, methods=method == "auto")
     if out is not None:
         save_records(out, records, tuple(notes))
-
-
-@with_reading_options()
-def info(
-    data: DataArgument,
-    as_json: JsonOption = False,
-    *,
-    reading: ReadingOptions,
-) -> None:
-    """Describe a run or a file: its settings, provenance and readout errors."""
-    from labshadow._coordinates import as_lists
-    from labshadow.data.series import Series
-    from labshadow.data.store.directory import RunDirectory
-    from labshadow.data.store.loading import load_head
-    from labshadow.data.store.series import is_saved_series
-    from labshadow.report.page import calibration_notes
-
-    run = RunDirectory.open(data) if RunDirectory.is_at(data) and not is_saved_series(data) else None
-    if run is not None and not run.arrived():
-        raise InputError(f'No shots have arrived in {data} yet. See "labshadow status {data}".')
-    # A run describes all of itself, so loading it refuses the options that would choose a part.
-    choosing = reading.columns or reading.others.keys() - {"bit_order", "design"}
-    run = None if run and run.manifest.coordinates else run
-    whole = load_head(run) if run and not choosing else reading.load_any(data)
-    facts, loaded = whole.summary(), whole[0] if isinstance(whole, Series) else whole
-    counts: dict[str, Any] = {
-        "num_qubits": loaded.num_qubits,
-        "num_settings": loaded.num_settings,
-        "num_shots": whole.num_shots,
-    }
-    if isinstance(whole, Series):
-        counts |= {"num_points": len(whole), "coordinates": as_lists(whole.coordinates)}
-    if run is not None:
-        counts["num_settings"], counts["num_shots"] = (
-            sum(getattr(c, name) for c in run.arrived()) for name in ("settings", "shots")
-        )
-        facts["settings"] = f"{counts['num_settings']:,}"
-        facts["chunks"] = f"{len(run.arrived())} of {len(run.manifest.chunks)} arrived"
-    notes = [*loaded.provenance.notes, *calibration_notes(loaded)]
-    if as_json:
-        calibrations = [each.to_record().model_dump(mode="json") for each in loaded.calibrations]
-        source = loaded.provenance.model_dump(mode="json") | {"notes": notes}
-        typer.echo(
-            json.dumps(
-                {
-                    **counts,
-                    "kind": loaded.settings.kind,
-                    "design": loaded.design,
-                    **source,
-                    "calibrations": calibrations,
-                },
-                indent=1,
-            )
-        )
-        return
-    print_table(
-        None, [*facts.items(), ("shots", f"{counts['num_shots']:,}"), *(("note", note) for note in notes)]
-    )
-    if loaded.calibration is not None:
-        typer.echo()
-        print_calibration(loaded.calibration)
-
-
-def print_calibration(calibration: Any) -> None:
-    """Each qubit's readout errors."""
-    from labshadow._text import with_error
-
-    physical = calibration.origin.physical_qubits or [""] * calibration.num_qubits
-    rates = zip(calibration.p1_given_0, calibration.p0_given_1, strict=True)
-    rows = [
-        (
-            qubit,
-            physical[qubit],
-            *map(with_error, own, calibration.rate_stderr[qubit]),
-            "dead" * (qubit in calibration.dead_qubits),
-        )
-        for qubit, own in enumerate(rates)
-    ]
-    print_table(["qubit", "physical", "p(1|0)", "p(0|1)", ""], rows)
-
-
-@with_reading_options()
-def report(
-    data: DataArgument,
-    observable: ObservableOption = None,
-    observables: ObservablesFileOption = None,
-    method: MethodOption = None,
-    out: Annotated[
-        Path | None, typer.Option(help="A new file. By default report.html in the run, numbered if taken.")
-    ] = None,
-    *,
-    reading: ReadingOptions,
-) -> None:
-    """Write one self-contained HTML page about a run."""
-    import itertools
-
-    from labshadow.report import write_report
-
-    asked = reading.observables(observable, observables, data)
-    loaded = reading.load_any(data)
-    stem = data / "report" if data.is_dir() else data.with_name(f"{data.stem}-report")
-    names = (Path(f"{stem}{f'-{number}' if number > 1 else ''}.html") for number in itertools.count(1))
-    path = out or next(name for name in names if not name.exists())
-    say(f"Wrote {write_report(loaded, path, asked or None, method or 'shadow')}")

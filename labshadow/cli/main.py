@@ -14,6 +14,7 @@ from labshadow.cli import (
     converting,
     corrector,
     demo,
+    describing,
     estimating,
     mps,
     nsqst,
@@ -57,8 +58,8 @@ _PANELS: dict[str, dict[str, Any]] = {
     },
     "Analyse": {
         "estimate": estimating.estimate,
-        "info": estimating.info,
-        "report": estimating.report,
+        "info": describing.info,
+        "report": describing.report,
         "posterior": posterior.posterior,
         "mps": ("Fit a tensor train to local shots, or query a saved one.", [mps.fit, mps.query]),
         "nsqst": ("Fit a neural state to shadows, or query a saved one.", [nsqst.fit, nsqst.query]),

@@ -17,12 +17,12 @@ from labshadow.cli.common import (
     print_table,
     say,
 )
+from labshadow.cli.describing import print_calibration
 from labshadow.cli.estimating import (
     ObservablesFileOption,
-    Questions,
     SchedulerOption,
-    print_calibration,
 )
+from labshadow.cli.questions import Questions
 from labshadow.cli.reading_options import ColumnsOption, gather_observables
 from labshadow.cli.running_options import (
     CALIBRATION,
@@ -137,7 +137,7 @@ def run(
     from labshadow._dask import connected
     from labshadow.algebra.observables import parse_observables
     from labshadow.calibration import CalibrationPlan, ReadoutCalibration
-    from labshadow.experiment.api import start
+    from labshadow.experiment.advancing import start
     from labshadow.experiment.pilots import plan_pilot
 
     if out is not None:
@@ -241,7 +241,7 @@ def resume(
 ) -> None:
     """Finish a run from wherever it stopped. No accepted job is sent twice."""
     from labshadow._dask import connected
-    from labshadow.experiment.api import finish
+    from labshadow.experiment.resuming import finish
 
     found = parse_pairs(adopt, "0=JOB_ID")
     if not all(chunk.isdecimal() for chunk in found):

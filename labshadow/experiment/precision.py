@@ -9,7 +9,8 @@ from labshadow.backends.base import as_queue
 from labshadow.data.dataset import Dataset
 from labshadow.data.store.loading import load_run
 from labshadow.errors import refuse_existing
-from labshadow.experiment.api import Calibrate, announce, start
+from labshadow.experiment.advancing import announce, start
+from labshadow.experiment.api import Calibrate
 from labshadow.experiment.pilots import plan_pilot
 
 

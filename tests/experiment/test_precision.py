@@ -16,7 +16,7 @@ from labshadow.algebra.observables import parse_observables
 from labshadow.backends import QiskitBackend
 from labshadow.calibration import CalibrationPlan
 from labshadow.estimators.grouped.basis_values import basis_values
-from labshadow.estimators.grouped.split_means import _folds
+from labshadow.estimators.grouped.cross_fitting import folds_of
 from mock_vendors import Cloud, Killed, Service
 from support import ENERGY, FIXTURES, READOUT, assert_consistent, coverage, exact_energy, lopsided_circuit
 
@@ -45,7 +45,7 @@ def test_it_needs_fewer_shots_than_a_grouped_schedule():
 
 def test_no_shot_of_the_pilot_is_weighted_by_what_it_caused(here):
     data, terms = ls.run_to_precision(CIRCUIT, ENERGY, 0.03, seed=1), parse_observables(ENERGY, 3).terms
-    folds, pilot = list(_folds(data, basis_values(data, terms), len(terms))), data.provenance.pilot
+    folds, pilot = list(folds_of(data, basis_values(data, terms), len(terms))), data.provenance.pilot
     first = data.offsets[pilot.settings]
     assert (sum(fold.shots for fold in folds) == 1).all() and sum(
         fold.share for fold in folds

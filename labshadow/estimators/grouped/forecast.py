@@ -15,7 +15,7 @@ from labshadow.estimators.grouped.basis_values import (
     shot_counts,
     term_totals,
 )
-from labshadow.estimators.grouped.split_means import calibration_error
+from labshadow.estimators.grouped.cross_fitting import calibration_error
 from labshadow.estimators.grouped.weights import Covariances
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
-from labshadow._arrays import Floats, Ints, as_count
+from labshadow._arrays import Array, Floats, Ints, as_count
 from labshadow.algebra.observables import Observables
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import row_hashes
@@ -165,13 +165,26 @@ class _Residuals:
         _, seen, _, fourths = source.term_sums(plan).moments.T
         # Shots that all agree do not prove an eigenstate: allow for what one flipped shot would do.
         flip = 2 * inverse * (units > 1)
-        floor, known = _largest(coefficients, flip) ** 2, seen + coefficients.power(2) @ (units == 1)
-        variance, shares = np.maximum(known, floor), _scaled(coefficients.power(2), inverse)
-        with np.errstate(all="ignore"):
-            design_dof = shares.sum(axis=1) ** 2 / (shares.power(2) @ (1 / np.maximum(units - 1, 1)))
-            # Near an eigenstate the error comes from a few flipped shots, and each adds two degrees of freedom.
-            dof = np.fmin(design_dof, 2 * variance**2 / (fourths + (variance - known) ** 2))
+        floor = _largest(coefficients, flip) ** 2
+        variance, design_dof, dof = spread_of_residuals(coefficients, seen, fourths, floor, units, shots)
         return cls(plan, _scaled(coefficients, flip), seen, floor, variance, design_dof, dof)
+
+
+def spread_of_residuals(
+    coefficients: Any, seen: Floats, fourths: Floats, floor: Floats, units: Array, shots: Array
+) -> tuple[Floats, Floats, Floats]:
+    """From the residuals' squares and fourth powers: the variance, the design's degrees of freedom, and its own."""
+    known = seen + coefficients.power(2) @ (units == 1)  # a lone hit shows no spread
+    variance = np.maximum(known, floor)
+    shares = _scaled(coefficients.power(2), (units > 0) / np.maximum(shots, 1))
+    with np.errstate(all="ignore"):
+        design_dof = shares.sum(axis=1) ** 2 / (shares.power(2) @ (1 / np.maximum(units - 1, 1)))
+        # Near an eigenstate the error comes from a few flipped shots, and each adds two degrees of freedom.
+        return (
+            variance,
+            design_dof,
+            np.fmin(design_dof, 2 * variance**2 / (fourths + (variance - known) ** 2)),
+        )
 
 
 def plain_mean(source: Source, observables: Observables, method: str) -> Estimate:

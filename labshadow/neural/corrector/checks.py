@@ -1,7 +1,7 @@
 """Local checks: the light stabilizers of a target, which a random Pauli shot has a fair chance to measure.
 
 A check holds on the target, so each one that a shot finds violated shows an error near its qubits. Heavy stabilizers
-are each too rare to be named, but together they hold nearly half the information, so a shot also has their total.
+are each too rare to be named, but together they hold nearly half the information, so a shot also has their letters.
 """
 
 from collections.abc import Sequence
@@ -22,6 +22,7 @@ from labshadow.states.stabilizer_trellis import shortest_generators
 _HEAVIEST, _PER_QUBIT, _MOST = 5, 5, 256
 #: Heavy stabilizers are found on registers that fit one word.
 _WORD = 64
+TOTALS = 8
 
 
 def local_checks(tableau: stim.Tableau) -> list[str]:
@@ -69,18 +70,18 @@ def check_outcomes(data: Dataset, checks: Sequence[str]) -> Array:
 
 
 def shot_rows(data: Dataset, checks: Sequence[str], tableau: stim.Tableau) -> Array:
-    """`check_outcomes`, and in two more columns the total weight of the heavy stabilizers that held and that failed."""
-    heavy, bases = np.zeros((data.num_shots, 2), np.int8), data.settings.row_arrays()["bases"]
+    """`check_outcomes`, then for all the stabilizers that held, and all that failed: their number, Xs, Ys and Zs."""
+    totals, bases = np.zeros((data.num_shots, TOTALS), np.int8), data.settings.row_arrays()["bases"]
     if len(tableau) <= _WORD:
         rows, phases = rows_of_strings(tableau.to_stabilizers())
         has_x, has_z, bits = [pack_words(each)[:, 0] for each in (bases < 2, bases > 0, data.shot_bits)]
-        _weigh_heavy(rows.reshape(-1, 2), phases, has_x, has_z, bits, heavy)
-    return np.hstack([check_outcomes(data, checks), heavy])
+        _count_letters(rows.reshape(-1, 2), phases, has_x, has_z, bits, totals)
+    return np.hstack([check_outcomes(data, checks), totals])
 
 
 @kernel
-def _weigh_heavy(rows: Words, phases: Bits, has_x: Words, has_z: Words, bits: Words, heavy: Array) -> None:
-    """Find light generators of the stabilizers that each shot measured, and add up those that are still heavy."""
+def _count_letters(rows: Words, phases: Bits, has_x: Words, has_z: Words, bits: Words, totals: Array) -> None:
+    """Find light generators of the stabilizers that each shot measured, and count their letters."""
     n, one = len(rows), np.uint64(1)
     x, z, clash, phase = (
         np.empty(n, np.uint64),
@@ -117,8 +118,10 @@ def _weigh_heavy(rows: Words, phases: Bits, has_x: Words, has_z: Words, bits: Wo
                             True,
                         )
         for i in range(found):
-            if popcount(supports[i]) > _HEAVIEST:
-                heavy[shot, failed[i]] = min(heavy[shot, failed[i]] + popcount(supports[i]), 127)
+            first, on_x, on_z = 4 * failed[i], supports[i] & has_x[shot], supports[i] & has_z[shot]
+            counts = 1, popcount(on_x & ~on_z), popcount(on_x & on_z), popcount(on_z & ~on_x)
+            for column in range(4):
+                totals[shot, first + column] = min(totals[shot, first + column] + counts[column], 127)
 
 
 def distinct_outcomes(outcomes: Array, owners: Ints) -> tuple[Array, Array, Ints]:
@@ -129,11 +132,11 @@ def distinct_outcomes(outcomes: Array, owners: Ints) -> tuple[Array, Array, Ints
 
 
 def check_features(rows: Array) -> Array:
-    """From `shot_rows`: which checks were measured, which were violated, how many of each, and the heavy ones."""
-    outcomes, heavy = rows[..., :-2], rows[..., -2:].astype(np.float32)
-    flags = [(outcomes != 0).astype(np.float32), (outcomes < 0).astype(np.float32)]
-    counts = [each.sum(-1, keepdims=True) for each in flags]
-    return np.concatenate([*flags, *counts, heavy, heavy.clip(max=1)], axis=-1)
+    """From `shot_rows`: which checks were measured, which were violated, the totals, and the failed letters' shares."""
+    outcomes, totals = rows[..., :-TOTALS], rows[..., -TOTALS:].astype(np.float32)
+    failed = totals[..., -3:]
+    shares = totals[..., -4:-3] * failed / failed.sum(-1, keepdims=True).clip(1)
+    return np.concatenate([outcomes != 0, outcomes < 0, totals, shares], axis=-1, dtype=np.float32)
 
 
 def violation_statistics(outcomes: Array, repeats: Array, counts: Ints) -> Floats:

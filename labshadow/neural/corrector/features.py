@@ -23,6 +23,7 @@ from labshadow.estimators.bayesian.shot_likelihoods import (
 from labshadow.estimators.linear.fidelity_totals import choose_totals
 from labshadow.estimators.snapshots.pauli_vectors import batch_totals
 from labshadow.neural.corrector.checks import (
+    TOTALS,
     check_features,
     distinct_outcomes,
     shot_rows,
@@ -143,7 +144,7 @@ def observe(
             shot_rows(data, task.record.checks, task.reference.tableau), experiments.owners
         )
         plain = experiments.means(shadow_values(task, experiments)) if shadows else np.full(count, np.nan)
-        statistics = violation_statistics(codes[:, :-2], repeats, counts)
+        statistics = violation_statistics(codes[:, :-TOTALS], repeats, counts)
         return Observations(nothing, nothing, codes, counts, experiments.sizes, plain, statistics, repeats)
     values = shadow_values(task, experiments)
     fits = _fit_features(task, experiments, dtype) if task.record.fits_states else np.zeros((count, 0))

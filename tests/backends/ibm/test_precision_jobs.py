@@ -3,7 +3,7 @@
 import pytest
 
 import labshadow as ls
-from labshadow.experiment import api
+from labshadow.experiment import advancing
 from mock_vendors import Killed
 from stand_in import DEVICE
 from support import ENERGY, lopsided_circuit
@@ -14,7 +14,7 @@ def test_it_resumes_between_its_stages_and_buys_each_job_once(service, monkeypat
         raise Killed
 
     with monkeypatch.context() as patch, pytest.raises(Killed):
-        patch.setattr(api, "extend", die)
+        patch.setattr(advancing, "extend", die)
         ls.run_to_precision(
             lopsided_circuit(), ENERGY, 0.08, DEVICE, "run", 1, max_qpu_seconds=200, poll_seconds=0.01
         )

@@ -1,0 +1,109 @@
+"""What a command was asked to estimate, and the records that answer it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from labshadow.errors import InputError
+
+if TYPE_CHECKING:
+    from labshadow.data.dataset import Dataset
+    from labshadow.data.series import Series
+    from labshadow.estimators.estimate import Estimate
+
+
+@dataclass
+class Questions:
+    """Everything that one command asks of a dataset."""
+
+    observables: Any
+    purities: list[list[int]] = field(default_factory=list)
+    entropies: list[list[int]] = field(default_factory=list)
+    moments: list[list[int]] = field(default_factory=list)
+    targets: dict[str, Any] = field(default_factory=dict)
+    order: int = 3
+    method: str | None = None
+    cuts: list[tuple[list[int], list[int]]] = field(default_factory=list)
+    options: dict[str, Any] = field(default_factory=dict)
+    seed: int | None = None
+    copies: int | None = None
+    model: str | None = None
+
+    @property
+    def only_linear(self) -> bool:
+        """Whether a run can be streamed."""
+        return not (
+            self.purities or self.entropies or self.moments or self.targets or self.cuts or self.copies
+        )
+
+    def _estimates(self, data: "Dataset | Series | Path", client: Any) -> Iterator["Estimate"]:
+        from dataclasses import replace
+
+        import labshadow as ls
+
+        linear = "shadow" if self.method in (None, "hamming") else self.method
+        pairing = self.method if self.method in ("shadow", "hamming", "factorized") else "auto"
+        options, batches = dict(self.options), self.options.get("batches")
+        chain = {"block": options.pop("block_size", None)} if pairing == "factorized" else {}
+        if self.moments and linear != "median_of_means":
+            options.pop("batches", None)
+        if options and not (self.observables or self.targets):
+            flags = ", ".join(f"--{name.replace('_', '-')}" for name in options)
+            raise InputError(
+                f"Nothing that was asked uses {flags}. Add an observable or a fidelity, or leave it out."
+            )
+        if self.seed is not None and linear in ("local_duals", "tn_ice"):  # no other method draws anything
+            options["seed"] = self.seed
+        if self.copies is not None:
+            if not self.observables or self.method or options or client:
+                raise InputError("--distill takes observables, and no --method, its options or --scheduler.")
+            yield ls.distilled(data, self.observables, self.copies)
+        elif self.observables:
+            yield ls.expectation(
+                data, self.observables, "shadow" if chain else linear, client=client, **options
+            )
+        if isinstance(data, Path):
+            return
+        yield from (ls.purity(data, qubits, pairing, **chain) for qubits in self.purities)
+        yield from (ls.renyi_entropy(data, qubits, pairing, **chain) for qubits in self.entropies)
+        yield from (ls.mutual_information(data, *sides, pairing) for sides in self.cuts)
+        yield from (ls.trace_moment(data, qubits, self.order, batches=batches) for qubits in self.moments)
+        yield from (
+            replace(ls.fidelity(data, target, linear, **options, **chain), names=(name,))
+            for name, target in self.targets.items()
+        )
+
+    def _mitigated(self, data: "Dataset | Series | Path", client: Any) -> list["Estimate"]:
+        estimates = list(self._estimates(data, client))
+        if self.model is None:
+            return estimates
+        from labshadow.estimators.mitigation.extrapolation import extrapolate
+
+        if "fold" not in (estimates[0].coordinates or ()):
+            raise InputError(
+                "--extrapolate needs a run with folded circuits. Take one with labshadow run --fold 1,3,5."
+            )
+        return [extrapolate(each, self.model) for each in estimates]
+
+    def answer(
+        self, data: "Dataset | Series | Path", *, raw: bool = False, client: Any = None
+    ) -> tuple[list[dict[str, Any]], list[str]]:
+        """Records and notes. With `raw`, calibrated data also give their uncorrected values."""
+        from labshadow.data.series import Series
+
+        estimates = self._mitigated(data, client)
+        records = [record for estimate in estimates for record in estimate.to_records()]
+        notes = [note for estimate in estimates for note in estimate.notes]
+        if isinstance(data, Path):
+            from labshadow.data.store.directory import RunDirectory
+
+            return records, [*RunDirectory.open(data).manifest.provenance.notes, *notes]
+        points = list(data) if isinstance(data, Series) else [data]
+        if raw and points[0].calibrations:
+            plain = [
+                record for estimate in self._mitigated(data.raw(), client) for record in estimate.to_records()
+            ]
+            for record, other in zip(records, plain, strict=True):
+                record |= {"raw_value": other["value"], "raw_stderr": other["stderr"]}
+        return records, [*(note for point in points for note in point.provenance.notes), *notes]
