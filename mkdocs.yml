@@ -3,6 +3,7 @@ site_description: Randomized measurements for the lab
 strict: true
 use_directory_urls: false # so that the built site also opens from a folder
 exclude_docs: _site/
+extra_css: [wide.css]
 hooks: [docs/_site/pages.py]
 
 validation:
@@ -31,7 +32,6 @@ plugins:
             extensions: [docs/_site/docstrings.py]
             filters: ["!^_"]
             heading_level: 2
-            inherited_members: false
             merge_init_into_class: true
             separate_signature: true
             show_bases: false

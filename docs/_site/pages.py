@@ -13,6 +13,7 @@ from mkdocs.structure.files import File, InclusionLevel
 
 ROOT = Path(__file__).parents[2]
 PACKAGES = ("labshadow", "backends", "calibration", "neural", "priors", "report")
+_WITH_INHERITED = ("Dataset", "Estimate", "FittedMPS", "NeuralState")
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 _wheel = tempfile.TemporaryDirectory()
 
@@ -54,11 +55,14 @@ def on_files(files, config):
 
 def _reference(name):
     package = importlib.import_module("labshadow" if name == "labshadow" else f"labshadow.{name}")
-    members = [getattr(package, each) for each in sorted(package.__all__, key=str.lower)]
+    names = getattr(package, "__all__", [each for each in dir(package) if not each.startswith("_")])
+    members = [getattr(package, each) for each in sorted(names, key=str.lower)]
     documented = [each for each in members if inspect.isclass(each) or inspect.isfunction(each)]
-    return f"# {package.__name__}\n\n" + "".join(
-        f"::: {each.__module__}.{each.__name__}\n\n" for each in documented
-    )
+    entries = [
+        f"::: {each.__module__}.{each.__name__}\n    options: {{inherited_members: {each.__name__ in _WITH_INHERITED}}}"
+        for each in documented
+    ]
+    return "\n\n".join([f"# {package.__name__}", *entries])
 
 
 def on_page_markdown(markdown, **_):

@@ -163,7 +163,7 @@ class GroupedSchedule(BasisSchedule):
 
     A term with the coefficient h that N settings have measured scores |h| (N^-1/2 - (N + 1)^-1/2), and unmeasured
     terms come first. A basis takes terms by falling score, if they agree with its letters so far (Gresch and
-    Kliesch, Nat. Commun. 16, 689). With `max_bases`, settings beyond that many distinct ones repeat the basis with
+    Kliesch, arXiv:2301.03385). With `max_bases`, settings beyond that many distinct ones repeat the basis with
     the highest total score. Other options are those of `Schedule`.
 
     >>> GroupedSchedule("3 X0 X1 + Z0 Z1 + Z1", 2, settings=5).bases.tolist()

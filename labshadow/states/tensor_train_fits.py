@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from labshadow._jit import kernel
+from labshadow._jit import kernel, threaded
 from labshadow.algebra.paulis import from_pauli_vector
 from labshadow.algebra.tensor_trains import mps
 from labshadow.algebra.tensor_trains.mps import MPS, Prefixes, Tensor
@@ -20,6 +20,9 @@ _UNEXPLAINED_SHARE = 1e-3
 
 _SINGLE_PRECISION_SITES = 100
 """On more sites, a likelihood ratio can leave the range of single precision."""
+
+_THREADED_SITES = 30
+"""From this length on, each half of the chain is worth a thread."""
 
 _PURIFYING_SIZE = 2
 _START_NOISE = 0.05
@@ -130,17 +133,22 @@ class _Likelihood:
     def __call__(self, state: MPS) -> tuple[float, MPS]:
         transfers = outcome_probabilities(state, self._effects)
         trace, trace_gradients = self._trace(transfers)
-        vectors = {step: [np.ones((1, 1), dtype=self._precision)] for step in self._sites}
-        for step, sites in self._sites.items():
-            for site in sites:
-                vectors[step].append(
-                    self._levels[site].extend(vectors[step][-1], facing(transfers[site], step))
-                )
+        spread = threaded if len(state) >= _THREADED_SITES else map
+
+        def forwards(step: int) -> list[Tensor]:
+            found = [np.ones((1, 1), dtype=self._precision)]
+            for site in self._sites[step]:
+                found.append(self._levels[site].extend(found[-1], facing(transfers[site], step)))
+            return found
+
+        vectors = dict(zip(self._sites, spread(forwards, self._sites), strict=True))
         ratios = _paired_products(vectors[1][-1], self._ends[1], vectors[-1][-1], self._ends[-1]) / trace
         smoothed = np.maximum(ratios, 0.0) + self._unexplained
         slopes = -self._weights / smoothed / trace
         gradients = [gradient * -float(slopes @ ratios) for gradient in trace_gradients]
-        for step, sites in self._sites.items():
+
+        def backwards(step: int) -> None:
+            sites = self._sites[step]
             ends = self._ends[step], vectors[-step][-1], self._ends[-step]
             pulled = weighted_sums(len(vectors[step][-1]), *ends, slopes)
             for site, parents in zip(sites[::-1], vectors[step][-2::-1], strict=True):
@@ -148,6 +156,8 @@ class _Likelihood:
                     parents, facing(transfers[site], step), pulled
                 )
                 gradients[site] += facing(gradient, step)
+
+        list(spread(backwards, self._sites))
         loss = -float(self._weights @ np.log(smoothed))
         return loss, [
             _pull_back_transfer(*site) for site in zip(state, self._effects, gradients, strict=True)

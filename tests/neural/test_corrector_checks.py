@@ -53,15 +53,15 @@ def test_checks_are_stabilizers_and_hold_on_the_target():
 
 def test_heavy_stabilizers_hold_on_the_target_and_fail_with_their_sign():
     circuit = ghz_circuit(7) + stim.Circuit("S 1\nX 2")
-    for extra, column in (("", 0), ("Z 3", 1)):
+    for extra in ("", "Z 3"):
         data = ls.run(circuit + stim.Circuit(extra), ls.PauliSchedule(7, 4000), seed=1)
-        bases, heavy = data.settings.bases, shot_rows(data, ["+ZZ_____"], circuit.to_tableau())[:, -2:]
-        measured = (bases < 2).all(1) & (bases.sum(1) % 2 == 1)
-        assert (
-            measured.sum() > 80
-            and (heavy[:, column] == 7 * measured).all()
-            and not heavy[:, 1 - column].any()
-        )
+        bases, totals = data.settings.bases, shot_rows(data, ["+ZZ_____"], circuit.to_tableau())[:, -8:]
+        ys, zs = (bases == 1).sum(1), (bases == 2).sum(1)
+        whole, pairs = (zs == 0) & (ys % 2 == 1), (zs - 1).clip(0)
+        heavy = whole[:, None] * np.column_stack([ys**0, 7 - ys, ys, zs])
+        light = np.outer(pairs, [1, 0, 0, 2])
+        assert whole.sum() > 80
+        assert np.array_equal(totals, np.hstack([light, heavy] if extra else [light + heavy, 0 * heavy]))
 
 
 def test_all_that_it_learns_comes_from_the_shots(model, monkeypatch):

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from labshadow._arrays import Array
+from labshadow._jit import kernel
 
 Tensor: TypeAlias = Array
 MPS: TypeAlias = list[Tensor]
@@ -221,5 +222,13 @@ class Prefixes:
         in_vectors, in_tensor = np.zeros_like(vectors), np.empty(tensor.shape)
         for index, run in enumerate(self.runs):
             in_tensor[:, index] = vectors.take(self.parent[run], axis=0).T @ slopes[run]
-            in_vectors[self.parent[run]] += slopes[run] @ tensor[:, index].T.astype(vectors.dtype)
+            _add_rows(in_vectors, self.parent[run], slopes[run] @ tensor[:, index].T.astype(vectors.dtype))
         return in_vectors, in_tensor
+
+
+@kernel
+def _add_rows(totals: Tensor, places: Tensor, rows: Tensor) -> None:
+    """`totals[places] += rows`, which NumPy does several times more slowly for short rows."""
+    for row, place in enumerate(places):
+        for column in range(rows.shape[1]):
+            totals[place, column] += rows[row, column]

@@ -30,7 +30,7 @@ def test_every_command_that_reads_a_file_has_its_options():
                 assert names >= {"bit_order", "columns", "where", "shots", "register", "sheet"}, command.name
                 seen += 1
             assert "observables" not in names or "columns" in names, command.name
-    assert seen == 12
+    assert seen == 14
 
 
 def test_columns_and_where(command):
