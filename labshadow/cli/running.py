@@ -263,6 +263,10 @@ def _print_chunks(chunks: "RunStatus", as_json: bool) -> None:
     print_table(["chunk", "settings", "state", "job", ""], rows)
     if spending := str(chunks.spending):
         typer.echo(f"\n{spending}")
+    if chunks.falls_short:
+        say(
+            'The precision needs more chunks than these. "labshadow resume" adds them, as far as the budget allows.'
+        )
     if any(chunk.state == "done" for chunk in chunks):
         say('Finished jobs are collected by "labshadow resume", with --no-wait to take only those.')
 

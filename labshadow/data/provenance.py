@@ -14,6 +14,9 @@ class Pilot(BaseModel):
     model_config = ConfigDict(frozen=True)
     settings: PositiveInt
     further_shots: PositiveInt
+    #: The precision that was asked, and a hash of the observable that it was asked for.
+    precision: float
+    goal: int
     shares: tuple[Annotated[float, Field(ge=0, le=1)], ...] = Field(min_length=4, max_length=4)
 
 

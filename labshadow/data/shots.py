@@ -164,6 +164,13 @@ class Shots:
         """
         return self.settings.paulis is not None and (self.settings.flips is None or bool(self.calibrations))
 
+    @property
+    def shares_twirls(self) -> bool:
+        """Whether several shots share a twirl that no calibration corrects, and with it a readout bias."""
+        return (
+            self.settings.flips is not None and not self.calibrations and self.num_shots > self.num_settings
+        )
+
     def as_fixed(self) -> Self:
         """The same data, taking the bases that were drawn as given."""
         return recall("as fixed", [self], lambda: replace(self, design="fixed"))

@@ -65,9 +65,10 @@ class Spending:
 
 
 class RunStatus(list[ChunkStatus]):
-    """A list with one entry per chunk, and the run's `spending`."""
+    """A list with one entry per chunk, the run's `spending`, and whether it `falls_short` of its precision."""
 
     spending: Spending
+    falls_short: bool
 
 
 def status(path: PathLike, backend: Any = None) -> RunStatus:
@@ -122,7 +123,7 @@ def _survey(run: RunDirectory, backend: Any, *, stop: bool) -> RunStatus:
             f"Chunks {sorted(troubles)} may still have live jobs: {next(iter(troubles.values()))} Cancel again."
         )
     found = RunStatus(_chunk_status(run, chunk, troubles.get(chunk.index)) for chunk in tasks)
-    found.spending = _spending(run)
+    found.spending, found.falls_short = _spending(run), run.manifest.falls_short
     return found
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from labshadow import limits
 from labshadow._arrays import Bits, Floats, as_count
+from labshadow._seeds import seed_of
 from labshadow.algebra.observables import parse_observables
 from labshadow.algebra.paulis import sparse_labels
 from labshadow.backends.base import Backend, Request, as_queue
@@ -58,10 +59,14 @@ def plan_pilot(
     preparation = as_preparation(circuit)
     width = len(preparation.logical) if qubits is None else len(qubits := list(qubits))
     parsed = parse_observables(observable, width)
-    if len(parsed) != 1 or not len(parsed.terms):
+    if len(parsed) != 1:
         raise InputError(
-            "A run to a precision takes one observable that is not a constant, such as a Hamiltonian."
+            f"A run to a precision takes one observable, and got {len(parsed)}. Add them up, or pick one."
         )
+    if not len(parsed.terms):
+        raise InputError("The observable is a constant, so there is nothing to measure.")
+    if "settings" in options:
+        raise InputError("A run to a precision chooses its number of settings itself. Leave out settings.")
     limits.check(
         "The number of terms", len(parsed.terms), "MAX_SPLIT_TERMS", "Use ls.run with a GroupedSchedule."
     )
@@ -82,6 +87,12 @@ def plan_pilot(
     adapter = chosen_backend(backend, [Request(preparation.circuit, wires, rough.draw(0), FOLDS, 0)], options)
     if adapter.terms is not None:  # each setting is a circuit of its own
         settings = min(settings, 2 * covering)
+    if twirl and not (adapter.noisy if calibrate is None else calibrate):
+        if shots not in (None, 1):
+            raise InputError(
+                "Without a calibration, shots that share a twirl are not independent. Use shots=1."
+            )
+        shots = 1
     goal = Goal(
         terms=dict(zip(sparse_labels(parsed.terms), coefficients, strict=True)),
         precision=precision,
@@ -107,7 +118,10 @@ def plan_pilot(
     if room < 1:
         plan = planned(room * size)
     assert plan.manifest.execution is not None
-    plan.manifest.format_version, plan.manifest.execution.goal = 3, goal
+    execution = plan.manifest.execution
+    plan.manifest.format_version, execution.goal = 3, goal
+    # Runs with one seed and other goals can have the same pilot, and must not have the same shots.
+    execution.shot_seed = seed_of(repr((execution.shot_seed, goal, budget)).encode())
     return replace(plan, most_shots=math.ceil(needed))
 
 

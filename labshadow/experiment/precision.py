@@ -47,7 +47,7 @@ def run_to_precision(
     budget = max_qpu_seconds, max_cost
     planned = plan_pilot(circuit, observable, precision, backend, calibrate, seed, budget, options)
     announce(planned, budget)
-    if out is not None or as_queue(planned.backend) or not planned.backend.free:
+    if out is not None or as_queue(planned.backend) or not planned.backend.free or budget != (None, None):
         return load_run(start(planned, out, wait=True))
     with tempfile.TemporaryDirectory() as folder:
         return load_run(start(planned, Path(folder, "run"), wait=True))

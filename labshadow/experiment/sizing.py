@@ -55,13 +55,13 @@ class Sizing:
         taken = sum(each.counts[0].sum() for each in self.pilot.calibrations if each.counts)
         return math.sqrt(self._own_calibration * taken / self.forecast.per_shot)
 
-    def further_shots(self, terms: Terms | None) -> tuple[int, int]:
-        """The number of settings that reach the goal, and their shots each."""
+    def further_shots(self, terms: Terms | None, part: float = 1) -> tuple[int, int]:
+        """The number of settings that reach the goal, or this `part` of the way to it, and their shots each."""
         share = float(np.mean(self.pilot_shares))
         left = self._wanted - share**2 * (self.forecast.pilot_variance + self._own_calibration)
         target = max(left / (1 - share) ** 2, self._wanted / 2) / (1 + self.calibration_ratio)
-        target = min(target, self.forecast.per_shot / (_LEAST_FURTHER * self.pilot.num_shots))
-        ideal = self.forecast.per_shot / target
+        target = min(target, self.forecast.per_shot / (_LEAST_FURTHER * self.pilot.num_shots)) / part
+        ideal = self.forecast.shots_for(target)
         if self.goal.shots or terms is None:
             each = self.goal.shots or max(1, int(ideal / max(_FREE_SETTINGS, 10 * len(self.forecast.bases))))
             return self._settings(target, each), each
@@ -73,7 +73,7 @@ class Sizing:
         return [option for option in options if math.prod(option) <= _ROUNDING_LOSS * least][-1]
 
     def _settings(self, target: float, each: int) -> int:
-        count = math.ceil(self.forecast.per_shot / target / each)
+        count = math.ceil(self.forecast.shots_for(target) / each)
         for _ in range(8):
             repeats = self.forecast.settings(count)
             if (excess := self.forecast.variance(repeats * each) / target) < 1.01:

@@ -19,6 +19,7 @@ from labshadow.data.store.loading import read_chunk
 from labshadow.data.store.manifest import Stage
 from labshadow.errors import warn
 from labshadow.estimators.grouped.forecast import Forecast
+from labshadow.estimators.grouped.split_means import goal_hash
 from labshadow.experiment import stored
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.ledger import money_spent, seconds_spent
@@ -44,8 +45,12 @@ class _Addition(NamedTuple):
 def extend(run: RunDirectory, backend: Backend, circuit: Any, *, prepared: bool) -> bool:
     """Plan and store a further stage, if one is due and can be paid for. The run is locked."""
     execution, manifest = stored.execution_of(run), run.manifest
-    stopped = as_queue(backend) is not None and run.is_cancelled()
-    if execution.goal is None or not manifest.falls_short or not run.is_complete() or stopped:
+    if execution.goal is None or not manifest.falls_short or not run.is_complete():
+        return False
+    if as_queue(backend) is not None and run.is_cancelled():
+        warn(
+            f'The run is cancelled, so no further stage is sent. "labshadow resume {run.path} --resubmit" sends it.'
+        )
         return False
     if not prepared:
         stored.prepare(run, backend)
@@ -55,18 +60,23 @@ def extend(run: RunDirectory, backend: Backend, circuit: Any, *, prepared: bool)
     sizing = Sizing(pilot, Forecast.of(pilot, observable), execution.goal, execution.calibration is not None)
     settings, each = sizing.further_shots(backend.terms)
     record = manifest.provenance.pilot or Pilot(
-        settings=pilot.num_settings, further_shots=settings * each, shares=sizing.pilot_shares
+        settings=pilot.num_settings,
+        further_shots=settings * each,
+        shares=sizing.pilot_shares,
+        precision=execution.goal.precision,
+        goal=goal_hash(observable),
     )
     taken, planner = (
         sum(chunk.shots for chunk in manifest.chunks if chunk.stage),
-        _Planner(run, backend, circuit, sizing, each),
+        _Planner(run, backend, circuit, sizing),
     )
     missing = record.further_shots - taken
     room = limits.MAX_PRECISION_SHOTS - pilot.num_shots - taken
-    whole = planner.plan(-(-max(1, min(missing, room)) // each))
-    added = planner.affordable(whole) if room > 0 else None
+    part = max(1, min(missing, room)) / (settings * each)
+    whole = planner.plan(part, least=min(missing, room))
+    added = planner.affordable(whole, part) if room > 0 else None
     taken, notes = taken + (added.shots if added else 0), []
-    if sizing.floor > 0.8 * execution.goal.precision**2:
+    if sizing.floor > execution.goal.precision**2:
         notes.append(
             f"The given calibration alone leaves an error of {sizing.floor**0.5:.2g}, so a precision of "
             f"{execution.goal.precision:g} is out of reach. Give one with more shots, or let the run calibrate."
@@ -94,25 +104,26 @@ class _Planner:
     backend: Backend
     circuit: Any
     sizing: Sizing
-    shots: int
 
-    def plan(self, count: int) -> _Addition:
-        """Checked and priced chunks for about this many settings."""
+    def plan(self, part: float, least: int = 0) -> _Addition:
+        """Checked and priced chunks for this part of the further shots."""
+        count, shots = self.sizing.further_shots(self.backend.terms, part)
+        count = max(count, -(-least // shots))
         execution, first = stored.execution_of(self.run), len(self.run.manifest.tasks)
         seed, twirl = child_seed(execution.seed, 6, first), self.sizing.pilot.settings.flips is not None
         bases = self.sizing.bases(count, np.random.default_rng(seed))
-        settings = BasisSchedule(bases, self.shots, twirl=twirl).draw(seed)
-        request = replace(stored.first_requests(self.run)[0], settings=settings, shots=self.shots)
+        settings = BasisSchedule(bases, shots, twirl=twirl).draw(seed)
+        request = replace(stored.first_requests(self.run)[0], settings=settings, shots=shots)
 
         def split(stage: Stage) -> list[ChunkWork]:
             return split_into_chunks(
                 execution.model_copy(update=dict(stage)), [request], self.backend, first=first
             )
 
-        stage = Stage(shots=self.shots, calibration=None)
+        stage = Stage(shots=shots, calibration=None)
         if (earlier := execution.calibration) is not None:
             calibrations = 1 if earlier.shared else len(split(stage))
-            each = math.ceil(self.sizing.calibration_ratio * len(bases) * self.shots / 2 / calibrations)
+            each = math.ceil(self.sizing.calibration_ratio * len(bases) * shots / 2 / calibrations)
             least = max(self.sizing.goal.calibration_shots, _LEAST_CALIBRATION_SHOTS)
             wanted = CalibrationPlan(max(each, least), earlier.groups)
             stage.calibration = calibration_request(wanted, self.backend, settings)
@@ -121,13 +132,20 @@ class _Planner:
             stage, works, [price_of(self.backend, work.requests(self.circuit)) for work in works]
         )
 
-    def affordable(self, addition: _Addition) -> _Addition | None:
-        """This one, a smaller one that the budget allows, or None."""
-        count = addition.shots // self.shots
-        while (part := self._part_covered(addition.prices)) < 1:
-            if (count := int(count * min(part, 0.97))) < 1:
+    def affordable(self, addition: _Addition, part: float) -> _Addition | None:
+        """This one, or else nearly the largest that the budget allows, or None."""
+        too_much = part
+        while (covered := self._part_covered(addition.prices)) < 1:
+            too_much, part = part, part * min(covered, 0.7)
+            if part < 1 / limits.MAX_PRECISION_SHOTS:
                 return None
-            addition = self.plan(count)
+            addition = self.plan(part)
+        while too_much > 1.03 * part:
+            larger = self.plan(middle := math.sqrt(part * too_much))
+            if self._part_covered(larger.prices) < 1:
+                too_much = middle
+            else:
+                part, addition = middle, max(addition, larger, key=lambda each: each.shots)
         return addition
 
     def _part_covered(self, prices: list[Price]) -> float:

@@ -116,7 +116,7 @@ def test_the_likelihoods_gradient_matches_finite_differences():
     state, direction = purified(rng, 4), purified(rng, 4)
     marginals = [rng.dirichlet([9] * 6) for _ in range(4)]
     likelihood = mps_states._Likelihood(
-        rng.integers(6, size=(300, 4)), rng.random(300), [EFFECTS] * 4, marginals
+        rng.integers(6, size=(300, 4)), rng.random(300), [EFFECTS] * 4, marginals, 1e-3
     )
     ahead, behind = (
         likelihood([a + step * b for a, b in zip(state, direction, strict=True)])[0] for step in (1e-2, -1e-2)

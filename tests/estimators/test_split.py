@@ -157,3 +157,32 @@ def test_lists_arithmetic_and_stored_runs(here):
     )
     assert (found[0] - ls.expectation(data, ENERGY, "split")).stderr < 1e-6
     assert (found[0] - ls.expectation(data, ENERGY)).stderr < found[0].stderr
+
+
+@pytest.mark.parametrize("method", ["matched", "split"])
+def test_an_excitation_too_rare_to_be_seen_is_allowed_for(method):
+    """It flips four terms at once. The coverage is summed exactly over its Poisson count."""
+    from scipy.stats import poisson
+
+    energy = "0.17 Z0 + 0.17 Z1 - 0.22 Z2 - 0.22 Z3"
+    runs = [ls.Dataset.from_counts({"ZZZZ": {"0011": 1500 - count, "1100": count}}) for count in range(14)]
+    intervals = np.array([ls.expectation(data, energy, method).interval() for data in runs])
+    for expected in (0.5, 1.35, 2.5, 4):
+        truth = -0.78 + 1.56 * expected / 1500
+        assert (
+            poisson.pmf(range(14), expected) @ ((intervals[:, 0] <= truth) & (truth <= intervals[:, 1]))
+            > 0.92
+        )
+
+
+@may_warn("Too few hits")
+def test_a_twirl_without_a_calibration_adds_the_spread_of_its_flips():
+    circuit, rates = QuantumCircuit(2), ReadoutCalibration.from_rates([0.01, 0.01], [0.09, 0.09])
+    circuit.ry(1.0, 0)
+    circuit.cx(0, 1)
+    energy, truth = "Z0 + Z1 + 0.5 X0 X1", 1.8 * np.cos(1) + 0.405 * np.sin(1)
+    schedule = ls.GroupedSchedule(energy, 2, 20, 2000, twirl=True)
+    runs = [ls.run(circuit, schedule, seed=seed, readout=rates, calibrate=False) for seed in range(60)]
+    assert coverage([ls.expectation(data, energy, "auto") for data in runs], truth) > 0.86
+    with pytest.raises(ls.UnanswerableError, match="twirled"):
+        ls.expectation(runs[0], energy, "split")

@@ -28,6 +28,7 @@ def energy(data):
     return ls.expectation(data, ENERGY, "auto")
 
 
+@may_warn("The run aimed")
 @pytest.mark.parametrize("options", [{}, {"readout": READOUT, "twirl": True}], ids=["ideal", "calibrated"])
 def test_it_is_unbiased_covers_and_ends_near_the_precision(options):
     found = [energy(ls.run_to_precision(CIRCUIT, ENERGY, 0.04, seed=seed, **options)) for seed in range(60)]
@@ -95,6 +96,7 @@ def test_a_stored_pilot_is_finished(here):
     assert_consistent(energy(ls.resume("run")), TRUTH, max_stderr=0.06)
 
 
+@may_warn("The run aimed")
 def test_a_vendor_gets_few_circuits_and_a_budget_that_ends_first_can_be_raised(here, monkeypatch):
     monkeypatch.setattr(QiskitBackend, "poll_seconds", 0)
     service, prices = Service(), {"price_per_circuit": 1, "price_per_shot": 0.01, "max_shots": 2000}
@@ -123,7 +125,23 @@ def test_a_given_calibration_that_is_too_rough_is_named():
     ).calibration
     with pytest.warns(ls.LabshadowWarning, match="out of reach"):
         data = ls.run_to_precision(CIRCUIT, ENERGY, 0.02, seed=1, readout=READOUT, calibrate=rough)
-    assert energy(data).stderr > 0.03
+    with pytest.warns(ls.LabshadowWarning, match="aimed at a precision of 0.02, and reached"):
+        assert energy(data).stderr > 0.03
+    ls.expectation(data, "9 Z0 + 9 X1", "auto")  # another question had no goal
+
+
+def test_one_seed_gives_other_goals_other_shots():
+    first, second = (ls.run_to_precision(CIRCUIT, ENERGY, precision, seed=1) for precision in (0.2, 0.19))
+    assert np.array_equal(first.settings.bases[:100], second.settings.bases[:100])
+    assert (first.shot_bits[:400] != second.shot_bits[:400]).mean() > 0.1
+
+
+@may_warn("The run aimed", "The run stops short")
+def test_a_small_budget_is_used_where_large_circuits_would_be_cheapest(here, monkeypatch):
+    monkeypatch.setattr(QiskitBackend, "poll_seconds", 0)
+    device, prices = Cloud(noisy=True), {"price_per_circuit": 0.3, "price_per_shot": 0.00145}
+    ls.run_to_precision(CIRCUIT, ENERGY, 0.003, device, "run", 1, max_cost=40, **prices)
+    assert 32 < ls.status("run", device).spending.cost <= 40 and ls.status("run", device).falls_short
 
 
 def test_from_the_command_line(here, command):
@@ -151,7 +169,7 @@ def test_from_the_command_line(here, command):
         (ENERGY, float("nan"), {}, "above 0"),
         (ENERGY, "0.1", {}, "above 0"),
         (ENERGY, 1e-9, {}, "MAX_PRECISION_SHOTS"),
-        ("2", 0.1, {}, "not a constant"),
+        ("2", 0.1, {}, "is a constant"),
         (["Z0", "X1"], 0.1, {}, "one observable"),
         (ENERGY, 0.1, {"max_bases": 1}, "max_bases"),
         (ENERGY, 0.1, {"settings": 5}, "settings"),

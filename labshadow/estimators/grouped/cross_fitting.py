@@ -35,8 +35,11 @@ class SplitSum(NamedTuple):
     value: float
     residuals: Floats
     by_calibration: Floats
-    largest_weight: float
+    #: The largest weight of each term, and the most that any outcome of a basis would do under any fold's weights.
+    largest_weights: Floats
+    largest_residual: float
     hits: Floats
+    means: Floats
 
 
 def split_sum(data: Dataset, groups: list[BasisValues], coefficients: Floats) -> SplitSum:
@@ -48,7 +51,7 @@ def split_sum(data: Dataset, groups: list[BasisValues], coefficients: Floats) ->
         0 if data.epochs is None else data.epochs,
         data.shots_per_setting if data.calibrations else data.num_shots,
     )
-    value, largest, residuals = 0.0, 0.0, np.zeros(data.num_shots)
+    value, largest, heaviest, residuals = 0.0, 0.0, np.zeros(size), np.zeros(data.num_shots)
     folds = list(folds_of(data, groups, size)) if groups else []
     for fold in track(folds, "Splitting coefficients", len(folds)):
         covariances = Covariances.fit(groups, size, fold.fitted)
@@ -58,10 +61,11 @@ def split_sum(data: Dataset, groups: list[BasisValues], coefficients: Floats) ->
                 continue
             values, shots, terms = group.values[own], group.shots[own], group.terms
             value += float(values.sum(0, dtype=float) @ weight)
-            residuals[shots] = (values - means[terms]) @ (weight * unbiased[terms])
+            possible = (group.values - means[terms]) @ (weight * unbiased[terms])
+            residuals[shots], largest = possible[own], max(largest, float(np.abs(possible).max()))
             weights_of[:, terms] += np.outer(np.bincount(epochs[shots], minlength=len(weights_of)), weight)
-            largest = max(largest, float(np.abs(weight * (hits[terms] > 1)).max()))
-    return SplitSum(value, residuals, weights_of, largest, hits)
+            heaviest[terms] = np.maximum(heaviest[terms], np.abs(weight))
+    return SplitSum(value, residuals, weights_of, heaviest, largest, hits, means)
 
 
 def folds_of(data: Dataset, groups: list[BasisValues], size: int) -> Iterator[Fold]:

@@ -17,6 +17,11 @@ from labshadow.estimators.grouped.basis_values import (
 )
 from labshadow.estimators.grouped.cross_fitting import calibration_error
 from labshadow.estimators.grouped.weights import Covariances
+from labshadow.estimators.linear.unseen import joint_flips
+from labshadow.estimators.uncertainty import FEW_HITS
+
+#: Enough shots for every term to have many hits.
+_MANY = 1e12
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +31,7 @@ class Forecast:
     Attributes:
         shares: The best share of further shots for each of the `bases`.
         per_shot: The variance of one shot that is spent in this way.
+        jump: What one rare shot could do to the sum, times the number of shots.
         pilot_variance, calibration_variance: What the pilot's own shots, and its calibration, leave.
         without_fold: `pilot_variance` as it is judged without each fold.
     """
@@ -33,6 +39,7 @@ class Forecast:
     bases: Bits
     shares: Floats
     per_shot: float
+    jump: float
     pilot_variance: float
     calibration_variance: float
     without_fold: Floats
@@ -46,7 +53,7 @@ class Forecast:
         groups, labels, size = basis_values(pilot, terms), deal(pilot), len(terms)
         counts, whole = shot_counts(groups, labels >= 0), Covariances.fit(groups, size, labels >= 0)
         hits, totals = term_totals(groups, size, labels >= 0)
-        shares, seen, without = whole.best_shares(counts, coefficients), np.zeros(2), []
+        shares, seen, without = whole.best_shares(counts, coefficients), np.zeros((2, 2)), []
         for fold in range(FOLDS):
             fitted = Covariances.fit(groups, size, labels != fold)
             without.append(fitted.variance(counts, coefficients))
@@ -56,13 +63,26 @@ class Forecast:
                     _squares(group, labels[group.shots] == fold, weight, hits, totals)
                     for group, weight in zip(groups, weights, strict=True)
                 ]
-                seen[design] += shots / counts @ squares
+                seen[design] += (np.power.outer(shots / counts, [1, 2]) * squares).sum(0)
         epochs = np.zeros(pilot.num_settings, int) if pilot.epochs is None else pilot.epochs
         parts = np.bincount(epochs, pilot.shots_per_setting) / pilot.num_shots
         calibration = np.sum(calibration_error(pilot, terms, np.outer(parts, coefficients)[None]).variance())
+        per_shot, own = seen[:, 0] + np.sqrt(seen[:, 1])  # a variance that rests on few shots gets a margin
+        rates = np.bincount(
+            np.concatenate(whole.terms), np.repeat(shares, [len(each) for each in whole.terms])
+        )
+        (jump,) = joint_flips(observable, totals / hits * (hits >= FEW_HITS), rates * _MANY) * _MANY
         bases = np.array([group.basis for group in groups])
         return cls(
-            bases, shares, seen[0], seen[1], float(calibration), np.array(without), whole, coefficients
+            bases,
+            shares,
+            per_shot,
+            float(jump),
+            own,
+            float(calibration),
+            np.array(without),
+            whole,
+            coefficients,
         )
 
     def settings(self, count: int) -> Ints:
@@ -81,12 +101,17 @@ class Forecast:
         rounded, ideal = (
             self.covariances.variance(each, self.coefficients) for each in (shots.astype(float), self.shares)
         )
-        return self.per_shot * rounded / ideal
+        return float(self.per_shot * rounded / ideal + (self.jump / shots.sum()) ** 2)
+
+    def shots_for(self, variance: float) -> float:
+        """The inverse of `variance`, for the best shares."""
+        return float(self.per_shot + np.sqrt(self.per_shot**2 + 4 * variance * self.jump**2)) / (2 * variance)
 
 
-def _squares(group: BasisValues, own: Ints, weight: Floats, hits: Floats, totals: Floats) -> float:
-    """The squared residuals of some shots. A term that never varied counts as if one shot had flipped it."""
+def _squares(group: BasisValues, own: Ints, weight: Floats, hits: Floats, totals: Floats) -> Floats:
+    """The residuals' squares and fourth powers. A term that never varied counts as if one shot had flipped it."""
     count = hits[group.terms]
     means = totals[group.terms] / count
     residuals = (group.values[own] - means) @ (weight * np.sqrt(count / np.maximum(count - 1, 1)))
-    return float(residuals @ residuals + len(residuals) * np.sum(4 * weight**2 / count * (means**2 >= 1)))
+    unseen = len(residuals) * np.sum(4 * weight**2 / count * (means**2 >= 1))
+    return np.array([residuals @ residuals + unseen, np.sum(residuals**4)])

@@ -1,7 +1,7 @@
 """`method="split"`: when to split coefficients, and the error bar of the result."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from labshadow import limits
 from labshadow._arrays import Array, Floats
 from labshadow.algebra.observables import Observables
 from labshadow.data.dataset import Dataset
+from labshadow.data.ordering import row_hashes
 from labshadow.errors import UnanswerableError
 from labshadow.estimators.estimate import Estimate, placed
 from labshadow.estimators.grouped.basis_values import (
@@ -20,6 +21,7 @@ from labshadow.estimators.grouped.cross_fitting import calibration_error, split_
 from labshadow.estimators.linear.finishing import Spread, finish_estimate
 from labshadow.estimators.linear.means import matched_mean, spread_of_residuals
 from labshadow.estimators.linear.streaming import Source
+from labshadow.estimators.linear.unseen import joint_flips
 from labshadow.estimators.propagation.models import Batches, ErrorModel, Fluctuations
 from labshadow.estimators.uncertainty import FEW_HITS
 from labshadow.measurements.tailored import measured_terms
@@ -28,6 +30,8 @@ from labshadow.measurements.tailored import measured_terms
 _LEAST_SHOTS, _MOST_BASES, _MOST_VALUES = 500, 5000, 2e8
 #: Fitting an observable at all costs as much as this many bases.
 _BASES_PER_OBSERVABLE = 50
+#: An error bar has missed the precision that was asked if it is this many times as large.
+_MISSED = 1.15
 
 
 @dataclass(eq=False)
@@ -51,6 +55,10 @@ def split_mean(data: Dataset, observables: Observables) -> Estimate:
         raise UnanswerableError(
             'Coefficients are split in fixed Pauli designs, such as a GroupedSchedule. Use method="auto".'
         )
+    if data.shares_twirls:
+        raise UnanswerableError(
+            'The shots of a twirled setting are not independent without a calibration. Attach one, or use "matched".'
+        )
     return split_where(
         Source(data),
         observables,
@@ -72,6 +80,8 @@ def worth_splitting(source: Source, observables: Observables) -> Array:
     """Which observables have a term that bases measure beside different others. No outcome enters this."""
     sizes, head = np.diff(observables.coefficients.indptr), source.head
     chosen = (sizes > 1) & (sizes <= limits.MAX_SPLIT_TERMS)
+    if head.shares_twirls:
+        return np.zeros(len(sizes), bool)
     if (
         head.provenance.pilot is not None
         and source.fits_in_memory
@@ -111,21 +121,47 @@ def _split(data: Dataset, observables: Observables) -> Estimate:
         "Ask for fewer.",
     )
     coefficients, size = observables.coefficients, len(observables.terms)
-    sums, hits, spread_out = [], np.zeros(size), []
+    sums, hits, spread_out, floors = [], np.zeros(size), [], []
     for row in range(len(observables)):
-        own = slice(*coefficients.indptr[row : row + 2])
-        used = coefficients.indices[own]
-        sums.append(split_sum(data, basis_values(data, observables.terms[used]), coefficients.data[own]))
-        hits[used] = sums[-1].hits
-        spread_out.append(np.zeros((len(sums[-1].by_calibration), size)))
-        spread_out[-1][:, used] = sums[-1].by_calibration
+        used, one = np.sort(coefficients[[row]].indices), observables.select(np.array([row]))
+        own = one.coefficients.toarray()[0]
+        sums.append(found := split_sum(data, basis_values(data, one.terms), own))
+        hits[used] = found.hits
+        spread_out.append(np.zeros((len(found.by_calibration), size)))
+        spread_out[-1][:, used] = found.by_calibration
+        as_if_hits = np.minimum(found.hits, np.abs(own) / found.largest_weights.clip(1e-300))
+        single = max(found.largest_residual, 2 * found.largest_weights.max(initial=0, where=found.hits > 1))
+        floors.append([single, *joint_flips(one, found.means, as_if_hits)])
     residuals = np.array([each.residuals for each in sums])
-    seen, floor = (residuals**2).sum(1), np.array([2 * each.largest_weight for each in sums]) ** 2
+    seen, (floor, joint) = (residuals**2).sum(1), np.square(floors).T
     variance, design_dof, dof = spread_of_residuals(
-        coefficients, seen, (residuals**4).sum(1), floor, hits, hits
+        coefficients, seen, (residuals**4).sum(1), (floor, joint), hits, hits
     )
     shifts = calibration_error(data, observables.terms, np.array(spread_out))
     model = SplitModel(data, residuals, calibration=shifts, explained=seen)
     spread = Spread(variance, dof, np.zeros(len(sums)), design_dof + 1 < FEW_HITS)
     values = np.array([each.value for each in sums])
-    return finish_estimate(observables, values, spread, hits > 0, hits == 0, "split", model)
+    estimate = finish_estimate(observables, values, spread, hits > 0, hits == 0, "split", model)
+    return replace(estimate, notes=estimate.notes + tuple(_missed_goal(data, observables, estimate)))
+
+
+def _missed_goal(data: Dataset, observables: Observables, estimate: Estimate) -> Iterator[str]:
+    """A note for the observable that a pilot sized the run for, if it is much less precise than was asked."""
+    if (pilot := data.provenance.pilot) is None:
+        return
+    for row in np.flatnonzero(estimate.stderr > _MISSED * pilot.precision):
+        if goal_hash(observables.select(np.array([row]))) == pilot.goal:
+            short = data.num_shots < data.offsets[: pilot.settings + 1][-1] + pilot.further_shots
+            cause = "it lacks some of its shots" if short else "its pilot or its calibration fell short"
+            yield (
+                f"The run aimed at a precision of {pilot.precision:g}, and reached {estimate.stderr[row]:.2g} because "
+                f"{cause}. {'Resume it' if short else 'Merge it with a further run'} for a smaller error bar."
+            )
+
+
+def goal_hash(observable: Observables) -> int:
+    """Equal for equal sums, whatever their constants."""
+    return int(
+        row_hashes(observable.terms, observable.coefficients.toarray().T.astype(np.float32)).sum()
+        >> np.uint64(32)
+    )

@@ -19,7 +19,12 @@ from labshadow.estimators.estimate import Estimate, placed
 from labshadow.estimators.linear.finishing import Spread, finish_estimate
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.linear.term_sums import TermPlan, term_sums, unit_totals
-from labshadow.estimators.linear.unseen import expected_hits, omitted_variance, shortfall_variance
+from labshadow.estimators.linear.unseen import (
+    expected_hits,
+    joint_flips,
+    omitted_variance,
+    shortfall_variance,
+)
 from labshadow.estimators.propagation.models import Batches, ErrorModel, Fluctuations, fluctuations_of_mean
 from labshadow.estimators.propagation.shifts import Shifts
 from labshadow.estimators.uncertainty import AMPLE_HITS, EVEN, FEW_HITS, mean_per_shot
@@ -123,10 +128,12 @@ def matched_mean(source: Source, observables: Observables) -> Estimate:
     variance, dof, hits = by_unit.variance, by_unit.dof, by_unit.design_dof + 1
     if head.can_be_fixed and totals.units < totals.shots:
         residuals = _Residuals.of(source, observables, means, shots, shots)
-        freedom = np.nan_to_num(by_unit.dof, nan=1).clip(1)
-        uneven = by_unit.seen > residuals.variance * chdtri(freedom, _UNEVEN_LEVEL) / freedom
-        variance, dof = np.where(uneven, [variance, dof], [residuals.variance, residuals.dof])
-        hits = np.where(uneven, hits, residuals.design_dof + 1)
+        variance, dof, hits = _if_uneven(by_unit, residuals)
+    if head.design == "fixed" and head.shares_twirls and source.fits_in_memory:
+        as_drawn = Source(replace(source.whole(), design="random"))
+        settings = as_drawn.term_sums(TermPlan.of_each(terms)).hits[:, 0]
+        drawn = _Residuals.of(as_drawn, observables, means, settings, shots)
+        variance, dof, hits = _if_uneven(drawn, residuals)
     model = MatchedModel(
         source.remembered(),
         residuals.plan,
@@ -166,16 +173,36 @@ class _Residuals:
         # Shots that all agree do not prove an eigenstate: allow for what one flipped shot would do.
         flip = 2 * inverse * (units > 1)
         floor = _largest(coefficients, flip) ** 2
-        variance, design_dof, dof = spread_of_residuals(coefficients, seen, fourths, floor, units, shots)
+        joint = joint_flips(observables, means, shots * (source.head.settings.paulis is not None)) ** 2
+        variance, design_dof, dof = spread_of_residuals(
+            coefficients, seen, fourths, (floor, joint), units, shots
+        )
         return cls(plan, _scaled(coefficients, flip), seen, floor, variance, design_dof, dof)
 
 
+def _if_uneven(by_setting: _Residuals, by_shot: _Residuals) -> Floats:
+    """The variance, its degrees of freedom and the hits: the settings' own if their shots do not explain them."""
+    freedom = np.nan_to_num(by_setting.dof, nan=1).clip(1)
+    uneven = by_setting.seen > by_shot.variance * chdtri(freedom, _UNEVEN_LEVEL) / freedom
+    return np.where(
+        uneven, *([each.variance, each.dof, each.design_dof + 1] for each in (by_setting, by_shot))
+    )
+
+
 def spread_of_residuals(
-    coefficients: Any, seen: Floats, fourths: Floats, floor: Floats, units: Array, shots: Array
+    coefficients: Any,
+    seen: Floats,
+    fourths: Floats,
+    floors: tuple[Floats, Floats],
+    units: Array,
+    shots: Array,
 ) -> tuple[Floats, Floats, Floats]:
-    """From the residuals' squares and fourth powers: the variance, the design's degrees of freedom, and its own."""
+    """From the residuals' squares and fourth powers: the variance, the design's degrees of freedom, and its own.
+
+    The `floors` are the squares of what one shot could do to a single term, and to several that never varied.
+    """
     known = seen + coefficients.power(2) @ (units == 1)  # a lone hit shows no spread
-    variance = np.maximum(known, floor)
+    variance = np.maximum(known + floors[1], floors[0])
     shares = _scaled(coefficients.power(2), (units > 0) / np.maximum(shots, 1))
     with np.errstate(all="ignore"):
         design_dof = shares.sum(axis=1) ** 2 / (shares.power(2) @ (1 / np.maximum(units - 1, 1)))

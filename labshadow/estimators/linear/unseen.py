@@ -13,6 +13,7 @@ from labshadow.algebra.observables import Observables
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.linear.term_sums import TermPlan
 from labshadow.estimators.uncertainty import FEW_HITS, SHORTFALL_ERRORS
+from labshadow.measurements.tailored import grouped_bases
 
 #: Only this many of an observable's best known terms are used to bound the others.
 _MOST_WITNESSES = 64
@@ -26,6 +27,23 @@ def expected_hits(source: Source, terms: Bits, units: float) -> Floats:
         return np.full(len(terms), np.inf)
     with np.errstate(divide="ignore"):
         return units / source.head.settings.rarities(terms)
+
+
+def joint_flips(observables: Observables, means: Floats, hits: Array) -> Floats:
+    """How far one shot could move each sum by flipping together the terms of one basis that never varied.
+
+    A rare excitation does that to a state which is nearly a product, such as a molecule's.
+    """
+    coefficients, steady = observables.coefficients, (np.abs(means) >= 1) & (hits >= FEW_HITS)
+    found = np.zeros(len(observables))
+    for row in np.flatnonzero((coefficients != 0) @ steady.astype(int) > 1):
+        own = slice(*coefficients.indptr[row : row + 2])
+        kept = steady[coefficients.indices[own]]
+        terms = coefficients.indices[own][kept]
+        steps = 2 * np.abs(coefficients.data[own][kept]) / hits[terms]
+        together = grouped_bases(observables.terms[terms], steps, 1, None)[1]
+        found[row] = steps @ together * (together.sum() > 1)
+    return found
 
 
 def omitted_variance(source: Source, observables: Observables, hit: Array, variance: Floats) -> Floats:

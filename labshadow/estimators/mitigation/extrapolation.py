@@ -88,7 +88,7 @@ def extrapolate(
 
     >>> noisy = Estimate(np.array([0.72, 0.46, 0.29]), np.full(3, 0.004))
     >>> extrapolate(noisy, factors=(1, 3, 5))
-    <Extrapolated 0.9027 ± 0.0067 (mitigated)>
+    <Extrapolated 0.9036 ± 0.0070 (mitigated)>
     """
     as_choice(model, "model", MODELS)
     if (purities := _purities_of(estimate)) is not None:
