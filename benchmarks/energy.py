@@ -5,6 +5,7 @@ FOLDER holds the Hamiltonians that molecules.py names. Variances are per shot, o
 
 import argparse
 import warnings
+from functools import partial
 
 import numpy as np
 from harness import describe_machine, timed
@@ -39,16 +40,15 @@ def designs(options):
         print(f"{name}, exact, 1,000 shots: {', '.join(found)}", flush=True)
 
 
-def qiskit_estimate(circuit, hamiltonian, shots):
+def qiskit_estimate(circuit, state, hamiltonian, shots):
     """BackendEstimatorV2 on Aer, which gives each of its groups 1 / precision² shots.
 
     Its own error bar adds the terms' errors linearly, so the variance is worked out exactly for its groups.
     """
     from qiskit.primitives import BackendEstimatorV2
-    from qiskit.quantum_info import Statevector
     from qiskit_aer import AerSimulator
 
-    groups, state = hamiltonian.group_commuting(qubit_wise=True), Statevector(circuit).data
+    groups = hamiltonian.group_commuting(qubit_wise=True)
     moved = [group.to_matrix(sparse=True) @ state for group in groups]
     variance = len(groups) * sum(np.vdot(each, each).real - np.vdot(state, each).real ** 2 for each in moved)
     estimator = BackendEstimatorV2(backend=AerSimulator(seed_simulator=1))
@@ -62,8 +62,8 @@ def precision(options):
         hamiltonian, energy, state, circuit = molecule(options.folder, name)
         asked, rows = (rough / 200_000) ** 0.5, []
         for seed in range(options.seeds):
-            data, running = timed(lambda: ls.run_to_precision(circuit, hamiltonian, asked, seed=seed))  # noqa: B023
-            found, estimating = timed(lambda: ls.expectation(data, hamiltonian, "auto"))  # noqa: B023
+            data, running = timed(partial(ls.run_to_precision, circuit, hamiltonian, asked, seed=seed))
+            found, estimating = timed(partial(ls.expectation, data, hamiltonian, "auto"))
             variance = found.stderr**2 * data.num_shots
             rows.append(
                 [data.num_shots, variance, found.stderr / asked, running + estimating, found.value - energy]
@@ -76,7 +76,9 @@ def precision(options):
             flush=True,
         )
         if not options.no_qiskit:
-            (value, theirs, groups), seconds = timed(lambda: qiskit_estimate(circuit, hamiltonian, shots))  # noqa: B023
+            (value, theirs, groups), seconds = timed(
+                partial(qiskit_estimate, circuit, state, hamiltonian, shots)
+            )
             miss = abs(value - energy)
             print(f"  Qiskit, {groups} groups: variance {theirs:.1f}, real error {miss:.4f}; {seconds:.0f} s")
             bases = ls.GroupedSchedule(hamiltonian, hamiltonian.num_qubits).bases
