@@ -14,7 +14,7 @@ from labshadow.algebra.tensor_trains.evolution import Accuracy
 from labshadow.backends.base import Request
 from labshadow.backends.compiler import CompilingBackend, Program
 from labshadow.backends.cost import job_seconds
-from labshadow.backends.noisy.channels import DeviceNoise, GateNoise, ModelNoise
+from labshadow.backends.noisy.channels import DeviceNoise, GateNoise, ModelNoise, relaxation_times
 from labshadow.backends.noisy.routes import clifford_route, local_route
 from labshadow.backends.simulator import Prepared, PreparesOnce
 from labshadow.backends.topology import reduced_target
@@ -161,9 +161,10 @@ class AerBackend(CompilingBackend, PreparesOnce):
 
     def _run_options(self) -> dict[str, Any]:
         if self._aer_noise is None:
-            model = (
-                device_noise(self.device, self._wires) if self.device else self.simulator.options.noise_model
-            )
+            model = self.simulator.options.noise_model
+            if self.device is not None:
+                delays = any("delay" in each.template.count_ops() for each in self.compilers)
+                model = device_noise(self.device, self._wires, delays=delays)
             self._aer_noise = _twirled(model) if self.folds and model is not None else model
         return {} if self._aer_noise is None else {"noise_model": self._aer_noise}
 
@@ -277,12 +278,13 @@ def _target_of(simulator: Any) -> Any:
     return Target.from_configuration([*singles, max(pairs, key=noisy.__contains__)], coupling_map=couplings)
 
 
-def device_noise(device: Any, qubits: Sequence[int]) -> Any:
-    """A noise model for some of a device's qubits, renumbered from 0.
+def device_noise(device: Any, qubits: Sequence[int], *, delays: bool = False) -> Any:
+    """A noise model for some of a device's qubits, renumbered from 0. With `delays`, qubits relax during those.
 
     Aer's own model of a backend makes readout symmetric, so that part comes from the reported rates.
     """
-    from qiskit_aer.noise import NoiseModel
+    from qiskit.circuit import Delay
+    from qiskit_aer.noise import NoiseModel, RelaxationNoisePass
     from qiskit_aer.noise.device import basic_device_gate_errors
 
     target = reduced_target(device.target, qubits)
@@ -292,4 +294,8 @@ def device_noise(device: Any, qubits: Sequence[int]) -> Any:
             model.add_quantum_error(error, name, on)
     for qubit, matrix in enumerate(ReadoutCalibration.from_backend(device, qubits).matrices):
         model.add_readout_error(matrix.T, [qubit])
+    if delays:
+        t1s, t2s = zip(*(relaxation_times(device.target, qubit) for qubit in qubits), strict=True)
+        # Aer has no public way to add a pass to a model.
+        model._custom_noise_passes.append(RelaxationNoisePass(t1s, t2s, target.dt, Delay, target=target))
     return model

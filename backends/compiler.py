@@ -1,6 +1,7 @@
 """Requests as circuits that a Qiskit backend can run. The user's circuit is transpiled once."""
 
 import itertools
+import math
 import operator
 from collections.abc import Sequence
 from functools import cached_property
@@ -121,7 +122,8 @@ class CompilingBackend(Backend):
                 compiled or _transpile_points(requests, self.target, self.layout, self.optimization_level)
             )
         except QiskitError as error:
-            raise InputError(f"The circuit cannot be transpiled for {self.name}: {error.message}") from error
+            reason = _unaligned_delay(self.target) if "not scheduled" in error.message else error.message
+            raise InputError(f"The circuit cannot be transpiled for {self.name}: {reason}") from error
         self.compilers = [Compiler(self.target, template) for template in templates]
         self.compiler, self.folds = self.compilers[0], any(request.fold > 1 for request in requests)
         read = (qubit for each in self.compilers for qubit in each.physical_qubits)
@@ -154,6 +156,11 @@ class CompilingBackend(Backend):
 
     def _compile_options(self) -> dict[str, Any]:
         return {"layout": self.layout, "optimization_level": self.optimization_level}
+
+
+def _unaligned_delay(target: Any) -> str:
+    steps = math.lcm(target.acquire_alignment, target.pulse_alignment)
+    return f'each delay must be given with unit="dt", as a multiple of {steps}. One dt is {target.dt * 1e9:.4g} ns.'
 
 
 def _empty(num_qubits: int) -> Any:

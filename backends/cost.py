@@ -6,10 +6,10 @@ from typing import Any
 
 from labshadow.backends.base import Request
 from labshadow.backends.compiler import CompilingBackend
+from labshadow.circuits.wires import delay_seconds
 
 _JOB_OVERHEAD_SECONDS = 2.0
 _SAMPLED_SETTINGS = 8
-_UNITS = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
 
 def job_seconds(backend: CompilingBackend, requests: Sequence[Request], repetition_delay: float) -> float:
@@ -30,10 +30,8 @@ def _duration(circuit: Any, target: Any) -> float:
     clocks = [0.0] * circuit.num_qubits
     for op in circuit.data:
         qubits = tuple(circuit.find_bit(qubit).index for qubit in op.qubits)
-        if op.name == "delay" and op.operation.unit == "expr":
-            length = 0.0  # a stretch fills time that passes anyway
-        elif op.name == "delay":
-            length = op.params[0] * _UNITS.get(op.operation.unit, target.dt or 0)
+        if op.name == "delay":
+            length = delay_seconds(op, target.dt)
         else:
             length = getattr(target.get(op.name, {}).get(qubits), "duration", None) or 0
         end = max((clocks[qubit] for qubit in qubits), default=0) + length

@@ -8,6 +8,7 @@ import numpy as np
 
 from labshadow._arrays import Floats, kron
 from labshadow.calibration import ReadoutCalibration
+from labshadow.circuits.wires import delay_seconds
 
 
 class GateNoise(ABC):
@@ -23,6 +24,10 @@ class GateNoise(ABC):
             self._known[name, qubits] = np.diag(matrix.diagonal()) if twirl and matrix is not None else matrix
         return self._known[name, qubits]
 
+    def of(self, op: Any, qubits: tuple[int, ...]) -> Floats | None:
+        """The noise that comes with an instruction."""
+        return self(op.label or op.name, qubits)
+
     @abstractmethod
     def _matrix(self, name: str, qubits: tuple[int, ...]) -> Floats | None: ...
 
@@ -35,6 +40,7 @@ class DeviceNoise(GateNoise):
     """Aer's model of a device, in closed form, on the physical qubit `wires[q]` for each qubit q.
 
     Each qubit relaxes for the gate's duration, after as much depolarising as makes up the gate's reported error.
+    It also relaxes during a delay.
     """
 
     def __init__(self, device: Any, wires: Sequence[int], twirled: bool) -> None:
@@ -44,6 +50,11 @@ class DeviceNoise(GateNoise):
 
     def readout(self, qubit: int) -> Floats:
         return self._readout[qubit]
+
+    def of(self, op: Any, qubits: tuple[int, ...]) -> Floats | None:
+        if op.name == "delay":
+            return self._relaxation(self._wires[qubits[0]], delay_seconds(op, self._target.dt))
+        return super().of(op, qubits)
 
     def _matrix(self, name: str, qubits: tuple[int, ...]) -> Floats | None:
         physical = tuple(self._wires[qubit] for qubit in qubits)
@@ -59,12 +70,17 @@ class DeviceNoise(GateNoise):
     def _relaxation(self, qubit: int, seconds: float | None) -> Floats:
         if not seconds:
             return np.eye(4)
-        times = self._target.qubit_properties[qubit]
-        t1 = times.t1 or np.inf
-        population, coherence = np.exp(-seconds / np.array([t1, min(times.t2 or np.inf, 2 * t1)]))
+        population, coherence = np.exp(-seconds / np.array(relaxation_times(self._target, qubit)))
         matrix = np.diag([1, coherence, coherence, population])
         matrix[3, 0] = 1 - population
         return matrix
+
+
+def relaxation_times(target: Any, qubit: int) -> tuple[float, float]:
+    """T1 and T2 in seconds. One that is not reported is infinite, and T2 is at most twice T1."""
+    times = target.qubit_properties[qubit]
+    t1 = times.t1 or np.inf
+    return t1, min(times.t2 or np.inf, 2 * t1)
 
 
 class ModelNoise(GateNoise):

@@ -64,9 +64,11 @@ class MeasurementLayer:
         effects = kron(map(self._readout, reversed(own)))[None].repeat(len(angles), 0)
         for op, wires in reversed(self._gates[frozenset(own)]):
             if not op.is_parameterized():
-                effects = effects @ _embedded(channel_steps([(op, wires)], self._noise)[0].matrix, wires, own)
+                effects = effects @ _embedded(
+                    channel_steps([(op, wires)], self._noise.of)[0].matrix, wires, own
+                )
                 continue
-            if (error := self._noise(op.label or op.name, wires)) is not None:
+            if (error := self._noise.of(op, wires)) is not None:
                 effects = effects @ _embedded(error, wires, own)
             (parameter,) = op.params[0].parameters
             offset, further = (float(op.params[0].bind({parameter: value})) for value in (0, 1))

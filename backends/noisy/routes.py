@@ -59,7 +59,7 @@ def local_route(template: Any, request: Request, noise: GateNoise, accuracy: Acc
     settings = request.settings
     try:
         layer = MeasurementLayer(template, settings.num_qubits, settings.width, noise)
-        steps = channel_steps(layer.preparation, noise)
+        steps = channel_steps(layer.preparation, noise.of)
     except InputError:
         return None
     number = {

@@ -36,7 +36,8 @@ class Translator:
         for op, wires in instructions:
             if not (op.is_standard_gate() or op.name in _PLAIN):
                 return None
-            if (key := (op.name, op.label, wires, *op.params)) not in self._texts:
+            unit = op.operation.unit if op.name == "delay" else None
+            if (key := (op.name, op.label, unit, wires, *op.params)) not in self._texts:
                 self._texts[key] = self._text(op, wires)
             if (text := self._texts[key]) is None:
                 return None
@@ -48,7 +49,7 @@ class Translator:
         if gates is None:
             return None
         lines = [f"{name} {' '.join(str(wires[each]) for each in targets)}" for name, targets in gates]
-        if (error := self._noise(op.label or op.name, wires)) is not None:
+        if (error := self._noise.of(op, wires)) is not None:
             chances = (reduce(np.kron, [_SIGNS / 4] * len(wires)) @ error.diagonal())[1:].clip(0)
             # Stim lists a pair's errors with the first qubit as the highest digit.
             targets = " ".join(map(str, reversed(wires)))

@@ -15,7 +15,7 @@ from labshadow.errors import InputError
 #: An instruction, and the wires that it acts on.
 Placed = tuple[Any, tuple[int, ...]]
 #: The channel that comes with an instruction on some wires, if there is one.
-Noise = Callable[[str, tuple[int, ...]], Floats | None]
+Noise = Callable[[Any, tuple[int, ...]], Floats | None]
 
 ZERO: Floats = np.array([1.0, 0, 0, 1])
 _CHANNELS = {"measure": np.diag(ZERO), "reset": np.outer(ZERO, np.eye(4)[0]), "delay": np.eye(4)}
@@ -45,7 +45,7 @@ def channel_steps(instructions: Iterable[Placed], noise: Noise = lambda *_: None
     steps = []
     for op, wires in instructions:
         matrix = _CHANNELS[op.name] if op.name in _CHANNELS else _channel(op)
-        if (error := noise(op.label or op.name, wires)) is not None:
+        if (error := noise(op, wires)) is not None:
             matrix = matrix @ error if op.name == "measure" else error @ matrix
         steps.append(Step(wires, matrix))
     return steps

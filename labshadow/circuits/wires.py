@@ -5,11 +5,18 @@ from typing import Any
 
 #: Instructions that do nothing to the state.
 IDLE = ("barrier", "delay", "id", "global_phase")
+_SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
 
 def wires_of(circuit: Any, op: Any) -> list[int]:
     """The indices of an instruction's qubits."""
     return [circuit.find_bit(qubit).index for qubit in op.qubits]
+
+
+def delay_seconds(op: Any, dt: float | None) -> float:
+    """The length of a delay on a device with the time step `dt`. A stretch fills time that passes anyway."""
+    unit = op.operation.unit
+    return 0.0 if unit == "expr" else float(op.params[0] * _SECONDS.get(unit, dt or 0))
 
 
 def used_wires(circuit: Any) -> set[int]:

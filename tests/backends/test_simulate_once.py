@@ -124,6 +124,23 @@ def test_a_devices_channels_are_aers(name):
     assert compared >= 2
 
 
+@pytest.mark.parametrize("each_setting", [False, True])
+def test_a_devices_qubits_relax_during_a_delay(each_setting):
+    device, circuit = AerBackend.fake_device("fake_manila"), QuantumCircuit(2)
+    circuit.x(0)
+    circuit.h(1)
+    circuit.delay(320_000, 0)
+    circuit.delay(80_000, 1)
+    schedule = ls.BasisSchedule(["ZZ", "XX"], shots=8000)
+    data = ls.run(circuit, schedule, "fake_manila", layout=[3, 2], each_setting=each_setting, seed=1)
+    t1, t2 = device.qubit_properties(3).t1, device.qubit_properties(2).t2
+    assert_consistent(ls.expectation(data, "Z0"), 1 - 2 * np.exp(-320_000 * device.dt / t1))
+    assert_consistent(ls.expectation(data, "X1"), np.exp(-80_000 * device.dt / t2))
+    circuit.delay(50, 0, unit="us")
+    with pytest.raises(ls.InputError, match="multiple of 16"):
+        ls.run(circuit, schedule, "fake_manila")
+
+
 def test_shots_of_one_setting_are_independent(route):
     backend = AerBackend(AerSimulator(noise_model=strong_noise()))
     data = ls.run(
