@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import stim
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import DensityMatrix, Kraus, Statevector
 
@@ -9,7 +10,7 @@ import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.backends import MPSBackend
 from labshadow.calibration import ReadoutCalibration
-from support import assert_consistent, coverage, ghz_circuit, ising_circuit
+from support import assert_consistent, cluster_circuit, coverage, ghz_circuit, ising_circuit
 
 DAMPING = Kraus([np.diag([1, 0.99]), [[0, (1 - 0.99**2) ** 0.5], [0, 0]]]).to_instruction()
 
@@ -85,6 +86,25 @@ def test_a_ghz_state_fools_every_block_size_and_is_caught():
     data = ls.run(ghz_circuit(14), ls.PauliSchedule(14, 30_000), seed=1)
     with pytest.warns(ls.LabshadowWarning, match="connected correlation"):
         assert_consistent(ls.purity(data, method="factorized"), 0.5)
+
+
+def test_a_ring_is_caught():
+    ring = cluster_circuit(18) + stim.Circuit("CZ 17 0")
+    with pytest.warns(ls.LabshadowWarning, match="as in a ring"):
+        assert_consistent(
+            ls.purity(ls.run(ring, ls.PauliSchedule(18, 60_000), seed=1), method="factorized"), 0.25
+        )
+
+
+@may_warn("The factorized .* could not be checked")
+def test_faults_too_rare_to_be_seen_are_allowed_for():
+    cluster, rate = cluster_circuit(12), 0.0005
+    noisy = cluster + stim.Circuit(f"Z_ERROR({rate}) {' '.join(map(str, range(12)))}")
+    runs = [ls.run(noisy, ls.PauliSchedule(12, 3000), calibrate=False, seed=seed) for seed in range(12)]
+    found = [ls.fidelity(data, cluster, "factorized", block=2) for data in runs]
+    flawless = [each for each in found if each.value > 1 - 1e-9]
+    assert flawless and coverage(flawless, (1 - rate) ** 12) == 1
+    assert max(each.stderr for each in flawless) < 0.02
 
 
 def test_a_short_chain_is_not_approximated():

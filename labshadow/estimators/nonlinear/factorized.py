@@ -2,11 +2,12 @@
 
 With the chain cut into blocks I_1 … I_R, it is Π f(I_j I_j+1) / Π f(I_j), the second product over the inner blocks
 (Vermersch et al., arXiv:2311.08108). That is exact if nothing links the two sides of a block, and can be wrong by any
-factor otherwise. So the answer is checked against another block size, and against distant correlations.
+factor otherwise. So the answer is checked against another block size, against distant correlations and for
+linked ends.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from itertools import combinations, pairwise
 from typing import Any
@@ -38,6 +39,8 @@ _ROUGH = 0.5
 _DISAGREEMENT = 3
 #: A distant correlation counts from this size, and at most this many pairs of qubits are searched for one.
 _CORRELATED, _MOST_PAIRS = 0.1, 2000
+#: This many qubits at each end are tested for a link, which counts from this many standard errors.
+_END, _LINKED = 2, 3
 
 
 def require_no_block(method: str, block: int | None) -> None:
@@ -65,25 +68,31 @@ def factorized(
     name: str,
     *,
     order: int,
+    unseen: Callable[[Iterable[Stretch]], float] = lambda _: 0.0,
 ) -> tuple[Estimate, int]:
     """The product and the block size that gave it. Its caveats are in `notes`, and not yet issued.
 
-    `factor` estimates the quantity on some qubits, as a mean over `order` shots at a time.
+    `factor` estimates the quantity on some qubits, as a mean over `order` shots at a time. `unseen` gives the
+    relative error from faults that are too rare for these stretches to have shown them.
     """
     data.settings.require_local("The factorized method")
     largest = (limits.MAX_PAULI_VECTOR_QUBITS if order == 2 else limits.MAX_MATRIX_QUBITS) // 2
     if block is not None and as_count(block, "block") > largest:
         raise SizeLimitError(f"block can be at most {largest} here, since two blocks are estimated together.")
     size, other = _USUAL_BLOCKS if block is None else (block, block + 1 if block < largest else block - 1)
-    own, rival = _logarithm(data, chain, factor, size), None
+    own, rival = _logarithm(data, chain, factor, unseen, size), None
     if len(chain) > 2 * size:
         with suppress(UnanswerableError, SizeLimitError):
-            rival = _logarithm(data, chain, factor, other)
+            rival = _logarithm(data, chain, factor, unseen, other)
         if block is None and rival is not None and rival.stderr < _ROUGH and not rival.notes:
             own, rival, size, other = rival, own, other, size
     notes = list(own.notes)
     if len(chain) > 2 * size:
-        notes += _disagreement(own, rival, size, other, name) or _distant_correlation(data, chain, size, name)
+        notes += (
+            _disagreement(own, rival, size, other, name)
+            or _distant_correlation(data, chain, size, name)
+            or _linked_ends(chain, factor, size, name)
+        )
     if own.stderr > _ROUGH:
         notes.append(f"The shots give only the order of magnitude of the factorized {name}. Take more.")
     value, spread = math.exp(own.value), min(max(own.stderr, 1e-9), 10)
@@ -103,7 +112,11 @@ def factorized(
 
 
 def _logarithm(
-    data: Dataset, chain: Sequence[int], factor: Callable[[Stretch], Estimate], block: int
+    data: Dataset,
+    chain: Sequence[int],
+    factor: Callable[[Stretch], Estimate],
+    unseen: Callable[[Iterable[Stretch]], float],
+    block: int,
 ) -> Estimate:
     powers = stretches(chain, block)
     factors = stacked([factor(each) for each in track(powers, f"Blocks of {block}", len(powers))])
@@ -115,7 +128,7 @@ def _logarithm(
             "positive. Take more shots, or a smaller block."
         )
     slopes = np.array(list(powers.values())) / factors.value
-    linear = (factors * slopes).sum()
+    linear = (factors * slopes).sum() + Estimate(0.0, unseen(powers))
     few = any(subsystem_hits(data, each) < FEW_HITS for each in powers) and "matched" not in factors.method
     few = few or bool(factors.notes) or bool((factors.value < 3 * factors.stderr).any())
     note = f"Too few settings for reliable factors on {2 * block} qubits. Take more, or a smaller block."
@@ -165,6 +178,27 @@ def _distant_correlation(data: Dataset, chain: Sequence[int], block: int, name: 
     return [
         f"The factorized {name} can be far off: {label} has the connected correlation "
         f"{with_error(connected[worst], error[worst])}, which reaches past two blocks."
+    ]
+
+
+def _linked_ends(
+    chain: Sequence[int], factor: Callable[[Stretch], Estimate], block: int, name: str
+) -> list[str]:
+    """A ring links the two ends of the chain, often in a way that no pair of qubits shows."""
+    if len(chain) < block + 2 * _END:
+        return []
+    first, last = tuple(chain[:_END]), tuple(chain[-_END:])
+    try:
+        together, apart = factor(first + last), factor(first) * factor(last)
+    except UnanswerableError:
+        return []
+    excess = together - apart
+    if not abs(excess.value) > _LINKED * excess.stderr + _CORRELATED * abs(apart.value):
+        return []
+    return [
+        f"The factorized {name} can be far off: the ends of the chain are linked, as in a ring. Qubits "
+        f"{list(first + last)} give {with_error(together.value, together.stderr)}, where independent ends would "
+        f"give {with_error(apart.value, apart.stderr)}."
     ]
 
 

@@ -1,12 +1,15 @@
 """The fidelity of a long chain, as a product of the overlaps of its short stretches with the target's."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
+from itertools import product
 from typing import Any
 
+import numpy as np
+
 from labshadow._memo import remembering
+from labshadow.algebra.paulis import pauli_digits, to_pauli_vector
 from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.drift import drift_notes
@@ -14,12 +17,13 @@ from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.density_matrices import mean_snapshot
 from labshadow.estimators.nonlinear.factorized import Stretch, factorized, stretches
 from labshadow.estimators.nonlinear.purity_methods import has_every_basis
-from labshadow.estimators.propagation.sources import Sources
 from labshadow.estimators.snapshots.pauli_vectors import subsystem
 from labshadow.states.base import State
 
 #: The target's own factorized purity is 1 if the blocks hold it. Below this, the method is refused.
 _LEAST_HELD = 0.8
+#: A Pauli with at least this value in the target hardly ever varies.
+_STEADY = 0.95
 
 
 @remembering()
@@ -31,7 +35,8 @@ def factorized_fidelity(
         raise InputError(f"The method 'factorized' has no option {', '.join(unknown)}. Its options: block.")
     chain = subsystem(data, places)
     overlap = partial(_overlap, data, state, chain)
-    found, size = factorized(data, chain, overlap, options.get("block"), "fidelity", order=1)
+    unseen = partial(_unseen_faults, data, state, chain)
+    found, size = factorized(data, chain, overlap, options.get("block"), "fidelity", order=1, unseen=unseen)
     held = math.prod(
         state.purity(each) ** power for each, power in stretches(range(len(chain)), size).items()
     )
@@ -39,13 +44,30 @@ def factorized_fidelity(
     if not _LEAST_HELD < held < 1 / _LEAST_HELD:
         raise UnanswerableError(f"{message} Use a larger block, a shallower circuit or another method.")
     biased = abs(held - 1) * found.value > found.stderr / 2 + 1e-9
-    # Shots that all agree do not prove a perfect state: allow for errors too rare to have been seen.
-    floor = Estimate(0.0, found.value * 4.5 / data.num_shots)
-    sources = Sources.total([found.error_sources, floor.error_sources])
-    found = replace(found, stderr=math.hypot(found.stderr, floor.stderr), sources=sources)
     return found.announced(single=False).warned(
         *[f"{message} Try a larger block."] * biased, *drift_notes(data, chain)
     )
+
+
+def _unseen_faults(data: Dataset, state: State, chain: Sequence[int], factors: Iterable[Stretch]) -> float:
+    """Shots that all agree do not prove a perfect state.
+
+    A fault on one qubit shows only in shots that measure a steady Pauli which it flips. Three such shots can be
+    missing by chance, and that is two error bars.
+    """
+    rarities: dict[tuple[int, int], float] = {}
+    for qubits in factors:
+        values = to_pauli_vector(state.density_matrix([chain.index(qubit) for qubit in qubits]))
+        steady = np.flatnonzero(np.abs(values) > _STEADY)[1:]
+        if not len(steady):
+            continue
+        terms = np.zeros((len(steady), data.num_qubits), np.uint8)
+        terms[:, list(qubits)] = pauli_digits(steady, len(qubits))
+        own = data.settings.rarities(terms)
+        for qubit, fault in product(qubits, (1, 2, 3)):
+            flipped = own[(terms[:, qubit] > 0) & (terms[:, qubit] != fault)]
+            rarities[qubit, fault] = flipped.min(initial=rarities.get((qubit, fault), math.inf))
+    return 1.5 * max([3, *filter(math.isfinite, rarities.values())]) / data.num_shots
 
 
 def _overlap(data: Dataset, state: State, chain: Sequence[int], qubits: Stretch) -> Estimate:
