@@ -40,6 +40,14 @@ SchedulerOption = Annotated[
 ]
 
 
+def _circuit_or_fit(path: Path) -> object:
+    if path.suffix.lower() != ".npz":
+        return read_target(path)
+    from labshadow.estimators.tomography.train_model import FittedMPS
+
+    return FittedMPS.load(path)
+
+
 def _parse_cut(text: str) -> tuple[list[int], list[int]]:
     sides = [parse_qubits(side) for side in text.split(":")]
     if len(sides) != 2 or not all(sides):
@@ -65,7 +73,8 @@ def estimate(
     ] = None,
     order: Annotated[int, typer.Option(help="The order of each --moment.")] = 3,
     fidelity: Annotated[
-        list[Path] | None, typer.Option(metavar="CIRCUIT", help="A target's circuit file. Repeatable.")
+        list[Path] | None,
+        typer.Option(metavar="TARGET", help="A circuit file, or a fitted train's .npz. Repeatable."),
     ] = None,
     method: MethodOption = None,
     calibration: Annotated[
@@ -111,7 +120,7 @@ def estimate(
     purities, entropies, moments = (
         [parse_qubits(text) for text in texts or []] for texts in (purity, entropy, moment)
     )
-    targets = {f"fidelity to {path.name}": read_target(path) for path in fidelity or []}
+    targets = {f"fidelity to {path.name}": _circuit_or_fit(path) for path in fidelity or []}
     options = {"batches": batches, "folds": folds, "block_size": block_size, "bond_dimension": bond_dimension}
     sweeping = {"penalty": penalty, "sweeps": sweeps, "damping": damping, "state_bond": state_bond}
     questions = Questions(

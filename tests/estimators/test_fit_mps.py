@@ -8,6 +8,7 @@ import pytest
 import stim
 from qiskit import QuantumCircuit, qasm2
 from qiskit.quantum_info import DensityMatrix, Kraus, Statevector, random_clifford
+from qiskit_aer.noise import depolarizing_error
 
 import labshadow as ls
 from expected_warnings import may_warn
@@ -22,6 +23,7 @@ from support import (
     exact_purity,
     exact_value,
     ghz_circuit,
+    ising_circuit,
     lopsided_circuit,
     reduced,
 )
@@ -215,3 +217,23 @@ def test_bad_input_is_named(schedule, options, message):
 def test_a_dead_qubit_is_refused(data):
     with pytest.raises(ls.UnanswerableError, match="dead"):
         ls.fit_mps(data.with_calibration(ReadoutCalibration.from_rates([0, 0.5, 0], [0, 0.5, 0])))
+
+
+def test_strong_calibrated_readout_errors_are_no_disagreement():
+    readout = ReadoutCalibration.from_rates(np.linspace(0.01, 0.1, 5), np.linspace(0.15, 0.02, 5))
+    circuit = ising_circuit(5, 1)
+    data = ls.run(circuit, ls.PauliSchedule(5, 10_000), readout=readout, calibrate=readout, seed=1)
+    state = ls.fit_mps(data, seed=1)
+    assert infidelity(state, circuit) < 0.03 and not any("disagree" in note for note in state.notes)
+
+
+@may_warn("")
+def test_a_low_held_out_fidelity_is_kept():
+    mixed = stim.Circuit("H 0 \n S 0 \n CX 0 1 1 2 \n DEPOLARIZE1(0.35) 0 1 2")
+    state = ls.fit_mps(ls.run(mixed, ls.PauliSchedule(3, 10_000), calibrate=False, seed=1), seed=1)
+    rho = DensityMatrix(Statevector(mixed.without_noise().to_tableau().to_state_vector()))
+    for qubit in range(3):
+        rho = rho.evolve(depolarizing_error(0.35 * 4 / 3, 1).to_quantumchannel(), [qubit])
+    truth = np.vdot(state.statevector(), rho.data @ state.statevector().data).real
+    assert truth < 0.4 and any("cannot confirm" in note for note in state.notes)
+    assert_consistent(state.held_out_fidelity, truth, max_stderr=0.05)

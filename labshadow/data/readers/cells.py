@@ -162,8 +162,9 @@ def read_bitstring(cell: str, width: int, reading: Reading, line: int | None = N
         raise reading.error(
             f"the outcome {cell!r} has {len(bits)} bits, not {width}. Is the line cut short?", line
         )
-    if len(bits) < width and note not in reading.notes:
-        reading.notes.append(note)
+    if len(bits) < width and not any(each.startswith(note) for each in reading.notes):
+        where = "" if line is None else f" on line {line}"
+        reading.notes.append(f"{note} The first is {cell!r}{where}: check that it was not cut short.")
     return bits.zfill(width)
 
 

@@ -75,7 +75,7 @@ class FittedState(ABC):
     def held_out_fidelity(self) -> Estimate | None:
         """The fidelity with the measured state, from shots that neither trained nor chose the model.
 
-        It is None for a checkpoint or a mixed model, and where those shots cannot rule out a fidelity below 1/2.
+        It is None for a checkpoint or a mixed model, and where those shots are too few to give a useful error bar.
         Use `measured_fidelity` there.
         """
         if (held := self.record.held_out) is None:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from labshadow import _text, limits
+from labshadow._arrays import Bits, Floats
 from labshadow.algebra.observables import Observables, from_terms
 from labshadow.algebra.paulis import sparse_labels
 from labshadow.data.dataset import Dataset
@@ -26,6 +27,8 @@ _TOLERANCE = 0.05
 _FALSE_ALARM = 1e-3
 #: The held-out shots confirm a model if they rule out a fidelity below this.
 _CONFIRMED = 0.5
+#: A held-out fidelity with a larger error bar could confirm no model.
+_USEFUL_ERROR = 0.25
 _MOST_BASES = 200
 #: On more qubits, the factorised fidelity is tried beside the direct one.
 _SHORT_CHAIN = 6
@@ -45,11 +48,13 @@ def judge_by_paulis(
     if held is not None and least_fidelity(held) >= _CONFIRMED:
         return HeldOut.of(held, test), notes
     unconfirmed = (
-        "The held-out shots cannot confirm this model as a whole: they are too few, or in too few bases, to rule out a "
+        "The held-out shots cannot confirm this model as a whole: they do not rule out a "
         "fidelity below 1/2. Take more shots, or Clifford shadows for measured_fidelity, before you trust what it "
         "predicts for many qubits at once."
     )
-    return None, (*notes, *[unconfirmed] * pure)
+    # To keep only the values that confirm the model would leave the lucky ones, which are too high.
+    precise = held is not None and not held.notes and held.stderr < _USEFUL_ERROR
+    return HeldOut.of(held, test) if held is not None and precise else None, (*notes, *[unconfirmed] * pure)
 
 
 def best_fidelity(data: Dataset, state: State) -> Estimate:
@@ -87,7 +92,8 @@ def _disagreement(test: Dataset, predict: Callable[[Observables], ModelValue]) -
         shots = np.array(
             [counts[(bases[:, term > 0] == term[term > 0]).all(1)].sum() for term in probes.terms]
         )
-    errors = np.hypot(np.fmax(seen.stderr, (probes.coefficients @ shots) ** -0.5), predicted.sampling_stderr)
+    widest = (probes.coefficients @ (shots / _calibration_gains(test, probes.terms) ** 2)) ** -0.5
+    errors = np.hypot(np.fmax(seen.stderr, widest), predicted.sampling_stderr)
     chances = chdtrc(1, np.nan_to_num(gaps / errors) ** 2)
     if chances.min() * len(chances) > _FALSE_ALARM:
         return ()
@@ -97,6 +103,18 @@ def _disagreement(test: Dataset, predict: Callable[[Observables], ModelValue]) -
         f"{_text.with_error(seen.value[worst], seen.stderr[worst])}, but the model gives {predicted.value[worst]:.2f}. "
         "Either the state is mixed, or the fit missed it.",
     )
+
+
+def _calibration_gains(test: Dataset, terms: Bits) -> Floats:
+    """The largest value that one calibrated shot can give for each term."""
+    gains = np.ones(len(terms))
+    for calibration in test.calibrations:
+        own = np.ones(len(terms))
+        for group, matrix in zip(calibration.groups, calibration.matrices, strict=True):
+            touched = terms[:, [bit % test.num_qubits for bit in group]].any(1)
+            own[touched] *= np.linalg.norm(np.linalg.pinv(matrix), 1)
+        gains = np.maximum(gains, own)
+    return gains
 
 
 def _measured_paulis(test: Dataset) -> Observables:

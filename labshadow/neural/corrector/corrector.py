@@ -181,7 +181,7 @@ class Corrector:
         (gap, misfit), (low, high) = examples.checks[0], model.check_limits[row].numpy()
         if task.record.checks and not notes and (gap > high[0] or misfit > high[1]):
             what = f"{gap:.0%} of the local checks fail" if gap > high[0] else "one local check stands out"
-            notes = (conflict(f"{what}, more than in the prior's simulations"),)
+            notes = (conflict(f"{what}, more than in nearly all the prior's simulations"),)
         if not notes and not task.record.checks and not low[0] <= gap <= high[0]:
             shadow = f"the shadow estimate, {observations.shadows[0]:.2f}"
             notes = (conflict(f"{shadow}, is further from what the prior expects than in its simulations"),)

@@ -12,6 +12,7 @@ from labshadow import limits
 from labshadow._arrays import Array, Floats, Ints
 from labshadow._progress import progress
 from labshadow.estimators.bayesian.credible import SCORES
+from labshadow.estimators.bayesian.prior_conflict import EDGE_LEVEL
 from labshadow.estimators.bayesian.priors import Depolarized, LocalNoise, NoisyCircuit, Prior
 from labshadow.estimators.splitting import parts
 from labshadow.measurements.schedules import Schedule
@@ -50,7 +51,7 @@ def train(
         design, examples.features(slice(1)).shape[1], examples.sets.shape[1], task.bounds, seed % 2**63
     )
     model.nodes.copy_(model.tensor(nodes))
-    _fit_tables(model, task.schedule, examples, truths)
+    _fit_tables(model, task.schedule, examples, truths, design.features)
     epochs = _descend(model, examples, truths, training, validation, options, rng)
     values, spreads = model.predict(examples, held_out)
     scores = (truths[held_out] - values) / spreads
@@ -112,7 +113,9 @@ def _scaling(rows: Array) -> Array:
     return np.stack([rows.mean(0), np.where(rows.std(0) > 1e-5, rows.std(0), 1)])
 
 
-def _fit_tables(model: CorrectorModel, plan: ScheduleRecord, examples: Examples, truths: Floats) -> None:
+def _fit_tables(
+    model: CorrectorModel, plan: ScheduleRecord, examples: Examples, truths: Floats, features: str
+) -> None:
     model.shot_scaling.copy_(
         model.tensor(_scaling(examples.features(slice(0, None, 1 + len(examples.shots) // 50_000))))
     )
@@ -123,6 +126,8 @@ def _fit_tables(model: CorrectorModel, plan: ScheduleRecord, examples: Examples,
     for row, members in enumerate(_by_range(model, examples.sizes)):
         model.error_scales[row] = float(np.sqrt(np.mean((examples.baselines - truths)[members] ** 2))) + 1e-5
         low, high = np.quantile(examples.checks[members], [_CHECK_TAIL, 1 - _CHECK_TAIL], axis=0)
+        if features == "checks":  # in its last hundredth, the prior already pulls a bad device's fidelity up
+            high[0] = np.quantile(examples.checks[members, 0], 1 - EDGE_LEVEL)
         model.check_limits[row] = model.tensor(
             np.stack([low, high]) + np.outer([-1, 1], 0.02 * (high - low) + 1e-4)
         )
