@@ -14,6 +14,7 @@ from labshadow.data.readers.reading import Reading
 Row = tuple[int, list[str]]
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 SNIFFED_LINES = 200
+SPREADSHEET_ERROR = r"#(?:N/A|NAME\?|(?:DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC|ERROR)!)"
 _BITS = re.compile("[01]*")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:([., '’_])\d{3})(?:\1\d{3})*")
 
@@ -23,6 +24,13 @@ def without_wrapping(text: str) -> str:
     if "`" not in text and "/" not in text:  # far quicker than the pattern
         return text
     return re.sub(r"(?m)^[ \t]*(?:```|//).*$", "", text)
+
+
+def refuse_spreadsheet_errors(text: str, reading: Reading) -> None:
+    """A line that begins with "#N/A" or the like would pass for a comment, and be lost."""
+    if "#" in text and (match := re.search(rf'(?m)^[ \t"]*({SPREADSHEET_ERROR})', text)):
+        line = text.count("\n", 0, match.start(1)) + 1
+        raise reading.error(f"{match[1]} is a spreadsheet's error. Correct that cell, and save again.", line)
 
 
 def clean(cell: str) -> str:
@@ -54,6 +62,7 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
 
 def read_rows(text: str, reading: Reading, delimiters: Sequence[str] = _DELIMITERS) -> list[Row]:
     """The rows that are not blank, split at whichever delimiter gives the most rows of one width."""
+    refuse_spreadsheet_errors(text, reading)
     head = "\n".join(text.split("\n", SNIFFED_LINES)[:SNIFFED_LINES])
     head = re.sub(r"\|(?=[01]+[>⟩])", "", head)  # the bar of a ket delimits nothing
 

@@ -165,3 +165,18 @@ def test_a_sheet_of_a_workbook(tmp_path):
     book.save(tmp_path / "h.xlsx")
     with pytest.raises(ls.InputError, match=r"row 7.*'oops'"):
         ls.read_observables(tmp_path / "h.xlsx", sheet="energy")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "coefficient,pauli\n#DIV/0!,XX\n0.5,ZZ",
+        "0.5,ZZ\n#N/A,XX",
+        "0.5 Z0 Z1\n#REF! X0",
+        "Z0 Z1\n+ #NUM! X0\n+ X1",
+    ],
+)
+def test_a_spreadsheets_error_is_no_comment(text, tmp_path):
+    (path := tmp_path / "energy.csv").write_text(text)
+    with pytest.raises(ls.InputError, match="line 2"):
+        ls.read_observables(path)

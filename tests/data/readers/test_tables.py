@@ -88,8 +88,9 @@ def test_an_unknown_number_is_not_taken_for_one_shot(name, values, read):
         (table(count=[9, 1]), {"sheet": "a"}, "--sheet .*does not apply"),
         (HEAD + "ZI,01,9", {}, "Write Z for I"),
         (HEAD + "IZ,01,9\nZZ,01,9", {}, "Write Z for I"),
+        (HEAD + "ZZ,01,9\n#N/A,01,9\nXX,01,9", {}, "line 3: #N/A is a spreadsheet's error"),
     ],
-    ids=range(33),
+    ids=range(34),
 )
 def test_tables_that_are_refused(content, options, message, read):
     with pytest.raises(ls.InputError, match=message):

@@ -18,7 +18,15 @@ from labshadow.algebra.notations.sum_lines import (
     terms_of_lines,
     without_title,
 )
-from labshadow.data.readers.cells import Row, clean, heading, read_rows, without_wrapping
+from labshadow.data.readers.cells import (
+    SPREADSHEET_ERROR,
+    Row,
+    clean,
+    heading,
+    read_rows,
+    refuse_spreadsheet_errors,
+    without_wrapping,
+)
 from labshadow.data.readers.columns import IGNORE, Columns, checked_columns, positions_of, role_of
 from labshadow.data.readers.huang import word_rows
 from labshadow.data.readers.json_files import parse_json
@@ -131,6 +139,7 @@ def _as_text(rows: list[Row]) -> str:
 
 
 def _terms_of_text(text: str, reading: Reading, columns: Columns | None) -> list[Term]:
+    refuse_spreadsheet_errors(text, reading)
     if not columns and _LABEL_LINES.fullmatch(labels := text.rstrip("\n")):
         return [Term(line, None, label) for line, label in enumerate(labels.split("\n"), 1)]
     text = re.sub(" {100,}", " ", text)  # patterns would take quadratic time over such padding
@@ -160,7 +169,7 @@ def _terms_of_text(text: str, reading: Reading, columns: Columns | None) -> list
 
 def _bare(line: str) -> str:
     """Without a comment, a rule, or the quotes that a spreadsheet puts around a whole line."""
-    line = re.sub(r"(?:^|\s)#.*", "", line).strip().lstrip(",;\t ")
+    line = re.sub(rf"(?:^|\s)(?!{SPREADSHEET_ERROR})#.*", "", line).strip().lstrip(",;\t ")
     line = clean(f"({line})")[1:-1]  # in brackets, since `clean` would strip the quotes of a printed list
     if quoted := re.fullmatch(r'["“]((?:[^"]|"")*)["”][,;\s]*', line):
         line = quoted[1].replace('""', '"').strip()
