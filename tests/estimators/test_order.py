@@ -80,7 +80,9 @@ NOT_ASKED = {
 }
 
 
-@may_warn("With no gain", "The data conflict", "The prior is doing the work")
+@may_warn(
+    "With no gain", "Held-out settings showed no gain", "The data conflict", "The prior is doing the work"
+)
 @pytest.mark.parametrize("kind", SCHEDULES)
 def test_sorting_changes_no_estimate(kind):
     pair = [ls.run(lopsided_circuit(), SCHEDULES[kind], seed=seed) for seed in (1, 2)]
