@@ -88,12 +88,21 @@ def test_a_ghz_state_fools_every_block_size_and_is_caught():
         assert_consistent(ls.purity(data, method="factorized"), 0.5)
 
 
-def test_a_ring_is_caught():
-    ring = cluster_circuit(18) + stim.Circuit("CZ 17 0")
-    with pytest.warns(ls.LabshadowWarning, match="as in a ring"):
-        assert_consistent(
-            ls.purity(ls.run(ring, ls.PauliSchedule(18, 60_000), seed=1), method="factorized"), 0.25
-        )
+@pytest.mark.parametrize("link", ["17 0", "1 16", "3 12"])
+def test_a_distant_gate_is_caught_where_no_two_qubits_show_it(link):
+    data = ls.run(cluster_circuit(18) + stim.Circuit(f"CZ {link}"), ls.PauliSchedule(18, 60_000), seed=1)
+    with pytest.warns(ls.LabshadowWarning, match="connected correlation"):
+        assert_consistent(ls.purity(data, method="factorized"), 0.25)
+
+
+def test_a_weak_link_that_the_target_lacks_is_caught():
+    chain = QuantumCircuit(12)
+    chain.h(range(12))
+    chain.cz(range(11), range(1, 12))
+    ring = chain.copy()
+    ring.cp(0.8, 0, 11)
+    with pytest.warns(ls.LabshadowWarning, match="connected correlation"):
+        ls.fidelity(ls.run(ring, ls.PauliSchedule(12, 20_000), seed=1), chain, "factorized", block=2)
 
 
 @may_warn("The factorized .* could not be checked")
