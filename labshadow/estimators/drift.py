@@ -77,8 +77,8 @@ class Drift:
             f"{with_error(values[end], errors[end])} in part {self.labels[end]}" for end in ends
         )
         return (
-            f"The state changed between jobs or merged runs: {self.names[worst]} is {seen}. Estimates describe the "
-            "average state. See ls.drift(data), and analyse the parts separately.",
+            f"The state changed between jobs or merged runs: {self.names[worst]} is {seen}. Estimates mix these "
+            "states. See ls.drift(data), and analyse the parts separately.",
         )
 
     def __repr__(self) -> str:
