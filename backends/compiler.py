@@ -160,7 +160,9 @@ class CompilingBackend(Backend):
 
 def _unaligned_delay(target: Any) -> str:
     steps = math.lcm(target.acquire_alignment, target.pulse_alignment)
-    return f'each delay must be given with unit="dt", as a multiple of {steps}. One dt is {target.dt * 1e9:.4g} ns.'
+    return (
+        f'each delay must be a multiple of {steps} dt, where dt is {target.dt * 1e9:.4g} ns. Use unit="dt".'
+    )
 
 
 def _empty(num_qubits: int) -> Any:
@@ -258,6 +260,8 @@ def _transpile(
         )
     if layout is None and graph is not None and placement.is_placed(original, target, graph):
         layout, level = list(range(original.num_qubits)), 0
+    if {"swap", "delay"} <= original.count_ops().keys():
+        level = min(level, 1)  # higher levels turn a swap into a relabelling, so another qubit would wait
     circuit, sources = without_idle_wires(
         original,
         [*request.qubits, *(w for w in in_use if w not in request.qubits and w < original.num_qubits)],

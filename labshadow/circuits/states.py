@@ -30,6 +30,16 @@ def is_unitary(circuit: Any) -> bool:
     return True
 
 
+def lists_noise(circuit: Any) -> bool:
+    """Whether a Stim or Qiskit circuit holds noise channels among its instructions."""
+    if hasattr(circuit, "without_noise"):
+        return bool(circuit != circuit.without_noise())
+    blocks = (block for op in circuit.data if op.is_control_flow() for block in op.operation.blocks)
+    return not {"kraus", "superop", "quantum_channel"}.isdisjoint(circuit.count_ops()) or any(
+        map(lists_noise, blocks)
+    )
+
+
 def refuse_opaque(circuit: Any, native: Any = ()) -> None:
     """Raise if a gate has neither a definition nor a matrix, and is not one of a device's `native` names."""
     from qiskit.circuit import Gate

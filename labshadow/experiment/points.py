@@ -11,6 +11,7 @@ from labshadow._seeds import child_seed
 from labshadow.backends.base import Backend, Request
 from labshadow.circuits.folding import folded
 from labshadow.circuits.preparation import Preparation, as_preparation
+from labshadow.circuits.states import lists_noise
 from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.sweeps import Sweep
 from labshadow.circuits.writing import circuit_text
@@ -116,15 +117,11 @@ def _preparations(sweep: Sweep) -> list[Preparation]:
         if id(circuit) in known:
             continue
         try:
-            if (
-                isinstance(circuit, stim.Circuit)
-                and max(sweep.folds) > 1
-                and circuit != circuit.without_noise()
-            ):
-                raise InputError(
-                    "Folding repeats gates, and not the noise that a stim.Circuit lists. Use a noisy backend."
-                )
             prepared = as_preparation(circuit)
+            if max(sweep.folds) > 1 and lists_noise(prepared.circuit):
+                raise InputError(
+                    "Folding repeats gates, and not the noise that a circuit lists. Use a noisy backend."
+                )
             known[id(circuit)] = (
                 prepared if all_stim else replace(prepared, circuit=as_qiskit(prepared.circuit))
             )

@@ -141,6 +141,23 @@ def test_a_devices_qubits_relax_during_a_delay(each_setting):
         ls.run(circuit, schedule, "fake_manila")
 
 
+def test_a_state_that_is_swapped_away_waits_on_its_new_qubit():
+    device, circuit = AerBackend.fake_device("fake_fez"), QuantumCircuit(2)
+    circuit.x(0)
+    circuit.swap(0, 1)
+    circuit.delay(48, unit="us")
+    data = ls.run(circuit, ls.BasisSchedule(["ZZ"], shots=2000), "fake_fez", layout=[0, 1], seed=1)
+    expected = 1 - 2 * np.exp(-48e-6 / device.qubit_properties(1).t1)
+    assert ls.expectation(data, "Z1").value == pytest.approx(expected, abs=0.1)
+
+
+def test_folding_refuses_a_circuits_own_noise():
+    circuit = lopsided_circuit()
+    circuit.append(aer_noise.depolarizing_error(0.2, 2), [0, 1])
+    with pytest.raises(ls.InputError, match="the noise that a circuit lists"):
+        ls.run(ls.Sweep.folded(circuit), ls.PauliSchedule(3, 10))
+
+
 def test_shots_of_one_setting_are_independent(route):
     backend = AerBackend(AerSimulator(noise_model=strong_noise()))
     data = ls.run(
