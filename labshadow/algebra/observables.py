@@ -111,6 +111,11 @@ def from_terms(terms: Bits, weights: Array, owners: Array, names: Iterable[str],
     )
 
 
+def of_paulis(terms: Bits) -> Observables:
+    """One observable for each row of Pauli digits, named by its label."""
+    return from_terms(terms, np.ones(len(terms)), np.arange(len(terms)), sparse_labels(terms), single=False)
+
+
 def _is_qiskit(value: Any, *names: str) -> bool:
     return type(value).__name__ in names and type(value).__module__.startswith("qiskit")
 

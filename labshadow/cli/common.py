@@ -100,7 +100,7 @@ def print_records(
     records: list[dict[str, Any]], notes: Iterable[str], as_json: bool, *, methods: bool = False
 ) -> None:
     """Rows of `Estimate.to_records`, with "raw_value", "raw_stderr" and "exact" where they have them."""
-    from labshadow.estimators.estimate import records_as_json
+    from labshadow.estimators.records import records_as_json
 
     if as_json:
         typer.echo(records_as_json(records, tuple(dict.fromkeys(notes))))

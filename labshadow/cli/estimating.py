@@ -115,7 +115,7 @@ def estimate(
     from labshadow._dask import connected
     from labshadow._jit import one_off
     from labshadow.data.readers.files import holds_series
-    from labshadow.estimators.estimate import save_records
+    from labshadow.estimators.records import save_records
 
     purities, entropies, moments = (
         [parse_qubits(text) for text in texts or []] for texts in (purity, entropy, moment)

@@ -1,31 +1,30 @@
 """An answer with its error bar."""
 
-import json
 import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, InitVar, dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.sparse import eye_array
 from scipy.special import stdtrit
 
 from labshadow import _coordinates, _files, _text
-from labshadow._arrays import Array, Ints
+from labshadow._arrays import Array
 from labshadow.errors import InputError, UnanswerableError, require_extra, warn
 from labshadow.estimators.propagation.arithmetic import Arithmetic, Outcome
 from labshadow.estimators.propagation.models import ErrorModel
 from labshadow.estimators.propagation.sources import Origin, Sources
 from labshadow.estimators.propagation.variances import errors_of
+from labshadow.estimators.records import entry_names, save_records
 
 #: An interval ends this far past a physical bound, so that it holds a truth that was rounded.
 _ROUNDING = 1e-9
 #: The method of a mitigated value begins with this.
 MITIGATED = "mitigated"
-_NUMBERS = ("value", "stderr", "dof")
+#: The fields that hold one number for each answer.
+NUMBERS = ("value", "stderr", "dof")
 
 
 class Tails(NamedTuple):
@@ -75,7 +74,7 @@ class Estimate(Arithmetic):
     sources: InitVar[Sources | ErrorModel | None] = None
 
     def __post_init__(self, sources: Sources | ErrorModel | None) -> None:
-        for field in _NUMBERS:
+        for field in NUMBERS:
             if np.ndim(getattr(self, field)) == 0:
                 object.__setattr__(self, field, np.asarray(getattr(self, field)).item())
         recorded = sources.recorded_for(self.stderr) if isinstance(sources, Sources) else None
@@ -171,7 +170,7 @@ class Estimate(Arithmetic):
     def __getitem__(self, index: Any) -> Self:
         """Part of an array of estimates, by index or by name."""
         index, shape = self.numbered(index), np.shape(self.value)
-        fields: dict[str, Any] = {f: np.broadcast_to(getattr(self, f), shape)[index] for f in _NUMBERS}
+        fields: dict[str, Any] = {f: np.broadcast_to(getattr(self, f), shape)[index] for f in NUMBERS}
         if self.tails is not None:
             fields["tails"] = Tails(*(np.broadcast_to(each, shape)[index] for each in self.tails))
         if self.methods:
@@ -214,7 +213,7 @@ class Estimate(Arithmetic):
         columns = [np.asarray(each) for each in (self.value, self.stderr, *self.interval(level))]
         shape, coordinates = columns[0].shape, self.coordinates or {}
         names = (
-            _entry_names(self.names, shape[1:]) * shape[0] if coordinates else _entry_names(self.names, shape)
+            entry_names(self.names, shape[1:]) * shape[0] if coordinates else entry_names(self.names, shape)
         )
         where = [np.repeat(values, math.prod(shape[1:])).tolist() for values in coordinates.values()]
         methods = list(self.methods) or [self.method] * len(names)
@@ -350,75 +349,11 @@ class RescaledEstimate(CombinedEstimate):
         return replace(super().__getitem__(index), places=places, scale=scale)
 
 
-def stacked(estimates: Sequence[Estimate]) -> Estimate:
-    """Estimates of one shape as an array, with one name each."""
-    value, stderr, dof = (
-        np.array([np.full(np.shape(each.value), getattr(each, field)) for each in estimates])
-        for field in _NUMBERS
-    )
-    names = tuple(name for each in estimates for name in each.names)
-    notes = tuple(dict.fromkeys(note for each in estimates for note in each.notes))
-    sources = Sources.stacked([each.error_sources for each in estimates], [value[0].size] * len(estimates))
-    fields = method_fields([each.method for each in estimates])
-    if any(each.tails for each in estimates):
-        fields["tails"] = Tails(*np.transpose([each.tails or Tails() for each in estimates]))
-    return Estimate(value, stderr, dof, names=names, notes=notes, sources=sources, **fields)
-
-
-def placed(parts: Sequence[tuple[Ints, Estimate]], names: tuple[str, ...]) -> Estimate:
-    """One list of estimates from several, each at its own places. Where they overlap, the later one counts."""
-    numbers, tails = np.zeros((3, len(names))), np.tile(Tails(), (len(names), 1)).T
-    methods, owners = np.full(len(names), "", object), np.zeros(len(names), int)
-    for owner, (rows, part) in enumerate(parts):
-        numbers[:, rows] = np.broadcast_arrays(part.value, part.stderr, part.dof)
-        tails[:, rows] = [np.broadcast_to(each, len(rows)) for each in part.tails or Tails()]
-        methods[rows], owners[rows] = part.methods or part.method, owner
-    spread = eye_array(len(names), format="csc")
-    sources = Sources.total(
-        part.error_sources.scaled(owners[rows] == owner).mapped(spread[:, rows])
-        for owner, (rows, part) in enumerate(parts)
-    )
-    fields = method_fields(methods.tolist())
-    if any(part.tails for _, part in parts):
-        fields["tails"] = Tails(*tails)
-    notes = tuple(dict.fromkeys(note for _, part in parts for note in part.notes))
-    return Estimate(numbers[0], numbers[1], numbers[2], names=names, notes=notes, sources=sources, **fields)
-
-
 def method_fields(methods: Sequence[str]) -> dict[str, Any]:
     """The fields `method` and `methods` for numbers with these methods."""
     distinct = list(dict.fromkeys(filter(None, methods)))
     return {"method": ", ".join(distinct), "methods": tuple(methods) if len(distinct) > 1 else ()}
 
 
-def _entry_names(given: tuple[str, ...], shape: tuple[int, ...]) -> list[str]:
-    """A name for each number of an array, from a name for each number, for each matrix or for all."""
-    if len(shape) > 2 and len(given) == shape[0]:
-        return [f"{name}{list(index)}" for name in given for index in np.ndindex(shape[1:])]
-    if len(given) == math.prod(shape):
-        return list(given)
-    stem = given[0] if len(given) == 1 else ""
-    return [f"{stem}{list(index) or ''}" for index in np.ndindex(shape)]
-
-
 def _pick(names: tuple[str, ...], index: Any) -> tuple[str, ...]:
     return (names[index],) if isinstance(index, int) else tuple(np.atleast_1d(np.array(names, object)[index]))
-
-
-def records_as_json(records: list[dict[str, Any]], notes: tuple[str, ...] = ()) -> str:
-    """{"estimates": [...], "notes": [...]}, with null for NaN and infinity, which JSON lacks."""
-    plain = [
-        {key: None if isinstance(v, float) and not math.isfinite(v) else v for key, v in record.items()}
-        for record in records
-    ]
-    return json.dumps({"estimates": plain, "notes": list(notes)}, indent=1)
-
-
-def save_records(path: _files.PathLike, records: list[dict[str, Any]], notes: tuple[str, ...] = ()) -> None:
-    """Write estimates to a new .csv or .json file."""
-    suffix = Path(path).suffix.lower()
-    if suffix not in (".csv", ".json"):
-        raise InputError(f"Estimates are saved as .csv or .json, so {path} needs one of those endings.")
-    rows = (record.values() for record in records)
-    text = _text.csv_table(records[0], rows) if suffix == ".csv" else records_as_json(records, notes)
-    _files.write_bytes(path, text.encode())

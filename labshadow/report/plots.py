@@ -14,8 +14,9 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import random_order
 from labshadow.errors import InputError
 from labshadow.estimators.drift import Drift
-from labshadow.estimators.estimate import Estimate, stacked
+from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.expectations import expectation
+from labshadow.estimators.stacking import stacked
 from labshadow.report.style import (
     BLUE,
     GREY,

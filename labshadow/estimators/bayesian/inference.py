@@ -30,14 +30,9 @@ from labshadow.estimators.bayesian.noise_likelihoods import NoiseModel, noise_li
 from labshadow.estimators.bayesian.posterior import Posterior, not_converged
 from labshadow.estimators.bayesian.posterior_series import PosteriorSeries
 from labshadow.estimators.bayesian.prior_conflict import conflict, fit_conflict, range_conflict
-from labshadow.estimators.bayesian.priors import (
-    Depolarized,
-    LatentPrior,
-    LocalNoise,
-    NoisyCircuit,
-    Prior,
-    as_prior,
-)
+from labshadow.estimators.bayesian.priors import Depolarized, LocalNoise, NoisyCircuit, Prior
+from labshadow.estimators.bayesian.priors.base import as_prior
+from labshadow.estimators.bayesian.priors.latent import LatentPrior
 from labshadow.estimators.bayesian.quadrature import (
     DepolarizedLikelihood,
     LogDensity,

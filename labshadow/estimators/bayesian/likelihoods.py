@@ -13,7 +13,7 @@ from labshadow import limits
 from labshadow._arrays import Array, Complexes, Floats
 from labshadow.algebra.paulis import from_pauli_vector
 from labshadow.data.dataset import Dataset
-from labshadow.estimators.bayesian.priors import LatentPrior
+from labshadow.estimators.bayesian.priors.latent import LatentPrior
 from labshadow.estimators.bayesian.shot_likelihoods import effect_bras, is_noiseless, pauli_effects
 
 _TINY = 1e-30

@@ -12,7 +12,7 @@ from labshadow.algebra.observables import Observables
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import row_hashes
 from labshadow.errors import UnanswerableError
-from labshadow.estimators.estimate import Estimate, placed
+from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.grouped.basis_values import (
     basis_values,
     distinct_bases,
@@ -23,6 +23,7 @@ from labshadow.estimators.linear.means import matched_mean, spread_of_residuals
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.linear.unseen import joint_flips
 from labshadow.estimators.propagation.models import Batches, ErrorModel, Fluctuations
+from labshadow.estimators.stacking import placed
 from labshadow.estimators.uncertainty import FEW_HITS
 from labshadow.measurements.tailored import measured_terms
 

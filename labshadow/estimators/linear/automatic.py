@@ -15,10 +15,11 @@ from labshadow.estimators.duals.local_duals import FALLBACK_NOTE, LEAST_UNITS, e
 from labshadow.estimators.duals.outcomes import rounds_of, sites_of
 from labshadow.estimators.duals.tn_ice.cross_fitting import estimate_with_tn_ice
 from labshadow.estimators.duals.tn_ice.estimator import FALLBACK_TO_LOCAL
-from labshadow.estimators.estimate import Estimate, placed
+from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.grouped.split_means import split_where, worth_splitting
 from labshadow.estimators.linear.means import designed_mean
 from labshadow.estimators.linear.streaming import Source
+from labshadow.estimators.stacking import placed
 
 #: Duals are tried up to this many shots × letters in all terms, which takes some seconds.
 _MOST_DUALS_WORK = 1e9

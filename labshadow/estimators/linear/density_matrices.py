@@ -16,7 +16,7 @@ from labshadow.data.dataset import Dataset
 from labshadow.estimators.batches import batch_labels
 from labshadow.estimators.combining import Subsystems, answer_or_nan, listed_subsystems
 from labshadow.estimators.drift import drift_check
-from labshadow.estimators.estimate import Estimate, stacked
+from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.propagation.models import Batches, ErrorModel, Fluctuations
 from labshadow.estimators.propagation.shifts import Shifts
 from labshadow.estimators.rare_settings import subsystem_hits
@@ -27,6 +27,7 @@ from labshadow.estimators.snapshots.pauli_vectors import (
     subsystem,
     unit_deviations,
 )
+from labshadow.estimators.stacking import stacked
 from labshadow.estimators.uncertainty import (
     FEW_HITS,
     DataOrSeries,

@@ -13,11 +13,12 @@ from labshadow.algebra.observables import Observables, parse_observables
 from labshadow.data.effects import dead_qubit_message, dead_qubits
 from labshadow.errors import InputError, warn
 from labshadow.estimators.drift import drift_of
-from labshadow.estimators.estimate import Estimate, placed
+from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear import means
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.propagation.sources import Sources
 from labshadow.estimators.series import over_points
+from labshadow.estimators.stacking import placed
 from labshadow.estimators.uncertainty import DataOrSeries, as_dataset
 
 METHODS = ("shadow", "matched", "median_of_means", "local_duals", "tn_ice", "split", "auto")

@@ -15,7 +15,7 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import row_hashes
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.batches import batch_labels
-from labshadow.estimators.estimate import Estimate, placed
+from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.finishing import Spread, finish_estimate
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.linear.term_sums import TermPlan, term_sums, unit_totals
@@ -27,6 +27,7 @@ from labshadow.estimators.linear.unseen import (
 )
 from labshadow.estimators.propagation.models import Batches, ErrorModel, Fluctuations, fluctuations_of_mean
 from labshadow.estimators.propagation.shifts import Shifts
+from labshadow.estimators.stacking import placed
 from labshadow.estimators.uncertainty import AMPLE_HITS, EVEN, FEW_HITS, mean_per_shot
 
 #: The chance that the settings of a steady state are taken to disagree by more than their shots explain.

@@ -16,7 +16,7 @@ from labshadow.data.dataset import Dataset
 from labshadow.errors import UnanswerableError
 from labshadow.estimators.batches import batch_labels
 from labshadow.estimators.drift import drift_notes
-from labshadow.estimators.estimate import MITIGATED, Estimate, stacked
+from labshadow.estimators.estimate import MITIGATED, Estimate
 from labshadow.estimators.nonlinear.moments import ordered_products
 from labshadow.estimators.nonlinear.polynomials import PolynomialModel
 from labshadow.estimators.nonlinear.u_statistics import u_variances
@@ -24,6 +24,7 @@ from labshadow.estimators.propagation.shifts import Shifts
 from labshadow.estimators.rare_settings import subsystem_hits
 from labshadow.estimators.series import over_points
 from labshadow.estimators.snapshots.pauli_vectors import batch_states, most_batches, subsystem
+from labshadow.estimators.stacking import stacked
 from labshadow.estimators.uncertainty import DataOrSeries, as_dataset, calibration_shifts
 
 _MOST_BATCHES = 40

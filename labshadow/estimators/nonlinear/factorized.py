@@ -8,24 +8,20 @@ factor otherwise. So the answer is checked against another block size, and again
 import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from itertools import pairwise, product
+from itertools import pairwise
 
 import numpy as np
-from scipy.special import stdtr
 
 from labshadow import limits
-from labshadow._arrays import Bits, Ints, as_count
+from labshadow._arrays import as_count
 from labshadow._progress import track
 from labshadow._text import with_error
-from labshadow.algebra.observables import from_terms
 from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError, SizeLimitError, UnanswerableError
-from labshadow.estimators.drift import FALSE_ALARM
-from labshadow.estimators.estimate import Estimate, Tails, stacked
-from labshadow.estimators.linear.means import designed_mean
-from labshadow.estimators.linear.streaming import Source
-from labshadow.estimators.linear.term_sums import TermPlan
+from labshadow.estimators.estimate import Estimate, Tails
+from labshadow.estimators.nonlinear.distant_correlations import distant_correlation
 from labshadow.estimators.rare_settings import subsystem_hits
+from labshadow.estimators.stacking import stacked
 from labshadow.estimators.uncertainty import FEW_HITS
 
 Stretch = tuple[int, ...]
@@ -36,12 +32,6 @@ _USUAL_BLOCKS = 2, 3
 _ROUGH = 0.5
 #: Two block sizes disagree from this many standard errors of their difference.
 _DISAGREEMENT = 3
-#: A distant correlation counts from this size.
-_CORRELATED = 0.1
-#: The search for one takes at most this many pairs of qubits, and this many of a qubit and three neighbours.
-_MOST_PAIRS, _MOST_STRINGS = 2000, 400
-#: The letters of the Paulis on up to three neighbours, from the first qubit on.
-_STRINGS = np.array([each for each in product(range(4), repeat=3) if each[0]], np.uint8)
 
 
 def require_no_block(method: str, block: int | None) -> None:
@@ -89,7 +79,7 @@ def factorized(
             own, rival, size, other = rival, own, other, size
     notes = list(own.notes)
     if len(chain) > 2 * size:
-        notes += _disagreement(own, rival, size, other, name) or _distant_correlation(data, chain, size, name)
+        notes += _disagreement(own, rival, size, other, name) or distant_correlation(data, chain, size, name)
     if own.stderr > _ROUGH:
         notes.append(f"The shots give only the order of magnitude of the factorized {name}. Take more.")
     value, spread = math.exp(own.value), min(max(own.stderr, 1e-9), 10)
@@ -153,77 +143,3 @@ def _disagreement(own: Estimate, rival: Estimate | None, size: int, other: int, 
             f"if no correlation reaches past {size} qubits."
         ]
     return []
-
-
-def _distant_correlation(data: Dataset, chain: Sequence[int], block: int, name: str) -> list[str]:
-    """Every block size gives one wrong answer for a GHZ state or a ring, but distant qubits are correlated there.
-
-    In a cluster state no two qubits are, so one side of each correlation is a Pauli on up to three neighbours.
-    """
-    numbers, pairs = np.unique(_distant_pairs(len(chain), 2 * block), return_inverse=True)
-    near, (strings, singles) = _letters(len(chain), numbers), pairs.reshape(-1, 2).T
-    (alone, _), (joint, hits) = (_paulis(data, chain, each) for each in (near, near[strings] + near[singles]))
-    left, right = alone.value[strings], alone.value[singles]
-    with np.errstate(all="ignore"):
-        connected = np.nan_to_num(joint.value - left * right)
-        error = np.sqrt(
-            joint.stderr**2 + (left * alone.stderr[singles]) ** 2 + (right * alone.stderr[strings]) ** 2
-        )
-        # A perfect correlation shows no spread of its own, so it is judged by that of independent qubits.
-        independent = np.sqrt((1 - (left * right) ** 2) / hits[:, 1])
-        dof = np.where(independent > error, hits[:, 0] - 1, joint.dof).clip(1, 1e9)
-        chances = 2 * stdtr(dof, -np.abs(connected) / np.fmax(error, independent)) * len(strings)
-    strength = np.abs(connected) * (chances < FALSE_ALARM)
-    if strength.max() < _CORRELATED:
-        return []
-    worst = int(strength.argmax())
-    first, second = (
-        " ".join(f"{' XYZ'[letter]}{qubit}" for letter, qubit in zip(near[row], chain, strict=True) if letter)
-        for row in (strings[worst], singles[worst])
-    )
-    return [
-        f"The factorized {name} can be far off: {first} and {second} have the connected correlation "
-        f"{with_error(connected[worst], error[worst])}, which reaches past two blocks."
-    ]
-
-
-def _distant_pairs(n: int, distance: int) -> Ints:
-    """Pairs of Paulis that are at least this far apart, the second on one qubit.
-
-    A Pauli is numbered by the place where it starts, and then by its row of `_STRINGS`. If there are too many
-    pairs, those that join the ends are kept first.
-    """
-    reach = 2 - (_STRINGS[:, ::-1] > 0).argmax(1)
-    singles, longer = np.flatnonzero(reach == 0), np.flatnonzero(reach)
-    places = np.argwhere(np.abs(np.subtract.outer(range(n), range(n))) >= distance)
-    places = np.random.default_rng(0).permutation(places)
-    places = places[np.argsort(np.ptp(places, axis=1) < n - 5, kind="stable")]
-    kept = []
-    for chosen, strings in (
-        (places[places[:, 0] < places[:, 1]][:_MOST_PAIRS], singles),
-        (places[:_MOST_STRINGS], longer),
-    ):
-        rows = np.array(list(product(strings, singles)))
-        start, other = chosen.T[..., None]
-        end = start + reach[rows[:, 0]]
-        apart = (end < n) & (np.maximum(other - end, start - other) >= distance)
-        kept.append((len(_STRINGS) * chosen[:, None] + rows)[apart])
-    return np.concatenate(kept)
-
-
-def _letters(n: int, numbers: Ints) -> Bits:
-    """The letters on the chain of each Pauli that `_distant_pairs` numbered."""
-    starts, rows = np.divmod(numbers, len(_STRINGS))
-    letters = np.zeros((len(numbers), n + 2), np.uint8)
-    np.put_along_axis(letters, starts[:, None] + np.arange(3), _STRINGS[rows], axis=1)
-    return letters[:, :n]
-
-
-def _paulis(data: Dataset, chain: Sequence[int], letters: Bits) -> tuple[Estimate, Ints]:
-    """The Pauli that each row of `letters` names on the chain, and how many settings and shots measured it."""
-    terms, rows = np.zeros((len(letters), data.num_qubits), np.uint8), np.arange(len(letters))
-    terms[:, list(chain)] = letters
-    observables = from_terms(terms, np.ones(len(terms)), rows, [""] * len(terms), single=False)
-    source = Source(data)
-    hits = source.term_sums(TermPlan.of_each(observables.terms)).hits
-    return designed_mean(source, observables), hits[observables.coefficients.indices]

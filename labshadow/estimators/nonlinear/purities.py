@@ -17,7 +17,7 @@ from labshadow.errors import SizeLimitError, UnanswerableError
 from labshadow.estimators.choosing import crossed
 from labshadow.estimators.combining import Subsystems, answer_or_nan, listed_subsystems
 from labshadow.estimators.drift import drift_check
-from labshadow.estimators.estimate import Estimate, stacked
+from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.nonlinear.factorized import factorized, require_no_block
 from labshadow.estimators.nonlinear.fixed_purity import FixedPurity
 from labshadow.estimators.nonlinear.pair_statistics import (
@@ -36,6 +36,7 @@ from labshadow.estimators.series import over_points
 from labshadow.estimators.snapshots.columns import Z_VALUES, Columns
 from labshadow.estimators.snapshots.kernels import pair_sums
 from labshadow.estimators.snapshots.pauli_vectors import subsystem, sweep_settings
+from labshadow.estimators.stacking import stacked
 from labshadow.estimators.uncertainty import (
     FEW_HITS,
     DataOrSeries,

@@ -11,8 +11,7 @@ from scipy.special import chdtrc
 
 from labshadow import _text, limits
 from labshadow._arrays import Bits, Floats
-from labshadow.algebra.observables import Observables, from_terms
-from labshadow.algebra.paulis import sparse_labels
+from labshadow.algebra.observables import Observables, of_paulis
 from labshadow.data.dataset import Dataset
 from labshadow.errors import LabshadowWarning, SizeLimitError, UnanswerableError
 from labshadow.estimators.estimate import Estimate
@@ -52,9 +51,11 @@ def judge_by_paulis(
         "fidelity below 1/2. Take more shots, or Clifford shadows for measured_fidelity, before you trust what it "
         "predicts for many qubits at once."
     )
+    notes += (unconfirmed,) * pure
     # To keep only the values that confirm the model would leave the lucky ones, which are too high.
-    precise = held is not None and not held.notes and held.stderr < _USEFUL_ERROR
-    return HeldOut.of(held, test) if held is not None and precise else None, (*notes, *[unconfirmed] * pure)
+    if held is not None and not held.notes and held.stderr < _USEFUL_ERROR:
+        return HeldOut.of(held, test), notes
+    return None, notes
 
 
 def best_fidelity(data: Dataset, state: State) -> Estimate:
@@ -130,4 +131,4 @@ def _measured_paulis(test: Dataset) -> Observables:
         masks = masks if counts.max() > 1 else masks[:-1]  # one shot of a parity can show no disagreement
     terms = np.ascontiguousarray((bases[:, None] * masks).reshape(-1, n), np.uint8)
     terms = terms[np.unique(terms.view(f"V{n}").ravel(), return_index=True)[1]]
-    return from_terms(terms, np.ones(len(terms)), np.arange(len(terms)), sparse_labels(terms), single=False)
+    return of_paulis(terms)

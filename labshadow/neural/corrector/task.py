@@ -17,14 +17,9 @@ from labshadow.data.effects import require_alive
 from labshadow.errors import InputError, SizeLimitError
 from labshadow.estimators.bayesian.prior_conflict import MAX_FIT_QUBITS
 from labshadow.estimators.bayesian.prior_simulation import simulate
-from labshadow.estimators.bayesian.priors import (
-    Depolarized,
-    LocalNoise,
-    NoisyCircuit,
-    Prior,
-    TargetPrior,
-    as_prior,
-)
+from labshadow.estimators.bayesian.priors import Depolarized, LocalNoise, NoisyCircuit, Prior
+from labshadow.estimators.bayesian.priors.base import as_prior
+from labshadow.estimators.bayesian.priors.mixtures import TargetPrior
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.ensembles.pauli_schedules import BasisSchedule
 from labshadow.measurements.schedules import Schedule
