@@ -12,7 +12,7 @@ from labshadow._arrays import Bits
 from labshadow._seeds import child_seed
 from labshadow.algebra.tensor_trains.evolution import Accuracy
 from labshadow.backends.base import Request
-from labshadow.backends.compiler import CompilingBackend, Program
+from labshadow.backends.compiler import CompilingBackend, Program, refuse_uneven_folds
 from labshadow.backends.cost import job_seconds
 from labshadow.backends.noisy.channels import DeviceNoise, GateNoise, ModelNoise, relaxation_times
 from labshadow.backends.noisy.routes import clifford_route, local_route
@@ -103,6 +103,8 @@ class AerBackend(CompilingBackend, PreparesOnce):
                 "Classical variables are not supported on Aer, which can hang on them. Put each condition on the "
                 "measured bits themselves."
             )
+        if self.folds and self.noisy_gates and self.device is None:
+            refuse_uneven_folds(templates, self.target, self.simulator.options.noise_model.noise_instructions)
         read = list(self.physical_qubits or ())
         self._wires = read + sorted(set().union(*map(used_wires, templates)) - set(read))
         self._kept, self._noise, self._aer_noise = {}, self._gate_noise(templates), None

@@ -3,8 +3,8 @@
 import itertools
 import math
 import operator
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Collection, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 from labshadow._arrays import Floats
@@ -14,7 +14,7 @@ from labshadow.backends.base import Backend, Request
 from labshadow.circuits.folding import folded
 from labshadow.circuits.states import refuse_opaque
 from labshadow.circuits.stim_circuits import as_qiskit
-from labshadow.circuits.wires import blank_copy, used_wires, without_idle_wires
+from labshadow.circuits.wires import IDLE, blank_copy, used_wires, without_idle_wires
 from labshadow.errors import InputError, RefusedError, warn
 from labshadow.measurements.ensembles.base import TableauSettings
 from labshadow.measurements.ensembles.layers import layer_angles, local_layer
@@ -216,11 +216,28 @@ def _transpile_points(
             routed[key], start = _transpile(requests[point], target, layout, level, in_use, leader)
             leader = leader or (routed[key], start)
 
-    def native(gates: Any, wires: list[int]) -> Any:
-        return _native_inverse(gates, wires, target)
-
+    native = partial(_native_inverse, target=target)
     dilated = requests[0].settings.width > requests[0].settings.num_qubits
     return [folded(routed[id(each.circuit)], each.fold, native, before_layer=dilated) for each in requests]
+
+
+def refuse_uneven_folds(templates: Sequence[Any], target: Any, noisy: Collection[str]) -> None:
+    """Folding scales noise by its factor only if each gate's inverse holds as many `noisy` gates as the gate."""
+
+    def count(circuit: Any) -> int:
+        return sum(len(op.qubits) > 1 and (op.label or op.name) in noisy for op in circuit.data)
+
+    kinds = {(op.name, op.label): (each, op) for each in templates for op in each.data if len(op.qubits) > 1}
+    for template, op in kinds.values():
+        single = template.copy_empty_like()
+        single.append(op)
+        if op.name not in IDLE and count(
+            folded(single, 3, partial(_native_inverse, target=target))
+        ) != 3 * count(single):
+            raise InputError(
+                f"The noise model does not give the inverse of {op.label or op.name} that gate's noise, so folding "
+                "would scale it wrongly. Put the circuit and the noise on a gate that is its own inverse, such as cx."
+            )
 
 
 def _native_inverse(gates: Any, wires: list[int], target: Any) -> Any:

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from qiskit import transpile
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit.library import CSXGate, RZZGate
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, coherent_unitary_error, depolarizing_error
@@ -67,6 +68,28 @@ def test_twirling_makes_a_coherent_error_grow_smoothly():
     ideal = exact_values([circuit], labels)
     assert np.abs(ideal).max() > 0.99
     assert_consistent(ls.expectation(series, labels), ideal * np.cos(0.4) ** FACTORS[:, None])
+
+
+@pytest.mark.parametrize(
+    ("gate", "noisy", "is_even"),
+    [
+        (RZZGate(0.3), ["rzz"], True),
+        (RZZGate(0.3, label="own"), ["own"], False),
+        (CSXGate(), ["csx"], False),
+        (CSXGate(), ["csx", "cx"], False),
+    ],
+)
+def test_folding_scales_a_models_noise_or_is_refused(gate, noisy, is_even):
+    noise, circuit = NoiseModel([gate.name, "cx", "u"]), QuantumCircuit(2)
+    noise.add_all_qubit_quantum_error(depolarizing_error(0.1, 2), noisy)
+    circuit.append(gate, [0, 1])
+    backend = AerBackend(AerSimulator(noise_model=noise), optimization_level=0)
+    arguments = ls.Sweep.folded(circuit), ls.BasisSchedule(["ZZ"], 20_000), backend, False
+    if is_even:
+        assert_consistent(ls.expectation(ls.run(*arguments, seed=1), "Z0"), 0.9**FACTORS)
+    else:
+        with pytest.raises(ls.InputError, match="scale it wrongly"):
+            ls.run(*arguments)
 
 
 def test_linear_and_richardson_have_the_published_weights():
