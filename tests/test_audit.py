@@ -48,6 +48,7 @@ SLICE = [
 
 
 @pytest.mark.parametrize("row", SLICE, ids=lambda row: "-".join(map(str, row[:4])))
+@pytest.mark.slow
 def test_a_slice_of_the_audit(audit, row):
     experiments, questions, cells, _ = audit
     found = cells.run_cells(

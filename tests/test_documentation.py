@@ -43,6 +43,7 @@ def test_docstring_examples(name, here):
 
 @may_warn("Qubit 0 is taken", "The settings are taken", *EXPLAINED)
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_snippets_and_links(page, command, here):
     """Blocks with a title are files. Python blocks share a namespace, and `labshadow` lines must succeed."""
     shutil.copytree(ROOT / "examples", "examples")
@@ -62,6 +63,7 @@ def test_snippets_and_links(page, command, here):
 
 @may_warn("The prior is doing the work", "An exponential is unsound")
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
+@pytest.mark.slow
 def test_examples(script, here, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [script.name])
     runpy.run_path(str(script), run_name="__main__")

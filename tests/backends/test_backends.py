@@ -231,6 +231,7 @@ def test_hundreds_of_qubits():
     assert_consistent(ls.expectation(data, ["Z0 Z200", "Z70 Z299", "X3 X4"], "matched"), [-1, 0.8, 0])
 
 
+@pytest.mark.slow
 def test_a_hundred_qubit_ghz_fidelity():
     ghz = stim.Circuit("H 0\n" + "\n".join(f"CX {q} {q + 1}" for q in range(99)))
     data = ls.run(ghz + stim.Circuit("Z_ERROR(0.2) 70"), ls.CliffordSchedule(100, 10_000), seed=1)

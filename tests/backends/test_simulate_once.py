@@ -238,6 +238,7 @@ def test_an_entangled_clifford_circuit_falls_back_on_stim_and_says_so(monkeypatc
     assert chance_of_agreement(once, each) > 1e-3
 
 
+@pytest.mark.slow
 def test_a_noisy_ghz_state_of_thirty_qubits_runs_on_a_fake_device():
     circuit = QuantumCircuit(30)
     circuit.h(0)

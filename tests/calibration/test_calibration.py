@@ -146,6 +146,7 @@ def test_record_round_trip(here):
 
 
 @pytest.mark.parametrize("kind", [ls.PauliSchedule, ls.HaarSchedule, ls.CliffordSchedule])
+@pytest.mark.slow
 def test_the_delta_method_matches_resampled_calibrations(kind):
     fitted = ReadoutCalibration.from_shots(*calibration_shots(CORRELATED, 4000, 1, [(0, 2)]), groups=[(0, 2)])
     data = ls.run(
@@ -202,6 +203,7 @@ def test_noisy_effects_give_the_noisy_distribution():
 
 
 @may_warn("Too few shots")
+@pytest.mark.slow
 def test_a_hundred_calibrated_qubits_need_little_memory():
     import tracemalloc
 
@@ -219,6 +221,7 @@ def test_a_hundred_calibrated_qubits_need_little_memory():
     assert peak < 50e6
 
 
+@pytest.mark.slow
 def test_robust_shadows_with_the_shallow_synthesis():
     """Gate noise damps light Paulis less than heavy ones there, and so does readout: one factor cannot do."""
     noise, circuit = NoiseModel(), QuantumCircuit(4)

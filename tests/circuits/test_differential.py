@@ -47,6 +47,7 @@ def read(text):
 @may_warn("Dropped the circuit", "The circuit reads its qubits", "The circuit's .* mid-circuit")
 @pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.slow
 def test_dynamic_circuits(seed, version, here):
     program = Program.draw(np.random.default_rng([seed, version]), dynamic=True)
     circuit, rho = read(program.text(version)), program.state()
@@ -77,6 +78,7 @@ def test_unitary_circuits_with_own_gates(seed, version, here):
 @may_warn("Dropped the circuit", "The circuit reads its qubits", "The circuit's .* mid-circuit")
 @pytest.mark.parametrize("format", ["qasm2", "qasm3"])
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_exported_circuits_prepare_the_same_state(seed, format, here):
     program, simulator = Program.draw(np.random.default_rng([seed, 4]), dynamic=True), AerSimulator()
     run = ls.export_schedule(BASES, "run", read(program.text(5 - int(format[-1]))), format=format)

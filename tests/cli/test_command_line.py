@@ -229,6 +229,7 @@ def test_bad_input_gets_a_message_and_writes_nothing(command, state, arguments, 
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs a pseudo-terminal")
+@pytest.mark.slow
 def test_progress_shows_on_a_terminal_only():
     import pty
 

@@ -52,6 +52,7 @@ def test_duals_are_picked_where_other_bases_help_and_each_row_says_its_method():
 
 
 @may_warn("Too few hits")
+@pytest.mark.slow
 def test_each_half_chooses_for_the_other(monkeypatch):
     """A rule that prefers the larger value would bias any choice that saw the shots that it chose for."""
     monkeypatch.setattr(automatic, "_prefers", lambda duals, plain: duals.value > plain.value)

@@ -49,6 +49,7 @@ def assert_unbiased(values, truth):
 @may_warn("No setting measured", "Too few hits", "Too few settings")
 @pytest.mark.parametrize("design", ["random", "fixed"])
 @pytest.mark.parametrize(("settings", "shots"), [(1080, 1), (216, 100)])
+@pytest.mark.slow
 def test_expectations_and_purities(design, settings, shots):
     rng, table = np.random.default_rng(1), pauli_table(RHO)
     settings = 27 if design == "fixed" and shots > 1 else settings
@@ -63,6 +64,7 @@ def test_expectations_and_purities(design, settings, shots):
 
 @may_warn("Too few hits")
 @pytest.mark.parametrize(("settings", "shots"), [(2000, 1), (400, 10), (400, 1000)])
+@pytest.mark.slow
 def test_other_linear_methods(settings, shots):
     rng, table = np.random.default_rng(2), pauli_table(RHO)
     draw = (sample_paulis(table, settings, shots, rng) for _ in range(REPEATS if shots < 1000 else 300))
@@ -87,6 +89,7 @@ def test_purity_where_second_order_noise_dominates():
 
 
 @pytest.mark.parametrize(("design", "settings", "shots"), [("random", 3000, 2), ("fixed", 27, 500)])
+@pytest.mark.slow
 def test_a_calibration_from_only_300_shots(design, settings, shots):
     rng, table = np.random.default_rng(4), pauli_table(RHO, READOUT)
     prepared = np.repeat(np.uint8([[0, 0, 0], [1, 1, 1]]), 300, axis=0)
@@ -131,6 +134,7 @@ def repeated(schedule, circuit, readout=None, repeats=REPEATS):
     ],
     ids=["haar", "clifford", "tetrahedron", "icosahedron", "biased"],
 )
+@pytest.mark.slow
 def test_other_schedules_with_readout_noise(schedule):
     width = schedule.draw(0).width
     readout = ReadoutCalibration.from_rates(np.linspace(0.01, 0.06, width), np.linspace(0.1, 0.02, width))
@@ -143,6 +147,7 @@ def test_other_schedules_with_readout_noise(schedule):
         assert_covered(datasets, lambda data: ls.purity(data, [0, 2]), exact_purity(PURE, [0, 2]))
 
 
+@pytest.mark.slow
 def test_derandomized_and_ghz_schedules():
     datasets = repeated(ls.DerandomizedSchedule(HAMILTONIAN, 3, 300), lopsided_circuit(), READOUT)
     assert_covered(datasets, lambda data: ls.expectation(data, HAMILTONIAN), values_on(PURE)[3])
@@ -157,6 +162,7 @@ def test_derandomized_and_ghz_schedules():
 
 
 @pytest.mark.parametrize(("design", "settings", "shots"), [("random", 600, 3), ("fixed", 27, 100)])
+@pytest.mark.slow
 def test_batch_shadow_estimators(design, settings, shots):
     rng, sigma = np.random.default_rng(5), 0.5 * PURE + 0.5 * random_state(3, seed=2)
     tables = pauli_table(RHO), pauli_table(sigma)

@@ -57,6 +57,7 @@ def test_the_runs_are_remembered_in_files_and_forgotten_in_a_selection(tmp_path)
 
 
 @pytest.mark.parametrize(("settings", "shots"), [(200, 1), (15, 200)])
+@pytest.mark.slow
 def test_a_steady_state_gives_uniform_p_values_and_no_alarm(settings, shots):
     rho = 0.9 * random_state(3, seed=2, rank=1) + 0.1 * np.eye(8) / 8
     results = [ls.drift(merged(*[rho] * 3, settings=settings, shots=shots, seed=seed)) for seed in range(100)]

@@ -139,6 +139,7 @@ def test_fidelity_kernels_against_the_pauli_expansion(kind):
         )
 
 
+@pytest.mark.slow
 def test_fidelity_of_a_long_stabilizer_chain_from_local_settings():
     chain = stim.Circuit("H 0\n" + "\n".join(f"CX {q} {q + 1}" for q in range(9)) + "\nS 3\nSQRT_X 7\nX 1")
     data = ls.run(chain + stim.Circuit("X_ERROR(0.3) 4"), ls.PauliSchedule(10, 5000), seed=1)

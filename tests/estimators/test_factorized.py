@@ -40,6 +40,7 @@ def exact(num_qubits):
     return found[2] * later ** ((num_qubits - 8) / 2)
 
 
+@pytest.mark.slow
 def test_96_noisy_qubits_are_covered():
     data = ls.run(noisy_step(96), ls.PauliSchedule(96, 60_000), seed=1)
     found = ls.purity(data, method="factorized"), ls.fidelity(data, target(96), method="factorized")
@@ -47,6 +48,7 @@ def test_96_noisy_qubits_are_covered():
         assert_consistent(estimate, truth, sigmas=3, max_stderr=0.3 * truth)
 
 
+@pytest.mark.slow
 def test_calibrated_values_combine_and_take_any_order_of_qubits():
     readout = ReadoutCalibration.from_rates(np.linspace(0.01, 0.05, 10), np.linspace(0.08, 0.02, 10))
     order = [3, 9, 0, 5, 1, 8, 2, 7, 4, 6]
@@ -61,6 +63,7 @@ def test_calibrated_values_combine_and_take_any_order_of_qubits():
 
 
 @may_warn("Too few", "The factorized .* could not be checked")
+@pytest.mark.slow
 def test_the_error_bar_is_the_real_error():
     whole = ls.run(noisy_step(12), ls.PauliSchedule(12, 40 * 2500), seed=1)
     parts = [whole.select(slice(start, start + 2500)) for start in range(0, whole.num_settings, 2500)]

@@ -90,6 +90,7 @@ def test_bonds_grow_where_the_state_needs_them_and_a_cap_is_announced():
     ],
     ids=lambda schedule: schedule.name,
 )
+@pytest.mark.slow
 def test_any_local_schedule_with_its_calibration(schedule):
     data = ls.run(CIRCUIT, schedule, readout=READOUT, calibrate=READOUT, seed=1)
     state = ls.fit_mps(data, seed=1)
@@ -168,6 +169,7 @@ def test_it_is_a_target_for_other_shots_only(data, state):
             circular()
 
 
+@pytest.mark.slow
 def test_a_long_chain_meets_stabilizer_targets_without_amplitudes():
     state = ls.fit_mps(ls.run(cluster_circuit(28), ls.PauliSchedule(28, 3000), seed=1), seed=1, max_bond=3)
     assert state.fidelity(cluster_circuit(28)).value > 0.9

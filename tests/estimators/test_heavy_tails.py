@@ -130,6 +130,7 @@ def test_matched_error_bars_come_from_the_shots_unless_the_settings_disagree():
         assert ls.expectation(wandering, "Z0", "matched").stderr == pytest.approx(0.091, rel=0.15)
 
 
+@pytest.mark.slow
 def test_an_overlap_of_datasets_that_share_a_calibration_covers():
     rng, rho = np.random.default_rng(0), random_state(2, seed=3, rank=1)
     readout = ReadoutCalibration.from_rates([0.03, 0.05], [0.08, 0.04])
@@ -153,6 +154,7 @@ def test_lopsided_intervals_survive_lists_and_rescaling():
 
 
 @may_warn("Too few", "No setting measured", "A few settings", "Held-out settings", "The state changed")
+@pytest.mark.slow
 def test_a_few_settings_with_most_of_the_shots():
     rng, vector = np.random.default_rng(0), np.eye(8)[[0, 7]].sum(0) / 2**0.5
     table = pauli_table(np.outer(vector, vector))

@@ -167,6 +167,7 @@ def test_distillation_of_a_calibrated_mixed_state(copies):
 
 
 @pytest.mark.parametrize(("settings", "shots", "design"), [(3000, 1, "random"), (27, 100, "fixed")])
+@pytest.mark.slow
 def test_distillation_covers_and_combines_with_the_plain_value(settings, shots, design):
     rho, rng = 0.8 * random_state(3, 1, 1) + 0.2 * np.eye(8) / 8, np.random.default_rng(2)
     table, results, gains = pauli_table(rho), [], []

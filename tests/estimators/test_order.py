@@ -110,6 +110,7 @@ def test_sorted_haar_data_are_not_cut_consecutively():
 
 @may_warn("Held-out settings showed no gain")
 @pytest.mark.parametrize("form", ["sorted", "counts"])
+@pytest.mark.slow
 def test_estimators_are_unbiased_and_cover(form):
     rng, rho = np.random.default_rng(7), random_state(3, seed=4)
     sigma, repeats = 0.6 * rho + 0.4 * random_state(3, seed=5), 300
@@ -161,6 +162,7 @@ def test_snapshots_sorted_by_basis():
 @may_warn("Too few shots", "Too few settings")
 @pytest.mark.parametrize("kind", [ls.PauliSchedule, ls.HaarSchedule, ls.CliffordSchedule])
 @pytest.mark.parametrize("kept", [20, 14])
+@pytest.mark.slow
 def test_a_shared_setting_never_meets_itself_in_any_order(kind, kept):
     """Meeting itself, it would raise the mean by a third or more."""
     circuit, values = lopsided_circuit(4), []
@@ -188,6 +190,7 @@ def test_reordered_copies_are_still_recognised():
 
 
 @may_warn("Too few shots", "Too few settings")
+@pytest.mark.slow
 def test_shared_settings_are_found_when_some_are_lost_and_no_seed_is_known():
     found, alarms = [], 0
     for seed in range(100):

@@ -48,6 +48,7 @@ def test_both_ion_times_give_their_published_entropies_from_one_call():
 
 
 @may_warn("Too few", "The shots give only")
+@pytest.mark.slow
 def test_the_ions_at_5_ms_do_not_factorize_and_those_at_0_ms_do():
     with pytest.warns(ls.LabshadowWarning, match="depends on the block size"):
         assert ls.purity(ion_data(5)[0], method="factorized", block=2).value == pytest.approx(0.02, abs=0.01)

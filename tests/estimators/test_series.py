@@ -103,6 +103,7 @@ def test_posteriors_take_a_prior_for_each_point(series):
 
 
 @pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.slow
 def test_slopes_and_differences_cover(shared):
     rng, tables = np.random.default_rng(5), [pauli_table(rho, READOUT) for rho in STATES]
     weights, truth = np.polyfit(ANGLES, np.eye(4), 1)[0], exact_values(SWEEP, ["Z0"])[:, 0]

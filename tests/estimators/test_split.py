@@ -112,6 +112,7 @@ def test_a_correlation_is_exploited_also_in_sorted_counts():
     ],
     ids=["few", "many", "calibrated"],
 )
+@pytest.mark.slow
 def test_it_is_unbiased_and_covers(shots, options):
     schedule = ls.GroupedSchedule(ENERGY, 3, 100, shots, twirl=bool(options))
     found = [
@@ -122,6 +123,7 @@ def test_it_is_unbiased_and_covers(shots, options):
     assert coverage(found, TRUTH) > 0.89 and 0.8 < values.std() / errors.mean() < 1.2
 
 
+@pytest.mark.slow
 def test_each_calibration_counts_with_the_weight_of_its_shots():
     rng = np.random.default_rng(1)
     runs = [

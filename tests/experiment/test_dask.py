@@ -42,6 +42,7 @@ def killer(marker):
     return DieOnce()
 
 
+@pytest.mark.slow
 def test_runs_and_estimates_are_the_same_with_a_worker_killed_midway(client, command, here, monkeypatch):
     monkeypatch.setattr(StatevectorBackend, "executions_per_chunk", 200)
     schedule = ls.PauliSchedule(3, 1200, 2)

@@ -53,6 +53,7 @@ def test_angles_out_and_a_table_in(schedule, command):
     ("form", "schedule", "settings"),
     [("qasm2", "clifford", 300), ("qasm3", "all-bases", 27), ("qasm2", "tetrahedron", 1)],
 )
+@pytest.mark.slow
 def test_circuits_out_and_json_in(form, schedule, settings, command):
     Path("state.qasm").write_text(qasm3.dumps(lopsided_circuit()))
     options = ["--format", form, "--schedule", schedule, "--settings", settings, "--seed", 1]

@@ -30,6 +30,7 @@ def energy(data):
 
 @may_warn("The run aimed")
 @pytest.mark.parametrize("options", [{}, {"readout": READOUT, "twirl": True}], ids=["ideal", "calibrated"])
+@pytest.mark.slow
 def test_it_is_unbiased_covers_and_ends_near_the_precision(options):
     found = [energy(ls.run_to_precision(CIRCUIT, ENERGY, 0.04, seed=seed, **options)) for seed in range(60)]
     values, errors = np.transpose([(each.value, each.stderr) for each in found])

@@ -130,6 +130,7 @@ def test_every_backend_follows_borns_rule(backend, options):
         )
 
 
+@pytest.mark.slow
 def test_expectations_and_purities_cover():
     circuit = lopsided_circuit(5)
     rho, found = DensityMatrix(circuit).data, []
@@ -197,6 +198,7 @@ class NoisyGates(StatevectorBackend):
 
 
 @pytest.mark.parametrize("depth", [1, 2, 3])
+@pytest.mark.slow
 def test_gate_noise_is_calibrated_away(depth):
     ghz = stim.Circuit("H 0\nCX 0 1 1 2 2 3 3 4\nS 4")
     labels = ["Z0 Z1", "Z1 Z2", "Z0 Z4", "Z0 Z1 Z2 Z3", "X0 X1 X2 X3 Y4"]

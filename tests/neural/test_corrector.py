@@ -80,6 +80,7 @@ def direct():
 
 @may_warn("No setting measured", "Too few hits", "The prior is doing the work")
 @pytest.mark.parametrize("name", ["wide", "direct"])
+@pytest.mark.slow
 def test_it_nears_the_exact_posterior_and_its_intervals_cover(name, request):
     """The residual model starts from the exact answer. The direct one has no baseline, and must learn it."""
     model = request.getfixturevalue(name)

@@ -64,6 +64,7 @@ def test_heavy_stabilizers_hold_on_the_target_and_fail_with_their_sign():
         assert np.array_equal(totals, np.hstack([light, heavy] if extra else [light + heavy, 0 * heavy]))
 
 
+@pytest.mark.slow
 def test_all_that_it_learns_comes_from_the_shots(model, monkeypatch):
     report = model.report
     assert model.record.network.features == "checks"

@@ -45,6 +45,7 @@ def state(data):
     return fit_nsqst(data, 1, **QUICK)
 
 
+@pytest.mark.slow
 def test_default_settings_learn_a_dense_six_qubit_state():
     circuit = lopsided_circuit(6)
     fitted = fit_nsqst(shadows(circuit, 20_000), seed=1)

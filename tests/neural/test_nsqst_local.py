@@ -70,6 +70,7 @@ def test_the_likelihood_and_its_gradient_are_borns():
 
 
 @may_warn("A bond has reached")
+@pytest.mark.slow
 def test_the_network_beats_the_train_on_long_range_couplings_only_by_learning(monkeypatch):
     circuit = QuantumCircuit(8)
     circuit.ry(1.3, range(8))
@@ -100,6 +101,7 @@ def test_calibrated_local_shots_files_and_plots(here):
         fit_nsqst(data, pretraining=data)
 
 
+@pytest.mark.slow
 def test_a_wide_register_keeps_the_train():
     circuit = brickwork(16, 1)
     state = fit_nsqst(ls.run(circuit, ls.PauliSchedule(16, 3000), seed=1), seed=1)

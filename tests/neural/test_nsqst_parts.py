@@ -182,6 +182,7 @@ def test_the_sparse_gradient_is_that_of_the_frequency_state(small):
 
 
 @pytest.mark.parametrize(("shots", "support"), [(10, 8), (1, 5), (20, 5)])
+@pytest.mark.slow
 def test_the_held_out_interval_covers_the_true_fidelity(shots, support):
     """All eight strings take the dense route, and five take the one for large registers."""
     rho, rng = random_state(3, 8), np.random.default_rng(8)

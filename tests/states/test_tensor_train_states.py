@@ -48,6 +48,7 @@ def test_wires_that_only_carried_a_qubit_are_left_out():
     assert from_circuit(circuit, Accuracy()).first_qubits(2) is None
 
 
+@pytest.mark.slow
 def test_targets_from_arrays_and_from_quimb():
     import quimb.tensor as qtn
 

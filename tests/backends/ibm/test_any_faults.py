@@ -235,6 +235,7 @@ class Experiment(RuleBasedStateMachine):
         shutil.rmtree(self.folder)
 
 
+@pytest.mark.slow
 def test_the_invariants_hold_under_any_sequence_of_faults(service, monkeypatch):
     client, send = log_in(service.url), requests.Session.send
 

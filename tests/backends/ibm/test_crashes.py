@@ -45,6 +45,7 @@ def assert_finishes(service, out):
     return data
 
 
+@pytest.mark.slow
 def test_killing_a_hardware_run_at_each_step(service):
     with doomed(DEVICE, service.url) as killed_at:
         finished = []
@@ -70,6 +71,7 @@ def test_killing_a_hardware_run_at_each_step(service):
         assert np.array_equal(assert_finishes(service, "mid-download").bits, finished[0])
 
 
+@pytest.mark.slow
 def test_killing_a_sweep_at_each_step(service):
     points = int(os.environ.get("LABSHADOW_POINTS", 2))
     with doomed(DEVICE, service.url, str(points)) as killed_at:
@@ -90,6 +92,7 @@ def test_killing_a_sweep_at_each_step(service):
 
 
 @may_warn("Too few hits")
+@pytest.mark.slow
 def test_a_seeded_simulation_resumes_to_the_same_bits(here):
     with doomed("statevector") as killed_at:
         assert not killed_at(-1, "whole")

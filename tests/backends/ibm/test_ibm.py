@@ -51,6 +51,7 @@ def assert_whole(data, service):
     ],
     ids=["pauli", "clifford", "tetrahedron"],
 )
+@pytest.mark.slow
 def test_calibrated_values_are_right_after_routing(service, schedule):
     data = ls.run(CIRCUIT, schedule, DEVICE, out="run", seed=2, layout=[0, 4, 10], **QUICK)
     read = list(data.provenance.physical_qubits)
@@ -163,6 +164,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("name", FAULTS)
+@pytest.mark.slow
 def test_transient_faults_are_survived(service, name):
     service.faults = list(FAULTS[name])
     assert_whole(small_run(timeout_seconds=2 if name == "hung poll" else 60), service)

@@ -25,5 +25,6 @@ def test_real_device(request):
     smoke(device, None)
 
 
+@pytest.mark.slow
 def test_the_smoke_test_itself_on_the_stand_in(service):
     smoke(DEVICE, "run")

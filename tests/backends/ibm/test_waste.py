@@ -56,6 +56,7 @@ def test_a_slow_submission_is_waited_for_and_not_repeated(service):
     assert len(service.jobs) == 3
 
 
+@pytest.mark.slow
 def test_a_submission_that_outlives_its_command_is_not_repeated(service):
     service.faults, service.slow_seconds = [(*SUBMIT, "slowly")], 4.5  # ends within the second wait
     with pytest.raises(BackendError, match="perhaps sent"):
@@ -64,6 +65,7 @@ def test_a_submission_that_outlives_its_command_is_not_repeated(service):
     assert len(service.jobs) == 3
 
 
+@pytest.mark.slow
 def test_the_clients_preprocessing_is_not_timed(service, monkeypatch):
     backend, prepare = (
         IBMBackend(DEVICE, timeout_seconds=3, poll_seconds=0.01, retry_seconds=[]),
@@ -186,6 +188,7 @@ def errors_used(circuit, target):
 
 
 @pytest.mark.parametrize("name", ["fake_fez", "fake_torino", "fake_marrakesh"])
+@pytest.mark.slow
 def test_chains_of_a_hundred_qubits_avoid_dead_parts(name):
     device = ls.backends.AerBackend.fake_device(name)
     assert any(each.error == 1 for each in device.target["cz"].values())

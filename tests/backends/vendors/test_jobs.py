@@ -153,6 +153,7 @@ def test_the_budget_counts_resends():
 
 
 @may_warn("No output directory")
+@pytest.mark.slow
 def test_one_shot_per_setting_calibrates_with_few_circuits():
     device, circuit = Cloud(noisy=True, circuits=700), lopsided_circuit(2)
     data = ls.run(circuit, ls.PauliSchedule(2, 2100), device, seed=1, layout=[4, 3])

@@ -141,6 +141,7 @@ def is_named(name, said):
 @pytest.mark.parametrize("layout", LAYOUTS)
 @settings(max_examples=40)
 @given(data=st.data())
+@pytest.mark.slow
 def test_same_estimates_or_a_message_that_names_the_column(layout, data):
     columns, write = LAYOUTS[layout]
     pairs = data.draw(st.permutations(list(columns.items())))

@@ -141,6 +141,7 @@ def test_a_rough_calibration_widens_the_posterior():
 
 
 @may_warn(WORKING, "The chains have not converged")
+@pytest.mark.slow
 def test_a_dephased_ghz_state_of_twenty_qubits():
     target, truth = ghz_circuit(20), (1 + 0.96**20) / 2 * 0.998**20
     device = ghz_circuit(20, "Z_ERROR(0.02) X_ERROR(0.002)")
@@ -153,6 +154,7 @@ def test_a_dephased_ghz_state_of_twenty_qubits():
 
 
 @may_warn("The chains have not converged")
+@pytest.mark.slow
 def test_a_dephased_ghz_state_under_a_target_mixture():
     for seed in range(2):
         data = ls.run(ghz_circuit(4, "Z_ERROR(0.05)"), ls.PauliSchedule(4, 300), calibrate=False, seed=seed)

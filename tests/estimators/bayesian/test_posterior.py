@@ -148,6 +148,7 @@ def test_gradients_match_finite_differences(prior):
 
 
 @may_warn("The prior is doing the work")
+@pytest.mark.slow
 def test_intervals_cover_states_from_the_prior():
     rng, prior, hits, warned = np.random.default_rng(3), ls.priors.Depolarized(VECTOR, 0.3), [], []
     for a in rng.uniform(0.7, 1, 600):

@@ -58,6 +58,7 @@ def test_haar_data_with_unequal_readout_errors():
     )
 
 
+@pytest.mark.slow
 def test_haar_duals_gain_on_a_product_state_and_cover():
     schedule, rng, found, plain = ls.HaarSchedule(3, 2000), np.random.default_rng(0), [], []
     for seed in range(120):
@@ -112,6 +113,7 @@ def test_any_twirl_and_several_calibrations_leave_no_bias():
 
 
 @may_warn("Held-out settings showed no gain")
+@pytest.mark.slow
 def test_twirled_all_bases_data_cover():
     rho, rng = random_state(3, seed=5, rank=1), np.random.default_rng(1)
     runs = (all_bases_run(rho, READOUT, 60, seed, rng) for seed in range(200))

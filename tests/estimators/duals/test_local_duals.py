@@ -154,6 +154,7 @@ def test_each_job_is_corrected_with_its_own_calibration():
 @pytest.mark.parametrize(
     ("count", "shots", "design"), [(500, 1, "random"), (100, 50, "random"), (27, 40, "fixed")]
 )
+@pytest.mark.slow
 def test_coverage_and_bias(count, shots, design):
     table, rng, truth = pauli_table(RHO, READOUT), np.random.default_rng(4), mean_of(ENERGY, RHO)
     runs = (sample_paulis(table, count, shots, rng, design).with_calibration(READOUT) for _ in range(400))

@@ -106,6 +106,7 @@ def test_ghz_on_22_qubits_reaches_the_eigenbasis_limit():
 
 
 @pytest.mark.parametrize("options", [{}, {"state_bond": 0}, {"state_bond": 0, "penalty": 0.9999}])
+@pytest.mark.slow
 def test_ghz_from_many_shots_gains_a_hundredfold(ghz6, options):
     estimator = ls.TNICE.fit(draw_from(*ghz6, 300_000, 1), x_minus_y(6), bond_dimension=8, **options)
     mean, variance = moments(estimator.values(ghz6[0]), ghz6[1])

@@ -43,6 +43,7 @@ def assert_only_the_covariance_covers(formula, repeats, truth):
 
 
 @SIZES
+@pytest.mark.slow
 def test_a_connected_correlator(settings, shots):
     def connected(zz, z0, z1):
         return zz - z0 * z1
@@ -55,6 +56,7 @@ def test_a_connected_correlator(settings, shots):
 
 
 @SIZES
+@pytest.mark.slow
 def test_a_mutual_information(settings, shots):
     def information(first, second, both):
         return np.log2(both / (first * second))
@@ -68,6 +70,7 @@ def test_a_mutual_information(settings, shots):
 
 
 @SIZES
+@pytest.mark.slow
 def test_a_ratio_from_separate_calls(settings, shots):
     sums = [["Z0 Z1", "Z1", "Y2"], ["Z0 Z1", "Z1", "Z0"]]
     repeats = [[ls.expectation(data, " + ".join(each)) for each in sums] for data in runs(settings, shots)]
@@ -76,6 +79,7 @@ def test_a_ratio_from_separate_calls(settings, shots):
 
 
 @SIZES
+@pytest.mark.slow
 def test_a_difference_of_runs_that_share_a_calibration(settings, shots):
     rng, repeats = np.random.default_rng(0), []
     tables = [pauli_table(state, READOUT) for state in (RHO, SIGMA)]

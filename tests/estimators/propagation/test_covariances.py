@@ -51,6 +51,7 @@ def assert_matches_the_spread(experiment, repeats=200, predictions=20):
 @pytest.mark.parametrize(
     ("design", "settings", "shots"), [("random", 1000, 1), ("random", 200, 20), ("fixed", 27, 40)]
 )
+@pytest.mark.slow
 def test_every_estimator_on_the_same_shots(design, settings, shots):
     rng, tables = np.random.default_rng(0), [pauli_table(RHO), pauli_table(SIGMA)]
 
@@ -83,6 +84,7 @@ def test_two_estimators_of_one_purity_differ_by_the_pairs_that_batches_leave_out
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(np.std([each.value for each in found]), rel=0.25)
 
 
+@pytest.mark.slow
 def test_the_median_of_means():
     rng, table = np.random.default_rng(0), pauli_table(RHO)
 
@@ -95,6 +97,7 @@ def test_the_median_of_means():
 
 
 @pytest.mark.parametrize(("design", "settings", "shots"), [("random", 1500, 1), ("fixed", 27, 50)])
+@pytest.mark.slow
 def test_the_second_order_part_near_the_maximally_mixed_state(design, settings, shots):
     rng, rho = np.random.default_rng(0), 0.05 * RHO + 0.95 * np.eye(8) / 8
     table, subsystems = pauli_table(rho), [[0], [1, 2], [0, 1, 2]]
@@ -107,6 +110,7 @@ def test_the_second_order_part_near_the_maximally_mixed_state(design, settings, 
     assert coverage(informations, truth) >= 0.92
 
 
+@pytest.mark.slow
 def test_the_mutual_information_of_a_nearly_pure_product_state():
     rho = 0.98 * tensor(random_state(1, seed, rank=1) for seed in range(3)) + 0.02 * RHO
     rng, table = np.random.default_rng(0), pauli_table(rho)
@@ -117,6 +121,7 @@ def test_the_mutual_information_of_a_nearly_pure_product_state():
 
 @may_warn("Too few hits")
 @pytest.mark.parametrize(("design", "settings", "shots"), [("random", 300, 2), ("fixed", 27, 25)])
+@pytest.mark.slow
 def test_fitted_duals(design, settings, shots):
     rng, table = np.random.default_rng(0), pauli_table(RHO)
     fitted = ls.TNICE.from_state(TARGET, ENERGY, sweeps=2)
@@ -131,6 +136,7 @@ def test_fitted_duals(design, settings, shots):
 
 @may_warn("The state changed")
 @pytest.mark.parametrize("shots", [1, 20])
+@pytest.mark.slow
 def test_selections_merges_and_shared_settings(shots):
     rng, tables = np.random.default_rng(0), [pauli_table(RHO), pauli_table(SIGMA)]
 
@@ -151,6 +157,7 @@ def test_selections_merges_and_shared_settings(shots):
     assert_matches_the_spread(experiment)
 
 
+@pytest.mark.slow
 def test_raw_and_calibrated_values_and_an_overlap_that_share_a_calibration():
     rng, tables = np.random.default_rng(0), [pauli_table(state, READOUT) for state in (RHO, SIGMA)]
     prepared = np.repeat(np.uint8([[0, 0, 0], [1, 1, 1]]), 300, axis=0)

@@ -44,6 +44,7 @@ def test_merging_names_the_depths_that_differ():
         first.merge(second)
 
 
+@pytest.mark.slow
 def test_the_distance_of_close_states_with_shared_settings():
     """The first-order errors cancel, which leaves whatever noise the batches add."""
     nearby = CIRCUIT.copy()
