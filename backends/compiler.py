@@ -11,11 +11,12 @@ from labshadow._arrays import Floats
 from labshadow._progress import track
 from labshadow.backends import layers, placement, topology
 from labshadow.backends.base import Backend, Request
+from labshadow.caveats import warn
 from labshadow.circuits.folding import folded
 from labshadow.circuits.states import refuse_opaque
 from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.wires import IDLE, blank_copy, used_wires, without_idle_wires
-from labshadow.errors import InputError, RefusedError, warn
+from labshadow.errors import InputError, RefusedError
 from labshadow.measurements.ensembles.base import TableauSettings
 from labshadow.measurements.ensembles.layers import layer_angles, local_layer
 
@@ -135,8 +136,9 @@ class CompilingBackend(Backend):
                 dead += [part for part in own if part not in dead]
         if dead:
             warn(
+                "circuit",
                 f"The circuit runs on {placement.in_words(dead)}, which {self.name} reports as dead, so its shots may "
-                "be noise. Without a layout, and for a circuit that is not yet transpiled, dead parts are avoided."
+                "be noise. Without a layout, and for a circuit that is not yet transpiled, dead parts are avoided.",
             )
         return templates
 

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from labshadow.backends import topology
+from labshadow.caveats import warn
 from labshadow.circuits.preparation import Preparation
 from labshadow.circuits.wires import IDLE, used_wires, wires_of
-from labshadow.errors import InputError, warn
+from labshadow.errors import InputError
 
 _NATIVE = {*IDLE, "rz", "sx", "x", "rx", "r", "cx", "cz", "ecr", "rzz", "reset", "measure", "if_else"}
 #: Measuring this many idle qubits of a transpiled circuit is taken for a mistake.
@@ -74,7 +75,8 @@ def is_placed(circuit: Any, target: Any, graph: Any) -> bool:
     if foreign:
         action = "routed and rewritten" if apart else "rewritten"
         warn(
-            f"The circuit is on physical qubits, but its {', '.join(foreign)} are not native there, and are {action}."
+            "circuit",
+            f"The circuit is on physical qubits, but its {', '.join(foreign)} are not native there, and are {action}.",
         )
     return True
 

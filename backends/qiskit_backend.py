@@ -15,8 +15,9 @@ from labshadow.backends.vendors.counts import bits_of_job, circuit_names, own_cl
 from labshadow.backends.vendors.declared import declared_terms
 from labshadow.backends.vendors.failures import UnknownJobError, provider_errors, without_credentials
 from labshadow.backends.vendors.retrieval import is_remote, job_retrieval, with_results_for
+from labshadow.caveats import warn
 from labshadow.circuits.wires import blank_copy
-from labshadow.errors import BackendError, InputError, LabshadowError, RefusedError, warn
+from labshadow.errors import BackendError, InputError, LabshadowError, RefusedError
 
 #: Aer gives the circuits of a job seeds that are this far apart, and uses one seed for each shot.
 _AER_SEED_STRIDE = 2113
@@ -76,8 +77,9 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
     def check_run(self, jobs: int, seconds: float | None) -> None:
         if self.queued and not self.retrievable:
             warn(
+                "job",
                 f"The provider of {self.name} cannot retrieve a job by its id, so the jobs of an interrupted run "
-                "cannot be collected. Keep this process running. If it is a local simulator, pass remote=False."
+                "cannot be collected. Keep this process running. If it is a local simulator, pass remote=False.",
             )
 
     def sample(self, request: Request) -> Bits:
@@ -114,7 +116,7 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
                 with self._calling(f"store job {job_id}"):
                     job.persist()
             except BackendError as error:
-                warn(f"{error} Only this process can collect that job, so keep it running.")
+                warn("job", f"{error} Only this process can collect that job, so keep it running.")
         return str(job_id)
 
     def find(self, tag: str) -> list[str]:

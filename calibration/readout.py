@@ -13,7 +13,8 @@ from labshadow._arrays import Array, Bits, Floats, as_array, as_bits, as_count
 from labshadow.calibration.damping import CliffordDamping
 from labshadow.calibration.patterns import Groups, as_groups
 from labshadow.calibration.records import CalibrationRecord, GroupRecord, Origin
-from labshadow.errors import InputError, warn
+from labshadow.caveats import warn
+from labshadow.errors import InputError
 
 #: A calibration further than this from the data is stale.
 STALE_AFTER = timedelta(hours=24)
@@ -58,8 +59,9 @@ class ReadoutCalibration:
         if (np.maximum(up, down) > 0.5).any() and origin.get("source") != "reported":
             qubit = int(np.maximum(up, down).argmax())
             warn(
+                "calibration",
                 f"Qubit {qubit} has the error rates {up[qubit]:g} and {down[qubit]:g}, so it misreads a state more "
-                "often than not. If these are fidelities, pass 1 - fidelity."
+                "often than not. If these are fidelities, pass 1 - fidelity.",
             )
         matrices = tuple(np.array([[1 - u, d], [u, 1 - d]]) for u, d in zip(up, down, strict=True))
         counts = None if shots is None else tuple(as_count(shots, "shots") * each for each in matrices)
@@ -86,8 +88,9 @@ class ReadoutCalibration:
         pairs = tuple(pair for pair in correlated_pairs(wanted, seen) if pair not in together)
         if pairs:
             warn(
+                "correlated-readout",
                 f"Readout errors are correlated between qubits {', '.join(map(str, pairs[:6]))}. "
-                f"Estimates on both of a pair may be biased; model them together with groups=[{pairs[0]}]."
+                f"Estimates on both of a pair may be biased; model them together with groups=[{pairs[0]}].",
             )
         matrices = tuple(each / each.sum(0) for each in counts)
         return cls(partition, matrices, counts, _origin("shots", origin), pairs)

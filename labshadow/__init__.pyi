@@ -1,5 +1,6 @@
 from . import backends as backends
 from . import calibration as calibration
+from . import caveats as caveats
 from . import limits as limits
 from . import priors as priors
 from . import report as report

@@ -1,10 +1,8 @@
 """The errors and warnings that labshadow raises. Each message names the cause and the fix."""
 
 import importlib
-import sys
-import warnings
 from pathlib import Path
-from types import FrameType, ModuleType
+from types import ModuleType
 
 
 class LabshadowError(Exception):
@@ -68,16 +66,16 @@ class MissingExtraError(LabshadowError, ImportError):
 
 
 class LabshadowWarning(UserWarning):
-    """The result stands, with a caveat."""
+    """The result stands, with a caveat. Its `code` is one of `labshadow.caveats.CODES`."""
+
+    def __init__(self, *args: object, code: str = "recorded") -> None:
+        super().__init__(*args)
+        self.code = code
 
 
 def warn(message: str) -> None:
-    """Issue a `LabshadowWarning` that points at the user's line, however deep the call."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "labshadow":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, LabshadowWarning, stacklevel=level)
+    """Issue a caveat that has no code yet."""
+    importlib.import_module("labshadow.caveats").issue(message)
 
 
 def require_extra(module: str, extra: str) -> ModuleType:

@@ -15,10 +15,11 @@ from qiskit.circuit import Parameter
 from qiskit_qasm3_import.converter import ConvertVisitor
 
 from labshadow import limits
+from labshadow.caveats import warn
 from labshadow.circuits import dialects
 from labshadow.circuits.flattening import OWN_SUFFIX
 from labshadow.circuits.wires import on_physical_qubits
-from labshadow.errors import InputError, warn
+from labshadow.errors import InputError
 
 _PHYSICAL = "physical_qubits"
 #: Inputs are renamed while the importer reads them, since a field h or a time t is named like a gate.
@@ -194,8 +195,9 @@ class _Rewriter(QASMTransformer):  # type: ignore[misc]
             if not self.integer_division:
                 return ast.FloatLiteral(left / right)
             warn(
+                "circuit",
                 f"{self.path}, line {node.span.start_line}: {left}/{right} divides integers, which gives "
-                f"{left // right} in OpenQASM 3. For {left / right:.3g}, write {left}.0/{right}."
+                f"{left // right} in OpenQASM 3. For {left / right:.3g}, write {left}.0/{right}.",
             )
         return node
 

@@ -9,6 +9,7 @@ import numpy as np
 from labshadow._arrays import Array, Bits, Ints, as_array, as_bits, as_choice
 from labshadow._files import PathLike
 from labshadow._text import html_table
+from labshadow.caveats import warn
 from labshadow.data.merging import merge
 from labshadow.data.readers.counts import expand_counts
 from labshadow.data.readers.mitiq import mitiq_arrays
@@ -16,7 +17,7 @@ from labshadow.data.readers.sampler_results import sampler_shots
 from labshadow.data.shots import Shots
 from labshadow.data.store.directory import save
 from labshadow.data.writers import export, pennylane_arrays
-from labshadow.errors import InputError, warn
+from labshadow.errors import InputError
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.ensembles.clifford import CliffordSettings, as_pauli_bases
 from labshadow.measurements.ensembles.haar import UnitarySettings
@@ -172,8 +173,7 @@ class Dataset(Shots):
         return self if doubt is None else self._warning(doubt)
 
     def _warning(self, *notes: str) -> "Dataset":
-        for note in dict.fromkeys(notes):
-            warn(note)
+        warn("assumed", *dict.fromkeys(notes))
         return replace(self, provenance=self.provenance.noting(*notes))
 
     def merge(self, *others: "Dataset") -> "Dataset":

@@ -8,9 +8,10 @@ import numpy as np
 from scipy.special import gammaln
 
 from labshadow._arrays import Words
+from labshadow.caveats import warn
 from labshadow.data.ordering import coincide_beyond_chance, content_hash, row_hashes
 from labshadow.data.shots import Data, Shots
-from labshadow.errors import InputError, warn
+from labshadow.errors import InputError
 
 #: Below this many settings, two independent draws can agree by chance.
 _COINCIDENCE = 40
@@ -52,12 +53,18 @@ def merge(datasets: Sequence[Data]) -> Data:
             raise InputError(f"These datasets cannot be merged: {obstacle}")
     sources = [data.provenance for data in datasets]
     if len({source.backend for source in sources} - {None}) > 1:
-        warn("The merged runs come from different backends, so estimates describe their average state.")
+        warn(
+            "unchecked-merge",
+            "The merged runs come from different backends, so estimates describe their average state.",
+        )
     if any(
         source.backend and source.schedule and not (source.circuit or source.circuit_sha256)
         for source in sources
     ):
-        warn("A merged run does not record its circuit, so nothing checks that all measure the same state.")
+        warn(
+            "unchecked-merge",
+            "A merged run does not record its circuit, so nothing checks that all measure the same state.",
+        )
     fields = {
         name: value if all(getattr(source, name) == value for source in sources) else None
         for name, value in sources[0]

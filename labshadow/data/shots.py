@@ -12,8 +12,9 @@ from labshadow._arrays import Array, Bits, Ints, as_qubits, ranges
 from labshadow._memo import recall
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.matching import matched
+from labshadow.caveats import warn
 from labshadow.data.provenance import Provenance
-from labshadow.errors import InputError, warn
+from labshadow.errors import InputError
 from labshadow.measurements.ensembles.base import Settings
 
 
@@ -113,8 +114,7 @@ class Shots:
                 "The calibration does not name its physical qubits, so its rates are applied in the order of the "
                 "bits. To pick them by qubit, make it with physical_qubits=[...] too."
             )
-        for doubt in doubts:
-            warn(doubt)
+        warn("calibration", *doubts)
         epochs = np.zeros(self.num_settings, np.int64)
         return replace(self, calibrations=(calibration,), epochs=epochs, provenance=source.noting(*doubts))
 

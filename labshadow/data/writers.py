@@ -11,11 +11,12 @@ from labshadow import _files
 from labshadow._arrays import Array, Bits, Ints, as_choice, strings
 from labshadow._coordinates import LEADING_ZERO, Coordinates, at, groups
 from labshadow._text import csv_table
+from labshadow.caveats import warn
 from labshadow.data.designs import guess_design, setting_starts
 from labshadow.data.shots import Shots
 from labshadow.data.store.directory import own_arrays
 from labshadow.data.store.series import series_arrays
-from labshadow.errors import InputError, warn
+from labshadow.errors import InputError
 from labshadow.measurements.ensembles.pauli import PauliSettings
 
 FORMATS = ("csv", "npz", "pennylane", "huang")
@@ -64,7 +65,8 @@ def flat_paulis(data: Shots, form: str) -> tuple[Bits, Bits]:
     }
     if any(lost.values()):
         warn(
-            f"{form} cannot hold {' or '.join(what for what in lost if lost[what])}. CSV and npz keep everything."
+            "lossy-export",
+            f"{form} cannot hold {' or '.join(what for what in lost if lost[what])}. CSV and npz keep everything.",
         )
     return bases, data.shot_bits
 

@@ -9,8 +9,9 @@ from typing import Any
 
 from labshadow._files import PathLike
 from labshadow.backends.base import Backend, as_queue
+from labshadow.caveats import warn
 from labshadow.data.store.directory import RunDirectory
-from labshadow.errors import BackendError, InputError, warn
+from labshadow.errors import BackendError, InputError
 from labshadow.experiment import stored
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.jobs import JobQueue
@@ -35,7 +36,7 @@ def start(planned: Plan, out: PathLike | None, *, wait: bool, client: Any = None
     if out is None:
         name = re.sub(r"[^\w.-]+", "_", planned.backend.name)  # a vendor's may hold spaces or slashes
         out = Path("runs") / f"{name}-{datetime.now():%Y%m%d-%H%M%S-%f}"
-        warn(f"No output directory was given, so the run is kept in {out}.")
+        warn("run-folder", f"No output directory was given, so the run is kept in {out}.")
     directory = stored.create_run(planned, out)
     with directory.locked():
         advance(
@@ -92,12 +93,13 @@ def advance(
         queue, finishing = as_queue(backend), f'"labshadow resume {directory.path}"'
         if queue and not queue.retrievable:
             warn(
+                "job",
                 f"Interrupted. The shots that arrived are saved, but the other jobs of {queue.name} cannot be "
-                f"collected. Cancel them at the provider; {finishing} then says how to pay for new ones."
+                f"collected. Cancel them at the provider; {finishing} then says how to pay for new ones.",
             )
         else:
             jobs = f' Its jobs go on; "labshadow cancel {directory.path}" stops them.' * bool(queue)
-            warn(f"Interrupted. Nothing is lost: run {finishing} to finish the run.{jobs}")
+            warn("job", f"Interrupted. Nothing is lost: run {finishing} to finish the run.{jobs}")
         raise
 
 
@@ -113,5 +115,5 @@ def _charge(directory: RunDirectory, backend: Backend, work: ChunkWork) -> None:
     if chunk.attempts > 1:
         note = f"Chunk {chunk.index} is measured again, as attempt {chunk.attempts}, since its shots are not on disk."
         manifest.provenance = manifest.provenance.noting(note)
-        warn(note)
+        warn("job", note)
     directory.write_manifest()

@@ -10,9 +10,10 @@ from labshadow._arrays import Array, Bits, as_bits, pack_bits, unpack_bits
 from labshadow._seeds import child_seed
 from labshadow.backends.base import Backend, Request
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
+from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
 from labshadow.data.store.manifest import CalibrationRequest, Execution
-from labshadow.errors import BackendError, InputError, UnanswerableError, warn
+from labshadow.errors import BackendError, InputError, UnanswerableError
 from labshadow.estimators.linear.robust import calibrate_damping
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.ensembles.pauli import PauliSettings
@@ -132,7 +133,10 @@ class ChunkWork:
         try:
             return calibrate_damping(Dataset.from_arrays(self.reference, bits).with_calibration(readout))
         except UnanswerableError as error:
-            warn(f"Only readout is corrected in chunk {self.index}, not gate noise. {error}")
+            warn(
+                "uncorrected-noise",
+                f"Only readout is corrected in chunk {self.index}, not gate noise. {error}",
+            )
             return readout
 
     def measure(self, backend: Backend, circuit: Any) -> dict[str, Array]:

@@ -11,6 +11,7 @@ import numpy as np
 from labshadow import _files
 from labshadow._arrays import Bits, Ints
 from labshadow.calibration import ReadoutCalibration
+from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
 from labshadow.data.readers.arrays.datasets import same_axes
 from labshadow.data.readers.arrays.named_arrays import Arrays, note_fixed_order
@@ -23,7 +24,7 @@ from labshadow.data.readers.tables.outcome_table import Table
 from labshadow.data.readers.tables.tallies import tally
 from labshadow.data.store.directory import RunDirectory, shot_arrays
 from labshadow.data.store.loading import load_run
-from labshadow.errors import InputError, warn
+from labshadow.errors import InputError
 from labshadow.experiment.schedule_rows import setting_numbers
 from labshadow.measurements.ensembles.base import Settings
 
@@ -90,8 +91,7 @@ def ingest(
         )
         manifest.provenance = data.provenance.noting(*reading.notes)
         directory.write_manifest()
-    for note in reading.notes:
-        warn(note)
+    warn("assumed", *reading.notes)
     return load_run(directory)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from labshadow._progress import progress, track
 from labshadow.backends.base import QueuedBackend
+from labshadow.caveats import warn
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.manifest import Chunk, Job
 from labshadow.errors import (
@@ -19,7 +20,6 @@ from labshadow.errors import (
     RefusedError,
     TransientBackendError,
     UnansweredError,
-    warn,
 )
 from labshadow.experiment import stored
 from labshadow.experiment.job_states import Permission, State, choose_job, obstacle, state_of, tags_of
@@ -86,7 +86,7 @@ class JobQueue:
 
     def _report(self, message: str) -> None:
         self.run.manifest.provenance = self.run.manifest.provenance.noting(message)
-        warn(message)
+        warn("job", message)
 
     def _save(self) -> None:
         if self.run.manifest != self._saved:
@@ -312,7 +312,8 @@ class JobQueue:
             )
             if state is State.ARRIVED and trouble:
                 warn(
-                    f'Chunk {chunk.index} could not be checked for twins; "labshadow resume" tries again. {trouble}'
+                    "job",
+                    f'Chunk {chunk.index} could not be checked for twins; "labshadow resume" tries again. {trouble}',
                 )
             if state is State.ARRIVED or (state is State.LIVE and not trouble):
                 continue

@@ -8,9 +8,10 @@ from typing import Any
 
 from labshadow._files import PathLike
 from labshadow.backends.base import as_queue
+from labshadow.caveats import warn
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.manifest import Chunk
-from labshadow.errors import AccountError, BackendError, LabshadowError, StorageError, warn
+from labshadow.errors import AccountError, BackendError, LabshadowError, StorageError
 from labshadow.experiment import stored
 from labshadow.experiment.job_states import State, state_of
 from labshadow.experiment.ledger import charged_seconds, money_spent
@@ -93,7 +94,7 @@ def cancel(path: PathLike, backend: Any = None) -> RunStatus:
         try:
             run.mark_cancelled(True)
         except StorageError as error:
-            warn(f"The jobs are cancelled, but a later resume may send the others. {error}")
+            warn("job", f"The jobs are cancelled, but a later resume may send the others. {error}")
     return _survey(RunDirectory.open(path), backend, stop=True)
 
 
@@ -147,7 +148,10 @@ def _look(reconciler: Reconciler, chunk: Chunk, *, search: bool, stop: bool) -> 
         except BackendError as error:
             trouble = str(error)
     if stop and state_of(chunk) is State.DOUBTFUL and not reconciler.backend.searchable:
-        warn(f"Chunk {chunk.index} may have a job that only the provider's own list shows. Cancel it there.")
+        warn(
+            "job",
+            f"Chunk {chunk.index} may have a job that only the provider's own list shows. Cancel it there.",
+        )
     return trouble
 
 

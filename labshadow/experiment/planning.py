@@ -20,11 +20,12 @@ from labshadow.backends.terms import Terms
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.calibration.matching import matched, require_named
 from labshadow.calibration.patterns import as_groups
+from labshadow.caveats import warn
 from labshadow.circuits.sweeps import as_sweep
 from labshadow.data.provenance import Provenance
 from labshadow.data.store.directory import new_manifest
 from labshadow.data.store.manifest import CalibrationRequest, Execution
-from labshadow.errors import AccountError, BackendError, InputError, warn
+from labshadow.errors import AccountError, BackendError, InputError
 from labshadow.estimators.linear.robust import reference_settings
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.plans import Plan, Price
@@ -90,8 +91,7 @@ def make_plan(
     if isinstance(calibrate, ReadoutCalibration):
         require_named(calibrate, [point.provenance.get("physical_qubits") for point in execution.points])
         calibrate, doubts = matched(calibrate, width, adapter.physical_qubits, adapter.name, provenance.time)
-        for doubt in doubts:
-            warn(doubt)
+        warn("calibration", *doubts)
         provenance = provenance.noting(*doubts)
     executions, prices = 0, []
     for chunk in track(chunks, "Checking jobs", len(chunks)):
@@ -148,7 +148,7 @@ def calibration_request(calibrate: Any, backend: Backend, settings: Settings) ->
         )
         if plan.damping:
             raise InputError(message)
-        warn(message)
+        warn("uncorrected-noise", message)
     return request.model_copy(update={"shared": True, "damping": False})
 
 
@@ -193,7 +193,10 @@ def _allowance(backend: Backend) -> float | None:
     except AccountError:
         raise
     except BackendError as error:
-        warn(f"The account's allowance could not be read, so the run is not checked against it. {error}")
+        warn(
+            "budget",
+            f"The account's allowance could not be read, so the run is not checked against it. {error}",
+        )
         return None
 
 

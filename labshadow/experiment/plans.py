@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from labshadow.backends.base import Backend, as_queue
+from labshadow.caveats import warn
 from labshadow.data.store.manifest import Manifest
-from labshadow.errors import InputError, warn
+from labshadow.errors import InputError
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.ledger import as_budget
 from labshadow.experiment.recommending import Recommendation
@@ -98,8 +99,9 @@ class Plan:
             )
         if seconds is not None and capped and seconds < TIGHT * need:
             warn(
+                "budget",
                 f"The budget of {seconds:g} s is close to the estimate of {need:,.1f} s, which is a lower bound. "
-                "A job that reaches its share of the budget is stopped, and billed."
+                "A job that reaches its share of the budget is stopped, and billed.",
             )
         assert self.manifest.execution is not None
         self.manifest.execution.max_qpu_seconds = None if self.qpu_seconds is None else seconds
@@ -108,8 +110,7 @@ class Plan:
     def get_ready(self) -> None:
         """Let a simulator prepare its states, so that it refuses before anything is written, and record how."""
         ready = self.backend.get_ready(self.chunks[0].measurements(self.circuit), len(self.chunks))
-        for warning in ready.warnings:
-            warn(warning)
+        warn("simulation", *ready.warnings)
         source = self.manifest.provenance.noting(*ready.notes, *ready.warnings)
         self.manifest.provenance = source.model_copy(update={"simulation": ready.simulation})
 

@@ -9,6 +9,7 @@ import stim
 from labshadow import _coordinates, limits
 from labshadow._seeds import child_seed
 from labshadow.backends.base import Backend, Request
+from labshadow.caveats import warn
 from labshadow.circuits.folding import folded
 from labshadow.circuits.preparation import Preparation, as_preparation
 from labshadow.circuits.states import lists_noise
@@ -17,7 +18,7 @@ from labshadow.circuits.sweeps import Sweep
 from labshadow.circuits.writing import circuit_text
 from labshadow.data.provenance import Provenance
 from labshadow.data.store.manifest import Point
-from labshadow.errors import InputError, warn
+from labshadow.errors import InputError
 from labshadow.measurements.schedules import Schedule
 
 
@@ -60,8 +61,7 @@ def measured_part(
     described, notes = schedule.describe(), preparation.notes(schedule.num_qubits, schedule.qubits)
     if schedule.qubits is None and wires != preparation.logical:
         described["qubits"] = tuple(map(preparation.logical.index, wires))
-    for note in () if quiet else notes:
-        warn(note)
+    warn("circuit", *(() if quiet else notes))
     unnamed = isinstance(circuit, stim.Circuit) or circuit.name.startswith("circuit-")
     return wires, Provenance(
         name=None if unnamed else circuit.name,
@@ -104,8 +104,7 @@ def sweep_points(sweep: Sweep, schedule: Schedule, seed: int) -> list[PlannedPoi
             prepared.circuit, wires, settings, schedule.shots, child_seed(seed, 2), point=number, fold=fold
         )
         points.append(PlannedPoint(prepared, request, source))
-    for note in dict.fromkeys(note for point in points for note in point.provenance.notes):
-        warn(note)
+    warn("circuit", *dict.fromkeys(note for point in points for note in point.provenance.notes))
     return points
 
 

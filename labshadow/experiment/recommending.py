@@ -13,8 +13,9 @@ from labshadow._files import PathLike
 from labshadow.backends.base import Backend
 from labshadow.backends.selection import adapter_for
 from labshadow.backends.terms import Terms
+from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
-from labshadow.errors import InputError, warn
+from labshadow.errors import InputError
 from labshadow.estimators.uncertainty import FEW_HITS, as_dataset
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.schedules import Schedule
@@ -113,7 +114,8 @@ def _sized(
         return advice
     if settings < FEW_HITS:
         warn(
-            f"{settings} settings are too few for a reliable error bar. Take more, with fewer shots in each."
+            "few-hits",
+            f"{settings} settings are too few for a reliable error bar. Take more, with fewer shots in each.",
         )
     return replace(
         advice, settings=settings, stderr=math.sqrt(variance / settings), cost=terms.price(settings, shots)

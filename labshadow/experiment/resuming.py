@@ -5,10 +5,11 @@ from typing import Any
 
 from labshadow._files import PathLike
 from labshadow.backends.base import Backend
+from labshadow.caveats import warn
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.loading import load_measured
 from labshadow.data.store.manifest import Job
-from labshadow.errors import InputError, LabshadowError, warn
+from labshadow.errors import InputError, LabshadowError
 from labshadow.experiment import stored
 from labshadow.experiment.advancing import advance, require_collectable
 from labshadow.experiment.job_states import State, state_of
@@ -51,7 +52,7 @@ def finish(
     except LabshadowError as error:
         if not stored.is_finished(RunDirectory.open(path), ignore_twins=True):
             raise
-        warn(f"All shots have arrived, but the run could not be checked for twins. {error}")
+        warn("job", f"All shots have arrived, but the run could not be checked for twins. {error}")
     return directory
 
 

@@ -11,13 +11,13 @@ from labshadow._seeds import child_seed
 from labshadow.algebra.observables import parse_observables
 from labshadow.backends.base import Backend, as_queue
 from labshadow.calibration import CalibrationPlan
+from labshadow.caveats import warn
 from labshadow.data.effects import require_alive
 from labshadow.data.merging import concatenate
 from labshadow.data.provenance import Pilot
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.loading import read_chunk
 from labshadow.data.store.manifest import Stage
-from labshadow.errors import warn
 from labshadow.estimators.grouped.forecast import Forecast
 from labshadow.estimators.grouped.split_means import goal_hash
 from labshadow.experiment import stored
@@ -49,7 +49,8 @@ def extend(run: RunDirectory, backend: Backend, circuit: Any, *, prepared: bool)
         return False
     if as_queue(backend) is not None and run.is_cancelled():
         warn(
-            f'The run is cancelled, so no further stage is sent. "labshadow resume {run.path} --resubmit" sends it.'
+            "job",
+            f'The run is cancelled, so no further stage is sent. "labshadow resume {run.path} --resubmit" sends it.',
         )
         return False
     if not prepared:
@@ -93,8 +94,7 @@ def extend(run: RunDirectory, backend: Backend, circuit: Any, *, prepared: bool)
         execution.goal.stages.append(added.stage)
         stored.add_work(run, added.works, added.prices, circuit, len(execution.goal.stages))
     run.write_manifest()
-    for note in notes:
-        warn(note)
+    warn("missed-precision", *notes)
     return added is not None
 
 

@@ -15,9 +15,10 @@ from labshadow import _files
 from labshadow._arrays import Array
 from labshadow._seeds import child_seed
 from labshadow.backends.base import Backend, Request
+from labshadow.caveats import warn
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.manifest import Chunk, Execution
-from labshadow.errors import InputError, StorageError, warn
+from labshadow.errors import InputError, StorageError
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.plans import Plan, Price
 from labshadow.experiment.retries import retrying
@@ -208,7 +209,7 @@ def recover(run: RunDirectory) -> None:
             else:
                 _record(run, work_of(run, chunk), arrays, checksum)
                 continue
-        warn(f"{file.name} is missing or damaged, and will be obtained again.")
+        warn("incomplete-run", f"{file.name} is missing or damaged, and will be obtained again.")
         if checksum is not None:
             file.replace(file.with_suffix(".damaged"))
         chunk.sha256 = None

@@ -8,7 +8,8 @@ from labshadow._arrays import Array, Bits, Floats, Ints, as_count
 from labshadow._jit import kernel
 from labshadow._progress import track
 from labshadow.algebra.observables import parse_observables
-from labshadow.errors import InputError, warn
+from labshadow.caveats import warn
+from labshadow.errors import InputError
 from labshadow.measurements.ensembles.pauli_schedules import BasisSchedule, PauliSchedule
 
 #: ε²/2 in the confidence bound that derandomisation lowers.
@@ -36,7 +37,8 @@ def measured_terms(bases: Bits, terms: Bits) -> Array:
 def _warn_of_unmeasured(settings: int, hits: Ints) -> None:
     if not hits.all():
         warn(
-            f"{settings} settings leave {(hits == 0).sum()} of the {len(hits)} terms unmeasured. Raise settings."
+            "schedule",
+            f"{settings} settings leave {(hits == 0).sum()} of the {len(hits)} terms unmeasured. Raise settings.",
         )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from labshadow.algebra.notations.pauli_sums import PauliSum, dense_string
-from labshadow.errors import warn
+from labshadow.caveats import warn
 
 _STIM = re.compile(r"([+-]?)(i?)([IXYZ_]*)")
 
@@ -28,7 +28,8 @@ def in_one_order(labels: list[Any]) -> list[Any]:
             turned[index] = match[1] + match[2][::-1]
             if each[0] not in "+-" and turned[index] != each:
                 warn(
-                    'Beside labels with "_", those without I are also read as in Stim, with qubit 0 leftmost.'
+                    "assumed",
+                    'Beside labels with "_", those without I are also read as in Stim, with qubit 0 leftmost.',
                 )
     return turned
 

@@ -8,7 +8,8 @@ from labshadow.algebra.notations.pauli_sums import NOT_ON_QUBITS, PauliSum
 from labshadow.algebra.notations.printed_sums import TextError, read_sum, read_sums
 from labshadow.algebra.notations.printed_tokens import LABEL, REAL, is_plain_label
 from labshadow.algebra.notations.stim_labels import note_doubtful_order
-from labshadow.errors import InputError, warn
+from labshadow.caveats import warn
+from labshadow.errors import InputError
 
 Line = tuple[int, str]
 Note = Callable[[str], None]
@@ -266,8 +267,7 @@ def read_string(text: str) -> PauliSum:
             total.add(parts[0], read_number_text(term.coefficient or "1"))
     except TextError as error:
         raise InputError(f"In line {offset + error.line} of the observable: {error}") from None
-    for message in notes:
-        warn(message)
+    warn("assumed", *notes)
     return total.require_hermitian()
 
 

@@ -9,6 +9,7 @@ from typing import Any
 from labshadow import _files
 from labshadow._arrays import Array, as_choice, as_count
 from labshadow._collector import collecting_seldom
+from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
 from labshadow.data.readers.arrays.datasets import read_arrays, read_own, stacked_arrays
 from labshadow.data.readers.arrays.groups import one_group
@@ -33,7 +34,7 @@ from labshadow.data.series import Series
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.loading import load_measured
 from labshadow.data.store.series import is_saved_series
-from labshadow.errors import InputError, warn
+from labshadow.errors import InputError
 
 
 def load(
@@ -98,8 +99,7 @@ def load(
             raise reading.error(
                 f"these settings are a {point.design} design, and cannot be read as {design!r}."
             )
-    for note in reading.notes:
-        warn(note)
+    warn("assumed", *reading.notes)
     return (
         Series(map(reading.finish, points), data.coordinates)
         if isinstance(data, Series)

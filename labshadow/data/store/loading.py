@@ -9,13 +9,14 @@ from labshadow import limits
 from labshadow._arrays import Array, unpack_bits
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.matching import matched
+from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
 from labshadow.data.merging import concatenate
 from labshadow.data.provenance import Provenance
 from labshadow.data.series import Series
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.manifest import Chunk, Manifest
-from labshadow.errors import InputError, LabshadowError, StorageError, warn
+from labshadow.errors import InputError, LabshadowError, StorageError
 from labshadow.measurements.ensembles.base import Settings
 
 STEADY_BACKENDS = ("statevector", "stim", "mps", "aer")
@@ -119,7 +120,7 @@ def load_points(run: RunDirectory, *, skip_damaged: bool = False, quiet: bool = 
             if not skip_damaged or (not parts and chunk is chunks[-1]):
                 raise
             notes.append(f"Chunk {chunk.index} is damaged and was left out.")
-            warn(notes[-1])
+            warn("incomplete-run", notes[-1])
     job_ids = tuple(job.id for chunk in chunks for job in chunk.jobs[-1:] if job.id)
     return [joined(own, notes, job_ids, are_jobs=chunks_are_jobs(run)) for own in zip(*parts, strict=True)]
 
@@ -163,7 +164,7 @@ def _check_arrivals(run: RunDirectory, quiet: bool) -> list[Chunk]:
     if not chunks:
         raise InputError(f"No shots have arrived in {run.path} yet. {fix}.")
     if not run.is_complete() and not quiet:
-        warn(f"{_partial_note(run)} {fix} for the rest.")
+        warn("incomplete-run", f"{_partial_note(run)} {fix} for the rest.")
     elif run.manifest.falls_short and run.manifest.provenance.pilot is None and not quiet:
-        warn(f"Only the pilot of this run to a precision was measured. {fix} for the rest.")
+        warn("incomplete-run", f"Only the pilot of this run to a precision was measured. {fix} for the rest.")
     return chunks

@@ -18,6 +18,7 @@ from labshadow.algebra.notations.sum_lines import (
     terms_of_lines,
     without_title,
 )
+from labshadow.caveats import warn
 from labshadow.data.readers.cells import (
     SPREADSHEET_ERROR,
     Row,
@@ -40,7 +41,7 @@ from labshadow.data.readers.observables.tables import (
 )
 from labshadow.data.readers.reading import ABOUT_ORDER, Reading
 from labshadow.data.readers.tables.workbooks import is_workbook, sheet_rows
-from labshadow.errors import InputError, SizeLimitError, warn
+from labshadow.errors import InputError, SizeLimitError
 
 #: Labels and typed sums, which stay as they are written and name themselves.
 _TYPED = re.compile(r"(?!.*[\d.]i(?![IXYZixyz\d]))(?!.*i[ *]*[IXYZ_])[IXYZEixyze\d \t.+*_-]+")
@@ -79,7 +80,7 @@ def read_observables(
     _refuse_another_order(terms, reading)
     observables = _collected(terms, reading)
     for note in reading.notes:
-        warn(f"{reading.path.name}: {note}")
+        warn("assumed", f"{reading.path.name}: {note}")
     return observables
 
 
