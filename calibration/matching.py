@@ -7,6 +7,7 @@ from datetime import datetime
 import numpy as np
 
 from labshadow._arrays import Floats
+from labshadow._seeds import seed_of
 from labshadow.calibration.damping import CliffordDamping
 from labshadow.calibration.readout import ReadoutCalibration, bit_codes
 from labshadow.errors import InputError
@@ -64,7 +65,10 @@ def _restricted(calibration: ReadoutCalibration, bits: list[int]) -> tuple[Reado
     physical, doubts = calibration.origin.physical_qubits or (), []
     place = {bit: index for index, bit in enumerate(bits)}
     tables: dict[tuple[int, ...], Floats] = {}
-    for group, table in zip(calibration.groups, calibration.counts or calibration.matrices, strict=True):
+    identities: dict[tuple[int, ...], int] = {}
+    for index, (group, table) in enumerate(
+        zip(calibration.groups, calibration.counts or calibration.matrices, strict=True)
+    ):
         kept = sorted(place.keys() & set(group), key=place.__getitem__)
         if not kept:
             continue
@@ -75,7 +79,10 @@ def _restricted(calibration: ReadoutCalibration, bits: list[int]) -> tuple[Reado
             )
         states = np.arange(len(table))[:, None] >> np.arange(len(group)) & 1
         pooling = np.eye(2 ** len(kept))[bit_codes(states, [group.index(bit) for bit in kept])]
-        tables[tuple(place[bit] for bit in kept)] = pooling.T @ table @ pooling
+        tables[own := tuple(place[bit] for bit in kept)] = pooling.T @ table @ pooling
+        if calibration.counts:  # in another order, or in part, a group has other parameters
+            renamed = seed_of(repr((calibration.identities[index], kept)).encode())
+            identities[own] = calibration.identities[index] if tuple(kept) == group else renamed
     groups, damping = tuple(sorted(tables)), calibration.damping
     if damping is not None and (len(bits) < calibration.num_qubits or damping.features is not None):
         damping = None
@@ -96,5 +103,6 @@ def _restricted(calibration: ReadoutCalibration, bits: list[int]) -> tuple[Reado
         ),
         correlated_pairs=tuple((a, b) for a, b in pairs),
         damping=damping,
+        identities=tuple(identities[group] for group in sorted(identities)),
     )
     return restricted, doubts

@@ -1,5 +1,6 @@
 """Readout errors: assignment matrices, where they came from, and how well they are known."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
@@ -10,6 +11,7 @@ import numpy as np
 
 from labshadow import _files
 from labshadow._arrays import Array, Bits, Floats, as_array, as_bits, as_count
+from labshadow._seeds import seed_of
 from labshadow.calibration.damping import CliffordDamping
 from labshadow.calibration.patterns import Groups, as_groups
 from labshadow.calibration.records import CalibrationRecord, GroupRecord, Origin
@@ -42,6 +44,12 @@ class ReadoutCalibration:
     origin: Origin = Origin()  # noqa: RUF009 (frozen)
     correlated_pairs: tuple[tuple[int, int], ...] = ()
     damping: CliffordDamping | None = None
+    #: For each group, the identity of the shots behind it. Groups with one identity have the same error.
+    identities: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.counts is not None and len(self.identities) != len(self.groups):
+            object.__setattr__(self, "identities", _identities(self.groups, self.counts, self.origin))
 
     @classmethod
     def from_rates(
@@ -93,7 +101,10 @@ class ReadoutCalibration:
                 f"Estimates on both of a pair may be biased; model them together with groups=[{pairs[0]}].",
             )
         matrices = tuple(each / each.sum(0) for each in counts)
-        return cls(partition, matrices, counts, _origin("shots", origin), pairs)
+        source = _origin("shots", origin)
+        return cls(
+            partition, matrices, counts, source, pairs, None, _identities(partition, counts, source, seen)
+        )
 
     @classmethod
     def from_backend(cls, backend: Any, physical_qubits: Sequence[int]) -> "ReadoutCalibration":
@@ -198,9 +209,10 @@ class ReadoutCalibration:
         draws = [rng.gamma(counts + 1 / len(counts)) for counts in self.counts]
         return replace(self, matrices=tuple(draw / draw.sum(0) for draw in draws))
 
-    def variations(self, bits: Iterable[int]) -> Iterator["ReadoutCalibration"]:
-        """Copies moved by `STEP` standard errors along each independent direction that affects `bits`."""
+    def variations(self, bits: Iterable[int]) -> Iterator[tuple[int, "ReadoutCalibration"]]:
+        """For each independent parameter that affects `bits`: its identity, and a copy moved by `STEP` of its error."""
         for index in sorted({self.group_of[bit] for bit in bits}) if self.counts else ():
+            numbers = itertools.count(self.identities[index])
             for column, counts in enumerate(self.counts[index].T if self.counts else ()):
                 # Two added shots keep the uncertainty above zero when no error was seen.
                 smoothed = (counts + 2 / len(counts)) / (counts.sum() + 2)
@@ -208,9 +220,11 @@ class ReadoutCalibration:
                 for direction in np.linalg.cholesky(covariance[:-1, :-1]).T:
                     moved = self.matrices[index].copy()
                     moved[:, column] += STEP * np.append(direction, -direction.sum())
-                    yield replace(self, matrices=(*self.matrices[:index], moved, *self.matrices[index + 1 :]))
-        for damping in self.damping.variations(STEP) if self.damping else ():
-            yield replace(self, damping=damping)
+                    matrices = (*self.matrices[:index], moved, *self.matrices[index + 1 :])
+                    yield next(numbers), replace(self, matrices=matrices)
+        if self.damping:
+            moves = (replace(self, damping=damping) for damping in self.damping.variations(STEP))
+            yield from enumerate(moves, seed_of(self.damping.coefficients.tobytes()))
 
     def mismatches(self, device: str | None, physical_qubits: Any, time: datetime | None) -> list[str]:
         """Reasons to doubt that this calibration describes data taken there and then."""
@@ -234,10 +248,12 @@ class ReadoutCalibration:
 
     def to_record(self) -> CalibrationRecord:
         """The stored form."""
-        counts = [None] * len(self.groups) if self.counts is None else [each.tolist() for each in self.counts]
+        counts = [each.tolist() for each in self.counts or ()]
         groups = [
-            GroupRecord(bits=bits, matrix=matrix.tolist(), counts=count)
-            for bits, matrix, count in zip(self.groups, self.matrices, counts, strict=True)
+            GroupRecord(bits=bits, matrix=matrix.tolist(), counts=count, identity=identity)
+            for bits, matrix, count, identity in itertools.zip_longest(
+                self.groups, self.matrices, counts, self.identities
+            )
         ]
         damping = None if self.damping is None else self.damping.to_record()
         pairs = list(self.correlated_pairs)
@@ -260,7 +276,11 @@ class ReadoutCalibration:
             if record.damping is None
             else CliffordDamping.from_record(record.damping, sum(map(len, groups)))
         )
-        return cls(groups, matrices, counts or None, record.origin, tuple(record.correlated_pairs), damping)
+        pairs, identities = (
+            tuple(record.correlated_pairs),
+            tuple(filter(None, (g.identity for g in record.groups))),
+        )
+        return cls(groups, matrices, counts or None, record.origin, pairs, damping, identities)
 
     def save(self, path: _files.PathLike) -> None:
         """Write a new JSON file."""
@@ -294,6 +314,17 @@ def _count(prepared: Bits, measured: Bits, group: tuple[int, ...]) -> Floats:
         state = format(int(counts.sum(0).argmin()), f"0{len(group)}b")[::-1]
         raise InputError(f"Qubits {list(group)} were never prepared in {state}. Add shots with that state.")
     return counts
+
+
+def _identities(groups: Groups, counts: Sequence[Floats], origin: Origin, *shots: Bits) -> tuple[int, ...]:
+    """From what is known of each group's shots. Counts on named qubits stand alone, since some may be picked."""
+    physical, source = origin.physical_qubits, origin.model_dump_json(exclude={"physical_qubits"}).encode()
+    whole = seed_of(source, *(each.tobytes() for each in (*shots, *(() if physical else counts))))
+    places = (np.array([physical[bit] if physical else bit for bit in group]) for group in groups)
+    return tuple(
+        seed_of(b"%d" % whole, np.append(own, table).tobytes())
+        for own, table in zip(places, counts, strict=True)
+    )
 
 
 def _origin(source: str, fields: dict[str, Any]) -> Origin:

@@ -22,6 +22,7 @@ class GroupRecord(BaseModel):
     bits: tuple[NonNegativeInt, ...]
     matrix: list[list[float]]
     counts: list[list[float]] | None = None
+    identity: NonNegativeInt | None = None
 
 
 class DampingRecord(BaseModel):

@@ -86,6 +86,11 @@ class Caveat(str):
         caveat.code, caveat.about = _known(code), text if about is None else about
         return caveat
 
+    @property
+    def is_quiet(self) -> bool:
+        """Whether it only describes a result, and is never issued as a warning."""
+        return self.code in _QUIET
+
     def __reduce__(self) -> tuple[type[Self], tuple[str, str, str]]:
         return type(self), (self.code, str(self), self.about)
 

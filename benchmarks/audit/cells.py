@@ -11,7 +11,7 @@ from scipy.stats import binom, chi2, t
 import labshadow as ls
 from labshadow.algebra.observables import parse_observables
 from labshadow.estimators.rare_settings import subsystem_hits
-from labshadow.estimators.uncertainty import AMPLE_HITS
+from labshadow.thresholds import AMPLE_HITS
 
 #: These say which duals were used. They neither excuse a miss nor count as an alarm.
 _NOTICES = ("Held-out settings showed no gain", "With no gain")

@@ -34,6 +34,7 @@ class Dataset(Shots):
         offsets: Setting s owns the shots from `offsets[s]` to `offsets[s + 1]`.
         design: "random" if the settings were drawn, "fixed" if they were chosen.
         calibrations: None, one, or one per hardware job. `epochs[s]` is the one for setting s.
+        lineage: The identities of the settings and shots, by which related datasets are recognised.
 
     >>> data = Dataset.from_paulis(["XZ", "ZZ"], [[0, 1], [1, 1]])
     >>> data.num_qubits, data.num_settings, data.bits.shape
@@ -170,10 +171,10 @@ class Dataset(Shots):
     def checked(self) -> "Dataset":
         """The same data, with a warning and a note if random settings do not look drawn from their ensemble."""
         doubt = self.settings.doubt() if self.design == "random" else None
-        return self if doubt is None else self._warning(doubt)
+        return self if doubt is None else self._warning(doubt, code="not-random")
 
-    def _warning(self, *notes: str) -> "Dataset":
-        warn("assumed", *dict.fromkeys(notes))
+    def _warning(self, *notes: str, code: str = "assumed") -> "Dataset":
+        warn(code, *notes)
         return replace(self, provenance=self.provenance.noting(*notes))
 
     def merge(self, *others: "Dataset") -> "Dataset":

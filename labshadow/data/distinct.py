@@ -1,7 +1,6 @@
 """Distinct shots and how often each occurred. Equal shots need to be worked on only once."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 
@@ -49,16 +48,4 @@ def distinct_shots(data: Data) -> tuple[Data, Floats]:
     kinds = np.unique(rows.view(f"V{rows.shape[1]}").ravel(), return_inverse=True)[1]
     outcomes = np.packbits(data.shot_bits, axis=1)
     shots, counts = distinct_rows([np.repeat(kinds, data.shots_per_setting), *outcomes.T])
-    return pick_shots(data, shots), counts.astype(float)
-
-
-def pick_shots(data: Data, shots: Ints) -> Data:
-    """Some of the shots, each with a copy of its setting."""
-    rows = np.searchsorted(data.offsets, shots, side="right") - 1
-    return replace(
-        data,
-        settings=data.settings.select(rows),
-        shot_bits=data.shot_bits[shots],
-        offsets=np.arange(len(shots) + 1),
-        epochs=None if data.epochs is None else data.epochs[rows],
-    )
+    return data.pick_shots(shots), counts.astype(float)

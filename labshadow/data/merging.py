@@ -5,18 +5,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import gammaln
 
-from labshadow._arrays import Words
-from labshadow.caveats import warn
-from labshadow.data.ordering import coincide_beyond_chance, content_hash, row_hashes
+from labshadow._arrays import Ints
+from labshadow.caveats import collected, warn
+from labshadow.data.kinship import numbered
+from labshadow.data.lineage import Lineage
 from labshadow.data.shots import Data, Shots
 from labshadow.errors import InputError
-
-#: Below this many settings, two independent draws can agree by chance.
-_COINCIDENCE = 40
-#: The logarithm of a chance so small that independent runs are not refused for it.
-_LOG_NEVER = -14
 
 
 def concatenate(datasets: Sequence[Data]) -> Data:
@@ -38,9 +33,16 @@ def concatenate(datasets: Sequence[Data]) -> Data:
         offsets=np.concatenate([[0], *(data.shots_per_setting for data in datasets)]).cumsum(),
         calibrations=tuple(distinct.values()),
         epochs=np.concatenate(epochs) if epochs else None,
+        lineage=Lineage.joined([data.lineage for data in datasets]),
     )
     if joined.settings.single_setting and len(distinct) < 2:
-        return replace(joined.select(slice(1)), shot_bits=joined.shot_bits, offsets=joined.offsets[[0, -1]])
+        whole = joined.lineage.select(slice(1), slice(None))
+        return replace(
+            joined.select(slice(1)),
+            shot_bits=joined.shot_bits,
+            offsets=joined.offsets[[0, -1]],
+            lineage=whole,
+        )
     return joined
 
 
@@ -48,9 +50,9 @@ def merge(datasets: Sequence[Data]) -> Data:
     """Check that runs measure one state in one way, independently, and join them."""
     if not all(isinstance(data, Shots) for data in datasets):
         raise InputError("Only datasets can be merged.")
-    for first, second in itertools.combinations(datasets, 2):
-        if obstacle := _obstacle(first, second):
-            raise InputError(f"These datasets cannot be merged: {obstacle}")
+    obstacles = itertools.starmap(_obstacle, itertools.combinations(datasets, 2))
+    if obstacle := next(filter(None, obstacles), None) or _dependence(datasets):
+        raise InputError(f"These datasets cannot be merged: {obstacle}")
     sources = [data.provenance for data in datasets]
     if len({source.backend for source in sources} - {None}) > 1:
         warn(
@@ -98,10 +100,6 @@ def _obstacle(first: Shots, second: Shots) -> str | None:
         return "they measure different circuits."
     if mine.schedule and theirs.schedule and _circuit_qubits(first) != _circuit_qubits(second):
         return "they measure different qubits of the circuit."
-    if first is second or _same_varied_shots(first, second):
-        return "they hold the same shots, which would be counted twice."
-    if first.design == "random" and (same_draw(first, second) or partly_same_draw(first, second)):
-        return "they share their random settings, so they are not independent. Use different seeds."
     return None
 
 
@@ -109,63 +107,15 @@ def _circuit_qubits(data: Shots) -> list[int]:
     return list((data.provenance.schedule or {}).get("qubits") or range(data.num_qubits))
 
 
-def _same_varied_shots(first: Shots, second: Shots) -> bool:
-    if first.num_shots != second.num_shots or content_hash(first) != content_hash(second):
-        return False
-    return int(np.count_nonzero(first.shot_bits != first.shot_bits[0])) > _COINCIDENCE
+def _dependence(datasets: Sequence[Shots]) -> str | None:
+    with collected():  # what is only a doubt in an error bar is no obstacle here
+        draws, shots = zip(*numbered(datasets, sure=True), strict=True)
+    if _overlap(shots):
+        return "they hold the same shots, which would be counted twice. Merge each run only once."
+    if datasets[0].has_drawn_settings and _overlap(draws):
+        return "they share their random settings, so they are not independent. Use different seeds."
+    return None
 
 
-def same_draw(first: Shots, second: Shots) -> bool:
-    """Whether two datasets share random settings: from the start, as one seed gives, or in another order."""
-    mine, theirs = (getattr(data.settings, data.settings.row_fields[0]) for data in (first, second))
-    count = min(len(mine), len(theirs))
-    enough = _COINCIDENCE // 4 if same_seed(first, second) else _COINCIDENCE
-    if np.array_equal(mine[:count], theirs[:count]) and np.count_nonzero(mine[:count] != mine[0]) > enough:
-        return True
-    keys = np.sort(row_hashes(mine)), np.sort(row_hashes(theirs))
-    if np.array_equal(*keys) and _log_chance_of_equal_tallies(keys[0]) < _LOG_NEVER:
-        return True
-    return coincide_beyond_chance(*keys)
-
-
-def partly_same_draw(first: Shots, second: Shots) -> bool:
-    """Whether one seed gave both their choices, at different sizes.
-
-    Choices are drawn qubit by qubit. Qubit 0 then agrees row by row, and the others in rows that are displaced.
-    """
-    if not (_has_drawn_choices(first) and _has_drawn_choices(second)):
-        return False
-    sizes = {(data.provenance.schedule or {}).get("settings") for data in (first, second)}
-    if same_seed(first, second) and len(sizes - {None}) > 1:
-        return not same_draw(first, second)
-    count = min(first.num_settings, second.num_settings)
-    mine, theirs = (
-        [data.settings.require_local().choices(qubit)[:count] for qubit in (0, 1)] for data in (first, second)
-    )
-    varied = int(np.count_nonzero(np.diff(mine[0]))) > _COINCIDENCE
-    return varied and np.array_equal(mine[0], theirs[0]) and not np.array_equal(mine[1], theirs[1])
-
-
-def _has_drawn_choices(data: Shots) -> bool:
-    """Whether each of two or more qubits drew its measurement from a finite set."""
-    local = data.settings.local
-    if local is None or local.single_setting or data.design != "random" or data.num_qubits < 2:
-        return False
-    return local.choice_probabilities(0) is not None
-
-
-def _log_chance_of_equal_tallies(keys: Words) -> float:
-    """The chance that two copies of these settings, dealt at random into halves, give two copies again."""
-    counts = np.append(np.unique(keys, return_counts=True)[1], len(keys))
-    ways = gammaln(2 * counts + 1) - 2 * gammaln(counts + 1)
-    return float(ways[:-1].sum() - ways[-1])
-
-
-def same_seed(first: Shots, second: Shots) -> bool:
-    """Whether both record that their settings were drawn with one seed."""
-    own = [(data.provenance.schedule or {}).get("seed") for data in (first, second)]
-    seeds = [
-        data.provenance.seed if seed is None else seed
-        for data, seed in zip((first, second), own, strict=True)
-    ]
-    return seeds[0] is not None and seeds[0] == seeds[1]
+def _overlap(numbers: Sequence[Ints]) -> bool:
+    return bool(np.bincount(np.concatenate([np.unique(each) for each in numbers])).max() > 1)

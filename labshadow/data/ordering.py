@@ -8,16 +8,14 @@ is reproducible, and the shuffles of two different datasets are unrelated, which
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import pdtrc
 
-from labshadow._arrays import Array, Ints, Words
+from labshadow._arrays import Array, Bits, Ints, Words
 from labshadow._memo import recall
 from labshadow.data.shots import Data, Shots
+from labshadow.thresholds import FALSE_ALARM
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-#: How many standard deviations above chance equal settings must be, to show a shared draw.
-_SIGNIFICANT = 6
-#: `pair_off_beyond_chance` deals the settings afresh this often, for up to this many kinds of setting.
-_DEALS, _MOST_KINDS = 2000, 1000
 
 
 def scrambled(words: Words) -> Words:
@@ -38,7 +36,8 @@ def row_hashes(*arrays: Array) -> Words:
     return hashes
 
 
-def _shot_hashes(data: Shots) -> Words:
+def shot_hashes(data: Shots) -> Words:
+    """A hash of each shot's bits."""
     return row_hashes(np.packbits(data.shot_bits, axis=1))
 
 
@@ -49,7 +48,7 @@ def setting_order(data: Shots) -> Ints:
 
 def unit_hashes(data: Shots) -> Words:
     """A hash of each setting with its shots, in whatever order those are."""
-    shots = np.add.reduceat(_shot_hashes(data), data.offsets[:-1])
+    shots = np.add.reduceat(shot_hashes(data), data.offsets[:-1])
     return row_hashes(row_hashes(*data.settings.content()), shots)
 
 
@@ -78,60 +77,43 @@ def shuffled(data: Data) -> Data:
     data = data.select(random_order(data))
     if data.num_shots == data.num_settings:
         return data
-    owners, hashes = np.repeat(np.arange(data.num_settings), data.shots_per_setting), _shot_hashes(data)
+    owners, hashes = np.repeat(np.arange(data.num_settings), data.shots_per_setting), shot_hashes(data)
     shots = np.random.default_rng(int(hashes.sum(dtype=np.uint64))).permutation(np.lexsort([hashes, owners]))
-    return replace(data, shot_bits=data.shot_bits[shots[np.argsort(owners[shots], kind="stable")]])
+    shots = shots[np.argsort(owners[shots], kind="stable")]
+    return replace(data, shot_bits=data.shot_bits[shots], lineage=data.lineage.select(slice(None), shots))
 
 
-def pair_off(first: Words, second: Words) -> tuple[Ints, Ints]:
-    """The places of equal keys in two lists, in the first's order. The k-th copy of a key meets the k-th copy."""
-    mine, theirs = np.intersect1d(_numbered(first), _numbered(second), return_indices=True)[1:]
-    turn = np.argsort(mine)
-    return mine[turn], theirs[turn]
+def are_grouped(keys: Words) -> bool:
+    """Whether equal keys stand side by side more often than in a random order."""
+    counts, repeats = np.unique(keys, return_counts=True)[1], np.count_nonzero(keys[1:] == keys[:-1])
+    return bool(pdtrc(repeats - 1, counts @ (counts - 1.0) / len(keys)) < FALSE_ALARM) if repeats else False
 
 
-def _numbered(keys: Words) -> Words:
-    order = np.argsort(keys, kind="stable")
-    copies = np.empty(len(keys), np.int64)
-    copies[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
-    return row_hashes(keys, copies)
-
-
-def coincide_beyond_chance(first: Words, second: Words) -> bool:
-    """Whether two lists of settings agree more often with each other than within themselves."""
-    kinds, both = np.unique(np.concatenate([first, second]), return_inverse=True)
-    mine, theirs = (
-        np.bincount(each, minlength=len(kinds)).astype(float) for each in np.split(both, [len(first)])
-    )
-    pairs = len(first) * (len(first) - 1) + len(second) * (len(second) - 1)
-    chance = (mine @ (mine - 1) + theirs @ (theirs - 1) + 2) / (pairs + 2)
-    # With unequal chances, the number of agreements also varies with how often the common settings were drawn.
-    shares = (mine + theirs) / len(both)
-    unevenness = (
-        max(float((shares**3).sum() - (shares @ shares) ** 2), 0)
-        * (len(first) - len(second)) ** 2
-        / len(both)
-    )
-    expected = len(first) * len(second) * chance
-    variance = len(first) * len(second) * (chance + unevenness)
-    return bool(mine @ theirs - expected > _SIGNIFICANT * np.sqrt(variance) + _SIGNIFICANT)
-
-
-def pair_off_beyond_chance(first: Words, second: Words) -> bool:
-    """Whether more of two lists' settings pair off one to one than if the same settings were dealt at random.
-
-    On a few qubits every setting recurs, which hides a shared draw from `coincide_beyond_chance`. This errs
-    for one pair of independent lists in 100 if one list lies wholly within the other, and else for one in 1,000.
-    """
-    kinds, both, totals = np.unique(np.concatenate([first, second]), return_inverse=True, return_counts=True)
-    if len(kinds) > _MOST_KINDS:
+def in_measured_order(data: Shots) -> bool:
+    """Whether the settings show no sign of having been sorted, by their bases or by their outcomes."""
+    if are_sorted(
+        data.shot_bits[data.offsets[:-1]] if data.num_settings > 1 else data.shot_bits, np.zeros(1, int)
+    )[0]:
         return False
-    fewer = min(np.split(both, [len(first)]), key=len)
-    own = np.bincount(fewer, minlength=len(kinds))
-    pairs = np.minimum(own, totals - own).sum()
-    for deals in (_DEALS // 50, _DEALS):  # a few deals settle most cases
-        dealt = np.random.default_rng(0).multivariate_hypergeometric(totals, len(fewer), deals)
-        chance = (np.minimum(dealt, totals - dealt).sum(1) >= pairs).mean()
-        if chance > 0.1:
-            break
-    return bool(chance < (0.01 if pairs == len(fewer) else 0.001))
+    if data.design == "fixed" and data.num_shots > data.num_settings:
+        return True  # its bases are listed in any order, and enter no fluctuation
+    keys, local = [row_hashes(*data.settings.content())], data.settings.local
+    for qubit in (0, data.num_qubits - 1) if local else ():
+        assert local is not None
+        keys.append(row_hashes(np.round(2 * local.effects(qubit)[local.choices(qubit), 0]).astype(np.int8)))
+    return not any(map(are_grouped, keys))
+
+
+def are_sorted(bits: Bits, starts: Ints) -> Array:
+    """For the groups of shots that begin at `starts`: whether they are sorted, or equal ones gathered as in counts."""
+    groups = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(bits)))
+    differing = bits[1:] != bits[:-1]
+    heads = np.flatnonzero(differing.any(1) & (groups[1:] == groups[:-1]))
+    changes, every = np.bincount(groups[heads], minlength=len(starts)), np.concatenate([starts, heads + 1])
+    firsts = np.unique(row_hashes(groups[every], np.packbits(bits[every], axis=1)), return_index=True)[1]
+    found = (np.bincount(groups[every][firsts]) == changes + 1) & (changes + 1 < np.bincount(groups))
+    for way in (1, -1):  # the most significant bit that changes does so in one direction
+        rising = bits[heads + 1, ::way][np.arange(len(heads)), differing[heads, ::way].argmax(1)]
+        ups = np.bincount(groups[heads], rising, len(starts))
+        found |= (ups == 0) | (ups == changes)
+    return np.asarray(found)

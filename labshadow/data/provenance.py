@@ -43,6 +43,12 @@ class Provenance(BaseModel):
     versions: dict[str, str] = {}
     notes: tuple[str, ...] = ()
 
+    @property
+    def schedule_seed(self) -> int | None:
+        """The seed that drew the settings."""
+        own: int | None = (self.schedule or {}).get("seed")
+        return self.seed if own is None else own
+
     def noting(self, *notes: str) -> "Provenance":
         """A copy with more notes."""
         return self.model_copy(update={"notes": tuple(dict.fromkeys(self.notes + notes))})

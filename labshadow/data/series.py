@@ -144,14 +144,3 @@ def _equal(values: Array, wanted: Any) -> Array:
         return np.asarray(exact if exact.any() else close)
     except (TypeError, ValueError):
         return np.zeros(len(values), bool)
-
-
-def one_state(data: Dataset | Series) -> Dataset:
-    """The argument, unless it is a Series."""
-    if isinstance(data, Series):
-        name, value = next(iter(_coordinates.at(data.coordinates, 0).items()))
-        raise InputError(
-            f"This takes the data of one state, and these are a series of {len(data)}. Choose a point, with series[0] "
-            f"or --where {name}={value}."
-        )
-    return data

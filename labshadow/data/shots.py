@@ -1,8 +1,8 @@
 """Settings and the bits that they gave, without any knowledge of files. `Dataset` adds that."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Self, TypeVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from labshadow._memo import recall
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.matching import matched
 from labshadow.caveats import warn
+from labshadow.data.lineage import Lineage
 from labshadow.data.provenance import Provenance
 from labshadow.errors import InputError
 from labshadow.measurements.ensembles.base import Settings
@@ -29,6 +30,11 @@ class Shots:
     calibrations: tuple[ReadoutCalibration, ...] = ()
     epochs: Ints | None = None
     provenance: Provenance = Provenance()  # noqa: RUF009 (frozen)
+    lineage: Lineage = field(default=Lineage.of_import(0, 0), kw_only=True)
+
+    def __post_init__(self) -> None:
+        if (len(self.lineage.draws), len(self.lineage.shots)) != (self.num_settings, self.num_shots):
+            object.__setattr__(self, "lineage", Lineage.of_import(self.num_settings, self.num_shots))
 
     @property
     def num_qubits(self) -> int:
@@ -54,8 +60,12 @@ class Shots:
     def effective_units(self) -> float:
         """The number of sampling units, or fewer if they are uneven: (sum of shots)² / sum of shots²."""
         shots = self.shots_per_setting.astype(float)
-        independent = self.settings.single_setting or self.design == "fixed"
-        return float(self.num_shots if independent else shots.sum() ** 2 / (shots @ shots))
+        return float(shots.sum() ** 2 / (shots @ shots) if self.has_drawn_settings else self.num_shots)
+
+    @property
+    def has_drawn_settings(self) -> bool:
+        """Whether the settings are the sampling units. Else the shots are."""
+        return self.design == "random" and not self.settings.single_setting
 
     @property
     def job_shots(self) -> tuple[int, ...]:
@@ -132,21 +142,27 @@ class Shots:
             start, stop, _ = rows.indices(self.num_settings)
             chosen: slice | Array = slice(start, stop)
             offsets = self.offsets[start : max(start, stop) + 1] - self.offsets[start]
-            shot_bits = self.shot_bits[self.offsets[start] : self.offsets[stop]]
+            kept: slice | Array = slice(self.offsets[start], self.offsets[stop])
         else:
             chosen = np.arange(self.num_settings)[rows if isinstance(rows, slice) else np.asarray(rows)]
             shots = self.shots_per_setting[chosen]
             offsets = np.concatenate([[0], np.cumsum(shots)])
-            shot_bits = self.shot_bits[ranges(self.offsets[chosen], shots)]
+            kept = ranges(self.offsets[chosen], shots)
         if len(offsets) < 2:
             raise InputError("The selection holds no setting.")
         epochs = None if self.epochs is None else self.epochs[chosen]
         source, settings = self.provenance, self.settings.select(chosen)
-        changed = len(shot_bits) < self.num_shots or not isinstance(chosen, slice)
+        changed = offsets[-1] < self.num_shots or not isinstance(chosen, slice)
         if changed and (source.job_shots or source.pilot):
             source = source.model_copy(update={"job_shots": (), "pilot": None})
         return replace(
-            self, settings=settings, shot_bits=shot_bits, offsets=offsets, epochs=epochs, provenance=source
+            self,
+            settings=settings,
+            shot_bits=self.shot_bits[kept],
+            offsets=offsets,
+            epochs=epochs,
+            provenance=source,
+            lineage=self.lineage.select(chosen, kept),
         )
 
     def by_unit(self) -> Self:
@@ -154,7 +170,7 @@ class Shots:
 
         That is the setting in a random design, and the shot in a fixed design or a plain dilation.
         """
-        return self.by_shot() if self.settings.single_setting or self.design == "fixed" else self
+        return self if self.has_drawn_settings else self.by_shot()
 
     @property
     def can_be_fixed(self) -> bool:
@@ -179,13 +195,18 @@ class Shots:
         """The same data with one row per shot."""
         if self.num_shots == self.num_settings:
             return self
-        return recall("by shot", [self], self._split_into_shots)
+        return recall("by shot", [self], partial(self.pick_shots, slice(None)))
 
-    def _split_into_shots(self) -> Self:
-        rows = np.repeat(np.arange(self.num_settings), self.shots_per_setting)
-        epochs = None if self.epochs is None else self.epochs[rows]
+    def pick_shots(self, shots: slice | Array) -> Self:
+        """Some of the shots, each in a row of its own with a copy of its setting."""
+        rows = np.repeat(np.arange(self.num_settings), self.shots_per_setting)[shots]
         return replace(
-            self, settings=self.settings.select(rows), offsets=np.arange(len(rows) + 1), epochs=epochs
+            self,
+            settings=self.settings.select(rows),
+            shot_bits=self.shot_bits[shots],
+            offsets=np.arange(len(rows) + 1),
+            epochs=None if self.epochs is None else self.epochs[rows],
+            lineage=self.lineage.select(rows, shots),
         )
 
     def spans(self, shots: int) -> list[slice]:

@@ -5,22 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtrc
 
-from labshadow._arrays import Array, Ints, Words
+from labshadow._arrays import Array, Ints
 from labshadow._memo import recall
 from labshadow.data.dataset import Dataset
-from labshadow.data.merging import same_seed
-from labshadow.data.ordering import (
-    coincide_beyond_chance,
-    content_hash,
-    pair_off,
-    pair_off_beyond_chance,
-    random_order,
-    row_hashes,
-)
-from labshadow.estimators.snapshots.hits import hits_on_qubits
+from labshadow.data.ordering import random_order
+from labshadow.estimators.propagation.samples import related_units
 
-#: Fewer units than this can be equal in two datasets by chance.
-_FEW_UNITS = 4
+#: Successive bases start this many batches apart, which spreads their remainders.
+_STRIDE = 37
 
 
 def batch_labels(data: Dataset, batches: int, qubits: Sequence[int]) -> Ints:
@@ -58,45 +50,22 @@ def published_labels(data: Dataset, batches: int, qubits: Sequence[int]) -> Ints
     return batch_labels(data, batches, qubits) if is_sorted else labels
 
 
-def paired_labels(
-    first: Dataset, second: Dataset, batches: int, qubits: Sequence[int]
-) -> tuple[Ints, Ints, bool]:
-    """The batches of two `by_unit` datasets, and whether batch a of one is independent of batch a of the other.
-
-    Where the two share random settings or shots, a shared one is in the same batch of both.
-    """
-    enough = min(first.num_settings, second.num_settings) >= _FEW_UNITS
-    same_shots = (
-        enough and first.num_shots == second.num_shots and content_hash(first) == content_hash(second)
-    )
-    if enough and not same_shots and {first.design, second.design} == {"random"}:
-        width = min(first.num_qubits, second.num_qubits)
-        orders = random_order(first), random_order(second)
-        keys = [
-            setting_keys(data, width, qubits)[order]
-            for data, order in zip((first, second), orders, strict=True)
-        ]
-        mine, theirs = pair_off(*keys)
-        whole = len(mine) == min(map(len, keys)) and (
-            len(keys[0]) == len(keys[1]) or same_seed(first, second)
-        )
-        if whole or coincide_beyond_chance(*keys) or pair_off_beyond_chance(*keys):
-            ones, others = (
-                _dealt(order[np.append(own, np.setdiff1d(np.arange(len(order)), own))], batches)
-                for order, own in zip(orders, (mine, theirs), strict=True)
-            )
-            return ones, others, False
-    return batch_labels(first, batches, qubits), batch_labels(second, batches, qubits), not same_shots
-
-
-def setting_keys(data: Dataset, width: int, qubits: Sequence[int]) -> Words:
-    """Equal for settings that measure in one basis, however they label its outcomes."""
-    settings = data.settings
-    if settings.cliffords is not None:
-        keys = np.zeros(len(settings), np.uint64)
-        for span in data.spans(max(1, 2**20 >> len(qubits))):
-            hits = hits_on_qubits(settings.cliffords.select(span), qubits)
-            if len(hits.settings):
-                np.add.at(keys[span], hits.settings, row_hashes(hits.paulis))
-        return keys
-    return row_hashes(settings.basis_rows(width))
+def paired_labels(datasets: Sequence[Dataset], batches: int, qubits: Sequence[int]) -> list[Ints]:
+    """The batch of each sampling unit of two datasets. A unit that they share is in the same batch of both."""
+    units, numbers = [data.by_unit() for data in datasets], [each.units for each in related_units(datasets)]
+    if not len(shared := np.intersect1d(*numbers)):
+        return [batch_labels(each, batches, qubits) for each in units]
+    # Shared units are dealt first within each basis, in one order, so that neither dataset has an empty batch.
+    turns, label_of = np.full((2, max(map(np.max, numbers)) + 1), -1)
+    turns[numbers[0][random_order(units[0])]] = np.arange(len(numbers[0]))
+    for data, own in zip(units, numbers, strict=True):
+        turn = np.where(np.isin(own, shared), turns[own], len(turns) + np.argsort(random_order(data)))
+        bases = np.zeros(len(own), np.int64)
+        if data.design == "fixed":
+            bases = data.settings.row_arrays()["bases"][:, list(qubits)] @ 3 ** np.arange(len(qubits))
+        order = np.lexsort([turn, bases])
+        dealt = (
+            np.arange(len(own)) - np.searchsorted(bases[order], bases[order]) + _STRIDE * bases[order]
+        ) % batches
+        label_of[own[order]] = np.where(label_of[own[order]] < 0, dealt, label_of[own[order]])
+    return [label_of[own] for own in numbers]

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from labshadow._arrays import Floats, as_qubits
-from labshadow.errors import InputError, SizeLimitError, UnanswerableError, warn
+from labshadow.caveats import Caveat
+from labshadow.errors import InputError, SizeLimitError, UnanswerableError
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.propagation.sources import Sources
 from labshadow.estimators.propagation.variances import covariance_of
+from labshadow.estimators.stacking import no_answer
 
 #: Some qubits, all of them, or a list of such subsystems.
 Subsystems = Sequence[int] | Sequence[Sequence[int]] | None
@@ -57,6 +59,6 @@ def answer_or_nan(estimator: Callable[[], Estimate], name: str, method: str, bla
     try:
         return estimator()
     except (UnanswerableError, SizeLimitError) as error:
-        note = f"No answer for the {name.strip()}. {error}"
-        warn(note)
-        return Estimate(blank, blank, 1, method, (name,), (note,), sources=Sources((), ()))
+        return no_answer(
+            blank, method, (name,), Caveat("no-answer", f"No answer for the {name.strip()}. {error}", name)
+        )

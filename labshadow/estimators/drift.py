@@ -12,16 +12,17 @@ from scipy.special import chdtrc, ndtri, stdtr
 from labshadow._arrays import Floats
 from labshadow._text import with_error
 from labshadow.algebra.observables import Observables, parse_observables
+from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import dead_qubits, require_alive
+from labshadow.data.opening import DataOrPath, one_state
 from labshadow.errors import UnanswerableError
-from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.dependence import dependence_caveats
+from labshadow.estimators.estimate import AnyEstimate, Estimate
 from labshadow.estimators.linear.means import designed_mean
 from labshadow.estimators.linear.streaming import Source
-from labshadow.estimators.uncertainty import DataOrPath, as_dataset
+from labshadow.thresholds import FALSE_ALARM
 
-#: The chance that a steady state is said to have changed, over all the quantities of one test.
-FALSE_ALARM = 1e-3
 #: Up to this many qubits, every Pauli is tested.
 _EVERY_PAULI = 3
 #: Up to this many subsystems of a list are each tested on their own.
@@ -63,7 +64,7 @@ class Drift:
         return [str(first) if first == last else f"{first} to {last}" for first, last in self.jobs]
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Caveat, ...]:
         """The warning, if the state changed."""
         if not self.changed:
             return ()
@@ -76,10 +77,11 @@ class Drift:
         seen = " but ".join(
             f"{with_error(values[end], errors[end])} in part {self.labels[end]}" for end in ends
         )
-        return (
+        text = (
             f"The state changed between jobs or merged runs: {self.names[worst]} is {seen}. Estimates mix these "
-            "states. See ls.drift(data), and analyse the parts separately.",
+            "states. See ls.drift(data), and analyse the parts separately."
         )
+        return (Caveat("state-changed", text, ""),)
 
     def __repr__(self) -> str:
         verdict = f"{self.names[int(self.p_values.argmin())]} changed" if self.changed else "no change seen"
@@ -100,7 +102,7 @@ def drift(data: DataOrPath, observables: Any = None) -> Drift:
     >>> result.changed, [round(part["X0"].value, 2) for part in result.parts]
     (True, [0.98, 0.4])
     """
-    data = as_dataset(data)
+    data = one_state(data)
     if observables is None:
         parsed = _probes(data, range(data.num_qubits))
     else:
@@ -137,22 +139,31 @@ def compare_jobs(source: Source, estimator: Callable[[Source], Estimate]) -> Dri
     return Drift(estimates, tuple(parts), chances)
 
 
-def drift_notes(data: Dataset, qubits: Iterable[int]) -> tuple[str, ...]:
-    """The warning for a quantity that involves all Paulis on some qubits, if their state changed."""
-    if len(data.job_shots) < 2 or (probes := _probes(data, qubits)) is None:
-        return ()
-    result = drift_of(Source(data), probes)
-    return () if result is None else result.notes
+def steadiness_caveats(data: Dataset, qubits: Iterable[int]) -> tuple[Caveat, ...]:
+    """For a quantity that involves all Paulis on some qubits: whether their state changed, or their shots depend."""
+    qubits = list(qubits)
+    probes = _probes(data, qubits) if len(data.job_shots) > 1 else None
+    result = None if probes is None else drift_of(Source(data), probes)
+    return (result and result.notes) or dependence_caveats(data, [*pairwise(qubits), qubits])
 
 
-def drift_check(
+def steadiness_check(
     data: Dataset, subsystems: Sequence[Sequence[int]]
-) -> Callable[[Sequence[int]], tuple[str, ...]]:
-    """`drift_notes` for each of these subsystems. Many share one test, or their false alarms would add up."""
+) -> Callable[[Sequence[int]], tuple[Caveat, ...]]:
+    """`steadiness_caveats` for each of these subsystems. Many share one test, or their false alarms would add up."""
     if len(subsystems) <= _OWN_TESTS:
-        return partial(drift_notes, data)
-    notes = drift_notes(data, {qubit for each in subsystems for qubit in each})
+        return partial(steadiness_caveats, data)
+    notes = steadiness_caveats(data, sorted({qubit for each in subsystems for qubit in each}))
     return lambda _: notes
+
+
+def with_steadiness(estimate: AnyEstimate, caveats: tuple[Caveat, ...]) -> AnyEstimate:
+    """With those caveats, which explain any dependence that the estimate's own error bar has found."""
+    if not caveats:
+        return estimate
+    return replace(
+        estimate, notes=(*(note for note in estimate.notes if note.code != "dependent-shots"), *caveats)
+    )
 
 
 def _numbers(parts: Sequence[Estimate]) -> Floats:

@@ -5,35 +5,24 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, InitVar, dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
-from scipy.special import stdtrit
 
 from labshadow import _coordinates, _files, _text
-from labshadow._arrays import Array
-from labshadow.errors import InputError, UnanswerableError, require_extra, warn
+from labshadow._arrays import Array, as_array
+from labshadow.caveats import Caveat, distinct
+from labshadow.errors import InputError, require_extra
+from labshadow.estimators.intervals import SYMMETRIC, Borrowed, Tails
 from labshadow.estimators.propagation.arithmetic import Arithmetic, Outcome
-from labshadow.estimators.propagation.models import ErrorModel
+from labshadow.estimators.propagation.error_model import ErrorModel
 from labshadow.estimators.propagation.sources import Origin, Sources
 from labshadow.estimators.propagation.variances import errors_of
 from labshadow.estimators.records import entry_names, save_records
 
-#: An interval ends this far past a physical bound, so that it holds a truth that was rounded.
-_ROUNDING = 1e-9
-#: The method of a mitigated value begins with this.
-MITIGATED = "mitigated"
 #: The fields that hold one number for each answer.
 NUMBERS = ("value", "stderr", "dof")
-
-
-class Tails(NamedTuple):
-    """The shape of a lopsided interval: the share of the error that lies on each side, and the physical bounds."""
-
-    below: Any = 1.0
-    above: Any = 1.0
-    lowest: Any = -math.inf
-    highest: Any = math.inf
+_ROWS_SHOWN = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,9 +38,9 @@ class Estimate(Arithmetic):
         dof: The degrees of freedom of the Student's t interval.
         method: The estimator. With `method="auto"` it is the one that was picked, and where the numbers of a list
             have different ones, `methods` has each.
-        tails: None unless the interval is lopsided or ends at a physical bound.
+        tails: The shape of the interval; None unless it is lopsided or ends at a physical bound.
         coordinates: For a series, those of the points along the first axis. `names` then label the second.
-        notes: Caveats, which were also issued as warnings if they matter.
+        notes: Caveats, which were also issued as warnings if they matter. `codes` has the code of each.
 
     >>> estimate = Estimate(0.5, 0.1, names=("Z0",))
     >>> estimate, [round(end, 3) for end in estimate.interval(0.95)]
@@ -65,33 +54,39 @@ class Estimate(Arithmetic):
     dof: Any = math.inf
     method: str = ""
     names: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: tuple[Caveat, ...] = ()
     _: KW_ONLY
     methods: tuple[str, ...] = ()
-    tails: Tails | None = None
+    tails: Tails | Borrowed | None = None
     coordinates: _coordinates.Coordinates | None = None
-    #: Where the error comes from. It is no field, so that `dataclasses.asdict` gives plain values.
-    sources: InitVar[Sources | ErrorModel | None] = None
+    #: Whether these are entropies, -log2 of quantities that depend on noise more simply.
+    logarithmic: bool = False
+    #: Where the error comes from; or as text what this is, if it comes from data but does not record how. It is no
+    #: field, so that `dataclasses.asdict` gives plain values.
+    sources: InitVar[Sources | ErrorModel | str | None] = None
 
-    def __post_init__(self, sources: Sources | ErrorModel | None) -> None:
-        for field in NUMBERS:
-            if np.ndim(getattr(self, field)) == 0:
-                object.__setattr__(self, field, np.asarray(getattr(self, field)).item())
+    #: What `sources` is if none are given.
+    _standalone: ClassVar[str | None] = None
+    #: Further fields whose first axes are those of `value`.
+    _per_number: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self, sources: Sources | ErrorModel | str | None) -> None:
+        vars(self).update(_checked_numbers(self.value, self.stderr, self.dof), notes=distinct(self.notes))
         recorded = sources.recorded_for(self.stderr) if isinstance(sources, Sources) else None
+        if isinstance(sources, Sources) and recorded is None:
+            vars(self)["tails"] = None if isinstance(self.tails, Borrowed) else self.tails
+            rests_on_data = any(origin.model or origin.standalone for origin in sources.origins)
+            sources = "An estimate whose error was replaced" if rests_on_data else None
         if recorded is None:
             model = sources if isinstance(sources, ErrorModel) else None
-            standalone = None if model else self._standalone()
-            origin = Origin(self.value, self.stderr, self.dof, self.names, model, standalone)
-            recorded = Sources((origin,), (None,), stderr=self.stderr)
+            standalone = sources if isinstance(sources, str) else self._standalone
+            recorded = Sources.of(Origin(self.value, self.stderr, self.dof, self.names, model, standalone))
         vars(self)["sources"] = recorded
 
-    def _standalone(self) -> str | None:
-        """What this is, if it comes from data but does not record how."""
-        if hasattr(self, "quantiles"):
-            return "A posterior's or a corrector's value"
-        if self.method.startswith("model"):
-            return "A model's value"
-        return "An estimate that does not record its shots" if self.method == "shadow" else None
+    @property
+    def codes(self) -> tuple[str, ...]:
+        """The code of each kind of caveat in `notes` (see `labshadow.caveats`)."""
+        return tuple(dict.fromkeys(note.code for note in self.notes))
 
     @property
     def error_sources(self) -> Sources:
@@ -100,37 +95,39 @@ class Estimate(Arithmetic):
         return sources
 
     def _from_outcome(self, outcome: Outcome) -> "Estimate":
-        base = outcome.rescales
-        if isinstance(base, Estimate) and (base.tails or type(base).interval is not Estimate.interval):
-            places = np.arange(np.size(base.value)).reshape(np.shape(base.value))
-            return RescaledEstimate.of(outcome, base=base, places=places, scale=outcome.scale)
-        return CombinedEstimate.of(outcome)
+        base, tails = outcome.base, None
+        if isinstance(base, Estimate) and outcome.function and (base.is_lopsided or not outcome.is_affine):
+            tails = Borrowed.through(outcome.function, base, outcome.value)
+        return CombinedEstimate.of(outcome, tails)
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """(low, high), which hold the truth in a fraction `level` of experiments."""
+    @property
+    def is_lopsided(self) -> bool:
+        """Whether the interval is other than a multiple of the error bar on each side."""
+        return self.tails is not None or type(self)._ends is not Estimate._ends
+
+    def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> tuple[Any, Any]:
+        """(low, high), which hold the truth in a fraction `level` of experiments.
+
+        With `simultaneous`, all the intervals of an array hold their truths at once that often. They share the risk
+        evenly (Bonferroni's correction), which is safe whatever their correlations.
+
+        >>> Estimate(np.zeros(1000), np.ones(1000)).interval(simultaneous=True)[1][0].round(2).item()
+        4.06
+        """
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
-        half = stdtrit(np.clip(np.nan_to_num(self.dof), 1, 1e9), (1 + level) / 2) * self.stderr
-        low, high = self.value - half, self.value + half
-        if self.tails is not None:
-            below, above, lowest, highest = self.tails
-            low = np.maximum(self.value - half * below, np.minimum(lowest - _ROUNDING, self.value))
-            high = np.minimum(self.value + half * above, np.maximum(highest + _ROUNDING, self.value))
+        if simultaneous:
+            count = np.count_nonzero(~np.isnan(self.value)) * (1 + np.iscomplexobj(self.value))
+            level = 1 - (1 - level) / max(count, 1)
+        low, high = self._ends(level)
         return (low, high) if np.ndim(low) else (np.asarray(low).item(), np.asarray(high).item())
 
-    def warned(self, *notes: str) -> Self:
-        """Issue these caveats as warnings, and keep them in `notes`."""
-        for note in notes:
-            warn(note)
-        return replace(self, notes=self.notes + notes) if notes else self
+    def _ends(self, level: float) -> tuple[Any, Any]:
+        return (self.tails or SYMMETRIC).ends(self, level)
 
-    def announced(self, single: bool) -> Self:
-        """For an array with caveats in `notes`: issue them, and unwrap it if a `single` question was asked."""
-        if single and np.isnan(self.value[0]):
-            raise UnanswerableError(" ".join(self.notes))
-        for note in self.notes:
-            warn(note)
-        return self[0] if single else self
+    def noting(self, *notes: str) -> Self:
+        """With these caveats too. The public function that returns the estimate issues them."""
+        return replace(self, notes=distinct((*self.notes, *notes))) if notes else self
 
     def __float__(self) -> float:
         return float(self.value)
@@ -157,7 +154,7 @@ class Estimate(Arithmetic):
         unsigned = re.sub(r"^(.?[<>=^])?[-+ ]?z?#?\d*", "", spec)
         return f"{self.value:{spec}} ± {self.stderr * 1.0:{unsigned}}"
 
-    def numbered(self, index: Any) -> Any:
+    def _numbered(self, index: Any) -> Any:
         """An index for `value`, in place of one that may be a name."""
         if not isinstance(index, str):
             return index
@@ -169,10 +166,18 @@ class Estimate(Arithmetic):
 
     def __getitem__(self, index: Any) -> Self:
         """Part of an array of estimates, by index or by name."""
-        index, shape = self.numbered(index), np.shape(self.value)
-        fields: dict[str, Any] = {f: np.broadcast_to(getattr(self, f), shape)[index] for f in NUMBERS}
-        if self.tails is not None:
-            fields["tails"] = Tails(*(np.broadcast_to(each, shape)[index] for each in self.tails))
+        index, shape = self._numbered(index), np.shape(self.value)
+
+        def part(numbers: Any) -> Any:
+            if isinstance(numbers, dict):
+                return {name: part(each) for name, each in numbers.items()}
+            if np.ndim(numbers) <= len(shape):
+                chosen = None if numbers is None else np.broadcast_to(numbers, shape)[index]
+                return chosen.item() if isinstance(chosen, np.generic) else chosen
+            return numbers.reshape(math.prod(shape), -1)[np.arange(math.prod(shape)).reshape(shape)[index]]
+
+        fields = {name: part(getattr(self, name)) for name in (*NUMBERS, *self._per_number)}
+        fields["tails"] = self.tails and self.tails.part(part)
         if self.methods:
             fields |= method_fields(np.ravel(np.array(self.methods, object).reshape(shape)[index]).tolist())
         fields |= self._labels_of_points(index) if self.coordinates else {"names": self._names_of(index)}
@@ -252,11 +257,11 @@ class Estimate(Arithmetic):
         """Write a new .csv or .json file."""
         save_records(path, self.to_records(), self.notes)
 
-    @staticmethod
-    def describe(record: dict[str, Any]) -> str:
+    def describe(self, record: dict[str, Any]) -> str:
         """One row of `to_records` as text."""
-        mitigated = " (mitigated)" * (MITIGATED in record["method"])
-        return _text.with_error(record["value"], record["stderr"]) + mitigated
+        return _text.with_error(record["value"], record["stderr"]) + " (mitigated)" * (
+            "mitigated" in self.codes
+        )
 
     def label(self, record: dict[str, Any]) -> str:
         """The name of one row of `to_records`, with its point."""
@@ -266,40 +271,40 @@ class Estimate(Arithmetic):
     def __repr__(self) -> str:
         rows = [": ".join(filter(None, (self.label(row), self.describe(row)))) for row in self.to_records()]
         shown = rows if len(rows) <= 12 else [*rows[:10], f"… {len(rows) - 10:,} more"]
-        kind = (
-            "Estimate"
-            if isinstance(self, CombinedEstimate) or hasattr(self, "answers")
-            else type(self).__name__
-        )
-        kind = "ModelValue" if self.method.startswith("model") else kind
+        kind = "Estimate" if isinstance(self, CombinedEstimate) else type(self).__name__
+        kind = "ModelValue" if "model-value" in self.codes else kind
         return f"<{kind} " + ("\n" + " " * (len(kind) + 2)).join(shown) + ">"
 
     def _repr_html_(self) -> str:
-        records = self.to_records()
+        records, labels = self.to_records(), [*(self.coordinates or ()), "name"]
         rows = [
-            (
-                self.label(row),
+            [
+                *(row[label] for label in labels),
                 self.describe(row),
                 f"{row['low']:.4g} to {row['high']:.4g}",
-            )
-            for row in records[:50]
+                row["method"],
+            ]
+            for row in records[:_ROWS_SHOWN]
         ]
-        more = [(f"… {len(records) - 50:,} more", "", "")] if len(records) > 50 else []
-        table = _text.html_table(["quantity", self.method or "estimate", "95% interval"], rows + more)
+        rows += [[f"… {len(records) - _ROWS_SHOWN:,} more", *[""] * (len(labels) + 2)]] * (
+            len(records) > _ROWS_SHOWN
+        )
+        table = _text.html_table([*labels[:-1], "quantity", "estimate", "95% interval", "method"], rows)
         return table + (_text.html_table(["notes"], zip(self.notes)) if self.notes else "")
+
+
+AnyEstimate = TypeVar("AnyEstimate", bound=Estimate)
 
 
 class CombinedEstimate(Estimate):
     """A function of other estimates. Its error is worked out when it is first read, so a long sum takes one pass."""
 
     @classmethod
-    def of(cls, outcome: Outcome, **more: Any) -> Self:
+    def of(cls, outcome: Outcome, tails: Borrowed | None) -> Self:
         """The result of some arithmetic."""
         estimate, value = object.__new__(cls), outcome.value if outcome.value.ndim else outcome.value.item()
-        vars(estimate).update(
-            value=value, method=outcome.method, names=(), notes=outcome.notes, sources=outcome.sources, **more
-        )
-        vars(estimate)["coordinates"] = outcome.coordinates
+        kept = {name: getattr(outcome, name) for name in ("method", "notes", "sources", "coordinates")}
+        vars(estimate).update(kept, value=value, names=(), tails=tails)
         return estimate
 
     def __getattr__(self, name: str) -> Any:
@@ -326,27 +331,26 @@ class CombinedEstimate(Estimate):
         vars(self).update(stderr=error, dof=freedom, sources=sources.recorded_for(error))
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RescaledEstimate(CombinedEstimate):
-    """`scale` times the numbers at `places` of an estimate, plus a constant. It keeps that one's lopsided interval."""
-
-    base: Estimate
-    places: Any
-    scale: Any
-
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        distances = (np.ravel(end - self.base.value)[self.places] for end in self.base.interval(level))
-        ends = np.sort(
-            [self.value + self.scale * np.where(self.scale == 0, 0, each) for each in distances], 0
-        )
-        return (ends[0], ends[1]) if np.ndim(self.value) else (ends[0].item(), ends[1].item())
-
-    def __getitem__(self, index: Any) -> Self:
-        places, scale = (
-            np.broadcast_to(each, np.shape(self.value))[self.numbered(index)]
-            for each in (self.places, self.scale)
-        )
-        return replace(super().__getitem__(index), places=places, scale=scale)
+def _checked_numbers(*given: Any) -> dict[str, Any]:
+    """The value, its error and its degrees of freedom as numbers, or as arrays of the value's shape."""
+    value, stderr, dof = arrays = [as_array(each, name) for each, name in zip(given, NUMBERS, strict=True)]
+    if any(each.dtype.kind not in "biufc" for each in arrays):
+        raise InputError("An Estimate takes numbers, or arrays or lists of them.")
+    if stderr.shape not in ((), value.shape) or dof.shape not in ((), value.shape):
+        try:
+            stderr, dof = (np.broadcast_to(each, value.shape) for each in (stderr, dof))
+        except ValueError:
+            raise InputError(
+                f"stderr and dof must each be one number, or have the value's shape {value.shape}, not "
+                f"{stderr.shape} and {dof.shape}."
+            ) from None
+    if (stderr.real < 0).any() or (stderr.imag < 0).any() or (dof <= 0).any():
+        raise InputError("stderr is a standard error, which cannot be negative, and dof must be positive.")
+    stderr = np.full(value.shape, stderr) if stderr.shape != value.shape else stderr
+    return {
+        name: each if each.ndim else each.item()
+        for name, each in zip(NUMBERS, (value, stderr, dof), strict=True)
+    }
 
 
 def method_fields(methods: Sequence[str]) -> dict[str, Any]:

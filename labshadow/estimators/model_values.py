@@ -6,13 +6,15 @@ inequality. A Pauli and a fidelity are such quantities, and the bounds of a sum'
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from labshadow._arrays import Floats
-from labshadow.estimators.estimate import Estimate, Tails
+from labshadow.caveats import Caveat
+from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.intervals import Tails
 
 _NORMAL_95 = 1.959964
 
@@ -30,17 +32,12 @@ class ModelValue(Estimate):
     """
 
     sampling_stderr: Any = 0.0
-
-    def __getitem__(self, index: Any) -> Self:
-        place = self.names.index(index) if isinstance(index, str) else index
-        errors = np.broadcast_to(self.sampling_stderr, np.shape(self.value))[place]
-        return replace(super().__getitem__(index), sampling_stderr=errors if errors.ndim else float(errors))
+    _standalone, _per_number = "A model's value", ("sampling_stderr",)
 
     def __format__(self, spec: str) -> str:
         return super().__format__(spec) + " (model)" * bool(spec and not np.ndim(self.value))
 
-    @staticmethod
-    def describe(record: dict[str, Any]) -> str:
+    def describe(self, record: dict[str, Any]) -> str:
         low, high = (round(record[end], 2) + 0.0 for end in ("low", "high"))
         return f"the model gives {record['value']:.4g}; the measured state has {low:g} to {high:g}"
 
@@ -102,7 +99,7 @@ def _with_doubt(
         stderr,
         method=sampled.method,
         names=sampled.names,
-        notes=(f"This is a property of the model, not a measurement. {doubt}",),
+        notes=(Caveat("model-value", f"This is a property of the model, not a measurement. {doubt}"),),
         tails=Tails(below / np.maximum(stderr, 1e-300), above / np.maximum(stderr, 1e-300), *bounds),
         sampling_stderr=sampled.stderr,
     )

@@ -7,17 +7,20 @@ low value with a small spread. So the error bar has a floor, which comes from th
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from labshadow._arrays import Floats
 from labshadow._memo import recall
 from labshadow.algebra.paulis import pauli_digits
+from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
 from labshadow.data.distinct import distinct_rows
-from labshadow.estimators.estimate import Estimate, Tails
+from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.intervals import Tails
 from labshadow.estimators.propagation.sources import Sources
-from labshadow.estimators.uncertainty import AMPLE_HITS, FEW_HITS
+from labshadow.thresholds import AMPLE_HITS, FEW_HITS
 
 #: A global Clifford's values on a stabilizer state have about this kurtosis, however large the register.
 _CLIFFORD_KURTOSIS = 30
@@ -72,7 +75,7 @@ def with_rare_settings(
     datasets: Sequence[Dataset],
     qubits: Sequence[int],
     order: int,
-    bounds: tuple[float, float] | None,
+    bounds: tuple[Any, ...] | None,
 ) -> Estimate:
     """Widen, and if need be warn about, an estimate within `bounds` that multiplies `order` settings.
 
@@ -82,44 +85,64 @@ def with_rare_settings(
     """
     scarcest = min(datasets, key=lambda data: subsystem_hits(data, qubits))
     hits, spread = subsystem_hits(scarcest, qubits), _worst_spread(scarcest, qubits)
-    if hits >= AMPLE_HITS or not np.isfinite(estimate.stderr):
+    if hits >= AMPLE_HITS or not np.isfinite(estimate.stderr).all():
         return estimate
     doubtful = hits < FEW_HITS
     if bounds is not None:
         lowest, highest = bounds
-        reach = min(_reach(estimate, scarcest, qubits, order, lowest), highest - estimate.value)
-        doubtful = doubtful and (reach > 4 * estimate.stderr or order * spread > 0.25)
-        if doubtful or reach > 4 * estimate.stderr:
+        one = estimate[0] if np.ndim(estimate.value) else estimate
+        reach = min(
+            _reach(
+                one,
+                scarcest,
+                qubits,
+                order,
+                max(lowest, 0.5 ** (len(qubits) * (order - 1))) if lowest < 0 else lowest,
+            ),
+            highest - one.value,
+        )
+        doubtful = doubtful and (reach > 4 * one.stderr or order * spread > 0.25)
+        if doubtful or reach > 4 * one.stderr:
             estimate = widened_upwards(estimate, reach / 2, bounds)
-        elif reach > (half := estimate.interval()[1] - estimate.value):  # the error bar is fair, but skewed
+        elif reach > (half := one.interval()[1] - one.value):  # the error bar is fair, but skewed
             estimate = replace(estimate, tails=Tails(1.0, reach / half, *bounds))
-    if not doubtful or estimate.notes:
+    if not doubtful or "few-hits" in estimate.codes:
         return estimate
-    return estimate.warned(
+    text = (
         f"Too few settings for a reliable interval on the {estimate.names[0]}: its rarest Paulis expect {hits:.2g} "
         f"hits, and a draw that misses them comes out too low. Take {_advice(scarcest, hits)}, or fewer qubits."
     )
+    return estimate.noting(Caveat("rare-settings", text, estimate.names[0]))
 
 
-def curvature_variance(
-    data: Dataset, qubits: Sequence[int], vector: Floats, function: Callable[[Floats], float]
-) -> float:
-    """What a function of the mean Pauli `vector` gains in variance from bending within the luck of the draw.
+def leaning(
+    estimate: Estimate,
+    data: Dataset,
+    qubits: Sequence[int],
+    vector: Floats,
+    function: Callable[[Floats], Floats],
+) -> Estimate:
+    """With an interval that follows how a `function` of the mean Pauli `vector` bends.
 
-    A draw can land where the function is flat in its strongest Pauli, and then shows no spread at all.
+    A draw scales each Pauli by its share of the hits. Where it leaves the function flat, the shots show no spread.
+    So the interval also reaches the values that the strongest Paulis would give without two errors of such luck.
     """
-    if data.design == "fixed":
-        return 0.0
     strongest = 1 + np.argsort(-np.abs(vector[1:]))[:_STRONGEST]
     terms = np.zeros((len(strongest), data.num_qubits), np.uint8)
     terms[:, list(qubits)] = pauli_digits(strongest, len(qubits))
-    spreads = np.sqrt((data.settings.rarities(terms) - 1).clip(0) / data.effective_units).clip(max=0.5)
-    middle, bends = function(vector), []
-    for place, spread in zip(strongest, spreads, strict=True):
-        step = np.zeros_like(vector)
-        step[place] = 2 * spread * min(1, abs(vector[place]) / (1 - min(2 * spread, 0.5)))
-        bends.append((function(vector + step) + function(vector - step)) / 2 - middle)
-    return float(np.square(bends).sum() / 4)
+    spreads = 2 * np.sqrt((data.settings.rarities(terms) - 1).clip(0) / data.effective_units).clip(max=0.4)
+    changes, middle = [], function(vector)
+    for shares in (*np.eye(len(strongest)), np.full(len(strongest), len(strongest) ** -0.5)):
+        for sign in (1, -1):
+            moved, largest = vector.copy(), np.maximum(np.abs(vector[strongest]), 1)
+            moved[strongest] = (vector[strongest] / (1 + sign * shares * spreads)).clip(-largest, largest)
+            changes.append(function(moved) - middle)
+    with np.errstate(all="ignore"):
+        below, above = np.array([-np.min(changes, 0), np.max(changes, 0)]) / (2 * estimate.stderr)
+    tails = estimate.tails if isinstance(estimate.tails, Tails) else Tails()
+    return replace(
+        estimate, tails=tails._replace(below=np.fmax(tails.below, below), above=np.fmax(tails.above, above))
+    )
 
 
 def _reach(estimate: Estimate, data: Dataset, qubits: Sequence[int], order: int, lowest: float) -> float:
@@ -150,11 +173,11 @@ def _advice(data: Dataset, hits: float) -> str:
     return f"{data.effective_units * FEW_HITS / hits:,.3g} settings" if hits > 1e-3 else "far more settings"
 
 
-def widened_upwards(estimate: Estimate, stderr: float, bounds: tuple[float, float]) -> Estimate:
+def widened_upwards(estimate: Estimate, stderr: float, bounds: tuple[Any, ...]) -> Estimate:
     """One number with at least this error towards higher values, and an interval that ends at the `bounds`."""
-    larger = max(stderr, estimate.stderr)
+    larger = np.maximum(stderr, estimate.stderr)
     # The added error is a cause of its own, which no other estimate shares.
-    added = Estimate(0.0, np.sqrt(larger**2 - estimate.stderr**2)).error_sources
+    added = Estimate(0 * larger, np.sqrt(larger**2 - estimate.stderr**2)).error_sources
     sources = Sources.total([estimate.error_sources, added])
     return replace(
         estimate, stderr=larger, tails=Tails(estimate.stderr / larger, 1.0, *bounds), sources=sources

@@ -1,45 +1,62 @@
 """One array of estimates from several."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from scipy.sparse import eye_array
 
 from labshadow._arrays import Ints
-from labshadow.estimators.estimate import NUMBERS, Estimate, Tails, method_fields
+from labshadow.estimators.estimate import NUMBERS, Estimate, method_fields
+from labshadow.estimators.intervals import Borrowed
 from labshadow.estimators.propagation.sources import Sources
 
 
-def stacked(estimates: Sequence[Estimate]) -> Estimate:
-    """Estimates of one shape as an array, with one name each."""
+def gathered(estimates: Sequence[Estimate], places: Ints, **fields: Any) -> Estimate:
+    """The numbers at some `places` of the estimates' own, counted one after another. Each keeps its interval."""
+    shapes, sizes = zip(*((np.shape(each.value), np.size(each.value)) for each in estimates), strict=True)
     value, stderr, dof = (
-        np.array([np.full(np.shape(each.value), getattr(each, field)) for each in estimates])
-        for field in NUMBERS
+        np.concatenate(
+            [
+                np.full(shape, getattr(each, name)).ravel()
+                for each, shape in zip(estimates, shapes, strict=True)
+            ]
+        )[places]
+        for name in NUMBERS
     )
-    names = tuple(name for each in estimates for name in each.names)
-    notes = tuple(dict.fromkeys(note for each in estimates for note in each.notes))
-    sources = Sources.stacked([each.error_sources for each in estimates], [value[0].size] * len(estimates))
-    fields = method_fields([each.method for each in estimates])
-    if any(each.tails for each in estimates):
-        fields["tails"] = Tails(*np.transpose([each.tails or Tails() for each in estimates]))
-    return Estimate(value, stderr, dof, names=names, notes=notes, sources=sources, **fields)
+    sources = Sources.stacked([each.error_sources for each in estimates], sizes)
+    if not np.array_equal(places.ravel(), np.arange(sum(sizes))):
+        sources = sources.indexed((sum(sizes),), places)
+    if len({(each.method, each.methods) for each in estimates}) == 1 and not estimates[0].methods:
+        fields["method"] = estimates[0].method
+    else:
+        methods = [
+            method
+            for each, size in zip(estimates, sizes, strict=True)
+            for method in each.methods or [each.method] * size
+        ]
+        fields |= method_fields(np.array(methods, object)[places.ravel()].tolist())
+    fields.setdefault("notes", tuple(note for each in estimates for note in each.notes))
+    tails = Borrowed.from_all(estimates, places) if any(each.is_lopsided for each in estimates) else None
+    logarithmic = any(each.logarithmic for each in estimates)
+    return Estimate(value, stderr, dof, tails=tails, logarithmic=logarithmic, sources=sources, **fields)
+
+
+def stacked(estimates: Sequence[Estimate], **fields: Any) -> Estimate:
+    """Estimates of one shape along a new first axis, by default with one name each."""
+    fields.setdefault("names", tuple(name for each in estimates for name in each.names))
+    shape = (len(estimates), *np.shape(estimates[0].value))
+    return gathered(estimates, np.arange(np.prod(shape)).reshape(shape), **fields)
 
 
 def placed(parts: Sequence[tuple[Ints, Estimate]], names: tuple[str, ...]) -> Estimate:
-    """One list of estimates from several, each at its own places. Where they overlap, the later one counts."""
-    numbers, tails = np.zeros((3, len(names))), np.tile(Tails(), (len(names), 1)).T
-    methods, owners = np.full(len(names), "", object), np.zeros(len(names), int)
-    for owner, (rows, part) in enumerate(parts):
-        numbers[:, rows] = np.broadcast_arrays(part.value, part.stderr, part.dof)
-        tails[:, rows] = [np.broadcast_to(each, len(rows)) for each in part.tails or Tails()]
-        methods[rows], owners[rows] = part.methods or part.method, owner
-    spread = eye_array(len(names), format="csc")
-    sources = Sources.total(
-        part.error_sources.scaled(owners[rows] == owner).mapped(spread[:, rows])
-        for owner, (rows, part) in enumerate(parts)
-    )
-    fields = method_fields(methods.tolist())
-    if any(part.tails for _, part in parts):
-        fields["tails"] = Tails(*tails)
-    notes = tuple(dict.fromkeys(note for _, part in parts for note in part.notes))
-    return Estimate(numbers[0], numbers[1], numbers[2], names=names, notes=notes, sources=sources, **fields)
+    """One list of estimates from several, each at its own rows. Where they overlap, the later one counts."""
+    rows, estimates = zip(*parts, strict=True)
+    places = np.zeros(len(names), np.int64)
+    places[np.concatenate(rows)] = np.arange(sum(map(len, rows)))
+    return gathered(estimates, places, names=names)
+
+
+def no_answer(shape_of: Any, method: str, names: tuple[str, ...], *notes: str) -> Estimate:
+    """NaN in the place of some numbers."""
+    blank = np.asarray(shape_of) * np.nan
+    return Estimate(blank, blank, 1, method, names, sources=Sources()).noting(*notes)

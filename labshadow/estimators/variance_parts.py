@@ -1,5 +1,6 @@
 """The variance of a shadow mean, split into its parts between settings and within one."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +29,8 @@ def variance_parts(data: Dataset, observables: Any) -> VarianceParts:
             "The pilot's settings were not drawn at random, so it does not show the variance between settings. "
             "Take a pilot with a random schedule, such as ls.PauliSchedule(n, settings=200, shots=20)."
         )
-    parsed, estimate = parse_observables(observables, data.num_qubits), expectation(data, observables)
+    parsed = replace(parse_observables(observables, data.num_qubits), single=False)
+    estimate = expectation(data, parsed)
     rates = settings.inverse_hit_rates(parsed.terms)
     weights = parsed.coefficients.multiply(rates).tocsr()
     if not weights.nnz and np.isfinite(estimate.stderr).all():
@@ -41,10 +43,10 @@ def variance_parts(data: Dataset, observables: Any) -> VarianceParts:
             f"The pilot measured a term of {listing(np.array(parsed.names, object)[unseen])} in fewer than two "
             "settings, or not at all. Take a pilot with more settings."
         )
-    total, squares, _, fourths = sums.moments.T
-    squared_mean = (total**2 - squares) / (sums.shots**2 - sums.squared_shots)
-    shot_squares = term_sums(data.by_shot(), plan).moments[:, 1]
-    if pairs := sums.squared_shots - sums.shots:
+    total, squares, _, fourths = sums.totals
+    squared_mean = (total**2 - squares) / (sums.shots**2 - sums.sizes[2].sum())
+    shot_squares = term_sums(data.by_shot(), plan).totals[1]
+    if pairs := sums.sizes[2].sum() - sums.shots:
         between = (squares - shot_squares) / pairs - squared_mean
         doubt = np.sqrt(np.maximum(fourths - squares**2 / sums.units, 0)) / pairs
     elif (settings.paulis is not None or settings.cliffords is not None) and np.diff(

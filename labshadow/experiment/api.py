@@ -141,12 +141,13 @@ def _announced(
 
 def _run_in_memory(planned: Plan, client: Any) -> Dataset | Series:
     planned.get_ready()
-    manifest, backend, parts = planned.manifest, planned.backend, []
+    manifest, backend, parts, first = planned.manifest, planned.backend, [], 0
     given = ReadoutCalibration.from_record(manifest.calibrations[0]) if manifest.calibrations else None
     for work, arrays in measure_all(planned.chunks, backend, planned.circuit, planned.templates, client):
         own = work.calibration(
             arrays, device=backend.name, physical_qubits=backend.physical_qubits, time=datetime.now(UTC)
         )
-        parts.append(chunk_points(work.settings, arrays, manifest, given or own))
+        parts.append(chunk_points(work.settings, arrays, manifest, given or own, first))
+        first += len(work.settings)
     are_jobs = backend.name not in STEADY_BACKENDS
     return measured([joined(own, (), (), are_jobs=are_jobs) for own in zip(*parts, strict=True)], manifest)

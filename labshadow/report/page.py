@@ -18,14 +18,13 @@ from labshadow._coordinates import FOLD
 from labshadow._text import html_table, with_error
 from labshadow.algebra.observables import Observables, parse_observables
 from labshadow.data.dataset import Dataset
+from labshadow.data.opening import DataOrSeries, one_state, opened
 from labshadow.data.series import Series
 from labshadow.errors import LabshadowWarning, UnanswerableError, refuse_existing, warn
 from labshadow.estimators.drift import drift
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.expectations import expectation
 from labshadow.estimators.mitigation.extrapolation import extrapolate
-from labshadow.estimators.series import as_data
-from labshadow.estimators.uncertainty import DataOrSeries, as_dataset
 from labshadow.report import plots, series_plots
 from labshadow.report.style import MOST_LINES
 
@@ -57,8 +56,8 @@ def write_report(
     'report.html'
     """
     refuse_existing(Path(path))
-    loaded = as_data(data)
-    loaded = loaded if isinstance(loaded, Series) else as_dataset(loaded)
+    loaded = opened(data)
+    loaded = loaded if isinstance(loaded, Series) else one_state(loaded)
     points, n = list(loaded) if isinstance(loaded, Series) else [loaded], loaded.num_qubits
     every_qubit = [f"{letter}{qubit}" for qubit in range(n) for letter in "XYZ"]
     parsed = replace(parse_observables(every_qubit if observables is None else observables, n), single=False)

@@ -6,13 +6,12 @@ import numpy as np
 
 from labshadow import _coordinates, limits
 from labshadow.data.dataset import Dataset
+from labshadow.data.opening import one_state, opened
 from labshadow.data.series import Series
 from labshadow.errors import InputError
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.mitigation.extrapolation import Extrapolated, fit_models
 from labshadow.estimators.nonlinear.entropies import renyi_entropy
-from labshadow.estimators.series import as_data
-from labshadow.estimators.uncertainty import as_dataset
 from labshadow.report.style import (
     BLUE,
     GREY,
@@ -90,7 +89,7 @@ def plot_entropy_profile(data: Any, *, ax: Any = None) -> Any:
     >>> plot_entropy_profile(ls.run(stim.Circuit("H 0 \\n CX 0 1"), ls.AllBasesSchedule(2), seed=1)).get_xlabel()
     'qubits, from qubit 0'
     """
-    data, ax = as_data(data), axes(ax)
+    data, ax = opened(data), axes(ax)
     if isinstance(data, Series):
         if (folds := data.coordinates.get(_coordinates.FOLD)) is not None and folds.dtype.kind != "U":
             data = data[folds == folds.min()]
@@ -99,7 +98,7 @@ def plot_entropy_profile(data: Any, *, ax: Any = None) -> Any:
             (plain(_coordinates.label(_coordinates.at(data.coordinates, each))), data[each]) for each in shown
         ]
     else:
-        curves = [("", as_dataset(data))]
+        curves = [("", one_state(data))]
     for name, point in curves:
         profile = entropy_profile(point)
         known = np.flatnonzero(profile.stderr < _WIDEST_ENTROPY)

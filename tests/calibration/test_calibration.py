@@ -15,7 +15,7 @@ from labshadow.algebra.paulis import to_pauli_vector
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.data.effects import outcome_effects, outcome_indices, shot_effects
 from labshadow.data.provenance import Provenance
-from labshadow.estimators.uncertainty import calibration_variance
+from labshadow.estimators.propagation.shifts import calibration_variance
 from support import (
     READOUT,
     assert_consistent,

@@ -224,6 +224,7 @@ def shot_arrays(data: Shots) -> dict[str, Array]:
     return {
         "bits": pack_bits(data.shot_bits),
         "shots": shots.astype(np.min_scalar_type(shots.max())),
+        **data.lineage.encode(),
     }
 
 

@@ -1,5 +1,6 @@
 """A run directory as a Dataset: whole, or one chunk at a time."""
 
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -11,28 +12,60 @@ from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.matching import matched
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
+from labshadow.data.kinship import is_distinctive
+from labshadow.data.lineage import Lineage, name_of
 from labshadow.data.merging import concatenate
 from labshadow.data.provenance import Provenance
 from labshadow.data.series import Series
 from labshadow.data.store.directory import RunDirectory
-from labshadow.data.store.manifest import Chunk, Manifest
+from labshadow.data.store.manifest import Chunk, Execution, Manifest
 from labshadow.errors import InputError, LabshadowError, StorageError
 from labshadow.measurements.ensembles.base import Settings
 
 STEADY_BACKENDS = ("statevector", "stim", "mps", "aer")
 
 
-def dataset_of(settings: Settings, arrays: Mapping[str, Array], manifest: Manifest) -> Dataset:
-    """The inverse of `shot_arrays`. Arrays that do not fit raise ValueError, TypeError or KeyError."""
+def dataset_of(
+    settings: Settings,
+    arrays: Mapping[str, Array],
+    manifest: Manifest,
+    first: int = 0,
+    point: int | None = None,
+) -> Dataset:
+    """The inverse of `shot_arrays`. Arrays that do not fit raise ValueError, TypeError or KeyError.
+
+    In a run, `first` is the number of earlier settings, and `point` that of the point of a series.
+    """
     bits, shots = unpack_bits(arrays["bits"], settings.width), arrays["shots"].astype(np.int64)
     if shots.shape != (len(settings),) or shots.min() < 1 or bits.shape[:-1] != (shots.sum(),):
         raise ValueError("the shots do not fit the settings")
-    offsets = np.concatenate([[0], np.cumsum(shots)])
-    data = replace(
-        Dataset.from_shots(settings, bits, offsets, manifest.design), provenance=manifest.provenance
-    )
+    offsets, source = np.concatenate([[0], np.cumsum(shots)]), manifest.provenance
+    if point is not None and manifest.execution:
+        source = Provenance.model_validate(source.model_dump() | manifest.execution.points[point].provenance)
+    data = replace(Dataset.from_shots(settings, bits, offsets, manifest.design), provenance=source)
     # A dilation's rows are pooled into one setting, unless they have calibrations of their own.
-    return replace(data, settings=settings, offsets=offsets) if "epochs" in arrays else data
+    data = replace(data, settings=settings, offsets=offsets) if "epochs" in arrays else data
+    if "roots" in arrays:
+        stored = Lineage.decode(arrays, len(settings), len(bits))
+        return replace(data, lineage=stored.select(slice(data.num_settings), slice(None)))
+    return replace(data, lineage=_implied_lineage(data, arrays["bits"], manifest.execution, first, point))
+
+
+def _implied_lineage(
+    data: Dataset, bits: Array, execution: Execution | None, first: int, point: int | None
+) -> Lineage:
+    """The identities that a run's manifest and its shots fix, so that every opening finds the same ones."""
+    source, content = data.provenance, (first, point, bits.shape, zlib.crc32(np.ascontiguousarray(bits)))
+    if execution is None:
+        known = source.time is not None or is_distinctive(data)
+        name = name_of(source.model_dump_json(), *content, *data.settings.content()) if known else None
+        return Lineage.of_import(data.num_settings, data.num_shots, name)
+    # One seed can repeat a simulation, while a device gives equal shots only by chance.
+    repeatable = execution.backend in STEADY_BACKENDS or is_distinctive(data)
+    shots = name_of(execution.seed, execution.shot_seed, *content, None if repeatable else execution.id)
+    draws = name_of(source.schedule_seed, data.settings.kind) + first
+    roots = frozenset([name_of(execution.id, point)])
+    return Lineage(draws + np.arange(data.num_settings), shots + np.arange(data.num_shots), roots)
 
 
 def read_chunk(run: RunDirectory, index: int) -> Dataset:
@@ -45,8 +78,9 @@ def read_points(run: RunDirectory, index: int) -> list[Dataset]:
     """A chunk's data at each point; a run of one state has one."""
     chunk, settings, arrays = run.manifest.tasks[index], run.read_settings(index), run.read_shots(index)
     calibration = None if chunk.calibration is None else run.calibration(chunk.calibration)
+    first = sum(each.settings for each in run.manifest.chunks if each.index < index)
     try:
-        return chunk_points(settings, arrays, run.manifest, calibration)
+        return chunk_points(settings, arrays, run.manifest, calibration, first)
     except LabshadowError:
         raise
     except (KeyError, ValueError, TypeError) as error:
@@ -58,23 +92,20 @@ def chunk_points(
     arrays: Mapping[str, Array],
     manifest: Manifest,
     calibration: ReadoutCalibration | None,
+    first: int,
 ) -> list[Dataset]:
-    """The same from a chunk's arrays. Each point takes the rates of the physical qubits that it reads."""
+    """The same from the arrays of the chunk after the `first` settings. Each point takes its own qubits' rates."""
     points = manifest.execution.points if manifest.execution else []
     count, found = max(len(points), 1), []
     for number, (bits, shots) in enumerate(
         zip(*(np.split(arrays[name], count) for name in ("bits", "shots")), strict=True)
     ):
         own = settings.select(slice(number * len(settings) // count, (number + 1) * len(settings) // count))
-        data, source, rates = (
-            dataset_of(own, {"bits": bits, "shots": shots}, manifest),
-            manifest.provenance,
-            calibration,
-        )
-        if points:
-            source = Provenance.model_validate(source.model_dump() | points[number].provenance)
-            if rates is not None and rates.origin.physical_qubits:
-                rates = matched(rates, settings.width, source.physical_qubits)[0]
+        part = {**arrays, "bits": bits, "shots": shots}
+        data, rates = dataset_of(own, part, manifest, first // count, number if points else None), calibration
+        source = data.provenance
+        if points and rates is not None and rates.origin.physical_qubits:
+            rates = matched(rates, settings.width, source.physical_qubits)[0]
         # Any doubts about the calibration were raised when it was attached, and are in the notes.
         found.append(
             replace(replace(data, provenance=Provenance()).with_calibration(rates), provenance=source)

@@ -1,13 +1,14 @@
 """An estimate whose interval comes from the quantiles of a distribution, and so may be lopsided."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from labshadow._arrays import Floats
 from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.intervals import Tails
 
 #: Quantiles are kept at the levels that a standard normal has at these points.
 SCORES: Floats = np.linspace(-4, 4, 201)
@@ -30,28 +31,22 @@ class CredibleEstimate(Estimate):
     """
 
     quantiles: Floats
+    _standalone, _per_number = "A posterior's or a corrector's value", ("quantiles",)
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def _ends(self, level: float) -> tuple[Any, Any]:
         """(low, high), with probability (1 - level) / 2 beyond each."""
-        super().interval(level)  # checks the level
         score = ndtri((1 + level) / 2)
         ends = self._at([-score, score])
-        if self.tails is not None:
+        if isinstance(self.tails, Tails):
             bounds = np.stack(np.broadcast_arrays(self.tails.lowest, self.tails.highest), axis=-1)
             # Where the density does not vanish at a bound, the far quantiles close in on it quickly.
             near, far = (np.abs(bounds - self._at([-each, each])) for each in (2, 3))
             close = near < _CLOSE * np.ptp(bounds, axis=-1, keepdims=True)
             ends = np.where(close & (far <= _PILED_UP * near + 1e-12), bounds, ends)
-        return (float(ends[0]), float(ends[1])) if ends.ndim == 1 else (ends[..., 0], ends[..., 1])
+        return ends[..., 0], ends[..., 1]
 
     def _at(self, scores: list[float]) -> Floats:
         return np.apply_along_axis(lambda row: np.interp(scores, SCORES, row), -1, self.quantiles)
-
-    def __getitem__(self, index: Any) -> Self:
-        part = super().__getitem__(index)
-        return replace(
-            part, quantiles=self.quantiles[self.names.index(index) if isinstance(index, str) else index]
-        )
 
 
 def weighted_quantiles(values: Floats, weights: Floats) -> Floats:

@@ -1,14 +1,13 @@
 """A posterior at each point of a series."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from labshadow import _coordinates
-from labshadow.errors import InputError
 from labshadow.estimators.bayesian.posterior import Posterior
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.series import estimates_along, is_one_per_point
+from labshadow.estimators.series import for_each_point
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,25 +26,18 @@ class PosteriorSeries:
     def __getitem__(self, point: int) -> Posterior:
         return self.points[point]
 
-    def _along(self, function: Any) -> Estimate:
-        estimate: Estimate = estimates_along(self.coordinates, function)
+    def _ask(self, question: Callable[..., Estimate], **arguments: Any) -> Estimate:
+        estimate: Estimate = for_each_point(lambda: question(**arguments), arguments, {"self": self})
         return estimate
 
     def expectation(self, observables: Any, *, qubits: Iterable[int] | None = None) -> Estimate:
         """`Posterior.expectation` at each point."""
-        chosen = None if qubits is None else list(qubits)
-        return self._along(lambda point: self[point].expectation(observables, qubits=chosen))
+        return self._ask(Posterior.expectation, observables=observables, qubits=qubits)
 
     def fidelity(self, target: Any) -> Estimate:
-        """`Posterior.fidelity` at each point, to one target or to one for each."""
-        targets = list(target) if is_one_per_point(target) else [target] * len(self)
-        if len(targets) != len(self):
-            raise InputError(
-                f"There are {len(targets)} targets for {len(self)} points. Give one, or one for each."
-            )
-        return self._along(lambda point: self[point].fidelity(targets[point]))
+        """`Posterior.fidelity` at each point, to one target or to one for each, as in `ls.fidelity`."""
+        return self._ask(Posterior.fidelity, target=target)
 
     def purity(self, qubits: Iterable[int] | None = None) -> Estimate:
         """`Posterior.purity` at each point."""
-        chosen = None if qubits is None else list(qubits)
-        return self._along(lambda point: self[point].purity(chosen))
+        return self._ask(Posterior.purity, qubits=qubits)

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from labshadow._arrays import Floats, Ints, ranges
-from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import random_order, shuffled
 from labshadow.estimators import splitting
 from labshadow.estimators.duals.outcomes import Outcomes, Sites, rounds_of
-from labshadow.estimators.propagation.models import Batches, ErrorModel, Fluctuations, fluctuations_of_mean
+from labshadow.estimators.propagation.error_model import Batches, ErrorModel, Fluctuations, about_mean
 
 #: From some outcomes and sparse (combinations, observables) weights, the (combinations, units) totals.
 FoldTotals = Callable[[Outcomes, Any], Floats]
@@ -22,25 +21,20 @@ FoldTotals = Callable[[Outcomes, Any], Floats]
 class DualsModel(ErrorModel):
     """`folds` evaluates each fold of the shuffled data, as `seed` dealt them. One fold holds all units."""
 
-    data: Dataset
     sites: Sites
     folds: Sequence[FoldTotals]
     seed: int = 0
 
-    @property
-    def datasets(self) -> Sequence[Dataset]:
-        return (self.data,)
-
     @cached_property
     def _layout(self) -> tuple[Outcomes, Ints]:
         """The outcomes as the estimator saw them, and the sampling unit behind each row, or each shot of a round."""
-        mixed, order = shuffled(self.data), random_order(self.data.by_unit())
+        mixed, order = shuffled(self.data[0]), random_order(self.data[0].by_unit())
         places = order[rounds_of(mixed, self.sites)] if mixed.design == "fixed" else order
         return Outcomes.of(mixed, self.sites), places
 
-    def fluctuations(self, weights: Any, batches: Batches) -> Fluctuations:
+    def fluctuations(self, weights: Any, batches: Batches | None) -> Fluctuations:
         outcomes, places = self._layout
-        fixed, count = self.data.design == "fixed", weights.shape[0]
+        fixed, count = self.data[0].design == "fixed", weights.shape[0]
         totals = np.zeros((count, places.size))
         dealt = splitting.folds(outcomes.num_units, len(self.folds), np.random.default_rng(self.seed))
         for totals_of, (_, own) in zip(self.folds, dealt, strict=True):
@@ -53,7 +47,7 @@ class DualsModel(ErrorModel):
                 totals.reshape(count, *places.shape).swapaxes(1, 2),
                 np.ones(len(places), np.int64),
             )
-            parts = fluctuations_of_mean(by_basis, ones).swapaxes(1, 2).reshape(count, -1) / places.shape[1]
+            parts = about_mean(by_basis, ones).swapaxes(1, 2).reshape(count, -1) / places.shape[1]
         else:
-            parts = fluctuations_of_mean(totals, outcomes.shots)
+            parts = about_mean(totals, outcomes.shots)
         return Fluctuations([parts[:, np.argsort(places.ravel())]])

@@ -19,7 +19,9 @@ from labshadow._progress import track
 from labshadow._seeds import resolve_seed
 from labshadow._text import listing
 from labshadow.algebra.observables import Observables, parse_observables
+from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
+from labshadow.data.opening import DataOrPath, DataOrSeries, one_state
 from labshadow.data.ordering import shuffled
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators import splitting
@@ -35,12 +37,12 @@ from labshadow.estimators.duals.values import (
     unit_totals,
 )
 from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.linear.expectations import checked_mean
+from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.series import over_points
-from labshadow.estimators.uncertainty import DataOrPath, DataOrSeries, as_dataset
 
 #: With fewer sampling units than this, nothing is fitted.
 LEAST_UNITS = 20
-FALLBACK_NOTE = "Held-out settings showed no gain"
 
 
 def estimate_with_local_duals(
@@ -90,12 +92,14 @@ def estimate_with_local_duals(
             fitted.append(_fold_totals(fits, observables))
             canonical_folds += chosen == 0
         names = np.array(observables.names, object)[canonical_folds > folds / 2]
-        message = f"{FALLBACK_NOTE} for {listing(names)}, so most folds used canonical duals."
+        message = (
+            f"Held-out settings showed no gain for {listing(names)}, so most folds used canonical duals."
+        )
         notes = [message] if len(names) else []
     calibration = shifts_from_calibration(data, fit_blocks(outcomes, [1])[0], observables)
-    model = DualsModel(data, outcomes.sites, fitted, seed, calibration=calibration)
+    model = DualsModel([data], outcomes.sites, fitted, seed, shifts=calibration)
     estimate = running.estimate(outcomes, observables, model, "local_duals")
-    return replace(estimate, notes=(*notes, *estimate.notes))
+    return replace(estimate, notes=(*(Caveat("plain-duals", text) for text in notes), *estimate.notes))
 
 
 def _fold_totals(fits: Sequence[tuple[BlockStates, Ints]], observables: Observables) -> FoldTotals:
@@ -160,7 +164,7 @@ class LocalDuals:
     ) -> "LocalDuals":
         """Fit `qubits`, by default all. Without a `block_size`, take the one that held-out settings favour
         for most of `observables`, or 2 if there are none."""
-        data = as_dataset(data)
+        data = one_state(data)
         outcomes = Outcomes.of(shuffled(data), sites_of(data, qubits))
         if outcomes.num_units < LEAST_UNITS:
             raise UnanswerableError(f"Fitting duals needs at least {LEAST_UNITS} settings. Take more.")
@@ -186,7 +190,7 @@ class LocalDuals:
 
     def values(self, data: DataOrPath, observables: Any) -> Floats:
         """Each sampling unit's own estimate: (units,), or (observables, units) for a list."""
-        data = as_dataset(data)
+        data = one_state(data)
         outcomes = self._outcomes(data)
         parsed = _covered(observables, data, outcomes)
         values = unit_totals(self._fit, outcomes, parsed) / outcomes.shots + parsed.constants[:, None]
@@ -195,7 +199,7 @@ class LocalDuals:
     @over_points("data")
     def estimate(self, data: DataOrSeries, observables: Any) -> Estimate:
         """Estimate observables, given as for `ls.expectation`, on shots that the fit has not seen."""
-        data = as_dataset(data)
+        data = one_state(data)
         outcomes = self._outcomes(data)
         require_other_shots(data, self._fitted_on)
         parsed = _covered(observables, data, outcomes)
@@ -203,8 +207,8 @@ class LocalDuals:
         running.add(self._fit, outcomes, parsed, np.arange(len(parsed)))
         calibration = shifts_from_calibration(data, fit_blocks(outcomes, [1])[0], parsed)
         fitted = [_fold_totals([(self._fit, np.arange(len(parsed)))], parsed)]
-        model = DualsModel(data, outcomes.sites, fitted, calibration=calibration)
-        return running.estimate(outcomes, parsed, model, "local_duals").announced(parsed.single)
+        model = DualsModel([data], outcomes.sites, fitted, shifts=calibration)
+        return checked_mean(running.estimate(outcomes, parsed, model, "local_duals"), Source(data), parsed)
 
     def _outcomes(self, data: Dataset) -> Outcomes:
         if (last := max(map(max, self._fit.sites))) >= data.num_qubits:

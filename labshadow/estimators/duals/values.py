@@ -13,14 +13,15 @@ from labshadow.data.dataset import Dataset
 from labshadow.estimators.duals.blocks import BlockStates, block_indices
 from labshadow.estimators.duals.outcomes import Outcomes, site_effects
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.linear.finishing import Spread, finish_estimate
+from labshadow.estimators.linear.finishing import finish_estimate
 from labshadow.estimators.linear.means import matched_mean
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.linear.unseen import expected_hits, shortfall_variance
-from labshadow.estimators.propagation.models import ErrorModel
-from labshadow.estimators.propagation.shifts import Shifts
+from labshadow.estimators.propagation.error_model import ErrorModel
+from labshadow.estimators.propagation.scatter import Unseen
+from labshadow.estimators.propagation.shifts import Shifts, shifts_of
 from labshadow.estimators.snapshots.columns import factors_of
-from labshadow.estimators.uncertainty import AMPLE_HITS, EVEN, FEW_HITS, calibration_shifts, mean_per_shot
+from labshadow.thresholds import AMPLE_HITS, EVEN, FEW_HITS
 
 _TOTALS_PER_SPAN = 2**22
 _SHOTS_PER_PASS = 128
@@ -38,7 +39,7 @@ _FLIPPED_BIT = 6.0
 class RunningSums:
     """Running sums of held-out values.
 
-    `moments` are each observable's `unit_moments`, with the fourth taken about the mean. `sizes` holds
+    `moments` are each observable's sums of Y, Y² and YK, over units with the total Y in K shots. `sizes` holds
     the sums of |x|, of x² and of its prediction, over the values x of each term of each observable.
     """
 
@@ -48,15 +49,11 @@ class RunningSums:
     @classmethod
     def empty(cls, observables: Observables) -> "RunningSums":
         """No values yet."""
-        return cls(np.zeros((len(observables), 4)), np.zeros((observables.coefficients.nnz, 3)))
+        return cls(np.zeros((len(observables), 3)), np.zeros((observables.coefficients.nnz, 3)))
 
     def add_totals(self, rows: Array, totals: Floats, shots: Ints) -> None:
         """Count some units' (rows, units) totals."""
-        sums, counts = totals.sum(axis=1), shots.astype(float)
-        squares = np.square(totals - np.outer(sums / counts.sum(), counts))
-        self.moments[rows] += np.transpose(
-            [sums, np.vecdot(totals, totals), totals @ counts, np.vecdot(squares, squares)]
-        )
+        self.moments[rows] += np.transpose([totals.sum(axis=1), np.vecdot(totals, totals), totals @ shots])
 
     def add(self, fit: BlockStates, outcomes: Outcomes, observables: Observables, rows: Array) -> None:
         """Count the values that the duals give to some of the observables."""
@@ -66,9 +63,12 @@ class RunningSums:
             self.sizes += sizes
 
     def variances(self, outcomes: Outcomes) -> Floats:
-        """The variance of each mean, once all of `outcomes` has been counted."""
-        shots = outcomes.shots.astype(float)
-        return np.asarray(mean_per_shot(self.moments, len(shots), shots.sum(), shots @ shots)[1])
+        """The spread of each mean by which fits are compared, once all of `outcomes` has been counted."""
+        shots, (total, squares, weighted) = outcomes.shots.astype(float), self.moments.T
+        mean = total / shots.sum()
+        return np.asarray(
+            (squares - 2 * mean * weighted + mean**2 * (shots @ shots)).clip(0) / shots.sum() ** 2
+        )
 
     def hit_terms(self, outcomes: Outcomes, observables: Observables) -> Array:
         """Which terms the shots did measure, once all of `outcomes` has been counted."""
@@ -80,9 +80,9 @@ class RunningSums:
         return hit
 
     def estimate(
-        self, outcomes: Outcomes, observables: Observables, model: ErrorModel, method: str
+        self, outcomes: Outcomes, observables: Observables, model: ErrorModel, method: str, bias: float = 0.0
     ) -> Estimate:
-        """The means and their error bars, once all of `outcomes` has been counted.
+        """The means and their error bars, which allow for a `bias`, once all of `outcomes` has been counted.
 
         Duals fitted to a nearly pure state give nearly equal values until a rare outcome comes. So the
         variance is at least what one such shot would cause, with as few degrees of freedom.
@@ -92,25 +92,30 @@ class RunningSums:
         reach = np.abs(coefficients.data) * np.maximum(hit_size, _FLIPPED_BIT) / shots
         owners = np.repeat(np.arange(len(observables)), np.diff(coefficients.indptr))
         floor, fewest_hits = np.zeros(len(observables)), np.full(len(observables), np.inf)
-        np.maximum.at(floor, owners, reach**2)
+        np.maximum.at(floor, owners, reach)
         np.minimum.at(fewest_hits, owners, self.sizes[:, 0] / np.maximum(hit_size, 1))
-        seen = self.variances(outcomes)
-        variance = np.maximum(seen, floor)
-        hit = self.hit_terms(outcomes, observables)
-        with np.errstate(all="ignore"):
-            effective = variance**2 / (self.moments[:, 3] / float(shots) ** 4 + (variance - seen) ** 2)
-            dof = np.fmin(units - 1, 2 / np.maximum(1 / effective - 1 / units, 0))
-        effective = np.where(seen < floor, fewest_hits, effective)
-        mean, blocking = self.moments[:, 0] / shots, never_measured(outcomes, observables)
-        source = Source(model.datasets[0])
+        source, hit = Source(model.data[0]), self.hit_terms(outcomes, observables)
+        model.size, model.unseen, model.most_dof = len(observables), Unseen(floor), units - 1
+        if source.head.design == "fixed":  # each shot is measured against the mean of its basis
+            model.leverage = min(1.0, shots / units / source.head.num_settings)
+        variance, dof, _ = model.seen
         expected = expected_hits(source, observables.terms, source.head.effective_units)
-        unseen = shortfall_variance(
-            source, observables, hit, variance, expected, fitted=source.head.effective_units > EVEN * units
+        even = source.head.effective_units > EVEN * units
+        unseen = shortfall_variance(source, observables, hit, variance, expected, fitted=even)
+        model.unseen = Unseen(floor, allowance=np.hypot(np.sqrt(unseen if units > 1 else np.inf), bias))
+        # Each of a few units that carry a variance adds two degrees of freedom to it.
+        effective = np.where(
+            variance > floor**2, 1 / (2 / dof + 1 / units) * (1 + 2 * (dof >= units - 1)), fewest_hits
         )
-        scarce = observables.touching(np.minimum(expected, units) < AMPLE_HITS)
-        spread = Spread(variance, dof, unseen, (effective < FEW_HITS) & scarce)
+        few = (effective < FEW_HITS) & observables.touching(np.minimum(expected, units) < AMPLE_HITS)
         return finish_estimate(
-            observables, mean, spread, hit, blocking, method, replace(model, explained=seen)
+            observables,
+            self.moments[:, 0] / shots,
+            model,
+            method,
+            hit,
+            never_measured(outcomes, observables),
+            few,
         )
 
 
@@ -167,7 +172,7 @@ def shifts_from_calibration(data: Dataset, fit: BlockStates, observables: Observ
         return Shifts()
     if data.design == "fixed":
         model = matched_mean(Source(data), observables).error_sources.origins[0].model
-        return Shifts() if model is None else model.calibration
+        return Shifts() if model is None else model.shifts
     per_shot = 2 * len(fit.sites) * (np.count_nonzero(observables.terms) + 20 * len(fit.sites))
     share = max(_LEAST_CALIBRATION_SHOTS, _CALIBRATION_OPERATIONS / per_shot) / data.num_shots
     outcomes = Outcomes.of(data, fit.sites)
@@ -179,7 +184,7 @@ def shifts_from_calibration(data: Dataset, fit: BlockStates, observables: Observ
         spans = _spans(fit, changed, observables, np.arange(len(observables)))
         return np.asarray(sum(totals.sum(axis=1) for _, totals, _ in spans) / outcomes.num_shots)
 
-    return calibration_shifts(data, observables.support, mean)
+    return shifts_of(data, observables.support, mean)
 
 
 def _spans(

@@ -18,7 +18,7 @@ from labshadow.estimators.grouped.basis_values import (
 from labshadow.estimators.grouped.cross_fitting import calibration_error
 from labshadow.estimators.grouped.weights import Covariances
 from labshadow.estimators.linear.unseen import joint_flips
-from labshadow.estimators.uncertainty import FEW_HITS
+from labshadow.thresholds import FEW_HITS
 
 #: Enough shots for every term to have many hits.
 _MANY = 1e12

@@ -1,7 +1,7 @@
 """`method="split"`: when to split coefficients, and the error bar of the result."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from labshadow import limits
 from labshadow._arrays import Array, Floats
 from labshadow.algebra.observables import Observables
+from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import row_hashes
 from labshadow.errors import UnanswerableError
@@ -18,14 +19,15 @@ from labshadow.estimators.grouped.basis_values import (
     distinct_bases,
 )
 from labshadow.estimators.grouped.cross_fitting import calibration_error, split_sum
-from labshadow.estimators.linear.finishing import Spread, finish_estimate
-from labshadow.estimators.linear.means import matched_mean, spread_of_residuals
+from labshadow.estimators.linear.finishing import finish_estimate
+from labshadow.estimators.linear.means import by_design, matched_mean
 from labshadow.estimators.linear.streaming import Source
+from labshadow.estimators.linear.term_sums import TermPlan, term_sums
 from labshadow.estimators.linear.unseen import joint_flips
-from labshadow.estimators.propagation.models import Batches, ErrorModel, Fluctuations
+from labshadow.estimators.propagation.error_model import Batches, ErrorModel, Fluctuations
 from labshadow.estimators.stacking import placed
-from labshadow.estimators.uncertainty import FEW_HITS
 from labshadow.measurements.tailored import measured_terms
+from labshadow.thresholds import FEW_HITS
 
 #: "auto" splits from this many shots, and while that takes under a minute: for so many bases in all observables.
 _LEAST_SHOTS, _MOST_BASES, _MOST_VALUES = 500, 5000, 2e8
@@ -39,14 +41,9 @@ _MISSED = 1.15
 class SplitModel(ErrorModel):
     """`residuals[m, s]` is the part of shot s in the error of observable m."""
 
-    data: Dataset
     residuals: Floats
 
-    @property
-    def datasets(self) -> Sequence[Dataset]:
-        return (self.data,)
-
-    def fluctuations(self, weights: Any, batches: Batches) -> Fluctuations:
+    def fluctuations(self, weights: Any, batches: Batches | None) -> Fluctuations:
         return Fluctuations([weights @ self.residuals])
 
 
@@ -134,16 +131,15 @@ def _split(data: Dataset, observables: Observables) -> Estimate:
         single = max(found.largest_residual, 2 * found.largest_weights.max(initial=0, where=found.hits > 1))
         floors.append([single, *joint_flips(one, found.means, as_if_hits)])
     residuals = np.array([each.residuals for each in sums])
-    seen, (floor, joint) = (residuals**2).sum(1), np.square(floors).T
-    variance, design_dof, dof = spread_of_residuals(
-        coefficients, seen, (residuals**4).sum(1), (floor, joint), hits, hits
-    )
+    settings = term_sums(data, TermPlan.of_each(observables.terms, once=True)).hits[:, 0]
     shifts = calibration_error(data, observables.terms, np.array(spread_out))
-    model = SplitModel(data, residuals, calibration=shifts, explained=seen)
-    spread = Spread(variance, dof, np.zeros(len(sums)), design_dof + 1 < FEW_HITS)
-    values = np.array([each.value for each in sums])
-    estimate = finish_estimate(observables, values, spread, hits > 0, hits == 0, "split", model)
-    return replace(estimate, notes=estimate.notes + tuple(_missed_goal(data, observables, estimate)))
+    design = by_design(coefficients, *np.transpose(floors), np.array([settings, hits, hits]))
+    model = SplitModel([data], residuals, size=len(sums), shifts=shifts, **design)
+    values, few = np.array([each.value for each in sums]), model.most_dof + 1 < FEW_HITS
+    estimate = finish_estimate(observables, values, model, "split", hits > 0, hits == 0, few)
+    return estimate.noting(
+        *(Caveat("missed-precision", text) for text in _missed_goal(data, observables, estimate))
+    )
 
 
 def _missed_goal(data: Dataset, observables: Observables, estimate: Estimate) -> Iterator[str]:

@@ -9,17 +9,15 @@ from labshadow._arrays import Array, Ints
 from labshadow.algebra.observables import Observables
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import random_order
-from labshadow.errors import SizeLimitError, UnanswerableError
-from labshadow.estimators.choosing import crossed
-from labshadow.estimators.duals.local_duals import FALLBACK_NOTE, LEAST_UNITS, estimate_with_local_duals
+from labshadow.errors import UnanswerableError
+from labshadow.estimators.duals.local_duals import LEAST_UNITS, estimate_with_local_duals
 from labshadow.estimators.duals.outcomes import rounds_of, sites_of
 from labshadow.estimators.duals.tn_ice.cross_fitting import estimate_with_tn_ice
-from labshadow.estimators.duals.tn_ice.estimator import FALLBACK_TO_LOCAL
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.grouped.split_means import split_where, worth_splitting
 from labshadow.estimators.linear.means import designed_mean
 from labshadow.estimators.linear.streaming import Source
-from labshadow.estimators.stacking import placed
+from labshadow.estimators.methods import chosen_by_halves
 
 #: Duals are tried up to this many shots × letters in all terms, which takes some seconds.
 _MOST_DUALS_WORK = 1e9
@@ -33,41 +31,29 @@ _AT_FLOOR = 3
 
 def automatic_mean(source: Source, observables: Observables, *, duals: bool = True) -> Estimate:
     """Each observable by the mean that suits the design or by fitted `duals`, whichever has the smaller error."""
-    whole = _by_design(source, observables) if duals else designed_mean(source, observables)
-    work = source.num_shots * np.count_nonzero(observables.terms)
+    if not duals:
+        return designed_mean(source, observables)
     if (
-        not duals
-        or source.head.settings.local is None
+        source.head.settings.local is None
         or source.head.provenance.pilot is not None  # only splitting is unbiased after a pilot
-        or work > _MOST_DUALS_WORK
+        or source.num_shots * np.count_nonzero(observables.terms) > _MOST_DUALS_WORK
         or not source.fits_in_memory
     ):
-        return whole
-    data = source.whole()
+        return _by_design(source, observables)
     try:
-        halves = _halves(data, observables)
-        fit = _fitter(halves[0], observables)
-        other = [fit(half, observables) for half in halves]
-    except (UnanswerableError, SizeLimitError):
-        return whole
-    plain = [_by_design(Source(half), observables) for half in halves]
-    verdicts = np.array([_prefers(mine, theirs) for mine, theirs in zip(other, plain, strict=True)])
-    if not verdicts.any():
-        return whole
-    parts: list[tuple[Ints, Estimate]] = []
-    if len(rows := np.flatnonzero(verdicts.all(0))):
-        fitted = fit(data, observables.select(rows))
-        notes = tuple(
-            note for note in fitted.notes if not note.startswith((FALLBACK_NOTE, FALLBACK_TO_LOCAL))
-        )
-        parts.append((rows, replace(fitted, notes=notes)))
-    if len(rows := np.flatnonzero(~verdicts.all(0))):
-        parts.append((rows, _by_design(source, observables.select(rows))))
-    for half in (0, 1):
-        if len(rows := np.flatnonzero(verdicts[half] & ~verdicts[1 - half])):
-            mine, theirs = ([each[rows] for each in estimates] for estimates in (plain, other))
-            parts.append((rows, crossed(mine, theirs, half, [each.num_shots for each in halves])))
-    return placed(parts, observables.names)
+        halves = _halves(data := source.whole(), observables)
+    except UnanswerableError:
+        return _by_design(source, observables)
+    fit = _fitter(halves[0], observables)
+
+    def plain(some: Dataset, rows: Ints) -> Estimate:
+        return _by_design(Source(some), observables.select(rows))
+
+    def fitted(some: Dataset, rows: Ints) -> Estimate:
+        found = fit(some, observables.select(rows))
+        return replace(found, notes=tuple(note for note in found.notes if note.code != "plain-duals"))
+
+    return chosen_by_halves(data, halves, observables.names, plain, fitted, _prefers)
 
 
 def _by_design(source: Source, observables: Observables) -> Estimate:

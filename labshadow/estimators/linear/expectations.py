@@ -1,30 +1,35 @@
 """Expectation values: the entry point of every linear estimator."""
 
-import inspect
-import os
-from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from labshadow._arrays import as_choice
+from labshadow._memo import remembering
 from labshadow.algebra.observables import Observables, parse_observables
+from labshadow.caveats import Caveat, warn
 from labshadow.data.effects import dead_qubit_message, dead_qubits
-from labshadow.errors import InputError, warn
-from labshadow.estimators.drift import drift_of
-from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.linear import means
+from labshadow.data.opening import DataOrSeries, one_state
+from labshadow.data.store.directory import RunDirectory
+from labshadow.errors import InputError
+from labshadow.estimators.assessing import answered, within_range
+from labshadow.estimators.dependence import dependence_caveats
+from labshadow.estimators.drift import drift_of, with_steadiness
+from labshadow.estimators.estimate import AnyEstimate, Estimate
+from labshadow.estimators.linear.finishing import bounds_of
 from labshadow.estimators.linear.streaming import Source
+from labshadow.estimators.methods import METHODS, method_for
 from labshadow.estimators.propagation.sources import Sources
 from labshadow.estimators.series import over_points
 from labshadow.estimators.stacking import placed
-from labshadow.estimators.uncertainty import DataOrSeries, as_dataset
 
-METHODS = ("shadow", "matched", "median_of_means", "local_duals", "tn_ice", "split", "auto")
+#: Whether shots depend on each other is tested on the qubits of up to this many terms.
+_MOST_TERMS_CHECKED = 200
 
 
-@over_points("data")
+@over_points("data", streams=True)
+@remembering()
 def expectation(
     data: DataOrSeries,
     observables: Any,
@@ -59,35 +64,42 @@ def expectation(
     >>> expectation(data, "Z0 Z1")
     <Estimate Z0 Z1: 0.800 ± 0.060>
     """
-    as_choice(method, "method", METHODS)
-    source = Source(data if isinstance(data, str | os.PathLike) else as_dataset(data), client)
+    estimator, streams = method_for("expectation", method, options), METHODS[method].streams
+    if client is not None and not streams:
+        raise InputError('Only the "shadow" and "matched" methods spread over Dask. Leave out the client.')
+    source = Source(data if isinstance(data, RunDirectory) else one_state(data), client)
     parsed = parse_observables(observables, source.head.num_qubits, qubits)
-    estimator = _estimator(source, method, options)
     if qubits is None and (wires := source.head.provenance.permutation) and _has_qiskit_operator(observables):
         warn(
+            "circuit",
             f"The circuit was transpiled, and its qubits end on wires {list(wires)}. This observable is taken to "
-            "act on the qubits before transpiling, so leave out apply_layout."
+            "act on the qubits before transpiling, so leave out apply_layout.",
         )
     dead = [qubit for qubit in dead_qubits(source.head) if parsed.terms[:, qubit].any()]
     blocked = parsed.touching(np.count_nonzero(parsed.terms[:, dead], axis=1))
     asked = ~blocked & (np.diff(parsed.coefficients.indptr) > 0)
-    if asked.all():
-        estimate = estimator(parsed)
-    else:
-        count = len(parsed)
-        value, stderr, dof = np.where(
-            blocked, np.nan, [parsed.constants, np.zeros(count), np.full(count, np.inf)]
-        )
-        notes = (dead_qubit_message(source.head, dead),) if dead else ()
+    parts, rest = [], parsed if asked.all() else parsed.select(asked)
+    if not asked.all():
+        value, stderr = np.where(blocked, np.nan, [parsed.constants, np.zeros(len(parsed))])
+        notes = (Caveat("no-answer", dead_qubit_message(source.head, dead)),) if dead else ()
         label = "none" if method == "auto" else "" if asked.any() else method
-        parts = [
-            (np.arange(count), Estimate(value, stderr, dof, label, notes=notes, sources=Sources((), ())))
-        ]
-        if asked.any():
-            parts.append((np.flatnonzero(asked), estimator(parsed.select(asked))))
-        estimate = placed(parts, parsed.names)
-    drift = drift_of(source, parsed.select(asked)) if asked.any() else None
-    return estimate.announced(parsed.single).warned(*(drift.notes if drift else ()))
+        parts.append(
+            (np.arange(len(parsed)), Estimate(value, stderr, method=label, notes=notes, sources=Sources()))
+        )
+    if asked.any():
+        found = estimator(source if streams else source.whole(), rest)
+        parts.append((np.flatnonzero(asked), checked_mean(found, source, replace(rest, single=False))))
+    return answered(parts[0][1] if asked.all() else placed(parts, parsed.names), parsed.single)
+
+
+def checked_mean(estimate: AnyEstimate, source: Source, observables: Observables) -> AnyEstimate:
+    """Any method's means, with the caveats of their range and of their shots' steadiness."""
+    drift, terms = drift_of(source, observables), observables.terms
+    sets = map(np.flatnonzero, terms[:: len(terms) // _MOST_TERMS_CHECKED + 1])
+    estimate = with_steadiness(
+        estimate, (drift and drift.notes) or dependence_caveats(source.head, sets, is_mean=True)
+    )
+    return answered(within_range(estimate, *bounds_of(observables)), observables.single)
 
 
 def _has_qiskit_operator(observables: Any) -> bool:
@@ -96,37 +108,3 @@ def _has_qiskit_operator(observables: Any) -> bool:
         hasattr(each, "apply_layout")
         for each in (items if isinstance(observables, Mapping | list | tuple) else [items])
     )
-
-
-def _estimator(source: Source, method: str, options: dict[str, Any]) -> Callable[[Observables], Estimate]:
-    """The method's function. It returns its caveats in `notes`, and `expectation` issues them."""
-    function: Callable[..., Estimate]
-    if method in ("shadow", "matched"):
-        _check_options(lambda _data, _observables: None, method, options)
-        return partial(means.plain_mean, source, method=method)
-    if method == "auto":
-        from labshadow.estimators.linear.automatic import automatic_mean
-
-        _check_options(automatic_mean, method, options)
-        return partial(automatic_mean, source, **options)
-    if source.client is not None:
-        raise InputError('Only the "shadow" and "matched" methods spread over Dask. Leave out the client.')
-    if method == "local_duals":
-        from labshadow.estimators.duals.local_duals import estimate_with_local_duals as function
-    elif method == "tn_ice":
-        from labshadow.estimators.duals.tn_ice.cross_fitting import estimate_with_tn_ice as function
-    elif method == "split":
-        from labshadow.estimators.grouped.split_means import split_mean as function
-    else:
-        function = means.median_of_means
-    _check_options(function, method, options)
-    return partial(function, source.whole(), **options)
-
-
-def _check_options(function: Callable[..., Any], method: str, options: dict[str, Any]) -> None:
-    signature = inspect.signature(function)
-    try:
-        signature.bind(None, None, **options)
-    except TypeError as error:
-        known = ", ".join(list(signature.parameters)[2:]) or "none"
-        raise InputError(f"The method {method!r} {error}. Its options: {known}.") from None

@@ -1,39 +1,36 @@
 """Fidelity to a pure target."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Floats, as_qubits
+from labshadow._arrays import as_choice, as_qubits
 from labshadow.algebra.observables import Observables, from_terms
+from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import require_alive
+from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.data.ordering import setting_order
 from labshadow.errors import SizeLimitError
-from labshadow.estimators.drift import compare_jobs
-from labshadow.estimators.estimate import Estimate, Tails
+from labshadow.estimators.assessing import mean_per_shot, within_range
+from labshadow.estimators.dependence import dependence_caveats
+from labshadow.estimators.drift import compare_jobs, with_steadiness
+from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.intervals import Tails
 from labshadow.estimators.linear.expectations import expectation
 from labshadow.estimators.linear.fidelity_totals import FidelityTotals, choose_totals, is_ghz
 from labshadow.estimators.linear.streaming import Source
-from labshadow.estimators.nonlinear.factorized_fidelity import factorized_fidelity
-from labshadow.estimators.propagation.models import Batches, ScalarModel, fluctuations_of_mean
+from labshadow.estimators.methods import METHODS, method_for, methods_for
+from labshadow.estimators.propagation.scatter import Unseen
 from labshadow.estimators.propagation.shifts import Shifts
 from labshadow.estimators.rare_settings import subsystem_hits, widened_upwards
 from labshadow.estimators.series import over_points
-from labshadow.estimators.uncertainty import (
-    AMPLE_HITS,
-    FEW_HITS,
-    SHORTFALL_ERRORS,
-    DataOrSeries,
-    as_dataset,
-    calibration_shifts,
-    mean_of_units,
-)
 from labshadow.states.base import State
 from labshadow.states.targets import Target, as_target
+from labshadow.thresholds import AMPLE_HITS, FEW_HITS, SHORTFALL_ERRORS
 
 #: "auto" expands a target in Paulis up to this many terms × shots, and if at most this share of it is rarely hit.
 _MOST_TERM_WORK, _MOST_RARE_WEIGHT = 1e9, 0.25
@@ -67,14 +64,15 @@ def fidelity(
     >>> round(fidelity(ls.run(ghz, ls.CliffordSchedule(3, 5000), seed=1), ghz).value, 1)
     1.0
     """
-    data = as_dataset(data)
+    data = one_state(data)
     if hasattr(target, "require_unseen"):  # a fitted state
         target.require_unseen(data)
     n = data.num_qubits
     places = as_qubits(qubits, n)
     state = as_target(target, len(places), data.provenance if qubits is None else None)
-    if method == "factorized":
-        return factorized_fidelity(data, state, places, options)
+    if METHODS[as_choice(method, "method", methods_for("fidelity"))].fidelity:
+        own: Estimate = method_for("fidelity", method, options)(data, state, places)
+        return own
     if len(places) < n:
         return _from_terms(data, projector(state, places, n), method, options)
     state = state if qubits is None else state.permuted(np.argsort(places).tolist())
@@ -85,11 +83,13 @@ def fidelity(
     if (way := choose_totals(data, state) if whole else None) is None:
         return _from_terms(data, projector(state), method, options)
     drift = compare_jobs(Source(data), lambda part: _from_totals(part.head, state))
-    return _from_totals(data, state, way).announced(single=False).warned(*(drift.notes if drift else ()))
+    notes = (drift and drift.notes) or dependence_caveats(data, [range(n)], is_mean=True)
+    return within_range(with_steadiness(_from_totals(data, state, way), notes), 0, 1)
 
 
 def _from_terms(data: Dataset, terms: Observables, method: str, options: dict[str, Any]) -> Estimate:
     estimate = expectation(data, terms, method, **options)
+    estimate = estimate if "out-of-range" in estimate.codes else within_range(estimate, 0, 1)
     return replace(estimate, tails=Tails(lowest=0.0, highest=1.0)) if estimate.tails else estimate
 
 
@@ -109,26 +109,17 @@ def _expands_well(data: Dataset, state: State) -> bool:
 
 
 def _from_totals(data: Dataset, state: State, way: FidelityTotals | None = None) -> Estimate:
-    """The caveats are in `notes`, and not yet issued."""
     way = way or choose_totals(data, state, always=True)
     assert way is not None
-    units, n = way.data, data.num_qubits
-    totals = way.of(units)
-    value, seen, dof = mean_of_units(totals, units.shots_per_setting)
+    units, n, notes = way.data, data.num_qubits, []
     hopeless = units.effective_units < way.fewest
-    calibration = (
-        Shifts()
-        if hopeless
-        else calibration_shifts(units, None, lambda moved: way.of(moved).sum() / data.num_shots)
-    )
     # Shots that all agree do not prove a perfect state: allow for what one other shot would do.
-    floor = (way.flip / data.num_shots) ** 2
-    variance = max(seen, floor) + np.sum(calibration.variance())
-    dof = (2.0 if seen < floor else dof) * (variance / max(seen, floor)) ** 2 if np.isfinite(seen) else dof
-    sampled = data if data.design == units.design else units
-    model = FidelityModel([sampled], state, calibration=calibration, explained=np.array([seen]))
-    stderr = np.inf if hopeless else np.sqrt(variance)
-    estimate, notes = Estimate(value, stderr, dof, "shadow", ("fidelity",), sources=model), []
+    fields: dict[str, Any] = {
+        "unseen": Unseen(way.flip / data.num_shots, allowance=np.inf if hopeless else 0.0)
+    }
+    fields |= {"shifts": Shifts()} if hopeless else {}
+    estimate = mean_per_shot(data if data.design == units.design else units, way.of, "fidelity", **fields)
+    value, stderr = estimate.value, estimate.stderr
     if hopeless:
         # Rare settings carry the mean. Without them the value is near 0, and so is its spread.
         notes.append(
@@ -146,13 +137,13 @@ def _from_totals(data: Dataset, state: State, way: FidelityTotals | None = None)
                 f"Too few settings for this fidelity: on the target itself they would give {ideal:.2f}, not 1. "
                 "The error bar allows for that. Take more settings."
             )
-        elif (totals @ totals) ** 2 < FEW_HITS * (totals**4).sum():
+        elif ((totals := way.of(units)) @ totals) ** 2 < FEW_HITS * (totals**4).sum():
             notes.append(
                 "A few settings dominate the fidelity, so its interval is unreliable. Take more settings."
             )
         if notes and not estimate.tails:
             estimate = replace(estimate, tails=Tails(lowest=0.0, highest=1.0))
-    return replace(estimate, notes=tuple(notes))
+    return estimate.noting(*(Caveat("rare-settings", text, "fidelity") for text in notes))
 
 
 def _rehearsed(units: Dataset, state: State) -> float:
@@ -170,18 +161,6 @@ def _rehearsed(units: Dataset, state: State) -> float:
     assert way is not None
     totals = way.of(rehearsal) / shots
     return float(np.average(totals, weights=units.shots_per_setting[order]))
-
-
-@dataclass(eq=False)
-class FidelityModel(ScalarModel):
-    """The error of a fidelity that was not expanded in Paulis."""
-
-    state: Target
-
-    def own_fluctuations(self, batches: Batches) -> tuple[Sequence[Floats], None]:
-        way = choose_totals(self.data[0], self.state, always=True)
-        assert way is not None
-        return [fluctuations_of_mean(way.of(way.data), way.data.shots_per_setting)], None
 
 
 def projector(

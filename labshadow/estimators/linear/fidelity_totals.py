@@ -97,16 +97,15 @@ def clifford_totals(data: Dataset, state: State) -> Callable[[Dataset], Floats]:
             work = 8.0 * n * 2**n * data.num_settings
             limits.check("The work for this fidelity", work, "MAX_OPERATIONS", "Use fewer settings.")
             dense = partial(_dense_clifford_totals, state=state)
-            return lambda moved: _over_spans(moved, max(1, 2**20 >> n), dense)
+            return partial(_over_spans, shots=max(1, 2**20 >> n), totals_of=dense)
         fix = "Use a stabilizer target, or global Cliffords and a calibration without damping."
         limits.check("The number of qubits of a target expanded in Paulis", n, "MAX_PAULI_VECTOR_QUBITS", fix)
-    hits, expectations = target_hits(settings, state)
+    return partial(_totals_of_hits, *target_hits(settings, state))
 
-    def from_hits(part: Dataset) -> Floats:
-        measured = np.bincount(hits.settings, expectations * snapshot_totals(part, hits), part.num_settings)
-        return np.asarray((part.shots_per_setting + measured) * 0.5**n)
 
-    return from_hits
+def _totals_of_hits(hits: Hits, expectations: Floats | float, data: Dataset) -> Floats:
+    measured = np.bincount(hits.settings, expectations * snapshot_totals(data, hits), data.num_settings)
+    return np.asarray((data.shots_per_setting + measured) * 0.5**data.num_qubits)
 
 
 def _dense_clifford_totals(part: Dataset, state: State) -> Floats:

@@ -21,12 +21,13 @@ def lone_term_sums(
     terms: Ints,
     weights: Floats,
     centres: Floats,
+    edges: Ints,
     moments: Floats,
     hits: Ints,
 ) -> None:
     """Fill `moments` and `hits` as the kernels do, where observable m is entry m and each shot is a unit."""
     planes = _planes(bases, bits)
-    shots, odd = np.zeros((2, len(terms)), np.int64)
+    shots, odd = np.zeros((2, len(terms), len(edges) - 1), np.int64)
     sizes, step = np.diff(factor_starts)[terms], max(1, _CACHED_WORDS // planes.shape[1])
     for size in np.unique(sizes):
         alike = np.flatnonzero(sizes == size)
@@ -37,12 +38,24 @@ def lone_term_sums(
                 match &= planes.take(rows, 0)
                 parity ^= planes.take(rows & ~3, 0)
             parity &= match
-            shots[entries], odd[entries] = (np.bitwise_count(w).sum(1, np.uint32) for w in (match, parity))
-    hits[:] = shots[:, None]
-    hit, powers = np.flatnonzero(shots), np.array([[1], [2], [1], [4]])
-    plus, minus = (weights[hit] * (sign - centres[hit]) for sign in (1, -1))
+            shots[entries], odd[entries] = (_counts(each, edges) for each in (match, parity))
+    hits[:] = shots.sum(1, keepdims=True)
+    hit, powers = np.flatnonzero(hits[:, 0]), np.array([1, 2, 1, 4])
     with np.errstate(over="ignore", invalid="ignore"):
-        moments[hit] = ((shots - odd)[hit] * plus**powers + odd[hit] * minus**powers).T
+        plus, minus = ((weights[hit] * (sign - centres[hit]))[:, None, None] ** powers for sign in (1, -1))
+        moments[hit] = (shots - odd)[hit, :, None] * plus + odd[hit, :, None] * minus
+
+
+def _counts(words: Words, edges: Ints) -> Ints:
+    """The set bits of each row between each two edges."""
+    whole = np.add.reduceat(np.bitwise_count(words), edges[:-1] >> 6, axis=1, dtype=np.uint32).astype(
+        np.int64
+    )
+    whole[:, :-1] *= np.diff(edges[:-1] >> 6) > 0
+    heads = np.bitwise_count(
+        words[:, edges[:-1] >> 6] & (np.uint64(1) << (edges[:-1] & 63).astype(np.uint64)) - np.uint64(1)
+    )
+    return np.asarray(whole + np.diff(heads.astype(np.int64), append=0))
 
 
 def _planes(bases: Bits, bits: Bits) -> Words:

@@ -1,72 +1,67 @@
 """The shadow mean, the matched mean and the median of means of weighted Pauli strings."""
 
-import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtri
 
-from labshadow._arrays import Array, Floats, Ints, as_count
+from labshadow._arrays import Array, Floats, as_count
 from labshadow.algebra.observables import Observables
 from labshadow.data.dataset import Dataset
-from labshadow.data.ordering import row_hashes
+from labshadow.data.lineage import name_of
+from labshadow.data.ordering import in_measured_order, row_hashes
 from labshadow.errors import InputError, UnanswerableError
+from labshadow.estimators.assessing import assessed
 from labshadow.estimators.batches import batch_labels
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.linear.finishing import Spread, finish_estimate
+from labshadow.estimators.linear.finishing import finish_estimate
 from labshadow.estimators.linear.streaming import Source
-from labshadow.estimators.linear.term_sums import TermPlan, term_sums, unit_totals
+from labshadow.estimators.linear.term_sums import TermPlan, TermSums, term_sums, unit_totals
 from labshadow.estimators.linear.unseen import (
     expected_hits,
     joint_flips,
     omitted_variance,
     shortfall_variance,
 )
-from labshadow.estimators.propagation.models import Batches, ErrorModel, Fluctuations, fluctuations_of_mean
+from labshadow.estimators.propagation.error_model import Batches, ErrorModel, Fluctuations, about_mean
+from labshadow.estimators.propagation.scatter import Scatter, Unseen, stretch_length
 from labshadow.estimators.propagation.shifts import Shifts
 from labshadow.estimators.stacking import placed
-from labshadow.estimators.uncertainty import AMPLE_HITS, EVEN, FEW_HITS, mean_per_shot
-
-#: The chance that the settings of a steady state are taken to disagree by more than their shots explain.
-_UNEVEN_LEVEL = 0.01
-#: Terms that were not hit may bias a chosen matched mean by this share of the shadow's error.
-_MOST_OMITTED = 0.25
+from labshadow.thresholds import AMPLE_HITS, EVEN, FEW_HITS, MOST_OMITTED
 
 
 @dataclass(eq=False)
-class MeanModel(ErrorModel):
-    """The error of shadow means. `plan` gives the units' totals."""
+class SumsModel(ErrorModel):
+    """The error of means of Pauli sums, whose `sums` the kernels have taken. `plan` gives the units' totals.
 
-    load: Callable[[], Dataset]
+    For matched means it sums residuals, and `flips` says what one flipped shot does to each term. Of a stored run,
+    `data` holds only the first chunk, and `load` gives the whole.
+    """
+
+    load: Callable[[], Dataset] | None
     plan: TermPlan
+    sums: Scatter
+    flips: Any = None
 
     @cached_property
     def datasets(self) -> Sequence[Dataset]:
-        return (replace(self.load(), design="fixed") if self.plan.by_shot else self.load(),)
+        return self.data if self.load is None else [replace(self.load(), design=self.data[0].design)]
 
-    def totals(self, weights: Any) -> Floats:
-        """Each unit's total for some combinations of the observables."""
-        return unit_totals(self.datasets[0], replace(self.plan, weights=weights @ self.plan.weights))
+    def scatter(self) -> Scatter:
+        return self.sums
 
-    def fluctuations(self, weights: Any, batches: Batches) -> Fluctuations:
-        shots = self.datasets[0].by_unit().shots_per_setting
-        return Fluctuations([fluctuations_of_mean(self.totals(weights), shots)])
+    def in_order(self) -> bool:
+        return in_measured_order(self.data[0])
 
+    def fluctuations(self, weights: Any, batches: Batches | None) -> Fluctuations:
+        units = self.datasets[0].by_unit()
+        totals = unit_totals(units, replace(self.plan, weights=weights @ self.plan.weights))
+        return Fluctuations([about_mean(totals, units.shots_per_setting) if self.flips is None else totals])
 
-@dataclass(eq=False)
-class MatchedModel(MeanModel):
-    """The error of matched means. `plan` sums residuals, and `flips` says what one flipped shot does to each term."""
-
-    flips: Any
-
-    def fluctuations(self, weights: Any, batches: Batches) -> Fluctuations:
-        return Fluctuations([self.totals(weights)])
-
-    def floor(self, weights: Any) -> Shifts:
-        return Shifts.of(weights @ self.flips, row_hashes(self.plan.terms))
+    def floors(self, weights: Any) -> Shifts | None:
+        return None if self.flips is None else Shifts.of(weights @ self.flips, row_hashes(self.plan.terms))
 
 
 def _scaled(coefficients: Any, factors: Floats) -> Any:
@@ -81,19 +76,20 @@ def _largest(coefficients: Any, factors: Floats) -> Floats:
 
 
 def shadow_mean(source: Source, observables: Observables) -> Estimate:
-    """The mean of tr(O snapshot) over a random design."""
+    """The mean of tr(O snapshot). In a fixed design that is the matched mean."""
+    if source.head.design == "fixed":
+        return matched_mean(source, observables)
     settings = source.head.settings
     rates = settings.inverse_hit_rates(observables.terms)
-    weights = _scaled(observables.coefficients, rates)
-    plan = TermPlan(observables.terms, weights, np.zeros(len(rates)))
+    weights, stretch = (
+        _scaled(observables.coefficients, rates),
+        stretch_length(source.num_settings, len(observables), False),
+    )
+    plan = TermPlan(observables.terms, weights, np.zeros(len(rates)), stretch=stretch)
     sums = source.term_sums(plan)
-    mean, variance, dof = mean_per_shot(sums.moments, sums.units, sums.shots, sums.squared_shots)
-    calibration = sums.shifts.combined(weights / sums.shots) if len(sums.shifts.causes) else sums.shifts
-    model = MeanModel(source.remembered(), plan, calibration=calibration, explained=variance)
-    hit = sums.hits[:, 0] > 0
-    variance = np.maximum(variance, _largest(weights, hit / sums.shots) ** 2 * (variance < 1e-24))
-    with np.errstate(all="ignore"):
-        effective = sums.moments[:, 1] ** 2 / sums.moments[:, 3]
+    mean, scatter, effective = _about_means(sums)
+    hit, variance = sums.hits[:, 0] > 0, scatter.squares.sum(1)
+    floor = _largest(weights, hit / sums.shots) * (variance < 1e-24) if (variance < 1e-24).any() else 0 * mean
     expected, shares = expected_hits(source, observables.terms, sums.effective_units), None
     # The hits of a lone term can simply be counted, unless some settings weigh far more than others.
     alone = (
@@ -104,125 +100,89 @@ def shadow_mean(source: Source, observables: Observables) -> Estimate:
         lone_terms = weights.indices[weights.indptr[:-1][alone]]
         effective[alone] = seen = sums.hits[lone_terms, 0]
         # A term that was hit less often than its rate predicts shows too little spread. That matters for few hits.
-        scarce = (seen > 0) & (seen < FEW_HITS)
-        variance[np.flatnonzero(alone)[scarce]] *= np.maximum(1, expected[lone_terms][scarce] / seen[scarce])
-    unseen = shortfall_variance(source, observables, hit, variance, expected, shares)
-    unseen[alone] = 0  # their shortfall is already in their variance
+        lack = np.where(seen < FEW_HITS, expected[lone_terms] / np.maximum(seen, 1), 0) * (seen > 0)
+        floor[alone] = np.fmax(floor[alone], np.sqrt(variance[alone] * np.nan_to_num(lack)))
+    shifts = sums.shifts.combined(weights / sums.shots) if len(sums.shifts.causes) else sums.shifts
+    model = SumsModel([source.head], source.remembered(), plan, scatter, shifts=shifts, unseen=Unseen(floor))
+    unseen = shortfall_variance(source, observables, hit, model.seen.variance, expected, shares)
+    model.unseen = Unseen(
+        floor, allowance=np.sqrt(np.where(alone, 0, unseen))
+    )  # a lone term's is in its floor
     few = (effective < FEW_HITS) & observables.touching(expected < AMPLE_HITS)
-    return finish_estimate(
-        observables, mean, Spread(variance, dof, unseen, few), hit, rates == 0, "shadow", model
+    return finish_estimate(observables, mean, model, "shadow", hit, rates == 0, few)
+
+
+def _about_means(sums: TermSums) -> tuple[Floats, Scatter, Floats]:
+    """The means per shot, the units' scatter about them, and how many units carry each."""
+    totals, squares, weighted, fourths = np.moveaxis(sums.moments, -1, 0)
+    means, scale = (
+        totals.sum(1, keepdims=True) / sums.shots,
+        sums.units / max(sums.units - 1, 1) / sums.shots**2,
+    )
+    spreads = (squares + means * (means * sums.sizes[2] - 2 * weighted)).clip(0) * scale
+    with np.errstate(all="ignore"):
+        effective = squares.sum(1) ** 2 / fourths.sum(1)
+        fourths = np.nan_to_num(spreads.sum(1) ** 2 / effective)
+    return (
+        means[:, 0],
+        Scatter((totals - means * sums.sizes[1]) * scale**0.5, spreads, fourths, sums.units),
+        effective,
     )
 
 
 def matched_mean(source: Source, observables: Observables) -> Estimate:
     """Each term's mean over the shots that measured it. This is unbiased for the settings at hand.
 
-    Given the Pauli bases, only shots are random, so a few settings with many shots give a sound error bar. Where
-    the settings disagree by more than their shots explain, their own spread is used.
+    Given the Pauli bases, only shots are random, so a few settings with many shots give a sound error bar.
     """
     terms, coefficients, head = observables.terms, observables.coefficients, source.head
+    if not head.settings.matches_terms:
+        raise UnanswerableError('Only Pauli and Clifford settings match a term exactly. Use method="shadow".')
     totals = source.term_sums(TermPlan.of_each(terms, sensitive=True))
-    units, shots = totals.hits.T
-    hit, inverse = units > 0, (units > 0) / np.maximum(shots, 1)
-    means = totals.moments[:, 0] * inverse
-    residuals = by_unit = _Residuals.of(source, observables, means, units, shots)
-    variance, dof, hits = by_unit.variance, by_unit.dof, by_unit.design_dof + 1
-    if head.can_be_fixed and totals.units < totals.shots:
-        residuals = _Residuals.of(source, observables, means, shots, shots)
-        variance, dof, hits = _if_uneven(by_unit, residuals)
-    if head.design == "fixed" and head.shares_twirls and source.fits_in_memory:
-        as_drawn = Source(replace(source.whole(), design="random"))
-        settings = as_drawn.term_sums(TermPlan.of_each(terms)).hits[:, 0]
-        drawn = _Residuals.of(as_drawn, observables, means, settings, shots)
-        variance, dof, hits = _if_uneven(drawn, residuals)
-    model = MatchedModel(
+    by_shot, (settings, shots) = head.can_be_fixed or head.design == "fixed", totals.hits.T
+    clustered, hit = by_shot and source.num_settings < totals.shots, shots > 0
+    if clustered and head.design == "fixed":
+        settings = source.term_sums(TermPlan.of_each(terms, once=True)).hits[:, 0]
+    units, inverse = shots if by_shot else settings, hit / np.maximum(shots, 1)
+    means = totals.totals[0] * inverse
+    # Residuals are summed within each unit before they are squared, which keeps the terms' covariance.
+    weights = _scaled(coefficients, inverse * np.sqrt(units / np.maximum(units - 1, 1)))
+    stretch = stretch_length(source.num_settings, len(observables), clustered)
+    plan = TermPlan(terms, weights, means, sensitive=False, by_shot=by_shot, stretch=stretch)
+    residuals, flip = source.term_sums(plan), 2 * inverse * (units > 1)
+    joint = joint_flips(observables, means, shots * (head.settings.paulis is not None))
+    model = SumsModel(
+        [head.as_fixed() if by_shot else head],
         source.remembered(),
-        residuals.plan,
-        residuals.flips,
-        calibration=totals.shifts.combined(_scaled(coefficients, inverse)),
-        explained=np.maximum(residuals.seen, residuals.floor),
+        plan,
+        Scatter(
+            *np.moveaxis(residuals.moments[..., :2], -1, 0), residuals.totals[3], residuals.units, clustered
+        ),
+        _scaled(coefficients, flip),
+        shifts=totals.shifts.combined(_scaled(coefficients, inverse)),
+        **by_design(coefficients, _largest(coefficients, flip), joint, np.array([settings, units, shots])),
     )
     blocking = ~hit if head.design == "fixed" else np.zeros_like(hit)
-    unseen = omitted_variance(source, observables, hit | blocking, variance)
-    spread = Spread(variance, dof, unseen, hits < FEW_HITS)
-    estimate = finish_estimate(observables, coefficients @ means, spread, hit, blocking, "matched", model)
-    estimate.value[np.isinf(estimate.stderr)] = np.nan  # a mean over no shots
-    return estimate
+    omitted = omitted_variance(source, observables, hit | blocking, model.seen.variance)
+    model.unseen = model.unseen._replace(allowance=np.sqrt(omitted))
+    mean = np.where(observables.touching(hit) | (np.diff(weights.indptr) == 0), coefficients @ means, np.nan)
+    return finish_estimate(observables, mean, model, "matched", hit, blocking, model.most_dof + 1 < FEW_HITS)
 
 
-@dataclass(frozen=True, eq=False)
-class _Residuals:
-    """The spread about matched means, over settings or over shots. `design_dof` counts the units that hit."""
+def by_design(coefficients: Any, floor: Floats, joint: Floats, hits: Array) -> dict[str, Any]:
+    """The fields of an error model that follow from how many settings, units and shots hit each term.
 
-    plan: TermPlan
-    flips: Any
-    seen: Floats
-    floor: Floats
-    variance: Floats
-    design_dof: Floats
-    dof: Floats
-
-    @classmethod
-    def of(
-        cls, source: Source, observables: Observables, means: Floats, units: Ints, shots: Ints
-    ) -> "_Residuals":
-        coefficients, inverse = observables.coefficients, (units > 0) / np.maximum(shots, 1)
-        # Residuals are summed within each unit before they are squared, which keeps the terms' covariance.
-        weights = _scaled(coefficients, inverse * np.sqrt(units / np.maximum(units - 1, 1)))
-        plan = TermPlan(observables.terms, weights, means, sensitive=False, by_shot=units is shots)
-        _, seen, _, fourths = source.term_sums(plan).moments.T
-        # Shots that all agree do not prove an eigenstate: allow for what one flipped shot would do.
-        flip = 2 * inverse * (units > 1)
-        floor = _largest(coefficients, flip) ** 2
-        joint = joint_flips(observables, means, shots * (source.head.settings.paulis is not None)) ** 2
-        variance, design_dof, dof = spread_of_residuals(
-            coefficients, seen, fourths, (floor, joint), units, shots
-        )
-        return cls(plan, _scaled(coefficients, flip), seen, floor, variance, design_dof, dof)
-
-
-def _if_uneven(by_setting: _Residuals, by_shot: _Residuals) -> Floats:
-    """The variance, its degrees of freedom and the hits: the settings' own if their shots do not explain them."""
-    freedom = np.nan_to_num(by_setting.dof, nan=1).clip(1)
-    uneven = by_setting.seen > by_shot.variance * chdtri(freedom, _UNEVEN_LEVEL) / freedom
-    return np.where(
-        uneven, *([each.variance, each.dof, each.design_dof + 1] for each in (by_setting, by_shot))
-    )
-
-
-def spread_of_residuals(
-    coefficients: Any,
-    seen: Floats,
-    fourths: Floats,
-    floors: tuple[Floats, Floats],
-    units: Array,
-    shots: Array,
-) -> tuple[Floats, Floats, Floats]:
-    """From the residuals' squares and fourth powers: the variance, the design's degrees of freedom, and its own.
-
-    The `floors` are the squares of what one shot could do to a single term, and to several that never varied.
+    One shot could do `floor` to a single term, and `joint` to several that never varied.
     """
-    known = seen + coefficients.power(2) @ (units == 1)  # a lone hit shows no spread
-    variance = np.maximum(known + floors[1], floors[0])
+    settings, units, shots = hits
     shares = _scaled(coefficients.power(2), (units > 0) / np.maximum(shots, 1))
+    lone, total = coefficients.power(2) @ (units == 1), shares.sum(axis=1)  # a lone hit shows no spread
     with np.errstate(all="ignore"):
-        design_dof = shares.sum(axis=1) ** 2 / (shares.power(2) @ (1 / np.maximum(units - 1, 1)))
-        # Near an eigenstate the error comes from a few flipped shots, and each adds two degrees of freedom.
-        return (
-            variance,
-            design_dof,
-            np.fmin(design_dof, 2 * variance**2 / (fourths + (variance - known) ** 2)),
-        )
-
-
-def plain_mean(source: Source, observables: Observables, method: str) -> Estimate:
-    """The "shadow" or "matched" mean. In a fixed design both average each term over the shots that measured it."""
-    head = source.head
-    if method == "matched" and not head.settings.matches_terms:
-        raise UnanswerableError('Only Pauli and Clifford settings match a term exactly. Use method="shadow".')
-    if method == "matched" or head.design == "fixed":
-        return matched_mean(source, observables)
-    return shadow_mean(source, observables)
+        return {
+            "unseen": Unseen(floor, np.sqrt(lone + joint**2)),
+            "leverage": np.nan_to_num(shares @ (1 / np.maximum(settings, 1)) / total),
+            "most_dof": total**2 / (shares.power(2) @ (1 / np.maximum(units - 1, 1))),
+        }
 
 
 def designed_mean(source: Source, observables: Observables) -> Estimate:
@@ -233,24 +193,21 @@ def designed_mean(source: Source, observables: Observables) -> Estimate:
     """
     head = source.head
     if head.design == "fixed" or not head.settings.matches_terms:
-        return plain_mean(source, observables, "shadow")
+        return shadow_mean(source, observables)
     sums = source.term_sums(TermPlan.of_each(observables.terms))
     rates, coefficients = head.settings.inverse_hit_rates(observables.terms), observables.coefficients
     units, shots = sums.hits.T
     omitted, squares = abs(coefficients) @ (units == 0), coefficients.power(2)
-    matched = (omitted / _MOST_OMITTED) ** 2 + squares @ ((units > 0) / np.maximum(shots, 1))
+    matched = (omitted / MOST_OMITTED) ** 2 + squares @ ((units > 0) / np.maximum(shots, 1))
     suits = (omitted == 0) | (matched < squares @ (rates * (units > 0)) / sums.effective_units)
     suits &= ~observables.touching(rates == 0)
     if suits.all() or not suits.any():
-        return plain_mean(source, observables, "matched" if suits.all() else "shadow")
-    parts = [(np.flatnonzero(suits), "matched"), (np.flatnonzero(~suits), "shadow")]
-    return placed(
-        [(rows, plain_mean(source, observables.select(rows), method)) for rows, method in parts],
-        observables.names,
-    )
+        return (matched_mean if suits.all() else shadow_mean)(source, observables)
+    parts = [(np.flatnonzero(suits), matched_mean), (np.flatnonzero(~suits), shadow_mean)]
+    return placed([(rows, mean(source, observables.select(rows))) for rows, mean in parts], observables.names)
 
 
-def median_of_means(data: Dataset, observables: Observables, batches: int | None = None) -> Estimate:
+def median_of_means(data: Dataset, observables: Observables, *, batches: int | None = None) -> Estimate:
     """The median over batches of settings of the shadow mean (Huang, Kueng and Preskill, Algorithm 1).
 
     The squared error is the mean's, plus the squared distance from it. That is π/2 times the mean's
@@ -260,22 +217,22 @@ def median_of_means(data: Dataset, observables: Observables, batches: int | None
     count = min(10, data.num_settings) if batches is None else as_count(batches, "batches")
     if count > data.num_settings:
         raise InputError(f"batches is {count}, but there are only {data.num_settings} independent settings.")
-    mean = plain_mean(source, observables, "shadow")
+    mean = shadow_mean(source, observables)
     terms, rates = observables.terms, data.settings.inverse_hit_rates(observables.terms)
     plan = TermPlan.of_each(terms)
     labels = batch_labels(data, count, observables.support)
     sums = [term_sums(data.select(labels == batch), plan) for batch in range(count)]
+    totals, hits = np.array([(each.totals[0], each.hits[:, 1]) for each in sums]).swapaxes(0, 1)
     if data.design == "random":
-        means = [each.moments[:, 0] * rates / each.shots for each in sums]
+        means = totals * rates / np.array([[each.shots] for each in sums])
     else:
-        whole = reduce(operator.add, sums)
-        overall = whole.moments[:, 0] / np.maximum(whole.hits[:, 1], 1)
-        means = [
-            np.where(s.hits[:, 1] > 0, s.moments[:, 0] / np.maximum(s.hits[:, 1], 1), overall) for s in sums
-        ]
-    median = np.median(observables.coefficients @ np.transpose(means), axis=1) + observables.constants
+        means = np.where(hits > 0, totals / np.maximum(hits, 1), totals.sum(0) / np.maximum(hits.sum(0), 1))
+    median = np.median(observables.coefficients @ means.T, axis=1) + observables.constants
     median[np.isnan(mean.value)] = np.nan
-    stderr = np.hypot(mean.stderr, median - mean.value)
     model = mean.error_sources.origins[0].model
-    model = model and replace(model, offsets=median - mean.value)
-    return replace(mean, value=median, stderr=stderr, method="median_of_means", sources=model)
+    assert model is not None
+    offsets = Shifts.of(
+        np.nan_to_num(median - mean.value)[:, None], [name_of("median", data.lineage.shots[0])]
+    )
+    found = assessed(median, replace(model, shifts=model.shifts + offsets), "median_of_means", mean.names)
+    return replace(found, notes=mean.notes, tails=mean.tails)

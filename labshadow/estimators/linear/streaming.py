@@ -1,10 +1,9 @@
 """Sums over data in memory, over a stored run one chunk at a time, or over a Dask cluster."""
 
 import copy
-import operator
-import os
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,6 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.loading import chunks_are_jobs, load_head, load_run, read_chunk
 from labshadow.estimators.linear.term_sums import TermPlan, TermSums, term_sums
-from labshadow.estimators.uncertainty import as_dataset
 
 _SHOTS_PER_TASK = 2**17
 _MOST_STRETCHES = 8
@@ -25,15 +23,17 @@ _MOST_STRETCHES = 8
 class Source:
     """`head` has the data's kind, design and calibrations, but perhaps only some of its shots."""
 
-    def __init__(self, data: Dataset | str | os.PathLike[str], client: Any = None) -> None:
-        self.client = client
-        self._run = (
-            None if isinstance(data, Dataset) or not RunDirectory.is_at(data) else RunDirectory.open(data)
-        )
+    def __init__(self, data: Dataset | RunDirectory, client: Any = None) -> None:
+        self.client, self._run = client, data if isinstance(data, RunDirectory) else None
         self._chunks = self._run.arrived() if self._run else []
-        self.head = (
-            data if isinstance(data, Dataset) else load_head(self._run) if self._run else as_dataset(data)
-        )
+        self.head = data if isinstance(data, Dataset) else load_head(data)
+
+    @property
+    def num_settings(self) -> int:
+        """The number of settings in all the data. Each shot of a plain dilation counts as one."""
+        if self.head.settings.single_setting:
+            return self.num_shots
+        return sum(chunk.settings for chunk in self._chunks) if self._run else self.head.num_settings
 
     @property
     def num_shots(self) -> int:
@@ -66,23 +66,26 @@ class Source:
         """All the data, in memory."""
         return load_run(self._run, quiet=True) if self._run else self.head
 
-    def remembered(self) -> Callable[[], Dataset]:
-        """A way to get all the data later, which holds no client, and no shots of a stored run."""
-        if self._run is None:
-            return partial(as_dataset, self.head)
-        return partial(load_run, RunDirectory(self._run.path.absolute(), self._run.manifest), quiet=True)
+    def remembered(self) -> Callable[[], Dataset] | None:
+        """For a stored run, a way to get all the data later, which holds no client and no shots."""
+        return self._run and partial(load_run, self._run, quiet=True)
 
     def term_sums(self, plan: TermPlan) -> TermSums:
         """The sums of a plan over all the data."""
         if self._run is None and self.client is None:
             return term_sums(self.head, plan)
-        tasks: list[Any]
+        pooled, tasks = self.head.settings.single_setting, list[tuple[Any, int]]()
         if self._run is None:
-            tasks = [self.head.select(span) for span in self.head.spans(_SHOTS_PER_TASK)]
+            spans = self.head.spans(_SHOTS_PER_TASK)
+            tasks = [(self.head.select(s), self.head.offsets[s.start] if pooled else s.start) for s in spans]
         else:
-            tasks = [(self._run, chunk.index) for chunk in self._chunks]
+            sizes = [chunk.shots if pooled else chunk.settings for chunk in self._chunks]
+            tasks = [
+                ((self._run, c.index), first)
+                for c, first in zip(self._chunks, accumulate(sizes, initial=0), strict=False)
+            ]
         results = spread(partial(_sums_of, plan=plan), tasks, self.client)
-        return reduce(operator.add, track(results, "Estimating", len(tasks)))
+        return TermSums.joined(track(results, "Estimating", len(tasks)))
 
 
 def _stretches(jobs: int) -> list[tuple[int, int]]:
@@ -90,5 +93,6 @@ def _stretches(jobs: int) -> list[tuple[int, int]]:
     return [(int(group[0]), int(group[-1])) for group in groups]
 
 
-def _sums_of(task: Dataset | tuple[RunDirectory, int], plan: TermPlan) -> TermSums:
-    return term_sums(task if isinstance(task, Dataset) else read_chunk(*task), plan)
+def _sums_of(task: tuple[Dataset | tuple[RunDirectory, int], int], plan: TermPlan) -> TermSums:
+    data, earlier = task
+    return term_sums(data if isinstance(data, Dataset) else read_chunk(*data), plan, int(earlier))

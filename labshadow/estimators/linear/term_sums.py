@@ -1,9 +1,7 @@
 """Partial sums of linear estimators. They add up over chunks, threads and machines."""
 
-import operator
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import reduce
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,11 +14,11 @@ from labshadow.algebra.stabilizers import pack_words
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import block_bits, readout_blocks, shot_duals
 from labshadow.estimators.linear import lone_terms
-from labshadow.estimators.propagation.shifts import Shifts, calibration_steps
+from labshadow.estimators.propagation.scatter import setting_edges
+from labshadow.estimators.propagation.shifts import Shifts, shifts_of
 from labshadow.estimators.snapshots import term_kernels
 from labshadow.estimators.snapshots.columns import Columns, factors_of
-from labshadow.estimators.snapshots.hits import Hits, hit_totals, hits_of_terms
-from labshadow.estimators.uncertainty import calibration_shifts
+from labshadow.estimators.snapshots.hits import hit_totals, hits_of_terms
 
 _PACKED_SHOTS = 2**15
 _COLUMN_VALUES = 2**22
@@ -33,6 +31,7 @@ class TermPlan:
     In Pauli and Clifford data x is the corrected eigenvalue; otherwise it is the snapshot's value.
     With `sensitive`, also find how the terms' totals move with the calibration. With `by_shot`, each shot is a
     unit. With `responses`, x is the setting's response to the term (see `LocalSettings`), whatever the outcome.
+    With `once`, only the first shot of each setting counts. Sums are kept apart for each `stretch` of settings.
     """
 
     terms: Bits
@@ -41,6 +40,8 @@ class TermPlan:
     sensitive: bool = True
     by_shot: bool = False
     responses: bool = False
+    once: bool = False
+    stretch: int = 2**62
 
     @classmethod
     def of_each(cls, terms: Bits, *, sensitive: bool = False, **options: bool) -> "TermPlan":
@@ -55,38 +56,77 @@ class TermPlan:
 
 @dataclass(frozen=True, eq=False)
 class TermSums:
-    """`moments` per observable, and `hits` (units, shots) per term.
+    """`moments` (observables, stretches, 4) as the kernels fill them, and `hits` (units, shots) per term.
 
-    `shifts` says how each term's total moves with the calibrations.
+    Attributes:
+        first: The number of the first stretch.
+        sizes: (3, stretches): the sums of 1, K and K² over units with K shots.
+        shifts: How each term's total moves with the calibrations.
     """
 
-    units: int
-    shots: int
-    squared_shots: float
+    first: int
+    sizes: Floats
     moments: Floats
     hits: Ints
-    shifts: Shifts = field(default_factory=Shifts)
+    shifts: Shifts
+
+    @property
+    def totals(self) -> Floats:
+        """(4, observables): the moments of all stretches together."""
+        return np.asarray(self.moments.sum(1).T)
+
+    @property
+    def units(self) -> int:
+        """The number of sampling units."""
+        return int(self.sizes[0].sum())
+
+    @property
+    def shots(self) -> int:
+        """The number of shots."""
+        return int(self.sizes[1].sum())
 
     @property
     def effective_units(self) -> float:
         """As for a Dataset."""
-        return float(self.shots) ** 2 / self.squared_shots
+        return float(self.sizes[1].sum() ** 2 / self.sizes[2].sum())
 
-    def __add__(self, other: "TermSums") -> "TermSums":
-        return TermSums(
-            self.units + other.units,
-            self.shots + other.shots,
-            self.squared_shots + other.squared_shots,
-            self.moments + other.moments,
-            self.hits + other.hits,
-            self.shifts + other.shifts,
+    @classmethod
+    def joined(cls, pieces: Iterable["TermSums"]) -> "TermSums":
+        """The sums of consecutive pieces of data, whose arrays it uses up."""
+        first = next(pieces := iter(pieces))
+        sizes, moments, hits, shifts, end = (
+            [first.sizes],
+            [first.moments],
+            first.hits,
+            first.shifts,
+            first.first + first.sizes.shape[1],
+        )
+        for piece in pieces:
+            if shared := int(piece.first < end):
+                sizes[-1][:, -1] += piece.sizes[:, 0]
+                moments[-1][:, -1] += piece.moments[:, 0]
+            if piece.sizes.shape[1] > shared:
+                sizes.append(piece.sizes[:, shared:])
+                moments.append(piece.moments[:, shared:])
+            hits, shifts, end = hits + piece.hits, shifts + piece.shifts, piece.first + piece.sizes.shape[1]
+        return cls(
+            first.first,
+            *(np.hstack(each) if len(each) > 1 else each[0] for each in (sizes, moments)),
+            hits,
+            shifts,
         )
 
 
-def term_sums(data: Dataset, plan: TermPlan) -> TermSums:
-    """Sum over a dataset in bounded memory, on all threads."""
-    parts = (part.by_shot() if plan.by_shot else part.by_unit() for part in data.parts())
-    return reduce(operator.add, (_part_sums(part, plan) for part in parts))
+def term_sums(data: Dataset, plan: TermPlan, earlier: int = 0) -> TermSums:
+    """Sum over a dataset that follows so many `earlier` settings, in bounded memory and on all threads."""
+    pieces = []
+    data = data.pick_shots(data.offsets[:-1]) if plan.once else data.as_fixed() if plan.by_shot else data
+    for part in data.parts():
+        settings = setting_edges(part)
+        edges = np.append(0, settings[-earlier % plan.stretch or plan.stretch :: plan.stretch])
+        pieces.append(_part_sums(part.by_unit(), plan, edges, earlier // plan.stretch))
+        earlier += len(settings)
+    return TermSums.joined(pieces)
 
 
 def unit_totals(data: Dataset, plan: TermPlan) -> Floats:
@@ -94,23 +134,12 @@ def unit_totals(data: Dataset, plan: TermPlan) -> Floats:
     data, used = data.by_unit(), np.unique(plan.weights.indices)
     if not len(used):
         return np.zeros((plan.weights.shape[0], data.num_settings))
-    plan = TermPlan(plan.terms[used], plan.weights[:, used], plan.centres[used])
-    support, cliffords = np.flatnonzero(plan.terms.any(0)).tolist(), data.settings.cliffords
-
-    def one(span: slice) -> Floats:
-        chunk = data.select(span)
-        if cliffords is not None:
-            return np.asarray(_clifford_units(chunk, plan)[0].toarray())
-        columns = Columns.of(chunk, support, chunk.settings.require_local().term_values)
-        layout = (*factors_of(plan.terms, columns.blocks), *plan.entries())
-        return term_kernels.column_unit_totals(columns.values, chunk.offsets, *layout)
-
-    width = 4 * len(support) if cliffords is None else len(used) * cliffords.tableaux.shape[2]
-    return np.hstack(list(threaded(one, data.spans(min(_COLUMN_VALUES // width, 2**13)))))
+    plan = TermPlan(plan.terms[used], plan.weights[:, used], plan.centres[used], sensitive=False, stretch=1)
+    return term_sums(data, plan).moments[..., 0]
 
 
-def _part_sums(part: Dataset, plan: TermPlan) -> TermSums:
-    """`part` has one calibration at most."""
+def _part_sums(part: Dataset, plan: TermPlan, edges: Ints, first: int) -> TermSums:
+    """`part` has one calibration at most, and its stretches start at the units `edges`."""
     if (cliffords := part.settings.cliffords) is not None:
         work, shots = (
             _clifford_sums(plan),
@@ -126,20 +155,25 @@ def _part_sums(part: Dataset, plan: TermPlan) -> TermSums:
     spans = part.spans(shots)
 
     def one(span: slice) -> TermSums:
-        chunk = part.select(span)
-        moments, hits, shifts = work(chunk)
-        counts = chunk.shots_per_setting
-        return TermSums(len(counts), chunk.num_shots, float(counts @ counts), moments, hits, shifts)
+        chunk, (low, high) = part.select(span), np.searchsorted(edges, [span.start + 1, span.stop])
+        own = np.concatenate([[0], edges[low:high] - span.start, [chunk.num_settings]])
+        squares = np.add.reduceat(chunk.shots_per_setting**2, own[:-1])
+        sizes = np.array([np.diff(own), np.diff(chunk.offsets[own]), squares], float)
+        return TermSums(first + low - 1, sizes, *work(chunk, own))
 
-    return reduce(operator.add, track(threaded(one, spans), "Estimating", len(spans)))
-
-
-Work = Callable[[Dataset], tuple[Floats, Ints, Shifts]]
+    return TermSums.joined(track(threaded(one, spans), "Estimating", len(spans)))
 
 
-def _run(kernel: Callable[..., None], plan: TermPlan, *arguments: Any) -> tuple[Floats, Ints]:
-    moments, entry_hits = np.zeros((plan.weights.shape[0], 4)), np.zeros((plan.weights.nnz, 2), np.int64)
-    kernel(*arguments, *plan.entries(), moments, entry_hits)
+#: From a chunk and the edges of its stretches to the last three fields of `TermSums`.
+Work = Callable[[Dataset, Ints], tuple[Floats, Ints, Shifts]]
+
+
+def _run(kernel: Callable[..., None], plan: TermPlan, edges: Ints, *arguments: Any) -> tuple[Floats, Ints]:
+    moments, entry_hits = (
+        np.zeros((plan.weights.shape[0], len(edges) - 1, 4)),
+        np.zeros((plan.weights.nnz, 2), np.int64),
+    )
+    kernel(*arguments, *plan.entries(), edges, moments, entry_hits)
     hits = np.zeros((len(plan.terms), 2), np.int64)
     hits[plan.weights.indices] = entry_hits
     return moments, hits
@@ -152,15 +186,15 @@ def _packed_sums(part: Dataset, plan: TermPlan) -> Work:
     per_shot = sizes.sum() + lone_terms.FACTORS_PER_QUBIT * part.num_qubits
     uncompiled = lone and spare_kernel(lone_terms.SECONDS_PER_FACTOR * per_shot * part.num_shots)
 
-    def work(chunk: Dataset) -> tuple[Floats, Ints, Shifts]:
+    def work(chunk: Dataset, edges: Ints) -> tuple[Floats, Ints, Shifts]:
         bases = chunk.settings.row_arrays()["bases"]
         if uncompiled:
-            return *_run(lone_terms.lone_term_sums, plan, bases, chunk.shot_bits, *factors), Shifts()
+            return *_run(lone_terms.lone_term_sums, plan, edges, bases, chunk.shot_bits, *factors), Shifts()
         unit_of = np.repeat(np.arange(chunk.num_settings), chunk.shots_per_setting)
         firsts = pack_words(np.diff(unit_of, prepend=-1) > 0)
         planes = term_kernels.pack_planes(bases, chunk.shot_bits, unit_of)
         return *_run(
-            term_kernels.packed_sums, plan, planes, firsts, unit_of, chunk.offsets, *factors
+            term_kernels.packed_sums, plan, edges, planes, firsts, unit_of, chunk.offsets, *factors
         ), Shifts()
 
     return work
@@ -174,14 +208,14 @@ def _column_sums(part: Dataset, plan: TermPlan) -> Work:
     directions = [
         (index, moved, cause, np.flatnonzero(plan.terms[:, blocks[index]].any(1)))
         for index, block in enumerate(whole if plan.sensitive and part.calibrations else [])
-        for cause, moved in calibration_steps(part.calibrations[0], block_bits(part, block))
+        for cause, moved in part.calibrations[0].variations(block_bits(part, block))
     ]
 
-    def work(chunk: Dataset) -> tuple[Floats, Ints, Shifts]:
+    def work(chunk: Dataset, edges: Ints) -> tuple[Floats, Ints, Shifts]:
         local = chunk.settings.require_local()  # its tables may have a row for each setting
         table = local.responses if plan.responses else local.term_values
         columns = Columns.of(chunk, support, table)
-        moments, hits = _run(term_kernels.column_sums, plan, columns.values, chunk.offsets, *factors)
+        moments, hits = _run(term_kernels.column_sums, plan, edges, columns.values, chunk.offsets, *factors)
         changes = []
         for index, moved, _, affected in directions:
             # A term is linear in each block, so the block's change in its place gives the term's.
@@ -200,24 +234,16 @@ def _column_sums(part: Dataset, plan: TermPlan) -> Work:
     return work
 
 
-def _clifford_units(chunk: Dataset, plan: TermPlan) -> tuple[Any, Hits, Ints, Floats]:
-    """The sparse (observables, units) totals; and the hits, with the term and the total of each."""
-    found, terms = hits_of_terms(chunk.settings.require_cliffords(), plan.terms)
-    totals = hit_totals(chunk, found)
-    centred = totals - plan.centres[terms] * chunk.shots_per_setting[found.settings]
-    units = plan.weights @ csr_array(
-        (centred, (terms, found.settings)), (len(plan.terms), chunk.num_settings)
-    )
-    return units, found, terms, totals
-
-
 def _clifford_sums(plan: TermPlan) -> Work:
-    def work(chunk: Dataset) -> tuple[Floats, Ints, Shifts]:
+    def work(chunk: Dataset, edges: Ints) -> tuple[Floats, Ints, Shifts]:
         count, shots = len(plan.terms), chunk.shots_per_setting
-        units, found, terms, totals = _clifford_units(chunk, plan)
-        moments = np.stack(
-            [units.sum(axis=1), units.power(2).sum(axis=1), units @ shots, units.power(4).sum(axis=1)], 1
-        )
+        found, terms = hits_of_terms(chunk.settings.require_cliffords(), plan.terms)
+        totals = hit_totals(chunk, found)
+        centred = totals - plan.centres[terms] * shots[found.settings]
+        units = plan.weights @ csr_array((centred, (terms, found.settings)), (count, len(shots)))
+        members = csr_array((np.ones(len(shots)), np.arange(len(shots)), edges)).T
+        powers = units, units.power(2), units.multiply(shots), units.power(4)
+        moments = np.stack([(each @ members).toarray() for each in powers], 2)
         hits = np.stack(
             [np.bincount(terms, minlength=count), np.bincount(terms, shots[found.settings], count)], 1
         )
@@ -227,7 +253,7 @@ def _clifford_sums(plan: TermPlan) -> Work:
                 np.bincount(terms, totals if moved is chunk else hit_totals(moved, found), count), float
             )
 
-        shifts = calibration_shifts(chunk, None, term_totals) if plan.sensitive else Shifts()
+        shifts = shifts_of(chunk, None, term_totals) if plan.sensitive else Shifts()
         return moments, hits.astype(np.int64), shifts
 
     return work

@@ -12,8 +12,8 @@ from labshadow._arrays import Array, Bits, Floats, Ints
 from labshadow.algebra.observables import Observables
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.linear.term_sums import TermPlan
-from labshadow.estimators.uncertainty import FEW_HITS, SHORTFALL_ERRORS
 from labshadow.measurements.tailored import grouped_bases
+from labshadow.thresholds import FEW_HITS, SHORTFALL_ERRORS
 
 #: Only this many of an observable's best known terms are used to bound the others.
 _MOST_WITNESSES = 64
@@ -93,7 +93,7 @@ def shortfall_variance(
 def _shares(source: Source, terms: Bits) -> Floats:
     settings = source.head.settings
     sums = source.term_sums(TermPlan.of_each(terms, responses=not settings.matches_terms))
-    totals = sums.hits[:, 1] if settings.matches_terms else sums.moments[:, 0]
+    totals = sums.hits[:, 1] if settings.matches_terms else sums.totals[0]
     return np.asarray(totals * settings.inverse_hit_rates(terms) / sums.shots)
 
 
@@ -120,7 +120,7 @@ def _sizes(source: Source, terms: Bits) -> tuple[Floats, Floats]:
     """The least and the most that each |<P>| can be, by the shots that measured it."""
     sums = source.term_sums(TermPlan.of_each(terms, by_shot=source.head.settings.paulis is not None))
     units, shots = np.maximum(sums.hits.T, 1)
-    means, squares = sums.moments[:, 0] / shots, sums.moments[:, 1] * units / shots**2
+    means, squares = sums.totals[0] / shots, sums.totals[1] * units / shots**2
     margins = 3 * np.sqrt((squares - means**2).clip(0) / shots) + 8 / shots
     return (np.abs(means) - margins).clip(0, _MOST_CERTAIN), (np.abs(means) + margins).clip(0, 1)
 

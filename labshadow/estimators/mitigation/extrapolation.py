@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -12,15 +12,16 @@ from scipy.special import chdtrc
 from labshadow import _coordinates
 from labshadow._arrays import Floats, as_array, as_choice
 from labshadow._text import listing
+from labshadow.caveats import Caveat, issue
 from labshadow.errors import InputError
-from labshadow.estimators.estimate import MITIGATED, Estimate, method_fields
+from labshadow.estimators.estimate import Estimate, method_fields
 from labshadow.estimators.propagation.variances import errors_of
-from labshadow.estimators.series import SeriesEstimate
 
 MODELS = ("exponential", "linear", "richardson")
-_NOTE = (
+_NOTE = Caveat(
+    "mitigated",
     "This value is mitigated by zero-noise extrapolation. Its error bar omits the bias of the model, for which "
-    "`spread` is a guide, and errors that folding does not amplify remain."
+    "`spread` is a guide, and errors that folding does not amplify remain.",
 )
 #: An exponential needs values of one sign, with the first two this many error bars from 0.
 _CLEAR_OF_ZERO = 3
@@ -52,21 +53,13 @@ class Extrapolated(Estimate):
     measured_stderr: Floats
     #: Whether these are entropies, for which the models were fitted to 2**-measured.
     of_purity: bool = False
+    _per_number = "models", "factors", "measured", "measured_stderr"
 
     @property
     def spread(self) -> Any:
         """The largest of the models' values less the smallest."""
         values = np.array(list(self.models.values()))
         return (np.fmax.reduce(values) - np.fmin.reduce(values))[()]
-
-    def __getitem__(self, index: Any) -> Self:
-        places = np.arange(np.size(self.value)).reshape(np.shape(self.value))[self.numbered(index)]
-        fields: dict[str, Any] = {
-            name: getattr(self, name).reshape(np.size(self.value), -1)[places]
-            for name in ("factors", "measured", "measured_stderr")
-        }
-        models = {name: np.ravel(values)[places] for name, values in self.models.items()}
-        return replace(super().__getitem__(index), models=models, **fields)
 
     def to_records(self, level: float = 0.95) -> list[dict[str, Any]]:
         """As for any estimate, with the `spread` too."""
@@ -130,17 +123,17 @@ def extrapolate(
         measured=measured,
         measured_stderr=stderrs,
         sources=sources,
-        **method_fields([f"{MITIGATED}, {name}" for name in used]),
+        **method_fields([f"mitigated, {name}" for name in used]),
     )
     misfits = [_misfits(fit, *row) for fit, *row in zip(chosen, *rows, strict=True)]
-    return result.warned(*_caveats(result, np.not_equal(used, model) & ~np.isnan(value.ravel()), misfits))
+    fell_back = np.not_equal(used, model) & ~np.isnan(value.ravel())
+    issue(*(notes := [Caveat("extrapolation", text) for text in _caveats(result, fell_back, misfits)]))
+    return result.noting(*notes)
 
 
 def _purities_of(estimate: Estimate) -> Estimate | None:
     """The purities behind a series of entropies, which decay more simply with the noise than their logarithms do."""
-    if not (
-        isinstance(estimate, SeriesEstimate) and any(hasattr(each, "purity") for each in estimate.answers)
-    ):
+    if not (isinstance(estimate, Estimate) and estimate.logarithmic and estimate.coordinates):
         return None
     values = 2.0**-estimate.value
     sources = estimate.error_sources.scaled(-np.log(2) * values)

@@ -10,10 +10,10 @@ from labshadow._arrays import Bits, Ints
 from labshadow._text import with_error
 from labshadow.algebra.observables import of_paulis
 from labshadow.data.dataset import Dataset
-from labshadow.estimators.drift import FALSE_ALARM
 from labshadow.estimators.linear.means import designed_mean
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.linear.term_sums import TermPlan
+from labshadow.thresholds import FALSE_ALARM
 
 #: A distant correlation counts from this size.
 _CORRELATED = 0.1

@@ -16,13 +16,16 @@ from labshadow import limits
 from labshadow._arrays import as_count
 from labshadow._progress import track
 from labshadow._text import with_error
+from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
-from labshadow.errors import InputError, SizeLimitError, UnanswerableError
-from labshadow.estimators.estimate import Estimate, Tails
+from labshadow.errors import SizeLimitError, UnanswerableError
+from labshadow.estimators.designs import best
+from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.intervals import Tails
 from labshadow.estimators.nonlinear.distant_correlations import distant_correlation
 from labshadow.estimators.rare_settings import subsystem_hits
 from labshadow.estimators.stacking import stacked
-from labshadow.estimators.uncertainty import FEW_HITS
+from labshadow.thresholds import FEW_HITS
 
 Stretch = tuple[int, ...]
 
@@ -32,12 +35,6 @@ _USUAL_BLOCKS = 2, 3
 _ROUGH = 0.5
 #: Two block sizes disagree from this many standard errors of their difference.
 _DISAGREEMENT = 3
-
-
-def require_no_block(method: str, block: int | None) -> None:
-    """Refuse a block size that would be ignored."""
-    if block is not None and method != "factorized":
-        raise InputError('block belongs to method="factorized".')
 
 
 def stretches(chain: Sequence[int], block: int) -> dict[Stretch, int]:
@@ -61,7 +58,7 @@ def factorized(
     order: int,
     unseen: Callable[[Iterable[Stretch]], float] = lambda _: 0.0,
 ) -> tuple[Estimate, int]:
-    """The product and the block size that gave it. Its caveats are in `notes`, and not yet issued.
+    """The product and the block size that gave it.
 
     `factor` estimates the quantity on some qubits, as a mean over `order` shots at a time. `unseen` gives the
     relative error from faults that are too rare for these stretches to have shown them.
@@ -75,9 +72,9 @@ def factorized(
     if len(chain) > 2 * size:
         with suppress(UnanswerableError, SizeLimitError):
             rival = _logarithm(data, chain, factor, unseen, other)
-        if block is None and rival is not None and rival.stderr < _ROUGH and not rival.notes:
+        if block is None and rival is not None and rival.stderr < _ROUGH and "few-hits" not in rival.codes:
             own, rival, size, other = rival, own, other, size
-    notes = list(own.notes)
+    notes: list[str] = []
     if len(chain) > 2 * size:
         notes += _disagreement(own, rival, size, other, name) or distant_correlation(data, chain, size, name)
     if own.stderr > _ROUGH:
@@ -91,7 +88,7 @@ def factorized(
         own.dof,
         f"factorized (blocks of {size})",
         (name,),
-        tuple(notes),
+        (*own.notes, *(Caveat("factorized", text) for text in notes)),
         tails=Tails(-below, above, 0.0, 1.0),
         sources=own.error_sources.scaled(value),
     )
@@ -116,11 +113,17 @@ def _logarithm(
         )
     slopes = np.array(list(powers.values())) / factors.value
     linear = (factors * slopes).sum() + Estimate(0.0, unseen(powers))
-    few = any(subsystem_hits(data, each) < FEW_HITS for each in powers) and "matched" not in factors.method
-    few = few or bool(factors.notes) or bool((factors.value < 3 * factors.stderr).any())
-    note = f"Too few settings for reliable factors on {2 * block} qubits. Take more, or a smaller block."
+    few = any(subsystem_hits(best(data, each), each) < FEW_HITS for each in powers)
+    few = few or "few-hits" in factors.codes or bool((factors.value < 3 * factors.stderr).any())
+    note = Caveat(
+        "few-hits",
+        f"Too few settings for reliable factors on {2 * block} qubits. Take more, or a smaller block.",
+    )
+    dependent = [each for each in factors.notes if each.code == "dependent-shots"][:1]
     value = np.log(factors.value) @ list(powers.values())
-    return Estimate(value, linear.stderr, linear.dof, notes=(note,) * few, sources=linear.error_sources)
+    return Estimate(
+        value, linear.stderr, linear.dof, notes=(*[note] * few, *dependent), sources=linear.error_sources
+    )
 
 
 def _disagreement(own: Estimate, rival: Estimate | None, size: int, other: int, name: str) -> list[str]:

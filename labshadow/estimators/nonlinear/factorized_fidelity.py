@@ -1,22 +1,21 @@
 """The fidelity of a long chain, as a product of the overlaps of its short stretches with the target's."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from labshadow._memo import remembering
 from labshadow.algebra.paulis import pauli_digits, to_pauli_vector
+from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
-from labshadow.errors import InputError, UnanswerableError
-from labshadow.estimators.drift import drift_notes
+from labshadow.errors import UnanswerableError
+from labshadow.estimators.drift import steadiness_caveats, with_steadiness
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.density_matrices import mean_snapshot
 from labshadow.estimators.nonlinear.factorized import Stretch, factorized, stretches
-from labshadow.estimators.nonlinear.purity_methods import has_every_basis
 from labshadow.estimators.snapshots.pauli_vectors import subsystem
 from labshadow.states.base import State
 
@@ -28,15 +27,13 @@ _STEADY = 0.95
 
 @remembering()
 def factorized_fidelity(
-    data: Dataset, state: State, places: Sequence[int], options: Mapping[str, Any]
+    data: Dataset, state: State, places: Sequence[int], *, block: int | None = None
 ) -> Estimate:
     """For a target whose qubit j is the data's qubit `places[j]`, and whose own order is that of the chain."""
-    if unknown := sorted(set(options) - {"block"}):
-        raise InputError(f"The method 'factorized' has no option {', '.join(unknown)}. Its options: block.")
     chain = subsystem(data, places)
     overlap = partial(_overlap, data, state, chain)
     unseen = partial(_unseen_faults, data, state, chain)
-    found, size = factorized(data, chain, overlap, options.get("block"), "fidelity", order=1, unseen=unseen)
+    found, size = factorized(data, chain, overlap, block, "fidelity", order=1, unseen=unseen)
     held = math.prod(
         state.purity(each) ** power for each, power in stretches(range(len(chain)), size).items()
     )
@@ -44,9 +41,8 @@ def factorized_fidelity(
     if not _LEAST_HELD < held < 1 / _LEAST_HELD:
         raise UnanswerableError(f"{message} Use a larger block, a shallower circuit or another method.")
     biased = abs(held - 1) * found.value > found.stderr / 2 + 1e-9
-    return found.announced(single=False).warned(
-        *[f"{message} Try a larger block."] * biased, *drift_notes(data, chain)
-    )
+    found = found.noting(*[Caveat("factorized", f"{message} Try a larger block.")] * biased)
+    return with_steadiness(found, steadiness_caveats(data, chain))
 
 
 def _unseen_faults(data: Dataset, state: State, chain: Sequence[int], factors: Iterable[Stretch]) -> float:
@@ -71,11 +67,6 @@ def _unseen_faults(data: Dataset, state: State, chain: Sequence[int], factors: I
 
 
 def _overlap(data: Dataset, state: State, chain: Sequence[int], qubits: Stretch) -> Estimate:
-    matched = data.design == "random" and has_every_basis(data, qubits)
-    measured = mean_snapshot(data.as_fixed() if matched else data, qubits)
     target = state.density_matrix([chain.index(qubit) for qubit in qubits])
-    total = (measured * target.T).sum().real
-    method = "matched" if matched else "shadow"
-    return Estimate(
-        total.value, total.stderr, total.dof, method, ("",), measured.notes, sources=total.error_sources
-    )
+    overlap: Estimate = (mean_snapshot(data, qubits) * target.T).sum().real
+    return overlap

@@ -11,7 +11,7 @@ from labshadow._arrays import Floats, Ints
 from labshadow._jit import threaded
 from labshadow._progress import track
 from labshadow.data.dataset import Dataset
-from labshadow.estimators.nonlinear.u_statistics import second_order_parts
+from labshadow.estimators.nonlinear.u_statistics import MOST_BATCHES, affordable_batches, second_order_parts
 from labshadow.estimators.snapshots.columns import Columns
 from labshadow.estimators.snapshots.kernels import pair_sums
 from labshadow.estimators.snapshots.pauli_vectors import (
@@ -21,9 +21,6 @@ from labshadow.estimators.snapshots.pauli_vectors import (
     unit_deviations,
 )
 from labshadow.estimators.snapshots.tallies import tally_of
-
-_MOST_BATCHES = 128
-_BATCH_VALUES = 2**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +36,6 @@ class PairSums:
 def _edges(data: Dataset, most: int) -> Ints:
     count = min(data.num_settings, most)
     return np.arange(count + 1) * data.num_settings // count
-
-
-def affordable_batches(k: int) -> int:
-    """How many batches' Pauli vectors on k qubits may be held at once."""
-    return min(max(_BATCH_VALUES // 4**k, 6), _MOST_BATCHES)
 
 
 def sums_by_vectors(data: Dataset, qubits: Sequence[int], edges: Ints | None = None) -> PairSums:
@@ -68,7 +60,7 @@ def sums_by_pairs(data: Dataset, qubits: Sequence[int], edges: Ints | None = Non
     """Quadratic in the shots, but linear in the qubits."""
     size = 32 * len(qubits) * data.num_shots
     limits.check("The memory for these snapshots", size, "MAX_ARRAY_BYTES", "Use fewer shots or qubits.")
-    columns, edges = Columns.of(data, qubits), _edges(data, _MOST_BATCHES // 2) if edges is None else edges
+    columns, edges = Columns.of(data, qubits), _edges(data, MOST_BATCHES // 2) if edges is None else edges
     shots, count = data.offsets[edges], len(edges) - 1
     setting_ends = np.repeat(data.offsets[1:], data.shots_per_setting)
     gram = np.zeros((count, count))
@@ -93,7 +85,7 @@ def sums_of_cliffords(data: Dataset, qubits: Sequence[int], edges: Ints | None =
     (settings, digits, values), count = clifford_snapshots(data, qubits), data.num_settings
     paulis = np.unique(np.ascontiguousarray(digits).view(f"V{len(qubits)}").ravel(), return_inverse=True)[1]
     vectors = csr_array((values, (settings, paulis)))
-    edges = _edges(data, _MOST_BATCHES) if edges is None else edges
+    edges = _edges(data, MOST_BATCHES) if edges is None else edges
     totals = csr_array((np.ones(count), np.arange(count), edges)) @ vectors
     rows = vectors @ vectors.sum(axis=0) - vectors.power(2).sum(axis=1)
     return PairSums(rows / 2.0 ** len(qubits), (totals @ totals.T).toarray() / 2.0 ** len(qubits), edges)
@@ -123,7 +115,7 @@ def most_pair_batches(data: Dataset, qubits: Sequence[int]) -> int:
     route = _route(data, qubits)
     if route is sums_by_vectors:
         return affordable_batches(len(qubits))
-    return _MOST_BATCHES // 2 if route is sums_by_pairs else _MOST_BATCHES
+    return MOST_BATCHES // 2 if route is sums_by_pairs else MOST_BATCHES
 
 
 def bare_pair_mean(data: Dataset, qubits: Sequence[int]) -> float:

@@ -2,50 +2,46 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Floats, Ints, as_choice
+from labshadow._arrays import Floats, Ints
 from labshadow._jit import threaded
 from labshadow._memo import recall, remembering
 from labshadow._progress import track
 from labshadow.data.dataset import Dataset
+from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.data.ordering import random_order
-from labshadow.errors import SizeLimitError, UnanswerableError
-from labshadow.estimators.choosing import crossed
+from labshadow.errors import UnanswerableError
+from labshadow.estimators import designs
 from labshadow.estimators.combining import Subsystems, answer_or_nan, listed_subsystems
-from labshadow.estimators.drift import drift_check
+from labshadow.estimators.drift import steadiness_check, with_steadiness
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.nonlinear.factorized import factorized, require_no_block
+from labshadow.estimators.methods import chosen_by_halves, method_for
+from labshadow.estimators.nonlinear.factorized import factorized
 from labshadow.estimators.nonlinear.fixed_purity import FixedPurity
 from labshadow.estimators.nonlinear.pair_statistics import (
-    affordable_batches,
+    PairSums,
     bare_pair_mean,
     most_pair_batches,
     pair_fluctuations,
     pair_mean,
     pair_sums_of,
 )
-from labshadow.estimators.nonlinear.purity_methods import purity_candidates
-from labshadow.estimators.nonlinear.u_statistics import pair_variance
-from labshadow.estimators.propagation.models import Batches, ScalarModel, dof_of_units, fluctuations_of_mean
-from labshadow.estimators.rare_settings import with_rare_settings
+from labshadow.estimators.nonlinear.polynomials import Route, by_route, checked
+from labshadow.estimators.propagation.error_model import Batches, Fluctuations, about_mean
 from labshadow.estimators.series import over_points
 from labshadow.estimators.snapshots.columns import Z_VALUES, Columns
 from labshadow.estimators.snapshots.kernels import pair_sums
 from labshadow.estimators.snapshots.pauli_vectors import subsystem, sweep_settings
 from labshadow.estimators.stacking import stacked
-from labshadow.estimators.uncertainty import (
-    FEW_HITS,
-    DataOrSeries,
-    as_dataset,
-    calibration_shifts,
-    mean_of_units,
-)
+from labshadow.thresholds import FEW_HITS
 
-METHODS = ("auto", "shadow", "hamming", "matched", "factorized")
+#: Per qubit, the mean square of the product of two independent shots in one setting, and in two settings.
+_WITHIN, _BETWEEN = 2.5, 7.0
 _MOST_HAMMING_VECTOR_QUBITS = 20
 
 
@@ -72,15 +68,13 @@ def purity(
     >>> round(purity(data, [0]).value, 1), purity(data, [0]).method
     (0.5, 'matched')
     """
-    as_choice(method, "method", METHODS)
-    data = as_dataset(data)
+    estimator = method_for("purity", method, None if block is None else {"block": block})
+    data = one_state(data)
     subsystems, single = listed_subsystems(qubits, data.num_qubits)
-    require_no_block(method, block)
-    drift = drift_check(data, subsystems)
+    steadiness = steadiness_check(data, subsystems)
 
     def answer(chosen: Sequence[int]) -> Estimate:
-        found = _factorized(data, chosen, block) if method == "factorized" else _purity(data, chosen, method)
-        return found.warned(*drift(chosen))
+        return with_steadiness(estimator(data, subsystem(data, chosen)), steadiness(chosen))
 
     if single:
         return answer(subsystems[0])
@@ -92,121 +86,152 @@ def purity(
     )
 
 
-def _factorized(data: Dataset, qubits: Sequence[int], block: int | None) -> Estimate:
-    chain = subsystem(data, qubits)
+def by_pairs(data: Dataset, qubits: Sequence[int]) -> Estimate:
+    """The method "shadow"."""
+    return _checked(_by_route(data, qubits, "shadow"), data, qubits)
+
+
+def by_hamming(data: Dataset, qubits: Sequence[int]) -> Estimate:
+    """The method "hamming"."""
+    return _checked(_by_route(data, qubits, "hamming", hamming=True), data, qubits)
+
+
+def matched(data: Dataset, qubits: Sequence[int]) -> Estimate:
+    """The method "matched"."""
+    return _checked(_by_route(designs.as_given(data, qubits), qubits, "matched"), data, qubits)
+
+
+def automatic(data: Dataset, qubits: Sequence[int]) -> Estimate:
+    """The method "auto"."""
+    return _checked(_by_best_route(data, qubits), data, qubits)
+
+
+def by_factors(data: Dataset, chain: Sequence[int], *, block: int | None = None) -> Estimate:
+    """The method "factorized"."""
     name = f"purity of {list(chain) if len(chain) <= 12 else f'{len(chain)} qubits from {chain[0]} to {chain[-1]}'}"
-    return factorized(data, chain, partial(_automatic, data), block, name, order=2)[0].announced(single=False)
+    return factorized(data, chain, partial(_by_best_route, data), block, name, order=2)[0]
 
 
-def _purity(data: Dataset, qubits: Sequence[int], method: str) -> Estimate:
-    chosen = subsystem(data, qubits)
-    if method == "matched" and data.settings.paulis is None:
-        raise data.settings.refusal("The matched purity", "Pauli bases")
-    found = _automatic(data, chosen) if method == "auto" else _by_method(data, chosen, method)
-    estimate = found.announced(single=False)
-    if estimate.method != "matched":
-        order = 1 if estimate.method == "hamming" else 2
-        estimate = with_rare_settings(estimate, [data], chosen, order, (0.5 ** len(chosen), 1.0))
-    return estimate
+def _checked(estimate: Estimate, data: Dataset, qubits: Sequence[int]) -> Estimate:
+    return checked(estimate, [data], qubits, (0.5 ** len(qubits), 1.0), rises=True)
 
 
-def _automatic(data: Dataset, qubits: Sequence[int]) -> Estimate:
-    candidates = purity_candidates(data, qubits)
-    if len(candidates) == 1:
-        return _by_method(data, qubits, candidates[0])
-    order = random_order(data)
-    halves = recall("halves", [data], lambda: [data.select(np.sort(order[half::2])) for half in (0, 1)])
+def _by_route(data: Dataset, qubits: Sequence[int], method: str, *, hamming: bool = False) -> Estimate:
+    drawn = _HammingRoute if hamming else _PairRoute
+    route = FixedPurity([data], qubits, hamming) if data.design == "fixed" else drawn([data], qubits)
+    return by_route(route, method, (f"purity of {list(qubits)}",))
+
+
+def _by_best_route(data: Dataset, qubits: Sequence[int]) -> Estimate:
+    """The settings decide what they can, and the halves of the data the rest.
+
+    The Hamming method has half the shadow's noise from the draw of settings, but has fewer pairs of shots. The
+    matched one has none of that noise and all of the pairs.
+    """
+    if (view := designs.best(data, qubits)).design == "fixed":
+        return _by_route(view, qubits, "shadow" if view is data else "matched")
+    shots = data.by_unit().shots_per_setting.astype(float)
+    within, between = shots @ (shots - 1), shots.sum() ** 2 - shots @ shots
+    if within and _allows_hamming(data, qubits):
+        if within >= between * (_WITHIN / _BETWEEN) ** len(qubits):
+            return _by_route(data, qubits, "hamming", hamming=True)
+        if np.count_nonzero(shots > 1) >= 2 * FEW_HITS:
+            order = random_order(data)
+            return chosen_by_halves(
+                data,
+                recall("halves", [data], lambda: [data.select(np.sort(order[half::2])) for half in (0, 1)]),
+                (f"purity of {list(qubits)}",),
+                lambda some, _: stacked([_by_route(some, qubits, "hamming", hamming=True)]),
+                lambda some, _: stacked([_by_route(some, qubits, "shadow")]),
+                lambda theirs, mine: np.asarray(theirs.stderr < mine.stderr),
+            )[0]
+    return _by_route(data, qubits, "shadow")
+
+
+def _allows_hamming(data: Dataset, qubits: Sequence[int]) -> bool:
     try:
-        plain, other = ([_by_method(half, qubits, method) for half in halves] for method in candidates)
-    except (UnanswerableError, SizeLimitError):
-        return _by_method(data, qubits, candidates[0])
-    verdicts = [theirs.stderr < mine.stderr for mine, theirs in zip(plain, other, strict=True)]
-    if verdicts[0] == verdicts[1]:
-        return _by_method(data, qubits, candidates[int(verdicts[0])])
-    return crossed(plain, other, verdicts.index(True), [half.num_shots for half in halves])
-
-
-def _by_method(given: Dataset, qubits: Sequence[int], method: str) -> Estimate:
-    """The estimate with the error bar that its shots show. Its caveats are in `notes`, and not yet issued."""
-    pairing = "hamming" if method == "hamming" else "shadow"
-    given = given.as_fixed() if method == "matched" else given
-    data = given.by_unit()
-    if data.design == "fixed":
-        fixed = FixedPurity(data, qubits, pairing)
-        value, (variance, dof), units = fixed.value, fixed.variance(), float(fixed.hits.min())
-    elif method == "shadow":
-        (value, variance, dof), units = _shadow(data, qubits), data.num_settings
-    else:
-        totals, shots = _hamming_totals(data, qubits)
-        (value, variance, dof), units = mean_of_units(totals, shots), len(shots)
-    calibration = calibration_shifts(data, qubits, partial(_bare_purity, qubits=qubits, method=pairing))
-    total = variance + np.sum(calibration.variance())
-    dof = dof * (total / variance) ** 2 if 0 < variance < np.inf else dof
-    model, name = PurityModel([given], qubits, pairing, calibration=calibration), f"purity of {list(qubits)}"
-    notes = [f"Too few shots for a reliable interval on the {name}. Take more, or fewer qubits."]
-    notes *= bool(units < FEW_HITS or not 0 < total < 0.25 or _too_few_clifford_hits(data, qubits))
-    return Estimate(
-        value, np.sqrt(total) if total else np.inf, dof, method, (name,), tuple(notes), sources=model
-    )
-
-
-def _bare_purity(data: Dataset, qubits: Sequence[int], method: str) -> float:
-    if data.design == "fixed":
-        return FixedPurity(data, qubits, method).value
-    if method == "shadow":
-        return bare_pair_mean(data, qubits)
-    totals, shots = _hamming_totals(data, qubits)
-    return float(totals.sum() / shots.sum())
+        for qubit in qubits:
+            data.settings.require_local().hamming_weights(qubit)
+    except UnanswerableError:
+        return False
+    return True
 
 
 @dataclass(eq=False)
-class PurityModel(ScalarModel):
-    """The error of a purity."""
+class _PairRoute(Route):
+    """Every pair of distinct units of a random design."""
 
-    qubits: Sequence[int]
-    method: str
+    order = 2
+
+    def __post_init__(self) -> None:
+        if (count := self.data[0].by_unit().num_settings) < 2:
+            raise UnanswerableError(
+                "Purity pairs distinct settings, and there is only one. Take more settings."
+            )
+        if count < 4:
+            self.unseen = self.unseen._replace(allowance=np.inf)
+
+    @cached_property
+    def _own(self) -> tuple[Ints, PairSums]:
+        """The sums in consecutive batches of the shuffled units."""
+        units = self.data[0].by_unit()
+        order = random_order(units)
+        return order, pair_sums_of(recall("shuffled", [units], lambda: units.select(order)), self.qubits)
+
+    @property
+    def value(self) -> float:
+        return pair_mean(self._own[1], self.data[0].by_unit().shots_per_setting)
+
+    def moved(self, place: int, units: Dataset) -> float:
+        return bare_pair_mean(units, self.qubits)
+
+    @property
+    def has_few_hits(self) -> bool:
+        units, k = self.data[0].by_unit(), len(self.qubits)
+        if (cliffords := units.settings.cliffords) is None:
+            return units.num_settings < FEW_HITS
+        # Pairs of settings that measure the same Pauli of the subsystem must not be rare.
+        (weight,) = cliffords.inverse_weights(np.isin(np.arange(units.num_qubits), self.qubits)[None])
+        return bool(min(units.num_settings, (units.num_settings * 2.0**k / weight) ** 2 / 2) < FEW_HITS)
 
     @property
     def most_batches(self) -> int:
-        if self.data[0].design == "fixed":
-            return affordable_batches(len(self.qubits) + 2 * (self.method == "hamming"))
-        return most_pair_batches(self.data[0].by_unit(), self.qubits) if self.method == "shadow" else 0
+        return most_pair_batches(self.data[0].by_unit(), self.qubits)
 
-    def own_fluctuations(self, batches: Batches) -> tuple[Sequence[Floats], Floats | None]:
+    def fluctuations(self, weights: Any, batches: Batches | None) -> Fluctuations:
         data = self.data[0].by_unit()
-        if data.design == "fixed":
-            units, pairs = FixedPurity(data, self.qubits, self.method).fluctuations(batches)
-            return [units], pairs
-        units = np.zeros(data.num_settings)
-        if self.method == "hamming":
-            units[data.shots_per_setting > 1] = fluctuations_of_mean(*_hamming_totals(data, self.qubits))
-            return [units], None
-        order, pairs = np.argsort(batches.labels[0], kind="stable"), np.zeros((batches.count, batches.count))
-        used, sizes = np.unique(batches.labels[0], return_counts=True)
-        sums = pair_sums_of(data.select(order), self.qubits, np.append(0, np.cumsum(sizes)))
-        units[order], pairs[np.ix_(used, used)] = pair_fluctuations(sums, data.shots_per_setting[order])
-        return [units], pairs
+        if batches is None:
+            (order, sums), used = self._own, np.arange(len(self._own[1].gram))
+        else:
+            order = np.argsort(batches.labels[0], kind="stable")
+            used, sizes = np.unique(batches.labels[0], return_counts=True)
+            sums = pair_sums_of(data.select(order), self.qubits, np.append(0, np.cumsum(sizes)))
+        units, pairs = np.zeros(data.num_settings), np.zeros([batches.size if batches else len(used)] * 2)
+        if len(units) >= 4:
+            units[order], pairs[np.ix_(used, used)] = pair_fluctuations(sums, data.shots_per_setting[order])
+        return Fluctuations.of_one(weights, units, pairs)
 
 
-def _too_few_clifford_hits(data: Dataset, qubits: Sequence[int]) -> bool:
-    """Whether pairs of settings that measure the same Pauli of the subsystem are expected to be rare."""
-    if (cliffords := data.settings.cliffords) is None:
-        return False
-    (weight,) = cliffords.inverse_weights(np.isin(np.arange(data.num_qubits), qubits)[None])
-    return bool((data.num_settings * 2.0 ** len(qubits) / weight) ** 2 / 2 < FEW_HITS)
+@dataclass(eq=False)
+class _HammingRoute(Route):
+    """Pairs of shots within each setting, whose sums are averaged as a mean's are."""
 
+    @cached_property
+    def _totals(self) -> tuple[Floats, Ints]:
+        return _hamming_totals(self.data[0].by_unit(), self.qubits)
 
-def _shadow(data: Dataset, qubits: Sequence[int]) -> tuple[float, float, float]:
-    if data.num_settings < 2:
-        raise UnanswerableError("Purity pairs distinct settings, and there is only one. Take more settings.")
-    # The error bar uses consecutive batches.
-    mixed = recall("shuffled", [data], lambda: data.select(random_order(data)))
-    sums, shots = pair_sums_of(mixed, qubits), mixed.shots_per_setting
-    if data.num_settings < 4:
-        return pair_mean(sums, shots), np.inf, 1.0
-    units, pairs = pair_fluctuations(sums, shots)
-    variance = float(pair_variance(units @ units, np.square(pairs).sum()))
-    return pair_mean(sums, shots), variance, float(dof_of_units(units))
+    @property
+    def value(self) -> float:
+        return float(self._totals[0].sum() / self._totals[1].sum())
+
+    @property
+    def has_few_hits(self) -> bool:
+        return len(self._totals[1]) < FEW_HITS
+
+    def fluctuations(self, weights: Any, batches: Batches | None) -> Fluctuations:
+        units = np.zeros(self.data[0].num_settings)
+        units[self.data[0].shots_per_setting > 1] = about_mean(*self._totals)
+        return Fluctuations.of_one(weights, units)
 
 
 def _hamming_table(data: Dataset) -> Callable[[int], Floats]:

@@ -2,11 +2,13 @@
 
 import itertools
 from functools import cache
-from typing import Any
 
 import numpy as np
 
-from labshadow._arrays import Floats, Ints
+from labshadow._arrays import Complexes, Floats, Ints
+
+MOST_BATCHES = 128
+_BATCH_VALUES = 2**24
 
 
 @cache
@@ -21,13 +23,9 @@ def subset_index(count: int, members: Ints) -> Ints:
     return np.searchsorted(subsets(count, members.shape[1]) @ weights, members @ weights)
 
 
-def pair_variance(jackknife: Any, second_order: Any) -> Any:
-    """The variance of a mean over pairs of units: the jackknife's, less the second-order part that it counts twice.
-
-    That part dominates near the maximally mixed state and for few shots. Both are noisy, so the result is kept
-    above the smaller of the two.
-    """
-    return np.maximum(jackknife - second_order, np.minimum(second_order, jackknife))
+def affordable_batches(k: int) -> int:
+    """How many batches' Pauli vectors on k qubits may be held at once."""
+    return min(max(_BATCH_VALUES // 4**k, 6), MOST_BATCHES)
 
 
 def second_order_parts(products: Floats) -> Floats:
@@ -43,6 +41,12 @@ def second_order_parts(products: Floats) -> Floats:
     centred = apart - margins - margins[:, None] + margins.sum() / (count - 1)
     np.fill_diagonal(centred, 0)
     return np.asarray(centred * np.sqrt(2 * count / (count - 3)) / count**2)
+
+
+def counted_again(values: Floats, count: int, order: int) -> float:
+    """By how much the jackknife overstates the variance of the mean of a kernel's `values` on all subsets."""
+    variance, jackknife = u_variances(values, count, order) if count > order else (0, 0)
+    return jackknife - variance
 
 
 def u_variances(values: Floats, count: int, order: int) -> tuple[float, float]:
@@ -66,3 +70,20 @@ def u_variances(values: Floats, count: int, order: int) -> tuple[float, float]:
     disjoint = len(values) * len(subsets(count - order, order))
     unbiased = sum((-1) ** size * overlap for size, overlap in enumerate(overlaps)) / disjoint
     return float(np.clip(unbiased, jackknife / order, jackknife)), jackknife
+
+
+def ordered_products(states: Complexes, order: int) -> Complexes:
+    """For each subset of `order` batches, the product of their states averaged over all its orderings."""
+    count, averaged = len(states), states
+    for size in range(2, order + 1):
+        members = subsets(count, size)
+        longer = np.zeros((len(members), *states.shape[1:]), complex)
+        step = max(1, 2**20 // states[0].size)
+        for last, start in itertools.product(range(size), range(0, len(members), step)):
+            some = members[start : start + step]
+            longer[start : start + step] += (
+                averaged[subset_index(count, np.delete(some, last, axis=1))] @ states[some[:, last]]
+            )
+        longer /= size
+        averaged = longer
+    return averaged

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -10,21 +11,23 @@ from scipy.sparse import csr_array, eye_array, kron
 
 from labshadow._arrays import Array
 from labshadow._coordinates import Coordinates, order_notes
-from labshadow.errors import InputError, warn
-from labshadow.estimators.propagation.derivatives import SLOPES, is_affine, summing_matrix, too_near
+from labshadow.caveats import Caveat, issue, warn
+from labshadow.errors import InputError
+from labshadow.estimators.propagation.derivatives import RISING, SLOPES, is_affine, summing_matrix, too_near
 from labshadow.estimators.propagation.sources import Sources
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The result of one operation. It may be `scale` times the single estimate that it `rescales`, plus a number."""
+    """The result of one operation. It may be a monotonic `function` of the numbers of the one estimate `base`."""
 
     value: Array
     sources: Sources
     method: str
-    notes: tuple[str, ...]
-    rescales: "Arithmetic | None" = None
-    scale: Any = 1
+    notes: tuple[Caveat, ...]
+    base: "Arithmetic | None" = None
+    function: Callable[[Array], Array] | None = None
+    is_affine: bool = False
     coordinates: Coordinates | None = None
 
 
@@ -43,7 +46,7 @@ class Arithmetic(ABC):
     value: Any
     stderr: Any
     method: str
-    notes: tuple[str, ...]
+    notes: tuple[Caveat, ...]
     coordinates: Coordinates | None
 
     @property
@@ -141,7 +144,7 @@ class Arithmetic(ABC):
         if not all(isinstance(each, Arithmetic | int | float | complex) for each in items):
             return None
         value = np.reshape([getattr(each, "value", each) for each in items], array.shape)
-        sources = [each.error_sources if isinstance(each, Arithmetic) else Sources((), ()) for each in items]
+        sources = [each.error_sources if isinstance(each, Arithmetic) else Sources() for each in items]
         estimates = [each for each in items if isinstance(each, Arithmetic)]
         return (
             self._result(value, Sources.stacked(sources, [1] * len(items)), estimates) if estimates else value
@@ -161,12 +164,20 @@ class Arithmetic(ABC):
         if is_affine(function, [place in uncertain for place in range(len(values))]):
             if len(parts) > 1 or np.iscomplexobj(value):
                 return self._result(value, sources, parts)
-            return self._result(value, sources, parts, rescales=parts[0], scale=next(iter(slopes.values())))
+            ((place, slope),) = slopes.items()
+            line = partial(_along_line, value=value, slope=slope, origin=values[place])
+            return self._result(value, sources, parts, base=parts[0], function=line, is_affine=True)
         _require_first_order(sources, function)
         sources = sources if np.iscomplexobj(value) else sources.real
-        doubts = _doubts(function, value, values, uncertain, list(slopes.values()))
-        for doubt in doubts:
-            warn(doubt)
+        doubts = [
+            Caveat("not-smooth", each)
+            for each in _doubts(function, value, values, uncertain, list(slopes.values()))
+        ]
+        issue(*doubts)
+        if function in RISING and not np.iscomplexobj(value):
+            return self._result(
+                value, sources, parts, doubts, base=parts[0], function=partial(_rising, function)
+            )
         return self._result(value, sources, parts, doubts)
 
     def _matrix_product(
@@ -195,14 +206,14 @@ class Arithmetic(ABC):
         value: Any,
         sources: Sources,
         parts: Sequence["Arithmetic"],
-        doubts: Sequence[str] = (),
+        doubts: Sequence[Caveat] = (),
         **more: Any,
     ) -> Any:
         sources.require_combinable()
         method = parts[0].method if len({each.method for each in parts}) == 1 else "combined"
         notes = tuple(dict.fromkeys([*(note for each in parts for note in each.notes), *doubts]))
         more.setdefault("coordinates", _common_coordinates(np.shape(value), parts))
-        if method == "combined" and any(each.method.startswith("mitigated") for each in parts):
+        if method == "combined" and any(note.code == "mitigated" for note in notes):
             method = "mitigated, combined"
         return self._from_outcome(Outcome(np.asarray(value), sources, method, notes, **more))
 
@@ -212,6 +223,14 @@ for _function in SLOPES:
     setattr(Arithmetic, _function.__name__, _operator(_function))
 
 
+def _along_line(ends: Array, value: Array, slope: Array, origin: Array) -> Array:
+    return np.asarray(value + slope * np.where(slope == 0, 0, ends - origin))
+
+
+def _rising(function: np.ufunc, ends: Array) -> Array:
+    return np.asarray(function(np.maximum(ends, RISING[function])))
+
+
 def _point_by_point(operands: Sequence[Any]) -> list[Any]:
     """Series line up on their first axis, the point, where NumPy would line arrays up on their last."""
     axes = {
@@ -219,8 +238,8 @@ def _point_by_point(operands: Sequence[Any]) -> list[Any]:
         for place, each in enumerate(operands)
         if getattr(each, "coordinates", None)
     }
-    for note in order_notes([operands[place].coordinates for place in axes]) if len(axes) > 1 else ():
-        warn(note)
+    if len(axes) > 1:
+        warn("points-paired", *order_notes([operands[place].coordinates for place in axes]))
     missing = [max(axes.values()) - axes[place] if place in axes else 0 for place in range(len(operands))]
     return [
         each[:, *[None] * count] if count else each for each, count in zip(operands, missing, strict=True)

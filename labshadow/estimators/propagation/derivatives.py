@@ -8,9 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from labshadow._arrays import Array
-
-#: A value within this many standard errors of a pole or a kink is too near for first-order propagation.
-_NEAR = 3
+from labshadow.thresholds import CLEAR
 
 Slope = Callable[..., Any]
 
@@ -56,6 +54,13 @@ SLOPES: dict[np.ufunc, tuple[Slope, ...]] = {
 }
 SLOPES[np.float_power], SLOPES[np.fabs] = SLOPES[np.power], SLOPES[np.absolute]
 
+#: These rise wherever they are defined, which is from the given number on. They take an interval to an interval.
+RISING = {
+    **dict.fromkeys([np.log, np.log2, np.log10, np.sqrt], 0.0),
+    **dict.fromkeys([np.exp, np.exp2, np.expm1, np.cbrt, np.tanh, np.arctan], -math.inf),
+    np.log1p: -1.0,
+}
+
 _AT_ZERO = [np.reciprocal, np.sqrt, np.cbrt, np.log, np.log2, np.log10, np.absolute, np.fabs]
 
 #: For a function and the place of an argument: that argument's distance from where the function is not smooth.
@@ -90,7 +95,7 @@ def too_near(function: np.ufunc, place: int, values: Sequence[Array], estimate: 
     if (function, place) not in _CLEARANCES:
         return False
     clearance = _CLEARANCES[function, place](*values)
-    return bool(np.isfinite(clearance).any() and np.any(clearance < _NEAR * np.abs(estimate.stderr)))
+    return bool(np.isfinite(clearance).any() and np.any(clearance < CLEAR * np.abs(estimate.stderr)))
 
 
 def summing_matrix(shape: tuple[int, ...], axis: Any) -> Any:

@@ -1,16 +1,17 @@
 """Errors with named causes, such as the parameters of a calibration. Equal causes are the same error."""
 
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
-from labshadow._arrays import Words
-from labshadow._seeds import seed_of
-from labshadow.calibration.readout import STEP, ReadoutCalibration
+from labshadow._arrays import Floats, Words
+from labshadow._progress import track
+from labshadow.calibration.readout import STEP
+from labshadow.data.dataset import Dataset
+from labshadow.data.effects import block_bits, readout_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +35,16 @@ class Shifts:
 
     @classmethod
     def from_changes(cls, changes: Any, causes: Sequence[int]) -> "Shifts":
-        """From (causes, values) changes, each made by one of `calibration_steps`."""
+        """From (causes, values) changes, each made by one of a calibration's `variations`."""
         return cls.of(csr_array(changes).T / STEP, causes) if len(causes) else cls()
+
+    @classmethod
+    def own(cls, errors: Floats, causes: Words) -> "Shifts":
+        """Each value's own cause."""
+        some = np.flatnonzero(errors)
+        return cls.of(
+            csr_array((errors[some], (some, np.arange(len(some)))), (len(errors), len(some))), causes[some]
+        )
 
     @classmethod
     def total(cls, parts: Iterable["Shifts"]) -> "Shifts":
@@ -58,28 +67,70 @@ class Shifts:
         """Of each value."""
         return self.matrix.power(2).sum(axis=1) if len(self.causes) else 0.0
 
+    def largest(self) -> Any:
+        """The most that one cause does to each value."""
+        return abs(self.matrix).max(axis=1).toarray().ravel() if len(self.causes) else 0.0
+
     def covariance(self) -> Any:
         """Between the values."""
         return (self.matrix @ self.matrix.T).toarray() if len(self.causes) else 0.0
 
 
-def calibration_steps(
-    calibration: ReadoutCalibration, bits: Iterable[int]
-) -> Iterator[tuple[int, ReadoutCalibration]]:
-    """For each uncertain parameter that affects `bits`: its cause, and a copy with that parameter moved a little.
+def calibration_variance(
+    data: Dataset, qubits: Iterable[int] | None, estimator: Callable[[Dataset], Any]
+) -> Any:
+    """The variance that the calibration's finite shots add to `estimator(data)`, by the delta method.
 
-    A cause is a hash of the counts behind the parameter. It survives saving, and picking some physical qubits.
+    The estimator is called again for each uncertain parameter of the qubits, so it should return a bare
+    value or array. Exact and absent calibrations add nothing.
     """
-    origin, counts, seen = calibration.origin, calibration.counts or (), Counter[bytes]()
-    source = origin.model_dump_json(exclude={"physical_qubits"}).encode()
-    if not origin.physical_qubits:
-        source += b"".join(np.asarray(each, float).tobytes() for each in counts)
-    for moved in calibration.variations(bits):
-        if moved.damping is not calibration.damping and calibration.damping is not None:
-            identity = calibration.damping.coefficients.tobytes()
-        else:
-            group = next(g for g, each in enumerate(moved.matrices) if each is not calibration.matrices[g])
-            qubits = [origin.physical_qubits[b] if origin.physical_qubits else b for b in moved.groups[group]]
-            identity = source + np.append(qubits, counts[group]).astype(float).tobytes()
-        seen[identity] += 1
-        yield seed_of(identity, str(seen[identity]).encode()), moved
+    changes = _calibration_changes(data, qubits, estimator)
+    return sum((sum(s**2 for s in shares.values()) * change**2 for shares, change in changes), 0.0) / STEP**2
+
+
+def shifts_of(data: Dataset, qubits: Iterable[int] | None, estimator: Callable[[Dataset], Any]) -> Shifts:
+    """`calibration_variance` parameter by parameter, for the flattened values. It also gives covariances."""
+    found = [
+        (cause, share * np.ravel(change))
+        for shares, change in _calibration_changes(data, qubits, estimator)
+        for cause, share in shares.items()
+    ]
+    return Shifts.from_changes(np.array([each[1] for each in found]), [each[0] for each in found])
+
+
+def _calibration_changes(
+    data: Dataset, qubits: Iterable[int] | None, estimator: Callable[[Dataset], Any]
+) -> Iterator[tuple[dict[int, float], Any]]:
+    """For each small step of the calibrations: each cause's share in it, and the change in the estimator."""
+    if data.epochs is None:
+        return
+    # Cliffords spread a subsystem's Paulis over the readout of other qubits.
+    if data.settings.cliffords is not None:
+        qubits = None
+    bits = [bit for block in readout_blocks(data, qubits) for bit in block_bits(data, block)]
+    kept = data.calibrations
+    steps = [list(calibration.variations(bits)) for calibration in kept]
+    if not any(steps):
+        return
+    moves: list[tuple[dict[int, float], list[Any]]] = []
+    if data.design == "random" and _alike(data):
+        # Every job measures the same quantity, so one pass moves all, and each has its share of the shots.
+        shares = np.bincount(data.epochs, data.shots_per_setting, len(kept)) / data.num_shots
+        for together in zip(*steps, strict=True):
+            causes: dict[int, float] = {}
+            for (cause, _), share in zip(together, shares, strict=True):
+                causes[cause] = causes.get(cause, 0) + float(share)
+            moves.append((causes, [moved for _, moved in together]))
+    else:
+        for job, own in enumerate(steps):
+            moves += [({cause: 1.0}, [*kept[:job], moved, *kept[job + 1 :]]) for cause, moved in own]
+    centre = estimator(data)
+    for causes, calibrations in track(moves, "Calibration error", len(moves)):
+        yield causes, estimator(data.recalibrated(calibrations)) - centre
+
+
+def _alike(data: Dataset) -> bool:
+    """Whether all calibrations have the same model and nearly the same number of shots."""
+    shots = [each.counts[0].sum() if each.counts else 0 for each in data.calibrations]
+    models = {(each.groups, each.damping is None) for each in data.calibrations}
+    return len(models) == 1 and max(shots) <= 1.25 * min(shots)

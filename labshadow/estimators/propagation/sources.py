@@ -2,6 +2,7 @@
 
 import math
 import os
+import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array, hstack, vstack
 
-from labshadow._arrays import Array, Floats
+from labshadow._arrays import Array, Floats, Words
+from labshadow.data.ordering import row_hashes
 from labshadow.errors import InputError
-from labshadow.estimators.propagation.models import ErrorModel
+from labshadow.estimators.propagation.error_model import ErrorModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,12 @@ class Origin:
         return self.entries(self.stderr)
 
     @cached_property
+    def causes(self) -> Words:
+        """Of each entry's own noise. The same question, asked twice of the same shots, has one cause."""
+        names = np.resize([zlib.crc32(name.encode()) for name in self.names], len(self.errors))
+        return row_hashes(names, self.entries(self.value).astype(np.float32))
+
+    @cached_property
     def identity(self) -> Any:
         """The derivatives of the flattened value by the entries."""
         same = eye_array(np.size(self.value), format="csr")
@@ -67,34 +75,59 @@ class Sources:
     """For each origin, the sparse matrix of derivatives of an estimate's flattened value by the origin's entries.
 
     Attributes:
-        matrices: None stands for `Origin.identity`.
+        parts: Each origin with its matrix, by token. Unless the matrices are `built`, None stands for
+            `Origin.identity`, and a `_Stretch` for that among other rows.
         rows: If given, the estimate's numbers are these rows of the matrices. Indexing then copies no matrix.
         stderr: The error that these sources were recorded for, where that is known.
+        standalone: What an origin is that cannot be combined, if there is one.
     """
 
-    origins: tuple[Origin, ...]
-    matrices: tuple[Any, ...]
+    parts: dict[bytes, tuple[Origin, Any]] = field(default_factory=dict)
+    built: bool = True
     rows: Array | None = None
     stderr: Any = None
+    standalone: str | None = None
+
+    @classmethod
+    def of(cls, origin: Origin) -> "Sources":
+        """Those of the origin's own value."""
+        return cls({origin.token: (origin, None)}, False, None, origin.stderr, origin.standalone)
+
+    @property
+    def origins(self) -> list[Origin]:
+        """The results that the estimate was made from."""
+        return [origin for origin, _ in self.parts.values()]
 
     @cached_property
-    def derivatives(self) -> list[tuple[Origin, Any]]:
+    def _matrices(self) -> dict[bytes, tuple[Origin, Any]]:
+        if self.built and self.rows is None:
+            return self.parts
+        whole = {}
+        for token, (origin, each) in self.parts.items():
+            matrix = (
+                origin.identity
+                if each is None
+                else each.matrix(origin)
+                if isinstance(each, _Stretch)
+                else each
+            )
+            whole[token] = origin, matrix if self.rows is None else matrix[self.rows.ravel()]
+        return whole
+
+    @property
+    def derivatives(self) -> Iterable[tuple[Origin, Any]]:
         """Each origin with its matrix."""
-        pairs = zip(self.origins, self.matrices, strict=True)
-        built = (
-            (origin, each.matrix(origin) if isinstance(each, _Stretch) else each) for origin, each in pairs
-        )
-        whole = [(origin, origin.identity if matrix is None else matrix) for origin, matrix in built]
-        return whole if self.rows is None else [(origin, each[self.rows.ravel()]) for origin, each in whole]
+        return self._matrices.values()
 
     def indexed(self, shape: tuple[int, ...], index: Any) -> "Sources":
         """The sources of `value[index]`."""
-        return Sources(self.origins, self.matrices, np.array(self._numbered(shape)[index]))
+        return replace(self, rows=np.array(self._numbered(shape)[index]), stderr=None)
 
     def broadcast(self, shape: tuple[int, ...], larger: tuple[int, ...]) -> "Sources":
         """The sources of the value, broadcast to a larger shape."""
-        rows = np.broadcast_to(self._numbered(shape), larger)
-        return self if shape == larger else Sources(self.origins, self.matrices, rows)
+        if shape == larger:
+            return self
+        return replace(self, rows=np.broadcast_to(self._numbered(shape), larger), stderr=None)
 
     def _numbered(self, shape: tuple[int, ...]) -> Array:
         return (np.arange(math.prod(shape)) if self.rows is None else self.rows).reshape(shape)
@@ -105,6 +138,8 @@ class Sources:
 
     def scaled(self, factors: Any) -> "Sources":
         """The sources of the value with each number times its factor."""
+        if np.all(factors == 1):
+            return replace(self, stderr=None)
         return self.mapped(diags_array(np.ravel(factors) * 1.0, format="csr"))
 
     @property
@@ -119,18 +154,33 @@ class Sources:
 
     @staticmethod
     def total(parts: Iterable["Sources"]) -> "Sources":
-        """The sources of a sum."""
-        return _collected(pair for part in parts for pair in part.derivatives)
+        """The sources of a sum. It copies only the matrices of origins that the parts share, so long sums are quick."""
+        found: dict[bytes, tuple[Origin, Any]] = {}
+        standalone = None
+        for part in parts:
+            own = part._matrices
+            shared = (
+                [each[token] for token in found.keys() & own.keys() for each in (found, own)] if found else []
+            )
+            found.update(own)
+            found.update(_collected(shared).parts)
+            standalone = standalone or part.standalone
+        return Sources(found, standalone=standalone)
 
     @staticmethod
     def stacked(parts: Sequence["Sources"], sizes: Sequence[int]) -> "Sources":
         """The sources of flattened values of these sizes, one after another."""
         starts, rows_in_all = np.cumsum([0, *sizes[:-1]]).tolist(), sum(sizes)
-        whole = [
-            p.origins[0] for p in parts if len(p.origins) == 1 and p.matrices[0] is None and p.rows is None
-        ]
-        if len({origin.token for origin in whole}) == len(parts):
-            return Sources(tuple(whole), tuple(_Stretch(start, rows_in_all) for start in starts))
+        whole = {
+            token: (origin, _Stretch(start, rows_in_all))
+            for part, start in zip(parts, starts, strict=True)
+            for token, (origin, matrix) in part.parts.items()
+            if matrix is None and part.rows is None
+        }
+        if len(whole) == len(parts):
+            return Sources(
+                whole, False, standalone=next(filter(None, (part.standalone for part in parts)), None)
+            )
         pieces: dict[bytes, tuple[Origin, list[Any], list[Array]]] = {}
         for part, start, size in zip(parts, starts, sizes, strict=True):
             for origin, matrix in part.derivatives:
@@ -148,11 +198,6 @@ class Sources:
         if self.stderr is None:
             return replace(self, stderr=stderr)
         return self if self.stderr is stderr or np.array_equal(self.stderr, stderr, equal_nan=True) else None
-
-    @property
-    def standalone(self) -> str | None:
-        """What the first origin is that cannot be combined, if there is one."""
-        return next((origin.standalone for origin in self.origins if origin.standalone), None)
 
     def require_combinable(self, *, across_values: bool = False) -> None:
         """Raise if an error, or with `across_values` a covariance, would need a covariance that is unknown."""
@@ -176,4 +221,6 @@ def _collected(pairs: Iterable[tuple[Origin, Any]]) -> Sources:
         found[origin.token] = origin, csr_array(total, copy=True)
     for _, matrix in found.values():
         matrix.eliminate_zeros()
-    return Sources(tuple(each[0] for each in found.values()), tuple(each[1] for each in found.values()))
+    return Sources(
+        found, standalone=next(filter(None, (origin.standalone for origin, _ in found.values())), None)
+    )

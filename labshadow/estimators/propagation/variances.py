@@ -4,7 +4,6 @@ Origins fall into *samples*, which share no sampling unit with each other. A var
 each sample, and one for the named causes: calibrations and hand-made estimates.
 """
 
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,16 +13,15 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from labshadow import limits
-from labshadow._arrays import Array, Floats, Ints, Words
-from labshadow.data.dataset import Dataset
-from labshadow.data.ordering import random_order, row_hashes
-from labshadow.estimators.nonlinear.u_statistics import pair_variance
-from labshadow.estimators.propagation.models import Batches, ErrorModel, dof_of_units
-from labshadow.estimators.propagation.shared_units import unit_numbers
+from labshadow._arrays import Array, Floats, Ints
+from labshadow.data.ordering import in_measured_order
+from labshadow.estimators.propagation.error_model import VALUES_AT_ONCE, Batches, ErrorModel
+from labshadow.estimators.propagation.samples import Sample, related_units
+from labshadow.estimators.propagation.scatter import Sampled, Scatter, Unseen, counted_once, sampled
 from labshadow.estimators.propagation.shifts import Shifts
 from labshadow.estimators.propagation.sources import Origin, Sources
 
-_VALUES_AT_ONCE = 2**23
+_GROUPS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,135 +33,104 @@ class _Part:
     weights: Any
 
     @cached_property
-    def calibration(self) -> Shifts:
-        return self.model.calibration_shifts()
+    def named(self) -> Shifts:
+        return self.model.named_shifts()
 
     @cached_property
     def variances(self) -> Floats:
-        """Each entry's variance without that of the calibration."""
-        return np.asarray(np.maximum(_finite(self.origin.errors) ** 2 - self.calibration.variance(), 0))
+        """Each entry's variance without that of the named causes."""
+        return np.asarray(np.maximum(_finite(self.origin.errors) ** 2 - self.named.variance(), 0))
 
-    @cached_property
-    def causes(self) -> Words:
-        """Of each entry's own noise. The same question, asked twice of the same shots, has one cause."""
-        names = np.array([zlib.crc32(name.encode()) for name in self.origin.names])
-        return row_hashes(names, self.origin.entries(self.origin.value).astype(np.float32))
-
-    @cached_property
-    def unexplained(self) -> Shifts:
-        """What the fluctuations do not show."""
-        origin, model = self.origin, self.model
-        offsets = _finite(np.zeros(len(origin.errors)) if model.offsets is None else model.offsets)
-        shifts = Shifts() if model.offsets is None else Shifts.of(offsets[:, None], [0])
-        if model.explained is None:
-            return shifts
-        rest = self.variances - _finite(model.explained) - offsets**2
-        rest = np.where(rest > 1e-9 * self.variances, rest, 0).clip(0)
-        return shifts + Shifts.of(diags_array(np.sqrt(rest)), self.causes)
+    def unseen(self, weights: Any) -> list[Shifts]:
+        """Each field of the model's `Unseen`, for some combinations."""
+        found = [
+            Shifts.own(_finite(np.broadcast_to(each, len(self.variances))), self.origin.causes).combined(
+                weights
+            )
+            if np.any(each)
+            else Shifts()
+            for each in self.model.unseen
+        ]
+        return [self.model.floors(weights) or found[0], *found[1:]]
 
 
-@dataclass(frozen=True, eq=False)
 class _Spread:
-    """The parts of some values' errors in one sample (see `Fluctuations`)."""
+    """The parts of some values' errors in one sample."""
 
-    units: Floats
-    pairs: Floats
-    others: Shifts
-
-    def variance(self) -> Floats:
-        squares = (np.vecdot(each, each) for each in (self.units, self.pairs))
-        return np.asarray(pair_variance(*squares) + self.others.variance())
-
-    def dof(self) -> Floats:
-        """The degrees of freedom, which are few where a few units or a floor dominate."""
-        rest, dof = np.minimum(self.others.variance() / self.variance(), 1), dof_of_units(self.units)
-        return np.asarray(np.where(rest > 0.5, np.minimum(dof, 2 / rest**2), dof))
+    def __init__(self, group: "_Group", rows: Ints) -> None:
+        sample, count = group.sample, len(rows)
+        self.units, self.pairs = np.zeros((count, sample.size)), np.zeros((count, group.batches**2))
+        unshared, leverage, spreads, unseen = np.zeros(count), np.zeros(count), np.zeros(count), []
+        for part in group.parts:
+            weights, model = part.weights[rows], part.model
+            if not len(own := np.flatnonzero(np.diff(weights.indptr))):
+                continue
+            found = model.fluctuations(weights[own], group.batches_of(model))
+            sample.add(self.units, own, model.datasets, found.units)
+            unshared[own] += found.unshared
+            if found.pairs is not None:
+                self.pairs[own] += found.pairs.reshape(len(own), -1)
+            unseen.append(part.unseen(weights))
+            squares = weights.power(2)
+            leverage += squares @ (part.variances * model.leverage)
+            spreads += squares @ part.variances
+        floor, jump, allowance = map(Shifts.total, zip(*unseen, strict=True))
+        self.order, self.others = max(part.model.order for part in group.parts), jump + allowance
+        second_order = np.vecdot(self.pairs, self.pairs) + unshared
+        self.sampled = sampled(
+            Scatter.of(self.units, sample.edges, second_order=second_order, order=self.order),
+            Unseen(floor.largest(), np.sqrt(jump.variance()), np.sqrt(allowance.variance())),
+            _finite(leverage / spreads),
+            np.inf,
+            lambda: all(map(in_measured_order, sample.datasets)),
+        )
+        self._edges, self._floor = sample.edges, floor
 
     def correlation(self) -> Floats:
         """From the variances of each sum and difference, so that it agrees with arithmetic."""
-        scale = np.sqrt(self.variance())
+        scale = np.sqrt(self.sampled.variance)
         scale = np.outer(*[np.where(scale > 0, scale, np.inf)] * 2)
         first, second = (each @ each.T / scale for each in (self.units, self.pairs))
         plus, minus = (
-            pair_variance(*(np.add.outer(*[m.diagonal()] * 2) + sign * m for m in (first, second)))
+            counted_once(*(np.add.outer(*[m.diagonal()] * 2) + sign * m for m in (first, second)), self.order)
             for sign in (2, -2)
         )
-        return np.asarray(np.clip((plus - minus) / 4 + self.others.covariance() / scale, -1, 1))
+        found = (plus - minus) / 4 + self.others.covariance() / scale
+        # What a floor or dependent shots add to a variance is shared as that floor, or the groups of shots, are.
+        added = (1 - found.diagonal()).clip(0)
+        groups = np.add.reduceat(self.units, self._edges[:: -(-len(self._edges) // _GROUPS)], axis=1)
+        shared = groups @ groups.T + self._floor.covariance()
+        added = _finite(np.sqrt(added / shared.diagonal()))
+        return np.asarray(np.clip(found + shared * np.outer(added, added), -1, 1))
 
 
-class _Sample:
+class _Group:
     """Parts whose datasets share sampling units."""
 
-    def __init__(self, parts: Sequence[_Part], numbers: dict[int, Ints]) -> None:
-        self.parts = parts
-        self._datasets = {id(data): data for part in parts for data in part.model.datasets}
-        used = np.zeros(max(numbers[key].max() for key in self._datasets) + 1, bool)
-        for key in self._datasets:
-            used[numbers[key]] = True
-        self.size, ranks = int(used.sum()), np.cumsum(used) - 1
-        self._numbers = {key: ranks[numbers[key]] for key in self._datasets}
+    def __init__(self, parts: Sequence[_Part], sample: Sample) -> None:
+        self.parts, self.sample = parts, sample
         self.entries = sum(np.diff(part.weights.indptr) for part in parts)
         affordable = [part.model.most_batches for part in parts if part.model.most_batches]
-        self._batches = min(self.size, *affordable) if affordable else 0
+        self.batches = min(sample.size, *affordable) if affordable else 0
+        self._labels = sample.labels(self.batches) if affordable else None
 
-    @cached_property
-    def _labels(self) -> Ints:
-        labels = np.full(self.size, -1)
-        for key, data in sorted(self._datasets.items(), key=lambda item: -len(self._numbers[item[0]])):
-            if (labels[self._numbers[key]] < 0).any():
-                fresh = self._numbers[key][random_order(data.by_unit())]
-                fresh = fresh[
-                    np.sort(np.unique(fresh, return_index=True)[1])
-                ]  # shots can share their setting's number
-                fresh = fresh[labels[fresh] < 0]
-                edges = np.arange(self._batches + 1) * len(fresh) // self._batches
-                labels[fresh] = np.repeat(np.arange(self._batches), np.diff(edges))
-        return labels
+    def batches_of(self, model: ErrorModel) -> Batches | None:
+        if self._labels is None or not model.most_batches:
+            return None
+        return Batches([self._labels[self.sample.places[id(data)]] for data in model.datasets], self.batches)
 
-    def spread(self, rows: Ints) -> _Spread:
-        units, pairs = np.zeros((len(rows), self.size)), np.zeros((len(rows), self._batches**2))
-        unexplained, floors = [], []
-        for part in self.parts:
-            weights, model = part.weights[rows], part.model
-            unexplained.append(part.unexplained.combined(weights))
-            floors.append(model.floor(weights))
-            if not len(own := np.flatnonzero(np.diff(weights.indptr))):
-                continue
-            numbers = [self._numbers[id(data)] for data in model.datasets]
-            batches = Batches([], 0)
-            if model.most_batches:
-                batches = Batches([self._labels[each] for each in numbers], self._batches)
-            found = model.fluctuations(weights[own], batches)
-            for places, values in zip(numbers, found.units, strict=True):
-                for row, each in zip(own, values, strict=True):
-                    units[row] += np.bincount(places, each, self.size)
-            if found.pairs is not None:
-                pairs[own] += found.pairs.reshape(len(own), -1)
-                lost = np.zeros((len(rows), 1))
-                own_noise = model.batching_loss * np.square(found.pairs).sum((1, 2))
-                own_noise += model.unevenness * sum(np.vecdot(each, each) for each in found.units)
-                lost[own, 0] = np.sign(weights.data) * np.sqrt(own_noise)
-                unexplained.append(Shifts.of(lost, part.causes))
-        others, floor = Shifts.total(unexplained), Shifts.total(floors)
-        if len(floor.causes):
-            least = abs(floor.matrix).max(axis=1).toarray().ravel() ** 2
-            missing = np.maximum(least - _Spread(units, pairs, Shifts()).variance(), 0)
-            others += floor.combined(diags_array(np.sqrt(_finite(missing / floor.variance()))))
-        return _Spread(units, pairs, others)
-
-    def variances(self) -> tuple[Floats, Floats]:
-        """Each value's variance and degrees of freedom. A lone entry keeps those that its estimator gave."""
+    def variances(self) -> Sampled:
+        """Each value's variance and degrees of freedom. A lone entry has those that its own model gave."""
         variance = np.sum([part.weights.power(2) @ part.variances for part in self.parts], axis=0)
         dof = np.sum([(part.weights != 0) @ _dof(part.origin) for part in self.parts], axis=0)
         mixed = np.flatnonzero(self.entries > 1)
-        step = max(1, _VALUES_AT_ONCE // (self.size + self._batches**2))
+        step = max(1, VALUES_AT_ONCE // (self.sample.size + self.batches**2))
         for start in range(0, len(mixed), step):
             rows = mixed[start : start + step]
-            spread = self.spread(rows)
+            found, dof[rows], _ = _Spread(self, rows).sampled
             # Rounding leaves a trace of errors that cancel exactly.
-            found = spread.variance()
-            variance[rows], dof[rows] = found * (found > 1e-24 * variance[rows]), spread.dof()
-        return variance, np.fmax(dof, 1)
+            variance[rows] = found * (found > 1e-24 * variance[rows])
+        return Sampled(variance, np.fmax(dof, 1))
 
 
 def _finite(values: Array) -> Floats:
@@ -174,26 +141,35 @@ def _dof(origin: Origin) -> Floats:
     return np.fmax(origin.entries(origin.dof), 1)
 
 
-def _samples(parts: Sequence[_Part]) -> list[_Sample]:
+def _samples(parts: Sequence[_Part]) -> list[_Group]:
     from scipy.sparse.csgraph import connected_components  # slow to import, and seldom needed
 
-    datasets: dict[int, Dataset] = {id(data): data for part in parts for data in part.model.datasets}
+    datasets = list({id(data): data for part in parts for data in part.model.datasets}.values())
     if not datasets:
         return []
-    numbers = dict(zip(datasets, unit_numbers(list(datasets.values())), strict=True))
-    units = [np.concatenate([numbers[id(data)] for data in part.model.datasets]) for part in parts]
-    starts = np.cumsum([0, *map(len, units)])
-    holds = csr_array((np.ones(starts[-1], bool), np.concatenate(units), starts))
-    count, labels = connected_components(holds @ holds.T)
+    numbers, place = related_units(datasets), {id(data): index for index, data in enumerate(datasets)}
+    # A graph that joins each dataset to its units, and to the others of a part.
+    links = [(np.full(len(own.units), index), len(datasets) + own.units) for index, own in enumerate(numbers)]
+    links += [tuple(np.array([place[id(part.model.datasets[end])]]) for end in (0, -1)) for part in parts]
+    rows, columns = map(np.concatenate, zip(*links, strict=True))
+    labels = connected_components(
+        csr_array((np.ones(len(rows), bool), (rows, columns)), [columns.max() + 1] * 2)
+    )[1]
+    members: dict[int, tuple[list[_Part], list[int]]] = {}
+    for index, label in enumerate(labels[: len(datasets)].tolist()):
+        members.setdefault(label, ([], []))[1].append(index)
+    for part in parts:
+        members[labels[place[id(part.model.datasets[0])]]][0].append(part)
     return [
-        _Sample([parts[i] for i in np.flatnonzero(labels == each).tolist()], numbers) for each in range(count)
+        _Group(own, Sample([datasets[i] for i in indices], [numbers[i] for i in indices]))
+        for own, indices in members.values()
     ]
 
 
 def _split(derivatives: Sequence[tuple[Origin, Any]]) -> tuple[list[_Part], Shifts, list[tuple[Origin, Any]]]:
     """The parts that rest on shots, the shifts from their calibrations, and the hand-made origins."""
     parts = [_Part(origin, origin.model, each) for origin, each in derivatives if origin.model and each.nnz]
-    calibration = Shifts.total(part.calibration.combined(part.weights) for part in parts)
+    calibration = Shifts.total(part.named.combined(part.weights) for part in parts)
     return parts, calibration, [(origin, each) for origin, each in derivatives if origin.model is None]
 
 
@@ -211,7 +187,7 @@ def errors_of(sources: Sources, count: int) -> tuple[Floats, Floats]:
             return stderr, dof
         parts, calibration, given = _split([(origin, each[rows]) for origin, each in sources.derivatives])
         variance, doubt = calibration.variance(), np.zeros(len(rows))
-        for part, own_dof in (sample.variances() for sample in _samples(parts)):
+        for part, own_dof, _ in (group.variances() for group in _samples(parts)):
             variance, doubt = variance + part, doubt + part**2 / own_dof
         for origin, each in given:
             variance = variance + each.power(2) @ origin.errors**2
@@ -230,12 +206,12 @@ def covariance_of(sources: Sources, stderr: Floats) -> Floats:
     with np.errstate(all="ignore"):
         for origin, each in given:
             matrix += (each @ diags_array(_finite(origin.errors) ** 2) @ each.T).toarray()
-        for sample in _samples(parts):
-            rows = np.flatnonzero(sample.entries)
-            errors = np.sqrt(sample.variances()[0][rows])
-            size = 24 * len(rows) * sample.size
+        for group in _samples(parts):
+            rows = np.flatnonzero(group.entries)
+            errors = np.sqrt(group.variances()[0][rows])
+            size = 24 * len(rows) * group.sample.size
             limits.check("The fluctuations of these estimates in bytes", size, "MAX_ARRAY_BYTES", fix)
-            correlation = _positive(sample.spread(rows).correlation()) if len(rows) > 1 else 1
+            correlation = _positive(_Spread(group, rows).correlation()) if len(rows) > 1 else 1
             matrix[np.ix_(rows, rows)] += correlation * np.outer(errors, errors)
     matrix = np.where(np.outer(known, known), (matrix + matrix.T) / 2, np.nan)
     np.fill_diagonal(matrix, stderr**2)

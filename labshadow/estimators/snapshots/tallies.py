@@ -28,7 +28,7 @@ class Tally:
 
     def __init__(self, data: Dataset, qubits: Sequence[int], tables: Sequence[Floats]) -> None:
         self._data, self._qubits, self._tables = data, tuple(qubits), tables
-        self._size = len(tables[0]) * math.prod(table.shape[1] for table in tables)
+        self.size = len(tables[0]) * math.prod(table.shape[1] for table in tables)
         self._shots = (data.shot_bits, data.settings, data.offsets, data.epochs)
 
     @property
@@ -37,7 +37,7 @@ class Tally:
 
     def _find_kinds(self) -> Array:
         data = self._data
-        kinds: Array = np.zeros(data.num_shots, _index_type(self._size))
+        kinds: Array = np.zeros(data.num_shots, _index_type(self.size))
         if data.epochs is not None and len(self._tables[0]) > 1:
             kinds += self._per_shot(data.epochs).astype(kinds.dtype)
         for qubit, table in zip(self._qubits[::-1], self._tables[::-1], strict=True):
@@ -56,7 +56,7 @@ class Tally:
         return recall(
             "counts",
             (*self._shots, self._qubits),
-            lambda: np.bincount(self._kinds, None, self._size).astype(float),
+            lambda: np.bincount(self._kinds, None, self.size).astype(float),
         )
 
     def _factors(self, power: int) -> list[Floats]:
@@ -72,29 +72,43 @@ class Tally:
 
     def power_sums(self, powers: Sequence[int], labels: Ints | None = None, batches: int = 1) -> Floats:
         """(powers, batches, 4**k): the sums of the values' powers. `labels` gives each row's batch."""
-        factors, step = [self._factors(power) for power in powers], max(1, _CELLS_AT_ONCE // self._size)
+        factors, step = [self._factors(power) for power in powers], max(1, _CELLS_AT_ONCE // self.size)
         if labels is None or batches == 1:
             return np.array([_transformed(self.counts[None], each) for each in factors])
-        starts = recall(
-            "batch starts", (labels, (self._size,), *self._shots), lambda: self._starts(labels, batches)
-        )
-        cells, sums = starts + self._kinds, []
+        cells, sums = self._cells(labels, batches), []
         if batches > step:
             cells.sort()
         for first in range(0, batches, step):
-            low, high = first * self._size, min(first + step, batches) * self._size
+            low, high = first * self.size, min(first + step, batches) * self.size
             some = (
                 cells[slice(*np.searchsorted(cells, np.array([low, high], cells.dtype)))] - low
                 if batches > step
                 else cells
             )
-            counts = np.bincount(some, None, high - low).reshape(-1, self._size).astype(float)
+            counts = np.bincount(some, None, high - low).reshape(-1, self.size).astype(float)
             sums.append([_transformed(counts, each) for each in factors])
         return np.concatenate(sums, axis=1)
 
-    def _starts(self, labels: Ints, batches: int) -> Array:
-        """The first cell of each shot's batch, in a type that is quick to add and to sort."""
-        return (self._per_shot(labels) * self._size).astype(_index_type(batches * self._size))
+    def _cells(self, labels: Ints, batches: int) -> Array:
+        """Each shot's batch and kind as one number, in a type that is quick to add and to sort."""
+
+        def starts() -> Array:
+            return (self._per_shot(labels) * self.size).astype(_index_type(batches * self.size))
+
+        return np.asarray(recall("batch starts", (labels, (self.size,), *self._shots), starts) + self._kinds)
+
+    def histogram(self, labels: Ints, batches: int) -> Floats:
+        """(batches, kinds): the shots of each kind in each batch."""
+        return np.bincount(self._cells(labels, batches), None, batches * self.size).reshape(batches, -1) * 1.0
+
+    def values(self, power: int) -> Floats:
+        """(kinds, 4**k): that power of the value that each kind of shot gives each Pauli."""
+        factors = self._factors(power)
+        return (
+            factors[0].reshape(self.size, -1)
+            if len(factors) == 1
+            else _transformed(np.eye(self.size), factors)
+        )
 
     def by_kind(self, weights: Floats, power: int = 1) -> Floats:
         """For each kind of shot, the sum over Paulis of `weights` times its value's power."""

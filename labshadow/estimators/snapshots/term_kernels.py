@@ -1,8 +1,9 @@
 """Kernels that sum weighted Pauli terms over sampling units.
 
 Observable m has the entries `starts[m]:starts[m + 1]`. Entry e adds weights[e] * (x - centres[e]) for each
-shot that gives its term a value x other than 0. Both kernels fill `moments` (see `unit_moments`) and count
-the units that hit each entry, and their shots.
+shot that gives its term a value x other than 0. Both kernels count the units that hit each entry, and their shots.
+They fill `moments[m, s]` with the sums of Y, Y², YK and Y⁴ over the units `edges[s]:edges[s + 1]`, for a unit's
+total Y in K shots.
 """
 
 import numpy as np
@@ -49,6 +50,29 @@ def pack_planes(bases: Bits, bits: Bits, unit_of: Ints) -> Words:
 
 
 @kernel
+def _count_stretches(
+    match: Words, parity: Words, edges: Ints, plus: float, minus: float, moments: Floats, hits: Ints
+) -> None:
+    """The moments of one term in single shots, from its hits and odd hits before each edge."""
+    word, whole, whole_odd, before, odd_before = 0, 0, 0, 0, 0
+    for stretch in range(len(moments)):
+        last, rest = edges[stretch + 1] >> 6, np.uint64(edges[stretch + 1] & 63)
+        for w in range(np.uint64(word), np.uint64(last)):
+            whole += popcount(match[w])
+            whole_odd += popcount(match[w] & parity[w])
+        word, shots, odd = last, whole - before, whole_odd - odd_before
+        if rest:
+            part = match[last] & ((_ONE << rest) - _ONE)
+            shots, odd = shots + popcount(part), odd + popcount(part & parity[last])
+        if shots:
+            moments[stretch, 0] = moments[stretch, 2] = (shots - odd) * plus + odd * minus
+            moments[stretch, 1] = (shots - odd) * plus**2 + odd * minus**2
+            moments[stretch, 3] = (shots - odd) * plus**4 + odd * minus**4
+        before, odd_before = before + shots, odd_before + odd
+    hits[0] = hits[1] = before
+
+
+@kernel
 def packed_sums(
     planes: Words,
     firsts: Words,
@@ -60,6 +84,7 @@ def packed_sums(
     terms: Ints,
     weights: Floats,
     centres: Floats,
+    edges: Ints,
     moments: Floats,
     hits: Ints,
 ) -> None:
@@ -78,18 +103,15 @@ def packed_sums(
                 for w in range(words):
                     match[w] &= basis[w]
                     parity[w] ^= bit[w]
-            shots, odd, hit_units = 0, 0, 0
-            for w in range(words):
-                shots += popcount(match[w])
-                odd += popcount(match[w] & parity[w])
-                hit_units += popcount(match[w] & firsts[w])
-            hits[e, 0], hits[e, 1] = hit_units, shots
             plus, minus = weights[e] * (1 - centres[e]), weights[e] * (-1 - centres[e])
             if counting:
-                for column, power in enumerate((1, 2, 1, 4)):
-                    if shots:
-                        moments[m, column] = (shots - odd) * plus**power + odd * minus**power
+                _count_stretches(match, parity, edges, plus, minus, moments[m], hits[e])
                 continue
+            shots, hit_units = 0, 0
+            for w in range(words):
+                shots += popcount(match[w])
+                hit_units += popcount(match[w] & firsts[w])
+            hits[e, 0], hits[e, 1] = hit_units, shots
             for w in range(words):
                 word = match[w]
                 touched[w] |= word & firsts[w]
@@ -97,11 +119,14 @@ def packed_sums(
                     place = lowest_bit(word)
                     word &= word - _ONE
                     totals[unit_of[64 * w + place]] += minus if parity[w] >> np.uint64(place) & _ONE else plus
+        stretch = 0
         for w in range(0 if counting else words):
             while touched[w]:
                 unit = unit_of[64 * w + lowest_bit(touched[w])]
                 touched[w] &= touched[w] - _ONE
-                _add_unit(moments[m], totals[unit], offsets[unit + 1] - offsets[unit])
+                while unit >= edges[stretch + 1]:
+                    stretch += 1
+                _add_unit(moments[m, stretch], totals[unit], offsets[unit + 1] - offsets[unit])
                 totals[unit] = 0
 
 
@@ -124,6 +149,7 @@ def column_sums(
     terms: Ints,
     weights: Floats,
     centres: Floats,
+    edges: Ints,
     moments: Floats,
     hits: Ints,
 ) -> None:
@@ -142,43 +168,19 @@ def column_sums(
                 shots += hit
                 hit_units += hit * firsts[shot]
             hits[e, 0], hits[e, 1] = hit_units, shots
-        if units == count:
-            first, second, fourth = 0.0, 0.0, 0.0
-            for shot in range(count):
-                square = totals[shot] * totals[shot]
-                first, second, fourth = first + totals[shot], second + square, fourth + square * square
-            moments[m, 0], moments[m, 1], moments[m, 2], moments[m, 3] = first, second, first, fourth
-        else:
-            for unit in range(units):
-                total = totals[offsets[unit] : offsets[unit + 1]].sum()
-                _add_unit(moments[m], total, offsets[unit + 1] - offsets[unit])
-
-
-@kernel
-def column_unit_totals(
-    columns: Floats,
-    offsets: Ints,
-    factor_starts: Ints,
-    factors: Ints,
-    starts: Ints,
-    terms: Ints,
-    weights: Floats,
-    centres: Floats,
-) -> Floats:
-    """(observables, units): the totals whose moments `column_sums` takes."""
-    values, sums = np.empty(columns.shape[1]), np.empty(columns.shape[1])
-    totals = np.zeros((len(starts) - 1, len(offsets) - 1))
-    for m in range(len(totals)):
-        sums[:] = 0
-        for e in range(starts[m], starts[m + 1]):
-            _multiply(columns, factors[factor_starts[terms[e]] : factor_starts[terms[e] + 1]], values)
-            weight, centre = weights[e], centres[e]
-            for shot in range(len(values)):
-                sums[shot] += weight * (values[shot] - centre * (values[shot] != 0))
-        for unit in range(len(offsets) - 1):
-            for shot in range(offsets[unit], offsets[unit + 1]):
-                totals[m, unit] += sums[shot]
-    return totals
+        for stretch in range(len(edges) - 1):
+            own = moments[m, stretch]
+            if units == count:
+                first, second, fourth = 0.0, 0.0, 0.0
+                for shot in range(np.uint64(edges[stretch]), np.uint64(edges[stretch + 1])):
+                    square = totals[shot] * totals[shot]
+                    first, second, fourth = first + totals[shot], second + square, fourth + square * square
+                own[0], own[1], own[2], own[3] = first, second, first, fourth
+                continue
+            for unit in range(edges[stretch], edges[stretch + 1]):
+                _add_unit(
+                    own, totals[offsets[unit] : offsets[unit + 1]].sum(), offsets[unit + 1] - offsets[unit]
+                )
 
 
 @kernel

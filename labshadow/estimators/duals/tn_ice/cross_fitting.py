@@ -1,7 +1,6 @@
 """TN-ICE on a single run: each fold is averaged with coefficients that were fitted to the other folds."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from labshadow._arrays import as_count
 from labshadow._progress import track
 from labshadow._seeds import resolve_seed
 from labshadow.algebra.observables import Observables
+from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import shuffled
 from labshadow.estimators import splitting
@@ -35,7 +35,7 @@ from labshadow.estimators.duals.tn_ice.search import (
 from labshadow.estimators.duals.values import (
     never_measured,
 )
-from labshadow.estimators.propagation.sources import Sources
+from labshadow.estimators.stacking import stacked
 
 
 def estimate_with_tn_ice(
@@ -103,13 +103,13 @@ def estimate_with_tn_ice(
             failed = sum(fit.fell_back for fit, _ in fits)
             notes = [f"{fallback_note(observable)} in {failed} of {folds} folds."] if failed else []
         estimate = held_out_estimate(data, outcomes, fits, seed)
-        estimates.append(replace(estimate, notes=(*notes, *estimate.notes)))
-    arrays: dict[str, Any] = {
-        field: np.concatenate([getattr(each, field) for each in estimates])
-        for field in ("value", "stderr", "dof", "reconstruction_error", "unit_totals")
+        estimates.append(
+            replace(estimate, notes=(*(Caveat("plain-duals", text) for text in notes), *estimate.notes))[0]
+        )
+    more = {
+        name: np.array([getattr(each, name) for each in estimates])
+        for name in ("reconstruction_error", "unit_totals")
     }
-    all_notes = tuple(dict.fromkeys(note for each in estimates for note in each.notes))
-    sources = Sources.stacked([each.error_sources for each in estimates], [1] * len(estimates))
-    return replace(
-        estimates[0], names=observables.names, notes=all_notes, tails=None, sources=sources, **arrays
+    return TNICEEstimate(
+        **vars(stacked(estimates)) | more | {"tails": None}, unit_shots=estimates[0].unit_shots
     )

@@ -1,8 +1,8 @@
 """An estimate that allows for a reconstruction error, with the bounds of Mangini and Cavalcanti."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,8 +28,9 @@ class TNICEEstimate(Estimate):
     reconstruction_error: Any = 0.0
     unit_totals: Floats | None = None
     unit_shots: Ints | None = None
+    _per_number = "reconstruction_error", "unit_totals"
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def _ends(self, level: float) -> tuple[Any, Any]:
         """The Student's t interval of the statistical error, widened by ε at each end."""
         low, high = Estimate(self.value, self._statistical_error, self.dof).interval(level)
         return low - self.reconstruction_error, high + self.reconstruction_error
@@ -68,15 +69,6 @@ class TNICEEstimate(Estimate):
         errors = np.broadcast_to(self.reconstruction_error, np.shape(self.value)).ravel().tolist()
         rows = zip(super().to_records(level), errors, strict=True)
         return [{**record, "reconstruction_error": error} for record, error in rows]
-
-    def __getitem__(self, index: Any) -> Self:
-        part = super().__getitem__(index)
-        index = self.names.index(index) if isinstance(index, str) else index
-        errors = np.broadcast_to(self.reconstruction_error, np.shape(self.value))[index]
-        totals = None if self.unit_totals is None else self.unit_totals[index]
-        return replace(
-            part, reconstruction_error=errors if errors.ndim else float(errors), unit_totals=totals
-        )
 
     @property
     def _statistical_error(self) -> Any:

@@ -18,9 +18,11 @@ from labshadow._seeds import resolve_seed
 from labshadow.algebra.observables import Observables, parse_observables
 from labshadow.algebra.tensor_trains import mps
 from labshadow.calibration import ReadoutCalibration
+from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
+from labshadow.data.opening import DataOrPath, DataOrSeries, one_state
 from labshadow.data.ordering import shuffled
-from labshadow.errors import InputError, UnanswerableError, warn
+from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.duals.blocks import BlockStates, fit_blocks
 from labshadow.estimators.duals.error_model import DualsModel
 from labshadow.estimators.duals.local_duals import LEAST_UNITS, require_other_shots
@@ -49,12 +51,12 @@ from labshadow.estimators.duals.values import (
     shifts_from_calibration,
     unit_totals,
 )
+from labshadow.estimators.linear.expectations import checked_mean
+from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.series import over_points
-from labshadow.estimators.uncertainty import DataOrPath, DataOrSeries, as_dataset
 from labshadow.measurements.ensembles.pauli_schedules import PauliSchedule
 from labshadow.measurements.schedules import Schedule
 
-FALLBACK_TO_LOCAL = "With no gain on held-out settings"
 _FIRST = np.zeros(1, np.int64)
 
 
@@ -103,7 +105,7 @@ class TNICE:
             damping=damping,
             state_bond=state_bond,
         )
-        data = as_dataset(data)
+        data = one_state(data)
         parsed = _one_observable(observable, data.num_qubits)
         outcomes = tn_ice_outcomes(shuffled(data), sites_of(data, parsed.support))
         if outcomes.num_units < LEAST_UNITS:
@@ -111,7 +113,7 @@ class TNICE:
         _require_measured(outcomes, parsed)
         reconstruction = search_data(outcomes, parsed, options, np.random.default_rng(resolve_seed(seed)))
         if reconstruction.coefficients is None:
-            warn(f"{fallback_note(parsed)}.")
+            warn("plain-duals", f"{fallback_note(parsed)}.")
         return cls(ObservableFit(parsed, reconstruction, fingerprints(data)[0]))
 
     @classmethod
@@ -208,16 +210,15 @@ class TNICE:
     @over_points("data")
     def estimate(self, data: DataOrSeries) -> TNICEEstimate:
         """Estimate the observable on shots that the fit has not seen."""
-        data = as_dataset(data)
+        data = one_state(data)
         outcomes = self._outcomes(shuffled(data))  # for the batches of its median of means
         require_other_shots(data, self._fitted.fitted_on)
-        return held_out_estimate(data, outcomes, [(self, np.arange(outcomes.num_units))]).announced(
-            single=True
-        )
+        found = held_out_estimate(data, outcomes, [(self, np.arange(outcomes.num_units))])
+        return checked_mean(found, Source(data), replace(self._fitted.observable, single=True))
 
     def values(self, data: DataOrPath) -> Floats:
         """Each sampling unit's own estimate."""
-        outcomes = self._outcomes(as_dataset(data))
+        outcomes = self._outcomes(one_state(data))
         return np.asarray(self._totals(outcomes) / outcomes.shots + self._fitted.observable.constants[0])
 
     def exact_moments(self, state: Any) -> tuple[float, float]:
@@ -282,15 +283,10 @@ def held_out_estimate(
     running.add_totals(_FIRST, totals, outcomes.shots)
     calibration = shifts_from_calibration(data, fit_blocks(outcomes, [1])[0], observable)
     model = DualsModel(
-        data, outcomes.sites, [fit._combined_totals for fit, _ in fits], seed, calibration=calibration
+        [data], outcomes.sites, [fit._combined_totals for fit, _ in fits], seed, shifts=calibration
     )
-    plain = running.estimate(outcomes, observable, model, "tn_ice")
     return TNICEEstimate(
-        **{
-            **vars(plain),
-            "stderr": np.hypot(plain.stderr, error),
-            "sources": plain.error_sources.origins[0].model,
-        },
+        **vars(running.estimate(outcomes, observable, model, "tn_ice", error)),
         reconstruction_error=np.array([error]),
         unit_totals=(totals + observable.constants[0] * outcomes.shots),
         unit_shots=outcomes.shots,
@@ -327,4 +323,4 @@ def _require_measured(outcomes: Outcomes, observable: Observables) -> None:
 
 def fallback_note(observable: Observables) -> str:
     """The start of the note for a fit that did no better than local duals."""
-    return f"{FALLBACK_TO_LOCAL} for {observable.names[0]}, TN-ICE fell back to local duals"
+    return f"With no gain on held-out settings for {observable.names[0]}, TN-ICE fell back to local duals"

@@ -1,0 +1,47 @@
+"""What an estimator may be given as its data, and the one place where a path becomes data."""
+
+import os
+from typing import Any
+
+from labshadow import _coordinates
+from labshadow.data.dataset import Dataset
+from labshadow.data.series import Series
+from labshadow.data.store.directory import RunDirectory
+from labshadow.data.store.series import is_saved_series
+from labshadow.errors import InputError
+
+#: What every estimator takes: a Dataset, or the path of a run or of a file that `ls.load` reads.
+DataOrPath = Dataset | str | os.PathLike[str]
+#: Most also take a Series, or its path.
+DataOrSeries = DataOrPath | Series
+
+
+def opened(data: Any) -> Dataset | Series:
+    """The argument, or the data at a path."""
+    if isinstance(data, str | os.PathLike):
+        from labshadow.data.readers.files import load  # the readers are slow to import
+
+        return load(data)
+    if not isinstance(data, Dataset | Series):
+        raise InputError(
+            f"data must be a Dataset or the path of a run, not {type(data).__name__}. Get one from ls.run or ls.load."
+        )
+    return data
+
+
+def streamable(data: Any) -> Dataset | Series | RunDirectory:
+    """`opened`, but a stored run of one state is left on disk."""
+    is_run = isinstance(data, str | os.PathLike) and RunDirectory.is_at(data) and not is_saved_series(data)
+    run = RunDirectory.open(data) if is_run else data
+    return run if isinstance(run, RunDirectory) and not run.manifest.coordinates else opened(data)
+
+
+def one_state(data: Any) -> Dataset:
+    """`opened`, unless that is a Series."""
+    if isinstance(found := opened(data), Series):
+        name, value = next(iter(_coordinates.at(found.coordinates, 0).items()))
+        raise InputError(
+            f"This takes the data of one state, and these are a series of {len(found)}. Choose a point, with series[0] "
+            f"or --where {name}={value}."
+        )
+    return found

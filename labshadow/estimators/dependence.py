@@ -1,0 +1,124 @@
+"""Whether the raw bits behave as independent shots of one state, within each setting and between repeated ones.
+
+An error bar sees only the shots of its own quantity, which may lack a fault that comes and goes. These tests look at
+the same qubits in every basis. They use the parities of some sets of qubits, and hold for any measurement.
+"""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from labshadow._arrays import Array, Floats, Ints
+from labshadow.caveats import Caveat
+from labshadow.data.dataset import Dataset
+from labshadow.data.effects import readout_blocks
+from labshadow.data.ordering import are_sorted, row_hashes
+from labshadow.estimators.propagation.scatter import GROWTH, excess
+from labshadow.thresholds import AMPLE_HITS, DEPENDENCE_ALARM
+
+#: At most this many parities of shots are looked at, and this many sets of several qubits.
+_MOST_PARITIES, _MOST_SETS = 2**22, 16
+#: Shorter settings hold no stretches worth testing.
+_LEAST_SHOTS = 2 * GROWTH
+
+
+def dependence_caveats(
+    data: Dataset, sets: Iterable[Sequence[int]], *, is_mean: bool = False
+) -> tuple[Caveat, ...]:
+    """For a quantity on these sets of qubits. The error bar of a mean holds the disagreement of many settings."""
+    if data.design == "random" and data.num_shots < 2 * data.num_settings:
+        return ()
+    sets = list(dict.fromkeys(map(tuple, sets)))
+    several = [each for each in sets if len(each) > 1]
+    sets = [(qubit,) for qubit in sorted(set().union(*sets))] + several[:: len(several) // _MOST_SETS + 1]
+    if data.num_shots * len(sets) > _MOST_PARITIES:
+        data = data.select(data.spans(_MOST_PARITIES // len(sets))[0])
+        data = data.pick_shots(slice(_MOST_PARITIES // len(sets))) if data.num_settings == 1 else data
+    columns, ones = (
+        {qubit: data.shot_bits[:, qubit] for (qubit, *more) in sets if not more},
+        np.zeros((len(sets), data.num_shots + 1), np.int32),
+    )
+    for row, qubits in zip(ones, sets, strict=True):
+        np.cumsum(np.bitwise_xor.reduce([columns[qubit] for qubit in qubits]), out=row[1:])
+    if (worst := _significant(_within_settings(data, ones))) is not None:
+        text = (
+            f"Consecutive shots of {_named(sets[worst])} depend on each other, as when a qubit stays leaked or drifts, "
+            "so the error bar may be too small. Take many settings with fewer shots in each, in a random order."
+        )
+        return (Caveat("dependent-shots", text, ""),)
+    if (worst := _significant(_between_settings(data, sets, ones, is_mean))) is not None:
+        text = (
+            f"Repeated settings of one basis disagree on {_named(sets[worst])} by more than their shots explain, so "
+            "the state or its readout varies from circuit to circuit. The estimate may not hold for their average, "
+            "or its error bar may be too small. Take more settings with fewer shots in each."
+        )
+        return (Caveat("settings-disagree", text, ""),)
+    return ()
+
+
+def _named(qubits: Sequence[int]) -> str:
+    return f"qubit {qubits[0]}" if len(qubits) == 1 else f"the parity of qubits {list(qubits)}"
+
+
+def _significant(chances: list[Floats]) -> int | None:
+    """The set with the least chance in any test, if that is too small for all the tests together."""
+    found = np.min(chances, axis=0) * np.size(chances) if chances else np.ones(1)
+    return int(found.argmin()) if found.min() < DEPENDENCE_ALARM else None
+
+
+def _chances(ones: Array, shots: Ints, groups: Ints, tested: Array | bool = True) -> Floats:
+    """Whether parts with so many (sets, parts) `ones` in their shots scatter as if dealt at random in their groups."""
+    totals = np.bincount(groups, shots)[groups]
+    rates = np.array([np.bincount(groups, row) for row in ones])[:, groups] / totals
+    # The parts' own squares make the test cautious where a few rare ones happen to meet.
+    squares = (
+        (ones * (1 - rates) ** 2 + (shots - ones) * rates**2) * (totals - shots) / np.maximum(totals - 1, 1)
+    )
+    with np.errstate(all="ignore"):
+        return excess((ones - shots * rates) * tested, squares * tested)[2]
+
+
+def _within_settings(data: Dataset, ones: Array) -> list[Floats]:
+    """Stretches of each length, against the mean of their setting. Neighbours with one shot each count as one."""
+    starts = data.offsets[:-1]
+    if data.num_shots == data.num_settings:
+        starts = starts[np.append(True, np.diff(row_hashes(*data.settings.content())) != 0)]
+    elif data.settings.single_setting:
+        starts = np.cumsum([0, *data.job_shots[:-1]])
+    sizes = np.diff(starts, append=data.num_shots)
+
+    def tests(ordered: Array) -> list[Floats]:
+        found, length = [], GROWTH
+        while length <= sizes.max() // 2:
+            counts = -(-sizes // length)
+            groups = np.repeat(np.arange(len(sizes)), counts)
+            edges = np.append(
+                starts[groups] + (np.arange(len(groups)) - (counts.cumsum() - counts)[groups]) * length,
+                data.num_shots,
+            )
+            found.append(_chances(np.diff(ones[:, edges]), np.diff(edges), groups, ordered[groups]))
+            length *= GROWTH
+        return found
+
+    found = tests(sizes >= _LEAST_SHOTS)
+    # Counts, and many devices, give a setting's shots sorted, which is no order in time.
+    return found if _significant(found) is None else tests(~are_sorted(data.shot_bits, starts))
+
+
+def _between_settings(data: Dataset, sets: list[tuple[int, ...]], ones: Array, is_mean: bool) -> list[Floats]:
+    """Each setting against those that read the set's qubits alike: in one basis, twirl and calibration."""
+    paulis, shots = data.settings.paulis, data.shots_per_setting
+    if paulis is None or shots.max() < 2:
+        return []
+    choices = paulis.bases + 3 * data.settings.flips_or_zeros()
+    epochs, chances, fewest = np.zeros(len(shots)) if data.epochs is None else data.epochs, [], np.inf
+    for qubits, own in zip(sets, np.diff(ones[:, data.offsets]), strict=True):
+        read = (
+            [qubit for block in readout_blocks(data, qubits) for qubit in block]
+            if data.calibrations
+            else list(qubits)
+        )
+        kinds, groups = np.unique(row_hashes(choices[:, read], epochs), return_inverse=True)
+        chances.append(_chances(own[None], shots, groups)[0])
+        fewest = min(fewest, len(shots) / len(kinds))
+    return [] if is_mean and fewest >= AMPLE_HITS else [np.array(chances)]

@@ -1,0 +1,52 @@
+"""Taking random Pauli bases as given. That removes the noise of their draw, and needs every basis of a subsystem."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from labshadow import limits
+from labshadow._arrays import Floats
+from labshadow.data.dataset import Dataset
+from labshadow.estimators.snapshots.tallies import tally_of
+from labshadow.thresholds import FEW_HITS
+
+#: So many settings for each basis nearly always hold enough of every one.
+_GLANCE = 40
+
+
+def as_drawn(data: Dataset, qubits: Sequence[int]) -> Dataset:
+    """The data with the design that they have."""
+    return data
+
+
+def as_given(data: Dataset, qubits: Sequence[int]) -> Dataset:
+    """The data as a fixed design."""
+    if data.settings.paulis is None:
+        raise data.settings.refusal("The matched method", "Pauli bases")
+    return data if data.design == "fixed" else data.as_fixed()
+
+
+def best(data: Dataset, qubits: Sequence[int]) -> Dataset:
+    """A fixed design if the bases allow that on these qubits. No outcome enters the choice."""
+    paulis, k = data.settings.paulis, len(qubits)
+    possible = data.design == "random" and data.can_be_fixed and k <= limits.MAX_PAULI_VECTOR_QUBITS
+    if paulis is None or not possible or 3**k > data.num_settings:
+        return data
+
+    def fewest_shots(rows: int) -> float:
+        shots = np.diff(data.offsets[: rows + 1])
+        return float(np.bincount(paulis.bases[:rows, list(qubits)] @ 3 ** np.arange(k), shots, 3**k).min())
+
+    if 16 * _GLANCE * 3**k < data.num_settings and fewest_shots(_GLANCE * 3**k) >= FEW_HITS:
+        return data.as_fixed()
+    tally = tally_of(data.as_fixed().by_unit(), qubits)
+    fewest = tally.power_sums([0]).min() if tally else fewest_shots(data.num_settings)
+    return data.as_fixed() if fewest >= FEW_HITS else data
+
+
+def leverage_of(data: Dataset, slopes: Floats, hits: Floats) -> float:
+    """One setting's share in the means of a fixed design, for a value with these slopes by the Paulis' means."""
+    shares = slopes**2 / hits
+    if data.design != "fixed" or not shares[1:].any():
+        return 0.0
+    return float(np.average((data.num_shots / data.num_settings / hits[1:]).clip(max=1), weights=shares[1:]))
