@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, NonNegativeFloat, PositiveInt, ValidationError
+from pydantic import BaseModel, ConfigDict, NonNegativeFloat, PositiveInt
 
+from labshadow._records import validated
 from labshadow.errors import InputError
 
 
@@ -29,11 +30,7 @@ class Terms(BaseModel):
 
     def updated(self, changes: Mapping[str, Any]) -> "Terms":
         """These terms with some replaced, checked."""
-        try:
-            terms = Terms.model_validate({**self.model_dump(), **changes})
-        except ValidationError as error:
-            first = error.errors()[0]
-            raise InputError(f"{first['loc'][0]} cannot be {first['input']!r}: {first['msg']}.") from None
+        terms = validated(Terms, {**self.model_dump(), **changes})
         if terms.min_shots > (terms.most_shots or terms.min_shots):
             raise InputError(
                 f"min_shots is {terms.min_shots}, above the most shots allowed, {terms.most_shots}."

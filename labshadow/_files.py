@@ -8,17 +8,17 @@ import os
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, TypeVar
+from typing import IO
 
 import numpy as np
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from labshadow import limits
 from labshadow._arrays import Array
+from labshadow._records import Model, validated
 from labshadow.errors import InputError, StorageError, refuse_existing
 
 PathLike = str | os.PathLike[str]
-Model = TypeVar("Model", bound=BaseModel)
 
 
 def write_bytes(path: PathLike, content: bytes, *, overwrite: bool = False) -> None:
@@ -105,22 +105,16 @@ def parse_record(model: type[Model], content: bytes | str, name: object) -> Mode
     """Validate a JSON record. One from a later format version is refused by name."""
     try:
         fields = json.loads(content)
-        known = model.model_fields.get("format_version")
-        version = fields.get("format_version") if isinstance(fields, dict) else None
-        if known and isinstance(version, int) and version > known.default:
-            raise InputError(
-                f"{name} has format version {version}, and this labshadow reads up to {known.default}. "
-                "Upgrade labshadow."
-            )
-        return model.model_validate(fields)
-    except InputError:
-        raise
-    except ValidationError as error:
-        first = error.errors()[0]
-        place = ".".join(map(str, first["loc"])) or "content"
-        raise InputError(f"{name} is not a valid {model.__name__} ({place}: {first['msg']}).") from error
     except (ValueError, RecursionError) as error:
         raise InputError(f"{name} is not valid JSON: {error}") from error
+    known = model.model_fields.get("format_version")
+    version = fields.get("format_version") if isinstance(fields, dict) else None
+    if known and isinstance(version, int) and version > known.default:
+        raise InputError(
+            f"{name} has format version {version}, and this labshadow reads up to {known.default}. "
+            "Upgrade labshadow."
+        )
+    return validated(model, fields, name)
 
 
 def record_array(record: BaseModel) -> Array:

@@ -22,7 +22,7 @@ from labshadow.neural.corrector.model import bounded_residual
 from labshadow.neural.corrector.records import CorrectorRecord
 from labshadow.neural.corrector.set_transformer import SetTransformer
 from labshadow.neural.corrector.task import Task
-from labshadow.neural.storage import load_model, save_model
+from labshadow.neural.storage import ModelFile, save_model
 from support import (
     FIXTURES,
     READOUT,
@@ -299,7 +299,8 @@ def test_files_are_guarded(wide, tmp_path):
     wide.save(tmp_path / "model", overwrite=True)
     with pytest.raises(OutputExistsError):
         wide.save(tmp_path / "model")
-    record, tensors = load_model(tmp_path / "model", CorrectorRecord)
+    file = ModelFile(tmp_path / "model", CorrectorRecord)
+    record, tensors = file.record, {name: torch.tensor(each) for name, each in file.arrays.items()}
     (tmp_path / "cut").write_bytes((tmp_path / "model").read_bytes()[:-9])
     save_model(tmp_path / "future", record.model_copy(update={"format_version": 3}), tensors)
     save_model(tmp_path / "nan", record, {**tensors, "nodes": tensors["nodes"] * np.nan})

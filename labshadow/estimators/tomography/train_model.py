@@ -13,8 +13,8 @@ from labshadow.algebra.observables import parse_observables
 from labshadow.algebra.tensor_trains import mps
 from labshadow.data.dataset import Dataset
 from labshadow.errors import UnanswerableError
-from labshadow.estimators.duals.files import FitFile
 from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.fit_files import FitFile
 from labshadow.estimators.model_values import ModelValue, chance_of_model, purity_of_model, sums_of_model
 from labshadow.estimators.tomography.fitted import FittedState, HeldOut
 from labshadow.estimators.tomography.verdict import best_fidelity
@@ -144,18 +144,13 @@ class FittedMPS(FittedState):
     def save(self, path: _files.PathLike, *, overwrite: bool = False) -> None:
         """Write one npz file of plain arrays."""
         arrays = {f"site_{s}": np.stack([each.real, each.imag]) for s, each in enumerate(self.train.tensors)}
-        content = _files.pack_arrays({"record": _files.record_array(self.record), **arrays})
-        _files.write_bytes(path, content, overwrite=overwrite)
+        FitFile.write(path, self.record, arrays, overwrite)
 
     @classmethod
     def load(cls, path: _files.PathLike) -> "FittedMPS":
         """Read a file that `save` wrote."""
-        file = FitFile(path)
-        record, tensors, bond = (
-            file.record(TrainRecord, "a fitted tensor train. Make one with ls.fit_mps"),
-            [],
-            1,
-        )
+        file = FitFile(path, TrainRecord, "a fitted tensor train. Make one with ls.fit_mps")
+        record, tensors, bond = file.record, [], 1
         sites = len(record.qubits)
         file.require(
             sorted(record.qubits) == list(range(sites)) and sites >= record.num_qubits, "its qubits are wrong"

@@ -10,6 +10,7 @@ import numpy as np
 
 from labshadow._arrays import Floats
 from labshadow._files import PathLike
+from labshadow._records import validated
 from labshadow._seeds import child_seed, resolve_seed
 from labshadow.calibration import ReadoutCalibration
 from labshadow.errors import InputError
@@ -33,8 +34,7 @@ from labshadow.neural.corrector.model import CorrectorModel
 from labshadow.neural.corrector.records import CorrectorOptions, CorrectorRecord, TrainingReport
 from labshadow.neural.corrector.task import Experiments, Task
 from labshadow.neural.corrector.training import train
-from labshadow.neural.options import validated
-from labshadow.neural.storage import load_model, save_model
+from labshadow.neural.storage import ModelFile, save_model
 
 #: The paper's encoding, network and training, as options: `Corrector.for_fidelity(..., **PAPER)`.
 PAPER: dict[str, Any] = {
@@ -203,14 +203,12 @@ class Corrector:
     @classmethod
     def load(cls, path: PathLike) -> "Corrector":
         """Read a file that `save` wrote. No code in it is ever run."""
-        record, tensors = load_model(path, CorrectorRecord)
+        file = ModelFile(path, CorrectorRecord)
+        record = file.record
         model = CorrectorModel(
             record.network, record.shot_features, record.set_features, Task(record.task).bounds, 0
         )
-        shapes = {name: each.shape for name, each in model.state_dict().items()}
-        if shapes != {name: each.shape for name, each in tensors.items() if each.isfinite().all()}:
-            raise InputError(f"{path} is damaged: its weights do not fit the network that it describes.")
-        model.load_state_dict(tensors)
+        file.fill(model)
         return cls(record, model)
 
     def __repr__(self) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from labshadow import limits
+from labshadow._records import validated
 from labshadow._seeds import resolve_seed
 from labshadow.data.distinct import pick_shots
 from labshadow.errors import InputError, warn
@@ -14,11 +15,10 @@ from labshadow.estimators.drift import drift_notes
 from labshadow.estimators.tomography.verdict import judge_by_paulis
 from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.neural.nsqst.likelihood import BasisLikelihood
-from labshadow.neural.nsqst.network import Architecture, WaveFunction
+from labshadow.neural.nsqst.network import Architecture, WaveFunction, as_device
 from labshadow.neural.nsqst.records import FitRecord
 from labshadow.neural.nsqst.state import NeuralState
 from labshadow.neural.nsqst.training import FitOptions
-from labshadow.neural.options import as_device, validated
 from labshadow.states.stabilizer_amplitudes import check_register
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from labshadow import limits
 from labshadow._files import PathLike
+from labshadow._records import validated
 from labshadow._seeds import resolve_seed
 from labshadow.data.dataset import Dataset
 from labshadow.errors import InputError, refuse_existing, warn
@@ -17,7 +18,7 @@ from labshadow.estimators.tomography.fitted import fingerprint
 from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.neural.nsqst.fitting import Fitting
 from labshadow.neural.nsqst.from_local import fit_to_local_shots
-from labshadow.neural.nsqst.network import Architecture
+from labshadow.neural.nsqst.network import Architecture, as_device
 from labshadow.neural.nsqst.records import FitRecord
 from labshadow.neural.nsqst.shadows import as_shadows
 from labshadow.neural.nsqst.split import ShadowSplit
@@ -25,7 +26,6 @@ from labshadow.neural.nsqst.start import searchable
 from labshadow.neural.nsqst.state import NeuralState
 from labshadow.neural.nsqst.training import FitOptions, ShadowFitOptions
 from labshadow.neural.nsqst.verdict import judge
-from labshadow.neural.options import as_device, validated
 from labshadow.states.stabilizer_amplitudes import check_register
 
 #: Up to this size, "auto" sums overlaps over all strings.

@@ -10,7 +10,7 @@ in a Qiskit statevector.
 from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from torch.nn import functional
 from labshadow._arrays import Array, Complexes, Floats, Words
 from labshadow._progress import track
 from labshadow.algebra.tensor_trains.mps import MPS
+from labshadow.errors import InputError
 from labshadow.states.stabilizer_amplitudes import unpack_strings
 
 #: From the weights of some prefixes and the chance that their next bit is 1, the weights of all their
@@ -328,3 +329,13 @@ def all_strings(num_qubits: int) -> Words:
 def to_numpy(values: Tensor) -> Floats:
     """A tensor's values in double precision, off the device and the graph."""
     return np.asarray(values.detach().cpu().numpy(), dtype=np.float64)
+
+
+def as_device(device: Any) -> torch.device:
+    """A torch device that exists and can compute."""
+    try:
+        torch.zeros(1, device=device).cpu()
+        return torch.device(device)
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(f'torch cannot use the device {device!r} ({reason}). Try device="cpu".') from None

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
 from labshadow import limits
 from labshadow._arrays import Bits, Complexes, Words, as_count
@@ -12,17 +11,15 @@ from labshadow._files import PathLike
 from labshadow._seeds import resolve_seed
 from labshadow.algebra.observables import parse_observables
 from labshadow.data.dataset import Dataset
-from labshadow.errors import InputError
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.model_values import ModelValue
 from labshadow.estimators.tomography.fitted import FittedState
 from labshadow.estimators.tomography.verdict import best_fidelity
-from labshadow.neural.nsqst.network import WaveFunction, all_strings
+from labshadow.neural.nsqst.network import WaveFunction, all_strings, as_device
 from labshadow.neural.nsqst.queries import model_expectation, model_fidelity
 from labshadow.neural.nsqst.records import FitRecord
 from labshadow.neural.nsqst.shadows import DENSE_QUBITS, as_shadows, shadow_fidelity
-from labshadow.neural.options import as_device
-from labshadow.neural.storage import load_model, save_model
+from labshadow.neural.storage import ModelFile, save_model
 from labshadow.states.base import State
 from labshadow.states.dense import DenseState
 from labshadow.states.stabilizer_amplitudes import pack_strings, unpack_strings
@@ -130,15 +127,10 @@ class NeuralState(FittedState):
     @classmethod
     def load(cls, path: PathLike, *, device: Any = "cpu") -> "NeuralState":
         """Read a file that `save` wrote."""
-        record, tensors = load_model(path, FitRecord)
-        network = WaveFunction(record.architecture)
-        shapes = [{name: each.shape for name, each in d.items()} for d in (tensors, network.state_dict())]
-        if shapes[0] != shapes[1] or not all(torch.isfinite(each).all() for each in tensors.values()):
-            raise InputError(
-                f"{path} is damaged: its weights do not fit its network. Restore it, or fit again."
-            )
-        network.load_state_dict(tensors)
-        return cls(network.to(as_device(device)), record)
+        file = ModelFile(path, FitRecord)
+        network = WaveFunction(file.record.architecture)
+        file.fill(network)
+        return cls(network.to(as_device(device)), file.record)
 
     def __repr__(self) -> str:
         facts = ["tensor train alone"] * self.train_alone + ["interrupted"] * self.record.interrupted

@@ -2,33 +2,27 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Annotated, Literal
+from typing import Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
+from pydantic import FiniteFloat
 
-from labshadow import __version__, _files, limits
+from labshadow import _files, limits
 from labshadow._arrays import Array
 from labshadow.algebra.observables import Observables, from_terms
-from labshadow.estimators.duals.files import FitFile, Places
+from labshadow.estimators.duals.files import DualsRecord, block_states
 from labshadow.estimators.duals.tn_ice.search import Reconstruction
+from labshadow.estimators.fit_files import FitFile
 
 
-class TNICERecord(BaseModel):
+class TNICERecord(DualsRecord):
     """Everything but the arrays."""
 
-    model_config = ConfigDict(frozen=True, extra="ignore")
-
     format: Literal["labshadow-tn-ice"] = "labshadow-tn-ice"
-    format_version: int = 1
-    labshadow_version: str = __version__
     name: str
     constant: FiniteFloat
-    sites: Annotated[tuple[Places, ...], Field(min_length=1)]
-    blocks: tuple[Places, ...]
     fell_back: bool
     variances: dict[str, float]
-    fitted_on: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +47,6 @@ def save(fitted: ObservableFit, path: _files.PathLike, overwrite: bool) -> None:
         fitted_on=fitted.fitted_on,
     )
     arrays: dict[str, Array] = {
-        "record": _files.record_array(record),
         "terms": observable.terms[observable.coefficients.indices],
         "weights": observable.coefficients.data,
     }
@@ -63,22 +56,21 @@ def save(fitted: ObservableFit, path: _files.PathLike, overwrite: bool) -> None:
         "coefficients": reconstruction.coefficients or [],
     }
     arrays |= {f"{name}_{place}": array for name, each in lists.items() for place, array in enumerate(each)}
-    _files.write_bytes(path, _files.pack_arrays(arrays), overwrite=overwrite)
+    FitFile.write(path, record, arrays, overwrite)
 
 
 def load(path: _files.PathLike) -> ObservableFit:
     """Read and check a file that `save` wrote."""
-    file = FitFile(path)
-    record = file.record(TNICERecord, "a TN-ICE estimator. Make one with `labshadow tn-ice fit`")
-    arrays, require, floats = file.arrays, file.require, file.floats
-    sites, blocks, weights = record.sites, record.blocks, floats("weights", None)
-    terms, qubits = arrays.get("terms", np.empty(0)), [qubit for site in sites for qubit in site]
+    file = FitFile(path, TNICERecord, "a TN-ICE estimator. Make one with `labshadow tn-ice fit`")
+    record, require, floats = file.record, file.require, file.floats
+    sites, weights = record.sites, floats("weights", None)
+    terms, qubits = file.arrays.get("terms", np.empty(0)), [qubit for site in sites for qubit in site]
     valid = terms.ndim == 2 and len(terms) == len(weights) and terms.dtype == np.uint8 and (terms < 4).all()
     require(valid and max(qubits) < terms.shape[1] and terms.any(), "its Pauli terms are not valid")
     require(
         len(set(qubits)) == len(qubits) and not np.delete(terms, qubits, 1).any(), "its sites miss a qubit"
     )
-    local = file.block_states(sites, blocks)
+    local = block_states(file)
     limits.check("The number of qubits for TN-ICE", len(qubits), "MAX_TN_ICE_QUBITS", "Raise the limit.")
     effects = [floats(f"effects_{place}", None, 4 ** len(site)) for place, site in enumerate(sites)]
     coefficients = None

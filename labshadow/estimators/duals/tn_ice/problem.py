@@ -17,18 +17,11 @@ from itertools import pairwise
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-    Field,
-    NonNegativeInt,
-    PositiveInt,
-    ValidationError,
-    field_validator,
-)
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, field_validator
 
 from labshadow import limits
 from labshadow._arrays import Array, Floats
+from labshadow._records import validated
 from labshadow.algebra.observables import Observables
 from labshadow.algebra.tensor_trains import mps
 from labshadow.algebra.tensor_trains.mps import MPS
@@ -55,6 +48,8 @@ class SweepOptions(BaseModel):
 
     model_config = ConfigDict(frozen=True)
 
+    max_bond: PositiveInt | None = None
+    #: The released spelling of `max_bond`.
     bond_dimension: PositiveInt | None = None
     penalty: Annotated[float, Field(gt=0, lt=1)] | None = None
     sweeps: PositiveInt = 16
@@ -71,11 +66,9 @@ class SweepOptions(BaseModel):
     @classmethod
     def checked(cls, **options: Any) -> "SweepOptions":
         """From a user's arguments."""
-        try:
-            return cls(**options)
-        except ValidationError as error:
-            first = error.errors()[0]
-            raise InputError(f"{first['loc'][0]} cannot be {first['input']!r}. {first['msg']}.") from None
+        if options.get("max_bond") is not None and options.get("bond_dimension") is not None:
+            raise InputError("bond_dimension is another name for max_bond. Give only max_bond.")
+        return validated(cls, options)
 
 
 DEFAULTS = SweepOptions()
@@ -127,7 +120,9 @@ class Problem:
         else:
             self._mapping = self._unweight
         own = mps.bond_dimension(observable)
-        self._bond = options.bond_dimension or min(own + _SPARE_BOND, _LARGEST_DEFAULT_BOND)
+        self._bond = (
+            options.max_bond or options.bond_dimension or min(own + _SPARE_BOND, _LARGEST_DEFAULT_BOND)
+        )
         self._bond = int(min(self._bond, np.prod([len(e) ** 0.5 for e in effects])))
 
     @property
