@@ -29,6 +29,11 @@ class BlockOperator:
     qubits: tuple[int, ...]
     values: Floats
 
+    @property
+    def relative(self) -> Floats:
+        """An effect's `values` over its chance in the maximally mixed state."""
+        return np.asarray(self.values / self.values[0].clip(1e-300))
+
 
 def readout_blocks(data: Dataset, qubits: Iterable[int] | None = None) -> list[tuple[int, ...]]:
     """The blocks that hold any of `qubits`, each sorted and whole."""
@@ -70,6 +75,16 @@ def require_alive(data: Dataset, qubits: Iterable[int]) -> None:
 def assignments(data: Dataset, bits: Sequence[int]) -> Floats:
     """(calibrations, observed, true) for whole blocks of bits; one identity for raw data."""
     return np.array([each.assignment(bits) for each in data.calibrations] or [np.eye(2 ** len(bits))])
+
+
+def largest_gains(data: Dataset, terms: Bits) -> Floats:
+    """The largest value that one shot can give for each Pauli term that it measures, once corrected for readout."""
+    gains = np.ones((len(data.calibrations), len(terms)))
+    for own, calibration in zip(gains, data.calibrations, strict=True):
+        for group, matrix in zip(calibration.groups, calibration.matrices, strict=True):
+            touched = terms[:, [bit % data.num_qubits for bit in group]].any(1)
+            own[touched] *= np.linalg.norm(np.linalg.pinv(matrix), 1)
+    return np.asarray(gains.max(0, initial=1))
 
 
 def shot_effects(data: Dataset, qubits: Iterable[int] | None = None) -> list[BlockOperator]:

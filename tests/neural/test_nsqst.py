@@ -129,7 +129,9 @@ def test_a_poor_fit_of_a_pure_state_is_not_called_mixed(data):
 @may_warn("The data look too mixed")
 def test_the_test_shadows_do_not_touch_the_model(data, state):
     """Spoiling exactly the test settings changes the report and nothing else."""
-    test = nsqst_fitting.ShadowSplit(data, 0.2, np.random.default_rng(1))._roles == 2
+    test = np.isin(
+        range(data.num_settings), nsqst_fitting.ShadowSplit(data, 0.2, np.random.default_rng(1)).tested
+    )
     spoiled = ls.Dataset.from_settings(data.settings, data.shot_bits ^ test[:, None])
     other = fit_nsqst(spoiled, 1, **QUICK)
     np.testing.assert_array_equal(other.statevector().data, state.statevector().data)

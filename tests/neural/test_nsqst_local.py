@@ -14,7 +14,7 @@ from labshadow.algebra.paulis import from_pauli_vector
 from labshadow.calibration import CalibrationPlan
 from labshadow.estimators.bayesian.shot_likelihoods import pauli_effects
 from labshadow.neural import NeuralState, fit_nsqst
-from labshadow.neural.nsqst.local_likelihood import LocalLikelihood
+from labshadow.neural.nsqst.from_local import LocalLikelihood
 from labshadow.neural.nsqst.network import Architecture, WaveFunction, all_strings
 from labshadow.neural.optimiser import ScheduledAdam
 from labshadow.states.targets import as_target

@@ -4,29 +4,30 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, TypedDict, Unpack, overload
 
 import numpy as np
 from scipy.special import softmax
 
 from labshadow import limits
 from labshadow._arrays import Array, Floats, as_choice, as_count
+from labshadow._files import PathLike
 from labshadow._seeds import child_seed, resolve_seed
 from labshadow.algebra.observables import Observables, parse_observables
+from labshadow.caveats import Caveat, issue
 from labshadow.data.dataset import Dataset
 from labshadow.data.distinct import distinct_shots
 from labshadow.data.series import Series
-from labshadow.errors import InputError, UnanswerableError, warn
+from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.bayesian.diagnostics import Convergence
 from labshadow.estimators.bayesian.likelihoods import (
     Born,
     FrobeniusPseudo,
+    Likelihood,
     ObservablePseudo,
-    StateLikelihood,
-    StateModel,
     born_likelihood,
 )
-from labshadow.estimators.bayesian.noise_likelihoods import NoiseModel, noise_likelihood
+from labshadow.estimators.bayesian.noise_likelihoods import noise_likelihood
 from labshadow.estimators.bayesian.posterior import Posterior, not_converged
 from labshadow.estimators.bayesian.posterior_series import PosteriorSeries
 from labshadow.estimators.bayesian.prior_conflict import conflict, fit_conflict, range_conflict
@@ -39,7 +40,7 @@ from labshadow.estimators.bayesian.quadrature import (
     quadrature,
     target_weight,
 )
-from labshadow.estimators.bayesian.samplers import SAMPLERS, run_chains
+from labshadow.estimators.bayesian.samplers import SAMPLERS, LatentModel, run_chains
 from labshadow.estimators.drift import drift_notes
 from labshadow.estimators.linear.density_matrices import density_matrix
 from labshadow.estimators.linear.expectations import expectation
@@ -47,8 +48,9 @@ from labshadow.estimators.linear.fidelities import fidelity
 from labshadow.estimators.series import as_data, at_each_point
 from labshadow.estimators.uncertainty import DataOrSeries, as_dataset
 from labshadow.states.draws import StateDraws
-from labshadow.states.pauli_noise import NoisyDraws, dampings_of
+from labshadow.states.pauli_noise import NoisyDraws
 
+Priors = Prior | Sequence[Prior]
 LIKELIHOODS = ("born", "frobenius", "observables")
 _DRAWS_PER_CHAIN = 250
 _IMPORTANCE_DRAWS = 20_000
@@ -56,9 +58,30 @@ _IMPORTANCE_DRAWS = 20_000
 _MOST_EXCESS = 3.0
 
 
+class _Options(TypedDict, total=False):
+    likelihood: str
+    observables: Any
+    weight: float | None
+    sampler: str
+    chains: int
+    draws: int | None
+
+
+@overload
+def posterior(
+    data: Dataset, prior: Prior, seed: int | None = ..., **options: Unpack[_Options]
+) -> Posterior: ...
+@overload
+def posterior(
+    data: Series, prior: Priors, seed: int | None = ..., **options: Unpack[_Options]
+) -> PosteriorSeries: ...
+@overload
+def posterior(
+    data: PathLike, prior: Priors, seed: int | None = ..., **options: Unpack[_Options]
+) -> Posterior | PosteriorSeries: ...
 def posterior(
     data: DataOrSeries,
-    prior: Prior | Sequence[Prior],
+    prior: Priors,
     seed: int | None = None,
     *,
     likelihood: str = "born",
@@ -67,7 +90,7 @@ def posterior(
     sampler: str = "hmc",
     chains: int = 8,
     draws: int | None = None,
-) -> Any:
+) -> Posterior | PosteriorSeries:
     """The posterior over states, ∝ likelihood × prior (Lukens, Law and Bennink, npj Quantum Inf. 7, 113).
 
     `Depolarized` is integrated by quadrature, a `Sampler` by weighting its samples, and the other priors by
@@ -91,10 +114,8 @@ def posterior(
     (True, 0.7)
     """
     if isinstance(series := as_data(data), Series):
-        options = {"likelihood": likelihood, "observables": observables, "weight": weight, "sampler": sampler}
-        return _at_each_point(
-            series, prior, resolve_seed(seed), {**options, "chains": chains, "draws": draws}
-        )
+        options = _Options(likelihood=likelihood, observables=observables, weight=weight, sampler=sampler)
+        return _at_each_point(series, prior, resolve_seed(seed), options | {"chains": chains, "draws": draws})
     data = as_dataset(series)
     prior = as_prior(prior, data.num_qubits)
     if isinstance(prior, NoisyCircuit):
@@ -115,13 +136,12 @@ def posterior(
         result = _sample_chains(problem, prior, sampler, chains, draws or _DRAWS_PER_CHAIN, rng)
     else:
         result = _weigh_samples(problem, draws or _IMPORTANCE_DRAWS, rng)
-    result = replace(result, notes=result.notes + drift_notes(data, range(data.num_qubits)))
-    for note in result.notes:
-        warn(note)
+    result = replace(result, notes=(*result.notes, *drift_notes(data, range(data.num_qubits))))
+    issue(*result.notes)
     return result
 
 
-def _at_each_point(series: Series, prior: Any, seed: int, options: dict[str, Any]) -> PosteriorSeries:
+def _at_each_point(series: Series, prior: Any, seed: int, options: _Options) -> PosteriorSeries:
     priors = prior if isinstance(prior, list | tuple) else [prior] * len(series)
     if len(priors) != len(series):
         raise InputError(
@@ -180,7 +200,7 @@ class _Problem:
             raise UnanswerableError("The shadow has no estimate of some of the observables. Leave those out.")
         return values
 
-    def of_states(self, rank: int) -> StateLikelihood:
+    def of_states(self, rank: int) -> Likelihood:
         n = self.data.num_qubits
         if self.likelihood == "born":
             return born_likelihood(*self.outcomes, rank)
@@ -194,7 +214,7 @@ class _Problem:
         operators[:, self.given.terms @ 4 ** np.arange(n)] = self.given.coefficients.toarray()
         return ObservablePseudo(operators, self.shadow_values - self.given.constants, self.weight)
 
-    def result(self, conflicts: tuple[str, ...], **fields: Any) -> Posterior:
+    def result(self, conflicts: tuple[Caveat, ...], **fields: Any) -> Posterior:
         notes = not_converged(fields["convergence"], fields["method"]) + conflicts
         return Posterior(
             data=self.data,
@@ -257,7 +277,7 @@ def _sample_chains(
         overlaps = (np.abs(probes @ factors) ** 2).sum(2).T
         return np.vstack([(np.abs(factors.conj().swapaxes(1, 2) @ factors) ** 2).sum((1, 2)), overlaps])
 
-    walkers = SAMPLERS[sampler](StateModel(prior, likelihood, dimension), chains, rng)
+    walkers = SAMPLERS[sampler](LatentModel.of(prior, likelihood, dimension), chains, rng)
     latents, quality = run_chains(walkers, draws, monitor)
     factors, _ = prior.factor(latents.reshape(-1, size), dimension)
     lowest = 1 - getattr(prior, "max_strength", 1)
@@ -277,7 +297,7 @@ def _sample_noise(
         )
     outcomes, counts = problem.outcomes
     likelihood = noise_likelihood(outcomes, counts, prior.target)
-    model = NoiseModel(prior, likelihood)
+    model = LatentModel.of(prior, likelihood, 2**outcomes.num_qubits)
 
     def monitor(latent: Floats) -> Floats:
         """The total error. Many states cannot tell X from Y errors, and each answer is checked by itself."""
@@ -288,12 +308,12 @@ def _sample_noise(
     rates, weights = prior.rates(latents)[0], np.full(len(latents), 1 / len(latents))
 
     def log_likelihoods(effects: Floats) -> Floats:
-        return np.asarray(likelihood.values(dampings_of(rates)) + counts @ np.log(effects[:, 0].clip(1e-300)))
+        return np.asarray(likelihood.values(rates) + counts @ np.log(effects[:, 0].clip(1e-300)))
 
     # With the level at its bound, only the qubits' own factors can rise further.
     if latents[:, 4:].mean() * np.sqrt(model.size - 4) > _MOST_EXCESS:
         seen = f"they suggest errors of {rates.sum(2).mean():.2g} or more per qubit"
-        conflicts: tuple[str, ...] = (conflict(f"{seen}, but max_rate is {prior.max_rate:g}"),)
+        conflicts = conflict(f"{seen}, but max_rate is {prior.max_rate:g}")
     else:
         conflicts = fit_conflict(outcomes, counts, log_likelihoods, weights)
     states = NoisyDraws.of(prior.target, rates)
@@ -306,7 +326,7 @@ def _weigh_samples(problem: _Problem, count: int, rng: np.random.Generator) -> P
     samples = problem.prior.draw(problem.data.num_qubits, count, rng)
     assert samples.factors is not None
     weights = softmax(problem.of_states(samples.factors.shape[2]).values(samples.factors))
-    conflicts: tuple[str, ...] = ()
+    conflicts: tuple[Caveat, ...] = ()
     if problem.prior.target is not None:
         fidelities = samples.fidelities(problem.prior.target)
         conflicts = range_conflict(problem.line, fidelities.min(), fidelities.max())
@@ -318,7 +338,7 @@ def _weigh_samples(problem: _Problem, count: int, rng: np.random.Generator) -> P
 
 
 def _of_factors(
-    problem: _Problem, factors: Array, weights: Floats, conflicts: tuple[str, ...], **fields: Any
+    problem: _Problem, factors: Array, weights: Floats, conflicts: tuple[Caveat, ...], **fields: Any
 ) -> Posterior:
     if problem.likelihood == "born":
         outcomes, counts = problem.outcomes

@@ -5,7 +5,6 @@ A gradient holds the derivatives in the real and imaginary parts of X as its own
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,28 +12,30 @@ from labshadow import limits
 from labshadow._arrays import Array, Complexes, Floats
 from labshadow.algebra.paulis import from_pauli_vector
 from labshadow.data.dataset import Dataset
-from labshadow.estimators.bayesian.priors.latent import LatentPrior
 from labshadow.estimators.bayesian.shot_likelihoods import effect_bras, is_noiseless, pauli_effects
 
 _TINY = 1e-30
 _CHUNK = 2**21
 
 
-class StateLikelihood(ABC):
-    """A log-likelihood up to a constant, worth about `information` shots."""
+class Likelihood(ABC):
+    """A log-likelihood up to a constant, worth about `information` shots.
+
+    In this module, a state is a unit-norm factor of shape (dimension, rank).
+    """
 
     information: float
 
     @abstractmethod
-    def evaluate(self, factors: Array) -> tuple[Floats, Callable[[], Array]]:
-        """The value for each unit-norm factor in (states, dimension, rank), and a function for the gradients."""
+    def evaluate(self, states: Array, /) -> tuple[Floats, Callable[[], Array]]:
+        """The value for each state along the first axis, and a function for the gradients."""
 
-    def values(self, factors: Array) -> Floats:
+    def values(self, states: Array) -> Floats:
         """The values alone, for any number of states."""
-        return np.concatenate([self.evaluate(factors[s : s + 32])[0] for s in range(0, len(factors), 32)])
+        return np.concatenate([self.evaluate(states[s : s + 32])[0] for s in range(0, len(states), 32)])
 
 
-class RankOneBorn(StateLikelihood):
+class RankOneBorn(Likelihood):
     """The sum of count × log |<phi|X|², for noiseless effects |phi><phi| given as (outcomes, dimension) bras."""
 
     def __init__(self, bras: Complexes, counts: Floats, single_precision: bool = False) -> None:
@@ -63,7 +64,7 @@ def _packed(matrices: Array) -> Floats:
     return np.asarray((matrices.real + matrices.imag).reshape(len(matrices), -1))
 
 
-class MeanValueLikelihood(StateLikelihood):
+class MeanValueLikelihood(Likelihood):
     """A function of the values tr(rho O) of some operators, given as rows of Pauli coefficients."""
 
     def __init__(self, operators: Floats) -> None:
@@ -114,7 +115,7 @@ class ObservablePseudo(MeanValueLikelihood):
         return -self.information / 2 * np.vecdot(misses, misses), -self.information * misses
 
 
-class FrobeniusPseudo(StateLikelihood):
+class FrobeniusPseudo(Likelihood):
     """-weight / 2 × |rho - shadow|², in the Frobenius norm."""
 
     def __init__(self, shadow: Complexes, weight: float) -> None:
@@ -127,7 +128,7 @@ class FrobeniusPseudo(StateLikelihood):
         return self.information * values, lambda: 2 * self.information * (pulled - own)
 
 
-def born_likelihood(outcomes: Dataset, counts: Floats, rank: int) -> StateLikelihood:
+def born_likelihood(outcomes: Dataset, counts: Floats, rank: int) -> Likelihood:
     """The fastest form of Born's rule for `distinct_shots` and states of this rank."""
     dimension = 2**outcomes.num_qubits
     dense_bytes = 16.0 * dimension**2 * len(counts)
@@ -138,35 +139,3 @@ def born_likelihood(outcomes: Dataset, counts: Floats, rank: int) -> StateLikeli
     fix = "Use the Depolarized prior, a pseudo-likelihood or fewer shots."
     limits.check("The size of the noisy effects in bytes", dense_bytes, "MAX_ARRAY_BYTES", fix)
     return Born(pauli_effects(outcomes), counts)
-
-
-@dataclass(frozen=True)
-class StateModel:
-    """A likelihood as a function of a prior's latents: what the Markov chains explore."""
-
-    prior: LatentPrior
-    likelihood: StateLikelihood
-    dimension: int
-
-    @property
-    def size(self) -> int:
-        return self.prior.latent_sizes(self.dimension)[0]
-
-    @property
-    def scale_free(self) -> int:
-        return self.prior.latent_sizes(self.dimension)[1]
-
-    @property
-    def information(self) -> float:
-        return self.likelihood.information
-
-    def tilt(self, latent: Floats) -> tuple[Floats, Floats]:
-        return self.prior.tilt(latent, self.dimension)
-
-    def log_likelihood(self, latent: Floats) -> Floats:
-        return self.likelihood.evaluate(self.prior.factor(latent, self.dimension)[0])[0]
-
-    def log_likelihood_and_gradient(self, latent: Floats) -> tuple[Floats, Floats]:
-        factors, pullback = self.prior.factor(latent, self.dimension)
-        values, gradient = self.likelihood.evaluate(factors)
-        return values, pullback(gradient())

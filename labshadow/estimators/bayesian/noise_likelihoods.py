@@ -1,11 +1,11 @@
-"""Born's rule for a target with Pauli errors on each qubit, as a function of how much each Pauli is damped.
+"""Born's rule for a target with Pauli errors on each qubit, as a function of their (qubits, 3) rates.
 
 A shot with the effect E has the likelihood sum_P tr(E P) <target|P|target> prod_q damping[q, P_q] / 2**n. Values are
 relative to the maximally mixed state.
 """
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -16,7 +16,7 @@ from labshadow._jit import kernel
 from labshadow.algebra.paulis import pauli_digits
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import readout_blocks, shot_effects
-from labshadow.estimators.bayesian.priors import LocalNoise
+from labshadow.estimators.bayesian.likelihoods import Likelihood
 from labshadow.estimators.bayesian.shot_likelihoods import as_clifford_shots, pauli_effects, weighted_hits
 from labshadow.estimators.snapshots.pauli_vectors import hit_digits
 from labshadow.states.base import State
@@ -31,7 +31,7 @@ _TINY = 1e-200
 _TILE = 256
 
 
-class NoiseLikelihood(ABC):
+class NoiseLikelihood(Likelihood):
     """`counts` weighs the shots, and `factors[row]` marks the (qubit, Pauli) pairs whose dampings a row multiplies."""
 
     def __init__(self, terms: Bits, counts: Floats, operations: float) -> None:
@@ -40,25 +40,25 @@ class NoiseLikelihood(ABC):
         rows, qubits = np.nonzero(terms)
         shape = len(terms), 4 * terms.shape[1]
         self._factors = csr_array((np.ones(len(rows)), (rows, 4 * qubits + terms[rows, qubits])), shape)
-        self.counts = counts
+        self.counts, self.information = counts, float(counts.sum())
 
     @abstractmethod
     def _evaluate(self, products: Floats, gradient: bool) -> tuple[Floats, Floats]:
         """For (rows, states) products of dampings: the log-likelihoods, and their derivatives by the products."""
 
-    def _products(self, dampings: Floats) -> Floats:
-        return np.asarray(np.exp(self._factors @ np.log(dampings).reshape(len(dampings), -1).T))
-
-    def values(self, dampings: Floats) -> Floats:
-        """The log-likelihoods of (states, qubits, 4) dampings, which must be positive."""
-        parts = np.array_split(dampings, -(-len(dampings) // 32))
-        return np.concatenate([self._evaluate(self._products(part), gradient=False)[0] for part in parts])
-
-    def values_and_gradients(self, dampings: Floats) -> tuple[Floats, Floats]:
-        """Those, and their derivatives by the dampings."""
+    def evaluate(self, rates: Floats) -> tuple[Floats, Callable[[], Array]]:
+        dampings = dampings_of(rates)
         products = self._products(dampings)
         values, slopes = self._evaluate(products, gradient=True)
-        return values, (self._factors.T @ (slopes * products)).T.reshape(dampings.shape) / dampings
+        by_damping = (self._factors.T @ (slopes * products)).T.reshape(dampings.shape) / dampings
+        return values, lambda: -2 * by_damping @ REVERSED.T
+
+    def values(self, states: Floats) -> Floats:
+        parts = np.array_split(dampings_of(states), -(-len(states) // 32))
+        return np.concatenate([self._evaluate(self._products(part), gradient=False)[0] for part in parts])
+
+    def _products(self, dampings: Floats) -> Floats:
+        return np.asarray(np.exp(self._factors @ np.log(dampings).reshape(len(dampings), -1).T))
 
 
 class _TermLikelihood(NoiseLikelihood):
@@ -85,7 +85,7 @@ class _TrellisLikelihood(NoiseLikelihood):
             own = pauli_digits(np.arange(len(block.values)), len(block.qubits))
             terms[start : start + len(own), list(block.qubits)] = own
         super().__init__(terms, counts, len(blocks) * 2.0 ** min(trellis.width, 900) * len(counts))
-        self._values = np.concatenate([block.values / block.values[0].clip(1e-300) for block in blocks])
+        self._values = np.concatenate([block.relative for block in blocks])
         self._branches = trellis.branches(starts)
 
     def _evaluate(self, products: Floats, gradient: bool) -> tuple[Floats, Floats]:
@@ -159,31 +159,3 @@ def noise_likelihood(outcomes: Dataset, counts: Floats, target: State) -> NoiseL
     matrix = csr_array((weights, (hits.settings, columns)), (len(counts), len(firsts)))
     matrix.eliminate_zeros()
     return _TermLikelihood(digits[firsts], matrix, counts)
-
-
-@dataclass(frozen=True, eq=False)
-class NoiseModel:
-    """The likelihood as a function of the latents of `LocalNoise`: what the Markov chains explore."""
-
-    prior: LocalNoise
-    likelihood: NoiseLikelihood
-    scale_free: int = 4  # the device's latents have a mass of their own
-
-    @property
-    def size(self) -> int:
-        return self.prior.latent_size
-
-    @property
-    def information(self) -> float:
-        return float(self.likelihood.counts.sum())
-
-    def tilt(self, latent: Floats) -> tuple[Floats, Floats]:
-        return np.zeros(len(latent)), np.zeros(latent.shape)
-
-    def log_likelihood(self, latent: Floats) -> Floats:
-        return self.likelihood.values(dampings_of(self.prior.rates(latent)[0]))
-
-    def log_likelihood_and_gradient(self, latent: Floats) -> tuple[Floats, Floats]:
-        rates, pullback = self.prior.rates(latent)
-        values, slopes = self.likelihood.values_and_gradients(dampings_of(rates))
-        return values, pullback(-2 * slopes @ REVERSED.T)

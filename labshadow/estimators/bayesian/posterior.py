@@ -1,7 +1,7 @@
 """A posterior distribution over states, and the estimates that it gives."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,9 +12,9 @@ from labshadow import limits
 from labshadow._arrays import Array, Complexes, Floats, as_qubits
 from labshadow._files import PathLike
 from labshadow.algebra.observables import Observables, from_terms, parse_observables
+from labshadow.caveats import Caveat, issue
 from labshadow.data.dataset import Dataset
 from labshadow.data.distinct import distinct_shots
-from labshadow.errors import warn
 from labshadow.estimators.bayesian import files
 from labshadow.estimators.bayesian.credible import SCORES, CredibleEstimate, weighted_quantiles
 from labshadow.estimators.bayesian.diagnostics import Convergence, convergence
@@ -26,7 +26,7 @@ from labshadow.estimators.estimate import Tails
 from labshadow.estimators.linear import expectations
 from labshadow.estimators.uncertainty import calibration_variance
 from labshadow.states.draws import StateDraws
-from labshadow.states.pauli_noise import NoisyDraws, dampings_of
+from labshadow.states.pauli_noise import NoisyDraws
 from labshadow.states.targets import as_target
 
 
@@ -39,6 +39,8 @@ class Posterior:
         chains: The number of Markov chains, whose draws follow one another; 0 for the other methods.
         notes: Caveats, which were issued as warnings and are repeated in every estimate.
         given: The observables of an observable-oriented pseudo-likelihood.
+        reweigh: Gives the weights under a slightly different calibration, for its share of the error. By default
+            they follow Born's rule. It stays None where there is nothing to add, as after quadrature.
     """
 
     data: Dataset
@@ -51,6 +53,14 @@ class Posterior:
     chains: int = 0
     notes: tuple[str, ...] = ()
     given: Observables | None = None
+    reweigh: Callable[[Dataset], Floats] | None = None
+
+    def __post_init__(self) -> None:
+        if self.reweigh is None or isinstance(self.reweigh, _Reweigher):  # a copy may have other draws
+            due = self.likelihood == "born" and self.method != "quadrature" and self.data.calibrations
+            object.__setattr__(
+                self, "reweigh", _Reweigher(self.data, self.draws, self.weights) if due else None
+            )
 
     @property
     def r_hat(self) -> float:
@@ -85,7 +95,7 @@ class Posterior:
             plain = partial(expectations.expectation, self.data, parsed, "auto", duals=False)
             schedule = "a DerandomizedSchedule for these observables, and use ls.expectation"
             notes = against_data_alone(estimate, plain, bounds, schedule)
-        return estimate.warned(*notes)
+        return _warned(estimate, notes)
 
     def fidelity(self, target: Any) -> CredibleEstimate:
         """The posterior of <target|rho|target>, for anything that `ls.fidelity` takes.
@@ -104,7 +114,7 @@ class Posterior:
         notes = self._not_given(("the fidelity",), projector)
         if self.likelihood == "born":
             notes = check_fidelity(estimate, self.data, state, self.prior.target)
-        return estimate.warned(*notes)
+        return _warned(estimate, notes)
 
     def purity(self, qubits: Iterable[int] | None = None) -> CredibleEstimate:
         """The posterior of tr(rho_A²) for some qubits, by default all. It is not the mean state's purity.
@@ -118,8 +128,8 @@ class Posterior:
         name = "purity" if qubits is None else f"purity of qubits {list(chosen)}"
         estimate = self._summarize(self.draws.purities(chosen)[None], (name,), (0.5 ** len(chosen), 1))[0]
         if self.likelihood == "born":
-            return estimate.warned(*check_purity(estimate, self.data, chosen))
-        return estimate.warned(*self._not_given(("the purity",), None))
+            return _warned(estimate, check_purity(estimate, self.data, chosen))
+        return _warned(estimate, self._not_given(("the purity",), None))
 
     def mean_state(self, qubits: Iterable[int] | None = None) -> Complexes:
         """The Bayesian mean: a physical density matrix of some qubits, the first as the lowest bit.
@@ -129,8 +139,7 @@ class Posterior:
         >>> ls.posterior(data, prior=ls.priors.Depolarized([1, 0])).mean_state().diagonal().real.round(2)
         array([0.84, 0.16])
         """
-        for note in self._not_given(("the whole state",), None):
-            warn(note)
+        issue(*self._not_given(("the whole state",), None))
         return self.draws.mean(self.weights, as_qubits(qubits, self.data.num_qubits))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -149,25 +158,6 @@ class Posterior:
     def load(cls, path: PathLike) -> "Posterior":
         """Read a file that `save` wrote, which has an example. No code in it is ever run."""
         return cls(**files.load(path))
-
-    @cached_property
-    def reweigh(self) -> Callable[[Dataset], Floats] | None:
-        """Gives the weights under a slightly different calibration, for its share of the error.
-
-        It is None where there is nothing to add: quadrature has widened its likelihood already.
-        """
-        if self.likelihood != "born" or self.method == "quadrature" or not self.data.calibrations:
-            return None
-        outcomes, counts = distinct_shots(self.data)
-        known: dict[tuple[str, ...], Floats] = {}
-
-        def log_likelihoods(data: Dataset) -> Floats:
-            key = tuple(each.fingerprint for each in data.calibrations)
-            if key not in known:
-                known[key] = self._log_likelihoods(outcomes.recalibrated(data.calibrations), counts)
-            return known[key]
-
-        return lambda data: softmax(log_likelihoods(data) - log_likelihoods(outcomes) + np.log(self.weights))
 
     def _summarize(self, values: Floats, names: tuple[str, ...], bounds: tuple[Any, Any]) -> CredibleEstimate:
         means = values @ self.weights
@@ -189,26 +179,20 @@ class Posterior:
         )
         if self.chains and self.converged:
             own = convergence(values[:16].reshape(-1, self.chains, values.shape[1] // self.chains))
-            return estimate.warned(*not_converged(own, self.method))
+            return _warned(estimate, not_converged(own, self.method))
         return estimate
 
-    def _log_likelihoods(self, outcomes: Dataset, counts: Floats) -> Floats:
-        draws = self.draws
-        if isinstance(draws, NoisyDraws) and draws.target is not None:
-            return noise_likelihood(outcomes, counts, draws.target).values(dampings_of(draws.rates))
-        assert draws.factors is not None
-        return born_likelihood(outcomes, counts, draws.factors.shape[2]).values(draws.factors)
-
-    def _not_given(self, names: tuple[str, ...], asked: Observables | None) -> tuple[str, ...]:
+    def _not_given(self, names: tuple[str, ...], asked: Observables | None) -> tuple[Caveat, ...]:
         if self.given is None:
             return ()
         missing = names if asked is None else np.array(names)[~_spanned(asked, self.given)].tolist()
         if not missing:
             return ()
-        return (
+        text = (
             f"The observable-oriented pseudo-likelihood was not given {', '.join(missing[:5])}, so this answer "
-            'comes mostly from the prior. Add it to observables, or use likelihood="born".',
+            'comes mostly from the prior. Add it to observables, or use likelihood="born".'
         )
+        return (Caveat("prior-dominates", text),)
 
     def __repr__(self) -> str:
         quality = f", R-hat {self.r_hat:.3f}" if self.chains else ""
@@ -217,18 +201,54 @@ class Posterior:
         return f"<Posterior: {self.prior!r}, {self.likelihood} likelihood, {self.method}{quality}>"
 
 
-def not_converged(quality: Convergence, method: str) -> tuple[str, ...]:
+class _Reweigher:
+    """The weights of a posterior's draws under another calibration of its data."""
+
+    def __init__(self, data: Dataset, draws: StateDraws, weights: Floats) -> None:
+        self._data, self._draws, self._weights = data, draws, weights
+        self._known: dict[tuple[str, ...], Floats] = {}
+
+    def __call__(self, data: Dataset) -> Floats:
+        change = self._log_likelihoods(data) - self._log_likelihoods(self._data)
+        return np.asarray(softmax(change + np.log(self._weights)))
+
+    @cached_property
+    def _shots(self) -> tuple[Dataset, Floats]:
+        return distinct_shots(self._data)
+
+    def _log_likelihoods(self, data: Dataset) -> Floats:
+        key, draws = tuple(each.fingerprint for each in data.calibrations), self._draws
+        if key not in self._known:
+            outcomes, counts = self._shots[0].recalibrated(data.calibrations), self._shots[1]
+            if isinstance(draws, NoisyDraws) and draws.target is not None:
+                self._known[key] = noise_likelihood(outcomes, counts, draws.target).values(draws.rates)
+            else:
+                assert draws.factors is not None
+                self._known[key] = born_likelihood(outcomes, counts, draws.factors.shape[2]).values(
+                    draws.factors
+                )
+        return self._known[key]
+
+
+def _warned(estimate: CredibleEstimate, notes: tuple[Caveat, ...]) -> CredibleEstimate:
+    issue(*notes)
+    return replace(estimate, notes=estimate.notes + notes)
+
+
+def not_converged(quality: Convergence, method: str) -> tuple[Caveat, ...]:
     """The warning, if one is due."""
     if quality.converged:
         return ()
     samples = f"{quality.effective_sample_size:.0f} effective samples"
     if method == "importance":
-        return (
+        text = (
             f"The posterior has not converged: the prior's samples give only {samples}. Raise draws, or use a "
-            "built-in prior, which Markov chains can explore.",
+            "built-in prior, which Markov chains can explore."
         )
-    fix = 'Raise draws, or use sampler="hmc".' if method == "pcn" else "Raise draws."
-    return (f"The chains have not converged: R-hat is {quality.r_hat:.2f}, with {samples}. {fix}",)
+    else:
+        fix = 'Raise draws, or use sampler="hmc".' if method == "pcn" else "Raise draws."
+        text = f"The chains have not converged: R-hat is {quality.r_hat:.2f}, with {samples}. {fix}"
+    return (Caveat("not-converged", text),)
 
 
 def _spanned(asked: Observables, given: Observables) -> Array:

@@ -1,6 +1,5 @@
 """Checks of a prior against the data. A narrow prior would otherwise give a confident wrong answer."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,8 +8,9 @@ from scipy.special import chdtrc, stdtrit
 
 from labshadow._arrays import Floats
 from labshadow._text import listing, with_error
+from labshadow.caveats import Caveat, collected, distinct
 from labshadow.data.dataset import Dataset
-from labshadow.errors import LabshadowWarning, SizeLimitError, UnanswerableError
+from labshadow.errors import SizeLimitError, UnanswerableError
 from labshadow.estimators.bayesian.quadrature import DepolarizedLikelihood, target_weight
 from labshadow.estimators.bayesian.shot_likelihoods import pauli_effects
 from labshadow.estimators.estimate import Estimate
@@ -33,31 +33,34 @@ FAR_NARROWER = 2.0
 _CONFIDENT = 0.1
 #: With fewer expected hits than this, a purity is not worth computing.
 _HOPELESS = 0.01
+#: These caveats of a plain estimate doubt the shots themselves, and so any answer that comes from them.
+_ABOUT_THE_SHOTS = "dependent-shots", "settings-disagree"
 
 
-def conflict(reason: str) -> str:
-    """The warning's text."""
-    return (
+def conflict(reason: str) -> tuple[Caveat, ...]:
+    """The caveat, as the checks return it."""
+    text = (
         f"The data conflict with the prior: {reason}. Do not trust this answer or its interval. "
         "Widen the prior, or use the plain shadow estimate."
     )
+    return (Caveat("prior-conflict", text),)
 
 
-def range_conflict(line: DepolarizedLikelihood, lowest: float, highest: float) -> tuple[str, ...]:
+def range_conflict(line: DepolarizedLikelihood, lowest: float, highest: float) -> tuple[Caveat, ...]:
     """A likelihood-ratio test of the prior's range of fidelities to its target, against all other values."""
     low, high = (float(target_weight(each, line.num_qubits)) for each in (lowest, highest))
     best, p_value = line.outside(low, high)
     if p_value >= EDGE_LEVEL:
         return ()
     allowed = f"the prior allows only {lowest:.2f} to {highest:.2f}"
-    return (
-        conflict(f"they suggest a fidelity near {best:.2f} to its target, but {allowed} (p = {p_value:.0e})"),
+    return conflict(
+        f"they suggest a fidelity near {best:.2f} to its target, but {allowed} (p = {p_value:.0e})"
     )
 
 
 def fit_conflict(
     outcomes: Dataset, counts: Floats, log_likelihoods: Callable[[Floats], Floats], weights: Floats
-) -> tuple[str, ...]:
+) -> tuple[Caveat, ...]:
     """Does some state explain the data far better than the posterior's states do?
 
     If the prior is right, a posterior draw is as good as the true state, and twice the gap in
@@ -85,7 +88,7 @@ def fit_conflict(
     if p_value(9 * float(counts @ blur)) >= STRICT_LEVEL:
         return ()
     gap = f"by {weights @ gaps / 2:.0f} in log-likelihood"
-    return (conflict(f"a state that it rules out explains them better, {gap}"),)
+    return conflict(f"a state that it rules out explains them better, {gap}")
 
 
 def against_data_alone(
@@ -94,17 +97,19 @@ def against_data_alone(
     bounds: tuple[Any, Any],
     schedule: str | None,
     shuns_top: bool = False,
-) -> tuple[str, ...]:
+) -> tuple[Caveat, ...]:
     """Compare an answer with that of `estimator`, which assumes no prior, for a quantity within `bounds`.
 
     They conflict if they are far apart. The prior does the work if the data alone allow values far outside the
     answer's interval, and `schedule` then names what would test it. None leaves out that second check.
+    What `estimator` finds wrong with the shots themselves is passed on.
     """
     try:
-        with warnings.catch_warnings(action="ignore", category=LabshadowWarning):
+        with collected():
             plain = estimator()
     except (UnanswerableError, SizeLimitError):
         plain = Estimate(answer.value * np.nan, answer.value * np.nan)
+    passed_on = tuple(note for note in distinct(plain.notes) if note.code in _ABOUT_THE_SHOTS)
     values, own, errors = (np.atleast_1d(each) for each in (plain.value, answer.value, answer.stderr))
     # Student's t with the few degrees of freedom of a floor would overstate how far a count of rare events can err.
     margin = (
@@ -114,9 +119,7 @@ def against_data_alone(
     if far.any() and not plain.notes:
         first = far.argmax()
         seen = f"{values[first]:.3g} ± {np.atleast_1d(plain.stderr)[first]:.2g}"
-        return (
-            conflict(f"it gives {own[first]:.3g} for {answer.names[first]}, but the shadow gives {seen}"),
-        )
+        return conflict(f"it gives {own[first]:.3g} for {answer.names[first]}, but the shadow gives {seen}")
     low, high = np.reshape(plain.interval(), (2, -1))
     low, high = np.fmax(low, bounds[0]).clip(max=bounds[1]), np.fmin(high, bounds[1]).clip(bounds[0])
     claimed = np.abs(np.reshape(answer.interval(), (2, -1)) - own).max(0)
@@ -128,21 +131,22 @@ def against_data_alone(
     # A prior over all states has no weight near any one of them, so it pulls a good state's fidelity down.
     narrow |= shuns_top & (high >= bounds[1]) & (np.atleast_1d(answer.interval()[1]) < bounds[1])
     if schedule is None or not narrow.any():
-        return ()
+        return passed_on
     first = narrow.argmax()
-    return (
+    text = (
         f"The prior is doing the work for {listing(np.array(answer.names, object)[narrow])}: it gives "
         f"{with_error(own[first], errors[first])}, but the data alone allow {low[first]:.3g} to {high[first]:.3g}. "
-        f"The interval holds only if the prior is right. To test that, measure with {schedule}.",
+        f"The interval holds only if the prior is right. To test that, measure with {schedule}."
     )
+    return (*passed_on, Caveat("prior-dominates", text))
 
 
-def check_fidelity(answer: Estimate, data: Dataset, target: State, centre: State | None) -> tuple[str, ...]:
+def check_fidelity(
+    answer: Estimate, data: Dataset, target: State, centre: State | None
+) -> tuple[Caveat, ...]:
     """`against_data_alone` for a fidelity, under a prior around the state `centre`."""
-    cliffords, schedule = (
-        data.settings.cliffords,
-        "a GHZFidelitySchedule" if is_ghz(target) else "a CliffordSchedule",
-    )
+    cliffords = data.settings.cliffords
+    schedule = "a GHZFidelitySchedule" if is_ghz(target) else "a CliffordSchedule"
     # Over global Cliffords, single shots see nothing of a state but this fidelity, so the kind of noise is no matter.
     twirled = cliffords is not None and cliffords.uniform_weight and data.num_shots == data.num_settings
     sufficient = twirled and centre is not None and centre.squared_overlap(target) > 1 - 1e-9
@@ -155,7 +159,7 @@ def check_fidelity(answer: Estimate, data: Dataset, target: State, centre: State
     )
 
 
-def check_purity(answer: Estimate, data: Dataset, qubits: Sequence[int]) -> tuple[str, ...]:
+def check_purity(answer: Estimate, data: Dataset, qubits: Sequence[int]) -> tuple[Caveat, ...]:
     """`against_data_alone` for a purity."""
 
     def plain() -> Estimate:

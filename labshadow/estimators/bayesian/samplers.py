@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Protocol
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,34 +15,50 @@ from labshadow.estimators.bayesian.diagnostics import (
     Convergence,
     convergence,
 )
+from labshadow.estimators.bayesian.likelihoods import Likelihood
+from labshadow.estimators.bayesian.priors import LocalNoise
+from labshadow.estimators.bayesian.priors.base import Pullback
+from labshadow.estimators.bayesian.priors.latent import LatentPrior
 
 #: The share of the warm-up that is spent cooling.
 _COOLING = 0.4
 
 
-class LatentModel(Protocol):
-    """A likelihood of latent vectors, one row per chain, whose prior is standard normal."""
+@dataclass(frozen=True, eq=False)
+class LatentModel:
+    """A likelihood of latent vectors of one `size`, one row per chain, whose prior is standard normal.
 
-    @property
-    def size(self) -> int:
-        """The length of a latent vector."""
+    Attributes:
+        states: From latents, the states as the likelihood takes them, and their pullback.
+        scale_free: How many leading entries have a mass of their own.
+        tilt: A log-weight that smooths the latents' landscape without changing any answer, and its gradient.
+    """
 
-    @property
-    def scale_free(self) -> int:
-        """How many leading entries matter only through their direction."""
+    likelihood: Likelihood
+    states: Callable[[Floats], tuple[Array, Pullback]]
+    size: int
+    scale_free: int
+    tilt: Callable[[Floats], tuple[Floats, Floats]]
 
-    @property
-    def information(self) -> float:
-        """Roughly the number of shots that the likelihood is worth."""
-
-    def tilt(self, latent: Floats) -> tuple[Floats, Floats]:
-        """A log-weight that smooths the latents' landscape without changing any answer, and its gradient."""
+    @classmethod
+    def of(cls, prior: LatentPrior | LocalNoise, likelihood: Likelihood, dimension: int) -> "LatentModel":
+        """For a prior over factors, or over error rates."""
+        if isinstance(prior, LocalNoise):  # the first four latents are the device's
+            return cls(
+                likelihood, prior.rates, prior.latent_size, 4, lambda x: (np.zeros(len(x)), np.zeros(x.shape))
+            )
+        factor, tilt = partial(prior.factor, dimension=dimension), partial(prior.tilt, dimension=dimension)
+        return cls(likelihood, factor, *prior.latent_sizes(dimension), tilt)
 
     def log_likelihood(self, latent: Floats) -> Floats:
         """One value per chain."""
+        return self.likelihood.values(self.states(latent)[0])
 
     def log_likelihood_and_gradient(self, latent: Floats) -> tuple[Floats, Floats]:
         """One value and one gradient per chain."""
+        states, pullback = self.states(latent)
+        values, gradient = self.likelihood.evaluate(states)
+        return values, pullback(gradient())
 
 
 class Chains(ABC):
@@ -68,7 +85,7 @@ class Chains(ABC):
 
     def _temperature(self, iteration: int, iterations: int) -> float:
         # Cooling from about one shot per parameter keeps chains out of local maxima.
-        hottest = max(1.0, self.model.information / self.model.size) if self.effort == 1 else 1.0
+        hottest = max(1.0, self.model.likelihood.information / self.model.size) if self.effort == 1 else 1.0
         return float(hottest ** max(0.0, 1 - iteration / (_COOLING * iterations)))
 
     def tune(self, iteration: int, iterations: int) -> None:

@@ -46,8 +46,7 @@ def target_ratios(data: Dataset, target: State) -> Floats:
         if paulis is None or not costly or target.needs_amplitudes(paulis):
             fix = "Use fewer shots, or a stabilizer target that is measured in Paulis or Cliffords."
             limits.check("The work for these overlaps", work, "MAX_OPERATIONS", fix)
-            effects = [each.values / each.values[0].clip(1e-300) for each in shot_effects(data)]
-            return target.contract(blocks, effects).clip(0)
+            return target.contract(blocks, [each.relative for each in shot_effects(data)]).clip(0)
     data, ratios = as_clifford_shots(data), []
     # A dense target meets all 2**n Paulis that each setting measures.
     for span in data.spans(_CHUNK >> n if target.needs_amplitudes(data.settings) else data.num_shots):

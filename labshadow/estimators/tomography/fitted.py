@@ -2,52 +2,36 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, Protocol
-
-from pydantic import BaseModel, ConfigDict
+from typing import Any, Self
 
 from labshadow import _text
 from labshadow._arrays import Bits, Complexes, as_bits
+from labshadow.caveats import Caveat, issue
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import content_hash
 from labshadow.errors import InputError
+from labshadow.estimators.drift import drift_notes
 from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.fit_files import NotedHeader
 from labshadow.estimators.model_values import ModelValue, least_fidelity
+from labshadow.estimators.tomography.verdict import HeldOut, best_fidelity
 from labshadow.estimators.uncertainty import DataOrPath, as_dataset
+from labshadow.states.base import State
 
 
-class HeldOut(BaseModel):
-    """The fidelity on shots that took no part in the fit."""
-
-    model_config = ConfigDict(ser_json_inf_nan="constants")
-
-    value: float
-    stderr: float
-    dof: float
-    settings: int
-    calibrated: bool
-    method: str = "shadow"
-
-    @classmethod
-    def of(cls, fidelity: Estimate, test: Dataset) -> "HeldOut":
-        """For the fidelity that these shots gave."""
-        numbers = {"value": fidelity.value, "stderr": fidelity.stderr, "dof": fidelity.dof}
-        return cls(
-            **numbers, settings=test.num_settings, calibrated=bool(test.calibrations), method=fidelity.method
-        )
-
-
-class Verdicts(Protocol):
+class JudgedRecord(NotedHeader):
     """The part of a fit's record that says how good it is."""
 
-    @property
-    def held_out(self) -> HeldOut | None: ...
-    @property
-    def too_mixed(self) -> bool: ...
-    @property
-    def notes(self) -> tuple[str, ...]: ...
-    @property
-    def fitted_on(self) -> tuple[str, ...]: ...
+    seed: int
+    held_out: HeldOut | None = None
+    too_mixed: bool = False
+    #: Fingerprints of the shots that the fit used.
+    fitted_on: tuple[str, ...] = ()
+
+    def judged(self, data: Dataset, held_out: HeldOut | None, *notes: Caveat) -> Self:
+        """With the verdict on a fit to `data`, and a note if their state changed. Nothing is issued yet."""
+        noted = self.with_notes(*notes, *drift_notes(data, range(data.num_qubits)))
+        return noted.model_copy(update={"held_out": held_out, "too_mixed": "too-mixed" in noted.note_codes})
 
 
 def fingerprint(data: Dataset) -> str:
@@ -58,7 +42,7 @@ def fingerprint(data: Dataset) -> str:
 class FittedState(ABC):
     """A model of the measured state. Its values are predictions, with the doubt that held-out shots leave."""
 
-    record: Verdicts
+    record: JudgedRecord
 
     @property
     @abstractmethod
@@ -69,7 +53,8 @@ class FittedState(ABC):
     def _amplitudes(self, bits: Bits) -> Complexes: ...
 
     @abstractmethod
-    def _measured_fidelity(self, data: Dataset) -> Estimate: ...
+    def as_target(self) -> State:
+        """The model as the target of a fidelity."""
 
     @property
     def held_out_fidelity(self) -> Estimate | None:
@@ -88,9 +73,9 @@ class FittedState(ABC):
         return self.record.too_mixed
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Caveat, ...]:
         """The caveats of the fit, which were also issued as warnings."""
-        return self.record.notes
+        return self.record.caveats
 
     def amplitudes(self, bits: Any) -> Complexes:
         """psi for (..., qubits) bits with qubit 0 first, or for bitstrings with qubit 0 rightmost."""
@@ -114,6 +99,11 @@ class FittedState(ABC):
         self.require_unseen(data)
         return self._measured_fidelity(data)
 
+    def _measured_fidelity(self, data: Dataset) -> Estimate:
+        estimate = best_fidelity(data, self.as_target())
+        issue(*estimate.notes)
+        return estimate
+
     def require_unseen(self, data: Dataset) -> None:
         """Refuse the shots that the model was fitted to."""
         if fingerprint(data) in self.record.fitted_on:
@@ -129,16 +119,11 @@ class FittedState(ABC):
     def _noted(self, value: ModelValue) -> ModelValue:
         return replace(value, notes=value.notes + self.notes)
 
-    def _describe(self, *facts: str) -> str:
+    def _describe(self, kind: str, *facts: str) -> str:
         held = self.record.held_out
         verdicts = [f"held-out fidelity {_text.with_error(held.value, held.stderr)}"] if held else []
-        listed = [
-            f"{self.num_qubits} qubits",
-            facts[0],
-            *verdicts,
-            *["too mixed"] * self.too_mixed,
-            *facts[1:],
-        ]
+        verdicts += ["too mixed"] * self.too_mixed
+        listed = [f"{self.num_qubits} qubits", kind, *verdicts, *facts]
         return f"<{type(self).__name__}: {', '.join(listed)}>"
 
     def _require_register(self, num_qubits: int, what: str) -> None:

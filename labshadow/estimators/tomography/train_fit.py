@@ -1,6 +1,5 @@
 """Tomography of a chain from local shots: the likeliest tensor train."""
 
-from dataclasses import replace
 from numbers import Real
 
 import numpy as np
@@ -8,19 +7,19 @@ import numpy as np
 from labshadow import limits
 from labshadow._arrays import as_count
 from labshadow._seeds import resolve_seed
-from labshadow.errors import InputError, warn
-from labshadow.estimators.drift import drift_notes
+from labshadow.caveats import Caveat, issue
+from labshadow.errors import InputError
 from labshadow.estimators.tomography.fitted import fingerprint
-from labshadow.estimators.tomography.local_shots import LocalSplit
+from labshadow.estimators.tomography.splits import LocalSplit
 from labshadow.estimators.tomography.train_model import FittedMPS, TrainRecord, Trial
 from labshadow.estimators.tomography.train_search import Candidate, TrainSearch
-from labshadow.estimators.tomography.verdict import judge_by_paulis
+from labshadow.estimators.tomography.verdict import GOOD, judge_by_paulis
 from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.states.train_overlaps import projected_weight
 
 MAX_BOND = 8
-#: A mixed rival counts if it validates better by this many standard errors, and is this far from the pure model.
-_CLEARLY, _GOOD = 3, 0.95
+#: A mixed rival counts if it validates better by this many standard errors.
+_CLEARLY = 3
 
 
 def fit_mps(
@@ -64,10 +63,11 @@ def fit_mps(
     split = LocalSplit.of(data, holdout, rng)
     search = TrainSearch(split, rng)
     best = search.run(max_bond, 2 if mixed else 1)
-    train, mixedness = (
-        search.finished(best),
-        () if mixed else too_mixed_notes(search, best, bool(data.calibrations)),
-    )
+    train = search.finished(best)
+    notes = () if mixed else too_mixed_notes(search, best, bool(data.calibrations))
+    if max_bond in best.bonds and search.doubled(best, max_bond + 1) != search.doubled(best, max_bond):
+        full = f"A bond has reached max_bond={max_bond}, so the state may be more entangled than the model. Raise it."
+        notes += (Caveat("not-converged", full),)
     record = TrainRecord(
         num_qubits=data.num_qubits,
         qubits=train.qubits,
@@ -78,30 +78,25 @@ def fit_mps(
         ),
         fitted_on=(fingerprint(data),),
     )
-    unjudged = FittedMPS(train, record)
-    held_out, doubts = judge_by_paulis(
-        split.test, unjudged.expectation, None if mixed else train, pure=not mixed
-    )
-    full = f"A bond has reached max_bond={max_bond}, so the state may be more entangled than the model. Raise it."
-    capped = max_bond in best.bonds and search.doubled(best, max_bond + 1) != search.doubled(best, max_bond)
-    notes = (*mixedness, *[full] * capped, *doubts, *drift_notes(data, range(data.num_qubits)))
-    for note in notes:
-        warn(note)
-    verdicts = {"held_out": held_out, "too_mixed": bool(mixedness), "notes": notes}
-    return replace(unjudged, record=record.model_copy(update=verdicts))
+    predict = FittedMPS(train, record).expectation
+    held_out, doubts = judge_by_paulis(split.test, predict, None if mixed else train, pure=not mixed)
+    state = FittedMPS(train, record.judged(data, held_out, *notes, *doubts))
+    issue(*state.notes)
+    return state
 
 
-def too_mixed_notes(search: TrainSearch, pure: Candidate, calibrated: bool) -> tuple[str, ...]:
+def too_mixed_notes(search: TrainSearch, pure: Candidate, calibrated: bool) -> tuple[Caveat, ...]:
     """The warning, if a mixed train explains the validation shots clearly better than this pure one."""
     rival = search.mixed_rival(pure)
     gains = rival.scores - pure.scores
     if gains.mean() <= _CLEARLY * gains.std(ddof=1) / len(gains) ** 0.5:
         return ()
-    if (weight := projected_weight(search.as_train(rival.state), search.as_train(pure.state))) > _GOOD:
+    if (weight := projected_weight(search.as_train(rival.state), search.as_train(pure.state))) > GOOD:
         return ()
     noise = "" if calibrated else " Uncalibrated readout errors look the same."
-    return (
+    text = (
         f"The data look too mixed for a pure state: a mixed one explains held-out shots clearly better, and has a "
         f"fidelity of {weight:.2f} with this model. Its predictions are not those of the measured state. Use "
-        f"ls.fit_mps with mixed=True.{noise}",
+        f"ls.fit_mps with mixed=True.{noise}"
     )
+    return (Caveat("too-mixed", text),)

@@ -4,20 +4,18 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt
+from pydantic import BaseModel, Field, NonNegativeInt
 
-from labshadow import __version__, _files, limits
+from labshadow import _files, limits
 from labshadow._arrays import Bits, Complexes, as_count, as_qubits
 from labshadow._seeds import resolve_seed
 from labshadow.algebra.observables import parse_observables
 from labshadow.algebra.tensor_trains import mps
-from labshadow.data.dataset import Dataset
 from labshadow.errors import UnanswerableError
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.fit_files import FitFile
 from labshadow.estimators.model_values import ModelValue, chance_of_model, purity_of_model, sums_of_model
-from labshadow.estimators.tomography.fitted import FittedState, HeldOut
-from labshadow.estimators.tomography.verdict import best_fidelity
+from labshadow.estimators.tomography.fitted import FittedState, JudgedRecord
 from labshadow.measurements.ensembles.pauli import PauliSettings
 from labshadow.states.targets import as_target
 from labshadow.states.tensor_train import TensorTrainState
@@ -31,23 +29,14 @@ class Trial(BaseModel):
     validation: float
 
 
-class TrainRecord(BaseModel):
+class TrainRecord(JudgedRecord):
     """All that is saved beside the tensors. Site s holds `qubits[s]`, and numbers from `num_qubits` on purify."""
 
-    model_config = ConfigDict(frozen=True, ser_json_inf_nan="constants")
-
     format: Literal["labshadow-fitted-mps"] = "labshadow-fitted-mps"
-    format_version: int = 1
-    labshadow_version: str = __version__
     num_qubits: int = Field(ge=1)
     qubits: tuple[NonNegativeInt, ...]
     bonds: tuple[int, ...]
-    seed: int
     history: tuple[Trial, ...] = ()
-    held_out: HeldOut | None = None
-    too_mixed: bool = False
-    notes: tuple[str, ...] = ()
-    fitted_on: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,9 +74,6 @@ class FittedMPS(FittedState):
 
     def _amplitudes(self, bits: Bits) -> Complexes:
         return np.asarray(mps.entries(self.as_target().tensors, bits[:, list(self.train.qubits)]), complex)
-
-    def _measured_fidelity(self, data: Dataset) -> Estimate:
-        return best_fidelity(data, self.as_target()).announced(single=False)
 
     def sample(self, shots: int, seed: int | None = None) -> Bits:
         """(shots, qubits): independent, exact samples in the computational basis."""

@@ -15,7 +15,7 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.distinct import distinct_rows
 from labshadow.estimators.duals.blocks import depolarised
 from labshadow.estimators.duals.outcomes import Outcomes, Sites, sites_of, state_duals
-from labshadow.estimators.tomography.local_shots import LocalSplit
+from labshadow.estimators.tomography.splits import LocalSplit
 from labshadow.states import tensor_train_fits as fits
 from labshadow.states.tensor_train import TensorTrainState
 

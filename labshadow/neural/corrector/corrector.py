@@ -13,6 +13,7 @@ from labshadow._files import PathLike
 from labshadow._records import validated
 from labshadow._seeds import child_seed, resolve_seed
 from labshadow.calibration import ReadoutCalibration
+from labshadow.caveats import Caveat, issue
 from labshadow.errors import InputError
 from labshadow.estimators.bayesian.credible import SCORES, CredibleEstimate
 from labshadow.estimators.bayesian.prior_conflict import (
@@ -173,7 +174,7 @@ class Corrector:
             tails=Tails(1.0, 1.0, *task.bounds),
             quantiles=(value + spread * scores).clip(*task.bounds),
         )
-        notes: tuple[str, ...] = ()
+        notes: tuple[Caveat, ...] = ()
         if (allowed := task.record.prior.fidelity_range) is not None:
             notes = range_conflict(
                 DepolarizedLikelihood.of(rows, np.ones(rows.num_shots), task.reference), *allowed
@@ -181,19 +182,21 @@ class Corrector:
         (gap, misfit), (low, high) = examples.checks[0], model.check_limits[row].numpy()
         if task.record.checks and not notes and (gap > high[0] or misfit > high[1]):
             what = f"{gap:.0%} of the local checks fail" if gap > high[0] else "one local check stands out"
-            notes = (conflict(f"{what}, more than in nearly all the prior's simulations"),)
+            notes = conflict(f"{what}, more than in nearly all the prior's simulations")
         if not notes and not task.record.checks and not low[0] <= gap <= high[0]:
             shadow = f"the shadow estimate, {observations.shadows[0]:.2f}"
-            notes = (conflict(f"{shadow}, is further from what the prior expects than in its simulations"),)
+            notes = conflict(f"{shadow}, is further from what the prior expects than in its simulations")
         if not notes and misfit > high[1]:
-            notes = (conflict("they look more mixed than the prior's simulations"),)
+            notes = conflict("they look more mixed than the prior's simulations")
         measured = replace(admitted, design=data.design)
         if task.target is None:
             notes = notes or check_purity(estimate, measured, task.qubits)
         else:
             centre = task.reference if task.record.prior.target else None
             notes = notes or check_fidelity(estimate, measured, task.target, centre)
-        return estimate.warned(*notes, *drift_notes(measured, task.qubits))
+        estimate = replace(estimate, notes=(*notes, *drift_notes(measured, task.qubits)))
+        issue(*estimate.notes)
+        return estimate
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write one safetensors file, with the task, prior, schedule and noise in its header."""

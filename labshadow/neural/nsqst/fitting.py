@@ -3,26 +3,30 @@
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from labshadow._arrays import Complexes, Words
 from labshadow.algebra.tensor_trains.mps import MPS
+from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
-from labshadow.estimators.tomography.local_shots import LocalSplit
+from labshadow.estimators.tomography.fitted import fingerprint
+from labshadow.estimators.tomography.splits import LocalSplit
 from labshadow.estimators.tomography.train_fit import MAX_BOND
 from labshadow.estimators.tomography.train_search import TrainSearch
+from labshadow.estimators.tomography.verdict import Verdict
 from labshadow.neural.nsqst import overlaps as nsqst_overlaps
+from labshadow.neural.nsqst.course import Course
 from labshadow.neural.nsqst.likelihood import BasisLikelihood
-from labshadow.neural.nsqst.network import Architecture, WaveFunction, all_strings
+from labshadow.neural.nsqst.network import WaveFunction, all_strings
 from labshadow.neural.nsqst.shadows import DENSE_QUBITS, MATRIX_STRINGS, Shadows
 from labshadow.neural.nsqst.split import ShadowSplit
 from labshadow.neural.nsqst.start import Start, imitate, phase_start, searchable, spectral_start
-from labshadow.neural.nsqst.state import known_amplitudes
+from labshadow.neural.nsqst.state import NeuralState, known_amplitudes
 from labshadow.neural.nsqst.training import ModelSelector, Objective, ShadowFitOptions
+from labshadow.neural.nsqst.verdict import judge_by_shadows
 from labshadow.states.train_overlaps import as_train
 
 _BATCH_SHADOWS = 2048
@@ -35,29 +39,42 @@ _ENTROPY_BONUS, _COOLING = 0.5, 0.7
 
 
 @dataclass(eq=False)
-class Fitting:
-    """`selector` holds the best model at every moment, and `network` the one in training."""
+class ShadowFit(Course[ShadowFitOptions]):
+    """`selector` holds the best model at every moment, and `network` the one in training.
 
-    split: ShadowSplit
-    shape: Architecture
-    options: ShadowFitOptions
-    device: torch.device
-    rng: np.random.Generator
-    notes: list[str] = field(default_factory=list)
+    `pretraining` that is `only_z` fixes p(s). Other pre-training gives a tensor train to start from.
+    """
+
+    pretraining: Dataset | None = None
+    only_z: bool = False
+    fresh: Callable[[int], Dataset] | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
+        self.split = ShadowSplit(self.data, self.options.holdout, self.rng)
         self.selector = ModelSelector(lambda network: self.split.validation.scores(*self._probe(network)))
+        self.selector.on_keep = self._save
         self._pretrained: WaveFunction | None = None
-        self._train: MPS | None = None
+        self._tensors: MPS | None = None
         self.network = self._new_network()
 
-    def start_from_train(self, shots: Dataset) -> None:
+    def _best(self, *, interrupted: bool) -> NeuralState:
+        used = self.split.fingerprints + ([] if self.pretraining is None else [fingerprint(self.pretraining)])
+        network = self.selector.network or self.network
+        return self._state(network, self.split.data, method="nsqst", interrupted=interrupted, fitted_on=used)
+
+    def _judge(self, state: NeuralState) -> Verdict:
+        return judge_by_shadows(
+            state.network, self.split.test, self.split.data, diagnose=not state.record.interrupted
+        )
+
+    def _start_from_train(self, shots: Dataset) -> None:
         """Begin at the likeliest tensor train for some local shots."""
         search = TrainSearch(LocalSplit.of(shots, self.options.holdout, self.rng, tested=False), self.rng)
-        self._train = as_train(search.finished(search.run(MAX_BOND, 1)), range(shots.num_qubits))
+        self._tensors = as_train(search.finished(search.run(MAX_BOND, 1)), range(shots.num_qubits))
         self.network = self._new_network()
 
-    def pretrain(self, shots: Dataset) -> None:
+    def _pretrain(self, shots: Dataset) -> None:
         """Learn p(s) from computational-basis shots, and fix it."""
         likelihood = BasisLikelihood.of_readout(shots)
         training, validation = likelihood.split(self.options.holdout / 2, self.rng)
@@ -72,19 +89,21 @@ class Fitting:
         else:
             self._support = nsqst_overlaps.sparse_support(self._pretrained, options.samples, self.rng)
 
-    def run(self, fresh: Callable[[int], Dataset] | None) -> None:
+    def _train(self) -> None:
         """Up to 1 + `restarts` attempts. With a start, they end as soon as the model has matched it."""
-        options, attempts = self.options, 1 + self.options.restarts
+        if self.pretraining is not None:
+            (self._pretrain if self.only_z else self._start_from_train)(self.pretraining)
+        options, attempts, fresh = self.options, 1 + self.options.restarts, self.fresh
         if fresh is not None:
             # All shadows are drawn in this attempt, which never stops early, so their number is known.
             self.network, attempts = self._new_network(), attempts - 1
             self.selector.train(
                 self.network, self._drawing(fresh), options.steps, options.learning_rate, math.inf
             )
-        start = self._start() if attempts and self._train is None else None
+        start = self._start() if attempts and self._tensors is None else None
         if start is not None and start.train is not None:
-            self._train = start.train
-        if self._train is not None:
+            self._tensors = start.train
+        if self._tensors is not None:
             self._refine_train()
             return
         for attempt in range(attempts):
@@ -99,7 +118,8 @@ class Fitting:
             if start is not None and not self._stalled(start):
                 return
         if start is not None:
-            self.notes.append("The network fell short of its own starting vector. Raise steps or width.")
+            text = "The network fell short of its own starting vector. Raise steps or width."
+            self.notes.append(Caveat("not-converged", text))
 
     def _refine_train(self) -> None:
         """Past the size at which a state's overlap with each shadow can be summed, the train is the result."""
@@ -118,8 +138,8 @@ class Fitting:
 
     def _new_network(self) -> WaveFunction:
         seed = int(self.rng.integers(2**62))
-        if self._train is not None:
-            return WaveFunction.on_train(self.shape, self._train, seed).to(self.device)
+        if self._tensors is not None:
+            return WaveFunction.on_train(self.shape, self._tensors, seed).to(self.device)
         network = WaveFunction(self.shape, seed).to(self.device)
         if self._pretrained is None:
             return network
@@ -152,7 +172,7 @@ class Fitting:
         def temperature(step: int) -> float:
             return 0.0 if started else _ENTROPY_BONUS * max(0.0, 1 - step / (_COOLING * options.steps))
 
-        if options.overlaps == "sampled" and self._train is None:
+        if options.overlaps == "sampled" and self._tensors is None:
             baseline = 0.0
 
             def sampled(step: int) -> Tensor:
@@ -166,7 +186,7 @@ class Fitting:
             return sampled
         sparse = options.overlaps == "sparse"
         strings = self._support[0] if sparse else all_strings(self.shape.num_qubits)
-        batched = growing or (self._train is not None and len(strings) > MATRIX_STRINGS)
+        batched = growing or (self._tensors is not None and len(strings) > MATRIX_STRINGS)
         fixed = None if batched else self.split.training.operator(strings)
 
         def summed(step: int) -> Tensor:
@@ -196,9 +216,8 @@ class Fitting:
                     if index == 0:
                         raise
                     failed = True
-                    self.notes.append(
-                        f"Fresh batch {index} failed, and the fit went on without more: {error}"
-                    )
+                    text = f"Fresh batch {index} failed, and the fit went on without more: {error}"
+                    self.notes.append(Caveat("incomplete-run", text))
             return objective(step)
 
         return drawing

@@ -1,6 +1,5 @@
 """Neural-network state tomography by cross-entropy, the baseline for NSQST."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,14 +8,14 @@ import numpy as np
 from labshadow import limits
 from labshadow._records import validated
 from labshadow._seeds import resolve_seed
+from labshadow.caveats import Caveat
 from labshadow.data.distinct import pick_shots
-from labshadow.errors import InputError, warn
-from labshadow.estimators.drift import drift_notes
-from labshadow.estimators.tomography.verdict import judge_by_paulis
+from labshadow.errors import InputError
+from labshadow.estimators.tomography.verdict import Verdict, judge_by_paulis
 from labshadow.estimators.uncertainty import DataOrPath, as_dataset
+from labshadow.neural.nsqst.course import Course
 from labshadow.neural.nsqst.likelihood import BasisLikelihood
 from labshadow.neural.nsqst.network import Architecture, WaveFunction, as_device
-from labshadow.neural.nsqst.records import FitRecord
 from labshadow.neural.nsqst.state import NeuralState
 from labshadow.neural.nsqst.training import FitOptions
 from labshadow.states.stabilizer_amplitudes import check_register
@@ -58,47 +57,40 @@ def fit_nnqst(
     check_register(data.num_qubits)
     sizes = {"width": width, "layers": layers, "heads": heads}
     shape = validated(Architecture, {"num_qubits": data.num_qubits, "separate": separate, **sizes})
-    chosen, seed, place = (
-        validated(FitOptions, {"holdout": 0.1, **options}),
-        resolve_seed(seed),
-        as_device(device),
-    )
-    rng, likelihood = np.random.default_rng(seed), BasisLikelihood.of_bases(data)
-    used, held = likelihood.split_shots(chosen.holdout, rng)
-    training, validation, test = (
-        likelihood.outcome_of[used],
-        likelihood.outcome_of[held[::2]],
-        np.sort(held[1::2]),
-    )
-    selector, interrupted = likelihood.selector(validation), False
-    notes = ["NNQST does not use the calibration, so readout errors bias the model."] * bool(
-        data.calibrations
-    )
-    try:
-        for _ in range(1 + chosen.restarts):
-            network = WaveFunction(shape, int(rng.integers(2**62))).to(place)
+    chosen, seed = validated(FitOptions, {"holdout": 0.1, **options}), resolve_seed(seed)
+    return _BasisFit(data, shape, chosen, as_device(device), seed).result()
+
+
+class _BasisFit(Course[FitOptions]):
+    """Attempts from random phases, on a likelihood that ignores readout errors."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._likelihood = likelihood = BasisLikelihood.of_bases(self.data)
+        used, held = likelihood.split_shots(self.options.holdout, self.rng)
+        self._training, self._test = likelihood.outcome_of[used], np.sort(held[1::2])
+        self.selector = likelihood.selector(likelihood.outcome_of[held[::2]])
+        self._last: WaveFunction | None = None
+        if self.data.calibrations:
+            text = "NNQST does not use the calibration, so readout errors bias the model."
+            self.notes.append(Caveat("uncorrected-noise", text))
+
+    def _train(self) -> None:
+        options, rng = self.options, self.rng
+        for _ in range(1 + options.restarts):
+            network = WaveFunction(self.shape, int(rng.integers(2**62))).to(self.device)
             # With equal phases the model is |+…+>, for which half of all X outcomes are impossible.
             network.phase_head.data = network.tensor(rng.normal(size=network.phase_head.shape))
-            objective = likelihood.objective(network, training, rng)
-            selector.train(network, objective, chosen.steps, chosen.learning_rate, chosen.patience)
-    except KeyboardInterrupt:
-        if selector.network is None:
-            raise
-        interrupted = True
-        notes.append("The fit was interrupted. This is its best model so far.")
-    record = FitRecord(
-        method="nnqst",
-        architecture=shape,
-        options=chosen.model_dump(),
-        seed=seed,
-        history=selector.history,
-        kept=selector.kept,
-        interrupted=interrupted,
-    )
-    state = NeuralState(selector.network or network, record)
-    whole = state.as_target() if data.num_qubits <= limits.MAX_MATRIX_QUBITS else None
-    held_out, doubts = judge_by_paulis(pick_shots(data, test), partial(state.expectation, seed=0), whole)
-    notes += [*doubts, *drift_notes(data, range(data.num_qubits))]
-    for note in notes:
-        warn(note)
-    return replace(state, record=record.model_copy(update={"held_out": held_out, "notes": tuple(notes)}))
+            objective = self._likelihood.objective(network, self._training, rng)
+            self.selector.train(network, objective, options.steps, options.learning_rate, options.patience)
+            self._last = network
+
+    def _best(self, *, interrupted: bool) -> NeuralState | None:
+        network = self.selector.network or self._last
+        return (
+            None if network is None else self._state(network, None, method="nnqst", interrupted=interrupted)
+        )
+
+    def _judge(self, state: NeuralState) -> Verdict:
+        whole = state.as_target() if state.num_qubits <= limits.MAX_MATRIX_QUBITS else None
+        return judge_by_paulis(pick_shots(self.data, self._test), partial(state.expectation, seed=0), whole)

@@ -5,27 +5,21 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from labshadow import limits
 from labshadow._files import PathLike
 from labshadow._records import validated
 from labshadow._seeds import resolve_seed
+from labshadow.caveats import Caveat, warn
 from labshadow.data.dataset import Dataset
-from labshadow.errors import InputError, refuse_existing, warn
-from labshadow.estimators.drift import drift_notes
-from labshadow.estimators.tomography.fitted import fingerprint
+from labshadow.errors import InputError, refuse_existing
 from labshadow.estimators.uncertainty import DataOrPath, as_dataset
-from labshadow.neural.nsqst.fitting import Fitting
-from labshadow.neural.nsqst.from_local import fit_to_local_shots
+from labshadow.neural.nsqst.fitting import ShadowFit
+from labshadow.neural.nsqst.from_local import LocalFit
 from labshadow.neural.nsqst.network import Architecture, as_device
-from labshadow.neural.nsqst.records import FitRecord
 from labshadow.neural.nsqst.shadows import as_shadows
-from labshadow.neural.nsqst.split import ShadowSplit
 from labshadow.neural.nsqst.start import searchable
 from labshadow.neural.nsqst.state import NeuralState
 from labshadow.neural.nsqst.training import FitOptions, ShadowFitOptions
-from labshadow.neural.nsqst.verdict import judge
 from labshadow.states.stabilizer_amplitudes import check_register
 
 #: Up to this size, "auto" sums overlaps over all strings.
@@ -90,9 +84,9 @@ def fit_nsqst(
             raise InputError(
                 "pretraining and fresh go with Clifford shadows. Pool local shots with a + b instead."
             )
-        return fit_to_local_shots(
-            data, seed, shape, validated(FitOptions, options), as_device(device), checkpoint
-        )
+        return LocalFit(
+            data, shape, validated(FitOptions, options), as_device(device), seed, checkpoint
+        ).result()
     data, local = as_shadows(data), pretraining is not None and not only_z
     chosen = _resolved(validated(ShadowFitOptions, options), n, pretrained=only_z, local=local)
     if local and (fresh is not None or chosen.start == "random"):
@@ -106,55 +100,22 @@ def fit_nsqst(
         raise InputError(
             "fresh must be a function from a batch number to a Dataset, such as one that calls ls.run."
         )
-    rng = np.random.default_rng(seed)
-    fitting = Fitting(ShadowSplit(data, chosen.holdout, rng), shape, chosen, as_device(device), rng)
-    selector, split = fitting.selector, fitting.split
-    if pretraining is None and not searchable(split.training):
+    fit = ShadowFit(data, shape, chosen, as_device(device), seed, checkpoint, pretraining, only_z, fresh)
+    if pretraining is None and not searchable(fit.split.training):
         problem = (
             f"On {n} qubits, a fit without pre-training needs exponentially many samples and is likely to fail. "
             "Pass pretraining= with shots from ls.PauliSchedule or labshadow.neural.ComputationalSchedule"
         )
         if options.get("overlaps") != "sampled":
             raise InputError(f'{problem}, or overlaps="sampled" to try regardless.')
-        warn(f"{problem}.")
+        warn("not-converged", f"{problem}.")
     if pretraining is not None and data.calibrations and not pretraining.calibrations:
-        fitting.notes.append(
+        text = (
             "The pre-training shots have no calibration, so readout errors bias the probabilities. "
             "Pass pretraining.with_calibration(data.calibration)."
         )
-
-    def result(**verdict: Any) -> NeuralState:
-        fields = {
-            "history": selector.history,
-            "kept": selector.kept,
-            "fitted_on": [*split.fingerprints, *([] if pretraining is None else [fingerprint(pretraining)])],
-            **verdict,
-        }
-        network = selector.network or fitting.network
-        record = FitRecord(
-            method="nsqst", architecture=network.shape, options=chosen.model_dump(), seed=seed, **fields
-        )
-        state = NeuralState(network, record, split.data)
-        if checkpoint is not None:
-            state.save(checkpoint, overwrite=True)
-        return state
-
-    if checkpoint is not None:
-        selector.on_keep = lambda: result(interrupted=True)
-    interrupted = False
-    try:
-        if pretraining is not None:
-            (fitting.pretrain if only_z else fitting.start_from_train)(pretraining)
-        fitting.run(fresh)
-    except KeyboardInterrupt:
-        interrupted = True
-        fitting.notes.append("The fit was interrupted. This is its best model so far.")
-    verdict = judge(selector.network or fitting.network, split.test, split.data, diagnose=not interrupted)
-    verdict["notes"] = (*fitting.notes, *verdict["notes"], *drift_notes(data, range(n)))
-    state = result(interrupted=interrupted, **verdict)
-    for note in state.notes:
-        warn(note)
-    return state
+        fit.notes.append(Caveat("uncorrected-noise", text))
+    return fit.result()
 
 
 def _resolved(

@@ -12,7 +12,7 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.effects import reading_chances
 from labshadow.errors import InputError
 from labshadow.estimators.splitting import parts
-from labshadow.estimators.tomography.local_shots import LEAST_HELD_OUT
+from labshadow.estimators.tomography.splits import LEAST_HELD_OUT
 from labshadow.measurements.ensembles.pauli import PAULI_ROTATIONS
 from labshadow.neural.nsqst.network import WaveFunction, to_numpy
 from labshadow.neural.nsqst.training import ModelSelector, Objective

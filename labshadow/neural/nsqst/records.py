@@ -2,34 +2,24 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic import Field, model_validator
 
-from labshadow import __version__
-from labshadow.estimators.tomography.fitted import HeldOut
+from labshadow.estimators.tomography.fitted import JudgedRecord
 from labshadow.neural.nsqst.network import Architecture
 from labshadow.neural.nsqst.training import Check
 
 
-class FitRecord(BaseModel):
+class FitRecord(JudgedRecord):
     """All that is saved beside the weights. `kept` is the index in `history` of the returned model."""
-
-    model_config = ConfigDict(frozen=True, ser_json_inf_nan="constants")
 
     format: Literal["labshadow-neural-state"] = "labshadow-neural-state"
     format_version: int = 2
-    labshadow_version: str = __version__
     method: Literal["nsqst", "nnqst"]
     architecture: Architecture
     options: dict[str, int | float | str | bool]
-    seed: int
-    history: list[Check] = []
+    history: list[Check] = Field(default_factory=list)
     kept: int | None = None
-    held_out: HeldOut | None = None
-    too_mixed: bool = False
     interrupted: bool = False
-    notes: tuple[str, ...] = ()
-    #: Fingerprints of the shadows that the fit used.
-    fitted_on: tuple[str, ...] = ()
     #: Whether the shots were local, so that the history holds log-likelihoods.
     local: bool = False
 

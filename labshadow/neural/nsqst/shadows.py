@@ -13,6 +13,7 @@ import numpy as np
 
 from labshadow import limits
 from labshadow._arrays import Array, Complexes, Floats, Ints, Words
+from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
 from labshadow.data.distinct import distinct_rows
 from labshadow.data.effects import mean_signal
@@ -167,12 +168,14 @@ def shadow_fidelity(data: Dataset, strings: Words, vector: Complexes) -> Estimat
     bound = 1.0 if missing > 0.5 else min(1.0, 2 * (missing * (1 - missing)) ** 0.5 + missing)
     notes = []
     if bound > 0.1:
-        notes.append(
+        text = (
             f"{missing:.1%} of the model's weight lies outside its {len(strings):,} likeliest strings, "
             "and the error bar of its fidelity allows for that."
         )
+        notes.append(Caveat("model-unconfirmed", text))
     if any(each.damping for each in data.calibrations):
-        notes.append("Gate noise is corrected by one average factor here, which is approximate.")
+        text = "Gate noise is corrected by one average factor here, which is approximate."
+        notes.append(Caveat("uncorrected-noise", text))
     return Estimate(mean, variance**0.5 + bound / 2, dof, "shadow", ("fidelity",), tuple(notes))
 
 

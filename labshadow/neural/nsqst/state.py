@@ -14,7 +14,6 @@ from labshadow.data.dataset import Dataset
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.model_values import ModelValue
 from labshadow.estimators.tomography.fitted import FittedState
-from labshadow.estimators.tomography.verdict import best_fidelity
 from labshadow.neural.nsqst.network import WaveFunction, all_strings, as_device
 from labshadow.neural.nsqst.queries import model_expectation, model_fidelity
 from labshadow.neural.nsqst.records import FitRecord
@@ -56,11 +55,9 @@ class NeuralState(FittedState):
 
     def as_target(self) -> State:
         """The model as the target of a fidelity."""
-        return (
-            TensorTrainState(self.network.train_tensors())
-            if self.train_alone
-            else DenseState(self.statevector().data)
-        )
+        if self.train_alone:
+            return TensorTrainState(self.network.train_tensors())
+        return DenseState(self.statevector().data)
 
     def sample(self, shots: int, seed: int | None = None) -> Bits:
         """(shots, qubits): independent, exact samples in the computational basis."""
@@ -111,7 +108,7 @@ class NeuralState(FittedState):
 
     def _measured_fidelity(self, data: Dataset) -> Estimate:
         if data.settings.local is not None:
-            return best_fidelity(data, self.as_target()).announced(single=False)
+            return super()._measured_fidelity(data)
         return shadow_fidelity(as_shadows(data), *known_amplitudes(self.network))
 
     def plot(self, path: PathLike | None = None) -> Any:

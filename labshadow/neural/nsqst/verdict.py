@@ -1,59 +1,54 @@
 """What the shadows say about a finished fit: its held-out fidelity, and why that is low if it is."""
 
-import warnings
-from typing import Any
-
 import numpy as np
 
 from labshadow import _text
 from labshadow._arrays import Complexes, Words
+from labshadow.caveats import Caveat, collected, distinct
 from labshadow.data.dataset import Dataset
-from labshadow.errors import LabshadowWarning
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.tomography.fitted import HeldOut
+from labshadow.estimators.tomography.verdict import GOOD, HeldOut, Verdict
 from labshadow.neural.nsqst.network import WaveFunction, all_strings
 from labshadow.neural.nsqst.shadows import DENSE_QUBITS, Shadows, shadow_fidelity
 from labshadow.neural.nsqst.start import leading_vector
 from labshadow.neural.nsqst.state import known_amplitudes
 
-#: A fidelity that is clearly below this calls for an explanation.
-_GOOD = 0.95
 _ROUGH_SETTINGS = 100
 
 
-def judge(network: WaveFunction, test: Dataset, everything: Dataset, *, diagnose: bool) -> dict[str, Any]:
-    """The fields of a `FitRecord` that describe quality."""
+def judge_by_shadows(network: WaveFunction, test: Dataset, everything: Dataset, *, diagnose: bool) -> Verdict:
+    """From the `test` shadows. To `diagnose` a low fidelity takes `everything`."""
     strings, vector = known_amplitudes(network)
-    held = _quietly(test, strings, vector)
-    notes, too_mixed = list(held.notes), False
+    with collected():
+        held = shadow_fidelity(test, strings, vector)
+        ceiling = _ceiling(everything, strings, vector) if diagnose else None
+    notes = distinct(held.notes)
     if test.num_settings < _ROUGH_SETTINGS and not notes:
-        notes.append(
+        text = (
             f"Only {test.num_settings} settings were held out for the test, so the interval of the held-out "
             "fidelity is rough. Take more shadows and call measured_fidelity."
         )
+        notes += (Caveat("few-hits", text),)
     noise = "" if everything.calibrations else " Uncalibrated measurement noise looks the same."
-    ceiling = _ceiling(everything, strings, vector) if diagnose else None
-    if ceiling is not None and ceiling.value + 3 * ceiling.stderr < _GOOD:
-        too_mixed = True
-        notes.append(
+    if ceiling is not None and ceiling.value + 3 * ceiling.stderr < GOOD:
+        text = (
             "The data look too mixed for a pure state: even the one that best fits all these shadows has "
             f"fidelity {_text.with_error(ceiling.value, ceiling.stderr)}. The model approximates the leading "
             f"eigenvector, so its predictions are not those of the measured state.{noise}"
         )
-    elif held.interval(0.99)[1] < _GOOD:
+        notes += (Caveat("too-mixed", text),)
+    elif held.interval(0.99)[1] < GOOD:
         cause = (
             "Either the state is mixed, or the fit missed it: take more shadows, or pre-train."
             if ceiling is None
             else "The shadows do not rule out a pure state: take more, or raise steps or width."
         )
-        notes.append(
-            f"The held-out fidelity is only {_text.with_error(held.value, held.stderr)}. {cause}{noise}"
-        )
+        text = f"The held-out fidelity is only {_text.with_error(held.value, held.stderr)}. {cause}{noise}"
+        notes += (Caveat("model-disagrees", text),)
     elif held.stderr > 0.25 and test.num_settings >= _ROUGH_SETTINGS:
-        notes.append(
-            "The held-out shadows cannot tell whether the fit is good. Take more shadows, or pre-train."
-        )
-    return {"held_out": HeldOut.of(held, test), "too_mixed": too_mixed, "notes": tuple(notes)}
+        text = "The held-out shadows cannot tell whether the fit is good. Take more shadows, or pre-train."
+        notes += (Caveat("model-unconfirmed", text),)
+    return HeldOut.of(held, test), notes
 
 
 def _ceiling(data: Dataset, strings: Words, vector: Complexes) -> Estimate | None:
@@ -64,15 +59,8 @@ def _ceiling(data: Dataset, strings: Words, vector: Complexes) -> Estimate | Non
     n = data.num_qubits
     if n > DENSE_QUBITS or data.num_shots < 4 * 2**n:
         return None
-    own = _quietly(data, strings, vector)
-    if own.value + 3 * own.stderr >= _GOOD:
+    own = shadow_fidelity(data, strings, vector)
+    if own.value + 3 * own.stderr >= GOOD:
         return own  # the eigenvalue is higher still, and gives the same verdict
     leading = leading_vector(Shadows.of(data).operator(all_strings(n)), vector)
-    return _quietly(data, strings, leading / np.linalg.norm(leading))
-
-
-def _quietly(data: Dataset, strings: Words, vector: Complexes) -> Estimate:
-    """Caveats stay in the notes, so that the fit issues each once."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LabshadowWarning)
-        return shadow_fidelity(data, strings, vector)
+    return shadow_fidelity(data, strings, leading / np.linalg.norm(leading))

@@ -14,8 +14,9 @@ from labshadow.algebra.paulis import to_pauli_vector
 from labshadow.calibration import ReadoutCalibration
 from labshadow.data.distinct import distinct_shots
 from labshadow.estimators.bayesian import noise_likelihoods
+from labshadow.estimators.bayesian.samplers import LatentModel
 from labshadow.estimators.bayesian.shot_likelihoods import pauli_effects
-from labshadow.states.pauli_noise import NoisyDraws, dampings_of
+from labshadow.states.pauli_noise import NoisyDraws
 from labshadow.states.targets import as_target
 from support import (
     READOUT,
@@ -84,8 +85,8 @@ def test_shots_and_likelihoods_match_dense_matrices(name, schedule, monkeypatch)
     for width in (7, 0):  # along the trellis where there is one, and term by term
         monkeypatch.setattr(noise_likelihoods, "_MOST_TRELLIS_WIDTH", width)
         likelihood = noise_likelihoods.noise_likelihood(outcomes, counts, target)
-        assert likelihood.values(dampings_of(RATES)) == pytest.approx(truth)
-        model = noise_likelihoods.NoiseModel(ls.priors.LocalNoise(target, 0.5), likelihood)
+        assert likelihood.values(RATES) == pytest.approx(truth)
+        model = LatentModel.of(ls.priors.LocalNoise(target, 0.5), likelihood, 8)
         latent, step = rng.normal(size=(2, 3, model.size))
         slope = (
             model.log_likelihood(latent + 1e-6 * step) - model.log_likelihood(latent - 1e-6 * step)

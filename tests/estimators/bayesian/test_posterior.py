@@ -20,7 +20,7 @@ from labshadow.data.distinct import distinct_shots
 from labshadow.errors import InputError, SizeLimitError
 from labshadow.estimators.bayesian import likelihoods as likelihoods
 from labshadow.estimators.bayesian.diagnostics import convergence
-from labshadow.estimators.bayesian.samplers import CrankNicolson
+from labshadow.estimators.bayesian.samplers import CrankNicolson, LatentModel
 from support import (
     READOUT,
     coverage,
@@ -140,7 +140,7 @@ def test_gradients_match_finite_differences(prior):
         likelihoods.FrobeniusPseudo(random_state(3, 1), 5.0),
         likelihoods.ObservablePseudo(rng.normal(size=(2, 64)), np.array([0.3, -0.1]), 5.0),
     ):
-        model = likelihoods.StateModel(prior, likelihood, 8)
+        model = LatentModel.of(prior, likelihood, 8)
         latent, step = rng.normal(size=(2, 3, model.size))
         for function in (model.log_likelihood_and_gradient, model.tilt):
             slope = (function(latent + 1e-6 * step)[0] - function(latent - 1e-6 * step)[0]) / 2e-6
