@@ -38,7 +38,7 @@ def on_aer(plan, qubits, shots=400_000):
     from labshadow.backends.aer import device_noise
     from labshadow.circuits.wires import wires_of, without_idle_wires
 
-    (request,) = plan.chunks[0].measurements(plan.circuit)
+    (request,) = plan.chunks[0].measurements(plan.circuits)
     all_z = ls.BasisSchedule(["Z" * request.settings.num_qubits]).draw()
     ((whole, values),) = plan.backend.compiler_of(request).programs(replace(request, settings=all_z))
     whole = whole if values is None else whole.assign_parameters(values[0])

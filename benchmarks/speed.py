@@ -190,7 +190,7 @@ def fake_device():
     circuit, schedule = layered_circuit(RNG.uniform(0, 6, (2, 6, 2))), ls.PauliSchedule(6, 1000)
     _, seconds = warm(lambda: ls.run(circuit, schedule, "fake_fez", calibrate=False, seed=1), 2)
     plan = ls.plan(circuit, schedule, "fake_fez", calibrate=False, seed=1)
-    programs = plan.backend.compiler.programs(plan.chunks[0].requests(circuit)[0])
+    programs = plan.backend.compiler.programs(plan.chunks[0].requests([circuit])[0])
     _, slow = timed(lambda: Sampler(AerBackend.fake_device("fake_fez")).run(programs, shots=1).result())
     return (
         f"1,000 settings of 6 qubits on fake_fez, transpiling included: {seconds:.2f} s. The client's local mode on "

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections.abc import Sequence
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -39,15 +40,7 @@ def start(planned: Plan, out: PathLike | None, *, wait: bool, client: Any = None
         warn("run-folder", f"No output directory was given, so the run is kept in {out}.")
     directory = stored.create_run(planned, out)
     with directory.locked():
-        advance(
-            directory,
-            planned.backend,
-            planned.circuit,
-            prepared=True,
-            wait=wait,
-            resubmit=False,
-            client=client,
-        )
+        advance(directory, planned.backend, planned.circuits, prepared=True, wait=wait, client=client)
     return directory
 
 
@@ -63,18 +56,18 @@ def require_collectable(backend: Backend, wait: bool) -> None:
 def advance(
     directory: RunDirectory,
     backend: Backend,
-    circuit: Any,
+    circuits: Sequence[Any],
     *,
     prepared: bool,
     wait: bool,
-    resubmit: bool,
+    resubmit: bool = False,
     client: Any,
 ) -> None:
     """Measure what is missing in a locked run, and then any stage that its goal calls for."""
 
     def measure(ready: bool) -> None:
         if queue := as_queue(backend):
-            JobQueue(directory, queue, circuit, ready).advance(wait=wait, resubmit=resubmit)
+            JobQueue(directory, queue, circuits, ready).advance(wait=wait, resubmit=resubmit)
             return
         if not ready:
             stored.prepare(directory, backend)
@@ -82,12 +75,12 @@ def advance(
             stored.work_of(directory, chunk) for chunk in directory.manifest.tasks if chunk.sha256 is None
         ]
         compiled, charge = stored.read_compiled(directory), partial(_charge, directory, backend)
-        for work, arrays in measure_all(missing, backend, circuit, compiled, client, charge):
+        for work, arrays in measure_all(missing, backend, circuits, compiled, client, charge):
             stored.store(directory, work, arrays)
 
     try:
         measure(prepared)
-        if extend(directory, backend, circuit, prepared=prepared or not as_queue(backend)):
+        if extend(directory, backend, circuits, prepared=prepared or not as_queue(backend)):
             measure(True)
     except KeyboardInterrupt:
         queue, finishing = as_queue(backend), f'"labshadow resume {directory.path}"'

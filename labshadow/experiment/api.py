@@ -3,12 +3,12 @@
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
 from labshadow._files import PathLike
 from labshadow.backends.base import as_queue
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
-from labshadow.circuits.sweeps import as_sweep
+from labshadow.circuits.sweeps import Sweep, as_sweep
 from labshadow.data.dataset import Dataset
 from labshadow.data.series import Series
 from labshadow.data.store.loading import STEADY_BACKENDS, chunk_points, joined, load_measured, measured
@@ -55,6 +55,26 @@ def plan(
     return replace(planned, recommendation=advice)
 
 
+@overload
+def run(
+    circuit: Sweep | list[Any] | tuple[Any, ...],
+    schedule: Schedule,
+    backend: Any = ...,
+    calibrate: Calibrate = ...,
+    out: PathLike | None = ...,
+    seed: int | None = ...,
+    **options: Any,
+) -> Series: ...
+@overload
+def run(
+    circuit: Any,
+    schedule: Schedule,
+    backend: Any = ...,
+    calibrate: Calibrate = ...,
+    out: PathLike | None = ...,
+    seed: int | None = ...,
+    **options: Any,
+) -> Dataset: ...
 def run(
     circuit: Any,
     schedule: Schedule,
@@ -67,7 +87,7 @@ def run(
     max_cost: float | None = None,
     client: Any = None,
     **options: Any,
-) -> Any:
+) -> Dataset | Series:
     """Measure the state that a circuit prepares, which gives a `Dataset`; or several, which gives a `Series`.
 
     Args:
@@ -143,7 +163,7 @@ def _run_in_memory(planned: Plan, client: Any) -> Dataset | Series:
     planned.get_ready()
     manifest, backend, parts = planned.manifest, planned.backend, []
     given = ReadoutCalibration.from_record(manifest.calibrations[0]) if manifest.calibrations else None
-    for work, arrays in measure_all(planned.chunks, backend, planned.circuit, planned.templates, client):
+    for work, arrays in measure_all(planned.chunks, backend, planned.circuits, planned.templates, client):
         own = work.calibration(
             arrays, device=backend.name, physical_qubits=backend.physical_qubits, time=datetime.now(UTC)
         )

@@ -12,7 +12,7 @@ from labshadow.backends.base import Backend, Request
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
-from labshadow.data.store.manifest import CalibrationRequest, Execution
+from labshadow.data.store.manifest import CalibrationRequest, Execution, Point
 from labshadow.errors import BackendError, InputError, UnanswerableError
 from labshadow.estimators.linear.robust import calibrate_damping
 from labshadow.measurements.ensembles.base import Settings
@@ -44,43 +44,38 @@ class ChunkWork:
     def _readout_width(self) -> int:
         return self.execution.readout_width or self.settings.width
 
-    def measurements(self, circuit: Any) -> list[Request]:
-        """The request of each point. `circuit` is a list for a series."""
-        execution, seed = self.execution, self._seed
-        if not execution.points:
-            return [
-                Request(
-                    circuit,
-                    tuple(execution.wires),
-                    self.settings,
-                    execution.shots,
-                    child_seed(seed, 1, self.index, 0),
-                )
-            ]
-        each = len(self.settings) // len(execution.points)
+    def measurements(self, circuits: Sequence[Any]) -> list[Request]:
+        """The request of each point, from its circuit."""
+        execution, each = self.execution, len(self.settings) // len(self._points)
+        stream = 4 if execution.points else 1  # stored runs were begun with these seeds
         return [
             Request(
-                circuit[number],
+                circuits[number],
                 tuple(point.wires),
                 self.settings.select(slice(number * each, (number + 1) * each)),
                 execution.shots,
-                child_seed(seed, 4, self.index, number),
+                child_seed(self._seed, stream, self.index, number),
                 point=number,
                 fold=point.fold,
             )
-            for number, point in enumerate(execution.points)
+            for number, point in enumerate(self._points)
         ]
+
+    @property
+    def _points(self) -> list[Point]:
+        """The manifest of an ordinary run does not list its one point."""
+        return self.execution.points or [Point(wires=self.execution.wires, provenance={})]
 
     @property
     def _seed(self) -> int:
         return self.execution.seed if self.execution.shot_seed is None else self.execution.shot_seed
 
-    def requests(self, circuit: Any) -> list[Request]:
+    def requests(self, circuits: Sequence[Any]) -> list[Request]:
         """The measurement at each point, then any readout calibration, then any damping calibration."""
         from qiskit import QuantumCircuit
 
         execution, width = self.execution, self._readout_width
-        wires, size = tuple(execution.wires), (circuit[0] if execution.points else circuit).num_qubits
+        wires, size = tuple(execution.wires), circuits[0].num_qubits
         asked: list[tuple[Any, tuple[int, ...], Settings, int]] = []
         if (readout := self._readout) is not None:
             shots = readout.shots_each or execution.shots
@@ -97,7 +92,7 @@ class ChunkWork:
             Request(*each, child_seed(self._seed, 1, self.index, part), reference=True)
             for part, each in enumerate(asked, 1)
         ]
-        return references if self.only_readout else self.measurements(circuit) + references
+        return references if self.only_readout else self.measurements(circuits) + references
 
     def arrays(self, requests: Sequence[Request], answers: Sequence[Any]) -> dict[str, Array]:
         """The content of the chunk's shots file."""
@@ -108,9 +103,7 @@ class ChunkWork:
         )
         arrays, shots = {}, self.execution.shots
         if not self.only_readout:
-            arrays["bits"] = np.concatenate(
-                [_untwirled(*next(parts)) for _ in range(len(self.execution.points) or 1)]
-            )
+            arrays["bits"] = np.concatenate([_untwirled(*next(parts)) for _ in self._points])
             arrays["shots"] = np.full(len(self.settings), shots, np.min_scalar_type(shots))
         if self._readout is not None:
             request, bits = next(parts)
@@ -139,9 +132,9 @@ class ChunkWork:
             )
             return readout
 
-    def measure(self, backend: Backend, circuit: Any) -> dict[str, Array]:
+    def measure(self, backend: Backend, circuits: Sequence[Any]) -> dict[str, Array]:
         """Have a backend that answers at once run the chunk."""
-        requests, answers = self.requests(circuit), []
+        requests, answers = self.requests(circuits), []
         for request in requests:
             backend.turn_to(request)
             answers.append(backend.sample(request))

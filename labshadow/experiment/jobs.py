@@ -43,7 +43,7 @@ class JobQueue:
 
     run: RunDirectory
     backend: QueuedBackend
-    circuit: Any
+    circuits: Sequence[Any]
     prepared: bool
     troubles: dict[int, BackendError] = field(default_factory=dict)
 
@@ -126,7 +126,7 @@ class JobQueue:
 
     def _collect(self, chunk: Chunk, job: Job) -> None:
         work = stored.work_of(self.run, chunk)
-        requests = work.requests(self.circuit)
+        requests = work.requests(self.circuits)
         try:
             arrays = work.arrays(
                 requests, self._service.call(lambda: self.backend.fetch(str(job.id), requests))
@@ -280,7 +280,7 @@ class JobQueue:
                 f"Job {earlier.id or earlier.tag}: {earlier.state}. {earlier.message or ''}".strip()
             )
         self._save()
-        requests = stored.work_of(self.run, chunk).requests(self.circuit)
+        requests = stored.work_of(self.run, chunk).requests(self.circuits)
         try:
             job_id = self.backend.submit([replace(each, max_seconds=limit) for each in requests], job.tag)
         except BackendError as error:

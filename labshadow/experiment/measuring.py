@@ -25,7 +25,7 @@ def check_client(backend: Backend, client: Any) -> None:
 def measure_all(
     chunks: Sequence[ChunkWork],
     backend: Backend,
-    circuit: Any,
+    circuits: Sequence[Any],
     compiled: Any,
     client: Any,
     before: Callable[[ChunkWork], None] = lambda _: None,
@@ -38,13 +38,13 @@ def measure_all(
 
     def here(work: ChunkWork) -> dict[str, Array]:
         before(work)
-        return work.measure(backend, circuit)
+        return work.measure(backend, circuits)
 
-    measure = here if client is None else partial(_measure_on_worker, circuit=circuit, compiled=compiled)
+    measure = here if client is None else partial(_measure_on_worker, circuits=circuits, compiled=compiled)
     return zip(chunks, track(spread(measure, chunks, client), "Measuring", len(chunks)), strict=True)
 
 
-def _measure_on_worker(work: ChunkWork, circuit: Any, compiled: Any) -> dict[str, Array]:
+def _measure_on_worker(work: ChunkWork, circuits: Sequence[Any], compiled: Any) -> dict[str, Array]:
     backend = named_backend(work.execution.backend, work.execution.options or {})
-    backend.prepare_points(work.measurements(circuit), compiled)
-    return work.measure(backend, circuit)
+    backend.prepare_points(work.measurements(circuits), compiled)
+    return work.measure(backend, circuits)

@@ -107,7 +107,7 @@ def _survey(run: RunDirectory, backend: Any, *, stop: bool) -> RunStatus:
     if execution is not None and unfinished and any(chunk.jobs for chunk in tasks):
         service = as_queue(backend_of(run, backend))
         if service is not None:
-            reconciler = Reconciler(service, execution.id, warn)
+            reconciler = Reconciler(service, execution.id, partial(warn, "job"))
             for chunk in tasks:
                 if trouble := _look(
                     reconciler, chunk, search=any(chunk is each for each in unfinished), stop=stop
@@ -118,7 +118,9 @@ def _survey(run: RunDirectory, backend: Any, *, stop: bool) -> RunStatus:
             service = as_queue(backend_of(run, backend))
             for chunk in unbilled if service else ():
                 assert service is not None
-                Reconciler(service, execution.id, warn, patient=False).poll(chunk, thoroughly=True)
+                Reconciler(service, execution.id, partial(warn, "job"), patient=False).poll(
+                    chunk, thoroughly=True
+                )
     if stop and troubles:
         raise BackendError(
             f"Chunks {sorted(troubles)} may still have live jobs: {next(iter(troubles.values()))} Cancel again."

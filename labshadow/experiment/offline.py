@@ -9,6 +9,7 @@ from labshadow._progress import track
 from labshadow._seeds import resolve_seed
 from labshadow._text import csv_table
 from labshadow.backends import layers
+from labshadow.caveats import warn
 from labshadow.circuits.flattening import flattened
 from labshadow.circuits.preparation import as_preparation
 from labshadow.circuits.stim_circuits import as_qiskit
@@ -45,10 +46,9 @@ def export_schedule(
     as_choice(format, "format", FORMATS)
     size = max(schedule.qubits or [schedule.num_qubits - 1]) + 1
     preparation = as_preparation(QuantumCircuit(size) if circuit is None else circuit)
-    (wires, source), seed = (
-        measured_part(preparation, schedule),
-        resolve_seed(schedule.seed if seed is None else seed),
-    )
+    wires, source = measured_part(preparation, schedule)
+    warn("circuit", *source.notes)
+    seed = resolve_seed(schedule.seed if seed is None else seed)
     settings = schedule.draw(seed)
     unknown = dict.fromkeys(["circuit", "circuit_sha256"] if circuit is None else [])
     source = source.model_copy(update={"name": Path(out).name, "seed": seed, **unknown})

@@ -83,7 +83,7 @@ def plan_pilot(
         )
 
     rough = schedule(settings, FOLDS)
-    wires = measured_part(preparation, rough, quiet=True)[0]
+    wires = measured_part(preparation, rough)[0]
     adapter = chosen_backend(backend, [Request(preparation.circuit, wires, rough.draw(0), FOLDS, 0)], options)
     if adapter.terms is not None:  # each setting is a circuit of its own
         settings = min(settings, 2 * covering)

@@ -21,7 +21,6 @@ from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.calibration.matching import matched, require_named
 from labshadow.calibration.patterns import as_groups
 from labshadow.caveats import warn
-from labshadow.circuits.sweeps import as_sweep
 from labshadow.data.provenance import Provenance
 from labshadow.data.store.directory import new_manifest
 from labshadow.data.store.manifest import CalibrationRequest, Execution
@@ -29,7 +28,7 @@ from labshadow.errors import AccountError, BackendError, InputError
 from labshadow.estimators.linear.robust import reference_settings
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.plans import Plan, Price
-from labshadow.experiment.points import PlannedPoint, one_point, sweep_points
+from labshadow.experiment.points import PlannedPoint, as_points, planned_points
 from labshadow.experiment.retries import retrying
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.schedules import Schedule
@@ -53,20 +52,18 @@ def make_plan(
         )
     if not (calibrate is None or isinstance(calibrate, bool | CalibrationPlan | ReadoutCalibration)):
         raise InputError("calibrate must be None, True, False, a CalibrationPlan or a ReadoutCalibration.")
-    seed, sweep = resolve_seed(schedule.seed if seed is None else seed), as_sweep(circuit)
-    points = [one_point(circuit, schedule, seed)] if sweep is None else sweep_points(sweep, schedule, seed)
+    seed, sweep = resolve_seed(schedule.seed if seed is None else seed), as_points(circuit)
+    points = planned_points(sweep, schedule, seed)
     adapter = chosen_backend(backend, [point.request for point in points], options)
     points = [point.for_backend(adapter) for point in points]
     requests, settings = [point.request for point in points], points[0].request.settings
-    preparation = requests[0].circuit if sweep is None else [request.circuit for request in requests]
+    circuits = [request.circuit for request in requests]
     terms = _terms(adapter, schedule.shots)
-    for point in (
-        points if isinstance(adapter, CompilingBackend) and adapter.noisy and schedule.qubits is None else ()
-    ):
-        refuse_idle_register(point.preparation, point.request.qubits)
+    if isinstance(adapter, CompilingBackend) and adapter.noisy and schedule.qubits is None:
+        for point in points:
+            refuse_idle_register(point.preparation, point.request.qubits)
     calibration = calibration_request(calibrate, adapter, settings)
     compiled = retrying(adapter, lambda: adapter.prepare_points(requests))
-    width = settings.width if sweep is None else len(adapter.physical_qubits or ()) or settings.width
     execution = Execution(
         id=secrets.token_hex(6),
         backend=adapter.name,
@@ -79,39 +76,31 @@ def make_plan(
         terms=None if terms is None else terms.model_dump(),
         given_name=adapter.given_name,
         shot_seed=_shot_seed(seed, points, adapter),
-        points=[] if sweep is None else [point.record(adapter) for point in points],
-        readout_width=None if sweep is None else width,
     )
-    known = {"backend": adapter.name, "physical_qubits": adapter.physical_qubits, "versions": _versions()}
     source = points[0].provenance.noting(*(note for point in points for note in point.provenance.notes))
-    if sweep is not None:
+    manifest = new_manifest(settings, schedule.design, source)
+    if sweep.coordinates:  # only a series lists its points, so that an ordinary run keeps format version 1
         source = Provenance(schedule=schedule.describe(), notes=source.notes)
+        execution.points = [point.record(adapter) for point in points]
+        execution.readout_width = len(adapter.physical_qubits or ()) or settings.width
+        manifest.format_version, manifest.coordinates = 2, as_lists(sweep.coordinates)
+    known = {"backend": adapter.name, "physical_qubits": adapter.physical_qubits, "versions": _versions()}
     provenance = source.model_copy(update={**known, "seed": seed, "time": datetime.now(UTC)})
     chunks = split_into_chunks(execution, requests, adapter, getattr(schedule, "synthesis", "full"))
     if isinstance(calibrate, ReadoutCalibration):
         require_named(calibrate, [point.provenance.get("physical_qubits") for point in execution.points])
+        width = execution.readout_width or settings.width
         calibrate, doubts = matched(calibrate, width, adapter.physical_qubits, adapter.name, provenance.time)
         warn("calibration", *doubts)
-        provenance = provenance.noting(*doubts)
+        provenance, manifest.calibrations = provenance.noting(*doubts), [calibrate.to_record()]
+    manifest.provenance, manifest.execution = provenance, execution
     executions, prices = 0, []
     for chunk in track(chunks, "Checking jobs", len(chunks)):
-        job = chunk.requests(preparation)
+        job = chunk.requests(circuits)
         executions += sum(len(each.settings) * each.shots for each in job)
         prices.append(price_of(adapter, job))
-    manifest = new_manifest(settings, schedule.design, provenance)
-    manifest.execution = execution
-    if sweep is not None:
-        manifest.format_version, manifest.coordinates = 2, as_lists(sweep.coordinates)
-    manifest.calibrations = [calibrate.to_record()] if isinstance(calibrate, ReadoutCalibration) else []
-    plan = Plan(
-        adapter,
-        preparation,
-        None if any(each is None for each in compiled) else compiled,
-        manifest,
-        chunks,
-        executions,
-        prices,
-    )
+    templates = None if any(each is None for each in compiled) else compiled
+    plan = Plan(adapter, circuits, templates, manifest, chunks, executions, prices)
     retrying(adapter, lambda: adapter.check_run(plan.jobs, plan.qpu_seconds))
     plan.refuse_above_allowance(_allowance(adapter))
     return plan
@@ -209,7 +198,6 @@ def split_into_chunks(
 ) -> list[ChunkWork]:
     """Chunks of nearly equal size, each with a slice of every point, holding the Cliffords that will really run."""
     total, points = len(requests[0].settings), len(requests)
-    circuit = [request.circuit for request in requests] if execution.points else requests[0].circuit
     one_job = backend.terms.most_circuits(execution.shots) if backend.terms and as_queue(backend) else None
     if one_job is not None and one_job < points:
         raise InputError(
@@ -227,16 +215,9 @@ def split_into_chunks(
             if execution.calibration is not None and execution.calibration.damping:
                 reference = backend.realize(reference_settings(cliffords, seeds[0]), synthesis, seeds[1])
             slices = [backend.realize(each.require_cliffords(), synthesis, seeds[2]) for each in slices]
-        chunks.append(
-            ChunkWork(
-                execution,
-                first + index,
-                slices[0].followed_by(slices[1:]) if points > 1 else slices[0],
-                reference,
-            )
-        )
+        chunks.append(ChunkWork(execution, first + index, slices[0].followed_by(slices[1:]), reference))
     if execution.calibration is not None and execution.calibration.shared:
-        (whole,) = ChunkWork(execution, count, chunks[0].settings, None, True).requests(circuit)
+        (whole,) = ChunkWork(execution, count, chunks[0].settings, None, True).requests([requests[0].circuit])
         patterns = len(whole.settings)
         jobs = backend.terms.jobs(patterns, whole.shots) if backend.terms else 1
         for part in range(jobs):

@@ -35,7 +35,8 @@ class Plan:
     """A run that is ready to start."""
 
     backend: Backend
-    circuit: Any
+    #: Each point's circuit. An ordinary run has one point.
+    circuits: list[Any]
     #: Each point's transpiled circuit, if the backend transpiles.
     templates: Any
     manifest: Manifest
@@ -46,6 +47,11 @@ class Plan:
     recommendation: Recommendation | None = None
     #: If this is a pilot, the shots that its goal would take on a state where all terms are uncorrelated coin tosses.
     most_shots: int | None = None
+
+    @property
+    def circuit(self) -> Any:
+        """The circuit, or for a series a list of them."""
+        return self.circuits if self.manifest.coordinates else self.circuits[0]
 
     @property
     def compiled(self) -> Any:
@@ -109,7 +115,7 @@ class Plan:
 
     def get_ready(self) -> None:
         """Let a simulator prepare its states, so that it refuses before anything is written, and record how."""
-        ready = self.backend.get_ready(self.chunks[0].measurements(self.circuit), len(self.chunks))
+        ready = self.backend.get_ready(self.chunks[0].measurements(self.circuits), len(self.chunks))
         warn("simulation", *ready.warnings)
         source = self.manifest.provenance.noting(*ready.notes, *ready.warnings)
         self.manifest.provenance = source.model_copy(update={"simulation": ready.simulation})

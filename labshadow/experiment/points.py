@@ -14,7 +14,7 @@ from labshadow.circuits.folding import folded
 from labshadow.circuits.preparation import Preparation, as_preparation
 from labshadow.circuits.states import lists_noise
 from labshadow.circuits.stim_circuits import as_qiskit
-from labshadow.circuits.sweeps import Sweep
+from labshadow.circuits.sweeps import Sweep, as_sweep
 from labshadow.circuits.writing import circuit_text
 from labshadow.data.provenance import Provenance
 from labshadow.data.store.manifest import Point
@@ -48,10 +48,8 @@ class PlannedPoint:
         return Point(wires=list(self.request.qubits), fold=self.request.fold, provenance=own)
 
 
-def measured_part(
-    preparation: Preparation, schedule: Schedule, *, quiet: bool = False
-) -> tuple[tuple[int, ...], Provenance]:
-    """The wire behind each of the schedule's qubits, and what is recorded of both. Its notes are issued."""
+def measured_part(preparation: Preparation, schedule: Schedule) -> tuple[tuple[int, ...], Provenance]:
+    """The wire behind each of the schedule's qubits, and what is recorded of both. Its notes are not yet issued."""
     circuit, wires = preparation.circuit, preparation.wires(schedule.num_qubits, schedule.qubits)
     if wires is None:
         raise InputError(
@@ -61,7 +59,6 @@ def measured_part(
     described, notes = schedule.describe(), preparation.notes(schedule.num_qubits, schedule.qubits)
     if schedule.qubits is None and wires != preparation.logical:
         described["qubits"] = tuple(map(preparation.logical.index, wires))
-    warn("circuit", *(() if quiet else notes))
     unnamed = isinstance(circuit, stim.Circuit) or circuit.name.startswith("circuit-")
     return wires, Provenance(
         name=None if unnamed else circuit.name,
@@ -73,19 +70,16 @@ def measured_part(
     )
 
 
-def one_point(circuit: Any, schedule: Schedule, seed: int) -> PlannedPoint:
-    """The point of an ordinary run."""
-    prepared = as_preparation(circuit)
-    wires, source = measured_part(prepared, schedule)
-    return PlannedPoint(
-        prepared,
-        Request(prepared.circuit, wires, schedule.draw(seed), schedule.shots, child_seed(seed, 2)),
-        source,
-    )
+def as_points(circuit: Any) -> Sweep:
+    """A sweep as it is, and a lone circuit as a sweep of one point without coordinates."""
+    if (sweep := as_sweep(circuit)) is None:
+        sweep = Sweep([circuit])
+        sweep.coordinates = {}
+    return sweep
 
 
-def sweep_points(sweep: Sweep, schedule: Schedule, seed: int) -> list[PlannedPoint]:
-    """The points of a series."""
+def planned_points(sweep: Sweep, schedule: Schedule, seed: int) -> list[PlannedPoint]:
+    """Each point, checked and with its settings drawn."""
     size = len(sweep) * schedule.settings * schedule.shots * schedule.num_qubits
     limits.check(
         "points × settings × shots × qubits", size, "MAX_ARRAY_BYTES", "Split the sweep into several runs."
@@ -97,14 +91,14 @@ def sweep_points(sweep: Sweep, schedule: Schedule, seed: int) -> list[PlannedPoi
             own = copy.copy(schedule)
             own.seed = child_seed(seed if schedule.seed is None else schedule.seed, 5, number)
             settings = own.draw()
-        wires, source = measured_part(prepared, own, quiet=True)
+        wires, source = measured_part(prepared, own)
         if fold > 1:  # it prepares another state, which must not be merged with the plain one
             source = source.model_copy(update={"circuit_sha256": f"{source.circuit_sha256} folded {fold}"})
         request = Request(
             prepared.circuit, wires, settings, schedule.shots, child_seed(seed, 2), point=number, fold=fold
         )
         points.append(PlannedPoint(prepared, request, source))
-    warn("circuit", *dict.fromkeys(note for point in points for note in point.provenance.notes))
+    warn("circuit", *(note for point in points for note in point.provenance.notes))
     return points
 
 
@@ -125,6 +119,8 @@ def _preparations(sweep: Sweep) -> list[Preparation]:
                 prepared if all_stim else replace(prepared, circuit=as_qiskit(prepared.circuit))
             )
         except InputError as error:
+            if not sweep.coordinates:
+                raise
             raise InputError(
                 f"At {_coordinates.label(_coordinates.at(sweep.coordinates, number))}: {error}"
             ) from error

@@ -1,11 +1,13 @@
 """Finishing a run from wherever it stopped."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from labshadow._files import PathLike
 from labshadow.backends.base import Backend
 from labshadow.caveats import warn
+from labshadow.data.dataset import Dataset
+from labshadow.data.series import Series
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.loading import load_measured
 from labshadow.data.store.manifest import Job
@@ -42,12 +44,12 @@ def finish(
         with directory.locked():
             stored.recover(directory)
             if not stored.is_finished(directory):
-                adapter, circuit = backend_of(directory, backend), stored.read_circuit(directory)
+                adapter, circuits = backend_of(directory, backend), stored.read_circuits(directory)
                 require_collectable(adapter, wait)
-                _change_budget(directory, adapter, circuit, max_qpu_seconds, max_cost)
+                _change_budget(directory, adapter, circuits, max_qpu_seconds, max_cost)
                 _adopt(directory, adopt or {})
                 advance(
-                    directory, adapter, circuit, prepared=False, wait=wait, resubmit=resubmit, client=client
+                    directory, adapter, circuits, prepared=False, wait=wait, resubmit=resubmit, client=client
                 )
     except LabshadowError as error:
         if not stored.is_finished(RunDirectory.open(path), ignore_twins=True):
@@ -57,7 +59,11 @@ def finish(
 
 
 def _change_budget(
-    directory: RunDirectory, backend: Backend, circuit: Any, seconds: float | None, money: float | None
+    directory: RunDirectory,
+    backend: Backend,
+    circuits: Sequence[Any],
+    seconds: float | None,
+    money: float | None,
 ) -> None:
     if seconds is None and money is None:
         return
@@ -68,7 +74,7 @@ def _change_budget(
         stored.prepare(directory, backend)
         for chunk in tasks:
             chunk.qpu_seconds, chunk.cost = price_of(
-                backend, stored.work_of(directory, chunk).requests(circuit)
+                backend, stored.work_of(directory, chunk).requests(circuits)
             )
     require_priced(backend, [Price(chunk.qpu_seconds, chunk.cost) for chunk in tasks], seconds, money)
     for name, amount in (("max_qpu_seconds", seconds), ("max_cost", money)):
@@ -108,7 +114,7 @@ def resume(
     max_qpu_seconds: float | None = None,
     max_cost: float | None = None,
     adopt: Mapping[int, str] | None = None,
-) -> Any:
+) -> Dataset | Series:
     """Finish a run from wherever it stopped, without repeating any job that was accepted.
 
     Args:

@@ -1,6 +1,7 @@
 """Adding the chunks that a goal still needs to a run whose pilot has arrived, as far as its budget allows."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -42,7 +43,7 @@ class _Addition(NamedTuple):
         return sum(len(work.settings) for work in self.works if not work.only_readout) * self.stage.shots
 
 
-def extend(run: RunDirectory, backend: Backend, circuit: Any, *, prepared: bool) -> bool:
+def extend(run: RunDirectory, backend: Backend, circuits: Sequence[Any], *, prepared: bool) -> bool:
     """Plan and store a further stage, if one is due and can be paid for. The run is locked."""
     execution, manifest = stored.execution_of(run), run.manifest
     if execution.goal is None or not manifest.falls_short or not run.is_complete():
@@ -67,10 +68,8 @@ def extend(run: RunDirectory, backend: Backend, circuit: Any, *, prepared: bool)
         precision=execution.goal.precision,
         goal=goal_hash(observable),
     )
-    taken, planner = (
-        sum(chunk.shots for chunk in manifest.chunks if chunk.stage),
-        _Planner(run, backend, circuit, sizing),
-    )
+    taken = sum(chunk.shots for chunk in manifest.chunks if chunk.stage)
+    planner = _Planner(run, backend, circuits, sizing)
     missing = record.further_shots - taken
     room = limits.MAX_PRECISION_SHOTS - pilot.num_shots - taken
     part = max(1, min(missing, room)) / (settings * each)
@@ -92,7 +91,7 @@ def extend(run: RunDirectory, backend: Backend, circuit: Any, *, prepared: bool)
     )
     if added:
         execution.goal.stages.append(added.stage)
-        stored.add_work(run, added.works, added.prices, circuit, len(execution.goal.stages))
+        stored.add_work(run, added.works, added.prices, circuits, len(execution.goal.stages))
     run.write_manifest()
     warn("missed-precision", *notes)
     return added is not None
@@ -102,7 +101,7 @@ def extend(run: RunDirectory, backend: Backend, circuit: Any, *, prepared: bool)
 class _Planner:
     run: RunDirectory
     backend: Backend
-    circuit: Any
+    circuits: Sequence[Any]
     sizing: Sizing
 
     def plan(self, part: float, least: int = 0) -> _Addition:
@@ -129,7 +128,7 @@ class _Planner:
             stage.calibration = calibration_request(wanted, self.backend, settings)
         works = split(stage)
         return _Addition(
-            stage, works, [price_of(self.backend, work.requests(self.circuit)) for work in works]
+            stage, works, [price_of(self.backend, work.requests(self.circuits)) for work in works]
         )
 
     def affordable(self, addition: _Addition, part: float) -> _Addition | None:

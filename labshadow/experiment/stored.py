@@ -35,22 +35,26 @@ def create_run(plan: Plan, path: _files.PathLike) -> RunDirectory:
     )
     with RunDirectory.create(path, manifest) as run:
         _files.write_bytes(
-            run.path / f"circuit.{execution_of(run).circuit_format}", _serialized(plan.circuit)
+            run.path / f"circuit.{execution_of(run).circuit_format}", _serialized(plan.circuits)
         )
         if plan.templates is not None:
             _files.write_bytes(run.path / _COMPILED, _serialized(plan.templates))
-        add_work(run, plan.chunks, plan.prices, plan.circuit)
+        add_work(run, plan.chunks, plan.prices, plan.circuits)
     return run
 
 
 def add_work(
-    run: RunDirectory, works: Sequence[ChunkWork], prices: Sequence[Price], circuit: Any, stage: int = 0
+    run: RunDirectory,
+    works: Sequence[ChunkWork],
+    prices: Sequence[Price],
+    circuits: Sequence[Any],
+    stage: int = 0,
 ) -> None:
     """Store the settings of more chunks. They belong to the run once its manifest is written."""
     manifest = run.manifest
     for work, price in zip(works, prices, strict=True):
         if work.only_readout:
-            rows = len(work.requests(circuit)[0].settings)
+            rows = len(work.requests(circuits)[0].settings)
             chunk = Chunk(index=work.index, settings=rows, shots=0, settings_sha256="")
             manifest.readout, *manifest.more_readout = [*manifest.readouts, chunk]
         else:
@@ -60,28 +64,25 @@ def add_work(
         chunk.stage, (chunk.qpu_seconds, chunk.cost) = stage, price
 
 
-def _serialized(circuit: Any) -> bytes:
-    """One circuit, or a list of them."""
+def _serialized(circuits: Sequence[Any]) -> bytes:
     from qiskit import qpy
 
-    circuits = circuit if isinstance(circuit, list) else [circuit]
     if isinstance(circuits[0], stim.Circuit):
         return _NEXT_POINT.join(map(str, circuits)).encode()
     buffer = io.BytesIO()
-    qpy.dump(circuit, buffer)
+    qpy.dump(list(circuits), buffer)
     return buffer.getvalue()
 
 
-def read_circuit(run: RunDirectory) -> Any:
-    """The run's own circuit, or for a series the list of them."""
-    execution = execution_of(run)
-    circuits = _read_circuits(run.path / f"circuit.{execution.circuit_format}", max(len(execution.points), 1))
-    return circuits if execution.points else circuits[0]
+def read_circuits(run: RunDirectory) -> list[Any]:
+    """Each point's own circuit."""
+    return _deserialized(run, f"circuit.{execution_of(run).circuit_format}")
 
 
-def _read_circuits(file: Path, count: int) -> list[Any]:
+def _deserialized(run: RunDirectory, name: str) -> list[Any]:
     from qiskit import qpy
 
+    file, count = run.path / name, len(execution_of(run).points) or 1
     content = _files.read_bytes(file)
     try:
         if file.suffix == ".stim":
@@ -103,8 +104,7 @@ def _read_circuits(file: Path, count: int) -> list[Any]:
 
 def read_compiled(run: RunDirectory) -> list[Any] | None:
     """Each point's circuit as the backend first compiled it, if it did."""
-    file = run.path / _COMPILED
-    return _read_circuits(file, max(len(execution_of(run).points), 1)) if file.exists() else None
+    return _deserialized(run, _COMPILED) if (run.path / _COMPILED).exists() else None
 
 
 def execution_of(run: RunDirectory) -> Execution:
@@ -132,7 +132,7 @@ def work_of(run: RunDirectory, chunk: Chunk) -> ChunkWork:
 def first_requests(run: RunDirectory) -> list[Request]:
     """What a backend is prepared with, for each point."""
     execution = execution_of(run)
-    requests = ChunkWork(execution, 0, run.read_settings(0), None).measurements(read_circuit(run))
+    requests = ChunkWork(execution, 0, run.read_settings(0), None).measurements(read_circuits(run))
     return [replace(request, seed=child_seed(execution.seed, 2)) for request in requests]
 
 
@@ -201,9 +201,8 @@ def recover(run: RunDirectory) -> None:
             continue
         if chunk.sha256 is None and checksum is not None:
             try:
-                arrays = _files.unpack_arrays(
-                    _files.read_bytes(file), file
-                )  # the archive's own CRCs vouch for it
+                # The archive's own CRCs vouch for it.
+                arrays = _files.unpack_arrays(_files.read_bytes(file), file)
             except InputError:
                 pass
             else:
