@@ -1,6 +1,7 @@
 """The limits and prices that a Qiskit backend declares, wherever its provider keeps them."""
 
 import contextlib
+import re
 import warnings
 from collections.abc import Iterator
 from numbers import Integral
@@ -35,8 +36,9 @@ def _qiskit_limits(backend: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(allowed, tuple):
         yield from zip(("min_shots", "max_shots"), allowed, strict=True)
     configuration = None
-    with contextlib.suppress(AttributeError, NotImplementedError), warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
+    # Some providers deprecate this call. The filter covers only this module, so it need not be undone.
+    warnings.filterwarnings("ignore", category=DeprecationWarning, module=re.escape(__name__) + "$")
+    with contextlib.suppress(AttributeError, NotImplementedError):
         configuration = backend.configuration()
     yield "min_shots", getattr(configuration, "min_shots", None)
     yield "max_shots", getattr(configuration, "max_shots", None)
