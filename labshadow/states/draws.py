@@ -10,6 +10,7 @@ from labshadow._arrays import Array, Bits, Complexes, Floats, Ints
 from labshadow.algebra.observables import Observables
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.states.base import State
+from labshadow.states.chain_sampling import as_shot_bits
 from labshadow.states.dense_sampling import sample_vectors
 from labshadow.states.factors import pauli_expectations, purities, reduced, squared_norms
 
@@ -114,7 +115,7 @@ def _sample_maximally_mixed(settings: Settings, rng: np.random.Generator) -> Bit
     for qubit in range(local.num_qubits):
         edges = local.effects(qubit)[..., 0].cumsum(1)[local.choices(qubit), :-1]
         outcomes[:, qubit] = (rng.random((len(local), 1)) >= edges).sum(1)
-    return np.hstack([outcomes & 1, outcomes >> 1])
+    return as_shot_bits(outcomes, len(local), local.width)[:, 0]
 
 
 def _sample_factors(factors: Array, owners: Ints, settings: Settings, rng: np.random.Generator) -> Bits:

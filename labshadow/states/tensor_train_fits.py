@@ -203,9 +203,7 @@ def _descend(likelihood: _Likelihood, state: MPS) -> tuple[MPS, float]:
 
 
 def _normalised(state: MPS) -> MPS:
-    flat = mps.right_canonical(_flattened(state))
-    flat[0] = flat[0] / np.linalg.norm(flat[0])
-    return _unflattened(flat, state)
+    return _unflattened(mps.normalised(_flattened(state)), state)
 
 
 def _flattened(state: MPS) -> MPS:

@@ -26,10 +26,8 @@ def as_train(state: State, order: Sequence[int]) -> MPS:
     elif state.tableau is not None:
         tensors = _of_stabilizers(state, order)
     else:
-        amplitudes = state.statevector.reshape([2] * len(order)).T.transpose(order)
-        tensors = mps.from_dense(amplitudes[None, ..., None], _NEGLIGIBLE)
-    tensors = mps.right_canonical(tensors)
-    return mps.scaled(tensors, 1 / float(np.linalg.norm(tensors[0])))
+        tensors = mps.from_vector(state.permuted(order).statevector, _NEGLIGIBLE)
+    return mps.normalised(tensors)
 
 
 def _sorted(tensors: MPS, ranks: list[int]) -> MPS:

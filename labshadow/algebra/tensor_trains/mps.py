@@ -90,6 +90,12 @@ def right_canonical(state: MPS) -> MPS:
     return state
 
 
+def normalised(state: MPS) -> MPS:
+    """The state in right-canonical form, with norm 1."""
+    first, *others = right_canonical(state)
+    return [first / np.linalg.norm(first), *others]
+
+
 def norm(state: MPS) -> float:
     """The 2-norm. It is taken by QR, so a difference of nearly equal states keeps its digits."""
     return float(np.linalg.norm(right_canonical(state)[0]))
@@ -144,6 +150,12 @@ def from_dense(array: Tensor, tolerance: float = ROUNDING, max_bond: int | None 
         state.append(isometry.reshape(left, size, -1))
         array = rest.reshape(-1, *later)
     return [*state, array]
+
+
+def from_vector(amplitudes: Tensor, tolerance: float = ROUNDING, max_bond: int | None = None) -> MPS:
+    """From 2**n amplitudes. Site j holds bit j of their index."""
+    qubits = len(amplitudes).bit_length() - 1
+    return from_dense(amplitudes.reshape([2] * qubits).T[None, ..., None], tolerance, max_bond)
 
 
 def to_dense(state: MPS) -> Tensor:

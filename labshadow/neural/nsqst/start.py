@@ -111,16 +111,16 @@ def _train_starts(rho: Operator, leading: Complexes) -> Iterator[Start]:
 
     A train has far fewer parameters than amplitudes, so it sheds most of the shot noise of the `leading` vector.
     """
-    n = len(leading).bit_length() - 1
+    strings = np.arange(len(leading), dtype=np.uint64)
     for bond in track((1, 2, 4, 8), "Finding a tensor train", 4):
         vector = leading
         for step in range(_POWER_STEPS):
             pulled = rho(vector) + vector / 4 if step else vector
-            train = mps.from_dense(pulled.reshape([2] * n).T[None, ..., None], max_bond=2 * bond)
-            train = mps.right_canonical(mps.compress(train, _FAINT_BRANCH, bond))
-            train = mps.scaled(train, 1 / float(np.linalg.norm(train[0])))
+            train = mps.normalised(
+                mps.compress(mps.from_vector(pulled, max_bond=2 * bond), _FAINT_BRANCH, bond)
+            )
             vector = mps.to_dense(train)[0, ..., 0].T.ravel()
-        yield Start(all_strings(n), vector, train)
+        yield Start(strings, vector, train)
 
 
 def phase_start(training: Shadows, strings: Words, moduli: Floats) -> Start:

@@ -35,9 +35,7 @@ def as_purified_mps(state: Any, max_bond: int | None = None) -> MPS:
             raise InputError("The MPS must be finite and not zero.")
         chain = mps.compress(chain, _NEGLIGIBLE_AMPLITUDE, max_bond)
     else:
-        target = as_target(state)
-        amplitudes = target.statevector.reshape([2] * target.num_qubits).T
-        chain = mps.from_dense(amplitudes[None, ..., None], _NEGLIGIBLE_AMPLITUDE, max_bond)
+        chain = mps.from_vector(as_target(state).statevector, _NEGLIGIBLE_AMPLITUDE, max_bond)
     chain[-1] = chain[-1] / np.linalg.norm(chain[-1])
     return [tensor.reshape(len(tensor), 2, -1, tensor.shape[-1]) for tensor in chain]
 
