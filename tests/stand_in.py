@@ -84,7 +84,7 @@ class StandIn(ThreadingHTTPServer):
         self.hold, self.drift, self.slowness, self.blank = False, 0.0, 1.0, False
         self.on_request = self.on_accept = None
         self.allowance, self.dead_couplers = {CRN: None, OPEN_CRN: 600}, {}
-        self.payload_limit, self.slow_seconds = 50_000_000, 1.0
+        self.payload_limit, self.slow_seconds, self.sleep = 50_000_000, 1.0, threading.Event().wait
 
     def handle_error(self, request, address):
         """Clients that the tests kill leave broken pipes."""
@@ -284,7 +284,7 @@ class Handler(BaseHTTPRequestHandler):
         body, action = self.rfile.read(int(self.headers.get("Content-Length", 0))), self.action(url.path)
         status, answer = 200, ""
         if action == "slowly":
-            threading.Event().wait(server.slow_seconds)
+            server.sleep(server.slow_seconds)
         with server.lock:
             if action == "late":
                 server.late.append((body, instance))

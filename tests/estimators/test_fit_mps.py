@@ -13,7 +13,9 @@ from qiskit_aer.noise import depolarizing_error
 import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
+from labshadow.estimators.tomography.verdict import best_fidelity
 from labshadow.states import tensor_train_fits
+from labshadow.states.targets import as_target
 from support import (
     FIXTURES,
     READOUT,
@@ -239,3 +241,19 @@ def test_a_low_held_out_fidelity_is_kept():
     truth = np.vdot(state.statevector(), rho.data @ state.statevector().data).real
     assert truth < 0.4 and any("cannot confirm" in note for note in state.notes)
     assert_consistent(state.held_out_fidelity, truth, max_stderr=0.05)
+
+
+def test_the_outcomes_do_not_choose_the_method_of_the_fidelity():
+    target, rng = as_target(brickwork(4)), np.random.default_rng(1)
+    for seed in range(4):
+        settings = ls.PauliSchedule(4, 400).draw(seed)
+        outcomes = [target.sample(settings, 1, rng) for _ in range(6)] + [rng.integers(2, size=(400, 4))]
+        assert (
+            len({best_fidelity(ls.Dataset.from_settings(settings, bits), target).method for bits in outcomes})
+            == 1
+        )
+
+
+def test_the_codes_of_notes_are_saved(tmp_path):
+    ls.fit_mps(ls.run(CIRCUIT, ls.PauliSchedule(3, 150), seed=1), seed=1).save(tmp_path / "state.npz")
+    assert "model-unconfirmed" in [note.code for note in ls.FittedMPS.load(tmp_path / "state.npz").notes]

@@ -179,3 +179,12 @@ def test_stored_series_open_and_resume(here):
     for series in (finished, *(ls.load(f"stored/{name}") for name in ("saved_v1", "v1.npz", "v1.csv"))):
         assert series.coordinates["h"].tolist() == [0, 1.5] and series[1].calibrations
         assert_consistent(ls.expectation(series, LABELS), truth, max_stderr=0.25)
+
+
+def test_a_plan_gives_a_list_only_for_a_series():
+    lone, listed = (
+        ls.plan(each, ls.PauliSchedule(3, 5), "aer") for each in (lopsided_circuit(), [lopsided_circuit()])
+    )
+    assert isinstance(lone.circuit, QuantumCircuit) and isinstance(lone.compiled, QuantumCircuit)
+    assert listed.circuit == [lone.circuit] and len(listed.compiled) == 1
+    assert (lone.manifest.format_version, lone.manifest.execution.points) == (1, [])

@@ -35,6 +35,7 @@ def test_a_pure_model_of_a_dephased_ghz_state(tmp_path):
         assert parity.value - 3 * parity.stderr < 0.94**6 and parity.sampling_stderr == 0
         assert "±" not in repr(parity) and "the model gives" in repr(parity) and "model" in f"{parity:.2f}"
         assert any("too mixed" in note for note in parity.notes)
+        assert "too-mixed" in [note.code for note in each.notes]
     assert coverage([state.fidelity(ghz_circuit(6))], (1 + 0.94**6) / 2) == 1
     assert "Model" in repr(2 * parity) and (2 * parity).interval()[0] == pytest.approx(
         2 * parity.interval()[0]
@@ -80,10 +81,10 @@ def test_the_corrector_says_when_its_prior_does_the_work():
     assert sum(not each.notes and not coverage([each], (1 + 0.94**7) / 2) for each in found) <= 2
 
 
-@may_warn("The prior is doing the work")
-def test_the_corrector_trains_under_local_noise():
+@pytest.fixture(scope="module")
+def noise_corrector():
     target, schedule = ghz_circuit(5), ls.PauliSchedule(5, 100)
-    model = Corrector.for_fidelity(
+    return Corrector.for_fidelity(
         target,
         ls.priors.LocalNoise(target, 0.2),
         schedule,
@@ -92,6 +93,23 @@ def test_the_corrector_trains_under_local_noise():
         epochs=1,
         features="likelihood",
     )
-    assert model.report.corrector < 0.85 * model.report.prior_mean
-    data = ls.run(ghz_circuit(5, "DEPOLARIZE1(0.05)"), schedule, calibrate=False, seed=1)
-    assert coverage([model.estimate(data)], 0.95**5) == 1
+
+
+@may_warn("The prior is doing the work")
+def test_the_corrector_trains_under_local_noise_and_one_interval_holds_the_truth(noise_corrector):
+    assert noise_corrector.report.corrector < 0.85 * noise_corrector.report.prior_mean
+    data = ls.run(ghz_circuit(5, "DEPOLARIZE1(0.05)"), ls.PauliSchedule(5, 100), calibrate=False, seed=1)
+    low, high = noise_corrector.estimate(data).interval()
+    assert low <= 0.95**5 <= high
+
+
+@may_warn("The prior is doing the work", "The data conflict")
+@pytest.mark.slow
+def test_the_correctors_intervals_cover_states_from_local_noise(noise_corrector):
+    target, rng, hits = ghz_circuit(5), np.random.default_rng(1), []
+    prior = ls.priors.LocalNoise(target, 0.2)
+    for seed in range(400):
+        state, settings = prior.draw(5, 1, rng), ls.PauliSchedule(5, 100).draw(seed)
+        data = ls.Dataset.from_settings(settings, state.sample(settings, np.zeros(100, int), rng))
+        hits.append(coverage([noise_corrector.estimate(data)], state.fidelities(prior.target)[0]))
+    assert np.mean(hits) >= 0.92

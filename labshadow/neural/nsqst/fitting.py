@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -38,19 +38,17 @@ _STALLED = 0.02
 _ENTROPY_BONUS, _COOLING = 0.5, 0.7
 
 
-@dataclass(eq=False)
 class ShadowFit(Course[ShadowFitOptions]):
     """`selector` holds the best model at every moment, and `network` the one in training.
 
     `pretraining` that is `only_z` fixes p(s). Other pre-training gives a tensor train to start from.
     """
 
-    pretraining: Dataset | None = None
-    only_z: bool = False
-    fresh: Callable[[int], Dataset] | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def __init__(
+        self, *course: Any, pretraining: Dataset | None, only_z: bool, fresh: Callable[[int], Dataset] | None
+    ) -> None:
+        super().__init__(*course)
+        self.pretraining, self.only_z, self.fresh = pretraining, only_z, fresh
         self.split = ShadowSplit(self.data, self.options.holdout, self.rng)
         self.selector = ModelSelector(lambda network: self.split.validation.scores(*self._probe(network)))
         self.selector.on_keep = self._save

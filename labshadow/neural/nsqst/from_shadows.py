@@ -100,7 +100,17 @@ def fit_nsqst(
         raise InputError(
             "fresh must be a function from a batch number to a Dataset, such as one that calls ls.run."
         )
-    fit = ShadowFit(data, shape, chosen, as_device(device), seed, checkpoint, pretraining, only_z, fresh)
+    fit = ShadowFit(
+        data,
+        shape,
+        chosen,
+        as_device(device),
+        seed,
+        checkpoint,
+        pretraining=pretraining,
+        only_z=only_z,
+        fresh=fresh,
+    )
     if pretraining is None and not searchable(fit.split.training):
         problem = (
             f"On {n} qubits, a fit without pre-training needs exponentially many samples and is likely to fail. "

@@ -3,8 +3,10 @@
 import json
 import os
 import shutil
+import threading
 import time
 import warnings
+from concurrent import futures
 from pathlib import Path
 
 import pytest
@@ -15,7 +17,7 @@ from qiskit_ibm_runtime.executor_sampler import sampler
 import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.backends import IBMBackend, QiskitBackend, ibm
-from labshadow.backends.ibm import sizes
+from labshadow.backends.ibm import calls, sizes
 from labshadow.data.store.directory import RunDirectory
 from labshadow.errors import BackendError
 from stand_in import CRN, DEVICE, LARGE, LIVE, OPEN_CRN, TOKEN, log_in
@@ -30,6 +32,44 @@ SUBMIT, SEARCH = ("POST", "/jobs$"), ("GET", "/jobs$")
 @pytest.fixture(autouse=True)
 def quick_results(service):
     service.blank = True
+
+
+class Clock:
+    """Time that passes only while the command sleeps, or waits for a call that is asleep in another thread."""
+
+    def __init__(self):
+        self.now, self._alarm, self._call, self._woken = 0.0, None, None, threading.Event()
+
+    def sleep(self, seconds):
+        if threading.current_thread() is threading.main_thread():
+            self._pass(seconds)
+        elif seconds:
+            self._alarm = self.now + seconds
+            self._woken.wait(60)
+
+    def wait(self, calls, timeout):
+        while (found := futures.wait(calls, 0.005)).not_done:
+            if self._alarm is not None and self._call in (None, *calls):
+                (self._call,) = calls
+                self._pass(min(timeout, self._alarm - self.now))
+                return futures.wait(calls, 0)
+        return found
+
+    def _pass(self, seconds):
+        self.now += seconds
+        if self._alarm is not None and self.now >= self._alarm - 1e-9:
+            self._alarm = None
+            self._woken.set()
+            futures.wait([self._call])
+
+
+@pytest.fixture
+def clock(service, monkeypatch):
+    clock = Clock()
+    service.sleep = clock.sleep
+    monkeypatch.setattr(time, "sleep", clock.sleep)
+    monkeypatch.setattr(calls, "wait", clock.wait)
+    return clock
 
 
 def submit(backend=DEVICE, schedule=SCHEDULE, **options):
@@ -49,15 +89,15 @@ def assert_paid_once(service, run="run"):
     assert sorted(data.provenance.job_ids) == sorted(job["id"] for job in service.billed())
 
 
-def test_a_slow_submission_is_waited_for_and_not_repeated(service):
+def test_a_slow_submission_is_waited_for_and_not_repeated(service, clock):
     service.faults, service.slow_seconds = [(*SUBMIT, "slowly")], 2.5
     submit(timeout_seconds=1)
+    assert clock.now >= 2.5
     assert_paid_once(service)
     assert len(service.jobs) == 3
 
 
-@pytest.mark.slow
-def test_a_submission_that_outlives_its_command_is_not_repeated(service):
+def test_a_submission_that_outlives_its_command_is_not_repeated(service, clock):
     service.faults, service.slow_seconds = [(*SUBMIT, "slowly")], 4.5  # ends within the second wait
     with pytest.raises(BackendError, match="perhaps sent"):
         submit(timeout_seconds=3, retry_seconds=[])
@@ -65,19 +105,19 @@ def test_a_submission_that_outlives_its_command_is_not_repeated(service):
     assert len(service.jobs) == 3
 
 
-@pytest.mark.slow
-def test_the_clients_preprocessing_is_not_timed(service, monkeypatch):
+def test_the_clients_preprocessing_is_not_timed(service, clock, monkeypatch):
     backend, prepare = (
         IBMBackend(DEVICE, timeout_seconds=3, poll_seconds=0.01, retry_seconds=[]),
         sampler.prepare,
     )
 
     def slow(pubs, options, *arguments, **more):
-        time.sleep(3.5 * (options.environment.job_tags[-1] != "size"))
+        clock.sleep(3.5 * (options.environment.job_tags[-1] != "size"))
         return prepare(pubs, options, *arguments, **more)
 
     monkeypatch.setattr(sampler, "prepare", slow)
     assert ls.run(CIRCUIT, SCHEDULE, backend, False, "run").num_shots == 3000 and len(service.jobs) == 1
+    assert clock.now >= 3.5
 
 
 @pytest.mark.parametrize("fault", [507, "empty"])

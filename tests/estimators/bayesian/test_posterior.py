@@ -1,6 +1,7 @@
 """Posteriors against direct integration, their coverage, and their warnings."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,11 +16,13 @@ from typer.testing import CliRunner
 import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.calibration import ReadoutCalibration
+from labshadow.caveats import Caveat, collected
 from labshadow.cli.posterior import posterior as posterior_command
 from labshadow.data.distinct import distinct_shots
 from labshadow.errors import InputError, SizeLimitError
 from labshadow.estimators.bayesian import likelihoods as likelihoods
 from labshadow.estimators.bayesian.diagnostics import convergence
+from labshadow.estimators.bayesian.prior_conflict import against_data_alone
 from labshadow.estimators.bayesian.samplers import CrankNicolson, LatentModel
 from support import (
     READOUT,
@@ -305,3 +308,21 @@ def test_the_command_agrees_with_the_function(tmp_path):
     result = ls.posterior(data, ls.priors.Depolarized(VECTOR))
     expected = [result.fidelity(VECTOR).value, result.expectation("Y0").value, result.purity([0, 1]).value]
     assert [row["value"] for row in json.loads(output)["estimates"]] == pytest.approx(expected)
+
+
+def test_doubts_about_the_shots_are_passed_on_from_the_plain_estimate():
+    notes = tuple(Caveat(code, code) for code in ("few-hits", "dependent-shots", "settings-disagree"))
+    answer, plain = ls.Estimate(0.5, 0.1, names=("Z0",)), ls.Estimate(0.5, 0.1, notes=notes)
+    assert against_data_alone(answer, lambda: plain, (-1, 1), "a schedule") == notes[1:]
+    vague = against_data_alone(answer, lambda: replace(plain, stderr=1.0), (-1, 1), "a schedule")
+    assert [note.code for note in vague] == ["dependent-shots", "settings-disagree", "prior-dominates"]
+
+
+def test_a_given_reweigh_replaces_the_calibrations_share():
+    data = ls.Dataset.from_counts({"Z": {"0": 150, "1": 50}, "X": {"0": 100, "1": 100}})
+    data = data.with_calibration(ReadoutCalibration.from_rates([0.1], [0.1], shots=30))
+    with collected():
+        found = ls.posterior(data, ls.priors.HilbertSchmidt(), seed=1, draws=50)
+        fixed = replace(found, reweigh=lambda _: found.weights)
+        assert fixed.expectation("Z0").stderr < 0.9 * found.expectation("Z0").stderr
+    assert found.reweigh(data) == pytest.approx(found.weights)

@@ -1,6 +1,7 @@
 """A posterior gives the same answers after saving and loading, and a damaged file gives none."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import labshadow as ls
 from expected_warnings import may_warn
 from labshadow import _files
 from labshadow.calibration import ReadoutCalibration
+from labshadow.caveats import Caveat
 from labshadow.errors import InputError, OutputExistsError
 from support import FIXTURES
 
@@ -99,3 +101,24 @@ def test_files_are_guarded(tmp_path):
     posterior.data.export(tmp_path / "data.npz")
     with pytest.raises(InputError, match="not a saved posterior"):
         ls.Posterior.load(tmp_path / "data.npz")
+
+
+@pytest.mark.parametrize(
+    ("stored", "code"),
+    [
+        ({}, "prior-conflict"),
+        ({"note_codes": None}, "recorded"),
+        ({"note_codes": ["of-a-later-release"]}, "recorded"),
+    ],
+)
+def test_notes_keep_the_codes_that_were_stored(stored, code, tmp_path):
+    posterior, path = ls.Posterior.load(FIXTURES / "posterior_v1.npz"), tmp_path / "posterior.npz"
+    replace(posterior, notes=(Caveat("prior-conflict", "Widen it."),)).save(path)
+    arrays = dict(np.load(path))
+    record = {
+        k: v for k, v in (json.loads(arrays["record"].tobytes()) | stored).items() if v or k != "note_codes"
+    }
+    path.write_bytes(
+        _files.pack_arrays(arrays | {"record": np.frombuffer(json.dumps(record).encode(), np.uint8)})
+    )
+    assert [(note, note.code) for note in ls.Posterior.load(path).notes] == [("Widen it.", code)]
