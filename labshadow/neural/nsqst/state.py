@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
 from labshadow import limits
 from labshadow._arrays import Bits, Complexes, Words, as_count
@@ -12,17 +11,14 @@ from labshadow._files import PathLike
 from labshadow._seeds import resolve_seed
 from labshadow.algebra.observables import parse_observables
 from labshadow.data.dataset import Dataset
-from labshadow.errors import InputError
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.model_values import ModelValue
 from labshadow.estimators.tomography.fitted import FittedState
-from labshadow.estimators.tomography.verdict import best_fidelity
-from labshadow.neural.nsqst.network import WaveFunction, all_strings
+from labshadow.neural.nsqst.network import WaveFunction, all_strings, as_device
 from labshadow.neural.nsqst.queries import model_expectation, model_fidelity
 from labshadow.neural.nsqst.records import FitRecord
 from labshadow.neural.nsqst.shadows import DENSE_QUBITS, as_shadows, shadow_fidelity
-from labshadow.neural.options import as_device
-from labshadow.neural.storage import load_model, save_model
+from labshadow.neural.storage import ModelFile, save_model
 from labshadow.states.base import State
 from labshadow.states.dense import DenseState
 from labshadow.states.stabilizer_amplitudes import pack_strings, unpack_strings
@@ -59,11 +55,9 @@ class NeuralState(FittedState):
 
     def as_target(self) -> State:
         """The model as the target of a fidelity."""
-        return (
-            TensorTrainState(self.network.train_tensors())
-            if self.train_alone
-            else DenseState(self.statevector().data)
-        )
+        if self.train_alone:
+            return TensorTrainState(self.network.train_tensors())
+        return DenseState(self.statevector().data)
 
     def sample(self, shots: int, seed: int | None = None) -> Bits:
         """(shots, qubits): independent, exact samples in the computational basis."""
@@ -114,7 +108,7 @@ class NeuralState(FittedState):
 
     def _measured_fidelity(self, data: Dataset) -> Estimate:
         if data.settings.local is not None:
-            return best_fidelity(data, self.as_target()).announced(single=False)
+            return super()._measured_fidelity(data)
         return shadow_fidelity(as_shadows(data), *known_amplitudes(self.network))
 
     def plot(self, path: PathLike | None = None) -> Any:
@@ -130,15 +124,10 @@ class NeuralState(FittedState):
     @classmethod
     def load(cls, path: PathLike, *, device: Any = "cpu") -> "NeuralState":
         """Read a file that `save` wrote."""
-        record, tensors = load_model(path, FitRecord)
-        network = WaveFunction(record.architecture)
-        shapes = [{name: each.shape for name, each in d.items()} for d in (tensors, network.state_dict())]
-        if shapes[0] != shapes[1] or not all(torch.isfinite(each).all() for each in tensors.values()):
-            raise InputError(
-                f"{path} is damaged: its weights do not fit its network. Restore it, or fit again."
-            )
-        network.load_state_dict(tensors)
-        return cls(network.to(as_device(device)), record)
+        file = ModelFile(path, FitRecord)
+        network = WaveFunction(file.record.architecture)
+        file.fill(network)
+        return cls(network.to(as_device(device)), file.record)
 
     def __repr__(self) -> str:
         facts = ["tensor train alone"] * self.train_alone + ["interrupted"] * self.record.interrupted
