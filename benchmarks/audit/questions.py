@@ -10,8 +10,7 @@ from experiments import moment, partial_transpose
 
 import labshadow as ls
 from labshadow.estimators.bayesian import priors
-from labshadow.estimators.linear.expectations import METHODS as LINEAR_METHODS
-from labshadow.estimators.nonlinear.purities import METHODS as PURITY_METHODS
+from labshadow.estimators.methods import methods_for
 
 #: The exported names of the estimators' package that need no question of their own.
 NO_QUESTION = {
@@ -72,7 +71,7 @@ def _observable(experiment, weight):
 
 
 def _linear():
-    for method in LINEAR_METHODS:
+    for method in methods_for("expectation"):
         cost = {"slow": True, "most_qubits": 6} if method == "tn_ice" else {}
         for quantity, weight in (("Pauli on 2", 2), ("Pauli on 4", 4), ("energy", None)):
             operator = partial(_observable, weight=weight)
@@ -126,7 +125,7 @@ def _second_qubit(experiment):
 
 
 def _nonlinear():
-    for method in PURITY_METHODS:
+    for method in methods_for("purity"):
         for quantity, span in (("purity of 2", 2), ("purity of all", None)):
             yield Question(
                 "purity",

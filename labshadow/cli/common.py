@@ -36,9 +36,9 @@ PhysicalQubitsOption = Annotated[
 
 def load_data(path: Path) -> "Dataset":
     """A run or an importable file, beside the one that a command's reading options are for."""
-    from labshadow.estimators.uncertainty import as_dataset
+    from labshadow.data.opening import one_state
 
-    return as_dataset(path)
+    return one_state(path)
 
 
 def calibration_options(path: Path | None, physical_qubits: str | None) -> dict[str, Any]:

@@ -37,15 +37,35 @@ class Questions:
             self.purities or self.entropies or self.moments or self.targets or self.cuts or self.copies
         )
 
+    def _methods(self) -> list[str]:
+        """For means, fidelities, purities and moments: the method that was named where it serves, else the default."""
+        from labshadow._arrays import as_choice
+        from labshadow.estimators.methods import METHODS, methods_for
+
+        kinds = {
+            "expectation": (self.observables and not self.copies, "shadow"),
+            "fidelity": (self.targets, "shadow"),
+            "purity": (self.purities or self.entropies or self.cuts, "auto"),
+            "moment": (self.moments or self.copies, "auto"),
+        }
+        offered = dict.fromkeys(
+            name for kind, (asked, _) in kinds.items() if asked for name in methods_for(kind)
+        )
+        if self.method is not None:
+            as_choice(self.method, "--method, for what was asked,", offered or METHODS)
+        return [
+            self.method if self.method and self.method in methods_for(kind) else usual
+            for kind, (_, usual) in kinds.items()
+        ]
+
     def _estimates(self, data: "Dataset | Series | Path", client: Any) -> Iterator["Estimate"]:
         from dataclasses import replace
 
         import labshadow as ls
 
-        linear = "shadow" if self.method in (None, "hamming") else self.method
-        pairing = self.method if self.method in ("shadow", "hamming", "factorized") else "auto"
+        linear, fidelity, pairing, moment = self._methods()
         options, batches = dict(self.options), self.options.get("batches")
-        chain = {"block": options.pop("block_size", None)} if pairing == "factorized" else {}
+        chain = {"block": options.pop("block_size", None)} if self.method == "factorized" else {}
         if self.moments and linear != "median_of_means":
             options.pop("batches", None)
         if options and not (self.observables or self.targets):
@@ -56,21 +76,22 @@ class Questions:
         if self.seed is not None and linear in ("local_duals", "tn_ice"):  # no other method draws anything
             options["seed"] = self.seed
         if self.copies is not None:
-            if not self.observables or self.method or options or client:
-                raise InputError("--distill takes observables, and no --method, its options or --scheduler.")
-            yield ls.distilled(data, self.observables, self.copies)
+            if not self.observables or options or client:
+                raise InputError("--distill takes observables, and no options of a method or --scheduler.")
+            yield ls.distilled(data, self.observables, self.copies, method=moment)
         elif self.observables:
-            yield ls.expectation(
-                data, self.observables, "shadow" if chain else linear, client=client, **options
-            )
+            yield ls.expectation(data, self.observables, linear, client=client, **options)
         if isinstance(data, Path):
             return
         yield from (ls.purity(data, qubits, pairing, **chain) for qubits in self.purities)
         yield from (ls.renyi_entropy(data, qubits, pairing, **chain) for qubits in self.entropies)
         yield from (ls.mutual_information(data, *sides, pairing) for sides in self.cuts)
-        yield from (ls.trace_moment(data, qubits, self.order, batches=batches) for qubits in self.moments)
         yield from (
-            replace(ls.fidelity(data, target, linear, **options, **chain), names=(name,))
+            ls.trace_moment(data, qubits, self.order, batches=batches, method=moment)
+            for qubits in self.moments
+        )
+        yield from (
+            replace(ls.fidelity(data, target, fidelity, **options, **chain), names=(name,))
             for name, target in self.targets.items()
         )
 

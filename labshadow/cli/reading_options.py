@@ -88,7 +88,7 @@ class ReadingOptions:
 
     def load(self, path: Path, **more: Any) -> "Dataset":
         """A run or an importable file of one state."""
-        from labshadow.data.series import one_state
+        from labshadow.data.opening import one_state
 
         return one_state(self.load_any(path, **more))
 

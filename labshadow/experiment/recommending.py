@@ -15,10 +15,11 @@ from labshadow.backends.selection import adapter_for
 from labshadow.backends.terms import Terms
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
+from labshadow.data.opening import one_state
 from labshadow.errors import InputError
-from labshadow.estimators.uncertainty import FEW_HITS, as_dataset
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.schedules import Schedule
+from labshadow.thresholds import FEW_HITS
 
 _UNLIMITED = 2**40
 
@@ -91,7 +92,7 @@ def recommend_shots(
     for name, amount in (("budget", budget), ("precision", precision)):
         if amount is not None and not (isinstance(amount, int | float) and 0 < amount < math.inf):
             raise InputError(f"{name} must be a number above 0, not {amount!r}.")
-    between, within = variance_parts(as_dataset(pilot), observables)
+    between, within = variance_parts(one_state(pilot), observables)
 
     shots = _best_shots(lambda shots: float(np.max(between + within / shots)), prices)
     return _sized(Recommendation(shots, between, within, prices.currency), prices, budget, precision)
@@ -126,7 +127,7 @@ def for_same_money(
     pilot: Dataset | PathLike, observables: Any, terms: Terms | None, drawn: Settings, schedule: Schedule
 ) -> Recommendation:
     """The advice for a planned run, with as many settings as the price of its own would buy."""
-    pilot, terms = as_dataset(pilot), terms or Terms()
+    pilot, terms = one_state(pilot), terms or Terms()
     alike = (pilot.settings.kind, pilot.num_qubits) == (drawn.kind, drawn.num_qubits) and drawn.same_ensemble(
         pilot.settings
     )

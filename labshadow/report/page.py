@@ -4,7 +4,6 @@ import base64
 import contextlib
 import html
 import io
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -17,10 +16,11 @@ from labshadow import _files
 from labshadow._coordinates import FOLD
 from labshadow._text import html_table, with_error
 from labshadow.algebra.observables import Observables, parse_observables
+from labshadow.caveats import collected, issue
 from labshadow.data.dataset import Dataset
-from labshadow.data.opening import DataOrSeries, one_state, opened
+from labshadow.data.opening import DataOrSeries, opened
 from labshadow.data.series import Series
-from labshadow.errors import LabshadowWarning, UnanswerableError, refuse_existing, warn
+from labshadow.errors import UnanswerableError, refuse_existing
 from labshadow.estimators.drift import drift
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.expectations import expectation
@@ -57,17 +57,15 @@ def write_report(
     """
     refuse_existing(Path(path))
     loaded = opened(data)
-    loaded = loaded if isinstance(loaded, Series) else one_state(loaded)
     points, n = list(loaded) if isinstance(loaded, Series) else [loaded], loaded.num_qubits
     every_qubit = [f"{letter}{qubit}" for qubit in range(n) for letter in "XYZ"]
     parsed = replace(parse_observables(every_qubit if observables is None else observables, n), single=False)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", LabshadowWarning)
+    with collected() as caveats:
         if isinstance(loaded, Series):
             sections = _series_sections(loaded, parsed, method, by_qubit=observables is None)
         else:
             sections = _sections(loaded, parsed, method, by_qubit=observables is None)
-    issued = [str(each.message) for each in caught if each.category is LabshadowWarning]
+    issued = [each for each in caveats if not each.is_quiet]
     recorded = (note for point in points for note in (*point.provenance.notes, *calibration_notes(point)))
     notes = dict.fromkeys([*recorded, *issued])
     items = "".join(f"<li>{html.escape(note)}</li>" for note in notes)
@@ -120,7 +118,7 @@ def _series_sections(
             "Extrapolation", 3.4, lambda ax: series_plots.plot_extrapolation(mitigated[rows], ax=ax)
         )
         curves = _curves(mitigated, by_qubit=by_qubit) if mitigated.coordinates else ""
-        caveat = html.escape(mitigated.notes[len(estimate.notes)])
+        caveat = html.escape(next(note for note in mitigated.notes if note.code == "mitigated"))
         words = f"<p>{caveat} The fit that changes its value most is shown.</p>"
         sections["Extrapolated to zero gate noise"] = words + fit + curves + _table(mitigated)
     circuit = "<p>The circuit is that of the first point.</p>" * bool(series[0].provenance.circuit)
@@ -242,8 +240,7 @@ def _drift(data: Dataset, asked: Observables) -> str:
     if not results:
         return "<p>The data are from one job, so a change of the state cannot be seen.</p>"
     result = min(results, key=lambda each: each.p_value)
-    for note in result.notes:
-        warn(note)
+    issue(*result.notes)
     verdict = "The state changed" if result.changed else "No change of the state was seen"
     return _figure("Drift of the state", 3, lambda ax: plots.plot_state_drift(result, ax=ax)) + (
         f"<p>{verdict} between the jobs (p = {result.p_value:.2g} over {len(result.names)} quantities). "

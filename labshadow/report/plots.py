@@ -10,6 +10,7 @@ import numpy as np
 from labshadow._arrays import as_choice, as_qubits
 from labshadow.algebra.observables import parse_observables
 from labshadow.calibration import ReadoutCalibration
+from labshadow.caveats import collected
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import random_order
 from labshadow.errors import InputError
@@ -26,7 +27,6 @@ from labshadow.report.style import (
     half_widths,
     legend,
     plain,
-    quietly,
     whole_ticks,
     with_intervals,
 )
@@ -71,7 +71,7 @@ def plot_bloch_vectors(data: Dataset, method: str = "shadow", *, ax: Any = None)
     """
     ax, qubits = axes(ax), np.arange(data.num_qubits)
     for offset, letter in zip((-0.15, 0, 0.15), "XYZ", strict=True):
-        with quietly():
+        with collected():  # a plot shows no answer as a gap, and few hits as a wide band
             found = expectation(data, [f"{letter}{qubit}" for qubit in qubits], method)
         with_intervals(ax, qubits + offset, found, fmt="o", label=letter)
     ax.set(xlabel="qubit", ylabel="estimate, with 95% interval")
@@ -178,7 +178,7 @@ def plot_convergence(data: Dataset, observables: Any, method: str = "shadow", *,
     sizes = np.unique(np.geomspace(min(total, max(10, total // 50)), total, 10).round().astype(int))
     order = random_order(units)  # the first of some sorted bases would miss most
     parts = (units.select(np.sort(order[:size])) for size in sizes)
-    with quietly():
+    with collected():  # a plot shows no answer as a gap, and few hits as a wide band
         shots, steps = zip(
             *((part.num_shots, expectation(part, parsed, method)) for part in parts), strict=True
         )
@@ -206,9 +206,10 @@ def plot_convergence(data: Dataset, observables: Any, method: str = "shadow", *,
 def plot_correlations(
     data: Dataset, basis: str = "Z", qubits: Sequence[int] | None = None, *, ax: Any = None
 ) -> Any:
-    """A map of <P_i P_j> - <P_i><P_j>. Dots mark pairs more than two standard errors from zero.
+    """A map of <P_i P_j> - <P_i><P_j>. Dots mark pairs whose simultaneous 99% intervals exclude zero.
 
-    The error is a bound, from adding those of the three parts. Pairs that were not measured are grey.
+    So one map in a hundred has a dot by chance. The error is a bound, from adding those of the three parts.
+    Pairs that were not measured are grey.
 
     >>> import labshadow as ls, stim
     >>> data = ls.run(stim.Circuit("H 0 \\n CX 0 1"), ls.PauliSchedule(2, 2000), seed=1)
@@ -222,7 +223,7 @@ def plot_correlations(
     labels = [f"{letter}{qubit}" for qubit in chosen] + [
         f"{letter}{a} {letter}{b}" for a, b in itertools.combinations(chosen, 2)
     ]
-    with quietly():
+    with collected():  # a plot shows no answer as a gap, and few hits as a wide band
         found = expectation(data, labels, "matched" if data.settings.paulis is not None else "shadow")
     values, errors = np.where(np.isfinite(found.stderr), [found.value, found.stderr], np.nan)
     rows, columns = np.triu_indices(k, 1)
@@ -232,7 +233,8 @@ def plot_correlations(
     matrix[rows, columns] = matrix[columns, rows] = connected
     reach = max(np.nanmax(np.abs(connected), initial=0), 0.1)
     image = ax.imshow(matrix, cmap=colormaps["RdBu_r"].with_extremes(bad="#e4e4e4"), vmin=-reach, vmax=reach)
-    clear = np.abs(connected) > 2 * bounds
+    low, high = Estimate(connected, bounds, found.dof[k:]).interval(0.99, simultaneous=True)
+    clear = (low > 0) | (high < 0)
     ax.plot(
         [*rows[clear], *columns[clear]],
         [*columns[clear], *rows[clear]],

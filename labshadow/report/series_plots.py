@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from labshadow import _coordinates, limits
+from labshadow.caveats import collected
 from labshadow.data.dataset import Dataset
 from labshadow.data.opening import one_state, opened
 from labshadow.data.series import Series
@@ -20,7 +21,6 @@ from labshadow.report.style import (
     axes,
     legend,
     plain,
-    quietly,
     whole_ticks,
     with_intervals,
 )
@@ -74,7 +74,7 @@ def plot_series(estimate: Estimate, x: str | None = None, *, ax: Any = None, **s
 
 def entropy_profile(data: Dataset | Series) -> Estimate:
     """The entropies of the first 1, 2, … qubits, up to the size of the largest density matrix."""
-    with quietly():
+    with collected():  # a plot shows no answer as a gap, and few hits as a wide band
         return renyi_entropy(
             data, [range(k + 1) for k in range(min(data.num_qubits, limits.MAX_MATRIX_QUBITS))]
         )

@@ -1,14 +1,10 @@
 """What all plots share."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from labshadow._arrays import Floats
-from labshadow.errors import LabshadowWarning
 from labshadow.estimators.estimate import Estimate
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#8a8f98"
@@ -48,14 +44,6 @@ def half_widths(estimate: Estimate) -> Floats:
     return np.asarray(
         np.nan_to_num([estimate.value - low, high - estimate.value], posinf=0).reshape(2, -1).clip(0)
     )
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """A plot shows what could not be answered as a gap, and few hits as a wide band."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LabshadowWarning)
-        yield
 
 
 def with_intervals(ax: Any, places: Any, estimate: Estimate, **style: Any) -> None:

@@ -17,6 +17,7 @@ from labshadow.algebra.observables import Observables, parse_observables
 from labshadow.caveats import Caveat, issue
 from labshadow.data.dataset import Dataset
 from labshadow.data.distinct import distinct_shots
+from labshadow.data.opening import DataOrSeries, one_state, opened
 from labshadow.data.series import Series
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.bayesian.diagnostics import Convergence
@@ -41,12 +42,11 @@ from labshadow.estimators.bayesian.quadrature import (
     target_weight,
 )
 from labshadow.estimators.bayesian.samplers import SAMPLERS, LatentModel, run_chains
-from labshadow.estimators.drift import drift_notes
+from labshadow.estimators.drift import steadiness_caveats
 from labshadow.estimators.linear.density_matrices import density_matrix
 from labshadow.estimators.linear.expectations import expectation
 from labshadow.estimators.linear.fidelities import fidelity
-from labshadow.estimators.series import as_data, at_each_point
-from labshadow.estimators.uncertainty import DataOrSeries, as_dataset
+from labshadow.estimators.series import at_each_point
 from labshadow.states.draws import StateDraws
 from labshadow.states.pauli_noise import NoisyDraws
 
@@ -113,10 +113,10 @@ def posterior(
     >>> result.converged, round(result.expectation("Z0").value, 1)
     (True, 0.7)
     """
-    if isinstance(series := as_data(data), Series):
+    if isinstance(series := opened(data), Series):
         options = _Options(likelihood=likelihood, observables=observables, weight=weight, sampler=sampler)
         return _at_each_point(series, prior, resolve_seed(seed), options | {"chains": chains, "draws": draws})
-    data = as_dataset(series)
+    data = one_state(series)
     prior = as_prior(prior, data.num_qubits)
     if isinstance(prior, NoisyCircuit):
         raise UnanswerableError(
@@ -136,7 +136,7 @@ def posterior(
         result = _sample_chains(problem, prior, sampler, chains, draws or _DRAWS_PER_CHAIN, rng)
     else:
         result = _weigh_samples(problem, draws or _IMPORTANCE_DRAWS, rng)
-    result = replace(result, notes=(*result.notes, *drift_notes(data, range(data.num_qubits))))
+    result = replace(result, notes=(*result.notes, *steadiness_caveats(data, range(data.num_qubits))))
     issue(*result.notes)
     return result
 

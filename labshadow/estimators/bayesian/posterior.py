@@ -22,9 +22,9 @@ from labshadow.estimators.bayesian.likelihoods import born_likelihood
 from labshadow.estimators.bayesian.noise_likelihoods import noise_likelihood
 from labshadow.estimators.bayesian.prior_conflict import against_data_alone, check_fidelity, check_purity
 from labshadow.estimators.bayesian.priors import Prior
-from labshadow.estimators.estimate import Tails
+from labshadow.estimators.intervals import Tails
 from labshadow.estimators.linear import expectations
-from labshadow.estimators.uncertainty import calibration_variance
+from labshadow.estimators.propagation.shifts import calibration_variance
 from labshadow.states.draws import StateDraws
 from labshadow.states.pauli_noise import NoisyDraws
 from labshadow.states.targets import as_target

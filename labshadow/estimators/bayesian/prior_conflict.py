@@ -17,8 +17,8 @@ from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.fidelities import fidelity
 from labshadow.estimators.linear.fidelity_totals import is_ghz
 from labshadow.estimators.nonlinear.purities import purity
+from labshadow.estimators.propagation.shifts import calibration_variance
 from labshadow.estimators.rare_settings import subsystem_hits
-from labshadow.estimators.uncertainty import calibration_variance
 from labshadow.states.base import State
 from labshadow.states.fits import StateFitter
 

@@ -10,7 +10,7 @@ from scipy.special import ndtr, roots_legendre, softmax
 from labshadow._arrays import Array, Floats
 from labshadow.data.dataset import Dataset
 from labshadow.estimators.bayesian.shot_likelihoods import target_ratios
-from labshadow.estimators.uncertainty import calibration_variance
+from labshadow.estimators.propagation.shifts import calibration_variance
 from labshadow.states.base import State
 
 LogDensity = Callable[[Floats], Floats]

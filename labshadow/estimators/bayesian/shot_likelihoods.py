@@ -11,7 +11,6 @@ from labshadow._arrays import Complexes, Floats, Ints
 from labshadow.algebra.stabilizers import unpack_words
 from labshadow.calibration.readout import bit_codes
 from labshadow.data.dataset import Dataset
-from labshadow.data.distinct import pick_shots
 from labshadow.data.effects import BlockOperator, gate_damping, readout_blocks, shot_effects, z_string_effects
 from labshadow.estimators.linear.fidelity_totals import target_hits
 from labshadow.estimators.snapshots.hits import Hits, hits_on_qubits
@@ -29,7 +28,7 @@ _CHUNK = 2**22
 
 def one_shot_per_row(data: Dataset) -> Dataset:
     """The same shots, each with a copy of its setting."""
-    return data if data.num_shots == data.num_settings else pick_shots(data, np.arange(data.num_shots))
+    return data if data.num_shots == data.num_settings else data.by_shot()
 
 
 def target_ratios(data: Dataset, target: State) -> Floats:

@@ -8,14 +8,14 @@ from labshadow import _text
 from labshadow._arrays import Bits, Complexes, as_bits
 from labshadow.caveats import Caveat, issue
 from labshadow.data.dataset import Dataset
+from labshadow.data.opening import DataOrPath, one_state
 from labshadow.data.ordering import content_hash
 from labshadow.errors import InputError
-from labshadow.estimators.drift import drift_notes
+from labshadow.estimators.drift import steadiness_caveats
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.fit_files import NotedHeader
 from labshadow.estimators.model_values import ModelValue, least_fidelity
 from labshadow.estimators.tomography.verdict import HeldOut, best_fidelity
-from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.states.base import State
 
 
@@ -30,7 +30,7 @@ class JudgedRecord(NotedHeader):
 
     def judged(self, data: Dataset, held_out: HeldOut | None, *notes: Caveat) -> Self:
         """With the verdict on a fit to `data`, and a note if their state changed. Nothing is issued yet."""
-        noted = self.with_notes(*notes, *drift_notes(data, range(data.num_qubits)))
+        noted = self.with_notes(*notes, *steadiness_caveats(data, range(data.num_qubits)))
         return noted.model_copy(update={"held_out": held_out, "too_mixed": "too-mixed" in noted.note_codes})
 
 
@@ -65,7 +65,15 @@ class FittedState(ABC):
         """
         if (held := self.record.held_out) is None:
             return None
-        return Estimate(held.value, held.stderr, held.dof, held.method, ("held-out fidelity",), self.notes)
+        return Estimate(
+            held.value,
+            held.stderr,
+            held.dof,
+            held.method,
+            ("held-out fidelity",),
+            self.notes,
+            sources="A held-out fidelity",
+        )
 
     @property
     def too_mixed(self) -> bool:
@@ -94,7 +102,7 @@ class FittedState(ABC):
         They must not have been used in the fit. The fit's own datasets are refused, but a part of one is not
         recognised.
         """
-        data = as_dataset(data)
+        data = one_state(data)
         self._require_register(data.num_qubits, "The dataset")
         self.require_unseen(data)
         return self._measured_fidelity(data)

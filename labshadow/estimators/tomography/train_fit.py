@@ -8,13 +8,13 @@ from labshadow import limits
 from labshadow._arrays import as_count
 from labshadow._seeds import resolve_seed
 from labshadow.caveats import Caveat, issue
+from labshadow.data.opening import DataOrPath, one_state
 from labshadow.errors import InputError
 from labshadow.estimators.tomography.fitted import fingerprint
 from labshadow.estimators.tomography.splits import LocalSplit
 from labshadow.estimators.tomography.train_model import FittedMPS, TrainRecord, Trial
 from labshadow.estimators.tomography.train_search import Candidate, TrainSearch
 from labshadow.estimators.tomography.verdict import GOOD, judge_by_paulis
-from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.states.train_overlaps import projected_weight
 
 MAX_BOND = 8
@@ -47,7 +47,7 @@ def fit_mps(
     >>> state.bonds, round(state.fidelity(bell).value, 2), round(state.expectation("X0 Y1").value, 1)
     ((2,), 1.0, 1.0)
     """
-    data, seed, max_bond = as_dataset(data), resolve_seed(seed), as_count(max_bond, "max_bond")
+    data, seed, max_bond = one_state(data), resolve_seed(seed), as_count(max_bond, "max_bond")
     if data.settings.local is None:
         raise InputError(
             f"fit_mps needs each qubit to be measured on its own, but the data hold {data.settings.kind} settings. "

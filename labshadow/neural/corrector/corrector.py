@@ -14,6 +14,7 @@ from labshadow._records import validated
 from labshadow._seeds import child_seed, resolve_seed
 from labshadow.calibration import ReadoutCalibration
 from labshadow.caveats import Caveat, issue
+from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.errors import InputError
 from labshadow.estimators.bayesian.credible import SCORES, CredibleEstimate
 from labshadow.estimators.bayesian.prior_conflict import (
@@ -25,10 +26,9 @@ from labshadow.estimators.bayesian.prior_conflict import (
 from labshadow.estimators.bayesian.priors import Prior
 from labshadow.estimators.bayesian.quadrature import DepolarizedLikelihood
 from labshadow.estimators.bayesian.shot_likelihoods import one_shot_per_row
-from labshadow.estimators.drift import drift_notes
-from labshadow.estimators.estimate import Tails
+from labshadow.estimators.drift import steadiness_caveats
+from labshadow.estimators.intervals import Tails
 from labshadow.estimators.series import over_points
-from labshadow.estimators.uncertainty import DataOrSeries, as_dataset
 from labshadow.measurements.schedules import Schedule
 from labshadow.neural.corrector.features import observe
 from labshadow.neural.corrector.model import CorrectorModel
@@ -156,7 +156,7 @@ class Corrector:
         size or noise raise `InputError`, and data that the prior does not predict give a warning.
         """
         task, model = self.task, self._model
-        data = as_dataset(data)
+        data = one_state(data)
         admitted = task.admit(data)
         rows, sizes = one_shot_per_row(admitted), np.array([admitted.num_settings])
         observations = observe(
@@ -194,7 +194,7 @@ class Corrector:
         else:
             centre = task.reference if task.record.prior.target else None
             notes = notes or check_fidelity(estimate, measured, task.target, centre)
-        estimate = replace(estimate, notes=(*notes, *drift_notes(measured, task.qubits)))
+        estimate = replace(estimate, notes=(*notes, *steadiness_caveats(measured, task.qubits)))
         issue(*estimate.notes)
         return estimate
 
@@ -230,7 +230,7 @@ def _as_noise(calibration: ReadoutCalibration | PathLike | None) -> ReadoutCalib
         return calibration
     if not Path(calibration).is_dir():
         return ReadoutCalibration.load(calibration)
-    if (own := as_dataset(calibration).calibration) is None:
+    if (own := one_state(calibration).calibration) is None:
         raise InputError(
             f"The run {calibration} holds no calibration. Leave the calibration out, or name another."
         )

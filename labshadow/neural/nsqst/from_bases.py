@@ -9,10 +9,9 @@ from labshadow import limits
 from labshadow._records import validated
 from labshadow._seeds import resolve_seed
 from labshadow.caveats import Caveat
-from labshadow.data.distinct import pick_shots
+from labshadow.data.opening import DataOrPath, one_state
 from labshadow.errors import InputError
 from labshadow.estimators.tomography.verdict import Verdict, judge_by_paulis
-from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.neural.nsqst.course import Course
 from labshadow.neural.nsqst.likelihood import BasisLikelihood
 from labshadow.neural.nsqst.network import Architecture, WaveFunction, as_device
@@ -48,7 +47,7 @@ def fit_nnqst(
     >>> round(state.fidelity(bell).value, 1)
     1.0
     """
-    data = as_dataset(data)
+    data = one_state(data)
     if data.settings.paulis is None:
         raise InputError(
             f"NNQST needs shots in Pauli bases, but the data hold {data.settings.kind} settings. Measure with "

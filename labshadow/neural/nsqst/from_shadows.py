@@ -11,8 +11,8 @@ from labshadow._records import validated
 from labshadow._seeds import resolve_seed
 from labshadow.caveats import Caveat, warn
 from labshadow.data.dataset import Dataset
+from labshadow.data.opening import DataOrPath, one_state
 from labshadow.errors import InputError, refuse_existing
-from labshadow.estimators.uncertainty import DataOrPath, as_dataset
 from labshadow.neural.nsqst.fitting import ShadowFit
 from labshadow.neural.nsqst.from_local import LocalFit
 from labshadow.neural.nsqst.network import Architecture, as_device
@@ -70,7 +70,7 @@ def fit_nsqst(
     >>> round(state.fidelity(bell).value, 1), round(state.expectation("X0 Y1").value, 1)
     (1.0, 1.0)
     """
-    data = as_dataset(data)
+    data = one_state(data)
     n, seed = data.num_qubits, resolve_seed(seed)
     check_register(n)
     pretraining = None if pretraining is None else _as_pretraining(pretraining, n)
@@ -146,7 +146,7 @@ def _resolved(
 
 
 def _as_pretraining(given: Any, num_qubits: int) -> Dataset:
-    shots = as_dataset(given) if isinstance(given, Dataset | str | os.PathLike) else None
+    shots = one_state(given) if isinstance(given, Dataset | str | os.PathLike) else None
     if shots is None or shots.settings.local is None:
         raise InputError(
             "pretraining must be a Dataset or a run with each qubit measured on its own. Take one with "

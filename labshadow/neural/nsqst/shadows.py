@@ -17,10 +17,12 @@ from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
 from labshadow.data.distinct import distinct_rows
 from labshadow.data.effects import mean_signal
+from labshadow.data.opening import one_state
 from labshadow.errors import InputError, UnanswerableError
+from labshadow.estimators.assessing import mean_per_shot
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.fidelities import fidelity
-from labshadow.estimators.uncertainty import as_dataset, calibration_variance, mean_of_units
+from labshadow.estimators.propagation.scatter import Unseen
 from labshadow.measurements.ensembles.base import TableauSettings
 from labshadow.states.stabilizer_amplitudes import StabilizerStates, check_register, pack_strings
 
@@ -34,7 +36,7 @@ _LEAST_SIGNAL = 1e-4
 
 def as_shadows(data: Any) -> Dataset:
     """The Dataset or run, if it is of global Cliffords on a register that the kernel handles."""
-    dataset = as_dataset(data)
+    dataset = one_state(data)
     _uniform_cliffords(dataset)
     check_register(dataset.num_qubits)
     return dataset
@@ -161,9 +163,7 @@ def shadow_fidelity(data: Dataset, strings: Words, vector: Complexes) -> Estimat
     def totals(calibrated: Dataset) -> Floats:
         return replace(shadows, gains=_gains(calibrated)[shadows.owners]).totals(overlaps, found)
 
-    mean, variance, dof = mean_of_units(totals(data), data.shots_per_setting)
-    variance = max(variance, data.num_shots**-2.0)
-    variance += calibration_variance(data, None, lambda moved: totals(moved).sum() / data.num_shots)
+    measured = mean_per_shot(data, totals, "fidelity", unseen=Unseen(1 / data.num_shots))
     missing = min(max(1 - found, 0.0), 1.0)
     bound = 1.0 if missing > 0.5 else min(1.0, 2 * (missing * (1 - missing)) ** 0.5 + missing)
     notes = []
@@ -176,7 +176,7 @@ def shadow_fidelity(data: Dataset, strings: Words, vector: Complexes) -> Estimat
     if any(each.damping for each in data.calibrations):
         text = "Gate noise is corrected by one average factor here, which is approximate."
         notes.append(Caveat("uncorrected-noise", text))
-    return Estimate(mean, variance**0.5 + bound / 2, dof, "shadow", ("fidelity",), tuple(notes))
+    return replace(measured, stderr=measured.stderr + bound / 2).noting(*notes)
 
 
 def _gains(data: Dataset) -> Floats:
