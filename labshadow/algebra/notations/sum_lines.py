@@ -247,15 +247,16 @@ def _check_lone_numbers(lines: list[Line], continuing: bool, note: Note) -> None
 def read_string(text: str) -> PauliSum:
     """One observable from a string, which may be laid out over lines like a file."""
     text = text.strip()
+    notes: list[str] = []
     if "\n" not in text:
         if not is_plain_label(text):
-            _note_a_trailing_constant(text, warn)
-            note_doubtful_order(text, warn)
+            _note_a_trailing_constant(text, notes.append)
+            note_doubtful_order(text, notes.append)
+            warn("assumed", *notes)
         return read_sum(text)
     lines = [(line, bare) for line, each in enumerate(text.split("\n"), 1) if (bare := each.strip())]
     total, offset = PauliSum({}), 0
     try:
-        notes: list[str] = []
         terms = terms_of_lines(without_title(lines, notes.append), notes.append)
         for term in terms:
             offset = (term.line or 1) - 1
