@@ -9,7 +9,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
@@ -68,7 +68,7 @@ _QUIET = frozenset({"mitigated", "model-value"})
 SILENCED: set[str] = set()
 
 _silenced: ContextVar[frozenset[str]] = ContextVar("silenced", default=frozenset())
-_collector: ContextVar[list["Caveat"] | None] = ContextVar("collector", default=None)
+_handler: ContextVar[Callable[["Caveat"], None] | None] = ContextVar("handler", default=None)
 
 
 class Caveat(str):
@@ -102,18 +102,26 @@ def distinct(notes: Iterable[str]) -> tuple[Caveat, ...]:
     return tuple(dict.fromkeys(coded))
 
 
+def is_silent(caveat: Caveat) -> bool:
+    """Whether a caveat is only a note, or its code is silenced here."""
+    return caveat.code in _QUIET | SILENCED | _silenced.get()
+
+
 def issue(*notes: str) -> None:
     """Issue each as a `LabshadowWarning` that points at the user's line, however deep the call."""
-    if (collector := _collector.get()) is not None:
-        collector.extend(distinct(notes))
+    handle = _handler.get() or _as_warning
+    for caveat in distinct(notes):
+        handle(caveat)
+
+
+def _as_warning(caveat: Caveat) -> None:
+    if is_silent(caveat):
         return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "labshadow":
         frame, level = frame.f_back, level + 1
-    for caveat in distinct(notes):
-        if caveat.code not in _QUIET | SILENCED | _silenced.get():
-            warnings.warn(LabshadowWarning(str(caveat), code=caveat.code), stacklevel=level)
+    warnings.warn(LabshadowWarning(str(caveat), code=caveat.code), stacklevel=level)
 
 
 def warn(code: str, *texts: str) -> None:
@@ -132,6 +140,16 @@ def silenced(*codes: str) -> Iterator[None]:
 
 
 @contextmanager
+def handled(handle: Callable[[Caveat], None]) -> Iterator[None]:
+    """In this block and this thread, hand every caveat to a function in place of issuing it, silent or not."""
+    token = _handler.set(handle)
+    try:
+        yield
+    finally:
+        _handler.reset(token)
+
+
+@contextmanager
 def collected() -> Iterator[list[Caveat]]:
     """In this block and this thread, put every caveat into a list in place of issuing it.
 
@@ -141,8 +159,5 @@ def collected() -> Iterator[list[Caveat]]:
     ['job']
     """
     caveats: list[Caveat] = []
-    token = _collector.set(caveats)
-    try:
+    with handled(caveats.append):
         yield caveats
-    finally:
-        _collector.reset(token)
