@@ -49,7 +49,7 @@ def load(
     shots: int | None = None,
     register: str | None = None,
     sheet: str | None = None,
-) -> Any:
+) -> Dataset | Series:
     """Read a run directory, or import a table, a workbook, JSON or arrays (see docs/your-data.md).
 
     The result is a `Dataset`, or a `Series` for a sweep or a table with `columns={"coordinate": "t"}`.
@@ -83,11 +83,12 @@ def load(
             )
         wanted = reading.take_where() if holds_series(path) else {}
         refuse_unused_options(reading)
-        if is_saved_series(path):
-            stored: Any = read_saved_series(Path(path), skip_damaged=skip_damaged)
-        else:
-            stored = load_measured(RunDirectory.open(path), skip_damaged=skip_damaged)
-        return stored.where(wanted) if wanted else stored
+        stored: Dataset | Series = (
+            read_saved_series(Path(path), skip_damaged=skip_damaged)
+            if is_saved_series(path)
+            else load_measured(RunDirectory.open(path), skip_damaged=skip_damaged)
+        )
+        return stored.where(wanted) if wanted and isinstance(stored, Series) else stored
     reading.design, reading.probabilities = design, probabilities
     with naming_file(reading), collecting_seldom():
         data = _data(parse_file(reading, needs_table=False), reading)
