@@ -1,21 +1,24 @@
 """Options and output that the commands share."""
 
+import functools
+import inspect
 import math
-import warnings
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, is_dataclass
 from itertools import takewhile
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+import labshadow as ls
+from labshadow import caveats
 from labshadow._text import with_error
-from labshadow.errors import InputError, LabshadowWarning
+from labshadow.errors import InputError
 
-if TYPE_CHECKING:
-    from labshadow.data.dataset import Dataset
-    from labshadow.estimators.estimate import Estimate
-
+Command = Callable[..., None]
 DataArgument = Annotated[
     Path, typer.Argument(metavar="DATA", help="A run, or any file that an importer reads.")
 ]
@@ -25,43 +28,100 @@ ObservableOption = Annotated[
     list[str] | None,
     typer.Option("--observable", "-o", help='Such as "X0 Y2" or "0.5 Z0 Z1 - X2". Repeatable.'),
 ]
+ObservablesFileOption = Annotated[
+    Path | None, typer.Option("--observables", help="A text, CSV or JSON file of observables.")
+]
 PurityOption = Annotated[
     list[str] | None, typer.Option("--purity", metavar="QUBITS", help='Such as "0,1" or "0-3". Repeatable.')
 ]
-PhysicalQubitsOption = Annotated[
-    str | None,
-    typer.Option(help='The device\'s qubit behind each bit, such as "3,4,5", to pick from --calibration.'),
+SchedulerOption = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Spread the work over this Dask scheduler.")
 ]
 
 
-def load_data(path: Path) -> "Dataset":
-    """A run or an importable file, beside the one that a command's reading options are for."""
-    from labshadow.estimators.uncertainty import as_dataset
+def with_option_groups(*, without: tuple[str, ...] = ()) -> Callable[[Command], Command]:
+    """Let a command take groups of options. A group is a dataclass whose fields are annotated for Typer.
 
-    return as_dataset(path)
+    The fields named in `without` get no flag, and keep their defaults.
+    """
+
+    def decorate(command: Command) -> Command:
+        own = inspect.signature(command).parameters
+        groups = {
+            name: [each for each in inspect.signature(group).parameters.values() if each.name not in without]
+            for name, parameter in own.items()
+            if is_dataclass(group := parameter.annotation) and isinstance(group, type)
+        }
+
+        @functools.wraps(command)
+        def with_flags(**given: Any) -> None:
+            built = {
+                name: own[name].annotation(**{each.name: given.pop(each.name) for each in fields})
+                for name, fields in groups.items()
+            }
+            command(**given, **built)
+
+        flags = [each for name in own for each in groups.get(name, [own[name]])]
+        signature = inspect.Signature([each.replace(kind=each.KEYWORD_ONLY) for each in flags])
+        with_flags.__signature__ = signature  # type: ignore[attr-defined]
+        with_flags.__annotations__ = {each.name: each.annotation for each in flags}
+        return with_flags
+
+    return decorate
 
 
-def calibration_options(path: Path | None, physical_qubits: str | None) -> dict[str, Any]:
-    """`--calibration` and `--physical-qubits` as keywords; none without a calibration."""
-    from labshadow.calibration import ReadoutCalibration
-
-    if path is None and physical_qubits is not None:
-        raise InputError("--physical-qubits picks rates from a calibration. Add --calibration FILE.")
-    qubits = None if physical_qubits is None else parse_qubits(physical_qubits)
-    return {"calibration": ReadoutCalibration.load(path), "physical_qubits": qubits} if path else {}
+def in_panel(title: str) -> Callable[..., Any]:
+    """`typer.Option` for the options that `--help` lists under one title."""
+    return functools.partial(typer.Option, rich_help_panel=title)
 
 
-def read_target(path: Path) -> Any:
-    """A target state from a circuit file."""
-    from labshadow.circuits.reading import read_circuit
+def given_options(**options: Any) -> dict[str, Any]:
+    """The options that were not left at their defaults."""
+    return {name: value for name, value in options.items() if value is not None and value is not False}
 
-    return read_circuit(path)
+
+@dataclass
+class SavedCalibration:
+    """A calibration from a file, for data that have none or another."""
+
+    calibration: Annotated[
+        Path | None, typer.Option(help="Correct with this saved calibration, in place of any other.")
+    ] = None
+    physical_qubits: Annotated[
+        str | None,
+        typer.Option(
+            help='The device\'s qubit behind each bit, such as "3,4,5", to pick from --calibration.'
+        ),
+    ] = None
+
+    def keywords(self) -> dict[str, Any]:
+        """As `with_calibration` and `ingest` take them; none without a calibration."""
+        if self.calibration is None:
+            if self.physical_qubits is not None:
+                raise InputError("--physical-qubits picks rates from a calibration. Add --calibration FILE.")
+            return {}
+        qubits = None if self.physical_qubits is None else parse_qubits(self.physical_qubits)
+        calibration = ls.calibration.ReadoutCalibration.load(self.calibration)
+        return {"calibration": calibration, "physical_qubits": qubits}
+
+
+def parse_pairs(texts: list[str] | None, option: str, example: str) -> dict[str, list[str]]:
+    """{key: values} from texts such as "a=1,b=2", however they are split over repeats."""
+    pairs: dict[str, list[str]] = {}
+    for text in texts or ():
+        key = ""
+        # In "--where t=0,5" the comma is a decimal one. In "--columns ignore=t,run" it continues a list.
+        for piece in re.split(r",(?=[^,=]+=)" if option == "--where" else ",", text):
+            pair = f"{key}={piece}" if option == "--columns" and "=" not in piece else piece
+            key, _, value = map(str.strip, pair.partition("="))
+            if not key or not value:
+                raise InputError(f"Cannot read {option} {text!r}. Write it like {example}.")
+            pairs.setdefault(key, []).append(value)
+    return pairs
 
 
 def parse_qubits(text: str) -> list[int]:
     """Qubits from text such as "0,2", "0 2" or "0-3,7"."""
-    from labshadow import limits
-
     qubits: list[int] = []
     for piece in text.strip("[]() ").replace(",", " ").split():
         ends = piece.split("-")
@@ -71,7 +131,7 @@ def parse_qubits(text: str) -> list[int]:
             or int(ends[0]) > int(ends[-1])
         ):
             raise InputError(f'Cannot read the qubits {text!r}. Write them like "0,2" or "0-3".')
-        limits.check("A qubit index", int(ends[-1]), "MAX_QUBITS", "Check the list.")
+        ls.limits.check("A qubit index", int(ends[-1]), "MAX_QUBITS", "Check the list.")
         qubits += range(int(ends[0]), int(ends[-1]) + 1)
     return qubits
 
@@ -135,21 +195,19 @@ def _coordinate_text(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def print_estimates(estimates: Iterable["Estimate"], as_json: bool = False) -> None:
-    """A table of estimates, or {"estimates": [...]}."""
-    estimates = list(estimates)
+def print_estimates(estimates: Sequence["ls.Estimate"], as_json: bool, notes: Iterable[str] = ()) -> None:
+    """A table of estimates, or {"estimates": [...]} with these notes before their own."""
     records = [record for estimate in estimates for record in estimate.to_records()]
-    print_records(records, [note for estimate in estimates for note in estimate.notes], as_json)
+    print_records(records, [*notes, *(note for estimate in estimates for note in estimate.notes)], as_json)
 
 
-def show_warnings_plainly() -> None:
-    """Print each warning once, as a line without a source location."""
+def printing_caveats() -> AbstractContextManager[None]:
+    """In this block, print each caveat as it arises, and only once."""
     seen: set[str] = set()
 
-    def show(message: Warning | str, *_where: Any, **_more: Any) -> None:
-        if str(message) not in seen:
-            seen.add(str(message))
-            say(f"note: {message}")
+    def show(caveat: caveats.Caveat) -> None:
+        if caveat not in seen and not caveats.is_silent(caveat):
+            seen.add(caveat)
+            say(f"note: {caveat}")
 
-    warnings.simplefilter("always", LabshadowWarning)
-    warnings.showwarning = show
+    return caveats.handled(show)

@@ -5,65 +5,64 @@ from typing import Annotated
 
 import typer
 
-from labshadow.cli.common import DataArgument, PhysicalQubitsOption, calibration_options, say
-from labshadow.cli.reading_options import ReadingOptions, with_reading_options
+import labshadow as ls
+from labshadow.cli.common import (
+    DataArgument,
+    SavedCalibration,
+    say,
+    with_option_groups,
+)
+from labshadow.cli.reading_options import ReadingOptions
 from labshadow.cli.schedules import BiasOption, parse_bias
 from labshadow.errors import refuse_existing
 
-CalibrationOption = Annotated[Path | None, typer.Option(help="A saved calibration to attach.")]
 
-
-@with_reading_options()
+@with_option_groups()
 def import_data(
     data: Annotated[
         list[Path], typer.Argument(metavar="DATA...", help="Files or runs of one state, which are merged.")
     ],
     out: Annotated[Path, typer.Option(help="A new directory for the run.")],
-    calibration: CalibrationOption = None,
-    physical_qubits: PhysicalQubitsOption = None,
-    bias: BiasOption = None,
-    *,
+    calibration: SavedCalibration,
     reading: ReadingOptions,
+    bias: BiasOption = None,
 ) -> None:
     """Make a run of your own files. Their format is detected."""
     refuse_existing(out)
-    correction = calibration_options(calibration, physical_qubits)
-    load = reading.load if len(data) > 1 else reading.load_any
-    first, *others = (load(path, probabilities=parse_bias(bias)) for path in data)
-    merged = first.merge(*others) if others else first
+    correction = calibration.keywords()
+    if len(data) == 1:
+        merged = reading.load_any(data[0], probabilities=parse_bias(bias))
+    else:
+        first, *others = (reading.load(path, probabilities=parse_bias(bias)) for path in data)
+        merged = first.merge(*others)
     merged = merged.with_calibration(**correction) if correction else merged
     merged.save(out)
     typer.echo(f"Saved {merged!r} in {out}")
 
 
-@with_reading_options()
+@with_option_groups()
 def export(
     data: DataArgument,
     out: Annotated[Path, typer.Option(help="A new file.")],
+    reading: ReadingOptions,
     format: Annotated[
         str | None, typer.Option(help="csv, npz, pennylane or huang. By default from the file's ending.")
     ] = None,
-    *,
-    reading: ReadingOptions,
 ) -> None:
     """Write a run's shots for another tool."""
     reading.load_any(data).export(out, format)
     say(f"Wrote {out}")
 
 
-@with_reading_options(without=("design",))
+@with_option_groups(without=("design",))
 def ingest(
     run: Annotated[Path, typer.Argument(metavar="DIR", help="A directory from export-schedule.")],
     outcomes: Annotated[
         Path, typer.Argument(help="A table of setting, bitstring and count; or a workbook, JSON or arrays.")
     ],
-    calibration: CalibrationOption = None,
-    physical_qubits: PhysicalQubitsOption = None,
-    *,
+    calibration: SavedCalibration,
     reading: ReadingOptions,
 ) -> None:
     """Add the measured outcomes to an exported schedule."""
-    import labshadow as ls
-
-    data = ls.ingest(run, outcomes, **calibration_options(calibration, physical_qubits), **reading.keywords())
+    data = ls.ingest(run, outcomes, **calibration.keywords(), **reading.keywords())
     typer.echo(f"Saved {data!r} in {run}")

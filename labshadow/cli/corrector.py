@@ -5,37 +5,32 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import labshadow as ls
 from labshadow.cli.common import (
     DataArgument,
     JsonOption,
     SeedOption,
+    given_options,
     parse_qubits,
     print_estimates,
     print_table,
-    read_target,
     say,
+    with_option_groups,
 )
-from labshadow.cli.posterior import (
-    PRIORS,
-    MaxRateOption,
-    StrengthOption,
-    TargetOption,
-    make_prior,
-)
-from labshadow.cli.reading_options import ReadingOptions, with_reading_options
+from labshadow.cli.posterior import PRIORS, PriorOptions
+from labshadow.cli.reading_options import ReadingOptions
 from labshadow.cli.schedules import ScheduleChoice
 from labshadow.errors import InputError, refuse_existing
 
 if TYPE_CHECKING:
-    from labshadow.estimators.bayesian.priors import NoisyCircuit
-    from labshadow.measurements.schedules import Schedule
-    from labshadow.neural.corrector.corrector import Corrector
+    from labshadow.neural import Corrector
 
 SCHEDULES = ("pauli", "haar", "clifford", "ghz", "tetrahedron", "cube")
 
 ModelArgument = Annotated[Path, typer.Argument(metavar="MODEL", help="A file that `corrector train` wrote.")]
 
 
+@with_option_groups()
 def train(
     out: Annotated[Path, typer.Option(help="A new file for the model, such as model.safetensors.")],
     prior: Annotated[
@@ -44,15 +39,13 @@ def train(
             help=f"One of {', '.join(PRIORS)}; or noisy-circuit, for a --target in Stim's format with noise."
         ),
     ],
-    target: TargetOption = None,
+    around: PriorOptions,
     purity: Annotated[
         str | None, typer.Option(metavar="QUBITS", help='Learn the purity of these, such as "0,1", instead.')
     ] = None,
     num_qubits: Annotated[
         int | None, typer.Option(help="The register's size, if there is no target.")
     ] = None,
-    max_strength: StrengthOption = None,
-    max_rate: MaxRateOption = None,
     schedule: Annotated[str, typer.Option(help=f"One of {', '.join(SCHEDULES)}.")] = "pauli",
     settings: Annotated[int, typer.Option(help="The most settings that the data will have.")] = 100,
     min_settings: Annotated[int | None, typer.Option(help="The fewest; by default a tenth.")] = None,
@@ -79,19 +72,17 @@ def train(
 ) -> None:
     """Train a corrector on simulated experiments with the lab's own readout noise."""
     refuse_existing(out)
-    from labshadow.neural.corrector.corrector import Corrector
+    from labshadow._arrays import as_choice
+    from labshadow.neural import Corrector
     from labshadow.states.targets import as_target
 
-    own = _circuit_prior(prior, target, spread, others=max_strength is not None or max_rate is not None)
-    state = None if target is None else as_target(own.target if own else read_target(target), num_qubits)
+    own, target = _circuit_prior(prior, around, spread), around.target
+    state = None if target is None else as_target(own.target if own else ls.read_circuit(target), num_qubits)
     n = num_qubits if state is None else state.num_qubits
     if n is None or (state is None and purity is None):
         raise InputError("Give --target for a fidelity, or --purity with --target or --num-qubits.")
-    task = (
-        own or make_prior(prior, state, max_strength, max_rate),
-        _schedule(schedule, n, settings, shots, twirl),
-        calibration,
-    )
+    choice = ScheduleChoice(as_choice(schedule, "--schedule", SCHEDULES), settings, shots, twirl=twirl)
+    task = (own or around.build(prior, state), choice.build(n), calibration)
     options: dict[str, Any] = {
         "min_settings": min_settings,
         "features": features,
@@ -108,48 +99,33 @@ def train(
     say(f"Saved {out}")
 
 
-def _circuit_prior(
-    name: str, target: Path | None, spread: float | None, *, others: bool
-) -> "NoisyCircuit | None":
-    from labshadow.estimators.bayesian.priors import NoisyCircuit
-
+def _circuit_prior(name: str, around: PriorOptions, spread: float | None) -> "ls.priors.NoisyCircuit | None":
     if name != "noisy-circuit":
         if spread is not None:
             raise InputError("--spread applies only to the prior noisy-circuit.")
         return None
-    if target is None or others:
+    if around.target is None or around.max_strength is not None or around.max_rate is not None:
         raise InputError(
             "The prior noisy-circuit takes its noise from --target, and no --max-rate or --max-strength."
         )
-    return NoisyCircuit(read_target(target)) if spread is None else NoisyCircuit(read_target(target), spread)
+    return ls.priors.NoisyCircuit(ls.read_circuit(around.target), **given_options(spread=spread))
 
 
-@with_reading_options()
+@with_option_groups()
 def apply(
-    model: ModelArgument,
-    data: DataArgument,
-    as_json: JsonOption = False,
-    *,
-    reading: ReadingOptions,
+    model: ModelArgument, data: DataArgument, reading: ReadingOptions, as_json: JsonOption = False
 ) -> None:
     """Estimate a corrector's quantity from a run."""
-    from labshadow.neural.corrector.corrector import Corrector
+    from labshadow.neural import Corrector
 
     print_estimates([Corrector.load(model).estimate(reading.load(data))], as_json)
 
 
 def show(model: ModelArgument) -> None:
     """Say what a corrector was trained for, and how well it did."""
-    from labshadow.neural.corrector.corrector import Corrector
+    from labshadow.neural import Corrector
 
     _describe(Corrector.load(model))
-
-
-def _schedule(name: str, n: int, settings: int, shots: int, twirl: bool) -> "Schedule":
-    from labshadow._arrays import as_choice
-
-    kind = as_choice(name, "--schedule", SCHEDULES)
-    return ScheduleChoice(kind, settings, shots, twirl=twirl).build(n)
 
 
 def _describe(model: "Corrector") -> None:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+import labshadow as ls
 from labshadow.cli.common import JsonOption, SeedOption, print_records, say
 from labshadow.cli.questions import Questions
 
@@ -24,17 +25,14 @@ def demo(
     import numpy as np
     from qiskit.quantum_info import SparsePauliOp, Statevector, partial_trace
 
-    import labshadow as ls
     from labshadow.algebra.observables import parse_observables
     from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 
     options: dict[str, Any] = {}
     if backend is None and util.find_spec("qiskit_ibm_runtime") is None:
         say('note: Fake devices need pip install ".[ibm]", so this is a simulator with readout errors.')
-        backend, options = (
-            "statevector",
-            {"readout": ReadoutCalibration.from_rates([0.02] * 4, [0.06, 0.04, 0.1, 0.03])},
-        )
+        backend = "statevector"
+        options["readout"] = ReadoutCalibration.from_rates([0.02] * 4, [0.06, 0.04, 0.1, 0.03])
     with resources.as_file(resources.files("labshadow.cli") / "demo.qasm") as path:
         circuit = ls.read_circuit(path)
     schedule = ls.AllBasesSchedule(circuit.num_qubits, shots=500)

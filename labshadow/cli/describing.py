@@ -1,36 +1,32 @@
 """`labshadow info` and `report`."""
 
+import itertools
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+import labshadow as ls
+from labshadow._text import with_error
 from labshadow.cli.common import (
     DataArgument,
     JsonOption,
     ObservableOption,
+    ObservablesFileOption,
     print_table,
     say,
+    with_option_groups,
 )
-from labshadow.cli.estimating import MethodOption, ObservablesFileOption
-from labshadow.cli.reading_options import ReadingOptions, with_reading_options
+from labshadow.cli.estimating import MethodOption
+from labshadow.cli.reading_options import ReadingOptions
 from labshadow.errors import InputError
 
-if TYPE_CHECKING:
-    pass
 
-
-@with_reading_options()
-def info(
-    data: DataArgument,
-    as_json: JsonOption = False,
-    *,
-    reading: ReadingOptions,
-) -> None:
+@with_option_groups()
+def info(data: DataArgument, reading: ReadingOptions, as_json: JsonOption = False) -> None:
     """Describe a run or a file: its settings, provenance and readout errors."""
     from labshadow._coordinates import as_lists
-    from labshadow.data.series import Series
     from labshadow.data.store.directory import RunDirectory
     from labshadow.data.store.loading import load_head
     from labshadow.data.store.series import is_saved_series
@@ -40,16 +36,16 @@ def info(
     if run is not None and not run.arrived():
         raise InputError(f'No shots have arrived in {data} yet. See "labshadow status {data}".')
     # A run describes all of itself, so loading it refuses the options that would choose a part.
-    choosing = reading.columns or reading.others.keys() - {"bit_order", "design"}
+    choosing = reading.roles or reading.others.keys() - {"bit_order", "design"}
     run = None if run and run.manifest.coordinates else run
     whole = load_head(run) if run and not choosing else reading.load_any(data)
-    facts, loaded = whole.summary(), whole[0] if isinstance(whole, Series) else whole
+    facts, loaded = whole.summary(), whole[0] if isinstance(whole, ls.Series) else whole
     counts: dict[str, Any] = {
         "num_qubits": loaded.num_qubits,
         "num_settings": loaded.num_settings,
         "num_shots": whole.num_shots,
     }
-    if isinstance(whole, Series):
+    if isinstance(whole, ls.Series):
         counts |= {"num_points": len(whole), "coordinates": as_lists(whole.coordinates)}
     if run is not None:
         counts["num_settings"], counts["num_shots"] = (
@@ -61,18 +57,8 @@ def info(
     if as_json:
         calibrations = [each.to_record().model_dump(mode="json") for each in loaded.calibrations]
         source = loaded.provenance.model_dump(mode="json") | {"notes": notes}
-        typer.echo(
-            json.dumps(
-                {
-                    **counts,
-                    "kind": loaded.settings.kind,
-                    "design": loaded.design,
-                    **source,
-                    "calibrations": calibrations,
-                },
-                indent=1,
-            )
-        )
+        described = counts | {"kind": loaded.settings.kind, "design": loaded.design} | source
+        typer.echo(json.dumps(described | {"calibrations": calibrations}, indent=1))
         return
     print_table(
         None, [*facts.items(), ("shots", f"{counts['num_shots']:,}"), *(("note", note) for note in notes)]
@@ -84,8 +70,6 @@ def info(
 
 def print_calibration(calibration: Any) -> None:
     """Each qubit's readout errors."""
-    from labshadow._text import with_error
-
     physical = calibration.origin.physical_qubits or [""] * calibration.num_qubits
     rates = zip(calibration.p1_given_0, calibration.p0_given_1, strict=True)
     rows = [
@@ -100,26 +84,21 @@ def print_calibration(calibration: Any) -> None:
     print_table(["qubit", "physical", "p(1|0)", "p(0|1)", ""], rows)
 
 
-@with_reading_options()
+@with_option_groups()
 def report(
     data: DataArgument,
+    reading: ReadingOptions,
     observable: ObservableOption = None,
     observables: ObservablesFileOption = None,
     method: MethodOption = None,
     out: Annotated[
         Path | None, typer.Option(help="A new file. By default report.html in the run, numbered if taken.")
     ] = None,
-    *,
-    reading: ReadingOptions,
 ) -> None:
     """Write one self-contained HTML page about a run."""
-    import itertools
-
-    from labshadow.report import write_report
-
     asked = reading.observables(observable, observables, data)
     loaded = reading.load_any(data)
     stem = data / "report" if data.is_dir() else data.with_name(f"{data.stem}-report")
     names = (Path(f"{stem}{f'-{number}' if number > 1 else ''}.html") for number in itertools.count(1))
     path = out or next(name for name in names if not name.exists())
-    say(f"Wrote {write_report(loaded, path, asked or None, method or 'shadow')}")
+    say(f"Wrote {ls.report.write_report(loaded, path, asked or None, method or 'shadow')}")

@@ -1,32 +1,32 @@
 """`labshadow estimate`."""
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+import labshadow as ls
 from labshadow.cli.common import (
     DataArgument,
     JsonOption,
     ObservableOption,
-    PhysicalQubitsOption,
+    ObservablesFileOption,
     PurityOption,
+    SavedCalibration,
+    SchedulerOption,
     SeedOption,
-    calibration_options,
+    given_options,
+    in_panel,
     parse_qubits,
     print_records,
-    read_target,
+    with_option_groups,
 )
 from labshadow.cli.questions import Questions
-from labshadow.cli.reading_options import ReadingOptions, with_reading_options
+from labshadow.cli.reading_options import ReadingOptions
+from labshadow.cli.tn_ice import TNICEOptions
 from labshadow.errors import InputError, UnanswerableError, refuse_existing
 
-if TYPE_CHECKING:
-    pass
-
-ObservablesFileOption = Annotated[
-    Path | None, typer.Option("--observables", help="A text, CSV or JSON file of observables.")
-]
 MethodOption = Annotated[
     str | None,
     typer.Option(
@@ -35,17 +35,11 @@ MethodOption = Annotated[
         "By default shadow, and auto for purities."
     ),
 ]
-SchedulerOption = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Spread the work over this Dask scheduler.")
-]
+_option = in_panel("Options of a method")
 
 
 def _circuit_or_fit(path: Path) -> object:
-    if path.suffix.lower() != ".npz":
-        return read_target(path)
-    from labshadow.estimators.tomography.train_model import FittedMPS
-
-    return FittedMPS.load(path)
+    return ls.FittedMPS.load(path) if path.suffix.lower() == ".npz" else ls.read_circuit(path)
 
 
 def _parse_cut(text: str) -> tuple[list[int], list[int]]:
@@ -55,61 +49,80 @@ def _parse_cut(text: str) -> tuple[list[int], list[int]]:
     return sides[0], sides[1]
 
 
-def _method_option(text: str) -> Any:
-    return typer.Option(help=text, rich_help_panel="Options of a method")
+@dataclass
+class MethodOptions(TNICEOptions):
+    """The keywords that only some methods take."""
+
+    batches: Annotated[int | None, _option(help="For median_of_means, and for each --moment.")] = None
+    folds: Annotated[int | None, _option(help="For local_duals and tn_ice.")] = None
+    block_size: Annotated[
+        int | None, _option(help="For local_duals and factorized: the qubits in a block.")
+    ] = None
 
 
-@with_reading_options()
-def estimate(
-    data: DataArgument,
-    observable: ObservableOption = None,
-    observables: ObservablesFileOption = None,
-    purity: PurityOption = None,
+@dataclass
+class QuestionOptions:
+    """What is to be estimated, and by which method."""
+
+    observable: ObservableOption = None
+    observables: ObservablesFileOption = None
+    purity: PurityOption = None
     entropy: Annotated[
         list[str] | None, typer.Option(metavar="QUBITS", help="Rényi-2 entropy. Repeatable.")
-    ] = None,
-    moment: Annotated[
-        list[str] | None, typer.Option(metavar="QUBITS", help="tr(rho^order). Repeatable.")
-    ] = None,
-    order: Annotated[int, typer.Option(help="The order of each --moment.")] = 3,
+    ] = None
+    moment: Annotated[list[str] | None, typer.Option(metavar="QUBITS", help="tr(rho^order). Repeatable.")] = (
+        None
+    )
+    order: Annotated[int, typer.Option(help="The order of each --moment.")] = 3
     fidelity: Annotated[
         list[Path] | None,
         typer.Option(metavar="TARGET", help="A circuit file, or a fitted train's .npz. Repeatable."),
-    ] = None,
-    method: MethodOption = None,
-    calibration: Annotated[
-        Path | None, typer.Option(help="Correct with this saved calibration instead.")
-    ] = None,
-    physical_qubits: PhysicalQubitsOption = None,
+    ] = None
+    mutual_information: Annotated[
+        list[str] | None, typer.Option(metavar="QUBITS:QUBITS", help='Rényi-2, such as "0:1,2". Repeatable.')
+    ] = None
+    method: MethodOption = None
+    seed: SeedOption = None
+    extrapolate: Annotated[
+        str | None, typer.Option(metavar="MODEL", help="For a folded run: exponential, linear or richardson.")
+    ] = None
+    distill: Annotated[
+        int | None,
+        typer.Option(metavar="COPIES", help="Estimate the observables in the distilled state; try 2."),
+    ] = None
+
+    def build(self, data: Path, reading: ReadingOptions, options: MethodOptions) -> Questions:
+        """The questions, with their files read."""
+        purities, entropies, moments = (
+            [parse_qubits(text) for text in texts or []] for texts in (self.purity, self.entropy, self.moment)
+        )
+        return Questions(
+            reading.observables(self.observable, self.observables, data),
+            purities,
+            entropies,
+            moments,
+            {f"fidelity to {path.name}": _circuit_or_fit(path) for path in self.fidelity or []},
+            self.order,
+            self.method,
+            [_parse_cut(text) for text in self.mutual_information or []],
+            given_options(**vars(options)),
+            self.seed,
+            self.distill,
+            self.extrapolate,
+        )
+
+
+@with_option_groups()
+def estimate(
+    data: DataArgument,
+    asked: QuestionOptions,
+    options: MethodOptions,
+    calibration: SavedCalibration,
+    reading: ReadingOptions,
     raw: Annotated[bool, typer.Option("--raw", help="Show uncorrected values too.")] = False,
     out: Annotated[Path | None, typer.Option(help="Also write a new .csv or .json file.")] = None,
     scheduler: SchedulerOption = None,
     as_json: JsonOption = False,
-    mutual_information: Annotated[
-        list[str] | None, typer.Option(metavar="QUBITS:QUBITS", help='Rényi-2, such as "0:1,2". Repeatable.')
-    ] = None,
-    seed: SeedOption = None,
-    batches: Annotated[int | None, _method_option("For median_of_means, and for each --moment.")] = None,
-    folds: Annotated[int | None, _method_option("For local_duals and tn_ice.")] = None,
-    block_size: Annotated[
-        int | None, _method_option("For local_duals and factorized: the qubits in a block.")
-    ] = None,
-    bond_dimension: Annotated[int | None, _method_option("For tn_ice: the bond of the coefficients.")] = None,
-    penalty: Annotated[
-        float | None, _method_option("For tn_ice: such as 0.999, to allow a little bias.")
-    ] = None,
-    sweeps: Annotated[int | None, _method_option("For tn_ice: the most sweeps in each stage.")] = None,
-    damping: Annotated[float | None, _method_option("For tn_ice: the step size on the shots.")] = None,
-    state_bond: Annotated[int | None, _method_option("For tn_ice: the bond of the fitted state.")] = None,
-    extrapolate: Annotated[
-        str | None, typer.Option(metavar="MODEL", help="For a folded run: exponential, linear or richardson.")
-    ] = None,
-    distill: Annotated[
-        int | None,
-        typer.Option(metavar="COPIES", help="Estimate the observables in the distilled state; try 2."),
-    ] = None,
-    *,
-    reading: ReadingOptions,
 ) -> None:
     """Estimate observables, purities, entropies, moments and fidelities, with error bars, at each point of a series."""
     from labshadow._dask import connected
@@ -117,26 +130,7 @@ def estimate(
     from labshadow.data.readers.files import holds_series
     from labshadow.estimators.records import save_records
 
-    purities, entropies, moments = (
-        [parse_qubits(text) for text in texts or []] for texts in (purity, entropy, moment)
-    )
-    targets = {f"fidelity to {path.name}": _circuit_or_fit(path) for path in fidelity or []}
-    options = {"batches": batches, "folds": folds, "block_size": block_size, "bond_dimension": bond_dimension}
-    sweeping = {"penalty": penalty, "sweeps": sweeps, "damping": damping, "state_bond": state_bond}
-    questions = Questions(
-        reading.observables(observable, observables, data),
-        purities,
-        entropies,
-        moments,
-        targets,
-        order,
-        method,
-        [_parse_cut(text) for text in mutual_information or []],
-        {name: value for name, value in (options | sweeping).items() if value is not None},
-        seed,
-        distill,
-        extrapolate,
-    )
+    questions = asked.build(data, reading, options)
     if questions.only_linear and not questions.observables:
         raise InputError(
             'Nothing was asked. Add --observable "X0 Y2", --purity 0,1 or --fidelity target.qasm.'
@@ -144,7 +138,7 @@ def estimate(
     if out is not None:
         refuse_existing(out)
     source: Any = data
-    correction = calibration_options(calibration, physical_qubits)
+    correction = calibration.keywords()
     if (
         not (data.is_dir() and questions.only_linear)
         or correction
@@ -158,6 +152,6 @@ def estimate(
         records, notes = questions.answer(source, raw=raw, client=client)
     if all(record["value"] != record["value"] for record in records):
         raise UnanswerableError("The data answer none of these questions.")
-    print_records(records, notes, as_json, methods=method == "auto")
+    print_records(records, notes, as_json, methods=asked.method == "auto")
     if out is not None:
         save_records(out, records, tuple(notes))

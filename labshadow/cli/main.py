@@ -1,15 +1,19 @@
 """The `labshadow` command."""
 
+import gc
+import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
-from contextlib import nullcontext
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Annotated, Any
 
+import lazy_loader  # type: ignore[import-untyped]
 import typer
 from typer.core import TyperCommand, TyperGroup
 
 import labshadow
+from labshadow._collector import collecting_seldom
 from labshadow.cli import (
     converting,
     corrector,
@@ -23,8 +27,7 @@ from labshadow.cli import (
     schedules,
     tn_ice,
 )
-from labshadow.cli.common import say, show_warnings_plainly
-from labshadow.cli.start_up import short_process
+from labshadow.cli.common import printing_caveats, say
 from labshadow.errors import LabshadowError
 
 
@@ -120,6 +123,23 @@ def _application_for(words: Sequence[str]) -> typer.Typer:
     return _application([_COMMANDS[words[0]]]) if words and words[0] in _COMMANDS else app
 
 
+@contextmanager
+def _short_process() -> Iterator[None]:
+    """Savings for a process that mostly imports. They change all of it, so the library may not make them."""
+    # As each copy of OpenBLAS loads, its idle threads spin for 2**28 cycles unless they are told otherwise.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
+    with collecting_seldom():
+        import numpy as np
+
+        for name in ("f2py", "testing"):  # SciPy's "from numpy import *" would load them
+            with warnings.catch_warnings(action="ignore"):  # that NumPy itself is loaded at once
+                setattr(np, name, lazy_loader.load(f"numpy.{name}"))
+        try:
+            yield
+        finally:
+            gc.freeze()  # Python need not search all modules for cycles as it ends
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. Bad input gets a message, not a traceback."""
     for stream in (sys.stdout, sys.stderr):
@@ -127,8 +147,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace")
     words = sys.argv[1:] if arguments is None else arguments
     is_short = arguments is None and "estimate" in words[:1]  # with arguments, the process is the caller's
-    with warnings.catch_warnings(), short_process() if is_short else nullcontext():
-        show_warnings_plainly()
+    with printing_caveats(), _short_process() if is_short else nullcontext():
         try:
             _application_for(words)(args=arguments, prog_name="labshadow")
         except SystemExit as done:

@@ -1,26 +1,26 @@
 """labshadow posterior: Bayesian estimates from a run."""
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+import labshadow as ls
 from labshadow.cli.common import (
     DataArgument,
     JsonOption,
     ObservableOption,
     PurityOption,
     SeedOption,
+    given_options,
     parse_qubits,
     print_records,
-    read_target,
     say,
+    with_option_groups,
 )
-from labshadow.cli.reading_options import ReadingOptions, with_reading_options
+from labshadow.cli.reading_options import ReadingOptions
 from labshadow.errors import InputError, refuse_existing
-
-if TYPE_CHECKING:
-    from labshadow.estimators.bayesian.priors import Prior
 
 PRIORS = ("local-noise", "depolarized", "target-mixture", "haar-pure", "hilbert-schmidt", "bures")
 
@@ -30,47 +30,50 @@ PriorOption = Annotated[
         help=f"One of {', '.join(PRIORS)}. The first three need --target; the first suits hardware."
     ),
 ]
-MaxRateOption = Annotated[
-    float | None,
-    typer.Option(help="For local-noise: the most that a qubit's typical error can be; by default 0.05."),
-]
-TargetOption = Annotated[
-    Path | None, typer.Option(metavar="CIRCUIT", help="Prepares the state to take the fidelity to.")
-]
-StrengthOption = Annotated[
-    float | None, typer.Option(help="The most noise that a prior around the target allows; by default 1.")
-]
 
 
-def make_prior(name: str, target: object, max_strength: float | None, max_rate: float | None) -> "Prior":
-    """The prior that the options describe."""
-    from labshadow._arrays import as_choice
-    from labshadow.estimators.bayesian import priors
+@dataclass
+class PriorOptions:
+    """The state that a prior is centred on, and how much noise it allows."""
 
-    as_choice(name, "--prior", PRIORS)
-    if max_strength is not None and name not in PRIORS[1:3]:
-        raise InputError(f"--max-strength applies only to the priors {PRIORS[1]} and {PRIORS[2]}.")
-    if max_rate is not None and name != PRIORS[0]:
-        raise InputError(f"--max-rate applies only to the prior {PRIORS[0]}.")
-    if name in PRIORS[:3]:
-        if target is None:
-            raise InputError(f"The {name} prior is centred on a state. Give its circuit with --target.")
-        if name == "local-noise":
-            return priors.LocalNoise(target) if max_rate is None else priors.LocalNoise(target, max_rate)
-        centred = priors.Depolarized if name == "depolarized" else priors.TargetMixture
-        return centred(target, 1.0 if max_strength is None else max_strength)
-    if name == "bures":
-        return priors.Bures()
-    return priors.HaarPure() if name == "haar-pure" else priors.HilbertSchmidt()
+    target: Annotated[
+        Path | None, typer.Option(metavar="CIRCUIT", help="Prepares the state to take the fidelity to.")
+    ] = None
+    max_strength: Annotated[
+        float | None, typer.Option(help="The most noise that a prior around the target allows; by default 1.")
+    ] = None
+    max_rate: Annotated[
+        float | None,
+        typer.Option(help="For local-noise: the most that a qubit's typical error can be; by default 0.05."),
+    ] = None
+
+    def build(self, name: str, state: object) -> "ls.priors.Prior":
+        """The prior of this name. `state` is the target, read from its file."""
+        from labshadow._arrays import as_choice
+
+        as_choice(name, "--prior", PRIORS)
+        if self.max_strength is not None and name not in PRIORS[1:3]:
+            raise InputError(f"--max-strength applies only to the priors {PRIORS[1]} and {PRIORS[2]}.")
+        if self.max_rate is not None and name != PRIORS[0]:
+            raise InputError(f"--max-rate applies only to the prior {PRIORS[0]}.")
+        if name in PRIORS[:3]:
+            if state is None:
+                raise InputError(f"The {name} prior is centred on a state. Give its circuit with --target.")
+            if name == "local-noise":
+                return ls.priors.LocalNoise(state, **given_options(max_rate=self.max_rate))
+            centred = ls.priors.Depolarized if name == "depolarized" else ls.priors.TargetMixture
+            return centred(state, 1.0 if self.max_strength is None else self.max_strength)
+        if name == "bures":
+            return ls.priors.Bures()
+        return ls.priors.HaarPure() if name == "haar-pure" else ls.priors.HilbertSchmidt()
 
 
-@with_reading_options()
+@with_option_groups()
 def posterior(
     data: DataArgument,
     prior: PriorOption,
-    target: TargetOption = None,
-    max_strength: StrengthOption = None,
-    max_rate: MaxRateOption = None,
+    around: PriorOptions,
+    reading: ReadingOptions,
     observable: ObservableOption = None,
     purity: PurityOption = None,
     likelihood: Annotated[str, typer.Option(help="born, frobenius, or observables (those of -o).")] = "born",
@@ -80,27 +83,24 @@ def posterior(
     seed: SeedOption = None,
     as_json: JsonOption = False,
     out: Annotated[Path | None, typer.Option(help="Also save the posterior to this new .npz file.")] = None,
-    *,
-    reading: ReadingOptions,
 ) -> None:
     """Posterior means and credible intervals of a fidelity, observables and purities."""
     from labshadow.algebra.observables import parse_observables
-    from labshadow.estimators.bayesian import inference as bayesian
     from labshadow.states.targets import as_target
 
-    if not (target or observable or purity):
+    if not (around.target or observable or purity):
         raise InputError("Ask for something: --target, --observable or --purity.")
     if likelihood == "observables" and not observable:
         raise InputError("--likelihood observables needs at least one --observable.")
     if out is not None:
         refuse_existing(out)
     dataset = reading.load(data)
-    state = None if target is None else as_target(read_target(target), dataset.num_qubits)
+    state = None if around.target is None else as_target(ls.read_circuit(around.target), dataset.num_qubits)
     observables = parse_observables(observable, dataset.num_qubits) if observable else None
     subsystems = [parse_qubits(text) for text in purity or ()]
-    result = bayesian.posterior(
+    result = ls.posterior(
         dataset,
-        make_prior(prior, state, max_strength, max_rate),
+        around.build(prior, state),
         seed,
         likelihood=likelihood,
         observables=observables if likelihood == "observables" else None,

@@ -2,17 +2,22 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
-from labshadow.cli.common import ObservableOption, SeedOption, parse_qubits, say
-from labshadow.cli.estimating import ObservablesFileOption
-from labshadow.cli.reading_options import ColumnsOption, gather_observables
+import labshadow as ls
+from labshadow.cli.common import (
+    ObservableOption,
+    ObservablesFileOption,
+    SeedOption,
+    in_panel,
+    parse_qubits,
+    say,
+    with_option_groups,
+)
+from labshadow.cli.reading_options import ColumnsOption, ReadingOptions
 from labshadow.errors import InputError
-
-if TYPE_CHECKING:
-    from labshadow.measurements.schedules import Schedule
 
 KINDS = (
     "pauli",
@@ -28,36 +33,8 @@ KINDS = (
     "derandomized",
     "grouped",
 )
-_PANEL = "Schedule"
-ScheduleOption = Annotated[
-    str,
-    typer.Option(
-        "--schedule",
-        help=f"{', '.join(KINDS)}; or a POVM's name. The last three are tailored to the observables.",
-        rich_help_panel=_PANEL,
-    ),
-]
-SettingsOption = Annotated[int, typer.Option(help="How many settings.", rich_help_panel=_PANEL)]
-ShotsOption = Annotated[int, typer.Option(help="Shots per setting.", rich_help_panel=_PANEL)]
-QubitsOption = Annotated[
-    str | None, typer.Option(help='Measure only these, such as "0,2".', rich_help_panel=_PANEL)
-]
-PovmOption = Annotated[
-    str | None,
-    typer.Option(help="A polytope such as tetrahedron, or an .npy file of effects.", rich_help_panel=_PANEL),
-]
-BiasOption = Annotated[
-    str | None,
-    typer.Option(help='Pauli probabilities, such as "X=0.25,Y=0.25,Z=0.5".', rich_help_panel=_PANEL),
-]
-DepthOption = Annotated[
-    int | None,
-    typer.Option(help="Brickwork layers of a shallow schedule; by default 1.", rich_help_panel=_PANEL),
-]
-MaxBasesOption = Annotated[
-    int | None, typer.Option(help="The most distinct bases of a grouped schedule.", rich_help_panel=_PANEL)
-]
-TwirlOption = Annotated[bool, typer.Option("--twirl", help="Twirl the readout.", rich_help_panel=_PANEL)]
+_option = in_panel("Schedule")
+BiasOption = Annotated[str | None, _option(help='Pauli probabilities, such as "X=0.25,Y=0.25,Z=0.5".')]
 
 
 def parse_bias(text: str | None) -> dict[str, float] | None:
@@ -69,24 +46,36 @@ def parse_bias(text: str | None) -> dict[str, float] | None:
         raise InputError(f'Cannot read the bias {text!r}. Write it like "X=0.25,Y=0.25,Z=0.5".') from None
 
 
-@dataclass(frozen=True)
+@dataclass
 class ScheduleChoice:
-    """The options that together name a schedule."""
+    """The options that together name a schedule, and the observables that it may be tailored to."""
 
-    kind: str
-    settings: int
-    shots: int
-    qubits: str | None = None
-    povm: str | None = None
-    bias: str | None = None
-    twirl: bool = False
-    observables: dict[str, Any] | None = None
-    depth: int | None = None
-    max_bases: int | None = None
+    kind: Annotated[
+        str,
+        _option(
+            "--schedule",
+            help=f"{', '.join(KINDS)}; or a POVM's name. The last three are tailored to the observables.",
+        ),
+    ] = "pauli"
+    settings: Annotated[int, _option(help="How many settings.")] = 1000
+    shots: Annotated[int, _option(help="Shots per setting.")] = 1
+    qubits: Annotated[str | None, _option(help='Measure only these, such as "0,2".')] = None
+    povm: Annotated[
+        str | None, _option(help="A polytope such as tetrahedron, or an .npy file of effects.")
+    ] = None
+    bias: BiasOption = None
+    twirl: Annotated[bool, _option("--twirl", help="Twirl the readout.")] = False
+    depth: Annotated[int | None, _option(help="Brickwork layers of a shallow schedule; by default 1.")] = None
+    max_bases: Annotated[int | None, _option(help="The most distinct bases of a grouped schedule.")] = None
+    observable: ObservableOption = None
+    file: ObservablesFileOption = None
+    columns: ColumnsOption = None
 
-    def build(self, register: int) -> "Schedule":
+    def __post_init__(self) -> None:
+        self.observables = ReadingOptions(columns=self.columns).observables(self.observable, self.file)
+
+    def build(self, register: int) -> "ls.Schedule":
         """The schedule for a circuit of this many qubits."""
-        import labshadow as ls
         from labshadow import _files
         from labshadow._arrays import as_choice
         from labshadow.measurements.ensembles.pauli_schedules import (
@@ -137,7 +126,7 @@ class ScheduleChoice:
             tailored = ls.LocallyBiasedSchedule if kind == "locally-biased" else ls.DerandomizedSchedule
             return tailored(self.observables, n, **shared)
         plain = {"haar": ls.HaarSchedule, "clifford": ls.CliffordSchedule, "ghz": ls.GHZFidelitySchedule}
-        schedule: Schedule = plain[kind](n, **shared)
+        schedule: ls.Schedule = plain[kind](n, **shared)
         return schedule
 
     def for_precision(self) -> dict[str, Any]:
@@ -164,35 +153,21 @@ class ScheduleChoice:
         }
 
 
+@with_option_groups()
 def export_schedule(
+    choice: ScheduleChoice,
     out: Annotated[Path, typer.Option(help="A new directory, which later takes the outcomes.")],
     circuit: Annotated[Path | None, typer.Argument(help="A circuit to put before each measurement.")] = None,
     num_qubits: Annotated[
         int | None, typer.Option(help="The register's size, if there is no circuit.")
     ] = None,
     format: Annotated[str, typer.Option(help="angles, qasm2 or qasm3.")] = "angles",
-    kind: ScheduleOption = "pauli",
-    settings: SettingsOption = 1000,
-    shots: ShotsOption = 1,
-    qubits: QubitsOption = None,
-    povm: PovmOption = None,
-    bias: BiasOption = None,
-    twirl: TwirlOption = False,
-    observable: ObservableOption = None,
-    observables: ObservablesFileOption = None,
-    columns: ColumnsOption = None,
     seed: SeedOption = None,
-    depth: DepthOption = None,
-    max_bases: MaxBasesOption = None,
 ) -> None:
     """Write a schedule as angles or OpenQASM, for an apparatus with no Python driver."""
-    import labshadow as ls
-
     preparation = ls.read_circuit(circuit) if circuit else None
     if preparation is None and num_qubits is None:
         raise InputError("Give a circuit file, or --num-qubits.")
-    asked = gather_observables(observable, observables, columns)
-    choice = ScheduleChoice(kind, settings, shots, qubits, povm, bias, twirl, asked, depth, max_bases)
     schedule = choice.build(num_qubits or 0 if preparation is None else register_size(preparation))
     ls.export_schedule(schedule, out, preparation, format=format, seed=seed)
     say(f"Wrote {schedule.settings:,} settings to {out}. After measuring: labshadow ingest {out} OUTCOMES")
@@ -205,23 +180,15 @@ def register_size(circuit: Any) -> int:
     return len(logical_qubits(circuit))
 
 
+@with_option_groups(without=("settings", "shots", "qubits", "twirl", "max_bases"))
 def shots_needed(
     num_qubits: Annotated[int, typer.Option(help="The register's size.")],
     precision: Annotated[float, typer.Option(help="The largest error to allow on any observable.")],
-    observable: ObservableOption = None,
-    observables: ObservablesFileOption = None,
-    columns: ColumnsOption = None,
+    choice: ScheduleChoice,
     confidence: Annotated[float, typer.Option(help="The chance that all stay within it.")] = 0.95,
-    kind: ScheduleOption = "pauli",
-    povm: PovmOption = None,
-    bias: BiasOption = None,
-    depth: DepthOption = None,
 ) -> None:
     """Print how many shots give some precision on any state."""
-    import labshadow as ls
-
-    asked = gather_observables(observable, observables, columns)
-    if not asked:
+    if not choice.observables:
         raise InputError("Give --observable or --observables.")
-    schedule = ScheduleChoice(kind, 1, 1, None, povm, bias, False, asked, depth).build(num_qubits)
-    typer.echo(ls.shots_needed(schedule, asked, precision, confidence))
+    choice.settings = 1  # only the ensemble matters
+    typer.echo(ls.shots_needed(choice.build(num_qubits), choice.observables, precision, confidence))

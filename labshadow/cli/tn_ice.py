@@ -1,57 +1,72 @@
 """`labshadow tn-ice`: fit an estimator to one run, and apply it to later ones."""
 
 import json
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
+import labshadow as ls
 from labshadow._text import with_error
 from labshadow.cli.common import (
     DataArgument,
     JsonOption,
     ObservableOption,
+    ObservablesFileOption,
     SeedOption,
+    given_options,
+    in_panel,
     print_records,
     print_table,
     say,
+    with_option_groups,
 )
-from labshadow.cli.estimating import ObservablesFileOption
-from labshadow.cli.reading_options import ReadingOptions, with_reading_options
+from labshadow.cli.reading_options import ReadingOptions
 from labshadow.errors import InputError, refuse_existing
 
+_option = in_panel("Options of TN-ICE")
 
-@with_reading_options()
+
+@dataclass
+class TNICEOptions:
+    """The keywords of `TNICE.fit`, under their names there."""
+
+    bond_dimension: Annotated[
+        int | None,
+        _option(
+            "--max-bond",
+            "--bond-dimension",
+            help="The bond of the coefficients; by default 8 more than the observable's.",
+        ),
+    ] = None
+    penalty: Annotated[float | None, _option(help="Such as 0.999, to allow a little bias.")] = None
+    sweeps: Annotated[int | None, _option("--passes", "--sweeps", help="The most passes in each stage.")] = (
+        None
+    )
+    damping: Annotated[float | None, _option(help="The share of each step taken on the shots.")] = None
+    state_bond: Annotated[int | None, _option(help="The bond of the fitted state; 0 for none.")] = None
+
+
+@with_option_groups()
 def fit(
     data: DataArgument,
     out: Annotated[Path, typer.Option(help="A new file for the estimator, such as energy.npz.")],
+    options: TNICEOptions,
+    reading: ReadingOptions,
     observable: ObservableOption = None,
     observables: ObservablesFileOption = None,
-    bond_dimension: Annotated[
-        int | None, typer.Option(help="By default 8 more than the observable's.")
-    ] = None,
-    penalty: Annotated[float | None, typer.Option(help="Such as 0.999, to allow a little bias.")] = None,
-    sweeps: Annotated[int | None, typer.Option(help="The most sweeps in each stage.")] = None,
-    damping: Annotated[float | None, typer.Option(help="The share of each step taken on the shots.")] = None,
-    state_bond: Annotated[int | None, typer.Option(help="The bond of the fitted state; 0 for none.")] = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
-    *,
-    reading: ReadingOptions,
 ) -> None:
     """Fit a low-variance estimator of one observable to DATA, and save it for later runs."""
-    from labshadow.estimators.duals.tn_ice.estimator import TNICE
-
     asked = reading.observables(observable, observables, data)
     if len(asked) != 1:
         raise InputError(
             f"Give exactly one observable, with --observable or --observables, not {len(asked)}."
         )
     refuse_existing(out)
-    given = {"bond_dimension": bond_dimension, "penalty": penalty, "sweeps": sweeps, "damping": damping}
-    options: dict[str, Any] = {k: v for k, v in {**given, "state_bond": state_bond}.items() if v is not None}
-    dataset = reading.load(data)
-    estimator = TNICE.fit(dataset, asked, seed=seed, **options)
+    estimator = ls.TNICE.fit(reading.load(data), asked, seed=seed, **given_options(**vars(options)))
     estimator.save(out)
     facts = {
         key: getattr(estimator, key)
@@ -65,24 +80,20 @@ def fit(
     say(f"Reconstruction error {estimator.reconstruction_error:.1e}. Saved {out}.")
 
 
-@with_reading_options()
+@with_option_groups()
 def apply(
     estimator: Annotated[
         Path, typer.Argument(metavar="ESTIMATOR", help="A file from `labshadow tn-ice fit`.")
     ],
     data: DataArgument,
+    reading: ReadingOptions,
     bounds: Annotated[
         bool, typer.Option("--bounds", help="Also give the 95% Chebyshev and median-of-means bounds.")
     ] = False,
     as_json: JsonOption = False,
-    *,
-    reading: ReadingOptions,
 ) -> None:
     """Estimate a saved estimator's observable on DATA, which its fit has not seen."""
-    from labshadow.estimators.duals.tn_ice.estimator import TNICE
-
-    fitted = TNICE.load(estimator)
-    estimate = fitted.estimate(reading.load(data))
+    estimate = ls.TNICE.load(estimator).estimate(reading.load(data))
     (record,) = estimate.to_records()
     if bounds:
         median, radius = map(float, estimate.median_of_means())

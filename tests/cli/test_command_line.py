@@ -10,6 +10,7 @@ from qiskit import qasm2, qasm3
 from qiskit.quantum_info import DensityMatrix
 
 import labshadow as ls
+from labshadow.cli.common import printing_caveats
 from support import exact_purity, exact_value, lopsided_circuit, reduced
 
 RHO = DensityMatrix(lopsided_circuit()).data
@@ -248,3 +249,30 @@ def test_progress_shows_on_a_terminal_only():
 def test_help_gives_flags_no_type(command, name):
     output = command(*name.split(), "--help")[1]
     assert "--help" in output and "<bool>" not in output
+
+
+@pytest.mark.parametrize(
+    ("start", "preferred", "older"),
+    [
+        ("run state.qasm --dry-run", "--noise-factors 1,3,5", "--fold 1,3,5"),
+        ("estimate none.csv -o Z0", "--passes x", "--sweeps x"),
+        ("estimate none.csv -o Z0", "--max-bond x", "--bond-dimension x"),
+        ("tn-ice fit none.csv --out fit.npz", "--passes x", "--sweeps x"),
+        ("tn-ice fit none.csv --out fit.npz", "--max-bond x", "--bond-dimension x"),
+    ],
+)
+def test_older_spellings_name_the_same_option(command, state, start, preferred, older):
+    results = [command(*f"{start} {flag}".split()) for flag in (preferred, older)]
+    assert results[0] == results[1] and "No such option" not in results[0][2]
+
+
+def test_caveats_are_printed_at_once_and_once_each(capsys):
+    with printing_caveats(), ls.caveats.silenced("budget"):
+        ls.caveats.warn("job", "A job failed.")
+        assert capsys.readouterr().err == "note: A job failed.\n"
+        ls.caveats.warn("job", "A job failed.")
+        ls.caveats.warn("budget", "This code is silenced.")
+        ls.caveats.warn("mitigated", "This is only a note.")
+        with ls.caveats.collected() as kept:
+            ls.caveats.warn("job", "An estimator keeps this one.")
+    assert capsys.readouterr().err == "" and kept == ["An estimator keeps this one."]
