@@ -17,8 +17,9 @@ from labshadow.algebra.notations.term_lists import is_number, is_term, is_term_l
 from labshadow.algebra.paulis import digits_of, sparse_labels
 from labshadow.errors import InputError
 
-_SPARSE_LINES = re.compile(r"[XYZ][0-9]{1,9}+(?:[ \n][XYZ][0-9]{1,9}+)*+")
-_WITHOUT_LETTERS = str.maketrans("", "", "XYZ")
+#: Labels such as "X0 Z12", one on each line, and spelled as their names would be.
+LABEL_LINES = re.compile(r"[XYZ][0-9]{1,9}+(?:[ \n][XYZ][0-9]{1,9}+)*+")
+WITHOUT_LETTERS = str.maketrans("", "", "XYZ")
 _MAX_QUOTED = 80
 
 
@@ -167,9 +168,7 @@ def _parse_one(item: Any, width: int) -> tuple[bytes, list[complex]]:
     else:
         terms, values = _as_arrays(item)
         return _widened(terms, width).tobytes(), values.tolist()
-    if total.width > width:
-        quoted = f" {item[:_MAX_QUOTED]!r}" if isinstance(item, str) else ""
-        _require_fit(total.width, width, f"The observable{quoted}")
+    _require_fit(total.width, width, item)
     return total.rows(width), list(total.terms.values())
 
 
@@ -210,13 +209,14 @@ def _as_arrays(item: Any) -> tuple[Bits, Array]:
     return matrix_terms(item)
 
 
-def _require_fit(needed: int, width: int, what: str) -> None:
+def _require_fit(needed: int, width: int, item: Any = None) -> None:
     if needed > width:
+        what = f"The observable {item[:_MAX_QUOTED]!r}" if isinstance(item, str) else "The observable"
         raise InputError(f"{what} acts on {needed} qubits, but there are only {width}, numbered from 0.")
 
 
 def _widened(terms: Bits, width: int) -> Bits:
-    _require_fit(terms.shape[1], width, "The observable")
+    _require_fit(terms.shape[1], width)
     wide = np.zeros((len(terms), width), np.uint8)
     wide[:, : terms.shape[1]] = terms
     return wide
@@ -234,12 +234,12 @@ def _many_sparse_labels(items: Any, width: int) -> Bits | None:
     if (
         len(items) < 100
         or set(map(type, items)) != {str}
-        or not _SPARSE_LINES.fullmatch(text := "\n".join(items))
+        or not LABEL_LINES.fullmatch(text := "\n".join(items))
     ):
         return None
     characters = np.frombuffer(text.encode(), np.uint8)
     letters, breaks = np.flatnonzero(characters >= ord("X")), np.flatnonzero(characters == ord("\n"))
-    qubits = np.array(list(map(int, text.translate(_WITHOUT_LETTERS).split())))
+    qubits = np.array(list(map(int, text.translate(WITHOUT_LETTERS).split())))
     if qubits.max() >= width or len(breaks) != len(items) - 1:
         return None
     terms = np.zeros((len(items), width), np.uint8)

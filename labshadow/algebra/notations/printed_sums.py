@@ -7,15 +7,32 @@ atom   = number | label | "[X0 Y1]" | name(arguments) | (sum) | a Python string,
 """
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 from labshadow.algebra.notations import printed_calls
 from labshadow.algebra.notations.pauli_sums import NOT_ON_QUBITS, PauliSum, as_wire, plain_label, product
-from labshadow.algebra.notations.printed_tokens import Token, is_plain_label, tokens_of
 from labshadow.algebra.notations.stim_labels import in_one_order, stim_string
 from labshadow.algebra.notations.term_lists import is_term, is_term_list, sum_of_terms
 from labshadow.errors import InputError, SizeLimitError
 
+REAL = r"(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?\d++)?+"
+_IMAGINARY = rf"{REAL}(?:[jJ]|i(?![IXYZixyz\d]))"
+_WORD = r"(?:[IXYZixyz](?:_?\d{1,9}+)?+)++(?![\w(])"
+#: One Pauli string without a sign or a coefficient. A small i before a capital is the imaginary unit.
+LABEL = rf"(?!i[\s*]*+[IXYZ_]){_WORD}(?:[^\S\n]*+\*?+[^\S\n]*+{_WORD})*+"
+_PLAIN = re.compile(LABEL)
+_TOKEN = re.compile(
+    rf"""\s*+(?:
+      (?P<number>{_IMAGINARY}|{REAL}(?:[ ]*+[+-]{_IMAGINARY})?|i(?=[\s*]*+[IXYZ_]))
+    | (?P<label>{LABEL})
+    | (?P<stim>[IXYZ_]++(?![\w(]))
+    | (?P<bracket>\[\s*+(?:[IXYZ][^\s,'"()\[\]]++\s*+)++\])
+    | (?P<observable><SparseObservable[^<>]*+>)
+    | (?P<name>[^\W\d][\w.]*+)
+    | (?P<string>'[^'\n]*+'|"[^"\n]*+")
+    | (?P<mark>\*\*|\S))""",
+    re.VERBOSE,
+)
 _LADDER = re.compile(
     r"\[[\d\s^]*\d\^|\[\d+(?: \d+)+\]|[+-]_\d|[ab](?:⁺|\+|†)?\(\d|Fermi|Boson|Bose|Majorana|SpinOp|\d\^ \d"
 )
@@ -31,6 +48,30 @@ class TextError(InputError):
     def __init__(self, message: str, line: int = 1) -> None:
         super().__init__(message)
         self.line = line
+
+
+class _Token(NamedTuple):
+    """A word, with its place in the text. Its kind is a group of `_TOKEN`, or "end"."""
+
+    kind: str
+    text: str
+    start: int
+
+
+def is_plain_label(text: str) -> bool:
+    """Whether this is one Pauli string without a sign or a coefficient."""
+    return _PLAIN.fullmatch(text) is not None
+
+
+def _tokens_of(text: str) -> list[_Token]:
+    """Every word, and then an empty one that marks the end."""
+    text = text.replace("−", "-").rstrip()
+    words = [
+        _Token(kind, match[kind], match.start(kind))
+        for match in _TOKEN.finditer(text)
+        if (kind := match.lastgroup)
+    ]
+    return [*words, _Token("end", "", len(text))]
 
 
 def read_sum(text: str) -> PauliSum:
@@ -57,7 +98,7 @@ class _Parser:
 
     def __init__(self, text: str, depth: int = 0) -> None:
         self.text, self.depth, self.index = text, depth, 0
-        self.tokens = tokens_of(text)
+        self.tokens = _tokens_of(text)
         self.position = 0  # where an error is reported
         self.most_imaginary = (0.0, 0)
         self.orders: set[str] = set()
@@ -100,7 +141,7 @@ class _Parser:
         return value
 
     @property
-    def next(self) -> Token:
+    def next(self) -> _Token:
         return self.tokens[self.index]
 
     def take(self, *marks: str) -> str:

@@ -5,8 +5,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from labshadow.algebra.notations.pauli_sums import NOT_ON_QUBITS, PauliSum
-from labshadow.algebra.notations.printed_sums import TextError, read_sum, read_sums
-from labshadow.algebra.notations.printed_tokens import LABEL, REAL, is_plain_label
+from labshadow.algebra.notations.printed_sums import (
+    LABEL,
+    REAL,
+    TextError,
+    is_plain_label,
+    read_sum,
+    read_sums,
+)
 from labshadow.algebra.notations.stim_labels import note_doubtful_order
 from labshadow.caveats import warn
 from labshadow.errors import InputError

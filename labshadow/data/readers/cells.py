@@ -121,12 +121,9 @@ def whole_readings(cells: Sequence[str]) -> list[list[int]]:
     return [[count or 0 for count in each] for each in readings if None not in each]
 
 
-def read_counts(cells: Sequence[tuple[int, str]], reading: Reading, name: str) -> list[int]:
-    """A column of whole numbers. "1.000" has a thousands mark unless the column's other cells have decimals."""
-    if readings := whole_readings([cell for _, cell in cells]):
-        return readings[0]
-    line, cell = next((pair for pair in cells if not whole_readings([pair[1]])), cells[0])
-    raise reading.error(f"{cell[:40]!r} in {name!r} is not a whole number.", line)
+def first_not_whole(cells: Sequence[tuple[int, str]]) -> tuple[int, str]:
+    """The line and the cell to blame for a column that is not of whole numbers."""
+    return next((pair for pair in cells if not whole_readings([pair[1]])), cells[0])
 
 
 def cell_of(value: object) -> str:

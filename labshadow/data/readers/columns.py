@@ -1,8 +1,8 @@
 """Accounting for a table's columns, or a record's keys: each has a role, is ignored, or is left over."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from labshadow.data.readers.cells import heading
 from labshadow.errors import InputError
@@ -23,18 +23,20 @@ class UnknownNameError(InputError):
         self.name = name
 
 
-@dataclass(frozen=True)
+@dataclass
 class Assignment:
     """Positions in `names`. Every position is in exactly one of `roles`, `ignored` and `leftover`.
 
-    `passed_over` are those of the leftovers whose role the user gave to another name.
+    `passed_over` are those of the leftovers whose role the user gave to another name. `noun` is what
+    messages call a name.
     """
 
     names: Sequence[str]
-    roles: dict[str, list[int]]
-    ignored: list[int]
-    leftover: list[int]
-    passed_over: list[int]
+    noun: str
+    roles: dict[str, list[int]] = field(default_factory=dict)
+    ignored: list[int] = field(default_factory=list)
+    leftover: list[int] = field(default_factory=list)
+    passed_over: list[int] = field(default_factory=list)
 
     def position(self, role: str) -> int | None:
         """Where a role that takes one name stands, if it is there."""
@@ -42,7 +44,39 @@ class Assignment:
 
     def handle(self, position: int) -> str:
         """What to write in the `columns` option for this position."""
-        return _handle(self.names, position)
+        name = self.names[position]
+        return name if name and self.names.count(name) == 1 else f"#{position + 1}"
+
+    def hint(self, role: str, position: int) -> str:
+        """The option that gives this position a role."""
+        return option_hint(role, self.handle(position))
+
+    def called(self, position: int) -> str:
+        """Such as "column 't'", for a message."""
+        return f"{self.noun} {self.handle(position)!r}"
+
+    def listed(self, positions: Iterable[int]) -> str:
+        """The names at these positions, for a message."""
+        return listed([self.names[position] for position in positions])
+
+    def promote(self, role: str, positions: list[int]) -> None:
+        """Give leftovers a role."""
+        self.roles[role] = positions
+        self.settle(positions)
+
+    def demote(self, *roles: str) -> None:
+        """Leave over the names that suggested a role which they turn out not to have."""
+        for role in roles:
+            self.leftover += self.roles.pop(role, [])
+
+    def pass_over(self, role: str) -> None:
+        """`demote`, since the user chose a rival."""
+        self.passed_over += self.roles.get(role, [])
+        self.demote(role)
+
+    def settle(self, positions: Collection[int]) -> None:
+        """These leftovers have found a use."""
+        self.leftover[:] = [position for position in self.leftover if position not in positions]
 
 
 def option_hint(role: str, name: str) -> str:
@@ -111,7 +145,8 @@ def assign(
     >>> found.roles, found.leftover
     ({'coefficient': [1], 'label': [0]}, [2])
     """
-    chosen: dict[str, list[int]] = {}
+    result = Assignment(names, noun)
+    chosen = result.roles
     for role, wanted in checked_columns(columns, roles).items():
         for name in wanted:
             found = positions_of(name, names)
@@ -120,31 +155,30 @@ def assign(
                     f"there is no {noun} {name!r} for {role}=. The {noun}s are {listed(names)}.", name
                 )
             if len(found) > 1 and role != IGNORE:
-                raise _competition(names, found, role, noun)
+                raise _competition(result, found, role)
             if found:
                 chosen[role] = list(dict.fromkeys(chosen.get(role, []) + found))
     taken = [position for positions in chosen.values() for position in positions]
     if twice := [position for position in taken if taken.count(position) > 1]:
         raise InputError(f"columns gives the {noun} {names[twice[0]]!r} two roles. Keep one.")
-    ignored = chosen.pop(IGNORE, [])
+    result.ignored = chosen.pop(IGNORE, [])
     for role, positions in chosen.items():
         if len(positions) > 1 and role not in numbered:
-            raise _competition(names, positions, role, noun)
+            raise _competition(result, positions, role)
 
     candidates: dict[str, list[tuple[int | None, int]]] = {}
-    leftover, passed_over = [], []
     for position, name in enumerate(names):
         if position in taken:
             continue
         own, number = role_and_number(name, roles, numbered)
         if own is None or own in chosen:
-            leftover.append(position)
-            passed_over += [position] * (own is not None)
+            result.leftover.append(position)
+            result.passed_over += [position] * (own is not None)
         else:
             candidates.setdefault(own, []).append((number, position))
     for role, pairs in candidates.items():
-        chosen[role] = _in_order(names, pairs, role, noun)
-    return Assignment(names, chosen, ignored, leftover, passed_over)
+        chosen[role] = _in_order(result, pairs, role)
+    return result
 
 
 def role_and_number(name: str, roles: Roles, numbered: Collection[str]) -> tuple[str | None, int | None]:
@@ -157,24 +191,19 @@ def role_and_number(name: str, roles: Roles, numbered: Collection[str]) -> tuple
     return None, None
 
 
-def _in_order(names: Sequence[str], pairs: list[tuple[int | None, int]], role: str, noun: str) -> list[int]:
+def _in_order(result: Assignment, pairs: list[tuple[int | None, int]], role: str) -> list[int]:
     """One position, or those of a numbered family in the order of their numbers."""
     seen: dict[int | None, int] = {}
     for number, position in pairs:
         if number in seen or (seen and (number is None or None in seen)):
-            raise _competition(names, [seen.get(number, pairs[0][1]), position], role, noun)
+            raise _competition(result, [seen.get(number, pairs[0][1]), position], role)
         seen[number] = position
     return [seen[number] for number in sorted(seen, key=lambda number: number or 0)]
 
 
-def _handle(names: Sequence[str], position: int) -> str:
-    name = names[position]
-    return name if name and names.count(name) == 1 else f"#{position + 1}"
-
-
-def _competition(names: Sequence[str], positions: list[int], role: str, noun: str) -> InputError:
+def _competition(result: Assignment, positions: list[int], role: str) -> InputError:
     first, second = positions[:2]
     return InputError(
-        f"the {noun}s {names[first]!r} and {names[second]!r} could both be the {role}. Choose one with "
-        f"{option_hint(role, _handle(names, first))} or {role}={_handle(names, second)}."
+        f"the {result.noun}s {result.names[first]!r} and {result.names[second]!r} could both be the {role}. "
+        f"Choose one with {result.hint(role, first)} or {role}={result.handle(second)}."
     )

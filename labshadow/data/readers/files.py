@@ -12,9 +12,7 @@ from labshadow._collector import collecting_seldom
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
 from labshadow.data.readers.arrays.datasets import read_arrays, read_own, stacked_arrays
-from labshadow.data.readers.arrays.groups import one_group
-from labshadow.data.readers.arrays.hdf5_files import hdf5_arrays, is_hdf5
-from labshadow.data.readers.arrays.matlab_files import is_matlab, matlab_arrays
+from labshadow.data.readers.arrays.grouped_files import grouped_arrays
 from labshadow.data.readers.arrays.named_arrays import Arrays, sort_arrays
 from labshadow.data.readers.cells import read_rows, without_wrapping
 from labshadow.data.readers.clean_files import read_clean_table
@@ -35,6 +33,8 @@ from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.loading import load_measured
 from labshadow.data.store.series import is_saved_series
 from labshadow.errors import InputError
+
+Parsed = Table | Arrays | Results | Dataset | Series | Array
 
 
 def load(
@@ -101,11 +101,8 @@ def load(
                 f"these settings are a {point.design} design, and cannot be read as {design!r}."
             )
     warn("assumed", *reading.notes)
-    return (
-        Series(map(reading.finish, points), data.coordinates)
-        if isinstance(data, Series)
-        else reading.finish(data)
-    )
+    finished = list(map(reading.finish, points))
+    return Series(finished, data.coordinates) if isinstance(data, Series) else finished[0]
 
 
 def holds_series(path: _files.PathLike) -> bool:
@@ -123,16 +120,22 @@ def _without_coordinates(columns: Columns | None) -> tuple[Any, list[str]]:
     return {key: value for key, value in columns.items() if key not in own}, names
 
 
-def _data(parsed: Table | Arrays | Results | Dataset | Series | Array, reading: Reading) -> Dataset | Series:
+def _data(parsed: Parsed, reading: Reading) -> Dataset | Series:
     if isinstance(parsed, Series):
         return parsed.where(wanted) if (wanted := reading.take_where()) else parsed
-    if not reading.coordinates:
-        return _dataset(parsed, reading)
-    if not isinstance(parsed, Table):
+    if isinstance(parsed, Table):
+        return read_table_series(parsed) if reading.coordinates else read_table(parsed)
+    if reading.coordinates:
         raise reading.error(
             "only tables and lists of records have coordinates. Load each point, and use ls.Series."
         )
-    return read_table_series(parsed)
+    if isinstance(parsed, Arrays):
+        return read_arrays(parsed)
+    if isinstance(parsed, Results):
+        return read_results(parsed)
+    if isinstance(parsed, Dataset):
+        return parsed
+    return _data(sort_arrays(stacked_arrays(parsed, reading), reading), reading)
 
 
 def new_reading(path: _files.PathLike, bit_order: str | None, **options: Any) -> Reading:
@@ -161,9 +164,7 @@ def naming_file(reading: Reading) -> Iterator[None]:
     refuse_unused_options(reading)
 
 
-def parse_file(
-    reading: Reading, *, needs_table: bool = True
-) -> Table | Arrays | Results | Dataset | Series | Array:
+def parse_file(reading: Reading, *, needs_table: bool = True) -> Parsed:
     """A file in the form nearest to it. Only an npy file gives a bare array.
 
     Unless the caller `needs_table`, a clean table of shots comes as its dataset, which is far quicker.
@@ -171,11 +172,8 @@ def parse_file(
     content, path = _files.read_bytes(reading.path), reading.path
     if is_workbook(content):
         return parse_table(sheet_rows(content, reading), reading)
-    if is_hdf5(content) or is_matlab(content):
-        named, origin = (
-            hdf5_arrays(content, reading) if is_hdf5(content) else (matlab_arrays(content, reading), "MATLAB")
-        )
-        return sort_arrays(one_group(named, origin, reading), reading, origin=origin)
+    if grouped := grouped_arrays(content, reading):
+        return sort_arrays(grouped[0], reading, origin=grouped[1])
     if content.startswith(b"PK"):
         named = _files.unpack_arrays(content, path)
         if not named:
@@ -196,15 +194,3 @@ def parse_file(
     if not needs_table and (data := read_clean_table(text, reading)) is not None:
         return data
     return parse_table(read_rows(text, reading), reading)
-
-
-def _dataset(parsed: Table | Arrays | Results | Dataset | Array, reading: Reading) -> Dataset:
-    if isinstance(parsed, Table):
-        return read_table(parsed)
-    if isinstance(parsed, Arrays):
-        return read_arrays(parsed)
-    if isinstance(parsed, Results):
-        return read_results(parsed)
-    if isinstance(parsed, Dataset):
-        return parsed
-    return _dataset(sort_arrays(stacked_arrays(parsed, reading), reading), reading)

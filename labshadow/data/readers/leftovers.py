@@ -67,9 +67,7 @@ def is_familiar(name: str) -> bool:
     return bool(_words_in(name) & (_COORDINATES | _INDICES | _CLOCKS | _REMARKS | _FREE_TEXT))
 
 
-def account_for(
-    found: Assignment, cells: Mapping[int, Sequence[str]], rows: Rows, reading: Reading, noun: str
-) -> None:
+def account_for(found: Assignment, cells: Mapping[int, Sequence[str]], rows: Rows, reading: Reading) -> None:
     """Judge the unused columns, given by position, and name the harmless ones in a note."""
     pooled: list[str] = []
     unused: list[str] = []
@@ -79,11 +77,11 @@ def account_for(
             continue
         problem = None if position in found.passed_over else _problem(name, handle, values, rows, reading)
         if problem:
-            used = listed([found.names[own[0]] for own in found.roles.values() if own[0] != position])
-            raise reading.error(f"the {noun} {name or handle!r} {problem} Also read: {used}.")
+            used = found.listed(own[0] for own in found.roles.values())
+            raise reading.error(f"the {found.noun} {name or handle!r} {problem} Also read: {used}.")
         (pooled if len(set(values)) > 1 and position not in found.passed_over else unused).append(handle)
-    note_unused(unused, reading, noun)
-    note_unused(pooled, reading, noun, ", and shots are pooled whatever the value")
+    note_unused(unused, reading, found.noun)
+    note_unused(pooled, reading, found.noun, ", and shots are pooled whatever the value")
 
 
 def note_unused(handles: Sequence[str], reading: Reading, noun: str, consequence: str = "") -> None:

@@ -1,6 +1,8 @@
 """What the file readers share: their options, and the conventions that they apply and state."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,10 +13,11 @@ from labshadow._arrays import Bits, Ints
 from labshadow.data.dataset import Dataset
 from labshadow.data.designs import guess_design, setting_starts
 from labshadow.data.readers.counts import order_steps
-from labshadow.errors import InputError
+from labshadow.errors import InputError, LabshadowError
 from labshadow.measurements.ensembles.pauli import PauliSettings
 
 ASSUMED_ORDER = "Qubit 0 is taken to be rightmost in bases and bitstrings; --bit-order changes that."
+EIGENVALUES = "The outcomes are taken to be eigenvalues: +1 is bit 0, and -1 is bit 1."
 #: Words that speak of the order of qubits, in a comment or in a name.
 ABOUT_ORDER = re.compile(
     r"endian|(?<![a-z])[lm]sb(?![a-z])|(?:left|right)[ -]?most|(?:bit|wire)s?[ _-]?order"
@@ -59,6 +62,17 @@ class Reading:
         """An error that says where."""
         return InputError(f"{self.path}{f', {self.unit} {line}' if line else ''}: {message}")
 
+    @contextmanager
+    def unpacking(self, kind: str, advice: str = "") -> Iterator[None]:
+        """Around another library's reader, which may fail in any way on a damaged file."""
+        try:
+            yield
+        except BaseException as error:  # a panic in Rust is not an Exception
+            panic = type(error).__name__ == "PanicException"
+            if isinstance(error, LabshadowError) or not (panic or isinstance(error, Exception)):
+                raise
+            raise self.error(f"this is not a readable {kind} ({error}).{advice}") from error
+
     def note(self, message: str) -> None:
         """Something to warn of, once."""
         if message not in self.notes:
@@ -94,17 +108,21 @@ class Reading:
         if getattr(self, name) is None:
             setattr(self, name, value.strip().lower() if isinstance(value, str) else value)
 
+    def assume_order(self, order: str, note: str) -> None:
+        """Take a convention's bit order and say so, unless one is known."""
+        if self.bit_order is None:
+            self.bit_order = order
+            self.note(note)
+
     def steps(self) -> tuple[int, int]:
         """The slicing steps that put qubit 0 first in a basis, and in a bitstring."""
-        if self.bit_order is None:
-            self.bit_order = "right"
-            self.notes.append(ASSUMED_ORDER)
-        return order_steps(self.bit_order)
+        self.assume_order("right", ASSUMED_ORDER)
+        return order_steps(str(self.bit_order))
 
     def take_as_leftmost(self, name: str) -> None:
-        """Settle the order by the name that Mitiq or PennyLane gives the bases."""
-        self.bit_order = "left"
-        self.note(f"Qubit 0 is taken to be leftmost, as is usual with {name!r}; --bit-order changes that.")
+        """Settle an unknown order by the name that Mitiq or PennyLane gives the bases."""
+        note = f"Qubit 0 is taken to be leftmost, as is usual with {name!r}; --bit-order changes that."
+        self.assume_order("left", note)
 
     def pauli_data(
         self, bases: Any, shot_bits: Bits, offsets: Ints, default_design: str | None = None

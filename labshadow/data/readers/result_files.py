@@ -19,7 +19,7 @@ from labshadow.data.readers.roles import ROLES, claim
 from labshadow.data.readers.sampler_results import Registers, encoded_registers, register_shots
 from labshadow.data.readers.tables.datasets import take_circuit_as_setting
 from labshadow.data.readers.tables.outcome_table import Table
-from labshadow.data.readers.tables.records import fields_of, text_of
+from labshadow.data.readers.tables.records import fields_of, flat_table
 from labshadow.errors import InputError
 
 _ASK_FOR_BASES = 'Give each circuit metadata={"basis": "XZ"} before it runs, or use "labshadow ingest"'
@@ -43,7 +43,7 @@ class Results:
         """Judge the metadata that has no role."""
         table = self.metadata
         cells = {column: table.values(column) for column in table.spare}
-        account_for(table.found, cells, Rows(bases, range(len(bases)), None, True), table.reading, table.noun)
+        account_for(table.found, cells, Rows(bases, range(len(bases)), None, True), table.reading)
 
 
 def read_results(results: Results) -> Dataset:
@@ -99,10 +99,7 @@ def read_result_file(content: Any, reading: Reading) -> Results | None:
     reading.unit = "circuit"
     names, values = fields_of(metadata, reading)
     found = claim(names, reading, {role: ROLES[role] for role in ("basis", "setting")}, noun="metadata key")
-    rows = [
-        (number, [text_of(each).replace('"', "") for each in row]) for number, row in enumerate(values, 1)
-    ]
-    table = Table(reading, found, rows, "metadata key")
+    table = flat_table(found, values, reading)
     table.demote("bitstring")
     table.select()
     return Results(source, circuits, table)

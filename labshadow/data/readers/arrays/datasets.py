@@ -31,15 +31,14 @@ def read_arrays(arrays: Arrays) -> Dataset:
     reading, unitaries = arrays.reading, arrays.get("unitaries")
     note_fixed_order(reading)
     if arrays.get("basis") is None and unitaries is None:
-        raise missing_arrays(arrays.found.names, reading, arrays.noun)
+        raise missing_arrays(arrays.found.names, reading, arrays.found.noun)
     bits = (
         _randommeas_bits(arrays)
         if heading(arrays.name("bitstring")) == "measurementresults"
         else arrays.bits()
     )
     if arrays.get("basis") is None or "unitaries" in reading.chosen:
-        arrays.found.passed_over.extend(arrays.found.roles.get("basis", ()))
-        arrays.found.leftover.extend(arrays.found.roles.pop("basis", ()))
+        arrays.found.pass_over("basis")
         bits = _with_qubit_axis(bits, np.asarray(unitaries).shape[1:2])
         arrays.account(range(len(bits)), counted=bits.ndim == 3)
         data = Dataset.from_unitaries(unitaries, bits)

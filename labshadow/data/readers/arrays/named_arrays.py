@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from labshadow._arrays import Array, as_array
+from labshadow._arrays import Array, Bits, as_array, as_bits
 from labshadow.data.readers.cells import cell_of, heading, whole_readings
-from labshadow.data.readers.columns import Assignment, listed, option_hint, positions_of, role_of
-from labshadow.data.readers.conventions import plain_bases, plain_bits
+from labshadow.data.readers.columns import Assignment, listed, positions_of, role_of
 from labshadow.data.readers.leftovers import Rows, account_for, note_unused
-from labshadow.data.readers.reading import Reading
+from labshadow.data.readers.reading import EIGENVALUES, Reading
 from labshadow.data.readers.roles import NUMBERED, ROLES, claim, selected
 from labshadow.data.readers.tables.outcome_table import Table
 from labshadow.measurements.ensembles.pauli import as_bases
@@ -23,12 +22,14 @@ _PER_ROW = ("count", "probability", "setting", "theta", "phi", "flips", "calibra
 
 @dataclass
 class Arrays:
-    """Arrays by role, with a row per setting or shot. `names` are their own, and `origin` the kind of file."""
+    """Arrays by role, with a row per setting or shot. `origin` is the kind of file.
+
+    MATLAB and Julia users may count bases from 1, or write eigenvalues. NumPy files may do neither.
+    """
 
     reading: Reading
     found: Assignment
     values: list[Array]
-    noun: str
     origin: str
 
     def get(self, role: str) -> Array | None:
@@ -39,13 +40,32 @@ class Arrays:
         """The name of the array with a role, without any groups around it."""
         return _leaf(self.found.names[self.found.roles[role][0]])
 
-    def bits(self) -> Array:
-        """The outcomes as zeros and ones."""
-        return plain_bits(self.values[self.found.roles["bitstring"][0]], self.origin, self.reading)
+    def bits(self) -> Bits:
+        """Zeros and ones, from eigenvalues if there is a -1 to show that they are such."""
+        array = self.values[self.found.roles["bitstring"][0]]
+        if self.origin != "NumPy" and array.dtype.kind in "iuf":
+            if (array == -1).any() and np.isin(array, (1, -1)).all():
+                self.reading.note(EIGENVALUES)
+                return as_bits(array < 0, "bits")
+            if self.origin == "MATLAB" and (array == 1).all():
+                raise self.reading.error(
+                    "every outcome is 1, which may be a bit or an eigenvalue. Save the bits as logical(bits)."
+                )
+        return as_bits(array, "bits")
 
     def bases(self) -> Array:
-        """The bases as 0, 1 and 2."""
-        return as_bases(plain_bases(self.values[self.found.roles["basis"][0]], self.origin, self.reading))
+        """The bases as 0, 1 and 2, from 1, 2 and 3 if there is a 3 to show that they count from 1."""
+        array = self.values[self.found.roles["basis"][0]]
+        if self.origin != "NumPy" and array.dtype.kind in "iuf" and np.isin(array, (1, 2, 3)).all():
+            if (array == 3).any():
+                self.reading.note("The bases are taken to count from 1: X, Y and Z are 1, 2 and 3.")
+                return as_bases(array - 1)
+            if self.origin == "MATLAB":
+                raise self.reading.error(
+                    "the bases hold no 0 and no 3, so X, Y, Z may be 0, 1, 2 or 1, 2, 3. Save them as letters."
+                )
+            self.reading.note("The bases hold no 0 and no 3. X, Y and Z are taken to be 0, 1 and 2.")
+        return as_bases(array)
 
     def columns(self) -> dict[int, list[str]]:
         """The arrays without a role that have one value per row, as cells."""
@@ -58,18 +78,17 @@ class Arrays:
     def account(self, bases: Sequence[Hashable], *, counted: bool) -> None:
         """Judge the arrays without a role."""
         found, reading, columns = self.found, self.reading, self.columns()
-        account_for(found, columns, Rows(bases, range(len(bases)), None, counted), reading, self.noun)
+        account_for(found, columns, Rows(bases, range(len(bases)), None, counted), reading)
         others = [position for position in found.leftover if position not in columns]
         for position in others:
             shape = self.values[position].shape
             like = [role for role, own in found.roles.items() if self.values[own[0]].shape == shape]
             if len(shape) > 1 and like and position not in found.passed_over and not reading.chosen & {*like}:
-                name = found.handle(position)
                 raise reading.error(
-                    f"the {self.noun} {name!r} has the shape of {self.name(like[0])!r}, and is not used. Use it "
-                    f"with {option_hint(like[0], name)}, or use ignore={name}."
+                    f"the {found.called(position)} has the shape of {self.name(like[0])!r}, and is not used. Use "
+                    f"it with {found.hint(like[0], position)}, or use ignore={found.handle(position)}."
                 )
-        note_unused([found.handle(position) for position in others], reading, self.noun)
+        note_unused([found.handle(position) for position in others], reading, found.noun)
 
 
 def sort_arrays(
@@ -106,18 +125,18 @@ def sort_arrays(
     as_table = as_table and "unitaries" not in found.roles
     kept = ("basis", "bitstring", "unitaries", *(per_row if as_table else ()))
     for role in [role for role in found.roles if role not in kept]:
+        position = found.roles[role][0]
         if (
             role in ("count", "probability")
-            and values[found.roles[role][0]].shape[:1] == bits.shape[:1]
+            and values[position].shape[:1] == bits.shape[:1]
             and len(bits) > 3
         ):
-            name = found.handle(found.roles[role][0])
             raise reading.error(
-                f"the {noun} {name!r} cannot weigh bits of shape {bits.shape}. Give one row for each outcome, or "
-                f"use {option_hint('ignore', name)}."
+                f"the {found.called(position)} cannot weigh bits of shape {bits.shape}. Give one row for each "
+                f"outcome, or use {found.hint('ignore', position)}."
             )
-        found.leftover.extend(found.roles.pop(role))
-    sorted_arrays = Arrays(reading, found, values, noun, origin)
+        found.demote(role)
+    sorted_arrays = Arrays(reading, found, values, origin)
     return _as_table(sorted_arrays, len(bits)) if as_table else _selected(sorted_arrays, len(bits))
 
 
@@ -191,14 +210,13 @@ def _selected(arrays: Arrays, rows: int) -> Arrays:
     singles = {p: _cells(arrays.values[p]) * rows for p in found.leftover if arrays.values[p].size == 1}
     columns = arrays.columns() | singles
     names, cells = [found.names[p] for p in columns], list(zip(*columns.values(), strict=True)) or [()] * rows
-    kept, used = selected(names, cells, reading, arrays.noun)
+    kept, used = selected(names, cells, reading, found.noun)
     for position, array in enumerate(arrays.values):
         if position in columns and position not in singles:
             arrays.values[position] = array.ravel()[kept]
         elif array.shape[:1] == (rows,):
             arrays.values[position] = array[kept]
-    for index in set(used):
-        found.leftover.remove(list(columns)[index])
+    found.settle([list(columns)[index] for index in used])
     return arrays
 
 
@@ -214,29 +232,27 @@ def _as_table(arrays: Arrays, rows: int) -> Table:
                 ["".join(row) for row in np.array(list(alphabet))[digits]]
             )
             indexed.append(role)
-    mitiq = "basis" in found.roles and heading(arrays.name("basis")) == "paulistrings"
     if indexed == ["basis"]:
-        if reading.bit_order is None:
-            reading.note("Qubit 0 is taken to be rightmost in bitstrings; --bit-order changes that.")
+        reading.assume_order(
+            "mixed", "Qubit 0 is taken to be rightmost in bitstrings; --bit-order changes that."
+        )
         reading.bit_order = "left" if reading.bit_order == "left" else "mixed"
     elif indexed:
         note_fixed_order(reading)
         reading.bit_order = "left"
-    elif reading.bit_order is None and (
-        mitiq or ("basis" in found.roles and heading(arrays.name("basis")) == "recipes")
-    ):
+    elif "basis" in found.roles and heading(arrays.name("basis")) in ("paulistrings", "recipes"):
         reading.take_as_leftmost(arrays.name("basis"))
     cells = []
     for position, array in enumerate(values):
         fits = array.size == 1 or (_is_vector(array) and array.size == rows)
         if not fits and any(position in own for own in found.roles.values()):
             raise reading.error(
-                f"the {arrays.noun} {found.names[position]!r} has shape {array.shape}, but there are {rows} "
+                f"the {found.noun} {found.names[position]!r} has shape {array.shape}, but there are {rows} "
                 "outcomes. Give each its own entry."
             )
         cells.append(_cells(array) * (rows // array.size) if fits else [""] * rows)
     reading.unit = "entry"
-    table = Table(reading, found, list(enumerate(map(list, zip(*cells, strict=True)), 1)), arrays.noun)
+    table = Table(reading, found, list(enumerate(map(list, zip(*cells, strict=True)), 1)))
     table.select()
     return table
 

@@ -18,6 +18,7 @@ from labshadow.algebra.notations.sum_lines import (
     terms_of_lines,
     without_title,
 )
+from labshadow.algebra.observables import LABEL_LINES, WITHOUT_LETTERS
 from labshadow.caveats import warn
 from labshadow.data.readers.cells import (
     SPREADSHEET_ERROR,
@@ -48,9 +49,6 @@ _TYPED = re.compile(r"(?!.*[\d.]i(?![IXYZixyz\d]))(?!.*i[ *]*[IXYZ_])[IXYZEixyze
 _DECIMAL_COMMA = re.compile(r'[^,;\t|"]*(?<![\w.+-])[+-]?\d+,\d|[^,;\t|"]*[^eE][+-]\d+,\d')
 _JSON_STRING = re.compile(r'"(?:[^"\\\n]|\\.)*+"')
 _DENSE = re.compile(r"(?<![A-Z_])[IXYZ](?:[ *]*[IXYZ])+(?![\w(])", re.IGNORECASE)
-#: Labels such as "X0 Z12", one on each line, and spelled as their names would be.
-_LABEL_LINES = re.compile(r"[XYZ][0-9]{1,6}+(?:[ \n][XYZ][0-9]{1,6}+)*+")
-_WITHOUT_LETTERS = str.maketrans("", "", "XYZ")
 _HEADER_ROWS = 30
 _MAX_NAME = 60
 
@@ -69,10 +67,9 @@ def read_observables(
     >>> read_observables("observables.csv", columns={"coefficient": "h"})
     {'energy': {'Z0 Z1': 0.5, 'X0': -1.0}}
     """
-    checked_columns(columns, ROLES)
-    reading = Reading(Path(path), sheet=sheet)
+    reading = Reading(Path(path), columns=checked_columns(columns, ROLES), sheet=sheet)
     try:
-        terms = _terms_of_file(reading, columns)
+        terms = _terms_of_file(reading)
     except TextError as error:
         raise reading.error(str(error), error.line) from None
     if not terms:
@@ -84,10 +81,10 @@ def read_observables(
     return observables
 
 
-def _terms_of_file(reading: Reading, columns: Columns | None) -> list[Term]:
+def _terms_of_file(reading: Reading) -> list[Term]:
     content = _files.read_bytes(reading.path)
     if is_workbook(content):
-        return _terms_of_text(_as_text(sheet_rows(content, reading)), reading, columns)
+        return _terms_of_text(_as_text(sheet_rows(content, reading)), reading)
     if reading.sheet is not None:
         raise reading.error("this is not a workbook, so it has no sheets. Leave out sheet=.")
     text = without_wrapping(_files.decode_text(content, reading.path))
@@ -95,8 +92,8 @@ def _terms_of_file(reading: Reading, columns: Columns | None) -> list[Term]:
     if re.match(r'\s*(?:\{|\[\s*["\[\]{\d-])', text) and not re.search(
         r"['(^]|\]\s*[+-]|\dj|\[[IXYZ]\d|\.\.\.", _JSON_STRING.sub("", text)
     ):
-        return terms_of_json(parse_json(text, reading), reading, columns)
-    return _terms_of_text(text, reading, columns)
+        return terms_of_json(parse_json(text, reading), reading)
+    return _terms_of_text(text, reading)
 
 
 def _read_comments(text: str, reading: Reading) -> None:
@@ -139,16 +136,16 @@ def _as_text(rows: list[Row]) -> str:
     return buffer.getvalue()
 
 
-def _terms_of_text(text: str, reading: Reading, columns: Columns | None) -> list[Term]:
+def _terms_of_text(text: str, reading: Reading) -> list[Term]:
     refuse_spreadsheet_errors(text, reading)
-    if not columns and _LABEL_LINES.fullmatch(labels := text.rstrip("\n")):
+    if not reading.columns and LABEL_LINES.fullmatch(labels := text.rstrip("\n")):
         return [Term(line, None, label) for line, label in enumerate(labels.split("\n"), 1)]
     text = re.sub(" {100,}", " ", text)  # patterns would take quadratic time over such padding
     _read_comments(text, reading)
     # A large operator is printed on one line, which is longer than any cell that a table may have.
     is_print = max(map(len, text.split("\n"))) >= csv.field_size_limit()
     rows = [] if is_print else read_rows(text, reading, ("\t", ";", ",", "|"))
-    if (terms := _under_a_header(rows, reading, columns)) is not None:
+    if (terms := _under_a_header(rows, reading)) is not None:
         return terms
     words = list(word_rows(text))
     counted = [index for index, (_, each) in enumerate(words[:-1]) if len(each) == 1 and each[0].isdecimal()]
@@ -156,14 +153,12 @@ def _terms_of_text(text: str, reading: Reading, columns: Columns | None) -> list
         _note_titles(words[: counted[0]], reading)
         return [_huang_term(row, reading) for row in words[counted[0] + 1 :]]
     lines = [(line, bare) for line, each in enumerate(text.split("\n"), 1) if (bare := _bare(each))]
-    if (spaced := _aligned_by_spaces(lines, columns)) and (
-        terms := _under_a_header(spaced, reading, columns)
-    ):
+    if terms := _under_a_header(_aligned_by_spaces(lines, reading), reading):
         return terms
     lines = without_title(lines, reading.note)
-    if (terms := _without_a_header(rows, lines, reading, columns)) is not None:
+    if (terms := _without_a_header(rows, lines, reading)) is not None:
         return terms
-    if roles := [role for role in checked_columns(columns, ROLES) if role not in (IGNORE, "label")]:
+    if roles := [role for role in reading.columns if role not in (IGNORE, "label")]:
         raise reading.error(f"{roles[0]}= names a column, but this is not a table with such a heading.")
     return terms_of_lines(lines, reading.note)
 
@@ -177,7 +172,7 @@ def _bare(line: str) -> str:
     return "" if re.fullmatch(r"[-=*_]{3,}[,;\s]*|#.*", line) else line
 
 
-def _aligned_by_spaces(lines: list[Line], columns: Columns | None) -> list[Row]:
+def _aligned_by_spaces(lines: list[Line], reading: Reading) -> list[Row]:
     """The words of each line, if the headings stand above words of their kind. A title's words do not."""
     rows = [(line, text.split()) for line, text in lines]
     numbered = [cells[:1] for _, cells in rows[1:]] == [[str(row)] for row in range(len(rows) - 1)]
@@ -188,12 +183,12 @@ def _aligned_by_spaces(lines: list[Line], columns: Columns | None) -> list[Row]:
         return []
     pairs = zip(rows[start - 1][1], rows[start][1], strict=True)
     labels = [is_observable(cell) for name, cell in pairs if role_of(name, ROLES) == "label"]
-    return rows if all(labels) and (labels or columns) else []
+    return rows if all(labels) and (labels or reading.columns) else []
 
 
-def _under_a_header(rows: list[Row], reading: Reading, columns: Columns | None) -> list[Term] | None:
+def _under_a_header(rows: list[Row], reading: Reading) -> list[Term] | None:
     """A table whose header names a role, or a column that the user chose."""
-    chosen = [name for names in checked_columns(columns, ROLES).values() for name in names if name[:1] != "#"]
+    chosen = [name for names in reading.columns.values() for name in names if name[:1] != "#"]
     rows = [row for row in rows if not row[1][0].startswith("#") or _heads_row_numbers(row[1])]
     candidates = []
     for index, (_, cells) in enumerate(rows[:_HEADER_ROWS]):
@@ -210,7 +205,7 @@ def _under_a_header(rows: list[Row], reading: Reading, columns: Columns | None) 
     index = -max(candidates)[1]
     _note_titles(rows[:index], reading)
     header = rows[index][1]
-    return terms_of_table(header, [row for row in rows[index + 1 :] if row[1] != header], reading, columns)
+    return terms_of_table(header, [row for row in rows[index + 1 :] if row[1] != header], reading)
 
 
 def _heads_row_numbers(cells: list[str]) -> bool:
@@ -222,9 +217,7 @@ def _note_titles(rows: list[Row], reading: Reading) -> None:
         note_title(line, " ".join(cells), reading.note)
 
 
-def _without_a_header(
-    rows: list[Row], lines: list[Line], reading: Reading, columns: Columns | None
-) -> list[Term] | None:
+def _without_a_header(rows: list[Row], lines: list[Line], reading: Reading) -> list[Term] | None:
     """Two columns, of labels and of numbers, or wider rows under headings that name no role."""
     texts = dict(lines)
     body = [row for row in rows if row[0] in texts]
@@ -243,15 +236,15 @@ def _without_a_header(
     header = above[-1][1] if above and len(above[-1][1]) == width else [""] * width
     if any(header):
         reading.notes[:] = [note for note in reading.notes if not note.startswith(f"Line {above[-1][0]},")]
-    if width == 2 and not checked_columns(columns, ROLES):
+    if width == 2 and not reading.columns:
         weights = int(is_number_text(body[0][1][1]))
-        columns = {"label": f"#{2 - weights}", "coefficient": f"#{1 + weights}"}
+        reading.columns = {"label": [f"#{2 - weights}"], "coefficient": [f"#{1 + weights}"]}
         if any(header):
             reading.note(
                 f"The column {header[1 - weights]!r} is read as the labels and {header[weights]!r} as the "
                 "coefficients of one sum; --columns (columns=) confirms or changes that."
             )
-    return terms_of_table(header, body, reading, columns)
+    return terms_of_table(header, body, reading)
 
 
 def _huang_term(row: Row, reading: Reading) -> Term:
@@ -308,9 +301,9 @@ def _collected(terms: list[Term], reading: Reading) -> dict[str, Any]:
 def _are_bare_labels(terms: list[Term]) -> bool:
     """Whether the grammar would find in each term only a valid label that names itself."""
     text = "\n".join(term.label for term in terms)
-    if any(term.name or term.coefficient is not None for term in terms) or not _LABEL_LINES.fullmatch(text):
+    if any(term.name or term.coefficient is not None for term in terms) or not LABEL_LINES.fullmatch(text):
         return False
-    qubits = [list(map(int, line.split())) for line in text.translate(_WITHOUT_LETTERS).split("\n")]
+    qubits = [list(map(int, line.split())) for line in text.translate(WITHOUT_LETTERS).split("\n")]
     distinct = all(len(set(own)) == len(own) for own in qubits)
     return distinct and len(qubits) == len(terms) and max(map(max, qubits)) < limits.MAX_QUBITS
 

@@ -2,22 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from labshadow.algebra.notations.pauli_sums import placed_letters, plain_label
-from labshadow.algebra.notations.printed_sums import read_sum
-from labshadow.algebra.notations.printed_tokens import is_plain_label
+from labshadow.algebra.notations.printed_sums import is_plain_label, read_sum
 from labshadow.algebra.notations.sum_lines import Term, is_number_text, read_number_text
 from labshadow.data.readers.cells import heading, read_number
-from labshadow.data.readers.columns import (
-    IGNORE,
-    Assignment,
-    Columns,
-    assign,
-    checked_columns,
-    listed,
-    option_hint,
-)
+from labshadow.data.readers.columns import IGNORE, Assignment, assign, listed, option_hint
 from labshadow.data.readers.leftovers import determines, is_row_number
 from labshadow.data.readers.reading import Reading
 from labshadow.errors import InputError
@@ -61,190 +51,160 @@ def is_observable(text: str) -> bool:
         return False
 
 
-def assign_roles(names: Sequence[str], reading: Reading, columns: Columns | None, noun: str) -> Assignment:
+def assign_roles(names: Sequence[str], reading: Reading, noun: str) -> Assignment:
     """`assign` with the roles of observables. JSON has several levels, so a chosen key may be on another."""
     try:
-        return assign(names, ROLES, columns, noun=noun, missing_ok=noun == "key")
+        return assign(names, ROLES, reading.columns, noun=noun, missing_ok=noun == "key")
     except InputError as error:
         raise reading.error(str(error)) from None
 
 
 def terms_of_table(
-    names: Sequence[str],
-    rows: Sequence[Record],
-    reading: Reading,
-    columns: Columns | None,
-    noun: str = "column",
+    names: Sequence[str], rows: Sequence[Record], reading: Reading, noun: str = "column"
 ) -> list[Term]:
     """One term per row. Cells beyond the header count as columns without a name."""
     width = max([len(names), *(len(cells) for _, cells in rows)])
     names = [*names, *[""] * (width - len(names))]
     rows = [(line, [*cells, *[""] * (width - len(cells))]) for line, cells in rows]
-    table = _Table(assign_roles(names, reading, columns, noun), rows, reading, noun)
-    for role, wanted in checked_columns(columns, ROLES).items():
-        if role in ("label", "coefficient") and role not in table.found.roles:
+    found = assign_roles(names, reading, noun)
+    for role, wanted in reading.columns.items():
+        if role in ("label", "coefficient") and role not in found.roles:
             raise reading.error(f"there is no {noun} {wanted[0]!r} for {role}=. There are {listed(names)}.")
-    table.find_labels()
-    table.drop_totals()
-    terms = table.terms()
-    for position in table.found.leftover:
-        if position not in table.found.passed_over:
-            table.account_for(position, terms, chosen="coefficient" in checked_columns(columns, ROLES))
+    if "label" not in found.roles:
+        _find_labels(found, rows, reading)
+    rows = [row for row in rows if not _is_total(row[1], found)]
+    terms = _terms(found, rows, reading)
+    for position in found.leftover:
+        if position not in found.passed_over:
+            _account_for(found, position, [cells[position] or "" for _, cells in rows], terms, reading)
     return terms
 
 
-@dataclass
-class _Table:
-    found: Assignment
-    rows: Sequence[Record]
-    reading: Reading
-    noun: str
-
-    def column(self, position: int | None) -> list[str | None]:
-        return [None if position is None else cells[position] for _, cells in self.rows]
-
-    def role(self, role: str) -> list[str | None]:
-        return self.column(self.found.position(role))
-
-    def called(self, position: int) -> str:
-        return f"{self.noun} {self.found.handle(position)!r}"
-
-    def hint(self, role: str, position: int) -> str:
-        return option_hint(role, self.found.handle(position))
-
-    def find_labels(self) -> None:
-        """Under an unknown heading, the labels are the only column that reads as such."""
-        if "label" in self.found.roles:
-            return
-        fitting = [
-            p for p in self.found.leftover if all(is_observable(cell or "") for cell in self.column(p))
-        ]
-        if len(fitting) != 1:
-            raise self.reading.error(
-                f"it is not clear which of the {self.noun}s {listed(self.found.names)} holds the labels. Name "
-                f"it with {self.hint('label', (fitting or self.found.leftover or [0])[0])}."
-            )
-        self.found.roles["label"] = fitting
-        self.found.leftover.remove(fitting[0])
-        self.reading.note(
-            f"The {self.called(fitting[0])} is read as the labels; {self.hint('label', fitting[0])} confirms it."
+def _find_labels(found: Assignment, rows: Sequence[Record], reading: Reading) -> None:
+    """Under an unknown heading, the labels are the only column that reads as such."""
+    fitting = [p for p in found.leftover if all(is_observable(cells[p] or "") for _, cells in rows)]
+    if len(fitting) != 1:
+        raise reading.error(
+            f"it is not clear which of the {found.noun}s {listed(found.names)} holds the labels. Name "
+            f"it with {found.hint('label', (fitting or found.leftover or [0])[0])}."
         )
+    found.promote("label", fitting)
+    reading.note(
+        f"The {found.called(fitting[0])} is read as the labels; {found.hint('label', fitting[0])} confirms it."
+    )
 
-    def drop_totals(self) -> None:
-        """A spreadsheet's row of totals has no label, unlike an observable that is named "total"."""
-        self.rows = [
-            row
-            for row, label in zip(self.rows, self.role("label"), strict=True)
-            if not any(heading(cell or "") in ("total", "sum") for cell in row[1])
-            or is_observable(label or "")
-        ]
 
-    def terms(self) -> list[Term]:
-        terms, spellings = [], dict[str, str]()
-        weights, imaginary = self.found.position("coefficient"), self.found.position("imag")
-        if imaginary is not None and weights is None:
-            raise self.reading.error(
-                f"the {self.called(imaginary)} has no real parts beside it among {listed(self.found.names)}. "
-                f"Name them with {option_hint('coefficient', 'NAME')}."
-            )
-        cells = map(self.role, ("name", "label", "qubits", "coefficient", "imag"))
-        for (line, _), name, label, qubits, weight, imag in zip(self.rows, *cells, strict=True):
-            if weight is not None:
-                weight = repr(
-                    self.number(weight, weights, line) + 1j * self.number(imag or "0", imaginary, line)
-                )
-                if name == "":
-                    raise self.reading.error(
-                        f"this term has nothing in the {self.called(self.found.roles['name'][0])}, so it is not "
-                        "clear which sum it belongs to.",
-                        line,
-                    )
-            elif weights is not None:
-                outcome = "count once in their sum" if name else "stand alone, outside the sum"
-                self.reading.note(f"Labels that lack the {self.called(weights)} {outcome}.")
-            if qubits is not None:
-                label = self.placed(label or "", qubits, line)
-            if not label or (is_number_text(label) and weight is not None):
-                position = self.found.roles["label"][0]
-                raise self.reading.error(
-                    f"the {self.called(position)} holds {label or ''!r}, which is not a label. Write I for the "
-                    f"identity, or choose another {self.noun} with {option_hint('label', 'NAME')}.",
+def _is_total(cells: Sequence[str | None], found: Assignment) -> bool:
+    """A spreadsheet's row of totals has no label, unlike an observable that is named "total"."""
+    says_so = any(heading(cell or "") in ("total", "sum") for cell in cells)
+    return says_so and not is_observable(cells[found.roles["label"][0]] or "")
+
+
+def _terms(found: Assignment, rows: Sequence[Record], reading: Reading) -> list[Term]:
+    terms, spellings = [], dict[str, str]()
+    weights, imaginary = found.position("coefficient"), found.position("imag")
+    if imaginary is not None and weights is None:
+        raise reading.error(
+            f"the {found.called(imaginary)} has no real parts beside it among {listed(found.names)}. "
+            f"Name them with {option_hint('coefficient', 'NAME')}."
+        )
+    positions = [found.position(role) for role in ("name", "label", "qubits", "coefficient", "imag")]
+    for line, cells in rows:
+        name, label, qubits, weight, imag = (None if p is None else cells[p] for p in positions)
+        if weight is not None:
+            real = _number(weight, found, "coefficient", reading, line)
+            weight = repr(real + 1j * _number(imag or "0", found, "imag", reading, line))
+            if name == "":
+                raise reading.error(
+                    f"this term has nothing in the {found.called(found.roles['name'][0])}, so it is not "
+                    "clear which sum it belongs to.",
                     line,
                 )
-            terms.append(
-                Term(line, spellings.setdefault(name.casefold(), name) if name else None, label, weight)
-            )
-        return terms
-
-    def number(self, cell: str, position: int | None, line: int | None) -> complex:
-        try:
-            return read_coefficient(cell, self.reading, line)
-        except InputError:
-            raise self.reading.error(
-                f"{cell[:40]!r} in the {self.called(position or 0)} is not a number. Correct it, or leave the "
-                f"{self.noun} out with {self.hint(IGNORE, position or 0)}.",
+        elif weights is not None:
+            outcome = "count once in their sum" if name else "stand alone, outside the sum"
+            reading.note(f"Labels that lack the {found.called(weights)} {outcome}.")
+        if qubits is not None:
+            label = _placed(label or "", qubits, found, reading, line)
+        if not label or (is_number_text(label) and weight is not None):
+            position = found.roles["label"][0]
+            raise reading.error(
+                f"the {found.called(position)} holds {label or ''!r}, which is not a label. Write I for the "
+                f"identity, or choose another {found.noun} with {option_hint('label', 'NAME')}.",
                 line,
-            ) from None
-
-    def placed(self, label: str, cell: str, line: int | None) -> str:
-        """Letter k acts on the k-th of the qubits. A label that has its own numbers must agree with them."""
-        position = self.found.roles["qubits"][0]
-        words = re.sub(r"(?<=\d)-(?=\d)|[\[\](),;|]", " ", cell).split()
-        numbered = [int(word) for word in re.findall(r"\d{1,9}", label)]
-        try:
-            if not all(re.fullmatch(r"\d{1,9}", word) for word in words):
-                raise InputError(f"{cell[:40]!r} is not a list of qubit numbers.")
-            qubits = list(map(int, words))
-            if not qubits and (numbered or not label.strip("Ii")):
-                return label or "I"
-            if not is_plain_label(label) or (numbered and sorted(numbered) != sorted(qubits)):
-                raise InputError(f"{label[:40]!r} is not one letter for each of {qubits}.")
-            letters = re.sub(r"[\s*]", "", label.upper())
-            return next(
-                iter((plain_label(label) if numbered else placed_letters(letters, qubits)).by_label())
             )
-        except InputError as error:
-            raise self.reading.error(
-                f"the {self.called(position)} places each letter of a label on a qubit, but {error} If it means "
-                f"something else, leave it out with {self.hint(IGNORE, position)}.",
-                line,
-            ) from None
+        terms.append(Term(line, spellings.setdefault(name.casefold(), name) if name else None, label, weight))
+    return terms
 
-    def account_for(self, position: int, terms: list[Term], chosen: bool) -> None:
-        """Refuse an unused column that could change the result, and name any other."""
-        cells = [cell or "" for cell in self.column(position)]
-        if not any(cells):
-            return
-        name, leave = heading(self.found.names[position]), self.hint(IGNORE, position)
-        if name == "bitorder":
-            self.reading.declare(
-                "bit_order", min(filter(None, cells), key=lambda cell: cell.lower() == "right")
-            )
-        is_index = is_row_number(cells) and _ROW_NUMBERS.fullmatch(name) is not None
-        numeric = not is_index and any(re.search(r"\d", cell) and is_number_text(cell) for cell in cells)
-        weights = self.found.position("coefficient")
-        # "weight" may be the number of letters, and "value" a measured one.
-        is_certain = weights is not None and (
-            chosen or not heading(self.found.names[weights]).startswith(("weight", "value"))
+
+def _number(cell: str, found: Assignment, role: str, reading: Reading, line: int | None) -> complex:
+    try:
+        return read_coefficient(cell, reading, line)
+    except InputError:
+        position = found.roles[role][0]
+        raise reading.error(
+            f"{cell[:40]!r} in the {found.called(position)} is not a number. Correct it, or leave the "
+            f"{found.noun} out with {found.hint(IGNORE, position)}.",
+            line,
+        ) from None
+
+
+def _placed(label: str, cell: str, found: Assignment, reading: Reading, line: int | None) -> str:
+    """Letter k acts on the k-th of the qubits. A label that has its own numbers must agree with them."""
+    position = found.roles["qubits"][0]
+    words = re.sub(r"(?<=\d)-(?=\d)|[\[\](),;|]", " ", cell).split()
+    numbered = [int(word) for word in re.findall(r"\d{1,9}", label)]
+    try:
+        if not all(re.fullmatch(r"\d{1,9}", word) for word in words):
+            raise InputError(f"{cell[:40]!r} is not a list of qubit numbers.")
+        qubits = list(map(int, words))
+        if not qubits and (numbered or not label.strip("Ii")):
+            return label or "I"
+        if not is_plain_label(label) or (numbered and sorted(numbered) != sorted(qubits)):
+            raise InputError(f"{label[:40]!r} is not one letter for each of {qubits}.")
+        letters = re.sub(r"[\s*]", "", label.upper())
+        return next(iter((plain_label(label) if numbered else placed_letters(letters, qubits)).by_label()))
+    except InputError as error:
+        raise reading.error(
+            f"the {found.called(position)} places each letter of a label on a qubit, but {error} If it means "
+            f"something else, leave it out with {found.hint(IGNORE, position)}.",
+            line,
+        ) from None
+
+
+def _account_for(
+    found: Assignment, position: int, cells: list[str], terms: list[Term], reading: Reading
+) -> None:
+    """Refuse an unused column that could change the result, and name any other."""
+    if not any(cells):
+        return
+    name, leave = heading(found.names[position]), found.hint(IGNORE, position)
+    if name == "bitorder":
+        reading.declare("bit_order", min(filter(None, cells), key=lambda cell: cell.lower() == "right"))
+    is_index = is_row_number(cells) and _ROW_NUMBERS.fullmatch(name) is not None
+    numeric = not is_index and any(re.search(r"\d", cell) and is_number_text(cell) for cell in cells)
+    weights = found.position("coefficient")
+    # "weight" may be the number of letters, and "value" a measured one.
+    is_certain = weights is not None and (
+        "coefficient" in reading.columns or not heading(found.names[weights]).startswith(("weight", "value"))
+    )
+    if not is_index and _splits_a_sum(cells, terms, numeric):
+        raise reading.error(
+            f"the {found.called(position)} differs between rows that would be added up, so it could be a "
+            f"coordinate such as a bond length. Get one sum for each of its values with "
+            f"{found.hint('name', position)}, or add all rows up with {leave}."
         )
-        if not is_index and _splits_a_sum(cells, terms, numeric):
-            raise self.reading.error(
-                f"the {self.called(position)} differs between rows that would be added up, so it could be a "
-                f"coordinate such as a bond length. Get one sum for each of its values with "
-                f"{self.hint('name', position)}, or add all rows up with {leave}."
-            )
-        if numeric and not is_certain:
-            raise self.reading.error(
-                f"the {self.called(position)} holds numbers, which could be the coefficients. Use them with "
-                f"{self.hint('coefficient', position)}, name the observables by them with name="
-                f"{self.found.handle(position)}, or leave them out with {leave}."
-            )
-        if PART_OF_THE_SUM.search(name) and (numeric or set(cells) <= {"+", "-", ""}):
-            raise self.reading.error(
-                f"the {self.called(position)} could be part of the sum. Put it into the coefficients, with the "
-                f"label I for a constant, or leave it out with {leave}."
-            )
-        self.reading.note(f"The {self.called(position)} is not used; {leave} confirms that.")
+    if numeric and not is_certain:
+        raise reading.error(
+            f"the {found.called(position)} holds numbers, which could be the coefficients. Use them with "
+            f"{found.hint('coefficient', position)}, name the observables by them with name="
+            f"{found.handle(position)}, or leave them out with {leave}."
+        )
+    if PART_OF_THE_SUM.search(name) and (numeric or set(cells) <= {"+", "-", ""}):
+        raise reading.error(
+            f"the {found.called(position)} could be part of the sum. Put it into the coefficients, with the "
+            f"label I for a constant, or leave it out with {leave}."
+        )
+    reading.note(f"The {found.called(position)} is not used; {leave} confirms that.")
 
 
 def _splits_a_sum(cells: list[str], terms: list[Term], numeric: bool) -> bool:

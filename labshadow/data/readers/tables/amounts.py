@@ -6,9 +6,9 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
-from labshadow.data.readers.cells import as_number, whole_readings
+from labshadow.data.readers.cells import as_number, first_not_whole, whole_readings
 from labshadow.data.readers.columns import option_hint
-from labshadow.data.readers.probabilities import MOST_SLACK, counts_from_probabilities
+from labshadow.data.readers.counts import MOST_SLACK, counts_from_probabilities
 from labshadow.data.readers.reading import Reading
 from labshadow.errors import InputError, SizeLimitError
 
@@ -70,7 +70,7 @@ class Amounts:
                 f"{self.name!r} holds probabilities, and error bars need the number of shots: {_GIVE_SHOTS}."
             )
         if not readings:
-            line, cell = next((pair for pair in self.cells if not whole_readings([pair[1]])), self.cells[0])
+            line, cell = first_not_whole(self.cells)
             if self._number(cell, line) < 0:
                 raise self.reading.error(
                     f"the count {cell!r} in {self.name!r} is negative. Give raw counts, not mitigated "

@@ -102,7 +102,7 @@ def take_circuit_as_setting(table: Table, described: Sequence[Hashable] | None =
             f"The {table.noun} {table.header[named[0]]!r} is taken to tell the settings of one state apart. If "
             "it names different states, choose one with --where."
         )
-    table.promote("setting", named)
+    table.found.promote("setting", named)
 
 
 def _angles_repeat_bases(table: Table, bases: list[str]) -> bool:

@@ -58,7 +58,7 @@ def parse_table(all_rows: Sequence[Row], reading: Reading) -> Table:
     table = Table(reading, claim(header, reading, numbered=NUMBERED), body, calibrations=calibrations)
     for column, role in enumerate(_DEFAULT_HEADER[:2] if guessed else ()):
         if column in table.spare and role not in table.columns and not table.outcomes:
-            table.promote(role, [column])
+            table.found.promote(role, [column])
             reading.note(
                 f"The column {header[column]!r} is taken to be the {role}; "
                 f"{option_hint(role, table.name(role))} confirms that."

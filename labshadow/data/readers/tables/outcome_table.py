@@ -1,7 +1,7 @@
 """Rows of cells whose columns have roles. Text, workbooks, JSON records and arrays all come to this."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -11,15 +11,15 @@ from labshadow.calibration import ReadoutCalibration
 from labshadow.data.readers.cells import (
     Row,
     are_bits,
+    first_not_whole,
     heading,
     read_basis,
     read_bitstring,
-    read_counts,
     read_number,
+    whole_readings,
 )
 from labshadow.data.readers.columns import Assignment, listed, option_hint, role_and_number
-from labshadow.data.readers.conventions import EIGENVALUES
-from labshadow.data.readers.reading import ASSUMED_ORDER, Reading
+from labshadow.data.readers.reading import ASSUMED_ORDER, EIGENVALUES, Reading
 from labshadow.data.readers.roles import NUMBERED, ROLES, selected
 from labshadow.errors import InputError
 
@@ -51,44 +51,36 @@ class Table:
     reading: Reading
     found: Assignment
     rows: list[Row]
-    noun: str = "column"
     of_records: bool = False
     calibrations: list[ReadoutCalibration] = field(default_factory=list)
     totals: list[Row] = field(default_factory=list)
-    columns: dict[str, list[int]] = field(init=False)
     outcomes: dict[int, str] = field(init=False, default_factory=dict)
-    spare: list[int] = field(init=False)
 
     def __post_init__(self) -> None:
-        self.columns, self.spare = dict(self.found.roles), list(self.found.leftover)
+        found = self.found
+        self.header, self.noun, self.columns, self.spare = (
+            found.names,
+            found.noun,
+            found.roles,
+            found.leftover,
+        )
         self.demote("unitaries")
         qubits = {c: int(m[1]) for c in self.spare if (m := QUBIT_NAME.fullmatch(heading(self.header[c])))}
         if qubits and "bitstring" not in self.columns:
-            self.promote("bitstring", sorted(qubits, key=qubits.__getitem__))
+            found.promote("bitstring", sorted(qubits, key=qubits.__getitem__))
         elif qubits and not self.columns.keys() & {"basis", "theta", "setting"}:
-            self.promote("basis", sorted(qubits, key=qubits.__getitem__))
+            found.promote("basis", sorted(qubits, key=qubits.__getitem__))
         if "bitstring" not in self.columns:
             self.outcomes = {c: name for c in self.spare if (name := outcome_name(self.header[c]))}
-            self.spare = [column for column in self.spare if column not in self.outcomes]
-
-    @property
-    def header(self) -> Sequence[str]:
-        """The names of all columns."""
-        return self.found.names
+            found.settle(self.outcomes)
 
     def name(self, role: str) -> str:
         """The name of a role's first column, as the `columns` option takes it."""
         return self.found.handle(self.columns[role][0])
 
-    def promote(self, role: str, columns: list[int]) -> None:
-        """Give spare columns a role."""
-        self.columns[role] = columns
-        self.spare = [column for column in self.spare if column not in columns]
-
     def demote(self, *roles: str) -> None:
         """Make spare the columns whose names suggested a role that they turn out not to have."""
-        for role in roles:
-            self.spare += self.columns.pop(role, [])
+        self.found.demote(*roles)
 
     def select(self) -> None:
         """Keep the rows that `where` asks for, and take the order that they state."""
@@ -96,7 +88,7 @@ class Table:
         if self.reading.where:
             kept, used = selected(self.header, [cells for _, cells in self.rows], self.reading, self.noun)
             self.rows, self.totals = [self.rows[row] for row in kept], []
-            self.spare = [column for column in self.spare if column not in used]
+            self.found.settle(used)
             self.found.ignored.extend(used)
         self._take_bit_order(orders)
 
@@ -111,7 +103,7 @@ class Table:
                 )
             if stated and stated[0] in ("left", "right", "mixed"):
                 self.reading.declare("bit_order", stated[0])
-                self.spare = [other for other in self.spare if other != column]
+                self.found.settle([column])
 
     def lacks(self, role: str, what: str, more: str = "") -> Exception:
         """The error for a role that no column has."""
@@ -147,7 +139,10 @@ class Table:
 
     def whole_numbers(self, role: str) -> list[int]:
         """One role's column as whole numbers."""
-        return read_counts(self.numbered_texts(role), self.reading, self.name(role))
+        if readings := whole_readings(self.texts(role)):
+            return readings[0]
+        line, cell = first_not_whole(self.numbered_texts(role))
+        raise self.reading.error(f"{cell[:40]!r} in {self.name(role)!r} is not a whole number.", line)
 
     def angle(self, row: Row, column: int) -> float:
         """Radians, unless the column's name says degrees."""
@@ -169,7 +164,7 @@ class Table:
                 if text not in bases:
                     bases[text] = read_basis(text, width, self.reading, line)
         if len(self.columns["basis"]) == 1 and width > 1:
-            if self.reading.bit_order is None and heading(self.name("basis")) == "paulistrings":
+            if heading(self.name("basis")) == "paulistrings":
                 self.reading.take_as_leftmost(self.name("basis"))
             self._note_lists("basis", texts[0])
             step = self.reading.steps()[0]
@@ -213,8 +208,8 @@ class Table:
         try:
             yield
         except InputError as error:
-            names = listed([self.header[column] for column in self.columns[role]])
-            others = f", not from {listed([self.header[c] for c in self.spare])}" * bool(self.spare)
+            names = self.found.listed(self.columns[role])
+            others = f", not from {self.found.listed(self.spare)}" * bool(self.spare)
             raise InputError(f"{error} It is read from {names}{others}.") from None
 
     def check_numbering(self) -> None:
@@ -228,7 +223,7 @@ class Table:
         names = [self.header[column] for role in families for column in self.columns[role]]
         shapes = {tuple((n or 0) - (each[0] or 0) for n in each) for each in families.values()}
         if len(shapes) > 1 or any(len(set(shape)) < len(shape) for shape in shapes):
-            others = f", beside {listed([self.header[c] for c in self.spare])}" * bool(self.spare)
+            others = f", beside {self.found.listed(self.spare)}" * bool(self.spare)
             raise self.reading.error(
                 f"{listed(names)} are not one {self.noun} of each kind per qubit{others}."
             )

@@ -4,12 +4,11 @@ import itertools
 import json
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from labshadow.data.readers.cells import Row, are_bits, cell_of, clean, heading
-from labshadow.data.readers.columns import Assignment, listed, option_hint, positions_of, role_of
+from labshadow.data.readers.columns import Assignment, listed, positions_of, role_of
 from labshadow.data.readers.reading import Reading
 from labshadow.data.readers.roles import NUMBERED, ROLES, claim
 from labshadow.data.readers.tables.outcome_table import Table
@@ -70,31 +69,39 @@ def frame_records(content: dict[str, Any], fits: Callable[[list[str]], bool]) ->
     return [row | {"index" + "_" * ("index" in row): each} for row, each in zip(rows, index, strict=True)]
 
 
-def fields_of(records: Sequence[dict[str, Any]], reading: Reading) -> tuple[list[str], list[list[Any]]]:
-    """All the records' keys, and each record's values in that order. Objects such as "metadata" are opened."""
-    named = [name for names in reading.columns.values() for name in names]
+def aligned(
+    records: Iterable[Iterable[tuple[str, Any]]], missing: Any = None
+) -> tuple[list[str], list[list[Any]]]:
+    """All the records' keys, and each record's values in that order."""
     places: dict[tuple[str, int], int] = {}
     names: list[str] = []
     sparse = []
     for record in records:
-        flat: list[tuple[str, Any]] = []
-        for key, value in record.items():
-            opened = isinstance(value, dict) and value and not is_counts(value) and not role_of(key, ROLES)
-            if opened and not any(positions_of(name, [key]) for name in named):
-                flat += [(inner, each) for inner, each in value.items() if record.get(inner, ...) != each]
-            else:
-                flat.append((key, value))
-        seen: Counter[str] = Counter()
-        own = {}
+        seen, own = Counter[str](), {}
         # Records may spell a key differently, but two spellings in one record are two keys.
-        for key, value in sorted(flat, key=lambda pair: pair[0]):
+        for key, value in record:
             spelling = heading(key) or key
             seen[spelling] += 1
             place = places.setdefault((spelling, seen[spelling]), len(places))
             names += [key] * (place == len(names))
             own[place] = value
         sparse.append(own)
-    return names, [[own.get(place) for place in range(len(names))] for own in sparse]
+    return names, [[own.get(place, missing) for place in range(len(names))] for own in sparse]
+
+
+def fields_of(records: Sequence[dict[str, Any]], reading: Reading) -> tuple[list[str], list[list[Any]]]:
+    """`aligned` for records of data, in which objects such as "metadata" are opened."""
+    named = [name for names in reading.columns.values() for name in names]
+
+    def fields(record: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+        for key, value in record.items():
+            opened = isinstance(value, dict) and value and not is_counts(value) and not role_of(key, ROLES)
+            if opened and not any(positions_of(name, [key]) for name in named):
+                yield from ((inner, each) for inner, each in value.items() if record.get(inner, ...) != each)
+            else:
+                yield key, value
+
+    return aligned(sorted(fields(record), key=lambda pair: pair[0]) for record in records)
 
 
 def records_table(records: Sequence[Any], reading: Reading) -> Table:
@@ -112,7 +119,7 @@ def records_table(records: Sequence[Any], reading: Reading) -> Table:
     if nested:
         table = _counts_table(names, values, nested, reading)
     else:
-        table = _flat_table(claim(names, reading, noun="key", numbered=NUMBERED), values, reading)
+        table = flat_table(claim(names, reading, noun="key", numbered=NUMBERED), values, reading)
     table.select()
     return table
 
@@ -126,17 +133,13 @@ def _is_memory(value: Any) -> bool:
     )
 
 
-def _flat_table(found: Assignment, values: list[list[Any]], reading: Reading) -> Table:
+def flat_table(found: Assignment, values: list[list[Any]], reading: Reading) -> Table:
+    """The table with one row for each record."""
     if any(isinstance(values[0][position], list) for position in found.roles.get("bitstring", ())):
-        if reading.bit_order is None:
-            reading.note(
-                "Qubit 0 is taken to come first in lists of bits and in bases; --bit-order changes that."
-            )
-        reading.declare("bit_order", "left")
-    rows = [
-        (number, [text_of(value).replace('"', "") for value in row]) for number, row in enumerate(values, 1)
-    ]
-    return Table(reading, found, rows, "key")
+        note = "Qubit 0 is taken to come first in lists of bits and in bases; --bit-order changes that."
+        reading.assume_order("left", note)
+    rows = ([text_of(value).replace('"', "") for value in row] for row in values)
+    return Table(reading, found, list(enumerate(rows, 1)))
 
 
 def _counts_table(names: list[str], values: list[list[Any]], nested: set[int], reading: Reading) -> Table:
@@ -154,10 +157,10 @@ def _counts_table(names: list[str], values: list[list[Any]], nested: set[int], r
     if rivals and not reading.chosen & set(holders):
         raise reading.error(
             f"the key {names[rivals[0]]!r} holds counts that are not used. Use them with "
-            f"{option_hint('count', found.handle(rivals[0]))}, or use ignore={found.handle(rivals[0])}."
+            f"{found.hint('count', rivals[0])}, or use ignore={found.handle(rivals[0])}."
         )
     if not holders:
-        return _flat_table(found, values, reading)
+        return flat_table(found, values, reading)
     found.passed_over.extend(rivals)
     _keep_one_tally(found, holders, values, reading)
     _join_lists_of_letters(found, values, reading)
@@ -180,12 +183,10 @@ def _counts_table(names: list[str], values: list[list[Any]], nested: set[int], r
         ]
         columns.append(list(outcomes if are_bits(outcomes) else map(clean, outcomes)))
         rows += zip(itertools.repeat(number), map(list, zip(*columns, strict=True)))
-    others = {role: positions for role, positions in found.roles.items() if role not in _HOLDERS}
-    found.leftover.extend(p for role in _HOLDERS for p in found.roles.get(role, ()) if p not in nested)
-    final = others | {role: [position] for role, position in holders.items()} | {"bitstring": [len(names)]}
-    return Table(
-        reading, replace(found, names=[*names, "outcome"], roles=final), rows, "key", of_records=True
-    )
+    found.leftover.extend(p for role in _HOLDERS for p in found.roles.pop(role, ()) if p not in nested)
+    found.roles |= {role: [position] for role, position in holders.items()} | {"bitstring": [len(names)]}
+    found.names = [*names, "outcome"]
+    return Table(reading, found, rows, of_records=True)
 
 
 def _cells_of(values: list[Any]) -> list[str]:
@@ -197,11 +198,10 @@ def _join_lists_of_letters(found: Assignment, values: list[list[Any]], reading: 
     position = found.position("basis")
     if position is None or not all(isinstance(row[position], list) for row in values):
         return
-    if reading.bit_order is None:
-        reading.note(
-            "Qubit 0 is taken to come first in lists of bases, and rightmost in bitstrings; --bit-order changes that."
-        )
-    reading.declare("bit_order", "mixed")
+    reading.assume_order(
+        "mixed",
+        "Qubit 0 is taken to come first in lists of bases, and rightmost in bitstrings; --bit-order changes that.",
+    )
     for row in values:
         row[position] = " ".join(map(str, row[position]))
 
@@ -221,7 +221,7 @@ def _keep_one_tally(
             if {key: n for key, n in _as_counts(row[counted]).items() if n} != _as_counts(row[memory]):
                 raise reading.error(
                     f"the keys {found.names[counted]!r} and {found.names[memory]!r} hold different outcomes. "
-                    f"Choose one with {option_hint('count', found.handle(counted))} or count={found.handle(memory)}.",
+                    f"Choose one with {found.hint('count', counted)} or count={found.handle(memory)}.",
                     number,
                 )
 

@@ -73,7 +73,7 @@ def _wide_tally(table: Table, bases: Sequence[Hashable], settings: Sequence[Hash
         if not table.header[column] and column > min(table.outcomes) and any(table.values(column)):
             raise table.reading.error(
                 f"column {column + 1} has cells but no name. Name its outcome, or use "
-                f"{option_hint('ignore', table.found.handle(column))}."
+                f"{table.found.hint('ignore', column)}."
             )
     _refuse_missing_outcome(table, width)
     _account(table, Rows(bases, settings, None, True))
@@ -129,8 +129,8 @@ def _outcome_strings(table: Table, width: int) -> list[str]:
         if count > 1:
             twins = [column for column, own in zip(table.outcomes, strings, strict=True) if own == string]
             raise reading.error(
-                f"the columns {listed([table.header[column] for column in twins])} are one outcome. Add them "
-                f"up, or use {option_hint('ignore', table.found.handle(twins[1]))}."
+                f"the columns {table.found.listed(twins)} are one outcome. Add them "
+                f"up, or use {table.found.hint('ignore', twins[1])}."
             )
     return strings
 
@@ -142,8 +142,7 @@ def _settle_count(
     columns, chosen = table.columns, table.reading.chosen
     for role, other in (("count", "probability"), ("probability", "count")):
         if role in chosen and role in columns and other in columns and other not in chosen:
-            table.found.passed_over.extend(columns[other])
-            table.demote(other)
+            table.found.pass_over(other)
     if "count" not in columns and "probability" in columns:
         if "probability" in chosen or heading(table.name("probability")) not in _LOOSE_COUNTS:
             return "probability", True
@@ -165,12 +164,10 @@ def _settle_count(
     name, values = table.name("count"), table.texts("count")
     repeated = len(set(keys)) < len(keys) and determines(settings, values) and set(values) != {"1"}
     if repeated or (len(values) > 4 and heading(name) == "n" and is_row_number(values)):
-        others = f" The other {table.noun}s are {listed([table.header[c] for c in table.spare])}."
+        others = f" The other {table.noun}s are {table.found.listed(table.spare)}." * bool(table.spare)
         raise table.reading.error(
             f"the {table.noun} {name!r} does not look like a count per outcome. If it is one, use "
-            f"{option_hint('count', name)}. If each row is one shot, use ignore={name}."
-            + others
-            * bool(table.spare)
+            f"{option_hint('count', name)}. If each row is one shot, use ignore={name}.{others}"
         )
     return "count", certain
 
@@ -217,7 +214,7 @@ def _account(table: Table, rows: Rows) -> None:
             rows = Rows(
                 [rows.bases[row] for row in firsts], [rows.settings[row] for row in firsts], None, True
             )
-    account_for(table.found, cells, rows, table.reading, table.noun)
+    account_for(table.found, cells, rows, table.reading)
 
 
 def _stated_shots(table: Table, rows: Sequence[int]) -> tuple[list[int] | None, str]:

@@ -3,8 +3,6 @@
 import io
 import re
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from labshadow import limits
@@ -12,7 +10,7 @@ from labshadow.data.readers.cells import Row, cell_of, filled_row
 from labshadow.data.readers.columns import listed, positions_of
 from labshadow.data.readers.reading import Reading
 from labshadow.data.readers.tables.headers import holds_table
-from labshadow.errors import LabshadowError, require_extra
+from labshadow.errors import require_extra
 
 _XLS = b"\xd0\xcf\x11\xe0"
 #: A sheet is held as a full rectangle, however few of its cells are filled.
@@ -36,7 +34,7 @@ def is_workbook(content: bytes) -> bool:
 def sheet_rows(content: bytes, reading: Reading) -> list[Row]:
     """The rows of the sheet that was named, or of the only one that holds a table."""
     calamine, wanted = require_extra("python_calamine", "xlsx"), reading.take("sheet")
-    with _reading_workbook(reading):
+    with reading.unpacking("workbook", " Save it as CSV."):
         if content.startswith(b"PK"):
             _check_archive(content, reading)
         workbook = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
@@ -58,17 +56,6 @@ def sheet_rows(content: bytes, reading: Reading) -> list[Row]:
     if others := [name for name in filled if name not in tables]:
         reading.note(f"The sheet {tables[0]!r} is read, and not {listed(others)}; --sheet changes that.")
     return sheets[tables[0]]
-
-
-@contextmanager
-def _reading_workbook(reading: Reading) -> Iterator[None]:
-    try:
-        yield
-    except BaseException as error:  # a panic in calamine is not an Exception
-        panic = type(error).__name__ == "PanicException"
-        if isinstance(error, LabshadowError) or not (panic or isinstance(error, Exception)):
-            raise
-        raise reading.error(f"this is not a readable workbook ({error}). Save it as CSV.") from error
 
 
 def _values(sheet: Any) -> list[list[Any]]:
