@@ -6,12 +6,7 @@ from typing import Annotated
 import typer
 
 import labshadow as ls
-from labshadow.cli.common import (
-    DataArgument,
-    SavedCalibration,
-    say,
-    with_option_groups,
-)
+from labshadow.cli.common import DataArgument, SavedCalibration, say, with_option_groups
 from labshadow.cli.reading_options import ReadingOptions
 from labshadow.cli.schedules import BiasOption, parse_bias
 from labshadow.errors import refuse_existing

@@ -6,12 +6,7 @@ from typing import Annotated
 import typer
 
 import labshadow as ls
-from labshadow.cli.common import (
-    DataArgument,
-    SeedOption,
-    say,
-    with_option_groups,
-)
+from labshadow.cli.common import DataArgument, SeedOption, say, with_option_groups
 from labshadow.cli.fitted_states import ModelQuestions, ShadowsOption
 from labshadow.cli.reading_options import ReadingOptions
 from labshadow.errors import refuse_existing

@@ -37,11 +37,7 @@ def clean(cell: str) -> str:
     """Without padding, invisible marks, or the quoting that keeps leading zeros in a spreadsheet."""
     if not cell.isascii():
         cell = re.sub("[\u200b-\u200f\u2060]", "", unicodedata.normalize("NFKC", cell)).replace("−", "-")
-    return (
-        cell.strip().removeprefix("=").strip("\"'“”‘’ ")
-        if cell[:2] == '="'
-        else cell.strip().strip("\"'“”‘’ ")
-    )
+    return (cell[1:] if cell[:2] == '="' else cell).strip().strip("\"'“”‘’ ")
 
 
 def filled_row(cells: list[str]) -> list[str]:
@@ -119,6 +115,12 @@ def whole_readings(cells: Sequence[str]) -> list[list[int]]:
     if not decimals or all(_GROUPED.fullmatch(cell) for cell in cells):
         readings.append([whole_number(as_number(cell)) for cell in grouped])
     return [[count or 0 for count in each] for each in readings if None not in each]
+
+
+def as_shots(cell: str) -> int | None:
+    """A stated number of shots, if the cell is one. Here "1.000" is a thousand."""
+    readings = whole_readings([cell])
+    return readings[-1][0] if readings else None
 
 
 def first_not_whole(cells: Sequence[tuple[int, str]]) -> tuple[int, str]:

@@ -6,12 +6,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from labshadow import _files
+from labshadow import _coordinates, _files
 from labshadow._arrays import Array, as_choice, as_count
 from labshadow._collector import collecting_seldom
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
-from labshadow.data.readers.arrays.datasets import read_arrays, read_own, stacked_arrays
+from labshadow.data.readers.arrays.datasets import read_arrays, read_own, read_own_series, stacked_arrays
 from labshadow.data.readers.arrays.grouped_files import grouped_arrays
 from labshadow.data.readers.arrays.named_arrays import Arrays, sort_arrays
 from labshadow.data.readers.cells import read_rows, without_wrapping
@@ -23,15 +23,14 @@ from labshadow.data.readers.json_files import parse_data_json
 from labshadow.data.readers.reading import Reading
 from labshadow.data.readers.result_files import Results, read_results
 from labshadow.data.readers.roles import ROLES, checked_where, refuse_unused_options
-from labshadow.data.readers.series import read_own_series, read_saved_series, read_table_series
-from labshadow.data.readers.tables.datasets import read_table
+from labshadow.data.readers.tables.datasets import read_table, read_table_series
 from labshadow.data.readers.tables.headers import parse_table
 from labshadow.data.readers.tables.outcome_table import Table
 from labshadow.data.readers.tables.workbooks import is_workbook, sheet_rows
 from labshadow.data.series import Series
 from labshadow.data.store.directory import RunDirectory
-from labshadow.data.store.loading import load_measured
-from labshadow.data.store.series import is_saved_series
+from labshadow.data.store.loading import load_measured, load_run
+from labshadow.data.store.series import SERIES, SeriesRecord, is_saved_series, point_name
 from labshadow.errors import InputError
 
 Parsed = Table | Arrays | Results | Dataset | Series | Array
@@ -83,11 +82,7 @@ def load(
             )
         wanted = reading.take_where() if holds_series(path) else {}
         refuse_unused_options(reading)
-        stored: Dataset | Series = (
-            read_saved_series(Path(path), skip_damaged=skip_damaged)
-            if is_saved_series(path)
-            else load_measured(RunDirectory.open(path), skip_damaged=skip_damaged)
-        )
+        stored = _read_directory(Path(path), skip_damaged)
         return stored.where(wanted) if wanted and isinstance(stored, Series) else stored
     reading.design, reading.probabilities = design, probabilities
     with naming_file(reading), collecting_seldom():
@@ -109,6 +104,18 @@ def holds_series(path: _files.PathLike) -> bool:
     """Whether a path is the directory of a series."""
     return is_saved_series(path) or (
         RunDirectory.is_at(path) and bool(RunDirectory.open(path).manifest.coordinates)
+    )
+
+
+def _read_directory(path: Path, skip_damaged: bool) -> Dataset | Series:
+    """A run, or the folder of runs that `Series.save` writes."""
+    if not is_saved_series(path):
+        return load_measured(RunDirectory.open(path), skip_damaged=skip_damaged)
+    record = _files.parse_record(SeriesRecord, _files.read_bytes(path / SERIES), path / SERIES)
+    coordinates = _coordinates.as_coordinates(record.coordinates)
+    folders = (path / point_name(point) for point in range(_coordinates.count_of(coordinates)))
+    return Series(
+        [load_run(RunDirectory.open(each), skip_damaged=skip_damaged) for each in folders], coordinates
     )
 
 

@@ -2,10 +2,11 @@
 
 import json
 import re
+from collections import Counter
 from typing import Any
 
 from labshadow.data.readers.arrays.named_arrays import Arrays, sort_arrays
-from labshadow.data.readers.cells import clean, heading, whole_readings
+from labshadow.data.readers.cells import as_shots, cell_of, clean, heading
 from labshadow.data.readers.columns import listed, option_hint, positions_of, role_of
 from labshadow.data.readers.leftovers import is_coordinate, note_unused
 from labshadow.data.readers.mitiq import is_mitiq_pair, mitiq_arrays
@@ -13,13 +14,7 @@ from labshadow.data.readers.reading import Reading
 from labshadow.data.readers.result_files import Results, quasi_records, read_result_file
 from labshadow.data.readers.roles import ROLES, take_names
 from labshadow.data.readers.tables.outcome_table import Table
-from labshadow.data.readers.tables.records import (
-    frame_records,
-    holds_counts,
-    is_counts,
-    records_table,
-    text_of,
-)
+from labshadow.data.readers.tables.records import frame_records, holds_counts, is_counts, records_table
 
 _NOT_SPACE = re.compile(r"\S")
 _BASIS = re.compile(r"[IXYZ][IXYZ _,]*", re.IGNORECASE)
@@ -36,14 +31,10 @@ def parse_json(text: str, reading: Reading) -> Any:
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(whole := dict(pairs)) == len(pairs):
             return whole
-        seen: dict[str, Any] = {}
-        for key, value in pairs:
-            if key in seen:
-                raise reading.error(
-                    f"the key {key[:40]!r} appears twice in one object. Add the two up, or use a list."
-                )
-            seen[key] = value
-        return seen
+        key = next(key for key, count in Counter(key for key, _ in pairs).items() if count > 1)
+        raise reading.error(
+            f"the key {key[:40]!r} appears twice in one object. Add the two up, or use a list."
+        )
 
     decoder, values, position = json.JSONDecoder(object_pairs_hook=unique), [], 0
     try:
@@ -133,8 +124,7 @@ def _without_options(content: dict[str, Any], reading: Reading) -> dict[str, Any
 
 
 def _shots_in(value: Any) -> int | None:
-    readings = [] if isinstance(value, dict | list) else whole_readings([text_of(value)])
-    return readings[-1][0] if readings else None
+    return None if isinstance(value, dict | list) else as_shots(cell_of(value))
 
 
 def _is_bias(value: Any) -> bool:
@@ -156,19 +146,14 @@ def _is_setting(key: str, value: Any) -> bool:
 
 def _holds_settings(value: Any) -> bool:
     """Whether a value holds the outcomes of a list of settings."""
-    if isinstance(value, list):
-        return (
-            bool(value)
-            and all(isinstance(each, dict | list) for each in value)
-            and (
-                holds_counts(value)
-                or any(role_of(key, ROLES) for key in value[0] if isinstance(value[0], dict))
-            )
+    if isinstance(value, dict):
+        return not is_counts(value) and (
+            holds_counts(value) or any(_is_setting(*pair) for pair in value.items())
         )
-    return (
-        isinstance(value, dict)
-        and not is_counts(value)
-        and (holds_counts(value) or any(_is_setting(*pair) for pair in value.items()))
+    if not isinstance(value, list) or not value or not all(isinstance(each, dict | list) for each in value):
+        return False
+    return holds_counts(value) or (
+        isinstance(value[0], dict) and any(role_of(key, ROLES) for key in value[0])
     )
 
 
@@ -214,37 +199,22 @@ def _as_record(item: Any) -> Any:
     """A record from its short forms: counts alone, [basis, counts] or {basis: counts}."""
     if is_counts(item):
         return {"counts": item}
-    pairs = (
-        [item]
-        if isinstance(item, list) and len(item) == 2
-        else item.items()
-        if isinstance(item, dict)
-        else ()
-    )
-    if len(pairs) == 1:
-        ((key, value),) = pairs
-        if isinstance(key, str) and _is_setting(key, value):
-            return _labelled_record(key, value)
+    pair = list(*item.items()) if isinstance(item, dict) and len(item) == 1 else item
+    if isinstance(pair, list) and len(pair) == 2 and isinstance(pair[0], str) and _is_setting(*pair):
+        return _labelled_record(*pair)
     return item
 
 
 def _labelled_record(key: str, value: Any) -> dict[str, Any]:
-    label = {"setting" if key.isdecimal() else "basis": key}
-    if isinstance(value, dict) and not {dict, list}.isdisjoint(map(type, value.values())):
-        return value | {name + "_" * (value.get(name, key) != key): key for name in label}
+    role = "setting" if key.isdecimal() else "basis"
+    if not isinstance(value, dict):
+        return {role: key, "counts": value}
+    if not {dict, list}.isdisjoint(map(type, value.values())):
+        return value | {role + "_" * (value.get(role, key) != key): key}
     # A number named "shots" may stand among the outcomes.
-    totals = (
-        {
-            name: each
-            for name, each in value.items()
-            if not name.isdecimal() and role_of(name, ROLES) == "shots"
-        }
-        if isinstance(value, dict)
-        else {}
-    )
-    return (
-        label | totals | {"counts": {k: v for k, v in value.items() if k not in totals} if totals else value}
-    )
+    totals = {name: value[name] for name in value if not name.isdecimal() and role_of(name, ROLES) == "shots"}
+    counts = {name: each for name, each in value.items() if name not in totals} if totals else value
+    return {role: key, **totals, "counts": counts}
 
 
 def _with_lists(records: list[Any], beside: dict[str, Any], reading: Reading) -> list[Any]:

@@ -148,6 +148,7 @@ def test_a_compound_dataset_is_a_table_and_attributes_are_options(read, z):
         (mat(bases=BASES, bits=np.ones((40, 3))), "bit or an eigenvalue"),
         (mat(bases=BASES.T, bits=BITS.T), "transposed"),
         (mat(bases=BASES, bits=BITS)[:200], "not a readable MATLAB file"),
+        (mat(bases=BASES, bits=BITS) + mat(bits=1 - BITS)[128:], "'bits' appears twice"),
         (hdf5({"bases": BASES, "a/bits": BITS, "b/bits": BITS}), "'a', 'b'.*--sheet"),
         (hdf5({"bases": BASES, "bits": h5py.ExternalLink("other.h5", "bits")}), "link to bits"),
         (hdf5({"bases": BASES, "bits": BITS})[:900], "not a readable HDF5 file"),

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from labshadow import _files
+from labshadow import _coordinates, _files
 from labshadow._arrays import Array, Bits, as_array
 from labshadow.calibration import ReadoutCalibration
 from labshadow.data.dataset import Dataset
@@ -16,10 +16,12 @@ from labshadow.data.readers.columns import option_hint
 from labshadow.data.readers.leftovers import note_unused
 from labshadow.data.readers.reading import Reading
 from labshadow.data.readers.roles import take_names
+from labshadow.data.series import Series
 from labshadow.data.store import encoding
 from labshadow.data.store.directory import shot_arrays
 from labshadow.data.store.loading import dataset_of
 from labshadow.data.store.manifest import Manifest
+from labshadow.data.store.series import SeriesRecord, point_arrays
 from labshadow.measurements.ensembles.pauli import PAULI_ROTATIONS
 
 #: With more qubits than this, and fewer shots than qubits, an array is more likely transposed.
@@ -32,11 +34,8 @@ def read_arrays(arrays: Arrays) -> Dataset:
     note_fixed_order(reading)
     if arrays.get("basis") is None and unitaries is None:
         raise missing_arrays(arrays.found.names, reading, arrays.found.noun)
-    bits = (
-        _randommeas_bits(arrays)
-        if heading(arrays.name("bitstring")) == "measurementresults"
-        else arrays.bits()
-    )
+    is_randommeas = heading(arrays.name("bitstring")) == "measurementresults"
+    bits = _randommeas_bits(arrays) if is_randommeas else arrays.bits()
     if arrays.get("basis") is None or "unitaries" in reading.chosen:
         arrays.found.pass_over("basis")
         bits = _with_qubit_axis(bits, np.asarray(unitaries).shape[1:2])
@@ -130,13 +129,22 @@ def read_own(arrays: Mapping[str, Any], reading: Reading) -> Dataset:
         others = [name for name in arrays if name not in known and not name.startswith("settings_")]
         ignored = take_names("ignore", others, reading)
         note_unused([name for name in others if name not in ignored], reading, "array")
-        for record in manifest.calibrations:
-            data.with_calibration(ReadoutCalibration.from_record(record))  # checks its size
-        if not manifest.calibrations:
+        calibrations = tuple(map(ReadoutCalibration.from_record, manifest.calibrations))
+        for calibration in calibrations:
+            data.with_calibration(calibration)  # checks its size
+        if not calibrations:
             return data
-        epochs = np.arange(len(manifest.calibrations))[arrays["epochs"]].reshape(data.num_settings)
+        epochs = np.arange(len(calibrations))[arrays["epochs"]].reshape(data.num_settings)
     except (KeyError, ValueError, TypeError, IndexError) as error:
         raise reading.error(f"the file is damaged ({error}).") from error
-    return replace(
-        data, calibrations=tuple(map(ReadoutCalibration.from_record, manifest.calibrations)), epochs=epochs
-    )
+    return replace(data, calibrations=calibrations, epochs=epochs)
+
+
+def read_own_series(arrays: Mapping[str, Array], reading: Reading) -> Series:
+    """The inverse of `series_arrays`."""
+    record = _files.parse_record_array(SeriesRecord, arrays["series"], reading.path)
+    coordinates = _coordinates.as_coordinates(record.coordinates)
+    parts = [point_arrays(arrays, point) for point in range(_coordinates.count_of(coordinates))]
+    if not all("manifest" in part for part in parts):
+        raise reading.error("the file is damaged: a point of its series is missing.")
+    return Series([read_own(part, reading) for part in parts], coordinates)

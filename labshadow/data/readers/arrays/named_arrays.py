@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from labshadow._arrays import Array, Bits, as_array, as_bits
-from labshadow.data.readers.cells import cell_of, heading, whole_readings
+from labshadow.data.readers.cells import as_shots, cell_of, heading
 from labshadow.data.readers.columns import Assignment, listed, positions_of, role_of
 from labshadow.data.readers.leftovers import Rows, account_for, note_unused
 from labshadow.data.readers.reading import EIGENVALUES, Reading
@@ -188,8 +188,12 @@ def _without_options(arrays: dict[str, Array], reading: Reading) -> dict[str, Ar
         single = array.size == 1 and not any(positions_of(each, [name, _leaf(name)]) for each in named)
         if single and key in ("design", "bitorder"):
             reading.declare(key.replace("bitorder", "bit_order"), str(array.item()))
-        elif single and role_of(key, ROLES) == "shots" and (shots := whole_readings([cell_of(array.item())])):
-            reading.declare_shots(shots[-1][0], name)
+        elif (
+            single
+            and role_of(key, ROLES) == "shots"
+            and (shots := as_shots(cell_of(array.item()))) is not None
+        ):
+            reading.declare_shots(shots, name)
         else:
             rest[name] = array
     return rest

@@ -1,25 +1,31 @@
-"""A dataset from a table of settings with bitstrings or counts. docs/your-data.md describes such tables."""
+"""A dataset or a series from a table of settings with bitstrings or counts, as in docs/your-data.md."""
 
+import copy
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from labshadow import _coordinates, limits
 from labshadow._arrays import Complexes, Floats
 from labshadow.data.dataset import Dataset
-from labshadow.data.readers.cells import heading
+from labshadow.data.readers.cells import as_number, heading
+from labshadow.data.readers.columns import positions_of
 from labshadow.data.readers.counts import measured_width, repeat_shots
 from labshadow.data.readers.leftovers import determines
 from labshadow.data.readers.tables.headers import LETTERS
 from labshadow.data.readers.tables.outcome_table import Table
 from labshadow.data.readers.tables.tallies import Tally, tally
+from labshadow.data.series import Series
 from labshadow.errors import InputError
 from labshadow.measurements.ensembles.haar import UnitarySettings
 from labshadow.measurements.ensembles.pauli import as_bases
 
 #: How far an axis may be from the one that it stands for, given angles rounded to two decimals.
 AXIS_TOLERANCE = 0.02
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
 def read_table(table: Table) -> Dataset:
@@ -147,6 +153,58 @@ def with_calibrations(data: Dataset, table: Table, firsts: list[int] | None) -> 
             "with several calibrations, a calibration column must number each setting's, from 0."
         )
     return replace(data, calibrations=tuple(table.calibrations), epochs=np.array(numbers)[firsts])
+
+
+def read_table_series(table: Table) -> Series:
+    """One point for each distinct value of the coordinate columns, in the order of the table."""
+    reading, columns = table.reading, {}
+    for name in reading.coordinates:
+        if not (positions := positions_of(name, table.header)):
+            raise reading.error(f"no {table.noun} is named {name!r}, so it cannot be a coordinate.")
+        columns[table.header[positions[0]]] = _coordinate_values(table, positions[0])
+    rows: dict[tuple[Any, ...], list[int]] = {}
+    for row, key in enumerate(zip(*columns.values(), strict=True)):
+        rows.setdefault(key, []).append(row)
+    limits.check("The number of points", len(rows), "MAX_POINTS", "Is that column a clock?")
+    points = [_point(table, own) for own in rows.values()]
+    return Series(points, dict(zip(columns, zip(*rows, strict=True), strict=True)))
+
+
+def _point(table: Table, rows: list[int]) -> Dataset:
+    """Reading a table changes it, so each point gets a copy. The `Reading` and its conventions are shared."""
+    own = copy.deepcopy(
+        table,
+        {id(table.rows): [], id(table.reading): table.reading, id(table.calibrations): table.calibrations},
+    )
+    own.rows, own.totals = [table.rows[row] for row in rows], []
+    data = read_table(own)
+    if data.epochs is None:
+        return data
+    used, epochs = np.unique(data.epochs, return_inverse=True)
+    return replace(data, calibrations=tuple(data.calibrations[each] for each in used), epochs=epochs)
+
+
+def _coordinate_values(table: Table, position: int) -> list[Any]:
+    cells, name = table.values(position), table.header[position]
+    numbers = {cell: as_number(cell) for cell in dict.fromkeys(cells)}
+    if "" not in numbers and any(map(_coordinates.LEADING_ZERO.fullmatch, numbers)):
+        return list(cells)
+    words = [cell for cell, number in numbers.items() if not np.isfinite(number)]
+    if "" in numbers or 0 < len(words) < len(numbers):
+        line = table.rows[cells.index("" if "" in numbers else words[0])][0]
+        raise table.reading.error(
+            f"the coordinate {name!r} is empty, or text among numbers. Fill it in.", line
+        )
+    if words:
+        return list(cells)
+    if (marked := [cell for cell in numbers if "," in cell]) and all(map(_THOUSANDS.fullmatch, marked)):
+        raise table.reading.error(
+            f"in the coordinate {name!r}, the comma of {marked[0]!r} may mark decimals or thousands. Write the "
+            "numbers without commas.",
+            table.rows[cells.index(marked[0])][0],
+        )
+    whole = all(cell.lstrip("+-").isdecimal() and abs(numbers[cell]) < 9e18 for cell in numbers)
+    return [int(cell) if whole else numbers[cell] for cell in cells]
 
 
 def rotations_to(polar: Floats, azimuth: Floats) -> Complexes:

@@ -10,7 +10,7 @@ from typing import Any
 from labshadow import _files
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.records import CalibrationRecord
-from labshadow.data.readers.cells import Row, heading, whole_readings
+from labshadow.data.readers.cells import Row, as_shots, heading
 from labshadow.data.readers.columns import listed, option_hint, positions_of, role_and_number, role_of
 from labshadow.data.readers.reading import ABOUT_ORDER, Reading
 from labshadow.data.readers.roles import NUMBERED, ROLES, claim
@@ -249,9 +249,9 @@ def _take_options(comments: list[Row], titles: list[Row], reading: Reading) -> l
         if cells[0] == "# coordinates" and len(cells) > 1:
             reading.take_as_coordinates([name for name in cells[1:] if name and name not in reading.where])
         elif (match := _SHOTS.fullmatch(text)) and (
-            shots := whole_readings([(match[1] or match[2]).strip()])
-        ):
-            reading.declare_shots(shots[-1][0], "comment")
+            shots := as_shots((match[1] or match[2]).strip())
+        ) is not None:
+            reading.declare_shots(shots, "comment")
         elif match := _OPTION.fullmatch(re.sub(r"(?i)^(?=bit[ _-]?order\W+(left|right|mixed)$)", "#", text)):
             name, value = re.sub("bit.*", "bit_order", match[1].lower()), match[2]
             if name == "calibration" and value.startswith("{"):
