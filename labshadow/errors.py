@@ -73,11 +73,6 @@ class LabshadowWarning(UserWarning):
         self.code = code
 
 
-def warn(message: str) -> None:
-    """Issue a caveat that has no code yet."""
-    importlib.import_module("labshadow.caveats").issue(message)
-
-
 def require_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or give the command that installs it."""
     try:

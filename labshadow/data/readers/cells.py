@@ -37,11 +37,7 @@ def clean(cell: str) -> str:
     """Without padding, invisible marks, or the quoting that keeps leading zeros in a spreadsheet."""
     if not cell.isascii():
         cell = re.sub("[\u200b-\u200f\u2060]", "", unicodedata.normalize("NFKC", cell)).replace("−", "-")
-    return (
-        cell.strip().removeprefix("=").strip("\"'“”‘’ ")
-        if cell[:2] == '="'
-        else cell.strip().strip("\"'“”‘’ ")
-    )
+    return (cell[1:] if cell[:2] == '="' else cell).strip().strip("\"'“”‘’ ")
 
 
 def filled_row(cells: list[str]) -> list[str]:
@@ -121,12 +117,15 @@ def whole_readings(cells: Sequence[str]) -> list[list[int]]:
     return [[count or 0 for count in each] for each in readings if None not in each]
 
 
-def read_counts(cells: Sequence[tuple[int, str]], reading: Reading, name: str) -> list[int]:
-    """A column of whole numbers. "1.000" has a thousands mark unless the column's other cells have decimals."""
-    if readings := whole_readings([cell for _, cell in cells]):
-        return readings[0]
-    line, cell = next((pair for pair in cells if not whole_readings([pair[1]])), cells[0])
-    raise reading.error(f"{cell[:40]!r} in {name!r} is not a whole number.", line)
+def as_shots(cell: str) -> int | None:
+    """A stated number of shots, if the cell is one. Here "1.000" is a thousand."""
+    readings = whole_readings([cell])
+    return readings[-1][0] if readings else None
+
+
+def first_not_whole(cells: Sequence[tuple[int, str]]) -> tuple[int, str]:
+    """The line and the cell to blame for a column that is not of whole numbers."""
+    return next((pair for pair in cells if not whole_readings([pair[1]])), cells[0])
 
 
 def cell_of(value: object) -> str:

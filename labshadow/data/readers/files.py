@@ -6,15 +6,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from labshadow import _files
+from labshadow import _coordinates, _files
 from labshadow._arrays import Array, as_choice, as_count
 from labshadow._collector import collecting_seldom
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
-from labshadow.data.readers.arrays.datasets import read_arrays, read_own, stacked_arrays
-from labshadow.data.readers.arrays.groups import one_group
-from labshadow.data.readers.arrays.hdf5_files import hdf5_arrays, is_hdf5
-from labshadow.data.readers.arrays.matlab_files import is_matlab, matlab_arrays
+from labshadow.data.readers.arrays.datasets import read_arrays, read_own, read_own_series, stacked_arrays
+from labshadow.data.readers.arrays.grouped_files import grouped_arrays
 from labshadow.data.readers.arrays.named_arrays import Arrays, sort_arrays
 from labshadow.data.readers.cells import read_rows, without_wrapping
 from labshadow.data.readers.clean_files import read_clean_table
@@ -25,16 +23,17 @@ from labshadow.data.readers.json_files import parse_data_json
 from labshadow.data.readers.reading import Reading
 from labshadow.data.readers.result_files import Results, read_results
 from labshadow.data.readers.roles import ROLES, checked_where, refuse_unused_options
-from labshadow.data.readers.series import read_own_series, read_saved_series, read_table_series
-from labshadow.data.readers.tables.datasets import read_table
+from labshadow.data.readers.tables.datasets import read_table, read_table_series
 from labshadow.data.readers.tables.headers import parse_table
 from labshadow.data.readers.tables.outcome_table import Table
 from labshadow.data.readers.tables.workbooks import is_workbook, sheet_rows
 from labshadow.data.series import Series
 from labshadow.data.store.directory import RunDirectory
-from labshadow.data.store.loading import load_measured
-from labshadow.data.store.series import is_saved_series
+from labshadow.data.store.loading import load_measured, load_run
+from labshadow.data.store.series import SERIES, SeriesRecord, is_saved_series, point_name
 from labshadow.errors import InputError
+
+Parsed = Table | Arrays | Results | Dataset | Series | Array
 
 
 def load(
@@ -49,7 +48,7 @@ def load(
     shots: int | None = None,
     register: str | None = None,
     sheet: str | None = None,
-) -> Any:
+) -> Dataset | Series:
     """Read a run directory, or import a table, a workbook, JSON or arrays (see docs/your-data.md).
 
     The result is a `Dataset`, or a `Series` for a sweep or a table with `columns={"coordinate": "t"}`.
@@ -83,11 +82,8 @@ def load(
             )
         wanted = reading.take_where() if holds_series(path) else {}
         refuse_unused_options(reading)
-        if is_saved_series(path):
-            stored: Any = read_saved_series(Path(path), skip_damaged=skip_damaged)
-        else:
-            stored = load_measured(RunDirectory.open(path), skip_damaged=skip_damaged)
-        return stored.where(wanted) if wanted else stored
+        stored = _read_directory(Path(path), skip_damaged)
+        return stored.where(wanted) if wanted and isinstance(stored, Series) else stored
     reading.design, reading.probabilities = design, probabilities
     with naming_file(reading), collecting_seldom():
         data = _data(parse_file(reading, needs_table=False), reading)
@@ -100,17 +96,26 @@ def load(
                 f"these settings are a {point.design} design, and cannot be read as {design!r}."
             )
     warn("assumed", *reading.notes)
-    return (
-        Series(map(reading.finish, points), data.coordinates)
-        if isinstance(data, Series)
-        else reading.finish(data)
-    )
+    finished = list(map(reading.finish, points))
+    return Series(finished, data.coordinates) if isinstance(data, Series) else finished[0]
 
 
 def holds_series(path: _files.PathLike) -> bool:
     """Whether a path is the directory of a series."""
     return is_saved_series(path) or (
         RunDirectory.is_at(path) and bool(RunDirectory.open(path).manifest.coordinates)
+    )
+
+
+def _read_directory(path: Path, skip_damaged: bool) -> Dataset | Series:
+    """A run, or the folder of runs that `Series.save` writes."""
+    if not is_saved_series(path):
+        return load_measured(RunDirectory.open(path), skip_damaged=skip_damaged)
+    record = _files.parse_record(SeriesRecord, _files.read_bytes(path / SERIES), path / SERIES)
+    coordinates = _coordinates.as_coordinates(record.coordinates)
+    folders = (path / point_name(point) for point in range(_coordinates.count_of(coordinates)))
+    return Series(
+        [load_run(RunDirectory.open(each), skip_damaged=skip_damaged) for each in folders], coordinates
     )
 
 
@@ -122,16 +127,22 @@ def _without_coordinates(columns: Columns | None) -> tuple[Any, list[str]]:
     return {key: value for key, value in columns.items() if key not in own}, names
 
 
-def _data(parsed: Table | Arrays | Results | Dataset | Series | Array, reading: Reading) -> Dataset | Series:
+def _data(parsed: Parsed, reading: Reading) -> Dataset | Series:
     if isinstance(parsed, Series):
         return parsed.where(wanted) if (wanted := reading.take_where()) else parsed
-    if not reading.coordinates:
-        return _dataset(parsed, reading)
-    if not isinstance(parsed, Table):
+    if isinstance(parsed, Table):
+        return read_table_series(parsed) if reading.coordinates else read_table(parsed)
+    if reading.coordinates:
         raise reading.error(
             "only tables and lists of records have coordinates. Load each point, and use ls.Series."
         )
-    return read_table_series(parsed)
+    if isinstance(parsed, Arrays):
+        return read_arrays(parsed)
+    if isinstance(parsed, Results):
+        return read_results(parsed)
+    if isinstance(parsed, Dataset):
+        return parsed
+    return _data(sort_arrays(stacked_arrays(parsed, reading), reading), reading)
 
 
 def new_reading(path: _files.PathLike, bit_order: str | None, **options: Any) -> Reading:
@@ -160,9 +171,7 @@ def naming_file(reading: Reading) -> Iterator[None]:
     refuse_unused_options(reading)
 
 
-def parse_file(
-    reading: Reading, *, needs_table: bool = True
-) -> Table | Arrays | Results | Dataset | Series | Array:
+def parse_file(reading: Reading, *, needs_table: bool = True) -> Parsed:
     """A file in the form nearest to it. Only an npy file gives a bare array.
 
     Unless the caller `needs_table`, a clean table of shots comes as its dataset, which is far quicker.
@@ -170,11 +179,8 @@ def parse_file(
     content, path = _files.read_bytes(reading.path), reading.path
     if is_workbook(content):
         return parse_table(sheet_rows(content, reading), reading)
-    if is_hdf5(content) or is_matlab(content):
-        named, origin = (
-            hdf5_arrays(content, reading) if is_hdf5(content) else (matlab_arrays(content, reading), "MATLAB")
-        )
-        return sort_arrays(one_group(named, origin, reading), reading, origin=origin)
+    if grouped := grouped_arrays(content, reading):
+        return sort_arrays(grouped[0], reading, origin=grouped[1])
     if content.startswith(b"PK"):
         named = _files.unpack_arrays(content, path)
         if not named:
@@ -195,15 +201,3 @@ def parse_file(
     if not needs_table and (data := read_clean_table(text, reading)) is not None:
         return data
     return parse_table(read_rows(text, reading), reading)
-
-
-def _dataset(parsed: Table | Arrays | Results | Dataset | Array, reading: Reading) -> Dataset:
-    if isinstance(parsed, Table):
-        return read_table(parsed)
-    if isinstance(parsed, Arrays):
-        return read_arrays(parsed)
-    if isinstance(parsed, Results):
-        return read_results(parsed)
-    if isinstance(parsed, Dataset):
-        return parsed
-    return _dataset(sort_arrays(stacked_arrays(parsed, reading), reading), reading)

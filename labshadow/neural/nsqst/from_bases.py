@@ -92,4 +92,4 @@ class _BasisFit(Course[FitOptions]):
 
     def _judge(self, state: NeuralState) -> Verdict:
         whole = state.as_target() if state.num_qubits <= limits.MAX_MATRIX_QUBITS else None
-        return judge_by_paulis(pick_shots(self.data, self._test), partial(state.expectation, seed=0), whole)
+        return judge_by_paulis(self.data.pick_shots(self._test), partial(state.expectation, seed=0), whole)
