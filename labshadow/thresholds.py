@@ -41,6 +41,8 @@ ORDER_LEVEL, DEPENDENCE_ALARM = 5e-3, 1e-4
 
 # Intervals
 
+#: A skewness g moves the end t = 2 of an interval by g (2t² + 1) / 6, which is this share of it for each unit of g.
+LEAN = 0.75
 #: A polynomial of range 1 with a larger error bar rests on a few products, whose scatter says little.
 HOPELESS_ERROR = 0.5
 #: A ratio is about normal if its denominator is this many error bars above 0 (tests/estimators/test_mitigation.py).

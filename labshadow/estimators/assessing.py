@@ -1,6 +1,7 @@
 """From a value and its error model to an `Estimate`, with the caveats that any estimate can have."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
 from labshadow.errors import UnanswerableError
 from labshadow.estimators.estimate import AnyEstimate, Estimate
+from labshadow.estimators.intervals import Tails
 from labshadow.estimators.propagation.error_model import ErrorModel, MeanModel
 from labshadow.estimators.propagation.shifts import shifts_of
 from labshadow.estimators.records import entry_names
-from labshadow.thresholds import CLEAR, DEPENDENCE_ALARM
+from labshadow.thresholds import CLEAR, DEPENDENCE_ALARM, LEAN
 
 
 def assessed(value: Any, model: ErrorModel, method: str, names: tuple[str, ...]) -> Estimate:
@@ -26,6 +28,10 @@ def assessed(value: Any, model: ErrorModel, method: str, names: tuple[str, ...])
     )
     stderr, dof = np.sqrt(found.variance).reshape(-1, *shape), found.dof.reshape(-1, *shape).min(0)
     stderr = stderr[0] if len(stderr) == 1 else np.stack(stderr, axis=-1).view(complex)[..., 0]
+    tails = None
+    if np.any(found.skewness) and not np.iscomplexobj(value):
+        # A sample that lacks the far side's rare groups also shows less spread (Johnson, JASA 73, 536).
+        tails = Tails(*(1 + LEAN * np.outer([-1, 1], found.skewness).clip(0).reshape(2, *shape)))
     # The error bar has allowed for it already, so only an unmistakable case is worth a warning.
     dependent = np.flatnonzero(found.independence < DEPENDENCE_ALARM**1.5) % np.size(value)
     notes = []
@@ -37,7 +43,14 @@ def assessed(value: Any, model: ErrorModel, method: str, names: tuple[str, ...])
         )
         notes.append(Caveat("dependent-shots", text))
     return Estimate(
-        value, np.where(np.isnan(value), np.nan, stderr), dof, method, names, tuple(notes), sources=model
+        value,
+        np.where(np.isnan(value), np.nan, stderr),
+        dof,
+        method,
+        names,
+        tuple(notes),
+        tails=tails,
+        sources=model,
     )
 
 
@@ -87,6 +100,12 @@ def within_range(estimate: AnyEstimate, lowest: Any, highest: Any) -> AnyEstimat
         "errors, crosstalk, faulty basis rotations, or settings that are not those that were measured."
     )
     return estimate.noting(Caveat("out-of-range", text, listing(names)))
+
+
+def bounded(estimate: AnyEstimate, lowest: Any, highest: Any) -> AnyEstimate:
+    """With an interval that ends at these physical bounds."""
+    tails = estimate.tails if isinstance(estimate.tails, Tails) else Tails()
+    return replace(estimate, tails=tails._replace(lowest=lowest, highest=highest))
 
 
 def answered(estimate: AnyEstimate, single: bool) -> AnyEstimate:

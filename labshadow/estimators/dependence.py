@@ -28,7 +28,7 @@ def dependence_caveats(
     """For a quantity on these sets of qubits. The error bar of a mean holds the disagreement of many settings."""
     if data.design == "random" and data.num_shots < 2 * data.num_settings:
         return ()
-    sets = list(dict.fromkeys(map(tuple, sets)))
+    sets = list(dict.fromkeys(tuple(map(int, each)) for each in sets))
     several = [each for each in sets if len(each) > 1]
     sets = [(qubit,) for qubit in sorted(set().union(*sets))] + several[:: len(several) // _MOST_SETS + 1]
     if data.num_shots * len(sets) > _MOST_PARITIES:
@@ -71,11 +71,10 @@ def _chances(ones: Array, shots: Ints, groups: Ints, tested: Array | bool = True
     totals = np.bincount(groups, shots)[groups]
     rates = np.array([np.bincount(groups, row) for row in ones])[:, groups] / totals
     # The parts' own squares make the test cautious where a few rare ones happen to meet.
-    squares = (
-        (ones * (1 - rates) ** 2 + (shots - ones) * rates**2) * (totals - shots) / np.maximum(totals - 1, 1)
-    )
+    squares = (ones * (1 - rates) ** 2 + (shots - ones) * rates**2) * (tested & (shots < totals))
     with np.errstate(all="ignore"):
-        return excess((ones - shots * rates) * tested, squares * tested)[2]
+        leverage = squares @ ((shots - 1) / np.maximum(totals - 1, 1)) / squares.sum(1)
+        return excess((ones - shots * rates) * tested, squares, leverage)[2]
 
 
 def _within_settings(data: Dataset, ones: Array) -> list[Floats]:

@@ -28,7 +28,8 @@ _CLIFFORD_KURTOSIS = 30
 _MAY_BE_MISSED = 5
 #: A relative error below this range leaves an interval symmetric, and one above it is the shots' own noise.
 _SKEWED = 0.1, 0.2
-_STRONGEST = 3
+#: An interval leans with this many sets of qubits, of those whose scale is known to within this share.
+_STRONGEST, _MOST_LUCK = 3, 0.6
 
 
 def subsystem_hits(data: Dataset, qubits: Sequence[int]) -> float:
@@ -115,28 +116,23 @@ def with_rare_settings(
     return estimate.noting(Caveat("rare-settings", text, estimate.names[0]))
 
 
-def leaning(
-    estimate: Estimate,
-    data: Dataset,
-    qubits: Sequence[int],
-    vector: Floats,
-    function: Callable[[Floats], Floats],
-) -> Estimate:
-    """With an interval that follows how a `function` of the mean Pauli `vector` bends.
+def leaning(estimate: Estimate, states: Floats, function: Callable[[Floats], Floats]) -> Estimate:
+    """With an interval that follows how a `function` of the mean of some batches' Pauli vectors bends.
 
-    A draw scales each Pauli by its share of the hits. Where it leaves the function flat, the shots show no spread.
-    So the interval also reaches the values that the strongest Paulis would give without two errors of such luck.
+    A draw scales the Paulis on each set of qubits by their share of the hits. Where that leaves the function flat,
+    the shots show no spread. So the interval also reaches the values that the strongest sets would give without two
+    errors of such luck, as Wilson's does.
     """
-    strongest = 1 + np.argsort(-np.abs(vector[1:]))[:_STRONGEST]
-    terms = np.zeros((len(strongest), data.num_qubits), np.uint8)
-    terms[:, list(qubits)] = pauli_digits(strongest, len(qubits))
-    spreads = 2 * np.sqrt((data.settings.rarities(terms) - 1).clip(0) / data.effective_units).clip(max=0.4)
-    changes, middle = [], function(vector)
-    for shares in (*np.eye(len(strongest)), np.full(len(strongest), len(strongest) ** -0.5)):
-        for sign in (1, -1):
-            moved, largest = vector.copy(), np.maximum(np.abs(vector[strongest]), 1)
-            moved[strongest] = (vector[strongest] / (1 + sign * shares * spreads)).clip(-largest, largest)
-            changes.append(function(moved) - middle)
+    count, k = len(states), states.shape[1].bit_length() // 2
+    sets, vector = (pauli_digits(np.arange(4**k), k) > 0) @ 2 ** np.arange(k), states.mean(0)
+    sizes = np.array([np.bincount(sets, each * (count * vector - each)) for each in states]) / (count - 1)
+    spreads = 2 * sizes.std(0, ddof=1) / np.sqrt(count) / sizes.mean(0).clip(1e-300)
+    strongest = [each for each in np.argsort(-sizes.mean(0)) if each and spreads[each] < _MOST_LUCK][
+        :_STRONGEST
+    ]
+    ways, middle = np.eye(2**k)[strongest], function(vector)
+    ways = np.vstack([ways, ways.sum(0) / np.sqrt(max(len(ways), 1))]) * spreads.clip(max=_MOST_LUCK)
+    changes = [function(vector / (1 + way[sets])) - middle for way in (*ways, *-ways)]
     with np.errstate(all="ignore"):
         below, above = np.array([-np.min(changes, 0), np.max(changes, 0)]) / (2 * estimate.stderr)
     tails = estimate.tails if isinstance(estimate.tails, Tails) else Tails()

@@ -10,7 +10,7 @@ import stim
 import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.calibration import ReadoutCalibration
-from labshadow.estimators.batches import paired_labels
+from labshadow.data.kinship import numbered
 from support import (
     READOUT,
     assert_consistent,
@@ -192,6 +192,9 @@ def test_reordered_copies_are_still_recognised():
 @may_warn("Too few shots", "Too few settings")
 @pytest.mark.slow
 def test_shared_settings_are_found_when_some_are_lost_and_no_seed_is_known():
+    def share_draws(*datasets):
+        return bool(len(np.intersect1d(*(each.draws for each in numbered(datasets)))))
+
     found, alarms = [], 0
     for seed in range(100):
         first, second, other = (
@@ -200,8 +203,8 @@ def test_shared_settings_are_found_when_some_are_lost_and_no_seed_is_known():
         )
         kept = ls.Dataset.from_paulis(second.settings.bases[47::-1], second.bits[47::-1])
         found.append(ls.overlap(first, kept).value)
-        assert not paired_labels(first, kept, 8, range(3))[2]
-        alarms += not paired_labels(other, kept, 8, range(3))[2]
+        assert share_draws(first, kept)
+        alarms += share_draws(other, kept)
     assert abs(np.mean(found) - 1) < 3 * np.std(found) / np.sqrt(len(found))
     assert alarms <= 2
 

@@ -98,7 +98,7 @@ class RunningSums:
         model.size, model.unseen, model.most_dof = len(observables), Unseen(floor), units - 1
         if source.head.design == "fixed":  # each shot is measured against the mean of its basis
             model.leverage = min(1.0, shots / units / source.head.num_settings)
-        variance, dof, _ = model.seen
+        variance, dof, *_ = model.seen
         expected = expected_hits(source, observables.terms, source.head.effective_units)
         even = source.head.effective_units > EVEN * units
         unseen = shortfall_variance(source, observables, hit, variance, expected, fitted=even)

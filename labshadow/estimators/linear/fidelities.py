@@ -1,7 +1,6 @@
 """Fidelity to a pure target."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +14,10 @@ from labshadow.data.effects import require_alive
 from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.data.ordering import setting_order
 from labshadow.errors import SizeLimitError
-from labshadow.estimators.assessing import mean_per_shot, within_range
+from labshadow.estimators.assessing import bounded, mean_per_shot, within_range
 from labshadow.estimators.dependence import dependence_caveats
 from labshadow.estimators.drift import compare_jobs, with_steadiness
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.intervals import Tails
 from labshadow.estimators.linear.expectations import expectation
 from labshadow.estimators.linear.fidelity_totals import FidelityTotals, choose_totals, is_ghz
 from labshadow.estimators.linear.streaming import Source
@@ -90,7 +88,7 @@ def fidelity(
 def _from_terms(data: Dataset, terms: Observables, method: str, options: dict[str, Any]) -> Estimate:
     estimate = expectation(data, terms, method, **options)
     estimate = estimate if "out-of-range" in estimate.codes else within_range(estimate, 0, 1)
-    return replace(estimate, tails=Tails(lowest=0.0, highest=1.0)) if estimate.tails else estimate
+    return bounded(estimate, 0.0, 1.0) if estimate.tails else estimate
 
 
 def _expands_well(data: Dataset, state: State) -> bool:
@@ -142,7 +140,7 @@ def _from_totals(data: Dataset, state: State, way: FidelityTotals | None = None)
                 "A few settings dominate the fidelity, so its interval is unreliable. Take more settings."
             )
         if notes and not estimate.tails:
-            estimate = replace(estimate, tails=Tails(lowest=0.0, highest=1.0))
+            estimate = bounded(estimate, 0.0, 1.0)
     return estimate.noting(*(Caveat("rare-settings", text, "fidelity") for text in notes))
 
 

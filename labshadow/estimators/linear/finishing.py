@@ -1,7 +1,5 @@
 """The last step of every estimator of weighted Pauli strings: the error bar, and what the data could not answer."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from labshadow._arrays import Array, Floats
@@ -9,9 +7,8 @@ from labshadow._text import listing
 from labshadow.algebra.observables import Observables
 from labshadow.algebra.paulis import sparse_labels
 from labshadow.caveats import Caveat
-from labshadow.estimators.assessing import assessed
+from labshadow.estimators.assessing import assessed, bounded
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.intervals import Tails
 from labshadow.estimators.propagation.error_model import ErrorModel
 from labshadow.thresholds import FEW_HITS
 
@@ -54,7 +51,7 @@ def finish_estimate(
     )
     if (widened | few).any():
         lowest, highest = np.where(widened | few, bounds_of(observables), [[-np.inf], [np.inf]])
-        estimate = replace(estimate, tails=Tails(lowest=lowest, highest=highest))
+        estimate = bounded(estimate, lowest, highest)
     return estimate.noting(*notes)
 
 

@@ -158,7 +158,7 @@ def estimate_polynomial(
     if polynomial.order > 1:
         estimate = checked(estimate, datasets, chosen, polynomial.bounds, polynomial.rises_with_hits)
     if polynomial.order > 2 and views[0].design == "random" and not polynomial.ratio:
-        estimate = leaning(estimate, views[0], chosen, route.mean[0], route.at_state)
+        estimate = leaning(estimate, route.states[:, 0], route.at_state)
     return with_steadiness(estimate, sum((steadiness_caveats(data, chosen) for data in datasets), ()))
 
 

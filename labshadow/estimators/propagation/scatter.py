@@ -94,17 +94,25 @@ class Unseen(NamedTuple):
 
 
 class Sampled(NamedTuple):
-    """A variance, its degrees of freedom, and the chance that independent units would look as dependent."""
+    """A variance and its degrees of freedom.
+
+    Attributes:
+        skewness: That of the error, where it comes from groups of units.
+        independence: The chance that independent units would look as dependent on their order.
+    """
 
     variance: Floats
     dof: Floats
+    skewness: Any = 0.0
     independence: Any = 1.0
 
     def plus(self, variance: Any) -> "Sampled":
         """With a variance that is known, and so steadies the total."""
         with np.errstate(all="ignore"):
             gain = np.fmax((self.variance + variance) / self.variance, 1).clip(max=1e4)
-        return Sampled(self.variance + variance, self.dof * gain**2, self.independence)
+        return Sampled(
+            self.variance + variance, self.dof * gain**2, self.skewness / gain**1.5, self.independence
+        )
 
 
 def sampled(
@@ -118,7 +126,7 @@ def sampled(
         in_order: Whether the stored order is that of measuring. It is asked only if it matters.
     """
     with np.errstate(all="ignore"):
-        jackknife, fourths, count, independence = _widened(scatter, leverage, in_order)
+        (jackknife, fourths, count, skewness), independence = _widened(scatter, leverage, in_order)
         known = np.maximum(counted_once(jackknife, scatter.second_order, scatter.order), scatter.least)
         variance = np.maximum(known + np.square(unseen.jump), np.square(unseen.floor))
         # A floor stands for one rare shot, and so has two degrees of freedom.
@@ -127,7 +135,7 @@ def sampled(
     variance = (
         variance if scatter.units > 1 else np.maximum(variance, np.where(np.any(unseen.jump), 0, np.inf))
     )
-    return Sampled(variance, np.fmax(dof, 1), independence).plus(np.square(unseen.allowance))
+    return Sampled(variance, np.fmax(dof, 1), skewness, independence).plus(np.square(unseen.allowance))
 
 
 def counted_once(jackknife: Any, second_order: Any, order: int = 2) -> Any:
@@ -153,18 +161,23 @@ def excess(sums: Floats, squares: Floats, leverage: Any = 0.0) -> tuple[Floats, 
     return variance, freedom, chances
 
 
-def _widened(
-    scatter: Scatter, leverage: Any, in_order: Callable[[], bool]
-) -> tuple[Floats, Floats, Floats, Any]:
-    """The squares, the fourth powers and the number of the units, or of the larger groups that the data call for."""
+def _widened(scatter: Scatter, leverage: Any, in_order: Callable[[], bool]) -> tuple[Floats, Any]:
+    """The squares, fourth powers, number and skewness of the units, or of the groups that the data call for."""
     sums, squares = scatter.sums, scatter.squares
-    found = np.array([squares.sum(1), scatter.fourths, np.full(len(sums), scatter.units)])
+    found = np.array(
+        [squares.sum(1), scatter.fourths, np.full(len(sums), scatter.units), np.zeros(len(sums))]
+    )
 
     def widen(rows: Array, sums: Floats, squares: Floats, variance: Floats, lost: Any) -> None:
         if len(rows := np.flatnonzero(rows & (variance > found[0]))):
-            parts = sums[rows] ** 2 * (variance / np.vecdot(sums, sums))[rows, None]
+            parts = sums[rows] / np.linalg.norm(sums[rows], axis=1, keepdims=True)
             freedom = np.count_nonzero(squares[rows], axis=1) * np.broadcast_to(1 - lost, len(sums))[rows]
-            found[:, rows] = variance[rows], np.vecdot(parts, parts), freedom + 1
+            found[:, rows] = (
+                variance[rows],
+                variance[rows] ** 2 * (parts**4).sum(1),
+                freedom + 1,
+                (parts**3).sum(1),
+            )
 
     if scatter.clustered:
         lost = np.maximum(leverage, 1 / sums.shape[1])
@@ -183,10 +196,10 @@ def _widened(
         np.min([each[-1] for each in lengths], axis=0) * len(lengths) * len(sums) if lengths else np.ones(1)
     )
     if not ((chances < ORDER_LEVEL).any() and in_order()):
-        return found[0], found[1], found[2], 1.0
+        return found, 1.0
     for sums, squares, variance, _, _ in lengths:
         widen(chances < ORDER_LEVEL, sums, squares, variance, 1 / sums.shape[1])
-    return found[0], found[1], found[2], chances
+    return found, chances
 
 
 def _longer(sums: Floats) -> Floats:

@@ -127,7 +127,7 @@ class _Group:
         step = max(1, VALUES_AT_ONCE // (self.sample.size + self.batches**2))
         for start in range(0, len(mixed), step):
             rows = mixed[start : start + step]
-            found, dof[rows], _ = _Spread(self, rows).sampled
+            found, dof[rows], *_ = _Spread(self, rows).sampled
             # Rounding leaves a trace of errors that cancel exactly.
             variance[rows] = found * (found > 1e-24 * variance[rows])
         return Sampled(variance, np.fmax(dof, 1))
@@ -187,7 +187,7 @@ def errors_of(sources: Sources, count: int) -> tuple[Floats, Floats]:
             return stderr, dof
         parts, calibration, given = _split([(origin, each[rows]) for origin, each in sources.derivatives])
         variance, doubt = calibration.variance(), np.zeros(len(rows))
-        for part, own_dof, _ in (group.variances() for group in _samples(parts)):
+        for part, own_dof, *_ in (group.variances() for group in _samples(parts)):
             variance, doubt = variance + part, doubt + part**2 / own_dof
         for origin, each in given:
             variance = variance + each.power(2) @ origin.errors**2
