@@ -1,12 +1,23 @@
-"""Checking values against a pydantic record, with an error that names the wrong one."""
+"""What pydantic records share: the header of a stored one, and errors that name the wrong value."""
 
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError
 
+import labshadow  # importing its version by name would make mypy check subclasses before Header
 from labshadow.errors import InputError
 
 Model = TypeVar("Model", bound=BaseModel)
+
+
+class Header(BaseModel):
+    """How the record of a saved fit begins. Each kind of fit names its `format`."""
+
+    model_config = ConfigDict(frozen=True, ser_json_inf_nan="constants")
+
+    format: str
+    format_version: int = 1
+    labshadow_version: str = labshadow.__version__
 
 
 def validated(model: type[Model], fields: Any, file: object = None) -> Model:

@@ -5,23 +5,13 @@ from itertools import chain, repeat
 from typing import Generic, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel
 
-from labshadow import __version__, _files
+from labshadow import _files
 from labshadow._arrays import Array
-from labshadow._records import Model
+from labshadow._records import Header, Model
 from labshadow.caveats import CODES, Caveat, distinct
 from labshadow.errors import InputError
-
-
-class Header(BaseModel):
-    """How the record of a saved fit begins. Each kind of fit names its `format`."""
-
-    model_config = ConfigDict(frozen=True, ser_json_inf_nan="constants")
-
-    format: str
-    format_version: int = 1
-    labshadow_version: str = __version__
 
 
 class NotedHeader(Header):

@@ -6,9 +6,10 @@ import numpy as np
 from pydantic import Field, NonNegativeInt
 
 from labshadow import _files, limits
+from labshadow._records import Header
 from labshadow.algebra.paulis import from_pauli_vector
 from labshadow.estimators.duals.blocks import MAX_BLOCK_SIZE, BlockStates
-from labshadow.estimators.fit_files import FitFile, Header
+from labshadow.estimators.fit_files import FitFile
 
 Places = Annotated[tuple[NonNegativeInt, ...], Field(min_length=1)]
 
