@@ -1,17 +1,20 @@
 """The interface between labshadow and anything that measures."""
 
+import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 from labshadow._arrays import Bits, Complexes
 from labshadow.backends.layers import logical_circuits
 from labshadow.backends.terms import Terms
-from labshadow.errors import InputError
+from labshadow.errors import InputError, TransientBackendError
 from labshadow.measurements.ensembles.base import Settings, TableauSettings
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -244,3 +247,14 @@ class QueuedBackend(Backend):
 def as_queue(backend: Backend | None) -> QueuedBackend | None:
     """The backend, if it runs queued jobs."""
     return backend if isinstance(backend, QueuedBackend) and backend.queued else None
+
+
+def retrying(backend: Backend | None, call: Callable[[], Result]) -> Result:
+    """Repeat a call after each of the backend's waits, until it stops failing transiently."""
+    queue = as_queue(backend)
+    for wait in queue.retry_seconds if queue else ():
+        try:
+            return call()
+        except TransientBackendError:
+            time.sleep(wait)
+    return call()

@@ -15,7 +15,7 @@ from labshadow.caveats import warn
 from labshadow.circuits.folding import folded
 from labshadow.circuits.states import refuse_opaque
 from labshadow.circuits.stim_circuits import as_qiskit
-from labshadow.circuits.wires import IDLE, blank_copy, used_wires, without_idle_wires
+from labshadow.circuits.wires import IDLE, rebuilt, used_wires, without_idle_wires
 from labshadow.errors import InputError, RefusedError
 from labshadow.measurements.ensembles.base import TableauSettings
 from labshadow.measurements.ensembles.layers import layer_angles, local_layer
@@ -187,11 +187,9 @@ def _read_qubits(circuit: Any) -> tuple[int, ...]:
 def _without_readout(template: Any) -> Any:
     bits = set(template.cregs[-1])
     kept = [bit for bit in template.clbits if bit not in bits]
-    circuit = blank_copy(template, template.qubits, [*template.qregs, *template.cregs[:-1]], kept)
-    for op in template.data:
-        if bits.isdisjoint(op.clbits):
-            circuit.append(op, copy=False)
-    return circuit
+    return rebuilt(
+        template, (op for op in template.data if bits.isdisjoint(op.clbits)), template.cregs[:-1], kept
+    )
 
 
 def _translator(target: Any, qubits: Sequence[int]) -> Any:

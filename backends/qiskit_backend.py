@@ -16,7 +16,7 @@ from labshadow.backends.vendors.declared import declared_terms
 from labshadow.backends.vendors.failures import UnknownJobError, provider_errors, without_credentials
 from labshadow.backends.vendors.retrieval import is_remote, job_retrieval, with_results_for
 from labshadow.caveats import warn
-from labshadow.circuits.wires import blank_copy
+from labshadow.circuits.wires import rebuilt
 from labshadow.errors import BackendError, InputError, LabshadowError, RefusedError
 
 #: Aer gives the circuits of a job seeds that are this far apart, and uses one seed for each shot.
@@ -264,7 +264,4 @@ def _with_only_readout_bits(circuit: Any) -> Any:
     readout = circuit.cregs[-1]
     if circuit.num_clbits == len(readout):
         return circuit
-    lean = blank_copy(circuit, circuit.qubits, [*circuit.qregs, readout], list(readout))
-    for op in circuit.data:
-        lean.append(op, copy=False)
-    return lean
+    return rebuilt(circuit, circuit.data, [readout], list(readout))

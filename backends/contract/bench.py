@@ -10,8 +10,8 @@ import numpy as np
 
 from labshadow._arrays import Bits
 from labshadow._seeds import child_seed
-from labshadow.backends.base import Backend, QueuedBackend, Request, as_queue
-from labshadow.errors import BackendError, TransientBackendError
+from labshadow.backends.base import Backend, QueuedBackend, Request, as_queue, retrying
+from labshadow.errors import BackendError
 from labshadow.measurements.ensembles.base import Settings
 
 
@@ -81,24 +81,15 @@ class Bench:
 
     def collect(self, queue: QueuedBackend, job_id: str, request: Request) -> Any:
         """Wait for a job, and fetch its one answer."""
-        while (status := _patiently(queue, lambda: queue.poll(job_id))).state == "waiting":
+        while (status := retrying(queue, lambda: queue.poll(job_id))).state == "waiting":
             time.sleep(queue.poll_seconds)
         if status.state != "done":
             raise BackendError(f"poll says that job {job_id} is {status.state}. {status.message}".strip())
-        answers = _patiently(queue, lambda: queue.fetch(job_id, [request]))
+        answers = retrying(queue, lambda: queue.fetch(job_id, [request]))
         require(
             len(answers) == 1, f"fetch must return one array per request, and gave {len(answers)} for one."
         )
         return answers[0]
-
-
-def _patiently(queue: QueuedBackend, call: Callable[[], Any]) -> Any:
-    for wait in queue.retry_seconds:
-        try:
-            return call()
-        except TransientBackendError:
-            time.sleep(wait)
-    return call()
 
 
 def checked(request: Request, answer: Any) -> Bits:

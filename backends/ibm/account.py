@@ -6,9 +6,9 @@ from concurrent.futures import Future
 from datetime import UTC, datetime
 from typing import Any
 
-from labshadow.backends.base import JobStatus
+from labshadow.backends.base import JobStatus, Result
 from labshadow.backends.ibm import client
-from labshadow.backends.ibm.calls import NotFoundError, Result, awaited, started, without_secrets
+from labshadow.backends.ibm.calls import NotFoundError, awaited, started, without_secrets
 from labshadow.errors import AccountError, BackendError, InputError, MissingResultError
 
 _TEMPORARY_CODE, _RAN_TOO_LONG_CODE = "9701", "1305"

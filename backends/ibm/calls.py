@@ -5,8 +5,10 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
-from typing import Any, TypeVar
+from typing import Any
 
+from labshadow.backends.base import Result
+from labshadow.backends.vendors.failures import causes_of
 from labshadow.errors import (
     AccountError,
     BackendError,
@@ -16,8 +18,6 @@ from labshadow.errors import (
     TransientBackendError,
     UnansweredError,
 )
-
-Result = TypeVar("Result")
 
 _LOGIN_FIX = (
     "Save a valid API key with QiskitRuntimeService.save_account(token=..., instance=...), or set "
@@ -54,17 +54,8 @@ def awaited(action: str, outcome: Future[Result], timeout: float, service: Calla
     raise _sorted_error(action, error, service()) from None
 
 
-def _causes(error: BaseException | None) -> list[BaseException]:
-    chain: list[BaseException] = []
-    while error is not None and error not in chain:
-        chain.append(error)
-        error = error.__cause__ or error.__context__
-    return chain
-
-
 def _sorted_error(action: str, error: Exception, service: Any) -> BackendError:
-    causes = _causes(error)
-    kinds = {kind.__name__ for cause in causes for kind in type(cause).__mro__}
+    causes, kinds = causes_of(error)
     code = next((code for cause in causes if isinstance(code := getattr(cause, "status_code", None), int)), 0)
     detail = without_secrets(str(error), service).strip("'\"")[:400]
     if code == 429:

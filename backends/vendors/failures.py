@@ -43,11 +43,17 @@ def without_credentials(text: str, backend: Any) -> str:
     return _SECRET_IN_TEXT.sub(r"\1***", text)[:400]
 
 
-def _kind_of(error: BaseException) -> type[BackendError]:
-    causes: list[BaseException] = [error]
+def causes_of(error: BaseException) -> tuple[list[BaseException], set[str]]:
+    """An exception with all that led to it, and the names of their classes."""
+    causes = [error]
     while (cause := causes[-1].__cause__ or causes[-1].__context__) is not None and cause not in causes:
         causes.append(cause)
-    names = " ".join(name for each in causes for name in class_names(each))
+    return causes, {name for each in causes for name in class_names(each)}
+
+
+def _kind_of(error: BaseException) -> type[BackendError]:
+    causes, kinds = causes_of(error)
+    names = " ".join(kinds)
     holders = [*causes, *(getattr(each, "response", None) for each in causes)]
     code = next((code for each in holders if isinstance(code := getattr(each, "status_code", None), int)), 0)
     if _NETWORK.search(names) or code in (408, 429) or code >= 500:

@@ -20,10 +20,10 @@ from labshadow.circuits.flattening import flattened
 from labshadow.circuits.wires import (
     IDLE,
     bits_in,
-    blank_copy,
     classical_inputs,
     logical_qubits,
     on_physical_qubits,
+    rebuilt,
     wires_of,
     with_layout,
 )
@@ -166,11 +166,8 @@ def _without(circuit: Any, final: set[int]) -> Any:
     used = bits_in(each for op in ops for each in classical_inputs(op))
     registers = [register for register in circuit.cregs if not used.isdisjoint(register)]
     used |= bits_in(registers)
-    clbits = [bit for bit in circuit.clbits if bit in used]
-    stripped = blank_copy(circuit, circuit.qubits, [*circuit.qregs, *registers], clbits)
+    stripped = rebuilt(circuit, ops, registers, [bit for bit in circuit.clbits if bit in used])
     stripped.metadata = dict(circuit.metadata)
-    for op in ops:
-        stripped.append(op, copy=False)
     return stripped
 
 

@@ -101,13 +101,17 @@ class Sweep:
 
 def as_sweep(circuit: Any) -> Sweep | None:
     """A Sweep, or one of a list of circuits; None for anything else."""
-    return (
-        circuit
-        if isinstance(circuit, Sweep)
-        else Sweep(circuit)
-        if isinstance(circuit, list | tuple)
-        else None
-    )
+    if isinstance(circuit, list | tuple):
+        return Sweep(circuit)
+    return circuit if isinstance(circuit, Sweep) else None
+
+
+def as_points(circuit: Any) -> Sweep:
+    """`as_sweep`, with a lone circuit as a sweep of one point without coordinates."""
+    if (sweep := as_sweep(circuit)) is None:
+        sweep = Sweep([circuit])
+        sweep.coordinates = {}
+    return sweep
 
 
 def _check_size(points: int) -> None:

@@ -84,6 +84,14 @@ def blank_copy(circuit: Any, qubits: Sequence[Any], registers: Iterable[Any], cl
     return blank
 
 
+def rebuilt(circuit: Any, ops: Iterable[Any], cregs: Iterable[Any], clbits: Sequence[Any]) -> Any:
+    """The circuit with only these of its instructions, classical registers and classical bits."""
+    copy = blank_copy(circuit, circuit.qubits, [*circuit.qregs, *cregs], clbits)
+    for op in ops:
+        copy.append(op, copy=False)
+    return copy
+
+
 def without_idle_wires(circuit: Any, keep: list[int]) -> tuple[Any, list[int]]:
     """The circuit on the wires in use, with those of `keep` first; and the wire behind each new one."""
     from qiskit import QuantumRegister

@@ -12,7 +12,7 @@ import stim
 from labshadow._coordinates import as_lists
 from labshadow._progress import track
 from labshadow._seeds import child_seed, resolve_seed, seed_of
-from labshadow.backends.base import Backend, Request, as_queue
+from labshadow.backends.base import Backend, Request, as_queue, retrying
 from labshadow.backends.compiler import CompilingBackend
 from labshadow.backends.placement import refuse_idle_register
 from labshadow.backends.selection import select_backend, stored_options
@@ -21,6 +21,7 @@ from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.calibration.matching import matched, require_named
 from labshadow.calibration.patterns import as_groups
 from labshadow.caveats import warn
+from labshadow.circuits.sweeps import as_points
 from labshadow.data.provenance import Provenance
 from labshadow.data.store.directory import new_manifest
 from labshadow.data.store.manifest import CalibrationRequest, Execution
@@ -28,8 +29,7 @@ from labshadow.errors import AccountError, BackendError, InputError
 from labshadow.estimators.linear.robust import reference_settings
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.plans import Plan, Price
-from labshadow.experiment.points import PlannedPoint, as_points, planned_points
-from labshadow.experiment.retries import retrying
+from labshadow.experiment.points import PlannedPoint, planned_points
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.schedules import Schedule
 

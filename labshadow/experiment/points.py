@@ -2,7 +2,6 @@
 
 import copy
 from dataclasses import dataclass, replace
-from typing import Any
 
 import stim
 
@@ -14,7 +13,7 @@ from labshadow.circuits.folding import folded
 from labshadow.circuits.preparation import Preparation, as_preparation
 from labshadow.circuits.states import lists_noise
 from labshadow.circuits.stim_circuits import as_qiskit
-from labshadow.circuits.sweeps import Sweep, as_sweep
+from labshadow.circuits.sweeps import Sweep
 from labshadow.circuits.writing import circuit_text
 from labshadow.data.provenance import Provenance
 from labshadow.data.store.manifest import Point
@@ -68,14 +67,6 @@ def measured_part(preparation: Preparation, schedule: Schedule) -> tuple[tuple[i
         schedule=described,
         notes=notes,
     )
-
-
-def as_points(circuit: Any) -> Sweep:
-    """A sweep as it is, and a lone circuit as a sweep of one point without coordinates."""
-    if (sweep := as_sweep(circuit)) is None:
-        sweep = Sweep([circuit])
-        sweep.coordinates = {}
-    return sweep
 
 
 def planned_points(sweep: Sweep, schedule: Schedule, seed: int) -> list[PlannedPoint]:

@@ -4,15 +4,11 @@ import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import TypeVar
 
-from labshadow.backends.base import QueuedBackend
+from labshadow.backends.base import QueuedBackend, Result, retrying
 from labshadow.data.store.manifest import Chunk, Job
 from labshadow.errors import AccountError, BackendError, MissingResultError, TransientBackendError
 from labshadow.experiment.job_states import choose_job, tags_of
-from labshadow.experiment.retries import retrying
-
-Result = TypeVar("Result")
 
 
 @dataclass

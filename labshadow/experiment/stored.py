@@ -14,14 +14,13 @@ import stim
 from labshadow import _files
 from labshadow._arrays import Array
 from labshadow._seeds import child_seed
-from labshadow.backends.base import Backend, Request
+from labshadow.backends.base import Backend, Request, retrying
 from labshadow.caveats import warn
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.manifest import Chunk, Execution
 from labshadow.errors import InputError, StorageError
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.plans import Plan, Price
-from labshadow.experiment.retries import retrying
 
 _COMPILED = "compiled.qpy"
 _NEXT_POINT = "\n# next point\n"
