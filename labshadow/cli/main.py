@@ -1,10 +1,11 @@
 """The `labshadow` command."""
 
 import gc
+import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Annotated, Any
 
@@ -14,19 +15,6 @@ from typer.core import TyperCommand, TyperGroup
 
 import labshadow
 from labshadow._collector import collecting_seldom
-from labshadow.cli import (
-    converting,
-    corrector,
-    demo,
-    describing,
-    estimating,
-    mps,
-    nsqst,
-    posterior,
-    running,
-    schedules,
-    tn_ice,
-)
 from labshadow.cli.common import printing_caveats, say
 from labshadow.errors import LabshadowError
 
@@ -49,46 +37,52 @@ class _Group(TyperGroup):
         return _without_flag_types(super().get_params(ctx))
 
 
+#: Functions are named as text, so that a command imports only its own module.
 _PANELS: dict[str, dict[str, Any]] = {
     "Measure": {
-        "demo": demo.demo,
-        "run": running.run,
-        "resume": running.resume,
-        "status": running.status,
-        "cancel": running.cancel,
-        "calibrate": running.calibrate,
-        "shots-needed": schedules.shots_needed,
+        "demo": "demo.demo",
+        "run": "running.run",
+        "resume": "running.resume",
+        "status": "running.status",
+        "cancel": "running.cancel",
+        "calibrate": "running.calibrate",
+        "shots-needed": "schedules.shots_needed",
     },
     "Analyse": {
-        "estimate": estimating.estimate,
-        "info": describing.info,
-        "report": describing.report,
-        "posterior": posterior.posterior,
-        "mps": ("Fit a tensor train to local shots, or query a saved one.", [mps.fit, mps.query]),
-        "nsqst": ("Fit a neural state to shadows, or query a saved one.", [nsqst.fit, nsqst.query]),
-        "tn-ice": ("Fit a TN-ICE estimator, or apply a saved one.", [tn_ice.fit, tn_ice.apply]),
+        "estimate": "estimating.estimate",
+        "info": "describing.info",
+        "report": "describing.report",
+        "posterior": "posterior.posterior",
+        "mps": ("Fit a tensor train to local shots, or query a saved one.", ["mps.fit", "mps.query"]),
+        "nsqst": ("Fit a neural state to shadows, or query a saved one.", ["nsqst.fit", "nsqst.query"]),
+        "tn-ice": ("Fit a TN-ICE estimator, or apply a saved one.", ["tn_ice.fit", "tn_ice.apply"]),
         "corrector": (
             "Train, apply or describe a neural corrector.",
-            [corrector.train, corrector.apply, corrector.show],
+            ["corrector.train", "corrector.apply", "corrector.show"],
         ),
     },
     "Files": {
-        "import": converting.import_data,
-        "export": converting.export,
-        "export-schedule": schedules.export_schedule,
-        "ingest": converting.ingest,
+        "import": "converting.import_data",
+        "export": "converting.export",
+        "export-schedule": "schedules.export_schedule",
+        "ingest": "converting.ingest",
     },
 }
 
 
+def _function(name: str) -> Any:
+    module, function = name.split(".")
+    return getattr(importlib.import_module(f"labshadow.cli.{module}"), function)
+
+
 def _register(app: typer.Typer, panel: str, name: str, entry: Any) -> None:
     """An entry is a command, or the help and the commands of a group."""
-    if callable(entry):
-        app.command(name, cls=_Command, rich_help_panel=panel)(entry)
+    if isinstance(entry, str):
+        app.command(name, cls=_Command, rich_help_panel=panel)(_function(entry))
         return
     group = typer.Typer(cls=_Group, help=entry[0], no_args_is_help=True)
     for command in entry[1]:
-        group.command(cls=_Command)(command)
+        group.command(cls=_Command)(_function(command))
     app.add_typer(group, name=name, rich_help_panel=panel)
 
 
@@ -106,21 +100,14 @@ def _options(
     """Randomized measurements for the lab: from a circuit to estimates with honest error bars."""
 
 
-def _application(commands: Iterable[tuple[str, str, Any]]) -> typer.Typer:
+def application(words: Sequence[str] = ()) -> typer.Typer:
+    """Only the command that the words ask for, if any, since Typer works out the options of all that it has."""
     app = typer.Typer(cls=_Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_options)
-    for command in commands:
+    commands = [(panel, name, entry) for panel, own in _PANELS.items() for name, entry in own.items()]
+    for command in [each for each in commands if each[1] in words[:1]] or commands:
         _register(app, *command)
     return app
-
-
-_COMMANDS = {name: (panel, name, entry) for panel, own in _PANELS.items() for name, entry in own.items()}
-app = _application(_COMMANDS.values())
-
-
-def _application_for(words: Sequence[str]) -> typer.Typer:
-    """Only the command that is asked for, since Typer works out the options of every one that it has."""
-    return _application([_COMMANDS[words[0]]]) if words and words[0] in _COMMANDS else app
 
 
 @contextmanager
@@ -149,7 +136,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     is_short = arguments is None and "estimate" in words[:1]  # with arguments, the process is the caller's
     with printing_caveats(), _short_process() if is_short else nullcontext():
         try:
-            _application_for(words)(args=arguments, prog_name="labshadow")
+            application(words)(args=arguments, prog_name="labshadow")
         except SystemExit as done:
             return done.code if isinstance(done.code, int) else 1
         except (LabshadowError, OSError) as error:

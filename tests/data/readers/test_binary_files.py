@@ -158,7 +158,7 @@ def test_a_compound_dataset_is_a_table_and_attributes_are_options(read, z):
         (npz(bases=BASES, recipes=BASES, bits=BITS), "'bases' and 'recipes'"),
         (npz(bases=BASES, unitaries=UNITARIES, bits=BITS), "different measurements"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_arrays_that_are_refused(content, message, read):
     with pytest.raises(ls.InputError, match=message):

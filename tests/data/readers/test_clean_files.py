@@ -146,7 +146,7 @@ factors = st.builds("{}{}".format, st.sampled_from("XYZXYZIx"), st.sampled_from(
 def test_bare_labels_are_read_as_the_grammar_reads_them(here, labels, ending):
     Path("labels").write_text("\n".join(labels) + ending)
     fast = outcome(lambda: list(ls.read_observables("labels").items()))
-    with mock.patch.object(observable_files, "_LABEL_LINES", mock.Mock(fullmatch=lambda _: None)):
+    with mock.patch.object(observable_files, "LABEL_LINES", mock.Mock(fullmatch=lambda _: None)):
         assert fast == outcome(lambda: list(ls.read_observables("labels").items()))
 
 

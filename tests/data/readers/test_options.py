@@ -10,7 +10,7 @@ import typer
 
 import labshadow as ls
 from expected_warnings import may_warn
-from labshadow.cli.main import app
+from labshadow.cli.main import application
 
 SWEEP = "t,basis,bitstring,hits\n0,ZZ,01,90\n0,ZZ,11,10\n5,ZZ,01,50\n5,ZZ,11,50"
 
@@ -22,7 +22,7 @@ def value_of(command, *arguments):
 
 
 def test_every_command_that_reads_a_file_has_its_options():
-    root, seen = typer.main.get_command(app), 0
+    root, seen = typer.main.get_command(application()), 0
     for entry in root.commands.values():
         for command in getattr(entry, "commands", {"": entry}).values():
             names = {parameter.name for parameter in command.params}
