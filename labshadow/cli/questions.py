@@ -69,7 +69,7 @@ class Questions:
         if self.moments and linear != "median_of_means":
             options.pop("batches", None)
         if options and not (self.observables or self.targets):
-            flags = ", ".join(f"--{name.replace('_', '-')}" for name in options)
+            flags = ", ".join("--" + name.replace("_", "-").replace("sweeps", "passes") for name in options)
             raise InputError(
                 f"Nothing that was asked uses {flags}. Add an observable or a fidelity, or leave it out."
             )
@@ -103,7 +103,7 @@ class Questions:
 
         if "fold" not in (estimates[0].coordinates or ()):
             raise InputError(
-                "--extrapolate needs a run with folded circuits. Take one with labshadow run --fold 1,3,5."
+                "--extrapolate needs a run with folded circuits. Take one with labshadow run --noise-factors 1,3,5."
             )
         return [extrapolate(each, self.model) for each in estimates]
 

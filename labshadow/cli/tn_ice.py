@@ -32,7 +32,7 @@ _option = in_panel("Options of TN-ICE")
 class TNICEOptions:
     """The keywords of `TNICE.fit`, under their names there."""
 
-    bond_dimension: Annotated[
+    max_bond: Annotated[
         int | None,
         _option(
             "--max-bond",

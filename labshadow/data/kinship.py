@@ -25,6 +25,10 @@ _DISPLACED = (
     "Two runs drew their settings with one seed but at different sizes, so they share some of them in a way that "
     "the error bar leaves out. Use equal numbers of settings, or different seeds."
 )
+_EQUAL_BY_CHANCE = (
+    "Two small datasets hold equal shots, which can happen by chance, so they count as independent. "
+    "If they are one experiment, load it once and use that Dataset for both estimates."
+)
 
 Pairs = tuple[Ints, Ints]
 
@@ -118,38 +122,44 @@ class _Content:
         """Of all the shots and of all the settings, in any order."""
         return int(self.keys.sum(dtype=np.uint64)), int(self.settings.sum(dtype=np.uint64))
 
-    def runs(self, order: Array | slice, groups: Array) -> tuple[Ints, Ints, Floats]:
-        """The runs of equal shots in this order: each one's start, length and *surprise*.
+    @cached_property
+    def row_keys(self) -> Words:
+        """Of each setting with its counts. Readers shuffle counts into shots, so their order proves nothing."""
+        return np.add.reduceat(self.keys, self.data.offsets[:-1])
 
-        That is a low estimate of minus the log chance that new shots would give the same. Within a group of one
-        setting it grows with the length, as counts do; across groups only the outcome is new.
+    def counts(self, groups: Array) -> tuple[Ints, Floats]:
+        """The shots sorted within groups of one setting, and the *surprise* of the count that starts at each.
+
+        That is a low estimate of minus the log chance that new shots would give the same. A group's first count
+        follows from its others, so only its outcome is new.
         """
-        outcomes, groups = self.outcomes[order], groups[order]
-        changed, opens = (np.append(True, each[1:] != each[:-1]) for each in (outcomes, groups))
-        starts = np.flatnonzero(changed | opens)
-        lengths = np.diff(starts, append=len(outcomes))
-        within = np.log1p(3 * np.minimum(lengths, np.roll(lengths, 1))) / 2
-        return starts, lengths, np.where(opens[starts], 0.3 * changed[starts], within)
-
-    def surprise_of_counts(self, groups: Array) -> tuple[Ints, Floats]:
-        """The shots sorted within their groups, and the surprise at each."""
         order, surprise = np.lexsort([self.outcomes, groups]), np.zeros(len(groups))
-        starts, _, surprise[starts] = self.runs(order, groups)
+        changed, opens = (
+            np.append(True, each[1:] != each[:-1]) for each in (self.outcomes[order], groups[order])
+        )
+        starts = np.flatnonzero(changed | opens)
+        counts = np.diff(starts, append=len(order))
+        within = np.log1p(3 * np.minimum(counts, np.roll(counts, 1))) / 2
+        surprise[starts] = np.where(opens[starts], 0.3 * changed[starts], within)
         return order, surprise
 
     @cached_property
-    def windows(self) -> tuple[Ints, Ints, Words]:
-        """From each run of shots on, the shortest stretch that chance cannot repeat: its first shot, end and hash."""
-        starts, lengths, surprise = self.runs(slice(None), self.settings[self.rows])
-        total = np.cumsum((16 * surprise).astype(np.int64))
-        ends = np.searchsorted(total, total + 16 * EVIDENCE_ANYWHERE) + 1
-        ends = ends[ends <= len(total)]
+    def by_row(self) -> tuple[Ints, Floats]:
+        """The shots sorted within each setting, and each setting's surprise."""
+        order, surprise = self.counts(self.rows)
+        return order, np.add.reduceat(surprise, self.data.offsets[:-1])
+
+    @cached_property
+    def windows(self) -> tuple[Ints, Words]:
+        """From each setting on, the shortest stretch that chance cannot repeat: its end and its hash."""
+        sizes = (16 * self.by_row[1]).astype(np.int64)
+        ends = np.searchsorted(sizes.cumsum(), sizes.cumsum() - sizes + 16 * EVIDENCE_ANYWHERE) + 1
+        ends = ends[ends <= len(sizes)]
         powers, inverses = (
-            np.full(len(total), pow(_BASE, sign, 2**64), np.uint64).cumprod() for sign in (1, -1)
+            np.full(len(sizes), pow(_BASE, sign, 2**64), np.uint64).cumprod() for sign in (1, -1)
         )
-        sums = np.insert(np.cumsum(row_hashes(self.keys[starts], lengths) * powers), 0, 0)
-        hashes = (sums[ends] - sums[: len(ends)]) * inverses[: len(ends)]
-        return starts[: len(ends)], (starts + lengths)[ends - 1], hashes
+        sums = np.insert(np.cumsum(self.row_keys * powers), 0, 0)
+        return ends, (sums[ends] - sums[: len(ends)]) * inverses[: len(ends)]
 
     def bases(self, width: int) -> Words:
         """Equal for settings that measure the first qubits alike, however they label the outcomes."""
@@ -160,49 +170,57 @@ class _Content:
 def is_distinctive(data: Shots) -> bool:
     """Whether no other experiment would give the same counts."""
     content = _Content(data.select(data.spans(2**14)[0]))
-    return bool(content.surprise_of_counts(content.settings[content.rows])[1].sum() > EVIDENCE)
+    return bool(content.counts(content.settings[content.rows])[1].sum() > EVIDENCE)
 
 
 def _same_shots(new: _Content, old: _Content) -> Pairs:
     """The places of the shots that both hold."""
-    if new.digests[0] == old.digests[0] and is_distinctive(new.data):
-        return _pair_off(new.keys, old.keys)
-    mine, theirs = max(_same_rows(new, old), _same_stretches(new, old), key=lambda pairs: len(pairs[0]))
-    if new.digests[0] != old.digests[0] or len(mine):
-        return mine, theirs
-    own, other = ((each.data.provenance.seed, each.data.provenance.time) for each in (new, old))
-    if own == other == (None, None):
-        warn(
-            "shared-draw",
-            "Two small datasets hold equal shots, which can happen by chance, so they count as independent. "
-            "If they are one experiment, load it once and use that Dataset for both estimates.",
-        )
-    return _pair_off(new.keys, old.keys) if own == other != (None, None) else (_NONE, _NONE)
-
-
-def _same_rows(new: _Content, old: _Content) -> Pairs:
-    """Whole settings in any order, if nearly all that the two have in common also gave the same counts."""
-    mine, theirs = _pair_off(*(np.add.reduceat(each.keys, each.data.offsets[:-1]) for each in (new, old)))
-    if len(mine) <= 0.9 * len(_pair_off(new.settings, old.settings)[0]):
+    if new.digests[0] == old.digests[0]:
+        own, other = ((each.data.provenance.seed, each.data.provenance.time) for each in (new, old))
+        if is_distinctive(new.data) or own == other != (None, None):
+            return _pair_off(new.keys, old.keys)
+        if own == other:
+            warn("shared-draw", _EQUAL_BY_CHANCE)
         return _NONE, _NONE
-    (order, surprise), (other, _) = (each.surprise_of_counts(each.rows) for each in (new, old))
-    rivals = np.unique(old.settings, return_inverse=True, return_counts=True)
-    evidence = np.add.reduceat(surprise, new.data.offsets[:-1])[mine] - np.log(rivals[2][rivals[1][theirs]])
-    if evidence.clip(0).sum() <= EVIDENCE:
-        return _NONE, _NONE
+    mine, theirs = max(_same_stretches(new, old), _same_rows(new, old), key=lambda pairs: len(pairs[0]))
+    if not len(mine):
+        return _same_beginnings(new, old)
     shots = new.data.shots_per_setting[mine]
-    return order[ranges(new.data.offsets[mine], shots)], other[ranges(old.data.offsets[theirs], shots)]
+    return new.by_row[0][ranges(new.data.offsets[mine], shots)], old.by_row[0][
+        ranges(old.data.offsets[theirs], shots)
+    ]
 
 
 def _same_stretches(new: _Content, old: _Content) -> Pairs:
-    """Long stretches of equal shots, as slices and cumulative files leave them."""
-    (starts, ends, hashes), (others, _, known) = new.windows, old.windows
-    mine, theirs = _pair_off(hashes, known)
-    if not len(mine):
-        return _NONE, _NONE
-    starts, others = starts[mine], others[theirs]
-    lengths = np.minimum(ends[mine], np.append(starts[1:], len(new.keys))) - starts
-    return ranges(starts, lengths), ranges(others, lengths)
+    """Long stretches of settings with equal counts, as slices and cumulative files leave them."""
+    mine, theirs = _pair_off(new.windows[1], old.windows[1])
+    lengths = np.minimum(new.windows[0][mine], np.append(mine[1:], len(new.row_keys))) - mine
+    return ranges(mine, lengths), ranges(theirs, lengths)
+
+
+def _same_rows(new: _Content, old: _Content) -> Pairs:
+    """Settings in any order, if nearly all that the two have in common also gave the same counts."""
+    mine, theirs = _pair_off(new.row_keys, old.row_keys)
+    _, kinds, rivals = np.unique(old.settings, return_inverse=True, return_counts=True)
+    evidence = (new.by_row[1][mine] - np.log(rivals[kinds[theirs]])).clip(0).sum()
+    shared = evidence > EVIDENCE and len(mine) > 0.9 * len(_pair_off(new.settings, old.settings)[0])
+    return (mine, theirs) if shared else (_NONE, _NONE)
+
+
+def _same_beginnings(new: _Content, old: _Content) -> Pairs:
+    """The shots with which the same settings begin, if one dataset went on to take more."""
+    mine, theirs = _pair_off(new.settings, old.settings)
+    own, others = new.data.shots_per_setting[mine], old.data.shots_per_setting[theirs]
+    shots = np.minimum(own, others)
+    mine, theirs = ranges(new.data.offsets[mine], shots), ranges(old.data.offsets[theirs], shots)
+    outcomes = new.outcomes[mine]
+    changes = np.count_nonzero((outcomes[1:] != outcomes[:-1]) & (np.diff(new.rows[mine]) == 0))
+    shared = (
+        np.any(own != others)
+        and changes > 2 * EVIDENCE + len(shots)
+        and np.array_equal(outcomes, old.outcomes[theirs])
+    )
+    return (mine, theirs) if shared else (_NONE, _NONE)
 
 
 def _same_draws(new: _Content, old: _Content, fresh: Array, unused: Array, sure: bool) -> Pairs:

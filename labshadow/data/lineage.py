@@ -1,8 +1,9 @@
 """The identities of a dataset's settings and shots. Selections, merges and files keep them."""
 
 import secrets
+import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from labshadow._arrays import Array, Ints, ranges
 from labshadow._seeds import seed_of
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Lineage:
     """A number for the draw of each setting, and one for each shot. Equal numbers are the same draw or shot.
 
@@ -19,18 +20,24 @@ class Lineage:
     Attributes:
         roots: The runs, files and arrays that the data were taken from.
         imported: Whether any of those came without identities, and so may repeat other data under new numbers.
+        anonymous: Whether the numbers are new and random.
+        bits: The shots that it describes, once a dataset holds it.
     """
 
     draws: Ints
     shots: Ints
     roots: frozenset[int]
     imported: bool = False
+    anonymous: bool = False
+    bits: Array | None = field(default=None, init=False)
 
     @classmethod
     def of_import(cls, settings: int, shots: int, name: int | None = None) -> "Lineage":
         """New identities, from a `name` or at random."""
-        name = secrets.randbits(62) if name is None else name
-        return cls(name + np.arange(settings), name + np.arange(shots), frozenset([name]), imported=True)
+        first = secrets.randbits(62) if name is None else name
+        return cls(
+            first + np.arange(settings), first + np.arange(shots), frozenset([first]), True, name is None
+        )
 
     def select(self, rows: slice | Array, shots: slice | Array) -> "Lineage":
         """That of some settings and their shots."""
@@ -76,6 +83,11 @@ def name_of(*facts: object) -> int:
         seed_of(*(each.tobytes() if isinstance(each, np.ndarray) else repr(each).encode() for each in facts))
         << 9
     )
+
+
+def checksum(bits: Array) -> tuple[tuple[int, ...], int]:
+    """A quick digest of many shots, for `name_of`."""
+    return bits.shape, zlib.crc32(np.ascontiguousarray(bits).data)
 
 
 def _runs(numbers: Ints) -> Ints:

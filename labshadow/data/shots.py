@@ -33,8 +33,12 @@ class Shots:
     lineage: Lineage = field(default=Lineage.of_import(0, 0), kw_only=True)
 
     def __post_init__(self) -> None:
-        if (len(self.lineage.draws), len(self.lineage.shots)) != (self.num_settings, self.num_shots):
+        # Bits that take the place of others, as through `dataclasses.replace`, are not the same shots.
+        if len(self.lineage.draws) != self.num_settings or not any(
+            self.lineage.bits is each for each in (None, self.shot_bits)
+        ):
             object.__setattr__(self, "lineage", Lineage.of_import(self.num_settings, self.num_shots))
+        self.lineage.bits = self.shot_bits
 
     @property
     def num_qubits(self) -> int:

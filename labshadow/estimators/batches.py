@@ -53,7 +53,7 @@ def published_labels(data: Dataset, batches: int, qubits: Sequence[int]) -> Ints
 def paired_labels(datasets: Sequence[Dataset], batches: int, qubits: Sequence[int]) -> list[Ints]:
     """The batch of each sampling unit of two datasets. A unit that they share is in the same batch of both."""
     units, numbers = [data.by_unit() for data in datasets], [each.units for each in related_units(datasets)]
-    if not len(shared := np.intersect1d(*numbers)):
+    if not len(shared := np.intersect1d(numbers[0], numbers[1])):
         return [batch_labels(each, batches, qubits) for each in units]
     # Shared units are dealt first within each basis, in one order, so that neither dataset has an empty batch.
     turns, label_of = np.full((2, max(map(np.max, numbers)) + 1), -1)

@@ -23,12 +23,12 @@ _LEAST_SHOTS = 2 * GROWTH
 
 
 def dependence_caveats(
-    data: Dataset, sets: Iterable[Sequence[int]], *, is_mean: bool = False
+    data: Dataset, of: Iterable[Iterable[int]], *, is_mean: bool = False
 ) -> tuple[Caveat, ...]:
     """For a quantity on these sets of qubits. The error bar of a mean holds the disagreement of many settings."""
     if data.design == "random" and data.num_shots < 2 * data.num_settings:
         return ()
-    sets = list(dict.fromkeys(tuple(map(int, each)) for each in sets))
+    sets = list(dict.fromkeys(tuple(map(int, each)) for each in of))
     several = [each for each in sets if len(each) > 1]
     sets = [(qubit,) for qubit in sorted(set().union(*sets))] + several[:: len(several) // _MOST_SETS + 1]
     if data.num_shots * len(sets) > _MOST_PARITIES:
@@ -47,10 +47,15 @@ def dependence_caveats(
         )
         return (Caveat("dependent-shots", text, ""),)
     if (worst := _significant(_between_settings(data, sets, ones, is_mean))) is not None:
+        # A mean's error bar holds the disagreement, but then rests on the few settings and not on their shots.
+        effect = (
+            "Too few hits for a reliable interval"
+            if is_mean
+            else "The estimate may not hold for the average state"
+        )
         text = (
-            f"Repeated settings of one basis disagree on {_named(sets[worst])} by more than their shots explain, so "
-            "the state or its readout varies from circuit to circuit. The estimate may not hold for their average, "
-            "or its error bar may be too small. Take more settings with fewer shots in each."
+            f"{effect}: repeated settings of one basis disagree on {_named(sets[worst])} by more than their shots "
+            "explain, so the state or its readout varies from circuit to circuit. Take more settings with fewer shots."
         )
         return (Caveat("settings-disagree", text, ""),)
     return ()
@@ -66,7 +71,7 @@ def _significant(chances: list[Floats]) -> int | None:
     return int(found.argmin()) if found.min() < DEPENDENCE_ALARM else None
 
 
-def _chances(ones: Array, shots: Ints, groups: Ints, tested: Array | bool = True) -> Floats:
+def _chances(ones: Array, shots: Array, groups: Ints, tested: Array | bool = True) -> Floats:
     """Whether parts with so many (sets, parts) `ones` in their shots scatter as if dealt at random in their groups."""
     totals = np.bincount(groups, shots)[groups]
     rates = np.array([np.bincount(groups, row) for row in ones])[:, groups] / totals

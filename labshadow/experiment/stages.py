@@ -29,7 +29,6 @@ from labshadow.experiment.plans import TIGHT, Price, total
 from labshadow.experiment.sizing import Sizing
 from labshadow.measurements.ensembles.pauli_schedules import BasisSchedule
 
-_SHORT = "The run stops short of its goal"
 _LEAST_CALIBRATION_SHOTS = 256
 
 
@@ -81,11 +80,13 @@ def extend(run: RunDirectory, backend: Backend, circuits: Sequence[Any], *, prep
             f"The given calibration alone leaves an error of {sizing.floor**0.5:.2g}, so a precision of "
             f"{execution.goal.precision:g} is out of reach. Give one with more shots, or let the run calibrate."
         )
+    kept = tuple(note for note in manifest.provenance.notes if note != execution.goal.shortfall)
+    execution.goal.shortfall = None
     if taken < record.further_shots:
-        notes.append(
-            planner.shortfall(whole, taken, record.further_shots - taken, limited=added is whole or room <= 0)
+        execution.goal.shortfall = planner.shortfall(
+            whole, taken, record.further_shots - taken, limited=added is whole or room <= 0
         )
-    kept = tuple(note for note in manifest.provenance.notes if not note.startswith(_SHORT))
+        notes.append(execution.goal.shortfall)
     manifest.provenance = manifest.provenance.model_copy(update={"pilot": record, "notes": kept}).noting(
         *notes
     )
@@ -174,6 +175,7 @@ class _Planner:
             )
         )
         return (
-            f"{_SHORT} because of {cause}, at a precision of about {self.sizing.precision_after(taken):.2g} and not "
+            f"The run stops short of its goal because of {cause}, "
+            f"at a precision of about {self.sizing.precision_after(taken):.2g} and not "
             f"{self.sizing.goal.precision:g}. The rest would take {missing:,} more shots{price}. {fix}"
         )

@@ -81,7 +81,11 @@ NOT_ASKED = {
 
 
 @may_warn(
-    "With no gain", "Held-out settings showed no gain", "The data conflict", "The prior is doing the work"
+    "With no gain",
+    "Held-out settings showed no gain",
+    "The data conflict",
+    "The prior is doing the work",
+    "No state gives",
 )
 @pytest.mark.parametrize("kind", SCHEDULES)
 def test_sorting_changes_no_estimate(kind):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from labshadow._arrays import Array, as_choice, as_count
 from labshadow._collector import collecting_seldom
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
+from labshadow.data.lineage import Lineage, checksum, name_of
 from labshadow.data.readers.arrays.datasets import read_arrays, read_own, read_own_series, stacked_arrays
 from labshadow.data.readers.arrays.grouped_files import grouped_arrays
 from labshadow.data.readers.arrays.named_arrays import Arrays, sort_arrays
@@ -96,8 +98,16 @@ def load(
                 f"these settings are a {point.design} design, and cannot be read as {design!r}."
             )
     warn("assumed", *reading.notes)
-    finished = list(map(reading.finish, points))
+    finished = [_named_by_file(reading.finish(point), path, number) for number, point in enumerate(points)]
     return Series(finished, data.coordinates) if isinstance(data, Series) else finished[0]
+
+
+def _named_by_file(data: Dataset, path: _files.PathLike, point: int) -> Dataset:
+    """Two readings of one file hold the same shots, so they get the same identities."""
+    if not data.lineage.anonymous:
+        return data
+    name = name_of(Path(path).resolve(), point, checksum(data.shot_bits), checksum(data.offsets))
+    return replace(data, lineage=Lineage.of_import(data.num_settings, data.num_shots, name))
 
 
 def holds_series(path: _files.PathLike) -> bool:

@@ -1,6 +1,5 @@
 """A run directory as a Dataset: whole, or one chunk at a time."""
 
-import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -13,7 +12,7 @@ from labshadow.calibration.matching import matched
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
 from labshadow.data.kinship import is_distinctive
-from labshadow.data.lineage import Lineage, name_of
+from labshadow.data.lineage import Lineage, checksum, name_of
 from labshadow.data.merging import concatenate
 from labshadow.data.provenance import Provenance
 from labshadow.data.series import Series
@@ -55,7 +54,7 @@ def _implied_lineage(
     data: Dataset, bits: Array, execution: Execution | None, first: int, point: int | None
 ) -> Lineage:
     """The identities that a run's manifest and its shots fix, so that every opening finds the same ones."""
-    source, content = data.provenance, (first, point, bits.shape, zlib.crc32(np.ascontiguousarray(bits)))
+    source, content = data.provenance, (first, point, checksum(bits))
     if execution is None:
         known = source.time is not None or is_distinctive(data)
         name = name_of(source.model_dump_json(), *content, *data.settings.content()) if known else None

@@ -112,6 +112,8 @@ class Goal(BaseModel):
     #: The least shots per prepared state in each calibration.
     calibration_shots: PositiveInt = 1
     stages: list[Stage] = []
+    #: The note on why the last stage stops short, which the next one withdraws.
+    shortfall: str | None = None
 
 
 class Execution(BaseModel):

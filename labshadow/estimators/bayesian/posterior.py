@@ -1,7 +1,7 @@
 """A posterior distribution over states, and the estimates that it gives."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from typing import Any
 
@@ -232,7 +232,7 @@ class _Reweigher:
 
 def _warned(estimate: CredibleEstimate, notes: tuple[Caveat, ...]) -> CredibleEstimate:
     issue(*notes)
-    return replace(estimate, notes=estimate.notes + notes)
+    return estimate.noting(*notes)
 
 
 def not_converged(quality: Convergence, method: str) -> tuple[Caveat, ...]:

@@ -80,9 +80,9 @@ class RunningSums:
         return hit
 
     def estimate(
-        self, outcomes: Outcomes, observables: Observables, model: ErrorModel, method: str, bias: float = 0.0
+        self, outcomes: Outcomes, observables: Observables, model: ErrorModel, method: str
     ) -> Estimate:
-        """The means and their error bars, which allow for a `bias`, once all of `outcomes` has been counted.
+        """The means and their error bars, once all of `outcomes` has been counted.
 
         Duals fitted to a nearly pure state give nearly equal values until a rare outcome comes. So the
         variance is at least what one such shot would cause, with as few degrees of freedom.
@@ -102,7 +102,7 @@ class RunningSums:
         expected = expected_hits(source, observables.terms, source.head.effective_units)
         even = source.head.effective_units > EVEN * units
         unseen = shortfall_variance(source, observables, hit, variance, expected, fitted=even)
-        model.unseen = Unseen(floor, allowance=np.hypot(np.sqrt(unseen if units > 1 else np.inf), bias))
+        model.unseen = Unseen(floor, allowance=np.sqrt(unseen if units > 1 else np.inf))
         # Each of a few units that carry a variance adds two degrees of freedom to it.
         effective = np.where(
             variance > floor**2, 1 / (2 / dof + 1 / units) * (1 + 2 * (dof >= units - 1)), fewest_hits

@@ -231,8 +231,6 @@ def median_of_means(data: Dataset, observables: Observables, *, batches: int | N
     median[np.isnan(mean.value)] = np.nan
     model = mean.error_sources.origins[0].model
     assert model is not None
-    offsets = Shifts.of(
-        np.nan_to_num(median - mean.value)[:, None], [name_of("median", data.lineage.shots[0])]
-    )
+    offsets = Shifts.of(np.nan_to_num(median - mean.value)[:, None], [name_of("median", median)])
     found = assessed(median, replace(model, shifts=model.shifts + offsets), "median_of_means", mean.names)
     return replace(found, notes=mean.notes, tails=mean.tails)

@@ -15,7 +15,7 @@ from labshadow._progress import track
 from labshadow.data.dataset import Dataset
 from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.data.ordering import random_order
-from labshadow.errors import UnanswerableError
+from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators import designs
 from labshadow.estimators.combining import Subsystems, answer_or_nan, listed_subsystems
 from labshadow.estimators.drift import steadiness_check, with_steadiness
@@ -68,6 +68,8 @@ def purity(
     >>> round(purity(data, [0]).value, 1), purity(data, [0]).method
     (0.5, 'matched')
     """
+    if block is not None and method != "factorized":
+        raise InputError('block belongs to method="factorized".')
     estimator = method_for("purity", method, None if block is None else {"block": block})
     data = one_state(data)
     subsystems, single = listed_subsystems(qubits, data.num_qubits)

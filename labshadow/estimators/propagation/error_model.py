@@ -18,6 +18,7 @@ from labshadow.estimators.propagation.shifts import Shifts
 
 #: The most fluctuations that are held at a time.
 VALUES_AT_ONCE = 2**21
+_ONE = eye_array(1, format="csr")
 
 
 class Batches(NamedTuple):
@@ -104,7 +105,7 @@ class ErrorModel(ABC):
         step = max(1, VALUES_AT_ONCE // sum(data.num_shots for data in datasets))
         for start in range(0, self.size, step):
             count = min(step, self.size - start)
-            weights = eye_array(count, self.size, k=start, format="csr") if self.size > 1 else np.ones((1, 1))
+            weights = eye_array(count, self.size, k=start, format="csr") if self.size > 1 else _ONE
             found = self.fluctuations(weights, None)
             units = np.zeros((count, sample.size)) if sample else found.units[0]
             if sample:

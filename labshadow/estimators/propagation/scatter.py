@@ -58,9 +58,10 @@ class Scatter:
     def joined(cls, parts: Sequence["Scatter"]) -> "Scatter":
         """The values of several, one after another."""
         fields = ("sums", "squares", "fourths", "second_order")
-        return replace(
-            parts[0], **{name: np.concatenate([getattr(each, name) for each in parts]) for name in fields}
-        )
+        joined: dict[str, Any] = {
+            name: np.concatenate([getattr(each, name) for each in parts]) for name in fields
+        }
+        return replace(parts[0], **joined)
 
 
 def stretch_length(settings: int, values: int, clustered: bool) -> int:
@@ -126,7 +127,9 @@ def sampled(
         in_order: Whether the stored order is that of measuring. It is asked only if it matters.
     """
     with np.errstate(all="ignore"):
-        (jackknife, fourths, count, skewness), independence = _widened(scatter, leverage, in_order)
+        (jackknife, fourths, count, skewness), independence = _widened(
+            scatter, unseen.floor, leverage, in_order
+        )
         known = np.maximum(counted_once(jackknife, scatter.second_order, scatter.order), scatter.least)
         variance = np.maximum(known + np.square(unseen.jump), np.square(unseen.floor))
         # A floor stands for one rare shot, and so has two degrees of freedom.
@@ -161,12 +164,16 @@ def excess(sums: Floats, squares: Floats, leverage: Any = 0.0) -> tuple[Floats, 
     return variance, freedom, chances
 
 
-def _widened(scatter: Scatter, leverage: Any, in_order: Callable[[], bool]) -> tuple[Floats, Any]:
+def _widened(scatter: Scatter, floor: Any, leverage: Any, in_order: Callable[[], bool]) -> tuple[Floats, Any]:
     """The squares, fourth powers, number and skewness of the units, or of the groups that the data call for."""
     sums, squares = scatter.sums, scatter.squares
     found = np.array(
         [squares.sum(1), scatter.fourths, np.full(len(sums), scatter.units), np.zeros(len(sums))]
     )
+    if (
+        rounded := found[0] < 1e-12 * np.square(floor)
+    ).any():  # shots that all agree leave only rounding errors
+        sums = np.where(rounded[:, None], 0, sums)
 
     def widen(rows: Array, sums: Floats, squares: Floats, variance: Floats, lost: Any) -> None:
         if len(rows := np.flatnonzero(rows & (variance > found[0]))):

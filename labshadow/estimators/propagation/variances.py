@@ -43,13 +43,16 @@ class _Part:
 
     def unseen(self, weights: Any) -> list[Shifts]:
         """Each field of the model's `Unseen`, for some combinations."""
+        floor, *others = self.model.unseen
+        # A value's own floor matters to a combination only where it stands in for a scatter that is missing.
+        floor = floor * (self.model.seen.variance <= np.square(floor)) if np.any(floor) else floor
         found = [
             Shifts.own(_finite(np.broadcast_to(each, len(self.variances))), self.origin.causes).combined(
                 weights
             )
             if np.any(each)
             else Shifts()
-            for each in self.model.unseen
+            for each in (floor, *others)
         ]
         return [self.model.floors(weights) or found[0], *found[1:]]
 

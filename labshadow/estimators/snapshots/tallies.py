@@ -99,7 +99,11 @@ class Tally:
 
     def histogram(self, labels: Ints, batches: int) -> Floats:
         """(batches, kinds): the shots of each kind in each batch."""
-        return np.bincount(self._cells(labels, batches), None, batches * self.size).reshape(batches, -1) * 1.0
+        return (
+            np.bincount(self._cells(labels, batches), None, batches * self.size)
+            .reshape(batches, -1)
+            .astype(float)
+        )
 
     def values(self, power: int) -> Floats:
         """(kinds, 4**k): that power of the value that each kind of shot gives each Pauli."""

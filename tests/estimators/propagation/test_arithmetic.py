@@ -16,6 +16,7 @@ import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.calibration import ReadoutCalibration
 from labshadow.estimators.bayesian.credible import SCORES, CredibleEstimate
+from labshadow.estimators.model_values import chance_of_model
 from labshadow.estimators.propagation import variances
 from labshadow.estimators.propagation.derivatives import SLOPES
 from support import lopsided_circuit, lopsided_clifford, pauli_table, random_state, sample_paulis
@@ -71,8 +72,8 @@ def test_a_weighted_sum_is_the_estimate_of_the_summed_observable(schedule, metho
 )
 def test_one_quantity_by_two_routes_has_no_difference(schedule):
     data = ls.run(lopsided_circuit(), schedule, seed=1).with_calibration(ROUGH)
-    state, (y, z) = ls.density_matrix(data, [1]), ls.expectation(data, ["Y1", "Z1"])
-    whole, target = ls.density_matrix(data), lopsided_clifford()
+    state, (y, z) = ls.density_matrix(data, [1], method="shadow"), ls.expectation(data, ["Y1", "Z1"])
+    whole, target = ls.density_matrix(data, method="shadow"), lopsided_clifford()
     vector = Statevector(target).data
     for nothing in (
         2 * state[1, 0].imag - y,
@@ -171,7 +172,7 @@ def test_unknown_errors_stay_unknown():
 
 
 def test_what_cannot_be_combined_is_refused_and_can_be_rescaled():
-    z, model = ls.expectation(DATA, "Z0"), ls.Estimate(0.5, 0.0, method="model, exact")
+    z, model = ls.expectation(DATA, "Z0"), chance_of_model(0.5, 0.0, 0.9, "fidelity", "model, exact")
     skewed = CredibleEstimate(0.33, 0.3, quantiles=ndtr(SCORES) ** 2)
     for wrong in (
         lambda: skewed - z,

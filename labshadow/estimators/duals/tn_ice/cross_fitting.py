@@ -42,6 +42,7 @@ def estimate_with_tn_ice(
     data: Dataset,
     observables: Observables,
     *,
+    max_bond: int | None = None,
     bond_dimension: int | None = None,
     penalty: float | None = None,
     sweeps: int = DEFAULTS.sweeps,
@@ -66,7 +67,12 @@ def estimate_with_tn_ice(
     (-3.0, True)
     """
     options = SweepOptions.checked(
-        bond_dimension=bond_dimension, penalty=penalty, sweeps=sweeps, damping=damping, state_bond=state_bond
+        max_bond=max_bond,
+        bond_dimension=bond_dimension,
+        penalty=penalty,
+        sweeps=sweeps,
+        damping=damping,
+        state_bond=state_bond,
     )
     folds, seed = as_count(folds, "folds", least=2), resolve_seed(seed)
     size = 8.0 * len(observables) * data.by_unit().num_settings

@@ -20,6 +20,7 @@ from labshadow.algebra.tensor_trains import mps
 from labshadow.calibration import ReadoutCalibration
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
+from labshadow.data.lineage import name_of
 from labshadow.data.opening import DataOrPath, DataOrSeries, one_state
 from labshadow.data.ordering import shuffled
 from labshadow.errors import InputError, UnanswerableError
@@ -53,6 +54,7 @@ from labshadow.estimators.duals.values import (
 )
 from labshadow.estimators.linear.expectations import checked_mean
 from labshadow.estimators.linear.streaming import Source
+from labshadow.estimators.propagation.shifts import Shifts
 from labshadow.estimators.series import over_points
 from labshadow.measurements.ensembles.pauli_schedules import PauliSchedule
 from labshadow.measurements.schedules import Schedule
@@ -81,6 +83,7 @@ class TNICE:
         data: DataOrPath,
         observable: Any,
         *,
+        max_bond: int | None = None,
         bond_dimension: int | None = None,
         penalty: float | None = None,
         sweeps: int = DEFAULTS.sweeps,
@@ -91,7 +94,8 @@ class TNICE:
         """Fit to three quarters of the settings, and stop on the rest. Warns if it falls back to local duals.
 
         Args:
-            bond_dimension: Of the MPS that sweeps change. By default 8 more than the observable's, up to 64.
+            max_bond: Of the MPS that sweeps change. By default 8 more than the observable's, up to 64.
+                `bond_dimension` is another name for it.
             penalty: The paper's λ, such as 0.999, to trade a little bias. By default there is none.
             sweeps: The most sweeps in each of the two stages.
             damping: The step size when sweeping on the shots: 1 moves each tensor all the way to its optimum.
@@ -99,6 +103,7 @@ class TNICE:
             seed: Fixes the held-out settings and the starting point.
         """
         options = SweepOptions.checked(
+            max_bond=max_bond,
             bond_dimension=bond_dimension,
             penalty=penalty,
             sweeps=sweeps,
@@ -124,6 +129,7 @@ class TNICE:
         schedule: Schedule | None = None,
         calibration: ReadoutCalibration | None = None,
         *,
+        max_bond: int | None = None,
         bond_dimension: int | None = None,
         penalty: float | None = None,
         sweeps: int = DEFAULTS.sweeps,
@@ -136,7 +142,9 @@ class TNICE:
         (left, 2, purifying, right) for a mixed state. `state_bond` truncates it, for speed;
         `variances` then describes the truncated state, and `exact_moments` the true one.
         """
-        options = SweepOptions.checked(bond_dimension=bond_dimension, penalty=penalty, sweeps=sweeps)
+        options = SweepOptions.checked(
+            max_bond=max_bond, bond_dimension=bond_dimension, penalty=penalty, sweeps=sweeps
+        )
         chain = as_purified_mps(state, None if state_bond is None else as_count(state_bond, "state_bond"))
         parsed = _one_observable(observable, len(chain))
         schedule = schedule or PauliSchedule(len(chain), settings=1)
@@ -282,11 +290,12 @@ def held_out_estimate(
     running = replace(RunningSums.empty(observable), sizes=local.sizes)
     running.add_totals(_FIRST, totals, outcomes.shots)
     calibration = shifts_from_calibration(data, fit_blocks(outcomes, [1])[0], observable)
+    bias = Shifts.of([[error]], [name_of("reconstruction", error)])
     model = DualsModel(
-        [data], outcomes.sites, [fit._combined_totals for fit, _ in fits], seed, shifts=calibration
+        [data], outcomes.sites, [fit._combined_totals for fit, _ in fits], seed, shifts=calibration + bias
     )
     return TNICEEstimate(
-        **vars(running.estimate(outcomes, observable, model, "tn_ice", error)),
+        **vars(running.estimate(outcomes, observable, model, "tn_ice")),
         reconstruction_error=np.array([error]),
         unit_totals=(totals + observable.constants[0] * outcomes.shots),
         unit_shots=outcomes.shots,

@@ -152,7 +152,7 @@ class Problem:
     def require_affordable(self, weights_bond: int) -> None:
         """Refuse a sweep that is past the limits, given the bond of the probabilities."""
         width = float(self.width + mps.bond_dimension(self.start))
-        fix = 'Lower bond_dimension, or use method="local_duals".'
+        fix = 'Lower max_bond, or use method="local_duals".'
         outcomes = sum(map(len, self._effects))
         memory = 16 * width**2 * (weights_bond * (len(self._effects) + 2) + outcomes)
         limits.check("The size in bytes of TN-ICE's environments", memory, "MAX_ARRAY_BYTES", fix)
