@@ -27,7 +27,7 @@ def assessed(value: Any, model: ErrorModel, method: str, names: tuple[str, ...])
         model.seen.plus(np.square(model.unseen.allowance) + model.named_variance()),
     )
     stderr, dof = np.sqrt(found.variance).reshape(-1, *shape), found.dof.reshape(-1, *shape).min(0)
-    stderr = stderr[0] if len(stderr) == 1 else np.stack(stderr, axis=-1).view(complex)[..., 0]
+    stderr = stderr[0] if len(stderr) == 1 else np.stack(list(stderr), axis=-1).view(complex)[..., 0]
     tails = None
     if np.any(found.skewness) and not np.iscomplexobj(value):
         # A sample that lacks the far side's rare groups also shows less spread (Johnson, JASA 73, 536).

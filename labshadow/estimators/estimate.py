@@ -117,7 +117,7 @@ class Estimate(Arithmetic):
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
         if simultaneous:
-            count = np.count_nonzero(~np.isnan(self.value)) * (1 + np.iscomplexobj(self.value))
+            count = int(np.count_nonzero(~np.isnan(self.value))) * (1 + np.iscomplexobj(self.value))
             level = 1 - (1 - level) / max(count, 1)
         low, high = self._ends(level)
         return (low, high) if np.ndim(low) else (np.asarray(low).item(), np.asarray(high).item())

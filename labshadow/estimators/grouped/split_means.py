@@ -133,7 +133,8 @@ def _split(data: Dataset, observables: Observables) -> Estimate:
     residuals = np.array([each.residuals for each in sums])
     settings = term_sums(data, TermPlan.of_each(observables.terms, once=True)).hits[:, 0]
     shifts = calibration_error(data, observables.terms, np.array(spread_out))
-    design = by_design(coefficients, *np.transpose(floors), np.array([settings, hits, hits]))
+    floor, joint = np.transpose(floors)
+    design = by_design(coefficients, floor, joint, np.array([settings, hits, hits]))
     model = SplitModel([data], residuals, size=len(sums), shifts=shifts, **design)
     values, few = np.array([each.value for each in sums]), model.most_dof + 1 < FEW_HITS
     estimate = finish_estimate(observables, values, model, "split", hits > 0, hits == 0, few)

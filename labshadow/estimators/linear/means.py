@@ -156,7 +156,11 @@ def matched_mean(source: Source, observables: Observables) -> Estimate:
         source.remembered(),
         plan,
         Scatter(
-            *np.moveaxis(residuals.moments[..., :2], -1, 0), residuals.totals[3], residuals.units, clustered
+            residuals.moments[..., 0],
+            residuals.moments[..., 1],
+            residuals.totals[3],
+            residuals.units,
+            clustered,
         ),
         _scaled(coefficients, flip),
         shifts=totals.shifts.combined(_scaled(coefficients, inverse)),

@@ -68,7 +68,7 @@ class Source:
 
     def remembered(self) -> Callable[[], Dataset] | None:
         """For a stored run, a way to get all the data later, which holds no client and no shots."""
-        return self._run and partial(load_run, self._run, quiet=True)
+        return partial(load_run, self._run, quiet=True) if self._run else None
 
     def term_sums(self, plan: TermPlan) -> TermSums:
         """The sums of a plan over all the data."""

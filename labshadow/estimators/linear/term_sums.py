@@ -109,12 +109,9 @@ class TermSums:
                 sizes.append(piece.sizes[:, shared:])
                 moments.append(piece.moments[:, shared:])
             hits, shifts, end = hits + piece.hits, shifts + piece.shifts, piece.first + piece.sizes.shape[1]
-        return cls(
-            first.first,
-            *(np.hstack(each) if len(each) > 1 else each[0] for each in (sizes, moments)),
-            hits,
-            shifts,
-        )
+        if len(sizes) > 1:
+            sizes, moments = [np.hstack(sizes)], [np.hstack(moments)]
+        return cls(first.first, sizes[0], moments[0], hits, shifts)
 
 
 def term_sums(data: Dataset, plan: TermPlan, earlier: int = 0) -> TermSums:

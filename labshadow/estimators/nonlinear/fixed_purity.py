@@ -116,7 +116,7 @@ class FixedPurity(Route):
             pairs = second_order_parts(deviations * self._weights @ deviations.T * batches.size**2)
         if not self.hamming and (tally := tally_of(data, self.qubits)):
             parts = tally.by_row(
-                sum(tally.by_kind(each, power) for power, each in enumerate(self._jackknife))
+                np.asarray(sum(tally.by_kind(each, power) for power, each in enumerate(self._jackknife)))
             )
         else:
             parts = for_each_shot(data, self.qubits, np.zeros(data.num_shots, np.int64), self._influence)

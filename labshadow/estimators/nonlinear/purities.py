@@ -70,7 +70,9 @@ def purity(
     """
     if block is not None and method != "factorized":
         raise InputError('block belongs to method="factorized".')
-    estimator = method_for("purity", method, None if block is None else {"block": block})
+    estimator: Callable[..., Estimate] = method_for(
+        "purity", method, None if block is None else {"block": block}
+    )
     data = one_state(data)
     subsystems, single = listed_subsystems(qubits, data.num_qubits)
     steadiness = steadiness_check(data, subsystems)

@@ -55,7 +55,7 @@ SLOPES: dict[np.ufunc, tuple[Slope, ...]] = {
 SLOPES[np.float_power], SLOPES[np.fabs] = SLOPES[np.power], SLOPES[np.absolute]
 
 #: These rise wherever they are defined, which is from the given number on. They take an interval to an interval.
-RISING = {
+RISING: dict[np.ufunc, float] = {
     **dict.fromkeys([np.log, np.log2, np.log10, np.sqrt], 0.0),
     **dict.fromkeys([np.exp, np.exp2, np.expm1, np.cbrt, np.tanh, np.arctan], -math.inf),
     np.log1p: -1.0,

@@ -3,7 +3,7 @@
 import math
 import os
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -115,7 +115,7 @@ class Sources:
         return whole
 
     @property
-    def derivatives(self) -> Iterable[tuple[Origin, Any]]:
+    def derivatives(self) -> Collection[tuple[Origin, Any]]:
         """Each origin with its matrix."""
         return self._matrices.values()
 

@@ -4,7 +4,7 @@ Origins fall into *samples*, which share no sampling unit with each other. A var
 each sample, and one for the named causes: calibrations and hand-made estimates.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -95,8 +95,7 @@ class _Spread:
         scale = np.outer(*[np.where(scale > 0, scale, np.inf)] * 2)
         first, second = (each @ each.T / scale for each in (self.units, self.pairs))
         plus, minus = (
-            counted_once(*(np.add.outer(*[m.diagonal()] * 2) + sign * m for m in (first, second)), self.order)
-            for sign in (2, -2)
+            counted_once(_of_sums(first, sign), _of_sums(second, sign), self.order) for sign in (2, -2)
         )
         found = (plus - minus) / 4 + self.others.covariance() / scale
         # What a floor or dependent shots add to a variance is shared as that floor, or the groups of shots, are.
@@ -136,6 +135,10 @@ class _Group:
         return Sampled(variance, np.fmax(dof, 1))
 
 
+def _of_sums(covariance: Floats, sign: int) -> Floats:
+    return np.asarray(np.add.outer(covariance.diagonal(), covariance.diagonal()) + sign * covariance)
+
+
 def _finite(values: Array) -> Floats:
     return np.nan_to_num(values, nan=0, posinf=0, neginf=0)
 
@@ -152,7 +155,9 @@ def _samples(parts: Sequence[_Part]) -> list[_Group]:
         return []
     numbers, place = related_units(datasets), {id(data): index for index, data in enumerate(datasets)}
     # A graph that joins each dataset to its units, and to the others of a part.
-    links = [(np.full(len(own.units), index), len(datasets) + own.units) for index, own in enumerate(numbers)]
+    links: list[tuple[Array, ...]] = [
+        (np.full(len(own.units), index), len(datasets) + own.units) for index, own in enumerate(numbers)
+    ]
     links += [tuple(np.array([place[id(part.model.datasets[end])]]) for end in (0, -1)) for part in parts]
     rows, columns = map(np.concatenate, zip(*links, strict=True))
     labels = connected_components(
@@ -169,7 +174,9 @@ def _samples(parts: Sequence[_Part]) -> list[_Group]:
     ]
 
 
-def _split(derivatives: Sequence[tuple[Origin, Any]]) -> tuple[list[_Part], Shifts, list[tuple[Origin, Any]]]:
+def _split(
+    derivatives: Collection[tuple[Origin, Any]],
+) -> tuple[list[_Part], Shifts, list[tuple[Origin, Any]]]:
     """The parts that rest on shots, the shifts from their calibrations, and the hand-made origins."""
     parts = [_Part(origin, origin.model, each) for origin, each in derivatives if origin.model and each.nnz]
     calibration = Shifts.total(part.named.combined(part.weights) for part in parts)
