@@ -177,11 +177,13 @@ def shot_symbols(data: Dataset, qubit: int) -> Array:
 
 def symbol_duals(data: Dataset, qubit: int, table: Floats, *, corrected: bool = True) -> Floats:
     """(calibrations, symbols, components): `shot_duals` for a qubit that is a block of its own."""
+    if not data.calibrations:
+        return table.reshape(1, -1, table.shape[2])
     bits = block_bits(data, [qubit])
     inverse, outcomes = np.linalg.inv(assignments(data, bits)).swapaxes(1, 2), np.arange(2 ** len(bits))
     if not corrected:
         inverse = np.broadcast_to(np.eye(len(outcomes)), inverse.shape)
-    flips = outcomes if data.settings.flips is not None and data.calibrations else [0]
+    flips = outcomes if data.settings.flips is not None else [0]
     mixed = [inverse[:, None, outcomes ^ flip][..., outcomes ^ flip] @ table for flip in flips]
     return np.stack(mixed, axis=1).reshape(len(inverse), -1, table.shape[2])
 

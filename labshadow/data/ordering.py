@@ -10,12 +10,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import pdtrc
 
-from labshadow._arrays import Array, Bits, Ints, Words
+from labshadow._arrays import Array, Bits, Ints, Words, ranges
 from labshadow._memo import recall
 from labshadow.data.shots import Data, Shots
 from labshadow.thresholds import FALSE_ALARM
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+#: Sorting shows in this many stretches of so many settings.
+_GLANCES, _GLANCE = 16, 128
 
 
 def scrambled(words: Words) -> Words:
@@ -91,6 +93,9 @@ def are_grouped(keys: Words) -> bool:
 
 def in_measured_order(data: Shots) -> bool:
     """Whether the settings show no sign of having been sorted, by their bases or by their outcomes."""
+    if data.num_settings > _GLANCES * _GLANCE:
+        starts = np.arange(_GLANCES) * (data.num_settings // _GLANCES)
+        data = data.select(ranges(starts, np.full(_GLANCES, _GLANCE)))
     if are_sorted(
         data.shot_bits[data.offsets[:-1]] if data.num_settings > 1 else data.shot_bits, np.zeros(1, int)
     )[0]:

@@ -1,13 +1,13 @@
 """Several estimates together: their covariance matrix, and answers to a list of subsystems."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from labshadow._arrays import Floats, as_qubits
 from labshadow.caveats import Caveat
-from labshadow.errors import InputError, SizeLimitError, UnanswerableError
+from labshadow.errors import InputError
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.propagation.sources import Sources
 from labshadow.estimators.propagation.variances import covariance_of
@@ -54,11 +54,8 @@ def listed_subsystems(qubits: Any, num_qubits: int) -> tuple[list[tuple[int, ...
     return [as_qubits(given, num_qubits)], True
 
 
-def answer_or_nan(estimator: Callable[[], Estimate], name: str, method: str, blank: Any = np.nan) -> Estimate:
-    """The answer to one question of a list: `blank` with a note, if the data or the size limits allow none."""
-    try:
-        return estimator()
-    except (UnanswerableError, SizeLimitError) as error:
-        return no_answer(
-            blank, method, (name,), Caveat("no-answer", f"No answer for the {name.strip()}. {error}", name)
-        )
+def refused(error: Exception, name: str, method: str, blank: Any = np.nan) -> Estimate:
+    """The place of one question of a list, which the data or the size limits allow no answer."""
+    return no_answer(
+        blank, method, (name,), Caveat("no-answer", f"No answer for the {name.strip()}. {error}", name)
+    )

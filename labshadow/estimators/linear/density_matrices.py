@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any, overload
 
 import numpy as np
+from scipy.sparse import eye_array
 
 from labshadow import limits
 from labshadow._arrays import Array, Complexes, Floats, Ints
@@ -15,9 +16,10 @@ from labshadow.algebra.paulis import from_pauli_vector, to_pauli_vector
 from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
 from labshadow.data.opening import DataOrSeries, one_state
+from labshadow.errors import SizeLimitError, UnanswerableError
 from labshadow.estimators.assessing import assessed, within_range
 from labshadow.estimators.batches import batch_labels
-from labshadow.estimators.combining import Subsystems, answer_or_nan, listed_subsystems
+from labshadow.estimators.combining import Subsystems, listed_subsystems, refused
 from labshadow.estimators.designs import best, leverage_of
 from labshadow.estimators.drift import steadiness_check, with_steadiness
 from labshadow.estimators.estimate import Estimate
@@ -71,132 +73,176 @@ def density_matrix(
     """
     data = one_state(data)
     subsystems, single = listed_subsystems(qubits, data.num_qubits)
-    steadiness, view = steadiness_check(data, subsystems), method_for("moment", method)
+    view, steadiness = method_for("moment", method), steadiness_check(data, subsystems)
+    # Subsystems of one size and design share a model, whose errors are worked out together.
+    groups: dict[tuple[str, int], dict[int, _MeanSnapshot]] = {}
+    states: dict[int, Estimate] = {}
+    for place, chosen in enumerate(track(subsystems, "Density matrices", len(subsystems))):
+        try:
+            mean = _MeanSnapshot(data, chosen, view, len(subsystems))
+            groups.setdefault((mean.data.design, len(chosen)), {})[place] = mean
+        except (UnanswerableError, SizeLimitError) as error:
+            if single:
+                raise
+            side = 2 ** len(chosen) if len(chosen) <= limits.MAX_MATRIX_QUBITS else 1
+            blank = np.full((side, side), complex(np.nan, np.nan))
+            states[place] = refused(error, _name(chosen), "projected" if physical else "shadow", blank)
+    for group in groups.values():
+        caveats = sum((steadiness(mean.qubits) for mean in group.values()), ())
+        found = with_steadiness(_estimate(list(group.values()), data, physical), caveats)
+        if len(group) == len(subsystems) and not single:
+            return found
+        states.update(zip(group, found, strict=True))
+    ordered = [states[place] for place in range(len(subsystems))]
+    return ordered[0] if single else stacked(ordered) if len(set(map(len, subsystems))) == 1 else ordered
 
-    def answer(chosen: Sequence[int]) -> Estimate:
-        return with_steadiness(mean_snapshot(data, chosen, view, physical), steadiness(chosen))
 
-    if single:
-        return answer(subsystems[0])
-    states = []
-    for chosen in track(subsystems, "Density matrices", len(subsystems)):
-        size = 2 ** len(chosen) if len(chosen) <= limits.MAX_MATRIX_QUBITS else 1
-        blank = np.full((size, size), complex(np.nan, np.nan))
-        estimator = partial(answer, chosen)
-        states.append(
-            answer_or_nan(
-                estimator, f"state of {list(chosen)} ", "projected" if physical else "shadow", blank
-            )
+def mean_snapshot(data: Dataset, qubits: Sequence[int]) -> Estimate:
+    """One subsystem's state, without the tests of steadiness."""
+    return _estimate([_MeanSnapshot(data, qubits, best, 1)], data, physical=False)[0]
+
+
+def _name(qubits: Sequence[int]) -> str:
+    return f"state of {list(qubits)} "
+
+
+def _estimate(means: Sequence["_MeanSnapshot"], data: Dataset, physical: bool) -> Estimate:
+    view, matrices = means[0].data, from_pauli_vector(np.array([each.vector for each in means]))
+    method = "projected" if physical else "shadow" if view is data else "matched"
+    value = np.array(list(map(nearest_state, matrices))) if physical else matrices
+    estimate = assessed(
+        value, DensityMatrixModel([view], means), method, tuple(_name(each.qubits) for each in means)
+    )
+    diagonal, notes = np.eye(value.shape[1]), []
+    for qubits in (each.qubits for each in means):
+        if (
+            data.num_shots / 3 ** len(qubits) if view.design == "fixed" else subsystem_hits(data, qubits)
+        ) < FEW_HITS:
+            text = f"Too few settings for reliable error bars on the {_name(qubits).strip()}. Take more, or fewer qubits."
+            notes.append(Caveat("few-hits", text))
+    return within_range(estimate, (diagonal - 1) / 2, (diagonal + 1) / 2).noting(*notes)
+
+
+class _MeanSnapshot:
+    """The mean Pauli `vector` of one of so `many` subsystems in a view of the data, and its elements' `scatter`."""
+
+    def __init__(self, data: Dataset, qubits: Sequence[int], view: Callable[..., Dataset], many: int) -> None:
+        self.qubits, size = subsystem(data, qubits), 2 * 4 ** len(qubits)
+        limits.check(
+            "The density matrix's number of qubits", len(qubits), "MAX_MATRIX_QUBITS", "Choose fewer qubits."
         )
-    return stacked(states) if len(set(map(len, subsystems))) == 1 else states
+        self.data = data = view(data, self.qubits)
+        units, clustered = data.by_unit(), data.design == "fixed" and data.num_shots > data.num_settings
+        tally = tally_of(units, qubits) if units.num_shots == units.num_settings else None
+        tally = tally if tally and tally.size * size <= _MOST_NUMBERS else None
+        # All of a list need the same stretches, whichever way they take.
+        rows, fixed = max(_MOST_NUMBERS // size, _FEWEST_ROWS), data.design == "fixed"
+        labels, count = recall("stretches", [data, (size,)], partial(_stretch_labels, data, 4 * size * many))
+        if tally:
+            counts, values = tally.histogram(labels, count), tally.values(1)
+            measured = tally.values(0) if fixed else np.ones((tally.size, 1))
+            totals, self.hits = (shots := counts.sum(0)) @ values, shots @ measured
+        else:
+            (totals,), (self.hits,) = batch_totals(units, qubits)
+        require_hits(self.hits, 1, qubits, "A density matrix")
+        independent = self.hits if fixed else units.num_settings
+        self.vector, self.scale = (
+            totals / self.hits,
+            np.sqrt(independent / np.maximum(independent - 1, 1)) / self.hits,
+        )
+        if tally:  # a row for each kind of shot
+            parts = _parts((values - measured * self.vector) * self.scale)
+            sums, squares, fourths = parts @ counts.T, parts**2 @ counts.T, np.square(parts**2) @ shots
+        elif units.num_settings <= rows:  # a row for each unit
+            parts, starts = (
+                self._of_batches(np.arange(units.num_settings)),
+                np.searchsorted(labels, range(count)),
+            )
+            sums, squares = (np.add.reduceat(each, starts, axis=1) for each in (parts, parts**2))
+            fourths = np.square(parts**2).sum(1)
+        else:  # stretches are compared with an even share of the scatter of random batches
+            total = np.square(self._of_batches(batch_labels(units, rows, qubits))).sum(1) * rows / (rows - 1)
+            sums, fourths = self._of_batches(labels), 2 * total**2 / (rows - 1)
+            squares = np.outer(total, np.bincount(labels, units.shots_per_setting) / data.num_shots)
+        self.scatter = Scatter(sums, squares, fourths, units.num_settings, clustered)
 
-
-def mean_snapshot(
-    data: Dataset, qubits: Sequence[int], view: Callable[..., Dataset] = best, physical: bool = False
-) -> Estimate:
-    """One subsystem's state, from a `view` of the data."""
-    chosen = subsystem(data, qubits)
-    limits.check(
-        "The density matrix's number of qubits", len(chosen), "MAX_MATRIX_QUBITS", "Choose fewer qubits."
-    )
-    model, name = DensityMatrixModel([view(data, chosen)], chosen), f"state of {list(chosen)} "
-    method = "projected" if physical else "shadow" if model.data[0] is data else "matched"
-    matrix = from_pauli_vector(model.mean)
-    estimate = assessed(nearest_state(matrix) if physical else matrix, model, method, (name,))
-    if not physical:
-        diagonal = np.eye(len(matrix))
-        estimate = within_range(estimate, (diagonal - 1) / 2, (diagonal + 1) / 2)
-    hits = (
-        data.num_shots / 3 ** len(chosen) if model.data[0].design == "fixed" else subsystem_hits(data, chosen)
-    )
-    text = f"Too few settings for reliable error bars on the {name.strip()}. Take more, or fewer qubits."
-    return estimate.noting(Caveat("few-hits", text)) if hits < FEW_HITS else estimate
+    def _of_batches(self, labels: Ints) -> Floats:
+        totals, hits = batch_totals(self.data.by_unit(), self.qubits, labels)
+        return _parts((totals - hits * self.vector) * self.scale)
 
 
 @dataclass(eq=False)
 class DensityMatrixModel(ErrorModel):
-    """The error of the mean snapshot's elements."""
+    """The error of the elements of some mean snapshots of one size."""
 
-    qubits: Sequence[int]
+    means: Sequence[_MeanSnapshot]
 
     def __post_init__(self) -> None:
-        data, side = self.data[0], 2 ** len(self.qubits)
-        tally = tally_of(units := data.by_unit(), self.qubits)
-        self.size, self._by_kind = 2 * side**2, None
-        if tally and units.num_shots == units.num_settings and tally.size * self.size <= _MOST_NUMBERS:
-            labels, count = recall(
-                "stretches",
-                [data, (self.size + tally.size,)],
-                partial(_stretch_labels, data, self.size + tally.size),
-            )
-            counts, values = tally.histogram(labels, count), tally.values(1)
-            measured = tally.values(0) if data.design == "fixed" else np.ones((tally.size, 1))
-            totals, hits, self._by_kind = (
-                counts.sum(0) @ values,
-                counts.sum(0) @ measured,
-                (counts, values, measured),
-            )
-        else:
-            (totals,), (hits,) = batch_totals(units, self.qubits)
-        require_hits(hits, 1, self.qubits, "A density matrix")
-        count = hits if data.design == "fixed" else units.num_settings
-        self.mean, self._scale = totals / hits, np.sqrt(count / np.maximum(count - 1, 1)) / hits
+        data, hits = self.data[0], np.array([each.hits for each in self.means])
+        self._side = side = 2 ** len(self.means[0].qubits)
         if data.design == "fixed":
             # One flipped shot moves an element so far, and a Pauli seen once could be anything from -1 to 1.
-            varies = np.append(np.ones(side**2), 1 - np.eye(side))
-            lone = np.sqrt(min(np.count_nonzero(hits == 1), side))
-            self.unseen = Unseen(2 / hits.min() / side * varies, lone / side * varies)
-            self.leverage = (
-                leverage_of(data, np.ones(side**2), hits) if data.num_shots > data.num_settings else 0.0
-            )
+            varies = np.array([np.ones(side**2), 1 - np.eye(side).ravel()])[:, None] / side
+            lone = np.sqrt(np.count_nonzero(hits == 1, axis=1).clip(max=side))
+            self.unseen = Unseen(*((each[:, None] * varies).ravel() for each in (2 / hits.min(1), lone)))
+            self.leverage = leverage_of(data, np.ones(side**2), hits.mean(0))
 
-    def _elements(self, units: Dataset) -> Floats:
-        (totals,), (hits,) = batch_totals(units, self.qubits)
-        return _parts((totals / hits)[None])[:, 0]
+    def _shifts_of(self, find: Callable[..., Any]) -> list[Any]:
+        return [
+            find(self.data[0].by_unit(), each.qubits, partial(_elements, qubits=each.qubits))
+            for each in self.means
+        ]
+
+    @cached_property
+    def _order(self) -> Ints:
+        """From each matrix's real and imaginary parts in turn to all the real parts first."""
+        return (
+            np.arange(2 * len(self.means) * self._side**2)
+            .reshape(len(self.means), 2, -1)
+            .swapaxes(0, 1)
+            .ravel()
+        )
 
     @cached_property
     def _shifts(self) -> Shifts:
-        return shifts_of(self.data[0].by_unit(), self.qubits, self._elements)
+        places = eye_array(len(self._order), format="csc")[self._order]
+        found = enumerate(self._shifts_of(shifts_of) if self.data[0].calibrations else ())
+        return Shifts.total(
+            each.combined(places[:, 2 * self._side**2 * i :][:, : 2 * self._side**2]) for i, each in found
+        )
 
     def named_shifts(self) -> Shifts:
         return self._shifts
 
     def named_variance(self) -> Any:
-        return calibration_variance(self.data[0].by_unit(), self.qubits, self._elements)
+        if not self.data[0].calibrations:
+            return 0.0
+        return np.ravel(
+            [np.zeros(2 * self._side**2) + each for each in self._shifts_of(calibration_variance)]
+        )[self._order]
 
     def scatter(self) -> Scatter:
-        data, units = self.data[0], self.data[0].by_unit()
-        clustered = data.design == "fixed" and data.num_shots > data.num_settings
-        if self._by_kind:
-            (counts, values, measured), self._by_kind = self._by_kind, None
-            parts = _parts((values - measured * self.mean) * self._scale)
-            squares = parts**2
-            return Scatter(
-                parts @ counts.T, squares @ counts.T, squares**2 @ counts.sum(0), data.num_shots, clustered
-            )
-        rows = max(_MOST_NUMBERS // self.size, _FEWEST_ROWS)
-        if units.num_settings <= rows:
-            return Scatter.of(self._of_batches(np.arange(units.num_settings)), setting_edges(data))
-        squares = np.square(self._of_batches(batch_labels(units, rows, self.qubits))) * rows / (rows - 1)
-        # Whole settings, or stretches of them, are then compared with an even share of the batches' scatter.
-        sums = self._of_batches(_stretch_labels(data, _MOST_NUMBERS // rows)[0])
-        shares = np.broadcast_to(squares.sum(1, keepdims=True) / sums.shape[1], sums.shape)
-        return Scatter(sums, shares, np.vecdot(squares, squares) / 3, rows, clustered)
-
-    def _of_batches(self, labels: Ints) -> Floats:
-        totals, hits = batch_totals(self.data[0].by_unit(), self.qubits, labels)
-        return _parts((totals - hits * self.mean) * self._scale)
+        # The snapshots give theirs up, since an estimate keeps its model for long.
+        return Scatter.joined([vars(each).pop("scatter") for each in self.means], self._order)
 
     def fluctuations(self, weights: Any, batches: Batches | None) -> Fluctuations:
-        units, side, rows = self.data[0].by_unit(), 2 ** len(self.qubits), []
-        for row in range(weights.shape[0]):
-            real, imaginary = weights[[row]].toarray().reshape(2, side, side)
-            # The combination is tr(A rho) for this Hermitian A.
-            operator = (real + real.T + 1j * (imaginary - imaginary.T)) / 2
-            rows.append(
-                unit_deviations(units, self.qubits, self.mean, to_pauli_vector(operator) * self._scale / side)
-            )
-        return Fluctuations([np.array(rows)])
+        units, side = self.data[0].by_unit(), self._side
+        rows = np.zeros((weights.shape[0], units.num_settings))
+        for row, total in enumerate(rows):
+            real, imaginary = weights[[row]].toarray().reshape(2, -1, side, side)
+            # A combination is tr(A rho) for this Hermitian A.
+            operators = (real + real.mT + 1j * (imaginary - imaginary.mT)) / 2
+            for place in np.flatnonzero(operators.any((1, 2))):
+                mean = self.means[place]
+                total += unit_deviations(
+                    units, mean.qubits, mean.vector, to_pauli_vector(operators[place]) * mean.scale / side
+                )
+        return Fluctuations([rows])
+
+
+def _elements(units: Dataset, qubits: Sequence[int]) -> Floats:
+    totals, hits = batch_totals(units, qubits)
+    return _parts(totals / hits)[:, 0]
 
 
 def _stretch_labels(data: Dataset, values: int) -> tuple[Ints, int]:

@@ -15,9 +15,9 @@ from labshadow._progress import track
 from labshadow.data.dataset import Dataset
 from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.data.ordering import random_order
-from labshadow.errors import InputError, UnanswerableError
+from labshadow.errors import InputError, SizeLimitError, UnanswerableError
 from labshadow.estimators import designs
-from labshadow.estimators.combining import Subsystems, answer_or_nan, listed_subsystems
+from labshadow.estimators.combining import Subsystems, listed_subsystems, refused
 from labshadow.estimators.drift import steadiness_check, with_steadiness
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.methods import chosen_by_halves, method_for
@@ -78,15 +78,17 @@ def purity(
     steadiness = steadiness_check(data, subsystems)
 
     def answer(chosen: Sequence[int]) -> Estimate:
-        return with_steadiness(estimator(data, subsystem(data, chosen)), steadiness(chosen))
+        try:
+            return with_steadiness(estimator(data, subsystem(data, chosen)), steadiness(chosen))
+        except (UnanswerableError, SizeLimitError) as error:
+            if single:
+                raise
+            return refused(error, f"purity of {list(chosen)}", method.replace("auto", "none"))
 
-    if single:
-        return answer(subsystems[0])
-    return stacked(
-        [
-            answer_or_nan(partial(answer, each), f"purity of {list(each)}", method.replace("auto", "none"))
-            for each in track(subsystems, "Purities", len(subsystems))
-        ]
+    return (
+        answer(subsystems[0])
+        if single
+        else stacked(list(map(answer, track(subsystems, "Purities", len(subsystems)))))
     )
 
 

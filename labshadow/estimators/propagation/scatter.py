@@ -55,11 +55,11 @@ class Scatter:
         return cls(sums[0], sums[1], np.vecdot(squares, squares), units, units > len(edges), **more)
 
     @classmethod
-    def joined(cls, parts: Sequence["Scatter"]) -> "Scatter":
-        """The values of several, one after another."""
-        fields = ("sums", "squares", "fourths", "second_order")
+    def joined(cls, parts: Sequence["Scatter"], rows: Ints | slice = slice(None)) -> "Scatter":
+        """Some `rows` of the values of several, one after another."""
+        fields = ("sums", "squares", "fourths", "second_order")[: 3 + np.ndim(parts[0].second_order)]
         joined: dict[str, Any] = {
-            name: np.concatenate([getattr(each, name) for each in parts]) for name in fields
+            name: np.concatenate([getattr(each, name) for each in parts])[rows] for name in fields
         }
         return replace(parts[0], **joined)
 

@@ -72,9 +72,14 @@ class Tally:
 
     def power_sums(self, powers: Sequence[int], labels: Ints | None = None, batches: int = 1) -> Floats:
         """(powers, batches, 4**k): the sums of the values' powers. `labels` gives each row's batch."""
-        factors, step = [self._factors(power) for power in powers], max(1, _CELLS_AT_ONCE // self.size)
         if labels is None or batches == 1:
-            return np.array([_transformed(self.counts[None], each) for each in factors])
+            return np.array(
+                [
+                    recall(("sums", power), (self.counts, *self._tables), partial(self._sums, power))
+                    for power in powers
+                ]
+            )
+        factors, step = [self._factors(power) for power in powers], max(1, _CELLS_AT_ONCE // self.size)
         cells, sums = self._cells(labels, batches), []
         if batches > step:
             cells.sort()
@@ -88,6 +93,9 @@ class Tally:
             counts = np.bincount(some, None, high - low).reshape(-1, self.size).astype(float)
             sums.append([_transformed(counts, each) for each in factors])
         return np.concatenate(sums, axis=1)
+
+    def _sums(self, power: int) -> Floats:
+        return _transformed(self.counts[None], self._factors(power))
 
     def _cells(self, labels: Ints, batches: int) -> Array:
         """Each shot's batch and kind as one number, in a type that is quick to add and to sort."""
