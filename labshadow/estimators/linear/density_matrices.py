@@ -118,7 +118,8 @@ def _estimate(means: Sequence["_MeanSnapshot"], data: Dataset, physical: bool) -
         if (
             data.num_shots / 3 ** len(qubits) if view.design == "fixed" else subsystem_hits(data, qubits)
         ) < FEW_HITS:
-            text = f"Too few settings for reliable error bars on the {_name(qubits).strip()}. Take more, or fewer qubits."
+            name = _name(qubits).strip()
+            text = f"Too few settings for reliable error bars on the {name}. Take more, or fewer qubits."
             notes.append(Caveat("few-hits", text))
     return within_range(estimate, (diagonal - 1) / 2, (diagonal + 1) / 2).noting(*notes)
 
