@@ -53,6 +53,7 @@ nav:
       - The whole state: tomography.md
       - Combining estimates: combining.md
       - Trusting an error bar: error-bars.md
+      - Caveats: caveats.md
   - Running:
       - Simulators: simulators.md
       - IBM hardware: hardware.md

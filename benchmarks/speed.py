@@ -126,6 +126,48 @@ def scaling():
     return f"Ten times the shots multiplies the time by: {', '.join(ratios)}."
 
 
+def growth():
+    """Errors of combined estimates, against the points of a series, the shots per setting and the summands."""
+    from qiskit.circuit import Parameter, QuantumCircuit
+
+    quench, chain = QuantumCircuit(3), layered_circuit(RNG.uniform(0, 6, (1, 12, 2)))
+    quench.rx(Parameter("h"), range(3))
+    quench.rzz(0.5, [0, 1], [1, 2])
+
+    def over_points(points, stored=True):
+        series = ls.run(ls.Sweep(quench, {"h": np.linspace(0, 1, points)}), ls.PauliSchedule(3, 100), seed=1)
+        arrays = (ls.Dataset.from_paulis(each.settings.bases, each.bits) for each in series)
+        series = series if stored else ls.Series(arrays)
+        return lambda: ls.expectation(series, "Z0").mean().stderr
+
+    def over_shots(shots, estimator):
+        return partial(estimator, ls.run(chain, ls.PauliSchedule(12, 200, shots), seed=1))
+
+    def over_summands(count):
+        data = ls.run(ghz(6), ls.PauliSchedule(6, 500), seed=1)
+        parts = [ls.expectation(data, f"{i + 1} Z{i % 6}") for i in range(count)]
+        return lambda: sum(parts).stderr
+
+    work = {
+        "points": (50, over_points),
+        "points given as arrays": (50, partial(over_points, stored=False)),
+        "shots of a mutual information": (
+            200,
+            partial(over_shots, estimator=lambda data: ls.mutual_information(data, [0, 1], [2, 3]).stderr),
+        ),
+        "shots of a factorised purity": (
+            100,
+            partial(over_shots, estimator=lambda data: ls.purity(data, method="factorized", block=1)),
+        ),
+        "summands": (200, over_summands),
+    }
+    ratios = []
+    for name, (count, prepare) in work.items():
+        small, large = (warm(prepare(size), 2)[1] for size in (count, 10 * count))
+        ratios.append(f"{name} {large / small:.1f}")
+    return f"Ten times as many multiply the time by: {', '.join(ratios)}."
+
+
 def first_call():
     bases, bits = snapshots(5000, 6)
     data = ls.Dataset.from_paulis(bases, bits)
@@ -243,7 +285,7 @@ def streaming():
     )
 
 
-CASES = [paulis, pauli_sum, sampling, purity, scaling, compiling, clifford, fake_device, streaming]
+CASES = [paulis, pauli_sum, sampling, purity, scaling, growth, compiling, clifford, fake_device, streaming]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ls.LabshadowWarning)

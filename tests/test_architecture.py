@@ -88,6 +88,12 @@ def test_only_the_ensembles_know_the_type_of_the_settings():
     assert [name for name, file in outside.items() if test.search(file.read_text("utf-8"))] == []
 
 
+def test_nothing_captures_warnings_or_uses_the_names_that_are_kept_for_old_programs():
+    forbidden = re.compile(r"catch_warnings|showwarning|estimators\.uncertainty|propagation\.models")
+    allowed = {"labshadow.cli.start_up"}  # it hides one warning of the lazy loader, before any thread starts
+    assert {name for name, file in MODULES.items() if forbidden.search(file.read_text("utf-8"))} <= allowed
+
+
 def test_every_package_is_installed():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]["packages"]
     assert sorted(listed) == sorted(name for name, file in MODULES.items() if file.name == "__init__.py")

@@ -2,11 +2,14 @@
 
 import doctest
 import importlib
+import io
 import re
 import runpy
 import shlex
 import shutil
+import subprocess
 import sys
+import tarfile
 
 import pytest
 
@@ -25,6 +28,7 @@ MODULES = [
     for file in SOURCES
     if ">>>" in file.read_text("utf-8")
 ]
+RELEASES = ("7926057", "8bfabe0")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: title=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
 #: Lines of ```sh blocks that need a real account, a cluster, or minutes. Their commands are tested elsewhere.
@@ -45,6 +49,29 @@ def test_docstring_examples(name, here):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.slow
 def test_snippets_and_links(page, command, here):
+    run_blocks(page, command, here)
+    for link in re.findall(r"\]\(([^)#:]+)[)#]", BLOCK.sub("", page.read_text("utf-8"))):
+        assert (page.parent / link).exists(), link
+
+
+@may_warn("Qubit 0 is taken", "The settings are taken", *EXPLAINED)
+@pytest.mark.slow
+@pytest.mark.parametrize("commit", RELEASES)
+def test_the_snippets_of_released_manuals(commit, command, here, monkeypatch):
+    archive = subprocess.run(["git", "archive", commit, "README.md", "docs"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        pytest.skip("needs the git history")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(here / "manual", filter="data")
+    pages = sorted((here / "manual").rglob("*.md"))
+    assert len(pages) > 10
+    for page in pages:
+        (here / page.stem).mkdir()
+        monkeypatch.chdir(here / page.stem)
+        run_blocks(page, command, here / page.stem)
+
+
+def run_blocks(page, command, here):
     """Blocks with a title are files. Python blocks share a namespace, and `labshadow` lines must succeed."""
     shutil.copytree(ROOT / "examples", "examples")
     text, namespace = page.read_text("utf-8"), {}
@@ -57,8 +84,6 @@ def test_snippets_and_links(page, command, here):
             if line.startswith("labshadow ") and not NOT_RUN.search(line):
                 status, _, errors = command(*shlex.split(line, comments=True)[1:])
                 assert status == 0, f"{line}\n{errors}"
-    for link in re.findall(r"\]\(([^)#:]+)[)#]", BLOCK.sub("", text)):
-        assert (page.parent / link).exists(), link
 
 
 @may_warn("The prior is doing the work", "An exponential is unsound")

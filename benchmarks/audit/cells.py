@@ -1,11 +1,11 @@
 """Running one experiment's cells, and judging them. A cell is one question put to one experiment many times."""
 
 import time
-import warnings
 import zlib
 from dataclasses import asdict, dataclass, field
 
 import numpy as np
+from experiments import DEPENDENT
 from scipy.stats import binom, chi2, t
 
 import labshadow as ls
@@ -13,8 +13,10 @@ from labshadow.algebra.observables import parse_observables
 from labshadow.estimators.rare_settings import subsystem_hits
 from labshadow.thresholds import AMPLE_HITS
 
-#: These say which duals were used. They neither excuse a miss nor count as an alarm.
-_NOTICES = ("Held-out settings showed no gain", "With no gain")
+#: This says which duals were used. It neither excuses a miss nor counts as an alarm.
+_NOTICE = "plain-duals"
+#: The caveats of the checks on the shots themselves.
+CHECKS = ("dependent-shots", "settings-disagree", "out-of-range")
 #: A cell fails a limit only if chance alone would give its result less often than this.
 LEVEL = 1e-3
 #: Where fewer shots than this disagree with the rest, the error bar is near its floor, which is wide by design.
@@ -37,6 +39,7 @@ class Cell:
     dofs: list = field(default_factory=list)
     covered: list = field(default_factory=list)
     warned: list = field(default_factory=list)
+    alarms: list = field(default_factory=list)
 
     @property
     def repeats(self):
@@ -65,7 +68,21 @@ class Cell:
 
     @property
     def well_sampled(self):
-        return not (self.assumes or self.refused) and self.hits >= AMPLE_HITS
+        return not (self.assumes or self.refused or self.dependent) and self.hits >= AMPLE_HITS
+
+    @property
+    def dependent(self):
+        return self.experiment["noise"] in DEPENDENT
+
+    @property
+    def can_be_seen(self):
+        """Noise that a setting's shots share shows only where each basis has ten settings, on average."""
+        schedule, (settings, _) = self.experiment["schedule"], self.experiment["shape"]
+        repeated = (
+            schedule.startswith(("PauliSchedule", "BasisSchedule"))
+            and settings >= 10 * 3 ** self.experiment["qubits"]
+        )
+        return repeated or self.experiment["noise"] != "shared"
 
     @property
     def near_certain(self):
@@ -77,13 +94,14 @@ class Cell:
 
     def faults(self):
         """The limits that this cell breaks by more than its own sampling error."""
-        if self.refused:
+        if self.refused or not self.can_be_seen:
             return []
         count, found = int(self.answered.sum()), {}
         found["silent misses"] = binom.sf(self.silent_misses - 1, count, 0.08)
         if self.well_sampled:
             misses = count - int(np.sum(self.covered))
             found["warns"] = binom.sf(np.sum(self.warned) - 1, self.repeats, 0.05)
+            found["false alarms"] = binom.sf(np.sum(self.alarms) - 1, self.repeats, 0.01)
             found["covers too little"] = binom.sf(misses - 1, count, 0.08)
             if not self.near_certain:
                 found["covers too much"] = binom.cdf(misses, count, 0.02)
@@ -117,8 +135,7 @@ def _hits(experiment, question, data):
 
 def _ask(question, experiment, data, other, truth, cell):
     start = time.process_time()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with ls.caveats.collected() as caveats:
         try:
             estimate = question.ask(experiment, data, other)
             low, high = estimate.interval(0.95)
@@ -130,11 +147,9 @@ def _ask(question, experiment, data, other, truth, cell):
             )
         except ls.LabshadowError as error:
             row, cell.refusal = (np.nan, np.nan, np.nan, False), str(error)
-    issued = [str(each.message) for each in caught if each.category is ls.LabshadowWarning]
-    warned = any(not message.startswith(_NOTICES) for message in issued)
-    for column, entry in zip(
-        (cell.errors, cell.stderrs, cell.dofs, cell.covered, cell.warned), (*row, warned), strict=True
-    ):
+    codes = {each.code for each in caveats if not each.is_quiet} - {_NOTICE}
+    columns = cell.errors, cell.stderrs, cell.dofs, cell.covered, cell.warned, cell.alarms
+    for column, entry in zip(columns, (*row, bool(codes), bool(codes & set(CHECKS))), strict=True):
         column.append(entry)
     cell.seconds += time.process_time() - start
 

@@ -1,12 +1,15 @@
 """The audit's states, noises, shapes and schedules, with the truth from dense density matrices."""
 
 import inspect
+import itertools
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
 import stim
-from qiskit.quantum_info import DensityMatrix, Kraus, Pauli, SparsePauliOp, partial_trace
+from qiskit.circuit.library import RGate
+from qiskit.quantum_info import DensityMatrix, Kraus, Pauli, SparsePauliOp, Statevector, partial_trace
+from scipy.stats import binom
 
 import labshadow as ls
 from labshadow.calibration import ReadoutCalibration
@@ -14,12 +17,18 @@ from labshadow.states.pauli_noise import draw_errors, sample_with_errors
 from labshadow.states.targets import as_target
 
 STATES = ("product", "GHZ", "W", "cluster", "random", "nearly mixed")
-NOISES = ("none", "readout", "dephasing")
+#: Under the last two, shots are not independent: those of a setting share a rotation, or a qubit fails in bursts.
+NOISES = ("none", "readout", "dephasing", "shared", "lasting")
+DEPENDENT = NOISES[3:]
 SHAPES = ((30, 1000), (100, 100), (500, 150), (10_000, 1))
 SIZES = tuple(range(2, 9))
 #: The share of the random state in the nearly mixed one.
 _SIGNAL = 0.1
 _CALIBRATION_SHOTS = 4000
+#: The angles in radians by which each setting may turn qubit 0, and their chances.
+_TURNS, _TURN_CHANCES = 0.2 * np.arange(-4, 5), binom.pmf(np.arange(9), 8, 0.5)
+#: The share of the time for which qubit 0 is depolarised, and the mean number of shots in one burst.
+_BURST_SHARE, _BURST_SHOTS = 0.1, 100
 
 
 def schedule_classes():
@@ -31,14 +40,18 @@ def schedule_classes():
 
 
 def schedule_variants():
-    """Each class, and a second POVM, because one runs with ancillas and the other without."""
-    return sorted([*schedule_classes(), "POVMSchedule (cube)"])
+    """Each class, and a second POVM, because one runs with ancillas and the other without.
+
+    The second list of bases repeats every basis equally often.
+    """
+    return sorted([*schedule_classes(), "POVMSchedule (cube)", "BasisSchedule (repeated)"])
 
 
 def make_schedule(variant, n, settings, shots, energy):
     """A class with unusual arguments fails here until it is given them, so it cannot be left out."""
     kind = schedule_classes()[variant.split()[0]]
     wanted = inspect.signature(kind).parameters
+    every = np.array(list(itertools.product(range(3), repeat=n)))
     known = {
         "num_qubits": n,
         "settings": settings,
@@ -46,7 +59,9 @@ def make_schedule(variant, n, settings, shots, energy):
         "observables": energy,
         "uniform_share": 0.2,
         "povm": ls.POVM.cube() if "cube" in variant else ls.POVM.tetrahedron(),
-        "bases": np.random.default_rng(n).integers(3, size=(settings, n)),
+        "bases": np.resize(every, (settings, n))
+        if "repeated" in variant
+        else np.random.default_rng(n).integers(3, size=(settings, n)),
     }
     return kind(**{name: value for name, value in known.items() if name in wanted})
 
@@ -88,8 +103,25 @@ class Experiment:
         return np.linspace(0.01, 0.04, self.qubits) * (self.noise == "dephasing")
 
     @cached_property
+    def turned(self):
+        """The target under each of the rotations that a setting may have."""
+        state = Statevector(self.target.statevector)
+        return [as_target(state.evolve(RGate(turn, 1.0), [0]).data) for turn in _TURNS]
+
+    @cached_property
     def rho(self):
         rho = DensityMatrix(self.target.statevector)
+        if self.noise == "shared":
+            rho = sum(
+                (
+                    p * DensityMatrix(each.statevector)
+                    for p, each in zip(_TURN_CHANCES, self.turned, strict=True)
+                ),
+                0 * rho,
+            )
+        if self.noise == "lasting":
+            flipped = sum((rho.evolve(Pauli(letter), [0]) for letter in "XYZ"), rho)
+            rho = (1 - _BURST_SHARE) * rho + _BURST_SHARE / 4 * flipped
         for qubit, rate in enumerate(self.dephasing):
             rho = rho.evolve(Kraus([(1 - rate) ** 0.5 * np.eye(2), rate**0.5 * np.diag([1, -1])]), [qubit])
         signal = _SIGNAL if self.state == "nearly mixed" else 1
@@ -129,8 +161,16 @@ class Experiment:
         if settings.single_setting:
             settings, shots = settings.select(slice(1)), shots * len(settings)
         rates = np.broadcast_to(np.outer(self.dephasing, [0, 0, 1]), (len(settings), shots, self.qubits, 3))
-        if self.noise == "dephasing":
+        if self.noise == "lasting":
+            rates = np.zeros(rates.shape)
+            rates[..., 0, :] = _bursts(len(settings) * shots, rng).reshape(-1, shots, 1) / 4
+        if self.noise in ("dephasing", "lasting"):
             bits = sample_with_errors(self.target, settings, draw_errors(rates, rng), rng)
+        elif self.noise == "shared":
+            bits = np.zeros((len(settings), shots, settings.width), np.uint8)
+            turns = rng.choice(len(_TURNS), len(settings), p=_TURN_CHANCES)
+            for turn in np.unique(turns):
+                bits[turns == turn] = self.turned[turn].sample(settings.select(turns == turn), shots, rng)
         else:
             bits = self.target.sample(settings, shots, rng)
         if self.state == "nearly mixed":
@@ -143,6 +183,13 @@ class Experiment:
         wrong = rng.binomial(_CALIBRATION_SHOTS, errors) / _CALIBRATION_SHOTS
         calibration = ReadoutCalibration.from_rates(*wrong, shots=_CALIBRATION_SHOTS)
         return ls.Dataset.from_settings(settings, bits, self.plan.design).with_calibration(calibration)
+
+
+def _bursts(count, rng):
+    """Which of some consecutive shots lie in a burst. Bursts and the gaps between them have geometric lengths."""
+    ends = np.array([_BURST_SHARE / (1 - _BURST_SHARE), 1]) / _BURST_SHOTS
+    states = (np.arange(10 + count // 10) + (rng.random() < _BURST_SHARE)) % 2
+    return np.repeat(states, rng.geometric(ends[states]))[:count]
 
 
 def partial_transpose(rho):

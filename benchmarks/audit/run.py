@@ -1,9 +1,11 @@
 """Do the 95% intervals cover, or warn? Every schedule and estimator, on many states, noises and shapes.
 
     python benchmarks/audit/run.py --share 0.03 --picture audit.png
+    python benchmarks/audit/run.py --every-noise
 
 All experiments together would take days on two cores, so `--share` draws a balanced part of them. Results are added
-to a file as they come, and a second run with that file goes on where the first stopped.
+to a file as they come, and a second run with that file goes on where the first stopped. `--every-noise` is the
+slice in which each estimator but the neural ones meets each noise, in random and fixed designs, with all its repeats.
 """
 
 import argparse
@@ -20,7 +22,7 @@ for _name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
 
 import numpy as np
 from cells import LEVEL, Cell, auto_ratios, run_cells
-from experiments import NOISES, SHAPES, SIZES, STATES, Experiment, schedule_variants
+from experiments import DEPENDENT, NOISES, SHAPES, SIZES, STATES, Experiment, schedule_variants
 from picture import draw
 from questions import QUESTIONS, left_out
 
@@ -38,8 +40,34 @@ def chosen_experiments(share, seed):
     return [experiment for each in rounds.values() for experiment in each]
 
 
+def every_noise():
+    """Every noise on two qubits; and dependent shots with just ten settings for each basis, and in other shapes."""
+    designs = ("PauliSchedule", "BasisSchedule (repeated)")
+    for schedule, noise in itertools.product(designs, NOISES):
+        yield Experiment(schedule, "random", 2, noise, (180, 50))
+    for noise in ("none", *DEPENDENT):
+        yield from (Experiment(schedule, "GHZ", 3, noise, (270, 50)) for schedule in designs)
+        yield Experiment("HaarSchedule", "random", 2, noise, (200, 50))
+        yield Experiment("CliffordSchedule", "GHZ", 3, noise, (200, 50))
+    for noise in ("none", "lasting"):
+        yield Experiment("PauliSchedule", "W", 3, noise, (10_000, 1))
+        yield Experiment("AllBasesSchedule", "product", 2, noise, (100, 200))
+
+
+def _in_slice(question, experiment):
+    """Markov chains and networks take seconds. The other slow methods have one question each, on two qubits."""
+    if question.method in ("tn_ice", "fit_mps", "local_duals") or (
+        question.method == "auto" and question.estimator != "purity"
+    ):
+        return experiment.shape == (180, 50) and question.quantity in ("energy", "model's Pauli")
+    return question.method in ("factorized", "Depolarized") or not question.assumes
+
+
 def _work(task):
     number, experiment, options = task
+    if options.every_noise:
+        questions = [each for each in QUESTIONS.values() if _in_slice(each, experiment)]
+        return run_cells(experiment, questions, options.repeats, seed=options.seed)
     questions = [
         question
         for question in QUESTIONS.values()
@@ -74,6 +102,19 @@ def report(cells):
         widths = [cell.width for cell in well if cell.repeats >= 10]
         figures = f"{covers:6.1f}% {warns:6.1f}% {np.median(widths or [np.nan]):8.2f}" if well else ""
         print(f"{name:34}{len(own):6}{answers:9}{silent:11.1f}% |{len(well):6} {figures}")
+    print(
+        f"\n{'noise':12} cells  answers  silent miss  its worst cell   covers    warns  alarms of the checks"
+    )
+    for noise, seen in itertools.product(NOISES, (True, False)):
+        own = [cell for cell in cells if (cell.experiment["noise"], cell.can_be_seen) == (noise, seen)]
+        if own := [cell for cell in own if cell.well_sampled or (cell.dependent and not cell.refused)]:
+            answers, silent, covers, warns = _pooled(own)
+            worst = max(100 * cell.silent_misses / cell.repeats for cell in own)
+            alarms = 100 * sum(sum(cell.alarms) for cell in own) / answers
+            name = noise if seen else "unseen"
+            print(
+                f"{name:12}{len(own):6}{answers:9}{silent:12.1f}%{worst:15.1f}%{covers:8.1f}%{warns:8.1f}%{alarms:8.2f}%"
+            )
     print(f"\n{sum(cell.refused for cell in cells)} cells are refused. These break a limit:")
     for cell in cells:
         if faults := cell.faults():
@@ -103,6 +144,7 @@ def main():
     parser.add_argument(
         "--share", type=float, default=0.03, help="of the experiments; 1 is all, 0 only reports"
     )
+    parser.add_argument("--every-noise", action="store_true", help="run that slice in place of a share")
     parser.add_argument("--repeats", type=int, default=200)
     parser.add_argument(
         "--seconds", type=float, default=1.0, help="for one cell, after which it stops repeating"
@@ -121,7 +163,9 @@ def main():
     done = {json.dumps(cell.experiment) for cell in read_cells(options.out)}
     tasks = [
         (number, experiment, options)
-        for number, experiment in enumerate(chosen_experiments(options.share, options.seed))
+        for number, experiment in enumerate(
+            every_noise() if options.every_noise else chosen_experiments(options.share, options.seed)
+        )
         if json.dumps(asdict(experiment)) not in done
     ]
     options.out.parent.mkdir(exist_ok=True)

@@ -20,16 +20,15 @@ from labshadow.data.distinct import distinct_rows
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.intervals import Tails
 from labshadow.estimators.propagation.sources import Sources
-from labshadow.thresholds import AMPLE_HITS, FEW_HITS
-
-#: A global Clifford's values on a stabilizer state have about this kurtosis, however large the register.
-_CLIFFORD_KURTOSIS = 30
-#: With fewer expected hits than this, the shots may not show the spread of the draw.
-_MAY_BE_MISSED = 5
-#: A relative error below this range leaves an interval symmetric, and one above it is the shots' own noise.
-_SKEWED = 0.1, 0.2
-#: An interval leans with this many sets of qubits, of those whose scale is known to within this share.
-_STRONGEST, _MOST_LUCK = 3, 0.6
+from labshadow.thresholds import (
+    AMPLE_HITS,
+    CLIFFORD_KURTOSIS,
+    FEW_HITS,
+    LEANING_SETS,
+    MAY_BE_MISSED,
+    MOST_LUCK,
+    SKEWED_ERRORS,
+)
 
 
 def subsystem_hits(data: Dataset, qubits: Sequence[int]) -> float:
@@ -41,7 +40,7 @@ def subsystem_hits(data: Dataset, qubits: Sequence[int]) -> float:
         return np.inf
     rarity, cliffords = _rarest(data, qubits), data.settings.cliffords
     if cliffords is not None and cliffords.uniform_weight:
-        rarity *= min(1.0, _CLIFFORD_KURTOSIS * 0.5 ** len(qubits))
+        rarity *= min(1.0, CLIFFORD_KURTOSIS * 0.5 ** len(qubits))
     return data.effective_units / rarity
 
 
@@ -127,11 +126,11 @@ def leaning(estimate: Estimate, states: Floats, function: Callable[[Floats], Flo
     sets, vector = (pauli_digits(np.arange(4**k), k) > 0) @ 2 ** np.arange(k), states.mean(0)
     sizes = np.array([np.bincount(sets, each * (count * vector - each)) for each in states]) / (count - 1)
     spreads = 2 * sizes.std(0, ddof=1) / np.sqrt(count) / sizes.mean(0).clip(1e-300)
-    strongest = [each for each in np.argsort(-sizes.mean(0)) if each and spreads[each] < _MOST_LUCK][
-        :_STRONGEST
+    strongest = [each for each in np.argsort(-sizes.mean(0)) if each and spreads[each] < MOST_LUCK][
+        :LEANING_SETS
     ]
     ways, middle = np.eye(2**k)[strongest], function(vector)
-    ways = np.vstack([ways, ways.sum(0) / np.sqrt(max(len(ways), 1))]) * spreads.clip(max=_MOST_LUCK)
+    ways = np.vstack([ways, ways.sum(0) / np.sqrt(max(len(ways), 1))]) * spreads.clip(max=MOST_LUCK)
     changes = [function(vector / (1 + way[sets])) - middle for way in (*ways, *-ways)]
     with np.errstate(all="ignore"):
         below, above = np.array([-np.min(changes, 0), np.max(changes, 0)]) / (2 * estimate.stderr)
@@ -144,14 +143,14 @@ def leaning(estimate: Estimate, states: Floats, function: Callable[[Floats], Flo
 def _reach(estimate: Estimate, data: Dataset, qubits: Sequence[int], order: int, lowest: float) -> float:
     """How far above the value the truth can lie, in about 97.5% of draws."""
     hits, worst = subsystem_hits(data, qubits), _worst_spread(data, qubits)
-    excess, spread = max(estimate.value - lowest, 1e-300), worst * (hits < _MAY_BE_MISSED)
+    excess, spread = max(estimate.value - lowest, 1e-300), worst * (hits < MAY_BE_MISSED)
     # With many shots in each setting, a large relative error is the draw's own. It is at most that of one Pauli.
     seen = min(
         estimate.stderr / order / excess,
         np.sqrt((_rarest(data, qubits) - 1) / data.effective_units),
-        _SKEWED[1],
+        SKEWED_ERRORS[1],
     )
-    if data.effective_units < data.num_shots and seen > _SKEWED[0]:
+    if data.effective_units < data.num_shots and seen > SKEWED_ERRORS[0]:
         spread = max(spread, seen)
     missed = min(_unmeasured_weight(data, qubits, hits), max(0.5 ** len(qubits), 2 * order * worst**2))
     return float(excess * ((1 - 2 * spread) ** -order - 1) + missed) if spread < 0.5 else np.inf
@@ -161,7 +160,7 @@ def _unmeasured_weight(data: Dataset, qubits: Sequence[int], hits: float) -> flo
     """The most that Paulis on all these qubits, which no setting measured, add to a purity."""
     k, paulis = len(qubits), data.settings.paulis
     if paulis is None or hits < 0.1:
-        return np.inf if hits < _MAY_BE_MISSED else 0.0
+        return np.inf if hits < MAY_BE_MISSED else 0.0
     return float((3**k - len(distinct_rows(paulis.bases[:, list(qubits)].T)[0])) * 0.5**k)
 
 

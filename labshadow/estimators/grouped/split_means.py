@@ -27,14 +27,12 @@ from labshadow.estimators.linear.unseen import joint_flips
 from labshadow.estimators.propagation.error_model import Batches, ErrorModel, Fluctuations
 from labshadow.estimators.stacking import placed
 from labshadow.measurements.tailored import measured_terms
-from labshadow.thresholds import FEW_HITS
+from labshadow.thresholds import FEW_HITS, MISSED_PRECISION
 
 #: "auto" splits from this many shots, and while that takes under a minute: for so many bases in all observables.
 _LEAST_SHOTS, _MOST_BASES, _MOST_VALUES = 500, 5000, 2e8
 #: Fitting an observable at all costs as much as this many bases.
 _BASES_PER_OBSERVABLE = 50
-#: An error bar has missed the precision that was asked if it is this many times as large.
-_MISSED = 1.15
 
 
 @dataclass(eq=False)
@@ -147,7 +145,7 @@ def _missed_goal(data: Dataset, observables: Observables, estimate: Estimate) ->
     """A note for the observable that a pilot sized the run for, if it is much less precise than was asked."""
     if (pilot := data.provenance.pilot) is None:
         return
-    for row in np.flatnonzero(estimate.stderr > _MISSED * pilot.precision):
+    for row in np.flatnonzero(estimate.stderr > MISSED_PRECISION * pilot.precision):
         if goal_hash(observables.select(np.array([row]))) == pilot.goal:
             short = data.num_shots < data.offsets[: pilot.settings + 1][-1] + pilot.further_shots
             cause = "it lacks some of its shots" if short else "its pilot or its calibration fell short"

@@ -18,15 +18,12 @@ from labshadow.estimators.grouped.split_means import split_where, worth_splittin
 from labshadow.estimators.linear.means import designed_mean
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.methods import chosen_by_halves
+from labshadow.thresholds import DOF_AT_FLOOR, DUALS_GAIN
 
 #: Duals are tried up to this many shots × letters in all terms, which takes some seconds.
 _MOST_DUALS_WORK = 1e9
 #: TN-ICE takes seconds for this many observables on these numbers of qubits, up to this many terms and shots.
 _TN_ICE_OBSERVABLES, _TN_ICE_QUBITS, _TN_ICE_TERMS, _TN_ICE_SHOTS = 2, range(4, 9), 64, 10**5
-#: Duals must promise this much. Near a tie the plain mean is as good, and its error bar is better known.
-_GAIN = 0.95
-#: An error bar with so few degrees of freedom is the floor for shots that all agree, which nothing improves on.
-_AT_FLOOR = 3
 
 
 def automatic_mean(source: Source, observables: Observables, *, duals: bool = True) -> Estimate:
@@ -82,7 +79,9 @@ def _fitter(half: Dataset, observables: Observables) -> Callable[[Dataset, Obser
 def _prefers(duals: Estimate, plain: Estimate) -> Array:
     # An error bar from few settings can be small by chance, so it counts with its own standard error added.
     promised = duals.stderr * (1 + (2 * duals.dof) ** -0.5)
-    return np.asarray((promised < _GAIN * plain.stderr) & (plain.dof > _AT_FLOOR) & np.isfinite(plain.stderr))
+    return np.asarray(
+        (promised < DUALS_GAIN * plain.stderr) & (plain.dof > DOF_AT_FLOOR) & np.isfinite(plain.stderr)
+    )
 
 
 def _halves(data: Dataset, observables: Observables) -> list[Dataset]:

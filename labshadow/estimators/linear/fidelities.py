@@ -28,10 +28,10 @@ from labshadow.estimators.rare_settings import subsystem_hits, widened_upwards
 from labshadow.estimators.series import over_points
 from labshadow.states.base import State
 from labshadow.states.targets import Target, as_target
-from labshadow.thresholds import AMPLE_HITS, FEW_HITS, SHORTFALL_ERRORS
+from labshadow.thresholds import AMPLE_HITS, FEW_HITS, MOST_RARE_WEIGHT, SHORTFALL_ERRORS
 
-#: "auto" expands a target in Paulis up to this many terms × shots, and if at most this share of it is rarely hit.
-_MOST_TERM_WORK, _MOST_RARE_WEIGHT = 1e9, 0.25
+#: "auto" expands a target in Paulis up to this many terms × shots.
+_MOST_TERM_WORK = 1e9
 _REHEARSED_SHOTS = 16
 
 
@@ -103,7 +103,7 @@ def _expands_well(data: Dataset, state: State) -> bool:
     if len(terms) * data.num_shots > _MOST_TERM_WORK:
         return False
     hits = data.effective_units / settings.rarities(terms[1:]).clip(1)
-    return bool(np.average(hits < 1, weights=values[1:] ** 2) < _MOST_RARE_WEIGHT)
+    return bool(np.average(hits < 1, weights=values[1:] ** 2) < MOST_RARE_WEIGHT)
 
 
 def _from_totals(data: Dataset, state: State, way: FidelityTotals | None = None) -> Estimate:

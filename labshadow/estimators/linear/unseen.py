@@ -13,12 +13,10 @@ from labshadow.algebra.observables import Observables
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.linear.term_sums import TermPlan
 from labshadow.measurements.tailored import grouped_bases
-from labshadow.thresholds import FEW_HITS, SHORTFALL_ERRORS
+from labshadow.thresholds import FEW_HITS, MOST_CERTAIN, SHORTFALL_ERRORS
 
 #: Only this many of an observable's best known terms are used to bound the others.
 _MOST_WITNESSES = 64
-#: No term counts as more certain than this, which leaves room for an error in the calibration.
-_MOST_CERTAIN = 0.995
 
 
 def expected_hits(source: Source, terms: Bits, units: float) -> Floats:
@@ -122,7 +120,7 @@ def _sizes(source: Source, terms: Bits) -> tuple[Floats, Floats]:
     units, shots = np.maximum(sums.hits.T, 1)
     means, squares = sums.totals[0] / shots, sums.totals[1] * units / shots**2
     margins = 3 * np.sqrt((squares - means**2).clip(0) / shots) + 8 / shots
-    return (np.abs(means) - margins).clip(0, _MOST_CERTAIN), (np.abs(means) + margins).clip(0, 1)
+    return (np.abs(means) - margins).clip(0, MOST_CERTAIN), (np.abs(means) + margins).clip(0, 1)
 
 
 def _room(terms: Bits, least: Floats) -> Floats:

@@ -16,6 +16,7 @@ from labshadow.caveats import Caveat, issue
 from labshadow.errors import InputError
 from labshadow.estimators.estimate import Estimate, method_fields
 from labshadow.estimators.propagation.variances import errors_of
+from labshadow.thresholds import CLEAR, FALSE_ALARM, MOST_GROWTH
 
 MODELS = ("exponential", "linear", "richardson")
 _NOTE = Caveat(
@@ -23,11 +24,6 @@ _NOTE = Caveat(
     "This value is mitigated by zero-noise extrapolation. Its error bar omits the bias of the model, for which "
     "`spread` is a guide, and errors that folding does not amplify remain.",
 )
-#: An exponential needs values of one sign, with the first two this many error bars from 0.
-_CLEAR_OF_ZERO = 3
-#: It is unsound if it multiplies the least noisy value by more than this.
-_MOST_GROWTH = 10
-_MISFIT = 1e-3
 
 
 class Fit(NamedTuple):
@@ -213,11 +209,8 @@ def fit_models(factors: Floats, values: Floats, errors: Floats) -> dict[str, Fit
         solver = np.linalg.pinv(np.vander(factors / factors[-1], degree + 1))
         scaled = solver @ values / factors[-1] ** np.arange(degree, -1, -1)
         fits[name] = Fit(float(scaled[-1]), solver[-1], np.poly1d(scaled))
-    clear = (
-        np.sign(values[0]) * values
-        > np.where(np.arange(len(values)) < 2, _CLEAR_OF_ZERO, -_CLEAR_OF_ZERO) * errors
-    )
-    if clear.all() and abs((fit := _exponential(factors, values)).value) < _MOST_GROWTH * abs(values[0]):
+    clear = np.sign(values[0]) * values > np.where(np.arange(len(values)) < 2, CLEAR, -CLEAR) * errors
+    if clear.all() and abs((fit := _exponential(factors, values)).value) < MOST_GROWTH * abs(values[0]):
         fits["exponential"] = fit
     return fits
 
@@ -243,7 +236,9 @@ def _exponential(factors: Floats, values: Floats) -> Fit:
 def _misfits(fit: Fit, factors: Floats, values: Floats, errors: Floats) -> bool:
     if len(factors) < 3 or not (errors > 0).all():
         return False
-    return bool(chdtrc(len(factors) - 2, np.square((fit.curve(factors) - values) / errors).sum()) < _MISFIT)
+    return bool(
+        chdtrc(len(factors) - 2, np.square((fit.curve(factors) - values) / errors).sum()) < FALSE_ALARM
+    )
 
 
 def _caveats(result: Extrapolated, fell_back: Any, misfits: list[bool]) -> list[str]:

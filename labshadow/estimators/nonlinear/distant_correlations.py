@@ -13,10 +13,8 @@ from labshadow.data.dataset import Dataset
 from labshadow.estimators.linear.means import designed_mean
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.linear.term_sums import TermPlan
-from labshadow.thresholds import FALSE_ALARM
+from labshadow.thresholds import DISTANT_CORRELATION, FALSE_ALARM
 
-#: A distant correlation counts from this size.
-_CORRELATED = 0.1
 #: The search for one takes at most this many pairs of qubits, and this many of a qubit and three neighbours.
 _MOST_PAIRS, _MOST_STRINGS = 2000, 400
 #: The letters of the Paulis on up to three neighbours, from the first qubit on.
@@ -44,7 +42,7 @@ def distant_correlation(data: Dataset, chain: Sequence[int], block: int, name: s
         dof = np.where(independent > error, settings - 1, joint.dof).clip(1, 1e9)
         chances = 2 * stdtr(dof, -np.abs(connected) / np.fmax(error, independent)) * len(strings)
     strength = np.abs(connected) * (chances < FALSE_ALARM)
-    if strength.max() < _CORRELATED:
+    if strength.max() < DISTANT_CORRELATION:
         return []
     worst = int(strength.argmax())
     first, second = alone.names[strings[worst]], alone.names[singles[worst]]

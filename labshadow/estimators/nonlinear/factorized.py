@@ -25,16 +25,12 @@ from labshadow.estimators.intervals import Tails
 from labshadow.estimators.nonlinear.distant_correlations import distant_correlation
 from labshadow.estimators.rare_settings import subsystem_hits
 from labshadow.estimators.stacking import stacked
-from labshadow.thresholds import FEW_HITS
+from labshadow.thresholds import CLEAR, FEW_HITS, HOPELESS_ERROR
 
 Stretch = tuple[int, ...]
 
 #: By default the larger of these block sizes is checked against the smaller.
 _USUAL_BLOCKS = 2, 3
-#: Above this relative error, a product gives only the order of magnitude.
-_ROUGH = 0.5
-#: Two block sizes disagree from this many standard errors of their difference.
-_DISAGREEMENT = 3
 
 
 def stretches(chain: Sequence[int], block: int) -> dict[Stretch, int]:
@@ -72,12 +68,17 @@ def factorized(
     if len(chain) > 2 * size:
         with suppress(UnanswerableError, SizeLimitError):
             rival = _logarithm(data, chain, factor, unseen, other)
-        if block is None and rival is not None and rival.stderr < _ROUGH and "few-hits" not in rival.codes:
+        if (
+            block is None
+            and rival is not None
+            and rival.stderr < HOPELESS_ERROR
+            and "few-hits" not in rival.codes
+        ):
             own, rival, size, other = rival, own, other, size
     notes: list[str] = []
     if len(chain) > 2 * size:
         notes += _disagreement(own, rival, size, other, name) or distant_correlation(data, chain, size, name)
-    if own.stderr > _ROUGH:
+    if own.stderr > HOPELESS_ERROR:
         notes.append(f"The shots give only the order of magnitude of the factorized {name}. Take more.")
     value, spread = math.exp(own.value), min(max(own.stderr, 1e-9), 10)
     # The product is log-normal and about unbiased, so its logarithm lies low by half its variance.
@@ -128,11 +129,7 @@ def _logarithm(
 
 def _disagreement(own: Estimate, rival: Estimate | None, size: int, other: int, name: str) -> list[str]:
     difference = None if rival is None else own - rival
-    if (
-        rival is not None
-        and difference is not None
-        and abs(difference.value) > _DISAGREEMENT * difference.stderr
-    ):
+    if rival is not None and difference is not None and abs(difference.value) > CLEAR * difference.stderr:
         shown = [
             with_error(math.exp(each.value), math.exp(each.value) * each.stderr) for each in (own, rival)
         ]
@@ -140,7 +137,7 @@ def _disagreement(own: Estimate, rival: Estimate | None, size: int, other: int, 
             f"The factorized {name} depends on the block size: {shown[0]} with blocks of {size}, and {shown[1]} with "
             f"blocks of {other}. Correlations reach past a block, so it can be far off. Try a larger block."
         ]
-    if difference is None or not difference.stderr < _ROUGH:
+    if difference is None or not difference.stderr < HOPELESS_ERROR:
         return [
             f"The factorized {name} could not be checked against blocks of {other}, for lack of shots. It holds only "
             f"if no correlation reaches past {size} qubits."

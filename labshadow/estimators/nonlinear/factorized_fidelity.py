@@ -18,11 +18,7 @@ from labshadow.estimators.linear.density_matrices import mean_snapshot
 from labshadow.estimators.nonlinear.factorized import Stretch, factorized, stretches
 from labshadow.estimators.snapshots.pauli_vectors import subsystem
 from labshadow.states.base import State
-
-#: The target's own factorized purity is 1 if the blocks hold it. Below this, the method is refused.
-_LEAST_HELD = 0.8
-#: A Pauli with at least this value in the target hardly ever varies.
-_STEADY = 0.95
+from labshadow.thresholds import LEAST_HELD, STEADY_VALUE
 
 
 @remembering()
@@ -38,7 +34,7 @@ def factorized_fidelity(
         state.purity(each) ** power for each, power in stretches(range(len(chain)), size).items()
     )
     message = f"Blocks of {size} are too small for this target: by them its own fidelity would be {held:.3g}, not 1."
-    if not _LEAST_HELD < held < 1 / _LEAST_HELD:
+    if not LEAST_HELD < held < 1 / LEAST_HELD:
         raise UnanswerableError(f"{message} Use a larger block, a shallower circuit or another method.")
     biased = abs(held - 1) * found.value > found.stderr / 2 + 1e-9
     found = found.noting(*[Caveat("factorized", f"{message} Try a larger block.")] * biased)
@@ -54,7 +50,7 @@ def _unseen_faults(data: Dataset, state: State, chain: Sequence[int], factors: I
     rarities: dict[tuple[int, int], float] = {}
     for qubits in factors:
         values = to_pauli_vector(state.density_matrix([chain.index(qubit) for qubit in qubits]))
-        steady = np.flatnonzero(np.abs(values) > _STEADY)[1:]
+        steady = np.flatnonzero(np.abs(values) > STEADY_VALUE)[1:]
         if not len(steady):
             continue
         terms = np.zeros((len(steady), data.num_qubits), np.uint8)

@@ -38,10 +38,8 @@ from labshadow.estimators.snapshots.columns import Z_VALUES, Columns
 from labshadow.estimators.snapshots.kernels import pair_sums
 from labshadow.estimators.snapshots.pauli_vectors import subsystem, sweep_settings
 from labshadow.estimators.stacking import stacked
-from labshadow.thresholds import FEW_HITS
+from labshadow.thresholds import FEW_HITS, HAMMING_NOISE
 
-#: Per qubit, the mean square of the product of two independent shots in one setting, and in two settings.
-_WITHIN, _BETWEEN = 2.5, 7.0
 _MOST_HAMMING_VECTOR_QUBITS = 20
 
 
@@ -139,7 +137,7 @@ def _by_best_route(data: Dataset, qubits: Sequence[int]) -> Estimate:
     shots = data.by_unit().shots_per_setting.astype(float)
     within, between = shots @ (shots - 1), shots.sum() ** 2 - shots @ shots
     if within and _allows_hamming(data, qubits):
-        if within >= between * (_WITHIN / _BETWEEN) ** len(qubits):
+        if within >= between * HAMMING_NOISE ** len(qubits):
             return _by_route(data, qubits, "hamming", hamming=True)
         if np.count_nonzero(shots > 1) >= 2 * FEW_HITS:
             order = random_order(data)
