@@ -42,7 +42,11 @@ class Numbers(NamedTuple):
 
 def numbered(datasets: Sequence[Shots], *, sure: bool = False) -> list[Numbers]:
     """The numbers of each dataset. With `sure`, leave out a shared draw that is only likely."""
-    distinct = list({id(data.lineage): data for data in datasets}.values())
+    distinct = list(
+        {
+            id(data.lineage): data for data in sorted(datasets, key=lambda each: each.has_drawn_settings)
+        }.values()
+    )
     draws, shots = (
         _Numbering([getattr(each.lineage, field) for each in distinct]) for field in Numbers._fields
     )
@@ -179,7 +183,7 @@ def _same_shots(new: _Content, old: _Content) -> Pairs:
         own, other = ((each.data.provenance.seed, each.data.provenance.time) for each in (new, old))
         if is_distinctive(new.data) or own == other != (None, None):
             return _pair_off(new.keys, old.keys)
-        if own == other:
+        if own == other and new.data.num_shots > 3:
             warn("shared-draw", _EQUAL_BY_CHANCE)
         return _NONE, _NONE
     mine, theirs = max(_same_stretches(new, old), _same_rows(new, old), key=lambda pairs: len(pairs[0]))

@@ -13,6 +13,8 @@ from labshadow.estimators.propagation.samples import related_units
 
 #: Successive bases start this many batches apart, which spreads their remainders.
 _STRIDE = 37
+#: Fewer units than this are equal in two datasets by chance, and have no error bar anyway.
+_FEW_UNITS = 4
 
 
 def batch_labels(data: Dataset, batches: int, qubits: Sequence[int]) -> Ints:
@@ -50,11 +52,11 @@ def published_labels(data: Dataset, batches: int, qubits: Sequence[int]) -> Ints
     return batch_labels(data, batches, qubits) if is_sorted else labels
 
 
-def paired_labels(datasets: Sequence[Dataset], batches: int, qubits: Sequence[int]) -> list[Ints]:
-    """The batch of each sampling unit of two datasets. A unit that they share is in the same batch of both."""
+def paired_labels(datasets: Sequence[Dataset], batches: int, qubits: Sequence[int]) -> list[Ints] | None:
+    """The batch of each sampling unit of two datasets, alike for the units that they share; None if they share none."""
     units, numbers = [data.by_unit() for data in datasets], [each.units for each in related_units(datasets)]
-    if not len(shared := np.intersect1d(numbers[0], numbers[1])):
-        return [batch_labels(each, batches, qubits) for each in units]
+    if not len(shared := np.intersect1d(numbers[0], numbers[1])) or min(map(len, numbers)) < _FEW_UNITS:
+        return None
     # Shared units are dealt first within each basis, in one order, so that neither dataset has an empty batch.
     turns, label_of = np.full((2, max(map(np.max, numbers)) + 1), -1)
     turns[numbers[0][random_order(units[0])]] = np.arange(len(numbers[0]))

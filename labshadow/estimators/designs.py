@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Floats
 from labshadow.data.dataset import Dataset
 from labshadow.estimators.snapshots.tallies import tally_of
 from labshadow.thresholds import FEW_HITS
@@ -42,11 +41,3 @@ def best(data: Dataset, qubits: Sequence[int]) -> Dataset:
     tally = tally_of(data.as_fixed().by_unit(), qubits)
     fewest = tally.power_sums([0]).min() if tally else fewest_shots(data.num_settings)
     return data.as_fixed() if fewest >= FEW_HITS else data
-
-
-def leverage_of(data: Dataset, slopes: Floats, hits: Floats) -> float:
-    """One setting's share in the means of a fixed design, for a value with these slopes by the Paulis' means."""
-    shares = slopes**2 / hits
-    if data.design != "fixed" or not shares[1:].any():
-        return 0.0
-    return float(np.average((data.num_shots / data.num_settings / hits[1:]).clip(max=1), weights=shares[1:]))

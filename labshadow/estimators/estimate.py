@@ -95,10 +95,23 @@ class Estimate(Arithmetic):
         return sources
 
     def _from_outcome(self, outcome: Outcome) -> "Estimate":
+        # A combination is as near to normal after a function as before, and so keeps a symmetric interval.
         base, tails = outcome.base, None
-        if isinstance(base, Estimate) and outcome.function and (base.is_lopsided or not outcome.is_affine):
+        if (
+            isinstance(base, Estimate)
+            and outcome.function
+            and (base.is_lopsided or not (outcome.is_affine or isinstance(base, CombinedEstimate)))
+        ):
             tails = Borrowed.through(outcome.function, base, outcome.value)
         return CombinedEstimate.of(outcome, tails)
+
+    @property
+    def purity(self) -> "Estimate":
+        """For a Rényi-2 entropy, the purity behind it."""
+        if not self.logarithmic:
+            raise AttributeError("Only an entropy has a purity.")
+        purity: Estimate = np.exp2(-self)
+        return replace(purity, names=tuple(f"2**-({name})" for name in self.names))
 
     @property
     def is_lopsided(self) -> bool:

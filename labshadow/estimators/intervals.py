@@ -40,8 +40,10 @@ class Tails(NamedTuple):
         half = stdtrit(np.clip(np.nan_to_num(estimate.dof), 1, 1e9), (1 + level) / 2) * estimate.stderr
         if self is SYMMETRIC:
             return value - half, value + half
-        low = np.maximum(value - half * self.below, np.minimum(self.lowest - _ROUNDING, value))
-        return low, np.minimum(value + half * self.above, np.maximum(self.highest + _ROUNDING, value))
+        with np.errstate(invalid="ignore"):  # an infinite error has no shape
+            below, above = (np.where(np.isinf(half), half, half * share) for share in self[:2])
+        low = np.maximum(value - below, np.minimum(self.lowest - _ROUNDING, value))
+        return low, np.minimum(value + above, np.maximum(self.highest + _ROUNDING, value))
 
     def part(self, of: Callable[[Any], Any]) -> "Tails":
         """For some of the numbers, which `of` picks from an array."""

@@ -135,6 +135,7 @@ def repeated(schedule, circuit, readout=None, repeats=REPEATS):
     ids=["haar", "clifford", "tetrahedron", "icosahedron", "biased"],
 )
 @pytest.mark.slow
+@may_warn("No state gives")  # of a pure state, one value in some hundreds is three error bars above 1
 def test_other_schedules_with_readout_noise(schedule):
     width = schedule.draw(0).width
     readout = ReadoutCalibration.from_rates(np.linspace(0.01, 0.06, width), np.linspace(0.1, 0.02, width))

@@ -71,6 +71,7 @@ def test_ion_shadow_purities_and_batch_moments(time):
         assert moments == pytest.approx(reference["batch6_moments_2_3_4"][size - 1], abs=1e-8)
 
 
+@may_warn("The estimate may not hold")  # this device's qubits read differently as the others' bases change
 def test_rigetti_purities_match_the_unbiased_row():
     folder = REFERENCE_DATA / "demarty2024_rigetti"
     reference, seen = json.loads((folder / "reference.json").read_text()), {}

@@ -20,7 +20,7 @@ from labshadow.errors import SizeLimitError, UnanswerableError
 from labshadow.estimators.assessing import assessed, within_range
 from labshadow.estimators.batches import batch_labels
 from labshadow.estimators.combining import Subsystems, listed_subsystems, refused
-from labshadow.estimators.designs import best, leverage_of
+from labshadow.estimators.designs import best
 from labshadow.estimators.drift import steadiness_check, with_steadiness
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.methods import method_for
@@ -186,7 +186,6 @@ class DensityMatrixModel(ErrorModel):
             varies = np.array([np.ones(side**2), 1 - np.eye(side).ravel()])[:, None] / side
             lone = np.sqrt(np.count_nonzero(hits == 1, axis=1).clip(max=side))
             self.unseen = Unseen(*((each[:, None] * varies).ravel() for each in (2 / hits.min(1), lone)))
-            self.leverage = leverage_of(data, np.ones(side**2), hits.mean(0))
 
     def _shifts_of(self, find: Callable[..., Any]) -> list[Any]:
         return [

@@ -184,7 +184,7 @@ def by_design(coefficients: Any, floor: Floats, joint: Floats, hits: Array) -> d
     with np.errstate(all="ignore"):
         return {
             "unseen": Unseen(floor, np.sqrt(lone + joint**2)),
-            "leverage": np.nan_to_num(shares @ (1 / np.maximum(settings, 1)) / total),
+            "leverage": 1 / _largest(coefficients.sign(), settings * 1.0).clip(1),
             "most_dof": total**2 / (shares.power(2) @ (1 / np.maximum(units - 1, 1))),
         }
 

@@ -80,8 +80,9 @@ def extrapolate(
     <Extrapolated 0.9036 ± 0.0070 (mitigated)>
     """
     as_choice(model, "model", MODELS)
-    if (purities := _purities_of(estimate)) is not None:
-        return _entropy_of(extrapolate(purities, model, factors=factors), estimate.names)
+    if isinstance(estimate, Estimate) and estimate.logarithmic and estimate.coordinates:
+        # Purities decay more simply with the noise than their logarithms do.
+        return _entropy_of(extrapolate(estimate.purity, model, factors=factors), estimate.names)
     noise, others = _noise_levels(estimate, factors)
     members = _members(noise, others)
     values, errors = (
@@ -125,25 +126,6 @@ def extrapolate(
     fell_back = np.not_equal(used, model) & ~np.isnan(value.ravel())
     issue(*(notes := [Caveat("extrapolation", text) for text in _caveats(result, fell_back, misfits)]))
     return result.noting(*notes)
-
-
-def _purities_of(estimate: Estimate) -> Estimate | None:
-    """The purities behind a series of entropies, which decay more simply with the noise than their logarithms do."""
-    if not (isinstance(estimate, Estimate) and estimate.logarithmic and estimate.coordinates):
-        return None
-    values = 2.0**-estimate.value
-    sources = estimate.error_sources.scaled(-np.log(2) * values)
-    stderr, names = np.log(2) * values * estimate.stderr, tuple(f"2**-({name})" for name in estimate.names)
-    return Estimate(
-        values,
-        stderr,
-        estimate.dof,
-        estimate.method,
-        names,
-        estimate.notes,
-        coordinates=estimate.coordinates,
-        sources=sources,
-    )
 
 
 def _entropy_of(purity: Extrapolated, names: tuple[str, ...]) -> Extrapolated:

@@ -44,7 +44,7 @@ def _entropy_of(base: Estimate) -> Estimate:
         if each.value <= 0
     ]
     with collected():  # the interval is mapped, so it holds near 0 too
-        entropy: Estimate = -np.log2(base * np.where(base.value > 0, 1, np.nan))
+        entropy: Estimate = np.log2(base) * np.where(base.value > 0, -1, np.nan)
     names = tuple(name.replace("purity", "Rényi-2 entropy") for name in base.names)
     return replace(entropy, names=names, notes=(*base.notes, *notes), methods=base.methods, logarithmic=True)
 

@@ -13,7 +13,6 @@ import numpy as np
 from labshadow import limits
 from labshadow._arrays import Floats, Ints
 from labshadow.errors import UnanswerableError
-from labshadow.estimators.designs import leverage_of
 from labshadow.estimators.nonlinear.polynomials import (
     Route,
 )
@@ -34,7 +33,7 @@ class FixedPurity(Route):
     hamming: bool = False
 
     def __post_init__(self) -> None:
-        data, qubits, k = self.data[0], self.qubits, len(self.qubits)
+        qubits, k = self.qubits, len(self.qubits)
         check_vector_size(k)
         self._size = size = 6**k if self.hamming else 4**k
         limits.check(
@@ -54,8 +53,6 @@ class FixedPurity(Route):
         self._squared_means = (self._totals**2 - self._squares) / (self.hits * (self.hits - 1))
         # Shots that all agree do not prove an eigenstate: allow for what one flipped shot would do.
         self.unseen = Unseen((4 * self._weights * self._squared_means / self.hits)[1:].max())
-        if data.num_shots > data.num_settings:
-            self.leverage = leverage_of(data, self._weights * np.abs(self._squared_means) ** 0.5, self.hits)
 
     @property
     def value(self) -> float:

@@ -107,7 +107,7 @@ def _compare(
     chosen = subsystem(first, qubits)
     is_ratio = ratio is not _only_overlap
     polynomial = Polynomial(
-        2, _traces, _gradient, (0.0, 1.0), ratio, (1, 2) * is_ratio, rises_with_hits=not is_ratio
+        2, _traces, _gradient, (0.0, 1.0), ratio, (1, 2) * is_ratio, (0,), rises_with_hits=not is_ratio
     )
     return estimate_polynomial(
         polynomial, [first, second], chosen, (f"{quantity} of {list(chosen)}",), method

@@ -21,7 +21,6 @@ from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
 from labshadow.estimators.assessing import assessed, within_range
 from labshadow.estimators.batches import batch_labels, paired_labels, published_labels
-from labshadow.estimators.designs import leverage_of
 from labshadow.estimators.drift import steadiness_caveats, with_steadiness
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.methods import method_for
@@ -62,6 +61,7 @@ class Polynomial:
         bounds: What the values can be.
         ratio: From the traces to the values and their (values, traces) derivatives, if the values are not the traces.
         denominators: The traces that `ratio` divides by.
+        across: Those that take one copy of each dataset, and need no batches if the datasets are independent.
         products: The most matrices that `traces` multiplies together before it takes a trace with another.
         rises_with_hits: Whether a draw that misses rare settings gives too low a value.
     """
@@ -72,6 +72,7 @@ class Polynomial:
     bounds: tuple[Any, ...] = (-math.inf, math.inf)
     ratio: Callable[[Floats], tuple[Floats, Floats]] | None = None
     denominators: tuple[int, ...] = ()
+    across: tuple[int, ...] = ()
     products: int = 1
     rises_with_hits: bool = False
 
@@ -147,8 +148,9 @@ def estimate_polynomial(
     most = min(most_batches(each, chosen, least, f"The {names[0]}") for each in units)
     count = _batch_count(polynomial, len(chosen), most, batches, names[0])
     deal = batch_labels if batches is None else published_labels
-    labels = paired_labels(views, count, chosen) if len(views) > 1 else [deal(units[0], count, chosen)]
-    route = BatchRoute(views, chosen, polynomial, labels, size=len(names))
+    paired = paired_labels(views, count, chosen) if len(views) > 1 else None
+    labels = paired or [deal(each, count, chosen) for each in units]
+    route = BatchRoute(views, chosen, polynomial, labels, paired is None, size=len(names))
     estimate = by_route(
         route,
         "batch_shadows" if views == list(datasets) else "matched",
@@ -157,7 +159,7 @@ def estimate_polynomial(
     )
     if polynomial.order > 1:
         estimate = checked(estimate, datasets, chosen, polynomial.bounds, polynomial.rises_with_hits)
-    if polynomial.order > 2 and views[0].design == "random" and not polynomial.ratio:
+    if polynomial.order > 2 and not polynomial.ratio:
         estimate = leaning(estimate, route.states[:, 0], route.at_state)
     return with_steadiness(estimate, sum((steadiness_caveats(data, chosen) for data in datasets), ()))
 
@@ -186,6 +188,7 @@ class BatchRoute(Route):
 
     polynomial: Polynomial
     labels: Sequence[Ints]
+    independent: bool
 
     def __post_init__(self) -> None:
         self.order, self.count = self.polynomial.order, int(self.labels[0].max()) + 1
@@ -196,6 +199,8 @@ class BatchRoute(Route):
         self.shares = (self.hits[..., 0] / self.hits[..., 0].sum(0)).mean(1)
         self.products = self.polynomial.traces(self.states)
         self.traces = np.average(self.products, 1, self.shares[subsets(self.count, self.order)].prod(1))
+        if self.independent and (across := list(self.polynomial.across)):
+            self.traces[across] = self.polynomial.traces(np.array([self.mean] * self.order))[across, 0]
         self._value, self.slopes = self._values_of(self.traces)
         self.most_dof = self.count - 1 if self.count <= 2 * self.order else np.inf
         if fixed := [place for place, data in enumerate(self.data) if data.design == "fixed"]:
@@ -203,7 +208,6 @@ class BatchRoute(Route):
                 :, fixed
             ]
             hits = self.hits.sum(0)[fixed]
-            self.leverage = np.array([leverage_of(self.data[fixed[0]], each[0], hits[0]) for each in slopes])
             # Shots that all agree do not prove an eigenstate: allow for what one flipped shot would do.
             self.unseen = Unseen(np.abs(2 * slopes / hits)[..., 1:].max((1, 2)))
         if self.count <= self.order:  # a single product shows no scatter

@@ -122,7 +122,7 @@ def sampled(
     """The variance from the shots, with Satterthwaite's degrees of freedom, which are few if a few units dominate.
 
     Args:
-        leverage: One setting's share in the means that the fluctuations are taken from.
+        leverage: One setting's least share in the means that the fluctuations are taken from, if it is known.
         most_dof: What the design allows.
         in_order: Whether the stored order is that of measuring. It is asked only if it matters.
     """

@@ -63,7 +63,7 @@ class _Spread:
     def __init__(self, group: "_Group", rows: Ints) -> None:
         sample, count = group.sample, len(rows)
         self.units, self.pairs = np.zeros((count, sample.size)), np.zeros((count, group.batches**2))
-        unshared, leverage, spreads, unseen = np.zeros(count), np.zeros(count), np.zeros(count), []
+        unshared, unseen = np.zeros(count), []
         for part in group.parts:
             weights, model = part.weights[rows], part.model
             if not len(own := np.flatnonzero(np.diff(weights.indptr))):
@@ -74,16 +74,13 @@ class _Spread:
             if found.pairs is not None:
                 self.pairs[own] += found.pairs.reshape(len(own), -1)
             unseen.append(part.unseen(weights))
-            squares = weights.power(2)
-            leverage += squares @ (part.variances * model.leverage)
-            spreads += squares @ part.variances
         floor, jump, allowance = map(Shifts.total, zip(*unseen, strict=True))
         self.order, self.others = max(part.model.order for part in group.parts), jump + allowance
         second_order = np.vecdot(self.pairs, self.pairs) + unshared
         self.sampled = sampled(
             Scatter.of(self.units, sample.edges, second_order=second_order, order=self.order),
             Unseen(floor.largest(), np.sqrt(jump.variance()), np.sqrt(allowance.variance())),
-            _finite(leverage / spreads),
+            0.0,
             np.inf,
             lambda: all(map(in_measured_order, sample.datasets)),
         )

@@ -111,6 +111,7 @@ def test_the_second_order_part_near_the_maximally_mixed_state(design, settings, 
 
 
 @pytest.mark.slow
+@may_warn("No state gives")
 def test_the_mutual_information_of_a_nearly_pure_product_state():
     rho = 0.98 * tensor(random_state(1, seed, rank=1) for seed in range(3)) + 0.02 * RHO
     rng, table = np.random.default_rng(0), pauli_table(rho)
