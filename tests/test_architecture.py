@@ -90,7 +90,7 @@ def test_only_the_ensembles_know_the_type_of_the_settings():
 
 def test_nothing_captures_warnings_or_uses_the_names_that_are_kept_for_old_programs():
     forbidden = re.compile(r"catch_warnings|showwarning|estimators\.uncertainty|propagation\.models")
-    allowed = {"labshadow.cli.start_up"}  # it hides one warning of the lazy loader, before any thread starts
+    allowed = {"labshadow.cli.main"}  # it hides one warning of the lazy loader, before any thread starts
     assert {name for name, file in MODULES.items() if forbidden.search(file.read_text("utf-8"))} <= allowed
 
 

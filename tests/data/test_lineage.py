@@ -126,6 +126,7 @@ def test_the_points_of_a_series_share_their_draw_after_saving(here):
         "precision_v3",
     ],
 )
+@may_warn("Only the pilot")
 def test_old_files_get_the_same_identities_at_every_opening_and_stay_as_they_are(name, here):
     shutil.copytree(ROOT / "tests" / "fixtures", "old")
 

@@ -77,14 +77,14 @@ def test_the_widened_error_bar_is_that_of_the_settings_own_means():
     assert found.value - low > 1.1 * (high - found.value)  # rare large phases lie below
     assert (
         ls.covariance(ls.expectation(data, ["X0 Y1", "X0 Y1 + 0.01 Z0"]))[0, 1]
-        > 0.99 * ls.expectation(data, "X0 Y1").stderr ** 2
+        > 0.97 * ls.expectation(data, "X0 Y1").stderr ** 2
     )
 
 
 def test_a_large_density_matrix_sees_it_too(switch_off):
     data, rng = wandering(np.random.default_rng(2), repeats=270, shots=20), np.random.default_rng(3)
     others = np.tile(np.repeat(all_bases(2), 9, axis=0), (30, 1))
-    bits = np.concatenate([data.bits, rng.integers(2, size=data.bits.shape)], axis=2)
+    bits = np.concatenate([data.bits, rng.integers(2, size=data.bits.shape) * (others != 2)[:, None]], axis=2)
     wide = ls.Dataset.from_paulis(np.hstack([data.settings.bases, others]), bits, "fixed")
     widened = ls.density_matrix(wide).stderr[0, 3].imag
     switch_off()

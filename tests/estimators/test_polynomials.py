@@ -110,3 +110,15 @@ def test_a_notebook_gets_a_table_with_the_users_text_as_text():
     assert (
         table.count("<tr>") == 3 and "&lt;b&gt;" in table and "&lt;i&gt;" in table and "1.60 ± 0.12" in table
     )
+
+
+@pytest.mark.parametrize(
+    "schedule", [ls.PauliSchedule(1, 300), ls.HaarSchedule(1, 300)], ids=["Pauli", "Haar"]
+)
+def test_a_maximally_mixed_state_is_never_out_of_range(schedule):
+    """Its estimates are often below the least possible value, and there the first-order error vanishes."""
+    rng = np.random.default_rng(4)
+    for seed in range(60):
+        data = ls.Dataset.from_settings(schedule.draw(seed), rng.integers(2, size=(300, 1)))
+        found = ls.purity(data), ls.trace_moment(data, batches=20)
+        assert not any(each.notes for each in found) and found[0].interval()[1] > 0.5

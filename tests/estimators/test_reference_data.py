@@ -72,7 +72,9 @@ def test_ion_shadow_purities_and_batch_moments(time):
 
 
 @may_warn("The estimate may not hold")  # this device's qubits read differently as the others' bases change
-def test_rigetti_purities_match_the_unbiased_row():
+def test_rigetti_purities_match_the_unbiased_row(monkeypatch):
+    for level in ("DISAGREEMENT_LEVEL", "MOST_DISAGREEMENT_LEVEL"):  # compare within shot noise alone
+        monkeypatch.setattr(f"labshadow.estimators.propagation.scatter.{level}", 0)
     folder = REFERENCE_DATA / "demarty2024_rigetti"
     reference, seen = json.loads((folder / "reference.json").read_text()), {}
     with next(folder.glob("*.csv")).open(encoding="utf-8-sig") as file:

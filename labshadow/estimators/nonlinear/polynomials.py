@@ -26,7 +26,6 @@ from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.methods import method_for
 from labshadow.estimators.nonlinear.u_statistics import (
     affordable_batches,
-    counted_again,
     second_order_parts,
     subsets,
     u_variances,
@@ -268,7 +267,8 @@ class BatchRoute(Route):
         for row in weights @ self.slopes:
             gradient = partial(self.polynomial.gradient, weights=row)
             units.append(self._parts_of_units(gradient, others))
-            again.append(counted_again(row @ self.products, self.count, self.order))
+            variance, jackknife = u_variances(row @ self.products, self.count, self.order)
+            again.append(jackknife - variance if variance < np.inf else 0.0)
             if batches is not None:
                 bends = (gradient(self.mean + deviations) - gradient(self.mean - deviations)).reshape(
                     batches.size, -1

@@ -43,18 +43,11 @@ def second_order_parts(products: Floats) -> Floats:
     return np.asarray(centred * np.sqrt(2 * count / (count - 3)) / count**2)
 
 
-def counted_again(values: Floats, count: int, order: int) -> float:
-    """By how much the jackknife overstates the variance of the mean of a kernel's `values` on all subsets."""
-    variance, jackknife = u_variances(values, count, order) if count > order else (0, 0)
-    return jackknife - variance
-
-
 def u_variances(values: Floats, count: int, order: int) -> tuple[float, float]:
     """The variance of the mean of a symmetric kernel's `values` on `subsets(count, order)`, and the jackknife's.
 
-    The jackknife counts the part of order c in the variance c times, so the truth lies between it and
-    1 / order of it. Within those bounds this uses the unbiased estimate: minus the mean product of
-    centred values on disjoint subsets, found by inclusion and exclusion.
+    The jackknife counts the part of order c in the variance c times. The first is the unbiased estimate, which can be
+    negative: minus the mean product of centred values on disjoint subsets, found by inclusion and exclusion.
     """
     if count <= order:
         return np.inf, np.inf
@@ -69,7 +62,7 @@ def u_variances(values: Floats, count: int, order: int) -> tuple[float, float]:
         return jackknife, jackknife
     disjoint = len(values) * len(subsets(count - order, order))
     unbiased = sum((-1) ** size * overlap for size, overlap in enumerate(overlaps)) / disjoint
-    return float(np.clip(unbiased, jackknife / order, jackknife)), jackknife
+    return float(min(unbiased, jackknife)), jackknife
 
 
 def ordered_products(states: Complexes, order: int) -> Complexes:

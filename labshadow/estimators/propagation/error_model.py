@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -114,7 +114,9 @@ class ErrorModel(ABC):
             parts.append(
                 Scatter.of(units, edges, self.size, second_order=pairs + found.unshared, order=self.order)
             )
-        return Scatter.joined(parts)
+        whole = Scatter.joined(parts)
+        # Near the maximally mixed state the units can show no first-order scatter at all.
+        return replace(whole, least=whole.second_order / max(self.order - 1, 1))
 
     def in_order(self) -> bool:
         """Whether the shots are stored as they were measured."""
