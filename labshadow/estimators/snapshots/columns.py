@@ -38,6 +38,6 @@ def factors_of(terms: Bits, blocks: Sequence[tuple[int, ...]], base: int = 4) ->
         if len(block) > 1:
             local = local.astype(np.int64, copy=False)
             local[:, index] = terms[:, block] @ base ** np.arange(len(block))
-    owners, used = np.nonzero(local)
+    owners, used = np.divmod(np.flatnonzero(local != 0), local.shape[1])  # much faster than np.nonzero
     firsts = np.cumsum([0, *(base ** len(block) for block in blocks)])
     return np.searchsorted(owners, np.arange(len(terms) + 1)), firsts[used] + local[owners, used]
