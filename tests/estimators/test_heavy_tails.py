@@ -158,15 +158,15 @@ def test_lopsided_intervals_survive_lists_and_rescaling():
 def test_a_few_settings_with_most_of_the_shots():
     rng, vector = np.random.default_rng(0), np.eye(8)[[0, 7]].sum(0) / 2**0.5
     table = pauli_table(np.outer(vector, vector))
-    datasets = [sample_paulis(table, 1000, 1, rng) + sample_paulis(table, 10, 1000, rng) for _ in range(40)]
+    datasets = [sample_paulis(table, 1000, 1, rng) + sample_paulis(table, 10, 1000, rng) for _ in range(150)]
     for estimator, count in (
-        (lambda data: ls.expectation(data, "XXX"), 40),
-        (lambda data: ls.expectation(data, "Z0 Z1", "median_of_means"), 40),
-        (lambda data: ls.expectation(data, "XXX", "local_duals", block_size=2, folds=2), 20),
-        (lambda data: ls.fidelity(data, vector), 40),
-        (lambda data: ls.purity(data, method="shadow"), 40),
+        (lambda data: ls.expectation(data, "XXX"), 150),
+        (lambda data: ls.expectation(data, "Z0 Z1", "median_of_means"), 150),
+        (lambda data: ls.expectation(data, "XXX", "local_duals", block_size=2, folds=2), 100),
+        (lambda data: ls.fidelity(data, vector), 150),
+        (lambda data: ls.purity(data, method="shadow"), 150),
     ):
-        assert coverage(list(map(estimator, datasets[:count])), 1) >= 0.9
+        assert coverage(list(map(estimator, datasets[:count])), 1) >= 0.92
     assert ls.expectation(datasets[0], "XXX", "auto").stderr < 0.1
 
 

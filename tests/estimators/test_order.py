@@ -143,15 +143,17 @@ def test_estimators_are_unbiased_and_cover(form):
         assert np.median([each.stderr for each in found]) < 1.3 * values.std(), name
 
 
+@may_warn("No state gives")
+@pytest.mark.slow
 def test_two_count_tables_of_one_pure_state_overlap_at_one():
     rng, table = np.random.default_rng(1), pauli_table(np.diag(np.eye(8)[0]))
-    pairs = [[as_counts(sample_paulis(table, 27, 200, rng, "fixed")) for _ in range(2)] for _ in range(60)]
+    pairs = [[as_counts(sample_paulis(table, 27, 200, rng, "fixed")) for _ in range(2)] for _ in range(300)]
     # The larger of two equal purities comes out high by about half its error bar.
     for function, tolerance in ((ls.overlap, 0.002), (ls.cross_fidelity, 0.006)):
         found = [function(*pair) for pair in pairs]
         assert (
             np.mean([each.value for each in found]) == pytest.approx(1, abs=tolerance)
-            and coverage(found, 1) > 0.88
+            and coverage(found, 1) >= 0.92
         )
 
 

@@ -116,11 +116,11 @@ def test_a_correlation_is_exploited_also_in_sorted_counts():
 def test_it_is_unbiased_and_covers(shots, options):
     schedule = ls.GroupedSchedule(ENERGY, 3, 100, shots, twirl=bool(options))
     found = [
-        ls.expectation(ls.run(CIRCUIT, schedule, seed=s, **options), ENERGY, "split") for s in range(120)
+        ls.expectation(ls.run(CIRCUIT, schedule, seed=s, **options), ENERGY, "split") for s in range(300)
     ]
     values, errors = np.transpose([(each.value, each.stderr) for each in found])
-    assert abs(values.mean() - TRUTH) < 3.5 * values.std() / 120**0.5
-    assert coverage(found, TRUTH) > 0.89 and 0.8 < values.std() / errors.mean() < 1.2
+    assert abs(values.mean() - TRUTH) < 3.5 * values.std() / 300**0.5
+    assert coverage(found, TRUTH) >= 0.92 and 0.8 < values.std() / errors.mean() < 1.2
 
 
 @pytest.mark.slow
@@ -178,13 +178,14 @@ def test_an_excitation_too_rare_to_be_seen_is_allowed_for(method):
 
 
 @may_warn("Too few hits")
+@pytest.mark.slow
 def test_a_twirl_without_a_calibration_adds_the_spread_of_its_flips():
     circuit, rates = QuantumCircuit(2), ReadoutCalibration.from_rates([0.01, 0.01], [0.09, 0.09])
     circuit.ry(1.0, 0)
     circuit.cx(0, 1)
     energy, truth = "Z0 + Z1 + 0.5 X0 X1", 1.8 * np.cos(1) + 0.405 * np.sin(1)
     schedule = ls.GroupedSchedule(energy, 2, 20, 2000, twirl=True)
-    runs = [ls.run(circuit, schedule, seed=seed, readout=rates, calibrate=False) for seed in range(60)]
-    assert coverage([ls.expectation(data, energy, "auto") for data in runs], truth) > 0.86
+    runs = [ls.run(circuit, schedule, seed=seed, readout=rates, calibrate=False) for seed in range(300)]
+    assert coverage([ls.expectation(data, energy, "auto") for data in runs], truth) >= 0.92
     with pytest.raises(ls.UnanswerableError, match="twirled"):
         ls.expectation(runs[0], energy, "split")

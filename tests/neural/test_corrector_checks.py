@@ -75,14 +75,15 @@ def test_all_that_it_learns_comes_from_the_shots(model, monkeypatch):
 
 
 @may_warn("The prior is doing the work", "The data conflict")
+@pytest.mark.slow
 def test_its_intervals_cover(model):
     pairs = [
         pair
-        for states, batch in model.task.simulate(PRIOR, SCHEDULE, np.full(150, 400), np.random.default_rng(5))
+        for states, batch in model.task.simulate(PRIOR, SCHEDULE, np.full(500, 400), np.random.default_rng(5))
         for pair in zip(batch.datasets("random"), model.task.truths(states), strict=True)
     ]
     assert (
-        coverage([model.estimate(data) for data, _ in pairs], np.array([truth for _, truth in pairs])) > 0.89
+        coverage([model.estimate(data) for data, _ in pairs], np.array([truth for _, truth in pairs])) >= 0.92
     )
 
 

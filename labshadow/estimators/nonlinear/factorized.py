@@ -8,24 +8,32 @@ factor otherwise. So the answer is checked against another block size, and again
 import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from itertools import pairwise
+from functools import partial
+from itertools import pairwise, product
 
 import numpy as np
 
 from labshadow import limits
 from labshadow._arrays import as_count
+from labshadow._memo import remembering
 from labshadow._progress import track
 from labshadow._text import with_error
+from labshadow.algebra.paulis import pauli_digits, to_pauli_vector
 from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
 from labshadow.errors import SizeLimitError, UnanswerableError
 from labshadow.estimators.designs import best
+from labshadow.estimators.drift import steadiness_caveats, with_steadiness
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.intervals import Tails
+from labshadow.estimators.linear.density_matrices import mean_snapshot
 from labshadow.estimators.nonlinear.distant_correlations import distant_correlation
+from labshadow.estimators.nonlinear.factorized import Stretch, factorized, stretches
 from labshadow.estimators.rare_settings import subsystem_hits
+from labshadow.estimators.snapshots.pauli_vectors import subsystem
 from labshadow.estimators.stacking import stacked
-from labshadow.thresholds import CLEAR, FEW_HITS, HOPELESS_ERROR
+from labshadow.states.base import State
+from labshadow.thresholds import CLEAR, FEW_HITS, HOPELESS_ERROR, LEAST_HELD, STEADY_VALUE
 
 Stretch = tuple[int, ...]
 
@@ -143,3 +151,50 @@ def _disagreement(own: Estimate, rival: Estimate | None, size: int, other: int, 
             f"if no correlation reaches past {size} qubits."
         ]
     return []
+
+
+@remembering()
+def factorized_fidelity(
+    data: Dataset, state: State, places: Sequence[int], *, block: int | None = None
+) -> Estimate:
+    """For a target whose qubit j is the data's qubit `places[j]`, and whose own order is that of the chain."""
+    chain = subsystem(data, places)
+    overlap = partial(_overlap, data, state, chain)
+    unseen = partial(_unseen_faults, data, state, chain)
+    found, size = factorized(data, chain, overlap, block, "fidelity", order=1, unseen=unseen)
+    held = math.prod(
+        state.purity(each) ** power for each, power in stretches(range(len(chain)), size).items()
+    )
+    message = f"Blocks of {size} are too small for this target: by them its own fidelity would be {held:.3g}, not 1."
+    if not LEAST_HELD < held < 1 / LEAST_HELD:
+        raise UnanswerableError(f"{message} Use a larger block, a shallower circuit or another method.")
+    biased = abs(held - 1) * found.value > found.stderr / 2 + 1e-9
+    found = found.noting(*[Caveat("factorized", f"{message} Try a larger block.")] * biased)
+    return with_steadiness(found, steadiness_caveats(data, chain))
+
+
+def _unseen_faults(data: Dataset, state: State, chain: Sequence[int], factors: Iterable[Stretch]) -> float:
+    """Shots that all agree do not prove a perfect state.
+
+    A fault on one qubit shows only in shots that measure a steady Pauli which it flips. Three such shots can be
+    missing by chance, and that is two error bars.
+    """
+    rarities: dict[tuple[int, int], float] = {}
+    for qubits in factors:
+        values = to_pauli_vector(state.density_matrix([chain.index(qubit) for qubit in qubits]))
+        steady = np.flatnonzero(np.abs(values) > STEADY_VALUE)[1:]
+        if not len(steady):
+            continue
+        terms = np.zeros((len(steady), data.num_qubits), np.uint8)
+        terms[:, list(qubits)] = pauli_digits(steady, len(qubits))
+        own = data.settings.rarities(terms)
+        for qubit, fault in product(qubits, (1, 2, 3)):
+            flipped = own[(terms[:, qubit] > 0) & (terms[:, qubit] != fault)]
+            rarities[qubit, fault] = flipped.min(initial=rarities.get((qubit, fault), math.inf))
+    return 1.5 * max([3, *filter(math.isfinite, rarities.values())]) / data.num_shots
+
+
+def _overlap(data: Dataset, state: State, chain: Sequence[int], qubits: Stretch) -> Estimate:
+    target = state.density_matrix([chain.index(qubit) for qubit in qubits])
+    overlap: Estimate = (mean_snapshot(data, qubits) * target.T).sum().real
+    return overlap

@@ -61,7 +61,7 @@ def test_haar_data_with_unequal_readout_errors():
 @pytest.mark.slow
 def test_haar_duals_gain_on_a_product_state_and_cover():
     schedule, rng, found, plain = ls.HaarSchedule(3, 2000), np.random.default_rng(0), [], []
-    for seed in range(120):
+    for seed in range(300):
         settings = schedule.draw(seed)
         data = ls.Dataset.from_settings(
             settings, rng.random((2000, 3)) < abs(settings.unitaries[..., 1, 0]) ** 2
@@ -69,8 +69,8 @@ def test_haar_duals_gain_on_a_product_state_and_cover():
         found.append(ls.expectation(data, "Z0 Z1 Z2", "local_duals", block_size=1, folds=2))
         plain.append(ls.expectation(data, "Z0 Z1 Z2").value)
     values = np.array([each.value for each in found])
-    assert values.std() < 0.7 * np.std(plain) and abs(values.mean() - 1) < 3.5 * values.std() / 120**0.5
-    assert coverage(found, 1) >= 0.9
+    assert values.std() < 0.7 * np.std(plain) and abs(values.mean() - 1) < 3.5 * values.std() / 300**0.5
+    assert coverage(found, 1) >= 0.92
 
 
 def test_rotations_that_are_not_haar_random_are_refused():
