@@ -54,7 +54,7 @@ METHODS = {
     "split": Method("grouped.split_means:split_mean"),
     "hamming": Method(purity="nonlinear.purities:by_hamming"),
     "factorized": Method(
-        purity="nonlinear.purities:by_factors", fidelity="nonlinear.factorized_fidelity:factorized_fidelity"
+        purity="nonlinear.purities:by_factors", fidelity="nonlinear.factorized:factorized_fidelity"
     ),
 }
 

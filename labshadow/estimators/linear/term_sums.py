@@ -13,7 +13,6 @@ from labshadow._progress import track
 from labshadow.algebra.stabilizers import pack_words
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import block_bits, readout_blocks, shot_duals
-from labshadow.estimators.linear import lone_terms
 from labshadow.estimators.propagation.scatter import setting_edges
 from labshadow.estimators.propagation.shifts import Shifts, shifts_of
 from labshadow.estimators.snapshots import term_kernels
@@ -180,13 +179,13 @@ def _packed_sums(part: Dataset, plan: TermPlan) -> Work:
     factors = factors_of(plan.terms, [(qubit,) for qubit in range(plan.terms.shape[1])])
     sizes = np.diff(factors[0])[plan.weights.indices]
     lone = part.num_shots == part.num_settings and (np.diff(plan.weights.indptr) == 1).all() and sizes.all()
-    per_shot = sizes.sum() + lone_terms.FACTORS_PER_QUBIT * part.num_qubits
-    uncompiled = lone and spare_kernel(lone_terms.SECONDS_PER_FACTOR * per_shot * part.num_shots)
+    per_shot = sizes.sum() + term_kernels.FACTORS_PER_QUBIT * part.num_qubits
+    uncompiled = lone and spare_kernel(term_kernels.SECONDS_PER_FACTOR * per_shot * part.num_shots)
 
     def work(chunk: Dataset, edges: Ints) -> tuple[Floats, Ints, Shifts]:
         bases = chunk.settings.row_arrays()["bases"]
         if uncompiled:
-            return *_run(lone_terms.lone_term_sums, plan, edges, bases, chunk.shot_bits, *factors), Shifts()
+            return *_run(term_kernels.lone_term_sums, plan, edges, bases, chunk.shot_bits, *factors), Shifts()
         unit_of = np.repeat(np.arange(chunk.num_settings), chunk.shots_per_setting)
         firsts = pack_words(np.diff(unit_of, prepend=-1) > 0)
         planes = term_kernels.pack_planes(bases, chunk.shot_bits, unit_of)

@@ -28,7 +28,6 @@ from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.intervals import Tails
 from labshadow.estimators.linear.density_matrices import mean_snapshot
 from labshadow.estimators.nonlinear.distant_correlations import distant_correlation
-from labshadow.estimators.nonlinear.factorized import Stretch, factorized, stretches
 from labshadow.estimators.rare_settings import subsystem_hits
 from labshadow.estimators.snapshots.pauli_vectors import subsystem
 from labshadow.estimators.stacking import stacked
