@@ -4,13 +4,10 @@ Each imports its heavy package only when it is used.
 """
 
 from labshadow.backends.aer import AerBackend
-from labshadow.backends.base import Backend, JobStatus, QueuedBackend, Request
+from labshadow.backends.base import Backend, JobStatus, QueuedBackend, Request, Terms
 from labshadow.backends.ibm import IBMBackend
-from labshadow.backends.mps import MPSBackend
 from labshadow.backends.qiskit_backend import QiskitBackend
-from labshadow.backends.stabilizer import StimBackend
-from labshadow.backends.statevector import StatevectorBackend
-from labshadow.backends.terms import Terms
+from labshadow.backends.simulator import MPSBackend, StatevectorBackend, StimBackend
 
 __all__ = [
     "AerBackend",

@@ -11,11 +11,9 @@ from labshadow import limits
 from labshadow._arrays import Bits
 from labshadow._seeds import child_seed
 from labshadow.algebra.tensor_trains.evolution import Accuracy
+from labshadow.backends import noisy
 from labshadow.backends.base import Request
-from labshadow.backends.compiler import CompilingBackend, Program, refuse_uneven_folds
-from labshadow.backends.cost import job_seconds
-from labshadow.backends.noisy.channels import DeviceNoise, GateNoise, ModelNoise, relaxation_times
-from labshadow.backends.noisy.routes import clifford_route, local_route
+from labshadow.backends.compiler import CompilingBackend, Program, job_seconds, refuse_uneven_folds
 from labshadow.backends.simulator import Prepared, PreparesOnce
 from labshadow.backends.topology import reduced_target
 from labshadow.calibration import ReadoutCalibration
@@ -110,15 +108,15 @@ class AerBackend(CompilingBackend, PreparesOnce):
         self._kept, self._noise, self._aer_noise = {}, self._gate_noise(templates), None
         return templates
 
-    def _gate_noise(self, templates: Sequence[Any]) -> GateNoise | None:
+    def _gate_noise(self, templates: Sequence[Any]) -> noisy.GateNoise | None:
         """On the `_wires`. None if all is left to Aer."""
         options = self.simulator.options
         if self.each_setting or options.method not in _DENSE_METHODS:
             return None
         if self.device is not None:
-            return DeviceNoise(self.device, self._wires, self.folds)
-        plain = self.noisy and ModelNoise.is_plain(options.noise_model, templates)
-        return ModelNoise(options.noise_model, self._wires, self.folds) if plain else None
+            return noisy.DeviceNoise(self.device, self._wires, self.folds)
+        plain = self.noisy and noisy.ModelNoise.is_plain(options.noise_model, templates)
+        return noisy.ModelNoise(options.noise_model, self._wires, self.folds) if plain else None
 
     def _narrow_circuits(self, request: Request) -> list[Any]:
         return [
@@ -131,12 +129,12 @@ class AerBackend(CompilingBackend, PreparesOnce):
         noise, on_aer, refusal = self._noise, Prepared(None, "Aer", self._aer_seconds(first, request)), None
         if noise is not None and request.settings.local is not None:
             try:
-                if found := local_route(first, request, noise, self.accuracy):
+                if found := noisy.local_route(first, request, noise, self.accuracy):
                     return found
             except SizeLimitError as error:
                 refusal = error
         elif noise is not None and on_aer.seconds > _PATIENCE_SECONDS:
-            found = clifford_route(first, self._narrow_circuits, request, noise)
+            found = noisy.clifford_route(first, self._narrow_circuits, request, noise)
             if found is not None and first.num_qubits > limits.MAX_DENSITY_MATRIX_QUBITS:
                 return found
         if refusal is not None and on_aer.seconds > limits.MAX_SIMULATION_SECONDS:
@@ -297,7 +295,7 @@ def device_noise(device: Any, qubits: Sequence[int], *, delays: bool = False) ->
     for qubit, matrix in enumerate(ReadoutCalibration.from_backend(device, qubits).matrices):
         model.add_readout_error(matrix.T, [qubit])
     if delays:
-        t1s, t2s = zip(*(relaxation_times(device.target, qubit) for qubit in qubits), strict=True)
+        t1s, t2s = zip(*(noisy.relaxation_times(device.target, qubit) for qubit in qubits), strict=True)
         # Aer has no public way to add a pass to a model.
         model._custom_noise_passes.append(RelaxationNoisePass(t1s, t2s, target.dt, Delay, target=target))
     return model

@@ -4,24 +4,27 @@ import itertools
 import math
 import operator
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 from labshadow._arrays import Floats
 from labshadow._progress import track
-from labshadow.backends import layers, placement, topology
+from labshadow.backends import topology
 from labshadow.backends.base import Backend, Request
 from labshadow.caveats import warn
-from labshadow.circuits.folding import folded
 from labshadow.circuits.states import refuse_opaque
 from labshadow.circuits.stim_circuits import as_qiskit
-from labshadow.circuits.wires import IDLE, rebuilt, used_wires, without_idle_wires
+from labshadow.circuits.sweeps import folded
+from labshadow.circuits.wires import IDLE, delay_seconds, rebuilt, used_wires, without_idle_wires
 from labshadow.errors import InputError, RefusedError
+from labshadow.measurements.ensembles import layers
 from labshadow.measurements.ensembles.base import TableauSettings
-from labshadow.measurements.ensembles.layers import layer_angles, local_layer
 
 #: A circuit, and its (settings, parameters) values; None if the circuit is a single setting.
 Program = tuple[Any, Floats | None]
+_JOB_OVERHEAD_SECONDS = 2.0
+_SAMPLED_SETTINGS = 8
 
 
 class Compiler:
@@ -53,14 +56,14 @@ class Compiler:
     def dead_parts(self, target: Any) -> list[list[int]]:
         """The qubits and couplers in use that are dead on the device as `target` describes it."""
         swept = bool(self.template.parameters) or self.graph is None
-        return placement.dead_parts(target, self.template, () if swept else self.line)
+        return topology.dead_parts(target, self.template, () if swept else self.line)
 
     def require_working(self, target: Any, name: str) -> None:
         """Refuse to send anything over a part that has died since the run was planned."""
         accepted = self.template.metadata.get("dead", [])
         if died := [part for part in self.dead_parts(target) if part not in accepted]:
             raise RefusedError(
-                f"Since the run was planned, {name} reports {placement.in_words(died)} as dead, so nothing more is "
+                f"Since the run was planned, {name} reports {topology.in_words(died)} as dead, so nothing more is "
                 "sent. Resume after its next calibration, or take the missing shots in a new run and merge the two."
             )
 
@@ -76,9 +79,9 @@ class Compiler:
             circuit = self.template
             if request.reference:
                 wires = self.calibrated_qubits
-                layer = _translator(self.target, wires).run(local_layer(len(wires), len(wires)))
+                layer = _translator(self.target, wires).run(layers.local_layer(len(wires), len(wires)))
                 circuit = layers.measured(_empty(self.template.num_qubits), layer, wires)
-            return [(circuit, layers.bound_columns(circuit, layer_angles(local)))]
+            return [(circuit, layers.bound_columns(circuit, layers.layer_angles(local)))]
         start = _empty(self.template.num_qubits) if request.reference else _without_readout(self.template)
         translator, order, programs = _translator(self.target, self.line), self.order, []
         for row in track(range(len(settings)), "Building Cliffords", len(settings)):
@@ -137,7 +140,7 @@ class CompilingBackend(Backend):
         if dead:
             warn(
                 "circuit",
-                f"The circuit runs on {placement.in_words(dead)}, which {self.name} reports as dead, so its shots may "
+                f"The circuit runs on {topology.in_words(dead)}, which {self.name} reports as dead, so its shots may "
                 "be noise. Without a layout, and for a circuit that is not yet transpiled, dead parts are avoided.",
             )
         return templates
@@ -275,7 +278,7 @@ def _transpile(
         raise InputError(
             f"layout must list {original.num_qubits} different qubits of the device, not {layout}."
         )
-    if layout is None and graph is not None and placement.is_placed(original, target, graph):
+    if layout is None and graph is not None and topology.is_placed(original, target, graph):
         layout, level = list(range(original.num_qubits)), 0
     if {"swap", "delay"} <= original.count_ops().keys():
         level = min(level, 1)  # higher levels turn a swap into a relabelling, so another qubit would wait
@@ -312,7 +315,7 @@ def _transpile(
             raise InputError("The points use different numbers of qubits, so they have no layout in common.")
         start = leader[1]
     if settings.local is not None:
-        whole = layers.measured(circuit, local_layer(n, settings.width), wires)
+        whole = layers.measured(circuit, layers.local_layer(n, settings.width), wires)
         routed = transpile(whole, initial_layout=start, optimization_level=level, **options)
         return routed, start or (routed.layout and routed.layout.initial_index_layout(filter_ancillas=True))
     if start is None and graph is not None:
@@ -377,3 +380,34 @@ def _onto_a_line(routed: Any, target: Any, graph: Any, in_order: bool, like: Any
     template = layers.measured(moved, _empty(len(read)), list(goal.values()))
     template.metadata = {"line": line}
     return template
+
+
+def job_seconds(backend: CompilingBackend, requests: Sequence[Request], repetition_delay: float) -> float:
+    """The QPU time on an IBM device: the overhead, plus executions × (repetition delay + circuit duration).
+
+    No cost per circuit or swept row is published, so it is a lower bound.
+    """
+    seconds = _JOB_OVERHEAD_SECONDS
+    for request in requests:
+        some = replace(request, settings=request.settings.select(slice(_SAMPLED_SETTINGS)))
+        compiler = backend.compiler_of(request)
+        durations = [_duration(circuit, compiler.target) for circuit, _ in compiler.programs(some)]
+        seconds += (
+            len(request.settings) * request.shots * (repetition_delay + sum(durations) / len(durations))
+        )
+    return seconds
+
+
+def _duration(circuit: Any, target: Any) -> float:
+    """The longest path through the gates. Qiskit's own estimate refuses control flow."""
+    clocks = [0.0] * circuit.num_qubits
+    for op in circuit.data:
+        qubits = tuple(circuit.find_bit(qubit).index for qubit in op.qubits)
+        if op.name == "delay":
+            length = delay_seconds(op, target.dt)
+        else:
+            length = getattr(target.get(op.name, {}).get(qubits), "duration", None) or 0
+        end = max((clocks[qubit] for qubit in qubits), default=0) + length
+        for qubit in qubits:
+            clocks[qubit] = end
+    return max(clocks)

@@ -9,12 +9,9 @@ import numpy as np
 
 from labshadow._arrays import Bits
 from labshadow._seeds import child_seed
+from labshadow.backends import vendors
 from labshadow.backends.base import JobStatus, QueuedBackend, Request
 from labshadow.backends.compiler import CompilingBackend
-from labshadow.backends.vendors.counts import bits_of_job, circuit_names, own_clbits
-from labshadow.backends.vendors.declared import declared_terms
-from labshadow.backends.vendors.failures import UnknownJobError, provider_errors, without_credentials
-from labshadow.backends.vendors.retrieval import is_remote, job_retrieval, with_results_for
 from labshadow.caveats import warn
 from labshadow.circuits.wires import rebuilt
 from labshadow.errors import BackendError, InputError, LabshadowError, RefusedError
@@ -52,9 +49,9 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
             raise InputError(f"remote must be True, False or None, not {remote!r}.")
         self.backend, self.name = backend, str(backend.name or type(backend).__name__)
         with self._calling("describe itself"):
-            target, self.terms = backend.target, declared_terms(backend)
-            self._retrieve = job_retrieval(backend)
-            self.queued = is_remote(backend) if remote is None else bool(remote)
+            target, self.terms = backend.target, vendors.declared_terms(backend)
+            self._retrieve = vendors.job_retrieval(backend)
+            self.queued = vendors.is_remote(backend) if remote is None else bool(remote)
         if target is None:
             raise InputError(
                 f"{self.name} has no target, so no circuit can be compiled for it. Choose a device."
@@ -85,7 +82,7 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
     def sample(self, request: Request) -> Bits:
         total, circuits, parts = len(request.settings), self._circuits(request), []
         size = (self.terms and self.terms.most_circuits(request.shots)) or total
-        seeded = hasattr(self.backend.options, "seed_simulator") and not is_remote(self.backend)
+        seeded = hasattr(self.backend.options, "seed_simulator") and not vendors.is_remote(self.backend)
         if seeded and not (self._is_plain_aer() and request.shots <= _AER_SEED_STRIDE):
             size = 1  # a simulator may start every circuit of a job from the same seed
         for start in range(0, total, size):
@@ -132,7 +129,7 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
             if job_id in self._results:
                 return JobStatus("done")
             state = self._state(job, job_id)
-        except UnknownJobError as error:
+        except vendors.UnknownJobError as error:
             return JobStatus("lost", str(error))
         if state == "ERROR" and ";" in job_id:  # Braket's batch of tasks, which bills those that finished
             return JobStatus(
@@ -148,7 +145,7 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
         job, rows = self._job(job_id), [range(len(request.settings)) for request in requests]
         if (result := self._results.get(job_id)) is None:
             with self._calling(f"give the result of job {job_id}"):
-                result = with_results_for(job, sum(map(len, rows))).result()
+                result = vendors.with_results_for(job, sum(map(len, rows))).result()
         try:
             return self._bits(result, requests, rows)
         except BackendError:
@@ -166,19 +163,19 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
             raise BackendError(f"{self.name} declined to cancel job {job_id}. Cancel it at the provider.")
 
     def _calling(self, action: str) -> contextlib.AbstractContextManager[None]:
-        return provider_errors(self.backend, f"{self.name} did not {action}")
+        return vendors.provider_errors(self.backend, f"{self.name} did not {action}")
 
     def _job(self, job_id: str) -> Any:
         if job_id not in self._jobs:
             if self._retrieve is None:
-                raise UnknownJobError(
+                raise vendors.UnknownJobError(
                     f"Only the process that sent job {job_id} can reach it, since its provider retrieves no jobs."
                 )
             job = None
             with self._calling(f"retrieve job {job_id}"), contextlib.suppress(KeyError):
                 job = self._retrieve(job_id)
             if job is None:
-                raise UnknownJobError(f"{self.name} knows no job {job_id}. Check the account.")
+                raise vendors.UnknownJobError(f"{self.name} knows no job {job_id}. Check the account.")
             self._jobs[job_id] = job
         return self._jobs[job_id]
 
@@ -202,16 +199,18 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
     def _reason(self, job: Any) -> str:
         with contextlib.suppress(Exception):  # not every provider gives one
             reason = job.error_message
-            return without_credentials(str((reason() if callable(reason) else reason) or ""), self.backend)
+            return vendors.without_credentials(
+                str((reason() if callable(reason) else reason) or ""), self.backend
+            )
         return ""
 
     def _bits(self, result: Any, requests: Sequence[Request], rows: Sequence[range]) -> list[Bits]:
         if getattr(result, "success", True) is False:
-            reason = without_credentials(
+            reason = vendors.without_credentials(
                 str(getattr(result, "status", None) or "no reason given"), self.backend
             )
             raise BackendError(f"{self.name} reports that a job failed: {reason}.")
-        return bits_of_job(result, requests, rows)
+        return vendors.bits_of_job(result, requests, rows)
 
     def _is_plain_aer(self) -> bool:
         from qiskit.providers.fake_provider import GenericBackendV2
@@ -230,8 +229,8 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
         from qiskit.circuit import pauli_twirl_2q_gates
 
         rng = np.random.default_rng(child_seed(request.seed, 2))
-        names = iter(circuit_names(request, range(len(request.settings))))
-        finishing, keep_clbits = self._finishing_passes(), own_clbits(request) > 0
+        names = iter(vendors.circuit_names(request, range(len(request.settings))))
+        finishing, keep_clbits = self._finishing_passes(), vendors.own_clbits(request) > 0
         for template, values in self.compiler_of(request).programs(request):
             template = template if keep_clbits else _with_only_readout_bits(template)
             for row in [None] if values is None else values:

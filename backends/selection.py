@@ -1,32 +1,95 @@
-"""From whatever a user calls a backend to an adapter."""
+"""From whatever a user calls a backend to an adapter: a name, an entry point, a factory or an object."""
 
+import importlib
+import re
+import sys
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 from labshadow import limits
-from labshadow.backends import factories, stabilizer
+from labshadow.backends import simulator
 from labshadow.backends.aer import AerBackend
 from labshadow.backends.base import Backend, Request
 from labshadow.backends.ibm import IBMBackend
-from labshadow.backends.mps import MPSBackend, suits_mixed
 from labshadow.backends.qiskit_backend import QiskitBackend
-from labshadow.backends.simulator import measured_first
-from labshadow.backends.statevector import StatevectorBackend
-from labshadow.backends.vendors.retrieval import class_names, is_remote
+from labshadow.backends.vendors import class_names, is_remote, provider_errors
 from labshadow.calibration import ReadoutCalibration
-from labshadow.calibration.records import CalibrationRecord
+from labshadow.calibration.readout import CalibrationRecord
 from labshadow.circuits.states import is_unitary, to_stim
 from labshadow.errors import InputError
+from labshadow.states.stabilizer_sampling import can_measure
 from labshadow.states.tensor_train import suits_train
 
+GROUP = "labshadow.backends"
+_DOTTED = r"[^\W\d]\w*(\.[^\W\d]\w*)*"
 _NAMES = '"auto", "statevector", "stim", "mps", "aer", "fake_manila" or "ibm_fez"'
 _BY_REACH = ("stim", "statevector", "mps", "aer")
 _SIMULATORS = {
-    "statevector": StatevectorBackend,
-    "stim": stabilizer.StimBackend,
-    "mps": MPSBackend,
+    "statevector": simulator.StatevectorBackend,
+    "stim": simulator.StimBackend,
+    "mps": simulator.MPSBackend,
     "aer": AerBackend,
 }
+
+
+@dataclass(frozen=True)
+class Made:
+    """What a factory returned, and the name by which it was asked for."""
+
+    name: str
+    backend: Any
+
+
+def installed_names() -> list[str]:
+    """The backends that installed packages register."""
+    return sorted(metadata.entry_points(group=GROUP).names)
+
+
+def from_entry_point(name: str) -> Made | None:
+    """Call the installed factory of this name, if there is one. The name itself is never imported."""
+    entries = {entry.value: entry for entry in metadata.entry_points(group=GROUP, name=name)}
+    if len(entries) > 1:
+        raise InputError(
+            f"Several packages register {name!r}. Name one of {', '.join(sorted(entries))} instead."
+        )
+    if not entries:
+        return None
+    with provider_errors(None, f"The installed backend {name} could not be loaded"):
+        factory = next(iter(entries.values())).load()
+    return _call(name, factory)
+
+
+def from_import_path(name: str) -> Made:
+    """Import and call `package.module:factory`. This runs code, so the name must come from the user."""
+    if not re.fullmatch(f"{_DOTTED}:{_DOTTED}", name):
+        raise InputError(f"{name!r} is not of the form package.module:factory, such as my_lab:make_backend.")
+    module_name, _, attribute = name.partition(":")
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))  # last, so that it hides no installed package
+    importlib.invalidate_caches()
+    with provider_errors(None, f"The module of {name} could not be imported"):
+        try:
+            module = importlib.import_module(module_name)
+        except ModuleNotFoundError as error:
+            raise InputError(
+                f"The backend {name} needs the module {error.name}. Install it, or work in the directory that has it."
+            ) from None
+    factory: Any = module
+    for part in attribute.split("."):
+        factory = getattr(factory, part, None)
+    return _call(name, factory)
+
+
+def _call(name: str, factory: Any) -> Made:
+    if not callable(factory):
+        raise InputError(
+            f"{name} is not a function. Name one that takes no arguments and returns the backend."
+        )
+    with provider_errors(None, f"The factory {name} failed"):
+        return Made(name, factory())
 
 
 def select_backend(backend: Any, requests: Sequence[Request], options: Mapping[str, Any]) -> Backend:
@@ -50,9 +113,9 @@ def resolved(backend: Any) -> Any:
     """What the user gave, with the name of a factory replaced by what that makes."""
     if not isinstance(backend, str) or is_built_in(backend):
         return backend
-    made = factories.from_import_path(backend) if ":" in backend else factories.from_entry_point(backend)
+    made = from_import_path(backend) if ":" in backend else from_entry_point(backend)
     if made is None:
-        installed = "".join(f' or "{name}"' for name in factories.installed_names())
+        installed = "".join(f' or "{name}"' for name in installed_names())
         raise InputError(
             f"There is no backend {backend!r}. Use a name such as {_NAMES}{installed}, or package.module:factory."
         )
@@ -66,7 +129,7 @@ def resolved(backend: Any) -> Any:
 def adapter_for(backend: Any, options: Mapping[str, Any]) -> Backend:
     """An adapter for a name that the user gave, a Qiskit backend or an adapter, built with `options`."""
     backend = resolved(backend)
-    if isinstance(backend, factories.Made):
+    if isinstance(backend, Made):
         adapter = adapter_for(backend.backend, options)
         adapter.given_name = backend.name
         return adapter
@@ -103,7 +166,7 @@ def named_backend(name: str, options: Mapping[str, Any]) -> Backend:
 
 def takes_layout(backend: Any) -> bool:
     """Whether `adapter_for` can be told which physical qubits to use, given a `resolved` backend."""
-    backend = backend.backend if isinstance(backend, factories.Made) else backend
+    backend = backend.backend if isinstance(backend, Made) else backend
     return not isinstance(backend, Backend) and backend not in ("auto", "statevector", "stim", "mps")
 
 
@@ -139,15 +202,15 @@ def _build(kind: Any, fixed: dict[str, Any], options: Mapping[str, Any]) -> Back
 
 def _fastest_exact(request: Request) -> str:
     circuit = request.circuit
-    if stabilizer.can_measure(request.settings) and to_stim(circuit) is not None:
+    if can_measure(request.settings) and to_stim(circuit) is not None:
         return "stim"
-    circuit = measured_first(request)
+    circuit = simulator.measured_first(request)
     used = circuit.num_qubits
     if used > limits.MAX_STATEVECTOR_QUBITS and not circuit.has_control_flow_op():
         return "mps"
     if is_unitary(circuit):
         return "mps" if request.settings.local is not None and suits_train(circuit) else "statevector"
-    if request.settings.local is not None and suits_mixed(circuit):
+    if request.settings.local is not None and simulator.suits_mixed(circuit):
         return "mps"
     fix = "Write a Clifford circuit as a stim.Circuit, or pass an AerSimulator with a suitable method."
     limits.check("The number of qubits to simulate", used, "MAX_STATEVECTOR_QUBITS", fix)

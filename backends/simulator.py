@@ -1,27 +1,44 @@
-"""What the simulators share: each point's state is prepared once, when it is first needed, and then only sampled."""
+"""The exact simulators. Each point's state is prepared once, when it is first needed, and then only sampled."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+import stim
 
+from labshadow import limits
 from labshadow._arrays import Bits
 from labshadow.algebra.tensor_trains import mps
-from labshadow.algebra.tensor_trains.evolution import check_seconds
+from labshadow.algebra.tensor_trains.evolution import Accuracy, Evolution, check_seconds
 from labshadow.backends.base import Backend, Readiness, Request
 from labshadow.calibration import ReadoutCalibration
+from labshadow.circuits.states import (
+    ZERO,
+    channel_steps,
+    elementary,
+    is_unitary,
+    refuse_opaque,
+    require_statevector,
+    statevector_of,
+    to_stim,
+)
 from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.wires import without_idle_wires
 from labshadow.errors import InputError
+from labshadow.states import tensor_train
+from labshadow.states.chain_sampling import dense_seconds, train_seconds
 from labshadow.states.dense import DenseState
-from labshadow.states.mixed import MixedState, MixedTrainState
+from labshadow.states.mixed import MixedState, MixedTrainState, mixed_state
+from labshadow.states.stabilizer_sampling import StimCircuitState, can_measure
 
 _KEPT_BYTES = 2**30
 #: A smaller truncation is far below the shot noise of any run, and gets no note.
 _NOTEWORTHY_TRUNCATION = 1e-6
 FEWER_SHOTS = "Use fewer settings or shots, or fewer qubits."
+#: Seconds per amplitude: for a gate, and for each qubit of a Clifford setting.
+_GATE_SECONDS, _CLIFFORD_SECONDS = 1e-8, 2e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,3 +165,138 @@ def kinds_of(request: Request) -> int:
     """In how many ways a qubit is measured."""
     local = request.settings.local
     return len(request.settings) if local is None else len(local.bras(0))
+
+
+class StatevectorBackend(Simulator):
+    """Prepares the state once, then samples every setting from it with a compiled kernel.
+
+    `readout` adds readout errors. A dilated POVM needs no ancillas here.
+
+    >>> StatevectorBackend().noisy
+    False
+    """
+
+    name = "statevector"
+
+    def _require_possible(self, request: Request) -> None:
+        require_statevector(measured_first(request))
+
+    def _simulate(self, request: Request) -> Prepared:
+        circuit, settings = measured_first(request), request.settings
+        size = 2**circuit.num_qubits
+        seconds = dense_seconds(size, 2, kinds_of(request), len(settings), request.shots)
+        if settings.local is None:
+            seconds = _CLIFFORD_SECONDS * size * settings.num_qubits * len(settings)
+        check_seconds(
+            _GATE_SECONDS * size * len(circuit.data) + seconds, "Use fewer settings, gates or qubits."
+        )
+        return Prepared(DenseState(statevector_of(circuit)), "state vector", seconds, 16 * size)
+
+
+class StimBackend(Simulator):
+    """Stim gives one Pauli frame per shot, which carries all noise and randomness. A kernel finds one
+    possible noiseless outcome per setting, and each frame flips it. `readout` adds readout errors.
+
+    >>> StimBackend().name
+    'stim'
+    """
+
+    name = "stim"
+
+    def settings_per_chunk(self, request: Request) -> int:
+        return max(1, min(self.executions_per_chunk, 2**25 // request.circuit.num_qubits) // request.shots)
+
+    def _require_possible(self, request: Request) -> None:
+        if to_stim(request.circuit) is None:
+            refuse_opaque(request.circuit)
+            raise InputError(
+                "The stim backend needs a Clifford circuit, which may measure or reset midway only as a "
+                'stim.Circuit. Use backend="auto".'
+            )
+        if not can_measure(request.settings):
+            raise InputError(
+                'The stim backend measures only Paulis and Cliffords. Use backend="statevector".'
+            )
+
+    def _simulate(self, request: Request) -> Prepared:
+        circuit = to_stim(request.circuit)
+        assert circuit is not None
+        return Prepared(StimCircuitState(circuit, request.qubits), "Stim")
+
+    def _sample_zeros(self, request: Request, rng: np.random.Generator) -> Bits:
+        zeros = StimCircuitState(stim.Circuit(f"I {max(request.qubits)}"), request.qubits)
+        return zeros.sample(request.settings, request.shots, rng)
+
+
+class MPSBackend(Simulator):
+    """Prepares a tensor train (a matrix product state) once, then samples every setting from it.
+
+    The circuit may have any width, and may reset, measure or hold noise channels, but not branch.
+
+    Args:
+        readout: Readout errors to add.
+        max_bond: The largest bond. Time grows with its cube, and the entanglement that it holds with its logarithm.
+        max_truncation: How much dropping small parts may change the state, in relative norm. More is refused.
+
+    >>> MPSBackend(max_bond=64).options()
+    {'max_bond': 64, 'max_truncation': 0.001}
+    """
+
+    name = "mps"
+
+    def __init__(
+        self,
+        readout: ReadoutCalibration | None = None,
+        *,
+        max_bond: int = Accuracy.max_bond,
+        max_truncation: float = Accuracy.max_truncation,
+    ) -> None:
+        super().__init__(readout)
+        self.accuracy = Accuracy(max_bond, max_truncation)
+
+    def options(self) -> dict[str, Any] | None:
+        return (super().options() or {}) | asdict(self.accuracy)
+
+    def settings_per_chunk(self, request: Request) -> int:
+        return max(1, min(self.executions_per_chunk, 2**25 // len(request.qubits)) // request.shots)
+
+    def _require_possible(self, request: Request) -> None:
+        circuit = measured_first(request)
+        refuse_opaque(circuit)
+        if circuit.has_control_flow_op():
+            raise InputError(
+                'A tensor train cannot simulate control flow. Use backend="aer", or a stim.Circuit.'
+            )
+        if request.settings.local is None:
+            fix = "On a wider register, use local settings such as Paulis, or a Clifford circuit."
+            limits.check(
+                "The number of qubits under Cliffords", circuit.num_qubits, "MAX_STATEVECTOR_QUBITS", fix
+            )
+            if not is_unitary(circuit):
+                raise InputError(
+                    'A mixed tensor train is measured only in local settings. Use backend="aer".'
+                )
+
+    def _simulate(self, request: Request) -> Prepared:
+        circuit, shots = measured_first(request), len(request.settings) * request.shots
+        if is_unitary(circuit):
+            state = tensor_train.from_circuit(circuit, self.accuracy)
+            return Prepared.of_train(state, train_seconds(state.tensors, shots))
+        return Prepared.of_mixed(
+            mixed_state(_evolution(circuit), range(len(request.qubits)), self.accuracy), request
+        )
+
+
+def _evolution(circuit: Any) -> Evolution:
+    return Evolution(channel_steps(elementary(circuit)), circuit.num_qubits, ZERO)
+
+
+def suits_mixed(circuit: Any) -> bool:
+    """Whether a circuit that resets, measures or holds noise is sure to be prepared quickly."""
+    try:
+        evolution = _evolution(circuit)
+    except InputError:
+        return False
+    return (
+        circuit.num_qubits <= limits.MAX_DENSITY_MATRIX_QUBITS or evolution.largest_bond <= Accuracy.max_bond
+    )

@@ -15,9 +15,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from pydantic import BaseModel, NonNegativeInt
 
 from labshadow._arrays import Array, Floats, Ints
-from labshadow.calibration.records import DampingRecord
 from labshadow.errors import InputError, UnanswerableError
 
 _LEAST_DAMPING = 0.02
@@ -33,6 +33,15 @@ def _features(supports: Array, own: Features | None) -> Floats:
     return np.column_stack([np.all([met[group] for group in feature], axis=0) for feature in own]).astype(
         float
     )
+
+
+class DampingRecord(BaseModel):
+    """The fitted coefficients of a `CliffordDamping`, and their covariance."""
+
+    coefficients: list[float]
+    covariance: list[list[float]]
+    model: str = "clifford"
+    features: tuple[tuple[tuple[NonNegativeInt, ...], ...], ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,20 +1,20 @@
-"""Readout errors: assignment matrices, where they came from, and how well they are known."""
+"""Readout errors: assignment matrices, where they came from, how well they are known, and their stored form."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from pydantic import AwareDatetime, BaseModel, ConfigDict, NonNegativeInt
 
 from labshadow import _files
 from labshadow._arrays import Array, Bits, Floats, as_array, as_bits, as_count
 from labshadow._seeds import seed_of
-from labshadow.calibration.damping import CliffordDamping
+from labshadow.calibration.damping import CliffordDamping, DampingRecord
 from labshadow.calibration.patterns import Groups, as_groups
-from labshadow.calibration.records import CalibrationRecord, GroupRecord, Origin
 from labshadow.caveats import warn
 from labshadow.errors import InputError
 
@@ -24,6 +24,38 @@ STALE_AFTER = timedelta(hours=24)
 LEAST_CONTRAST = 0.05
 #: The fraction of a standard error by which `variations` moves a parameter.
 STEP = 1e-3
+_FALSE_ALARM_RATE = 0.001
+
+
+class Origin(BaseModel):
+    """Which device state a calibration describes."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+    source: str = "rates"
+    device: str | None = None
+    physical_qubits: tuple[int, ...] | None = None
+    time: AwareDatetime | None = None
+    job_id: str | None = None
+
+
+class GroupRecord(BaseModel):
+    """`matrix[observed][prepared]` for some bits, the first as the lowest, and the counts behind it."""
+
+    bits: tuple[NonNegativeInt, ...]
+    matrix: list[list[float]]
+    counts: list[list[float]] | None = None
+    identity: NonNegativeInt | None = None
+
+
+class CalibrationRecord(BaseModel):
+    """The JSON form of a `ReadoutCalibration`."""
+
+    format: Literal["labshadow-calibration"] = "labshadow-calibration"
+    format_version: int = 1
+    origin: Origin
+    groups: list[GroupRecord]
+    correlated_pairs: list[tuple[int, int]] = []
+    damping: DampingRecord | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,8 +115,6 @@ class ReadoutCalibration:
 
         The qubits of each of `groups` get one joint matrix. Other keywords are as in `from_rates`.
         """
-        from labshadow.calibration.correlations import correlated_pairs
-
         wanted, seen = as_bits(prepared, "prepared"), as_bits(measured, "measured")
         if wanted.ndim != 2 or wanted.shape != seen.shape or not wanted.size:
             raise InputError(
@@ -93,7 +123,7 @@ class ReadoutCalibration:
         partition = as_groups(groups, wanted.shape[1])
         counts = tuple(_count(wanted, seen, group) for group in partition)
         together = {(a, b) for group in partition for a in group for b in group}
-        pairs = tuple(pair for pair in correlated_pairs(wanted, seen) if pair not in together)
+        pairs = tuple(pair for pair in _correlated_pairs(wanted, seen) if pair not in together)
         if pairs:
             warn(
                 "correlated-readout",
@@ -334,3 +364,33 @@ def _origin(source: str, fields: dict[str, Any]) -> Origin:
         return Origin(**{"source": source, **fields})
     except ValueError as error:
         raise InputError(f"The calibration's origin is not valid: {error}") from error
+
+
+def _correlated_pairs(prepared: Bits, measured: Bits) -> list[tuple[int, int]]:
+    """Pairs whose errors coincide too often, or where one's errors depend on the other's state.
+
+    Both are Fisher's exact tests within each prepared state, which stay valid when errors are rare.
+    The level is divided among all tests, so independent readout raises an alarm once in 1,000 fits.
+    """
+    from scipy.stats import hypergeom  # slow to import
+
+    width = prepared.shape[1]
+    level = _FALSE_ALARM_RATE / (8 * width**2)
+    wrong = prepared != measured
+    states = [(prepared == value).astype(np.float64) for value in (0, 1)]
+    errors = [state * wrong for state in states]
+    suspect = np.zeros((width, width), bool)
+    for state, error in zip(states, errors, strict=True):
+        for other_state, other_error in zip(states, errors, strict=True):
+            shots, mine = state.T @ other_state, error.T @ other_state
+            tests = [
+                (error.T @ other_error, shots, mine, state.T @ other_error),
+                (mine, state.sum(0)[:, None], error.sum(0)[:, None], shots),
+            ]
+            for test in tests:
+                both, total, first, second = np.broadcast_arrays(*test)
+                expected = first * second / np.maximum(total, 1)
+                screened = both > expected + 2 * np.sqrt(expected)  # the exact tail is slow
+                tails = hypergeom.sf(both[screened] - 1, total[screened], first[screened], second[screened])
+                suspect[screened] |= tails < level
+    return [(int(a), int(b)) for a, b in np.argwhere(np.triu(suspect | suspect.T, 1))]

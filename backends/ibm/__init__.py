@@ -1,22 +1,21 @@
-"""The adapter for IBM Quantum devices, through the client-side Sampler."""
+"""The adapter for IBM Quantum devices, through the client-side Sampler, within the service's limits on a job."""
 
 import contextlib
+import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from labshadow._arrays import Bits, as_choice
 from labshadow.backends.base import JobStatus, QueuedBackend, Request
-from labshadow.backends.compiler import CompilingBackend, Program
-from labshadow.backends.cost import job_seconds
-from labshadow.backends.ibm import client, sizes
-from labshadow.backends.ibm.account import Account
-from labshadow.backends.ibm.calls import started
-from labshadow.backends.layers import REGISTER
+from labshadow.backends.compiler import Compiler, CompilingBackend, Program, job_seconds
+from labshadow.backends.ibm import client
+from labshadow.backends.ibm.account import Account, started
 from labshadow.errors import (
     BackendError,
     BusyError,
@@ -27,11 +26,60 @@ from labshadow.errors import (
     UnansweredError,
     require_extra,
 )
+from labshadow.measurements.ensembles.layers import REGISTER
 
+MAX_EXECUTIONS = 10_000_000
+MAX_JOB_SECONDS = 3 * 3600
+#: Per qubit and job.
+MAX_INSTRUCTIONS = 26_800_000
+#: The limit on uploads is not documented. This is the lowest reported, and jobs aim well under it.
+MAX_UPLOAD_BYTES = 50_000_000
+USUAL_UPLOAD_BYTES = 12_000_000
+_INSTRUCTIONS = {"rz": 1, "delay": 1, "barrier": 0, "measure": 10, "reset": 17}
+_INITIALISATION = 50
 #: Seconds from a batch's first job until its other jobs fail, on the Open plan and on others.
 _BATCH_LIFETIME = {True: 600, False: 8 * 3600}
 #: Submissions that have not answered yet, by tag. They outlive their adapter, as their threads do.
 _UNANSWERED: dict[str, Future[str]] = {}
+
+
+@dataclass(frozen=True)
+class JobSize:
+    """The upload in bytes before any setting and for each, and one setting's instructions on the busiest qubit."""
+
+    fixed_bytes: float
+    bytes_each: float
+    instructions_each: int
+
+    def upload(self, settings: int) -> float:
+        """The bytes for some settings."""
+        return self.fixed_bytes + settings * self.bytes_each
+
+
+def size_of(
+    request: Request, compiler: Compiler, serialise: Callable[[Sequence[Program], int], Any]
+) -> JobSize:
+    """Measured on a sample, since twirling and decoupling make a circuit many times larger."""
+
+    def sample(count: int) -> tuple[list[Program], int]:
+        programs = compiler.programs(replace(request, settings=request.settings.select(slice(count))))
+        return programs, len(json.dumps(serialise(programs, request.shots)["inputs"]))
+
+    programs, first = sample(1)
+    count = min(len(request.settings), 4 if programs[0][1] is None else 256)
+    programs, more = sample(count) if count > 1 else (programs, first)
+    each = 1.15 * max(more - first, 0) / max(count - 1, 1)  # the sample's circuits may be short ones
+    return JobSize(first, each, max(_instructions(circuit) for circuit, _ in programs))
+
+
+def _instructions(circuit: Any) -> int:
+    """IBM does not say how swept rows count, so each is taken to count in full."""
+    counts: Counter[Any] = Counter()
+    for op in circuit.data:
+        inner = sum(map(_instructions, op.operation.blocks)) if op.is_control_flow() else 0
+        for qubit in op.qubits:
+            counts[qubit] += inner + _INSTRUCTIONS.get(op.name, 2 if len(op.qubits) == 1 else 5)
+    return _INITIALISATION + max(counts.values(), default=0)
 
 
 def connect(account: str | None, instance: str | None) -> Any:
@@ -92,14 +140,14 @@ class IBMBackend(CompilingBackend, QueuedBackend):
         self.mode = as_choice(mode, "mode", ("auto", "job", "batch", "session"))
         if not isinstance(dynamical_decoupling, bool):
             as_choice(dynamical_decoupling, "dynamical_decoupling", ("XX", "XpXm", "XY4"))
-        if not 1 <= executions_per_job <= sizes.MAX_EXECUTIONS // 2:
+        if not 1 <= executions_per_job <= MAX_EXECUTIONS // 2:
             raise InputError(
-                f"executions_per_job must be 1 to {sizes.MAX_EXECUTIONS // 2:,}, to leave room for calibration."
+                f"executions_per_job must be 1 to {MAX_EXECUTIONS // 2:,}, to leave room for calibration."
             )
         self.dynamical_decoupling, self.gate_twirling = dynamical_decoupling, gate_twirling
         self.executions_per_chunk = executions_per_job
         self.poll_seconds, self.retry_seconds = poll_seconds, retry_seconds
-        self._sizes: dict[tuple[str, bool], sizes.JobSize] = {}
+        self._sizes: dict[tuple[str, bool], JobSize] = {}
         self._group: Any = None
         self._open_group: Any = None
 
@@ -153,7 +201,7 @@ class IBMBackend(CompilingBackend, QueuedBackend):
     def _twirls(self) -> bool:
         return self.gate_twirling or self.folds
 
-    def _size(self, request: Request) -> sizes.JobSize:
+    def _size(self, request: Request) -> JobSize:
         """The client's own preprocessing runs here, so whatever it refuses is refused when planning."""
         from qiskit_ibm_runtime.utils import validate_isa_circuits
 
@@ -179,17 +227,15 @@ class IBMBackend(CompilingBackend, QueuedBackend):
         if key not in self._sizes:
             # The longest circuit of a series stands for all.
             longest = max(self.compilers, key=lambda each: len(each.template.data))
-            self._sizes[key] = sizes.size_of(
-                request, self.compiler if request.reference else longest, serialise
-            )
+            self._sizes[key] = size_of(request, self.compiler if request.reference else longest, serialise)
         return self._sizes[key]
 
     def settings_per_chunk(self, request: Request) -> int:
         size = self._size(request)
         # Half is left for calibration, which for Cliffords is as many circuits again.
         room = min(
-            sizes.USUAL_UPLOAD_BYTES / max(size.bytes_each, 1),
-            sizes.MAX_INSTRUCTIONS / size.instructions_each,
+            USUAL_UPLOAD_BYTES / max(size.bytes_each, 1),
+            MAX_INSTRUCTIONS / size.instructions_each,
         )
         return max(1, min(self.executions_per_chunk // request.shots, int(room / 2), 100_000))
 
@@ -199,12 +245,12 @@ class IBMBackend(CompilingBackend, QueuedBackend):
         executions = sum(len(request.settings) * request.shots for request in requests)
         less = "Use a smaller circuit or calibration, or turn off gate twirling."
         for amount, limit, unit, fix in (
-            (executions, sizes.MAX_EXECUTIONS, "executions", "Use fewer shots per setting."),
-            (seconds, sizes.MAX_JOB_SECONDS, "QPU seconds", "Use fewer shots per setting."),
-            (sum(size.upload(count) for count, size in counts), sizes.MAX_UPLOAD_BYTES, "bytes", less),
+            (executions, MAX_EXECUTIONS, "executions", "Use fewer shots per setting."),
+            (seconds, MAX_JOB_SECONDS, "QPU seconds", "Use fewer shots per setting."),
+            (sum(size.upload(count) for count, size in counts), MAX_UPLOAD_BYTES, "bytes", less),
             (
                 sum(count * size.instructions_each for count, size in counts),
-                sizes.MAX_INSTRUCTIONS,
+                MAX_INSTRUCTIONS,
                 "instructions for one qubit",
                 less,
             ),
@@ -229,7 +275,7 @@ class IBMBackend(CompilingBackend, QueuedBackend):
     def _sampler_options(self, tag: str, shots: int, max_seconds: float | None = None) -> dict[str, Any]:
         options: dict[str, Any] = {"environment": {"job_tags": ["labshadow", tag]}}
         if max_seconds is not None:
-            options["max_execution_time"] = min(math.floor(max_seconds), sizes.MAX_JOB_SECONDS)
+            options["max_execution_time"] = min(math.floor(max_seconds), MAX_JOB_SECONDS)
         if self.dynamical_decoupling:
             sequence = "XX" if self.dynamical_decoupling is True else self.dynamical_decoupling
             options["dynamical_decoupling"] = {"enable": True, "sequence_type": sequence}

@@ -40,7 +40,7 @@ class _Group(TyperGroup):
 #: Functions are named as text, so that a command imports only its own module.
 _PANELS: dict[str, dict[str, Any]] = {
     "Measure": {
-        "demo": "demo.demo",
+        "demo": "running.demo",
         "run": "running.run",
         "resume": "running.resume",
         "status": "running.status",
@@ -50,22 +50,31 @@ _PANELS: dict[str, dict[str, Any]] = {
     },
     "Analyse": {
         "estimate": "estimating.estimate",
-        "info": "describing.info",
-        "report": "describing.report",
-        "posterior": "posterior.posterior",
-        "mps": ("Fit a tensor train to local shots, or query a saved one.", ["mps.fit", "mps.query"]),
-        "nsqst": ("Fit a neural state to shadows, or query a saved one.", ["nsqst.fit", "nsqst.query"]),
-        "tn-ice": ("Fit a TN-ICE estimator, or apply a saved one.", ["tn_ice.fit", "tn_ice.apply"]),
+        "info": "files.info",
+        "report": "files.report",
+        "posterior": "priors.posterior",
+        "mps": (
+            "Fit a tensor train to local shots, or query a saved one.",
+            "fitted_states.mps_",
+            "fit query",
+        ),
+        "nsqst": (
+            "Fit a neural state to shadows, or query a saved one.",
+            "fitted_states.nsqst_",
+            "fit query",
+        ),
+        "tn-ice": ("Fit a TN-ICE estimator, or apply a saved one.", "estimating.tn_ice_", "fit apply"),
         "corrector": (
             "Train, apply or describe a neural corrector.",
-            ["corrector.train", "corrector.apply", "corrector.show"],
+            "priors.corrector_",
+            "train apply show",
         ),
     },
     "Files": {
-        "import": "converting.import_data",
-        "export": "converting.export",
+        "import": "files.import_data",
+        "export": "files.export",
         "export-schedule": "schedules.export_schedule",
-        "ingest": "converting.ingest",
+        "ingest": "files.ingest",
     },
 }
 
@@ -76,13 +85,14 @@ def _function(name: str) -> Any:
 
 
 def _register(app: typer.Typer, panel: str, name: str, entry: Any) -> None:
-    """An entry is a command, or the help and the commands of a group."""
+    """An entry is a command; or for a group its help, how its functions' names begin, and its commands."""
     if isinstance(entry, str):
         app.command(name, cls=_Command, rich_help_panel=panel)(_function(entry))
         return
-    group = typer.Typer(cls=_Group, help=entry[0], no_args_is_help=True)
-    for command in entry[1]:
-        group.command(cls=_Command)(_function(command))
+    text, prefix, commands = entry
+    group = typer.Typer(cls=_Group, help=text, no_args_is_help=True)
+    for command in commands.split():
+        group.command(command, cls=_Command)(_function(prefix + command))
     app.add_typer(group, name=name, rich_help_panel=panel)
 
 

@@ -1,7 +1,9 @@
-"""`labshadow run`, `resume`, `status`, `cancel` and `calibrate`."""
+"""The commands that measure: `labshadow run`, `resume`, `status`, `cancel`, `calibrate` and `demo`."""
 
 import json
-from dataclasses import asdict, astuple
+import re
+from dataclasses import asdict, astuple, dataclass
+from importlib import resources, util
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,6 +15,7 @@ from labshadow.cli.common import (
     SchedulerOption,
     SeedOption,
     given_options,
+    in_panel,
     parse_pairs,
     parse_qubits,
     print_records,
@@ -20,16 +23,8 @@ from labshadow.cli.common import (
     say,
     with_option_groups,
 )
-from labshadow.cli.describing import print_calibration
+from labshadow.cli.files import print_calibration
 from labshadow.cli.questions import Questions
-from labshadow.cli.running_options import (
-    Account,
-    Budget,
-    CalibrationChoice,
-    Device,
-    GroupOption,
-    SeriesChoice,
-)
 from labshadow.cli.schedules import ScheduleChoice, register_size
 from labshadow.errors import InputError, refuse_existing
 
@@ -37,6 +32,10 @@ if TYPE_CHECKING:
     from labshadow.data.store.directory import RunDirectory
     from labshadow.experiment.monitoring import RunStatus
 
+_device, _calibration, _series = map(in_panel, ("Device", "Calibration", "Series"))
+GroupOption = Annotated[
+    list[str] | None, _calibration(help='Qubits with correlated readout, such as "0,1". Repeatable.')
+]
 RunArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The run's directory.")]
 BackendOption = Annotated[
     str,
@@ -49,6 +48,168 @@ SameBackendOption = Annotated[
     str | None, typer.Option(metavar="MODULE:FACTORY", help="The run's backend, if it was named in this way.")
 ]
 WaitOption = Annotated[bool, typer.Option("--wait/--no-wait", help="Whether to wait for queued jobs.")]
+_OBSERVABLES = ["Z0", "Y3", "Z0 Z1", "Z1 Z2", "X0 X1 Y2", "0.5 Z0 Z2 - Z3"]
+
+
+@dataclass
+class Budget:
+    """The most that a run may spend."""
+
+    max_qpu_seconds: Annotated[float | None, _device(help="A budget of QPU time for the whole run.")] = None
+    max_cost: Annotated[float | None, _device(help="A budget of money for the whole run.")] = None
+
+
+@dataclass
+class Account:
+    """Who is billed, and on what terms."""
+
+    account: Annotated[str | None, _device(help="A saved IBM account's name.")] = None
+    instance: Annotated[str | None, _device(help="The IBM instance to bill.")] = None
+    terms: Annotated[
+        list[str] | None,
+        _device(
+            metavar="NAME=VALUE",
+            help="The vendor's limits and prices: min-shots, max-shots, circuits-per-job, shots-per-job, "
+            "price-per-job, price-per-circuit, price-per-shot, currency. Repeatable.",
+        ),
+    ] = None
+
+    def keywords(self) -> dict[str, Any]:
+        """The options that were given, as a backend takes them."""
+        pairs = parse_pairs(self.terms, "--terms", "max-shots=2000")
+        given = {name.replace("-", "_"): values[-1] for name, values in pairs.items()}
+        terms = ls.backends.Terms().updated(given).model_dump(include=set(given))
+        return given_options(**vars(self) | {"terms": None}) | terms
+
+
+@dataclass
+class Device(Account):
+    """How the backend runs the circuits."""
+
+    layout: Annotated[str | None, _device(help='Physical qubits to start on, such as "3,4,5".')] = None
+    mode: Annotated[str | None, _device(help="job, batch or session.")] = None
+    dynamical_decoupling: Annotated[bool, _device("--dynamical-decoupling", help="Decouple idle qubits.")] = (
+        False
+    )
+    gate_twirling: Annotated[bool, _device("--gate-twirling", help="Twirl two-qubit gates.")] = False
+    fractional_gates: Annotated[bool, _device("--fractional-gates", help="Use IBM's native rx and rzz.")] = (
+        False
+    )
+    executions_per_job: Annotated[int | None, _device(help="The most settings × shots in a job.")] = None
+    remote: Annotated[
+        bool | None, _device("--remote/--local", help="Whether a vendor's backend queues its jobs.")
+    ] = None
+    max_bond: Annotated[int | None, _device(help="The largest bond of a simulated tensor train.")] = None
+    max_truncation: Annotated[
+        float | None, _device(help="How much truncation may change a simulated tensor train.")
+    ] = None
+
+    def keywords(self) -> dict[str, Any]:
+        """The options that were given, as a backend takes them."""
+        options = super().keywords() | given_options(layout=self.layout and parse_qubits(self.layout))
+        return options if self.remote is None else options | {"remote": self.remote}
+
+
+@dataclass
+class CalibrationChoice:
+    """Whether and how a run calibrates its readout."""
+
+    calibrate: Annotated[
+        bool | None, _calibration("--calibrate/--no-calibrate", help="By default on noisy backends.")
+    ] = None
+    calibration_shots: Annotated[int | None, _calibration(help="Shots per prepared state, in each job.")] = (
+        None
+    )
+    group: GroupOption = None
+    calibration: Annotated[Path | None, _calibration(help="Use this saved calibration instead.")] = None
+
+    def build(self) -> Any:
+        """The `calibrate` argument of a run."""
+        groups = [parse_qubits(text) for text in self.group or ()] or None
+        tuned = given_options(shots=self.calibration_shots, groups=groups)
+        if (self.calibrate is False) + bool(tuned) + bool(self.calibration) > 1:
+            raise InputError(
+                "Choose one of --no-calibrate, --calibration, and --calibration-shots with --group."
+            )
+        if self.calibration:
+            return ls.calibration.ReadoutCalibration.load(self.calibration)
+        return ls.calibration.CalibrationPlan(**tuned) if tuned else self.calibrate
+
+
+@dataclass
+class SeriesChoice:
+    """The options that make a run a series."""
+
+    sweep: Annotated[
+        list[str] | None,
+        _series(
+            metavar="NAME=VALUES",
+            help="An OpenQASM 3 input, as h=0:1:11 (first:last:count) or h=0.1,0.5. Several move together. With "
+            "several circuits, it gives their coordinate.",
+        ),
+    ] = None
+    noise_factors: Annotated[
+        str | None,
+        _series("--noise-factors", "--fold", metavar="FACTORS", help="Amplify gate errors, such as 1,3,5."),
+    ] = None
+    independent_settings: Annotated[
+        bool, _series("--independent-settings", help="Let each point draw its own settings.")
+    ] = False
+
+    def build(self, circuits: list[Any], files: list[Path]) -> Any:
+        """The one circuit, or the Sweep that the options describe."""
+        values, shared = dict(map(_parse_sweep, self.sweep or ())), not self.independent_settings
+        if len(values) < len(self.sweep or ()):
+            raise InputError("--sweep names one input twice. List all its values in one --sweep.")
+        planned = circuits[0]
+        if len(circuits) > 1:
+            values = values or {"circuit": [file.name for file in files]}
+            planned = ls.Sweep(circuits, values, shared_settings=shared)
+        elif values:
+            planned = ls.Sweep(_with_own_names(planned, list(values)), values, shared_settings=shared)
+        elif names := [parameter.name for parameter in getattr(planned, "parameters", ())]:
+            raise InputError(
+                f"The circuit has unbound parameters ({', '.join(names[:5])}). Add --sweep {names[0]}=0:1:11."
+            )
+        if (factors := self.noise_factors) is not None:
+            if not all(text.strip().isdecimal() for text in factors.split(",")):
+                raise InputError(f"--noise-factors takes odd whole numbers, such as 1,3,5, not {factors!r}.")
+            planned = ls.Sweep.folded(planned, list(map(int, factors.split(","))), shared_settings=shared)
+        if not shared and not isinstance(planned, ls.Sweep):
+            raise InputError(
+                "--independent-settings is for a series. Add circuits, --sweep or --noise-factors."
+            )
+        return planned
+
+
+def _with_own_names(circuit: Any, names: list[str]) -> Any:
+    """Qiskit writes a parameter that is named like a gate, such as h or t, as h_0."""
+    from qiskit.circuit import Parameter
+
+    own = {each.name: each for each in getattr(circuit, "parameters", ())}
+    for name in names:
+        written = [key for key in own if re.fullmatch(rf"{re.escape(name)}_\d+", key) and key not in names]
+        if name not in own and len(written) == 1:
+            circuit = circuit.assign_parameters({own[written[0]]: Parameter(name)})
+    return circuit
+
+
+def _parse_sweep(text: str) -> tuple[str, Any]:
+    import numpy as np
+
+    name, _, values = text.partition("=")
+    try:
+        if ":" not in values:
+            return name.strip(), [float(each) for each in values.split(",")]
+        first, last, size = values.split(":")
+        ends, count = (float(first), float(last)), int(size)
+    except ValueError:
+        raise InputError(
+            f"Cannot read --sweep {text}. Write h=0:1:11 for 11 values from 0 to 1, or h=0.1,0.5."
+        ) from None
+    ls.limits.check("The number of points", count, "MAX_POINTS", "Split the sweep into several runs.")
+    # Rounding makes 0.30000000000000004 the 0.3 that --where will ask for.
+    return name.strip(), [float(f"{value:.14g}") for value in np.linspace(*ends, max(count, 0))]
 
 
 @with_option_groups()
@@ -86,7 +247,7 @@ def run(
     from labshadow._dask import connected
     from labshadow.algebra.observables import parse_observables
     from labshadow.experiment.advancing import start
-    from labshadow.experiment.pilots import plan_pilot
+    from labshadow.experiment.precision import plan_pilot
 
     if out is not None:
         refuse_existing(out)
@@ -162,7 +323,7 @@ def resume(
 ) -> None:
     """Finish a run from wherever it stopped. No accepted job is sent twice."""
     from labshadow._dask import connected
-    from labshadow.experiment.resuming import finish
+    from labshadow.experiment.advancing import finish
 
     found = parse_pairs(adopt, "--adopt", "0=JOB_ID")
     if not all(chunk.isdecimal() for chunk in found):
@@ -217,3 +378,49 @@ def calibrate(
     result = ls.calibrate(backend, parse_qubits(qubits), shots, groups=groups, seed=seed, **options)
     result.save(out)
     print_calibration(result)
+
+
+def demo(
+    backend: Annotated[
+        str | None, typer.Option(help="By default fake_manila, a noisy copy of an IBM device.")
+    ] = None,
+    seed: SeedOption = 1,
+    out: Annotated[Path | None, typer.Option(help="Keep the run in this new directory.")] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Measure a four-qubit circuit on a noisy device, and print raw, calibrated and exact values."""
+    import numpy as np
+    from qiskit.quantum_info import SparsePauliOp, Statevector, partial_trace
+
+    from labshadow.algebra.observables import parse_observables
+    from labshadow.calibration import CalibrationPlan, ReadoutCalibration
+
+    options: dict[str, Any] = {}
+    if backend is None and util.find_spec("qiskit_ibm_runtime") is None:
+        say('note: Fake devices need pip install ".[ibm]", so this is a simulator with readout errors.')
+        backend = "statevector"
+        options["readout"] = ReadoutCalibration.from_rates([0.02] * 4, [0.06, 0.04, 0.1, 0.03])
+    with resources.as_file(resources.files("labshadow.cli") / "demo.qasm") as path:
+        circuit = ls.read_circuit(path)
+    schedule = ls.AllBasesSchedule(circuit.num_qubits, shots=500)
+    data = ls.run(
+        circuit, schedule, backend or "fake_manila", CalibrationPlan(shots=8000), out, seed, **options
+    )
+    records, notes = Questions(_OBSERVABLES, purities=[[0, 1]], targets={"fidelity": circuit}).answer(
+        data, raw=True
+    )
+    state, parsed = Statevector(circuit), parse_observables(_OBSERVABLES, circuit.num_qubits)
+    terms = [
+        state.expectation_value(SparsePauliOp("".join("IXYZ"[d] for d in term[::-1]))).real
+        for term in parsed.terms
+    ]
+    exact = [*parsed.coefficients @ np.array(terms), partial_trace(state, [2, 3]).purity().real, 1.0]
+    for record, value in zip(records, exact, strict=True):
+        record["exact"] = float(value)
+    if not as_json:
+        typer.echo(f"{data.provenance.backend}: {data.num_settings} settings, {data.num_shots:,} shots\n")
+    print_records(records, notes, as_json)
+    if not as_json and data.provenance.physical_qubits:
+        typer.echo(
+            "\nExact values are those of the ideal circuit. Calibration removes readout errors, not gate errors."
+        )

@@ -8,15 +8,16 @@ import typer
 
 import labshadow as ls
 from labshadow.cli.common import (
+    ColumnsOption,
     ObservableOption,
     ObservablesFileOption,
+    ReadingOptions,
     SeedOption,
     in_panel,
     parse_qubits,
     say,
     with_option_groups,
 )
-from labshadow.cli.reading_options import ColumnsOption, ReadingOptions
 from labshadow.errors import InputError
 
 KINDS = (
@@ -78,10 +79,7 @@ class ScheduleChoice:
         """The schedule for a circuit of this many qubits."""
         from labshadow import _files
         from labshadow._arrays import as_choice
-        from labshadow.measurements.ensembles.pauli_schedules import (
-            ComputationalSchedule,
-            NearlyDiagonalSchedule,
-        )
+        from labshadow.measurements.ensembles.pauli import ComputationalSchedule, NearlyDiagonalSchedule
         from labshadow.measurements.povm import POLYTOPES
 
         kind, povm = self.kind.lower().replace("_", "-"), self.povm

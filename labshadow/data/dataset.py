@@ -11,9 +11,7 @@ from labshadow._files import PathLike
 from labshadow._text import html_table
 from labshadow.caveats import warn
 from labshadow.data.merging import merge
-from labshadow.data.readers.counts import expand_counts
-from labshadow.data.readers.mitiq import mitiq_arrays
-from labshadow.data.readers.sampler_results import sampler_shots
+from labshadow.data.readers.counts import expand_counts, mitiq_arrays, sampler_shots
 from labshadow.data.shots import Shots
 from labshadow.data.store.directory import save
 from labshadow.data.writers import export, pennylane_arrays

@@ -1,8 +1,8 @@
-"""Setting a stored run going, and taking it through its stages on any kind of backend."""
+"""Starting or resuming a stored run, and taking it through its stages on any kind of backend."""
 
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -11,14 +11,17 @@ from typing import Any
 from labshadow._files import PathLike
 from labshadow.backends.base import Backend, as_queue
 from labshadow.caveats import warn
+from labshadow.data.dataset import Dataset
+from labshadow.data.series import Series
 from labshadow.data.store.directory import RunDirectory
-from labshadow.errors import BackendError, InputError
+from labshadow.data.store.loading import load_measured
+from labshadow.data.store.manifest import Job
+from labshadow.errors import BackendError, InputError, LabshadowError
 from labshadow.experiment import stored
-from labshadow.experiment.chunks import ChunkWork
-from labshadow.experiment.jobs import JobQueue
-from labshadow.experiment.ledger import money_spent, no_money
-from labshadow.experiment.measuring import check_client, measure_all
-from labshadow.experiment.plans import Plan
+from labshadow.experiment.chunks import ChunkWork, check_client, measure_all
+from labshadow.experiment.job_states import State, as_budget, money_spent, no_money, state_of
+from labshadow.experiment.jobs import JobQueue, record_job
+from labshadow.experiment.planning import Plan, Price, price_of, require_priced
 from labshadow.experiment.stages import extend
 
 
@@ -110,3 +113,118 @@ def _charge(directory: RunDirectory, backend: Backend, work: ChunkWork) -> None:
         manifest.provenance = manifest.provenance.noting(note)
         warn("job", note)
     directory.write_manifest()
+
+
+def finish(
+    path: PathLike,
+    backend: Any = None,
+    *,
+    wait: bool = True,
+    resubmit: bool = False,
+    client: Any = None,
+    max_qpu_seconds: float | None = None,
+    max_cost: float | None = None,
+    adopt: Mapping[int, str] | None = None,
+) -> RunDirectory:
+    """`resume`, without loading the shots."""
+    directory = RunDirectory.open(path)
+    if directory.manifest.execution is None:
+        return directory
+    if stored.is_finished(directory):
+        with directory.locked(if_writable=True):
+            return directory
+    try:
+        with directory.locked():
+            stored.recover(directory)
+            if not stored.is_finished(directory):
+                adapter, circuits = stored.backend_of(directory, backend), stored.read_circuits(directory)
+                require_collectable(adapter, wait)
+                _change_budget(directory, adapter, circuits, max_qpu_seconds, max_cost)
+                _adopt(directory, adopt or {})
+                advance(
+                    directory, adapter, circuits, prepared=False, wait=wait, resubmit=resubmit, client=client
+                )
+    except LabshadowError as error:
+        if not stored.is_finished(RunDirectory.open(path), ignore_twins=True):
+            raise
+        warn("job", f"All shots have arrived, but the run could not be checked for twins. {error}")
+    return directory
+
+
+def _change_budget(
+    directory: RunDirectory,
+    backend: Backend,
+    circuits: Sequence[Any],
+    seconds: float | None,
+    money: float | None,
+) -> None:
+    if seconds is None and money is None:
+        return
+    execution, tasks = stored.execution_of(directory), directory.manifest.tasks
+    if all(
+        (chunk.qpu_seconds, chunk.cost) == (None, None) for chunk in tasks
+    ):  # some runs store no estimates
+        stored.prepare(directory, backend)
+        for chunk in tasks:
+            chunk.qpu_seconds, chunk.cost = price_of(
+                backend, stored.work_of(directory, chunk).requests(circuits)
+            )
+    require_priced(backend, [Price(chunk.qpu_seconds, chunk.cost) for chunk in tasks], seconds, money)
+    for name, amount in (("max_qpu_seconds", seconds), ("max_cost", money)):
+        if amount is not None:
+            setattr(execution, name, as_budget(amount, name))
+    directory.write_manifest()
+
+
+def _adopt(directory: RunDirectory, jobs: Mapping[int, str]) -> None:
+    """Record all of the user's ids, or none. An earlier word gives way until its job's shots have arrived."""
+    tasks = directory.manifest.tasks
+    held = {chunk.index: chunk.jobs[-1].id for chunk in tasks if chunk.jobs}
+    new = {index: str(job_id) for index, job_id in jobs.items() if held.get(index) != str(job_id)}
+    for chunk in tasks:
+        job = chunk.jobs[-1] if chunk.jobs and chunk.sha256 is None else None
+        if job and job.adopted and (chunk.index in new or job.id in new.values()):
+            chunk.jobs[-1] = Job(tag=job.tag, time=job.time, max_seconds=job.max_seconds)
+    doubtful = [chunk.index for chunk in tasks if state_of(chunk) is State.DOUBTFUL]
+    for index, job_id in new.items():
+        if index not in doubtful:
+            raise InputError(f"Chunk {index} has no job in doubt. Those that have one: {doubtful or 'none'}.")
+        if any(job.id == job_id for chunk in tasks for job in chunk.jobs):
+            raise InputError(f"Job {job_id} is already part of this run. Look for the one that is not.")
+        record_job(tasks[index], tasks[index].jobs[-1].tag, job_id)
+        tasks[index].jobs[-1].adopted = True
+    if new:
+        directory.write_manifest()
+
+
+def resume(
+    path: PathLike,
+    backend: Any = None,
+    *,
+    wait: bool = True,
+    resubmit: bool = False,
+    client: Any = None,
+    max_qpu_seconds: float | None = None,
+    max_cost: float | None = None,
+    adopt: Mapping[int, str] | None = None,
+) -> Dataset | Series:
+    """Finish a run from wherever it stopped, without repeating any job that was accepted.
+
+    Args:
+        backend: Needed only if the run used your own backend object, adapter or `module:factory`.
+        wait: With False, collect what has finished and return that part.
+        resubmit: Also pay again for what needs asking: chunks that were cancelled, that ran out of time or
+            failed three times, or whose results an earlier command reported lost.
+        client: A Dask client, as in `run`.
+        max_qpu_seconds, max_cost: A new budget for the whole run, counting what is already spent.
+        adopt: {chunk: job id}, for a job in doubt that you found in the provider's own list. It replaces
+            an id that was adopted by mistake.
+
+    >>> import labshadow as ls, stim
+    >>> resume(ls.submit(stim.Circuit("H 0"), ls.PauliSchedule(1, 50), out="resumed")).num_shots
+    50
+    """
+    budget = {"max_qpu_seconds": max_qpu_seconds, "max_cost": max_cost}
+    return load_measured(
+        finish(path, backend, wait=wait, resubmit=resubmit, client=client, adopt=adopt, **budget)
+    )

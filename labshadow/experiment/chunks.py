@@ -1,14 +1,18 @@
-"""One chunk of a run: what is asked of the backend, and what is made of its answer."""
+"""The chunks of a run: what is asked of the backend, here or on Dask workers, and what is made of its answer."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from labshadow._arrays import Array, Bits, as_bits, pack_bits, unpack_bits
+from labshadow._dask import spread
+from labshadow._progress import track
 from labshadow._seeds import child_seed
-from labshadow.backends.base import Backend, Request
+from labshadow.backends.base import Backend, Request, as_queue
+from labshadow.backends.selection import named_backend
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
@@ -156,3 +160,40 @@ def _untwirled(request: Request, bits: Bits) -> Bits:
     settings = request.settings
     plain = bits if settings.flips is None else bits ^ settings.flips[:, None]
     return pack_bits(plain.reshape(-1, settings.width))
+
+
+def check_client(backend: Backend, client: Any) -> None:
+    """Workers rebuild a simulator from its name, so only those can be spread."""
+    rebuildable = backend.options() is not None and backend.given_name is None
+    if client is not None and (as_queue(backend) or not backend.free or not rebuildable):
+        raise InputError(
+            f"Only simulators given by name run on Dask, not {backend.name!r}. Leave out the client."
+        )
+
+
+def measure_all(
+    chunks: Sequence[ChunkWork],
+    backend: Backend,
+    circuits: Sequence[Any],
+    compiled: Any,
+    client: Any,
+    before: Callable[[ChunkWork], None] = lambda _: None,
+) -> Iterator[tuple[ChunkWork, dict[str, Array]]]:
+    """Each chunk with its arrays, as soon as it is measured. The backend is already prepared.
+
+    `before` is called ahead of each chunk that is measured in this process.
+    """
+    check_client(backend, client)
+
+    def here(work: ChunkWork) -> dict[str, Array]:
+        before(work)
+        return work.measure(backend, circuits)
+
+    measure = here if client is None else partial(_measure_on_worker, circuits=circuits, compiled=compiled)
+    return zip(chunks, track(spread(measure, chunks, client), "Measuring", len(chunks)), strict=True)
+
+
+def _measure_on_worker(work: ChunkWork, circuits: Sequence[Any], compiled: Any) -> dict[str, Array]:
+    backend = named_backend(work.execution.backend, work.execution.options or {})
+    backend.prepare_points(work.measurements(circuits), compiled)
+    return work.measure(backend, circuits)

@@ -13,10 +13,8 @@ from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.manifest import Chunk
 from labshadow.errors import AccountError, BackendError, LabshadowError, StorageError
 from labshadow.experiment import stored
-from labshadow.experiment.job_states import State, state_of
-from labshadow.experiment.ledger import charged_seconds, money_spent
-from labshadow.experiment.rebuilding import backend_of
-from labshadow.experiment.reconciling import Reconciler
+from labshadow.experiment.job_states import State, charged_seconds, money_spent, state_of
+from labshadow.experiment.jobs import Reconciler
 
 
 @dataclass(frozen=True)
@@ -105,7 +103,7 @@ def _survey(run: RunDirectory, backend: Any, *, stop: bool) -> RunStatus:
     unfinished = [chunk for chunk in tasks if chunk.sha256 is None or chunk.unsettled]
     unbilled = [each for each in tasks if each.qpu_seconds and any(job.seconds is None for job in each.jobs)]
     if execution is not None and unfinished and any(chunk.jobs for chunk in tasks):
-        service = as_queue(backend_of(run, backend))
+        service = as_queue(stored.backend_of(run, backend))
         if service is not None:
             reconciler = Reconciler(service, execution.id, partial(warn, "job"))
             for chunk in tasks:
@@ -115,7 +113,7 @@ def _survey(run: RunDirectory, backend: Any, *, stop: bool) -> RunStatus:
                     troubles[chunk.index] = trouble
     elif execution is not None and unbilled:
         with contextlib.suppress(LabshadowError):  # a finished run has a status without an account too
-            service = as_queue(backend_of(run, backend))
+            service = as_queue(stored.backend_of(run, backend))
             for chunk in unbilled if service else ():
                 assert service is not None
                 Reconciler(service, execution.id, partial(warn, "job"), patient=False).poll(

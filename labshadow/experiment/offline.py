@@ -8,16 +8,15 @@ from labshadow._arrays import as_choice, strings
 from labshadow._progress import track
 from labshadow._seeds import resolve_seed
 from labshadow._text import csv_table
-from labshadow.backends import layers
 from labshadow.caveats import warn
-from labshadow.circuits.flattening import flattened
-from labshadow.circuits.preparation import as_preparation
+from labshadow.circuits.files import openqasm
+from labshadow.circuits.preparation import as_preparation, flattened
 from labshadow.circuits.stim_circuits import as_qiskit
-from labshadow.circuits.writing import openqasm
 from labshadow.data.store.directory import RunDirectory, new_manifest
 from labshadow.experiment.points import measured_part
-from labshadow.measurements.branches import polar_angles
 from labshadow.measurements.ensembles.base import Settings
+from labshadow.measurements.ensembles.layers import logical_circuits
+from labshadow.measurements.povm import polar_angles
 from labshadow.measurements.schedules import Schedule
 
 FORMATS = ("angles", "qasm2", "qasm3")
@@ -62,9 +61,7 @@ def export_schedule(
             )
             (run.path / "circuits").mkdir()
             start = flattened(as_qiskit(preparation.circuit), fully=True)
-            circuits = track(
-                layers.logical_circuits(start, wires, settings), "Writing circuits", len(settings)
-            )
+            circuits = track(logical_circuits(start, wires, settings), "Writing circuits", len(settings))
             for index, each in enumerate(circuits):
                 (run.path / "circuits" / f"setting-{index:06}.qasm").write_text(openqasm(each, format))
     return run.path

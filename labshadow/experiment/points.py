@@ -9,12 +9,11 @@ from labshadow import _coordinates, limits
 from labshadow._seeds import child_seed
 from labshadow.backends.base import Backend, Request
 from labshadow.caveats import warn
-from labshadow.circuits.folding import folded
+from labshadow.circuits.files import circuit_text
 from labshadow.circuits.preparation import Preparation, as_preparation
 from labshadow.circuits.states import lists_noise
 from labshadow.circuits.stim_circuits import as_qiskit
-from labshadow.circuits.sweeps import Sweep
-from labshadow.circuits.writing import circuit_text
+from labshadow.circuits.sweeps import Sweep, folded
 from labshadow.data.provenance import Provenance
 from labshadow.data.store.manifest import Point
 from labshadow.errors import InputError

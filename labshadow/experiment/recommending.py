@@ -10,9 +10,8 @@ import numpy as np
 
 from labshadow._arrays import Floats
 from labshadow._files import PathLike
-from labshadow.backends.base import Backend
+from labshadow.backends.base import Backend, Terms
 from labshadow.backends.selection import adapter_for
-from labshadow.backends.terms import Terms
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
 from labshadow.data.opening import one_state

@@ -14,13 +14,14 @@ import stim
 from labshadow import _files
 from labshadow._arrays import Array
 from labshadow._seeds import child_seed
-from labshadow.backends.base import Backend, Request, retrying
+from labshadow.backends import selection
+from labshadow.backends.base import Backend, Request, Terms, retrying
 from labshadow.caveats import warn
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.manifest import Chunk, Execution
 from labshadow.errors import InputError, StorageError
 from labshadow.experiment.chunks import ChunkWork
-from labshadow.experiment.plans import Plan, Price
+from labshadow.experiment.planning import Plan, Price
 
 _COMPILED = "compiled.qpy"
 _NEXT_POINT = "\n# next point\n"
@@ -214,3 +215,48 @@ def recover(run: RunDirectory) -> None:
         if chunk.jobs:
             chunk.jobs[-1].state = "accepted"
         run.write_manifest()
+
+
+def backend_of(run: RunDirectory, backend: Any) -> Backend:
+    """The run's backend, rebuilt from the manifest unless it is given. It is not yet prepared.
+
+    Nothing that a manifest names is imported, since anyone may have written it.
+    """
+    execution = execution_of(run)
+    options = execution.options or {}
+    if backend is None and execution.given_name is not None:
+        backend = _installed(run, execution.given_name)
+    if backend is not None:
+        backend = selection.resolved(backend)
+        whole = isinstance(backend.backend if isinstance(backend, selection.Made) else backend, Backend)
+        adapter = selection.select_backend(backend, first_requests(run), {} if whole else options)
+    # Only a vendor's backend has the option remote, and its name may be any, even one like IBM's.
+    elif execution.options is None or "remote" in options or not selection.is_built_in(execution.backend):
+        raise InputError(
+            f"{run.path} ran on your own {execution.backend!r} object. Pass it: ls.resume(path, backend=...), or "
+            "--backend MODULE:FACTORY with a function that returns it."
+        )
+    else:
+        adapter = selection.named_backend(execution.backend, options)
+    if adapter.name != execution.backend:
+        raise InputError(
+            f"{run.path} was started on {execution.backend}, so it cannot go on with {adapter.name}."
+        )
+    adapter.continue_run(options)
+    if execution.terms is not None:
+        adapter.terms = Terms().updated(execution.terms)
+    return adapter
+
+
+def _installed(run: RunDirectory, name: str) -> selection.Made:
+    if ":" in name:
+        raise InputError(
+            f"{run.path} says that it ran on {name!r}, and code that a run directory names is never imported. If you "
+            f"trust that name, pass --backend {name} (backend=... in Python)."
+        )
+    if (made := selection.from_entry_point(name)) is None:
+        raise InputError(
+            f"{run.path} ran on {name!r}, which no installed package registers. Install that package, or pass "
+            "--backend MODULE:FACTORY (backend=... in Python)."
+        )
+    return made

@@ -10,7 +10,7 @@ from labshadow._progress import track
 from labshadow.algebra.observables import parse_observables
 from labshadow.caveats import warn
 from labshadow.errors import InputError
-from labshadow.measurements.ensembles.pauli_schedules import BasisSchedule, PauliSchedule
+from labshadow.measurements.ensembles.pauli import BasisSchedule, PauliSchedule
 
 #: ε²/2 in the confidence bound that derandomisation lowers.
 _DECAY = 0.45

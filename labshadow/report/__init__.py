@@ -6,11 +6,13 @@ from labshadow.report.plots import (
     plot_convergence,
     plot_correlations,
     plot_drift,
+    plot_entropy_profile,
     plot_estimates,
+    plot_extrapolation,
     plot_readout,
+    plot_series,
     plot_state_drift,
 )
-from labshadow.report.series_plots import plot_entropy_profile, plot_extrapolation, plot_series
 
 __all__ = [
     "plot_bloch_vectors",

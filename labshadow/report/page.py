@@ -25,8 +25,8 @@ from labshadow.estimators.drift import drift
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.expectations import expectation
 from labshadow.estimators.mitigation.extrapolation import extrapolate
-from labshadow.report import plots, series_plots
-from labshadow.report.style import MOST_LINES
+from labshadow.report import plots
+from labshadow.report.plots import MOST_LINES
 
 _MOST_PLOTTED = 30
 _MOST_MAPPED = 32
@@ -114,9 +114,7 @@ def _series_sections(
             mitigated.value.shape,
         )
         rows = (slice(clearest[0], clearest[0] + 1), *clearest[1:]) if mitigated.coordinates else clearest
-        fit = _figure(
-            "Extrapolation", 3.4, lambda ax: series_plots.plot_extrapolation(mitigated[rows], ax=ax)
-        )
+        fit = _figure("Extrapolation", 3.4, lambda ax: plots.plot_extrapolation(mitigated[rows], ax=ax))
         curves = _curves(mitigated, by_qubit=by_qubit) if mitigated.coordinates else ""
         caveat = html.escape(next(note for note in mitigated.notes if note.code == "mitigated"))
         words = f"<p>{caveat} The fit that changes its value most is shown.</p>"
@@ -150,7 +148,7 @@ def _curves(estimate: Estimate, *, by_qubit: bool) -> str:
 
 
 def _draw_series(estimate: Estimate, ax: Any) -> None:
-    series_plots.plot_series(estimate, ax=ax)
+    plots.plot_series(estimate, ax=ax)
 
 
 def _table(estimate: Estimate) -> str:
@@ -174,7 +172,7 @@ def _interval(record: dict[str, Any]) -> str:
 
 
 def _entropy_profile(data: Dataset | Series) -> str:
-    picture = _figure("Entropy profile", 3, lambda ax: series_plots.plot_entropy_profile(data, ax=ax))
+    picture = _figure("Entropy profile", 3, lambda ax: plots.plot_entropy_profile(data, ax=ax))
     return picture + (
         "<p>The Rényi-2 entropy of the first qubits, for up to eight of them and up to six points. A size that the "
         "shots say nothing about is left out.</p>"

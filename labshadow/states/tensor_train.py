@@ -12,8 +12,7 @@ from labshadow.algebra.paulis import PAULIS, from_pauli_vector
 from labshadow.algebra.tensor_trains import mps
 from labshadow.algebra.tensor_trains.evolution import Accuracy, Evolution
 from labshadow.algebra.tensor_trains.mps import MPS
-from labshadow.circuits.states import is_unitary, refuse_opaque
-from labshadow.circuits.steps import unitary_steps
+from labshadow.circuits.states import is_unitary, refuse_opaque, unitary_steps
 from labshadow.errors import InputError
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.ensembles.pauli import PauliSettings

@@ -16,14 +16,13 @@ from scipy.stats import chisquare
 
 import labshadow as ls
 from expected_warnings import may_warn
-from labshadow.backends import AerBackend, Backend, Request, layers, topology
-from labshadow.backends.contract import BackendContract
-from labshadow.backends.contract.truth import departure_from_born
+from labshadow.backends import AerBackend, Backend, Request, topology
+from labshadow.backends.contract import BackendContract, departure_from_born
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.circuits.states import to_stim
 from labshadow.errors import BackendError, SizeLimitError
 from labshadow.measurements.ensembles.clifford import as_tableau
-from labshadow.measurements.ensembles.layers import local_layer
+from labshadow.measurements.ensembles.layers import bound_columns, local_layer
 from support import (
     assert_consistent,
     bits_of,
@@ -325,7 +324,7 @@ def test_calibration_follows_routing_with_unequal_readout():
 def test_dilations_use_two_cz_gates_and_angles_follow_parameter_names():
     layer = local_layer(12, 24)
     assert layer.count_ops()["cz"] == 24
-    assert np.array_equal(layers.bound_columns(layer, np.arange(168.0)[None]), np.arange(168.0)[None])
+    assert np.array_equal(bound_columns(layer, np.arange(168.0)[None]), np.arange(168.0)[None])
 
 
 def test_request_unitaries_include_the_twirl():

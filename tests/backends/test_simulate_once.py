@@ -14,7 +14,7 @@ import labshadow as ls
 from labshadow.algebra.tensor_trains.evolution import Evolution
 from labshadow.backends import AerBackend, MPSBackend
 from labshadow.backends.aer import device_noise
-from labshadow.backends.noisy.channels import DeviceNoise, ModelNoise
+from labshadow.backends.noisy import DeviceNoise, ModelNoise
 from labshadow.errors import SizeLimitError
 from labshadow.states.tensor_train import from_circuit
 from support import (

@@ -13,7 +13,7 @@ from qiskit.quantum_info import Operator
 import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.backends import Backend, StatevectorBackend
-from labshadow.circuits.folding import folded
+from labshadow.circuits.sweeps import folded
 from mock_vendors import Cloud, Killed, Service
 from support import (
     FIXTURES,

@@ -11,8 +11,8 @@ from qiskit.quantum_info import DensityMatrix, SparsePauliOp
 from scipy.stats import chisquare
 
 import labshadow as ls
-from labshadow.measurements.branches import realize
 from labshadow.measurements.norms import variance_bounds
+from labshadow.measurements.povm import realize
 from support import assert_consistent, lopsided_circuit, random_state, tensor
 
 TABLE_I = {

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.calibration import ReadoutCalibration
-from labshadow.cli import corrector as commands
+from labshadow.cli import priors as commands
 from labshadow.errors import InputError, OutputExistsError
 from labshadow.neural.corrector.corrector import Corrector
 from labshadow.neural.corrector.features import paper_codes, shadow_values
@@ -314,7 +314,7 @@ def test_the_commands_train_show_and_apply(tmp_path, monkeypatch):
     data, app = depolarized_data(0.8, 20, np.random.default_rng(1)), Typer()
     data.save("run")
     qasm2.dump(lopsided_circuit(), "target.qasm")
-    for command in (commands.train, commands.apply, commands.show):
+    for command in (commands.corrector_train, commands.corrector_apply, commands.corrector_show):
         app.command()(command)
     options = (
         "--prior depolarized --target target.qasm --calibration run --settings 20 --examples 500 --epochs 1"

@@ -1,6 +1,12 @@
-"""Counts or probabilities per setting, expanded into shots."""
+"""Shots from what other tools return: counts or probabilities, Mitiq's lists, and the results of Qiskit's samplers.
 
+Qubit 0 is leftmost in both lists of Mitiq's `shadow_quantum_processing`. A sampler's result may be in memory, or the
+JSON that `RuntimeEncoder` writes.
+"""
+
+import base64
 import math
+import zlib
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from numbers import Real
@@ -8,14 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from labshadow import limits
-from labshadow._arrays import Bits, Ints, as_choice, as_count
+from labshadow import _files, limits
+from labshadow._arrays import Array, Bits, Ints, as_array, as_bits, as_choice, as_count
 from labshadow.errors import InputError
 from labshadow.measurements.ensembles.pauli import as_bases
 
 BIT_ORDERS = ("right", "left", "mixed")
 #: Rounding may move a sum of probabilities this far from 1 at most. Beyond it, outcomes are missing.
 MOST_SLACK = 0.02
+#: One circuit's registers, each (..., shots, bits) with classical bit i at index i.
+Registers = dict[str, Bits]
 
 
 def order_steps(bit_order: str) -> tuple[int, int]:
@@ -172,3 +180,130 @@ def repeat_shots(
         rows = np.random.default_rng(0).permutation(np.repeat(rows, np.asarray(repeats, np.int64)[rows]))
     rows = rows[np.argsort(settings[rows], kind="stable")]
     return distinct[rows], np.searchsorted(settings[rows], np.arange(settings.max() + 2))
+
+
+def is_mitiq_pair(content: Any) -> bool:
+    """Whether parsed JSON is a list of outcomes followed by a list of Pauli strings."""
+    return (
+        isinstance(content, list)
+        and len(content) == 2
+        and all(isinstance(each, list) and each for each in content)
+        and all(isinstance(each, str) and each.isalpha() for each in content[1])
+    )
+
+
+def mitiq_arrays(outcomes: Any, pauli_strings: Any = None) -> tuple[Bits, Bits]:
+    """Bases and bits, each (shots, qubits). Early versions of Mitiq give eigenvalues in place of bitstrings."""
+    try:
+        outcomes, pauli_strings = outcomes if pauli_strings is None else (outcomes, pauli_strings)
+    except (TypeError, ValueError):
+        raise InputError('Expected Mitiq\'s pair of lists, such as (["01", "11"], ["XZ", "ZY"]).') from None
+    array = as_array(outcomes, "Mitiq's outcomes")
+    if array.dtype.kind in "US" and array.ndim == 1:
+        strings = array.astype(str).tolist()
+        if wrong := [each for each in strings if each.strip("01") or len(each) != len(strings[0])]:
+            raise InputError(f"Mitiq's first list holds bitstrings of one length, not {wrong[0][:40]!r}.")
+        array = np.array([[int(bit) for bit in each] for each in strings])
+    elif array.dtype.kind in "if" and np.isin(array, (1, -1)).all():
+        array = array < 0
+    bases, bits = as_bases(pauli_strings), as_bits(array, "Mitiq's outcomes")
+    if bits.shape != bases.shape:
+        raise InputError(
+            f"Mitiq's lists must match, but the outcomes have shape {bits.shape} and the Pauli strings "
+            f"{bases.shape}."
+        )
+    return bases, bits
+
+
+def sampler_shots(result: Any, register: str | None, width: int, notes: list[str]) -> tuple[Bits, Ints]:
+    """Flat bits and offsets, one setting per pub or swept row, with classical bit i in column i."""
+    try:
+        pubs = [
+            {name: _unpacked(each.array, each.num_bits) for name, each in pub.data.items()}
+            for pub in ([result] if hasattr(result, "data") else result)
+        ]
+    except (AttributeError, TypeError) as error:
+        raise InputError("Expected a sampler's result, such as sampler.run(circuits).result().") from error
+    return register_shots(pubs, register, width, notes)
+
+
+def register_shots(
+    circuits: Sequence[Registers], register: str | None, width: int, notes: list[str]
+) -> tuple[Bits, Ints]:
+    """Flat bits and offsets from the register that was named, or from the only one that can be meant."""
+    if not circuits or not all(circuits):
+        raise InputError("The result must hold at least one circuit, each with a classical register.")
+    names = _choose(circuits, register, width, notes)
+    if any(len({each[name].shape[:-1] for name in names or each}) > 1 for each in circuits):
+        raise InputError("The result's registers differ in their number of shots.")
+    arrays = [np.concatenate([each[name] for name in names or each], axis=-1) for each in circuits]
+    if len({array.shape[-1] for array in arrays}) != 1:
+        raise InputError("The result must hold the same number of bits for each circuit.")
+    shots = [array.shape[-2] for array in arrays for _ in np.ndindex(array.shape[:-2])]
+    return np.concatenate([array.reshape(-1, array.shape[-1]) for array in arrays]), np.cumsum([0, *shots])
+
+
+def _choose(circuits: Sequence[Registers], register: str | None, width: int, notes: list[str]) -> list[str]:
+    """The registers to join, qubit 0's first; none if each circuit has just one."""
+    everyone = list(dict.fromkeys(name for each in circuits for name in each))
+    shared = [name for name in everyone if all(name in each for each in circuits)]
+    if register is not None:
+        names = [name.strip() for name in str(register).split(",")]
+        if not set(names) <= set(shared):
+            raise InputError(
+                f"The result has the registers {everyone}, and not every circuit has {register!r}."
+            )
+        return names
+    if all(len(each) == 1 for each in circuits):
+        return []
+    if "labshadow" in shared:
+        return ["labshadow"]
+    sizes = {name: circuits[0][name].shape[-1] for name in shared}
+    written = [name for name in everyone if any(each[name].any() for each in circuits if name in each)]
+    fitting = [name for name in shared if sizes[name] == width]
+    names, why = [], ""
+    if len(fitting) == 1 and (fitting[0] in written or not written):
+        names, why = fitting, f"no other has {width} bits"
+    elif fitting and (not written or (written == ["meas"] and "meas" in fitting)):
+        # measure_all() adds "meas" and leaves the circuit's own register unwritten. Any other register of
+        # zeros may be a true outcome.
+        names, why = written or fitting[:1], "the others hold only zeros"
+    elif shared == everyone and sum(sizes.values()) == width:
+        names, why = shared, f"only together do they have {width} bits"
+    if not names:
+        raise InputError(
+            f"The result has the registers {everyone}. Choose one with --register NAME (register=), or several "
+            "in the order of their qubits, as in a,b."
+        )
+    notes.append(
+        f"Of the registers {everyone}, {','.join(names)!r} is read, since {why}; --register changes that."
+    )
+    return names
+
+
+def _unpacked(array: Array, width: int) -> Bits:
+    """A BitArray's bytes are big-endian: classical bit 0 is the lowest bit of the last one."""
+    if array.dtype != np.uint8 or array.ndim < 2 or not array.size or array.shape[-1] != -(-width // 8):
+        raise InputError("The result's bit arrays are damaged.")
+    return np.unpackbits(array[..., ::-1], axis=-1, count=width, bitorder="little")
+
+
+def encoded_registers(content: dict[str, Any]) -> tuple[list[Registers], list[Any]]:
+    """Each pub's registers and circuit metadata. Unlike `RuntimeDecoder`, this imports nothing."""
+    pubs = [pub["__value__"] for pub in content["__value__"]["pub_results"]]
+    circuits: list[Registers] = []
+    room = limits.MAX_ARRAY_BYTES // 8
+    for pub in pubs:
+        circuits.append({})
+        for name, field in pub["data"]["__value__"]["fields"].items():
+            if not isinstance(field, dict) or field.get("__type__") != "BitArray":
+                continue
+            packed = base64.b64decode(field["__value__"]["array"]["__value__"])
+            array = zlib.decompressobj().decompress(packed, room + 1)
+            room -= len(array)
+            size = limits.MAX_ARRAY_BYTES - 8 * room
+            limits.check("The unpacked size of the result", size, "MAX_ARRAY_BYTES", "Split it.")
+            circuits[-1][name] = _unpacked(
+                _files.unpack_array(array, "The result"), int(field["__value__"]["num_bits"])
+            )
+    return circuits, [(pub.get("metadata") or {}).get("circuit_metadata") for pub in pubs]

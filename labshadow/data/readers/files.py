@@ -13,22 +13,25 @@ from labshadow._collector import collecting_seldom
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
 from labshadow.data.lineage import Lineage, checksum, name_of
-from labshadow.data.readers.arrays.datasets import read_arrays, read_own, read_own_series, stacked_arrays
-from labshadow.data.readers.arrays.grouped_files import grouped_arrays
-from labshadow.data.readers.arrays.named_arrays import Arrays, sort_arrays
+from labshadow.data.readers.arrays import (
+    Arrays,
+    read_arrays,
+    read_own,
+    read_own_series,
+    sort_arrays,
+    stacked_arrays,
+)
 from labshadow.data.readers.cells import read_rows, without_wrapping
-from labshadow.data.readers.clean_files import read_clean_table
 from labshadow.data.readers.columns import Columns, checked_columns, listed
 from labshadow.data.readers.counts import BIT_ORDERS
-from labshadow.data.readers.huang import is_huang, read_huang
-from labshadow.data.readers.json_files import parse_data_json
+from labshadow.data.readers.grouped_files import grouped_arrays
+from labshadow.data.readers.json_files import Results, parse_data_json, read_results
 from labshadow.data.readers.reading import Reading
-from labshadow.data.readers.result_files import Results, read_results
 from labshadow.data.readers.roles import ROLES, checked_where, refuse_unused_options
+from labshadow.data.readers.shot_lines import is_huang, read_clean_table, read_huang
 from labshadow.data.readers.tables.datasets import read_table, read_table_series
-from labshadow.data.readers.tables.headers import parse_table
+from labshadow.data.readers.tables.headers import is_workbook, parse_table, sheet_rows
 from labshadow.data.readers.tables.outcome_table import Table
-from labshadow.data.readers.tables.workbooks import is_workbook, sheet_rows
 from labshadow.data.series import Series
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.loading import load_measured, load_run

@@ -14,7 +14,7 @@ from pydantic import (
     StrictInt,
 )
 
-from labshadow.calibration.records import CalibrationRecord
+from labshadow.calibration.readout import CalibrationRecord
 from labshadow.data.provenance import Provenance
 
 CoordinateLists = Annotated[dict[str, list[StrictInt] | list[FiniteFloat] | list[str]], Field(min_length=1)]

@@ -9,7 +9,7 @@ from pydantic import BaseModel, NonNegativeInt
 from labshadow import _files
 from labshadow._arrays import Array
 from labshadow.algebra.observables import Observables, from_terms
-from labshadow.data.readers.arrays.datasets import read_own
+from labshadow.data.readers.arrays import read_own
 from labshadow.data.readers.reading import Reading
 from labshadow.data.store.directory import own_arrays
 from labshadow.errors import InputError

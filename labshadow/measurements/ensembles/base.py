@@ -24,7 +24,7 @@ from labshadow._arrays import Array, Bits, Complexes, Floats, Words
 from labshadow._jit import in_stripes
 from labshadow.algebra import stabilizers
 from labshadow.errors import InputError, UnanswerableError
-from labshadow.measurements.branches import bra_effects
+from labshadow.measurements.povm import bra_effects
 
 #: The chance that a check doubts settings that were truly drawn from their ensemble.
 FALSE_ALARM = 1e-6

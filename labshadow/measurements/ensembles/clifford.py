@@ -8,14 +8,7 @@ import numpy as np
 import stim
 from scipy.special import bdtr, bdtrc
 
-from labshadow._arrays import (
-    Array,
-    Bits,
-    Floats,
-    as_choice,
-    pack_bits,
-    unpack_bits,
-)
+from labshadow._arrays import Array, Bits, Floats, as_choice, pack_bits, unpack_bits
 from labshadow._jit import in_stripes
 from labshadow._progress import track
 from labshadow.algebra import stabilizers

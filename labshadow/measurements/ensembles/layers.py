@@ -1,12 +1,16 @@
-"""Local settings as one parametrised layer of gates, and a table of its angles."""
+"""Settings as gates between a preparation and a readout. Local ones are one parametrised layer, and its angles."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from labshadow._arrays import Array, Complexes, Floats
-from labshadow.measurements.branches import polar_angles
-from labshadow.measurements.ensembles.base import LocalSettings
+from labshadow.circuits.stim_circuits import as_qiskit
+from labshadow.measurements.ensembles.base import LocalSettings, Settings
+from labshadow.measurements.povm import polar_angles
+
+REGISTER = "labshadow"
 
 
 def _axis_angles(bras: Array) -> list[Floats]:
@@ -88,3 +92,42 @@ def layer_angles(settings: LocalSettings) -> Floats:
     """(settings, parameters): column i is the value of angle[i] in `local_layer`."""
     tables = (qubit_angles(settings, qubit) for qubit in range(settings.num_qubits))
     return np.concatenate([table[rows] for table, rows in tables], axis=1)
+
+
+def bound_columns(circuit: Any, angles: Floats) -> Floats:
+    """The angles in the order of a circuit's own parameters, which transpiling may have thinned."""
+    return angles[:, [parameter.index for parameter in circuit.parameters]]
+
+
+def with_ancillas(circuit: Any, qubits: Sequence[int], width: int) -> tuple[Any, list[int]]:
+    """A copy of the circuit with any ancillas added last, and the wire behind each bit of a shot."""
+    from qiskit import QuantumRegister
+
+    wider, extra = circuit.copy(), width - len(qubits)
+    if extra:
+        wider.add_register(QuantumRegister(extra, f"{REGISTER}_ancilla"))
+    return wider, [*qubits, *range(circuit.num_qubits, wider.num_qubits)]
+
+
+def measured(circuit: Any, layer: Any, wires: Sequence[int]) -> Any:
+    """The circuit, the layer on `wires`, and a simultaneous readout of those into a new last register."""
+    from qiskit import ClassicalRegister
+
+    whole, register = circuit.copy(), ClassicalRegister(len(wires), REGISTER)
+    whole.add_register(register)
+    whole.barrier(list(wires))
+    whole.compose(layer, list(wires), inplace=True)
+    whole.barrier(list(wires))
+    whole.measure(list(wires), register)
+    return whole
+
+
+def logical_circuits(circuit: Any, qubits: Sequence[int], settings: Settings) -> Iterator[Any]:
+    """One bound, untranspiled circuit per setting."""
+    wider, wires = with_ancillas(as_qiskit(circuit), qubits, settings.width)
+    if (local := settings.local) is not None:
+        template = measured(wider, local_layer(settings.num_qubits, settings.width), wires)
+        yield from map(template.assign_parameters, bound_columns(template, layer_angles(local)))
+        return
+    for row in range(len(settings)):
+        yield measured(wider, settings.circuit(row, range(len(wires)), on_line=False), wires)

@@ -10,9 +10,8 @@ from labshadow._arrays import Array, Bits, Complexes, Floats, Ints
 from labshadow.algebra.frames import weighted_duals
 from labshadow.algebra.paulis import to_pauli_vector
 from labshadow.errors import InputError, UnanswerableError
-from labshadow.measurements.branches import Branches, bra_effects, realize, with_ancilla
 from labshadow.measurements.ensembles.base import LocalSettings
-from labshadow.measurements.povm import POVM
+from labshadow.measurements.povm import POVM, Branches, bra_effects, realize, with_ancilla
 from labshadow.measurements.schedules import Frame, Schedule
 
 

@@ -21,7 +21,7 @@ from labshadow.estimators.bayesian.priors import Depolarized, LocalNoise, NoisyC
 from labshadow.estimators.bayesian.priors.base import as_prior
 from labshadow.estimators.bayesian.priors.mixtures import TargetPrior
 from labshadow.measurements.ensembles.base import Settings
-from labshadow.measurements.ensembles.pauli_schedules import BasisSchedule
+from labshadow.measurements.ensembles.pauli import BasisSchedule
 from labshadow.measurements.schedules import Schedule
 from labshadow.neural.corrector.checks import local_checks
 from labshadow.neural.corrector.records import PriorRecord, ScheduleRecord, TaskRecord

@@ -17,7 +17,7 @@ from qiskit_ibm_runtime.executor_sampler import sampler
 import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.backends import IBMBackend, QiskitBackend, ibm
-from labshadow.backends.ibm import calls, sizes
+from labshadow.backends.ibm import account
 from labshadow.data.store.directory import RunDirectory
 from labshadow.errors import BackendError
 from stand_in import CRN, DEVICE, LARGE, LIVE, OPEN_CRN, TOKEN, log_in
@@ -68,7 +68,7 @@ def clock(service, monkeypatch):
     clock = Clock()
     service.sleep = clock.sleep
     monkeypatch.setattr(time, "sleep", clock.sleep)
-    monkeypatch.setattr(calls, "wait", clock.wait)
+    monkeypatch.setattr(account, "wait", clock.wait)
     return clock
 
 
@@ -316,7 +316,7 @@ def test_an_expired_batchs_jobs_fail_and_are_sent_again(service):
 
 
 def test_jobs_are_sized_by_what_is_uploaded(service, monkeypatch):
-    monkeypatch.setattr(sizes, "USUAL_UPLOAD_BYTES", 600_000)
+    monkeypatch.setattr(ibm, "USUAL_UPLOAD_BYTES", 600_000)
     service.hold, service.payload_limit = True, 600_000
     schedule, plain = ls.CliffordSchedule(5, 14), ls.plan(chain(5), ls.CliffordSchedule(5, 14), DEVICE, False)
     ls.submit(chain(5), schedule, DEVICE, False, "run", gate_twirling=True, **QUICK)
@@ -331,7 +331,7 @@ def test_jobs_respect_the_instruction_limit(service):
         deep.cx(0, 1)
         deep.barrier()
     plan = ls.plan(deep, ls.PauliSchedule(2, 40_000), DEVICE, False)
-    assert max(len(chunk.settings) for chunk in plan.chunks) * 400 * 5 < sizes.MAX_INSTRUCTIONS
+    assert max(len(chunk.settings) for chunk in plan.chunks) * 400 * 5 < ibm.MAX_INSTRUCTIONS
 
 
 @may_warn("Dropped the circuit", "Qubits .* of the data are those")

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import labshadow as ls
 from labshadow.calibration import ReadoutCalibration
-from labshadow.data.readers import cells, clean_files, files, huang
+from labshadow.data.readers import cells, files, shot_lines
 from labshadow.data.readers.observables import files as observable_files
 
 CALIBRATION = ReadoutCalibration.from_rates([0.1] * 3, [0.2] * 3).to_record().model_dump_json()
@@ -86,10 +86,10 @@ def outcome(read):
 
 
 def assert_both_agree(options):
-    with mock.patch.object(clean_files, "_BLOCK", 500):
+    with mock.patch.object(shot_lines, "_BLOCK", 500):
         fast = outcome(lambda: described(ls.load("data", **options)))
     with (
-        mock.patch.object(huang, "clean_huang_shots", return_value=None),
+        mock.patch.object(shot_lines, "clean_huang_shots", return_value=None),
         mock.patch.object(files, "read_clean_table", return_value=None),
     ):
         assert fast == outcome(lambda: described(ls.load("data", **options)))
@@ -104,7 +104,7 @@ def test_both_readers_agree(here, content, options):
 
 @pytest.mark.parametrize("form", ["huang's own", "numbered"])
 def test_every_change_of_one_character_in_a_late_row(here, form, monkeypatch):
-    monkeypatch.setattr(clean_files, "SNIFFED_LINES", 2)  # so that only the bulk parser sees that row
+    monkeypatch.setattr(shot_lines, "SNIFFED_LINES", 2)  # so that only the bulk parser sees that row
     *above, line, last = lines_of(form, 2, 3, 2, seed=3)
     for place in range(len(line) + 1):
         for changed in {line[:place] + new + line[place + cut :] for new in CHARACTERS for cut in (0, 1)}:
@@ -131,7 +131,7 @@ def test_clean_files_are_not_read_cell_by_cell(read, form, ending, shots):
     data.export("exported", form)
     with (
         mock.patch.object(cells, "clean", wraps=cells.clean) as in_tables,
-        mock.patch.object(huang, "clean", wraps=cells.clean) as in_lines,
+        mock.patch.object(shot_lines, "clean", wraps=cells.clean) as in_lines,
     ):
         back = read(Path("exported").read_text().replace("\n", ending))[0]
     assert in_tables.call_count + in_lines.call_count < data.num_settings

@@ -7,7 +7,7 @@ from qiskit.quantum_info import Statevector
 import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.calibration import ReadoutCalibration
-from labshadow.measurements.ensembles.axis_cells import AxisCells
+from labshadow.measurements.ensembles.haar import AxisCells
 from support import (
     READOUT,
     ROTATION,

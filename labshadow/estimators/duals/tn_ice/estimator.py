@@ -56,7 +56,7 @@ from labshadow.estimators.linear.expectations import checked_mean
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.propagation.shifts import Shifts
 from labshadow.estimators.series import over_points
-from labshadow.measurements.ensembles.pauli_schedules import PauliSchedule
+from labshadow.measurements.ensembles.pauli import PauliSchedule
 from labshadow.measurements.schedules import Schedule
 
 _FIRST = np.zeros(1, np.int64)

@@ -30,18 +30,18 @@ from labshadow.data.readers.cells import (
     without_wrapping,
 )
 from labshadow.data.readers.columns import IGNORE, Columns, checked_columns, positions_of, role_of
-from labshadow.data.readers.huang import word_rows
 from labshadow.data.readers.json_files import parse_json
-from labshadow.data.readers.observables.json_files import terms_of_json
-from labshadow.data.readers.observables.tables import (
+from labshadow.data.readers.observable_tables import (
     PART_OF_THE_SUM,
     ROLES,
     is_observable,
     read_coefficient,
+    terms_of_json,
     terms_of_table,
 )
 from labshadow.data.readers.reading import ABOUT_ORDER, Reading
-from labshadow.data.readers.tables.workbooks import is_workbook, sheet_rows
+from labshadow.data.readers.shot_lines import word_rows
+from labshadow.data.readers.tables.headers import is_workbook, sheet_rows
 from labshadow.errors import InputError, SizeLimitError
 
 #: Labels and typed sums, which stay as they are written and name themselves.

@@ -1,0 +1,392 @@
+"""Sampling a transpiled circuit under gate noise without simulating it again for every setting.
+
+Each gate's noise is a matrix on Pauli vectors, from a device's reported errors or from Aer's noise model. A template
+is cut into the preparation that all settings share and each qubit's noisy measurement. On Stim, a gate's noise is
+replaced by its average over Pauli twirls.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache, reduce
+from typing import Any
+
+import numpy as np
+import stim
+
+from labshadow._arrays import Bits, Floats, kron
+from labshadow._progress import track
+from labshadow.algebra.tensor_trains.evolution import Accuracy, Evolution
+from labshadow.backends.base import Request
+from labshadow.backends.simulator import Prepared, kinds_of
+from labshadow.calibration import ReadoutCalibration
+from labshadow.circuits.states import ZERO, Placed, channel_steps, elementary, to_stim
+from labshadow.circuits.wires import delay_seconds
+from labshadow.errors import InputError, SizeLimitError
+from labshadow.measurements.ensembles.base import LocalSettings
+from labshadow.measurements.ensembles.layers import qubit_angles
+from labshadow.states.chain_sampling import QubitMeasurement, as_shot_bits, draw
+from labshadow.states.mixed import MixedState, mixed_state
+from labshadow.states.stabilizer_sampling import StimCircuitState, can_measure
+
+_Z_ROTATIONS = ("rz", "p", "u1")
+#: A turn about Z is the first of these, plus the second times its cosine and the third times its sine.
+_TURN = np.zeros((3, 4, 4))
+_TURN[0, [0, 3], [0, 3]], _TURN[1, [1, 2], [1, 2]], _TURN[2, [2, 1], [1, 2]] = 1, 1, (1, -1)
+APPROXIMATION = (
+    "This Clifford circuit was simulated on Stim, with each gate's noise replaced by Pauli errors of the same "
+    "fidelity. Relaxation then has no drift towards |0>, and coherent errors do not add up. Readout is exact."
+)
+#: Whether two Paulis commute.
+_SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
+_PLAIN = {"measure": "M", "reset": "R", "delay": "I"}
+#: This many settings × qubits have their noisy effects worked out at once.
+_EFFECTS_AT_ONCE = 2**21
+#: Seconds to build and translate one gate of a setting's Clifford.
+_SECONDS_PER_GATE = 4e-5
+
+
+class GateNoise(ABC):
+    """Call it with an instruction's name and qubits. If `twirled`, a pair's noise is averaged over Pauli twirls."""
+
+    def __init__(self, twirled: bool) -> None:
+        self._twirled, self._known = twirled, dict[tuple[str, tuple[int, ...]], Floats | None]()
+
+    def __call__(self, name: str, qubits: tuple[int, ...]) -> Floats | None:
+        if (name, qubits) not in self._known:
+            matrix = self._matrix(name, qubits)
+            twirl = self._twirled and len(qubits) == 2
+            self._known[name, qubits] = np.diag(matrix.diagonal()) if twirl and matrix is not None else matrix
+        return self._known[name, qubits]
+
+    def of(self, op: Any, qubits: tuple[int, ...]) -> Floats | None:
+        """The noise that comes with an instruction."""
+        return self(op.label or op.name, qubits)
+
+    @abstractmethod
+    def _matrix(self, name: str, qubits: tuple[int, ...]) -> Floats | None: ...
+
+    @abstractmethod
+    def readout(self, qubit: int) -> Floats:
+        """The chances [observed, true] of a qubit's readout."""
+
+
+class DeviceNoise(GateNoise):
+    """Aer's model of a device, in closed form, on the physical qubit `wires[q]` for each qubit q.
+
+    Each qubit relaxes for the gate's duration, after as much depolarising as makes up the gate's reported error.
+    It also relaxes during a delay.
+    """
+
+    def __init__(self, device: Any, wires: Sequence[int], twirled: bool) -> None:
+        super().__init__(twirled)
+        self._target, self._wires = device.target, wires
+        self._readout = ReadoutCalibration.from_backend(device, wires).matrices
+
+    def readout(self, qubit: int) -> Floats:
+        return self._readout[qubit]
+
+    def of(self, op: Any, qubits: tuple[int, ...]) -> Floats | None:
+        if op.name == "delay":
+            return self._relaxation(self._wires[qubits[0]], delay_seconds(op, self._target.dt))
+        return super().of(op, qubits)
+
+    def _matrix(self, name: str, qubits: tuple[int, ...]) -> Floats | None:
+        physical = tuple(self._wires[qubit] for qubit in qubits)
+        reported = self._target[name].get(physical) if name in self._target else None
+        if name == "measure" or reported is None or not (reported.duration or reported.error):
+            return None
+        relaxing = kron(self._relaxation(qubit, reported.duration) for qubit in reversed(physical))
+        # With the error e, the trace of a channel's matrix is size² - size (size + 1) e.
+        size, error = 2 ** len(qubits), 0 if name == "reset" else reported.error or 0
+        kept = (size**2 - size * (size + 1) * error - 1) / (np.trace(relaxing) - 1)
+        return np.asarray(relaxing * [1, *[np.clip(kept, -1 / (size**2 - 1), 1)] * (size**2 - 1)])
+
+    def _relaxation(self, qubit: int, seconds: float | None) -> Floats:
+        if not seconds:
+            return np.eye(4)
+        population, coherence = np.exp(-seconds / np.array(relaxation_times(self._target, qubit)))
+        matrix = np.diag([1, coherence, coherence, population])
+        matrix[3, 0] = 1 - population
+        return matrix
+
+
+def relaxation_times(target: Any, qubit: int) -> tuple[float, float]:
+    """T1 and T2 in seconds. One that is not reported is infinite, and T2 is at most twice T1."""
+    times = target.qubit_properties[qubit]
+    t1 = times.t1 or np.inf
+    return t1, min(times.t2 or np.inf, 2 * t1)
+
+
+class ModelNoise(GateNoise):
+    """A `NoiseModel` that `is_plain`. Aer has no public way to look an error up, so this reads private attributes."""
+
+    def __init__(self, model: Any, wires: Sequence[int], twirled: bool) -> None:
+        super().__init__(twirled)
+        self._model, self._wires, self._converted = model, wires, dict[int, Floats]()
+
+    @staticmethod
+    def is_plain(model: Any, circuits: Sequence[Any]) -> bool:
+        """Whether all its noise on these circuits belongs to gates on up to two qubits, and to single readouts."""
+        names = (
+            "_default_quantum_errors",
+            "_local_quantum_errors",
+            "_default_readout_error",
+            "_local_readout_errors",
+        )
+        if not all(hasattr(model, name) for name in (*names, "_custom_noise_passes")):
+            return False
+        passes = {type(each).__name__ for each in model._custom_noise_passes}
+        operations = [op for circuit in circuits for op in circuit.data]
+        return not (
+            passes - {"RelaxationNoisePass"}
+            or (passes and any(op.name == "delay" for op in operations))
+            or any(len(qubits) > 1 for qubits in model._local_readout_errors)
+            or any(len(op.qubits) > 2 and op.name != "barrier" for op in operations)
+        )
+
+    def readout(self, qubit: int) -> Floats:
+        error = self._model._local_readout_errors.get(
+            (self._wires[qubit],), self._model._default_readout_error
+        )
+        return np.eye(2) if error is None else np.asarray(error.probabilities).T
+
+    def _matrix(self, name: str, qubits: tuple[int, ...]) -> Floats | None:
+        from qiskit.quantum_info import PTM
+
+        own = self._model._local_quantum_errors.get(name, {}).get(
+            tuple(self._wires[qubit] for qubit in qubits)
+        )
+        if (error := self._model._default_quantum_errors.get(name) if own is None else own) is None:
+            return None
+        if id(error) not in self._converted:
+            self._converted[id(error)] = PTM(error.to_quantumchannel()).data.real
+        return self._converted[id(error)]
+
+
+class MeasurementLayer:
+    """The cut of a template that reads `width` bits of `num_qubits` qubits. It raises `InputError` if there is none.
+
+    Attributes:
+        preparation: The instructions that no setting changes.
+        wires: The wire that holds each measured qubit after them.
+    """
+
+    def __init__(self, template: Any, num_qubits: int, width: int, noise: GateNoise) -> None:
+        self.preparation: list[Placed] = []
+        self._noise, first_bit = noise, template.num_clbits - width
+        late: list[Placed] = []
+        group: dict[int, frozenset[int]] = {}
+        read: dict[int, int] = {}
+        for op, wires in elementary(template):
+            if op.name == "measure" and (bit := template.find_bit(op.clbits[0]).index) >= first_bit:
+                read[bit - first_bit] = wires[0]
+                group.setdefault(wires[0], frozenset(wires))
+            elif op.is_parameterized() or not group.keys().isdisjoint(wires):
+                joined = frozenset(wires).union(*(group.get(wire, ()) for wire in wires))
+                group.update(dict.fromkeys(joined, joined))
+                late.append((op, wires))
+            else:
+                self.preparation.append((op, wires))
+        touched, self.wires = {wire for _, wires in self.preparation for wire in wires}, []
+        self._read = [[read[bit] for bit in range(qubit, width, num_qubits)] for qubit in range(num_qubits)]
+        self._gates: dict[frozenset[int], list[Placed]] = {frozenset(own): [] for own in self._read}
+        for own in self._read:
+            if group[own[0]] != set(own) or len(held := touched.intersection(own)) > 1:
+                raise InputError("Routing has spread a qubit's measurement over other qubits.")
+            self.wires.append(held.pop() if held else own[0])
+        for op, wires in late:
+            if group[wires[0]] not in self._gates or (op.is_parameterized() and not _is_turn(op)):
+                raise InputError("The measurement's angles are not those of rotations about Z.")
+            self._gates[group[wires[0]]].append((op, wires))
+
+    def measurements(self, settings: LocalSettings) -> list[QubitMeasurement]:
+        """What each qubit's bits measure, before any twirl is undone: gates, their noise and readout errors."""
+        return [self._measurement(settings, qubit) for qubit in range(len(self.wires))]
+
+    def _measurement(self, settings: LocalSettings, qubit: int) -> QubitMeasurement:
+        (angles, choices), own = qubit_angles(settings, qubit), self._read[qubit]
+        effects = kron(map(self._readout, reversed(own)))[None].repeat(len(angles), 0)
+        for op, wires in reversed(self._gates[frozenset(own)]):
+            if not op.is_parameterized():
+                effects = effects @ _embedded(
+                    channel_steps([(op, wires)], self._noise.of)[0].matrix, wires, own
+                )
+                continue
+            if (error := self._noise.of(op, wires)) is not None:
+                effects = effects @ _embedded(error, wires, own)
+            (parameter,) = op.params[0].parameters
+            offset, further = (float(op.params[0].bind({parameter: value})) for value in (0, 1))
+            turns = offset + (further - offset) * angles[:, parameter.index % angles.shape[1], None, None]
+            steady, along, across = (effects @ _embedded(part, wires, own) for part in _TURN)
+            effects = steady + along * np.cos(turns) + across * np.sin(turns)
+        if len(own) > 1:  # the ancilla begins in |0>
+            pairs = effects.reshape(*effects.shape[:2], 4, 4)
+            effects = ZERO @ pairs if self.wires[qubit] == own[0] else pairs @ ZERO
+        return QubitMeasurement(choices, effects)
+
+    def _readout(self, wire: int) -> Floats:
+        effects = self._noise.readout(wire) @ [[0.5, 0, 0, 0.5], [0.5, 0, 0, -0.5]]
+        error = self._noise("measure", (wire,))
+        return np.asarray(effects if error is None else effects @ error)
+
+
+def _is_turn(op: Any) -> bool:
+    return op.name in _Z_ROTATIONS and len(op.params[0].parameters) == 1
+
+
+def _embedded(matrix: Floats, wires: Sequence[int], own: Sequence[int]) -> Floats:
+    """A matrix on some of a qubit's `own` wires, as one on all of them."""
+    if len(wires) < len(own):
+        return kron([np.eye(4), matrix] if wires[0] == own[0] else [matrix, np.eye(4)])
+    return matrix if wires[0] == own[0] else matrix.reshape(4, 4, 4, 4).transpose(1, 0, 3, 2).reshape(16, 16)
+
+
+class Translator:
+    """Writes instructions for Stim, and remembers each gate's text."""
+
+    def __init__(self, noise: GateNoise, num_wires: int) -> None:
+        self._noise, self._num_wires, self._texts = noise, num_wires, dict[tuple[Any, ...], str | None]()
+
+    def circuit(self, instructions: Iterable[Placed]) -> stim.Circuit | None:
+        """None if some gate is no Clifford."""
+        lines = [f"I {self._num_wires - 1}"]
+        for op, wires in instructions:
+            if not (op.is_standard_gate() or op.name in _PLAIN):
+                return None
+            unit = op.operation.unit if op.name == "delay" else None
+            if (key := (op.name, op.label, unit, wires, *op.params)) not in self._texts:
+                self._texts[key] = self._text(op, wires)
+            if (text := self._texts[key]) is None:
+                return None
+            lines.append(text)
+        return stim.Circuit("\n".join(lines))
+
+    def _text(self, op: Any, wires: tuple[int, ...]) -> str | None:
+        gates = [(_PLAIN[op.name], [0])] if op.name in _PLAIN else _stim_gates(op.name, tuple(op.params))
+        if gates is None:
+            return None
+        lines = [f"{name} {' '.join(str(wires[each]) for each in targets)}" for name, targets in gates]
+        if (error := self._noise.of(op, wires)) is not None:
+            chances = (reduce(np.kron, [_SIGNS / 4] * len(wires)) @ error.diagonal())[1:].clip(0)
+            # Stim lists a pair's errors with the first qubit as the highest digit.
+            targets = " ".join(map(str, reversed(wires)))
+            listed = ",".join(f"{each:.9f}" for each in chances * (1 - 1e-7))
+            channel = f"PAULI_CHANNEL_{len(wires)}({listed}) {targets}"
+            lines.insert(0 if op.name == "measure" else len(lines), channel)
+        return "\n".join(lines)
+
+
+@cache
+def _stim_gates(name: str, parameters: tuple[float, ...]) -> list[tuple[str, list[int]]] | None:
+    from qiskit import QuantumCircuit
+    from qiskit.circuit.library import get_standard_gate_name_mapping
+
+    model = get_standard_gate_name_mapping()[name]
+    alone = QuantumCircuit(model.num_qubits)
+    alone.append(model.base_class(*parameters), alone.qubits)
+    if (found := to_stim(alone)) is None:
+        return None
+    return [(each.name, [target.value for target in each.targets_copy()]) for each in found.flattened()]
+
+
+def local_outcomes(
+    state: StimCircuitState,
+    settings: LocalSettings,
+    measurements: Sequence[QubitMeasurement],
+    shots: int,
+    rng: np.random.Generator,
+) -> Bits:
+    """(settings × shots, qubits). An ideal measurement leaves an eigenstate, which the noisy one then reads."""
+    outcomes = state.sample(settings, shots, rng).reshape(len(settings) * shots, -1)
+    for qubit, (choices, effects, _) in enumerate(measurements):
+        eigenstates = 2 * settings.choices(qubit).astype(np.int64).repeat(shots) + outcomes[:, qubit]
+        table = 2 * settings.effects(qubit).reshape(-1, 4)
+        outcomes[:, qubit] = draw(table, eigenstates, effects, choices.repeat(shots), rng)[0]
+    return outcomes
+
+
+@dataclass(frozen=True, eq=False)
+class LocalSampler:
+    """A prepared state, and the noisy layer of gates that measures it."""
+
+    state: MixedState | StimCircuitState
+    layer: MeasurementLayer
+
+    def sample(self, request: Request) -> Bits:
+        """The bits as the device would read them."""
+        settings, rng, parts = request.settings.require_local(), np.random.default_rng(request.seed), []
+        step = (
+            len(settings) if kinds_of(request) < len(settings) else max(1, _EFFECTS_AT_ONCE // settings.width)
+        )
+        for start in range(0, len(settings), step):
+            some = settings.select(slice(start, start + step))
+            measurements = self.layer.measurements(some)
+            if isinstance(self.state, MixedState):
+                outcomes = self.state.outcomes(measurements, request.shots, rng)
+            else:
+                outcomes = local_outcomes(self.state, some, measurements, request.shots, rng)
+            parts.append(as_shot_bits(outcomes, len(some), some.width))
+        return np.concatenate(parts)
+
+
+def local_route(template: Any, request: Request, noise: GateNoise, accuracy: Accuracy) -> Prepared | None:
+    """The template's state, prepared once: dense, a tensor train, or failing those on Stim.
+
+    None if only Aer can run it. A state that is too entangled for all three raises `SizeLimitError`.
+    """
+    settings = request.settings
+    try:
+        layer = MeasurementLayer(template, settings.num_qubits, settings.width, noise)
+        steps = channel_steps(layer.preparation, noise.of)
+    except InputError:
+        return None
+    number = {
+        wire: k for k, wire in enumerate(dict.fromkeys([*layer.wires, *(w for s in steps for w in s.wires)]))
+    }
+    steps = [step._replace(wires=tuple(map(number.__getitem__, step.wires))) for step in steps]
+    evolution, qubits = Evolution(steps, len(number), ZERO), range(settings.num_qubits)
+    try:
+        state = mixed_state(evolution, qubits, accuracy)
+    except SizeLimitError:
+        clifford = Translator(noise, template.num_qubits).circuit(layer.preparation)
+        if clifford is None or not can_measure(settings):
+            raise
+        return Prepared(
+            LocalSampler(StimCircuitState(clifford, tuple(layer.wires)), layer), "Stim", warning=APPROXIMATION
+        )
+    return Prepared.of_mixed(state, request, LocalSampler(state, layer))
+
+
+@dataclass(frozen=True, eq=False)
+class CliffordSampler:
+    """Runs each setting's whole circuit on Stim. Wire j is read into bit j."""
+
+    circuits: Callable[[Request], Sequence[Any]]
+    translator: Translator
+    readout: ReadoutCalibration
+
+    def sample(self, request: Request) -> Bits:
+        """The bits as the device would read them."""
+        rng, width, bits = np.random.default_rng(request.seed), request.settings.width, []
+        for circuit in track(self.circuits(request), "Simulating Cliffords", len(request.settings)):
+            whole = self.translator.circuit(elementary(circuit))
+            assert whole is not None  # the first setting's gates were Cliffords
+            measures = [circuit.find_bit(op.clbits[0]).index for op in circuit.data if op.name == "measure"]
+            records = whole.compile_sampler(seed=int(rng.integers(2**63))).sample(request.shots)
+            bits.append(records[:, np.argsort(measures, kind="stable")[-width:]])
+        return self.readout.misread(np.array(bits, np.uint8), rng)
+
+
+def clifford_route(
+    first: Any, circuits: Callable[[Request], Sequence[Any]], request: Request, noise: GateNoise
+) -> Prepared | None:
+    """Stim for settings that are Cliffords, if the `first` setting's whole circuit is one too."""
+    translator = Translator(noise, first.num_qubits)
+    if first.has_control_flow_op() or translator.circuit(elementary(first)) is None:
+        return None
+    read = {op.clbits[0]: first.find_bit(op.qubits[0]).index for op in first.data if op.name == "measure"}
+    matrices = np.array([noise.readout(read[bit]) for bit in first.clbits[-request.settings.width :]])
+    readout = ReadoutCalibration.from_rates(matrices[:, 1, 0], matrices[:, 0, 1])
+    seconds = _SECONDS_PER_GATE * len(first.data) * len(request.settings)
+    return Prepared(CliffordSampler(circuits, translator, readout), "Stim", seconds, warning=APPROXIMATION)

@@ -1,1 +1,0 @@
-"""Sampling a transpiled circuit under gate noise without simulating it again for every setting."""

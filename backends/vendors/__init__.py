@@ -1,1 +1,0 @@
-"""What `QiskitBackend` must know about providers: their limits, jobs, results and errors."""

@@ -1,1 +1,0 @@
-"""Outcomes in arrays: NumPy, MATLAB and HDF5."""
