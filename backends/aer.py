@@ -59,18 +59,15 @@ class AerBackend(CompilingBackend, PreparesOnce):
     ) -> None:
         from qiskit_aer import AerSimulator
 
-        self.each_setting, self.accuracy, self._kept = (
-            bool(each_setting),
-            Accuracy(max_bond, max_truncation),
-            {},
-        )
+        self.each_setting, self.accuracy = bool(each_setting), Accuracy(max_bond, max_truncation)
+        self._kept = {}
         self._rebuildable = simulator is None
         self.simulator, self.device = simulator or AerSimulator(), device
         super().__init__(device.target if device else _target_of(self.simulator), layout, optimization_level)
-        noise = self.simulator.options.noise_model
-        self.noisy = device is not None or not (noise is None or noise.is_ideal())
-        self.noisy_gates = device is not None or (
-            self.noisy and bool(set(noise.noise_instructions) - {"measure"})
+        model = self.simulator.options.noise_model
+        self.noisy = device is not None or not (model is None or model.is_ideal())
+        self.noisy_gates = self.noisy and (
+            device is not None or bool({*model.noise_instructions} - {"measure"})
         )
         self.name = device.name if device else "aer"
 
@@ -93,9 +90,8 @@ class AerBackend(CompilingBackend, PreparesOnce):
 
     def _compile(self, requests: Sequence[Request], compiled: Sequence[Any] | None) -> list[Any]:
         plain = {id(each.circuit): _without_stretches(each.circuit) for each in requests}
-        templates = super()._compile(
-            [replace(each, circuit=plain[id(each.circuit)]) for each in requests], compiled
-        )
+        requests = [replace(each, circuit=plain[id(each.circuit)]) for each in requests]
+        templates = super()._compile(requests, compiled)
         if any(map(_has_variables, templates)):
             raise InputError(
                 "Classical variables are not supported on Aer, which can hang on them. Put each condition on the "
@@ -119,10 +115,8 @@ class AerBackend(CompilingBackend, PreparesOnce):
         return noisy.ModelNoise(options.noise_model, self._wires, self.folds) if plain else None
 
     def _narrow_circuits(self, request: Request) -> list[Any]:
-        return [
-            without_idle_wires(each, self._wires)[0]
-            for each, _ in self.compiler_of(request).programs(request)
-        ]
+        programs = self.compiler_of(request).programs(request)
+        return [without_idle_wires(circuit, self._wires)[0] for circuit, _ in programs]
 
     def _simulate(self, request: Request) -> Prepared:
         (first,) = self._narrow_circuits(replace(request, settings=request.settings.select(slice(1))))
@@ -151,9 +145,7 @@ class AerBackend(CompilingBackend, PreparesOnce):
         if self.simulator.options.method not in _DENSE_METHODS or not (self.noisy_gates or dense):
             return 0.0
         size, settings = 2.0 ** min(circuit.num_qubits, 200), request.settings
-        distinct = (
-            len(settings) if settings.paulis is None else min(len(settings), 3.0 ** min(settings.width, 50))
-        )
+        distinct = min(len(settings), np.inf if settings.paulis is None else 3.0 ** min(settings.width, 50))
         entries = min(distinct * size**2, len(settings) * request.shots * size)
         if not self.noisy_gates and is_unitary(circuit.remove_final_measurements(inplace=False)):
             entries = distinct * size
@@ -176,10 +168,8 @@ class AerBackend(CompilingBackend, PreparesOnce):
     def sample(self, request: Request) -> Bits:
         # A readout calibration has a state of its own, but Cliffords are calibrated on the route that they take.
         own_state = request.reference and request.settings.local is not None
-        sampler = (
-            self._simulate(request) if own_state else self._prepared(replace(request, reference=False))
-        ).state
-        return self._sample_on_aer(request) if sampler is None else np.asarray(sampler.sample(request))
+        found = self._simulate(request) if own_state else self._prepared(replace(request, reference=False))
+        return np.asarray(found.state.sample(request)) if found.state else self._sample_on_aer(request)
 
     def _sample_on_aer(self, request: Request) -> Bits:
         programs = self.compiler_of(request).programs(request)
@@ -205,9 +195,9 @@ class AerBackend(CompilingBackend, PreparesOnce):
         jobs = [programs]
         if shots > _INDEPENDENT_SHOTS:
             jobs = [
-                [(circuit, row if row is None else row[None])]
+                [(circuit, row)]
                 for circuit, values in programs
-                for row in ([None] if values is None else values)
+                for row in ([None] if values is None else values[:, None])
             ]
         return np.concatenate([self._run_once(job, shots, width, next(seeds)) for job in jobs])
 
@@ -273,9 +263,11 @@ def _target_of(simulator: Any) -> Any:
     pairs = [name for name in ("cx", "cz", "ecr") if name in target and None in target[name]]
     if couplings is None or not pairs:
         return target
-    noisy = getattr(simulator.options.noise_model, "noise_instructions", ())
+    with_noise = getattr(simulator.options.noise_model, "noise_instructions", ())
     singles = [name for name in ("id", "rz", "sx", "x", "u", "u3", "measure", "reset") if name in target]
-    return Target.from_configuration([*singles, max(pairs, key=noisy.__contains__)], coupling_map=couplings)
+    return Target.from_configuration(
+        [*singles, max(pairs, key=with_noise.__contains__)], coupling_map=couplings
+    )
 
 
 def device_noise(device: Any, qubits: Sequence[int], *, delays: bool = False) -> Any:

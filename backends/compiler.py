@@ -16,7 +16,7 @@ from labshadow.caveats import warn
 from labshadow.circuits.states import refuse_opaque
 from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.sweeps import folded
-from labshadow.circuits.wires import IDLE, delay_seconds, rebuilt, used_wires, without_idle_wires
+from labshadow.circuits.wires import IDLE, delay_seconds, rebuilt, used_wires, wires_of, without_idle_wires
 from labshadow.errors import InputError, RefusedError
 from labshadow.measurements.ensembles import layers
 from labshadow.measurements.ensembles.base import TableauSettings
@@ -112,11 +112,9 @@ class CompilingBackend(Backend):
         return self._compile([request], None if compiled is None else [compiled])[0]
 
     def prepare_points(self, requests: Sequence[Request], compiled: Sequence[Any] | None = None) -> list[Any]:
-        return (
-            super().prepare_points(requests, compiled)
-            if len(requests) == 1
-            else self._compile(requests, compiled)
-        )
+        if len(requests) == 1:
+            return super().prepare_points(requests, compiled)
+        return self._compile(requests, compiled)
 
     def _compile(self, requests: Sequence[Request], compiled: Sequence[Any] | None) -> list[Any]:
         from qiskit.exceptions import QiskitError
@@ -164,10 +162,8 @@ class CompilingBackend(Backend):
 
 
 def _unaligned_delay(target: Any) -> str:
-    steps = math.lcm(target.acquire_alignment, target.pulse_alignment)
-    return (
-        f'each delay must be a multiple of {steps} dt, where dt is {target.dt * 1e9:.4g} ns. Use unit="dt".'
-    )
+    steps, nanoseconds = math.lcm(target.acquire_alignment, target.pulse_alignment), target.dt * 1e9
+    return f'each delay must be a multiple of {steps} dt, where dt is {nanoseconds:.4g} ns. Use unit="dt".'
 
 
 def _empty(num_qubits: int) -> Any:
@@ -176,23 +172,17 @@ def _empty(num_qubits: int) -> Any:
     return QuantumCircuit(num_qubits)
 
 
-def _readout_ops(circuit: Any) -> list[Any]:
-    bits = set(circuit.cregs[-1])
-    return [op for op in circuit.data if op.name == "measure" and op.clbits[0] in bits]
-
-
 def _read_qubits(circuit: Any) -> tuple[int, ...]:
     """Routing moves qubits, so only the measure instructions say which are read."""
-    read = {op.clbits[0]: circuit.find_bit(op.qubits[0]).index for op in _readout_ops(circuit)}
+    read = {op.clbits[0]: wires_of(circuit, op)[0] for op in circuit.data if op.name == "measure"}
     return tuple(read[bit] for bit in circuit.cregs[-1])
 
 
 def _without_readout(template: Any) -> Any:
     bits = set(template.cregs[-1])
     kept = [bit for bit in template.clbits if bit not in bits]
-    return rebuilt(
-        template, (op for op in template.data if bits.isdisjoint(op.clbits)), template.cregs[:-1], kept
-    )
+    ops = (op for op in template.data if bits.isdisjoint(op.clbits))
+    return rebuilt(template, ops, template.cregs[:-1], kept)
 
 
 def _translator(target: Any, qubits: Sequence[int]) -> Any:
@@ -234,9 +224,8 @@ def refuse_uneven_folds(templates: Sequence[Any], target: Any, noisy: Collection
     for template, op in kinds.values():
         single = template.copy_empty_like()
         single.append(op)
-        if op.name not in IDLE and count(
-            folded(single, 3, partial(_native_inverse, target=target))
-        ) != 3 * count(single):
+        native = partial(_native_inverse, target=target)
+        if op.name not in IDLE and count(folded(single, 3, native)) != 3 * count(single):
             raise InputError(
                 f"The noise model does not give the inverse of {op.label or op.name} that gate's noise, so folding "
                 "would scale it wrongly. Put the circuit and the noise on a gate that is its own inverse, such as cx."
@@ -247,12 +236,13 @@ def _native_inverse(gates: Any, wires: list[int], target: Any) -> Any:
     """Devices take only positive angles of these rotations, so an X or a Z on each side reverses them."""
     (op,) = gates.data
     if op.name in ("rzz", "rxx"):
-        reverse, gates = "x" if op.name == "rzz" else "z", _empty(2)
-        getattr(gates, reverse)(0)
+        gates = _empty(2)
+        reverse = gates.x if op.name == "rzz" else gates.z
+        reverse(0)
         gates.barrier()
         gates.append(op.operation.inverse(), [0, 1])
         gates.barrier()
-        getattr(gates, reverse)(0)
+        reverse(0)
     return _translator(target, wires).run(gates)
 
 
@@ -270,10 +260,9 @@ def _transpile(
     settings, original = request.settings, as_qiskit(request.circuit)
     refuse_opaque(original, target.operation_names)
     graph, n = topology.coupling_graph(target), settings.num_qubits
-    if layout is not None and (
-        len(set(layout)) != original.num_qubits
-        or len(layout) != original.num_qubits
-        or not set(layout) <= set(range(target.num_qubits or max(layout) + 1))
+    if layout is not None and not (
+        len(set(layout)) == len(layout) == original.num_qubits
+        and set(layout) <= set(range(target.num_qubits or max(layout) + 1))
     ):
         raise InputError(
             f"layout must list {original.num_qubits} different qubits of the device, not {layout}."
@@ -282,10 +271,8 @@ def _transpile(
         layout, level = list(range(original.num_qubits)), 0
     if {"swap", "delay"} <= original.count_ops().keys():
         level = min(level, 1)  # higher levels turn a swap into a relabelling, so another qubit would wait
-    circuit, sources = without_idle_wires(
-        original,
-        [*request.qubits, *(w for w in in_use if w not in request.qubits and w < original.num_qubits)],
-    )
+    others = [wire for wire in in_use if wire not in request.qubits and wire < original.num_qubits]
+    circuit, sources = without_idle_wires(original, [*request.qubits, *others])
     circuit, wires = layers.with_ancillas(circuit, range(n), settings.width)
     if target.num_qubits and circuit.num_qubits > target.num_qubits:
         raise InputError(
@@ -298,18 +285,16 @@ def _transpile(
     if graph is None:
         # Nothing is gained by optimising for a simulator, and noise models hang on the gates as written.
         level = 0
-        if layout is None and original.layout is None:
-            layout = (
-                list(range(original.num_qubits))
-                if original.num_qubits + len(wires) - n <= (target.num_qubits or 0)
-                else None
+        fits = original.num_qubits + len(wires) - n <= (target.num_qubits or 0)
+        if layout is None and original.layout is None and fits:
+            layout = list(range(original.num_qubits))
+    start = None
+    if layout is not None:
+        start = [layout[wire] for wire in sources]
+        for own in start[: settings.width - n]:  # each ancilla goes beside its qubit
+            start.append(
+                max(*layout, *start) + 1 if graph is None else topology.nearest_free(graph, own, start)
             )
-    start = None if layout is None else [layout[wire] for wire in sources]
-    for qubit in range(settings.width - n if start else 0):
-        assert start is not None and layout is not None
-        start.append(
-            max(*layout, *start) + 1 if graph is None else topology.nearest_free(graph, start[qubit], start)
-        )
     if start is None and leader is not None and leader[1] is not None:
         if len(leader[1]) != circuit.num_qubits:
             raise InputError("The points use different numbers of qubits, so they have no layout in common.")
@@ -323,17 +308,14 @@ def _transpile(
         for qubit in range(n - 1):
             chain.cz(qubit, qubit + 1)
         chain.measure_all()
-        start = transpile(chain, optimization_level=2, **options).layout.initial_index_layout(
-            filter_ancillas=True
-        )
-    routed = transpile(
-        layers.measured(circuit, _empty(n), wires), initial_layout=start, optimization_level=level, **options
-    )
-    if graph is None:
-        return routed, start
-    return _onto_a_line(
-        routed, target, graph, settings.require_cliffords().keeps_order, leader and leader[0]
-    ), start
+        placed = transpile(chain, optimization_level=2, **options)
+        start = placed.layout.initial_index_layout(filter_ancillas=True)
+    whole = layers.measured(circuit, _empty(n), wires)
+    routed = transpile(whole, initial_layout=start, optimization_level=level, **options)
+    if graph is not None:
+        in_order = settings.require_cliffords().keeps_order
+        routed = _onto_a_line(routed, target, graph, in_order, leader and leader[0])
+    return routed, start
 
 
 def _working_part(target: Any, graph: Any, num_qubits: int) -> tuple[Any, Any]:
@@ -346,7 +328,7 @@ def _working_part(target: Any, graph: Any, num_qubits: int) -> tuple[Any, Any]:
     return (pruned, working) if enough else (target, graph)
 
 
-def _onto_a_line(routed: Any, target: Any, graph: Any, in_order: bool, like: Any = None) -> Any:
+def _onto_a_line(routed: Any, target: Any, graph: Any, in_order: bool, like: Any) -> Any:
     """Swap the measured qubits onto a path, if routing left them off one or, where it matters, out of order.
 
     They end as in the template `like`, if there is one, so that one calibration of the Cliffords serves both.
@@ -356,28 +338,21 @@ def _onto_a_line(routed: Any, target: Any, graph: Any, in_order: bool, like: Any
     read = _read_qubits(routed)
     line = topology.line_through(graph, read)
     moves = dict(zip(sorted(set(read) - set(line)), sorted(set(line) - set(read)), strict=True))
-    if in_order:
-        along = all(graph.has_edge(*pair) for pair in itertools.pairwise(read))
-        line = (
-            list(read)
-            if along
-            else max((line, line[::-1]), key=lambda path: sum(map(operator.eq, path, read)))
-        )
-        moves = {qubit: place for qubit, place in zip(read, line, strict=True) if qubit != place}
+    ends = [moves.get(qubit, qubit) for qubit in read]
     if like is not None:
-        line = like.metadata["line"]
-        moves = {
-            qubit: place for qubit, place in zip(read, _read_qubits(like), strict=True) if qubit != place
-        }
-    if not moves:
+        line, ends = like.metadata["line"], list(_read_qubits(like))
+    elif in_order and all(graph.has_edge(*pair) for pair in itertools.pairwise(read)):
+        line = ends = list(read)
+    elif in_order:
+        line = ends = max((line, line[::-1]), key=lambda path: sum(map(operator.eq, path, read)))
+    if ends == list(read):
         routed.metadata = {"line": line}
         return routed
-    goal = {qubit: moves.get(qubit, qubit) for qubit in read}
-    swaps = _empty(routed.num_qubits)
+    goal, swaps = dict(zip(read, ends, strict=True)), _empty(routed.num_qubits)
     for first, second in rustworkx.graph_token_swapper(graph, goal, seed=0):
         swaps.swap(first, second)
     moved = _without_readout(routed).compose(_translator(target, range(routed.num_qubits)).run(swaps))
-    template = layers.measured(moved, _empty(len(read)), list(goal.values()))
+    template = layers.measured(moved, _empty(len(read)), ends)
     template.metadata = {"line": line}
     return template
 
@@ -392,9 +367,8 @@ def job_seconds(backend: CompilingBackend, requests: Sequence[Request], repetiti
         some = replace(request, settings=request.settings.select(slice(_SAMPLED_SETTINGS)))
         compiler = backend.compiler_of(request)
         durations = [_duration(circuit, compiler.target) for circuit, _ in compiler.programs(some)]
-        seconds += (
-            len(request.settings) * request.shots * (repetition_delay + sum(durations) / len(durations))
-        )
+        executions = len(request.settings) * request.shots
+        seconds += executions * (repetition_delay + sum(durations) / len(durations))
     return seconds
 
 
@@ -402,7 +376,7 @@ def _duration(circuit: Any, target: Any) -> float:
     """The longest path through the gates. Qiskit's own estimate refuses control flow."""
     clocks = [0.0] * circuit.num_qubits
     for op in circuit.data:
-        qubits = tuple(circuit.find_bit(qubit).index for qubit in op.qubits)
+        qubits = tuple(wires_of(circuit, op))
         if op.name == "delay":
             length = delay_seconds(op, target.dt)
         else:

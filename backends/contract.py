@@ -12,6 +12,9 @@ from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import Statevector
+from scipy.stats import binom
 
 from labshadow._arrays import Array, Bits, Complexes, Floats, as_choice, as_count
 from labshadow._seeds import child_seed
@@ -73,9 +76,8 @@ class Bench:
         if (queue := as_queue(backend)) and backend.terms:
             size = min(size, backend.terms.most_circuits(request.shots) or size)
         for start in range(0, len(request.settings), size):
-            part = self.counted(
-                replace(request, settings=request.settings.select(slice(start, start + size)))
-            )
+            rows = request.settings.select(slice(start, start + size))
+            part = self.counted(replace(request, settings=rows))
             answer = self.collect(queue, self.submit(queue, part)[0], part) if queue else backend.sample(part)
             parts.append(checked(part, answer))
         return np.asarray(np.concatenate(parts) ^ request.settings.flips_or_zeros()[:, None], np.uint8)
@@ -145,8 +147,6 @@ def counts_of(shots: Bits) -> Array:
 
 def departure_from_born(settings: Settings, bits: Bits, rho: Complexes, noise: float = 0) -> str | None:
     """The first count that neither chance nor a fraction `noise` of wrong shots explains, in words."""
-    from scipy.stats import binom
-
     for row, (exact, shots) in enumerate(zip(outcome_probabilities(settings, rho), bits, strict=True)):
         exact, counts = np.where(exact < 1e-9, 0, exact), counts_of(shots)
         least, most = exact * (1 - noise), np.minimum(exact * (1 - noise) + noise, 1)
@@ -168,19 +168,11 @@ class Check(NamedTuple):
     optional: bool = False
 
 
-def _circuit(num_qubits: int) -> Any:
-    from qiskit import QuantumCircuit
-
-    return QuantumCircuit(num_qubits)
-
-
 def _uniform(basis: int, rows: int, num_qubits: int) -> PauliSettings:
     return PauliSettings.from_bases(np.full((rows, num_qubits), basis, np.uint8))
 
 
 def _require_certain(bench: Bench, bits: Bits, expected: Array, advice: str) -> None:
-    from scipy.stats import binom
-
     wrong = (bits != expected).sum(axis=1)
     row, qubit = np.unravel_index(wrong.argmax(), wrong.shape)
     require(
@@ -192,7 +184,7 @@ def _require_certain(bench: Bench, bits: Bits, expected: Array, advice: str) -> 
 def _lopsided_bits(bench: Bench) -> tuple[Any, Array]:
     """A basis state that reads differently backwards, and reaches past one byte if the device does."""
     n = bench.num_qubits
-    circuit, ones = _circuit(n), [qubit for qubit in (0, 1, 8) if qubit < n - 1]
+    circuit, ones = QuantumCircuit(n), [qubit for qubit in (0, 1, 8) if qubit < n - 1]
     circuit.x(ones)
     return circuit, np.isin(np.arange(n), ones)
 
@@ -207,7 +199,7 @@ def _bit_order(bench: Bench) -> None:
 
 
 def _signs(basis: int, bench: Bench) -> None:
-    circuit = _circuit(2)
+    circuit = QuantumCircuit(2)
     circuit.x(1)
     circuit.h([0, 1])
     if basis == _Y:
@@ -218,12 +210,12 @@ def _signs(basis: int, bench: Bench) -> None:
 
 
 def _twirl(bench: Bench, *, reference: bool = False) -> None:
-    circuit = _circuit(2)
+    circuit = QuantumCircuit(2)
     circuit.x(0)
     settings = replace(_uniform(_Z, 3, 2), flips=np.array([[1, 0], [0, 1], [1, 1]], np.uint8))
     request = bench.prepared(circuit, (0, 1), settings)
     if reference:
-        request = replace(request, circuit=_circuit(2), reference=True)
+        request = replace(request, circuit=QuantumCircuit(2), reference=True)
         advice = "A reference request has an empty circuit, which replaces the one given to prepare."
     else:
         advice = "Apply the twirl, as unitaries() and circuits() do, and return the bits as they were read."
@@ -231,10 +223,8 @@ def _twirl(bench: Bench, *, reference: bool = False) -> None:
 
 
 def _fresh_draws(bench: Bench) -> None:
-    from scipy.stats import binom
-
     n = min(bench.num_qubits, 3)
-    circuit = _circuit(n)
+    circuit = QuantumCircuit(n)
     circuit.h(range(n))
     request = bench.prepared(circuit, range(n), _uniform(_Z, 5, n))
     bits = np.concatenate([bench.measure(request), bench.measure(request)])
@@ -253,7 +243,7 @@ def _fresh_draws(bench: Bench) -> None:
 
 def _entangled(num_qubits: int, *, clifford: bool) -> Any:
     """A complex state with no symmetry between its qubits."""
-    circuit = _circuit(num_qubits)
+    circuit = QuantumCircuit(num_qubits)
     circuit.h(0)
     for qubit in range(1, num_qubits):
         if not clifford:
@@ -266,14 +256,11 @@ def _entangled(num_qubits: int, *, clifford: bool) -> Any:
 
 
 def _born(schedule: Callable[..., Any], rows: int, bench: Bench, *, ancillas: bool = False) -> None:
-    from qiskit.quantum_info import Statevector
-
     size = min(bench.num_qubits - ancillas, 4)
     if size < 2:
         raise InputError("Two qubits leave none for an ancilla.")
-    qubits = list(dict.fromkeys([size - 1, 0, max(size - 2, 0)]))[
-        : bench.num_qubits - size if ancillas else 3
-    ]
+    most = bench.num_qubits - size if ancillas else 3
+    qubits = list(dict.fromkeys([size - 1, 0, size - 2]))[:most]
     n = len(qubits)
     settings = schedule(n, rows, twirl=True).draw(bench.seed)
     circuit = _entangled(size, clifford=isinstance(bench.backend, StimBackend))
@@ -281,9 +268,8 @@ def _born(schedule: Callable[..., Any], rows: int, bench: Bench, *, ancillas: bo
     # Axis 0 of a reshaped state is its last qubit.
     axes = [size - 1 - qubit for qubit in reversed(qubits)]
     state = np.moveaxis(Statevector(circuit).data.reshape([2] * size), axes, range(n)).reshape(2**n, -1)
-    departure = departure_from_born(
-        request.settings, bench.measure(request), state @ state.conj().T, bench.noise
-    )
+    rho = state @ state.conj().T
+    departure = departure_from_born(request.settings, bench.measure(request), rho, bench.noise)
     require(departure is None, f"{departure} The twirled settings measured qubits {qubits}, in that order.")
 
 
@@ -292,14 +278,10 @@ def _mixed_povms(num_qubits: int, rows: int, *, twirl: bool) -> POVMSchedule:
     return POVMSchedule(povms[:num_qubits], num_qubits, rows, twirl=twirl)
 
 
-def _axes(num_qubits: int, rows: int, *, twirl: bool) -> POVMSchedule:
-    return POVMSchedule(POVM.octahedron(), num_qubits, rows, twirl=twirl)
-
-
 def _queue(bench: Bench) -> None:
     queue = as_queue(bench.backend)
     assert queue is not None
-    circuit = _circuit(2)
+    circuit = QuantumCircuit(2)
     circuit.h([0, 1])
     request = bench.counted(bench.prepared(circuit, (0, 1), _uniform(_Z, 1, 2)))
     job_id, tag = bench.submit(queue, request)
@@ -327,7 +309,7 @@ CHECKS = {
     "pauli": Check(partial(_born, PauliSchedule, 12), 12),
     "haar": Check(partial(_born, HaarSchedule, 4), 4, optional=True),
     "clifford": Check(partial(_born, CliffordSchedule, 6), 6, optional=True),
-    "povm_axes": Check(partial(_born, _axes, 6), 6, optional=True),
+    "povm_axes": Check(partial(_born, partial(POVMSchedule, POVM.octahedron()), 6), 6, optional=True),
     "povm_dilation": Check(partial(_born, _mixed_povms, 4, ancillas=True), 4, optional=True),
     "queue": Check(_queue, 1),
 }
@@ -347,8 +329,8 @@ class ContractReport:
         return f"{self.backend} passed {len(self.passed)} checks, with {self.shots:,} shots.{refusals}"
 
 
-def _builder(backend: Any) -> Callable[[], Backend]:
-    return lambda: adapter_for(backend() if callable(backend) else backend, {})
+def _built(backend: Any) -> Backend:
+    return adapter_for(backend() if callable(backend) else backend, {})
 
 
 def _chosen(adapter: Backend, checks: Iterable[str] | None) -> list[str]:
@@ -371,7 +353,7 @@ def contract_shots(backend: Any, *, shots: int = 400, checks: Iterable[str] | No
     >>> contract_shots("statevector", shots=100)
     5100
     """
-    adapter = _builder(backend)()
+    adapter = _built(backend)
     return _shots_each(adapter, shots) * sum(CHECKS[name].settings for name in _chosen(adapter, checks))
 
 
@@ -402,8 +384,7 @@ def check_backend(
     """
     if not 0 <= noise <= _MOST_NOISE:
         raise InputError(f"noise must lie between 0 and {_MOST_NOISE}, or a broken adapter could pass.")
-    build = _builder(backend)
-    adapter = build()
+    adapter, build = _built(backend), partial(_built, backend)
     size = num_qubits or getattr(getattr(adapter, "target", None), "num_qubits", None) or _MOST_QUBITS
     if size < 2:
         raise InputError(f"The checks need two qubits, and {adapter.name} has {size}.")

@@ -20,6 +20,7 @@ from labshadow.algebra.tensor_trains.evolution import Accuracy, Evolution
 from labshadow.backends.base import Request
 from labshadow.backends.simulator import Prepared, kinds_of
 from labshadow.calibration import ReadoutCalibration
+from labshadow.circuits.preparation import holding, standard_gates
 from labshadow.circuits.states import ZERO, Placed, channel_steps, elementary, to_stim
 from labshadow.circuits.wires import delay_seconds
 from labshadow.errors import InputError, SizeLimitError
@@ -47,14 +48,18 @@ _SECONDS_PER_GATE = 4e-5
 
 
 class GateNoise(ABC):
-    """Call it with an instruction's name and qubits. If `twirled`, a pair's noise is averaged over Pauli twirls."""
+    """Call it with an instruction's name and qubits, where qubit q is the physical qubit `wires[q]`.
 
-    def __init__(self, twirled: bool) -> None:
-        self._twirled, self._known = twirled, dict[tuple[str, tuple[int, ...]], Floats | None]()
+    If `twirled`, a pair's noise is averaged over Pauli twirls.
+    """
+
+    def __init__(self, wires: Sequence[int], twirled: bool) -> None:
+        self._wires, self._twirled = wires, twirled
+        self._known: dict[tuple[str, tuple[int, ...]], Floats | None] = {}
 
     def __call__(self, name: str, qubits: tuple[int, ...]) -> Floats | None:
         if (name, qubits) not in self._known:
-            matrix = self._matrix(name, qubits)
+            matrix = self._matrix(name, tuple(self._wires[qubit] for qubit in qubits))
             twirl = self._twirled and len(qubits) == 2
             self._known[name, qubits] = np.diag(matrix.diagonal()) if twirl and matrix is not None else matrix
         return self._known[name, qubits]
@@ -64,7 +69,7 @@ class GateNoise(ABC):
         return self(op.label or op.name, qubits)
 
     @abstractmethod
-    def _matrix(self, name: str, qubits: tuple[int, ...]) -> Floats | None: ...
+    def _matrix(self, name: str, physical: tuple[int, ...]) -> Floats | None: ...
 
     @abstractmethod
     def readout(self, qubit: int) -> Floats:
@@ -72,16 +77,15 @@ class GateNoise(ABC):
 
 
 class DeviceNoise(GateNoise):
-    """Aer's model of a device, in closed form, on the physical qubit `wires[q]` for each qubit q.
+    """Aer's model of a device, in closed form.
 
     Each qubit relaxes for the gate's duration, after as much depolarising as makes up the gate's reported error.
     It also relaxes during a delay.
     """
 
     def __init__(self, device: Any, wires: Sequence[int], twirled: bool) -> None:
-        super().__init__(twirled)
-        self._target, self._wires = device.target, wires
-        self._readout = ReadoutCalibration.from_backend(device, wires).matrices
+        super().__init__(wires, twirled)
+        self._target, self._readout = device.target, ReadoutCalibration.from_backend(device, wires).matrices
 
     def readout(self, qubit: int) -> Floats:
         return self._readout[qubit]
@@ -91,14 +95,13 @@ class DeviceNoise(GateNoise):
             return self._relaxation(self._wires[qubits[0]], delay_seconds(op, self._target.dt))
         return super().of(op, qubits)
 
-    def _matrix(self, name: str, qubits: tuple[int, ...]) -> Floats | None:
-        physical = tuple(self._wires[qubit] for qubit in qubits)
+    def _matrix(self, name: str, physical: tuple[int, ...]) -> Floats | None:
         reported = self._target[name].get(physical) if name in self._target else None
         if name == "measure" or reported is None or not (reported.duration or reported.error):
             return None
         relaxing = kron(self._relaxation(qubit, reported.duration) for qubit in reversed(physical))
         # With the error e, the trace of a channel's matrix is size² - size (size + 1) e.
-        size, error = 2 ** len(qubits), 0 if name == "reset" else reported.error or 0
+        size, error = 2 ** len(physical), 0 if name == "reset" else reported.error or 0
         kept = (size**2 - size * (size + 1) * error - 1) / (np.trace(relaxing) - 1)
         return np.asarray(relaxing * [1, *[np.clip(kept, -1 / (size**2 - 1), 1)] * (size**2 - 1)])
 
@@ -122,19 +125,16 @@ class ModelNoise(GateNoise):
     """A `NoiseModel` that `is_plain`. Aer has no public way to look an error up, so this reads private attributes."""
 
     def __init__(self, model: Any, wires: Sequence[int], twirled: bool) -> None:
-        super().__init__(twirled)
-        self._model, self._wires, self._converted = model, wires, dict[int, Floats]()
+        super().__init__(wires, twirled)
+        self._model, self._converted = model, dict[int, Floats]()
 
     @staticmethod
     def is_plain(model: Any, circuits: Sequence[Any]) -> bool:
         """Whether all its noise on these circuits belongs to gates on up to two qubits, and to single readouts."""
-        names = (
-            "_default_quantum_errors",
-            "_local_quantum_errors",
-            "_default_readout_error",
-            "_local_readout_errors",
-        )
-        if not all(hasattr(model, name) for name in (*names, "_custom_noise_passes")):
+        names = ("_default_quantum_errors", "_local_quantum_errors", "_default_readout_error")
+        if not all(
+            hasattr(model, name) for name in (*names, "_local_readout_errors", "_custom_noise_passes")
+        ):
             return False
         passes = {type(each).__name__ for each in model._custom_noise_passes}
         operations = [op for circuit in circuits for op in circuit.data]
@@ -146,17 +146,14 @@ class ModelNoise(GateNoise):
         )
 
     def readout(self, qubit: int) -> Floats:
-        error = self._model._local_readout_errors.get(
-            (self._wires[qubit],), self._model._default_readout_error
-        )
+        model = self._model
+        error = model._local_readout_errors.get((self._wires[qubit],), model._default_readout_error)
         return np.eye(2) if error is None else np.asarray(error.probabilities).T
 
-    def _matrix(self, name: str, qubits: tuple[int, ...]) -> Floats | None:
+    def _matrix(self, name: str, physical: tuple[int, ...]) -> Floats | None:
         from qiskit.quantum_info import PTM
 
-        own = self._model._local_quantum_errors.get(name, {}).get(
-            tuple(self._wires[qubit] for qubit in qubits)
-        )
+        own = self._model._local_quantum_errors.get(name, {}).get(physical)
         if (error := self._model._default_quantum_errors.get(name) if own is None else own) is None:
             return None
         if id(error) not in self._converted:
@@ -209,9 +206,8 @@ class MeasurementLayer:
         effects = kron(map(self._readout, reversed(own)))[None].repeat(len(angles), 0)
         for op, wires in reversed(self._gates[frozenset(own)]):
             if not op.is_parameterized():
-                effects = effects @ _embedded(
-                    channel_steps([(op, wires)], self._noise.of)[0].matrix, wires, own
-                )
+                (step,) = channel_steps([(op, wires)], self._noise.of)
+                effects = effects @ _embedded(step.matrix, wires, own)
                 continue
             if (error := self._noise.of(op, wires)) is not None:
                 effects = effects @ _embedded(error, wires, own)
@@ -279,13 +275,7 @@ class Translator:
 
 @cache
 def _stim_gates(name: str, parameters: tuple[float, ...]) -> list[tuple[str, list[int]]] | None:
-    from qiskit import QuantumCircuit
-    from qiskit.circuit.library import get_standard_gate_name_mapping
-
-    model = get_standard_gate_name_mapping()[name]
-    alone = QuantumCircuit(model.num_qubits)
-    alone.append(model.base_class(*parameters), alone.qubits)
-    if (found := to_stim(alone)) is None:
+    if (found := to_stim(holding(standard_gates()[name].base_class(*parameters)))) is None:
         return None
     return [(each.name, [target.value for target in each.targets_copy()]) for each in found.flattened()]
 
@@ -316,9 +306,8 @@ class LocalSampler:
     def sample(self, request: Request) -> Bits:
         """The bits as the device would read them."""
         settings, rng, parts = request.settings.require_local(), np.random.default_rng(request.seed), []
-        step = (
-            len(settings) if kinds_of(request) < len(settings) else max(1, _EFFECTS_AT_ONCE // settings.width)
-        )
+        few_kinds = kinds_of(request) < len(settings)
+        step = len(settings) if few_kinds else max(1, _EFFECTS_AT_ONCE // settings.width)
         for start in range(0, len(settings), step):
             some = settings.select(slice(start, start + step))
             measurements = self.layer.measurements(some)
@@ -341,9 +330,8 @@ def local_route(template: Any, request: Request, noise: GateNoise, accuracy: Acc
         steps = channel_steps(layer.preparation, noise.of)
     except InputError:
         return None
-    number = {
-        wire: k for k, wire in enumerate(dict.fromkeys([*layer.wires, *(w for s in steps for w in s.wires)]))
-    }
+    in_use = dict.fromkeys([*layer.wires, *(wire for step in steps for wire in step.wires)])
+    number = {wire: place for place, wire in enumerate(in_use)}
     steps = [step._replace(wires=tuple(map(number.__getitem__, step.wires))) for step in steps]
     evolution, qubits = Evolution(steps, len(number), ZERO), range(settings.num_qubits)
     try:
@@ -352,9 +340,8 @@ def local_route(template: Any, request: Request, noise: GateNoise, accuracy: Acc
         clifford = Translator(noise, template.num_qubits).circuit(layer.preparation)
         if clifford is None or not can_measure(settings):
             raise
-        return Prepared(
-            LocalSampler(StimCircuitState(clifford, tuple(layer.wires)), layer), "Stim", warning=APPROXIMATION
-        )
+        sampler = LocalSampler(StimCircuitState(clifford, tuple(layer.wires)), layer)
+        return Prepared(sampler, "Stim", warning=APPROXIMATION)
     return Prepared.of_mixed(state, request, LocalSampler(state, layer))
 
 

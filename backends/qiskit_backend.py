@@ -206,18 +206,16 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
 
     def _bits(self, result: Any, requests: Sequence[Request], rows: Sequence[range]) -> list[Bits]:
         if getattr(result, "success", True) is False:
-            reason = vendors.without_credentials(
-                str(getattr(result, "status", None) or "no reason given"), self.backend
-            )
+            status = getattr(result, "status", None) or "no reason given"
+            reason = vendors.without_credentials(str(status), self.backend)
             raise BackendError(f"{self.name} reports that a job failed: {reason}.")
         return vendors.bits_of_job(result, requests, rows)
 
     def _is_plain_aer(self) -> bool:
         from qiskit.providers.fake_provider import GenericBackendV2
 
-        return type(self.backend).run is GenericBackendV2.run or type(self.backend).__name__ == (
-            "OfflineSimulatorResource"
-        )
+        kind = type(self.backend)
+        return kind.run is GenericBackendV2.run or kind.__name__ == "OfflineSimulatorResource"
 
     def _unseeded(self) -> dict[str, None]:
         """A seed left in the backend's options would give every job the same draws."""
@@ -232,7 +230,10 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
         names = iter(vendors.circuit_names(request, range(len(request.settings))))
         finishing, keep_clbits = self._finishing_passes(), vendors.own_clbits(request) > 0
         for template, values in self.compiler_of(request).programs(request):
-            template = template if keep_clbits else _with_only_readout_bits(template)
+            readout = template.cregs[-1]
+            # Providers disagree on whether bits that are never written appear in an outcome.
+            if not keep_clbits and template.num_clbits > len(readout):
+                template = rebuilt(template, template.data, [readout], list(readout))
             for row in [None] if values is None else values:
                 circuit = template.copy() if row is None else template.assign_parameters(row)
                 if self.folds and not request.reference:
@@ -248,19 +249,10 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
         """A provider's own last stages, which need bound angles: AQT wraps them, and IQM adds its moves."""
         from qiskit.transpiler import generate_preset_pass_manager
 
-        if not any(
-            hasattr(self.backend, f"get_{stage}_stage_plugin") for stage in ("translation", "scheduling")
-        ):
+        stages = ("get_translation_stage_plugin", "get_scheduling_stage_plugin")
+        if not any(hasattr(self.backend, stage) for stage in stages):
             return None
         with self._calling("give its transpiler stages"):
             return generate_preset_pass_manager(
                 0, self.backend, layout_method="trivial", routing_method="none"
             )
-
-
-def _with_only_readout_bits(circuit: Any) -> Any:
-    """Providers disagree on whether bits that are never written appear in an outcome."""
-    readout = circuit.cregs[-1]
-    if circuit.num_clbits == len(readout):
-        return circuit
-    return rebuilt(circuit, circuit.data, [readout], list(readout))

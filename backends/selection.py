@@ -1,6 +1,7 @@
 """From whatever a user calls a backend to an adapter: a name, an entry point, a factory or an object."""
 
 import importlib
+import inspect
 import re
 import sys
 from collections.abc import Mapping, Sequence
@@ -41,11 +42,6 @@ class Made:
 
     name: str
     backend: Any
-
-
-def installed_names() -> list[str]:
-    """The backends that installed packages register."""
-    return sorted(metadata.entry_points(group=GROUP).names)
 
 
 def from_entry_point(name: str) -> Made | None:
@@ -94,13 +90,10 @@ def _call(name: str, factory: Any) -> Made:
 
 def select_backend(backend: Any, requests: Sequence[Request], options: Mapping[str, Any]) -> Backend:
     """`adapter_for`, with "auto" as the fastest simulator that can run every point."""
-    automatic = isinstance(backend, str) and backend == "auto"
-    if automatic:
+    if isinstance(backend, str) and backend == "auto":
         backend = max(map(_fastest_exact, requests), key=_BY_REACH.index)
         if backend in _BY_REACH[:2]:  # these truncate nothing, so they meet any accuracy
-            options = {
-                name: value for name, value in options.items() if name not in ("max_bond", "max_truncation")
-            }
+            options = {k: v for k, v in options.items() if k not in ("max_bond", "max_truncation")}
     return adapter_for(backend, options)
 
 
@@ -115,7 +108,7 @@ def resolved(backend: Any) -> Any:
         return backend
     made = from_import_path(backend) if ":" in backend else from_entry_point(backend)
     if made is None:
-        installed = "".join(f' or "{name}"' for name in installed_names())
+        installed = "".join(f' or "{name}"' for name in sorted(metadata.entry_points(group=GROUP).names))
         raise InputError(
             f"There is no backend {backend!r}. Use a name such as {_NAMES}{installed}, or package.module:factory."
         )
@@ -151,10 +144,8 @@ def stored_options(adapter: Backend) -> dict[str, Any] | None:
 def named_backend(name: str, options: Mapping[str, Any]) -> Backend:
     """A built-in adapter from its name, and options as users or `Backend.options` give them."""
     if isinstance(options.get("readout"), dict):
-        options = {
-            **options,
-            "readout": ReadoutCalibration.from_record(CalibrationRecord(**options["readout"])),
-        }
+        record = CalibrationRecord(**options["readout"])
+        options = {**options, "readout": ReadoutCalibration.from_record(record)}
     if name in _SIMULATORS:
         return _build(_SIMULATORS[name], {}, options)
     if name.startswith("fake_"):
@@ -189,8 +180,6 @@ def _wrapper_of(backend: Any, *, remote: bool) -> tuple[Any, dict[str, Any]]:
 
 
 def _build(kind: Any, fixed: dict[str, Any], options: Mapping[str, Any]) -> Backend:
-    import inspect
-
     known = [name for name in inspect.signature(kind).parameters if name not in fixed]
     if unknown := sorted(set(options) - set(known)):
         raise InputError(

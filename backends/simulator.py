@@ -90,11 +90,8 @@ class PreparesOnce(Backend):
         routes, warnings, seconds, bond, truncation = set(), set(), 0.0, 0, 0.0
         for request in requests:
             own = self._prepared(request)
-            seconds, bond, truncation = (
-                max(seconds, own.seconds),
-                max(bond, own.bond),
-                max(truncation, own.truncation),
-            )
+            seconds, bond = max(seconds, own.seconds), max(bond, own.bond)
+            truncation = max(truncation, own.truncation)
             check_seconds(seconds * chunks * len(requests), FEWER_SHOTS)
             routes.add(own.route)
             warnings.update([own.warning] if own.warning else [])
@@ -102,10 +99,8 @@ class PreparesOnce(Backend):
             f"The state was simulated as a tensor train, and truncation changed it by about {truncation:.1e} in "
             "relative norm. The error bars leave that out.",
         ) * (truncation > _NOTEWORTHY_TRUNCATION)
-        simulation = {"route": ", ".join(sorted(routes))} | (
-            {"bond": bond, "truncation": truncation} if bond else {}
-        )
-        return Readiness(simulation, notes, tuple(warnings))
+        of_trains = {"bond": bond, "truncation": truncation} if bond else {}
+        return Readiness({"route": ", ".join(sorted(routes)), **of_trains}, notes, tuple(warnings))
 
 
 class Simulator(PreparesOnce):
@@ -132,9 +127,8 @@ class Simulator(PreparesOnce):
         settings = request.settings
         if settings.local is not None:
             return np.zeros((len(settings), request.shots, settings.width), np.uint8)
-        return DenseState(np.eye(1, 2**settings.num_qubits, dtype=complex)[0]).sample(
-            settings, request.shots, rng
-        )
+        zeros = DenseState(np.eye(1, 2**settings.num_qubits, dtype=complex)[0])
+        return zeros.sample(settings, request.shots, rng)
 
     def sample(self, request: Request) -> Bits:
         rng = np.random.default_rng(request.seed)
@@ -187,9 +181,8 @@ class StatevectorBackend(Simulator):
         seconds = dense_seconds(size, 2, kinds_of(request), len(settings), request.shots)
         if settings.local is None:
             seconds = _CLIFFORD_SECONDS * size * settings.num_qubits * len(settings)
-        check_seconds(
-            _GATE_SECONDS * size * len(circuit.data) + seconds, "Use fewer settings, gates or qubits."
-        )
+        in_all = _GATE_SECONDS * size * len(circuit.data) + seconds
+        check_seconds(in_all, "Use fewer settings, gates or qubits.")
         return Prepared(DenseState(statevector_of(circuit)), "state vector", seconds, 16 * size)
 
 
@@ -282,9 +275,8 @@ class MPSBackend(Simulator):
         if is_unitary(circuit):
             state = tensor_train.from_circuit(circuit, self.accuracy)
             return Prepared.of_train(state, train_seconds(state.tensors, shots))
-        return Prepared.of_mixed(
-            mixed_state(_evolution(circuit), range(len(request.qubits)), self.accuracy), request
-        )
+        mixed = mixed_state(_evolution(circuit), range(len(request.qubits)), self.accuracy)
+        return Prepared.of_mixed(mixed, request)
 
 
 def _evolution(circuit: Any) -> Evolution:
@@ -297,6 +289,5 @@ def suits_mixed(circuit: Any) -> bool:
         evolution = _evolution(circuit)
     except InputError:
         return False
-    return (
-        circuit.num_qubits <= limits.MAX_DENSITY_MATRIX_QUBITS or evolution.largest_bond <= Accuracy.max_bond
-    )
+    small = circuit.num_qubits <= limits.MAX_DENSITY_MATRIX_QUBITS
+    return small or evolution.largest_bond <= Accuracy.max_bond

@@ -101,9 +101,8 @@ def line_through(graph: Any, qubits: Sequence[int]) -> list[int]:
         if len(path) == len(wanted):
             yield path
         elif next(steps, None) is not None:
-            for qubit in sorted(
-                set(graph.neighbors(path[-1])) - set(path), key=lambda q: (q not in wanted, q)
-            ):
+            neighbours = set(graph.neighbors(path[-1])) - set(path)
+            for qubit in sorted(neighbours, key=lambda q: (q not in wanted, q)):
                 if qubit in wanted or not strict:
                     yield from extend([*path, qubit], strict)
 
@@ -135,9 +134,8 @@ def dead_parts(target: Any, template: Any, line: Sequence[int]) -> list[list[int
     if line:
         graph = coupling_graph(pruned_target(target))
         dead |= {(q,) for q in dead_qubits(target) & set(line)}
-        dead |= {
-            tuple(sorted(pair)) for pair in itertools.pairwise(line) if graph and not graph.has_edge(*pair)
-        }
+        pairs = itertools.pairwise(line)
+        dead |= {tuple(sorted(pair)) for pair in pairs if graph and not graph.has_edge(*pair)}
     return sorted(map(list, dead))
 
 
@@ -153,12 +151,8 @@ def is_placed(circuit: Any, target: Any, graph: Any) -> bool:
     foreign = sorted({name for name, qubits in used if not target.instruction_supported(name, qubits)})
     if circuit.layout is None:
         whole = circuit.num_qubits == target.num_qubits
-        if (
-            whole
-            and circuit.num_qubits >= _SMALLEST_LARGE_DEVICE
-            and "rzz" in foreign
-            and set(circuit.count_ops()) <= _NATIVE
-        ):
+        large = whole and circuit.num_qubits >= _SMALLEST_LARGE_DEVICE
+        if large and "rzz" in foreign and set(circuit.count_ops()) <= _NATIVE:
             _refuse_fractional(used, graph)
         return bool(whole and not foreign)
     again = "Pass the circuit as it was before transpiling, or transpile it for this device."
@@ -198,13 +192,9 @@ def refuse_idle_register(preparation: Preparation, wires: Sequence[int]) -> None
     used = used_wires(circuit) | set(preparation.read)
     transpiled = circuit.layout is not None or set(circuit.count_ops()) <= _NATIVE
     partly_read = 0 < len(preparation.read) < len(wires) or len(wires) >= _SMALLEST_LARGE_DEVICE
-    if (
-        transpiled
-        and partly_read
-        and used
-        and len(wires) - len(used) >= _MANY_IDLE
-        and any(len(qubits) == 2 or name in ("rz", "sx") for name, qubits in instructions(circuit))
-    ):
+    mostly_idle = bool(used) and len(wires) - len(used) >= _MANY_IDLE
+    routed = (len(qubits) == 2 or name in ("rz", "sx") for name, qubits in instructions(circuit))
+    if transpiled and partly_read and mostly_idle and any(routed):
         meant = list(preparation.read) or sorted(used)
         raise InputError(
             f"The circuit looks transpiled: it uses {len(used)} of its {len(wires)} qubits, and the schedule would "

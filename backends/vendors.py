@@ -220,10 +220,8 @@ def _field(holder: Any, name: str) -> Any:
 def _name_of(experiment: Any) -> str | None:
     """The name that we gave its circuit, if the provider kept that anywhere."""
     header, data = _field(experiment, "header"), _field(experiment, "data")
-    found = (
-        _field(header, "name"),
-        *(_field(_field(each, "metadata"), "labshadow") for each in (header, data)),
-    )
+    kept = [_field(_field(each, "metadata"), "labshadow") for each in (header, data)]
+    found = (_field(header, "name"), *kept)
     return next((name for name in found if isinstance(name, str) and _OUR_NAME.fullmatch(name)), None)
 
 

@@ -30,9 +30,8 @@ def _features(supports: Array, own: Features | None) -> Floats:
     if own is None:
         return np.column_stack([np.ones(len(supports)), 1 / supports.sum(1), supports])
     met = {group: supports[:, list(group)].any(1) for feature in own for group in feature}
-    return np.column_stack([np.all([met[group] for group in feature], axis=0) for feature in own]).astype(
-        float
-    )
+    columns = [np.all([met[group] for group in feature], axis=0) for feature in own]
+    return np.column_stack(columns).astype(float)
 
 
 class DampingRecord(BaseModel):
@@ -133,6 +132,5 @@ class CliffordDamping:
         scores = np.zeros((len(used), design.shape[1]))
         np.add.at(scores, cluster, fitted.jac * fitted.fun[:, None])
         influence = scores @ np.linalg.pinv(fitted.jac.T @ fitted.jac) @ basis.T
-        return cls(
-            basis @ fitted.x, influence.T @ influence * len(used) / (len(used) - design.shape[1]), model, own
-        )
+        covariance = influence.T @ influence * len(used) / (len(used) - design.shape[1])
+        return cls(basis @ fitted.x, covariance, model, own)

@@ -66,9 +66,8 @@ def _restricted(calibration: ReadoutCalibration, bits: list[int]) -> tuple[Reado
     place = {bit: index for index, bit in enumerate(bits)}
     tables: dict[tuple[int, ...], Floats] = {}
     identities: dict[tuple[int, ...], int] = {}
-    for index, (group, table) in enumerate(
-        zip(calibration.groups, calibration.counts or calibration.matrices, strict=True)
-    ):
+    known = calibration.counts or calibration.matrices
+    for index, (group, table) in enumerate(zip(calibration.groups, known, strict=True)):
         kept = sorted(place.keys() & set(group), key=place.__getitem__)
         if not kept:
             continue
@@ -98,9 +97,7 @@ def _restricted(calibration: ReadoutCalibration, bits: list[int]) -> tuple[Reado
         groups=groups,
         matrices=tuple(tables[group] / tables[group].sum(0) for group in groups),
         counts=calibration.counts and tuple(tables[group] for group in groups),
-        origin=calibration.origin.model_copy(
-            update={"physical_qubits": tuple(physical[bit] for bit in bits)}
-        ),
+        origin=calibration.origin.model_copy(update={"physical_qubits": tuple(physical[b] for b in bits)}),
         correlated_pairs=tuple((a, b) for a, b in pairs),
         damping=damping,
         identities=tuple(identities[group] for group in sorted(identities)),

@@ -132,9 +132,8 @@ class ReadoutCalibration:
             )
         matrices = tuple(each / each.sum(0) for each in counts)
         source = _origin("shots", origin)
-        return cls(
-            partition, matrices, counts, source, pairs, None, _identities(partition, counts, source, seen)
-        )
+        identities = _identities(partition, counts, source, seen)
+        return cls(partition, matrices, counts, source, pairs, None, identities)
 
     @classmethod
     def from_backend(cls, backend: Any, physical_qubits: Sequence[int]) -> "ReadoutCalibration":
@@ -146,9 +145,8 @@ class ReadoutCalibration:
                 raise InputError(f"{backend.name} has no qubit {qubit}.")
             reported = {} if properties is None else properties.qubit_property(qubit)
             average = getattr(backend.target["measure"].get((qubit,)), "error", None) or 0.0
-            rates.append(
-                [reported.get(key, [average])[0] for key in ("prob_meas1_prep0", "prob_meas0_prep1")]
-            )
+            keys = ("prob_meas1_prep0", "prob_meas0_prep1")
+            rates.append([reported.get(key, [average])[0] for key in keys])
         origin = {"device": backend.name, "physical_qubits": physical_qubits, "time": time}
         return cls.from_rates(*np.transpose(rates), source="reported", **origin)
 
@@ -210,15 +208,13 @@ class ReadoutCalibration:
 
     def assignment(self, bits: Sequence[int]) -> Floats:
         """The matrix [observed, prepared] of whole groups of bits, the first as the lowest."""
-        states = np.arange(2 ** len(bits))
+        states = np.arange(2 ** len(bits))[:, None] >> np.arange(len(bits)) & 1
         matrix = np.ones((len(states), len(states)))
         for index in {self.group_of[bit] for bit in bits}:
             group = self.groups[index]
             if not set(group) <= set(bits):
                 raise InputError(f"The readout of qubits {group} is correlated. Ask for all of them.")
-            local = bit_codes(
-                states[:, None] >> np.arange(len(bits)) & 1, [list(bits).index(bit) for bit in group]
-            )
+            local = bit_codes(states, [list(bits).index(bit) for bit in group])
             matrix *= self.matrices[index][np.ix_(local, local)]
         return matrix
 
@@ -301,15 +297,9 @@ class ReadoutCalibration:
             valid = valid and bool((matrix >= 0).all()) and np.allclose(matrix.sum(0), 1)
         if not valid or (counts and [each.shape for each in counts] != [each.shape for each in matrices]):
             raise InputError("The calibration is damaged: each group needs a matrix whose columns sum to 1.")
-        damping = (
-            None
-            if record.damping is None
-            else CliffordDamping.from_record(record.damping, sum(map(len, groups)))
-        )
-        pairs, identities = (
-            tuple(record.correlated_pairs),
-            tuple(filter(None, (g.identity for g in record.groups))),
-        )
+        damping = record.damping and CliffordDamping.from_record(record.damping, sum(map(len, groups)))
+        pairs = tuple(record.correlated_pairs)
+        identities = tuple(group.identity for group in record.groups if group.identity)
         return cls(groups, matrices, counts or None, record.origin, pairs, damping, identities)
 
     def save(self, path: _files.PathLike) -> None:
@@ -349,7 +339,8 @@ def _count(prepared: Bits, measured: Bits, group: tuple[int, ...]) -> Floats:
 def _identities(groups: Groups, counts: Sequence[Floats], origin: Origin, *shots: Bits) -> tuple[int, ...]:
     """From what is known of each group's shots. Counts on named qubits stand alone, since some may be picked."""
     physical, source = origin.physical_qubits, origin.model_dump_json(exclude={"physical_qubits"}).encode()
-    whole = seed_of(source, *(each.tobytes() for each in (*shots, *(() if physical else counts))))
+    arrays: list[Array] = [*shots, *(() if physical else counts)]
+    whole = seed_of(source, *(each.tobytes() for each in arrays))
     places = (np.array([physical[bit] if physical else bit for bit in group]) for group in groups)
     return tuple(
         seed_of(b"%d" % whole, np.append(own, table).tobytes())

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,10 +51,6 @@ class JobSize:
     fixed_bytes: float
     bytes_each: float
     instructions_each: int
-
-    def upload(self, settings: int) -> float:
-        """The bytes for some settings."""
-        return self.fixed_bytes + settings * self.bytes_each
 
 
 def size_of(
@@ -128,13 +125,7 @@ class IBMBackend(CompilingBackend, QueuedBackend):
         super().__init__(None, layout, optimization_level)
         self._runtime = require_extra("qiskit_ibm_runtime", "ibm")
         self._account = Account(
-            backend,
-            service,
-            lambda: connect(account, self.instance),
-            account,
-            instance,
-            fractional_gates,
-            timeout_seconds,
+            backend, service, connect, account, instance, fractional_gates, timeout_seconds
         )
         self.name = self._account.device_name
         self.mode = as_choice(mode, "mode", ("auto", "job", "batch", "session"))
@@ -213,9 +204,8 @@ class IBMBackend(CompilingBackend, QueuedBackend):
                 )
             try:
                 validate_isa_circuits([circuit for circuit, _ in programs], self.target)
-                return client.submission_of(
-                    self.device, programs, shots, self._sampler_options("size", shots)
-                )
+                options = self._sampler_options("size", shots)
+                return client.submission_of(self.device, programs, shots, options)
             except InputError:
                 raise
             except Exception as error:  # Qiskit, samplomatic and pydantic each raise their own
@@ -233,27 +223,21 @@ class IBMBackend(CompilingBackend, QueuedBackend):
     def settings_per_chunk(self, request: Request) -> int:
         size = self._size(request)
         # Half is left for calibration, which for Cliffords is as many circuits again.
-        room = min(
-            USUAL_UPLOAD_BYTES / max(size.bytes_each, 1),
-            MAX_INSTRUCTIONS / size.instructions_each,
-        )
+        room = min(USUAL_UPLOAD_BYTES / max(size.bytes_each, 1), MAX_INSTRUCTIONS / size.instructions_each)
         return max(1, min(self.executions_per_chunk // request.shots, int(room / 2), 100_000))
 
     def check(self, requests: Sequence[Request]) -> float:
         counts = [(len(request.settings), self._size(request)) for request in requests]
         seconds = job_seconds(self, requests, self.device.default_rep_delay)
         executions = sum(len(request.settings) * request.shots for request in requests)
+        upload = sum(size.fixed_bytes + count * size.bytes_each for count, size in counts)
+        instructions = sum(count * size.instructions_each for count, size in counts)
         less = "Use a smaller circuit or calibration, or turn off gate twirling."
         for amount, limit, unit, fix in (
             (executions, MAX_EXECUTIONS, "executions", "Use fewer shots per setting."),
             (seconds, MAX_JOB_SECONDS, "QPU seconds", "Use fewer shots per setting."),
-            (sum(size.upload(count) for count, size in counts), MAX_UPLOAD_BYTES, "bytes", less),
-            (
-                sum(count * size.instructions_each for count, size in counts),
-                MAX_INSTRUCTIONS,
-                "instructions for one qubit",
-                less,
-            ),
+            (upload, MAX_UPLOAD_BYTES, "bytes", less),
+            (instructions, MAX_INSTRUCTIONS, "instructions for one qubit", less),
         ):
             if amount > limit:
                 raise InputError(
@@ -280,13 +264,10 @@ class IBMBackend(CompilingBackend, QueuedBackend):
             sequence = "XX" if self.dynamical_decoupling is True else self.dynamical_decoupling
             options["dynamical_decoupling"] = {"enable": True, "sequence_type": sequence}
         # Left to itself the client rounds shots up to 64, and discards its readout flips.
-        draws = max(count for count in range(1, 33) if shots % count == 0)
-        split = {"num_randomizations": draws, "shots_per_randomization": shots // draws}
-        options["twirling"] = {
-            "enable_gates": self._twirls,
-            "enable_measure": False,
-            **(split if self._twirls else {}),
-        }
+        options["twirling"] = {"enable_gates": self._twirls, "enable_measure": False}
+        if self._twirls:
+            draws = max(count for count in range(1, 33) if shots % count == 0)
+            options["twirling"] |= {"num_randomizations": draws, "shots_per_randomization": shots // draws}
         return options
 
     @contextlib.contextmanager
@@ -338,14 +319,11 @@ class IBMBackend(CompilingBackend, QueuedBackend):
             for compiler in self.compilers:
                 compiler.require_working(target, self.name)
             if self._group is None and self._open_group is not None:
-                self._group = self._account.call(
-                    "opening a batch or session", lambda: self._open_group(device)
-                )
+                opening = partial(self._open_group, device)
+                self._group = self._account.call("opening a batch or session", opening)
         except TransientBackendError as error:
             raise BusyError(str(error)) from None
-        programs = [
-            program for request in requests for program in self.compiler_of(request).programs(request)
-        ]
+        programs = [each for request in requests for each in self.compiler_of(request).programs(request)]
         options = self._sampler_options(tag, requests[0].shots, requests[0].max_seconds)
         return device, client.submission_of(device, programs, requests[0].shots, options)
 
@@ -361,9 +339,8 @@ class IBMBackend(CompilingBackend, QueuedBackend):
         for request in requests:
             count = len(request.settings) if request.settings.local is None else 1
             pubs, results = results[:count], results[count:]
-            arrays = [
-                pub.data[REGISTER].to_bool_array(order="little") for pub in pubs if REGISTER in pub.data
-            ]
+            registers = [pub.data[REGISTER] for pub in pubs if REGISTER in pub.data]
+            arrays = [each.to_bool_array(order="little") for each in registers]
             if len(arrays) < count or any(array.shape[-2] != request.shots for array in arrays):
                 raise MissingResultError(f"IBM Quantum returned an incomplete result for job {job_id}.")
             answers.append(np.concatenate([array.reshape(-1, *array.shape[-2:]) for array in arrays]))

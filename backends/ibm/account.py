@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 from labshadow.backends.base import JobStatus, Result
@@ -49,17 +50,6 @@ def started(call: Callable[[], Result]) -> Future[Result]:
 
     threading.Thread(target=work, daemon=True).start()
     return outcome
-
-
-def awaited(action: str, outcome: Future[Result], timeout: float, service: Callable[[], Any]) -> Result:
-    """The result of a call that has started. `service` gives the client, if there is one by then."""
-    if not wait([outcome], timeout).done:
-        raise UnansweredError(f"IBM Quantum did not answer within {timeout:g} s while {action}.", timeout)
-    error = outcome.exception()
-    if error is None or isinstance(error, LabshadowError) or not isinstance(error, Exception):
-        return outcome.result()
-    # The client's own exception is not chained, since its text or request could hold the API key.
-    raise _sorted_error(action, error, service()) from None
 
 
 def _sorted_error(action: str, error: Exception, service: Any) -> BackendError:
@@ -103,7 +93,7 @@ class Account:
         self,
         backend: Any,
         service: Any,
-        log_in: Callable[[], Any],
+        log_in: Callable[[str | None, str | None], Any],
         name: str | None,
         instance: str | None,
         fractional: bool,
@@ -125,26 +115,28 @@ class Account:
 
     def outcome(self, action: str, call: Future[Result]) -> Result:
         """Wait for a call that has started."""
-        return awaited(action, call, self.timeout, lambda: self._service)
+        if not wait([call], timeout := self.timeout).done:
+            raise UnansweredError(f"IBM Quantum did not answer within {timeout:g} s while {action}.", timeout)
+        error = call.exception()
+        if error is None or isinstance(error, LabshadowError) or not isinstance(error, Exception):
+            return call.result()
+        # The client's own exception is not chained, since its text or request could hold the API key.
+        raise _sorted_error(action, error, self._service) from None
 
     @property
     def service(self) -> Any:
         """The `QiskitRuntimeService`."""
         if self._service is None:
-            self._service = self.call("logging in", self._log_in)
+            self._service = self.call("logging in", partial(self._log_in, self.name, self.instance))
         return self._service
 
     @property
     def device(self) -> Any:
         """The client's backend object, whose instance is then the one in use."""
         if self._device is None:
-            service, options = (
-                self.service,
-                {"instance": self.instance, "use_fractional_gates": self.fractional},
-            )
-            device = self.call(
-                f"looking up {self.device_name}", lambda: service.backend(self.device_name, **options)
-            )
+            options = {"instance": self.instance, "use_fractional_gates": self.fractional}
+            look_up = partial(self.service.backend, self.device_name, **options)
+            device = self.call(f"looking up {self.device_name}", look_up)
             self.require_instance(client.instance_of(device))
             self._device = device
         return self._device
@@ -211,23 +203,20 @@ class Account:
         if job is None:
             return JobStatus("lost", "IBM Quantum does not know it. Is this the same account?")
         state, cap = job["state"], job.get("cost")
-        status, code = (
-            str(state["status"]).lower(),
-            str(state.get("reason_code") or state.get("reasonCode") or ""),
-        )
+        status = str(state["status"]).lower()
+        code = str(state.get("reason_code") or state.get("reasonCode") or "")
         overran = code == _RAN_TOO_LONG_CODE or "ran too long" in status
         if status not in ("completed", "failed", "cancelled") and not overran:
             return JobStatus("waiting", status, running=status == "running", max_seconds=cap)
         time, seconds = self._metrics(job_id)
+        ended = partial(JobStatus, seconds=seconds, max_seconds=cap)
         if status == "completed":
-            return JobStatus("done", time=time, seconds=seconds, max_seconds=cap)
+            return ended("done", time=time)
         if status == "cancelled" and not overran:
-            return JobStatus("cancelled", seconds=seconds, max_seconds=cap)
+            return ended("cancelled")
         reason = without_secrets(f"{state.get('reason') or 'No reason was given.'}", self.service)[:300]
         message = f"Error code {code}; {reason}" if code else reason
-        return JobStatus(
-            "failed", message, code == _TEMPORARY_CODE, seconds=seconds, max_seconds=cap, overran=overran
-        )
+        return ended("failed", message, code == _TEMPORARY_CODE, overran=overran)
 
     def _metrics(self, job_id: str) -> tuple[datetime | None, float | None]:
         """When a job ran and what it was charged. Nothing waits for these."""
@@ -243,13 +232,11 @@ class Account:
     def result(self, job_id: str) -> Any:
         """A finished job's result."""
         api = self._api()
-        try:
+        with contextlib.suppress(NotFoundError):
             result = self.call("downloading a result", lambda: client.decoded_result(api, job_id))
-        except NotFoundError:
-            result = None
-        if result is None:
-            raise MissingResultError(f"IBM Quantum returned an empty result for job {job_id}.")
-        return result
+            if result is not None:
+                return result
+        raise MissingResultError(f"IBM Quantum returned an empty result for job {job_id}.")
 
     def cancel(self, job_id: str) -> None:
         """Stop a job, unless it has ended."""

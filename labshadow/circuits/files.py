@@ -13,7 +13,7 @@ import stim
 
 from labshadow import _files, limits
 from labshadow.circuits.preparation import OWN_SUFFIX, flattened
-from labshadow.circuits.wires import bits_in, classical_inputs
+from labshadow.circuits.wires import bits_in, classical_inputs, wires_of
 from labshadow.errors import InputError
 
 _STRING_OR_COMMENT = re.compile(r'("[^"\n]*")|//[^\n]*|/\*.*?\*/', re.DOTALL)
@@ -43,9 +43,8 @@ def read_circuit(path: _files.PathLike) -> Any:
     text = _files.decode_text(content, path)
     if not text.strip():
         raise InputError(f"{path} is empty.")
-    return (
-        parse_stim(text, path) if Path(path).suffix.lower() == ".stim" else parse_openqasm(text, Path(path))
-    )
+    is_stim = Path(path).suffix.lower() == ".stim"
+    return parse_stim(text, path) if is_stim else parse_openqasm(text, Path(path))
 
 
 def parse_stim(text: str, path: _files.PathLike) -> stim.Circuit:
@@ -216,7 +215,7 @@ def _qasm2(circuit: Any) -> str:
         ):
             conditions[place - len(written)] = circuit.cregs.index(condition[0]), int(condition[1])
             block = op.operation.blocks[0]
-            op = steps[0].replace(qubits=[op.qubits[block.find_bit(each).index] for each in steps[0].qubits])
+            op = steps[0].replace(qubits=[op.qubits[wire] for wire in wires_of(block, steps[0])])
         plain.append(op)
     lines = str(qasm2.dumps(plain)).split("\n")
     # Each instruction is one of the last lines, and registers may have been renamed.
@@ -250,7 +249,5 @@ def _one_gate_per_condition(circuit: Any) -> Any:
         for place, block, inner in steps:
             if inner.name != "barrier":
                 with result.if_test((register, int(condition[1]) ^ place)):
-                    result.append(
-                        inner.operation, [op.qubits[block.find_bit(each).index] for each in inner.qubits]
-                    )
+                    result.append(inner.operation, [op.qubits[wire] for wire in wires_of(block, inner)])
     return result

@@ -148,9 +148,8 @@ def parse_version_3(text: str, path: Path, libraries: set[str], *, integer_divis
     except Exception as error:  # the importer lets the errors of Qiskit and of Python through
         raise _explained(error, converter.statement, text, path) from error
     if inputs := [each for each in circuit.parameters if each.name.endswith(_INPUT_SUFFIX)]:
-        circuit.assign_parameters(
-            {each: Parameter(each.name.removesuffix(_INPUT_SUFFIX)) for each in inputs}, inplace=True
-        )
+        named = {each: Parameter(each.name.removesuffix(_INPUT_SUFFIX)) for each in inputs}
+        circuit.assign_parameters(named, inplace=True)
     return on_physical_qubits(circuit) if physical else circuit
 
 
@@ -259,9 +258,8 @@ class _Rewriter(QASMTransformer):  # type: ignore[misc]
 
     def visit_QuantumGate(self, node: Any) -> Any:
         self.gates_used.add(node.name.name)
-        node.arguments, node.modifiers = (
-            [*map(self.visit, each)] for each in (node.arguments, node.modifiers)
-        )
+        node.arguments = [self.visit(each) for each in node.arguments]
+        node.modifiers = [self.visit(each) for each in node.modifiers]
         return node
 
     def visit_BinaryExpression(self, node: Any) -> Any:
@@ -296,14 +294,11 @@ class _Rewriter(QASMTransformer):  # type: ignore[misc]
             return self._branch(condition.expression, otherwise, then, span)
         if name in ("&&", "||"):
             second = [self._branch(condition.rhs, deepcopy(then), deepcopy(otherwise), span)]
-            return self._branch(
-                condition.lhs, *((second, otherwise) if name == "&&" else (then, second)), span
-            )
+            blocks = (second, otherwise) if name == "&&" else (then, second)
+            return self._branch(condition.lhs, *blocks, span)
         if name is None:
-            name, condition = (
-                "!=",
-                ast.BinaryExpression(ast.BinaryOperator["!="], condition, ast.IntegerLiteral(0)),
-            )
+            name = "!="
+            condition = ast.BinaryExpression(ast.BinaryOperator[name], condition, ast.IntegerLiteral(0))
         if name in ("==", "!="):
             literal_first = isinstance(condition.lhs, ast.IntegerLiteral | ast.BooleanLiteral)
             bits, value = (condition.rhs, condition.lhs) if literal_first else (condition.lhs, condition.rhs)

@@ -26,6 +26,7 @@ from labshadow.circuits.wires import (
     bits_in,
     classical_inputs,
     logical_qubits,
+    nested,
     on_physical_qubits,
     rebuilt,
     wires_of,
@@ -120,9 +121,8 @@ def as_preparation(circuit: Any) -> Preparation:
     """Check and normalise a user's circuit, which is left as it is."""
     if isinstance(circuit, stim.Circuit):
         kept, read, midway = stim_circuits.without_final_measurements(circuit)
-        return Preparation(
-            kept, tuple(range(circuit.num_qubits)), tuple(dict.fromkeys(read)), len(read), midway
-        )
+        logical = tuple(range(circuit.num_qubits))
+        return Preparation(kept, logical, tuple(dict.fromkeys(read)), len(read), midway)
     from qiskit import QuantumCircuit
 
     if not isinstance(circuit, QuantumCircuit):
@@ -138,24 +138,18 @@ def as_preparation(circuit: Any) -> Preparation:
     final = _final_measurements(flat)
     by_bit = {flat.find_bit(flat.data[index].clbits[0]).index: flat.data[index] for index in sorted(final)}
     wires = dict.fromkeys(wires_of(flat, by_bit[bit])[0] for bit in sorted(by_bit))
-    stripped, logical = _without(flat, final), logical_qubits(circuit)
-    if circuit.layout is not None and logical == list(range(circuit.num_qubits)):
+    stripped, logical = _without(flat, final), tuple(logical_qubits(circuit))
+    if circuit.layout is not None and logical == tuple(range(circuit.num_qubits)):
         on_physical_qubits(stripped)
     else:
         with_layout(stripped, circuit.layout)
-    return Preparation(stripped, tuple(logical), tuple(wires), len(final), _count_measurements(stripped))
+    midway = sum(map(_is_measurement, nested(stripped)))
+    return Preparation(stripped, logical, tuple(wires), len(final), midway)
 
 
 def _is_measurement(op: Any) -> bool:
     """Devices have variants of their own, such as IBM's measure_2."""
     return bool(op.name.startswith("measure") and len(op.qubits) == len(op.clbits) == 1)
-
-
-def _count_measurements(circuit: Any) -> int:
-    return sum(
-        sum(map(_count_measurements, op.operation.blocks)) if op.is_control_flow() else _is_measurement(op)
-        for op in circuit.data
-    )
 
 
 def _final_measurements(circuit: Any) -> set[int]:
@@ -241,7 +235,8 @@ def flattened(circuit: Any, *, fully: bool = False) -> Any:
 
 
 @cache
-def _standard_gates() -> dict[str, Any]:
+def standard_gates() -> dict[str, Any]:
+    """A model of each of Qiskit's standard gates, by name."""
     from qiskit.circuit import Gate
     from qiskit.circuit.library import get_standard_gate_name_mapping
 
@@ -250,21 +245,12 @@ def _standard_gates() -> dict[str, Any]:
 
 def _standard_namesake(operation: Any) -> Any:
     """The standard gate with this name and these arguments, if there is one."""
-    model = _standard_gates().get(operation.name.removesuffix(OWN_SUFFIX))
-    fits = model is not None and (model.num_qubits, len(model.params), 0) == (
-        operation.num_qubits,
-        len(operation.params),
-        operation.num_clbits,
-    )
-    numbers = fits and all(isinstance(each, int | float) for each in operation.params)
-    return model.base_class(*operation.params) if model is not None and numbers else None
-
-
-def _jumps(block: Any) -> bool:
-    return any(
-        op.name in ("break_loop", "continue_loop") or any(map(_jumps, getattr(op.operation, "blocks", ())))
-        for op in block.data
-    )
+    model = standard_gates().get(operation.name.removesuffix(OWN_SUFFIX))
+    shape = (operation.num_qubits, len(operation.params), operation.num_clbits)
+    if model is None or shape != (model.num_qubits, len(model.params), 0):
+        return None
+    numbers = all(isinstance(each, int | float) for each in operation.params)
+    return model.base_class(*operation.params) if numbers else None
 
 
 def _holding_its_condition(circuit: Any, op: Any, operation: Any) -> tuple[Any, Any, list[Any]]:
@@ -346,17 +332,18 @@ class _Flattener:
         from qiskit.circuit.library import UnitaryGate
 
         reserved = _RESERVED.fullmatch(operation.name) and not isinstance(operation, Delay)
-        taken = reserved or operation.name in _standard_gates()
+        taken = reserved or operation.name in standard_gates()
         if not hasattr(operation, "__array__") or not (self.fully or taken):
             return namesake
-        given = _holding(UnitaryGate(operation.to_matrix()))
+        given = holding(UnitaryGate(operation.to_matrix()))
         return self.circuit(given) if namesake is None else _as_namesake(self.circuit(given), namesake)
 
     def _control_flow(self, operation: Any) -> Any:
         blocks = [self.circuit(block) for block in operation.blocks]
         if operation.name == "box":
             return blocks[0]
-        if operation.name != "for_loop" or _jumps(blocks[0]):
+        jumps = (op.name in ("break_loop", "continue_loop") for op in nested(blocks[0]))
+        if operation.name != "for_loop" or any(jumps):
             return operation.replace_blocks(blocks)
         values, variable, _ = operation.params
         self._count(len(values) * max(len(blocks[0].data), 1))
@@ -373,7 +360,7 @@ class _Flattener:
         from qiskit.exceptions import QiskitError
         from qiskit.quantum_info import Operator
 
-        base = _Flattener(fully=False).circuit(_holding(operation.base_op))
+        base = _Flattener(fully=False).circuit(holding(operation.base_op))
         base.data = [op for op in base.data if op.name not in ("barrier", "delay")]
         try:
             base.to_gate()
@@ -383,21 +370,21 @@ class _Flattener:
                 "Apply the modifier to its gates alone."
             ) from error
         has_matrix = any(op.name == "unitary" and len(op.qubits) > 2 for op in base.data)
-        if (
-            has_matrix and operation.num_qubits <= _WIDEST_MATRIX
-        ):  # controlling its synthesis takes far longer
+        # Controlling its synthesis takes far longer.
+        if has_matrix and operation.num_qubits <= _WIDEST_MATRIX:
             whole = AnnotatedOperation(UnitaryGate(Operator(base)), operation.modifiers)
-            return _holding(UnitaryGate(Operator(whole)))
+            return holding(UnitaryGate(Operator(whole)))
         gate = self.circuit(base).to_gate()
         for modifier in operation.modifiers:
             if isinstance(modifier, ControlModifier):
                 gate = gate.control(modifier.num_ctrl_qubits, ctrl_state=modifier.ctrl_state, annotated=False)
             else:
                 gate = gate.inverse() if isinstance(modifier, InverseModifier) else gate.power(modifier.power)
-        return _holding(gate)
+        return holding(gate)
 
 
-def _holding(operation: Any) -> Any:
+def holding(operation: Any) -> Any:
+    """A circuit of this one operation."""
     from qiskit import QuantumCircuit
 
     circuit = QuantumCircuit(operation.num_qubits)
@@ -415,6 +402,6 @@ def _as_namesake(flat: Any, namesake: Any) -> Any:
     phase = np.angle(np.vdot(standard, own))
     if not np.allclose(own, np.exp(1j * phase) * standard, rtol=0, atol=1e-12):
         return flat
-    circuit = _holding(namesake)
+    circuit = holding(namesake)
     circuit.global_phase = phase
     return circuit

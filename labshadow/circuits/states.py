@@ -16,7 +16,7 @@ from labshadow.algebra.paulis import from_pauli_vector, to_pauli_vector
 from labshadow.algebra.tensor_trains.evolution import Step
 from labshadow.circuits.preparation import flattened
 from labshadow.circuits.stim_circuits import STIM_GATES
-from labshadow.circuits.wires import IDLE, wires_of
+from labshadow.circuits.wires import IDLE, nested, wires_of
 from labshadow.errors import InputError
 
 _GIVEN_BY_NUMBERS = ("initialize", "state_preparation", "unitary", "diagonal")
@@ -48,21 +48,15 @@ def lists_noise(circuit: Any) -> bool:
     """Whether a Stim or Qiskit circuit holds noise channels among its instructions."""
     if hasattr(circuit, "without_noise"):
         return bool(circuit != circuit.without_noise())
-    blocks = (block for op in circuit.data if op.is_control_flow() for block in op.operation.blocks)
-    return not {"kraus", "superop", "quantum_channel"}.isdisjoint(circuit.count_ops()) or any(
-        map(lists_noise, blocks)
-    )
+    return any(op.name in ("kraus", "superop", "quantum_channel") for op in nested(circuit))
 
 
 def refuse_opaque(circuit: Any, native: Any = ()) -> None:
     """Raise if a gate has neither a definition nor a matrix, and is not one of a device's `native` names."""
     from qiskit.circuit import Gate
 
-    for op in circuit.data:
-        if op.is_control_flow():
-            for block in op.operation.blocks:
-                refuse_opaque(block, native)
-        elif not op.is_standard_gate() and type(op.operation) is Gate and op.name not in native:
+    for op in nested(circuit):
+        if not op.is_standard_gate() and type(op.operation) is Gate and op.name not in native:
             raise InputError(
                 f"The gate {op.name!r} is opaque: it has no definition, so its effect is unknown. Define it in "
                 "terms of standard gates, or run on a backend that has it."
@@ -90,7 +84,8 @@ def statevector_of(circuit: Any) -> Complexes:
     gates, touched = circuit.copy_empty_like(), set[Any]()
     places, amplitudes = np.zeros(1, np.int64), np.ones(1, complex)
     for op in circuit.data:
-        if _gives_amplitudes(op) and touched.isdisjoint(op.qubits):
+        prepares = op.name in ("initialize", "state_preparation")
+        if prepares and len(op.params) == 2 ** len(op.qubits) and touched.isdisjoint(op.qubits):
             # Amplitudes given for fresh qubits go straight into the start, which spares their synthesis.
             for wire in wires_of(circuit, op):
                 places = np.concatenate([places, places + (1 << wire)])
@@ -108,10 +103,6 @@ def statevector_of(circuit: Any) -> Complexes:
         ) from error
 
 
-def _gives_amplitudes(op: Any) -> bool:
-    return op.name in ("initialize", "state_preparation") and len(op.params) == 2 ** len(op.qubits)
-
-
 def to_stim(circuit: Any) -> stim.Circuit | None:
     """A unitary circuit in Stim's terms, or None if some gate is not exactly Clifford."""
     if isinstance(circuit, stim.Circuit):
@@ -119,9 +110,8 @@ def to_stim(circuit: Any) -> stim.Circuit | None:
     if not is_unitary(circuit):
         return None
     lines = [f"I {circuit.num_qubits - 1}"]
-    return (
-        stim.Circuit("\n".join(lines)) if _append_gates(circuit, range(circuit.num_qubits), lines) else None
-    )
+    is_clifford = _append_gates(circuit, range(circuit.num_qubits), lines)
+    return stim.Circuit("\n".join(lines)) if is_clifford else None
 
 
 def _append_gates(circuit: Any, wires: Any, lines: list[str]) -> bool:
@@ -192,19 +182,15 @@ def _channel(op: Any) -> Floats:
     from qiskit.quantum_info import PTM, SuperOp
 
     if op.is_standard_gate():
-        return transfer_matrix(_unitary(op))
+        return _transfer_matrix(_unitary(op).tobytes(), 2 ** len(op.qubits))
     try:
         return np.asarray(PTM(SuperOp(op.operation)).data.real)
     except (QiskitError, AttributeError, TypeError):
         raise InputError(f'A tensor train cannot simulate {op.name!r}. Use backend="aer".') from None
 
 
-def transfer_matrix(unitary: Complexes) -> Floats:
-    """What a unitary does to a Pauli vector."""
-    return _transfer_matrix(np.ascontiguousarray(unitary, complex).tobytes(), len(unitary))
-
-
 @lru_cache(4096)
 def _transfer_matrix(entries: bytes, size: int) -> Floats:
+    """What a unitary does to a Pauli vector."""
     unitary = np.frombuffer(entries, complex).reshape(size, size)
     return to_pauli_vector(unitary @ from_pauli_vector(np.eye(size**2)) @ unitary.conj().T).T

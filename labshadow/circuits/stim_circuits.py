@@ -29,20 +29,14 @@ _FROM_ZERO = {"R": "I", "RX": "H", "RY": "H_YZ"}
 
 
 def _unrolled_size(circuit: stim.Circuit) -> int:
-    return sum(
-        each.repeat_count * _unrolled_size(each.body_copy())
-        if isinstance(each, stim.CircuitRepeatBlock)
-        else 1
-        for each in circuit
-    )
+    blocks = [each for each in circuit if isinstance(each, stim.CircuitRepeatBlock)]
+    return len(circuit) + sum(each.repeat_count * _unrolled_size(each.body_copy()) - 1 for each in blocks)
 
 
 def instructions(circuit: stim.Circuit) -> Iterator[Any]:
     """The instructions that act, with REPEAT blocks written out."""
-    fix = "Use fewer repetitions."
-    limits.check(
-        "The number of the circuit's instructions", _unrolled_size(circuit), "MAX_CIRCUIT_INSTRUCTIONS", fix
-    )
+    size, fix = _unrolled_size(circuit), "Use fewer repetitions."
+    limits.check("The number of the circuit's instructions", size, "MAX_CIRCUIT_INSTRUCTIONS", fix)
     return (each for each in circuit.flattened() if each.name not in _REMARKS)
 
 
@@ -120,9 +114,8 @@ def as_qiskit(circuit: Any) -> Any:
     from qiskit import QuantumCircuit
 
     result = QuantumCircuit(circuit.num_qubits)
-    record: list[
-        tuple[Any, bool]
-    ] = []  # each measurement's register, None for padding, and whether it is inverted
+    # Each measurement's register, None for padding, and whether it is inverted.
+    record: list[tuple[Any, bool]] = []
     for each in instructions(circuit):
         if any(each.gate_args_copy()):
             raise InputError('A noisy stim.Circuit runs only on backend="stim", with Paulis or Cliffords.')

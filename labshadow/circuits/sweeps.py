@@ -9,6 +9,7 @@ import numpy as np
 
 from labshadow import _coordinates, limits
 from labshadow._text import listing
+from labshadow.circuits.preparation import holding
 from labshadow.circuits.wires import IDLE, wires_of
 from labshadow.errors import InputError
 
@@ -43,10 +44,8 @@ class Sweep:
         if isinstance(circuit, list | tuple):
             if not circuit:
                 raise InputError("The list of circuits is empty. Give at least one.")
-            self.circuits, self.coordinates = (
-                tuple(circuit),
-                _coordinates.as_coordinates(values, len(circuit)),
-            )
+            self.circuits = tuple(circuit)
+            self.coordinates = _coordinates.as_coordinates(values, len(circuit))
             _check_size(len(circuit))
         else:
             self.coordinates = _coordinates.as_coordinates(values)
@@ -139,9 +138,8 @@ def _bound(circuit: Any, coordinates: _coordinates.Coordinates) -> tuple[Any, ..
     if text := [name for name, values in coordinates.items() if values.dtype.kind == "U"]:
         raise InputError(f"The values of the parameter {text[0]!r} must be numbers.")
     try:
-        return tuple(
-            circuit.assign_parameters(row) for row in np.transpose([coordinates[name] * 1.0 for name in own])
-        )
+        rows = np.transpose([coordinates[name] * 1.0 for name in own])
+        return tuple(map(circuit.assign_parameters, rows))
     except Exception as error:  # Qiskit raises whatever an expression trips over, such as a division by zero
         raise InputError(f"The circuit cannot take these values: {error}") from error
 
@@ -158,7 +156,6 @@ def folded(
     Barriers keep a later compiler from cancelling them. `native(circuit, wires)` rewrites an inverse in a device's
     gates. `before_layer` leaves out the measurement's own gates, which follow the last barrier but one.
     """
-    from qiskit import QuantumCircuit
     from qiskit.circuit import Gate
 
     if factor == 1:
@@ -174,10 +171,7 @@ def folded(
                 "Gates inside control flow cannot be folded. Fold a circuit without feed-forward."
             )
         elif len(op.qubits) > 1 and op.name not in IDLE and isinstance(op.operation, Gate):
-            inverse = QuantumCircuit(len(op.qubits))
-            inverse.append(
-                op.operation if op.name in _OWN_INVERSE else op.operation.inverse(), inverse.qubits
-            )
+            inverse = holding(op.operation if op.name in _OWN_INVERSE else op.operation.inverse())
             if native is not None and op.name not in _OWN_INVERSE:
                 inverse = native(inverse, wires_of(circuit, op))
             for _ in range(factor // 2):

@@ -1,6 +1,6 @@
 """Which wires and classical bits a Qiskit circuit uses, and copies without the others."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 #: Instructions that do nothing to the state.
@@ -11,6 +11,14 @@ _SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 def wires_of(circuit: Any, op: Any) -> list[int]:
     """The indices of an instruction's qubits."""
     return [circuit.find_bit(qubit).index for qubit in op.qubits]
+
+
+def nested(circuit: Any) -> Iterator[Any]:
+    """Every instruction, those inside control flow too."""
+    for op in circuit.data:
+        yield op
+        for block in op.operation.blocks if op.is_control_flow() else ():
+            yield from nested(block)
 
 
 def delay_seconds(op: Any, dt: float | None) -> float:
@@ -53,9 +61,9 @@ def classical_inputs(op: Any) -> list[Any]:
     from qiskit.circuit import ClassicalRegister, Clbit
     from qiskit.circuit.classical import expr
 
-    if op.is_standard_gate() or not (op.is_control_flow() or op.name == "store"):
-        return list(op.clbits)
     found = list(op.clbits)
+    if op.is_standard_gate() or not (op.is_control_flow() or op.name == "store"):
+        return found
     for name in ("condition", "target", "rvalue", "lvalue"):
         value = getattr(op.operation, name, None)
         if isinstance(value, expr.Expr):
