@@ -291,13 +291,14 @@ class ReadoutCalibration:
         groups = tuple(group.bits for group in record.groups)
         matrices = tuple(as_array(group.matrix, "A calibration matrix", float) for group in record.groups)
         counts = tuple(as_array(group.counts, "Counts", float) for group in record.groups if group.counts)
-        valid = bool(groups) and as_groups(groups, sum(map(len, groups))) == groups
+        width = sum(map(len, groups))
+        valid = bool(groups) and as_groups(groups, width) == groups
         for group, matrix in zip(groups, matrices, strict=True):
             valid = valid and matrix.shape == (2 ** len(group),) * 2
             valid = valid and bool((matrix >= 0).all()) and np.allclose(matrix.sum(0), 1)
         if not valid or (counts and [each.shape for each in counts] != [each.shape for each in matrices]):
             raise InputError("The calibration is damaged: each group needs a matrix whose columns sum to 1.")
-        damping = record.damping and CliffordDamping.from_record(record.damping, sum(map(len, groups)))
+        damping = None if record.damping is None else CliffordDamping.from_record(record.damping, width)
         pairs = tuple(record.correlated_pairs)
         identities = tuple(group.identity for group in record.groups if group.identity)
         return cls(groups, matrices, counts or None, record.origin, pairs, damping, identities)

@@ -115,8 +115,9 @@ class Account:
 
     def outcome(self, action: str, call: Future[Result]) -> Result:
         """Wait for a call that has started."""
-        if not wait([call], timeout := self.timeout).done:
-            raise UnansweredError(f"IBM Quantum did not answer within {timeout:g} s while {action}.", timeout)
+        if not wait([call], self.timeout).done:
+            message = f"IBM Quantum did not answer within {self.timeout:g} s while {action}."
+            raise UnansweredError(message, self.timeout)
         error = call.exception()
         if error is None or isinstance(error, LabshadowError) or not isinstance(error, Exception):
             return call.result()

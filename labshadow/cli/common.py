@@ -125,11 +125,8 @@ def parse_qubits(text: str) -> list[int]:
     qubits: list[int] = []
     for piece in text.strip("[]() ").replace(",", " ").split():
         ends = piece.split("-")
-        if (
-            len(ends) > 2
-            or not all(end.isdecimal() and len(end) < 10 for end in ends)
-            or int(ends[0]) > int(ends[-1])
-        ):
+        numbers = all(end.isdecimal() and len(end) < 10 for end in ends)
+        if len(ends) > 2 or not numbers or int(ends[0]) > int(ends[-1]):
             raise InputError(f'Cannot read the qubits {text!r}. Write them like "0,2" or "0-3".')
         ls.limits.check("A qubit index", int(ends[-1]), "MAX_QUBITS", "Check the list.")
         qubits += range(int(ends[0]), int(ends[-1]) + 1)
@@ -336,8 +333,5 @@ def _names_in(file: Path) -> list[str]:
     if text.lstrip()[:1] in ("{", "["):
         return list(set(re.findall(r'"([^"\n]*)"\s*:', text)))
     lines = [line for line in text.split("\n", 40)[:40] if not line.startswith("# ")]
-    return [
-        clean(cell)
-        for line in lines
-        for cell in (re.split(r"[,;\t|]", line) if re.search(r"[,;\t|]", line) else line.split())
-    ]
+    rows = (re.split(r"[,;\t|]", line) if re.search(r"[,;\t|]", line) else line.split() for line in lines)
+    return [clean(cell) for row in rows for cell in row]

@@ -82,10 +82,8 @@ def tn_ice_fit(
     refuse_existing(out)
     estimator = ls.TNICE.fit(reading.load(data), asked, seed=seed, **given_options(**vars(options)))
     estimator.save(out)
-    facts = {
-        key: getattr(estimator, key)
-        for key in ("name", "fell_back", "bond_dimension", "reconstruction_error")
-    }
+    keys = ("name", "fell_back", "bond_dimension", "reconstruction_error")
+    facts = {key: getattr(estimator, key) for key in keys}
     if as_json:
         typer.echo(json.dumps({**facts, "variances": estimator.variances, "path": str(out)}, indent=1))
         return
@@ -222,13 +220,8 @@ def estimate(
         refuse_existing(out)
     source: Any = data
     correction = calibration.keywords()
-    if (
-        not (data.is_dir() and questions.only_linear)
-        or correction
-        or raw
-        or reading.concern_data
-        or holds_series(data)
-    ):
+    streams = data.is_dir() and questions.only_linear and not (correction or raw or reading.concern_data)
+    if not streams or holds_series(data):
         source = reading.load_any(data)
         source = source.with_calibration(**correction) if correction else source
     with connected(scheduler) as client, one_off():

@@ -42,17 +42,13 @@ def info(data: DataArgument, reading: ReadingOptions, as_json: JsonOption = Fals
     run = None if run and run.manifest.coordinates else run
     whole = load_head(run) if run and not choosing else reading.load_any(data)
     facts, loaded = whole.summary(), whole[0] if isinstance(whole, ls.Series) else whole
-    counts: dict[str, Any] = {
-        "num_qubits": loaded.num_qubits,
-        "num_settings": loaded.num_settings,
-        "num_shots": whole.num_shots,
-    }
+    counts: dict[str, Any] = {"num_qubits": loaded.num_qubits, "num_settings": loaded.num_settings}
+    counts["num_shots"] = whole.num_shots
     if isinstance(whole, ls.Series):
         counts |= {"num_points": len(whole), "coordinates": as_lists(whole.coordinates)}
     if run is not None:
-        counts["num_settings"], counts["num_shots"] = (
-            sum(getattr(c, name) for c in run.arrived()) for name in ("settings", "shots")
-        )
+        counts["num_settings"] = sum(chunk.settings for chunk in run.arrived())
+        counts["num_shots"] = sum(chunk.shots for chunk in run.arrived())
         facts["settings"] = f"{counts['num_settings']:,}"
         facts["chunks"] = f"{len(run.arrived())} of {len(run.manifest.chunks)} arrived"
     notes = [*loaded.provenance.notes, *calibration_notes(loaded)]
@@ -62,9 +58,8 @@ def info(data: DataArgument, reading: ReadingOptions, as_json: JsonOption = Fals
         described = counts | {"kind": loaded.settings.kind, "design": loaded.design} | source
         typer.echo(json.dumps(described | {"calibrations": calibrations}, indent=1))
         return
-    print_table(
-        None, [*facts.items(), ("shots", f"{counts['num_shots']:,}"), *(("note", note) for note in notes)]
-    )
+    shots = f"{counts['num_shots']:,}"
+    print_table(None, [*facts.items(), ("shots", shots), *(("note", note) for note in notes)])
     if loaded.calibration is not None:
         typer.echo()
         print_calibration(loaded.calibration)
@@ -73,16 +68,10 @@ def info(data: DataArgument, reading: ReadingOptions, as_json: JsonOption = Fals
 def print_calibration(calibration: Any) -> None:
     """Each qubit's readout errors."""
     physical = calibration.origin.physical_qubits or [""] * calibration.num_qubits
-    rates = zip(calibration.p1_given_0, calibration.p0_given_1, strict=True)
-    rows = [
-        (
-            qubit,
-            physical[qubit],
-            *map(with_error, own, calibration.rate_stderr[qubit]),
-            "dead" * (qubit in calibration.dead_qubits),
-        )
-        for qubit, own in enumerate(rates)
-    ]
+    rows = []
+    for qubit, rates in enumerate(zip(calibration.p1_given_0, calibration.p0_given_1, strict=True)):
+        shown = map(with_error, rates, calibration.rate_stderr[qubit])
+        rows.append((qubit, physical[qubit], *shown, "dead" * (qubit in calibration.dead_qubits)))
     print_table(["qubit", "physical", "p(1|0)", "p(0|1)", ""], rows)
 
 

@@ -268,17 +268,11 @@ def run(
     else:
         options |= choice.for_precision()
         plan = plan_pilot(preparation, asked, precision, backend, how, seed, astuple(budget), options)
-    summary: dict[str, Any] = {
-        "backend": plan.backend.name,
-        "jobs": plan.jobs,
-        "executions": plan.executions,
-        "qpu_seconds": plan.qpu_seconds,
-        "cost": plan.cost,
-    }
+    summary: dict[str, Any] = {"backend": plan.backend.name}
+    summary |= {name: getattr(plan, name) for name in ("jobs", "executions", "qpu_seconds", "cost")}
     if advice := plan.recommendation:
-        summary["recommendation"] = {
-            name: getattr(advice, name) for name in ("shots", "settings", "stderr", "cost")
-        }
+        advised = ("shots", "settings", "stderr", "cost")
+        summary["recommendation"] = {name: getattr(advice, name) for name in advised}
     typer.echo(plan, err=as_json)
     plan.refuse_above(*astuple(budget))
     if dry_run:
@@ -298,12 +292,9 @@ def _say_progress(directory: "RunDirectory", aside: bool = False) -> None:
     arrived, total = directory.arrived(), len(directory.manifest.chunks)
     path = directory.path
     path = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
-    rest = (
-        ""
-        if directory.is_complete()
-        else f" ({len(arrived)} of {total} chunks). For the rest: labshadow resume {path}"
-    )
-    typer.echo(f"{sum(chunk.shots for chunk in arrived):,} shots are saved in {path}{rest}", err=aside)
+    saved = f"{sum(chunk.shots for chunk in arrived):,} shots are saved in {path}"
+    rest = f" ({len(arrived)} of {total} chunks). For the rest: labshadow resume {path}"
+    typer.echo(saved if directory.is_complete() else saved + rest, err=aside)
 
 
 @with_option_groups()
@@ -328,16 +319,16 @@ def resume(
     found = parse_pairs(adopt, "--adopt", "0=JOB_ID")
     if not all(chunk.isdecimal() for chunk in found):
         raise InputError('--adopt takes a chunk\'s number from "labshadow status", as in 0=JOB_ID.')
-    options = given_options(**vars(budget), adopt={int(chunk): jobs[-1] for chunk, jobs in found.items()})
+    jobs = {int(chunk): ids[-1] for chunk, ids in found.items()}
     with connected(scheduler) as client:
-        _say_progress(finish(directory, backend, wait=wait, resubmit=resubmit, client=client, **options))
+        done = finish(directory, backend, astuple(budget), jobs, wait=wait, resubmit=resubmit, client=client)
+    _say_progress(done)
 
 
 def _print_chunks(chunks: "RunStatus", as_json: bool) -> None:
     if as_json:
-        typer.echo(
-            json.dumps({"chunks": [asdict(chunk) for chunk in chunks], **asdict(chunks.spending)}, indent=1)
-        )
+        listed = [asdict(chunk) for chunk in chunks]
+        typer.echo(json.dumps({"chunks": listed, **asdict(chunks.spending)}, indent=1))
         return
     rows = [(c.index, f"{c.settings:,}", c.state, c.job_id or "", c.message) for c in chunks]
     print_table(["chunk", "settings", "state", "job", ""], rows)
@@ -392,6 +383,7 @@ def demo(
     import numpy as np
     from qiskit.quantum_info import SparsePauliOp, Statevector, partial_trace
 
+    from labshadow._arrays import strings
     from labshadow.algebra.observables import parse_observables
     from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 
@@ -403,17 +395,13 @@ def demo(
     with resources.as_file(resources.files("labshadow.cli") / "demo.qasm") as path:
         circuit = ls.read_circuit(path)
     schedule = ls.AllBasesSchedule(circuit.num_qubits, shots=500)
-    data = ls.run(
-        circuit, schedule, backend or "fake_manila", CalibrationPlan(shots=8000), out, seed, **options
-    )
-    records, notes = Questions(_OBSERVABLES, purities=[[0, 1]], targets={"fidelity": circuit}).answer(
-        data, raw=True
-    )
+    calibration = CalibrationPlan(shots=8000)
+    data = ls.run(circuit, schedule, backend or "fake_manila", calibration, out, seed, **options)
+    questions = Questions(_OBSERVABLES, purities=[[0, 1]], targets={"fidelity": circuit})
+    records, notes = questions.answer(data, raw=True)
     state, parsed = Statevector(circuit), parse_observables(_OBSERVABLES, circuit.num_qubits)
-    terms = [
-        state.expectation_value(SparsePauliOp("".join("IXYZ"[d] for d in term[::-1]))).real
-        for term in parsed.terms
-    ]
+    labels = strings(parsed.terms, "IXYZ")
+    terms = [state.expectation_value(SparsePauliOp(label)).real for label in labels]
     exact = [*parsed.coefficients @ np.array(terms), partial_trace(state, [2, 3]).purity().real, 1.0]
     for record, value in zip(records, exact, strict=True):
         record["exact"] = float(value)

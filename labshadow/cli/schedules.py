@@ -13,6 +13,7 @@ from labshadow.cli.common import (
     ObservablesFileOption,
     ReadingOptions,
     SeedOption,
+    given_options,
     in_panel,
     parse_qubits,
     say,
@@ -20,20 +21,21 @@ from labshadow.cli.common import (
 )
 from labshadow.errors import InputError
 
-KINDS = (
-    "pauli",
-    "haar",
-    "clifford",
-    "shallow",
-    "povm",
-    "all-bases",
-    "ghz",
-    "computational",
-    "nearly-diagonal",
-    "locally-biased",
-    "derandomized",
-    "grouped",
-)
+#: Each kind's class, by name, so that it loads only when it is used.
+KINDS = {
+    "pauli": "PauliSchedule",
+    "haar": "HaarSchedule",
+    "clifford": "CliffordSchedule",
+    "shallow": "ShallowSchedule",
+    "povm": "POVMSchedule",
+    "all-bases": "AllBasesSchedule",
+    "ghz": "GHZFidelitySchedule",
+    "computational": "ComputationalSchedule",
+    "nearly-diagonal": "NearlyDiagonalSchedule",
+    "locally-biased": "LocallyBiasedSchedule",
+    "derandomized": "DerandomizedSchedule",
+    "grouped": "GroupedSchedule",
+}
 _option = in_panel("Schedule")
 BiasOption = Annotated[str | None, _option(help='Pauli probabilities, such as "X=0.25,Y=0.25,Z=0.5".')]
 
@@ -79,7 +81,7 @@ class ScheduleChoice:
         """The schedule for a circuit of this many qubits."""
         from labshadow import _files
         from labshadow._arrays import as_choice
-        from labshadow.measurements.ensembles.pauli import ComputationalSchedule, NearlyDiagonalSchedule
+        from labshadow.measurements.ensembles import pauli
         from labshadow.measurements.povm import POLYTOPES
 
         kind, povm = self.kind.lower().replace("_", "-"), self.povm
@@ -93,39 +95,23 @@ class ScheduleChoice:
         if self.max_bases is not None and kind != "grouped":
             raise InputError(f"--max-bases is for grouped schedules, not for {kind}. Add --schedule grouped.")
         qubits = parse_qubits(self.qubits) if self.qubits else None
-        n = len(qubits) if qubits else register
-        shared: dict[str, Any] = {"shots": self.shots, "qubits": qubits, "twirl": self.twirl}
-        if kind == "all-bases":
-            return ls.AllBasesSchedule(n, **shared)
-        if kind in ("computational", "nearly-diagonal"):
-            return (ComputationalSchedule if kind == "computational" else NearlyDiagonalSchedule)(n, **shared)
-        shared["settings"] = self.settings
-        if kind == "pauli":
-            return ls.PauliSchedule(n, probabilities=parse_bias(self.bias), **shared)
-        if kind == "shallow":
-            return ls.ShallowSchedule(n, depth=1 if self.depth is None else self.depth, **shared)
-        if kind == "povm":
-            povm = povm or "tetrahedron"
-            from_file = povm.endswith(".npy")
-            return ls.POVMSchedule(
-                ls.POVM(_files.unpack_array(_files.read_bytes(povm), povm))
-                if from_file
-                else ls.POVM.named(povm),
-                n,
-                **shared,
-            )
-        if kind in ("locally-biased", "derandomized", "grouped"):
+        options: dict[str, Any] = {"shots": self.shots, "qubits": qubits, "twirl": self.twirl}
+        bias = parse_bias(self.bias)
+        options |= given_options(probabilities=bias, depth=self.depth, max_bases=self.max_bases)
+        if kind not in ("all-bases", "computational", "nearly-diagonal"):
+            options["settings"] = self.settings
+        if kind == "povm" and povm and povm.endswith(".npy"):
+            options["povm"] = ls.POVM(_files.unpack_array(_files.read_bytes(povm), povm))
+        elif kind == "povm":
+            options["povm"] = ls.POVM.named(povm or "tetrahedron")
+        elif kind in ("locally-biased", "derandomized", "grouped"):
             if not self.observables:
                 raise InputError(
                     f"A {kind} schedule is tailored to observables. Give --observable or --observables."
                 )
-            if kind == "grouped":
-                return ls.GroupedSchedule(self.observables, n, max_bases=self.max_bases, **shared)
-            tailored = ls.LocallyBiasedSchedule if kind == "locally-biased" else ls.DerandomizedSchedule
-            return tailored(self.observables, n, **shared)
-        plain = {"haar": ls.HaarSchedule, "clifford": ls.CliffordSchedule, "ghz": ls.GHZFidelitySchedule}
-        schedule: ls.Schedule = plain[kind](n, **shared)
-        return schedule
+            options["observables"] = self.observables
+        build: type[ls.Schedule] = getattr(pauli, KINDS[kind], None) or getattr(ls, KINDS[kind])
+        return build(num_qubits=len(qubits) if qubits else register, **options)
 
     def for_precision(self) -> dict[str, Any]:
         """The options of a run to a precision, which makes its own schedule."""
@@ -133,13 +119,8 @@ class ScheduleChoice:
             raise InputError(
                 "--precision needs the observable that it is for. Give --observable or --observables."
             )
-        if (
-            self.kind not in ("pauli", "grouped")
-            or self.settings != 1000
-            or self.povm
-            or self.bias
-            or self.depth
-        ):
+        shaped = self.settings != 1000 or self.povm or self.bias or self.depth
+        if shaped or self.kind not in ("pauli", "grouped"):
             raise InputError(
                 "--precision chooses the schedule and its settings itself. Leave those options out."
             )

@@ -19,13 +19,13 @@ from labshadow.data.store.manifest import Job
 from labshadow.errors import BackendError, InputError, LabshadowError
 from labshadow.experiment import stored
 from labshadow.experiment.chunks import ChunkWork, check_client, measure_all
-from labshadow.experiment.job_states import State, as_budget, money_spent, no_money, state_of
+from labshadow.experiment.job_states import Budget, State, as_budget, money_spent, no_money, state_of
 from labshadow.experiment.jobs import JobQueue, record_job
 from labshadow.experiment.planning import Plan, Price, price_of, require_priced
 from labshadow.experiment.stages import extend
 
 
-def announce(planned: Plan, budget: tuple[float | None, float | None]) -> None:
+def announce(planned: Plan, budget: Budget) -> None:
     """Show a terminal what a queue is about to be sent, and refuse what is over the budget."""
     if as_queue(planned.backend) and sys.stderr and sys.stderr.isatty():
         print(planned, file=sys.stderr)
@@ -74,9 +74,7 @@ def advance(
             return
         if not ready:
             stored.prepare(directory, backend)
-        missing = [
-            stored.work_of(directory, chunk) for chunk in directory.manifest.tasks if chunk.sha256 is None
-        ]
+        missing = [stored.work_of(directory, each) for each in directory.manifest.tasks if not each.sha256]
         compiled, charge = stored.read_compiled(directory), partial(_charge, directory, backend)
         for work, arrays in measure_all(missing, backend, circuits, compiled, client, charge):
             stored.store(directory, work, arrays)
@@ -117,14 +115,13 @@ def _charge(directory: RunDirectory, backend: Backend, work: ChunkWork) -> None:
 
 def finish(
     path: PathLike,
-    backend: Any = None,
+    backend: Any,
+    budget: Budget,
+    adopt: Mapping[int, str],
     *,
-    wait: bool = True,
-    resubmit: bool = False,
-    client: Any = None,
-    max_qpu_seconds: float | None = None,
-    max_cost: float | None = None,
-    adopt: Mapping[int, str] | None = None,
+    wait: bool,
+    resubmit: bool,
+    client: Any,
 ) -> RunDirectory:
     """`resume`, without loading the shots."""
     directory = RunDirectory.open(path)
@@ -139,8 +136,8 @@ def finish(
             if not stored.is_finished(directory):
                 adapter, circuits = stored.backend_of(directory, backend), stored.read_circuits(directory)
                 require_collectable(adapter, wait)
-                _change_budget(directory, adapter, circuits, max_qpu_seconds, max_cost)
-                _adopt(directory, adopt or {})
+                _change_budget(directory, adapter, circuits, budget)
+                _adopt(directory, adopt)
                 advance(
                     directory, adapter, circuits, prepared=False, wait=wait, resubmit=resubmit, client=client
                 )
@@ -152,25 +149,18 @@ def finish(
 
 
 def _change_budget(
-    directory: RunDirectory,
-    backend: Backend,
-    circuits: Sequence[Any],
-    seconds: float | None,
-    money: float | None,
+    directory: RunDirectory, backend: Backend, circuits: Sequence[Any], budget: Budget
 ) -> None:
-    if seconds is None and money is None:
+    if budget == (None, None):
         return
     execution, tasks = stored.execution_of(directory), directory.manifest.tasks
-    if all(
-        (chunk.qpu_seconds, chunk.cost) == (None, None) for chunk in tasks
-    ):  # some runs store no estimates
+    if all(chunk.qpu_seconds is chunk.cost is None for chunk in tasks):  # some runs store no estimates
         stored.prepare(directory, backend)
         for chunk in tasks:
-            chunk.qpu_seconds, chunk.cost = price_of(
-                backend, stored.work_of(directory, chunk).requests(circuits)
-            )
-    require_priced(backend, [Price(chunk.qpu_seconds, chunk.cost) for chunk in tasks], seconds, money)
-    for name, amount in (("max_qpu_seconds", seconds), ("max_cost", money)):
+            requests = stored.work_of(directory, chunk).requests(circuits)
+            chunk.qpu_seconds, chunk.cost = price_of(backend, requests)
+    require_priced(backend, [Price(chunk.qpu_seconds, chunk.cost) for chunk in tasks], *budget)
+    for name, amount in zip(("max_qpu_seconds", "max_cost"), budget, strict=True):
         if amount is not None:
             setattr(execution, name, as_budget(amount, name))
     directory.write_manifest()
@@ -224,7 +214,6 @@ def resume(
     >>> resume(ls.submit(stim.Circuit("H 0"), ls.PauliSchedule(1, 50), out="resumed")).num_shots
     50
     """
-    budget = {"max_qpu_seconds": max_qpu_seconds, "max_cost": max_cost}
-    return load_measured(
-        finish(path, backend, wait=wait, resubmit=resubmit, client=client, adopt=adopt, **budget)
-    )
+    budget = max_qpu_seconds, max_cost
+    directory = finish(path, backend, budget, adopt or {}, wait=wait, resubmit=resubmit, client=client)
+    return load_measured(directory)

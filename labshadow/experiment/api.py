@@ -116,9 +116,10 @@ def run(
     >>> run(stim.Circuit("H 0 \\n CX 0 1"), ls.PauliSchedule(2, 500), seed=1)
     <Dataset: 2 qubits, 500 random pauli settings, 500 shots>
     """
-    planned = _announced(
-        circuit, schedule, backend, calibrate, out, seed, (max_qpu_seconds, max_cost), options
-    )
+    if out is not None:
+        refuse_existing(Path(out))
+    planned = make_plan(circuit, schedule, backend, calibrate, seed, options)
+    announce(planned, (max_qpu_seconds, max_cost))
     if out is None and not as_queue(planned.backend):
         return _run_in_memory(planned, client)
     return load_measured(start(planned, out, wait=True, client=client))
@@ -142,27 +143,11 @@ def submit(
     >>> ls.load(submit(stim.Circuit("H 0"), ls.PauliSchedule(1, 50), out="submitted")).num_shots
     50
     """
-    planned = _announced(
-        circuit, schedule, backend, calibrate, out, seed, (max_qpu_seconds, max_cost), options
-    )
-    return start(planned, out, wait=False).path
-
-
-def _announced(
-    circuit: Any,
-    schedule: Schedule,
-    backend: Any,
-    calibrate: Calibrate,
-    out: PathLike | None,
-    seed: int | None,
-    budget: tuple[float | None, float | None],
-    options: dict[str, Any],
-) -> Plan:
     if out is not None:
         refuse_existing(Path(out))
     planned = make_plan(circuit, schedule, backend, calibrate, seed, options)
-    announce(planned, budget)
-    return planned
+    announce(planned, (max_qpu_seconds, max_cost))
+    return start(planned, out, wait=False).path
 
 
 def _run_in_memory(planned: Plan, client: Any) -> Dataset | Series:
@@ -170,9 +155,8 @@ def _run_in_memory(planned: Plan, client: Any) -> Dataset | Series:
     manifest, backend, parts, first = planned.manifest, planned.backend, [], 0
     given = ReadoutCalibration.from_record(manifest.calibrations[0]) if manifest.calibrations else None
     for work, arrays in measure_all(planned.chunks, backend, planned.circuits, planned.templates, client):
-        own = work.calibration(
-            arrays, device=backend.name, physical_qubits=backend.physical_qubits, time=datetime.now(UTC)
-        )
+        origin = {"device": backend.name, "physical_qubits": backend.physical_qubits}
+        own = work.calibration(arrays, time=datetime.now(UTC), **origin)
         parts.append(chunk_points(work.settings, arrays, manifest, given or own, first))
         first += len(work.settings)
     are_jobs = backend.name not in STEADY_BACKENDS
@@ -214,20 +198,8 @@ def calibrate(
     circuit = QuantumCircuit(len(qubits) if placed else max(qubits) + 1, name="calibration")
     each = (getattr(backend, "terms", None) or Terms()).updated(terms).allowed_shots(-(-shots // 16))
     schedule = BasisSchedule(["Z" * len(qubits)], each, qubits=None if placed else qubits)
-    data: Dataset = run(
-        circuit,
-        schedule,
-        backend,
-        CalibrationPlan(shots, groups),
-        out,
-        seed,
-        max_qpu_seconds=max_qpu_seconds,
-        max_cost=max_cost,
-        client=client,
-        **terms,
-        **options,
-    )
-    assert data.calibration is not None
-    return replace(
-        data.calibration, origin=data.calibration.origin.model_copy(update={"physical_qubits": tuple(qubits)})
-    )
+    options |= terms | {"max_qpu_seconds": max_qpu_seconds, "max_cost": max_cost, "client": client}
+    data: Dataset = run(circuit, schedule, backend, CalibrationPlan(shots, groups), out, seed, **options)
+    found = data.calibration
+    assert found is not None
+    return replace(found, origin=found.origin.model_copy(update={"physical_qubits": tuple(qubits)}))

@@ -83,9 +83,8 @@ class ChunkWork:
         asked: list[tuple[Any, tuple[int, ...], Settings, int]] = []
         if (readout := self._readout) is not None:
             shots = readout.shots_each or execution.shots
-            patterns = CalibrationPlan(readout.shots, readout.groups).patterns(width, shots)[
-                slice(*self.rows)
-            ]
+            plan = CalibrationPlan(readout.shots, readout.groups)
+            patterns = plan.patterns(width, shots)[slice(*self.rows)]
             # Preparing a pattern is a twirled Z measurement of |0…0>.
             flipped = replace(PauliSettings.from_bases(np.full_like(patterns, 2)), flips=patterns)
             ancillas = range(size, size + width - len(wires))
@@ -102,9 +101,7 @@ class ChunkWork:
         """The content of the chunk's shots file."""
         if len(answers) != len(requests):
             raise BackendError(f"The backend returned {len(answers)} arrays for {len(requests)} requests.")
-        parts = iter(
-            [(request, _checked(request, answer)) for request, answer in zip(requests, answers, strict=True)]
-        )
+        parts = ((request, _checked(request, bits)) for request, bits in zip(requests, answers, strict=True))
         arrays, shots = {}, self.execution.shots
         if not self.only_readout:
             arrays["bits"] = np.concatenate([_untwirled(*next(parts)) for _ in self._points])
@@ -130,10 +127,8 @@ class ChunkWork:
         try:
             return calibrate_damping(Dataset.from_arrays(self.reference, bits).with_calibration(readout))
         except UnanswerableError as error:
-            warn(
-                "uncorrected-noise",
-                f"Only readout is corrected in chunk {self.index}, not gate noise. {error}",
-            )
+            message = f"Only readout is corrected in chunk {self.index}, not gate noise. {error}"
+            warn("uncorrected-noise", message)
             return readout
 
     def measure(self, backend: Backend, circuits: Sequence[Any]) -> dict[str, Array]:

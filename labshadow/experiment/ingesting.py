@@ -76,21 +76,15 @@ def ingest(
                 f"The outcomes are of {len(offsets) - 1} settings with {bits.shape[1]} bits, but the schedule has "
                 f"{len(settings)} with {settings.width}."
             )
-        data = Dataset(
-            settings, bits ^ np.repeat(settings.flips_or_zeros(), np.diff(offsets), axis=0), offsets
-        )
+        bits = bits ^ np.repeat(settings.flips_or_zeros(), np.diff(offsets), axis=0)
         chunk = manifest.chunks[0]
-        data = replace(data, provenance=manifest.provenance).with_calibration(
-            calibration, physical_qubits=physical_qubits
-        )
+        data = replace(Dataset(settings, bits, offsets), provenance=manifest.provenance)
+        data = data.with_calibration(calibration, physical_qubits=physical_qubits)
         if data.calibrations:
             chunk.calibration = directory.add_calibration(data.calibrations[0])
         directory.shots_file(0).unlink(missing_ok=True)  # left by an ingest that was interrupted
-        chunk.sha256, chunk.shots, chunk.time = (
-            directory.write_shots(0, shot_arrays(data)),
-            len(bits),
-            datetime.now(UTC),
-        )
+        chunk.sha256 = directory.write_shots(0, shot_arrays(data))
+        chunk.shots, chunk.time = len(bits), datetime.now(UTC)
         manifest.provenance = data.provenance.noting(*reading.notes)
         directory.write_manifest()
     warn("assumed", *reading.notes)
@@ -147,11 +141,8 @@ def _from_arrays(arrays: Arrays, settings: Settings) -> Bits:
 def setting_numbers(table: Table, settings: Settings, *, in_order: bool) -> list[int]:
     """Each row's setting. With `in_order`, records that have no number follow the schedule."""
     take_circuit_as_setting(table)
-    if (
-        "setting" in table.columns
-        and "basis" not in table.columns
-        and LETTERS.fullmatch(table.texts("setting")[0])
-    ):
+    only_setting = "setting" in table.columns and "basis" not in table.columns
+    if only_setting and LETTERS.fullmatch(table.texts("setting")[0]):
         table.columns["basis"] = table.columns.pop("setting")
     owners = _owners(table, settings, in_order)
     for (line, _), owner in zip(table.rows, owners, strict=True):
@@ -189,9 +180,8 @@ def _check_bases(table: Table, settings: Settings, owners: list[int]) -> None:
     wrong = np.ones(len(owners), bool)
     if settings.paulis is not None:
         exported = np.array(strings(settings.paulis.bases[owners], "XYZ"))
-        written = [
-            read_basis(text, None, table.reading, line) for line, text in table.numbered_texts("basis")
-        ]
+        texts = table.numbered_texts("basis")
+        written = [read_basis(text, None, table.reading, line) for line, text in texts]
         # Bases that were copied from angles.csv keep its order, whatever the order of the bitstrings.
         if len(table.columns["basis"]) == 1 and (exported == written).all():
             return

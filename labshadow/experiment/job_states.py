@@ -23,7 +23,6 @@ counts at its limit until the service says what it was charged. A resend may als
 over. So the charges cannot add up to more than the budget, even between copies of a run.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -34,6 +33,8 @@ from labshadow.errors import InputError
 
 #: How many jobs a chunk gets without `resubmit`.
 AUTOMATIC_ATTEMPTS = 3
+#: The most QPU seconds and money that a run may spend, as the user gave them.
+Budget = tuple[float | None, float | None]
 _ROUNDING = 1e-9
 #: A pilot's jobs hold at most this part of a budget of time, or twice their estimate.
 _PILOT_SHARE = 0.25
@@ -80,13 +81,8 @@ def choose_job(chunk: Chunk) -> None:
 
     def merit(job: Job) -> tuple[int, ...]:
         if job.state in ("done", "accepted"):
-            return (
-                2 if job.state == "done" else 1,
-                job.running,
-                not job.twin,
-                -attempts.index(job.tag),
-                -places[id(job)],
-            )
+            rank = 2 if job.state == "done" else 1
+            return rank, job.running, not job.twin, -attempts.index(job.tag), -places[id(job)]
         return 0, attempts.index(job.tag), ("cancelled", "failed", "lost", "sending").index(job.state)
 
     if chunk.sha256 is None and chunk.jobs:
@@ -164,11 +160,6 @@ def no_money(budget: float, chunk: Chunk) -> str:
     )
 
 
-def _billable(chunk: Chunk, *, sending: bool) -> list[Job]:
-    """A job in doubt may exist. If it is about to be sent again, it is replaced and not added to."""
-    return [job for job in chunk.jobs if not (sending and job.state == "sending")]
-
-
 @dataclass(frozen=True)
 class Ledger:
     """One currency. `needs` is the least that a job of each chunk must be allowed."""
@@ -187,7 +178,8 @@ class Ledger:
         return math.floor(share + _ROUNDING) if self.whole else share
 
     def _used(self, chunk: Chunk, *, sending: bool = False) -> float:
-        return sum(self.charge(chunk, job) for job in _billable(chunk, sending=sending))
+        """A job in doubt may exist. If it is about to be sent again, it is replaced and not added to."""
+        return sum(self.charge(chunk, job) for job in chunk.jobs if not (sending and job.state == "sending"))
 
     def room(self, chunk: Chunk, *, borrowers: int) -> float:
         """The most that a new job of this chunk may be charged. What is left over is split among `borrowers`."""
@@ -207,22 +199,17 @@ class Ledger:
 def ledgers(execution: Execution, chunks: Sequence[Chunk]) -> tuple[Ledger | None, Ledger | None]:
     """Those of seconds and of money, where there is such a budget. Time limits are whole seconds."""
     seconds, money, stage = execution.max_qpu_seconds, execution.max_cost, max(each.stage for each in chunks)
-    closed = [each.stage < stage and each.sha256 is not None for each in chunks]
-    earlier = list(itertools.compress(chunks, closed))
-    times = [
-        0 if done else math.ceil(each.qpu_seconds or 0) for each, done in zip(chunks, closed, strict=True)
-    ]
-    prices = [0.0 if done else each.cost or 0.0 for each, done in zip(chunks, closed, strict=True)]
-    if seconds is not None and execution.goal is not None and not stage:
-        seconds = min(seconds, max(_PILOT_SHARE * seconds, 2 * sum(times)))
-    return (
-        None
-        if seconds is None
-        else Ledger(seconds, chunks, times, charged_seconds, True, seconds_spent(earlier)),
-        None
-        if money is None
-        else Ledger(money, chunks, prices, lambda chunk, _: chunk.cost or 0.0, False, money_spent(earlier)),
-    )
+    closed = {each.index: each for each in chunks if each.stage < stage and each.sha256 is not None}
+    earlier, of_time, of_money = list(closed.values()), None, None
+    if seconds is not None:
+        times = [0 if each.index in closed else math.ceil(each.qpu_seconds or 0) for each in chunks]
+        if execution.goal is not None and not stage:
+            seconds = min(seconds, max(_PILOT_SHARE * seconds, 2 * sum(times)))
+        of_time = Ledger(seconds, chunks, times, charged_seconds, True, seconds_spent(earlier))
+    if money is not None:
+        prices = [0.0 if each.index in closed else each.cost or 0.0 for each in chunks]
+        of_money = Ledger(money, chunks, prices, lambda each, _: each.cost or 0, False, money_spent(earlier))
+    return of_time, of_money
 
 
 def as_budget(amount: float | None, name: str) -> float | None:

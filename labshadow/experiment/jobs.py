@@ -192,9 +192,8 @@ class JobQueue:
                 time.sleep(self.backend.poll_seconds if self._live() else 0)
 
     def _live(self) -> list[Chunk]:
-        return [
-            each for each in self._tasks if state_of(each) is State.LIVE and each.index not in self.troubles
-        ]
+        live = (each for each in self._tasks if state_of(each) is State.LIVE)
+        return [each for each in live if each.index not in self.troubles]
 
     def _report(self, message: str) -> None:
         self.run.manifest.provenance = self.run.manifest.provenance.noting(message)
@@ -240,13 +239,11 @@ class JobQueue:
         work = stored.work_of(self.run, chunk)
         requests = work.requests(self.circuits)
         try:
-            arrays = work.arrays(
-                requests, self._service.call(lambda: self.backend.fetch(str(job.id), requests))
-            )
+            answers = self._service.call(lambda: self.backend.fetch(str(job.id), requests))
+            arrays = work.arrays(requests, answers)
         except BackendError as error:
-            if isinstance(error, TransientBackendError | RefusedError) and not isinstance(
-                error, MissingResultError
-            ):
+            may_pass = isinstance(error, TransientBackendError | RefusedError)
+            if may_pass and not isinstance(error, MissingResultError):
                 raise
             job.state, job.message = "lost", f"Its result could not be had: {error}"
             self._service.found_lost.add(job.id)
@@ -291,10 +288,8 @@ class JobQueue:
             with self._on_its_own(chunk):
                 limits[chunk.index] = self._limit(chunk, len(chunks) - place)
         chunks = [chunk for chunk in chunks if chunk.index in limits]
-        seconds, most = (
-            sum(chunk.qpu_seconds or 0 for chunk in chunks),
-            sum(each or 0 for each in limits.values()),
-        )
+        seconds = sum(chunk.qpu_seconds or 0 for chunk in chunks)
+        most = sum(each or 0 for each in limits.values())
         with contextlib.ExitStack() as stack:
             group = self.backend.submitting_within
             self._service.call(lambda: stack.enter_context(group(len(chunks), seconds, most or None)))
@@ -319,13 +314,8 @@ class JobQueue:
         if seconds is None:
             return None
         room = seconds.room(chunk, borrowers=borrowers)
-        need = max(
-            [
-                seconds.needs[chunk.index],
-                1,
-                *(math.ceil(_AFTER_OVERRUN * (job.max_seconds or 0)) for job in chunk.jobs if job.overran),
-            ]
-        )
+        overruns = (math.ceil(_AFTER_OVERRUN * (job.max_seconds or 0)) for job in chunk.jobs if job.overran)
+        need = max(seconds.needs[chunk.index], 1, *overruns)
         if room < need:
             raise _HeldBackError(
                 f"The budget of {seconds.budget:,g} QPU seconds leaves {max(room, 0):g} for a job that needs at least "
@@ -417,11 +407,8 @@ class JobQueue:
     def _raise_troubles(self) -> None:
         details, advice, resendable = [], dict[str, None](), False
         for chunk in self._tasks:
-            state, job, trouble = (
-                state_of(chunk),
-                chunk.jobs[-1] if chunk.jobs else None,
-                self.troubles.get(chunk.index),
-            )
+            state, trouble = state_of(chunk), self.troubles.get(chunk.index)
+            job = chunk.jobs[-1] if chunk.jobs else None
             if state is State.ARRIVED and trouble:
                 warn(
                     "job",
@@ -430,14 +417,10 @@ class JobQueue:
             if state is State.ARRIVED or (state is State.LIVE and not trouble):
                 continue
             name = f"Job {job.id}" if job and job.id else f"Chunk {chunk.index}"
-            details.append(
-                f"{name}: {state.value}. {(job and job.message) or ''} {trouble or ''}".replace(
-                    "  ", " "
-                ).strip()
-            )
-            if state not in (State.LIVE, State.FINISHED) and (
-                fix := obstacle(chunk, self._permission(chunk))
-            ):
+            detail = f"{name}: {state.value}. {(job and job.message) or ''} {trouble or ''}"
+            details.append(detail.replace("  ", " ").strip())
+            has_job = state in (State.LIVE, State.FINISHED)
+            if not has_job and (fix := obstacle(chunk, self._permission(chunk))):
                 advice[fix] = None
             elif state is State.FAILED:
                 resendable = True

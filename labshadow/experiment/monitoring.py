@@ -53,9 +53,8 @@ class Spending:
         lines = []
         if self.qpu_seconds is not None:
             budget = "no budget" if self.max_qpu_seconds is None else f"a budget of {self.max_qpu_seconds:,g}"
-            held = f" Jobs without a bill yet hold {self.reserved_qpu_seconds:,.1f} more." * bool(
-                self.reserved_qpu_seconds
-            )
+            reserved = self.reserved_qpu_seconds
+            held = f" Jobs without a bill yet hold {reserved:,.1f} more." * bool(reserved)
             lines.append(f"QPU seconds: {self.qpu_seconds:,.1f} spent, with {budget}.{held}")
         if self.cost is not None:
             budget = "no budget" if self.max_cost is None else f"a budget of {self.max_cost:,.2f}"
@@ -100,25 +99,20 @@ def _survey(run: RunDirectory, backend: Any, *, stop: bool) -> RunStatus:
     """The records are brought up to date in memory only."""
     execution, tasks = run.manifest.execution, run.manifest.tasks
     troubles: dict[int, str] = {}
-    unfinished = [chunk for chunk in tasks if chunk.sha256 is None or chunk.unsettled]
+    unfinished = {chunk.index for chunk in tasks if chunk.sha256 is None or chunk.unsettled}
     unbilled = [each for each in tasks if each.qpu_seconds and any(job.seconds is None for job in each.jobs)]
     if execution is not None and unfinished and any(chunk.jobs for chunk in tasks):
-        service = as_queue(stored.backend_of(run, backend))
-        if service is not None:
+        if service := as_queue(stored.backend_of(run, backend)):
             reconciler = Reconciler(service, execution.id, partial(warn, "job"))
             for chunk in tasks:
-                if trouble := _look(
-                    reconciler, chunk, search=any(chunk is each for each in unfinished), stop=stop
-                ):
+                if trouble := _look(reconciler, chunk, search=chunk.index in unfinished, stop=stop):
                     troubles[chunk.index] = trouble
     elif execution is not None and unbilled:
         with contextlib.suppress(LabshadowError):  # a finished run has a status without an account too
-            service = as_queue(stored.backend_of(run, backend))
-            for chunk in unbilled if service else ():
-                assert service is not None
-                Reconciler(service, execution.id, partial(warn, "job"), patient=False).poll(
-                    chunk, thoroughly=True
-                )
+            if service := as_queue(stored.backend_of(run, backend)):
+                for chunk in unbilled:
+                    reconciler = Reconciler(service, execution.id, partial(warn, "job"), patient=False)
+                    reconciler.poll(chunk, thoroughly=True)
     if stop and troubles:
         raise BackendError(
             f"Chunks {sorted(troubles)} may still have live jobs: {next(iter(troubles.values()))} Cancel again."
@@ -158,32 +152,22 @@ def _look(reconciler: Reconciler, chunk: Chunk, *, search: bool, stop: bool) -> 
 def _chunk_status(run: RunDirectory, chunk: Chunk, trouble: str | None) -> ChunkStatus:
     job, state = chunk.jobs[-1] if chunk.jobs else None, state_of(chunk)
     others = [each for each in chunk.jobs[:-1] if each.id]
+    damaged = chunk.sha256 and not stored.is_whole(run, chunk)
     remarks = [
         "readout calibration" if run.manifest.is_readout(chunk) else None,
         job.message if job and state is not State.ARRIVED else None,
         "the run is cancelled" if state is State.UNSENT and run.is_cancelled() else None,
         *(f"also {each.id} ({'waiting' if each.state == 'accepted' else each.state})" for each in others),
-        'its shots are damaged: run "labshadow resume"'
-        if chunk.sha256 and not stored.is_whole(run, chunk)
-        else None,
+        'its shots are damaged: run "labshadow resume"' if damaged else None,
         trouble,
     ]
-    seconds = sum(each.seconds or 0 for each in chunk.jobs)
-    return ChunkStatus(
-        chunk.index,
-        chunk.settings,
-        state.value,
-        job.id if job else None,
-        "; ".join(filter(None, remarks)),
-        seconds,
-    )
+    message, seconds = "; ".join(filter(None, remarks)), sum(each.seconds or 0 for each in chunk.jobs)
+    return ChunkStatus(chunk.index, chunk.settings, state.value, job.id if job else None, message, seconds)
 
 
 def _spending(run: RunDirectory) -> Spending:
-    execution, jobs = (
-        run.manifest.execution,
-        [(chunk, job) for chunk in run.manifest.tasks for job in chunk.jobs],
-    )
+    execution = run.manifest.execution
+    jobs = [(chunk, job) for chunk in run.manifest.tasks for job in chunk.jobs]
     queued = [chunk for chunk in run.manifest.tasks if chunk.jobs or chunk.sha256 is None]
     timed = any(chunk.qpu_seconds for chunk in queued) or any(job.seconds is not None for _, job in jobs)
     priced = any(chunk.cost is not None for chunk in run.manifest.tasks)

@@ -73,8 +73,6 @@ def _angle_table(settings: Settings, shots: int) -> str:
     if settings.paulis is not None and settings.flips is None:
         columns["basis"] = strings(settings.paulis.bases, "XYZ")
     for qubit in range(settings.num_qubits):
-        columns |= {
-            f"theta_{qubit}": polar[:, qubit].tolist(),
-            f"phi_{qubit}": (azimuth[:, qubit] + 0.0).tolist(),
-        }
+        columns[f"theta_{qubit}"] = polar[:, qubit].tolist()
+        columns[f"phi_{qubit}"] = (azimuth[:, qubit] + 0.0).tolist()
     return csv_table(columns, zip(*columns.values(), strict=True))

@@ -97,24 +97,13 @@ class Plan:
         """The price in the backend's currency, or None where it has no prices."""
         return total([price.cost for price in self.prices])
 
-    def refuse_above_allowance(self, seconds: float | None) -> None:
-        """Raise if the account has too little QPU time left."""
-        if seconds is not None and (self.qpu_seconds or 0) > seconds:
-            raise InputError(
-                f"The run needs about {self.qpu_seconds:,.1f} QPU seconds, and the instance's allowance has "
-                f"{seconds:,.0f} left. {_LESS}, or another instance."
-            )
-
     def refuse_above(self, max_qpu_seconds: float | None, max_cost: float | None = None) -> None:
         """Raise if the run is over a budget or cannot be priced. Else the budget becomes the run's own."""
         seconds, money = as_budget(max_qpu_seconds, "max_qpu_seconds"), as_budget(max_cost, "max_cost")
         require_priced(self.backend, self.prices, seconds, money)
         need = self.qpu_seconds or 0
-        less = (
-            _LESS
-            if self.most_shots is None
-            else "That is the pilot alone, and nothing was sent. Use fewer terms"
-        )
+        pilot_alone = "That is the pilot alone, and nothing was sent. Use fewer terms"
+        less = _LESS if self.most_shots is None else pilot_alone
         capped = as_queue(self.backend) is not None
         whole = sum(math.ceil(price.qpu_seconds or 0) for price in self.prices) if capped else need
         if seconds is not None and whole > seconds:
@@ -244,7 +233,7 @@ def make_plan(
     templates = None if any(each is None for each in compiled) else compiled
     plan = Plan(adapter, circuits, templates, manifest, chunks, executions, prices)
     retrying(adapter, lambda: adapter.check_run(plan.jobs, plan.qpu_seconds))
-    plan.refuse_above_allowance(_allowance(adapter))
+    _refuse_above_allowance(plan)
     return plan
 
 
@@ -262,9 +251,8 @@ def calibration_request(calibrate: Any, backend: Backend, settings: Settings) ->
         return None
     plan = calibrate if isinstance(calibrate, CalibrationPlan) else CalibrationPlan()
     groups = [list(group) for group in as_groups(plan.groups, settings.width) if len(group) > 1]
-    damping = settings.cliffords is not None and (
-        backend.noisy_gates if plan.damping is None else plan.damping
-    )
+    wanted = backend.noisy_gates if plan.damping is None else plan.damping
+    damping = settings.cliffords is not None and wanted
     request = CalibrationRequest(shots=plan.shots, groups=groups, damping=damping)
     if backend.terms is None:
         return request
@@ -295,11 +283,8 @@ def chosen_backend(backend: Any, requests: Sequence[Request], options: Mapping[s
 def _terms(backend: Backend, shots: int) -> Terms | None:
     terms = backend.terms
     if terms is not None and terms.allowed_shots(shots) != shots:
-        allowed = (
-            f"{terms.min_shots:,} to {terms.most_shots:,}"
-            if terms.most_shots
-            else f"at least {terms.min_shots:,}"
-        )
+        least, most = terms.min_shots, terms.most_shots
+        allowed = f"{least:,} to {most:,}" if most else f"at least {least:,}"
         raise InputError(
             f"{backend.name} takes {allowed} shots per circuit, and the schedule has {shots:,}. Use "
             f"shots={terms.allowed_shots(shots)}, and change the number of settings to match."
@@ -309,26 +294,27 @@ def _terms(backend: Backend, shots: int) -> Terms | None:
 
 def price_of(backend: Backend, requests: Sequence[Request]) -> Price:
     """Check a chunk's requests, and price them."""
-    terms = backend.terms
-    cost = (
-        sum(terms.price(len(each.settings), each.shots) for each in requests)
-        if terms and terms.priced
-        else None
-    )
+    terms, cost = backend.terms, None
+    if terms and terms.priced:
+        cost = sum(terms.price(len(each.settings), each.shots) for each in requests)
     return Price(backend.check(requests), cost)
 
 
-def _allowance(backend: Backend) -> float | None:
+def _refuse_above_allowance(plan: Plan) -> None:
+    """Raise if the account has too little QPU time left."""
     try:
-        return retrying(backend, backend.allowance)
+        left = retrying(plan.backend, plan.backend.allowance)
     except AccountError:
         raise
     except BackendError as error:
-        warn(
-            "budget",
-            f"The account's allowance could not be read, so the run is not checked against it. {error}",
+        message = f"The account's allowance could not be read, so the run is not checked against it. {error}"
+        warn("budget", message)
+        return
+    if left is not None and (plan.qpu_seconds or 0) > left:
+        raise InputError(
+            f"The run needs about {plan.qpu_seconds:,.1f} QPU seconds, and the instance's allowance has "
+            f"{left:,.0f} left. {_LESS}, or another instance."
         )
-        return None
 
 
 def split_into_chunks(

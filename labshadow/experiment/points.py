@@ -32,16 +32,13 @@ class PlannedPoint:
         """With its circuit already folded, for a backend that does not route."""
         if backend.routes or self.request.fold == 1:
             return self
-        return replace(
-            self,
-            request=replace(self.request, circuit=folded(self.request.circuit, self.request.fold), fold=1),
-        )
+        longer = folded(self.request.circuit, self.request.fold)
+        return replace(self, request=replace(self.request, circuit=longer, fold=1))
 
     def record(self, backend: Backend) -> Point:
         """For the manifest of a series."""
-        own = self.provenance.model_dump(
-            mode="json", include={"circuit", "circuit_sha256", "permutation", "schedule"}
-        )
+        fields = {"circuit", "circuit_sha256", "permutation", "schedule"}
+        own = self.provenance.model_dump(mode="json", include=fields)
         own["physical_qubits"] = backend.qubits_read_at(self.request.point)
         return Point(wires=list(self.request.qubits), fold=self.request.fold, provenance=own)
 
@@ -105,15 +102,14 @@ def _preparations(sweep: Sweep) -> list[Preparation]:
                 raise InputError(
                     "Folding repeats gates, and not the noise that a circuit lists. Use a noisy backend."
                 )
-            known[id(circuit)] = (
-                prepared if all_stim else replace(prepared, circuit=as_qiskit(prepared.circuit))
-            )
+            if not all_stim:
+                prepared = replace(prepared, circuit=as_qiskit(prepared.circuit))
+            known[id(circuit)] = prepared
         except InputError as error:
             if not sweep.coordinates:
                 raise
-            raise InputError(
-                f"At {_coordinates.label(_coordinates.at(sweep.coordinates, number))}: {error}"
-            ) from error
+            point = _coordinates.label(_coordinates.at(sweep.coordinates, number))
+            raise InputError(f"At {point}: {error}") from error
     if len(widths := {len(each.logical) for each in known.values()}) > 1:
         raise InputError(
             f"The circuits of a series must all have the same number of qubits, not {sorted(widths)}. Add idle qubits "

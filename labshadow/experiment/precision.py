@@ -26,7 +26,7 @@ from labshadow.errors import InputError, refuse_existing
 from labshadow.estimators.grouped.basis_values import FOLDS
 from labshadow.experiment.advancing import announce, start
 from labshadow.experiment.api import Calibrate
-from labshadow.experiment.job_states import as_budget
+from labshadow.experiment.job_states import Budget, as_budget
 from labshadow.experiment.planning import Plan, chosen_backend, make_plan
 from labshadow.experiment.points import measured_part
 from labshadow.measurements.tailored import GroupedSchedule, grouped_bases, measured_terms
@@ -85,22 +85,18 @@ def plan_pilot(
     backend: Any,
     calibrate: Any,
     seed: int | None,
-    budget: tuple[float | None, float | None],
+    budget: Budget,
     options: Mapping[str, Any],
 ) -> Plan:
     """A plan that holds its goal. `options` are those of `run_to_precision`."""
-    if (
-        isinstance(precision, bool)
-        or not isinstance(precision, int | float | np.number)
-        or not 0 < precision < np.inf
-    ):
+    is_number = isinstance(precision, int | float | np.number) and not isinstance(precision, bool)
+    if not (is_number and 0 < precision < np.inf):
         raise InputError(f"precision is the standard error to reach, a number above 0, not {precision!r}.")
     if as_sweep(circuit) is not None:
         raise InputError("A run to a precision measures one state. Run each circuit by itself.")
     options = dict(options)
-    shots, max_bases, qubits, twirl = (
-        options.pop(name, None) for name in ("shots", "max_bases", "qubits", "twirl")
-    )
+    own = ("shots", "max_bases", "qubits", "twirl")
+    shots, max_bases, qubits, twirl = (options.pop(name, None) for name in own)
     preparation = as_preparation(circuit)
     width = len(preparation.logical) if qubits is None else len(qubits := list(qubits))
     parsed = parse_observables(observable, width)
@@ -154,12 +150,9 @@ def plan_pilot(
 
     size = min(_PILOT_SHARE * needed, _PILOT_ROOTS * needed**0.5)
     plan = planned(size)
-    prices = zip(
-        (plan.qpu_seconds, plan.cost), map(as_budget, budget, ("max_qpu_seconds", "max_cost")), strict=True
-    )
-    room = min(
-        [_BUDGET_SHARE * most / price for price, most in prices if price and most is not None], default=1
-    )
+    prices = zip((plan.qpu_seconds, plan.cost), budget, ("max_qpu_seconds", "max_cost"), strict=True)
+    allowed = [(price, as_budget(most, name)) for price, most, name in prices]
+    room = min([_BUDGET_SHARE * most / p for p, most in allowed if p and most is not None], default=1)
     if room < 1:
         plan = planned(room * size)
     assert plan.manifest.execution is not None
@@ -175,10 +168,8 @@ def _design(terms: Bits, sizes: Floats, max_bases: int | None) -> tuple[int, int
     settings = int(np.clip(_SETTINGS_PER_TERM * len(terms), _LEAST_SETTINGS, _USUAL_SETTINGS))
     while True:
         bases, hits = grouped_bases(terms, sizes, settings, max_bases)
-        if (
-            hits.all()
-            and (covering := int(measured_terms(bases, terms).argmax(0).max()) + 1) <= settings // 2
-        ):
+        covering = int(measured_terms(bases, terms).argmax(0).max()) + 1 if hits.all() else settings
+        if covering <= settings // 2:
             return settings, covering, float(settings * np.sum(sizes**2 / hits))
         settings *= 2
 

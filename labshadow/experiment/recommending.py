@@ -117,9 +117,8 @@ def _sized(
             "few-hits",
             f"{settings} settings are too few for a reliable error bar. Take more, with fewer shots in each.",
         )
-    return replace(
-        advice, settings=settings, stderr=math.sqrt(variance / settings), cost=terms.price(settings, shots)
-    )
+    stderr, cost = math.sqrt(variance / settings), terms.price(settings, shots)
+    return replace(advice, settings=settings, stderr=stderr, cost=cost)
 
 
 def for_same_money(
@@ -127,10 +126,8 @@ def for_same_money(
 ) -> Recommendation:
     """The advice for a planned run, with as many settings as the price of its own would buy."""
     pilot, terms = one_state(pilot), terms or Terms()
-    alike = (pilot.settings.kind, pilot.num_qubits) == (drawn.kind, drawn.num_qubits) and drawn.same_ensemble(
-        pilot.settings
-    )
-    if schedule.design != "random" or not alike:
+    alike = (pilot.settings.kind, pilot.num_qubits) == (drawn.kind, drawn.num_qubits)
+    if not (schedule.design == "random" and alike and drawn.same_ensemble(pilot.settings)):
         raise InputError(
             f"The pilot ({pilot.num_qubits} qubits, {pilot.settings.kind} settings) was not drawn like {schedule}, "
             "so its variances do not carry over. Take a pilot with the same kind of random schedule."

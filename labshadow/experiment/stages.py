@@ -172,13 +172,11 @@ def extend(run: RunDirectory, backend: Backend, circuits: Sequence[Any], *, prep
     kept = tuple(note for note in manifest.provenance.notes if note != execution.goal.shortfall)
     execution.goal.shortfall = None
     if taken < record.further_shots:
-        execution.goal.shortfall = planner.shortfall(
-            whole, taken, record.further_shots - taken, limited=added is whole or room <= 0
-        )
+        limited = added is whole or room <= 0
+        execution.goal.shortfall = planner.shortfall(whole, taken, record.further_shots - taken, limited)
         notes.append(execution.goal.shortfall)
-    manifest.provenance = manifest.provenance.model_copy(update={"pilot": record, "notes": kept}).noting(
-        *notes
-    )
+    source = manifest.provenance.model_copy(update={"pilot": record, "notes": kept})
+    manifest.provenance = source.noting(*notes)
     if added:
         execution.goal.stages.append(added.stage)
         stored.add_work(run, added.works, added.prices, circuits, len(execution.goal.stages))
@@ -205,9 +203,8 @@ class _Planner:
         request = replace(stored.first_requests(self.run)[0], settings=settings, shots=shots)
 
         def split(stage: Stage) -> list[ChunkWork]:
-            return split_into_chunks(
-                execution.model_copy(update=dict(stage)), [request], self.backend, first=first
-            )
+            at_stage = execution.model_copy(update=dict(stage))
+            return split_into_chunks(at_stage, [request], self.backend, first=first)
 
         stage = Stage(shots=shots, calibration=None)
         if (earlier := execution.calibration) is not None:
@@ -217,9 +214,8 @@ class _Planner:
             wanted = CalibrationPlan(max(each, least), earlier.groups)
             stage.calibration = calibration_request(wanted, self.backend, settings)
         works = split(stage)
-        return _Addition(
-            stage, works, [price_of(self.backend, work.requests(self.circuits)) for work in works]
-        )
+        prices = [price_of(self.backend, work.requests(self.circuits)) for work in works]
+        return _Addition(stage, works, prices)
 
     def affordable(self, addition: _Addition, part: float) -> _Addition | None:
         """This one, or else nearly the largest that the budget allows, or None."""
@@ -247,7 +243,7 @@ class _Planner:
             parts.append((execution.max_cost - money_spent(tasks) + 1e-9) / cost)
         return min(parts)
 
-    def shortfall(self, whole: _Addition, taken: int, missing: int, *, limited: bool) -> str:
+    def shortfall(self, whole: _Addition, taken: int, missing: int, limited: bool) -> str:
         """What is reached, and what the rest would cost."""
         seconds, cost = (total(amounts) for amounts in zip(*whole.prices, strict=True))
         price, part = "", missing / whole.shots
@@ -255,14 +251,10 @@ class _Planner:
             price += f", about {part * seconds:,.1f} QPU seconds"
         if cost and self.backend.terms:
             price += f", about {part * cost:,.2f} {self.backend.terms.currency}"
-        cause, fix = (
-            ("labshadow.limits.MAX_PRECISION_SHOTS", "Raise that limit and resume the run.")
-            if limited
-            else (
-                "its budget",
-                f'Raise it with "labshadow resume {self.run.path}" and --max-qpu-seconds or --max-cost.',
-            )
-        )
+        cause = "its budget"
+        fix = f'Raise it with "labshadow resume {self.run.path}" and --max-qpu-seconds or --max-cost.'
+        if limited:
+            cause, fix = "labshadow.limits.MAX_PRECISION_SHOTS", "Raise that limit and resume the run."
         return (
             f"The run stops short of its goal because of {cause}, "
             f"at a precision of about {self.sizing.precision_after(taken):.2g} and not "

@@ -30,13 +30,11 @@ _NEXT_POINT = "\n# next point\n"
 def create_run(plan: Plan, path: _files.PathLike) -> RunDirectory:
     """Write everything that resuming needs, before the first shot."""
     manifest = plan.manifest.model_copy(deep=True)
-    manifest.provenance = manifest.provenance.model_copy(
-        update={"name": manifest.provenance.name or Path(path).name}
-    )
+    name = manifest.provenance.name or Path(path).name
+    manifest.provenance = manifest.provenance.model_copy(update={"name": name})
     with RunDirectory.create(path, manifest) as run:
-        _files.write_bytes(
-            run.path / f"circuit.{execution_of(run).circuit_format}", _serialized(plan.circuits)
-        )
+        file = run.path / f"circuit.{execution_of(run).circuit_format}"
+        _files.write_bytes(file, _serialized(plan.circuits))
         if plan.templates is not None:
             _files.write_bytes(run.path / _COMPILED, _serialized(plan.templates))
         add_work(run, plan.chunks, plan.prices, plan.circuits)
@@ -118,12 +116,10 @@ def work_of(run: RunDirectory, chunk: Chunk) -> ChunkWork:
     """A chunk as it was planned."""
     execution = execution_of(run).at_stage(chunk.stage)
     if run.manifest.is_readout(chunk):
-        start = sum(
-            each.settings for each in run.manifest.readouts_of(chunk.stage) if each.index < chunk.index
-        )
-        return ChunkWork(
-            execution, chunk.index, run.read_settings(0), None, True, (start, start + chunk.settings)
-        )
+        jobs = run.manifest.readouts_of(chunk.stage)
+        start = sum(each.settings for each in jobs if each.index < chunk.index)
+        rows = start, start + chunk.settings
+        return ChunkWork(execution, chunk.index, run.read_settings(0), None, True, rows)
     damped = execution.calibration is not None and execution.calibration.damping
     reference = run.read_settings(chunk.index, "reference_") if damped else None
     return ChunkWork(execution, chunk.index, run.read_settings(chunk.index), reference)

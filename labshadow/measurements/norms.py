@@ -49,10 +49,8 @@ def shadow_norm_squared(povm: POVM | Sequence[POVM], matrix: Any, *, duals: str 
     if not all(isinstance(each, POVM) for each in povms) or len(povms) != count:
         raise InputError(f"povm must be one POVM, or a list of {count}.")
     if product:
-        return math.prod(
-            shadow_norm_squared(each, factor, duals=duals)
-            for each, factor in zip(povms, operator, strict=True)
-        )
+        pairs = zip(povms, operator, strict=True)
+        return math.prod(shadow_norm_squared(each, factor, duals=duals) for each, factor in pairs)
     if len(operator) != 2**count or not count or any(each.dimension != 2 for each in povms):
         raise InputError(f"A matrix with {len(operator)} rows does not fit the POVM's dimension.")
     outcomes = math.prod(each.num_outcomes for each in povms)
@@ -95,10 +93,8 @@ def variance_bounds(schedule: Schedule, observables: Any) -> Floats:
     for index in np.flatnonzero(np.diff(parsed.coefficients.indptr) > 1):
         one = parsed.select(np.array([index]))
         support = one.support
-        if (
-            math.prod(len(frames[qubit][0]) for qubit in support) <= _MOST_JOINT_OUTCOMES
-            and len(support) <= limits.MAX_MATRIX_QUBITS
-        ):
+        outcomes = math.prod(len(frames[qubit][0]) for qubit in support)
+        if outcomes <= _MOST_JOINT_OUTCOMES and len(support) <= limits.MAX_MATRIX_QUBITS:
             vector = np.zeros(4 ** len(support))
             vector[one.terms[:, support] @ 4 ** np.arange(len(support))] = one.coefficients.toarray()[0]
             bounds[index] = _joint_norm([frames[qubit] for qubit in support], vector)
@@ -225,7 +221,6 @@ def _descend(
         return costs[0], (costs[1:] - costs[0]) / _DIFFERENCE
 
     for sharpness in sharpnesses:
-        start = minimize(
-            cost_and_gradient, start, (sharpness,), "BFGS", True, options={"maxiter": 150, "gtol": 1e-4}
-        ).x
+        options = {"maxiter": 150, "gtol": 1e-4}
+        start = minimize(cost_and_gradient, start, (sharpness,), "BFGS", True, options=options).x
     return float((_log_norms(start[None], factors, 0) + offsets).max()), start

@@ -62,9 +62,8 @@ class Schedule(ABC):
         rng = np.random.default_rng(child_seed(resolve_seed(seed if self.seed is None else self.seed), 0))
         settings = self._draw(rng)
         if self.twirl:
-            return replace(
-                settings, flips=rng.integers(2, size=(len(settings), settings.width), dtype=np.uint8)
-            )
+            flips = rng.integers(2, size=(len(settings), settings.width), dtype=np.uint8)
+            return replace(settings, flips=flips)
         return settings
 
     def frames(self) -> list[Frame] | None:

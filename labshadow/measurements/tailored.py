@@ -116,20 +116,11 @@ class DerandomizedSchedule(BasisSchedule):
         terms, sizes = _weighted_terms(observables, checked.num_qubits)
         qubits, owners = np.nonzero(terms.T)
         starts = np.searchsorted(qubits, np.arange(checked.num_qubits + 1))
-        bases, hits = (
-            np.empty((checked.settings, checked.num_qubits), np.uint8),
-            np.zeros(len(terms), np.int64),
-        )
-        rows = range(0, len(bases), 1024)
+        bases = np.empty((checked.settings, checked.num_qubits), np.uint8)
+        needs, decays = terms[owners, qubits] - 1, _DECAY * sizes.max() / sizes
+        rows, hits = range(0, len(bases), 1024), np.zeros(len(terms), np.int64)
         for row in track(rows, "Derandomising", len(rows)):
-            _choose_bases(
-                starts,
-                owners.copy(),
-                terms[owners, qubits] - 1,
-                _DECAY * sizes.max() / sizes,
-                hits,
-                bases[row : row + 1024],
-            )
+            _choose_bases(starts, owners.copy(), needs, decays, hits, bases[row : row + 1024])
         _warn_of_unmeasured(checked.settings, hits)
         super().__init__(bases, shots, seed, **options)
 

@@ -85,15 +85,11 @@ def write_report(
 
 
 def _sections(data: Dataset, observables: Observables, method: str, *, by_qubit: bool) -> dict[str, str]:
-    first = f"<p>The first {MOST_LINES} of {len(observables)} quantities.</p>" * (
-        len(observables) > MOST_LINES
-    )
-    convergence = _figure(
-        "Estimates against shots", 3.6, lambda ax: plots.plot_convergence(data, observables, ax=ax)
-    )
+    first = f"<p>The first {MOST_LINES} of {len(observables)} quantities.</p>"
+    convergence = _figure("Estimates against shots", 3.6, partial(plots.plot_convergence, data, observables))
     return {
         "Estimates": _estimates(data, observables, method, by_qubit=by_qubit),
-        "Convergence": convergence + first,
+        "Convergence": convergence + first * (len(observables) > MOST_LINES),
         "Drift of the state": _drift(data, observables),
         **({"Entropy profile": _entropy_profile(data)} if by_qubit else {}),
         "Correlations": _correlations(data),
@@ -109,12 +105,10 @@ def _series_sections(
     sections = {"Estimates": _curves(estimate, by_qubit=by_qubit) + _table(estimate)}
     if FOLD in series.coordinates and len(set(series.coordinates[FOLD].tolist())) > 1:
         mitigated = extrapolate(estimate)
-        clearest = np.unravel_index(
-            np.argmax(np.nan_to_num(np.abs(mitigated.value - mitigated.measured[..., 0]) / mitigated.stderr)),
-            mitigated.value.shape,
-        )
+        change = np.abs(mitigated.value - mitigated.measured[..., 0]) / mitigated.stderr
+        clearest = np.unravel_index(np.argmax(np.nan_to_num(change)), mitigated.value.shape)
         rows = (slice(clearest[0], clearest[0] + 1), *clearest[1:]) if mitigated.coordinates else clearest
-        fit = _figure("Extrapolation", 3.4, lambda ax: plots.plot_extrapolation(mitigated[rows], ax=ax))
+        fit = _figure("Extrapolation", 3.4, partial(plots.plot_extrapolation, mitigated[rows]))
         curves = _curves(mitigated, by_qubit=by_qubit) if mitigated.coordinates else ""
         caveat = html.escape(next(note for note in mitigated.notes if note.code == "mitigated"))
         words = f"<p>{caveat} The fit that changes its value most is shown.</p>"
@@ -137,31 +131,19 @@ def _curves(estimate: Estimate, *, by_qubit: bool) -> str:
         for kind in range(kinds)
         for start in range(0, count // kinds, lines)
     ]
-    shown, rest = (
-        groups[:_MOST_PLOTTED],
-        f"<p>The first {_MOST_PLOTTED} pictures. The table has every quantity.</p>",
-    )
-    pictures = (
-        _figure("Estimates at each point", 3, partial(_draw_series, estimate[:, group])) for group in shown
-    )
-    return "".join(pictures) + rest * (len(groups) > len(shown))
-
-
-def _draw_series(estimate: Estimate, ax: Any) -> None:
-    plots.plot_series(estimate, ax=ax)
+    draws = [partial(plots.plot_series, estimate[:, group]) for group in groups[:_MOST_PLOTTED]]
+    rest = f"<p>The first {_MOST_PLOTTED} pictures. The table has every quantity.</p>"
+    pictures = "".join(_figure("Estimates at each point", 3, draw) for draw in draws)
+    return pictures + rest * (len(groups) > _MOST_PLOTTED)
 
 
 def _table(estimate: Estimate) -> str:
     records = estimate.to_records()
     spread = ["spread between models"] * ("spread" in records[0])
     rows = (
-        [
-            estimate.label(record),
-            estimate.describe(record),
-            _interval(record),
-            *(f"{record['spread']:.2g}" for _ in spread),
-        ]
-        for record in records
+        [estimate.label(each), estimate.describe(each), _interval(each)]
+        + [f"{each['spread']:.2g}" for _ in spread]
+        for each in records
     )
     table = html_table(["quantity", "estimate", "95% interval", *spread], rows)
     return f"<details><summary>All {len(records):,} values</summary>{table}</details>"
@@ -172,7 +154,7 @@ def _interval(record: dict[str, Any]) -> str:
 
 
 def _entropy_profile(data: Dataset | Series) -> str:
-    picture = _figure("Entropy profile", 3, lambda ax: plots.plot_entropy_profile(data, ax=ax))
+    picture = _figure("Entropy profile", 3, partial(plots.plot_entropy_profile, data))
     return picture + (
         "<p>The Rényi-2 entropy of the first qubits, for up to eight of them and up to six points. A size that the "
         "shots say nothing about is left out.</p>"
@@ -183,18 +165,16 @@ def calibration_notes(data: Dataset) -> list[str]:
     """Dead qubits, and correlated pairs that are not modelled."""
     dead = sorted({qubit for each in data.calibrations for qubit in each.dead_qubits})
     pairs = sorted({pair for each in data.calibrations for pair in each.correlated_pairs})
-    notes = [f"The readout of qubits {dead} is dead."] if dead else []
-    return notes + (
-        [f"Readout errors are correlated between qubits {pairs}, and not modelled."] if pairs else []
-    )
+    correlated = [f"Readout errors are correlated between qubits {pairs}, and not modelled."] if pairs else []
+    return [f"The readout of qubits {dead} is dead."] * bool(dead) + correlated
 
 
-def _figure(description: str, height: float, *draws: Callable[[Any], Any]) -> str:
+def _figure(description: str, height: float, *draws: Callable[..., Any]) -> str:
     from matplotlib.figure import Figure
 
     figure, buffer = Figure(figsize=(9, height), layout="constrained"), io.BytesIO()
     for draw, ax in zip(draws, figure.subplots(1, len(draws), squeeze=False)[0], strict=True):
-        draw(ax)
+        draw(ax=ax)
     figure.savefig(buffer, format="png", dpi=130)
     return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
 
@@ -213,20 +193,14 @@ def _estimates(data: Dataset, observables: Observables, method: str, *, by_qubit
     ]
     shown = slice(_MOST_PLOTTED)
     height = 0.9 + 0.27 * len(rows[shown])
-    picture = _figure(
-        "Estimates with intervals",
-        height,
-        lambda ax: plots.plot_estimates(estimate[shown], raw and raw[shown], ax=ax),
-    )
+    draw = partial(plots.plot_estimates, estimate[shown], raw and raw[shown])
     if len(rows) > _MOST_PLOTTED and by_qubit:
-        picture = _figure(
-            "Estimates with intervals", 3.4, lambda ax: plots.plot_bloch_vectors(data, method, ax=ax)
-        )
-    elif len(rows) > _MOST_PLOTTED:
+        height, draw = 3.4, partial(plots.plot_bloch_vectors, data, method)
+    picture = _figure("Estimates with intervals", height, draw)
+    if len(rows) > _MOST_PLOTTED and not by_qubit:
         picture += f"<p>The first {_MOST_PLOTTED} of {len(rows):,} quantities. The table has them all.</p>"
-    return picture + html_table(
-        ["observable", *(["raw", "calibrated"] if raw else ["estimate"]), "95% interval"], rows
-    )
+    values = ["raw", "calibrated"] if raw else ["estimate"]
+    return picture + html_table(["observable", *values, "95% interval"], rows)
 
 
 def _drift(data: Dataset, asked: Observables) -> str:
@@ -240,7 +214,7 @@ def _drift(data: Dataset, asked: Observables) -> str:
     result = min(results, key=lambda each: each.p_value)
     issue(*result.notes)
     verdict = "The state changed" if result.changed else "No change of the state was seen"
-    return _figure("Drift of the state", 3, lambda ax: plots.plot_state_drift(result, ax=ax)) + (
+    return _figure("Drift of the state", 3, partial(plots.plot_state_drift, result)) + (
         f"<p>{verdict} between the jobs (p = {result.p_value:.2g} over {len(result.names)} quantities). "
         "Those that differ most are shown.</p>"
     )
@@ -250,7 +224,7 @@ def _correlations(data: Dataset) -> str:
     qubits = range(min(data.num_qubits, _MOST_MAPPED))
     if len(qubits) < 2:
         return "<p>There is only one qubit.</p>"
-    draws = [lambda ax, basis=basis: plots.plot_correlations(data, basis, qubits, ax=ax) for basis in "XYZ"]
+    draws = [partial(plots.plot_correlations, data, basis, qubits) for basis in "XYZ"]
     scope = f" of the first {len(qubits)} qubits" if len(qubits) < data.num_qubits else ""
     caption = (
         f"<p>Connected correlations{scope}. A dot marks more than two standard errors; grey is no data.</p>"
@@ -261,10 +235,10 @@ def _correlations(data: Dataset) -> str:
 def _readout(data: Dataset) -> str:
     if not data.calibrations:
         return "<p>These data have no calibration, so readout errors are not corrected.</p>"
-    errors = _figure("Readout errors per qubit", 3, lambda ax: plots.plot_readout(data, ax=ax))
+    errors = _figure("Readout errors per qubit", 3, partial(plots.plot_readout, data))
     if len(data.calibrations) == 1:
         return errors + "<p>There is one calibration, so drift cannot be seen.</p>"
-    return errors + _figure("Readout drift", 3, lambda ax: plots.plot_drift(data, ax=ax))
+    return errors + _figure("Readout drift", 3, partial(plots.plot_drift, data))
 
 
 def _provenance(data: Dataset, summary: dict[str, str]) -> str:
@@ -274,9 +248,6 @@ def _provenance(data: Dataset, summary: dict[str, str]) -> str:
         "versions": ", ".join(map(" ".join, source.versions.items())),
     }
     table = html_table(["field", "value"], [fact for fact in facts.items() if fact[1]])
-    circuit = (
-        f"<details><summary>Circuit</summary><pre>{html.escape(source.circuit)}</pre></details>"
-        if source.circuit
-        else ""
-    )
-    return table + circuit
+    if not source.circuit:
+        return table
+    return f"{table}<details><summary>Circuit</summary><pre>{html.escape(source.circuit)}</pre></details>"

@@ -63,9 +63,8 @@ def legend(ax: Any) -> None:
 def half_widths(estimate: Estimate) -> Floats:
     """How far the 95% interval reaches below and above."""
     low, high = estimate.interval()
-    return np.asarray(
-        np.nan_to_num([estimate.value - low, high - estimate.value], posinf=0).reshape(2, -1).clip(0)
-    )
+    reach = np.nan_to_num([estimate.value - low, high - estimate.value], posinf=0)
+    return np.asarray(reach.reshape(2, -1).clip(0))
 
 
 def with_intervals(ax: Any, places: Any, estimate: Estimate, **style: Any) -> None:
@@ -137,15 +136,8 @@ def plot_readout(source: Dataset | ReadoutCalibration, *, ax: Any = None) -> Any
     errors = np.linalg.norm([each.rate_stderr.T for each in calibrations], axis=0) / len(calibrations)
     qubits = np.arange(rates.shape[1])
     for side, (label, color) in enumerate((("p(1|0)", BLUE), ("p(0|1)", ORANGE))):
-        ax.bar(
-            qubits + 0.4 * side - 0.2,
-            100 * rates[side],
-            0.38,
-            yerr=100 * _NORMAL_95 * errors[side],
-            color=color,
-            label=label,
-            error_kw={"lw": 1},
-        )
+        places, bars = qubits + 0.4 * side - 0.2, 100 * _NORMAL_95 * errors[side]
+        ax.bar(places, 100 * rates[side], 0.38, yerr=bars, color=color, label=label, error_kw={"lw": 1})
     physical = calibrations[0].origin.physical_qubits
     ax.set(xlabel="qubit", ylabel="readout error (%)")
     ax.set_ylim(bottom=0)
@@ -193,9 +185,8 @@ def plot_state_drift(result: Drift, *, ax: Any = None) -> Any:
     shown = measured[np.argsort(result.p_values[measured], kind="stable")][:_MOST_DRIFTING]
     for turn, index in enumerate(shown.tolist()):
         own = stacked([part[index] for part in result.parts])
-        with_intervals(
-            ax, places + 0.03 * (turn - (len(shown) - 1) / 2), own, label=plain(result.names[index])
-        )
+        shift = 0.03 * (turn - (len(shown) - 1) / 2)
+        with_intervals(ax, places + shift, own, label=plain(result.names[index]))
     ax.set_xticks(places, result.labels)
     ax.set(xlabel="job or merged run", ylabel="estimate, with 95% interval")
     if len(shown):
@@ -218,9 +209,8 @@ def plot_convergence(data: Dataset, observables: Any, method: str = "shadow", *,
     order = random_order(units)  # the first of some sorted bases would miss most
     parts = (units.select(np.sort(order[:size])) for size in sizes)
     with collected():  # a plot shows no answer as a gap, and few hits as a wide band
-        shots, steps = zip(
-            *((part.num_shots, expectation(part, parsed, method)) for part in parts), strict=True
-        )
+        found = [(part.num_shots, expectation(part, parsed, method)) for part in parts]
+    shots, steps = zip(*found, strict=True)
     values = np.array([np.where(np.isfinite(step.stderr), step.value, np.nan) for step in steps])
     ends = np.array([step.interval() for step in steps]) + 0 * values[:, None]
     for index, name in enumerate(parsed.names):
@@ -229,12 +219,10 @@ def plot_convergence(data: Dataset, observables: Any, method: str = "shadow", *,
     # The widest, earliest bands would flatten everything else, so they may run off the plot.
     in_view = np.concatenate([values.ravel(), ends[len(ends) // 2 :].ravel()])
     if len(in_view := in_view[np.isfinite(in_view)]):
-        ax.set_ylim(
-            in_view.min() - 0.1 * np.ptp(in_view) - 0.01, in_view.max() + 0.1 * np.ptp(in_view) + 0.01
-        )
-    ax.set(
-        xlim=(0.9 * shots[0], 1.1 * shots[-1]), xscale="log", xlabel="shots", ylabel="estimate, with 95% band"
-    )
+        margin = 0.1 * np.ptp(in_view)
+        ax.set_ylim(in_view.min() - margin - 0.01, in_view.max() + margin + 0.01)
+    ax.set(xlim=(0.9 * shots[0], 1.1 * shots[-1]), xscale="log")
+    ax.set(xlabel="shots", ylabel="estimate, with 95% band")
     ax.tick_params("x", which="minor", labelbottom=False)
     if shots[-1] < 20 * shots[0]:  # too short a range for powers of ten to label
         ax.set_xticks([shots[0], shots[-1]], [f"{shots[0]:,}", f"{shots[-1]:,}"])
@@ -259,9 +247,8 @@ def plot_correlations(
 
     ax, chosen, letter = axes(ax), as_qubits(qubits, data.num_qubits), as_choice(basis, "basis", "XYZ")
     k = len(chosen)
-    labels = [f"{letter}{qubit}" for qubit in chosen] + [
-        f"{letter}{a} {letter}{b}" for a, b in itertools.combinations(chosen, 2)
-    ]
+    labels = [f"{letter}{qubit}" for qubit in chosen]
+    labels += [f"{letter}{a} {letter}{b}" for a, b in itertools.combinations(chosen, 2)]
     with collected():  # a plot shows no answer as a gap, and few hits as a wide band
         found = expectation(data, labels, "matched" if data.settings.paulis is not None else "shadow")
     values, errors = np.where(np.isfinite(found.stderr), [found.value, found.stderr], np.nan)
@@ -274,15 +261,8 @@ def plot_correlations(
     image = ax.imshow(matrix, cmap=colormaps["RdBu_r"].with_extremes(bad="#e4e4e4"), vmin=-reach, vmax=reach)
     low, high = Estimate(connected, bounds, found.dof[k:]).interval(0.99, simultaneous=True)
     clear = (low > 0) | (high < 0)
-    ax.plot(
-        [*rows[clear], *columns[clear]],
-        [*columns[clear], *rows[clear]],
-        "o",
-        ms=min(5, 60 / k),
-        mfc="white",
-        mec="black",
-        mew=0.5,
-    )
+    x, y = [*rows[clear], *columns[clear]], [*columns[clear], *rows[clear]]
+    ax.plot(x, y, "o", ms=min(5, 60 / k), mfc="white", mec="black", mew=0.5)
     ticks = np.arange(0, k, -(-k // 8))
     ax.set_xticks(ticks, [chosen[tick] for tick in ticks])
     ax.set_yticks(ticks, [chosen[tick] for tick in ticks])
@@ -313,11 +293,9 @@ def plot_series(estimate: Estimate, x: str | None = None, *, ax: Any = None, **s
     curves = _coordinates.groups(others, len(estimate))
     if len(curves) == len(estimate):  # the other coordinates only move along with x
         others, curves = {}, [list(range(len(estimate)))]
-    columns = (
-        [estimate]
-        if np.ndim(estimate.value) == 1
-        else [estimate[:, j] for j in range(estimate.value.shape[1])]
-    )
+    columns = [estimate]
+    if np.ndim(estimate.value) > 1:
+        columns = [estimate[:, j] for j in range(estimate.value.shape[1])]
     for column in columns:
         for points in curves:
             places = coordinates[x][points]
@@ -331,14 +309,6 @@ def plot_series(estimate: Estimate, x: str | None = None, *, ax: Any = None, **s
     if 0 < len(ax.get_legend_handles_labels()[1]) <= 2 * MOST_LINES:
         legend(ax)
     return ax
-
-
-def entropy_profile(data: Dataset | Series) -> Estimate:
-    """The entropies of the first 1, 2, … qubits, up to the size of the largest density matrix."""
-    with collected():  # a plot shows no answer as a gap, and few hits as a wide band
-        return renyi_entropy(
-            data, [range(k + 1) for k in range(min(data.num_qubits, limits.MAX_MATRIX_QUBITS))]
-        )
 
 
 def plot_entropy_profile(data: Any, *, ax: Any = None) -> Any:
@@ -360,8 +330,10 @@ def plot_entropy_profile(data: Any, *, ax: Any = None) -> Any:
         ]
     else:
         curves = [("", one_state(data))]
+    firsts = [range(k + 1) for k in range(min(data.num_qubits, limits.MAX_MATRIX_QUBITS))]
     for name, point in curves:
-        profile = entropy_profile(point)
+        with collected():  # a plot shows no answer as a gap, and few hits as a wide band
+            profile = renyi_entropy(point, firsts)
         known = np.flatnonzero(profile.stderr < _WIDEST_ENTROPY)
         if len(known):
             with_intervals(ax, known + 1, profile[known], label=name or None)
@@ -389,21 +361,13 @@ def plot_extrapolation(result: Extrapolated, *, ax: Any = None) -> Any:
     levels = np.linspace(0, one.factors[-1], 60)
     fitted = 2.0**-one.measured if one.of_purity else one.measured
     errors = one.measured_stderr * (np.log(2) * fitted if one.of_purity else 1)
-    for (name, fit), dashes in zip(
-        fit_models(one.factors, fitted, errors).items(), (":", "-.", "--"), strict=False
-    ):
-        used = one.method.endswith(name)
-        ax.plot(
-            levels,
-            -np.log2(fit.curve(levels).clip(1e-9)) if one.of_purity else fit.curve(levels),
-            "-" if used else dashes,
-            color=ORANGE if used else GREY,
-            lw=1.2,
-            label=name,
-        )
-    with_intervals(
-        ax, one.factors, Estimate(one.measured, one.measured_stderr), fmt="o", color=BLUE, label="measured"
-    )
+    fits = fit_models(one.factors, fitted, errors)
+    for (name, fit), dashes in zip(fits.items(), (":", "-.", "--"), strict=False):
+        curve = -np.log2(fit.curve(levels).clip(1e-9)) if one.of_purity else fit.curve(levels)
+        line, color = ("-", ORANGE) if one.method.endswith(name) else (dashes, GREY)
+        ax.plot(levels, curve, line, color=color, lw=1.2, label=name)
+    measured = Estimate(one.measured, one.measured_stderr)
+    with_intervals(ax, one.factors, measured, fmt="o", color=BLUE, label="measured")
     with_intervals(ax, [0], one, fmt="s", ms=5, color=ORANGE, label="mitigated")
     ax.set_xticks([0, *one.factors])
     ax.set(xlabel="folding factor", ylabel="estimate, with 95% interval", title=plain(title, 60))

@@ -84,10 +84,8 @@ class Arrays:
     def columns(self) -> dict[int, list[str]]:
         """The arrays without a role that have one value per row, as cells."""
         rows = len(self.values[self.found.roles["bitstring"][0]])
-        spare = [
-            p for p in self.found.leftover if _is_vector(self.values[p]) and self.values[p].size == rows > 1
-        ]
-        return {position: _cells(self.values[position]) for position in spare}
+        vectors = {p: self.values[p] for p in self.found.leftover if _is_vector(self.values[p])}
+        return {position: _cells(vector) for position, vector in vectors.items() if vector.size == rows > 1}
 
     def account(self, bases: Sequence[Hashable], *, counted: bool) -> None:
         """Judge the arrays without a role."""
@@ -111,9 +109,7 @@ def sort_arrays(
     """Arrays by role, or a table if they are its columns. A name may be a path such as "run/bits"."""
     arrays = _without_options(_opened(named), reading)
     names, values = list(arrays), list(arrays.values())
-    reading.columns = {
-        role: [_full_name(each, names) for each in own] for role, own in reading.columns.items()
-    }
+    reading.columns = {role: [_full_name(n, names) for n in own] for role, own in reading.columns.items()}
     reading.where = {_full_name(name, names): value for name, value in reading.where.items()}
     roles = {role: set(aliases) | _RANDOMMEAS.get(role, set()) for role, aliases in ROLES.items()}
     for name, value in arrays.items():
@@ -126,25 +122,17 @@ def sort_arrays(
     bits = values[found.roles["bitstring"][0]] if "bitstring" in found.roles else np.array(None)
     if not bits.ndim or (bits.ndim == 1 and not found.roles.keys() & {"basis", "setting", "theta"}):
         raise missing_arrays(names, reading, noun)
-    per_row = {
-        role
-        for role in (*_PER_ROW, "shots")
-        if role in found.roles and len(np.atleast_1d(values[found.roles[role][0]])) == len(bits)
-    }
+    lengths = {role: len(np.atleast_1d(values[own[0]])) for role, own in found.roles.items()}
+    per_row = {role for role in (*_PER_ROW, "shots") if lengths.get(role) == len(bits)}
     if not bits.size:
         raise reading.error(f"the {noun} {names[found.roles['bitstring'][0]]!r} is empty.")
-    as_table = bits.ndim == 1 or (
-        bits.ndim == 2 and bool(per_row & {"count", "probability", "shots", "setting"})
-    )
-    as_table = as_table and "unitaries" not in found.roles
+    weighted = bool(per_row & {"count", "probability", "shots", "setting"})
+    as_table = (bits.ndim == 1 or (bits.ndim == 2 and weighted)) and "unitaries" not in found.roles
     kept = ("basis", "bitstring", "unitaries", *(per_row if as_table else ()))
     for role in [role for role in found.roles if role not in kept]:
         position = found.roles[role][0]
-        if (
-            role in ("count", "probability")
-            and values[position].shape[:1] == bits.shape[:1]
-            and len(bits) > 3
-        ):
+        could_weigh = values[position].shape[:1] == bits.shape[:1] and len(bits) > 3
+        if role in ("count", "probability") and could_weigh:
             raise reading.error(
                 f"the {found.called(position)} cannot weigh bits of shape {bits.shape}. Give one row for each "
                 f"outcome, or use {found.hint('ignore', position)}."
@@ -200,13 +188,10 @@ def _without_options(arrays: dict[str, Array], reading: Reading) -> dict[str, Ar
     for name, array in arrays.items():
         key = heading(_leaf(name))
         single = array.size == 1 and not any(positions_of(each, [name, _leaf(name)]) for each in named)
+        stated = single and role_of(key, ROLES) == "shots"
         if single and key in ("design", "bitorder"):
             reading.declare(key.replace("bitorder", "bit_order"), str(array.item()))
-        elif (
-            single
-            and role_of(key, ROLES) == "shots"
-            and (shots := as_shots(cell_of(array.item()))) is not None
-        ):
+        elif stated and (shots := as_shots(cell_of(array.item()))) is not None:
             reading.declare_shots(shots, name)
         else:
             rest[name] = array
@@ -246,9 +231,8 @@ def _as_table(arrays: Arrays, rows: int) -> Table:
         array = arrays.get(role)
         if array is not None and array.ndim == 2 and len(found.roles[role]) == 1:
             digits = arrays.bits() if role == "bitstring" else arrays.bases()
-            values[found.roles[role][0]] = np.array(
-                ["".join(row) for row in np.array(list(alphabet))[digits]]
-            )
+            letters = np.array(list(alphabet))[digits]
+            values[found.roles[role][0]] = np.array(["".join(row) for row in letters])
             indexed.append(role)
     if indexed == ["basis"]:
         reading.assume_order(
@@ -308,11 +292,8 @@ def read_arrays(arrays: Arrays) -> Dataset:
 
 def _read_paulis(arrays: Arrays, bits: Bits) -> Dataset:
     reading, digits, unitaries = arrays.reading, arrays.bases(), arrays.get("unitaries")
-    if (
-        unitaries is not None
-        and "basis" not in reading.chosen
-        and not same_axes(unitaries, PAULI_ROTATIONS[digits])
-    ):
+    both = unitaries is not None and "basis" not in reading.chosen
+    if both and not same_axes(np.asarray(unitaries), PAULI_ROTATIONS[digits]):
         raise reading.error(
             f"{arrays.name('basis')!r} and {arrays.name('unitaries')!r} describe different measurements. Choose "
             f"one with {option_hint('basis', arrays.name('basis'))} or unitaries={arrays.name('unitaries')}."

@@ -68,10 +68,8 @@ def read_rows(text: str, reading: Reading, delimiters: Sequence[str] = _DELIMITE
 
     try:
         # Spaces also occur inside cells, so they delimit only when nothing else comes close.
-        scores = {
-            each: regularity(each) * (0.5 if each == " " else 1 if each == "," else 1.5)
-            for each in delimiters
-        }
+        weights = {" ": 0.5, ",": 1}
+        scores = {each: regularity(each) * weights.get(each, 1.5) for each in delimiters}
         return list(_split(text, max(scores, key=scores.__getitem__)))
     except csv.Error as error:
         raise reading.error(
@@ -156,11 +154,8 @@ def read_bitstring(cell: str, width: int, reading: Reading, line: int | None = N
             "again, with that column formatted as text.",
             line,
         )
-    bits = re.sub(
-        r"[\s_,'\[\]()|>⟩]",
-        "",
-        re.sub(r"^0b|(?<=\d)[.,]0{1,2}$", "", cell.lower()) if "[" not in cell else cell,
-    )
+    bare = cell if "[" in cell else re.sub(r"^0b|(?<=\d)[.,]0{1,2}$", "", cell.lower())
+    bits = re.sub(r"[\s_,'\[\]()|>⟩]", "", bare)
     if re.fullmatch(r"0x[0-9a-f]+", bits):
         bits = format(int(bits, 16), f"0{width}b")
     if not bits or bits.strip("01") or len(bits) > width:

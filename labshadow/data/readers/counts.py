@@ -63,10 +63,8 @@ def measured_width(labels: Sequence[str]) -> tuple[int, list[str]]:
 def expand_counts(counts: Any, bit_order: str, shots: Any) -> tuple[Bits, Bits, Ints, list[str]]:
     """Bases, flat bits, offsets and notes from {basis: {bitstring: count or probability}}."""
     try:
-        pairs = [
-            (label, dict(table))
-            for label, table in (counts.items() if isinstance(counts, Mapping) else counts)
-        ]
+        given = counts.items() if isinstance(counts, Mapping) else counts
+        pairs = [(label, dict(table)) for label, table in given]
     except (TypeError, ValueError):
         pairs = []
     if not pairs or not all(isinstance(label, str) and label for label, _ in pairs):
@@ -131,9 +129,8 @@ def counts_from_probabilities(
         )
     scale = 100 if values.sum() > 10 else 1
     # 0.5 is more likely exact than rounded to one digit.
-    last_digit = min(
-        10.0 ** min(0, *(int(Decimal(cell).as_tuple().exponent) for cell in cells)) / scale, 0.01
-    )
+    exponent = min(0, *(int(Decimal(cell).as_tuple().exponent) for cell in cells))
+    last_digit = min(10.0**exponent / scale, 0.01)
     if abs(values.sum() / scale - 1) > min(len(cells) * last_digit / 2 + 1e-6, MOST_SLACK):
         raise InputError(
             f"the probabilities add up to {values.sum():.6g}, not to 1 or 100%. Give every outcome, once."
@@ -303,7 +300,6 @@ def encoded_registers(content: dict[str, Any]) -> tuple[list[Registers], list[An
             room -= len(array)
             size = limits.MAX_ARRAY_BYTES - 8 * room
             limits.check("The unpacked size of the result", size, "MAX_ARRAY_BYTES", "Split it.")
-            circuits[-1][name] = _unpacked(
-                _files.unpack_array(array, "The result"), int(field["__value__"]["num_bits"])
-            )
+            width = int(field["__value__"]["num_bits"])
+            circuits[-1][name] = _unpacked(_files.unpack_array(array, "The result"), width)
     return circuits, [(pub.get("metadata") or {}).get("circuit_metadata") for pub in pubs]

@@ -115,9 +115,9 @@ def _named_by_file(data: Dataset, path: _files.PathLike, point: int) -> Dataset:
 
 def holds_series(path: _files.PathLike) -> bool:
     """Whether a path is the directory of a series."""
-    return is_saved_series(path) or (
-        RunDirectory.is_at(path) and bool(RunDirectory.open(path).manifest.coordinates)
-    )
+    if is_saved_series(path):
+        return True
+    return RunDirectory.is_at(path) and bool(RunDirectory.open(path).manifest.coordinates)
 
 
 def _read_directory(path: Path, skip_damaged: bool) -> Dataset | Series:
@@ -127,9 +127,8 @@ def _read_directory(path: Path, skip_damaged: bool) -> Dataset | Series:
     record = _files.parse_record(SeriesRecord, _files.read_bytes(path / SERIES), path / SERIES)
     coordinates = _coordinates.as_coordinates(record.coordinates)
     folders = (path / point_name(point) for point in range(_coordinates.count_of(coordinates)))
-    return Series(
-        [load_run(RunDirectory.open(each), skip_damaged=skip_damaged) for each in folders], coordinates
-    )
+    points = [load_run(RunDirectory.open(each), skip_damaged=skip_damaged) for each in folders]
+    return Series(points, coordinates)
 
 
 def _without_coordinates(columns: Columns | None) -> tuple[Any, list[str]]:

@@ -90,13 +90,12 @@ def _hdf5_arrays(content: bytes, reading: Reading) -> tuple[dict[str, Array], st
                 links = (name for name in item if not isinstance(item.get(name, getlink=True), h5py.HardLink))
                 arrays |= {f"{path}/link to {name}".lstrip("/"): np.array(None) for name in links}
         for path, item in items.items():
-            for name, value in _attributes(item) if not path.startswith("#") else ():
-                full = f"{path}/{name}".lstrip("/")
-                arrays[f"{full} attribute" if full in arrays else full] = value
-        matlab = content.startswith(b"MATLAB") or any(
-            "MATLAB_class" in each.attrs for each in datasets.values()
-        )
-        return arrays, "MATLAB" if matlab else "HDF5"
+            for name in item.attrs if not path.startswith("#") else ():
+                if not name.startswith(_INTERNAL):
+                    full, value = f"{path}/{name}".lstrip("/"), _decoded(np.asarray(item.attrs[name]))
+                    arrays[f"{full} attribute" if full in arrays else full] = value
+        classed = any("MATLAB_class" in each.attrs for each in datasets.values())
+        return arrays, "MATLAB" if classed or content.startswith(b"MATLAB") else "HDF5"
 
 
 def _declared_bytes(dataset: Any) -> int:
@@ -105,12 +104,6 @@ def _declared_bytes(dataset: Any) -> int:
 
 def _check_size(size: int) -> None:
     limits.check("The unpacked size of the arrays", size, "MAX_ARRAY_BYTES", "Split the file.")
-
-
-def _attributes(item: Any) -> Iterator[tuple[str, Array]]:
-    for name in item.attrs:
-        if not name.startswith(_INTERNAL):
-            yield name, _decoded(np.asarray(item.attrs[name]))
 
 
 def _decoded(array: Array) -> Array:
@@ -200,9 +193,7 @@ def _flattened(path: str, value: Any) -> Iterator[tuple[str, Array]]:
             for field in value.dtype.names:
                 yield from _flattened(f"{path}{f'({index})' * (value.size > 1)}/{field}", item[field])
     elif value.dtype.kind == "O":
-        texts = value.size and all(
-            getattr(each, "shape", 0) == (1,) and each.dtype.kind == "U" for each in value.flat
-        )
-        yield path, np.concatenate(list(value.flat)) if texts else np.array(None)
+        lines = (getattr(each, "shape", 0) == (1,) and each.dtype.kind == "U" for each in value.flat)
+        yield path, np.concatenate(list(value.flat)) if value.size and all(lines) else np.array(None)
     else:
         yield path, value

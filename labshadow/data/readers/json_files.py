@@ -50,6 +50,8 @@ _LAYOUTS = 'counts such as {"XZ": {"01": 480, "11": 520}}, or a list of {"basis"
 _WIDEST = 1000
 #: Keys under which the counts of all settings may stand.
 _BODIES = ("counts", "count", "settings", "data", "records", "results", "probabilities", "measurements")
+#: Keys whose own keys count as standing beside them.
+_ABOUT = ("metadata", "meta", "header", "options")
 _ASK_FOR_BASES = 'Give each circuit metadata={"basis": "XZ"} before it runs, or use "labshadow ingest"'
 
 
@@ -107,14 +109,13 @@ def parse_data_json(text: str, reading: Reading) -> Table | Arrays | Results:
     if is_mitiq_pair(content):
         reading.note("Read as Mitiq's pair of lists, in which qubit 0 is leftmost.")
         return sort_arrays(dict(zip(("bases", "bits"), mitiq_arrays(content), strict=True)), reading)
-    return _parse(quasi_records(content) or content, reading)
+    return _parse(quasi_records(content) or content, reading, {})
 
 
-def _parse(content: Any, reading: Reading, beside: dict[str, Any] | None = None) -> Table | Arrays:
+def _parse(content: Any, reading: Reading, beside: dict[str, Any]) -> Table | Arrays:
     if isinstance(content, list) and content:
-        return records_table(
-            _with_lists([_as_record(each) for each in content], beside or {}, reading), reading
-        )
+        records = [_as_record(each) for each in content]
+        return records_table(_with_lists(records, beside, reading), reading)
     if not isinstance(content, dict) or not content:
         raise reading.error(f"expected {_LAYOUTS}.")
     if records := _frame_records(content):
@@ -123,11 +124,11 @@ def _parse(content: Any, reading: Reading, beside: dict[str, Any] | None = None)
     body, labelled = _choose_body(fields, reading)
     others = {key: value for key, value in fields.items() if key != body and key not in labelled}
     if body is not None:
-        return _parse(fields[body], reading, (beside or {}) | others)
+        return _parse(fields[body], reading, beside | others)
     if labelled:
         records = [_labelled_record(key, fields[key]) for key in labelled]
-        return records_table(_with_lists(records, (beside or {}) | others, reading), reading)
-    note_unused(list(beside or {}), reading, "key")
+        return records_table(_with_lists(records, beside | others, reading), reading)
+    note_unused(list(beside), reading, "key")
     if any(is_counts(value) for value in fields.values()):
         return records_table([fields], reading)
     return sort_arrays(fields, reading, noun="key")
@@ -160,11 +161,7 @@ def _without_options(content: dict[str, Any], reading: Reading) -> dict[str, Any
             reading.declare(name.replace("bitorder", "bit_order"), value)
         elif shots and (key in stating or (role_of(key, ROLES) == "shots" and "shots" not in reading.chosen)):
             reading.declare_shots(shots, key)
-        elif (
-            name in ("metadata", "meta", "header", "options")
-            and isinstance(value, dict)
-            and not holds_counts(value)
-        ):
+        elif name in _ABOUT and isinstance(value, dict) and not holds_counts(value):
             for inner, each in _without_options(value, reading).items():
                 fields[f"{key}.{inner}" if inner in content else inner] = each
         else:
@@ -188,22 +185,19 @@ def _is_setting(key: str, value: Any) -> bool:
         return is_counts(value)
     if not _BASIS.fullmatch(clean(key).strip("[]()").replace("'", "")):
         return False
-    return isinstance(value, dict) or (
-        isinstance(value, list) and all(isinstance(each, str) for each in value)
-    )
+    is_memory = isinstance(value, list) and all(isinstance(each, str) for each in value)
+    return is_memory or isinstance(value, dict)
 
 
 def _holds_settings(value: Any) -> bool:
     """Whether a value holds the outcomes of a list of settings."""
     if isinstance(value, dict):
-        return not is_counts(value) and (
-            holds_counts(value) or any(_is_setting(*pair) for pair in value.items())
-        )
+        labelled = (_is_setting(*pair) for pair in value.items())
+        return not is_counts(value) and (holds_counts(value) or any(labelled))
     if not isinstance(value, list) or not value or not all(isinstance(each, dict | list) for each in value):
         return False
-    return holds_counts(value) or (
-        isinstance(value[0], dict) and any(role_of(key, ROLES) for key in value[0])
-    )
+    keys = value[0] if isinstance(value[0], dict) else ()
+    return holds_counts(value) or any(role_of(key, ROLES) for key in keys)
 
 
 def _choose_body(fields: dict[str, Any], reading: Reading) -> tuple[str | None, list[str]]:
@@ -214,20 +208,15 @@ def _choose_body(fields: dict[str, Any], reading: Reading) -> tuple[str | None, 
         if chosen := take_names(role, bodies, reading):
             return chosen[0], []
     known = [key for key in bodies if heading(key) in _BODIES]
-    if (
-        any(role_of(key, ROLES) == "bitstring" and key not in bodies for key in fields)
-        and not labelled + known
-    ):
+    has_bits = any(role_of(key, ROLES) == "bitstring" and key not in bodies for key in fields)
+    if has_bits and not labelled + known:
         return None, []
     body = None if labelled or not known else known[0]
     rivals = [key for key in bodies if key != body]
     if labelled:  # a basis that is misspelt, or whose counts are not counts
         width, others = len(labelled[0]), [key for key in fields if key not in labelled]
-        rivals += [
-            key
-            for key in others
-            if is_counts(fields[key]) or (_BASIS.fullmatch(key) and len(key) == width > 1)
-        ]
+        misspelt = {key for key in others if _BASIS.fullmatch(key) and len(key) == width > 1}
+        rivals += [key for key in others if key in misspelt or is_counts(fields[key])]
     elif body:
         rivals += [key for key, value in fields.items() if is_counts(value)]
     if rivals:
@@ -319,9 +308,8 @@ def read_results(results: Results) -> Dataset:
         )
     width, notes = measured_width(bases)
     reading.notes += notes
-    return reading.pauli_data(
-        [each[:width] for each in bases], np.ascontiguousarray(bits[:, :width]), offsets
-    )
+    measured = [each[:width] for each in bases]
+    return reading.pauli_data(measured, np.ascontiguousarray(bits[:, :width]), offsets)
 
 
 def read_result_file(content: Any, reading: Reading) -> Results | None:
@@ -395,9 +383,8 @@ def _ibm(job: dict[str, Any]) -> tuple[list[Registers], list[Any]]:
         data, header = result["data"], result.get("header") or {}
         sampled = {name: each for name, each in data.items() if isinstance(each, dict) and "samples" in each}
         if sampled:
-            circuits.append(
-                {name: _samples(each["samples"], each["num_bits"]) for name, each in sampled.items()}
-            )
+            registers = {name: _samples(each["samples"], each["num_bits"]) for name, each in sampled.items()}
+            circuits.append(registers)
             metadata.append((result.get("metadata") or {}).get("circuit_metadata"))
         else:
             circuits.append(_old_registers(result, number))
@@ -429,9 +416,8 @@ def _old_registers(result: dict[str, Any], number: int) -> Registers:
     ends = np.cumsum([as_count(size, "A register's size") for _, size in sizes])
     if ends[-1] != width:
         raise InputError(f"The 'creg_sizes' of circuit {number} do not add up to its 'memory_slots'.")
-    return {
-        str(name): part for (name, _), part in zip(sizes, np.split(bits, ends[:-1], axis=-1), strict=True)
-    }
+    parts = np.split(bits, ends[:-1], axis=-1)
+    return {str(name): part for (name, _), part in zip(sizes, parts, strict=True)}
 
 
 def _string(outcome: str, width: int) -> str:

@@ -128,9 +128,8 @@ def _problem(name: str, handle: str, values: Sequence[str], rows: Rows, reading:
     if not rows.counted and numeric and set(filled) != {"1"} and _PLURAL_COUNT.search(name):
         return as_count
     if len(distinct) == 1:
-        known = words & (_COORDINATES | _CLOCKS | {"id", "label", "name"}) or _CLOCK_VALUE.fullmatch(
-            filled[0]
-        )
+        is_clock = _CLOCK_VALUE.fullmatch(filled[0])
+        known = is_clock or words & (_COORDINATES | _CLOCKS | {"id", "label", "name"})
         return as_count if numeric and not rows.counted and not known and as_number(filled[0]) != 1 else None
     if not rows.counted and numeric and words & _RIVALS["count"]:
         return as_count

@@ -268,16 +268,14 @@ def _holds_observables(value: Any) -> bool:
     return isinstance(value, str) and is_observable(value)
 
 
+def _are_labels(values: list[Any]) -> bool:
+    return all(isinstance(each, str) and is_observable(each) for each in values)
+
+
 def _labels_among_columns(content: dict[str, Any]) -> str | None:
     """The key of a list of labels that has a list of something else beside it, such as its coefficients."""
-    lists = {
-        key: value for key, value in content.items() if isinstance(value, list) and not is_observable(key)
-    }
-    labels = [
-        key
-        for key, value in lists.items()
-        if all(isinstance(each, str) and is_observable(each) for each in value)
-    ]
+    lists = {key: own for key, own in content.items() if isinstance(own, list) and not is_observable(key)}
+    labels = [key for key, own in lists.items() if _are_labels(own)]
     beside = any(not _holds_observables(value) for value in lists.values())
     return next((key for key in labels if lists[key]), None) if beside else None
 
@@ -336,7 +334,7 @@ def _frame(content: dict[str, Any], reading: Reading) -> list[dict[str, Any]]:
         if names != list(content) or any(map(is_observable, names)):
             return False  # {"0": {...}} names its observables
         cells = [list(content[name].values()) for name in names]
-        labels = any(all(isinstance(x, str) and is_observable(x) for x in own) for own in cells)
+        labels = any(map(_are_labels, cells))
         weighted = "coefficient" in assign_roles(names, reading, "key").roles
         numbered = all(map(str.isdecimal, content[names[0]]))
         return labels and (weighted or (numbered and any(all(map(_number_text, own)) for own in cells)))
@@ -365,27 +363,21 @@ def _of_object(content: dict[str, Any], reading: Reading) -> list[Term]:
     has_roles = any(role != "label" for role in found.roles)
     is_list = isinstance(body, list) and bool(body) and all(isinstance(each, str) for each in body)
     beside = {k: v for k, v in others.items() if is_list and isinstance(v, list) and len(v) == len(body)}
-    all_named = (
-        heading(key) != "observables" and not has_roles and all(map(_holds_observables, kept.values()))
-    )
-    if all_named and (others or not is_list):
+    all_named = heading(key) != "observables" and all(map(_holds_observables, kept.values()))
+    if all_named and not has_roles and (others or not is_list):
         return _of_named(kept, reading)
     if not isinstance(body, list | dict):
         return _of_records([content], reading)
     if is_list:
         lists = {key: body} | beside
-        terms = _of_records(
-            [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)], reading
-        )
+        rows = zip(*lists.values(), strict=True)
+        terms = _of_records([dict(zip(lists, row, strict=True)) for row in rows], reading)
         others = {other: value for other, value in others.items() if other not in beside}
     else:
         terms = _terms(body, reading)
     named = found.position("name")
-    if (
-        named is not None
-        and keys[named] in others
-        and all(term.name is None and term.coefficient for term in terms)
-    ):
+    one_sum = all(term.name is None and term.coefficient for term in terms)
+    if one_sum and named is not None and keys[named] in others:
         name = str(others.pop(keys[named]))
         terms = [term._replace(name=name) for term in terms]
     _account_for_keys(others, reading)
@@ -396,9 +388,8 @@ def _account_for_keys(unused: dict[str, Any], reading: Reading) -> None:
     """Keys beside the observables are named, and refused if they could change them."""
     for key, value in unused.items():
         leave, role = option_hint(IGNORE, key), role_of(key, ROLES)
-        has_numbers = _number_text(value) or (
-            isinstance(value, dict | list) and any(map(_number_text, _values(value)))
-        )
+        inner = _values(value) if isinstance(value, dict | list) else []
+        has_numbers = any(map(_number_text, [value, *inner]))
         could_count = role in ("coefficient", "imag") or PART_OF_THE_SUM.search(heading(key))
         if has_numbers and (could_count or is_observable(key) or (role and isinstance(value, list))):
             raise reading.error(

@@ -292,9 +292,7 @@ def _collected(terms: list[Term], reading: Reading) -> dict[str, Any]:
             total.require_hermitian()
         except InputError as error:
             raise reading.error(str(error), most_imaginary[name][1]) from None
-    real = {
-        name: {label: each.real for label, each in weights.items()} for name, weights in observables.items()
-    }
+    real = {name: {label: x.real for label, x in own.items()} for name, own in observables.items()}
     return {name: next(iter(each)) if list(each.values()) == [1] else each for name, each in real.items()}
 
 

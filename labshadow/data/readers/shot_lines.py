@@ -57,21 +57,13 @@ def read_huang(text: str, reading: Reading) -> Dataset:
     start = next((index for index, (_, words) in enumerate(rows) if _SHOT.match(" ".join(words))), None)
     if start is None:
         raise reading.error('no line looks like "Z 1 X -1".')
-    counts = [
-        index
-        for index in range(start)
-        if len(rows[index][1]) == 1 and re.fullmatch(r"\d{1,9}", rows[index][1][0])
-    ]
+    counts = [index for index in range(start) if re.fullmatch(r"\d{1,9}", " ".join(rows[index][1]))]
     n, start = (int(rows[counts[-1]][1][0]), counts[-1] + 1) if counts else (len(rows[start][1]) // 2, start)
     bases, bits = [], []
     for line, words in rows[start:]:
         letters = "".join(words[::2]).upper()
-        if (
-            len(words) != 2 * n
-            or len(letters) != n
-            or letters.strip("XYZ")
-            or not _BITS.keys() >= set(words[1::2])
-        ):
+        paired = len(words) == 2 * n and len(letters) == n
+        if not paired or letters.strip("XYZ") or not _BITS.keys() >= set(words[1::2]):
             raise reading.error(f"expected {n} pairs of a letter X, Y or Z and an eigenvalue 1 or -1.", line)
         bases.append(letters)
         bits.append([_BITS[word] for word in words[1::2]])

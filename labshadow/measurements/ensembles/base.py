@@ -386,9 +386,8 @@ class TableauSettings(Settings):
 
     def tables(self) -> Bits:
         """(settings, 2n, 2n + 1) bits in Qiskit's layout: X bits, Z bits, sign."""
-        x, z = (
-            stabilizers.unpack_words(half, self.num_qubits) for half in np.split(self.tableaux, 2, axis=2)
-        )
+        halves = np.split(self.tableaux, 2, axis=2)
+        x, z = (stabilizers.unpack_words(half, self.num_qubits) for half in halves)
         return np.concatenate([x, z, self.signs[..., None]], axis=2)
 
 

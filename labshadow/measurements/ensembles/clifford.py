@@ -61,13 +61,11 @@ class CliffordSettings(TableauSettings):
         return self.twirled(circuit, row, order)
 
     def doubt(self) -> str | None:
+        if _cliffords_look_uniform(self):
+            return None
         return (
-            None
-            if _cliffords_look_uniform(self)
-            else (
-                "These Cliffords do not look drawn uniformly from the whole Clifford group, so estimates are "
-                "biased. Draw them with CliffordSchedule, and give each one once, with all of its shots."
-            )
+            "These Cliffords do not look drawn uniformly from the whole Clifford group, so estimates are "
+            "biased. Draw them with CliffordSchedule, and give each one once, with all of its shots."
         )
 
     def encode(self) -> dict[str, Array]:
@@ -124,21 +122,13 @@ def as_tableau(clifford: Any) -> stim.Tableau:
     return CliffordSettings.from_cliffords([clifford]).tableau(0)
 
 
-def _x_images(settings: CliffordSettings) -> Bits:
-    """(settings, 3, qubits, qubits): the X bits of U P U† for P = X, Y, Z on each qubit.
-
-    A setting measures a Pauli whose image has none.
-    """
-    n = settings.num_qubits
-    x, z = np.split(settings.tables()[:, :, :n], 2, axis=1)
-    return np.stack([x, x ^ z, z], axis=1)
-
-
 def _cliffords_look_uniform(settings: CliffordSettings) -> bool:
     """A uniform Clifford measures each Pauli with chance 1 / (2**n + 1), and a real basis with twice that."""
     n = settings.num_qubits
     step = -(-len(settings) * 4 * n**2 // _MOST_TABLEAU_BITS)
-    images = _x_images(settings.select(slice(None, None, step)))
+    x, z = np.split(settings.select(slice(None, None, step)).tables()[:, :, :n], 2, axis=1)
+    # The X bits of U P U† for P = X, Y, Z on each qubit. A setting measures a Pauli whose image has none.
+    images = np.stack([x, x ^ z, z], axis=1)
     count, chance = len(images), 1 / settings.uniform_weight
     packed = np.packbits(images, axis=3)
     singles = ~packed.any(3)
@@ -147,10 +137,9 @@ def _cliffords_look_uniform(settings: CliffordSettings) -> bool:
     tails: list[Array] = []
     for hits, rate in ((singles, chance), (neighbours, chance), (real[:, None], 2 * chance)):
         seen = hits.sum(0).ravel()
+        at_all = hits.reshape(count, -1).any(1).sum()
         tails += [bdtr(seen, count, rate), bdtrc(seen - 1, count, rate)]
-        tails.append(
-            np.atleast_1d(bdtrc(hits.reshape(count, -1).any(1).sum() - 1, count, min(1, rate * len(seen))))
-        )
+        tails.append(np.atleast_1d(bdtrc(at_all - 1, count, min(1, rate * len(seen)))))
     return bool(np.concatenate(tails).min() * sum(map(len, tails)) > FALSE_ALARM)
 
 
@@ -162,9 +151,8 @@ def as_pauli_bases(settings: CliffordSettings) -> tuple[Bits, Bits] | None:
     inverses = [settings.tableau(row).inverse() for row in range(len(settings))]
     measured = [[inverse.z_output(qubit) for qubit in range(n)] for inverse in inverses]
     bases = [[pauli[qubit] - 1 for qubit, pauli in enumerate(row)] for row in measured]
-    return np.array(bases, np.uint8), np.array(
-        [[pauli.sign == -1 for pauli in row] for row in measured], np.uint8
-    )
+    minus = [[pauli.sign == -1 for pauli in row] for row in measured]
+    return np.array(bases, np.uint8), np.array(minus, np.uint8)
 
 
 class CliffordSchedule(Schedule):

@@ -14,6 +14,7 @@ import stim
 
 from labshadow._arrays import Array
 from labshadow.circuits.stim_circuits import STIM_GATES
+from labshadow.circuits.wires import wires_of
 
 #: The 24 single-qubit Cliffords as gates in time order. `twirls` indexes this list, so its order is fixed.
 TWIRLS = tuple(
@@ -62,9 +63,7 @@ def _shallow(clifford: stim.Tableau, twirls: Array, order: Sequence[int]) -> Gat
     if (edges := np.triu(graph, 1)).any():
         # This network also reverses the line, which only relabels the outcomes.
         network = synth_cz_depth_line_mr(edges)
-        gates += [
-            (op.name, tuple(network.find_bit(qubit).index for qubit in op.qubits)) for op in network.data
-        ]
+        gates += [(op.name, tuple(wires_of(network, op))) for op in network.data]
     return gates + [("h", (wire,)) for wire in range(len(order))]
 
 
@@ -87,25 +86,18 @@ def circuit_of(
     clifford: stim.Tableau, table: Array, twirls: Array | None, order: Sequence[int], on_line: bool
 ) -> Any:
     """Exactly this Clifford, which `table` gives in Qiskit's layout, with qubit `order[j]` on wire j."""
+    from qiskit.quantum_info import Clifford
+    from qiskit.synthesis import synth_clifford_depth_lnn, synth_clifford_greedy
+
     gates = None if twirls is None else _shallow(clifford, twirls, order)
     # Another Qiskit version may synthesise differently from the one that planned the run.
     if gates is not None and tableau_of(gates, order) == clifford:
         return as_circuit(gates, len(order))
-    circuit = as_circuit([], len(order))
-    _append_in_full(circuit, table, order, on_line)
-    return circuit
-
-
-def _append_in_full(circuit: Any, table: Array, order: Sequence[int], on_line: bool) -> None:
-    from qiskit.quantum_info import Clifford
-    from qiskit.synthesis import synth_clifford_depth_lnn, synth_clifford_greedy
-
     rows = [*order, *(len(order) + qubit for qubit in order)]
-    clifford = Clifford(table[rows][:, [*rows, -1]].astype(bool), validate=False)
     synthesise = synth_clifford_depth_lnn if on_line and len(order) > 1 else synth_clifford_greedy
-    whole = synthesise(clifford)
+    whole = synthesise(Clifford(table[rows][:, [*rows, -1]].astype(bool), validate=False))
+    circuit = as_circuit([], len(order))
     for op in whole.data:  # the line synthesis wraps each layer in an instruction of its own
-        wires = [whole.find_bit(qubit).index for qubit in op.qubits]
-        circuit.compose(
-            op.operation if op.is_standard_gate() else op.operation.definition, wires, inplace=True
-        )
+        layer = op.operation if op.is_standard_gate() else op.operation.definition
+        circuit.compose(layer, wires_of(whole, op), inplace=True)
+    return circuit

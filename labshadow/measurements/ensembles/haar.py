@@ -26,19 +26,14 @@ _CELLS = _BANDS * _SECTORS
 
 def _mean_axes() -> Floats:
     heights, turns = np.linspace(0, 1, _BANDS + 1), 2 * np.pi * (np.arange(_SECTORS) + 0.5) / _SECTORS
-    radii = (
-        np.diff(heights * np.sqrt(1 - heights**2) + np.arcsin(heights)) * _BANDS / 2 * np.sinc(1 / _SECTORS)
-    )
-    middles = np.repeat(heights[1:] + heights[:-1], _SECTORS) / 2
-    return np.column_stack(
-        [np.outer(radii, np.cos(turns)).ravel(), np.outer(radii, np.sin(turns)).ravel(), middles]
-    )
+    areas = np.diff(heights * np.sqrt(1 - heights**2) + np.arcsin(heights))
+    radii = areas * _BANDS / 2 * np.sinc(1 / _SECTORS)
+    x, y = np.outer(radii, np.cos(turns)).ravel(), np.outer(radii, np.sin(turns)).ravel()
+    return np.column_stack([x, y, np.repeat(heights[1:] + heights[:-1], _SECTORS) / 2])
 
 
 _AXES = _mean_axes()
-_EFFECTS: Floats = (
-    np.stack([np.column_stack([np.ones(_CELLS), sign * _AXES]) for sign in (1, -1)], axis=1) / 2
-)
+_EFFECTS: Floats = np.stack([np.insert(sign * _AXES, 0, 1, axis=1) for sign in (1, -1)], axis=1) / 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -130,13 +125,11 @@ class UnitarySettings(LocalSettings):
         return AxisCells.of(self.axes(), self.flips_or_zeros())
 
     def doubt(self) -> str | None:
+        if _look_isotropic(self.axes()):
+            return None
         return (
-            None
-            if _look_isotropic(self.axes())
-            else (
-                "These rotations do not look Haar-random: their axes are not spread evenly over the Bloch sphere, "
-                "so estimates are biased. Give Pauli bases as bases, and other chosen axes as a POVM."
-            )
+            "These rotations do not look Haar-random: their axes are not spread evenly over the Bloch sphere, "
+            "so estimates are biased. Give Pauli bases as bases, and other chosen axes as a POVM."
         )
 
     def encode(self) -> dict[str, Array]:

@@ -96,17 +96,13 @@ class PauliSettings(PauliBases):
             raise InputError("bases holds a basis whose probability is 0. Check the probabilities.")
 
     def doubt(self) -> str | None:
-        fix = 'Pass probabilities, or design="fixed".'
-        return (
-            None
-            if look_drawn(self)
-            else f"These bases do not look drawn with the stated probabilities. {fix}"
-        )
+        if look_drawn(self):
+            return None
+        return 'These bases do not look drawn with the stated probabilities. Pass probabilities, or design="fixed".'
 
     def require_complete(self, qubits: Sequence[int]) -> None:
-        for place, basis in (
-            () if self.probabilities.all() else np.argwhere(self.probabilities[list(qubits)] == 0)
-        ):
+        never = () if self.probabilities.all() else np.argwhere(self.probabilities[list(qubits)] == 0)
+        for place, basis in never:
             raise UnanswerableError(
                 f"This needs every basis, but the schedule never measures {'XYZ'[basis]} on qubit {qubits[place]}."
             )

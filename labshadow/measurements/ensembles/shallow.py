@@ -72,9 +72,8 @@ class ShallowSettings(TableauSettings):
     def circuit(self, row: int, order: Sequence[int], on_line: bool) -> Any:
         gates: Gates = [(name, (qubit,)) for qubit, k in enumerate(self.singles[row]) for name in TWIRLS[k]]
         for low, number in zip(brickwork.pairs_of(self.num_qubits, self.depth), self.gates[row], strict=True):
-            gates += [
-                (name, tuple(low + w for w in wires)) for name, wires in brickwork.pair_gates(int(number))
-            ]
+            pair = brickwork.pair_gates(int(number))
+            gates += [(name, tuple(low + wire for wire in wires)) for name, wires in pair]
         wire = {qubit: place for place, qubit in enumerate(order)}
         placed: Gates = [(name, tuple(wire[qubit] for qubit in qubits)) for name, qubits in gates]
         return self.twirled(as_circuit(placed, len(order)), row, order)
@@ -89,9 +88,9 @@ class ShallowSettings(TableauSettings):
     def decode(cls, record: Mapping[str, Any], arrays: Mapping[str, Array]) -> Self:
         singles, gates = arrays["singles"], arrays["gates"]
         depth, n = _as_depth(record["depth"]), record["num_qubits"]
+        pairs = len(brickwork.pairs_of(n, depth))
         if (
-            (singles.shape, gates.shape)
-            != ((len(singles), n), (len(singles), len(brickwork.pairs_of(n, depth))))
+            (singles.shape, gates.shape) != ((len(singles), n), (len(singles), pairs))
             or singles.dtype != np.uint8
             or gates.dtype != np.uint16
             or singles.max() >= brickwork.SINGLE_CLIFFORDS
@@ -117,9 +116,8 @@ def _damping_model(num_qubits: int, depth: int) -> DampingModel:
         for others in itertools.combinations(pairs[place + 1 : place + reach], count)
     ]
     width = 2 * max(reach, 1)
-    windows = [
-        range(low, min(low + width, num_qubits)) for low in range(0, max(num_qubits - width + 2, 1), 2)
-    ]
+    starts = range(0, max(num_qubits - width + 2, 1), 2)
+    windows = [range(low, min(low + width, num_qubits)) for low in starts]
     return DampingModel(f"depth-{depth} shallow", tuple(dict.fromkeys([*singles, *coupled])), tuple(windows))
 
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import labshadow as ls
 from labshadow.calibration import ReadoutCalibration
 from labshadow.data.readers import cells, files, shot_lines
-from labshadow.data.readers.observables import files as observable_files
+from labshadow.data.readers import observables as observable_files
 
 CALIBRATION = ReadoutCalibration.from_rates([0.1] * 3, [0.2] * 3).to_record().model_dump_json()
 QUOTED_CALIBRATION = '# calibration,"' + CALIBRATION.replace('"', '""') + '"'

@@ -172,10 +172,8 @@ def read_table_series(table: Table) -> Series:
 
 def _point(table: Table, rows: list[int]) -> Dataset:
     """Reading a table changes it, so each point gets a copy. The `Reading` and its conventions are shared."""
-    own = copy.deepcopy(
-        table,
-        {id(table.rows): [], id(table.reading): table.reading, id(table.calibrations): table.calibrations},
-    )
+    shared = {id(each): each for each in (table.reading, table.calibrations)}
+    own = copy.deepcopy(table, shared | {id(table.rows): []})
     own.rows, own.totals = [table.rows[row] for row in rows], []
     data = read_table(own)
     if data.epochs is None:

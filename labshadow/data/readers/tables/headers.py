@@ -107,9 +107,8 @@ def _by_basis(header: list[str], body: list[Row], reading: Reading) -> list[Row]
     for line, cells in body:
         if len(cells) > len(header):
             raise reading.error(f"column {len(cells)} has a cell but no basis above it. Name it.", line)
-    if len(set(header)) < len(header) or (
-        not header[0] and not all(len(c[0]) == len(header[1]) for _, c in body)
-    ):
+    alike = all(len(cells[0]) == len(header[1]) for _, cells in body)
+    if len(set(header)) < len(header) or not (header[0] or alike):
         raise reading.error(
             f"the columns {listed(header[1:])} look like bases. Give each once, and put the bitstrings into a "
             'first column named "bitstring".'
@@ -152,13 +151,11 @@ def _split(rows: list[Row], reading: Reading) -> tuple[list[str], list[Row], lis
             continue
         above = rows[index - 1][1] if index else []
         named = len(above) > 1 and role_of(above[0], ROLES) in ("basis", "setting")
-        if named or (
-            len(above) == len(cells) and not _like_data(above) and not _SHOTS.match(" ".join(above))
-        ):
+        as_wide = len(above) == len(cells)
+        if named or (as_wide and not _like_data(above) and not _SHOTS.match(" ".join(above))):
             return above, rows[: index - 1], rows[index:], True
-        if (len(cells), len(cells[0])) == (3, 2) and all(
-            {*each[1:]} <= {"0", "1"} for _, each in rows[index:]
-        ):
+        only_bits = ({*each[1:]} <= {"0", "1"} for _, each in rows[index:])
+        if (len(cells), len(cells[0])) == (3, 2) and all(only_bits):
             raise reading.error(
                 'without a header, these may be bits or counts. Add a line such as "basis,q0,q1".', line
             )
@@ -228,11 +225,8 @@ def _with_sections(
     """Comments such as "# t = 5" that change down the table become a column. The other comments are returned."""
     sections: dict[str, dict[int, str]] = {}
     for line, cells in comments:
-        if (
-            (match := _SECTION.fullmatch(" ".join(cells)))
-            and not _OPTION.match(match[0])
-            and line < body[-1][0]
-        ):
+        match = _SECTION.fullmatch(" ".join(cells))
+        if match and not _OPTION.match(match[0]) and line < body[-1][0]:
             sections.setdefault(match[1], {})[line] = match[2]
     taken: set[int] = set()
     for name, marks in sections.items():
@@ -259,11 +253,10 @@ def _take_options(comments: list[Row], titles: list[Row], reading: Reading) -> l
     remarks = []
     for line, cells in [*comments, *titles]:
         text = " ".join(cells)
+        stated = _SHOTS.fullmatch(text)
         if cells[0] == "# coordinates" and len(cells) > 1:
             reading.take_as_coordinates([name for name in cells[1:] if name and name not in reading.where])
-        elif (match := _SHOTS.fullmatch(text)) and (
-            shots := as_shots((match[1] or match[2]).strip())
-        ) is not None:
+        elif stated and (shots := as_shots((stated[1] or stated[2]).strip())) is not None:
             reading.declare_shots(shots, "comment")
         elif match := _OPTION.fullmatch(re.sub(r"(?i)^(?=bit[ _-]?order\W+(left|right|mixed)$)", "#", text)):
             name, value = re.sub("bit.*", "bit_order", match[1].lower()), match[2]
@@ -355,12 +348,8 @@ def _check_archive(content: bytes, reading: Reading) -> None:
         for name in archive.namelist():
             text = archive.read(name) if name.endswith(".xml") else b""
             cells = _ods_extent(text) if name == "content.xml" else _xlsx_extent(text)
-            limits.check(
-                "The memory for a sheet",
-                cells * _BYTES_PER_CELL,
-                "MAX_ARRAY_BYTES",
-                "Delete stray cells far from the table.",
-            )
+            fix = "Delete stray cells far from the table."
+            limits.check("The memory for a sheet", cells * _BYTES_PER_CELL, "MAX_ARRAY_BYTES", fix)
             if cells and _NO_VALUE.search(text):
                 reading.note(
                     "The workbook has errors, or formulas without a saved value. They count as empty."

@@ -58,12 +58,8 @@ class Table:
 
     def __post_init__(self) -> None:
         found = self.found
-        self.header, self.noun, self.columns, self.spare = (
-            found.names,
-            found.noun,
-            found.roles,
-            found.leftover,
-        )
+        self.header, self.noun = found.names, found.noun
+        self.columns, self.spare = found.roles, found.leftover
         self.demote("unitaries")
         qubits = {c: int(m[1]) for c in self.spare if (m := QUBIT_NAME.fullmatch(heading(self.header[c])))}
         if qubits and "bitstring" not in self.columns:
@@ -90,11 +86,7 @@ class Table:
             self.rows, self.totals = [self.rows[row] for row in kept], []
             self.found.settle(used)
             self.found.ignored.extend(used)
-        self._take_bit_order(orders)
-
-    def _take_bit_order(self, columns: list[int]) -> None:
-        """A column may state the order, as a comment line does."""
-        for column in columns:
+        for column in orders:  # a column may state the order, as a comment line does
             stated = sorted({value.lower() for value in self.values(column)} - {""})
             if len(stated) > 1:
                 raise self.reading.error(

@@ -111,11 +111,8 @@ def records_table(records: Sequence[Any], reading: Reading) -> Table:
         if not isinstance(record, dict) or not record:
             raise reading.error('expected an object such as {"basis": "XZ", "counts": {"01": 480}}.', number)
     names, values = fields_of(records, reading)
-    nested = {
-        position
-        for position in range(len(names))
-        if any(isinstance(row[position], dict) or _is_memory(row[position]) for row in values)
-    }
+    columns = enumerate(zip(*values, strict=True))
+    nested = {p for p, own in columns if any(isinstance(each, dict) or _is_memory(each) for each in own)}
     if nested:
         table = _counts_table(names, values, nested, reading)
     else:
@@ -126,11 +123,8 @@ def records_table(records: Sequence[Any], reading: Reading) -> Table:
 
 def _is_memory(value: Any) -> bool:
     """Whether a value lists one bitstring per shot."""
-    return (
-        isinstance(value, list)
-        and all(isinstance(each, str) and _OUTCOME.fullmatch(each) for each in value)
-        and bool(value)
-    )
+    items = value if isinstance(value, list) else []
+    return bool(items) and all(isinstance(each, str) and _OUTCOME.fullmatch(each) for each in items)
 
 
 def flat_table(found: Assignment, values: list[list[Any]], reading: Reading) -> Table:
@@ -149,11 +143,8 @@ def _counts_table(names: list[str], values: list[list[Any]], nested: set[int], r
     roles["bitstring"] |= {"memory", "samples"} - plain
     found = claim(names, reading, roles, noun="key", numbered=NUMBERED)
     holders = {role: found.roles[role][0] for role in _HOLDERS if found.position(role) in nested}
-    rivals = [
-        p
-        for p in found.leftover
-        if p not in found.passed_over and any(holds_counts(row[p]) for row in values)
-    ]
+    unchosen = [p for p in found.leftover if p not in found.passed_over]
+    rivals = [p for p in unchosen if any(holds_counts(row[p]) for row in values)]
     if rivals and not reading.chosen & set(holders):
         raise reading.error(
             f"the key {names[rivals[0]]!r} holds counts that are not used. Use them with "
@@ -173,14 +164,10 @@ def _counts_table(names: list[str], values: list[list[Any]], nested: set[int], r
                 f'{empty!r} needs counts such as {{"01": 480, "11": 520}}. The keys are {listed(names)}.',
                 number,
             )
-        cells = [text_of(value) if position not in tables else "" for position, value in enumerate(row)]
         outcomes = dict.fromkeys(itertools.chain(*tables.values()))
-        columns = [
-            _cells_of([tables[p].get(outcome, 0) for outcome in outcomes])
-            if p in tables
-            else [cell] * len(outcomes)
-            for p, cell in enumerate(cells)
-        ]
+        columns = [[] if p in tables else [text_of(value)] * len(outcomes) for p, value in enumerate(row)]
+        for position, table in tables.items():
+            columns[position] = _cells_of([table.get(outcome, 0) for outcome in outcomes])
         columns.append(list(outcomes if are_bits(outcomes) else map(clean, outcomes)))
         rows += zip(itertools.repeat(number), map(list, zip(*columns, strict=True)))
     found.leftover.extend(p for role in _HOLDERS for p in found.roles.pop(role, ()) if p not in nested)

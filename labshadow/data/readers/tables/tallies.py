@@ -217,9 +217,8 @@ def _account(table: Table, rows: Rows) -> None:
         firsts = list({line: row for row, (line, _) in enumerate(table.rows)}.values())
         if all(determines([line for line, _ in table.rows], values) for values in cells.values()):
             cells = {column: [values[row] for row in firsts] for column, values in cells.items()}
-            rows = Rows(
-                [rows.bases[row] for row in firsts], [rows.settings[row] for row in firsts], None, True
-            )
+            bases, settings = [rows.bases[row] for row in firsts], [rows.settings[row] for row in firsts]
+            rows = Rows(bases, settings, None, True)
     account_for(table.found, cells, rows, table.reading)
 
 
