@@ -24,6 +24,7 @@ STALE_AFTER = timedelta(hours=24)
 LEAST_CONTRAST = 0.05
 #: The fraction of a standard error by which `variations` moves a parameter.
 STEP = 1e-3
+#: How often independent readout is taken for correlated.
 _FALSE_ALARM_RATE = 0.001
 
 

@@ -38,9 +38,11 @@ PriorOption = Annotated[
         help=f"One of {', '.join(PRIORS)}. The first three need --target; the first suits hardware."
     ),
 ]
-SCHEDULES = ("pauli", "haar", "clifford", "ghz", "tetrahedron", "cube")
+_CORRECTOR_SCHEDULES = ("pauli", "haar", "clifford", "ghz", "tetrahedron", "cube")
 
-ModelArgument = Annotated[Path, typer.Argument(metavar="MODEL", help="A file that `corrector train` wrote.")]
+CorrectorArgument = Annotated[
+    Path, typer.Argument(metavar="MODEL", help="A file that `corrector train` wrote.")
+]
 ShadowsOption = Annotated[
     Path | None, typer.Option(help="Shots that the fit did not use, to judge the model by.")
 ]
@@ -151,7 +153,7 @@ def corrector_train(
     num_qubits: Annotated[
         int | None, typer.Option(help="The register's size, if there is no target.")
     ] = None,
-    schedule: Annotated[str, typer.Option(help=f"One of {', '.join(SCHEDULES)}.")] = "pauli",
+    schedule: Annotated[str, typer.Option(help=f"One of {', '.join(_CORRECTOR_SCHEDULES)}.")] = "pauli",
     settings: Annotated[int, typer.Option(help="The most settings that the data will have.")] = 100,
     min_settings: Annotated[int | None, typer.Option(help="The fewest; by default a tenth.")] = None,
     shots: Annotated[int, typer.Option(help="Shots per setting.")] = 1,
@@ -186,7 +188,9 @@ def corrector_train(
     n = num_qubits if state is None else state.num_qubits
     if n is None or (state is None and purity is None):
         raise InputError("Give --target for a fidelity, or --purity with --target or --num-qubits.")
-    choice = ScheduleChoice(as_choice(schedule, "--schedule", SCHEDULES), settings, shots, twirl=twirl)
+    choice = ScheduleChoice(
+        as_choice(schedule, "--schedule", _CORRECTOR_SCHEDULES), settings, shots, twirl=twirl
+    )
     task = (own or around.build(prior, state), choice.build(n), calibration)
     options = given_options(min_settings=min_settings, examples=examples, epochs=epochs)
     options |= {"features": features, "output": output}
@@ -195,7 +199,7 @@ def corrector_train(
     else:
         model = Corrector.for_purity(parse_qubits(purity), *task, seed, **options)
     model.save(out)
-    _describe(model)
+    _describe_corrector(model)
     say(f"Saved {out}")
 
 
@@ -213,7 +217,7 @@ def _circuit_prior(name: str, around: PriorOptions, spread: float | None) -> "ls
 
 @with_option_groups()
 def corrector_apply(
-    model: ModelArgument, data: DataArgument, reading: ReadingOptions, as_json: JsonOption = False
+    model: CorrectorArgument, data: DataArgument, reading: ReadingOptions, as_json: JsonOption = False
 ) -> None:
     """Estimate a corrector's quantity from a run."""
     from labshadow.neural import Corrector
@@ -221,14 +225,14 @@ def corrector_apply(
     print_estimates([Corrector.load(model).estimate(reading.load(data))], as_json)
 
 
-def corrector_show(model: ModelArgument) -> None:
+def corrector_show(model: CorrectorArgument) -> None:
     """Say what a corrector was trained for, and how well it did."""
     from labshadow.neural import Corrector
 
-    _describe(Corrector.load(model))
+    _describe_corrector(Corrector.load(model))
 
 
-def _describe(model: "Corrector") -> None:
+def _describe_corrector(model: "Corrector") -> None:
     plan, report = model.task.schedule, model.report
     errors = {"corrector": report.corrector, "shadow": report.shadow, "prior mean": report.prior_mean}
     rows = [

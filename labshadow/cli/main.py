@@ -53,16 +53,8 @@ _PANELS: dict[str, dict[str, Any]] = {
         "info": "files.info",
         "report": "files.report",
         "posterior": "fitting.posterior",
-        "mps": (
-            "Fit a tensor train to local shots, or query a saved one.",
-            "fitting.mps_",
-            "fit query",
-        ),
-        "nsqst": (
-            "Fit a neural state to shadows, or query a saved one.",
-            "fitting.nsqst_",
-            "fit query",
-        ),
+        "mps": ("Fit a tensor train to local shots, or query a saved one.", "fitting.mps_", "fit query"),
+        "nsqst": ("Fit a neural state to shadows, or query a saved one.", "fitting.nsqst_", "fit query"),
         "tn-ice": ("Fit a TN-ICE estimator, or apply a saved one.", "estimating.tn_ice_", "fit apply"),
         "corrector": (
             "Train, apply or describe a neural corrector.",

@@ -48,7 +48,7 @@ SameBackendOption = Annotated[
     str | None, typer.Option(metavar="MODULE:FACTORY", help="The run's backend, if it was named in this way.")
 ]
 WaitOption = Annotated[bool, typer.Option("--wait/--no-wait", help="Whether to wait for queued jobs.")]
-_OBSERVABLES = ["Z0", "Y3", "Z0 Z1", "Z1 Z2", "X0 X1 Y2", "0.5 Z0 Z2 - Z3"]
+_DEMO_OBSERVABLES = ["Z0", "Y3", "Z0 Z1", "Z1 Z2", "X0 X1 Y2", "0.5 Z0 Z2 - Z3"]
 
 
 @dataclass
@@ -397,9 +397,9 @@ def demo(
     schedule = ls.AllBasesSchedule(circuit.num_qubits, shots=500)
     calibration = CalibrationPlan(shots=8000)
     data = ls.run(circuit, schedule, backend or "fake_manila", calibration, out, seed, **options)
-    questions = Questions(_OBSERVABLES, purities=[[0, 1]], targets={"fidelity": circuit})
+    questions = Questions(_DEMO_OBSERVABLES, purities=[[0, 1]], targets={"fidelity": circuit})
     records, notes = questions.answer(data, raw=True)
-    state, parsed = Statevector(circuit), parse_observables(_OBSERVABLES, circuit.num_qubits)
+    state, parsed = Statevector(circuit), parse_observables(_DEMO_OBSERVABLES, circuit.num_qubits)
     labels = strings(parsed.terms, "IXYZ")
     terms = [state.expectation_value(SparsePauliOp(label)).real for label in labels]
     exact = [*parsed.coefficients @ np.array(terms), partial_trace(state, [2, 3]).purity().real, 1.0]
