@@ -315,7 +315,7 @@ def test_the_commands_train_show_and_apply(tmp_path, monkeypatch):
     data.save("run")
     qasm2.dump(lopsided_circuit(), "target.qasm")
     for command in (commands.corrector_train, commands.corrector_apply, commands.corrector_show):
-        app.command()(command)
+        app.command(command.__name__.removeprefix("corrector_"))(command)
     options = (
         "--prior depolarized --target target.qasm --calibration run --settings 20 --examples 500 --epochs 1"
     )
