@@ -1,20 +1,20 @@
-"""Readout errors: assignment matrices, where they came from, and how well they are known."""
+"""Readout errors: assignment matrices, where they came from, how well they are known, and their stored form."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from pydantic import AwareDatetime, BaseModel, ConfigDict, NonNegativeInt
 
 from labshadow import _files
 from labshadow._arrays import Array, Bits, Floats, as_array, as_bits, as_count
 from labshadow._seeds import seed_of
-from labshadow.calibration.damping import CliffordDamping
+from labshadow.calibration.damping import CliffordDamping, DampingRecord
 from labshadow.calibration.patterns import Groups, as_groups
-from labshadow.calibration.records import CalibrationRecord, GroupRecord, Origin
 from labshadow.caveats import warn
 from labshadow.errors import InputError
 
@@ -24,6 +24,39 @@ STALE_AFTER = timedelta(hours=24)
 LEAST_CONTRAST = 0.05
 #: The fraction of a standard error by which `variations` moves a parameter.
 STEP = 1e-3
+#: How often independent readout is taken for correlated.
+_FALSE_ALARM_RATE = 0.001
+
+
+class Origin(BaseModel):
+    """Which device state a calibration describes."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+    source: str = "rates"
+    device: str | None = None
+    physical_qubits: tuple[int, ...] | None = None
+    time: AwareDatetime | None = None
+    job_id: str | None = None
+
+
+class GroupRecord(BaseModel):
+    """`matrix[observed][prepared]` for some bits, the first as the lowest, and the counts behind it."""
+
+    bits: tuple[NonNegativeInt, ...]
+    matrix: list[list[float]]
+    counts: list[list[float]] | None = None
+    identity: NonNegativeInt | None = None
+
+
+class CalibrationRecord(BaseModel):
+    """The JSON form of a `ReadoutCalibration`."""
+
+    format: Literal["labshadow-calibration"] = "labshadow-calibration"
+    format_version: int = 1
+    origin: Origin
+    groups: list[GroupRecord]
+    correlated_pairs: list[tuple[int, int]] = []
+    damping: DampingRecord | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,8 +116,6 @@ class ReadoutCalibration:
 
         The qubits of each of `groups` get one joint matrix. Other keywords are as in `from_rates`.
         """
-        from labshadow.calibration.correlations import correlated_pairs
-
         wanted, seen = as_bits(prepared, "prepared"), as_bits(measured, "measured")
         if wanted.ndim != 2 or wanted.shape != seen.shape or not wanted.size:
             raise InputError(
@@ -93,7 +124,7 @@ class ReadoutCalibration:
         partition = as_groups(groups, wanted.shape[1])
         counts = tuple(_count(wanted, seen, group) for group in partition)
         together = {(a, b) for group in partition for a in group for b in group}
-        pairs = tuple(pair for pair in correlated_pairs(wanted, seen) if pair not in together)
+        pairs = tuple(pair for pair in _correlated_pairs(wanted, seen) if pair not in together)
         if pairs:
             warn(
                 "correlated-readout",
@@ -102,9 +133,8 @@ class ReadoutCalibration:
             )
         matrices = tuple(each / each.sum(0) for each in counts)
         source = _origin("shots", origin)
-        return cls(
-            partition, matrices, counts, source, pairs, None, _identities(partition, counts, source, seen)
-        )
+        identities = _identities(partition, counts, source, seen)
+        return cls(partition, matrices, counts, source, pairs, None, identities)
 
     @classmethod
     def from_backend(cls, backend: Any, physical_qubits: Sequence[int]) -> "ReadoutCalibration":
@@ -116,9 +146,8 @@ class ReadoutCalibration:
                 raise InputError(f"{backend.name} has no qubit {qubit}.")
             reported = {} if properties is None else properties.qubit_property(qubit)
             average = getattr(backend.target["measure"].get((qubit,)), "error", None) or 0.0
-            rates.append(
-                [reported.get(key, [average])[0] for key in ("prob_meas1_prep0", "prob_meas0_prep1")]
-            )
+            keys = ("prob_meas1_prep0", "prob_meas0_prep1")
+            rates.append([reported.get(key, [average])[0] for key in keys])
         origin = {"device": backend.name, "physical_qubits": physical_qubits, "time": time}
         return cls.from_rates(*np.transpose(rates), source="reported", **origin)
 
@@ -180,15 +209,13 @@ class ReadoutCalibration:
 
     def assignment(self, bits: Sequence[int]) -> Floats:
         """The matrix [observed, prepared] of whole groups of bits, the first as the lowest."""
-        states = np.arange(2 ** len(bits))
+        states = np.arange(2 ** len(bits))[:, None] >> np.arange(len(bits)) & 1
         matrix = np.ones((len(states), len(states)))
         for index in {self.group_of[bit] for bit in bits}:
             group = self.groups[index]
             if not set(group) <= set(bits):
                 raise InputError(f"The readout of qubits {group} is correlated. Ask for all of them.")
-            local = bit_codes(
-                states[:, None] >> np.arange(len(bits)) & 1, [list(bits).index(bit) for bit in group]
-            )
+            local = bit_codes(states, [list(bits).index(bit) for bit in group])
             matrix *= self.matrices[index][np.ix_(local, local)]
         return matrix
 
@@ -265,21 +292,16 @@ class ReadoutCalibration:
         groups = tuple(group.bits for group in record.groups)
         matrices = tuple(as_array(group.matrix, "A calibration matrix", float) for group in record.groups)
         counts = tuple(as_array(group.counts, "Counts", float) for group in record.groups if group.counts)
-        valid = bool(groups) and as_groups(groups, sum(map(len, groups))) == groups
+        width = sum(map(len, groups))
+        valid = bool(groups) and as_groups(groups, width) == groups
         for group, matrix in zip(groups, matrices, strict=True):
             valid = valid and matrix.shape == (2 ** len(group),) * 2
             valid = valid and bool((matrix >= 0).all()) and np.allclose(matrix.sum(0), 1)
         if not valid or (counts and [each.shape for each in counts] != [each.shape for each in matrices]):
             raise InputError("The calibration is damaged: each group needs a matrix whose columns sum to 1.")
-        damping = (
-            None
-            if record.damping is None
-            else CliffordDamping.from_record(record.damping, sum(map(len, groups)))
-        )
-        pairs, identities = (
-            tuple(record.correlated_pairs),
-            tuple(filter(None, (g.identity for g in record.groups))),
-        )
+        damping = None if record.damping is None else CliffordDamping.from_record(record.damping, width)
+        pairs = tuple(record.correlated_pairs)
+        identities = tuple(group.identity for group in record.groups if group.identity)
         return cls(groups, matrices, counts or None, record.origin, pairs, damping, identities)
 
     def save(self, path: _files.PathLike) -> None:
@@ -319,7 +341,8 @@ def _count(prepared: Bits, measured: Bits, group: tuple[int, ...]) -> Floats:
 def _identities(groups: Groups, counts: Sequence[Floats], origin: Origin, *shots: Bits) -> tuple[int, ...]:
     """From what is known of each group's shots. Counts on named qubits stand alone, since some may be picked."""
     physical, source = origin.physical_qubits, origin.model_dump_json(exclude={"physical_qubits"}).encode()
-    whole = seed_of(source, *(each.tobytes() for each in (*shots, *(() if physical else counts))))
+    arrays: list[Array] = [*shots, *(() if physical else counts)]
+    whole = seed_of(source, *(each.tobytes() for each in arrays))
     places = (np.array([physical[bit] if physical else bit for bit in group]) for group in groups)
     return tuple(
         seed_of(b"%d" % whole, np.append(own, table).tobytes())
@@ -334,3 +357,33 @@ def _origin(source: str, fields: dict[str, Any]) -> Origin:
         return Origin(**{"source": source, **fields})
     except ValueError as error:
         raise InputError(f"The calibration's origin is not valid: {error}") from error
+
+
+def _correlated_pairs(prepared: Bits, measured: Bits) -> list[tuple[int, int]]:
+    """Pairs whose errors coincide too often, or where one's errors depend on the other's state.
+
+    Both are Fisher's exact tests within each prepared state, which stay valid when errors are rare.
+    The level is divided among all tests, so independent readout raises an alarm once in 1,000 fits.
+    """
+    from scipy.stats import hypergeom  # slow to import
+
+    width = prepared.shape[1]
+    level = _FALSE_ALARM_RATE / (8 * width**2)
+    wrong = prepared != measured
+    states = [(prepared == value).astype(np.float64) for value in (0, 1)]
+    errors = [state * wrong for state in states]
+    suspect = np.zeros((width, width), bool)
+    for state, error in zip(states, errors, strict=True):
+        for other_state, other_error in zip(states, errors, strict=True):
+            shots, mine = state.T @ other_state, error.T @ other_state
+            tests = [
+                (error.T @ other_error, shots, mine, state.T @ other_error),
+                (mine, state.sum(0)[:, None], error.sum(0)[:, None], shots),
+            ]
+            for test in tests:
+                both, total, first, second = np.broadcast_arrays(*test)
+                expected = first * second / np.maximum(total, 1)
+                screened = both > expected + 2 * np.sqrt(expected)  # the exact tail is slow
+                tails = hypergeom.sf(both[screened] - 1, total[screened], first[screened], second[screened])
+                suspect[screened] |= tails < level
+    return [(int(a), int(b)) for a, b in np.argwhere(np.triu(suspect | suspect.T, 1))]

@@ -1,22 +1,22 @@
-"""The adapter for IBM Quantum devices, through the client-side Sampler."""
+"""The adapter for IBM Quantum devices, through the client-side Sampler, within the service's limits on a job."""
 
 import contextlib
+import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from labshadow._arrays import Bits, as_choice
 from labshadow.backends.base import JobStatus, QueuedBackend, Request
-from labshadow.backends.compiler import CompilingBackend, Program
-from labshadow.backends.cost import job_seconds
-from labshadow.backends.ibm import client, sizes
-from labshadow.backends.ibm.account import Account
-from labshadow.backends.ibm.calls import started
-from labshadow.backends.layers import REGISTER
+from labshadow.backends.compiler import Compiler, CompilingBackend, Program, job_seconds
+from labshadow.backends.ibm import client
+from labshadow.backends.ibm.account import Account, started
 from labshadow.errors import (
     BackendError,
     BusyError,
@@ -27,11 +27,56 @@ from labshadow.errors import (
     UnansweredError,
     require_extra,
 )
+from labshadow.measurements.ensembles.layers import REGISTER
 
+MAX_EXECUTIONS = 10_000_000
+MAX_JOB_SECONDS = 3 * 3600
+#: Per qubit and job.
+MAX_INSTRUCTIONS = 26_800_000
+#: The limit on uploads is not documented. This is the lowest reported, and jobs aim well under it.
+MAX_UPLOAD_BYTES = 50_000_000
+USUAL_UPLOAD_BYTES = 12_000_000
+_INSTRUCTIONS = {"rz": 1, "delay": 1, "barrier": 0, "measure": 10, "reset": 17}
+_INITIALISATION = 50
 #: Seconds from a batch's first job until its other jobs fail, on the Open plan and on others.
 _BATCH_LIFETIME = {True: 600, False: 8 * 3600}
 #: Submissions that have not answered yet, by tag. They outlive their adapter, as their threads do.
 _UNANSWERED: dict[str, Future[str]] = {}
+
+
+@dataclass(frozen=True)
+class JobSize:
+    """The upload in bytes before any setting and for each, and one setting's instructions on the busiest qubit."""
+
+    fixed_bytes: float
+    bytes_each: float
+    instructions_each: int
+
+
+def size_of(
+    request: Request, compiler: Compiler, serialise: Callable[[Sequence[Program], int], Any]
+) -> JobSize:
+    """Measured on a sample, since twirling and decoupling make a circuit many times larger."""
+
+    def sample(count: int) -> tuple[list[Program], int]:
+        programs = compiler.programs(replace(request, settings=request.settings.select(slice(count))))
+        return programs, len(json.dumps(serialise(programs, request.shots)["inputs"]))
+
+    programs, first = sample(1)
+    count = min(len(request.settings), 4 if programs[0][1] is None else 256)
+    programs, more = sample(count) if count > 1 else (programs, first)
+    each = 1.15 * max(more - first, 0) / max(count - 1, 1)  # the sample's circuits may be short ones
+    return JobSize(first, each, max(_instructions(circuit) for circuit, _ in programs))
+
+
+def _instructions(circuit: Any) -> int:
+    """IBM does not say how swept rows count, so each is taken to count in full."""
+    counts: Counter[Any] = Counter()
+    for op in circuit.data:
+        inner = sum(map(_instructions, op.operation.blocks)) if op.is_control_flow() else 0
+        for qubit in op.qubits:
+            counts[qubit] += inner + _INSTRUCTIONS.get(op.name, 2 if len(op.qubits) == 1 else 5)
+    return _INITIALISATION + max(counts.values(), default=0)
 
 
 def connect(account: str | None, instance: str | None) -> Any:
@@ -80,26 +125,20 @@ class IBMBackend(CompilingBackend, QueuedBackend):
         super().__init__(None, layout, optimization_level)
         self._runtime = require_extra("qiskit_ibm_runtime", "ibm")
         self._account = Account(
-            backend,
-            service,
-            lambda: connect(account, self.instance),
-            account,
-            instance,
-            fractional_gates,
-            timeout_seconds,
+            backend, service, connect, account, instance, fractional_gates, timeout_seconds
         )
         self.name = self._account.device_name
         self.mode = as_choice(mode, "mode", ("auto", "job", "batch", "session"))
         if not isinstance(dynamical_decoupling, bool):
             as_choice(dynamical_decoupling, "dynamical_decoupling", ("XX", "XpXm", "XY4"))
-        if not 1 <= executions_per_job <= sizes.MAX_EXECUTIONS // 2:
+        if not 1 <= executions_per_job <= MAX_EXECUTIONS // 2:
             raise InputError(
-                f"executions_per_job must be 1 to {sizes.MAX_EXECUTIONS // 2:,}, to leave room for calibration."
+                f"executions_per_job must be 1 to {MAX_EXECUTIONS // 2:,}, to leave room for calibration."
             )
         self.dynamical_decoupling, self.gate_twirling = dynamical_decoupling, gate_twirling
         self.executions_per_chunk = executions_per_job
         self.poll_seconds, self.retry_seconds = poll_seconds, retry_seconds
-        self._sizes: dict[tuple[str, bool], sizes.JobSize] = {}
+        self._sizes: dict[tuple[str, bool], JobSize] = {}
         self._group: Any = None
         self._open_group: Any = None
 
@@ -153,7 +192,7 @@ class IBMBackend(CompilingBackend, QueuedBackend):
     def _twirls(self) -> bool:
         return self.gate_twirling or self.folds
 
-    def _size(self, request: Request) -> sizes.JobSize:
+    def _size(self, request: Request) -> JobSize:
         """The client's own preprocessing runs here, so whatever it refuses is refused when planning."""
         from qiskit_ibm_runtime.utils import validate_isa_circuits
 
@@ -165,9 +204,8 @@ class IBMBackend(CompilingBackend, QueuedBackend):
                 )
             try:
                 validate_isa_circuits([circuit for circuit, _ in programs], self.target)
-                return client.submission_of(
-                    self.device, programs, shots, self._sampler_options("size", shots)
-                )
+                options = self._sampler_options("size", shots)
+                return client.submission_of(self.device, programs, shots, options)
             except InputError:
                 raise
             except Exception as error:  # Qiskit, samplomatic and pydantic each raise their own
@@ -179,35 +217,27 @@ class IBMBackend(CompilingBackend, QueuedBackend):
         if key not in self._sizes:
             # The longest circuit of a series stands for all.
             longest = max(self.compilers, key=lambda each: len(each.template.data))
-            self._sizes[key] = sizes.size_of(
-                request, self.compiler if request.reference else longest, serialise
-            )
+            self._sizes[key] = size_of(request, self.compiler if request.reference else longest, serialise)
         return self._sizes[key]
 
     def settings_per_chunk(self, request: Request) -> int:
         size = self._size(request)
         # Half is left for calibration, which for Cliffords is as many circuits again.
-        room = min(
-            sizes.USUAL_UPLOAD_BYTES / max(size.bytes_each, 1),
-            sizes.MAX_INSTRUCTIONS / size.instructions_each,
-        )
+        room = min(USUAL_UPLOAD_BYTES / max(size.bytes_each, 1), MAX_INSTRUCTIONS / size.instructions_each)
         return max(1, min(self.executions_per_chunk // request.shots, int(room / 2), 100_000))
 
     def check(self, requests: Sequence[Request]) -> float:
         counts = [(len(request.settings), self._size(request)) for request in requests]
         seconds = job_seconds(self, requests, self.device.default_rep_delay)
         executions = sum(len(request.settings) * request.shots for request in requests)
+        upload = sum(size.fixed_bytes + count * size.bytes_each for count, size in counts)
+        instructions = sum(count * size.instructions_each for count, size in counts)
         less = "Use a smaller circuit or calibration, or turn off gate twirling."
         for amount, limit, unit, fix in (
-            (executions, sizes.MAX_EXECUTIONS, "executions", "Use fewer shots per setting."),
-            (seconds, sizes.MAX_JOB_SECONDS, "QPU seconds", "Use fewer shots per setting."),
-            (sum(size.upload(count) for count, size in counts), sizes.MAX_UPLOAD_BYTES, "bytes", less),
-            (
-                sum(count * size.instructions_each for count, size in counts),
-                sizes.MAX_INSTRUCTIONS,
-                "instructions for one qubit",
-                less,
-            ),
+            (executions, MAX_EXECUTIONS, "executions", "Use fewer shots per setting."),
+            (seconds, MAX_JOB_SECONDS, "QPU seconds", "Use fewer shots per setting."),
+            (upload, MAX_UPLOAD_BYTES, "bytes", less),
+            (instructions, MAX_INSTRUCTIONS, "instructions for one qubit", less),
         ):
             if amount > limit:
                 raise InputError(
@@ -229,18 +259,15 @@ class IBMBackend(CompilingBackend, QueuedBackend):
     def _sampler_options(self, tag: str, shots: int, max_seconds: float | None = None) -> dict[str, Any]:
         options: dict[str, Any] = {"environment": {"job_tags": ["labshadow", tag]}}
         if max_seconds is not None:
-            options["max_execution_time"] = min(math.floor(max_seconds), sizes.MAX_JOB_SECONDS)
+            options["max_execution_time"] = min(math.floor(max_seconds), MAX_JOB_SECONDS)
         if self.dynamical_decoupling:
             sequence = "XX" if self.dynamical_decoupling is True else self.dynamical_decoupling
             options["dynamical_decoupling"] = {"enable": True, "sequence_type": sequence}
         # Left to itself the client rounds shots up to 64, and discards its readout flips.
-        draws = max(count for count in range(1, 33) if shots % count == 0)
-        split = {"num_randomizations": draws, "shots_per_randomization": shots // draws}
-        options["twirling"] = {
-            "enable_gates": self._twirls,
-            "enable_measure": False,
-            **(split if self._twirls else {}),
-        }
+        options["twirling"] = {"enable_gates": self._twirls, "enable_measure": False}
+        if self._twirls:
+            draws = max(count for count in range(1, 33) if shots % count == 0)
+            options["twirling"] |= {"num_randomizations": draws, "shots_per_randomization": shots // draws}
         return options
 
     @contextlib.contextmanager
@@ -292,14 +319,11 @@ class IBMBackend(CompilingBackend, QueuedBackend):
             for compiler in self.compilers:
                 compiler.require_working(target, self.name)
             if self._group is None and self._open_group is not None:
-                self._group = self._account.call(
-                    "opening a batch or session", lambda: self._open_group(device)
-                )
+                opening = partial(self._open_group, device)
+                self._group = self._account.call("opening a batch or session", opening)
         except TransientBackendError as error:
             raise BusyError(str(error)) from None
-        programs = [
-            program for request in requests for program in self.compiler_of(request).programs(request)
-        ]
+        programs = [each for request in requests for each in self.compiler_of(request).programs(request)]
         options = self._sampler_options(tag, requests[0].shots, requests[0].max_seconds)
         return device, client.submission_of(device, programs, requests[0].shots, options)
 
@@ -315,9 +339,8 @@ class IBMBackend(CompilingBackend, QueuedBackend):
         for request in requests:
             count = len(request.settings) if request.settings.local is None else 1
             pubs, results = results[:count], results[count:]
-            arrays = [
-                pub.data[REGISTER].to_bool_array(order="little") for pub in pubs if REGISTER in pub.data
-            ]
+            registers = [pub.data[REGISTER] for pub in pubs if REGISTER in pub.data]
+            arrays = [each.to_bool_array(order="little") for each in registers]
             if len(arrays) < count or any(array.shape[-2] != request.shots for array in arrays):
                 raise MissingResultError(f"IBM Quantum returned an incomplete result for job {job_id}.")
             answers.append(np.concatenate([array.reshape(-1, *array.shape[-2:]) for array in arrays]))

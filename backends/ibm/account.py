@@ -1,17 +1,89 @@
-"""One device on one instance: logging in, the plan and allowance, and the jobs there."""
+"""One device on one instance: logging in, the plan and allowance, and the jobs there.
+
+Calls into the client are bounded in time, and their errors are sorted by what they say about a job.
+"""
 
 import contextlib
+import os
+import threading
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 from labshadow.backends.base import JobStatus, Result
 from labshadow.backends.ibm import client
-from labshadow.backends.ibm.calls import NotFoundError, awaited, started, without_secrets
-from labshadow.errors import AccountError, BackendError, InputError, MissingResultError
+from labshadow.backends.vendors import causes_of
+from labshadow.errors import (
+    AccountError,
+    BackendError,
+    BusyError,
+    InputError,
+    LabshadowError,
+    MissingResultError,
+    RefusedError,
+    TransientBackendError,
+    UnansweredError,
+)
 
+_LOGIN_FIX = (
+    "Save a valid API key with QiskitRuntimeService.save_account(token=..., instance=...), or set "
+    "QISKIT_IBM_TOKEN and QISKIT_IBM_INSTANCE. A fake_* backend needs no account."
+)
 _TEMPORARY_CODE, _RAN_TOO_LONG_CODE = "9701", "1305"
+
+
+class NotFoundError(RefusedError):
+    """The service answered 404."""
+
+
+def started(call: Callable[[], Result]) -> Future[Result]:
+    """A call on a thread of its own. The client has no read timeout, so a hung call can only be left behind."""
+    outcome: Future[Result] = Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return outcome
+
+
+def _sorted_error(action: str, error: Exception, service: Any) -> BackendError:
+    causes, kinds = causes_of(error)
+    code = next((code for cause in causes if isinstance(code := getattr(cause, "status_code", None), int)), 0)
+    detail = without_secrets(str(error), service).strip("'\"")[:400]
+    if code == 429:
+        return BusyError(f"IBM Quantum was busy while {action}: {detail}")
+    network = bool(kinds & {"ConnectionError", "Timeout", "ChunkedEncodingError", "JSONDecodeError"})
+    if code in (401, 403) or (kinds & {"IBMNotAuthorizedError", "AccountsError"} and not network):
+        return AccountError(f"IBM Quantum has no valid login for {action}: {detail} {_LOGIN_FIX}")
+    if network or code in (-1, 408) or code >= 500:
+        return TransientBackendError(f"IBM Quantum could not be reached while {action}: {detail}")
+    if "QiskitBackendNotFoundError" in kinds:
+        return AccountError(
+            f"IBM Quantum lists no such device for this instance ({detail}). Check the name and the instance, "
+            "or try again: a failure to list devices looks the same."
+        )
+    if code == 409:
+        return AccountError(f"IBM Quantum refused {action}: {detail} Check the instance's usage limit.")
+    kind = NotFoundError if code == 404 else RefusedError if code >= 400 else BackendError
+    return kind(f"IBM Quantum failed while {action}: {detail}")
+
+
+def without_secrets(text: str, service: Any) -> str:
+    """The text without any API key that this process can know of. A failed login leaves no client to ask."""
+    from qiskit_ibm_runtime import QiskitRuntimeService
+
+    accounts = [{"token": os.environ.get("QISKIT_IBM_TOKEN")}, service and service.active_account()]
+    with contextlib.suppress(Exception):  # the file of accounts may itself be the trouble
+        accounts += QiskitRuntimeService.saved_accounts().values()
+    for secret in filter(None, ((account or {}).get("token") for account in accounts)):
+        text = text.replace(secret, "***")
+    return text
 
 
 class Account:
@@ -21,7 +93,7 @@ class Account:
         self,
         backend: Any,
         service: Any,
-        log_in: Callable[[], Any],
+        log_in: Callable[[str | None, str | None], Any],
         name: str | None,
         instance: str | None,
         fractional: bool,
@@ -43,26 +115,29 @@ class Account:
 
     def outcome(self, action: str, call: Future[Result]) -> Result:
         """Wait for a call that has started."""
-        return awaited(action, call, self.timeout, lambda: self._service)
+        if not wait([call], self.timeout).done:
+            message = f"IBM Quantum did not answer within {self.timeout:g} s while {action}."
+            raise UnansweredError(message, self.timeout)
+        error = call.exception()
+        if error is None or isinstance(error, LabshadowError) or not isinstance(error, Exception):
+            return call.result()
+        # The client's own exception is not chained, since its text or request could hold the API key.
+        raise _sorted_error(action, error, self._service) from None
 
     @property
     def service(self) -> Any:
         """The `QiskitRuntimeService`."""
         if self._service is None:
-            self._service = self.call("logging in", self._log_in)
+            self._service = self.call("logging in", partial(self._log_in, self.name, self.instance))
         return self._service
 
     @property
     def device(self) -> Any:
         """The client's backend object, whose instance is then the one in use."""
         if self._device is None:
-            service, options = (
-                self.service,
-                {"instance": self.instance, "use_fractional_gates": self.fractional},
-            )
-            device = self.call(
-                f"looking up {self.device_name}", lambda: service.backend(self.device_name, **options)
-            )
+            options = {"instance": self.instance, "use_fractional_gates": self.fractional}
+            look_up = partial(self.service.backend, self.device_name, **options)
+            device = self.call(f"looking up {self.device_name}", look_up)
             self.require_instance(client.instance_of(device))
             self._device = device
         return self._device
@@ -129,23 +204,20 @@ class Account:
         if job is None:
             return JobStatus("lost", "IBM Quantum does not know it. Is this the same account?")
         state, cap = job["state"], job.get("cost")
-        status, code = (
-            str(state["status"]).lower(),
-            str(state.get("reason_code") or state.get("reasonCode") or ""),
-        )
+        status = str(state["status"]).lower()
+        code = str(state.get("reason_code") or state.get("reasonCode") or "")
         overran = code == _RAN_TOO_LONG_CODE or "ran too long" in status
         if status not in ("completed", "failed", "cancelled") and not overran:
             return JobStatus("waiting", status, running=status == "running", max_seconds=cap)
         time, seconds = self._metrics(job_id)
+        ended = partial(JobStatus, seconds=seconds, max_seconds=cap)
         if status == "completed":
-            return JobStatus("done", time=time, seconds=seconds, max_seconds=cap)
+            return ended("done", time=time)
         if status == "cancelled" and not overran:
-            return JobStatus("cancelled", seconds=seconds, max_seconds=cap)
+            return ended("cancelled")
         reason = without_secrets(f"{state.get('reason') or 'No reason was given.'}", self.service)[:300]
         message = f"Error code {code}; {reason}" if code else reason
-        return JobStatus(
-            "failed", message, code == _TEMPORARY_CODE, seconds=seconds, max_seconds=cap, overran=overran
-        )
+        return ended("failed", message, code == _TEMPORARY_CODE, overran=overran)
 
     def _metrics(self, job_id: str) -> tuple[datetime | None, float | None]:
         """When a job ran and what it was charged. Nothing waits for these."""
@@ -161,13 +233,11 @@ class Account:
     def result(self, job_id: str) -> Any:
         """A finished job's result."""
         api = self._api()
-        try:
+        with contextlib.suppress(NotFoundError):
             result = self.call("downloading a result", lambda: client.decoded_result(api, job_id))
-        except NotFoundError:
-            result = None
-        if result is None:
-            raise MissingResultError(f"IBM Quantum returned an empty result for job {job_id}.")
-        return result
+            if result is not None:
+                return result
+        raise MissingResultError(f"IBM Quantum returned an empty result for job {job_id}.")
 
     def cancel(self, job_id: str) -> None:
         """Stop a job, unless it has ended."""

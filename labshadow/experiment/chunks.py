@@ -1,14 +1,18 @@
-"""One chunk of a run: what is asked of the backend, and what is made of its answer."""
+"""The chunks of a run: what is asked of the backend, here or on Dask workers, and what is made of its answer."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from labshadow._arrays import Array, Bits, as_bits, pack_bits, unpack_bits
+from labshadow._dask import spread
+from labshadow._progress import track
 from labshadow._seeds import child_seed
-from labshadow.backends.base import Backend, Request
+from labshadow.backends.base import Backend, Request, as_queue
+from labshadow.backends.selection import named_backend
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
@@ -79,9 +83,8 @@ class ChunkWork:
         asked: list[tuple[Any, tuple[int, ...], Settings, int]] = []
         if (readout := self._readout) is not None:
             shots = readout.shots_each or execution.shots
-            patterns = CalibrationPlan(readout.shots, readout.groups).patterns(width, shots)[
-                slice(*self.rows)
-            ]
+            plan = CalibrationPlan(readout.shots, readout.groups)
+            patterns = plan.patterns(width, shots)[slice(*self.rows)]
             # Preparing a pattern is a twirled Z measurement of |0…0>.
             flipped = replace(PauliSettings.from_bases(np.full_like(patterns, 2)), flips=patterns)
             ancillas = range(size, size + width - len(wires))
@@ -98,9 +101,7 @@ class ChunkWork:
         """The content of the chunk's shots file."""
         if len(answers) != len(requests):
             raise BackendError(f"The backend returned {len(answers)} arrays for {len(requests)} requests.")
-        parts = iter(
-            [(request, _checked(request, answer)) for request, answer in zip(requests, answers, strict=True)]
-        )
+        parts = ((request, _checked(request, bits)) for request, bits in zip(requests, answers, strict=True))
         arrays, shots = {}, self.execution.shots
         if not self.only_readout:
             arrays["bits"] = np.concatenate([_untwirled(*next(parts)) for _ in self._points])
@@ -126,10 +127,8 @@ class ChunkWork:
         try:
             return calibrate_damping(Dataset.from_arrays(self.reference, bits).with_calibration(readout))
         except UnanswerableError as error:
-            warn(
-                "uncorrected-noise",
-                f"Only readout is corrected in chunk {self.index}, not gate noise. {error}",
-            )
+            message = f"Only readout is corrected in chunk {self.index}, not gate noise. {error}"
+            warn("uncorrected-noise", message)
             return readout
 
     def measure(self, backend: Backend, circuits: Sequence[Any]) -> dict[str, Array]:
@@ -156,3 +155,40 @@ def _untwirled(request: Request, bits: Bits) -> Bits:
     settings = request.settings
     plain = bits if settings.flips is None else bits ^ settings.flips[:, None]
     return pack_bits(plain.reshape(-1, settings.width))
+
+
+def check_client(backend: Backend, client: Any) -> None:
+    """Workers rebuild a simulator from its name, so only those can be spread."""
+    rebuildable = backend.options() is not None and backend.given_name is None
+    if client is not None and (as_queue(backend) or not backend.free or not rebuildable):
+        raise InputError(
+            f"Only simulators given by name run on Dask, not {backend.name!r}. Leave out the client."
+        )
+
+
+def measure_all(
+    chunks: Sequence[ChunkWork],
+    backend: Backend,
+    circuits: Sequence[Any],
+    compiled: Any,
+    client: Any,
+    before: Callable[[ChunkWork], None] = lambda _: None,
+) -> Iterator[tuple[ChunkWork, dict[str, Array]]]:
+    """Each chunk with its arrays, as soon as it is measured. The backend is already prepared.
+
+    `before` is called ahead of each chunk that is measured in this process.
+    """
+    check_client(backend, client)
+
+    def here(work: ChunkWork) -> dict[str, Array]:
+        before(work)
+        return work.measure(backend, circuits)
+
+    measure = here if client is None else partial(_measure_on_worker, circuits=circuits, compiled=compiled)
+    return zip(chunks, track(spread(measure, chunks, client), "Measuring", len(chunks)), strict=True)
+
+
+def _measure_on_worker(work: ChunkWork, circuits: Sequence[Any], compiled: Any) -> dict[str, Array]:
+    backend = named_backend(work.execution.backend, work.execution.options or {})
+    backend.prepare_points(work.measurements(circuits), compiled)
+    return work.measure(backend, circuits)

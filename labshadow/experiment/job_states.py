@@ -1,4 +1,4 @@
-"""The life cycle of a chunk on a queued backend, as one state machine. Nothing here calls a service.
+"""The life cycle of a chunk on a queued backend, as one state machine, and its budget. Nothing here calls a service.
 
     UNSENT --send--> DOUBTFUL --accepted or found--> LIVE --ends--> FINISHED --downloaded--> ARRIVED
                      |    ^                          |              |
@@ -14,18 +14,30 @@ job records, of which the last is the one that counts. These invariants hold, wh
    the same, the search after sending or at collection finds it, and it is cancelled.
 2. A finished job is never bought again. The one exception is a result that an earlier command reported lost,
    that is still lost for a reason other than the network, and that the user asks for with `resubmit`.
-3. The stored budget is never exceeded: see `ledger`.
+3. The stored budget is never exceeded, in QPU seconds or in money.
 4. One chunk's trouble never blocks another. Only what concerns the whole account stops a command.
 5. No twin or resend goes unreported: each is a warning, and a note in the run.
+
+Each chunk owns a share of the budget, and a job is sent with what is left of that share as its time limit. A job
+counts at its limit until the service says what it was charged. A resend may also draw on what finished chunks left
+over. So the charges cannot add up to more than the budget, even between copies of a run.
 """
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 
-from labshadow.data.store.manifest import Chunk, Job
+from labshadow.data.store.manifest import Chunk, Execution, Job
+from labshadow.errors import InputError
 
 #: How many jobs a chunk gets without `resubmit`.
 AUTOMATIC_ATTEMPTS = 3
+#: The most QPU seconds and money that a run may spend, as the user gave them.
+Budget = tuple[float | None, float | None]
+_ROUNDING = 1e-9
+#: A pilot's jobs hold at most this part of a budget of time, or twice their estimate.
+_PILOT_SHARE = 0.25
 
 
 class State(Enum):
@@ -69,13 +81,8 @@ def choose_job(chunk: Chunk) -> None:
 
     def merit(job: Job) -> tuple[int, ...]:
         if job.state in ("done", "accepted"):
-            return (
-                2 if job.state == "done" else 1,
-                job.running,
-                not job.twin,
-                -attempts.index(job.tag),
-                -places[id(job)],
-            )
+            rank = 2 if job.state == "done" else 1
+            return rank, job.running, not job.twin, -attempts.index(job.tag), -places[id(job)]
         return 0, attempts.index(job.tag), ("cancelled", "failed", "lost", "sending").index(job.state)
 
     if chunk.sha256 is None and chunk.jobs:
@@ -125,3 +132,88 @@ def obstacle(chunk: Chunk, permission: Permission) -> str | None:
     if state is State.FAILED and len(tags_of(chunk)) >= AUTOMATIC_ATTEMPTS:
         return f"It has failed {len(tags_of(chunk))} times. {again} try once more."
     return None
+
+
+def charged_seconds(chunk: Chunk, job: Job) -> float:
+    """The most that a job was or can be charged; without a limit or a bill, the estimate."""
+    return next((each for each in (job.seconds, job.max_seconds, chunk.qpu_seconds) if each is not None), 0.0)
+
+
+def seconds_spent(chunks: Sequence[Chunk]) -> float:
+    """The most that these chunks can have been charged; without a queue, their estimate."""
+    return sum(
+        sum(charged_seconds(each, job) for job in each.jobs) or bool(each.sha256) * (each.qpu_seconds or 0)
+        for each in chunks
+    )
+
+
+def money_spent(chunks: Sequence[Chunk]) -> float:
+    """The price of everything that was sent, whatever became of it."""
+    return sum((len(each.jobs) or each.attempts or bool(each.sha256)) * (each.cost or 0) for each in chunks)
+
+
+def no_money(budget: float, chunk: Chunk) -> str:
+    """What to say when a budget does not cover a chunk."""
+    return (
+        f"The budget of {budget:,g} has no room for another job that costs {chunk.cost:,.2f}. "
+        'Raise it with "labshadow resume" and --max-cost.'
+    )
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """One currency. `needs` is the least that a job of each chunk must be allowed."""
+
+    budget: float
+    chunks: Sequence[Chunk]
+    needs: Sequence[float]
+    charge: Callable[[Chunk, Job], float]
+    whole: bool
+    #: What earlier stages used. Their chunks need nothing more.
+    settled: float = 0.0
+
+    def _share(self, chunk: Chunk) -> float:
+        need, total = self.needs[chunk.index], sum(self.needs)
+        share = need * (self.budget - self.settled) / total if total else 0.0
+        return math.floor(share + _ROUNDING) if self.whole else share
+
+    def _used(self, chunk: Chunk, *, sending: bool = False) -> float:
+        """A job in doubt may exist. If it is about to be sent again, it is replaced and not added to."""
+        return sum(self.charge(chunk, job) for job in chunk.jobs if not (sending and job.state == "sending"))
+
+    def room(self, chunk: Chunk, *, borrowers: int) -> float:
+        """The most that a new job of this chunk may be charged. What is left over is split among `borrowers`."""
+        used = self._used(chunk, sending=True)
+        held = sum(
+            self._used(other) if other.sha256 else max(self._used(other), self._share(other))
+            for other in self.chunks
+            if other is not chunk
+        )
+        own, spare = max(self._share(chunk) - used, 0), self.budget - held - max(used, self._share(chunk))
+        if spare < 0 or (borrowers and used):
+            # A resend takes what it needs of the rest, and then its part.
+            own += spare if spare < 0 else max(spare / borrowers, min(spare, self.needs[chunk.index] - own))
+        return math.floor(own + _ROUNDING) if self.whole else own + _ROUNDING
+
+
+def ledgers(execution: Execution, chunks: Sequence[Chunk]) -> tuple[Ledger | None, Ledger | None]:
+    """Those of seconds and of money, where there is such a budget. Time limits are whole seconds."""
+    seconds, money, stage = execution.max_qpu_seconds, execution.max_cost, max(each.stage for each in chunks)
+    closed = {each.index: each for each in chunks if each.stage < stage and each.sha256 is not None}
+    earlier, of_time, of_money = list(closed.values()), None, None
+    if seconds is not None:
+        times = [0 if each.index in closed else math.ceil(each.qpu_seconds or 0) for each in chunks]
+        if execution.goal is not None and not stage:
+            seconds = min(seconds, max(_PILOT_SHARE * seconds, 2 * sum(times)))
+        of_time = Ledger(seconds, chunks, times, charged_seconds, True, seconds_spent(earlier))
+    if money is not None:
+        prices = [0.0 if each.index in closed else each.cost or 0.0 for each in chunks]
+        of_money = Ledger(money, chunks, prices, lambda each, _: each.cost or 0, False, money_spent(earlier))
+    return of_time, of_money
+
+
+def as_budget(amount: float | None, name: str) -> float | None:
+    """A checked budget. An infinite one is none."""
+    if amount is not None and not (isinstance(amount, int | float) and amount >= 0):
+        raise InputError(f"{name} must be a number of at least 0, not {amount!r}.")
+    return None if amount is None or math.isinf(amount) else float(amount)

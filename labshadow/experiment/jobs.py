@@ -3,13 +3,13 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from labshadow._progress import progress, track
-from labshadow.backends.base import QueuedBackend
+from labshadow.backends.base import QueuedBackend, Result, retrying
 from labshadow.caveats import warn
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.manifest import Chunk, Job
@@ -22,15 +22,127 @@ from labshadow.errors import (
     UnansweredError,
 )
 from labshadow.experiment import stored
-from labshadow.experiment.job_states import Permission, State, choose_job, obstacle, state_of, tags_of
-from labshadow.experiment.ledger import ledgers, no_money
-from labshadow.experiment.reconciling import Reconciler, record_job
+from labshadow.experiment.job_states import (
+    Permission,
+    State,
+    choose_job,
+    ledgers,
+    no_money,
+    obstacle,
+    state_of,
+    tags_of,
+)
 
 #: A call that began longer ago than this cannot still be accepted.
 _LONGEST_CALL = timedelta(hours=1)
 _DOUBTS_IN_A_ROW = 2
 #: A job that ran out of time is sent again only with this many times its limit.
 _AFTER_OVERRUN = 1.5
+
+
+@dataclass
+class Reconciler:
+    """Brings job records in memory into line with the service, and sends no job. `report` tells the user."""
+
+    backend: QueuedBackend
+    run_id: str
+    report: Callable[[str], None]
+    #: False after a call failed through all its retries. Calls then get one try each, until one succeeds.
+    patient: bool = True
+    #: The jobs whose result this command found lost.
+    found_lost: set[str | None] = field(default_factory=set)
+
+    def call(self, call: Callable[[], Result]) -> Result:
+        """One call to the service, with its retries."""
+        try:
+            result = retrying(self.backend if self.patient else None, call)
+        except TransientBackendError as error:
+            self.patient = isinstance(error, MissingResultError)
+            raise
+        self.patient = True
+        return result
+
+    def next_tag(self, chunk: Chunk) -> str:
+        """The tag of the chunk's next attempt, which is the same in every copy of the run."""
+        return f"labshadow-{self.run_id}-{chunk.index}-{len(tags_of(chunk))}"
+
+    def search(self, chunk: Chunk) -> None:
+        """Record every job of the chunk that is not yet known: a twin, a late one, or one that a copy sent."""
+        if not self.backend.searchable:
+            return
+        for tag in tags_of(chunk):
+            self.search_tag(chunk, tag)
+        while self.search_tag(chunk, self.next_tag(chunk)):
+            pass
+
+    def search_tag(self, chunk: Chunk, tag: str) -> bool:
+        """Record the jobs with one tag, and say whether there were new ones."""
+        known = {job.id for job in chunk.jobs}
+        new = [each for each in self.call(lambda: self.backend.find(tag)) if each not in known]
+        for job_id in new:
+            record_job(chunk, tag, job_id)
+        return bool(new)
+
+    def poll(self, chunk: Chunk, *, thoroughly: bool = False) -> None:
+        """Ask after the live jobs; `thoroughly`, also after those that are lost or whose charge is unknown."""
+        for job in list(chunk.jobs):
+            if job.id is None or job.id in self.found_lost:
+                continue
+            if job.state == "accepted" or (thoroughly and job.state == "lost"):
+                self._poll(job, job.id)
+            elif thoroughly and job.seconds is None:
+                with contextlib.suppress(BackendError):  # one try: only the budget's slack depends on it
+                    job.seconds = self.backend.poll(job.id).seconds
+        choose_job(chunk)
+
+    def _poll(self, job: Job, job_id: str) -> None:
+        status = self.call(lambda: self.backend.poll(job_id))
+        job.state = "accepted" if status.state == "waiting" else status.state
+        job.message, job.running, job.ran = status.message or None, status.running, status.time
+        job.temporary, job.overran, job.seconds = status.temporary, status.overran, status.seconds
+        job.max_seconds = status.max_seconds if job.max_seconds is None else job.max_seconds
+        self.found_lost.update([job.id] if job.state == "lost" else [])
+
+    def cancel_twins(self, chunk: Chunk) -> None:
+        """Cancel the live jobs other than the one that counts, and report each twin once."""
+        for place, job in enumerate(chunk.jobs[:-1], 1):
+            live, repeated = job.state == "accepted", any(each.tag == job.tag for each in chunk.jobs[place:])
+            if job.id is None or not (live or (not job.twin and (job.state == "done" or repeated))):
+                continue
+            outcome = (
+                "It had finished, and is billed." if job.state == "done" else f"It has ended as {job.state}."
+            )
+            if live:
+                outcome = self._cancel(job, job.id)
+            if not job.twin or job.state == "accepted":
+                self.report(
+                    f"Job {job.id} is a twin in chunk {chunk.index}, and its shots are not used. {outcome}"
+                )
+            job.twin = True
+
+    def _cancel(self, job: Job, job_id: str) -> str:
+        try:
+            self.call(lambda: self.backend.cancel(job_id))
+            self._poll(job, job_id)
+        except AccountError:
+            raise
+        except BackendError as error:
+            return f'It could not be cancelled, and "labshadow resume" tries again. {error}'
+        if job.state == "done":
+            return "It had finished, and is billed."
+        return "It was cancelled." + (f" It is billed {job.seconds:g} s." if job.seconds else "")
+
+
+def record_job(chunk: Chunk, tag: str, job_id: str) -> None:
+    """Add an accepted job to the records, in the place of the one in doubt if that has its tag."""
+    if any(job.id == job_id for job in chunk.jobs):
+        return
+    same = [job for job in chunk.jobs if job.tag == tag]
+    job = next((job for job in same if job.state == "sending"), None)
+    if job is None:
+        job = Job(tag=tag, time=datetime.now(UTC), max_seconds=same[0].max_seconds if same else None)
+        chunk.jobs.insert(len(chunk.jobs) - bool(chunk.sha256), job)  # an arrived chunk's own job stays last
+    job.id, job.state, job.not_before = job_id, "accepted", None
 
 
 class _HeldBackError(BackendError):
@@ -80,9 +192,8 @@ class JobQueue:
                 time.sleep(self.backend.poll_seconds if self._live() else 0)
 
     def _live(self) -> list[Chunk]:
-        return [
-            each for each in self._tasks if state_of(each) is State.LIVE and each.index not in self.troubles
-        ]
+        live = (each for each in self._tasks if state_of(each) is State.LIVE)
+        return [each for each in live if each.index not in self.troubles]
 
     def _report(self, message: str) -> None:
         self.run.manifest.provenance = self.run.manifest.provenance.noting(message)
@@ -128,13 +239,11 @@ class JobQueue:
         work = stored.work_of(self.run, chunk)
         requests = work.requests(self.circuits)
         try:
-            arrays = work.arrays(
-                requests, self._service.call(lambda: self.backend.fetch(str(job.id), requests))
-            )
+            answers = self._service.call(lambda: self.backend.fetch(str(job.id), requests))
+            arrays = work.arrays(requests, answers)
         except BackendError as error:
-            if isinstance(error, TransientBackendError | RefusedError) and not isinstance(
-                error, MissingResultError
-            ):
+            may_pass = isinstance(error, TransientBackendError | RefusedError)
+            if may_pass and not isinstance(error, MissingResultError):
                 raise
             job.state, job.message = "lost", f"Its result could not be had: {error}"
             self._service.found_lost.add(job.id)
@@ -179,10 +288,8 @@ class JobQueue:
             with self._on_its_own(chunk):
                 limits[chunk.index] = self._limit(chunk, len(chunks) - place)
         chunks = [chunk for chunk in chunks if chunk.index in limits]
-        seconds, most = (
-            sum(chunk.qpu_seconds or 0 for chunk in chunks),
-            sum(each or 0 for each in limits.values()),
-        )
+        seconds = sum(chunk.qpu_seconds or 0 for chunk in chunks)
+        most = sum(each or 0 for each in limits.values())
         with contextlib.ExitStack() as stack:
             group = self.backend.submitting_within
             self._service.call(lambda: stack.enter_context(group(len(chunks), seconds, most or None)))
@@ -207,13 +314,8 @@ class JobQueue:
         if seconds is None:
             return None
         room = seconds.room(chunk, borrowers=borrowers)
-        need = max(
-            [
-                seconds.needs[chunk.index],
-                1,
-                *(math.ceil(_AFTER_OVERRUN * (job.max_seconds or 0)) for job in chunk.jobs if job.overran),
-            ]
-        )
+        overruns = (math.ceil(_AFTER_OVERRUN * (job.max_seconds or 0)) for job in chunk.jobs if job.overran)
+        need = max(seconds.needs[chunk.index], 1, *overruns)
         if room < need:
             raise _HeldBackError(
                 f"The budget of {seconds.budget:,g} QPU seconds leaves {max(room, 0):g} for a job that needs at least "
@@ -305,11 +407,8 @@ class JobQueue:
     def _raise_troubles(self) -> None:
         details, advice, resendable = [], dict[str, None](), False
         for chunk in self._tasks:
-            state, job, trouble = (
-                state_of(chunk),
-                chunk.jobs[-1] if chunk.jobs else None,
-                self.troubles.get(chunk.index),
-            )
+            state, trouble = state_of(chunk), self.troubles.get(chunk.index)
+            job = chunk.jobs[-1] if chunk.jobs else None
             if state is State.ARRIVED and trouble:
                 warn(
                     "job",
@@ -318,14 +417,10 @@ class JobQueue:
             if state is State.ARRIVED or (state is State.LIVE and not trouble):
                 continue
             name = f"Job {job.id}" if job and job.id else f"Chunk {chunk.index}"
-            details.append(
-                f"{name}: {state.value}. {(job and job.message) or ''} {trouble or ''}".replace(
-                    "  ", " "
-                ).strip()
-            )
-            if state not in (State.LIVE, State.FINISHED) and (
-                fix := obstacle(chunk, self._permission(chunk))
-            ):
+            detail = f"{name}: {state.value}. {(job and job.message) or ''} {trouble or ''}"
+            details.append(detail.replace("  ", " ").strip())
+            has_job = state in (State.LIVE, State.FINISHED)
+            if not has_job and (fix := obstacle(chunk, self._permission(chunk))):
                 advice[fix] = None
             elif state is State.FAILED:
                 resendable = True

@@ -9,12 +9,11 @@ from labshadow import _coordinates, limits
 from labshadow._seeds import child_seed
 from labshadow.backends.base import Backend, Request
 from labshadow.caveats import warn
-from labshadow.circuits.folding import folded
+from labshadow.circuits.files import circuit_text
 from labshadow.circuits.preparation import Preparation, as_preparation
 from labshadow.circuits.states import lists_noise
 from labshadow.circuits.stim_circuits import as_qiskit
-from labshadow.circuits.sweeps import Sweep
-from labshadow.circuits.writing import circuit_text
+from labshadow.circuits.sweeps import Sweep, folded
 from labshadow.data.provenance import Provenance
 from labshadow.data.store.manifest import Point
 from labshadow.errors import InputError
@@ -33,16 +32,13 @@ class PlannedPoint:
         """With its circuit already folded, for a backend that does not route."""
         if backend.routes or self.request.fold == 1:
             return self
-        return replace(
-            self,
-            request=replace(self.request, circuit=folded(self.request.circuit, self.request.fold), fold=1),
-        )
+        longer = folded(self.request.circuit, self.request.fold)
+        return replace(self, request=replace(self.request, circuit=longer, fold=1))
 
     def record(self, backend: Backend) -> Point:
         """For the manifest of a series."""
-        own = self.provenance.model_dump(
-            mode="json", include={"circuit", "circuit_sha256", "permutation", "schedule"}
-        )
+        fields = {"circuit", "circuit_sha256", "permutation", "schedule"}
+        own = self.provenance.model_dump(mode="json", include=fields)
         own["physical_qubits"] = backend.qubits_read_at(self.request.point)
         return Point(wires=list(self.request.qubits), fold=self.request.fold, provenance=own)
 
@@ -106,15 +102,14 @@ def _preparations(sweep: Sweep) -> list[Preparation]:
                 raise InputError(
                     "Folding repeats gates, and not the noise that a circuit lists. Use a noisy backend."
                 )
-            known[id(circuit)] = (
-                prepared if all_stim else replace(prepared, circuit=as_qiskit(prepared.circuit))
-            )
+            if not all_stim:
+                prepared = replace(prepared, circuit=as_qiskit(prepared.circuit))
+            known[id(circuit)] = prepared
         except InputError as error:
             if not sweep.coordinates:
                 raise
-            raise InputError(
-                f"At {_coordinates.label(_coordinates.at(sweep.coordinates, number))}: {error}"
-            ) from error
+            point = _coordinates.label(_coordinates.at(sweep.coordinates, number))
+            raise InputError(f"At {point}: {error}") from error
     if len(widths := {len(each.logical) for each in known.values()}) > 1:
         raise InputError(
             f"The circuits of a series must all have the same number of qubits, not {sorted(widths)}. Add idle qubits "

@@ -8,28 +8,117 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from labshadow import limits
+from labshadow._arrays import Bits, Ints
 from labshadow._seeds import child_seed
 from labshadow.algebra.observables import parse_observables
-from labshadow.backends.base import Backend, as_queue
+from labshadow.backends.base import Backend, Terms, as_queue
 from labshadow.calibration import CalibrationPlan
 from labshadow.caveats import warn
+from labshadow.data.dataset import Dataset
 from labshadow.data.effects import require_alive
 from labshadow.data.merging import concatenate
 from labshadow.data.provenance import Pilot
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.loading import read_chunk
-from labshadow.data.store.manifest import Stage
+from labshadow.data.store.manifest import Goal, Stage
 from labshadow.estimators.grouped.forecast import Forecast
 from labshadow.estimators.grouped.split_means import goal_hash
 from labshadow.experiment import stored
 from labshadow.experiment.chunks import ChunkWork
-from labshadow.experiment.ledger import money_spent, seconds_spent
-from labshadow.experiment.planning import calibration_request, price_of, split_into_chunks
-from labshadow.experiment.plans import TIGHT, Price, total
-from labshadow.experiment.sizing import Sizing
-from labshadow.measurements.ensembles.pauli_schedules import BasisSchedule
+from labshadow.experiment.job_states import money_spent, seconds_spent
+from labshadow.experiment.planning import (
+    TIGHT,
+    Price,
+    calibration_request,
+    price_of,
+    split_into_chunks,
+    total,
+)
+from labshadow.measurements.ensembles.pauli import BasisSchedule
 
+#: Further shots always count for the rest, since stopping at a pilot that looks precise would bias it.
+_MOST_PILOT_SHARE, _LEAST_FURTHER = 0.8, 0.25
+#: A calibration that cannot be repeated leaves the shots at least this much of its own variance.
+_BELOW_FLOOR = 0.25
+#: Without prices, settings take as many shots each as cost no more than this in variance.
+_ROUNDING_LOSS = 1.02
+#: Where settings are not circuits of their own, many cost nothing, and each job gets a part of every basis.
+_FREE_SETTINGS = 2000
 _LEAST_CALIBRATION_SHOTS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Sizing:
+    """`recalibrates` says that further shots get calibrations of their own."""
+
+    pilot: Dataset
+    forecast: Forecast
+    goal: Goal
+    recalibrates: bool
+
+    @property
+    def floor(self) -> float:
+        """The variance that no shots can lower."""
+        return 0.0 if self.recalibrates else self.forecast.calibration_variance
+
+    @property
+    def _wanted(self) -> float:
+        return max(self.goal.precision**2 - self.floor, _BELOW_FLOOR * self.floor)
+
+    @property
+    def _own_calibration(self) -> float:
+        return self.forecast.calibration_variance - self.floor
+
+    @property
+    def pilot_shares(self) -> tuple[float, ...]:
+        """The pilot's weight is its part of the information, judged without each fold."""
+        shares = self._wanted / (self.forecast.without_fold + self._own_calibration)
+        return tuple(shares.clip(max=_MOST_PILOT_SHARE).tolist())
+
+    @property
+    def calibration_ratio(self) -> float:
+        """Calibration shots for each shot of the state. V / N + C / K is least for its N + K at K / N = sqrt(C / V)."""
+        taken = sum(each.counts[0].sum() for each in self.pilot.calibrations if each.counts)
+        return math.sqrt(self._own_calibration * taken / self.forecast.per_shot)
+
+    def further_shots(self, terms: Terms | None, part: float = 1) -> tuple[int, int]:
+        """The number of settings that reach the goal, or this `part` of the way to it, and their shots each."""
+        share = float(np.mean(self.pilot_shares))
+        left = self._wanted - share**2 * (self.forecast.pilot_variance + self._own_calibration)
+        target = max(left / (1 - share) ** 2, self._wanted / 2) / (1 + self.calibration_ratio)
+        target = min(target, self.forecast.per_shot / (_LEAST_FURTHER * self.pilot.num_shots)) / part
+        ideal = self.forecast.shots_for(target)
+        if self.goal.shots or terms is None:
+            each = self.goal.shots or max(1, int(ideal / max(_FREE_SETTINGS, 10 * len(self.forecast.bases))))
+            return self._settings(target, each), each
+        sizes = sorted({terms.allowed_shots(2**power) for power in range(int(math.log2(max(ideal, 1))) + 2)})
+        options = [(self._settings(target, each), each) for each in sizes]
+        if terms.priced:
+            return min(options, key=lambda option: (terms.price(*option), option[0]))
+        least = min(map(math.prod, options))
+        return [option for option in options if math.prod(option) <= _ROUNDING_LOSS * least][-1]
+
+    def _settings(self, target: float, each: int) -> int:
+        count = math.ceil(self.forecast.shots_for(target) / each)
+        for _ in range(8):
+            repeats = self.forecast.settings(count)
+            if (excess := self.forecast.variance(repeats * each) / target) < 1.01:
+                break
+            count = math.ceil(count * excess)
+        return int(repeats.sum())
+
+    def precision_after(self, shots: int) -> float:
+        """The standard error to expect from the pilot and fewer further shots than the goal needs."""
+        share = self.pilot.num_shots / (self.pilot.num_shots + shots)
+        further = self.forecast.per_shot * (1 + self.calibration_ratio) / max(shots, 1)
+        own = self.forecast.pilot_variance + self._own_calibration
+        return math.sqrt(share**2 * own + (1 - share) ** 2 * further + self.floor)
+
+    def bases(self, count: int, rng: np.random.Generator) -> Bits:
+        """About this many settings. Each basis is spread evenly through them, so that a drift reaches all alike."""
+        repeats: Ints = self.forecast.settings(count)
+        times = np.concatenate([(np.arange(each) + rng.random()) / each for each in repeats if each])
+        return np.repeat(self.forecast.bases, repeats, axis=0)[np.argsort(times)]
 
 
 class _Addition(NamedTuple):
@@ -83,13 +172,11 @@ def extend(run: RunDirectory, backend: Backend, circuits: Sequence[Any], *, prep
     kept = tuple(note for note in manifest.provenance.notes if note != execution.goal.shortfall)
     execution.goal.shortfall = None
     if taken < record.further_shots:
-        execution.goal.shortfall = planner.shortfall(
-            whole, taken, record.further_shots - taken, limited=added is whole or room <= 0
-        )
+        limited = added is whole or room <= 0
+        execution.goal.shortfall = planner.shortfall(whole, taken, record.further_shots - taken, limited)
         notes.append(execution.goal.shortfall)
-    manifest.provenance = manifest.provenance.model_copy(update={"pilot": record, "notes": kept}).noting(
-        *notes
-    )
+    source = manifest.provenance.model_copy(update={"pilot": record, "notes": kept})
+    manifest.provenance = source.noting(*notes)
     if added:
         execution.goal.stages.append(added.stage)
         stored.add_work(run, added.works, added.prices, circuits, len(execution.goal.stages))
@@ -116,9 +203,8 @@ class _Planner:
         request = replace(stored.first_requests(self.run)[0], settings=settings, shots=shots)
 
         def split(stage: Stage) -> list[ChunkWork]:
-            return split_into_chunks(
-                execution.model_copy(update=dict(stage)), [request], self.backend, first=first
-            )
+            at_stage = execution.model_copy(update=dict(stage))
+            return split_into_chunks(at_stage, [request], self.backend, first=first)
 
         stage = Stage(shots=shots, calibration=None)
         if (earlier := execution.calibration) is not None:
@@ -128,9 +214,8 @@ class _Planner:
             wanted = CalibrationPlan(max(each, least), earlier.groups)
             stage.calibration = calibration_request(wanted, self.backend, settings)
         works = split(stage)
-        return _Addition(
-            stage, works, [price_of(self.backend, work.requests(self.circuits)) for work in works]
-        )
+        prices = [price_of(self.backend, work.requests(self.circuits)) for work in works]
+        return _Addition(stage, works, prices)
 
     def affordable(self, addition: _Addition, part: float) -> _Addition | None:
         """This one, or else nearly the largest that the budget allows, or None."""
@@ -158,7 +243,7 @@ class _Planner:
             parts.append((execution.max_cost - money_spent(tasks) + 1e-9) / cost)
         return min(parts)
 
-    def shortfall(self, whole: _Addition, taken: int, missing: int, *, limited: bool) -> str:
+    def shortfall(self, whole: _Addition, taken: int, missing: int, limited: bool) -> str:
         """What is reached, and what the rest would cost."""
         seconds, cost = (total(amounts) for amounts in zip(*whole.prices, strict=True))
         price, part = "", missing / whole.shots
@@ -166,14 +251,10 @@ class _Planner:
             price += f", about {part * seconds:,.1f} QPU seconds"
         if cost and self.backend.terms:
             price += f", about {part * cost:,.2f} {self.backend.terms.currency}"
-        cause, fix = (
-            ("labshadow.limits.MAX_PRECISION_SHOTS", "Raise that limit and resume the run.")
-            if limited
-            else (
-                "its budget",
-                f'Raise it with "labshadow resume {self.run.path}" and --max-qpu-seconds or --max-cost.',
-            )
-        )
+        cause = "its budget"
+        fix = f'Raise it with "labshadow resume {self.run.path}" and --max-qpu-seconds or --max-cost.'
+        if limited:
+            cause, fix = "labshadow.limits.MAX_PRECISION_SHOTS", "Raise that limit and resume the run."
         return (
             f"The run stops short of its goal because of {cause}, "
             f"at a precision of about {self.sizing.precision_after(taken):.2g} and not "

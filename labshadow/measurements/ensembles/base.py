@@ -24,7 +24,7 @@ from labshadow._arrays import Array, Bits, Complexes, Floats, Words
 from labshadow._jit import in_stripes
 from labshadow.algebra import stabilizers
 from labshadow.errors import InputError, UnanswerableError
-from labshadow.measurements.branches import bra_effects
+from labshadow.measurements.povm import bra_effects
 
 #: The chance that a check doubts settings that were truly drawn from their ensemble.
 FALSE_ALARM = 1e-6
@@ -386,9 +386,8 @@ class TableauSettings(Settings):
 
     def tables(self) -> Bits:
         """(settings, 2n, 2n + 1) bits in Qiskit's layout: X bits, Z bits, sign."""
-        x, z = (
-            stabilizers.unpack_words(half, self.num_qubits) for half in np.split(self.tableaux, 2, axis=2)
-        )
+        halves = np.split(self.tableaux, 2, axis=2)
+        x, z = (stabilizers.unpack_words(half, self.num_qubits) for half in halves)
         return np.concatenate([x, z, self.signs[..., None]], axis=2)
 
 

@@ -1,4 +1,4 @@
-"""`labshadow info` and `report`."""
+"""Describing and converting data: `labshadow info`, `report`, `import`, `export` and `ingest`."""
 
 import itertools
 import json
@@ -14,13 +14,15 @@ from labshadow.cli.common import (
     JsonOption,
     ObservableOption,
     ObservablesFileOption,
+    ReadingOptions,
+    SavedCalibration,
     print_table,
     say,
     with_option_groups,
 )
 from labshadow.cli.estimating import MethodOption
-from labshadow.cli.reading_options import ReadingOptions
-from labshadow.errors import InputError
+from labshadow.cli.schedules import BiasOption, parse_bias
+from labshadow.errors import InputError, refuse_existing
 
 
 @with_option_groups()
@@ -40,17 +42,13 @@ def info(data: DataArgument, reading: ReadingOptions, as_json: JsonOption = Fals
     run = None if run and run.manifest.coordinates else run
     whole = load_head(run) if run and not choosing else reading.load_any(data)
     facts, loaded = whole.summary(), whole[0] if isinstance(whole, ls.Series) else whole
-    counts: dict[str, Any] = {
-        "num_qubits": loaded.num_qubits,
-        "num_settings": loaded.num_settings,
-        "num_shots": whole.num_shots,
-    }
+    counts: dict[str, Any] = {"num_qubits": loaded.num_qubits, "num_settings": loaded.num_settings}
+    counts["num_shots"] = whole.num_shots
     if isinstance(whole, ls.Series):
         counts |= {"num_points": len(whole), "coordinates": as_lists(whole.coordinates)}
     if run is not None:
-        counts["num_settings"], counts["num_shots"] = (
-            sum(getattr(c, name) for c in run.arrived()) for name in ("settings", "shots")
-        )
+        counts["num_settings"] = sum(chunk.settings for chunk in run.arrived())
+        counts["num_shots"] = sum(chunk.shots for chunk in run.arrived())
         facts["settings"] = f"{counts['num_settings']:,}"
         facts["chunks"] = f"{len(run.arrived())} of {len(run.manifest.chunks)} arrived"
     notes = [*loaded.provenance.notes, *calibration_notes(loaded)]
@@ -60,9 +58,8 @@ def info(data: DataArgument, reading: ReadingOptions, as_json: JsonOption = Fals
         described = counts | {"kind": loaded.settings.kind, "design": loaded.design} | source
         typer.echo(json.dumps(described | {"calibrations": calibrations}, indent=1))
         return
-    print_table(
-        None, [*facts.items(), ("shots", f"{counts['num_shots']:,}"), *(("note", note) for note in notes)]
-    )
+    shots = f"{counts['num_shots']:,}"
+    print_table(None, [*facts.items(), ("shots", shots), *(("note", note) for note in notes)])
     if loaded.calibration is not None:
         typer.echo()
         print_calibration(loaded.calibration)
@@ -71,16 +68,10 @@ def info(data: DataArgument, reading: ReadingOptions, as_json: JsonOption = Fals
 def print_calibration(calibration: Any) -> None:
     """Each qubit's readout errors."""
     physical = calibration.origin.physical_qubits or [""] * calibration.num_qubits
-    rates = zip(calibration.p1_given_0, calibration.p0_given_1, strict=True)
-    rows = [
-        (
-            qubit,
-            physical[qubit],
-            *map(with_error, own, calibration.rate_stderr[qubit]),
-            "dead" * (qubit in calibration.dead_qubits),
-        )
-        for qubit, own in enumerate(rates)
-    ]
+    rows = []
+    for qubit, rates in enumerate(zip(calibration.p1_given_0, calibration.p0_given_1, strict=True)):
+        shown = map(with_error, rates, calibration.rate_stderr[qubit])
+        rows.append((qubit, physical[qubit], *shown, "dead" * (qubit in calibration.dead_qubits)))
     print_table(["qubit", "physical", "p(1|0)", "p(0|1)", ""], rows)
 
 
@@ -102,3 +93,54 @@ def report(
     names = (Path(f"{stem}{f'-{number}' if number > 1 else ''}.html") for number in itertools.count(1))
     path = out or next(name for name in names if not name.exists())
     say(f"Wrote {ls.report.write_report(loaded, path, asked or None, method or 'shadow')}")
+
+
+@with_option_groups()
+def import_data(
+    data: Annotated[
+        list[Path], typer.Argument(metavar="DATA...", help="Files or runs of one state, which are merged.")
+    ],
+    out: Annotated[Path, typer.Option(help="A new directory for the run.")],
+    calibration: SavedCalibration,
+    reading: ReadingOptions,
+    bias: BiasOption = None,
+) -> None:
+    """Make a run of your own files. Their format is detected."""
+    refuse_existing(out)
+    correction = calibration.keywords()
+    if len(data) == 1:
+        merged = reading.load_any(data[0], probabilities=parse_bias(bias))
+    else:
+        first, *others = (reading.load(path, probabilities=parse_bias(bias)) for path in data)
+        merged = first.merge(*others)
+    merged = merged.with_calibration(**correction) if correction else merged
+    merged.save(out)
+    typer.echo(f"Saved {merged!r} in {out}")
+
+
+@with_option_groups()
+def export(
+    data: DataArgument,
+    out: Annotated[Path, typer.Option(help="A new file.")],
+    reading: ReadingOptions,
+    format: Annotated[
+        str | None, typer.Option(help="csv, npz, pennylane or huang. By default from the file's ending.")
+    ] = None,
+) -> None:
+    """Write a run's shots for another tool."""
+    reading.load_any(data).export(out, format)
+    say(f"Wrote {out}")
+
+
+@with_option_groups(without=("design",))
+def ingest(
+    run: Annotated[Path, typer.Argument(metavar="DIR", help="A directory from export-schedule.")],
+    outcomes: Annotated[
+        Path, typer.Argument(help="A table of setting, bitstring and count; or a workbook, JSON or arrays.")
+    ],
+    calibration: SavedCalibration,
+    reading: ReadingOptions,
+) -> None:
+    """Add the measured outcomes to an exported schedule."""
+    data = ls.ingest(run, outcomes, **calibration.keywords(), **reading.keywords())
+    typer.echo(f"Saved {data!r} in {run}")
