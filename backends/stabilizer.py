@@ -8,8 +8,8 @@ from labshadow.backends.base import Request
 from labshadow.backends.simulator import Prepared, Simulator
 from labshadow.circuits.states import refuse_opaque, to_stim
 from labshadow.errors import InputError
-from labshadow.states.stabilizer_sampling import StimCircuitState
-from labshadow.states.stabilizer_sampling import can_measure as can_measure
+from labshadow.states.stabilizer import StimCircuitState
+from labshadow.states.stabilizer import can_measure as can_measure
 
 
 class StimBackend(Simulator):

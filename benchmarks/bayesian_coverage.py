@@ -14,7 +14,7 @@ from harness import describe_machine
 import labshadow as ls
 from labshadow.algebra.observables import parse_observables
 from labshadow.calibration import ReadoutCalibration
-from labshadow.estimators.bayesian.prior_simulation import simulate
+from labshadow.estimators.bayesian.priors import simulate
 from labshadow.states.draws import StateDraws
 from labshadow.states.targets import as_target
 

@@ -14,7 +14,7 @@ import numpy as np
 from harness import describe_machine
 
 import labshadow as ls
-from labshadow.estimators.bayesian.diagnostics import convergence
+from labshadow.estimators.bayesian.samplers import convergence
 from labshadow.estimators.bayesian.shot_likelihoods import effect_bras
 from labshadow.states.targets import as_target
 

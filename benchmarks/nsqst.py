@@ -15,7 +15,7 @@ import labshadow as ls
 from labshadow.calibration import ReadoutCalibration
 from labshadow.cli.common import print_table
 from labshadow.neural import ComputationalSchedule
-from labshadow.neural.nsqst.from_shadows import fit_nsqst
+from labshadow.neural.nsqst.tomography import fit_nsqst
 from labshadow.states.stabilizer_amplitudes import StabilizerStates
 
 HEADER = ["target", "median", "worst", "covered", "CPU s per fit", "wall s per fit", "infidelities"]

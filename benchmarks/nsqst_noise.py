@@ -26,7 +26,7 @@ from labshadow.calibration import ReadoutCalibration
 from labshadow.cli.common import print_table
 from labshadow.estimators.linear.density_matrices import nearest_state
 from labshadow.neural import NearlyDiagonalSchedule, fit_nnqst
-from labshadow.neural.nsqst.from_shadows import fit_nsqst
+from labshadow.neural.nsqst.tomography import fit_nsqst
 
 QUBITS = 6
 TARGETS = {"phase-shifted GHZ": phase_shifted_ghz(), "Heisenberg quench": heisenberg_quench()}

@@ -35,8 +35,8 @@ from .estimators.nonlinear.moments import trace_moment as trace_moment
 from .estimators.nonlinear.overlaps import cross_fidelity as cross_fidelity
 from .estimators.nonlinear.overlaps import overlap as overlap
 from .estimators.nonlinear.purities import purity as purity
+from .estimators.tomography.train_fit import FittedMPS as FittedMPS
 from .estimators.tomography.train_fit import fit_mps as fit_mps
-from .estimators.tomography.train_model import FittedMPS as FittedMPS
 from .experiment.api import plan as plan
 from .experiment.api import run as run
 from .experiment.api import submit as submit

@@ -19,7 +19,7 @@ from labshadow.circuits.steps import ZERO, channel_steps, elementary
 from labshadow.errors import InputError, SizeLimitError
 from labshadow.states.chain_sampling import as_shot_bits
 from labshadow.states.mixed import MixedState, mixed_state
-from labshadow.states.stabilizer_sampling import StimCircuitState, can_measure
+from labshadow.states.stabilizer import StimCircuitState, can_measure
 
 #: This many settings × qubits have their noisy effects worked out at once.
 _EFFECTS_AT_ONCE = 2**21

@@ -13,7 +13,7 @@ from labshadow.circuits.states import to_stim
 from labshadow.circuits.steps import Placed
 from labshadow.measurements.ensembles.base import LocalSettings
 from labshadow.states.chain_sampling import QubitMeasurement, draw
-from labshadow.states.stabilizer_sampling import StimCircuitState
+from labshadow.states.stabilizer import StimCircuitState
 
 APPROXIMATION = (
     "This Clifford circuit was simulated on Stim, with each gate's noise replaced by Pauli errors of the same "

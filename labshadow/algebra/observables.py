@@ -10,12 +10,20 @@ from scipy.sparse import csr_array
 
 from labshadow._arrays import Array, Bits, Floats, as_array, as_qubits
 from labshadow.algebra.notations.foreign_operators import is_foreign, read_foreign
-from labshadow.algebra.notations.pauli_sums import ROUNDING, PauliSum, from_digits, matrix_terms
-from labshadow.algebra.notations.stim_labels import in_one_order
+from labshadow.algebra.notations.pauli_sums import (
+    PauliSum,
+    from_digits,
+    in_one_order,
+    is_number,
+    is_term,
+    is_term_list,
+    matrix_terms,
+    sum_of_terms,
+)
 from labshadow.algebra.notations.sum_lines import read_string
-from labshadow.algebra.notations.term_lists import is_number, is_term, is_term_list, sum_of_terms
 from labshadow.algebra.paulis import digits_of, sparse_labels
 from labshadow.errors import InputError
+from labshadow.thresholds_more import IMAGINARY_ROUNDING
 
 #: Labels such as "X0 Z12", one on each line, and spelled as their names would be.
 LABEL_LINES = re.compile(r"[XYZ][0-9]{1,9}+(?:[ \n][XYZ][0-9]{1,9}+)*+")
@@ -99,17 +107,14 @@ def from_terms(terms: Bits, weights: Array, owners: Array, names: Iterable[str],
     padded = np.concatenate([np.zeros((1, terms.shape[1]), np.uint8), terms])  # so I sorts to column 0
     _, first, columns = np.unique(padded.view(f"V{terms.shape[1]}").ravel(), True, True)
     matrix = csr_array((weights, (owners, columns[1:])), shape=(len(names), len(first)))
-    if np.abs(matrix.data.imag).max(initial=0) > ROUNDING * np.abs(matrix.data).max(initial=0):
+    if np.abs(matrix.data.imag).max(initial=0) > IMAGINARY_ROUNDING * np.abs(matrix.data).max(initial=0):
         raise InputError("An observable is not Hermitian: its Pauli coefficients must be real.")
     real = csr_array(matrix.real, copy=True)
     coefficients = real[:, 1:]
     coefficients.eliminate_zeros()
     parsed = Observables(padded[first[1:]], coefficients, real[:, [0]].toarray().ravel(), names, single)
-    return (
-        parsed
-        if len(np.unique(coefficients.indices)) == len(parsed.terms)
-        else parsed.select(np.arange(len(names)))
-    )
+    all_used = len(np.unique(coefficients.indices)) == len(parsed.terms)
+    return parsed if all_used else parsed.select(np.arange(len(names)))
 
 
 def of_paulis(terms: Bits) -> Observables:
@@ -141,9 +146,7 @@ def _as_items(observables: Any, width: int) -> tuple[Any, list[str], bool]:
         return [observables], [], True
     if isinstance(observables, list | tuple):
         first = observables[0] if observables else None
-        is_matrix = (
-            isinstance(first, list | tuple) and bool(first) and isinstance(first[0], int | float | complex)
-        )
+        is_matrix = isinstance(first, list | tuple) and first and isinstance(first[0], int | float | complex)
         return ([observables], [], True) if is_matrix else (observables, [], False)
     return [observables], [], True
 
@@ -223,19 +226,14 @@ def _widened(terms: Bits, width: int) -> Bits:
 
 
 def _from_symplectic(paulis: Any, weights: Array) -> tuple[Bits, Array]:
-    terms = digits_of(paulis.x.view(np.uint8), paulis.z.view(np.uint8)).reshape(
-        len(weights), paulis.num_qubits
-    )
+    terms = np.atleast_2d(digits_of(paulis.x.view(np.uint8), paulis.z.view(np.uint8)))
     return terms, weights * np.array([1, -1j, -1, 1j])[paulis.phase]
 
 
 def _many_sparse_labels(items: Any, width: int) -> Bits | None:
     """Plain labels such as "X0 Z3", all at once. None leaves anything else, errors too, to the grammar."""
-    if (
-        len(items) < 100
-        or set(map(type, items)) != {str}
-        or not LABEL_LINES.fullmatch(text := "\n".join(items))
-    ):
+    many = len(items) >= 100 and set(map(type, items)) == {str}
+    if not (many and LABEL_LINES.fullmatch(text := "\n".join(items))):
         return None
     characters = np.frombuffer(text.encode(), np.uint8)
     letters, breaks = np.flatnonzero(characters >= ord("X")), np.flatnonzero(characters == ord("\n"))

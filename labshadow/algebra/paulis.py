@@ -5,10 +5,12 @@ r[a] = tr(rho P_a), a dual is d[a] = tr(D P_a) and an effect is e[a] = tr(E P_a)
 probability of an outcome is e @ r. Matrices have Qiskit's order: qubit 0 is the lowest bit.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from labshadow import limits
 from labshadow._arrays import Array, Bits, Complexes, Floats, as_array
 from labshadow.errors import InputError
 
@@ -53,6 +55,14 @@ def from_pauli_vector(vectors: Array) -> Complexes:
 def pauli_digits(indices: Array, num_qubits: int) -> Bits:
     """The Pauli on each qubit for indices into a Pauli vector."""
     return np.asarray((indices[:, None] >> 2 * np.arange(num_qubits)) & 3, np.uint8)
+
+
+def paulis_on(qubits: Sequence[int], num_qubits: int) -> Bits:
+    """The digits of all Paulis on some qubits of a register, in the order of their Pauli vector."""
+    limits.check("The number of qubits kept", len(qubits), "MAX_MATRIX_QUBITS", "Ask for fewer.")
+    terms = np.zeros((4 ** len(qubits), num_qubits), np.uint8)
+    terms[:, list(qubits)] = pauli_digits(np.arange(len(terms)), len(qubits))
+    return terms
 
 
 def digits_of(x: Array, z: Array) -> Bits:

@@ -148,18 +148,26 @@ def eliminate(rows: Words, phases: Bits, half: int, columns: Words) -> int:
 
 
 @kernel
-def outcome_probabilities(tableau: Words, signs: Bits, state: Array, out: Array) -> None:
-    """Write |<b|U|state>|^2 for every b, in time n 2**n. Qubits above the tableau's are traced out."""
+def measured_rows(tableau: Words, signs: Bits) -> tuple[Words, Bits]:
+    """U† Z_i U on up to 64 qubits. The rows are read off the transposed tableau, and conjugating back gives phases."""
     n = len(tableau) // 2
-    rows = np.zeros((n, 2), np.uint64)
-    for i in range(n):  # U† Z_i U, read off the transposed tableau
+    rows, phases = np.zeros((n, 2), np.uint64), np.zeros(n, np.uint8)
+    for i in range(n):
         for q in range(n):
             rows[i, 0] |= ((tableau[n + q, 0] >> np.uint64(i)) & _ONE) << np.uint64(q)
             rows[i, 1] |= ((tableau[q, 0] >> np.uint64(i)) & _ONE) << np.uint64(q)
-    undone = np.zeros(n, np.uint8)
-    conjugate(tableau, signs, rows, np.zeros(n, np.uint8), np.zeros((n, 2), np.uint64), undone)
-    xs, zs = rows[:, 0].astype(np.int64), rows[:, 1].astype(np.int64)
-    phases = (4 - undone.astype(np.int64)) & 3
+    conjugate(tableau, signs, rows, phases, np.empty_like(rows), phases)
+    for i in range(n):
+        phases[i] = (4 - phases[i]) & 3
+    return rows, phases
+
+
+@kernel
+def outcome_probabilities(tableau: Words, signs: Bits, state: Array, out: Array) -> None:
+    """Write |<b|U|state>|^2 for every b, in time n 2**n. Qubits above the tableau's are traced out."""
+    n = len(tableau) // 2
+    rows, turns = measured_rows(tableau, signs)
+    xs, zs, phases = rows[:, 0].astype(np.int64), rows[:, 1].astype(np.int64), turns.astype(np.int64)
     current, following = state.copy(), np.empty_like(state)
     for i in range(n):
         x, z, phase = xs[i], zs[i], phases[i]
@@ -225,7 +233,7 @@ def pauli_outcomes(is_x: Words, is_y: Words, rows: Words, phases: Bits, outcomes
 
 @kernel
 def clifford_outcomes(
-    tableaux: Words, signs: Bits, rows: Words, phases: Bits, frames: Words, outcomes: Words
+    rows: Words, phases: Bits, tableaux: Words, signs: Bits, frames: Words, outcomes: Words
 ) -> None:
     """Each shot's outcome on the state that the rows stabilize, moved by that shot's Pauli frame."""
     shots, half = outcomes.shape[1], outcomes.shape[2]

@@ -11,7 +11,14 @@ from labshadow import _files
 from labshadow._arrays import Array
 from labshadow._records import Header, Model
 from labshadow.caveats import CODES, Caveat, distinct
+from labshadow.data.dataset import Dataset
+from labshadow.data.ordering import content_hash
 from labshadow.errors import InputError
+
+
+def fingerprint(data: Dataset) -> str:
+    """Equal for datasets with the same shots, in any order."""
+    return f"{content_hash(data):016x}"
 
 
 class NotedHeader(Header):
@@ -68,9 +75,7 @@ class FitFile(Generic[Model]):
     def floats(self, name: str, *shape: int | None, dtype: type = float) -> Array:
         """A finite array, real unless `dtype` is complex. None stands for any length."""
         array, label = self.arrays.get(name, np.empty(0)), name.replace("_", " ")
-        fits = array.ndim == len(shape) and all(
-            n in (None, m) for n, m in zip(shape, array.shape, strict=True)
-        )
+        fits = array.ndim == len(shape) and all(n in (None, array.shape[i]) for i, n in enumerate(shape))
         typed = array.dtype.kind in ("f", np.dtype(dtype).kind)
         self.require(fits and typed and array.size, f"its {label} array is missing or has the wrong shape")
         self.require(np.isfinite(array).all(), f"its {label} array is not finite")

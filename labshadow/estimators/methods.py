@@ -50,7 +50,7 @@ METHODS = {
     ),
     "median_of_means": Method("linear.means:median_of_means"),
     "local_duals": Method("duals.local_duals:estimate_with_local_duals"),
-    "tn_ice": Method("duals.tn_ice.cross_fitting:estimate_with_tn_ice"),
+    "tn_ice": Method("duals.tn_ice.estimator:estimate_with_tn_ice"),
     "split": Method("grouped.split_means:split_mean"),
     "hamming": Method(purity="nonlinear.purities:by_hamming"),
     "factorized": Method(

@@ -26,7 +26,7 @@ class ModelValue(Estimate):
     The 95% interval holds every value that the model's held-out fidelity allows, and `stderr` is about a quarter of
     its width. `sampling_stderr` is the error of `value` as a property of the model, which is 0 if it is exact.
 
-    >>> prediction = chance_of_model(0.99, 0.0, least_fidelity=0.9, name="fidelity", method="model, exact")
+    >>> prediction = fidelity_of_model(0.99, None, least_fidelity=0.9)
     >>> prediction
     <ModelValue fidelity: the model gives 0.99; the measured state has 0.83 to 1>
     """
@@ -70,9 +70,10 @@ def sums_of_model(
     return _with_doubt(sampled, sides, (constants - reach, constants + reach), least_fidelity)
 
 
-def chance_of_model(value: float, stderr: float, least_fidelity: float, name: str, method: str) -> ModelValue:
-    """For a model's value of a projector, such as its fidelity to a target."""
-    sampled = Estimate(value, stderr, method=method, names=(name,))
+def fidelity_of_model(value: float, stderr: float | None, least_fidelity: float) -> ModelValue:
+    """For a model's fidelity to a target, which has no `stderr` if it is exact."""
+    method = "model, exact" if stderr is None else "model, sampled"
+    sampled = Estimate(value, stderr or 0.0, method=method, names=("fidelity",))
     return _with_doubt(sampled, chance_range(value, least_fidelity), (0.0, 1.0), least_fidelity)
 
 

@@ -18,7 +18,7 @@ from labshadow.circuits.preparation import as_preparation
 from labshadow.circuits.sweeps import as_sweep
 from labshadow.data.store.manifest import Goal
 from labshadow.errors import InputError
-from labshadow.estimators.grouped.basis_values import FOLDS
+from labshadow.estimators.grouped.cross_fitting import FOLDS
 from labshadow.experiment.ledger import as_budget
 from labshadow.experiment.planning import chosen_backend, make_plan
 from labshadow.experiment.plans import Plan

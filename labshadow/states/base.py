@@ -3,6 +3,8 @@
 A state is held as amplitudes (`dense`), as stabilizers (`stabilizer`) or as a `tensor_train`. Each can be sampled in
 some settings and contracted with a product operator. A new representation implements the abstract methods, and
 inherits the others, which go through the amplitudes, until it has something faster.
+
+The functions below serve those defaults. They take many states rho = X X†, as factors X of shape (states, 2**n, rank).
 """
 
 from abc import ABC, abstractmethod
@@ -16,7 +18,6 @@ from labshadow._arrays import Array, Bits, Complexes, Floats, Words
 from labshadow.algebra.paulis import pauli_digits, to_pauli_vector
 from labshadow.errors import UnanswerableError
 from labshadow.measurements.ensembles.base import Settings
-from labshadow.states import factors
 
 #: The qubits of each factor of a product operator. Together they hold every qubit once.
 Blocks = tuple[tuple[int, ...], ...]
@@ -82,15 +83,15 @@ class State(ABC):
 
     def expectations(self, terms: Bits) -> Floats:
         """<psi|P|psi> for (terms, qubits) Pauli digits."""
-        return np.asarray(factors.pauli_expectations(self.statevector[None, :, None], terms)[:, 0])
+        return np.asarray(pauli_expectations(self.statevector[None, :, None], terms)[:, 0])
 
     def purity(self, qubits: Sequence[int]) -> float:
         """tr(rho_A²) of some qubits."""
-        return float(factors.purities(factors.reduced(self.statevector[None, :, None], qubits))[0])
+        return float(purities(reduced(self.statevector[None, :, None], qubits))[0])
 
     def density_matrix(self, qubits: Sequence[int]) -> Complexes:
         """The reduced state of some qubits, the first as the lowest bit."""
-        (factor,) = factors.reduced(self.statevector[None, :, None], qubits)
+        (factor,) = reduced(self.statevector[None, :, None], qubits)
         return np.asarray(factor @ factor.conj().T)
 
     def squared_overlap(self, other: "State") -> float:
@@ -111,3 +112,38 @@ class State(ABC):
             drawn = rng.choice(len(probabilities), samples, p=probabilities)
             strings, counts = np.unique(drawn, return_counts=True)
         return strings.astype(np.uint64), self.statevector[strings], counts
+
+
+def squared_norms(arrays: Array) -> Floats:
+    """The squared Frobenius norm of each array along the first axis."""
+    flat = arrays.reshape(len(arrays), -1)
+    return np.asarray(np.vecdot(flat, flat).real, float)
+
+
+def reduced(factors: Array, qubits: Sequence[int]) -> Array:
+    """Factors of the reduced states: the other qubits join the rank."""
+    n = factors.shape[1].bit_length() - 1
+    kept = [n - qubit for qubit in reversed(qubits)]
+    order = [0, *kept, *(axis for axis in range(1, n + 2) if axis not in kept)]
+    tensor = factors.reshape(len(factors), *[2] * n, -1).transpose(order)
+    return tensor.reshape(len(factors), 2 ** len(qubits), -1)
+
+
+def purities(factors: Array) -> Floats:
+    """tr(rho²) of each state."""
+    adjoint = factors.conj().swapaxes(1, 2)
+    return squared_norms(factors @ adjoint if factors.shape[1] <= factors.shape[2] else adjoint @ factors)
+
+
+def pauli_expectations(factors: Array, terms: Bits) -> Floats:
+    """(terms, states). Terms that flip the same bits share one diagonal of each density matrix."""
+    places, states = 1 << np.arange(terms.shape[1]), np.arange(factors.shape[1])
+    flips, signs = ((terms == 1) | (terms == 2)) @ places, (terms >= 2) @ places
+    phases = 1j ** (terms == 2).sum(1)
+    values = np.empty((len(terms), len(factors)))
+    for flip in np.unique(flips):
+        own = flips == flip
+        diagonal = np.vecdot(factors[:, states ^ flip], factors)
+        parities = 1.0 - 2 * (np.bitwise_count(signs[own, None] & states) & 1)
+        values[own] = (phases[own, None] * (parities @ diagonal.T)).real
+    return values

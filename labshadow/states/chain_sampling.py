@@ -38,37 +38,26 @@ def draw(
     states: Floats, own: Ints, effects: Floats, choices: Array, rng: np.random.Generator
 ) -> tuple[Bits, Floats]:
     """Each shot's outcome on the qubit with the Pauli vector `states[own[shot]]`, and that outcome's weight."""
-    outcomes, weights = np.empty(len(own), np.uint8), np.empty(len(own))
     tables = np.ascontiguousarray(states), own, np.ascontiguousarray(effects), choices.astype(np.int64)
-    _draw(*tables, rng.random(len(own)), outcomes, weights)
-    return outcomes, weights
+    return _draw(*tables, rng.random(len(own)))
 
 
 @kernel
-def _draw(
-    states: Floats,
-    own: Ints,
-    effects: Floats,
-    choices: Ints,
-    uniforms: Floats,
-    outcomes: Bits,
-    weights: Floats,
-) -> None:
+def _draw(states: Floats, own: Ints, effects: Floats, choices: Ints, uniforms: Floats) -> tuple[Bits, Floats]:
+    outcomes, weights = np.zeros(len(own), np.uint8), np.ones(len(own))
     for shot in range(len(own)):
         state, choice = own[shot], choices[shot]
         left = uniforms[shot] * states[state, 0]
-        outcomes[shot], weights[shot] = 0, 1.0
         for outcome in range(effects.shape[1]):
             weight = 0.0
             for pauli in range(4):
                 weight += effects[choice, outcome, pauli] * states[state, pauli]
-            if (
-                weight > 1e-14 * states[state, 0]
-            ):  # rounding and truncation must never pick an impossible outcome
+            if weight > 1e-14 * states[state, 0]:  # rounding and truncation must never pick an impossible one
                 outcomes[shot], weights[shot] = outcome, weight
                 left -= weight
                 if left < 0:
                     break
+    return outcomes, weights
 
 
 @kernel
@@ -155,12 +144,8 @@ def sample_dense(
             firsts = order[edges[:-1][start : start + step]]
             factors = effects[chosen[firsts], found[firsts]] / weights[firsts, None]
             some = slice(edges[start], edges[start + len(firsts)])
-            descend(
-                qubit + 1,
-                _combined(branches, own[firsts], factors),
-                members[order[some]],
-                children[some] - start,
-            )
+            below = _combined(branches, own[firsts], factors)
+            descend(qubit + 1, below, members[order[some]], children[some] - start)
 
     descend(0, vector.reshape(1, -1), np.arange(count), np.zeros(count, np.int64))
     return outcomes

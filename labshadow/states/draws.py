@@ -9,10 +9,9 @@ from labshadow import limits
 from labshadow._arrays import Array, Bits, Complexes, Floats, Ints
 from labshadow.algebra.observables import Observables
 from labshadow.measurements.ensembles.base import Settings
-from labshadow.states.base import State
+from labshadow.states.base import State, pauli_expectations, purities, reduced, squared_norms
 from labshadow.states.chain_sampling import as_shot_bits
-from labshadow.states.dense_sampling import sample_vectors
-from labshadow.states.factors import pauli_expectations, purities, reduced, squared_norms
+from labshadow.states.dense import sample_vectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +126,6 @@ def _sample_factors(factors: Array, owners: Ints, settings: Settings, rng: np.ra
     picks = picks.clip(first * rank, first * rank + rank - 1)
     order, (used, uses) = np.argsort(picks, kind="stable"), np.unique(picks, return_counts=True)
     bits = np.empty((len(settings), settings.width), np.uint8)
-    bits[order] = sample_vectors(vectors[used], np.append(0, uses.cumsum()), settings.select(order), 1, rng)[
-        :, 0
-    ]
+    firsts = np.append(0, uses.cumsum())
+    bits[order] = sample_vectors(vectors[used], firsts, settings.select(order), 1, rng)[:, 0]
     return bits

@@ -1,6 +1,5 @@
 """Maximum-likelihood fits of small states, many datasets at a time."""
 
-from abc import ABC, abstractmethod
 from functools import cache
 
 import numpy as np
@@ -16,24 +15,27 @@ def _pauli_basis(dimension: int) -> Floats:
     return matrices.reshape(dimension**2, -1).view(float)
 
 
-class _Fitter(ABC):
-    """The R rho R iteration for effects in any layout. The basis takes 16**n numbers, so n is at most 5."""
+class StateFitter:
+    """The R rho R iteration, for `effects` (datasets, outcomes, 4**n) seen `counts` (datasets, outcomes) times.
 
-    def __init__(self, paulis: int, counts: Array) -> None:
-        self.dimension = round(paulis**0.5)
-        self._counts = counts
+    The arithmetic has the precision of `effects`. The basis takes 16**n numbers, so n is at most 5.
+    """
+
+    def __init__(self, effects: Array, counts: Array) -> None:
+        self.dimension, counts = round(effects.shape[2] ** 0.5), counts.astype(effects.dtype)
+        self._effects, self._counts = effects, counts
         self._basis = _pauli_basis(self.dimension).astype(counts.dtype, copy=False)
         self._complex = np.result_type(counts.dtype, np.complex64)
         self._identity = np.eye(self.dimension, dtype=counts.dtype)
         self._shots = counts.sum(1)[:, None, None]
 
-    @abstractmethod
     def _traces(self, vectors: Array) -> Array:
         """(datasets, outcomes): tr(rho E) for one Pauli vector of a state per dataset."""
+        return np.asarray((self._effects @ vectors[..., None])[..., 0])
 
-    @abstractmethod
     def _weighted_effects(self, weights: Array) -> Array:
         """(datasets, 4**n): the sum of weight × E over the outcomes."""
+        return np.asarray((weights[:, None] @ self._effects)[:, 0])
 
     def pauli_vectors(self, states: Array) -> Array:
         """(datasets, 4**n): tr(rho P) for one density matrix per dataset."""
@@ -79,28 +81,11 @@ class _Fitter(ABC):
         return factors
 
 
-class StateFitter(_Fitter):
-    """Fits to `effects` (datasets, outcomes, 4**n), seen `counts` (datasets, outcomes) times each.
-
-    The arithmetic has the precision of `effects`.
-    """
-
-    def __init__(self, effects: Array, counts: Array) -> None:
-        super().__init__(effects.shape[2], counts.astype(effects.dtype))
-        self._effects = effects
-
-    def _traces(self, vectors: Array) -> Array:
-        return np.asarray((self._effects @ vectors[..., None])[..., 0])
-
-    def _weighted_effects(self, weights: Array) -> Array:
-        return np.asarray((weights[:, None] @ self._effects)[:, 0])
-
-
-class _ProductFitter(_Fitter):
+class _ProductFitter(StateFitter):
     """One dataset whose effects are `slow` ⊗ `fast`. That table is never formed."""
 
     def __init__(self, counts: Array, slow: Floats, fast: Floats) -> None:
-        super().__init__(slow.shape[1] * fast.shape[1], counts.reshape(1, -1).astype(float))
+        super().__init__(np.empty((1, 0, slow.shape[1] * fast.shape[1])), counts.reshape(1, -1))
         self._slow, self._fast = slow, fast
 
     def _traces(self, vectors: Array) -> Array:

@@ -18,15 +18,17 @@ from labshadow.states.chain_sampling import QubitMeasurement
 _QUICK_SECONDS, _SMALL_BOND = 1.0, 64
 
 
+#: One for each qubit.
+Measurements = Sequence[QubitMeasurement]
+
+
 class MixedState(ABC):
     """The state of the `qubits`, among the wires of an evolution."""
 
     nbytes: int
 
     @abstractmethod
-    def outcomes(
-        self, measurements: Sequence[QubitMeasurement], shots: int, rng: np.random.Generator
-    ) -> Bits:
+    def outcomes(self, measurements: Measurements, shots: int, rng: np.random.Generator) -> Bits:
         """(settings × shots, qubits), with one measurement for each qubit."""
 
     @abstractmethod
@@ -50,9 +52,7 @@ class DenseMixedState(MixedState):
         self.vector = np.ascontiguousarray(kept).ravel()
         self.nbytes = self.vector.nbytes
 
-    def outcomes(
-        self, measurements: Sequence[QubitMeasurement], shots: int, rng: np.random.Generator
-    ) -> Bits:
+    def outcomes(self, measurements: Measurements, shots: int, rng: np.random.Generator) -> Bits:
         return chain_sampling.sample_dense(self.vector, measurements, shots, rng)
 
     def seconds(self, kinds: int, settings: int, shots: int) -> float:
@@ -83,9 +83,7 @@ class MixedTrainState(MixedState):
             raise truncation_error(accuracy)
         self.nbytes = sum(tensor.nbytes for tensor in self.tensors)
 
-    def outcomes(
-        self, measurements: Sequence[QubitMeasurement], shots: int, rng: np.random.Generator
-    ) -> Bits:
+    def outcomes(self, measurements: Measurements, shots: int, rng: np.random.Generator) -> Bits:
         by_site = [measurements[qubit] for qubit in self._qubits]
         found = chain_sampling.sample_train(self.tensors, self._traces, by_site, shots, rng)
         return found[:, np.argsort(self._qubits)]

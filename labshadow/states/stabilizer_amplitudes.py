@@ -13,7 +13,7 @@ import numpy as np
 from labshadow import limits
 from labshadow._arrays import Array, Bits, Complexes, Ints, Words
 from labshadow._jit import in_stripes, kernel, popcount
-from labshadow.algebra.stabilizers import conjugate, pack_words, possible_outcome, unpack_words
+from labshadow.algebra.stabilizers import measured_rows, pack_words, possible_outcome, unpack_words
 from labshadow.measurements.ensembles.base import TableauSettings
 
 _ZERO, _ONE = np.uint64(0), np.uint64(1)
@@ -118,19 +118,14 @@ class StabilizerStates:
 
 @kernel
 def _snapshot_generators(tableaux: Words, signs: Bits, owners: Ints, outcomes: Words) -> tuple[Words, Bits]:
-    """(-1)^b_i U† Z_i U. The rows are read off the transposed tableau, and conjugating back gives phases."""
+    """(-1)^b_i U† Z_i U."""
     n = tableaux.shape[1] // 2
-    rows, phases = np.zeros((len(owners), n, 2), np.uint64), np.empty((len(owners), n), np.uint8)
-    images, none, undone = np.empty((n, 2), np.uint64), np.zeros(n, np.uint8), np.empty(n, np.uint8)
+    rows, phases = np.empty((len(owners), n, 2), np.uint64), np.empty((len(owners), n), np.uint8)
     for j, setting in enumerate(owners):
-        tableau = tableaux[setting]
+        own, turns = measured_rows(tableaux[setting], signs[setting])
         for i in range(n):
-            for q in range(n):
-                rows[j, i, 0] |= ((tableau[n + q, 0] >> np.uint64(i)) & _ONE) << np.uint64(q)
-                rows[j, i, 1] |= ((tableau[q, 0] >> np.uint64(i)) & _ONE) << np.uint64(q)
-        conjugate(tableau, signs[setting], rows[j], none, images, undone)
-        for i in range(n):
-            phases[j, i] = (2 * np.int64((outcomes[j] >> np.uint64(i)) & _ONE) - np.int64(undone[i])) & 3
+            rows[j, i, 0], rows[j, i, 1] = own[i, 0], own[i, 1]
+            phases[j, i] = (2 * np.int64((outcomes[j] >> np.uint64(i)) & _ONE) + turns[i]) & 3
     return rows, phases
 
 

@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 import stim
 
-from labshadow._arrays import Array, Bits, Floats, Ints
+from labshadow._arrays import Array, Floats, Ints
 from labshadow.algebra.paulis import digits_of
+from labshadow.algebra.stabilizers import rows_of_strings
 
 _POWERS_OF_I = np.array([1, 1j, -1, -1j])
+Branches = tuple[Ints, Ints, Ints, Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,9 @@ class Trellis:
 
     def __init__(self, tableau: stim.Tableau, blocks: Sequence[tuple[int, ...]]) -> None:
         self._blocks = blocks
-        self._x, self._z, self._phases = shortest_generators(tableau, [q for block in blocks for q in block])
+        strings = shortest_generators(tableau, [q for block in blocks for q in block])
+        self._x, self._z = np.array([string.to_numpy() for string in strings], np.uint8).swapaxes(0, 1)
+        self._phases = rows_of_strings(strings)[1].astype(np.int64)
         touches = np.array([(self._x | self._z)[:, list(block)].any(1) for block in blocks])
         self._first, self._last = touches.argmax(0), len(blocks) - 1 - touches[::-1].argmax(0)
         self._open = [np.flatnonzero((self._first <= b) & (b <= self._last)) for b in range(len(blocks))]
@@ -57,18 +61,13 @@ class Trellis:
             totals[shots] = state[0]
         return totals
 
-    def branches(self, starts: Ints) -> tuple[Ints, Ints, Ints, Floats]:
+    def branches(self, starts: Ints) -> Branches:
         """The trellis as a graph, in order: each branch's two nodes, its Pauli plus its block's start, and its sign."""
         firsts = np.cumsum([0, 1, *(section.paulis.shape[1] for section in self._sections)])
-        parts = [
-            np.broadcast_arrays(
-                firsts[b] + s.previous,
-                firsts[b + 1] + np.arange(s.paulis.shape[1]),
-                starts[b] + s.paulis,
-                s.phases,
-            )
-            for b, s in enumerate(self._sections)
-        ]
+        parts = []
+        for b, s in enumerate(self._sections):
+            after = firsts[b + 1] + np.arange(s.paulis.shape[1])
+            parts.append(np.broadcast_arrays(firsts[b] + s.previous, after, starts[b] + s.paulis, s.phases))
         sources, ends, rows, signs = (np.concatenate([part[j].ravel() for part in parts]) for j in range(4))
         return sources, ends, rows, signs
 
@@ -104,15 +103,12 @@ class Trellis:
         )
 
 
-def shortest_generators(tableau: stim.Tableau, order: Sequence[int]) -> tuple[Bits, Bits, Ints]:
-    """Generators i**phase X^x Z^z of which no two start, and no two end, on the same X or Z bit."""
-    rows = []
-    for qubit in range(len(tableau)):
-        string = tableau.z_output(qubit)
-        bits = np.stack(string.to_numpy(), axis=1)[list(order)].ravel()
-        rows.append((int.from_bytes(np.packbits(bits, bitorder="little").tobytes(), "little"), string))
+def shortest_generators(tableau: stim.Tableau, order: Sequence[int]) -> list[stim.PauliString]:
+    """Generators of which no two start, and no two end, on the same X or Z bit."""
     by_start: dict[int, tuple[int, Any]] = {}
-    for mask, string in rows:
+    for string in map(tableau.z_output, range(len(tableau))):
+        bits = np.stack(string.to_numpy(), axis=1)[list(order)].ravel()
+        mask = int.from_bytes(np.packbits(bits, bitorder="little").tobytes(), "little")
         while mask & -mask in by_start:
             other_mask, other = by_start[mask & -mask]
             mask, string = mask ^ other_mask, string * other
@@ -124,7 +120,4 @@ def shortest_generators(tableau: stim.Tableau, order: Sequence[int]) -> tuple[Bi
             other_mask, other = by_end[mask.bit_length()]
             mask, string = mask ^ other_mask, string * other
         by_end[mask.bit_length()] = mask, string
-    strings = [string for _, string in by_end.values()]
-    x, z = np.array([string.to_numpy() for string in strings], np.uint8).swapaxes(0, 1)
-    negative = np.array([string.sign == -1 for string in strings])
-    return x, z, 2 * negative + (x & z).sum(1, dtype=np.int64)
+    return [string for _, string in by_end.values()]

@@ -1,10 +1,11 @@
-"""Reading a user's circuit, vector or tableau as a `State`."""
+"""Reading a user's circuit, vector or tableau, or a stored record, as a `State`."""
 
 from collections.abc import Mapping
 from typing import Any, Protocol
 
 import numpy as np
 import stim
+from pydantic import BaseModel, ConfigDict, FiniteFloat
 
 from labshadow._arrays import as_array
 from labshadow.algebra.tensor_trains.evolution import Accuracy
@@ -54,9 +55,8 @@ def _from_circuit(circuit: Any, num_qubits: int | None, source: Source | None) -
     same = source is not None and source.circuit_sha256 == preparation.sha256
     named = (source.schedule or {}).get("qubits") if source is not None and same else None
     count = num_qubits or len(preparation.logical)
-    wires = list(
-        preparation.wires(count, named if named and len(named) == count else None) or preparation.logical
-    )
+    named = named if named and len(named) == count else None
+    wires = list(preparation.wires(count, named) or preparation.logical)
     if isinstance(circuit, stim.Circuit):
         whole = StabilizerState(pure_tableau(preparation.circuit))
         if len(wires) == whole.num_qubits:
@@ -112,3 +112,31 @@ def _parse(target: Any, num_qubits: int | None, source: Source | None) -> State:
     if not abs(np.linalg.norm(vector) - 1) < 1e-5:
         raise InputError(f"The target has norm {np.linalg.norm(vector):.6g}. Normalise it.")
     return DenseState(vector / np.linalg.norm(vector))
+
+
+class StateRecord(BaseModel):
+    """A pure state: stabilizers such as "+XX_" with qubit 0 first, or (real, imaginary) amplitudes."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    stabilizers: list[str] | None = None
+    amplitudes: list[tuple[FiniteFloat, FiniteFloat]] | None = None
+
+    @classmethod
+    def of(cls, state: State) -> "StateRecord":
+        """The stored form."""
+        if state.tableau is not None:
+            return cls(stabilizers=[str(string) for string in state.tableau.to_stabilizers()])
+        return cls(amplitudes=[(each.real, each.imag) for each in state.statevector.tolist()])
+
+    def to_state(self, num_qubits: int) -> State:
+        """The inverse of `of`, checked against the size of the register."""
+        if self.stabilizers is None:
+            return as_target(np.array(self.amplitudes or [(0, 0)]) @ [1, 1j], num_qubits)
+        try:
+            if any(len(text) != num_qubits + 1 or set(text) - set("+-_XYZ") for text in self.stabilizers):
+                raise ValueError(f"each needs a sign and {num_qubits} letters")
+            tableau = stim.Tableau.from_stabilizers([stim.PauliString(text) for text in self.stabilizers])
+        except ValueError as error:
+            raise InputError(f"The model's stabilizers are damaged: {error}") from error
+        return as_target(tableau, num_qubits)

@@ -14,13 +14,14 @@ from labshadow.algebra.tensor_trains.evolution import Accuracy, Evolution
 from labshadow.algebra.tensor_trains.mps import MPS
 from labshadow.circuits.states import is_unitary, refuse_opaque
 from labshadow.circuits.steps import unitary_steps
-from labshadow.errors import InputError
+from labshadow.errors import InputError, SizeLimitError
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.ensembles.pauli import PauliSettings
 from labshadow.states.base import Blocks, State
 from labshadow.states.chain_sampling import QubitMeasurement, as_shot_bits, sample_train
 from labshadow.states.dense import DenseState, dense_work
 from labshadow.states.stabilizer_amplitudes import pack_strings
+from labshadow.states.stabilizer_trellis import shortest_generators
 from labshadow.states.tensor_train_fits import outcome_probabilities
 
 #: Up to this many qubits amplitudes are quick. Beyond, a train is quicker if its bond stays within the second.
@@ -28,6 +29,7 @@ _FEW_QUBITS, _SMALL_BOND = 16, 32
 _ENTRIES_AT_ONCE = 2**18
 _Z_BRAS = np.eye(2, dtype=complex)[None]
 _Z_EFFECTS = np.array([[[0.5, 0, 0, 0.5], [0.5, 0, 0, -0.5]]])
+_NEGLIGIBLE = 1e-9
 
 
 class TensorTrainState(State):
@@ -83,10 +85,8 @@ class TensorTrainState(State):
     def contract(self, blocks: Blocks, values: Sequence[Floats]) -> Floats:
         if len(blocks) < self.num_qubits:
             return DenseState(self.statevector).contract(blocks, values)
-        by_qubit, count = (
-            {qubit: each for (qubit,), each in zip(blocks, values, strict=True)},
-            values[0].shape[1],
-        )
+        by_qubit = {qubit: each for (qubit,), each in zip(blocks, values, strict=True)}
+        count = values[0].shape[1]
         step, totals = max(1, _ENTRIES_AT_ONCE // mps.bond_dimension(self.tensors) ** 2), np.empty(count)
         for start in range(0, count, step):
             lefts = np.ones((min(step, count - start), 1, 1), complex)
@@ -113,9 +113,7 @@ class TensorTrainState(State):
         lefts = self._lefts[sites.min()][None]
         for site in range(sites.min(), sites.max() + 1):
             letters = PAULIS if site in sites else PAULIS[:1]
-            lefts = np.concatenate(
-                [_with_operators(lefts, self.tensors[site], each[None]) for each in letters]
-            )
+            lefts = np.vstack([_with_operators(lefts, self.tensors[site], each[None]) for each in letters])
         # The last site is the first axis, as the last qubit must be.
         vector = np.einsum("pii->p", lefts).real.reshape([4] * len(sites))
         return from_pauli_vector(vector.transpose(np.argsort(np.argsort(-sites))[::-1]).ravel())
@@ -175,9 +173,8 @@ class TensorTrainState(State):
                 )
             left = _with_operators(left, tensor, operator)
         kept[-1] = kept[-1] @ carried
-        return TensorTrainState(
-            mps.right_canonical(kept), [q for q in self.qubits if q < count], self.truncation
-        )
+        qubits = [qubit for qubit in self.qubits if qubit < count]
+        return TensorTrainState(mps.right_canonical(kept), qubits, self.truncation)
 
 
 def _with_operators(lefts: Complexes, tensor: Complexes, operators: Array) -> Complexes:
@@ -223,9 +220,8 @@ def from_arrays(target: Any) -> TensorTrainState:
     tensors = [as_array(each, "The target's tensors", complex) for each in given]
     bonds = [1, *(each.shape[-1] if each.ndim else 0 for each in tensors[:-1]), 1]
     for site, tensor in enumerate(tensors):
-        if tensor.shape != (bonds[site], 2, bonds[site + 1]) or not (
-            tensor.size and np.isfinite(tensor).all()
-        ):
+        shaped = tensor.shape == (bonds[site], 2, bonds[site + 1]) and tensor.size
+        if not (shaped and np.isfinite(tensor).all()):
             raise InputError(
                 "A tensor train needs one finite array (left bond, 2, right bond) for each qubit, with bonds of 1 at "
                 f"the ends, but that of qubit {site} has shape {tensor.shape}. From quimb, pass the state itself."
@@ -250,3 +246,68 @@ def _quimb_arrays(state: Any) -> MPS:
         array = np.asarray(state[site].transpose(*left, state.site_ind(site), *right).data)
         arrays.append(array.reshape(int(np.prod(array.shape[: len(left)])), array.shape[len(left)], -1))
     return mps.scaled(arrays, 10.0**state.exponent)
+
+
+def as_train(state: State, order: Sequence[int]) -> MPS:
+    """The tensors of norm 1 whose site s holds the qubit `order[s]`."""
+    if isinstance(state, TensorTrainState):
+        tensors = _sorted(list(state.tensors), np.argsort(order)[list(state.qubits)].tolist())
+    elif state.tableau is not None:
+        tensors = _of_stabilizers(state, order)
+    else:
+        tensors = mps.from_vector(state.permuted(order).statevector, _NEGLIGIBLE)
+    return mps.normalised(tensors)
+
+
+def _sorted(tensors: MPS, ranks: list[int]) -> MPS:
+    """By exchanging neighbours, after turning the chain round if that is nearer."""
+    if np.dot(ranks[::-1], range(len(ranks))) > np.dot(ranks, range(len(ranks))):
+        tensors, ranks = [tensor.T for tensor in reversed(tensors)], ranks[::-1]
+    while ranks != sorted(ranks):
+        tensors = mps.right_canonical(tensors)
+        for site in range(len(ranks) - 1):
+            if ranks[site] < ranks[site + 1]:
+                mps.shift_centre(tensors, site, 1)
+                continue
+            pair = mps.to_dense(tensors[site : site + 2]).swapaxes(1, 2)
+            tensors[site : site + 2] = _small(mps.from_dense(pair, _NEGLIGIBLE))
+            ranks[site], ranks[site + 1] = ranks[site + 1], ranks[site]
+    return tensors
+
+
+def _of_stabilizers(state: State, order: Sequence[int]) -> MPS:
+    """One of the state's bitstrings, projected by 1 + g for each generator g."""
+    all_z = PauliSettings.from_bases([[2] * len(order)])
+    bits = state.sample(all_z, 1, np.random.default_rng(0))[0, 0, list(order)]
+    tensors = mps.product_state(list(np.eye(2, dtype=complex)[bits]))
+    for string in shortest_generators(state.tableau, order):
+        letters = [PAULIS[string[qubit]] for qubit in order]
+        turned = mps.scaled(mps.apply(mps.product_operator(letters), tensors), string.sign.real)
+        tensors = _small(mps.compress(mps.scaled(mps.add(tensors, turned), 0.5**0.5), _NEGLIGIBLE))
+    return tensors
+
+
+def _small(tensors: MPS) -> MPS:
+    if mps.bond_dimension(tensors) > Accuracy.max_bond:
+        raise SizeLimitError(
+            f"In this order of its qubits, the target needs a tensor train with a bond above {Accuracy.max_bond}. "
+            "Number the qubits along the chain, or use a shallower target."
+        )
+    return tensors
+
+
+def projected_weight(train: TensorTrainState, target: State) -> float:
+    """<target|rho|target>, where rho is the train's state on the target's qubits, which are its first ones."""
+    n = target.num_qubits
+    bras = iter(as_train(target, [qubit for qubit in train.qubits if qubit < n]))
+    gram: Array = np.ones((1, 1, 1, 1))  # [target, train] for the ket, then for the bra
+    for qubit, tensor in zip(train.qubits, train.tensors, strict=True):
+        if qubit >= n:
+            gram = np.einsum("abcd,bse,dsf->aecf", gram, tensor, tensor.conj(), optimize=True)
+            continue
+        bra = next(bras).conj()
+        size = 64 * (bra.shape[2] * tensor.shape[2]) ** 2
+        limits.check("The memory for this overlap", size, "MAX_ARRAY_BYTES", "Use a less entangled target.")
+        for own, other in ((bra, tensor), (bra.conj(), tensor.conj())):
+            gram = np.tensordot(np.tensordot(gram, own, (0, 0)), other, ((0, 3), (0, 1)))
+    return float(gram.real.item())

@@ -15,9 +15,6 @@ from labshadow.algebra.tensor_trains import mps
 from labshadow.algebra.tensor_trains.mps import MPS, Prefixes, Tensor
 from labshadow.algebra.tensor_trains.squares import facing, weighted_sums
 
-_UNEXPLAINED_SHARE = 1e-3
-"""The share of outcomes left to independent sites, so that no outcome has zero likelihood."""
-
 _SINGLE_PRECISION_SITES = 100
 """On more sites, a likelihood ratio can leave the range of single precision."""
 
@@ -43,27 +40,13 @@ def outcome_probabilities(state: MPS, effects: Sequence[Tensor]) -> MPS:
     return [_transfer(tensor, matrices) for tensor, matrices in zip(state, effects, strict=True)]
 
 
-def fit_state(
-    indices: Tensor,
-    counts: Tensor,
-    effects: Sequence[Tensor],
-    marginals: Sequence[Tensor],
-    start: MPS,
-    *,
-    rounds: int = _MAX_ROUNDS,
-    unexplained: float = _UNEXPLAINED_SHARE,
-) -> MPS:
-    """The normalised state of `start`'s shape under which the counted outcomes are most likely.
-
-    `marginals` are each site's rough outcome probabilities. Likelihoods are taken relative to
-    their product, which keeps them near 1 on a chain of any length.
-    """
-    likelihood = _Likelihood(indices, counts, effects, marginals, unexplained)
+def fit_state(likelihood: "Likelihood", start: MPS, rounds: int = _MAX_ROUNDS) -> MPS:
+    """The normalised state of `start`'s shape under which the counted outcomes are most likely."""
     state, previous = _normalised(start), np.inf
     for _ in range(rounds):
         state, loss = _descend(likelihood, state)
         state = _normalised(state)
-        if (previous - loss) * counts.sum() < _NEGLIGIBLE_GAIN:
+        if (previous - loss) * likelihood.shots < _NEGLIGIBLE_GAIN:
             break
         previous = loss
     return state
@@ -79,7 +62,7 @@ def near_product_state(
     for density, left, right in zip(densities, bonds, bonds[1:], strict=False):
         weights, vectors = np.linalg.eigh(density)
         shape = (left, len(density), purifying, right)
-        tensor = _START_NOISE * (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(left)
+        tensor = _faint_noise(shape, rng) / np.sqrt(left)
         tensor[0, :, :, 0] += (vectors * np.sqrt(np.abs(weights)))[:, -purifying:]
         state.append(tensor)
     return state
@@ -90,12 +73,14 @@ def widened(state: MPS, bonds: Sequence[int], purifying: int, rng: np.random.Gen
     wider = []
     for tensor, left, right in zip(state, [1, *bonds], [*bonds, 1], strict=True):
         shape = (left, tensor.shape[1], purifying, right)
-        larger = (
-            _START_NOISE * (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(right * purifying)
-        )
+        larger = _faint_noise(shape, rng) / np.sqrt(right * purifying)
         larger[: len(tensor), :, : tensor.shape[2], : tensor.shape[3]] = tensor
         wider.append(larger)
     return _normalised(wider)
+
+
+def _faint_noise(shape: tuple[int, ...], rng: np.random.Generator) -> Tensor:
+    return _START_NOISE * (rng.normal(size=shape) + 1j * rng.normal(size=shape))
 
 
 def pruned(state: MPS, weight: float) -> MPS:
@@ -103,32 +88,34 @@ def pruned(state: MPS, weight: float) -> MPS:
     return _normalised(_unflattened(mps.compress(_flattened(state), weight**0.5), state))
 
 
-class _Likelihood:
-    """The mean negative log-likelihood and its gradient. The two halves of the chain meet in the middle."""
+class Likelihood:
+    """The mean negative log-likelihood and its gradient. The two halves of the chain meet in the middle.
+
+    `marginals` are each site's rough outcome probabilities. Likelihoods are taken relative to
+    their product, which keeps them near 1 on a chain of any length. The share `unexplained` of the outcomes is
+    left to independent sites, so that none has zero likelihood.
+    """
 
     def __init__(
         self,
         indices: Tensor,
         counts: Tensor,
-        effects: Sequence[Tensor],
-        marginals: Sequence[Tensor],
+        effects: list[Tensor],
+        marginals: list[Tensor],
         unexplained: float,
     ) -> None:
-        self._unexplained = unexplained
+        self.shots, self._unexplained, self._marginals = counts.sum(), unexplained, marginals
         self._precision = np.float32 if len(effects) <= _SINGLE_PRECISION_SITES else np.float64
         self._weights = counts / counts.sum()
-        self._marginals = marginals
         self._effects = [e / q[:, None, None] for e, q in zip(effects, marginals, strict=True)]
         middle = len(effects) // 2
         self._sites = {1: range(middle), -1: range(len(effects) - 1, middle - 1, -1)}
         self._levels: dict[int, Prefixes] = {}
         self._ends: dict[int, Tensor] = {}
         for step, sites in self._sites.items():
-            parents, count = np.zeros(len(indices), dtype=np.int32), 1
-            for site in sites:
-                level = self._levels[site] = Prefixes(parents, count, indices[:, site], len(effects[site]))
-                parents, count = level.of_row, len(level)
-            self._ends[step] = parents
+            levels = mps.prefix_levels(indices[:, sites], [len(effects[site]) for site in sites])
+            self._levels.update(zip(sites, levels, strict=True))
+            self._ends[step] = self._levels[sites[-1]].of_row if sites else np.zeros(len(indices), np.int32)
 
     def __call__(self, state: MPS) -> tuple[float, MPS]:
         transfers = outcome_probabilities(state, self._effects)
@@ -152,27 +139,23 @@ class _Likelihood:
             ends = self._ends[step], vectors[-step][-1], self._ends[-step]
             pulled = weighted_sums(len(vectors[step][-1]), *ends, slopes)
             for site, parents in zip(sites[::-1], vectors[step][-2::-1], strict=True):
-                pulled, gradient = self._levels[site].pull_back(
-                    parents, facing(transfers[site], step), pulled
-                )
+                transfer = facing(transfers[site], step)
+                pulled, gradient = self._levels[site].pull_back(parents, transfer, pulled)
                 gradients[site] += facing(gradient, step)
 
         list(spread(backwards, self._sites))
         loss = -float(self._weights @ np.log(smoothed))
-        return loss, [
-            _pull_back_transfer(*site) for site in zip(state, self._effects, gradients, strict=True)
-        ]
+        return loss, list(map(_pull_back_transfer, state, self._effects, gradients))
 
     def _trace(self, transfers: MPS) -> tuple[float, MPS]:
         summed = [q @ transfer for q, transfer in zip(self._marginals, transfers, strict=True)]
         lefts, rights = mps.partial_sums(summed)
         sites = zip(lefts, self._marginals, rights, strict=True)
-        return float(summed[0][0] @ rights[0]), [
-            left[:, None, None] * q[:, None] * right for left, q, right in sites
-        ]
+        gradients = [left[:, None, None] * q[:, None] * right for left, q, right in sites]
+        return float(summed[0][0] @ rights[0]), gradients
 
 
-def _descend(likelihood: _Likelihood, state: MPS) -> tuple[MPS, float]:
+def _descend(likelihood: Likelihood, state: MPS) -> tuple[MPS, float]:
     """A round of L-BFGS from a right-canonical state, in steps scaled by its Schmidt weights.
 
     Without that scaling the faint branches, which carry the correlations, barely move.

@@ -9,8 +9,13 @@ from hypothesis import strategies as st
 
 from duals_support import dense_effects
 from labshadow.algebra.tensor_trains import mps
-from labshadow.algebra.tensor_trains.squares import ExactSquares, SampledSquares, weighted_inner
-from labshadow.algebra.tensor_trains.sweeps import Preconditioner, Sweeper
+from labshadow.algebra.tensor_trains.squares import (
+    ExactSquares,
+    Preconditioner,
+    SampledSquares,
+    Sweeper,
+    weighted_inner,
+)
 from labshadow.states import tensor_train_fits as mps_states
 
 quick = settings(max_examples=25, deadline=None, derandomize=True)
@@ -115,7 +120,7 @@ def test_the_likelihoods_gradient_matches_finite_differences():
     rng = np.random.default_rng(3)
     state, direction = purified(rng, 4), purified(rng, 4)
     marginals = [rng.dirichlet([9] * 6) for _ in range(4)]
-    likelihood = mps_states._Likelihood(
+    likelihood = mps_states.Likelihood(
         rng.integers(6, size=(300, 4)), rng.random(300), [EFFECTS] * 4, marginals, 1e-3
     )
     ahead, behind = (
@@ -130,7 +135,8 @@ def test_the_fitted_state_reproduces_the_probabilities():
     truth = dense(mps_states.outcome_probabilities(purified(rng, 3), [EFFECTS] * 3))
     truth /= truth.sum()
     start = mps_states.near_product_state([np.eye(2) / 2] * 3, 3, rng)
-    state = mps_states.fit_state(
-        all_indices([6] * 3), 1e6 * truth, [EFFECTS] * 3, [np.ones(6) / 6] * 3, start
+    likelihood = mps_states.Likelihood(
+        all_indices([6] * 3), 1e6 * truth, [EFFECTS] * 3, [np.ones(6) / 6] * 3, 1e-3
     )
+    state = mps_states.fit_state(likelihood, start)
     assert np.abs(dense(mps_states.outcome_probabilities(state, [EFFECTS] * 3)) - truth).sum() < 0.02

@@ -13,7 +13,7 @@ from qiskit_aer.noise import depolarizing_error
 import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
-from labshadow.estimators.tomography.verdict import best_fidelity
+from labshadow.estimators.tomography.fitted import best_fidelity
 from labshadow.states import tensor_train_fits
 from labshadow.states.targets import as_target
 from support import (

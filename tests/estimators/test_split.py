@@ -13,7 +13,7 @@ import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.algebra.observables import parse_observables
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
-from labshadow.estimators.grouped.weights import Covariances
+from labshadow.estimators.grouped.cross_fitting import Covariances
 from labshadow.measurements.tailored import measured_terms
 from support import ENERGY, READOUT, assert_consistent, coverage, exact_energy, exact_value, lopsided_circuit
 

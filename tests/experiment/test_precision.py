@@ -15,8 +15,7 @@ from labshadow import _files
 from labshadow.algebra.observables import parse_observables
 from labshadow.backends import QiskitBackend
 from labshadow.calibration import CalibrationPlan
-from labshadow.estimators.grouped.basis_values import basis_values
-from labshadow.estimators.grouped.cross_fitting import folds_of
+from labshadow.estimators.grouped.cross_fitting import basis_values, folds_of
 from mock_vendors import Cloud, Killed, Service
 from support import ENERGY, FIXTURES, READOUT, assert_consistent, coverage, exact_energy, lopsided_circuit
 

@@ -18,9 +18,8 @@ from labshadow.cli import corrector as commands
 from labshadow.errors import InputError, OutputExistsError
 from labshadow.neural.corrector.corrector import Corrector
 from labshadow.neural.corrector.features import paper_codes, shadow_values
-from labshadow.neural.corrector.model import bounded_residual
-from labshadow.neural.corrector.records import CorrectorRecord
-from labshadow.neural.corrector.set_transformer import SetTransformer
+from labshadow.neural.corrector.model import SetTransformer, bounded_residual
+from labshadow.neural.corrector.records import CorrectorRecord, NetworkRecord
 from labshadow.neural.corrector.task import Task
 from labshadow.neural.storage import ModelFile, save_model
 from support import (
@@ -159,7 +158,9 @@ def test_the_output_map_is_the_papers_between_zero_and_one():
 
 
 def test_padding_is_ignored():
-    network = SetTransformer(features=3, context=1, outputs=1, width=8, heads=2, inducing_points=3, seed=1)
+    network = SetTransformer(
+        NetworkRecord(width=8, inducing_points=3), features=3, context=1, outputs=1, seed=1
+    )
     torch.nn.init.ones_(network.output.weight)
     shots, context = torch.randn(1, 9, 3, generator=torch.Generator().manual_seed(1)), torch.ones(1, 1)
     masked = network(shots, context, torch.arange(9)[None] < 5)

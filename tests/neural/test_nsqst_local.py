@@ -18,7 +18,7 @@ from labshadow.neural.nsqst.from_local import LocalLikelihood
 from labshadow.neural.nsqst.network import Architecture, WaveFunction, all_strings
 from labshadow.neural.optimiser import ScheduledAdam
 from labshadow.states.targets import as_target
-from labshadow.states.train_overlaps import as_train
+from labshadow.states.tensor_train import as_train
 from support import FIXTURES, READOUT, brickwork, lopsided_circuit
 
 pytestmark = may_warn("The held-out shots cannot confirm")

@@ -15,15 +15,14 @@ from scipy.stats import chisquare
 import labshadow as ls
 from labshadow.calibration import ReadoutCalibration
 from labshadow.neural import ComputationalSchedule, NearlyDiagonalSchedule
-from labshadow.neural.nsqst import overlaps as nsqst_overlaps
-from labshadow.neural.nsqst import queries as nsqst_queries
+from labshadow.neural.nsqst import shadows as nsqst_shadows
+from labshadow.neural.nsqst import state as nsqst_state
 from labshadow.neural.nsqst.likelihood import BasisLikelihood
 from labshadow.neural.nsqst.network import Architecture, WaveFunction, all_strings, to_numpy
-from labshadow.neural.nsqst.records import FitRecord
 from labshadow.neural.nsqst.shadows import Shadows, shadow_fidelity
 from labshadow.neural.nsqst.start import leading_vector
 from labshadow.neural.nsqst.state import NeuralState
-from labshadow.neural.nsqst.training import ModelSelector
+from labshadow.neural.nsqst.training import FitRecord, ModelSelector
 from support import (
     READOUT,
     ROTATION,
@@ -142,7 +141,7 @@ def test_the_exact_gradient_matches_complex_autograd(small, separate, temperatur
     log_p, theta = network(all_strings(3))
     psi = torch.exp(log_p / 2 + 1j * theta)
     fidelity = torch.vdot(psi, torch.tensor(rho) @ psi).real
-    ours = nsqst_overlaps.exact_fidelity(network, Shadows.of(data).operator(all_strings(3)), temperature)
+    ours = nsqst_shadows.exact_fidelity(network, Shadows.of(data).operator(all_strings(3)), temperature)
     assert ours.item() == pytest.approx(fidelity.item())
     expected = gradient(network, fidelity - temperature * log_p.exp() @ log_p)
     np.testing.assert_allclose(gradient(network, ours), expected, atol=1e-10)
@@ -150,9 +149,9 @@ def test_the_exact_gradient_matches_complex_autograd(small, separate, temperatur
 
 def test_sampled_gradients_match_exact_ones(small, monkeypatch):
     network, shadows, rng = random_network(3, 6), Shadows.of(small[0]), np.random.default_rng(6)
-    value = nsqst_overlaps.exact_fidelity(network, shadows.operator(all_strings(3)))
+    value = nsqst_shadows.exact_fidelity(network, shadows.operator(all_strings(3)))
     exact, p = gradient(network, value), abs(vector_of(network)) ** 2
-    many = nsqst_overlaps.sampled_fidelity(network, shadows, 30_000, rng, baseline=0.4)
+    many = nsqst_shadows.sampled_fidelity(network, shadows, 30_000, rng, baseline=0.4)
     np.testing.assert_allclose(gradient(network, many), exact, atol=1e-6)
     # Two samples miss most strings. The mean over every possible bra and ket must still be exact.
     pairs = list(itertools.combinations_with_replacement(range(8), 2))
@@ -165,18 +164,18 @@ def test_sampled_gradients_match_exact_ones(small, monkeypatch):
     monkeypatch.setattr(network, "sample", lambda *_: (queue.pop(), None))
     for (bra, first), (ket, second) in itertools.product(draws, repeat=2):
         queue += [bra, ket]
-        mean += first * second * nsqst_overlaps.sampled_fidelity(network, shadows, 2, rng, baseline=0.4)
+        mean += first * second * nsqst_shadows.sampled_fidelity(network, shadows, 2, rng, baseline=0.4)
     assert mean.item() == pytest.approx(value.item())
     np.testing.assert_allclose(gradient(network, mean), exact, atol=1e-9)
 
 
 def test_the_sparse_gradient_is_that_of_the_frequency_state(small):
     (data, rho), network = small, random_network(3, 7, separate=True)
-    strings, moduli = nsqst_overlaps.sparse_support(network, 7, np.random.default_rng(7))
+    strings, moduli = nsqst_shadows.sparse_support(network, 7, np.random.default_rng(7))
     assert moduli @ moduli == pytest.approx(1)
     psi = torch.tensor(moduli) * torch.exp(1j * network(strings)[1])
     expected = gradient(network, torch.vdot(psi, torch.tensor(rho[np.ix_(strings, strings)]) @ psi).real)
-    ours = nsqst_overlaps.sparse_fidelity(network, strings, moduli, Shadows.of(data).operator(strings))
+    ours = nsqst_shadows.sparse_fidelity(network, strings, moduli, Shadows.of(data).operator(strings))
     assert np.linalg.norm(expected) > 1e-3
     np.testing.assert_allclose(gradient(network, ours), expected, atol=1e-10)
 
@@ -226,7 +225,7 @@ def test_fidelities_to_every_kind_of_target(monkeypatch):
     vectors = [Statevector(lopsided_circuit(4)), Statevector(spread), other.statevector()]
     truths = [abs(state.statevector().inner(vector)) ** 2 for vector in vectors]
     assert [state.fidelity(target).value for target in targets] == pytest.approx(truths)
-    monkeypatch.setattr(nsqst_queries, "DENSE_QUBITS", 1)
+    monkeypatch.setattr(nsqst_state, "DENSE_QUBITS", 1)
     for target, truth in zip(targets, truths, strict=True):
         sampled = state.fidelity(target, samples=50_000, seed=1)
         assert sampled.method == "model, sampled"

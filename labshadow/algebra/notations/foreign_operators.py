@@ -10,14 +10,7 @@ from typing import Any
 import numpy as np
 
 from labshadow.algebra.notations import pauli_sums
-from labshadow.algebra.notations.pauli_sums import (
-    NOT_ON_QUBITS,
-    PauliSum,
-    dense_string,
-    pauli_string,
-    product,
-)
-from labshadow.algebra.notations.term_lists import as_coefficient, sum_of_terms
+from labshadow.algebra.notations.pauli_sums import NOT_ON_QUBITS, PauliSum, pauli_string, sum_of_terms
 from labshadow.algebra.paulis import LETTERS
 from labshadow.errors import InputError
 
@@ -63,18 +56,19 @@ def read_foreign(value: Any) -> PauliSum:
         return pauli_string(value.items())
     if "PauliSentence" in names:
         return sum_of_terms(value.items(), lambda word: pauli_string(word.items()))
-    if isinstance(terms := getattr(value, "terms", None), Mapping) and all(
-        isinstance(t, tuple) for t in terms
-    ):
+    terms = getattr(value, "terms", None)
+    if isinstance(terms, Mapping) and all(isinstance(term, tuple) for term in terms):
         return sum_of_terms(terms.items(), read_foreign)
     if "PauliString" in names and hasattr(value, "sign"):  # Stim
-        return PauliSum({}).add(dense_string("".join(LETTERS[digit] for digit in value)), value.sign)
+        return PauliSum({}).add(
+            pauli_sums.dense_string("".join(LETTERS[digit] for digit in value)), value.sign
+        )
     if hasattr(value, "coefficient") and hasattr(value, "pauli_mask"):  # Cirq's DensePauliString
-        string = dense_string("".join(LETTERS[digit] for digit in value.pauli_mask))
-        return PauliSum({}).add(string, as_coefficient(value.coefficient))
+        string = pauli_sums.dense_string("".join(LETTERS[digit] for digit in value.pauli_mask))
+        return PauliSum({}).add(string, pauli_sums.as_coefficient(value.coefficient))
     if hasattr(value, "coefficient") and hasattr(value, "items"):  # Cirq's PauliString
         string = pauli_string((_line_qubit(qubit), str(gate)) for qubit, gate in value.items())
-        return PauliSum({}).add(string, as_coefficient(value.coefficient))
+        return PauliSum({}).add(string, pauli_sums.as_coefficient(value.coefficient))
     if "PauliSum" in names and "pyquil" not in packages and hasattr(value, "qubits"):
         return sum_of_terms(((string, 1) for string in value), read_foreign)
     if hasattr(value, "obs"):
@@ -106,9 +100,9 @@ def _pennylane_operator(operator: Any, names: frozenset[str]) -> PauliSum:
     if "Sum" in names:
         return sum_of_terms(((operand, 1) for operand in operator.operands), read_foreign)
     if "Prod" in names:
-        return product([read_foreign(operand) for operand in operator.operands])
+        return pauli_sums.product([read_foreign(operand) for operand in operator.operands])
     if "SProd" in names:
-        return PauliSum({}).add(read_foreign(operator.base), as_coefficient(operator.scalar))
+        return PauliSum({}).add(read_foreign(operator.base), pauli_sums.as_coefficient(operator.scalar))
     wires = [pauli_sums.as_wire(wire) for wire in operator.wires]
     if "Projector" in names and getattr(operator, "data", None):
         return pauli_sums.projector_on_wires(operator.data[0], wires)

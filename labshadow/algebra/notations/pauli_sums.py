@@ -1,9 +1,13 @@
-"""Sums of Pauli strings, with the algebra that printed sums and operator objects need."""
+"""Sums of Pauli strings: their algebra, and building them from labels, matrices and containers of terms.
+
+Stim's dense labels look like Qiskit's, but have qubit 0 leftmost.
+"""
 
 import functools
+import numbers
 import operator
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +16,10 @@ import numpy as np
 from labshadow import limits
 from labshadow._arrays import Array, Bits, as_array
 from labshadow.algebra.paulis import LETTERS, as_hermitian, pauli_digits, sparse_labels, to_pauli_vector
+from labshadow.caveats import warn
 from labshadow.errors import InputError
+from labshadow.thresholds_more import IMAGINARY_ROUNDING
 
-#: An imaginary part below this share of the largest coefficient is rounding.
-ROUNDING = 1e-9
 NOT_ON_QUBITS = (
     "This is a fermionic, bosonic or spin operator, not a sum of Paulis. Map it to qubits first, as the "
     "measured circuit does: with jordan_wigner in OpenFermion or PennyLane, or a mapper in Qiskit Nature."
@@ -27,6 +31,7 @@ _CYCLIC = ((1, 2), (2, 3), (3, 1))
 #: Qiskit's letters for the projectors (1 ± P) / 2, as the digit of P and the sign.
 _PROJECTORS = {"+": (1, 1), "-": (1, -1), "r": (2, 1), "l": (2, -1), "0": (3, 1), "1": (3, -1)}
 _BYTES_PER_TERM = 1000  # a Python number and a dict entry, and their copies on the way to an estimate
+_STIM = re.compile(r"([+-]?)(i?)([IXYZ_]*)")
 
 
 @dataclass(slots=True)
@@ -67,7 +72,7 @@ class PauliSum:
         sizes = {key: abs(value.real) + abs(value.imag) for key, value in self.terms.items()}
         if not all(size < float("inf") for size in sizes.values()):
             raise InputError("An observable has a coefficient that is NaN or infinite.")
-        allowed = ROUNDING * max(sizes.values(), default=0)
+        allowed = IMAGINARY_ROUNDING * max(sizes.values(), default=0)
         for key, value in self.terms.items():
             if abs(value.imag) > allowed:
                 (label,) = PauliSum({key: 1}, (key.bit_length() + 7) // 8).by_label()
@@ -80,9 +85,8 @@ class PauliSum:
 
 def _require_room(terms: int, width: int) -> None:
     size = min(terms, 10**100) * (_BYTES_PER_TERM + 4 * width)
-    limits.check(
-        "The observable's size in bytes, multiplied out,", size, "MAX_ARRAY_BYTES", "Use fewer factors."
-    )
+    fix = "Use fewer factors."
+    limits.check("The observable's size in bytes, multiplied out,", size, "MAX_ARRAY_BYTES", fix)
 
 
 def as_wire(label: Any) -> int:
@@ -179,9 +183,8 @@ def from_digits(digits: Bits, weights: Array) -> PauliSum:
 
 def require_small_matrix(num_qubits: int) -> None:
     """Refuse a matrix whose Pauli terms would be too many."""
-    limits.check(
-        "The matrix's number of qubits", num_qubits, "MAX_MATRIX_QUBITS", "Pass a sum of Paulis instead."
-    )
+    fix = "Pass a sum of Paulis instead."
+    limits.check("The matrix's number of qubits", num_qubits, "MAX_MATRIX_QUBITS", fix)
 
 
 def matrix_terms(matrix: Any) -> tuple[Bits, Array]:
@@ -214,3 +217,101 @@ def projector_on_wires(state: Any, wires: Sequence[Any]) -> PauliSum:
         return placed_letters("".join("1" if bit else "0" for bit in vector), wires)
     require_small_matrix((len(vector) - 1).bit_length())
     return matrix_on_wires(np.outer(vector, vector.conj()), wires)
+
+
+def stim_string(text: str) -> PauliSum | None:
+    """Stim's dense form, such as "-X_Z", in which qubit 0 is leftmost."""
+    if not (match := _STIM.fullmatch(text)):
+        return None
+    return PauliSum({}).add(dense_string(match[3]), (-1 if match[1] == "-" else 1) * (1j if match[2] else 1))
+
+
+def in_one_order(labels: list[Any]) -> list[Any]:
+    """Stim prints "_" only where a string has an identity, so labels such as "+XYZ" beside those are its too."""
+    marked = [each for each in labels if isinstance(each, str) and "_" in each]
+    if not any(re.fullmatch(r"[+-]?[XYZ_]+", each) for each in marked):
+        return labels
+    turned = list(labels)
+    for index, each in enumerate(labels):
+        if isinstance(each, str) and (match := re.fullmatch(r"\+?(-?)([XYZ]+)", each)):
+            turned[index] = match[1] + match[2][::-1]
+            if each[0] not in "+-" and turned[index] != each:
+                text = (
+                    'Beside labels with "_", those without I are also read as in Stim, with qubit 0 leftmost.'
+                )
+                warn("assumed", text)
+    return turned
+
+
+def note_doubtful_order(label: str, note: Callable[[str], None]) -> None:
+    """Stim and Cirq print a leading plus and Qiskit does not, but without a "_" that proves nothing."""
+    if re.fullmatch(r"\+[IXYZ]+", label) and label[1:] != label[:0:-1]:
+        note(
+            'A label such as "+XYZ" is read with qubit 0 rightmost. If Stim or Cirq printed it, qubit 0 is leftmost: '
+            'write stim.PauliString("+XYZ"), or pass the object.'
+        )
+
+
+def is_number(value: Any) -> bool:
+    """Whether this is one number, perhaps in an array without axes."""
+    if isinstance(value, numbers.Number | np.bool_):
+        return True
+    return not isinstance(value, str | bytes) and getattr(value, "shape", None) == ()
+
+
+def as_coefficient(value: Any) -> complex:
+    """One number. A parameter that has no value yet is refused."""
+    try:
+        if not getattr(value, "shape", ()):
+            return complex(value)
+    except (TypeError, ValueError, OverflowError, RuntimeError):
+        pass
+    raise InputError(f"A coefficient must be one number, not {str(value)[:40]!r}. Bind any parameters first.")
+
+
+def _is_operator(value: Any) -> bool:
+    if isinstance(value, list | tuple):  # OpenFermion's ((0, "X"), (2, "Y"))
+        return all(isinstance(factor, list | tuple) and len(factor) == 2 for factor in value)
+    return not is_number(value) and not isinstance(value, np.ndarray) and value is not None
+
+
+def is_term(value: Any) -> bool:
+    """Whether this is (operator, coefficient), the reverse, or (letters, qubits, coefficient)."""
+    if not isinstance(value, list | tuple):
+        return False
+    if len(value) == 3:
+        letters, qubits, weight = value
+        listed = isinstance(qubits, list | tuple | np.ndarray)
+        return isinstance(letters, str) and listed and is_number(weight)
+    return len(value) == 2 and any(is_number(a) and _is_operator(b) for a, b in (value, value[::-1]))
+
+
+def is_term_list(value: Any) -> bool:
+    """Whether this is one sum, like the results of Qiskit's `to_list` and `to_sparse_list`."""
+    return isinstance(value, list | tuple) and bool(value) and all(map(is_term, value))
+
+
+def sum_of_terms(terms: Iterable[Any], read: Callable[[Any], PauliSum]) -> PauliSum:
+    """Add up terms of the shapes in `is_term`. `read` converts a label or an operator."""
+    total = PauliSum({})
+    for term in terms:
+        if len(term) == 3:
+            total.add(placed_letters(term[0], list(term[1])), as_coefficient(term[2]))
+            continue
+        if is_number(term[0]) and is_number(term[1]):
+            raise InputError(f'{term[0]!r} is not a label. Write a sum like {{"X0 Y2": 0.5, "I": -1}}.')
+        label, weight = term[::-1] if is_number(term[0]) else term
+        if isinstance(label, list | tuple):
+            part = _openfermion_term(label)
+        else:
+            part = PauliSum({0: 1}) if isinstance(label, str) and not label else read(label)
+        total.add(part, as_coefficient(weight))
+    return total
+
+
+def _openfermion_term(factors: Any) -> PauliSum:
+    if not _is_operator(factors):
+        raise InputError(f'{factors!r} is not a term such as ((0, "X"), (2, "Y")).')
+    if any(is_number(action) or action in ("q", "p") for _, action in factors):
+        raise InputError(NOT_ON_QUBITS)
+    return pauli_string(factors)

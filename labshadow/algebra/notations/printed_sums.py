@@ -6,13 +6,28 @@ power  = atom ["**" whole number]
 atom   = number | label | "[X0 Y1]" | name(arguments) | (sum) | a Python string, tuple, list or dict
 """
 
+import inspect
 import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from labshadow.algebra.notations import printed_calls
-from labshadow.algebra.notations.pauli_sums import NOT_ON_QUBITS, PauliSum, as_wire, plain_label, product
-from labshadow.algebra.notations.stim_labels import in_one_order, stim_string
-from labshadow.algebra.notations.term_lists import is_term, is_term_list, sum_of_terms
+from labshadow.algebra.notations.pauli_sums import (
+    NOT_ON_QUBITS,
+    PauliSum,
+    as_coefficient,
+    as_wire,
+    in_one_order,
+    is_term,
+    is_term_list,
+    matrix_on_wires,
+    pauli_string,
+    placed_letters,
+    plain_label,
+    product,
+    projector_on_wires,
+    stim_string,
+    sum_of_terms,
+)
 from labshadow.errors import InputError, SizeLimitError
 
 REAL = r"(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?\d++)?+"
@@ -40,6 +55,12 @@ _TRUNCATED = re.compile(r"\.\.\.|…")
 _HOW = 'Write it like "X0 Y2", "IXZ" (qubit 0 last) or "0.5 Z0 Z1 - X2", with real coefficients.'
 _MAX_DEPTH = 100
 _MAX_POWER = 64
+Read = Callable[[Any], PauliSum]
+#: Keywords that say how an array is stored, not what it holds.
+_STORAGE_KEYWORDS = ("dtype", "requires_grad", "weak_type")
+_WRAPPER = re.compile(r"(?:float|complex|int|uint)\d*|str_|[aA]rray|tensor|Wires|PauliList")
+_ON_WIRES = {"Identity": "I", "PauliX": "X", "PauliY": "Y", "PauliZ": "Z"}
+_OBSERVABLE_TERM = re.compile(r"\(([^()]*)\)\(((?:[XYZ+\-rl01]_\d{1,9}\s*)*)\)")
 
 
 class TextError(InputError):
@@ -66,11 +87,8 @@ def is_plain_label(text: str) -> bool:
 def _tokens_of(text: str) -> list[_Token]:
     """Every word, and then an empty one that marks the end."""
     text = text.replace("−", "-").rstrip()
-    words = [
-        _Token(kind, match[kind], match.start(kind))
-        for match in _TOKEN.finditer(text)
-        if (kind := match.lastgroup)
-    ]
+    matches = _TOKEN.finditer(text)
+    words = [_Token(kind, match[kind], match.start(kind)) for match in matches if (kind := match.lastgroup)]
     return [*words, _Token("end", "", len(text))]
 
 
@@ -126,9 +144,8 @@ class _Parser:
         line, column = self.text[start:].partition("\n")[0], self.position - start
         left = max(0, column - 50) if len(line) > 100 else 0
         quoted = "…" * (left > 0) + line[left : left + 100].strip() + "…" * (len(line) > left + 100)
-        return TextError(
-            f"Cannot read the observable {quoted!r}. {cause}", self.text.count("\n", 0, start) + 1
-        )
+        number = self.text.count("\n", 0, start) + 1
+        return TextError(f"Cannot read the observable {quoted!r}. {cause}", number)
 
     def complete(self) -> Any:
         value = self.sum()
@@ -234,11 +251,8 @@ class _Parser:
     def atom(self) -> Any:
         kind, text, start = self.next
         is_call = kind == "name" and self.tokens[self.index + 1].text == "("
-        if (
-            kind == "end"
-            or (kind == "name" and not is_call)
-            or (kind == "mark" and text not in ("(", "[", "{"))
-        ):
+        is_stray = kind == "mark" and text not in ("(", "[", "{")
+        if kind == "end" or (kind == "name" and not is_call) or is_stray:
             raise self.unexpected()
         self.index, self.position = self.index + 1, start
         if kind == "number":
@@ -257,7 +271,7 @@ class _Parser:
                     as_wire(factor[1:])
             return plain_label(text[1:-1])
         if kind == "observable":
-            return printed_calls.sparse_observable(text)
+            return _sparse_observable(text)
         if kind == "string":
             return text[1:-1]
         return self.call(text, start) if is_call else self.container(text)
@@ -301,13 +315,13 @@ class _Parser:
             if self.next.kind == "name" and self.tokens[self.index + 1].text == "=":
                 self.index += 2
                 value = self.atom_or_word() if self.next.kind == "name" else self.sum()
-                if keyword not in printed_calls.STORAGE_KEYWORDS:
+                if keyword not in _STORAGE_KEYWORDS:
                     keywords[keyword] = value
             else:
                 arguments.append(self.sum())
             more = self.more(")")
         self.position = start
-        return printed_calls.call(name, arguments, keywords, self.as_sum)
+        return _call(name, arguments, keywords, self.as_sum)
 
     def atom_or_word(self) -> Any:
         """A keyword's value may be a bare word, as in dtype=complex."""
@@ -319,3 +333,91 @@ class _Parser:
 
 class _Pairs(tuple[tuple[Any, Any], ...]):
     """A printed dict. Unlike a real one, it drops no repeated key."""
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _sparse_observable(text: str) -> PauliSum:
+    """Qiskit's "<SparseObservable with 1 term on 3 qubits: (0.5+0j)(X_2 0_1)>"."""
+    head, _, body = text[:-1].partition(":")
+    terms = _OBSERVABLE_TERM.findall(body)
+    stated = re.search(r"with (\d{1,9}) term", head)
+    unread = _OBSERVABLE_TERM.sub("", body).replace("+", "").split()
+    if unread not in ([], ["0.0"]) or (stated and int(stated[1]) != len(terms)):
+        raise InputError("Its terms are not all there as Qiskit prints them. Copy the whole print again.")
+    total = PauliSum({})
+    if width := re.search(r"on ([1-9]\d{0,8}) qubit", head):
+        total.add(pauli_string([(int(width[1]) - 1, "I")]), 0)
+    for weight, factors in terms:
+        pairs = re.findall(r"(\S)_(\d+)", factors)
+        string = placed_letters("".join(letter for letter, _ in pairs), [int(qubit) for _, qubit in pairs])
+        total.add(string, as_coefficient(weight))
+    return total
+
+
+class _Constructors:
+    """What the names in a printed sum mean. Each method has the name and the arguments that a library prints."""
+
+    def __init__(self, read: Read) -> None:
+        self._read = read
+
+    def _weighted(self, operators: Any, weights: Any) -> PauliSum:
+        operators = _listed(operators)
+        weights = [1] * len(operators) if weights is None else _listed(weights)
+        if len(operators) != len(weights):
+            raise InputError(f"It has {len(operators)} labels but {len(weights)} coefficients.")
+        return sum_of_terms(zip(operators, weights, strict=True), self._read)
+
+    def SparsePauliOp(self, data: Any, coeffs: Any = None) -> PauliSum:
+        return self._weighted(data, coeffs)
+
+    def from_list(self, obj: Any, num_qubits: Any = None) -> PauliSum:
+        if not is_term_list(obj):
+            raise InputError("Expected a list of labels with their coefficients.")
+        return self._read(obj)
+
+    def PauliSumOp(self, primitive: Any, coeff: Any = 1, abelian: Any = None) -> PauliSum:
+        return self._weighted(primitive, [coeff] * len(_listed(primitive)))
+
+    def Pauli(self, data: Any) -> PauliSum:
+        return self._read(data)
+
+    def PauliString(self, text: Any) -> PauliSum:
+        return (stim_string(text) if isinstance(text, str) else None) or self._read(text)
+
+    def Hermitian(self, matrix: Any, wires: Any) -> PauliSum:
+        return matrix_on_wires(matrix, _listed(wires))
+
+    def Projector(self, state: Any, wires: Any) -> PauliSum:
+        return projector_on_wires(state, _listed(wires))
+
+    def Hadamard(self, wires: Any) -> PauliSum:
+        return sum_of_terms([(letter, _listed(wires), 0.5**0.5) for letter in "XZ"], self._read)
+
+    from_sparse_list = from_list
+    PauliOp = SummedOp = PauliSumOp
+    expval = Pauli
+    H = Hadamard
+
+
+def _call(dotted_name: str, arguments: list[Any], keywords: dict[str, Any], read: Read) -> Any:
+    """The value of a printed call. Only the names listed here mean anything, and none of the text is run."""
+    name = dotted_name.rpartition(".")[2]
+    letter = _ON_WIRES.get(name, name.upper())
+    if letter in ("I", "X", "Y", "Z") and set(keywords) <= {"wires"}:
+        wires = [wire for each in (*arguments, *keywords.values()) for wire in _listed(each)]
+        if letter != "I" and len(wires) != 1:
+            raise InputError(f"{name} acts on one wire, not on {len(wires)}.")
+        return pauli_string((wire, letter) for wire in wires)
+    if _WRAPPER.fullmatch(name) and len(arguments) == 1 and not keywords:
+        return arguments[0]
+    if name.startswith("_") or name not in vars(_Constructors) or dotted_name.startswith("cirq."):
+        raise InputError(f"{dotted_name} is not a Pauli operator or a number. Print a plain sum of Paulis.")
+    constructor = getattr(_Constructors(read), name)
+    try:
+        inspect.signature(constructor).bind(*arguments, **keywords)
+    except TypeError as error:
+        raise InputError(f"{name} has other arguments than its library prints: {error}.") from None
+    return constructor(*arguments, **keywords)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from labshadow.algebra.notations.pauli_sums import NOT_ON_QUBITS, PauliSum
+from labshadow.algebra.notations.pauli_sums import NOT_ON_QUBITS, PauliSum, note_doubtful_order
 from labshadow.algebra.notations.printed_sums import (
     LABEL,
     REAL,
@@ -13,7 +13,6 @@ from labshadow.algebra.notations.printed_sums import (
     read_sum,
     read_sums,
 )
-from labshadow.algebra.notations.stim_labels import note_doubtful_order
 from labshadow.caveats import warn
 from labshadow.errors import InputError
 

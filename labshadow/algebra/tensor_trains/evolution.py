@@ -108,14 +108,11 @@ class Evolution:
             while centre not in (site, site + 1):
                 mps.shift_centre(tensors, centre, step := 1 if centre < site else -1)
                 centre += step
-            pair = matrix @ mps.to_dense(tensors[site : site + 2]).reshape(
-                len(tensors[site]), len(matrix), -1
-            )
-            pair = pair.reshape(len(pair) * self._size, -1)
+            pair = mps.to_dense(tensors[site : site + 2])
+            pair = (matrix @ pair.reshape(len(pair), len(matrix), -1)).reshape(len(pair) * self._size, -1)
             seconds = _SPLIT_SECONDS * pair.size * min(pair.shape) * pair.itemsize / 8 * (len(moves) - done)
-            check_seconds(
-                seconds, "Use a shallower circuit, or a smaller max_bond with a larger max_truncation."
-            )
+            fix = "Use a shallower circuit, or a smaller max_bond with a larger max_truncation."
+            check_seconds(seconds, fix)
             isometry, rest = mps.split(pair)
             weights = np.vecdot(rest, rest).real
             tails = np.append(np.cumsum(weights[::-1])[::-1], 0) / weights.sum()
@@ -207,9 +204,8 @@ def _sites(blocks: list[Step], num_wires: int) -> Ints:
     for least in (0, 0.02):  # the noise that a swap leaves behind should not decide the order
         graph = csr_array((np.ones((strengths > least).sum()), pairs[strengths > least].T), (num_wires,) * 2)
         candidates.append(np.argsort(reverse_cuthill_mckee(graph + graph.T, symmetric_mode=True)))
-    return min(
-        candidates, key=lambda sites: float(np.abs(np.diff(sites[pairs])).ravel() @ (strengths + 0.01))
-    )
+    lengths = [np.abs(np.diff(sites[pairs])).ravel() @ (strengths + 0.01) for sites in candidates]
+    return candidates[np.argmin(lengths)]
 
 
 def _neighbour_steps(blocks: list[Step], sites: Ints, size: int) -> list[tuple[int, Array]]:

@@ -4,7 +4,7 @@ A state's site tensor is (left bond, physical, right bond). An operator's is
 (left bond, output, input, right bond). Both end bonds have size 1.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -46,9 +46,8 @@ def add(first: MPS, second: MPS) -> MPS:
     """The sum of two states, or of two operators. Their bonds add up."""
     total = []
     for a, b in zip(first, second, strict=True):
-        tensor = np.zeros(
-            (len(a) + len(b), *a.shape[1:-1], a.shape[-1] + b.shape[-1]), np.result_type(a, b, float)
-        )
+        shape = len(a) + len(b), *a.shape[1:-1], a.shape[-1] + b.shape[-1]
+        tensor = np.zeros(shape, np.result_type(a, b, float))
         tensor[: len(a), ..., : a.shape[-1]] = a
         tensor[len(a) :, ..., a.shape[-1] :] = b
         total.append(tensor)
@@ -193,11 +192,9 @@ def entries(state: MPS, indices: Tensor) -> Tensor:
     for start in range(0, len(indices), _SHOTS_PER_CHUNK):
         chunk = indices[start : start + _SHOTS_PER_CHUNK]
         vectors = np.ones((1, 1), values.dtype)
-        prefix: Tensor = np.zeros(len(chunk), dtype=np.int32)
-        for tensor, column in zip(state, chunk.T, strict=True):
-            level = Prefixes(prefix, len(vectors), column, tensor.shape[1])
-            vectors, prefix = level.extend(vectors, tensor), level.of_row
-        values[start : start + len(chunk)] = vectors[prefix, 0]
+        for tensor, level in zip(state, prefix_levels(chunk, [t.shape[1] for t in state]), strict=True):
+            vectors = level.extend(vectors, tensor)
+        values[start : start + len(chunk)] = vectors[level.of_row, 0]
     return values
 
 
@@ -213,7 +210,7 @@ class Prefixes:
         present = np.zeros(size * num_parents, dtype=bool)
         present[codes] = True
         distinct = np.flatnonzero(present)
-        self.of_row = (np.cumsum(present, dtype=np.int32) - 1)[codes]
+        self.behind, self.of_row = parents, (np.cumsum(present, dtype=np.int32) - 1)[codes]
         self.parent = (distinct % num_parents).astype(np.int32)
         edges = np.searchsorted(distinct, np.arange(size + 1) * num_parents)
         self.runs = [slice(edges[index], edges[index + 1]) for index in range(size)]
@@ -236,6 +233,14 @@ class Prefixes:
             in_tensor[:, index] = vectors.take(self.parent[run], axis=0).T @ slopes[run]
             _add_rows(in_vectors, self.parent[run], slopes[run] @ tensor[:, index].T.astype(vectors.dtype))
         return in_vectors, in_tensor
+
+
+def prefix_levels(indices: Tensor, sizes: Sequence[int]) -> Iterator[Prefixes]:
+    """The prefixes of (rows, sites) indices that end at each site. Site s has `sizes[s]` values."""
+    parents, count = np.zeros(len(indices), dtype=np.int32), 1
+    for column, size in zip(indices.T, sizes, strict=True):
+        yield (level := Prefixes(parents, count, column, size))
+        parents, count = level.of_row, len(level)
 
 
 @kernel

@@ -1,11 +1,12 @@
-"""Weighted sums of squares of `offset + mapping @ unknown`, seen from one site of the unknown MPS.
+"""Minimise weighted sums of squares of `offset + mapping @ unknown` over an MPS, one site at a time.
 
 With every other site held fixed, such a sum is `x A x + 2 b x + constant` in the site's tensor
 `x`. `A` is only ever applied, never stored: at bond 60 and six outcomes it would take 3.7 GB.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from labshadow.algebra.tensor_trains import mps
 from labshadow.algebra.tensor_trains.mps import MPO, MPS, Prefixes, Tensor
 
 _CACHED_NUMBERS = 2**15
+_RESIDUAL_REDUCTION = 1e-8
 
 
 class Squares(ABC):
@@ -74,10 +76,8 @@ class ExactSquares(Squares):
 
     def _close(self, environments: dict[tuple[int, int], Tensor], site: int, ket: Tensor) -> Tensor:
         left, right = environments[site, 1], environments[site, -1]
-        far = right.reshape(len(right), -1).T
-        return np.concatenate(
-            [half @ far for _, half in _partial_contractions(left, self._weights[site], ket)]
-        ).swapaxes(0, 1)
+        far, halves = right.reshape(len(right), -1).T, _partial_contractions(left, self._weights[site], ket)
+        return np.concatenate([half @ far for _, half in halves]).swapaxes(0, 1)
 
 
 class SampledSquares(Squares):
@@ -92,44 +92,30 @@ class SampledSquares(Squares):
         self._weights = weights
         self._weighted_offsets = weights * offsets
         self._levels: dict[tuple[int, int], Prefixes] = {}
-        self._behind: dict[tuple[int, int], Tensor] = {}
         self._vectors: dict[tuple[int, int], Tensor] = {}
         for step in (1, -1):
             sites = range(len(mapping))[::step]
+            levels = mps.prefix_levels(indices[:, ::step], [mapping[site].shape[1] for site in sites])
+            self._levels |= {(site, step): level for site, level in zip(sites, levels, strict=True)}
             self._vectors[sites[0], step] = np.ones((1, 1), dtype=np.float32)
-            parents, count = np.zeros(len(indices), dtype=np.int32), 1
-            for site in sites:
-                level = Prefixes(parents, count, indices[:, site], mapping[site].shape[1])
-                self._levels[site, step], self._behind[site, step] = level, parents
-                parents, count = level.of_row, len(level)
 
     def _absorb(self, site: int, step: int, mapped: Tensor) -> None:
         self._vectors.pop((site, -step), None)  # stale as soon as the next site changes
         self._vectors[site + step, step] = self._levels[site, step].extend(self._vectors[site, step], mapped)
 
-    def _cheaper_side(self, site: int) -> int:
-        return 1 if len(self._levels[site, 1]) <= len(self._levels[site, -1]) else -1
+    def _sides(self, site: int) -> tuple[int, Prefixes, tuple[Tensor, Tensor]]:
+        """The cheaper direction, its prefixes, and the vectors of the far side with each row's place among them."""
+        step = 1 if len(self._levels[site, 1]) <= len(self._levels[site, -1]) else -1
+        return step, self._levels[site, step], (self._vectors[site, -step], self._levels[site, -step].behind)
 
     def _quadratic(self, site: int, mapped: Tensor) -> Tensor:
-        step = self._cheaper_side(site)
-        level = self._levels[site, step]
+        step, level, far = self._sides(site)
         near = level.extend(self._vectors[site, step], facing(mapped, step))
-        sums = _weighted_projections(
-            near, level.of_row, self._vectors[site, -step], self._behind[site, -step], self._weights
-        )
-        return self._gather(site, step, sums)
+        return self._gather(site, step, _weighted_projections(near, level.of_row, *far, self._weights))
 
     def _linear(self, site: int) -> Tensor:
-        step = self._cheaper_side(site)
-        level = self._levels[site, step]
-        sums = weighted_sums(
-            len(level),
-            level.of_row,
-            self._vectors[site, -step],
-            self._behind[site, -step],
-            self._weighted_offsets,
-        )
-        return self._gather(site, step, sums)
+        step, level, far = self._sides(site)
+        return self._gather(site, step, weighted_sums(len(level), level.of_row, *far, self._weighted_offsets))
 
     def _gather(self, site: int, step: int, sums: Tensor) -> Tensor:
         level, vectors = self._levels[site, step], self._vectors[site, step]
@@ -200,3 +186,80 @@ def weighted_sums(count: int, near_of: Tensor, far: Tensor, far_of: Tensor, weig
         for b in range(far.shape[1]):
             sums[i, b] += weight * far[j, b]
     return sums
+
+
+@dataclass(frozen=True)
+class Preconditioner:
+    """`shift + scale * (G_1 ⊗ ... ⊗ G_n)`: an approximation of the Hessian that is cheap to invert at a site.
+
+    `ridge` is added to the Hessian itself, so that rounding cannot drive a step along its null space.
+    """
+
+    shift: float
+    scale: float
+    factors: Sequence[Tensor]
+    ridge: float = 0.0
+
+
+class Sweeper:
+    """Sweeps of local least-squares solves. Each is a few preconditioned conjugate-gradient steps."""
+
+    def __init__(self, start: MPS, terms: Sequence[Squares], preconditioner: Preconditioner) -> None:
+        self._state = list(start)
+        self._terms = terms
+        self._preconditioner = preconditioner
+        last = len(start) - 1
+        self._factors = {(0, 1): np.ones((1, 1)), (last, -1): np.ones((1, 1))}
+        for site in range(last, 0, -1):
+            self._move(site, -1)
+
+    def sweep(self, iterations: int, step_size: float = 1.0) -> MPS:
+        """Go to the far end and back. Each site moves the share `step_size` of the way to its solution."""
+        last = len(self._state) - 1
+        if last == 0:
+            self._solve(0, iterations, step_size)
+        for step, sites in ((1, range(last)), (-1, range(last, 0, -1))):
+            for site in sites:
+                self._solve(site, iterations, step_size)
+                self._move(site, step)
+        return list(self._state)
+
+    def _move(self, site: int, step: int) -> None:
+        mps.shift_centre(self._state, site, step)
+        for term in self._terms:
+            term.absorb(site, step, self._state[site])
+        tensor = facing(self._state[site], step)
+        advanced = self._preconditioner.factors[site] @ np.tensordot(self._factors[site, step], tensor, 1)
+        self._factors[site + step, step] = np.tensordot(tensor, advanced, ((0, 1), (0, 1)))
+
+    def _solve(self, site: int, iterations: int, step_size: float) -> None:
+        from scipy.sparse.linalg import LinearOperator, cg  # slow to import, and only sweeps need it
+
+        current = self._state[site]
+
+        def hessian(vector: Tensor) -> Tensor:
+            tensor = vector.reshape(current.shape)
+            return np.ravel(sum(term.quadratic(site, tensor) for term in self._terms))
+
+        descent = -hessian(current) - np.sum([term.linear(site) for term in self._terms], axis=0).ravel()
+        ridge = self._preconditioner.ridge
+        system = LinearOperator((current.size,) * 2, lambda x: hessian(x) + ridge * x, dtype=np.float64)
+        inverse = LinearOperator(system.shape, self._inverse_preconditioner(site), dtype=np.float64)
+        # A site that is already at its optimum has no direction to normalise.
+        with np.errstate(invalid="ignore", divide="ignore"):
+            change, _ = cg(system, descent, rtol=_RESIDUAL_REDUCTION, maxiter=iterations, M=inverse)
+        if np.isfinite(change).all():
+            self._state[site] = current + step_size * change.reshape(current.shape)
+
+    def _inverse_preconditioner(self, site: int) -> Callable[[Tensor], Tensor]:
+        factors = (self._factors[site, 1], self._preconditioner.factors[site], self._factors[site, -1])
+        (a, left), (b, middle), (c, right) = (np.linalg.eigh(factor) for factor in factors)
+        product = np.maximum(a[:, None, None] * b[:, None] * c, 0.0)
+        spectrum = self._preconditioner.shift + self._preconditioner.scale * product
+
+        def inverse(vector: Tensor) -> Tensor:
+            rotated = middle.T @ (left.T @ vector.reshape(len(a), -1)).reshape(spectrum.shape) @ right
+            restored = middle @ (rotated / spectrum) @ right.T
+            return np.asarray(left @ restored.reshape(len(a), -1)).ravel()
+
+        return inverse

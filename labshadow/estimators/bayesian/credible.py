@@ -9,13 +9,10 @@ from scipy.special import ndtr, ndtri
 from labshadow._arrays import Floats
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.intervals import Tails
+from labshadow.thresholds_more import NEAR_BOUND, PILED_UP
 
 #: Quantiles are kept at the levels that a standard normal has at these points.
 SCORES: Floats = np.linspace(-4, 4, 201)
-#: A density that is flat up to a bound gives 0.06 in `interval`, and one that vanishes there 0.24 or more.
-_PILED_UP = 0.15
-#: An interval is extended to a bound by at most this share of the range.
-_CLOSE = 0.0025
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,8 +38,8 @@ class CredibleEstimate(Estimate):
             bounds = np.stack(np.broadcast_arrays(self.tails.lowest, self.tails.highest), axis=-1)
             # Where the density does not vanish at a bound, the far quantiles close in on it quickly.
             near, far = (np.abs(bounds - self._at([-each, each])) for each in (2, 3))
-            close = near < _CLOSE * np.ptp(bounds, axis=-1, keepdims=True)
-            ends = np.where(close & (far <= _PILED_UP * near + 1e-12), bounds, ends)
+            close = near < NEAR_BOUND * np.ptp(bounds, axis=-1, keepdims=True)
+            ends = np.where(close & (far <= PILED_UP * near + 1e-12), bounds, ends)
         return ends[..., 0], ends[..., 1]
 
     def _at(self, scores: list[float]) -> Floats:

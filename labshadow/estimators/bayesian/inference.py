@@ -1,7 +1,7 @@
 """Bayesian mean estimation (Lukens, Law and Bennink, npj Quantum Information 7, 113)."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, TypedDict, Unpack, overload
@@ -13,35 +13,38 @@ from labshadow import limits
 from labshadow._arrays import Array, Floats, as_choice, as_count
 from labshadow._files import PathLike
 from labshadow._seeds import child_seed, resolve_seed
-from labshadow.algebra.observables import Observables, parse_observables
+from labshadow.algebra.observables import parse_observables
 from labshadow.caveats import Caveat, issue
 from labshadow.data.dataset import Dataset
 from labshadow.data.distinct import distinct_shots
 from labshadow.data.opening import DataOrSeries, one_state, opened
 from labshadow.data.series import Series
 from labshadow.errors import InputError, UnanswerableError
-from labshadow.estimators.bayesian.diagnostics import Convergence
 from labshadow.estimators.bayesian.likelihoods import (
     Born,
     FrobeniusPseudo,
     Likelihood,
     ObservablePseudo,
     born_likelihood,
+    noise_likelihood,
 )
-from labshadow.estimators.bayesian.noise_likelihoods import noise_likelihood
-from labshadow.estimators.bayesian.posterior import Posterior, not_converged
-from labshadow.estimators.bayesian.posterior_series import PosteriorSeries
+from labshadow.estimators.bayesian.posterior import Posterior, PosteriorSeries, not_converged
 from labshadow.estimators.bayesian.prior_conflict import conflict, fit_conflict, range_conflict
-from labshadow.estimators.bayesian.priors import Depolarized, LocalNoise, NoisyCircuit, Prior
-from labshadow.estimators.bayesian.priors.base import as_prior
-from labshadow.estimators.bayesian.priors.latent import LatentPrior
-from labshadow.estimators.bayesian.quadrature import (
+from labshadow.estimators.bayesian.priors import (
+    Depolarized,
+    LatentPrior,
+    LocalNoise,
+    NoisyCircuit,
+    Prior,
+    as_prior,
+)
+from labshadow.estimators.bayesian.samplers import SAMPLERS, Convergence, LatentModel, run_chains
+from labshadow.estimators.bayesian.shot_likelihoods import (
     DepolarizedLikelihood,
     LogDensity,
     quadrature,
     target_weight,
 )
-from labshadow.estimators.bayesian.samplers import SAMPLERS, LatentModel, run_chains
 from labshadow.estimators.drift import steadiness_caveats
 from labshadow.estimators.linear.density_matrices import density_matrix
 from labshadow.estimators.linear.expectations import expectation
@@ -49,13 +52,12 @@ from labshadow.estimators.linear.fidelities import fidelity
 from labshadow.estimators.series import at_each_point
 from labshadow.states.draws import StateDraws
 from labshadow.states.pauli_noise import NoisyDraws
+from labshadow.thresholds import CLEAR
 
 Priors = Prior | Sequence[Prior]
 LIKELIHOODS = ("born", "frobenius", "observables")
 _DRAWS_PER_CHAIN = 250
 _IMPORTANCE_DRAWS = 20_000
-#: Under `LocalNoise`, the qubits' own factors may be this many standard errors above 1 before the data conflict.
-_MOST_EXCESS = 3.0
 
 
 class _Options(TypedDict, total=False):
@@ -127,7 +129,7 @@ def posterior(
     chains = as_count(chains, "chains", least=2)
     draws = None if draws is None else as_count(draws, "draws", least=20)
     rng = np.random.default_rng(resolve_seed(seed))
-    problem = _Problem.checked(data, prior, likelihood, observables, weight)
+    problem = _Problem(data, prior, likelihood, observables, weight)
     if isinstance(prior, Depolarized):
         result = _integrate(problem, prior)
     elif isinstance(prior, LocalNoise):
@@ -136,7 +138,6 @@ def posterior(
         result = _sample_chains(problem, prior, sampler, chains, draws or _DRAWS_PER_CHAIN, rng)
     else:
         result = _weigh_samples(problem, draws or _IMPORTANCE_DRAWS, rng)
-    result = replace(result, notes=(*result.notes, *steadiness_caveats(data, range(data.num_qubits))))
     issue(*result.notes)
     return result
 
@@ -156,18 +157,10 @@ def _at_each_point(series: Series, prior: Any, seed: int, options: _Options) -> 
     return PosteriorSeries(tuple(points), series.coordinates)
 
 
-@dataclass(frozen=True, eq=False)
 class _Problem:
-    data: Dataset
-    prior: Prior
-    likelihood: str
-    given: Observables | None
-    weight: float
+    """Checked arguments, and what the ways to a posterior derive from them."""
 
-    @classmethod
-    def checked(
-        cls, data: Dataset, prior: Prior, likelihood: str, observables: Any, weight: Any
-    ) -> "_Problem":
+    def __init__(self, data: Dataset, prior: Prior, likelihood: str, observables: Any, weight: Any) -> None:
         as_choice(likelihood, "likelihood", LIKELIHOODS)
         if (likelihood == "observables") != (observables is not None):
             raise InputError('observables and likelihood="observables" go together: give both or neither.')
@@ -181,8 +174,8 @@ class _Problem:
             raise InputError(
                 f"A posterior takes at most 1,000 qubits, not {data.num_qubits}. Measure a subset."
             )
-        given = None if observables is None else parse_observables(observables, data.num_qubits)
-        return cls(data, prior, likelihood, given, float(weight))
+        self.data, self.prior, self.likelihood, self.weight = data, prior, likelihood, float(weight)
+        self.given = None if observables is None else parse_observables(observables, data.num_qubits)
 
     @cached_property
     def outcomes(self) -> tuple[Dataset, Floats]:
@@ -207,23 +200,25 @@ class _Problem:
         if self.given is None:
             return FrobeniusPseudo(density_matrix(self.data).value, self.weight)
         size = 16 * 4.0**n * len(self.given)
-        limits.check(
-            "The size of the observables in bytes", size, "MAX_ARRAY_BYTES", "Use fewer, or fewer qubits."
-        )
+        fix = "Use fewer, or fewer qubits."
+        limits.check("The size of the observables in bytes", size, "MAX_ARRAY_BYTES", fix)
         operators = np.zeros((len(self.given), 4**n))
         operators[:, self.given.terms @ 4 ** np.arange(n)] = self.given.coefficients.toarray()
         return ObservablePseudo(operators, self.shadow_values - self.given.constants, self.weight)
 
+    def misfit(self, log_likelihoods: Callable[[Floats], Floats], weights: Floats) -> tuple[Caveat, ...]:
+        """`fit_conflict`, which only Born's rule allows."""
+        return fit_conflict(*self.outcomes, log_likelihoods, weights) if self.likelihood == "born" else ()
+
+    def of_white_noise(self, effects: Floats) -> Floats:
+        """The log-likelihood of the maximally mixed state."""
+        return np.asarray(self.outcomes[1] @ np.log(effects[:, 0].clip(1e-300)))
+
     def result(self, conflicts: tuple[Caveat, ...], **fields: Any) -> Posterior:
         notes = not_converged(fields["convergence"], fields["method"]) + conflicts
-        return Posterior(
-            data=self.data,
-            prior=self.prior,
-            likelihood=self.likelihood,
-            given=self.given,
-            notes=notes,
-            **fields,
-        )
+        notes += tuple(steadiness_caveats(self.data, range(self.data.num_qubits)))
+        fields |= {"likelihood": self.likelihood, "given": self.given, "notes": notes}
+        return Posterior(data=self.data, prior=self.prior, **fields)
 
 
 def _integrate(problem: _Problem, prior: Depolarized) -> Posterior:
@@ -231,19 +226,11 @@ def _integrate(problem: _Problem, prior: Depolarized) -> Posterior:
     log_density = problem.line if problem.likelihood == "born" else _pseudo_line(problem, prior)
     nodes, weights = quadrature(log_density, 1 - prior.max_strength, 1)
 
-    def log_likelihoods(effects: Floats) -> Floats:
-        _, counts = problem.outcomes
-        return np.asarray(
-            replace(problem.line, power=1.0)(nodes) + counts @ np.log(effects[:, 0].clip(1e-300))
-        )
-
-    conflicts = range_conflict(problem.line, 1 - prior.max_strength * (1 - 0.5**n), 1)
-    if not conflicts and problem.likelihood == "born":
-        conflicts = fit_conflict(*problem.outcomes, log_likelihoods, weights)
-    draws = StateDraws(n, nodes, prior.target)
-    return problem.result(
-        conflicts, method="quadrature", draws=draws, weights=weights, convergence=Convergence(1.0, np.inf)
+    conflicts = range_conflict(problem.line, 1 - prior.max_strength * (1 - 0.5**n), 1) or problem.misfit(
+        lambda effects: replace(problem.line, power=1.0)(nodes) + problem.of_white_noise(effects), weights
     )
+    draws, exact = StateDraws(n, nodes, prior.target), Convergence(1.0, np.inf)
+    return problem.result(conflicts, method="quadrature", draws=draws, weights=weights, convergence=exact)
 
 
 def _pseudo_line(problem: _Problem, prior: Depolarized) -> LogDensity:
@@ -295,9 +282,8 @@ def _sample_noise(
         raise InputError(
             'LocalNoise takes only likelihood="born". Leave the likelihood out, or use another prior.'
         )
-    outcomes, counts = problem.outcomes
-    likelihood = noise_likelihood(outcomes, counts, prior.target)
-    model = LatentModel.of(prior, likelihood, 2**outcomes.num_qubits)
+    likelihood = noise_likelihood(*problem.outcomes, prior.target)
+    model = LatentModel.of(prior, likelihood, 2**problem.data.num_qubits)
 
     def monitor(latent: Floats) -> Floats:
         """The total error. Many states cannot tell X from Y errors, and each answer is checked by itself."""
@@ -307,15 +293,12 @@ def _sample_noise(
     latents = latents.reshape(-1, model.size)
     rates, weights = prior.rates(latents)[0], np.full(len(latents), 1 / len(latents))
 
-    def log_likelihoods(effects: Floats) -> Floats:
-        return np.asarray(likelihood.values(rates) + counts @ np.log(effects[:, 0].clip(1e-300)))
-
     # With the level at its bound, only the qubits' own factors can rise further.
-    if latents[:, 4:].mean() * np.sqrt(model.size - 4) > _MOST_EXCESS:
+    if latents[:, 4:].mean() * np.sqrt(model.size - 4) > CLEAR:
         seen = f"they suggest errors of {rates.sum(2).mean():.2g} or more per qubit"
         conflicts = conflict(f"{seen}, but max_rate is {prior.max_rate:g}")
     else:
-        conflicts = fit_conflict(outcomes, counts, log_likelihoods, weights)
+        conflicts = problem.misfit(lambda e: likelihood.values(rates) + problem.of_white_noise(e), weights)
     states = NoisyDraws.of(prior.target, rates)
     return problem.result(
         conflicts, method=sampler, chains=chains, convergence=quality, draws=states, weights=weights
@@ -332,17 +315,12 @@ def _weigh_samples(problem: _Problem, count: int, rng: np.random.Generator) -> P
         conflicts = range_conflict(problem.line, fidelities.min(), fidelities.max())
     quality = Convergence(1.0, float(1 / (weights @ weights)))
     kept = weights > 1e-9 / count
-    return _of_factors(
-        problem, samples.factors[kept], weights[kept], conflicts, method="importance", convergence=quality
-    )
+    factors, weights = samples.factors[kept], weights[kept]
+    return _of_factors(problem, factors, weights, conflicts, method="importance", convergence=quality)
 
 
 def _of_factors(
     problem: _Problem, factors: Array, weights: Floats, conflicts: tuple[Caveat, ...], **fields: Any
 ) -> Posterior:
-    if problem.likelihood == "born":
-        outcomes, counts = problem.outcomes
-        conflicts = conflicts or fit_conflict(
-            outcomes, counts, lambda e: Born(e, counts).values(factors), weights
-        )
+    conflicts = conflicts or problem.misfit(lambda e: Born(e, problem.outcomes[1]).values(factors), weights)
     return problem.result(conflicts, draws=StateDraws.of_factors(factors), weights=weights, **fields)

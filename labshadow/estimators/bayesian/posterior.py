@@ -1,33 +1,47 @@
-"""A posterior distribution over states, and the estimates that it gives."""
+"""A posterior distribution over states, the estimates that it gives, and its file."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal, get_args
 
 import numpy as np
+from pydantic import BaseModel, NonNegativeInt
 from scipy.special import softmax
 
-from labshadow import limits
+from labshadow import _coordinates, limits
 from labshadow._arrays import Array, Complexes, Floats, as_qubits
 from labshadow._files import PathLike
 from labshadow.algebra.observables import Observables, from_terms, parse_observables
 from labshadow.caveats import Caveat, issue
 from labshadow.data.dataset import Dataset
 from labshadow.data.distinct import distinct_shots
-from labshadow.estimators.bayesian import files
+from labshadow.data.readers.arrays.datasets import read_own
+from labshadow.data.readers.reading import Reading
+from labshadow.data.store.directory import own_arrays
+from labshadow.errors import InputError
+from labshadow.estimators.bayesian import priors
 from labshadow.estimators.bayesian.credible import SCORES, CredibleEstimate, weighted_quantiles
-from labshadow.estimators.bayesian.diagnostics import Convergence, convergence
-from labshadow.estimators.bayesian.likelihoods import born_likelihood
-from labshadow.estimators.bayesian.noise_likelihoods import noise_likelihood
+from labshadow.estimators.bayesian.likelihoods import born_likelihood, noise_likelihood
 from labshadow.estimators.bayesian.prior_conflict import against_data_alone, check_fidelity, check_purity
 from labshadow.estimators.bayesian.priors import Prior
+from labshadow.estimators.bayesian.samplers import Convergence, convergence
+from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.fit_files import FitFile, NotedHeader
 from labshadow.estimators.intervals import Tails
 from labshadow.estimators.linear import expectations
 from labshadow.estimators.propagation.shifts import calibration_variance
+from labshadow.estimators.series import for_each_point
 from labshadow.states.draws import StateDraws
 from labshadow.states.pauli_noise import NoisyDraws
-from labshadow.states.targets import as_target
+from labshadow.states.targets import StateRecord, as_target
+
+_DATA = "data_"
+#: The fields of a posterior that its record holds as they are.
+_RECORDED = "likelihood", "method", "chains"
+_BuiltIn = Literal["Bures", "Depolarized", "HaarPure", "HilbertSchmidt", "LocalNoise", "TargetMixture"]
+_BUILT_IN: dict[str, Any] = {name: getattr(priors, name) for name in get_args(_BuiltIn)}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -51,16 +65,14 @@ class Posterior:
     weights: Floats
     convergence: Convergence
     chains: int = 0
-    notes: tuple[str, ...] = ()
+    notes: tuple[Caveat, ...] = ()
     given: Observables | None = None
     reweigh: Callable[[Dataset], Floats] | None = None
 
     def __post_init__(self) -> None:
         if self.reweigh is None or isinstance(self.reweigh, _Reweigher):  # a copy may have other draws
             due = self.likelihood == "born" and self.method != "quadrature" and self.data.calibrations
-            object.__setattr__(
-                self, "reweigh", _Reweigher(self.data, self.draws, self.weights) if due else None
-            )
+            vars(self)["reweigh"] = _Reweigher(self.data, self.draws, self.weights) if due else None
 
     @property
     def r_hat(self) -> float:
@@ -152,12 +164,52 @@ class Posterior:
         ...     Posterior.load(pathlib.Path(folder, "posterior.npz")).expectation("Z0")
         <CredibleEstimate Z0: 0.67 ± 0.20>
         """
-        files.save({field.name: getattr(self, field.name) for field in fields(self)}, path, overwrite)
+        draws, given = self.draws, self.given
+        record = PosteriorRecord(
+            prior=PriorRecord.of(self.prior),
+            observables=None if given is None else given.names,
+            **{name: getattr(self, name) for name in (*_RECORDED, "r_hat", "effective_sample_size")},
+        )
+        arrays: dict[str, Array] = {"weights": self.weights}
+        if isinstance(draws, NoisyDraws):
+            arrays["rates"] = draws.rates
+        elif draws.factors is None:
+            arrays["target_weights"] = draws.target_weights
+        else:
+            arrays["factors"] = draws.factors
+        if given is not None:
+            entries = given.coefficients.tocoo()
+            arrays |= {"terms": given.terms[entries.col], "term_weights": entries.data}
+            arrays |= {"term_owners": entries.row, "constants": given.constants}
+        arrays |= {_DATA + name: array for name, array in own_arrays(self.data).items()}
+        FitFile.write(path, record.with_notes(*self.notes), arrays, overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> "Posterior":
         """Read a file that `save` wrote, which has an example. No code in it is ever run."""
-        return cls(**files.load(path))
+        file = FitFile(path, PosteriorRecord, "a saved posterior. Make one with ls.posterior(...).save(path)")
+        record, weights = file.record, file.floats("weights", None)
+        normalised = (weights >= 0).all() and abs(weights.sum() - 1) < 1e-3
+        file.require(normalised and not len(weights) % max(record.chains, 1), "its weights are not valid")
+        own = {name.removeprefix(_DATA): each for name, each in file.arrays.items() if name.startswith(_DATA)}
+        file.require("manifest" in own, "it lacks its data")
+        data = read_own(own, Reading(Path(path)))
+        try:
+            prior = record.prior.to_prior(data.num_qubits)
+            given = _observables(record, file.arrays, data.num_qubits)
+        except (KeyError, ValueError, TypeError) as error:
+            raise file.damaged(error) from error
+        file.require((given is None) != (record.likelihood == "observables"), "it lacks its observables")
+        return cls(
+            data=data,
+            prior=prior,
+            draws=_draws(file, prior, len(weights), data.num_qubits),
+            weights=weights,
+            given=given,
+            convergence=Convergence(record.r_hat, record.effective_sample_size),
+            notes=record.caveats,
+            **record.model_dump(include=set(_RECORDED)),
+        )
 
     def _summarize(self, values: Floats, names: tuple[str, ...], bounds: tuple[Any, Any]) -> CredibleEstimate:
         means = values @ self.weights
@@ -224,9 +276,8 @@ class _Reweigher:
                 self._known[key] = noise_likelihood(outcomes, counts, draws.target).values(draws.rates)
             else:
                 assert draws.factors is not None
-                self._known[key] = born_likelihood(outcomes, counts, draws.factors.shape[2]).values(
-                    draws.factors
-                )
+                likelihood = born_likelihood(outcomes, counts, draws.factors.shape[2])
+                self._known[key] = likelihood.values(draws.factors)
         return self._known[key]
 
 
@@ -264,3 +315,126 @@ def _spanned(asked: Observables, given: Observables) -> Array:
     wanted, basis = both[: len(asked)].T, both[len(asked) :].T
     misses = wanted - basis @ np.linalg.lstsq(basis, wanted)[0]
     return np.asarray(np.linalg.norm(misses, axis=0) <= 1e-6 * np.linalg.norm(wanted, axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class PosteriorSeries:
+    """What `ls.posterior` gives for a Series. An item is a `Posterior`, and each question gives a row per point."""
+
+    points: tuple[Posterior, ...]
+    coordinates: _coordinates.Coordinates
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __iter__(self) -> Iterator[Posterior]:
+        return iter(self.points)
+
+    def __getitem__(self, point: int) -> Posterior:
+        return self.points[point]
+
+    def _ask(self, question: Callable[..., Estimate], **arguments: Any) -> Estimate:
+        estimate: Estimate = for_each_point(lambda: question(**arguments), arguments, {"self": self})
+        return estimate
+
+    def expectation(self, observables: Any, *, qubits: Iterable[int] | None = None) -> Estimate:
+        """`Posterior.expectation` at each point."""
+        return self._ask(Posterior.expectation, observables=observables, qubits=qubits)
+
+    def fidelity(self, target: Any) -> Estimate:
+        """`Posterior.fidelity` at each point, to one target or to one for each, as in `ls.fidelity`."""
+        return self._ask(Posterior.fidelity, target=target)
+
+    def purity(self, qubits: Iterable[int] | None = None) -> Estimate:
+        """`Posterior.purity` at each point."""
+        return self._ask(Posterior.purity, qubits=qubits)
+
+
+class UnsavedPrior(Prior):
+    """What a loaded posterior knows of a prior that was the user's own code: its description and its target."""
+
+    def __init__(self, description: str, target: Any) -> None:
+        self.description, self.target = description, target
+
+    def draw(self, num_qubits: int, count: int, rng: np.random.Generator) -> StateDraws:
+        raise InputError(f"A file holds no code, so the prior {self} was saved by name only. Build it again.")
+
+    def __repr__(self) -> str:
+        return self.description
+
+
+class PriorRecord(BaseModel):
+    """A built-in prior's class and arguments. Any other prior has no `name`."""
+
+    name: _BuiltIn | None
+    description: str
+    target: StateRecord | None = None
+    max_strength: float | None = None
+    max_rate: float | None = None
+    rank: int | None = None
+    noise: "PriorRecord | None" = None
+
+    @classmethod
+    def of(cls, prior: Prior) -> "PriorRecord":
+        fields: dict[str, Any] = {"name": None, "description": repr(prior)}
+        if prior.target is not None:
+            fields["target"] = StateRecord.of(prior.target)
+        if _BUILT_IN.get(type(prior).__name__) is type(prior):
+            fields["name"] = type(prior).__name__
+            fields |= {name: getattr(prior, name, None) for name in ("max_strength", "max_rate")}
+            fields["rank"] = prior.rank if type(prior) is priors.HilbertSchmidt else None
+            fields["noise"] = cls.of(prior.noise) if isinstance(prior, priors.TargetMixture) else None
+        return cls(**fields)
+
+    def to_prior(self, num_qubits: int) -> Prior:
+        target = None if self.target is None else self.target.to_state(num_qubits)
+        if self.name is None:
+            return UnsavedPrior(self.description, target)
+        noise = None if self.noise is None else self.noise.to_prior(num_qubits)
+        numbers = self.model_dump(include={"max_strength", "max_rate", "rank"})
+        arguments = {"target": target, "noise": noise, **numbers}
+        prior: Prior = _BUILT_IN[self.name](**{k: v for k, v in arguments.items() if v is not None})
+        return prior
+
+
+class PosteriorRecord(NotedHeader):
+    """Everything but the arrays. `observables` names those of an observable-oriented pseudo-likelihood."""
+
+    format: Literal["labshadow-posterior"] = "labshadow-posterior"
+    prior: PriorRecord
+    likelihood: Literal["born", "frobenius", "observables"]
+    method: Literal["quadrature", "hmc", "pcn", "importance"]
+    chains: NonNegativeInt
+    r_hat: float
+    effective_sample_size: float
+    observables: tuple[str, ...] | None
+
+
+def _draws(file: FitFile[PosteriorRecord], prior: Prior, count: int, n: int) -> StateDraws:
+    if file.record.method == "quadrature":
+        shares = file.floats("target_weights", count)
+        valid = ((shares >= 0) & (shares <= 1)).all() and prior.target is not None
+        file.require(valid, "its target weights are not valid")
+        return StateDraws(n, shares, prior.target)
+    if isinstance(prior, priors.LocalNoise):
+        rates = file.floats("rates", count, n, 3)
+        file.require((rates >= 0).all() and (rates.sum(2) < 0.5).all(), "its error rates are not valid")
+        return NoisyDraws.of(prior.target, rates)
+    factors = file.floats("factors", count, 2**n, None, dtype=complex)
+    file.require(np.allclose(np.linalg.norm(factors, axis=(1, 2)), 1), "its states are not normalised")
+    return StateDraws.of_factors(factors)
+
+
+def _observables(record: PosteriorRecord, arrays: dict[str, Array], n: int) -> Observables | None:
+    if record.observables is None:
+        return None
+    count, terms = len(record.observables), arrays["terms"]
+    if terms.dtype != np.uint8 or (terms > 3).any():
+        raise ValueError("its Pauli terms are not valid")
+    return from_terms(
+        np.concatenate([terms, np.zeros((count, n), np.uint8)]),
+        np.concatenate([arrays["term_weights"], arrays["constants"]]),
+        np.concatenate([arrays["term_owners"], np.arange(count)]),
+        record.observables,
+        single=False,
+    )

@@ -1,6 +1,7 @@
 """Checks of a prior against the data. A narrow prior would otherwise give a confident wrong answer."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,7 @@ from labshadow._text import listing, with_error
 from labshadow.caveats import Caveat, collected, distinct
 from labshadow.data.dataset import Dataset
 from labshadow.errors import SizeLimitError, UnanswerableError
-from labshadow.estimators.bayesian.quadrature import DepolarizedLikelihood, target_weight
-from labshadow.estimators.bayesian.shot_likelihoods import pauli_effects
+from labshadow.estimators.bayesian.shot_likelihoods import DepolarizedLikelihood, pauli_effects, target_weight
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.fidelities import fidelity
 from labshadow.estimators.linear.fidelity_totals import is_ghz
@@ -21,18 +21,10 @@ from labshadow.estimators.propagation.shifts import calibration_variance
 from labshadow.estimators.rare_settings import subsystem_hits
 from labshadow.states.base import State
 from labshadow.states.fits import StateFitter
+from labshadow.thresholds import CLEAR
+from labshadow.thresholds_more import CONFIDENT_SHARE, EDGE_LEVEL, FAR_NARROWER, HOPELESS_HITS, STRICT_LEVEL
 
-#: The chance of a false alarm for a state at the very edge of the prior. Inside, it is far smaller.
-EDGE_LEVEL = 0.01
-#: The level of the checks whose error is known less well.
-STRICT_LEVEL = 1e-4
 MAX_FIT_QUBITS = 4
-#: The prior does the work if the data alone allow a value this many times further than the answer's interval does.
-FAR_NARROWER = 2.0
-#: An interval that reaches further than this share of the range claims little, and is allowed twice that factor.
-_CONFIDENT = 0.1
-#: With fewer expected hits than this, a purity is not worth computing.
-_HOPELESS = 0.01
 #: These caveats of a plain estimate doubt the shots themselves, and so any answer that comes from them.
 _ABOUT_THE_SHOTS = "dependent-shots", "settings-disagree"
 
@@ -52,10 +44,8 @@ def range_conflict(line: DepolarizedLikelihood, lowest: float, highest: float) -
     best, p_value = line.outside(low, high)
     if p_value >= EDGE_LEVEL:
         return ()
-    allowed = f"the prior allows only {lowest:.2f} to {highest:.2f}"
-    return conflict(
-        f"they suggest a fidelity near {best:.2f} to its target, but {allowed} (p = {p_value:.0e})"
-    )
+    allowed = f"the prior allows only {lowest:.2f} to {highest:.2f} (p = {p_value:.0e})"
+    return conflict(f"they suggest a fidelity near {best:.2f} to its target, but {allowed}")
 
 
 def fit_conflict(
@@ -83,9 +73,9 @@ def fit_conflict(
 
     if p_value(0) >= STRICT_LEVEL:
         return ()
-    # An error in the calibration also spoils the fit. Allow for three standard errors of it.
+    # An error in the calibration also spoils the fit. Allow for a few standard errors of it.
     blur = calibration_variance(outcomes, None, probabilities) / probabilities(outcomes) ** 2
-    if p_value(9 * float(counts @ blur)) >= STRICT_LEVEL:
+    if p_value(CLEAR**2 * float(counts @ blur)) >= STRICT_LEVEL:
         return ()
     gap = f"by {weights @ gaps / 2:.0f} in log-likelihood"
     return conflict(f"a state that it rules out explains them better, {gap}")
@@ -112,9 +102,8 @@ def against_data_alone(
     passed_on = tuple(note for note in distinct(plain.notes) if note.code in _ABOUT_THE_SHOTS)
     values, own, errors = (np.atleast_1d(each) for each in (plain.value, answer.value, answer.stderr))
     # Student's t with the few degrees of freedom of a floor would overstate how far a count of rare events can err.
-    margin = (
-        stdtrit(np.clip(np.nan_to_num(plain.dof), 5, 1e9), 1 - STRICT_LEVEL / 2 / len(own)) * plain.stderr
-    )
+    dof = np.clip(np.nan_to_num(plain.dof), 5, 1e9)
+    margin = stdtrit(dof, 1 - STRICT_LEVEL / 2 / len(own)) * plain.stderr
     far = (np.abs(values - own) > np.hypot(margin, 4 * errors)) & (margin > 1e-9)
     if far.any() and not plain.notes:
         first = far.argmax()
@@ -123,11 +112,10 @@ def against_data_alone(
     low, high = np.reshape(plain.interval(), (2, -1))
     low, high = np.fmax(low, bounds[0]).clip(max=bounds[1]), np.fmin(high, bounds[1]).clip(bounds[0])
     claimed = np.abs(np.reshape(answer.interval(), (2, -1)) - own).max(0)
-    confident = claimed < _CONFIDENT * np.subtract(bounds[1], bounds[0])
-    reach = np.maximum(own - low, high - own)
-    narrow = reach > np.where(confident, 1, 2) * FAR_NARROWER * claimed + 1e-9
+    reach, confident = np.maximum(own - low, high - own), CONFIDENT_SHARE * np.subtract(bounds[1], bounds[0])
+    narrow = reach > np.where(claimed < confident, 1, 2) * FAR_NARROWER * claimed + 1e-9
     # Many shots that all agree leave the plain estimate at its floor, which is wider than it needs to be.
-    narrow &= ~((plain.dof < 3) & (reach < 0.1 * _CONFIDENT * np.subtract(bounds[1], bounds[0])))
+    narrow &= ~((plain.dof < 3) & (reach < 0.1 * confident))
     # A prior over all states has no weight near any one of them, so it pulls a good state's fidelity down.
     narrow |= shuns_top & (high >= bounds[1]) & (np.atleast_1d(answer.interval()[1]) < bounds[1])
     if schedule is None or not narrow.any():
@@ -150,20 +138,15 @@ def check_fidelity(
     # Over global Cliffords, single shots see nothing of a state but this fidelity, so the kind of noise is no matter.
     twirled = cliffords is not None and cliffords.uniform_weight and data.num_shots == data.num_settings
     sufficient = twirled and centre is not None and centre.squared_overlap(target) > 1 - 1e-9
-    return against_data_alone(
-        answer,
-        lambda: fidelity(data, target, "auto", duals=False),
-        (0, 1),
-        None if sufficient else f"{schedule}, and use ls.fidelity",
-        shuns_top=centre is None,
-    )
+    plain, advice = partial(fidelity, data, target, "auto", duals=False), f"{schedule}, and use ls.fidelity"
+    return against_data_alone(answer, plain, (0, 1), None if sufficient else advice, shuns_top=centre is None)
 
 
 def check_purity(answer: Estimate, data: Dataset, qubits: Sequence[int]) -> tuple[Caveat, ...]:
     """`against_data_alone` for a purity."""
 
     def plain() -> Estimate:
-        if subsystem_hits(data, qubits) < _HOPELESS:
+        if subsystem_hits(data, qubits) < HOPELESS_HITS:
             raise UnanswerableError("The settings say nothing of this purity.")
         return purity(data, qubits)
 

@@ -1,4 +1,8 @@
-"""Markov chains for a likelihood on standard normal latent variables. All chains advance as one array."""
+"""Markov chains for a likelihood on standard normal latent variables. All chains advance as one array.
+
+Convergence is judged by split R-hat and effective sample size, both on ranks, as defined by Vehtari, Gelman,
+Simpson, Carpenter and Bürkner, Bayesian Analysis 16, 667 (2021).
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -6,22 +10,86 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
 from labshadow._arrays import Array, Floats
 from labshadow._progress import track
-from labshadow.estimators.bayesian.diagnostics import (
-    MAX_R_HAT,
-    MIN_EFFECTIVE_SAMPLES,
-    Convergence,
-    convergence,
-)
 from labshadow.estimators.bayesian.likelihoods import Likelihood
-from labshadow.estimators.bayesian.priors import LocalNoise
-from labshadow.estimators.bayesian.priors.base import Pullback
-from labshadow.estimators.bayesian.priors.latent import LatentPrior
+from labshadow.estimators.bayesian.priors import LatentPrior, LocalNoise, Pullback
+from labshadow.thresholds_more import MAX_R_HAT, MIN_EFFECTIVE_SAMPLES
 
 #: The share of the warm-up that is spent cooling.
 _COOLING = 0.4
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How far the draws behind an answer can be trusted.
+
+    Quadrature has `r_hat` 1 and an infinite `effective_sample_size`.
+
+    >>> Convergence(r_hat=1.3, effective_sample_size=12.0).converged
+    False
+    """
+
+    r_hat: float
+    effective_sample_size: float
+
+    @property
+    def converged(self) -> bool:
+        """Whether R-hat is at most 1.05 and there are at least 200 effective samples."""
+        return self.r_hat <= MAX_R_HAT and self.effective_sample_size >= MIN_EFFECTIVE_SAMPLES
+
+
+def convergence(traces: Floats) -> Convergence:
+    """The worst R-hat and effective sample size among traces of shape (quantities, chains, draws).
+
+    >>> noise = np.random.default_rng(0).normal(size=(1, 4, 500))
+    >>> convergence(noise).converged, convergence(noise.cumsum(axis=2)).converged
+    (True, False)
+    """
+    # A quantity that the prior fixes, such as the purity of a pure state, varies by rounding alone.
+    moving = [trace for trace in traces if np.ptp(trace) > 1e-12 * np.abs(trace).max()]
+    r_hat, sizes = 1.0, []
+    for trace in moving:
+        bulk = _split_normal_scores(trace)
+        tails = _split_normal_scores(np.abs(trace - np.median(trace)))
+        r_hat = max(r_hat, _r_hat(bulk), _r_hat(tails))
+        sizes.append(_effective_size(bulk))
+    return Convergence(r_hat, min(sizes, default=float(traces[0].size)))
+
+
+def _split_normal_scores(trace: Floats) -> Floats:
+    half = trace.shape[1] // 2
+    halves = np.concatenate([trace[:, :half], trace[:, -half:]])
+    ranks = rankdata(halves).reshape(halves.shape)
+    return np.asarray(ndtri((ranks - 0.375) / (halves.size + 0.25)))
+
+
+def _variances(chains: Floats) -> tuple[float, float]:
+    """The variance within chains, and the pooled estimate that also counts their disagreement."""
+    draws = chains.shape[1]
+    within = float(chains.var(axis=1, ddof=1).mean())
+    return within, within * (draws - 1) / draws + float(chains.mean(axis=1).var(ddof=1))
+
+
+def _r_hat(chains: Floats) -> float:
+    within, pooled = _variances(chains)
+    return float(np.sqrt(pooled / within)) if within > 0 else np.inf
+
+
+def _effective_size(chains: Floats) -> float:
+    draws = chains.shape[1]
+    within, pooled = _variances(chains)
+    spectrum = np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * draws)
+    autocovariance = np.fft.irfft(np.abs(spectrum) ** 2)[:, :draws].mean(axis=0) / draws
+    correlation = 1 - (within - autocovariance) / pooled
+    correlation[0] = 1
+    # Geyer's rule: sums of neighbouring lags are positive and falling until noise takes over.
+    pairs = correlation[: draws // 2 * 2].reshape(-1, 2).sum(axis=1)
+    time = 2 * np.minimum.accumulate(pairs).clip(min=0).sum() - 1
+    return float(chains.size / max(time, 1 / np.log10(chains.size)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +112,7 @@ class LatentModel:
     def of(cls, prior: LatentPrior | LocalNoise, likelihood: Likelihood, dimension: int) -> "LatentModel":
         """For a prior over factors, or over error rates."""
         if isinstance(prior, LocalNoise):  # the first four latents are the device's
-            return cls(
-                likelihood, prior.rates, prior.latent_size, 4, lambda x: (np.zeros(len(x)), np.zeros(x.shape))
-            )
+            return cls(likelihood, prior.rates, prior.latent_size, 4, lambda x: (np.zeros(len(x)), 0 * x))
         factor, tilt = partial(prior.factor, dimension=dimension), partial(prior.tilt, dimension=dimension)
         return cls(likelihood, factor, *prior.latent_sizes(dimension), tilt)
 
@@ -72,8 +138,7 @@ class Chains(ABC):
     max_effort: int
 
     def __init__(self, model: LatentModel, chains: int, rng: np.random.Generator) -> None:
-        self.model = model
-        self.rng = rng
+        self.model, self.rng = model, rng
         self.latent: Floats = rng.standard_normal((chains, model.size))
         self.step: Floats = np.full(chains, 0.3)
         self.effort = 1
@@ -92,9 +157,7 @@ class Chains(ABC):
         """One warm-up iteration: cool towards the posterior in the first round, and adapt the step sizes."""
         acceptance = self.advance(self._temperature(iteration, iterations))
         gain = (1 + max(0.0, iteration - _COOLING * iterations)) ** -0.6
-        self.step = np.minimum(
-            self.step * np.exp(gain * (acceptance - self.target_acceptance)), self.max_step
-        )
+        self.step = (self.step * np.exp(gain * (acceptance - self.target_acceptance))).clip(max=self.max_step)
 
     def _metropolis(self, log_ratio: Floats) -> tuple[Array, Floats]:
         probability = np.exp(np.minimum(np.where(np.isnan(log_ratio), -np.inf, log_ratio), 0))
@@ -152,9 +215,8 @@ class Hamiltonian(Chains):
 
     def tune(self, iteration: int, iterations: int) -> None:
         if iteration < 0.7 * iterations:
-            self._update_mass(
-                self._force(self.latent, self.gradient, self._temperature(iteration, iterations))
-            )
+            temperature = self._temperature(iteration, iterations)
+            self._update_mass(self._force(self.latent, self.gradient, temperature))
         super().tune(iteration, iterations)
 
     def advance(self, temperature: float = 1.0) -> Floats:
@@ -202,10 +264,7 @@ def run_chains(
             latents[:, iteration] = chains.latent
             traces.append(np.vstack([chains.values, monitor(chains.latent)]))
         quality = convergence(np.stack(traces, axis=2))
-        if quality.effective_sample_size >= wanted and quality.r_hat <= MAX_R_HAT:
+        size = quality.effective_sample_size
+        if (size >= wanted and quality.r_hat <= MAX_R_HAT) or chains.effort >= chains.max_effort:
             return latents, quality
-        if chains.effort >= chains.max_effort:
-            return latents, quality
-        chains.effort = min(
-            chains.max_effort, chains.effort * (2 if quality.effective_sample_size > wanted / 3 else 4)
-        )
+        chains.effort = min(chains.max_effort, chains.effort * (2 if size > wanted / 3 else 4))

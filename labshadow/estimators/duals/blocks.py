@@ -7,15 +7,13 @@ from functools import cache
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Array, Floats, Ints
+from labshadow._arrays import Array, Floats, Ints, kron
 from labshadow._jit import kernel
 from labshadow.algebra.paulis import pauli_digits
 from labshadow.estimators.duals.outcomes import Outcomes, Sites, state_duals
 from labshadow.states.fits import likeliest_state
+from labshadow.thresholds_more import SMOOTHING
 
-#: Each qubit of a fitted state is depolarised this much. It costs a few percent of variance, and it
-#: tames the products of rare outcomes in several blocks, which no block's own state knows about.
-SMOOTHING = 0.01
 MAX_BLOCK_SIZE = 4
 _MAX_BLOCK_OUTCOMES = 8**4
 _LIKELIHOOD_STEPS = 60
@@ -90,10 +88,7 @@ def fit_blocks(outcomes: Outcomes, sizes: Sequence[int]) -> list[BlockStates]:
 
 def block_effects(effects: Sequence[Floats], block: SiteGroup) -> Floats:
     """The product POVM of a block's sites."""
-    joined: Array = np.ones((1, 1))
-    for place in block:
-        joined = np.kron(effects[place], joined)
-    return joined
+    return kron([*(effects[place] for place in reversed(block)), np.ones((1, 1))])
 
 
 def block_indices(outcomes: Outcomes, block: SiteGroup) -> Ints:

@@ -9,40 +9,43 @@ whatever the p_k, as long as those do not come from the shots being averaged. Se
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
+from pydantic import Field, NonNegativeInt
 
-from labshadow import _files
+from labshadow import _files, limits
 from labshadow._arrays import Floats, Ints, as_count
 from labshadow._progress import track
+from labshadow._records import Header
 from labshadow._seeds import resolve_seed
 from labshadow._text import listing
 from labshadow.algebra.observables import Observables, parse_observables
+from labshadow.algebra.paulis import from_pauli_vector
 from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
 from labshadow.data.opening import DataOrPath, DataOrSeries, one_state
 from labshadow.data.ordering import shuffled
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators import splitting
-from labshadow.estimators.duals import files
 from labshadow.estimators.duals.blocks import MAX_BLOCK_SIZE, BlockStates, fit_blocks
-from labshadow.estimators.duals.error_model import DualsModel, FoldTotals
 from labshadow.estimators.duals.outcomes import Outcomes, fingerprints, sites_of
 from labshadow.estimators.duals.values import (
+    DualsModel,
+    FoldTotals,
     RunningSums,
     best_fits,
     combined_totals,
-    shifts_from_calibration,
     unit_totals,
 )
 from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.fit_files import FitFile
 from labshadow.estimators.linear.expectations import checked_mean
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.series import over_points
+from labshadow.thresholds_more import LEAST_UNITS
 
-#: With fewer sampling units than this, nothing is fitted.
-LEAST_UNITS = 20
+Places = Annotated[tuple[NonNegativeInt, ...], Field(min_length=1)]
 
 
 def estimate_with_local_duals(
@@ -72,10 +75,10 @@ def estimate_with_local_duals(
     folds, seed = as_count(folds, "folds", least=2), resolve_seed(seed)
     rng, fitted = np.random.default_rng(seed), list[FoldTotals]()
     outcomes = Outcomes.of(shuffled(data), sites_of(data, observables.support))
-    running, canonical_folds = RunningSums.empty(observables), np.zeros(len(observables))
+    running, canonical_folds = RunningSums(observables), np.zeros(len(observables))
     if outcomes.num_units < max(LEAST_UNITS, folds):
         canonical, rows = BlockStates.maximally_mixed(outcomes.sites), np.arange(len(observables))
-        running.add(canonical, outcomes, observables, rows)
+        running.add(canonical, outcomes)
         fitted.append(_fold_totals([(canonical, rows)], observables))
         notes = [f"{outcomes.num_units} settings are too few to fit duals to, so canonical duals were used."]
     else:
@@ -83,22 +86,16 @@ def estimate_with_local_duals(
             others, own = map(outcomes.select, fold)
             chosen = choose_sizes(others, observables, sizes, rng)
             needed = np.unique(chosen).tolist()
-            fits = [
-                (fit, np.flatnonzero(chosen == size))
-                for size, fit in zip(needed, fit_blocks(others, needed), strict=True)
-            ]
+            rows_of = [np.flatnonzero(chosen == size) for size in needed]
+            fits = list(zip(fit_blocks(others, needed), rows_of, strict=True))
             for fit, rows in fits:
-                running.add(fit, own, observables, rows)
+                running.add(fit, own, rows)
             fitted.append(_fold_totals(fits, observables))
             canonical_folds += chosen == 0
         names = np.array(observables.names, object)[canonical_folds > folds / 2]
-        message = (
-            f"Held-out settings showed no gain for {listing(names)}, so most folds used canonical duals."
-        )
-        notes = [message] if len(names) else []
-    calibration = shifts_from_calibration(data, fit_blocks(outcomes, [1])[0], observables)
-    model = DualsModel([data], outcomes.sites, fitted, seed, shifts=calibration)
-    estimate = running.estimate(outcomes, observables, model, "local_duals")
+        note = f"Held-out settings showed no gain for {listing(names)}, so most folds used canonical duals."
+        notes = [note] if len(names) else []
+    estimate = running.estimate(outcomes, DualsModel([data], outcomes.sites, fitted, seed), "local_duals")
     return replace(estimate, notes=(*(Caveat("plain-duals", text) for text in notes), *estimate.notes))
 
 
@@ -177,11 +174,14 @@ class LocalDuals:
     @classmethod
     def load(cls, path: _files.PathLike) -> "LocalDuals":
         """Read a file that `save` wrote."""
-        return cls(*files.load(path))
+        file = FitFile(path, LocalDualsRecord, "a file of local duals. Make one with LocalDuals.save")
+        return cls(block_states(file), file.record.fitted_on)
 
     def save(self, path: _files.PathLike, *, overwrite: bool = False) -> None:
         """Write one npz file."""
-        files.save(self._fit, self._fitted_on, path, overwrite)
+        fit = self._fit
+        record = LocalDualsRecord(sites=fit.sites, blocks=fit.blocks, fitted_on=self._fitted_on)
+        FitFile.write(path, record, {f"state_{b}": state for b, state in enumerate(fit.states)}, overwrite)
 
     @property
     def blocks(self) -> list[tuple[int, ...]]:
@@ -203,12 +203,11 @@ class LocalDuals:
         outcomes = self._outcomes(data)
         require_other_shots(data, self._fitted_on)
         parsed = _covered(observables, data, outcomes)
-        running = RunningSums.empty(parsed)
-        running.add(self._fit, outcomes, parsed, np.arange(len(parsed)))
-        calibration = shifts_from_calibration(data, fit_blocks(outcomes, [1])[0], parsed)
+        running = RunningSums(parsed)
+        running.add(self._fit, outcomes)
         fitted = [_fold_totals([(self._fit, np.arange(len(parsed)))], parsed)]
-        model = DualsModel([data], outcomes.sites, fitted, shifts=calibration)
-        return checked_mean(running.estimate(outcomes, parsed, model, "local_duals"), Source(data), parsed)
+        found = running.estimate(outcomes, DualsModel([data], outcomes.sites, fitted), "local_duals")
+        return checked_mean(found, Source(data), parsed)
 
     def _outcomes(self, data: Dataset) -> Outcomes:
         if (last := max(map(max, self._fit.sites))) >= data.num_qubits:
@@ -226,3 +225,32 @@ def _covered(observables: Any, data: Dataset, outcomes: Outcomes) -> Observables
     if missing := sorted(set(parsed.support).difference(*outcomes.sites)):
         raise InputError(f"The duals were not fitted to qubits {missing}. Fit them with those qubits.")
     return parsed
+
+
+class DualsRecord(Header):
+    """The sites and the blocks that the stored states belong to, and the fingerprint of the shots behind them."""
+
+    sites: Annotated[tuple[Places, ...], Field(min_length=1)]
+    blocks: tuple[Places, ...]
+    fitted_on: str
+
+
+class LocalDualsRecord(DualsRecord):
+    """Everything but the states."""
+
+    format: Literal["labshadow-local-duals"] = "labshadow-local-duals"
+
+
+def block_states(file: FitFile[Any]) -> BlockStates:
+    """The state of each block, from a file with a `DualsRecord`."""
+    sites, blocks = file.record.sites, file.record.blocks
+    qubits = [qubit for site in sites for qubit in site]
+    valid = len(set(qubits)) == len(qubits) and max(qubits) < limits.MAX_QUBITS
+    file.require(valid, "its sites are not valid")
+    file.require(sorted(sum(blocks, ())) == list(range(len(sites))), "its blocks do not cover its sites")
+    widths = [sum(len(sites[place]) for place in block) for block in blocks]
+    file.require(max(widths) <= max(MAX_BLOCK_SIZE, *map(len, sites)), "a block is too large")
+    states = tuple(file.floats(f"state_{place}", 4**width) for place, width in enumerate(widths))
+    positive = all(np.linalg.eigvalsh(from_pauli_vector(each))[0] > 0 for each in states)
+    file.require(positive, "a state is not positive")
+    return BlockStates(sites, blocks, states)

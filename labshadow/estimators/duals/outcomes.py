@@ -1,6 +1,7 @@
 """Data as the outcomes of a finite product POVM, which is how optimised duals see them."""
 
 import hashlib
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,21 +11,76 @@ import numpy as np
 from labshadow import limits
 from labshadow._arrays import Array, Floats, Ints, ranges
 from labshadow.algebra.frames import weighted_duals
+from labshadow.calibration.readout import bit_codes
 from labshadow.data.dataset import Dataset
-from labshadow.data.distinct import distinct_rows, row_codes
+from labshadow.data.distinct import distinct_rows, first_copies, row_codes
 from labshadow.data.effects import (
+    assignments,
     outcome_effects,
     outcome_indices,
     readout_blocks,
     require_alive,
+    twirl_averaged,
 )
-from labshadow.data.ordering import content_hash, random_order
+from labshadow.data.ordering import random_order
 from labshadow.errors import UnanswerableError
-from labshadow.estimators.duals.readings import Readings
+from labshadow.estimators.fit_files import fingerprint
 from labshadow.estimators.splitting import held_out
 
 #: Sites are single qubits, or the few whose readout is correlated.
 Sites = tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """Shots of a fixed design whose readout differs between them, by a twirl or from job to job.
+
+    Duals are built for one POVM, with the mean readout. A shot that was read with the assignment matrix A, where the
+    mean is B, counts as the signed mixture B A^-1 of that POVM's outcomes. Every basis then has the same effects on
+    average, whichever flips it drew.
+
+    At a site, a shot of the kind k = `kinds[shot, site]` is `weights[site][k]` of the `outcomes[site][k]`.
+    """
+
+    kinds: Ints
+    outcomes: list[Ints]
+    weights: list[Floats]
+
+    @classmethod
+    def of(cls, data: Dataset, sites: Sequence[tuple[int, ...]]) -> "Readings":
+        """For calibrated Pauli data with one shot per row. The mean is over the calibrations, each counted once."""
+        assert data.epochs is not None
+        kinds, outcomes, weights = [], [], []
+        for site in sites:
+            matrices, flips = assignments(data, site), bit_codes(data.settings.flips_or_zeros(), site)
+            mean = matrices.mean(0) if data.settings.flips is None else twirl_averaged(matrices.mean(0))
+            indices, bits = outcome_indices(data, site), bit_codes(data.shot_bits, site)
+            shots, kind = np.unique(first_copies([data.epochs, flips, indices]), return_inverse=True)
+            every, flip = np.arange(len(mean)), flips[shots, None]
+            true = np.linalg.inv(matrices)[data.epochs[shots, None], every ^ flip, bits[shots, None] ^ flip]
+            # A qubit's outcome is 2 × basis + bit, so this is what a site's bits add to its index.
+            steps = (every[:, None] >> np.arange(len(site)) & 1) @ 6 ** np.arange(len(site))
+            kinds.append(kind)
+            outcomes.append((indices[shots] - steps[bits[shots]])[:, None] + steps)
+            weights.append(true @ mean.T)
+        return cls(np.stack(kinds, axis=1), outcomes, weights)
+
+    def select(self, shots: Array) -> "Readings":
+        """Those of some shots."""
+        return Readings(self.kinds[shots], self.outcomes, self.weights)
+
+    def table(self, duals: Floats, block: Sequence[int], sizes: Sequence[int]) -> tuple[Floats, Ints]:
+        """From a block's duals by outcome, where site s has `sizes[s]`: those by kind of shot, and each shot's row."""
+        shots, rows = np.unique(first_copies(self.kinds[:, place] for place in block), return_inverse=True)
+        table = np.zeros((len(shots), duals.shape[1]))
+        for columns in itertools.product(*(range(self.weights[place].shape[1]) for place in block)):
+            indices, weights = np.zeros(len(shots), np.int64), np.ones(len(shots))
+            for place, column in zip(block[::-1], columns[::-1], strict=True):
+                kind = self.kinds[shots, place]
+                indices = indices * sizes[place] + self.outcomes[place][kind, column]
+                weights = weights * self.weights[place][kind, column]
+            table += weights[:, None] * duals[indices]
+        return table, rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,29 +103,24 @@ class Outcomes:
         """The outcomes on these sites, or the reason that optimised duals cannot use the data."""
         _require_product_povm(data, sites)
         data = _with_finite_outcomes(data)
-        indices, effects = _indices_and_effects(data, sites)
-        if data.design == "fixed":
-            rounds = rounds_of(data, sites)
-            offsets = np.arange(len(rounds) + 1) * rounds.shape[1]
-            readings = None
-            if len(data.calibrations) > 1 or (data.calibrations and data.settings.flips is not None):
-                readings = Readings.of(data.by_shot(), sites).select(rounds.ravel())
-                effects = [[np.mean(tables, axis=0) for tables in zip(*effects, strict=True)]]
-            epochs = np.zeros(len(rounds), np.int64)
-            return cls(sites, indices[rounds.ravel()], offsets, epochs, effects, readings)
-        return cls._in_units(data, sites, indices, effects)
+        shots = cls.for_likelihood(data, sites)
+        if data.design != "fixed":
+            return shots
+        rounds, readings, effects = rounds_of(data, sites), None, shots.effects
+        if len(data.calibrations) > 1 or (data.calibrations and data.settings.flips is not None):
+            readings = Readings.of(data.by_shot(), sites).select(rounds.ravel())
+            effects = [[np.mean(tables, axis=0) for tables in zip(*effects, strict=True)]]
+        offsets, epochs = np.arange(len(rounds) + 1) * rounds.shape[1], np.zeros(len(rounds), np.int64)
+        return cls(sites, shots.indices[rounds.ravel()], offsets, epochs, effects, readings)
 
     @classmethod
     def for_likelihood(cls, data: Dataset, sites: Sites) -> "Outcomes":
         """The same for a likelihood, to which it is no matter how the settings were chosen."""
         data = _with_finite_outcomes(data)
-        return cls._in_units(data, sites, *_indices_and_effects(data, sites))
-
-    @classmethod
-    def _in_units(
-        cls, data: Dataset, sites: Sites, indices: Array, effects: list[list[Floats]]
-    ) -> "Outcomes":
-        units = data.by_unit()
+        effects, units = site_effects(data, sites), data.by_unit()
+        indices = np.empty((data.num_shots, len(sites)), np.min_scalar_type(max(map(len, effects[0]))))
+        for place, site in enumerate(sites):
+            indices[:, place] = outcome_indices(data, site)
         epochs = np.zeros(units.num_settings, np.int64) if units.epochs is None else units.epochs
         return cls(sites, indices, units.offsets, epochs, effects)
 
@@ -98,13 +149,9 @@ class Outcomes:
         """Some units, by index or mask."""
         shots = self.shots[units]
         chosen = ranges(self.offsets[:-1][units], shots)
-        return replace(
-            self,
-            indices=self.indices.take(chosen, axis=0),
-            offsets=np.append(0, np.cumsum(shots)),
-            epochs=self.epochs[units],
-            readings=self.readings and self.readings.select(chosen),
-        )
+        indices, offsets = self.indices.take(chosen, axis=0), np.append(0, np.cumsum(shots))
+        readings = self.readings and self.readings.select(chosen)
+        return Outcomes(self.sites, indices, offsets, self.epochs[units], self.effects, readings)
 
     def by_shot(self) -> "Outcomes":
         """The same outcomes with each shot as a unit."""
@@ -120,14 +167,6 @@ class Outcomes:
         """A random `share` of the units, and the others."""
         chosen = held_out(self.num_units, round(share * self.num_units), rng)
         return self.select(chosen), self.select(~chosen)
-
-
-def _indices_and_effects(data: Dataset, sites: Sites) -> tuple[Array, list[list[Floats]]]:
-    effects = site_effects(data, sites)
-    indices = np.empty((data.num_shots, len(sites)), np.min_scalar_type(max(map(len, effects[0]))))
-    for place, site in enumerate(sites):
-        indices[:, place] = outcome_indices(data, site)
-    return indices, effects
 
 
 def sites_of(data: Dataset, qubits: Iterable[int] | None) -> Sites:
@@ -159,7 +198,7 @@ def fingerprints(data: Dataset) -> tuple[str, str]:
     """Equal for datasets with the same shots: in any order, and in this order, as some saved fits record it."""
     digest = hashlib.sha256(data.shot_bits.tobytes())
     digest.update(next(iter(data.settings.row_arrays().values())).tobytes())
-    return f"{content_hash(data):016x}", digest.hexdigest()
+    return fingerprint(data), digest.hexdigest()
 
 
 def _require_product_povm(data: Dataset, sites: Sites) -> None:

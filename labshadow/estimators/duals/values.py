@@ -1,7 +1,8 @@
 """Evaluate block duals on outcomes, and turn held-out values into an estimate."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,32 +11,66 @@ from labshadow._arrays import Array, Floats, Ints, ranges
 from labshadow._jit import THREADS, kernel, threaded
 from labshadow.algebra.observables import Observables
 from labshadow.data.dataset import Dataset
-from labshadow.estimators.duals.blocks import BlockStates, block_indices
-from labshadow.estimators.duals.outcomes import Outcomes, site_effects
+from labshadow.data.ordering import random_order, shuffled
+from labshadow.estimators import splitting
+from labshadow.estimators.duals.blocks import BlockStates, block_indices, fit_blocks
+from labshadow.estimators.duals.outcomes import Outcomes, Sites, rounds_of, site_effects
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.finishing import finish_estimate
 from labshadow.estimators.linear.means import matched_mean
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.linear.unseen import expected_hits, shortfall_variance
-from labshadow.estimators.propagation.error_model import ErrorModel
+from labshadow.estimators.propagation.error_model import Batches, ErrorModel, Fluctuations, about_mean
 from labshadow.estimators.propagation.scatter import Unseen
 from labshadow.estimators.propagation.shifts import Shifts, shifts_of
 from labshadow.estimators.snapshots.columns import factors_of
 from labshadow.thresholds import AMPLE_HITS, EVEN, FEW_HITS
+from labshadow.thresholds_more import FLIPPED_BIT, LEAST_SQUARE_SHARE
 
+#: From some outcomes and sparse (combinations, observables) weights, the (combinations, units) totals.
+FoldTotals = Callable[[Outcomes, Any], Floats]
+_Lookup = tuple[Floats, Ints, Array, Ints, Ints]
+_Sums = tuple[Ints, Ints, Ints, Floats]
 _TOTALS_PER_SPAN = 2**22
 _SHOTS_PER_PASS = 128
 _CALIBRATION_OPERATIONS = 5 * 10**9
 _LEAST_CALIBRATION_SHOTS = 20_000
 
-#: A term's values have at least the mean square 1 in every state, and about that which the fitted states
-#: predict. Less than this share of either means that the outcomes which carry the term did not occur.
-_LEAST_SHARE = 0.2
-#: How far one unexpected bit moves a shot's value, for duals that were sure of the other bit.
-_FLIPPED_BIT = 6.0
-
 
 @dataclass(eq=False)
+class DualsModel(ErrorModel):
+    """`folds` evaluates each fold of the shuffled data, as `seed` dealt them. One fold holds all units."""
+
+    sites: Sites
+    folds: Sequence[FoldTotals]
+    seed: int = 0
+
+    @cached_property
+    def _layout(self) -> tuple[Outcomes, Ints]:
+        """The outcomes as the estimator saw them, and the sampling unit behind each row, or each shot of a round."""
+        mixed, order = shuffled(self.data[0]), random_order(self.data[0].by_unit())
+        places = order[rounds_of(mixed, self.sites)] if mixed.design == "fixed" else order
+        return Outcomes.of(mixed, self.sites), places
+
+    def fluctuations(self, weights: Any, batches: Batches | None) -> Fluctuations:
+        outcomes, places = self._layout
+        fixed, count = self.data[0].design == "fixed", weights.shape[0]
+        totals = np.zeros((count, places.size))
+        dealt = splitting.folds(outcomes.num_units, len(self.folds), np.random.default_rng(self.seed))
+        for totals_of, (_, own) in zip(self.folds, dealt, strict=True):
+            part = outcomes.select(own)
+            columns = ranges(outcomes.offsets[own], part.shots) if fixed else own
+            totals[:, columns] = totals_of(part.by_shot() if fixed else part, weights)
+        if fixed:
+            # A shot fluctuates about the mean of its own basis.
+            by_basis = totals.reshape(count, *places.shape).swapaxes(1, 2)
+            parts = about_mean(by_basis, np.ones(len(places), np.int64))
+            parts = parts.swapaxes(1, 2).reshape(count, -1) / places.shape[1]
+        else:
+            parts = about_mean(totals, outcomes.shots)
+        return Fluctuations([parts[:, np.argsort(places.ravel())]])
+
+
 class RunningSums:
     """Running sums of held-out values.
 
@@ -43,22 +78,19 @@ class RunningSums:
     the sums of |x|, of x² and of its prediction, over the values x of each term of each observable.
     """
 
-    moments: Floats
-    sizes: Floats
-
-    @classmethod
-    def empty(cls, observables: Observables) -> "RunningSums":
-        """No values yet."""
-        return cls(np.zeros((len(observables), 3)), np.zeros((observables.coefficients.nnz, 3)))
+    def __init__(self, observables: Observables) -> None:
+        self.observables = observables
+        self.moments = np.zeros((len(observables), 3))
+        self.sizes = np.zeros((observables.coefficients.nnz, 3))
 
     def add_totals(self, rows: Array, totals: Floats, shots: Ints) -> None:
         """Count some units' (rows, units) totals."""
         self.moments[rows] += np.transpose([totals.sum(axis=1), np.vecdot(totals, totals), totals @ shots])
 
-    def add(self, fit: BlockStates, outcomes: Outcomes, observables: Observables, rows: Array) -> None:
-        """Count the values that the duals give to some of the observables."""
-        shots = outcomes.shots
-        for units, totals, sizes in _spans(fit, outcomes, observables, rows):
+    def add(self, fit: BlockStates, outcomes: Outcomes, rows: Array | None = None) -> None:
+        """Count the values that the duals give to some of the observables, by default all."""
+        shots, rows = outcomes.shots, np.arange(len(self.observables)) if rows is None else rows
+        for units, totals, sizes in _spans(fit, outcomes, self.observables, rows):
             self.add_totals(rows, totals, shots[units])
             self.sizes += sizes
 
@@ -66,35 +98,36 @@ class RunningSums:
         """The spread of each mean by which fits are compared, once all of `outcomes` has been counted."""
         shots, (total, squares, weighted) = outcomes.shots.astype(float), self.moments.T
         mean = total / shots.sum()
-        return np.asarray(
-            (squares - 2 * mean * weighted + mean**2 * (shots @ shots)).clip(0) / shots.sum() ** 2
-        )
+        scatter = squares - 2 * mean * weighted + mean**2 * (shots @ shots)
+        return np.asarray(scatter.clip(0) / shots.sum() ** 2)
 
-    def hit_terms(self, outcomes: Outcomes, observables: Observables) -> Array:
+    def hit_terms(self, outcomes: Outcomes) -> Array:
         """Which terms the shots did measure, once all of `outcomes` has been counted."""
         _, seen, predicted = self.sizes.T / outcomes.num_shots
         # With ample shots for the predicted mean square, a shortfall is the prediction's fault.
         expected = np.where(outcomes.num_shots < AMPLE_HITS * predicted, np.maximum(predicted, 1), 1)
-        hit = np.ones(len(observables.terms), bool)
-        hit[observables.coefficients.indices[seen < _LEAST_SHARE * expected]] = False
+        hit = np.ones(len(self.observables.terms), bool)
+        hit[self.observables.coefficients.indices[seen < LEAST_SQUARE_SHARE * expected]] = False
         return hit
 
-    def estimate(
-        self, outcomes: Outcomes, observables: Observables, model: ErrorModel, method: str
-    ) -> Estimate:
+    def estimate(self, outcomes: Outcomes, model: DualsModel, method: str) -> Estimate:
         """The means and their error bars, once all of `outcomes` has been counted.
 
         Duals fitted to a nearly pure state give nearly equal values until a rare outcome comes. So the
         variance is at least what one such shot would cause, with as few degrees of freedom.
         """
-        coefficients, shots, units = observables.coefficients, outcomes.num_shots, outcomes.num_units
+        observables, shots, units = self.observables, outcomes.num_shots, outcomes.num_units
+        coefficients, (data,) = observables.coefficients, model.data
+        model.shifts = (
+            _shifts_from_calibration(data, fit_blocks(outcomes, [1])[0], observables) + model.shifts
+        )
         hit_size = self.sizes[:, 1] / np.maximum(self.sizes[:, 0], np.finfo(float).tiny)
-        reach = np.abs(coefficients.data) * np.maximum(hit_size, _FLIPPED_BIT) / shots
+        reach = np.abs(coefficients.data) * np.maximum(hit_size, FLIPPED_BIT) / shots
         owners = np.repeat(np.arange(len(observables)), np.diff(coefficients.indptr))
         floor, fewest_hits = np.zeros(len(observables)), np.full(len(observables), np.inf)
         np.maximum.at(floor, owners, reach)
         np.minimum.at(fewest_hits, owners, self.sizes[:, 0] / np.maximum(hit_size, 1))
-        source, hit = Source(model.data[0]), self.hit_terms(outcomes, observables)
+        source, hit = Source(data), self.hit_terms(outcomes)
         model.size, model.unseen, model.most_dof = len(observables), Unseen(floor), units - 1
         if source.head.design == "fixed":  # each shot is measured against the mean of its basis
             model.leverage = min(1.0, shots / units / source.head.num_settings)
@@ -104,19 +137,11 @@ class RunningSums:
         unseen = shortfall_variance(source, observables, hit, variance, expected, fitted=even)
         model.unseen = Unseen(floor, allowance=np.sqrt(unseen if units > 1 else np.inf))
         # Each of a few units that carry a variance adds two degrees of freedom to it.
-        effective = np.where(
-            variance > floor**2, 1 / (2 / dof + 1 / units) * (1 + 2 * (dof >= units - 1)), fewest_hits
-        )
+        carrying = 1 / (2 / dof + 1 / units) * (1 + 2 * (dof >= units - 1))
+        effective = np.where(variance > floor**2, carrying, fewest_hits)
         few = (effective < FEW_HITS) & observables.touching(np.minimum(expected, units) < AMPLE_HITS)
-        return finish_estimate(
-            observables,
-            self.moments[:, 0] / shots,
-            model,
-            method,
-            hit,
-            never_measured(outcomes, observables),
-            few,
-        )
+        means, outside = self.moments[:, 0] / shots, never_measured(outcomes, observables)
+        return finish_estimate(observables, means, model, method, hit, outside, few)
 
 
 def best_fits(fits: Sequence[BlockStates], held_out: Outcomes, observables: Observables) -> Ints:
@@ -126,9 +151,9 @@ def best_fits(fits: Sequence[BlockStates], held_out: Outcomes, observables: Obse
     """
     errors = {}
     for fit in dict.fromkeys(fits):
-        running = RunningSums.empty(observables)
-        running.add(fit, held_out, observables, np.arange(len(observables)))
-        unknown = observables.coefficients.power(2) @ ~running.hit_terms(held_out, observables)
+        running = RunningSums(observables)
+        running.add(fit, held_out)
+        unknown = observables.coefficients.power(2) @ ~running.hit_terms(held_out)
         errors[fit] = running.variances(held_out) + unknown
     return np.asarray(np.argmin([errors[fit] for fit in fits], axis=0))
 
@@ -162,7 +187,7 @@ def never_measured(outcomes: Outcomes, observables: Observables) -> Array:
     return outside
 
 
-def shifts_from_calibration(data: Dataset, fit: BlockStates, observables: Observables) -> Shifts:
+def _shifts_from_calibration(data: Dataset, fit: BlockStates, observables: Observables) -> Shifts:
     """How the estimates move with the calibration's parameters.
 
     An error in the calibration shifts all unbiased estimators alike, so cheap duals on part of the
@@ -213,8 +238,8 @@ def _spans_of_epoch(
     tables = np.zeros((len(used), max(map(len, duals))))
     for block, table in enumerate(duals):
         tables[block_of == block, : len(table)] = table.T[used[block_of == block] - firsts[block]]
-    matrix = observables.coefficients
-    entries = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
+    matrix, lookup = observables.coefficients, (tables, block_of, indices, factor_starts, factors)
+    sums = rows, matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
     own = ranges(matrix.indptr[rows], np.diff(matrix.indptr)[rows])
     length = max(1, min(_TOTALS_PER_SPAN // len(rows), max(2**14, part.num_units // THREADS + 1)))
 
@@ -222,19 +247,7 @@ def _spans_of_epoch(
         offsets = part.offsets[start : start + length + 1]
         totals, sizes = np.zeros((len(rows), len(offsets) - 1)), np.zeros((matrix.nnz, 3))
         unit_of = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
-        _add_values(
-            tables,
-            block_of,
-            indices,
-            offsets[0],
-            unit_of,
-            factor_starts,
-            factors,
-            rows,
-            *entries,
-            totals,
-            sizes,
-        )
+        _add_values(lookup, offsets[0], unit_of, sums, totals, sizes)
         sizes[own, 2] = predicted[matrix.indices[own]] * len(unit_of)
         return slice(start, start + length), totals, sizes
 
@@ -243,21 +256,11 @@ def _spans_of_epoch(
 
 @kernel
 def _add_values(
-    tables: Floats,
-    block_of: Ints,
-    indices: Array,
-    first_shot: int,
-    unit_of: Ints,
-    factor_starts: Ints,
-    factors: Ints,
-    rows: Ints,
-    starts: Ints,
-    terms: Ints,
-    weights: Floats,
-    totals: Floats,
-    sizes: Floats,
+    lookup: _Lookup, first_shot: int, unit_of: Ints, sums: _Sums, totals: Floats, sizes: Floats
 ) -> None:
     """Look up a few shots' duals, only for the Paulis in use, then multiply them along each term."""
+    tables, block_of, indices, factor_starts, factors = lookup
+    rows, starts, terms, weights = sums
     columns = np.empty((len(tables), _SHOTS_PER_PASS))
     product, values = np.empty(_SHOTS_PER_PASS), np.empty(_SHOTS_PER_PASS)
     for start in range(0, len(unit_of), _SHOTS_PER_PASS):

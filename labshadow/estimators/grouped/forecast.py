@@ -7,16 +7,16 @@ import numpy as np
 from labshadow._arrays import Bits, Floats, Ints
 from labshadow.algebra.observables import Observables
 from labshadow.data.dataset import Dataset
-from labshadow.estimators.grouped.basis_values import (
+from labshadow.estimators.grouped.cross_fitting import (
     FOLDS,
     BasisValues,
+    Covariances,
     basis_values,
+    calibration_error,
     deal,
     shot_counts,
     term_totals,
 )
-from labshadow.estimators.grouped.cross_fitting import calibration_error
-from labshadow.estimators.grouped.weights import Covariances
 from labshadow.estimators.linear.unseen import joint_flips
 from labshadow.thresholds import FEW_HITS
 
@@ -68,22 +68,11 @@ class Forecast:
         parts = np.bincount(epochs, pilot.shots_per_setting) / pilot.num_shots
         calibration = np.sum(calibration_error(pilot, terms, np.outer(parts, coefficients)[None]).variance())
         per_shot, own = seen[:, 0] + np.sqrt(seen[:, 1])  # a variance that rests on few shots gets a margin
-        rates = np.bincount(
-            np.concatenate(whole.terms), np.repeat(shares, [len(each) for each in whole.terms])
-        )
+        rates = np.bincount(np.concatenate(whole.terms), np.repeat(shares, list(map(len, whole.terms))))
         (jump,) = joint_flips(observable, totals / hits * (hits >= FEW_HITS), rates * _MANY) * _MANY
         bases = np.array([group.basis for group in groups])
-        return cls(
-            bases,
-            shares,
-            per_shot,
-            float(jump),
-            own,
-            float(calibration),
-            np.array(without),
-            whole,
-            coefficients,
-        )
+        variances = own, float(calibration), np.array(without)
+        return cls(bases, shares, per_shot, float(jump), *variances, whole, coefficients)
 
     def settings(self, count: int) -> Ints:
         """How often to take each basis: `count` in all, and more if that would leave a term unmeasured."""
@@ -98,9 +87,8 @@ class Forecast:
 
     def variance(self, shots: Ints) -> float:
         """What these further shots in each basis give by themselves."""
-        rounded, ideal = (
-            self.covariances.variance(each, self.coefficients) for each in (shots.astype(float), self.shares)
-        )
+        rounded = self.covariances.variance(shots.astype(float), self.coefficients)
+        ideal = self.covariances.variance(self.shares, self.coefficients)
         return float(self.per_shot * rounded / ideal + (self.jump / shots.sum()) ** 2)
 
     def shots_for(self, variance: float) -> float:

@@ -14,11 +14,12 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import row_hashes
 from labshadow.errors import UnanswerableError
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.grouped.basis_values import (
+from labshadow.estimators.grouped.cross_fitting import (
     basis_values,
+    calibration_error,
     distinct_bases,
+    split_sum,
 )
-from labshadow.estimators.grouped.cross_fitting import calibration_error, split_sum
 from labshadow.estimators.linear.finishing import finish_estimate
 from labshadow.estimators.linear.means import by_design, matched_mean
 from labshadow.estimators.linear.streaming import Source

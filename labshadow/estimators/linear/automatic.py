@@ -10,14 +10,15 @@ from labshadow.algebra.observables import Observables
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import random_order
 from labshadow.errors import UnanswerableError
-from labshadow.estimators.duals.local_duals import LEAST_UNITS, estimate_with_local_duals
+from labshadow.estimators.duals.local_duals import estimate_with_local_duals
 from labshadow.estimators.duals.outcomes import rounds_of, sites_of
-from labshadow.estimators.duals.tn_ice.cross_fitting import estimate_with_tn_ice
+from labshadow.estimators.duals.tn_ice.estimator import estimate_with_tn_ice
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.grouped.split_means import split_where, worth_splitting
 from labshadow.estimators.linear.means import designed_mean
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.methods import chosen_by_halves
+from labshadow.thresholds_more import LEAST_UNITS
 
 #: Duals are tried up to this many shots × letters in all terms, which takes some seconds.
 _MOST_DUALS_WORK = 1e9

@@ -12,7 +12,6 @@ import stim
 
 from labshadow._arrays import Array, Bits, Floats, Ints, Words
 from labshadow._jit import kernel, popcount
-from labshadow.algebra.paulis import digits_of
 from labshadow.algebra.stabilizers import pack_words, rows_of_strings
 from labshadow.data.dataset import Dataset
 from labshadow.data.ordering import row_hashes
@@ -32,34 +31,25 @@ def local_checks(tableau: stim.Tableau) -> list[str]:
     ['+XX', '+ZZ', '-YY']
     """
     n = len(tableau)
-    strings = [tableau.z_output(qubit) for qubit in range(n)]
-    for x, z, phase in zip(*shortest_generators(tableau, range(n)), strict=True):
-        strings.append(
-            stim.PauliString(digits_of(x, z).tolist()) * round((1j ** int(phase - (x & z).sum())).real)
-        )
+    strings = [*map(tableau.z_output, range(n)), *shortest_generators(tableau, range(n))]
     kept = _lightest(strings, min(2 * n, _MOST))
     for _ in range(2):
         placed = [(string, set(string.pauli_indices())) for string in kept]
         products = [a * b for (a, on_a), (b, on_b) in combinations(placed, 2) if on_a & on_b]
-        kept = _lightest(
-            [*kept, *(each for each in products if each.weight <= _HEAVIEST)], min(_PER_QUBIT * n, _MOST)
-        )
+        light = [each for each in products if each.weight <= _HEAVIEST]
+        kept = _lightest(kept + light, min(_PER_QUBIT * n, _MOST))
     return [str(string) for string in kept if string.weight <= _HEAVIEST]
 
 
 def _lightest(strings: Sequence[stim.PauliString], most: int) -> list[stim.PauliString]:
     distinct = {str(string): string for string in strings if string.weight}
-    order = sorted(
-        distinct, key=lambda text: (distinct[text].weight, np.ptp(distinct[text].pauli_indices()), text)
-    )
-    return [distinct[text] for text in order[:most]]
+    order = sorted(distinct.values(), key=lambda each: (each.weight, np.ptp(each.pauli_indices()), str(each)))
+    return order[:most]
 
 
 def check_outcomes(data: Dataset, checks: Sequence[str]) -> Array:
     """(shots, checks) for Pauli data with one shot per row: 1 if it held, -1 if not, and 0 if it was not measured."""
-    bases, bits = (
-        np.ascontiguousarray(each.T) for each in (data.settings.row_arrays()["bases"], data.shot_bits)
-    )
+    bases, bits = data.settings.row_arrays()["bases"].T.copy(), data.shot_bits.T.copy()
     outcomes = np.zeros((len(checks), data.num_shots), np.int8)
     for row, text in zip(outcomes, checks, strict=True):
         qubits = [qubit for qubit, letter in enumerate(text[1:]) if letter != "_"]
@@ -83,13 +73,8 @@ def shot_rows(data: Dataset, checks: Sequence[str], tableau: stim.Tableau) -> Ar
 def _count_letters(rows: Words, phases: Bits, has_x: Words, has_z: Words, bits: Words, totals: Array) -> None:
     """Find light generators of the stabilizers that each shot measured, and count their letters."""
     n, one = len(rows), np.uint64(1)
-    x, z, clash, phase = (
-        np.empty(n, np.uint64),
-        np.empty(n, np.uint64),
-        np.empty(n, np.uint64),
-        np.empty(n, np.int64),
-    )
-    supports, failed = np.empty(n, np.uint64), np.empty(n, np.int64)
+    x, z, clash = np.empty(n, np.uint64), np.empty(n, np.uint64), np.empty(n, np.uint64)
+    phase, supports, failed = np.empty(n, np.int64), np.empty(n, np.uint64), np.empty(n, np.int64)
     for shot in range(len(bits)):
         found = 0
         for i in range(n):
@@ -112,11 +97,8 @@ def _count_letters(rows: Words, phases: Bits, has_x: Words, has_z: Words, bits: 
             for i in range(found):
                 for j in range(found):
                     if i != j and popcount(supports[i] ^ supports[j]) < popcount(supports[i]):
-                        supports[i], failed[i], lighter = (
-                            supports[i] ^ supports[j],
-                            failed[i] ^ failed[j],
-                            True,
-                        )
+                        supports[i], failed[i] = supports[i] ^ supports[j], failed[i] ^ failed[j]
+                        lighter = True
         for i in range(found):
             first, on_x, on_z = 4 * failed[i], supports[i] & has_x[shot], supports[i] & has_z[shot]
             counts = 1, popcount(on_x & ~on_z), popcount(on_x & on_z), popcount(on_z & ~on_x)

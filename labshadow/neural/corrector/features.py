@@ -15,10 +15,11 @@ from labshadow._arrays import Array, Floats, Ints
 from labshadow.algebra.paulis import digits_of
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import shot_effects
-from labshadow.estimators.bayesian.quadrature import depolarised_log_ratios, target_weight
 from labshadow.estimators.bayesian.shot_likelihoods import (
+    depolarised_log_ratios,
     pauli_effects,
     target_ratios,
+    target_weight,
 )
 from labshadow.estimators.linear.fidelity_totals import choose_totals
 from labshadow.estimators.snapshots.pauli_vectors import batch_totals
@@ -29,7 +30,7 @@ from labshadow.neural.corrector.checks import (
     shot_rows,
     violation_statistics,
 )
-from labshadow.neural.corrector.task import Experiments, Task
+from labshadow.neural.corrector.task import Bounds, Experiments, Task
 from labshadow.states.draws import StateDraws
 from labshadow.states.fits import StateFitter
 
@@ -85,16 +86,15 @@ class Observations:
         """One after another."""
         return cls(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(cls)))
 
-    def examples(self, nodes: Array, bounds: tuple[float, float]) -> Examples:
+    def examples(self, nodes: Array, bounds: Bounds) -> Examples:
         """Add what the prior's `nodes` say. With `codes`, the network sees only what the paper's does."""
-        weights, means, variances = nodes
+        (weights, means, variances), lengths = nodes, (self.counts, self.sizes)
         prior_spreads = np.full(len(self.sizes), np.sqrt(variances.mean() + means.var()) + 1e-4)
         if self.repeats.size:  # all that the network knows of the state comes through its shots
             logs, baselines = np.log(self.sizes)[:, None], np.full(len(self.sizes), means.mean())
-            return Examples(
-                self.codes, self.counts, self.sizes, logs, baselines, prior_spreads, self.fits, self.repeats
-            )
-        log_likelihoods = self._line_log_likelihoods(weights)
+            return Examples(self.codes, *lengths, logs, baselines, prior_spreads, self.fits, self.repeats)
+        each = np.split(self.ratios, self.counts.cumsum()[:-1])
+        log_likelihoods = np.array([depolarised_log_ratios(r, weights, 1e-30).sum(0) for r in each], float)
         posterior = softmax(log_likelihoods, axis=1)
         line = posterior @ means
         spreads = np.sqrt(np.vecdot(posterior, variances + (means - line[:, None]) ** 2)) + 1e-4
@@ -102,23 +102,11 @@ class Observations:
         checks = np.column_stack([(self.shadows - line) * np.sqrt(self.sizes), misfits])
         sets = [np.log(self.sizes), self.shadows.clip(*bounds), np.arcsinh(self.shadows)]
         if self.codes.size:
-            return Examples(
-                self.codes,
-                self.counts,
-                self.sizes,
-                np.column_stack(sets),
-                self.shadows,
-                prior_spreads,
-                checks,
-            )
+            return Examples(self.codes, *lengths, np.column_stack(sets), self.shadows, prior_spreads, checks)
         sets += [line, np.log(spreads), log_likelihoods.max(1) / self.counts, self.fits]
         scores = depolarised_log_ratios(self.ratios, weights[_FEATURE_NODES].clip(max=0.995), 1e-3)
         shots = np.column_stack([scores, np.arcsinh(self.values)])
-        return Examples(shots, self.counts, self.sizes, np.column_stack(sets), line, spreads, checks)
-
-    def _line_log_likelihoods(self, weights: Array) -> Floats:
-        experiments = np.split(self.ratios, self.counts.cumsum()[:-1])
-        return np.array([depolarised_log_ratios(each, weights, 1e-30).sum(0) for each in experiments], float)
+        return Examples(shots, *lengths, np.column_stack(sets), line, spreads, checks)
 
 
 def fit_nodes(fidelities: Floats, truths: Floats, num_qubits: int) -> Floats:
@@ -128,10 +116,8 @@ def fit_nodes(fidelities: Floats, truths: Floats, num_qubits: int) -> Floats:
     the mean and variance of the quantity in it. For `Depolarized` nothing is lost.
     """
     parts = np.array_split(np.argsort(fidelities), NODES)
-    rows = [
-        (target_weight(fidelities[p].mean(), num_qubits), truths[p].mean(), truths[p].var()) for p in parts
-    ]
-    return np.array(rows, np.float32).T.astype(float)
+    rows = [(fidelities[part].mean(), truths[part].mean(), truths[part].var()) for part in parts]
+    return np.array([(target_weight(f, num_qubits), *rest) for f, *rest in rows], np.float32).T.astype(float)
 
 
 def observe(
@@ -140,9 +126,8 @@ def observe(
     """Read experiments, in the precision `dtype`. Local checks need no `shadows`, which are then NaN."""
     data, count, nothing = experiments.data, len(experiments.sizes), np.zeros(0)
     if features == "checks":
-        codes, repeats, counts = distinct_outcomes(
-            shot_rows(data, task.record.checks, task.reference.tableau), experiments.owners
-        )
+        rows = shot_rows(data, task.record.checks, task.reference.tableau)
+        codes, repeats, counts = distinct_outcomes(rows, experiments.owners)
         plain = experiments.means(shadow_values(task, experiments)) if shadows else np.full(count, np.nan)
         statistics = violation_statistics(codes[:, :-TOTALS], repeats, counts)
         return Observations(nothing, nothing, codes, counts, experiments.sizes, plain, statistics, repeats)
@@ -176,9 +161,8 @@ def paper_codes(data: Dataset) -> Array:
         x, z, negative = np.split(settings.cliffords.tables(), [n, 2 * n], axis=2)
         rows = np.concatenate([1 - negative, digits_of(x, z)], axis=2)
         return np.hstack([rows.reshape(len(rows), -1), data.shot_bits])
-    return np.vstack(
-        [each.values[1:] / each.values[0].clip(1e-30) for each in shot_effects(data.raw())]
-    ).T.astype(np.float32)
+    vectors = [each.values[1:] / each.values[0].clip(1e-30) for each in shot_effects(data.raw())]
+    return np.vstack(vectors).T.astype(np.float32)
 
 
 def shadow_values(task: Task, experiments: Experiments) -> Floats:
@@ -229,10 +213,9 @@ def _fit_features(task: Task, experiments: Experiments, dtype: Any) -> Floats:
     factors += [fitter.purified(factors[-1], 12)]
     draws = [StateDraws.of_factors(each) for each in factors]
     pure = factors[-1] @ factors[-1].conj().swapaxes(1, 2)
-    misfits = fitter.log_likelihoods(weakly_hedged) - fitter.log_likelihoods(
-        0.99 * pure + 0.01 * weakly_hedged
-    )
-    columns = [task.truths(each) for each in draws] + [
+    nearly_pure = 0.99 * pure + 0.01 * weakly_hedged
+    misfits = fitter.log_likelihoods(weakly_hedged) - fitter.log_likelihoods(nearly_pure)
+    columns = [*map(task.truths, draws), *(each.purities(range(task.num_qubits)) for each in draws)] + [
         each.purities(range(task.num_qubits)) for each in draws
     ]
     return np.column_stack([*columns, misfits / np.sqrt(counts)])

@@ -5,7 +5,7 @@ from typing import Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, NonNegativeInt, PositiveInt, model_validator
 
 from labshadow.calibration.records import CalibrationRecord
-from labshadow.states.records import StateRecord
+from labshadow.states.targets import StateRecord
 
 
 class _Record(BaseModel):

@@ -16,10 +16,15 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.effects import require_alive
 from labshadow.errors import InputError, SizeLimitError
 from labshadow.estimators.bayesian.prior_conflict import MAX_FIT_QUBITS
-from labshadow.estimators.bayesian.prior_simulation import simulate
-from labshadow.estimators.bayesian.priors import Depolarized, LocalNoise, NoisyCircuit, Prior
-from labshadow.estimators.bayesian.priors.base import as_prior
-from labshadow.estimators.bayesian.priors.mixtures import TargetPrior
+from labshadow.estimators.bayesian.priors import (
+    Depolarized,
+    LocalNoise,
+    NoisyCircuit,
+    Prior,
+    TargetPrior,
+    as_prior,
+    simulate,
+)
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.ensembles.pauli_schedules import BasisSchedule
 from labshadow.measurements.schedules import Schedule
@@ -28,13 +33,14 @@ from labshadow.neural.corrector.records import PriorRecord, ScheduleRecord, Task
 from labshadow.states.base import State
 from labshadow.states.dense import DenseState
 from labshadow.states.draws import StateDraws
-from labshadow.states.records import StateRecord
-from labshadow.states.targets import as_target
+from labshadow.states.targets import StateRecord, as_target
+from labshadow.thresholds_more import RATE_SIGMAS, RATE_TOLERANCE
+
+Bounds = tuple[float, float]
+RatePrior = LocalNoise | NoisyCircuit
 
 MAX_SHOTS = 5000
 MAX_PURITY_QUBITS = 6
-#: A readout rate may differ from the trained one by this much, plus four standard errors.
-RATE_TOLERANCE = 0.005
 _CHUNK_SHOTS = 2**15
 _CHUNK_NUMBERS = 2**22
 
@@ -76,9 +82,8 @@ class Task:
         self.qubits = tuple(sorted(as_qubits(record.qubits, n)))
         self.reference = record.reference.to_state(n)
         self.target = None if record.target is None else record.target.to_state(n)
-        self.calibration = (
-            None if record.calibration is None else ReadoutCalibration.from_record(record.calibration)
-        )
+        noise = record.calibration
+        self.calibration = None if noise is None else ReadoutCalibration.from_record(noise)
         if record.target == record.reference:
             self.target = self.reference  # so both share one trellis
         if (self.target is None) != (record.quantity == "purity"):
@@ -118,38 +123,30 @@ class Task:
         allowed = None
         if isinstance(prior, TargetPrior):
             allowed = 1 - prior.max_strength * (1 - 0.5**n * isinstance(prior, Depolarized)), 1.0
-        elif prior.target is not None and not isinstance(
-            prior, LocalNoise | NoisyCircuit
-        ):  # that test assumes white noise
+        elif prior.target is not None and not isinstance(prior, RatePrior):  # that test assumes white noise
             fidelities = prior.draw(n, 2000, rng).fidelities(prior.target)
             allowed = fidelities.min(), fidelities.max()
         centre = None if prior.target is None else StateRecord.of(prior.target)
-        return cls(
-            TaskRecord(
-                quantity="purity" if state is None else "fidelity",
-                target=None if state is None else StateRecord.of(state),
-                qubits=as_qubits(qubits, n) if state is None else None,
-                reference=StateRecord.of(prior.target or state or _likeliest_state(prior, n, rng)),
-                fits_states=n <= MAX_FIT_QUBITS and not isinstance(prior, Depolarized),
-                prior=PriorRecord(description=repr(prior), target=centre, fidelity_range=allowed),
-                schedule=measured,
-                calibration=None if calibration is None else calibration.to_record(),
-            )
+        record = TaskRecord(
+            quantity="purity" if state is None else "fidelity",
+            target=None if state is None else StateRecord.of(state),
+            qubits=as_qubits(qubits, n) if state is None else None,
+            reference=StateRecord.of(prior.target or state or _likeliest_state(prior, n, rng)),
+            fits_states=n <= MAX_FIT_QUBITS and not isinstance(prior, Depolarized),
+            prior=PriorRecord(description=repr(prior), target=centre, fidelity_range=allowed),
+            schedule=measured,
+            calibration=None if calibration is None else calibration.to_record(),
         )
+        return cls(record)
 
     def for_features(self, features: str, prior: Prior) -> tuple["Task", str]:
         """The task with any local checks that it needs, and the features that "auto" stands for."""
         tableau, plan = self.reference.tableau, self.schedule
-        suited = (
-            isinstance(prior, LocalNoise | NoisyCircuit)
-            and self.num_qubits > MAX_FIT_QUBITS
-            and plan.law != "ghz"
-        )
+        suited = isinstance(prior, RatePrior) and self.num_qubits > MAX_FIT_QUBITS and plan.law != "ghz"
         wanted = features == "checks" or (features == "auto" and suited)
         if wanted and tableau is not None and plan.kind == "pauli" and (checks := local_checks(tableau)):
-            return Task(
-                self.record.model_copy(update={"checks": tuple(checks), "fits_states": False})
-            ), "checks"
+            record = self.record.model_copy(update={"checks": tuple(checks), "fits_states": False})
+            return Task(record), "checks"
         if features == "checks":
             raise InputError(
                 'features="checks" needs Pauli bases, and a prior around a stabilizer state that has stabilizers on '
@@ -163,7 +160,7 @@ class Task:
         return "fidelity" if self.target else f"purity of qubits {list(self.qubits)}"
 
     @property
-    def bounds(self) -> tuple[float, float]:
+    def bounds(self) -> Bounds:
         """The values that the quantity can take."""
         return (0.0 if self.target else 0.5 ** len(self.qubits)), 1.0
 
@@ -177,15 +174,14 @@ class Task:
         """Experiments with these numbers of settings, each on a new state of the prior, in chunks."""
         n, shots = self.num_qubits, self.schedule.shots
         dense = 4**n if self.record.fits_states else 4 ** len(self.qubits) if self.target is None else 1
-        state_size = 1 if isinstance(prior, TargetPrior | LocalNoise | NoisyCircuit) else 4 ** min(n, 16)
+        state_size = 1 if isinstance(prior, TargetPrior | RatePrior) else 4 ** min(n, 16)
         rows = max(1, min(_CHUNK_SHOTS, _CHUNK_NUMBERS // max(dense, n * n // 2, state_size // 16)))
         for part in np.split(sizes, np.flatnonzero(np.diff(sizes.cumsum() * shots // rows)) + 1):
             states = prior.draw(n, len(part), rng)
             settings = _fresh_settings(schedule, int(part.sum()), rng)
             settings = settings.select(np.arange(part.sum()).repeat(shots))
-            bits = simulate(
-                states, settings, np.arange(len(part)).repeat(part * shots), self.calibration, rng
-            )
+            owners = np.arange(len(part)).repeat(part * shots)
+            bits = simulate(states, settings, owners, self.calibration, rng)
             data = Dataset(settings, bits, np.arange(len(bits) + 1))
             yield states, Experiments(data.with_calibration(self.calibration), part, shots)
 
@@ -200,9 +196,8 @@ class Task:
         if not _follows(plan, data):
             raise _refusal(f"a {plan.name!r} schedule", "other bases, basis probabilities or POVMs")
         if (data.shots_per_setting != plan.shots).any():
-            raise _refusal(
-                f"{plan.shots} shots per setting", f"{np.unique(data.shots_per_setting).tolist()[:5]}"
-            )
+            found = str(np.unique(data.shots_per_setting).tolist()[:5])
+            raise _refusal(f"{plan.shots} shots per setting", found)
         if not plan.min_settings <= data.num_settings <= plan.settings:
             raise _refusal(f"{plan.min_settings} to {plan.settings} settings", str(data.num_settings))
         if self.calibration is not None and (settings.flips is not None) != plan.twirl:
@@ -268,6 +263,7 @@ def _describe(schedule: Schedule, min_settings: int | None) -> ScheduleRecord:
         raise InputError(
             f"min_settings must be {'' if listed else 'at most '}{count}, the schedule's settings."
         )
+    ghz = settings.paulis is not None and settings.paulis.ghz
     return ScheduleRecord(
         name=schedule.name,
         kind=settings.kind,
@@ -276,11 +272,7 @@ def _describe(schedule: Schedule, min_settings: int | None) -> ScheduleRecord:
         settings=count,
         shots=shots,
         twirl=schedule.twirl,
-        law="listed"
-        if listed
-        else "ghz"
-        if settings.paulis is not None and settings.paulis.ghz
-        else "random",
+        law="listed" if listed else "ghz" if ghz else "random",
         ensemble=_ensemble(settings, listed),
     )
 
@@ -299,7 +291,7 @@ def _follows(plan: ScheduleRecord, data: Dataset) -> bool:
 def _require_same_noise(trained: ReadoutCalibration | None, own: ReadoutCalibration) -> None:
     trained = trained or ReadoutCalibration.from_rates(*np.zeros((2, own.num_qubits)))
     old, new = (np.stack([each.p1_given_0, each.p0_given_1], axis=1) for each in (trained, own))
-    excess = np.abs(old - new) - 4 * np.hypot(trained.rate_stderr, own.rate_stderr)
+    excess = np.abs(old - new) - RATE_SIGMAS * np.hypot(trained.rate_stderr, own.rate_stderr)
     if excess.max() > RATE_TOLERANCE:
         qubit, state = np.unravel_index(excess.argmax(), excess.shape)
         rate = f"p({1 - state}|{state})"
@@ -307,7 +299,7 @@ def _require_same_noise(trained: ReadoutCalibration | None, own: ReadoutCalibrat
     if not set(own.groups) <= set(trained.groups) and any(len(group) > 1 for group in own.groups):
         raise _refusal("other groups of correlated readout", f"the groups {list(own.groups)}")
     (old_damping, old_error), (new_damping, new_error) = _log_damping(trained), _log_damping(own)
-    if abs(old_damping - new_damping) > 4 * (RATE_TOLERANCE + np.hypot(old_error, new_error)):
+    if abs(old_damping - new_damping) > RATE_SIGMAS * (RATE_TOLERANCE + np.hypot(old_error, new_error)):
         raise _refusal(f"Clifford gates that damp by {np.exp(old_damping):.2f}", f"{np.exp(new_damping):.2f}")
 
 
@@ -316,8 +308,6 @@ def _log_damping(calibration: ReadoutCalibration) -> tuple[float, float]:
     if calibration.damping is None:
         return 0.0, 0.0
     everywhere = np.ones((1, calibration.num_qubits))
-    centre, *moved = (
-        np.log(each.factors(everywhere)[0])
-        for each in (calibration.damping, *calibration.damping.variations(1))
-    )
+    dampings = calibration.damping, *calibration.damping.variations(1)
+    centre, *moved = (np.log(each.factors(everywhere)[0]) for each in dampings)
     return centre, float(np.linalg.norm(np.subtract(moved, centre)))

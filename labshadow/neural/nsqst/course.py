@@ -10,11 +10,10 @@ import torch
 from labshadow._files import PathLike
 from labshadow.caveats import Caveat, issue
 from labshadow.data.dataset import Dataset
-from labshadow.estimators.tomography.verdict import Verdict
+from labshadow.estimators.tomography.fitted import Verdict
 from labshadow.neural.nsqst.network import Architecture, WaveFunction
-from labshadow.neural.nsqst.records import FitRecord
 from labshadow.neural.nsqst.state import NeuralState
-from labshadow.neural.nsqst.training import FitOptions, ModelSelector
+from labshadow.neural.nsqst.training import FitOptions, FitRecord, ModelSelector
 
 Options = TypeVar("Options", bound=FitOptions)
 
@@ -54,14 +53,16 @@ class Course(ABC, Generic[Options]):
         except KeyboardInterrupt:
             if (state := self._best(interrupted=True)) is None:
                 raise
-            self.notes.append(
-                Caveat("not-converged", "The fit was interrupted. This is its best model so far.")
-            )
+            self.note("not-converged", "The fit was interrupted. This is its best model so far.")
         held_out, doubts = self._judge(state)
         state = replace(state, record=state.record.judged(self.data, held_out, *self.notes, *doubts))
         self._save(state)
         issue(*state.notes)
         return state
+
+    def note(self, code: str, text: str) -> None:
+        """Add a caveat to the result."""
+        self.notes.append(Caveat(code, text))
 
     def _save(self, state: NeuralState | None = None) -> None:
         """Write the result to the checkpoint, or else the best model so far."""
@@ -69,8 +70,6 @@ class Course(ABC, Generic[Options]):
             state.save(self.checkpoint, overwrite=True)
 
     def _state(self, network: WaveFunction, data: Dataset | None, **fields: Any) -> NeuralState:
-        fields = {"history": self.selector.history, "kept": self.selector.kept, **fields}
-        record = FitRecord(
-            architecture=network.shape, options=self.options.model_dump(), seed=self.seed, **fields
-        )
+        fields = {"history": self.selector.history, "kept": self.selector.kept, "seed": self.seed, **fields}
+        record = FitRecord(architecture=network.shape, options=self.options.model_dump(), **fields)
         return NeuralState(network, record, data)

@@ -1,54 +1,113 @@
-"""The course of an NSQST fit: pre-training, a start, descent on the shadows, and restarts."""
+"""The course of an NSQST fit to Clifford shadows: pre-training, a start, descent, restarts and the verdict."""
 
 import copy
 import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
 
-from labshadow._arrays import Complexes, Words
+from labshadow import _text
+from labshadow._arrays import Complexes, Ints, Words
 from labshadow.algebra.tensor_trains.mps import MPS
-from labshadow.caveats import Caveat
+from labshadow.caveats import Caveat, collected, distinct
 from labshadow.data.dataset import Dataset
-from labshadow.estimators.tomography.fitted import fingerprint
-from labshadow.estimators.tomography.splits import LocalSplit
-from labshadow.estimators.tomography.train_fit import MAX_BOND
-from labshadow.estimators.tomography.train_search import TrainSearch
-from labshadow.estimators.tomography.verdict import Verdict
-from labshadow.neural.nsqst import overlaps as nsqst_overlaps
+from labshadow.data.ordering import setting_order
+from labshadow.errors import InputError
+from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.fit_files import fingerprint
+from labshadow.estimators.tomography.fitted import HeldOut, LocalSplit, Verdict, deal
+from labshadow.estimators.tomography.train_fit import MAX_BOND, TrainSearch
 from labshadow.neural.nsqst.course import Course
 from labshadow.neural.nsqst.likelihood import BasisLikelihood
 from labshadow.neural.nsqst.network import WaveFunction, all_strings
-from labshadow.neural.nsqst.shadows import DENSE_QUBITS, MATRIX_STRINGS, Shadows
-from labshadow.neural.nsqst.split import ShadowSplit
-from labshadow.neural.nsqst.start import Start, imitate, phase_start, searchable, spectral_start
+from labshadow.neural.nsqst.shadows import (
+    DENSE_QUBITS,
+    MATRIX_STRINGS,
+    Shadows,
+    as_shadows,
+    exact_fidelity,
+    sampled_fidelity,
+    shadow_fidelity,
+    sparse_fidelity,
+    sparse_support,
+)
+from labshadow.neural.nsqst.start import (
+    Start,
+    imitate,
+    leading_vector,
+    phase_start,
+    searchable,
+    spectral_start,
+)
 from labshadow.neural.nsqst.state import NeuralState, known_amplitudes
 from labshadow.neural.nsqst.training import ModelSelector, Objective, ShadowFitOptions
-from labshadow.neural.nsqst.verdict import judge_by_shadows
-from labshadow.states.train_overlaps import as_train
+from labshadow.states.tensor_train import as_train
+from labshadow.thresholds import CLEAR
+from labshadow.thresholds_more import GOOD_FIDELITY, LEAST_HELD_OUT, ROUGH_SETTINGS, STALLED, USEFUL_ERROR
 
 _BATCH_SHADOWS = 2048
 #: After a start, the learning rate is this much lower: the model only needs fine-tuning.
 _FINE_TUNING = 0.1
-#: A model this far below its start in training fidelity, and below it in validation, has stalled.
-_STALLED = 0.02
 #: Without a start, an entropy bonus keeps every branch alive. It fades over this share of the steps.
 _ENTROPY_BONUS, _COOLING = 0.5, 0.7
 
 
+class ShadowSplit:
+    """`holdout` of the settings are set aside, half for validation and half for the test."""
+
+    def __init__(self, data: Dataset, holdout: float, rng: np.random.Generator) -> None:
+        training, validation, self.tested = deal(setting_order(data), holdout, rng)
+        if len(validation) < LEAST_HELD_OUT:
+            raise InputError(
+                f"{data.num_settings} Clifford settings are too few to hold {holdout:.0%} out: validation and "
+                f"test need {LEAST_HELD_OUT} each. Take at least {math.ceil(2 * LEAST_HELD_OUT / holdout)} "
+                "settings, or raise holdout. More shots per setting do not help."
+            )
+        self._holdout, self._rng = holdout, rng
+        self.data = self._last = data
+        #: The first dataset, each fresh batch, and all of them together after each batch.
+        self.fingerprints = [fingerprint(data)]
+        self.training, self.validation = (Shadows.of(_part(data, each)) for each in (training, validation))
+
+    @property
+    def test(self) -> Dataset:
+        """The settings that nothing was fitted to or chosen by."""
+        return _part(self.data, self.tested)
+
+    def draw(self, fresh: Callable[[int], Dataset], index: int) -> None:
+        """Add a fresh batch. It is split like the rest, so the held-out error bar shrinks too."""
+        batch = as_shadows(fresh(index))
+        self._last.merge(batch)  # refuses a repeated draw, which would leak into the test
+        training, validation, test = deal(setting_order(batch), self._holdout, self._rng)
+        tested, merged = np.append(self.tested, self.data.num_settings + test), self.data.merge(batch)
+        self.training = self.training.followed_by(Shadows.of(_part(batch, training)))
+        if len(validation):
+            self.validation = self.validation.followed_by(Shadows.of(_part(batch, validation)))
+        self.data, self.tested, self._last = merged, tested, batch
+        self.fingerprints += [fingerprint(batch), fingerprint(merged)]
+
+
+def _part(data: Dataset, chosen: Ints) -> Dataset:
+    """Some settings, in an order that does not depend on how they were stored."""
+    part = data.select(np.sort(chosen))
+    return part.select(setting_order(part))
+
+
+@dataclass(eq=False, kw_only=True)
 class ShadowFit(Course[ShadowFitOptions]):
     """`selector` holds the best model at every moment, and `network` the one in training.
 
     `pretraining` that is `only_z` fixes p(s). Other pre-training gives a tensor train to start from.
     """
 
-    def __init__(
-        self, *course: Any, pretraining: Dataset | None, only_z: bool, fresh: Callable[[int], Dataset] | None
-    ) -> None:
-        super().__init__(*course)
-        self.pretraining, self.only_z, self.fresh = pretraining, only_z, fresh
+    pretraining: Dataset | None
+    only_z: bool
+    fresh: Callable[[int], Dataset] | None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
         self.split = ShadowSplit(self.data, self.options.holdout, self.rng)
         self.selector = ModelSelector(lambda network: self.split.validation.scores(*self._probe(network)))
         self.selector.on_keep = self._save
@@ -62,9 +121,7 @@ class ShadowFit(Course[ShadowFitOptions]):
         return self._state(network, self.split.data, method="nsqst", interrupted=interrupted, fitted_on=used)
 
     def _judge(self, state: NeuralState) -> Verdict:
-        return judge_by_shadows(
-            state.network, self.split.test, self.split.data, diagnose=not state.record.interrupted
-        )
+        return _judge_by_shadows(state, self.split.test, self.split.data)
 
     def _start_from_train(self, shots: Dataset) -> None:
         """Begin at the likeliest tensor train for some local shots."""
@@ -75,17 +132,17 @@ class ShadowFit(Course[ShadowFitOptions]):
     def _pretrain(self, shots: Dataset) -> None:
         """Learn p(s) from computational-basis shots, and fix it."""
         likelihood = BasisLikelihood.of_readout(shots)
-        training, validation = likelihood.split(self.options.holdout / 2, self.rng)
-        selector, options = likelihood.selector(validation), self.options
-        objective = likelihood.objective(self.network, training, self.rng)
-        selector.train(self.network, objective, options.steps, options.learning_rate, options.patience)
+        used, held = likelihood.split(self.options.holdout / 2, self.rng)
+        selector, options = likelihood.selector(held), self.options
+        objective = likelihood.objective(self.network, used, self.rng)
+        selector.train(self.network, objective, options)
         self.network = self._pretrained = selector.network or self.network
         self._pretrained.freeze_probabilities()
         if options.overlaps == "exact":
             strings = all_strings(self.shape.num_qubits)
             self._support = strings, np.abs(self._pretrained.amplitudes(strings))
         else:
-            self._support = nsqst_overlaps.sparse_support(self._pretrained, options.samples, self.rng)
+            self._support = sparse_support(self._pretrained, options.samples, self.rng)
 
     def _train(self) -> None:
         """Up to 1 + `restarts` attempts. With a start, they end as soon as the model has matched it."""
@@ -95,37 +152,29 @@ class ShadowFit(Course[ShadowFitOptions]):
         if fresh is not None:
             # All shadows are drawn in this attempt, which never stops early, so their number is known.
             self.network, attempts = self._new_network(), attempts - 1
-            self.selector.train(
-                self.network, self._drawing(fresh), options.steps, options.learning_rate, math.inf
-            )
+            self.selector.train(self.network, self._drawing(fresh), options, patience=math.inf)
         start = self._start() if attempts and self._tensors is None else None
         if start is not None and start.train is not None:
             self._tensors = start.train
         if self._tensors is not None:
-            self._refine_train()
+            self.network = self._new_network()
+            # Past the size at which a state's overlap with each shadow can be summed, the train is the result.
+            if self.shape.num_qubits <= DENSE_QUBITS:
+                self.selector.train(self.network, self._objective(started=True), options, _FINE_TUNING)
             return
         for attempt in range(attempts):
             self.network = self._new_network()
             if start is None:
-                rate, patience = options.learning_rate, options.patience + _COOLING * options.steps
-            else:
-                imitate(self.network, start, options.steps * 2**attempt, options.learning_rate, self.rng)
-                rate, patience = options.learning_rate * _FINE_TUNING, options.patience
-            objective = self._objective(started=start is not None)
-            self.selector.train(self.network, objective, options.steps, rate, patience)
-            if start is not None and not self._stalled(start):
+                patience = options.patience + _COOLING * options.steps
+                self.selector.train(self.network, self._objective(started=False), options, patience=patience)
+                continue
+            imitate(self.network, start, options.steps * 2**attempt, options.learning_rate, self.rng)
+            self.selector.train(self.network, self._objective(started=True), options, _FINE_TUNING)
+            if not self._stalled(start):
                 return
         if start is not None:
-            text = "The network fell short of its own starting vector. Raise steps or width."
-            self.notes.append(Caveat("not-converged", text))
-
-    def _refine_train(self) -> None:
-        """Past the size at which a state's overlap with each shadow can be summed, the train is the result."""
-        self.network, options = self._new_network(), self.options
-        if self.shape.num_qubits <= DENSE_QUBITS:
-            rate = options.learning_rate * _FINE_TUNING
-            self.selector.train(
-                self.network, self._objective(started=True), options.steps, rate, options.patience
+            self.note(
+                "not-converged", "The network fell short of its own starting vector. Raise steps or width."
             )
 
     def _probe(self, network: WaveFunction) -> tuple[Words, Complexes]:
@@ -162,7 +211,7 @@ class ShadowFit(Course[ShadowFitOptions]):
             shadows.scores(start.strings, start.vector).mean() - shadows.scores(*model).mean()
             for shadows in (self.split.training, self.split.validation)
         )
-        return bool(training > _STALLED and validation > _STALLED)
+        return bool(training > STALLED and validation > STALLED)
 
     def _objective(self, *, started: bool, growing: bool = False) -> Objective:
         network, options = self.network, self.options
@@ -175,9 +224,8 @@ class ShadowFit(Course[ShadowFitOptions]):
 
             def sampled(step: int) -> Tensor:
                 nonlocal baseline
-                value = nsqst_overlaps.sampled_fidelity(
-                    network, self._batch(), options.samples, self.rng, baseline, temperature(step)
-                )
+                batch, heat = self._batch(), temperature(step)
+                value = sampled_fidelity(network, batch, options.samples, self.rng, baseline, heat)
                 baseline += (min(max(value.item(), 0), 1) - baseline) / 5
                 return value
 
@@ -190,8 +238,8 @@ class ShadowFit(Course[ShadowFitOptions]):
         def summed(step: int) -> Tensor:
             rho = fixed or self._batch().operator(strings, reused=False)
             if sparse:
-                return nsqst_overlaps.sparse_fidelity(network, *self._support, rho)
-            return nsqst_overlaps.exact_fidelity(network, rho, temperature(step))
+                return sparse_fidelity(network, *self._support, rho)
+            return exact_fidelity(network, rho, temperature(step))
 
         return summed
 
@@ -215,7 +263,57 @@ class ShadowFit(Course[ShadowFitOptions]):
                         raise
                     failed = True
                     text = f"Fresh batch {index} failed, and the fit went on without more: {error}"
-                    self.notes.append(Caveat("incomplete-run", text))
+                    self.note("incomplete-run", text)
             return objective(step)
 
         return drawing
+
+
+def _judge_by_shadows(state: NeuralState, test: Dataset, everything: Dataset) -> Verdict:
+    """The held-out fidelity from the `test` shadows. To say why it is low takes `everything`."""
+    strings, vector = known_amplitudes(state.network)
+    with collected():
+        held = shadow_fidelity(test, strings, vector)
+        ceiling = None if state.record.interrupted else _ceiling(everything, strings, vector)
+    notes = distinct(held.notes)
+    if test.num_settings < ROUGH_SETTINGS and not notes:
+        text = (
+            f"Only {test.num_settings} settings were held out for the test, so the interval of the held-out "
+            "fidelity is rough. Take more shadows and call measured_fidelity."
+        )
+        notes += (Caveat("few-hits", text),)
+    noise = "" if everything.calibrations else " Uncalibrated measurement noise looks the same."
+    if ceiling is not None and ceiling.value + CLEAR * ceiling.stderr < GOOD_FIDELITY:
+        text = (
+            "The data look too mixed for a pure state: even the one that best fits all these shadows has "
+            f"fidelity {_text.with_error(ceiling.value, ceiling.stderr)}. The model approximates the leading "
+            f"eigenvector, so its predictions are not those of the measured state.{noise}"
+        )
+        notes += (Caveat("too-mixed", text),)
+    elif held.interval(0.99)[1] < GOOD_FIDELITY:
+        cause = (
+            "Either the state is mixed, or the fit missed it: take more shadows, or pre-train."
+            if ceiling is None
+            else "The shadows do not rule out a pure state: take more, or raise steps or width."
+        )
+        text = f"The held-out fidelity is only {_text.with_error(held.value, held.stderr)}. {cause}{noise}"
+        notes += (Caveat("model-disagrees", text),)
+    elif held.stderr > USEFUL_ERROR and test.num_settings >= ROUGH_SETTINGS:
+        text = "The held-out shadows cannot tell whether the fit is good. Take more shadows, or pre-train."
+        notes += (Caveat("model-unconfirmed", text),)
+    return HeldOut.of(held, test), notes
+
+
+def _ceiling(data: Dataset, strings: Words, vector: Complexes) -> Estimate | None:
+    """The largest eigenvalue of the shadow, which on average exceeds the best fidelity of a pure state.
+
+    None where the register is too large to search, or the shots too few for the bound to mean anything.
+    """
+    n = data.num_qubits
+    if n > DENSE_QUBITS or data.num_shots < 4 * 2**n:
+        return None
+    own = shadow_fidelity(data, strings, vector)
+    if own.value + CLEAR * own.stderr >= GOOD_FIDELITY:
+        return own  # the eigenvalue is higher still, and gives the same verdict
+    leading = leading_vector(Shadows.of(data).operator(all_strings(n)), vector)
+    return shadow_fidelity(data, strings, leading / np.linalg.norm(leading))

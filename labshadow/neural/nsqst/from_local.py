@@ -13,27 +13,23 @@ from labshadow.algebra.paulis import from_pauli_vector
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import shot_effects
 from labshadow.estimators.duals.blocks import depolarised
-from labshadow.estimators.tomography.fitted import fingerprint
-from labshadow.estimators.tomography.splits import LocalSplit
-from labshadow.estimators.tomography.train_fit import MAX_BOND, too_mixed_notes
-from labshadow.estimators.tomography.train_search import TrainSearch
-from labshadow.estimators.tomography.verdict import Verdict, judge_by_paulis
+from labshadow.estimators.fit_files import fingerprint
+from labshadow.estimators.tomography.fitted import LocalSplit, Verdict, judge_by_paulis
+from labshadow.estimators.tomography.train_fit import MAX_BOND, TrainSearch, too_mixed_notes
 from labshadow.neural.nsqst.course import Course
-from labshadow.neural.nsqst.network import WaveFunction, to_numpy
-from labshadow.neural.nsqst.overlaps import with_gradient
+from labshadow.neural.nsqst.network import WaveFunction, to_amplitudes
+from labshadow.neural.nsqst.shadows import with_gradient
 from labshadow.neural.nsqst.state import NeuralState
 from labshadow.neural.nsqst.training import FitOptions, ModelSelector
-from labshadow.states.tensor_train import TensorTrainState
+from labshadow.states.tensor_train import TensorTrainState, as_train
 from labshadow.states.tensor_train_fits import pruned
-from labshadow.states.train_overlaps import as_train
+from labshadow.thresholds_more import LIKELIHOOD_MARGIN
 
 _BATCH_SHOTS = 256
 #: From a product state, the likelihood is blurred this much at first, and sharpens over this share of the steps.
 _FIRST_BLUR, _SHARPENING = 0.5, 0.5
 #: The transformer's learning rate, as a share of the couplings'.
 _FINE_TUNING = 0.3
-#: The network must validate better than the train by this many standard errors.
-_CLEARLY = 2
 #: Effects are applied to this many qubits at once, for as many shots as hold this many amplitudes.
 _QUBITS_AT_ONCE, _AMPLITUDES_AT_ONCE = 4, 2**17
 
@@ -44,9 +40,7 @@ class LocalLikelihood:
     def __init__(self, data: Dataset) -> None:
         self._blocks, self._starts, self.num_shots = shot_effects(data), data.offsets[:-1], data.num_shots
         # The axes of a statevector, in the order of the blocks and with the last qubit of each first.
-        self._axes = [
-            data.num_qubits - 1 - qubit for block in self._blocks for qubit in reversed(block.qubits)
-        ]
+        self._axes = [data.num_qubits - 1 - q for block in self._blocks for q in reversed(block.qubits)]
 
     def _factors(self, shots: Array, blur: float) -> list[Complexes]:
         factors: list[Complexes] = []
@@ -81,7 +75,7 @@ class LocalLikelihood:
     def mean(self, network: WaveFunction, shots: Array, blur: float) -> torch.Tensor:
         """The mean over some shots, with its gradient."""
         log_p, theta = network.everything()
-        psi = np.exp(to_numpy(log_p) / 2 + 1j * to_numpy(theta))
+        psi = to_amplitudes(log_p, theta)
         pull, total = np.zeros_like(psi), 0.0
         for vectors, ratios in self._applied(psi, shots, blur):
             pull += (1 / ratios).astype(np.complex64) @ vectors
@@ -119,22 +113,15 @@ class LocalFit(Course[FitOptions]):
         assert self.selector.network is not None
         self._descend(copy.deepcopy(self.selector.network), transformer=True, blur=0.0)
         gains = self.selector.score(self.selector.network) - plain
-        if gains.mean() > _CLEARLY * gains.std() / len(gains) ** 0.5 + 1e-9:
+        if gains.mean() > LIKELIHOOD_MARGIN * gains.std() / len(gains) ** 0.5 + 1e-9:
             self._keep(self.selector.network)
 
     def _best(self, *, interrupted: bool) -> NeuralState | None:
         if self.network is None:
             return None
-        kept, used = None if self.network.is_untrained else self.selector.kept, [fingerprint(self.data)]
-        return self._state(
-            self.network,
-            self.data,
-            method="nsqst",
-            local=True,
-            interrupted=interrupted,
-            kept=kept,
-            fitted_on=used,
-        )
+        kept = None if self.network.is_untrained else self.selector.kept
+        facts = {"interrupted": interrupted, "kept": kept, "fitted_on": [fingerprint(self.data)]}
+        return self._state(self.network, self.data, method="nsqst", local=True, **facts)
 
     def _judge(self, state: NeuralState) -> Verdict:
         if state.train_alone:
@@ -154,10 +141,9 @@ class LocalFit(Course[FitOptions]):
 
         def likelihood(step: int) -> torch.Tensor:
             shots = self.rng.integers(self._training.num_shots, size=_BATCH_SHOTS)
-            return self._training.mean(
-                network, shots, self.search.blur + blur * max(0.0, 1 - step / sharp) ** 2
-            )
+            fading = blur * max(0.0, 1 - step / sharp) ** 2
+            return self._training.mean(network, shots, self.search.blur + fading)
 
         network.train_transformer(transformer)
-        rate = options.learning_rate * (2 if blur else _FINE_TUNING)
-        self.selector.train(network, likelihood, options.steps, rate, options.patience + sharp * bool(blur))
+        rate = 2 if blur else _FINE_TUNING
+        self.selector.train(network, likelihood, options, rate, options.patience + sharp * bool(blur))

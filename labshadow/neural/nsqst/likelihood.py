@@ -12,14 +12,12 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.effects import reading_chances
 from labshadow.errors import InputError
 from labshadow.estimators.splitting import parts
-from labshadow.estimators.tomography.splits import LEAST_HELD_OUT
 from labshadow.measurements.ensembles.pauli import PAULI_ROTATIONS
 from labshadow.neural.nsqst.network import WaveFunction, to_numpy
 from labshadow.neural.nsqst.training import ModelSelector, Objective
 from labshadow.states.stabilizer_amplitudes import pack_strings, unpack_strings
+from labshadow.thresholds_more import LEAST_HELD_OUT, LIKELIHOOD_MARGIN
 
-#: Log-likelihoods on few shots are noisy, so a later model is kept unless it is clearly worse.
-LIKELIHOOD_MARGIN = 2.0
 _BATCH_TOKENS = 2**13
 _BATCH_ENTRIES = 2**16
 _SOURCES = 16
@@ -74,9 +72,8 @@ class BasisLikelihood:
         seen, counts = np.unique(read, return_counts=True)
         common = np.argsort(-counts, kind="stable")[:_CANDIDATES]
         seen, counts = seen[common], counts[common]
-        context = np.column_stack(
-            [data.epochs.astype(np.uint64), pack_strings(data.settings.flips_or_zeros())]
-        )
+        twirls = pack_strings(data.settings.flips_or_zeros())
+        context = np.column_stack([data.epochs.astype(np.uint64), twirls])
         shots = np.column_stack([np.repeat(context, data.shots_per_setting, axis=0), read])
         distinct, outcome_of = np.unique(shots, axis=0, return_inverse=True)
         strings = np.empty((len(distinct), 1 + min(_SOURCES, len(seen))), np.uint64)
@@ -99,21 +96,14 @@ class BasisLikelihood:
         if not self.coherent:
             return torch.logsumexp(network.log_probabilities(distinct)[index] + log_sizes, dim=1)
         log_p, theta = network(distinct)
-        log_moduli, angles = (
-            log_p[index] / 2 + log_sizes,
-            theta[index] + network.tensor(np.angle(coefficients)),
-        )
+        log_moduli = log_p[index] / 2 + log_sizes
+        angles = theta[index] + network.tensor(np.angle(coefficients))
         scale = log_moduli.detach().amax(1)
         moduli = (log_moduli - scale[:, None]).exp()
         squares = (moduli * angles.cos()).sum(1) ** 2 + (moduli * angles.sin()).sum(1) ** 2
         return torch.add(torch.log(squares + 1e-9), 2 * scale)
 
     def split(self, share: float, rng: np.random.Generator) -> tuple[Ints, Ints]:
-        """The outcomes of the training shots, and of the validation shots."""
-        training, validation = self.split_shots(share, rng)
-        return self.outcome_of[training], self.outcome_of[validation]
-
-    def split_shots(self, share: float, rng: np.random.Generator) -> tuple[Ints, Ints]:
         """The numbers of the training shots and of the held-out ones, each in a random order."""
         held = round(share * len(self.outcome_of))
         if not LEAST_HELD_OUT <= held < len(self.outcome_of):
@@ -121,15 +111,14 @@ class BasisLikelihood:
                 f"{len(self.outcome_of)} Pauli shots are too few to hold {share:.0%} out for validation. "
                 f"Take at least {int(np.ceil(LEAST_HELD_OUT / share))}."
             )
-        order = np.argsort(
-            self.outcome_of, kind="stable"
-        )  # so that the stored order of the shots does not matter
+        order = np.argsort(self.outcome_of, kind="stable")  # so that the stored order does not matter
         validation, training = parts(len(order), [held], rng)
         return order[training], order[validation]
 
     def objective(self, network: WaveFunction, shots: Ints, rng: np.random.Generator) -> Objective:
         """The mean log-likelihood of these shots, or of a batch of them where they reach many strings."""
-        everything = np.unique(shots, return_counts=True)
+        seen = self.outcome_of[shots]
+        everything = np.unique(seen, return_counts=True)
         reached = self.strings[everything[0]]
         few_strings = len(np.unique(reached)) * network.shape.num_qubits <= _BATCH_TOKENS
         size = _BATCH_ENTRIES if few_strings else _BATCH_TOKENS // network.shape.num_qubits
@@ -138,14 +127,14 @@ class BasisLikelihood:
         def mean(_step: int) -> Tensor:
             outcomes, counts = everything
             if len(outcomes) > batch:
-                outcomes, counts = np.unique(rng.choice(shots, batch), return_counts=True)
+                outcomes, counts = np.unique(rng.choice(seen, batch), return_counts=True)
             return network.tensor(counts / counts.sum()) @ self.log_probabilities(network, outcomes)
 
         return mean
 
     def selector(self, shots: Ints) -> ModelSelector:
         """Early stopping that judges by the log-likelihood of these shots."""
-        outcomes, places = np.unique(shots, return_inverse=True)
+        outcomes, places = np.unique(self.outcome_of[shots], return_inverse=True)
         batches = np.array_split(outcomes, -(-self.strings[outcomes].size // _BATCH_TOKENS))
 
         def score(network: WaveFunction) -> Floats:

@@ -82,9 +82,8 @@ class _Layer(nn.Module):
         query, memory = projected[0], projected[1:]
         if past is not None:
             memory = torch.cat([past, memory], dim=3)
-        attended = functional.scaled_dot_product_attention(
-            query, memory[0], memory[1], is_causal=past is None
-        )
+        keys, values = memory[0], memory[1]
+        attended = functional.scaled_dot_product_attention(query, keys, values, is_causal=past is None)
         hidden = hidden + self.attention_out(attended.transpose(1, 2).reshape(batch, length, width))
         return hidden + self.perceptron(hidden), memory
 
@@ -150,9 +149,8 @@ class WaveFunction(nn.Module):
         """The state of right-canonical tensors of norm 1, with qubit j on site j."""
         network = cls(shape.model_copy(update={"bonds": tuple(len(each) for each in tensors[1:])}), seed)
         for site, tensor in enumerate(tensors):
-            network.get_buffer(f"train_{site}").copy_(
-                network.tensor(np.stack([tensor.real, tensor.imag], -1))
-            )
+            parts = np.stack([tensor.real, tensor.imag], -1)
+            network.get_buffer(f"train_{site}").copy_(network.tensor(parts))
         return network
 
     def train_tensors(self) -> MPS:
@@ -215,8 +213,7 @@ class WaveFunction(nn.Module):
     def vector(self) -> Complexes:
         """All amplitudes, without gradients."""
         with torch.no_grad():
-            log_p, theta = self.everything()
-        return np.asarray(np.exp(to_numpy(log_p) / 2 + 1j * to_numpy(theta)))
+            return to_amplitudes(*self.everything())
 
     def log_probabilities(self, strings: Words) -> Tensor:
         """Of a network without a train, as is `phases`."""
@@ -249,8 +246,7 @@ class WaveFunction(nn.Module):
         size = _TOKENS_PER_BATCH // self.shape.num_qubits
         with torch.no_grad():
             for first in track(range(0, len(strings), size), "Amplitudes", -(-len(strings) // size)):
-                log_p, theta = self(strings[first : first + size])
-                result[first : first + size] = np.exp(to_numpy(log_p) / 2 + 1j * to_numpy(theta))
+                result[first : first + size] = to_amplitudes(*self(strings[first : first + size]))
         return result
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Words, Floats]:
@@ -329,6 +325,11 @@ def all_strings(num_qubits: int) -> Words:
 def to_numpy(values: Tensor) -> Floats:
     """A tensor's values in double precision, off the device and the graph."""
     return np.asarray(values.detach().cpu().numpy(), dtype=np.float64)
+
+
+def to_amplitudes(log_p: Tensor, theta: Tensor) -> Complexes:
+    """psi, off the device and the graph."""
+    return np.asarray(np.exp(to_numpy(log_p) / 2 + 1j * to_numpy(theta)))
 
 
 def as_device(device: Any) -> torch.device:

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from labshadow import _files, _text
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.tomography.plots import saved
-from labshadow.neural.nsqst.records import FitRecord
+from labshadow.neural.nsqst.training import FitRecord
 
 
 def plot_training(record: FitRecord, path: _files.PathLike | None = None) -> Figure:
@@ -23,9 +23,7 @@ def plot_training(record: FitRecord, path: _files.PathLike | None = None) -> Fig
         hidden = "_" if attempt else ""  # Matplotlib leaves such labels out of the legend
         axes.plot(steps, training, "--", color="0.5", label=f"{hidden}training (optimistic)")
         axes.plot(steps, validation, color="C0", label=f"{hidden}validation ± 1 s.e. (chooses the model)")
-        axes.fill_between(
-            steps, validation - stderr, validation + stderr, color="C0", alpha=0.15, linewidth=0
-        )
+        axes.fill_between(steps, validation - stderr, validation + stderr, color="C0", alpha=0.15, lw=0)
         if attempt:
             axes.axvline(offset, color="0.8", linewidth=1, label="restart" if attempt == 1 else "_")
         places[own], offset = steps, steps[-1]
@@ -35,9 +33,7 @@ def plot_training(record: FitRecord, path: _files.PathLike | None = None) -> Fig
     if (held := record.held_out) and record.by_fidelity:
         low, high = Estimate(held.value, held.stderr, held.dof).interval(0.95)
         label = f"held out: {_text.with_error(held.value, held.stderr)} (bar: 95%)"
-        axes.errorbar(
-            1.05 * offset, held.value, (high - low) / 2, fmt="s", color="C3", capsize=4, label=label
-        )
+        axes.errorbar(1.05 * offset, held.value, (high - low) / 2, fmt="C3s", capsize=4, label=label)
     score = "estimated fidelity" if record.by_fidelity else "log-likelihood per shot"
     title = f"{record.method.upper()} on {record.architecture.num_qubits} qubits"
     axes.set(xlabel="step", ylabel=score, title=title + ", too mixed for a pure state" * record.too_mixed)

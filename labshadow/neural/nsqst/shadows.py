@@ -3,6 +3,11 @@
 A shot with snapshot phi contributes |phi><phi| / f - (1/f - 1)/d. Random Cliffords turn any readout channel
 E into the single number f = (sum_b <b|E(|b><b|)|b> - 1)/(d² - 1), which is 1/(d + 1) without noise
 (Wei, Coish, Ronagh and Muschik, Eqs. 7 to 11).
+
+There are three ways to the estimated fidelity <psi|rho|psi> and its gradient: exact, sampled and sparse.
+The gradient is 2 Re sum_s conj(d log psi(s)) conj(psi(s)) (rho psi)(s). NumPy and the stabilizer kernel
+give the terms, and torch differentiates only the network, so no complex tensor reaches the device.
+A `temperature` adds that multiple of the entropy of p to the gradient, though not to the value.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,6 +15,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from labshadow import limits
 from labshadow._arrays import Array, Complexes, Floats, Ints, Words
@@ -24,14 +31,16 @@ from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.fidelities import fidelity
 from labshadow.estimators.propagation.scatter import Unseen
 from labshadow.measurements.ensembles.base import TableauSettings
+from labshadow.neural.nsqst.network import WaveFunction, to_amplitudes, to_numpy
 from labshadow.states.stabilizer_amplitudes import StabilizerStates, check_register, pack_strings
+from labshadow.thresholds_more import LEAST_SIGNAL, MOST_LEFT_OUT
 
 #: Up to this size a state is handled as all of its 2**n amplitudes.
 DENSE_QUBITS = 14
 _BLOCK_ENTRIES = 2**18
 _CACHED_ENTRIES = 2**24
 MATRIX_STRINGS = 1024
-_LEAST_SIGNAL = 1e-4
+Operator = Callable[[Complexes], Complexes]
 
 
 def as_shadows(data: Any) -> Dataset:
@@ -151,10 +160,8 @@ def shadow_fidelity(data: Dataset, strings: Words, vector: Complexes) -> Estimat
     """
     n = data.num_qubits
     # The core inverts the noise qubit by qubit. Where it cannot, the single factor f still holds.
-    invertible = not any(
-        each.dead_qubits or (each.damping and n > limits.MAX_PAULI_VECTOR_QUBITS)
-        for each in data.calibrations
-    )
+    wide = n > limits.MAX_PAULI_VECTOR_QUBITS
+    invertible = not any(each.dead_qubits or (each.damping and wide) for each in data.calibrations)
     if n <= DENSE_QUBITS and len(strings) == 2**n and invertible:
         return fidelity(data, vector / np.linalg.norm(vector))
     shadows = Shadows.of(data)
@@ -166,26 +173,85 @@ def shadow_fidelity(data: Dataset, strings: Words, vector: Complexes) -> Estimat
     measured = mean_per_shot(data, totals, "fidelity", unseen=Unseen(1 / data.num_shots))
     missing = min(max(1 - found, 0.0), 1.0)
     bound = 1.0 if missing > 0.5 else min(1.0, 2 * (missing * (1 - missing)) ** 0.5 + missing)
-    notes = []
-    if bound > 0.1:
+    measured = replace(measured, stderr=measured.stderr + bound / 2)
+    if bound > MOST_LEFT_OUT:
         text = (
             f"{missing:.1%} of the model's weight lies outside its {len(strings):,} likeliest strings, "
             "and the error bar of its fidelity allows for that."
         )
-        notes.append(Caveat("model-unconfirmed", text))
+        measured = measured.noting(Caveat("model-unconfirmed", text))
     if any(each.damping for each in data.calibrations):
         text = "Gate noise is corrected by one average factor here, which is approximate."
-        notes.append(Caveat("uncorrected-noise", text))
-    return replace(measured, stderr=measured.stderr + bound / 2).noting(*notes)
+        measured = measured.noting(Caveat("uncorrected-noise", text))
+    return measured
 
 
 def _gains(data: Dataset) -> Floats:
     """1/(f d) for each setting. Without noise, 1/f is the ensemble's inverse weight."""
     cliffords, weight = _uniform_cliffords(data)
     signals = np.array([mean_signal(each, cliffords) for each in data.calibrations])
-    if not (signals > _LEAST_SIGNAL).all():
+    if not (signals > LEAST_SIGNAL).all():
         raise UnanswerableError(
             "By the calibration, noise leaves no signal in these shadows. Use fewer or better qubits."
         )
     noiseless = np.full(data.num_settings, weight * 0.5**data.num_qubits)
     return noiseless if data.epochs is None else np.asarray(noiseless / signals[data.epochs])
+
+
+def exact_fidelity(network: WaveFunction, rho: Operator, temperature: float = 0.0) -> Tensor:
+    """The sum over all strings, on which `rho` must act."""
+    log_p, theta = network.everything()
+    psi = to_amplitudes(log_p, theta)
+    cooling = temperature * _entropy_offsets(np.abs(psi) ** 2, to_numpy(log_p))
+    return with_gradient(network, psi.conj() * rho(psi), log_p, theta, cooling)
+
+
+def sampled_fidelity(
+    network: WaveFunction,
+    shadows: Shadows,
+    samples: int,
+    rng: np.random.Generator,
+    baseline: float = 0.0,
+    temperature: float = 0.0,
+) -> Tensor:
+    """An unbiased estimate from two independent draws of the model, one for the bra and one for the ket.
+
+    The paper's Eq. 14 weighs a string by its frequency over p(s). Here each distinct string is weighed by
+    one over its chance of being drawn at all. That is the same for rare strings, and exact for common ones.
+    A `baseline` near the fidelity lowers the gradient's variance and leaves its mean alone.
+    """
+    bra, ket = (network.sample(samples, rng)[0] for _ in range(2))
+    strings = np.union1d(bra, ket)
+    log_p, theta = network(strings)
+    p = np.exp(to_numpy(log_p))
+    psi = np.sqrt(p) * np.exp(1j * to_numpy(theta))
+    drawn = -np.expm1(samples * np.log1p(-np.minimum(p, 1 - 1e-12)))
+    left, right = (np.isin(strings, each) / drawn for each in (bra, ket))
+    terms = (left * psi).conj() * shadows.operator(strings, reused=False)(right * psi)
+    offsets = baseline * left * p + temperature * _entropy_offsets(left * p, to_numpy(log_p))
+    return with_gradient(network, terms, log_p, theta, offsets)
+
+
+def sparse_support(network: WaveFunction, samples: int, rng: np.random.Generator) -> tuple[Words, Floats]:
+    """The distinct strings of one draw, and the square roots of their frequencies (the paper's Eq. 29)."""
+    strings, counts = network.sample(samples, rng)
+    return strings, np.sqrt(counts / samples)
+
+
+def sparse_fidelity(network: WaveFunction, strings: Words, moduli: Floats, rho: Operator) -> Tensor:
+    """The paper's Appendix D: fixed, normalised moduli on a few strings, so only the phases train."""
+    theta = network.phases(strings)
+    psi = moduli * np.exp(1j * to_numpy(theta))
+    return with_gradient(network, psi.conj() * rho(psi), torch.zeros_like(theta), theta)
+
+
+def _entropy_offsets(weights: Floats, log_p: Floats) -> Floats:
+    return np.asarray(weights * (log_p - weights @ log_p / weights.sum()))
+
+
+def with_gradient(
+    network: WaveFunction, terms: Complexes, log_p: Tensor, theta: Tensor, offsets: Floats | float = 0.0
+) -> Tensor:
+    """A scalar with the value sum(terms), and the gradient in this module's docstring."""
+    surrogate = network.tensor(terms.real - offsets) @ log_p + network.tensor(2 * terms.imag) @ theta
+    return surrogate - surrogate.detach() + float(terms.real.sum())

@@ -19,8 +19,7 @@ from labshadow._progress import track
 from labshadow.algebra.tensor_trains import mps
 from labshadow.algebra.tensor_trains.mps import MPS
 from labshadow.neural.nsqst.network import WaveFunction, all_strings
-from labshadow.neural.nsqst.overlaps import Operator
-from labshadow.neural.nsqst.shadows import DENSE_QUBITS, Shadows
+from labshadow.neural.nsqst.shadows import DENSE_QUBITS, Operator, Shadows
 from labshadow.neural.nsqst.training import ascend
 
 #: Enough for all strings of ten qubits.
@@ -43,9 +42,8 @@ def leading_vector(rho: Operator, guess: Complexes) -> Complexes:
     """The eigenvector of the largest eigenvalue."""
     size = len(guess)
     if size <= 32:
-        return np.asarray(
-            np.linalg.eigh([rho(unit).conj() for unit in np.eye(size, dtype=complex)])[1][:, -1]
-        )
+        matrix = [rho(unit).conj() for unit in np.eye(size, dtype=complex)]
+        return np.asarray(np.linalg.eigh(matrix)[1][:, -1])
     operator = LinearOperator((size, size), rho, dtype=complex)
     # The nudge keeps the guess out of any invariant subspace.
     nudged = guess + 1e-3 * np.exp(1j * np.arange(size) ** 2) / size**0.5
@@ -97,9 +95,8 @@ def spectral_start(training: Shadows, validation: Shadows) -> Start:
     for train in _train_starts(rho, leading_vector(rho, vector) if k[-1] < 2**n else vector):
         own, held = (shadows.scores(strings, train.vector) for shadows in (training, validation))
         free = sum(tensor.size - tensor.shape[2] ** 2 for tensor in train.train or ())
-        if (
-            found := own.mean() - 3 * free * own.var() / len(own) / max(own.mean(), 0.05) + held.mean() / 4
-        ) > merit:
+        found = own.mean() - 3 * free * own.var() / len(own) / max(own.mean(), 0.05) + held.mean() / 4
+        if found > merit:
             merit, start = found, train
         elif start.train is not None:
             break
@@ -116,9 +113,8 @@ def _train_starts(rho: Operator, leading: Complexes) -> Iterator[Start]:
         vector = leading
         for step in range(_POWER_STEPS):
             pulled = rho(vector) + vector / 4 if step else vector
-            train = mps.normalised(
-                mps.compress(mps.from_vector(pulled, max_bond=2 * bond), _FAINT_BRANCH, bond)
-            )
+            wide = mps.from_vector(pulled, max_bond=2 * bond)
+            train = mps.normalised(mps.compress(wide, _FAINT_BRANCH, bond))
             vector = mps.to_dense(train)[0, ..., 0].T.ravel()
         yield Start(strings, vector, train)
 

@@ -1,4 +1,7 @@
-"""A fitted neural state: what it predicts, how good it is, and its file."""
+"""A fitted neural state: what it predicts, how good it is, and its file.
+
+Predictions are exact sums where those are short, and else Monte Carlo.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,22 +9,23 @@ from typing import Any
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Bits, Complexes, Words, as_count
+from labshadow._arrays import Array, Bits, Complexes, Floats, Words, as_count
 from labshadow._files import PathLike
+from labshadow._progress import track
 from labshadow._seeds import resolve_seed
-from labshadow.algebra.observables import parse_observables
+from labshadow.algebra.observables import Observables, parse_observables
 from labshadow.data.dataset import Dataset
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.model_values import ModelValue
+from labshadow.estimators.model_values import ModelValue, fidelity_of_model, sums_of_model
 from labshadow.estimators.tomography.fitted import FittedState
 from labshadow.neural.nsqst.network import WaveFunction, all_strings, as_device
-from labshadow.neural.nsqst.queries import model_expectation, model_fidelity
-from labshadow.neural.nsqst.records import FitRecord
 from labshadow.neural.nsqst.shadows import DENSE_QUBITS, as_shadows, shadow_fidelity
+from labshadow.neural.nsqst.training import FitRecord
 from labshadow.neural.storage import ModelFile, save_model
 from labshadow.states.base import State
 from labshadow.states.dense import DenseState
 from labshadow.states.stabilizer_amplitudes import pack_strings, unpack_strings
+from labshadow.states.targets import as_target
 from labshadow.states.tensor_train import TensorTrainState
 
 _DEFAULT_SAMPLES = 10_000
@@ -89,7 +93,7 @@ class NeuralState(FittedState):
             size = 8 * len(parsed) * min(samples, 2**self.num_qubits)
             limits.check("The local values in bytes", size, "MAX_ARRAY_BYTES", "Use fewer samples.")
         rng = np.random.default_rng(resolve_seed(seed))
-        return self._noted(model_expectation(self.network, parsed, samples, rng, self._least_fidelity))
+        return self._expectation(parsed, samples, rng).noting(*self.notes)
 
     def fidelity(
         self, target: Any, *, samples: int = _DEFAULT_SAMPLES, seed: int | None = None
@@ -99,12 +103,60 @@ class NeuralState(FittedState):
         It is exact if the target has at most 2**14 nonzero amplitudes, and sampled otherwise. The interval is as in
         `expectation`.
         """
-        if isinstance(target, NeuralState):
-            self._require_register(target.num_qubits, "The target")
-            target = target.network
+        n = self.num_qubits
         samples, rng = as_count(samples, "samples", least=2), np.random.default_rng(resolve_seed(seed))
         limits.check("The samples in bytes", 64 * samples, "MAX_ARRAY_BYTES", "Use fewer samples.")
-        return self._noted(model_fidelity(self.network, target, samples, rng, self._least_fidelity))
+        if not isinstance(target, NeuralState):
+            strings, amplitudes, counts = as_target(target, n).support(2**DENSE_QUBITS, samples, rng)
+        else:
+            self._require_register(target.num_qubits, "The target")
+            strings, counts = target._strings(None if n <= DENSE_QUBITS else samples, rng)
+            amplitudes = target.network.amplitudes(strings)
+        found = _squared_overlap(amplitudes, self.network.amplitudes(strings), counts)
+        return fidelity_of_model(*found, self._least_fidelity).noting(*self.notes)
+
+    def _strings(self, samples: int | None, rng: np.random.Generator) -> tuple[Words, Floats | None]:
+        """All strings, or the distinct ones among some samples with their counts."""
+        return (all_strings(self.num_qubits), None) if samples is None else self.network.sample(samples, rng)
+
+    def _expectation(
+        self, observables: Observables, samples: int | None, rng: np.random.Generator
+    ) -> ModelValue:
+        """<psi|O|psi>, summed exactly if `samples` is None.
+
+        A Pauli P that flips the bits x has <P> = E_s[2 Re(conj(psi(s ^ x)) (P psi)(s ^ x)) / (p(s) + p(s ^ x))].
+        Each value lies in [-1, 1], whatever the weight of P and however small the amplitudes.
+        """
+        strings, counts = self._strings(samples, rng)
+        psi, terms = self.network.amplitudes(strings), observables.terms
+        flips, signs = pack_strings((terms == 1) | (terms == 2)), pack_strings(terms >= 2)
+        turns, sums = np.array([1, 1j, -1, -1j])[(terms == 2).sum(1) % 4], observables.coefficients
+        columns = sums.tocsc()
+        shares = np.abs(psi) ** 2 if counts is None else counts
+        shares = shares / shares.sum()
+        # Without sampling there is no variance to find, so only each observable's sum is held.
+        values = np.zeros((len(observables), 1 if counts is None else len(strings)))
+        distinct, means = np.unique(flips), np.zeros(len(terms))
+        for flip in track(distinct, "Expectations", len(distinct)):
+            partner = psi[strings ^ flip] if counts is None else self.network.amplitudes(strings ^ flip)
+            ratio = 2 * partner.conj() * psi / (np.abs(psi) ** 2 + np.abs(partner) ** 2 + 1e-300)
+            for term in np.flatnonzero(flips == flip):
+                local = (turns[term] * ratio).real * (1.0 - 2 * (np.bitwise_count(strings & signs[term]) & 1))
+                means[term] = local @ shares
+                own = slice(columns.indptr[term], columns.indptr[term + 1])
+                added = means[term] if counts is None else local
+                values[columns.indices[own]] += np.outer(columns.data[own], added)
+        if samples is None:
+            mean, stderr = values[:, 0], np.zeros(len(values))
+        else:
+            mean = values @ shares
+            # A string that was never drawn could still hold about 1/samples of the weight.
+            unseen = abs(sums).max(axis=1).toarray().ravel() / samples if len(terms) else 0
+            stderr = np.hypot(np.sqrt((values - mean[:, None]) ** 2 @ shares / (samples - 1)), unseen)
+        method = "model, exact" if samples is None else "model, sampled"
+        sampled = Estimate(mean + observables.constants, stderr, np.inf, method, observables.names)
+        estimate = sums_of_model(sampled, sums, observables.constants, means, self._least_fidelity)
+        return estimate[0] if observables.single else estimate
 
     def _measured_fidelity(self, data: Dataset) -> Estimate:
         if data.settings.local is not None:
@@ -145,3 +197,18 @@ def known_amplitudes(network: WaveFunction, *, rough: bool = False) -> tuple[Wor
     limit = 2**12 if rough and n > DENSE_QUBITS else 2**DENSE_QUBITS
     strings = network.likeliest(limit, floor=1e-7 if rough else 1e-10)
     return strings, network.amplitudes(strings)
+
+
+def _squared_overlap(target: Complexes, psi: Complexes, counts: Array | None) -> tuple[float, float | None]:
+    """|<target|psi>|² and its error, from amplitudes on the target's whole support, or on strings drawn from it.
+
+    For draws, the overlap is the mean of psi(s)/target(s), whose variance is at most 1 on any register.
+    """
+    if counts is None:
+        return min(1.0, abs(np.vdot(target, psi)) ** 2), None
+    samples = counts.sum()
+    ratios, shares = psi / target, counts / samples
+    mean = ratios @ shares
+    noise = np.abs(ratios - mean) ** 2 @ shares / (samples - 1)
+    variance = 4 * ((ratios - mean) * mean.conjugate()).real ** 2 @ shares / (samples - 1) + 2 * noise**2
+    return abs(mean) ** 2 - noise, np.hypot(variance**0.5, 1 / samples)

@@ -1,4 +1,4 @@
-"""Gradient descent that keeps the best model on validation data, whatever ends it."""
+"""Gradient descent that keeps the best model on validation data, whatever ends it, and the record of a fit."""
 
 import copy
 from collections.abc import Callable
@@ -7,12 +7,13 @@ from typing import Literal
 
 import numpy as np
 import torch
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 from torch import Tensor
 
 from labshadow._arrays import Floats
 from labshadow._progress import track
-from labshadow.neural.nsqst.network import WaveFunction
+from labshadow.estimators.tomography.fitted import JudgedRecord
+from labshadow.neural.nsqst.network import Architecture, WaveFunction
 from labshadow.neural.optimiser import ScheduledAdam
 
 #: Steps between two evaluations on the validation data.
@@ -92,9 +93,17 @@ class ModelSelector:
     peak: Floats | None = None
 
     def train(
-        self, network: WaveFunction, objective: Objective, steps: int, learning_rate: float, patience: float
+        self,
+        network: WaveFunction,
+        objective: Objective,
+        options: FitOptions,
+        rate: float = 1,
+        patience: float = 0,
     ) -> None:
-        """One attempt. It ends once `patience` steps have brought no progress on its own best."""
+        """One attempt, at `rate` times the learning rate.
+
+        It ends once `patience` steps, by default those of the options, have brought no progress on its own best.
+        """
         attempt = self.history[-1].attempt + 1 if self.history else 0
         own_peak: Floats | None = None
         progressed = 0
@@ -102,18 +111,20 @@ class ModelSelector:
         def stop(step: int, training: float) -> bool:
             nonlocal own_peak, progressed
             scores = self.score(network)
-            stderr = float(scores.std() / len(scores) ** 0.5)
-            mean = float(scores.mean())
-            check = Check(
-                attempt=attempt, step=step, training=training, validation=mean, validation_stderr=stderr
+            mean, stderr = float(scores.mean()), float(scores.std() / len(scores) ** 0.5)
+            self.history.append(
+                Check(
+                    attempt=attempt, step=step, training=training, validation=mean, validation_stderr=stderr
+                )
             )
-            self.history.append(check)
             if own_peak is None or len(own_peak) != len(scores) or self._no_worse(scores, own_peak):
                 own_peak, progressed = _higher(scores, own_peak), step
             self.offer(network, scores, len(self.history) - 1)
-            return step - progressed >= patience
+            return step - progressed >= (patience or options.patience)
 
-        ascend(network, objective, steps, learning_rate, f"Attempt {attempt + 1}", stop)
+        ascend(
+            network, objective, options.steps, options.learning_rate * rate, f"Attempt {attempt + 1}", stop
+        )
 
     def offer(self, network: WaveFunction, scores: Floats, check: int | None = None) -> None:
         """Keep a copy of this model unless its scores are clearly worse than the best."""
@@ -130,3 +141,29 @@ class ModelSelector:
 
 def _higher(scores: Floats, peak: Floats | None) -> Floats:
     return scores if peak is None or len(peak) != len(scores) or scores.mean() > peak.mean() else peak
+
+
+class FitRecord(JudgedRecord):
+    """All that is saved beside the weights. `kept` is the index in `history` of the returned model."""
+
+    format: Literal["labshadow-neural-state"] = "labshadow-neural-state"
+    format_version: int = 2
+    method: Literal["nsqst", "nnqst"]
+    architecture: Architecture
+    options: dict[str, int | float | str | bool]
+    history: list[Check] = Field(default_factory=list)
+    kept: int | None = None
+    interrupted: bool = False
+    #: Whether the shots were local, so that the history holds log-likelihoods.
+    local: bool = False
+
+    @property
+    def by_fidelity(self) -> bool:
+        """Whether the history holds fidelities."""
+        return self.method == "nsqst" and not self.local
+
+    @model_validator(mode="after")
+    def _kept_is_in_history(self) -> "FitRecord":
+        if self.kept is not None and not 0 <= self.kept < len(self.history):
+            raise ValueError("kept is not an index into history")
+        return self

@@ -15,7 +15,8 @@ from labshadow.algebra.paulis import from_pauli_vector
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.damping import CliffordDamping
 from labshadow.data.distinct import distinct_shots
-from labshadow.estimators.bayesian import prior_simulation, shot_likelihoods
+from labshadow.estimators.bayesian import shot_likelihoods
+from labshadow.estimators.bayesian.priors import simulate
 from labshadow.estimators.bayesian.shot_likelihoods import (
     effect_bras,
     pauli_effects,
@@ -143,7 +144,7 @@ def test_simulated_shots_follow_borns_rule(kind, noise):
     factors = None if noise == "white" else ls.priors.HilbertSchmidt(2).draw(3, 2, rng).factors
     states = StateDraws(3, np.array([0.8, 0.3]), target, factors)
     owners = np.repeat([0, 1], shots)
-    bits = prior_simulation.simulate(states, one.select(0 * owners), owners, calibration, rng)
+    bits = simulate(states, one.select(0 * owners), owners, calibration, rng)
     for index, codes in enumerate((bits @ 2 ** np.arange(one.width)).reshape(2, shots)):
         rho = states.mean(np.eye(2)[index], range(3))
         expected = np.einsum("oij,ji->o", dense_effects(one, 0, calibration), rho).real
@@ -157,7 +158,7 @@ def test_simulation_includes_the_calibrations_uncertainty():
     states = StateDraws(1, np.ones(1600), as_target([1, 0]))
     drawn, owners = ls.PauliSchedule(1, 80_000, probabilities={"Z": 1}).draw(0), np.arange(1600).repeat(50)
     for calibration, extra in ((exact, 0), (rough, 0.16 / 32)):
-        bits = prior_simulation.simulate(states, drawn, owners, calibration, np.random.default_rng(0))
+        bits = simulate(states, drawn, owners, calibration, np.random.default_rng(0))
         assert bits.reshape(1600, 50).mean(1).var() == pytest.approx(0.16 / 50 + extra, rel=0.25)
 
 

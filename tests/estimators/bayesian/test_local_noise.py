@@ -13,7 +13,7 @@ from labshadow.algebra.observables import parse_observables
 from labshadow.algebra.paulis import to_pauli_vector
 from labshadow.calibration import ReadoutCalibration
 from labshadow.data.distinct import distinct_shots
-from labshadow.estimators.bayesian import noise_likelihoods
+from labshadow.estimators.bayesian import likelihoods
 from labshadow.estimators.bayesian.samplers import LatentModel
 from labshadow.estimators.bayesian.shot_likelihoods import pauli_effects
 from labshadow.states.pauli_noise import NoisyDraws
@@ -83,8 +83,8 @@ def test_shots_and_likelihoods_match_dense_matrices(name, schedule, monkeypatch)
     effects = pauli_effects(outcomes)
     truth = [counts @ np.log(effects @ to_pauli_vector(rho) / effects[:, 0]) for rho in states]
     for width in (7, 0):  # along the trellis where there is one, and term by term
-        monkeypatch.setattr(noise_likelihoods, "_MOST_TRELLIS_WIDTH", width)
-        likelihood = noise_likelihoods.noise_likelihood(outcomes, counts, target)
+        monkeypatch.setattr(likelihoods, "_MOST_TRELLIS_WIDTH", width)
+        likelihood = likelihoods.noise_likelihood(outcomes, counts, target)
         assert likelihood.values(RATES) == pytest.approx(truth)
         model = LatentModel.of(ls.priors.LocalNoise(target, 0.5), likelihood, 8)
         latent, step = rng.normal(size=(2, 3, model.size))

@@ -21,9 +21,8 @@ from labshadow.cli.posterior import posterior as posterior_command
 from labshadow.data.distinct import distinct_shots
 from labshadow.errors import InputError, SizeLimitError
 from labshadow.estimators.bayesian import likelihoods as likelihoods
-from labshadow.estimators.bayesian.diagnostics import convergence
 from labshadow.estimators.bayesian.prior_conflict import against_data_alone
-from labshadow.estimators.bayesian.samplers import CrankNicolson, LatentModel
+from labshadow.estimators.bayesian.samplers import CrankNicolson, LatentModel, convergence
 from support import (
     READOUT,
     coverage,

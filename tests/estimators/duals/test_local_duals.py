@@ -27,8 +27,9 @@ from labshadow.calibration import ReadoutCalibration
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.duals import blocks as local_duals_blocks
 from labshadow.estimators.duals import values as local_duals_values
-from labshadow.estimators.duals.blocks import SMOOTHING, depolarised, reduced_state
+from labshadow.estimators.duals.blocks import depolarised, reduced_state
 from labshadow.estimators.duals.outcomes import Outcomes
+from labshadow.thresholds_more import SMOOTHING
 from support import (
     READOUT,
     assert_consistent,

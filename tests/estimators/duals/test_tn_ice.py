@@ -22,7 +22,7 @@ from expected_warnings import may_warn
 from labshadow import limits
 from labshadow.calibration import ReadoutCalibration
 from labshadow.errors import InputError, SizeLimitError, UnanswerableError
-from labshadow.estimators.duals.tn_ice.estimate import TNICEEstimate
+from labshadow.estimators.duals.tn_ice.reconstruction import TNICEEstimate
 from support import READOUT, assert_consistent, exact_value, lopsided_circuit, random_state
 
 CIRCUIT = lopsided_circuit()

@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from labshadow import _files, limits
-from labshadow.algebra.notations.pauli_sums import PauliSum
+from labshadow.algebra.notations.pauli_sums import PauliSum, in_one_order, note_doubtful_order
 from labshadow.algebra.notations.printed_sums import TextError, read_sums
-from labshadow.algebra.notations.stim_labels import in_one_order, note_doubtful_order
 from labshadow.algebra.notations.sum_lines import (
     Line,
     Term,

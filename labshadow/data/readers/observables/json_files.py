@@ -4,8 +4,8 @@ import json
 from dataclasses import replace
 from typing import Any
 
+from labshadow.algebra.notations.pauli_sums import is_term
 from labshadow.algebra.notations.sum_lines import Term, is_number_text
-from labshadow.algebra.notations.term_lists import is_term
 from labshadow.algebra.observables import refuse_letters_by_qubit
 from labshadow.data.readers.cells import clean, heading
 from labshadow.data.readers.columns import IGNORE, option_hint, role_of

@@ -25,10 +25,16 @@ from labshadow._records import validated
 from labshadow.algebra.observables import Observables
 from labshadow.algebra.tensor_trains import mps
 from labshadow.algebra.tensor_trains.mps import MPS
-from labshadow.algebra.tensor_trains.squares import ExactSquares, SampledSquares, Squares
-from labshadow.algebra.tensor_trains.sweeps import Preconditioner, Sweeper
+from labshadow.algebra.tensor_trains.squares import (
+    ExactSquares,
+    Preconditioner,
+    SampledSquares,
+    Squares,
+    Sweeper,
+)
 from labshadow.errors import InputError
 from labshadow.estimators.duals.outcomes import Sites, state_duals
+from labshadow.thresholds_more import EXACT_RIDGE, SAMPLED_RIDGE
 
 _SPARE_BOND = 8
 _LARGEST_DEFAULT_BOND = 64
@@ -36,9 +42,6 @@ _START_NOISE = 1e-3
 #: How far the preconditioner may stretch directions of η that hardly change ω.
 _EXACT_STRETCH = 1e4
 _SAMPLED_STRETCH = 1e2
-#: Well above the rounding of each kind of environment.
-_EXACT_RIDGE = 1e-10
-_SAMPLED_RIDGE = 1e-5
 #: The probability given to outcomes that cannot occur, such as the padding of a POVM.
 _IMPOSSIBLE = 1e-9
 
@@ -63,15 +66,15 @@ class SweepOptions(BaseModel):
             raise ValueError("it should be a number")
         return value
 
-    @classmethod
-    def checked(cls, **options: Any) -> "SweepOptions":
-        """From a user's arguments."""
-        if options.get("max_bond") is not None and options.get("bond_dimension") is not None:
-            raise InputError("bond_dimension is another name for max_bond. Give only max_bond.")
-        return validated(cls, options)
-
 
 DEFAULTS = SweepOptions()
+
+
+def sweep_options(max_bond: Any, bond_dimension: Any, **others: Any) -> SweepOptions:
+    """From a user's arguments."""
+    if max_bond is not None and bond_dimension is not None:
+        raise InputError("bond_dimension is another name for max_bond. Give only max_bond.")
+    return validated(SweepOptions, {"max_bond": max_bond, "bond_dimension": bond_dimension, **others})
 
 
 def observable_mps(observable: Observables, sites: Sites) -> MPS:
@@ -104,26 +107,19 @@ class Problem:
     ) -> None:
         """`states` holds a full-rank Pauli vector for each site. Its duals are where the search starts."""
         self._observable, self._effects, self._penalty = observable, effects, options.penalty
-        self.marginals = [
-            np.maximum(e @ state, _IMPOSSIBLE) for e, state in zip(effects, states, strict=True)
-        ]
+        sites = list(zip(effects, states, strict=True))
+        self.marginals = [np.maximum(e @ state, _IMPOSSIBLE) for e, state in sites]
         self._roots = [np.sqrt(marginal) for marginal in self.marginals]
-        duals = [state_duals(e, state) for e, state in zip(effects, states, strict=True)]
+        duals = [state_duals(e, state) for e, state in sites]
         self._projectors = [d @ e.T for d, e in zip(duals, effects, strict=True)]
         self.start = mps.apply(mps.product_operator(duals), observable)
-        self._unweight = mps.product_operator([np.diag(1 / root) for root in self._roots])
+        self._mapping = self._unweight = mps.product_operator([np.diag(1 / root) for root in self._roots])
         if self._penalty is None:
-            projected = mps.product_operator(
-                [q / root for q, root in zip(self._projectors, self._roots, strict=True)]
-            )
-            self._mapping = mps.add(self._unweight, mps.scaled(projected, -1))
-        else:
-            self._mapping = self._unweight
-        own = mps.bond_dimension(observable)
-        self._bond = (
-            options.max_bond or options.bond_dimension or min(own + _SPARE_BOND, _LARGEST_DEFAULT_BOND)
-        )
-        self._bond = int(min(self._bond, np.prod([len(e) ** 0.5 for e in effects])))
+            projected = [q / root for q, root in zip(self._projectors, self._roots, strict=True)]
+            self._mapping = mps.add(self._unweight, mps.scaled(mps.product_operator(projected), -1))
+        default = min(mps.bond_dimension(observable) + _SPARE_BOND, _LARGEST_DEFAULT_BOND)
+        full = np.prod([len(e) ** 0.5 for e in effects])
+        self._bond = int(min(options.max_bond or options.bond_dimension or default, full))
 
     @property
     def has_freedom(self) -> bool:
@@ -197,22 +193,19 @@ class Problem:
         ones = mps.product_state([np.ones(len(root)) for root in self._roots])
         offset = mps.scaled(ones, -mps.inner(self.start, probabilities))
         offset = offset if self._penalty else mps.add(self.start, offset)
-        return self._sweeper(
-            unknown, ExactSquares(probabilities, self._mapping, offset), _EXACT_STRETCH, _EXACT_RIDGE
-        )
+        squares = ExactSquares(probabilities, self._mapping, offset)
+        return self._sweeper(unknown, squares, _EXACT_STRETCH, EXACT_RIDGE)
 
     def sampled_sweeper(self, unknown: MPS, indices: Array, counts: Array, mean: float) -> Sweeper:
         """Sweeps on the squared distance from `mean` over these counted outcomes."""
         frequencies = counts / counts.sum()
         offsets = (np.zeros(len(indices)) if self._penalty else mps.entries(self.start, indices)) - mean
         squares = SampledSquares(indices, frequencies, self._mapping, offsets)
-        return self._sweeper(unknown, squares, _SAMPLED_STRETCH, _SAMPLED_RIDGE)
+        return self._sweeper(unknown, squares, _SAMPLED_STRETCH, SAMPLED_RIDGE)
 
     def _sweeper(self, unknown: MPS, variance: Squares, stretch: float, ridge: float) -> Sweeper:
         if self._penalty is None:
-            factors = [
-                root[:, None] * q / root for q, root in zip(self._projectors, self._roots, strict=True)
-            ]
+            factors = [r[:, None] * q / r for q, r in zip(self._projectors, self._roots, strict=True)]
             return Sweeper(unknown, [variance], Preconditioner(1 + 1 / stretch, -1.0, factors, ridge))
         weight = self._penalty / (1 - self._penalty) * _dimension(self._effects)
         rebuild = [e.T / root for e, root in zip(self._effects, self._roots, strict=True)]

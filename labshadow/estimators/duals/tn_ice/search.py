@@ -1,46 +1,45 @@
-"""Sweep until held-out settings show no more gain, or until an exact variance settles."""
+"""Sweep until held-out settings show no more gain, or until the exact variance on a known state settles."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from labshadow._arrays import Array, Floats
+from labshadow import limits
+from labshadow._arrays import Array, Floats, as_array
 from labshadow._progress import track
 from labshadow.algebra.observables import Observables
 from labshadow.algebra.paulis import from_pauli_vector
 from labshadow.algebra.tensor_trains import mps
 from labshadow.algebra.tensor_trains.mps import MPS
-from labshadow.algebra.tensor_trains.squares import weighted_inner
-from labshadow.algebra.tensor_trains.sweeps import Sweeper
+from labshadow.algebra.tensor_trains.squares import Sweeper, weighted_inner
 from labshadow.data.distinct import distinct_rows
-from labshadow.estimators.duals.blocks import MAX_BLOCK_SIZE, BlockStates, depolarised, fit_blocks
-from labshadow.estimators.duals.outcomes import Outcomes, state_duals
+from labshadow.errors import InputError
+from labshadow.estimators.duals.blocks import MAX_BLOCK_SIZE, depolarised, fit_blocks
+from labshadow.estimators.duals.outcomes import Outcomes, Sites, state_duals
 from labshadow.estimators.duals.tn_ice.problem import Problem, SweepOptions, observable_mps
+from labshadow.estimators.duals.tn_ice.reconstruction import Reconstruction, coefficient_totals
 from labshadow.estimators.duals.values import best_fits, unit_totals
-from labshadow.states import tensor_train_fits as mps_states
-from labshadow.states.tensor_train_fits import effect_matrices
+from labshadow.states.targets import as_target
+from labshadow.states.tensor_train_fits import (
+    Likelihood,
+    effect_matrices,
+    fit_state,
+    near_product_state,
+    outcome_probabilities,
+)
+from labshadow.thresholds_more import LEAST_SWEEP_GAIN, SMOOTHING, SWEEP_SIGMAS, UNEXPLAINED_SHARE
 
 _VALIDATION_SHARE = 0.25
-#: A gain counts if it is this many standard errors. One lucky outcome alone gives about 1.
-_LEAST_SIGNIFICANCE = 1.5
-#: Sweeps in a row without a held-out gain of `_LEAST_GAIN`, after which a stage ends.
+#: Sweeps in a row without a held-out gain of `LEAST_SWEEP_GAIN`, after which a stage ends.
 _PATIENCE = 2
-_LEAST_GAIN = 0.002
 _SETTLED = 1e-3
 _TRIAL_SWEEPS = 3
 #: The most single-precision numbers in the environments of sampled outcomes.
 _ENVIRONMENT_NUMBERS = 3 * 10**8
-
-
-@dataclass(frozen=True, eq=False)
-class Reconstruction:
-    """Coefficients for `effects`, or None if they did no better than the `local` duals."""
-
-    coefficients: MPS | None
-    effects: list[Floats]
-    local: BlockStates
-    variances: dict[str, float]
+_NEGLIGIBLE_AMPLITUDE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +56,7 @@ class _Candidate:
 
     def clearly_beats(self, other: "_Candidate") -> bool:
         noise = np.std(other.losses - self.losses) / np.sqrt(len(self.losses))
-        return bool(other.score - self.score > _LEAST_SIGNIFICANCE * noise + _LEAST_GAIN * other.score)
+        return bool(other.score - self.score > SWEEP_SIGMAS * noise + LEAST_SWEEP_GAIN * other.score)
 
 
 def search_data(
@@ -77,9 +76,8 @@ def search_data(
 
     def candidate(totals: Floats, squared_bias: float = 0.0, unknown: MPS | None = None) -> _Candidate:
         shots = validation.shots
-        return _Candidate(
-            (totals - totals.sum() / shots.sum() * shots) ** 2 / shots.mean(), squared_bias, unknown
-        )
+        losses = (totals - totals.sum() / shots.sum() * shots) ** 2 / shots.mean()
+        return _Candidate(losses, squared_bias, unknown)
 
     def judge(unknown: MPS) -> _Candidate:
         coefficients = problem.coefficients(unknown)
@@ -90,7 +88,7 @@ def search_data(
         best, idle, previous = None, 0, incumbent.score
         for _ in track(range(options.sweeps), "Sweeping", options.sweeps):
             latest = judge(sweeper.sweep(iterations, step_size))
-            idle = 0 if latest.score < (1 - _LEAST_GAIN) * previous else idle + 1
+            idle = 0 if latest.score < (1 - LEAST_SWEEP_GAIN) * previous else idle + 1
             best = latest if best is None or latest.score < best.score else best
             previous = best.score
             if idle >= _PATIENCE:
@@ -114,9 +112,10 @@ def search_data(
             sweeper = problem.sampled_sweeper(start, *seen, mean)
             best = stage(sweeper, problem.sampled_iterations, options.step_size, best)
     variances = {"canonical": simple[fits[0]].score, "local_duals": simple[local].score, "tn_ice": best.score}
-    if best.unknown is None or not best.clearly_beats(simple[local]):
-        return Reconstruction(None, effects, local, variances)
-    return Reconstruction(problem.compressed(problem.coefficients(best.unknown)), effects, local, variances)
+    coefficients = None
+    if best.unknown is not None and best.clearly_beats(simple[local]):
+        coefficients = problem.compressed(problem.coefficients(best.unknown))
+    return Reconstruction(observable, coefficients, effects, local, variances)
 
 
 def search_probabilities(problem: Problem, probabilities: MPS, sweeps: int, rng: np.random.Generator) -> MPS:
@@ -151,38 +150,18 @@ def exact_moments(coefficients: MPS, probabilities: MPS) -> tuple[float, float]:
     return mean, max(weighted_inner(coefficients, probabilities, coefficients) - mean**2, 0.0)
 
 
-def coefficient_totals(coefficients: MPS, effects: Sequence[Floats], outcomes: Outcomes) -> Floats:
-    """The coefficients of each unit's shots added up, each carried over to the effects of its own time."""
-    totals = np.empty(outcomes.num_units)
-    for units, part, actual in outcomes.by_epoch():
-        values = mps.entries(carried_over(coefficients, effects, actual), part.indices)
-        totals[units] = np.add.reduceat(values, part.offsets[:-1])
-    return totals
-
-
-def carried_over(coefficients: MPS, fitted: Sequence[Floats], actual: Sequence[Floats]) -> MPS:
-    """Coefficients that rebuild from the `actual` effects what these rebuild from the `fitted` ones.
-
-    Each site gets the map 1 + D (E_fitted - E_actual)ᵀ, with duals D of the actual effects.
-    """
-    maps = [
-        np.eye(len(new)) + state_duals(new) @ (old - new).T for old, new in zip(fitted, actual, strict=True)
-    ]
-    return mps.apply(mps.product_operator(maps), coefficients)
-
-
 def _model_probabilities(
     training: Outcomes, problem: Problem, states: Sequence[Floats], bond: int, rng: np.random.Generator
 ) -> MPS:
     """Those of the most likely MPS state, slightly depolarised so that no outcome may cost nothing."""
     effects = training.mean_effects
-    start = mps_states.near_product_state([from_pauli_vector(state) for state in states], bond, rng)
+    start = near_product_state([from_pauli_vector(state) for state in states], bond, rng)
     indices, counts = _counted_rows(training, mps.bond_dimension(start) ** 2, rng)
-    state = mps_states.fit_state(indices, counts, effect_matrices(effects), problem.marginals, start)
+    likelihood = Likelihood(indices, counts, effect_matrices(effects), problem.marginals, UNEXPLAINED_SHARE)
+    state = fit_state(likelihood, start)
     strength = min(0.1, 1e-3 + 10 / counts.sum())
-    return mps_states.outcome_probabilities(
-        state, effect_matrices([depolarised(e, strength) for e in effects])
-    )
+    blurred = effect_matrices([depolarised(table, strength) for table in effects])
+    return outcome_probabilities(state, blurred)
 
 
 def _counted_rows(outcomes: Outcomes, width: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -193,3 +172,57 @@ def _counted_rows(outcomes: Outcomes, width: int, rng: np.random.Generator) -> t
         indices = indices[rng.choice(len(indices), most, replace=False)]
         rows, counts = distinct_rows(indices.T[::-1])
     return indices[rows], counts
+
+
+def as_purified_mps(state: Any, max_bond: int | None = None) -> MPS:
+    """A normalised (left, 2, purifying, right) tensor per qubit, from such a list or from any pure target."""
+    if isinstance(state, list | tuple) and state and np.ndim(state[0]) >= 3:
+        tensors = [as_array(tensor, "Each tensor of the state", complex) for tensor in state]
+        bonds = [(1, 1), *((len(tensor), tensor.shape[-1]) for tensor in tensors if tensor.ndim), (1, 1)]
+        shaped = all(tensor.ndim in (3, 4) and tensor.shape[1] == 2 and tensor.size for tensor in tensors)
+        if not shaped or any(before[1] != after[0] for before, after in pairwise(bonds)):
+            raise InputError(
+                "An MPS is one (left, 2, right) or (left, 2, purifying, right) array per qubit, qubit 0 "
+                "first, with matching bonds and end bonds of size 1."
+            )
+        chain = [tensor.reshape(len(tensor), -1, tensor.shape[-1]) for tensor in tensors]
+        if not (all(np.isfinite(tensor).all() for tensor in chain) and mps.norm(chain) > 0):
+            raise InputError("The MPS must be finite and not zero.")
+        chain = mps.compress(chain, _NEGLIGIBLE_AMPLITUDE, max_bond)
+    else:
+        chain = mps.from_vector(as_target(state).statevector, _NEGLIGIBLE_AMPLITUDE, max_bond)
+    chain[-1] = chain[-1] / np.linalg.norm(chain[-1])
+    return [tensor.reshape(len(tensor), 2, -1, tensor.shape[-1]) for tensor in chain]
+
+
+def probabilities_on(state: MPS, sites: Sites, effects: Sequence[Floats]) -> MPS:
+    """The outcome probabilities on some sites, with all other qubits traced out."""
+    if scattered := [site for site in sites if site[-1] - site[0] >= len(site)]:
+        raise InputError(
+            f"Exact probabilities need the qubits with correlated readout, {list(scattered[0])}, to be "
+            "neighbours. Renumber them, or fit to data."
+        )
+    size = 16.0 * mps.bond_dimension(state) ** 4 * max(map(len, effects)) * (len(state) + 4)
+    fix = "Lower state_bond."
+    limits.check("The size in bytes of the outcome probabilities", size, "MAX_ARRAY_BYTES", fix)
+    paulis = outcome_probabilities(state, effect_matrices([np.eye(4)] * len(state)))
+    chain, done = [], 0
+    for site, table in zip(sites, effects, strict=True):
+        joined = mps.to_dense(paulis[site[0] : site[-1] + 1])
+        joined = joined.transpose(0, *range(len(site), 0, -1), -1).reshape(len(joined), table.shape[1], -1)
+        for skipped in reversed(paulis[done : site[0]]):
+            joined = np.tensordot(skipped[:, 0], joined, 1)
+        chain.append(table @ joined)
+        done = site[-1] + 1
+    for skipped in paulis[done:]:
+        chain[-1] = chain[-1] @ skipped[:, 0]
+    return chain
+
+
+def site_states(probabilities: MPS, effects: Sequence[Floats]) -> list[Floats]:
+    """Each site's smoothed reduced state, as far as its effects reveal it."""
+    lefts, rights = mps.partial_sums([tensor.sum(axis=1) for tensor in probabilities])
+    return [
+        depolarised((tensor @ right).T @ left @ state_duals(table), SMOOTHING)
+        for left, tensor, right, table in zip(lefts, probabilities, rights, effects, strict=True)
+    ]

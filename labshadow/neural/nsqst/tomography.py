@@ -1,21 +1,27 @@
-"""Neural-shadow quantum state tomography (Wei, Coish, Ronagh and Muschik)."""
+"""Neural-shadow quantum state tomography (Wei, Coish, Ronagh and Muschik), and its baseline by cross-entropy."""
 
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from labshadow import limits
 from labshadow._files import PathLike
 from labshadow._records import validated
 from labshadow._seeds import resolve_seed
-from labshadow.caveats import Caveat, warn
+from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
 from labshadow.data.opening import DataOrPath, one_state
 from labshadow.errors import InputError, refuse_existing
+from labshadow.estimators.tomography.fitted import Verdict, judge_by_paulis
+from labshadow.neural.nsqst.course import Course
 from labshadow.neural.nsqst.fitting import ShadowFit
 from labshadow.neural.nsqst.from_local import LocalFit
-from labshadow.neural.nsqst.network import Architecture, as_device
+from labshadow.neural.nsqst.likelihood import BasisLikelihood
+from labshadow.neural.nsqst.network import Architecture, WaveFunction, as_device
 from labshadow.neural.nsqst.shadows import as_shadows
 from labshadow.neural.nsqst.start import searchable
 from labshadow.neural.nsqst.state import NeuralState
@@ -84,33 +90,21 @@ def fit_nsqst(
             raise InputError(
                 "pretraining and fresh go with Clifford shadows. Pool local shots with a + b instead."
             )
-        return LocalFit(
-            data, shape, validated(FitOptions, options), as_device(device), seed, checkpoint
-        ).result()
+        plain = validated(FitOptions, options)
+        return LocalFit(data, shape, plain, as_device(device), seed, checkpoint).result()
     data, local = as_shadows(data), pretraining is not None and not only_z
     chosen = _resolved(validated(ShadowFitOptions, options), n, pretrained=only_z, local=local)
     if local and (fresh is not None or chosen.start == "random"):
         raise InputError('Local pre-training is the start, so it goes with neither fresh nor start="random".')
     strings = 2**n if chosen.overlaps == "exact" else min(2**n, 2 * chosen.samples)
-    fix = "Use a smaller network, or fewer samples."
-    limits.check(
-        "The memory for one gradient in bytes", shape.gradient_bytes(strings), "MAX_ARRAY_BYTES", fix
-    )
+    size, fix = shape.gradient_bytes(strings), "Use a smaller network, or fewer samples."
+    limits.check("The memory for one gradient in bytes", size, "MAX_ARRAY_BYTES", fix)
     if fresh is not None and not callable(fresh):
         raise InputError(
             "fresh must be a function from a batch number to a Dataset, such as one that calls ls.run."
         )
-    fit = ShadowFit(
-        data,
-        shape,
-        chosen,
-        as_device(device),
-        seed,
-        checkpoint,
-        pretraining=pretraining,
-        only_z=only_z,
-        fresh=fresh,
-    )
+    course = data, shape, chosen, as_device(device), seed, checkpoint
+    fit = ShadowFit(*course, pretraining=pretraining, only_z=only_z, fresh=fresh)
     if pretraining is None and not searchable(fit.split.training):
         problem = (
             f"On {n} qubits, a fit without pre-training needs exponentially many samples and is likely to fail. "
@@ -124,20 +118,18 @@ def fit_nsqst(
             "The pre-training shots have no calibration, so readout errors bias the probabilities. "
             "Pass pretraining.with_calibration(data.calibration)."
         )
-        fit.notes.append(Caveat("uncorrected-noise", text))
+        fit.note("uncorrected-noise", text)
     return fit.result()
 
 
-def _resolved(
-    options: ShadowFitOptions, num_qubits: int, *, pretrained: bool, local: bool
-) -> ShadowFitOptions:
+def _resolved(options: ShadowFitOptions, n: int, *, pretrained: bool, local: bool) -> ShadowFitOptions:
     overlaps = options.overlaps
     if overlaps == "auto":
         most = limits.MAX_NSQST_EXACT_QUBITS if local else _EXACT_QUBITS
-        overlaps = "exact" if num_qubits <= most else "sparse" if pretrained else "sampled"
+        overlaps = "exact" if n <= most else "sparse" if pretrained else "sampled"
     if overlaps == "exact":
         fix = 'Use overlaps="sampled" or "sparse".'
-        limits.check("The number of qubits for exact overlaps", num_qubits, "MAX_NSQST_EXACT_QUBITS", fix)
+        limits.check("The number of qubits for exact overlaps", n, "MAX_NSQST_EXACT_QUBITS", fix)
     if overlaps == "sparse" and not pretrained:
         raise InputError(
             'overlaps="sparse" trains only the phases. Pass pretraining= with shots in the computational basis.'
@@ -159,3 +151,78 @@ def _as_pretraining(given: Any, num_qubits: int) -> Dataset:
 
 def _is_computational(shots: Dataset) -> bool:
     return shots.settings.paulis is not None and bool((shots.settings.paulis.bases == 2).all())
+
+
+def fit_nnqst(
+    data: DataOrPath,
+    seed: int | None = None,
+    *,
+    separate: bool = False,
+    width: int = 32,
+    layers: int = 2,
+    heads: int = 4,
+    device: Any = "cpu",
+    **options: Any,
+) -> NeuralState:
+    """Fit a pure neural state to Pauli shots by minimising the mean of -log |<s, basis|psi>|².
+
+    This is NNQST (Torlai and others, as in Eq. 4 of Wei, Coish, Ronagh and Muschik). It cannot learn a
+    phase that its bases do not see, such as that of a GHZ state, and its loss does not reveal that. So the
+    fit warns if held-out shots disagree with the model, and also if they cannot confirm it: then judge it with
+    `measured_fidelity` on Clifford shadows. Readout errors are not corrected. The network's arguments, `steps`,
+    `learning_rate`, `patience` and `restarts` are as in `fit_nsqst`. `holdout` (0.1) is the share of shots that
+    are set aside, half for validation and half for that test.
+
+    >>> import labshadow as ls, stim
+    >>> from labshadow.neural import NearlyDiagonalSchedule
+    >>> bell = stim.Circuit("H 0\\nS 0\\nCX 0 1")
+    >>> state = fit_nnqst(ls.run(bell, NearlyDiagonalSchedule(2), seed=1), seed=1, steps=200, restarts=0)
+    >>> round(state.fidelity(bell).value, 1)
+    1.0
+    """
+    data = one_state(data)
+    if data.settings.paulis is None:
+        raise InputError(
+            f"NNQST needs shots in Pauli bases, but the data hold {data.settings.kind} settings. Measure with "
+            "labshadow.neural.NearlyDiagonalSchedule, or give Clifford shadows to fit_nsqst."
+        )
+    check_register(data.num_qubits)
+    sizes = {"width": width, "layers": layers, "heads": heads}
+    shape = validated(Architecture, {"num_qubits": data.num_qubits, "separate": separate, **sizes})
+    chosen, seed = validated(FitOptions, {"holdout": 0.1, **options}), resolve_seed(seed)
+    return _BasisFit(data, shape, chosen, as_device(device), seed).result()
+
+
+class _BasisFit(Course[FitOptions]):
+    """Attempts from random phases, on a likelihood that ignores readout errors."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._likelihood = likelihood = BasisLikelihood.of_bases(self.data)
+        used, held = likelihood.split(self.options.holdout, self.rng)
+        self._training, self._test = used, np.sort(held[1::2])
+        self.selector = likelihood.selector(held[::2])
+        self._last: WaveFunction | None = None
+        if self.data.calibrations:
+            self.note(
+                "uncorrected-noise", "NNQST does not use the calibration, so readout errors bias the model."
+            )
+
+    def _train(self) -> None:
+        options, rng = self.options, self.rng
+        for _ in range(1 + options.restarts):
+            network = WaveFunction(self.shape, int(rng.integers(2**62))).to(self.device)
+            # With equal phases the model is |+…+>, for which half of all X outcomes are impossible.
+            network.phase_head.data = network.tensor(rng.normal(size=network.phase_head.shape))
+            objective = self._likelihood.objective(network, self._training, rng)
+            self.selector.train(network, objective, options)
+            self._last = network
+
+    def _best(self, *, interrupted: bool) -> NeuralState | None:
+        if (network := self.selector.network or self._last) is None:
+            return None
+        return self._state(network, None, method="nnqst", interrupted=interrupted)
+
+    def _judge(self, state: NeuralState) -> Verdict:
+        whole = state.as_target() if state.num_qubits <= limits.MAX_MATRIX_QUBITS else None
+        return judge_by_paulis(self.data.pick_shots(self._test), partial(state.expectation, seed=0), whole)
