@@ -172,9 +172,8 @@ def _sample_local(
     choices = np.array([settings.choices(qubit) for qubit in range(n)], np.int64)
     outcomes = np.empty((len(settings) * shots, n), np.uint8)
     plan = bras, choices, shots, rng.integers(2**63)
-    in_stripes(
-        lambda a, b: _walk_each(ordered, firsts, plan, a, b, outcomes), len(outcomes), size / shots + 50 * n
-    )
+    cost = size / shots + 50 * n
+    in_stripes(lambda a, b: _walk_each(ordered, firsts, plan, a, b, outcomes), len(outcomes), cost)
     return as_shot_bits(outcomes, len(settings), settings.width)
 
 

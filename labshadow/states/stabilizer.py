@@ -15,14 +15,7 @@ from labshadow._arrays import Array, Bits, Complexes, Floats, Words
 from labshadow._jit import in_stripes
 from labshadow.algebra import stabilizers
 from labshadow.algebra.paulis import digits_of, from_pauli_vector, paulis_on
-from labshadow.algebra.stabilizers import (
-    clifford_outcomes,
-    eliminate,
-    pack_words,
-    pauli_outcomes,
-    pauli_rows,
-    unpack_words,
-)
+from labshadow.algebra.stabilizers import clifford_outcomes, pack_words, pauli_outcomes, unpack_words
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.states.base import Blocks, State
 from labshadow.states.dense import DenseState, dense_work
@@ -119,7 +112,7 @@ class StabilizerState(State):
         # The entropy is the rank of the generators cut down to the subsystem, less its size.
         rows, phases = self.generators[0].copy(), self.generators[1].copy()
         inside = np.tile(pack_words(np.isin(np.arange(self.num_qubits), qubits)), 2)
-        return float(0.5 ** (eliminate(rows, phases, rows.shape[1] // 2, inside) - len(qubits)))
+        return float(0.5 ** (stabilizers.eliminate(rows, phases, rows.shape[1] // 2, inside) - len(qubits)))
 
     def density_matrix(self, qubits: Sequence[int]) -> Complexes:
         if self.num_qubits <= 2 * len(qubits):
@@ -167,7 +160,7 @@ def outcomes_in_frames(generators: tuple[Words, Bits], x: Bits, z: Bits, setting
     """(settings, shots, qubits) outcomes, given each frame's X and Z bits as (settings × shots, qubits)."""
     n, count, half = settings.num_qubits, len(settings), generators[0].shape[1] // 2
     if (cliffords := settings.cliffords) is not None:
-        frames = pauli_rows(x, z)[0].reshape(count, -1, 2 * half)
+        frames = stabilizers.pauli_rows(x, z)[0].reshape(count, -1, 2 * half)
         words = np.empty((*frames.shape[:2], half), np.uint64)
         tables: list[Array] = [cliffords.tableaux, cliffords.signs, frames, words]
         in_stripes(lambda a, b: clifford_outcomes(*generators, *(t[a:b] for t in tables)), count, n**2)
@@ -223,6 +216,6 @@ def _reduced_stabilizers(circuit: stim.Circuit, qubits: tuple[int, ...]) -> tupl
     simulator.do(circuit.without_noise())
     rows, phases = stabilizers.rows_of_strings(simulator.canonical_stabilizers())
     others = pack_words(~np.isin(np.arange(circuit.num_qubits), qubits))
-    first = eliminate(rows, phases, len(others), np.concatenate([others, others]))
+    first = stabilizers.eliminate(rows, phases, len(others), np.concatenate([others, others]))
     x, z = (unpack_words(part, circuit.num_qubits) for part in np.split(rows[first:], 2, axis=1))
-    return pauli_rows(x[:, list(qubits)], z[:, list(qubits)])[0], phases[first:]
+    return stabilizers.pauli_rows(x[:, list(qubits)], z[:, list(qubits)])[0], phases[first:]

@@ -167,10 +167,8 @@ class TensorTrainState(State):
                 projectors = np.tensordot(_Z_EFFECTS[0], PAULIS, 1)
                 chances = _with_operators(left.repeat(2, 0), tensor, projectors).trace(0, 1, 2).real
                 bit = int(chances.argmax())
-                operator, carried = (
-                    projectors[[bit]] / chances[bit],
-                    carried @ tensor[:, bit] / chances[bit] ** 0.5,
-                )
+                operator = projectors[[bit]] / chances[bit]
+                carried = carried @ tensor[:, bit] / chances[bit] ** 0.5
             left = _with_operators(left, tensor, operator)
         kept[-1] = kept[-1] @ carried
         qubits = [qubit for qubit in self.qubits if qubit < count]

@@ -60,9 +60,8 @@ def read_foreign(value: Any) -> PauliSum:
     if isinstance(terms, Mapping) and all(isinstance(term, tuple) for term in terms):
         return sum_of_terms(terms.items(), read_foreign)
     if "PauliString" in names and hasattr(value, "sign"):  # Stim
-        return PauliSum({}).add(
-            pauli_sums.dense_string("".join(LETTERS[digit] for digit in value)), value.sign
-        )
+        string = pauli_sums.dense_string("".join(LETTERS[digit] for digit in value))
+        return PauliSum({}).add(string, value.sign)
     if hasattr(value, "coefficient") and hasattr(value, "pauli_mask"):  # Cirq's DensePauliString
         string = pauli_sums.dense_string("".join(LETTERS[digit] for digit in value.pauli_mask))
         return PauliSum({}).add(string, pauli_sums.as_coefficient(value.coefficient))

@@ -31,6 +31,7 @@ _CYCLIC = ((1, 2), (2, 3), (3, 1))
 #: Qiskit's letters for the projectors (1 ± P) / 2, as the digit of P and the sign.
 _PROJECTORS = {"+": (1, 1), "-": (1, -1), "r": (2, 1), "l": (2, -1), "0": (3, 1), "1": (3, -1)}
 _BYTES_PER_TERM = 1000  # a Python number and a dict entry, and their copies on the way to an estimate
+_STIM_ORDER = 'Beside labels with "_", those without I are also read as in Stim, with qubit 0 leftmost.'
 _STIM = re.compile(r"([+-]?)(i?)([IXYZ_]*)")
 
 
@@ -236,10 +237,7 @@ def in_one_order(labels: list[Any]) -> list[Any]:
         if isinstance(each, str) and (match := re.fullmatch(r"\+?(-?)([XYZ]+)", each)):
             turned[index] = match[1] + match[2][::-1]
             if each[0] not in "+-" and turned[index] != each:
-                text = (
-                    'Beside labels with "_", those without I are also read as in Stim, with qubit 0 leftmost.'
-                )
-                warn("assumed", text)
+                warn("assumed", _STIM_ORDER)
     return turned
 
 

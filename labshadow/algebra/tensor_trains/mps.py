@@ -210,6 +210,7 @@ class Prefixes:
         present = np.zeros(size * num_parents, dtype=bool)
         present[codes] = True
         distinct = np.flatnonzero(present)
+        #: For each row, its prefix before this site and after it.
         self.behind, self.of_row = parents, (np.cumsum(present, dtype=np.int32) - 1)[codes]
         self.parent = (distinct % num_parents).astype(np.int32)
         edges = np.searchsorted(distinct, np.arange(size + 1) * num_parents)

@@ -226,7 +226,8 @@ def _integrate(problem: _Problem, prior: Depolarized) -> Posterior:
     log_density = problem.line if problem.likelihood == "born" else _pseudo_line(problem, prior)
     nodes, weights = quadrature(log_density, 1 - prior.max_strength, 1)
 
-    conflicts = range_conflict(problem.line, 1 - prior.max_strength * (1 - 0.5**n), 1) or problem.misfit(
+    conflicts = range_conflict(problem.line, 1 - prior.max_strength * (1 - 0.5**n), 1)
+    conflicts = conflicts or problem.misfit(
         lambda effects: replace(problem.line, power=1.0)(nodes) + problem.of_white_noise(effects), weights
     )
     draws, exact = StateDraws(n, nodes, prior.target), Convergence(1.0, np.inf)

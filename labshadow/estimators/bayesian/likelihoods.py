@@ -15,13 +15,7 @@ from labshadow._jit import kernel
 from labshadow.algebra.paulis import from_pauli_vector, pauli_digits
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import readout_blocks, shot_effects
-from labshadow.estimators.bayesian.shot_likelihoods import (
-    as_clifford_shots,
-    effect_bras,
-    is_noiseless,
-    pauli_effects,
-    weighted_hits,
-)
+from labshadow.estimators.bayesian import shot_likelihoods
 from labshadow.estimators.snapshots.pauli_vectors import hit_digits
 from labshadow.states.base import State
 from labshadow.states.pauli_noise import REVERSED, dampings_of
@@ -151,13 +145,13 @@ def born_likelihood(outcomes: Dataset, counts: Floats, rank: int) -> Likelihood:
     """The fastest form of Born's rule for `distinct_shots` and states of this rank."""
     dimension = 2**outcomes.num_qubits
     dense_bytes = 16.0 * dimension**2 * len(counts)
-    if is_noiseless(outcomes) and (4 * rank <= dimension or dense_bytes > 2**28):
+    if shot_likelihoods.is_noiseless(outcomes) and (4 * rank <= dimension or dense_bytes > 2**28):
         # Rounding must stay far below one unit of log-likelihood, and below a calibration's small variations.
         rough = not outcomes.calibrations and counts.sum() <= 2e4
-        return RankOneBorn(effect_bras(outcomes), counts, single_precision=rough)
+        return RankOneBorn(shot_likelihoods.effect_bras(outcomes), counts, single_precision=rough)
     fix = "Use the Depolarized prior, a pseudo-likelihood or fewer shots."
     limits.check("The size of the noisy effects in bytes", dense_bytes, "MAX_ARRAY_BYTES", fix)
-    return Born(pauli_effects(outcomes), counts)
+    return Born(shot_likelihoods.pauli_effects(outcomes), counts)
 
 
 class NoiseLikelihood(Likelihood):
@@ -272,10 +266,10 @@ def noise_likelihood(outcomes: Dataset, counts: Floats, target: State) -> NoiseL
     if not settings.matches_terms:
         terms, expectations = target.pauli_terms()
         terms, expectations = terms[1:], expectations[1:]  # the first is the identity
-        effects = pauli_effects(outcomes)
+        effects = shot_likelihoods.pauli_effects(outcomes)
         weights = effects[:, terms @ 4 ** np.arange(n)] * expectations / effects[:, :1].clip(1e-300)
         return _TermLikelihood(terms, weights, counts)
-    hits, weights = weighted_hits(as_clifford_shots(outcomes), target)
+    hits, weights = shot_likelihoods.weighted_hits(shot_likelihoods.as_clifford_shots(outcomes), target)
     digits = np.ascontiguousarray(hit_digits(hits, n, range(n)))
     _, firsts, columns = np.unique(digits.view(f"V{n}").ravel(), return_index=True, return_inverse=True)
     matrix = csr_array((weights, (hits.settings, columns)), (len(counts), len(firsts)))

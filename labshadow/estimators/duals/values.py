@@ -111,16 +111,15 @@ class RunningSums:
         return hit
 
     def estimate(self, outcomes: Outcomes, model: DualsModel, method: str) -> Estimate:
-        """The means and their error bars, once all of `outcomes` has been counted.
+        """The means and their error bars, once all of `outcomes` has been counted. The calibration's error is added.
 
         Duals fitted to a nearly pure state give nearly equal values until a rare outcome comes. So the
         variance is at least what one such shot would cause, with as few degrees of freedom.
         """
         observables, shots, units = self.observables, outcomes.num_shots, outcomes.num_units
         coefficients, (data,) = observables.coefficients, model.data
-        model.shifts = (
-            _shifts_from_calibration(data, fit_blocks(outcomes, [1])[0], observables) + model.shifts
-        )
+        calibration = _shifts_from_calibration(data, fit_blocks(outcomes, [1])[0], observables)
+        model.shifts = calibration + model.shifts
         hit_size = self.sizes[:, 1] / np.maximum(self.sizes[:, 0], np.finfo(float).tiny)
         reach = np.abs(coefficients.data) * np.maximum(hit_size, FLIPPED_BIT) / shots
         owners = np.repeat(np.arange(len(observables)), np.diff(coefficients.indptr))

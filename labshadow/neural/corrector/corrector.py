@@ -206,10 +206,8 @@ class Corrector:
         return cls(record, model)
 
     def __repr__(self) -> str:
-        plan, noise = (
-            self.task.schedule,
-            "no readout noise" if self.task.calibration is None else "calibrated",
-        )
+        plan = self.task.schedule
+        noise = "no readout noise" if self.task.calibration is None else "calibrated"
         return (
             f"<Corrector: {self.task.name}, {self.record.task.prior.description}, {plan.min_settings} to "
             f"{plan.settings} {plan.name} settings on {plan.num_qubits} qubits, {noise}>"

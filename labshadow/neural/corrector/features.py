@@ -215,7 +215,5 @@ def _fit_features(task: Task, experiments: Experiments, dtype: Any) -> Floats:
     pure = factors[-1] @ factors[-1].conj().swapaxes(1, 2)
     nearly_pure = 0.99 * pure + 0.01 * weakly_hedged
     misfits = fitter.log_likelihoods(weakly_hedged) - fitter.log_likelihoods(nearly_pure)
-    columns = [*map(task.truths, draws), *(each.purities(range(task.num_qubits)) for each in draws)] + [
-        each.purities(range(task.num_qubits)) for each in draws
-    ]
+    columns = [*map(task.truths, draws), *(each.purities(range(task.num_qubits)) for each in draws)]
     return np.column_stack([*columns, misfits / np.sqrt(counts)])

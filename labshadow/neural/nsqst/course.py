@@ -53,16 +53,13 @@ class Course(ABC, Generic[Options]):
         except KeyboardInterrupt:
             if (state := self._best(interrupted=True)) is None:
                 raise
-            self.note("not-converged", "The fit was interrupted. This is its best model so far.")
+            text = "The fit was interrupted. This is its best model so far."
+            self.notes.append(Caveat("not-converged", text))
         held_out, doubts = self._judge(state)
         state = replace(state, record=state.record.judged(self.data, held_out, *self.notes, *doubts))
         self._save(state)
         issue(*state.notes)
         return state
-
-    def note(self, code: str, text: str) -> None:
-        """Add a caveat to the result."""
-        self.notes.append(Caveat(code, text))
 
     def _save(self, state: NeuralState | None = None) -> None:
         """Write the result to the checkpoint, or else the best model so far."""

@@ -152,7 +152,7 @@ class ShadowFit(Course[ShadowFitOptions]):
         if fresh is not None:
             # All shadows are drawn in this attempt, which never stops early, so their number is known.
             self.network, attempts = self._new_network(), attempts - 1
-            self.selector.train(self.network, self._drawing(fresh), options, patience=math.inf)
+            self.selector.train(self.network, self._drawing(fresh), options, grace=math.inf)
         start = self._start() if attempts and self._tensors is None else None
         if start is not None and start.train is not None:
             self._tensors = start.train
@@ -165,17 +165,16 @@ class ShadowFit(Course[ShadowFitOptions]):
         for attempt in range(attempts):
             self.network = self._new_network()
             if start is None:
-                patience = options.patience + _COOLING * options.steps
-                self.selector.train(self.network, self._objective(started=False), options, patience=patience)
+                cooling = _COOLING * options.steps
+                self.selector.train(self.network, self._objective(started=False), options, grace=cooling)
                 continue
             imitate(self.network, start, options.steps * 2**attempt, options.learning_rate, self.rng)
             self.selector.train(self.network, self._objective(started=True), options, _FINE_TUNING)
             if not self._stalled(start):
                 return
         if start is not None:
-            self.note(
-                "not-converged", "The network fell short of its own starting vector. Raise steps or width."
-            )
+            text = "The network fell short of its own starting vector. Raise steps or width."
+            self.notes.append(Caveat("not-converged", text))
 
     def _probe(self, network: WaveFunction) -> tuple[Words, Complexes]:
         """The amplitudes by which models are compared. Pre-training fixes where they matter."""
@@ -263,7 +262,7 @@ class ShadowFit(Course[ShadowFitOptions]):
                         raise
                     failed = True
                     text = f"Fresh batch {index} failed, and the fit went on without more: {error}"
-                    self.note("incomplete-run", text)
+                    self.notes.append(Caveat("incomplete-run", text))
             return objective(step)
 
         return drawing

@@ -146,4 +146,4 @@ class LocalFit(Course[FitOptions]):
 
         network.train_transformer(transformer)
         rate = 2 if blur else _FINE_TUNING
-        self.selector.train(network, likelihood, options, rate, options.patience + sharp * bool(blur))
+        self.selector.train(network, likelihood, options, rate, grace=sharp * bool(blur))

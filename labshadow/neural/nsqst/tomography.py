@@ -12,7 +12,7 @@ from labshadow import limits
 from labshadow._files import PathLike
 from labshadow._records import validated
 from labshadow._seeds import resolve_seed
-from labshadow.caveats import warn
+from labshadow.caveats import Caveat, warn
 from labshadow.data.dataset import Dataset
 from labshadow.data.opening import DataOrPath, one_state
 from labshadow.errors import InputError, refuse_existing
@@ -118,7 +118,7 @@ def fit_nsqst(
             "The pre-training shots have no calibration, so readout errors bias the probabilities. "
             "Pass pretraining.with_calibration(data.calibration)."
         )
-        fit.note("uncorrected-noise", text)
+        fit.notes.append(Caveat("uncorrected-noise", text))
     return fit.result()
 
 
@@ -204,9 +204,8 @@ class _BasisFit(Course[FitOptions]):
         self.selector = likelihood.selector(held[::2])
         self._last: WaveFunction | None = None
         if self.data.calibrations:
-            self.note(
-                "uncorrected-noise", "NNQST does not use the calibration, so readout errors bias the model."
-            )
+            text = "NNQST does not use the calibration, so readout errors bias the model."
+            self.notes.append(Caveat("uncorrected-noise", text))
 
     def _train(self) -> None:
         options, rng = self.options, self.rng

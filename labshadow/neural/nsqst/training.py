@@ -93,16 +93,11 @@ class ModelSelector:
     peak: Floats | None = None
 
     def train(
-        self,
-        network: WaveFunction,
-        objective: Objective,
-        options: FitOptions,
-        rate: float = 1,
-        patience: float = 0,
+        self, network: WaveFunction, goal: Objective, options: FitOptions, rate: float = 1, grace: float = 0
     ) -> None:
         """One attempt, at `rate` times the learning rate.
 
-        It ends once `patience` steps, by default those of the options, have brought no progress on its own best.
+        It ends once the options' `patience`, and `grace` further steps, have brought no progress on its own best.
         """
         attempt = self.history[-1].attempt + 1 if self.history else 0
         own_peak: Floats | None = None
@@ -111,20 +106,14 @@ class ModelSelector:
         def stop(step: int, training: float) -> bool:
             nonlocal own_peak, progressed
             scores = self.score(network)
-            mean, stderr = float(scores.mean()), float(scores.std() / len(scores) ** 0.5)
-            self.history.append(
-                Check(
-                    attempt=attempt, step=step, training=training, validation=mean, validation_stderr=stderr
-                )
-            )
+            validation = {"validation": scores.mean(), "validation_stderr": scores.std() / len(scores) ** 0.5}
+            self.history.append(Check(attempt=attempt, step=step, training=training, **validation))
             if own_peak is None or len(own_peak) != len(scores) or self._no_worse(scores, own_peak):
                 own_peak, progressed = _higher(scores, own_peak), step
             self.offer(network, scores, len(self.history) - 1)
-            return step - progressed >= (patience or options.patience)
+            return step - progressed >= options.patience + grace
 
-        ascend(
-            network, objective, options.steps, options.learning_rate * rate, f"Attempt {attempt + 1}", stop
-        )
+        ascend(network, goal, options.steps, options.learning_rate * rate, f"Attempt {attempt + 1}", stop)
 
     def offer(self, network: WaveFunction, scores: Floats, check: int | None = None) -> None:
         """Keep a copy of this model unless its scores are clearly worse than the best."""

@@ -91,9 +91,8 @@ class Reconstruction:
         record, require, floats = file.record, file.require, file.floats
         sites, weights = record.sites, floats("weights", None)
         terms, qubits = file.arrays.get("terms", np.empty(0)), [qubit for site in sites for qubit in site]
-        valid = (
-            terms.ndim == 2 and len(terms) == len(weights) and terms.dtype == np.uint8 and (terms < 4).all()
-        )
+        valid = terms.ndim == 2 and len(terms) == len(weights) and terms.dtype == np.uint8
+        valid = valid and bool((terms < 4).all())
         require(valid and max(qubits) < terms.shape[1] and terms.any(), "its Pauli terms are not valid")
         covered = len(set(qubits)) == len(qubits) and not np.delete(terms, qubits, 1).any()
         require(covered, "its sites miss a qubit")
