@@ -13,6 +13,8 @@ MAX_R_HAT, MIN_EFFECTIVE_SAMPLES = 1.05, 200.0
 EDGE_LEVEL = 0.01
 #: The level of the checks of a prior whose error is known less well, by convention.
 STRICT_LEVEL = 1e-4
+#: A conflict with the plain estimate allows for this many of the posterior's own error bars, by convention.
+CONFLICT_SIGMAS = 4
 #: The prior does the work if the data alone allow a value this many times further than the answer's interval does.
 #: An interval that reaches further than this share of the range claims little, and is allowed twice that factor.
 FAR_NARROWER, CONFIDENT_SHARE = 2.0, 0.1
@@ -58,6 +60,10 @@ KEPT_SHARE = 0.05
 
 #: Fewer held-out units than the first cannot judge a model, and fewer Cliffords than the second roughly, by convention.
 LEAST_HELD_OUT, ROUGH_SETTINGS = 10, 100
+#: With fewer Pauli settings, shots are held out in place of whole settings, by convention.
+MANY_SETTINGS = 200
+#: On more qubits, a held-out fidelity may be the factorised one, by convention.
+SHORT_CHAIN = 6
 #: A fidelity that is clearly below this calls for an explanation, by convention.
 GOOD_FIDELITY = 0.95
 #: A model whose Paulis are this close is not disagreed with, however many shots there are, by convention.

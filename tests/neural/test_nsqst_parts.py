@@ -22,7 +22,7 @@ from labshadow.neural.nsqst.network import Architecture, WaveFunction, all_strin
 from labshadow.neural.nsqst.shadows import Shadows, shadow_fidelity
 from labshadow.neural.nsqst.start import leading_vector
 from labshadow.neural.nsqst.state import NeuralState
-from labshadow.neural.nsqst.training import FitRecord, ModelSelector
+from labshadow.neural.nsqst.training import FitOptions, FitRecord, ModelSelector
 from support import (
     READOUT,
     ROTATION,
@@ -269,6 +269,7 @@ def test_training_stops_early_and_keeps_the_best_model():
     """The objective pushes a bias up without end, while validation is best where it is 0.3."""
     network = random_network(2, 13)
     selector = ModelSelector(lambda model: np.full(10, -abs(model.logit_bias[0].item() - 0.3)))
-    selector.train(network, lambda _step: network.logit_bias[0], steps=1000, learning_rate=0.01, patience=50)
+    options = FitOptions(steps=1000, learning_rate=0.01, patience=50)
+    selector.train(network, lambda _step: network.logit_bias[0], options)
     assert selector.network.logit_bias[0].item() == pytest.approx(0.3, abs=0.06)
     assert selector.history[-1].step == selector.history[selector.kept].step + 50

@@ -22,7 +22,14 @@ from labshadow.estimators.rare_settings import subsystem_hits
 from labshadow.states.base import State
 from labshadow.states.fits import StateFitter
 from labshadow.thresholds import CLEAR
-from labshadow.thresholds_more import CONFIDENT_SHARE, EDGE_LEVEL, FAR_NARROWER, HOPELESS_HITS, STRICT_LEVEL
+from labshadow.thresholds_more import (
+    CONFIDENT_SHARE,
+    CONFLICT_SIGMAS,
+    EDGE_LEVEL,
+    FAR_NARROWER,
+    HOPELESS_HITS,
+    STRICT_LEVEL,
+)
 
 MAX_FIT_QUBITS = 4
 #: These caveats of a plain estimate doubt the shots themselves, and so any answer that comes from them.
@@ -104,7 +111,7 @@ def against_data_alone(
     # Student's t with the few degrees of freedom of a floor would overstate how far a count of rare events can err.
     dof = np.clip(np.nan_to_num(plain.dof), 5, 1e9)
     margin = stdtrit(dof, 1 - STRICT_LEVEL / 2 / len(own)) * plain.stderr
-    far = (np.abs(values - own) > np.hypot(margin, 4 * errors)) & (margin > 1e-9)
+    far = (np.abs(values - own) > np.hypot(margin, CONFLICT_SIGMAS * errors)) & (margin > 1e-9)
     if far.any() and not plain.notes:
         first = far.argmax()
         seen = f"{values[first]:.3g} ± {np.atleast_1d(plain.stderr)[first]:.2g}"

@@ -31,13 +31,16 @@ from labshadow.estimators.model_values import ModelValue, least_fidelity
 from labshadow.estimators.splitting import parts
 from labshadow.states.base import State
 from labshadow.thresholds import FALSE_ALARM
-from labshadow.thresholds_more import CONFIRMED_FIDELITY, LEAST_HELD_OUT, MODEL_TOLERANCE, USEFUL_ERROR
+from labshadow.thresholds_more import (
+    CONFIRMED_FIDELITY,
+    LEAST_HELD_OUT,
+    MANY_SETTINGS,
+    MODEL_TOLERANCE,
+    SHORT_CHAIN,
+    USEFUL_ERROR,
+)
 
-#: With fewer Pauli settings, shots are held out in place of whole settings.
-_MANY_SETTINGS = 200
 _MOST_BASES = 200
-#: On more qubits, the factorised fidelity is tried beside the direct one.
-_SHORT_CHAIN = 6
 
 
 def deal(
@@ -64,7 +67,7 @@ class LocalSplit:
     ) -> "LocalSplit":
         """As by `deal`. Nothing is kept for the test of a model that is not to be `tested`."""
         require_alive(data, range(data.num_qubits))
-        by_shots = data.can_be_fixed and data.num_settings < _MANY_SETTINGS
+        by_shots = data.can_be_fixed and data.num_settings < MANY_SETTINGS
         units = (data.as_fixed() if by_shots else data).by_unit()
         training, validation, test = deal(random_order(units), holdout, rng, tested=tested)
         count, held = units.num_settings, len(validation)
@@ -137,8 +140,8 @@ def best_fidelity(data: Dataset, state: State) -> Estimate:
     # Paulis that the bases leave out widen a matched mean's error bar by all that they could add.
     matched = data.settings.paulis is not None and n <= limits.MAX_MATRIX_QUBITS
     methods = ["matched" if matched else "shadow"]
-    methods += ["shadow"] * (matched and data.design == "random" and n > _SHORT_CHAIN // 2)
-    methods += ["factorized"] * (n > _SHORT_CHAIN and data.settings.local is not None)
+    methods += ["shadow"] * (matched and data.design == "random" and n > SHORT_CHAIN // 2)
+    methods += ["factorized"] * (n > SHORT_CHAIN and data.settings.local is not None)
     if len(methods) > 1:
         methods.sort(key=partial(_rehearsed_error, _rehearsal(data, state), state))
     for method in methods:

@@ -244,5 +244,5 @@ def test_misuse_is_named(monkeypatch):
     with pytest.raises(SizeLimitError, match="MAX_TN_ICE_QUBITS"):
         ls.TNICE.from_state(ghz_mps(70), x_minus_y(70))
     monkeypatch.setattr(limits, "MAX_OPERATIONS", 1000)
-    with pytest.raises(SizeLimitError, match="bond_dimension"):
+    with pytest.raises(SizeLimitError, match="max_bond"):
         ls.TNICE.fit(data, ENERGY)
