@@ -16,7 +16,7 @@ import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.calibration import ReadoutCalibration
 from labshadow.estimators.bayesian.credible import SCORES, CredibleEstimate
-from labshadow.estimators.model_values import chance_of_model
+from labshadow.estimators.model_values import fidelity_of_model
 from labshadow.estimators.propagation import variances
 from labshadow.estimators.propagation.derivatives import SLOPES
 from support import lopsided_circuit, lopsided_clifford, pauli_table, random_state, sample_paulis
@@ -172,7 +172,7 @@ def test_unknown_errors_stay_unknown():
 
 
 def test_what_cannot_be_combined_is_refused_and_can_be_rescaled():
-    z, model = ls.expectation(DATA, "Z0"), chance_of_model(0.5, 0.0, 0.9, "fidelity", "model, exact")
+    z, model = ls.expectation(DATA, "Z0"), fidelity_of_model(0.5, None, 0.9)
     skewed = CredibleEstimate(0.33, 0.3, quantiles=ndtr(SCORES) ** 2)
     for wrong in (
         lambda: skewed - z,
