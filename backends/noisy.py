@@ -28,7 +28,7 @@ from labshadow.measurements.ensembles.base import LocalSettings
 from labshadow.measurements.ensembles.layers import qubit_angles
 from labshadow.states.chain_sampling import QubitMeasurement, as_shot_bits, draw
 from labshadow.states.mixed import MixedState, mixed_state
-from labshadow.states.stabilizer_sampling import StimCircuitState, can_measure
+from labshadow.states.stabilizer import StimCircuitState, can_measure
 
 _Z_ROTATIONS = ("rz", "p", "u1")
 #: A turn about Z is the first of these, plus the second times its cosine and the third times its sine.

@@ -21,7 +21,7 @@ from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.readout import CalibrationRecord
 from labshadow.circuits.states import is_unitary, to_stim
 from labshadow.errors import InputError
-from labshadow.states.stabilizer_sampling import can_measure
+from labshadow.states.stabilizer import can_measure
 from labshadow.states.tensor_train import suits_train
 
 GROUP = "labshadow.backends"

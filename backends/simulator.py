@@ -31,7 +31,7 @@ from labshadow.states import tensor_train
 from labshadow.states.chain_sampling import dense_seconds, train_seconds
 from labshadow.states.dense import DenseState
 from labshadow.states.mixed import MixedState, MixedTrainState, mixed_state
-from labshadow.states.stabilizer_sampling import StimCircuitState, can_measure
+from labshadow.states.stabilizer import StimCircuitState, can_measure
 
 _KEPT_BYTES = 2**30
 #: A smaller truncation is far below the shot noise of any run, and gets no note.

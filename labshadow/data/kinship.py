@@ -257,8 +257,8 @@ def _same_draws(new: _Content, old: _Content, fresh: Array, unused: Array, sure:
         or _coincide_beyond_chance(mine, theirs)
         or (not sure and _pair_off_beyond_chance(mine, theirs))
     ):
-        mine, theirs = _pair_off(mine, theirs)
-        return own[mine], others[theirs]
+        here, there = _pair_off(mine, theirs)
+        return own[here], others[there]
     return _NONE, _NONE
 
 

@@ -23,7 +23,7 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.store.loading import load_run
 from labshadow.data.store.manifest import Goal
 from labshadow.errors import InputError, refuse_existing
-from labshadow.estimators.grouped.basis_values import FOLDS
+from labshadow.estimators.grouped.cross_fitting import FOLDS
 from labshadow.experiment.advancing import announce, start
 from labshadow.experiment.api import Calibrate
 from labshadow.experiment.job_states import Budget, as_budget

@@ -9,10 +9,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from labshadow.algebra.notations.pauli_sums import placed_letters, plain_label
+from labshadow.algebra.notations.pauli_sums import is_term, placed_letters, plain_label
 from labshadow.algebra.notations.printed_sums import is_plain_label, read_sum
 from labshadow.algebra.notations.sum_lines import Term, is_number_text, read_number_text
-from labshadow.algebra.notations.term_lists import is_term
 from labshadow.algebra.observables import refuse_letters_by_qubit
 from labshadow.data.readers.cells import clean, heading, read_number
 from labshadow.data.readers.columns import IGNORE, Assignment, assign, listed, option_hint, role_of

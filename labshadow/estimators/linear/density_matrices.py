@@ -232,7 +232,7 @@ class DensityMatrixModel(ErrorModel):
             real, imaginary = weights[[row]].toarray().reshape(2, -1, side, side)
             # A combination is tr(A rho) for this Hermitian A.
             operators = (real + real.mT + 1j * (imaginary - imaginary.mT)) / 2
-            for place in np.flatnonzero(operators.any((1, 2))):
+            for place in np.flatnonzero(operators.any((1, 2))).tolist():
                 mean = self.means[place]
                 total += unit_deviations(
                     units, mean.qubits, mean.vector, to_pauli_vector(operators[place]) * mean.scale / side
