@@ -65,7 +65,7 @@ SURE_DENOMINATOR = 4
 CLEAR = 3
 #: A relative error below this range leaves a product's interval symmetric, and one above it is the shots' own noise.
 SKEWED_ERRORS = 0.1, 0.2
-#: An interval leans with this many sets of qubits, of those whose scale is known to within this share. On a product
+#: An interval leans with this many single sets of qubits, each rescaled by at most this share. On a product
 #: state that takes the p3 test from 80% to 95% (tests/estimators/test_polynomials.py).
 LEANING_SETS, MOST_LUCK = 3, 0.6
 #: An error bar has missed the precision that was asked if it is this many times as large. Sound runs end below 1.07.

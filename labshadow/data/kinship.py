@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import bdtrc, gammaln
+from scipy.special import bdtrc, gammaln, xlog1py
 
 from labshadow._arrays import Array, Floats, Ints, Words, ranges
 from labshadow.caveats import warn
@@ -187,12 +187,15 @@ def _same_shots(new: _Content, old: _Content) -> Pairs:
             warn("shared-draw", _EQUAL_BY_CHANCE)
         return _NONE, _NONE
     mine, theirs = max(_same_stretches(new, old), _same_rows(new, old), key=lambda pairs: len(pairs[0]))
-    if not len(mine):
-        return _same_beginnings(new, old)
     shots = new.data.shots_per_setting[mine]
-    return new.by_row[0][ranges(new.data.offsets[mine], shots)], old.by_row[0][
-        ranges(old.data.offsets[theirs], shots)
-    ]
+    whole = (
+        new.by_row[0][ranges(new.data.offsets[mine], shots)],
+        old.by_row[0][ranges(old.data.offsets[theirs], shots)],
+    )
+    if len(whole[0]) == min(new.data.num_shots, old.data.num_shots):
+        return whole
+    kept = _kept_in_order(new, old) if len(new.keys) < len(old.keys) else _kept_in_order(old, new)[::-1]
+    return kept if len(kept[0]) else whole
 
 
 def _same_stretches(new: _Content, old: _Content) -> Pairs:
@@ -205,26 +208,36 @@ def _same_stretches(new: _Content, old: _Content) -> Pairs:
 def _same_rows(new: _Content, old: _Content) -> Pairs:
     """Settings in any order, if nearly all that the two have in common also gave the same counts."""
     mine, theirs = _pair_off(new.row_keys, old.row_keys)
-    _, kinds, rivals = np.unique(old.settings, return_inverse=True, return_counts=True)
-    evidence = (new.by_row[1][mine] - np.log(rivals[kinds[theirs]])).clip(0).sum()
+    evidence = (new.by_row[1][mine] - np.log(_copies(old.settings)[theirs])).clip(0).sum()
     shared = evidence > EVIDENCE and len(mine) > 0.9 * len(_pair_off(new.settings, old.settings)[0])
     return (mine, theirs) if shared else (_NONE, _NONE)
 
 
-def _same_beginnings(new: _Content, old: _Content) -> Pairs:
-    """The shots with which the same settings begin, if one dataset went on to take more."""
-    mine, theirs = _pair_off(new.settings, old.settings)
-    own, others = new.data.shots_per_setting[mine], old.data.shots_per_setting[theirs]
-    shots = np.minimum(own, others)
-    mine, theirs = ranges(new.data.offsets[mine], shots), ranges(old.data.offsets[theirs], shots)
-    outcomes = new.outcomes[mine]
-    changes = np.count_nonzero((outcomes[1:] != outcomes[:-1]) & (np.diff(new.rows[mine]) == 0))
-    shared = (
-        np.any(own != others)
-        and changes > 2 * EVIDENCE + len(shots)
-        and np.array_equal(outcomes, old.outcomes[theirs])
-    )
-    return (mine, theirs) if shared else (_NONE, _NONE)
+def _kept_in_order(part: _Content, whole: _Content) -> Pairs:
+    """All of a part's shots, if it is the whole with some left out, as filters and earlier checkpoints are.
+
+    Each takes the next equal shot of the whole. The evidence is the likelihood ratio of that walk's matches and
+    misses, between a random filter and outcomes that are independent.
+    """
+    keys, place, found = whole.keys.tolist(), -1, []
+    try:
+        for key in part.keys.tolist():
+            found.append(place := keys.index(key, place + 1))
+    except ValueError:
+        return _NONE, _NONE
+    places, kept, settings = np.array(found), len(found) / len(keys), whole.settings[whole.rows]
+    wanted = places[np.searchsorted(places, np.arange(place + 1))]
+    misses = np.count_nonzero(settings[: place + 1] == settings[wanted]) - len(places)
+    chances = (_copies(whole.keys) / _copies(settings))[places]
+    chances[whole.keys[places] == whole.keys[places - 1]] = 1  # in sorted files, that is no surprise
+    evidence = np.log(kept / chances + 1 - kept).sum() + xlog1py(misses, -kept)
+    return (np.arange(len(places)), places) if evidence > EVIDENCE_ANYWHERE else (_NONE, _NONE)
+
+
+def _copies(keys: Words) -> Ints:
+    """How often each entry occurs."""
+    _, kinds, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    return np.asarray(counts[kinds])
 
 
 def _same_draws(new: _Content, old: _Content, fresh: Array, unused: Array, sure: bool) -> Pairs:

@@ -149,6 +149,11 @@ class Shots:
             kept: slice | Array = slice(self.offsets[start], self.offsets[stop])
         else:
             chosen = np.arange(self.num_settings)[rows if isinstance(rows, slice) else np.asarray(rows)]
+            if np.bincount(chosen).max(initial=0) > 1:
+                warn(
+                    "shared-draw",
+                    "The selection repeats settings, whose copies count as new data in every error bar.",
+                )
             shots = self.shots_per_setting[chosen]
             offsets = np.concatenate([[0], np.cumsum(shots)])
             kept = ranges(self.offsets[chosen], shots)

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from labshadow._arrays import Floats
 from labshadow._text import listing, with_error
@@ -17,7 +16,7 @@ from labshadow.estimators.intervals import Tails
 from labshadow.estimators.propagation.error_model import ErrorModel, MeanModel
 from labshadow.estimators.propagation.shifts import shifts_of
 from labshadow.estimators.records import entry_names
-from labshadow.thresholds import CLEAR, DEPENDENCE_ALARM, LEAN
+from labshadow.thresholds import DEPENDENCE_ALARM, FALSE_ALARM, LEAN
 
 
 def assessed(value: Any, model: ErrorModel, method: str, names: tuple[str, ...]) -> Estimate:
@@ -84,14 +83,14 @@ def within_range(estimate: AnyEstimate, lowest: Any, highest: Any) -> AnyEstimat
     value = np.real(estimate.value)
     if not np.any((value < lowest - 1e-9) | (value > highest + 1e-9)):
         return estimate
-    low, high = np.real(estimate.interval(1 - 2 * ndtr(-CLEAR), simultaneous=True))
+    low, high = np.real(estimate.interval(1 - FALSE_ALARM, simultaneous=True))
     outside = np.flatnonzero((high < lowest - 1e-9) | (low > highest + 1e-9))
     if not len(outside):
         return estimate
     names, first = np.array(entry_names(estimate.names, np.shape(value)))[outside].tolist(), outside[0]
     found, error, *ends = (
         np.broadcast_to(each, np.shape(value)).flat[first]
-        for each in (value, np.real(estimate.stderr), lowest, highest)
+        for each in (value, np.real(estimate.stderr), np.round(lowest, 12) + 0.0, highest)
     )
     others = f" So it is for {listing(names[1:])}." if len(names) > 1 else ""
     text = (

@@ -119,21 +119,24 @@ def leaning(estimate: Estimate, states: Floats, function: Callable[[Floats], Flo
     """With an interval that follows how a `function` of the mean of some batches' Pauli vectors bends.
 
     A draw scales the Paulis on each set of qubits by their share of the hits. Where that leaves the function flat,
-    the shots show no spread. So the interval also reaches the values that the strongest sets would give without two
-    errors of such luck, as Wilson's does.
+    the shots show no spread. So the interval also reaches the values that the strongest sets, or all together, would
+    give without two errors of such luck, as Wilson's does.
     """
     count, k = len(states), states.shape[1].bit_length() // 2
     sets, vector = (pauli_digits(np.arange(4**k), k) > 0) @ 2 ** np.arange(k), states.mean(0)
     sizes = np.array([np.bincount(sets, each * (count * vector - each)) for each in states]) / (count - 1)
-    spreads = 2 * sizes.std(0, ddof=1) / np.sqrt(count) / sizes.mean(0).clip(1e-300)
-    strongest = [each for each in np.argsort(-sizes.mean(0)) if each and spreads[each] < MOST_LUCK][
-        :LEANING_SETS
-    ]
-    ways, middle = np.eye(2**k)[strongest], function(vector)
-    ways = np.vstack([ways, ways.sum(0) / np.sqrt(max(len(ways), 1))]) * spreads.clip(max=MOST_LUCK)
+    strengths = sizes.mean(0).clip(0)  # unbiased, so a set that is only noise has little
+    spreads = (2 * sizes.std(0, ddof=1) / np.sqrt(count) / strengths.clip(1e-300)).clip(max=MOST_LUCK)
+    vector = vector * np.sqrt(strengths / np.bincount(sets, vector**2).clip(1e-300))[sets]
+    strengths[0], middle = 0, function(vector)
+    together = strengths * spreads  # the luck of all sets that changes the purity most
+    ways = np.eye(2**k)[np.argsort(-strengths)[:LEANING_SETS]]
+    ways = np.vstack([ways, together / np.linalg.norm(together).clip(1e-300)]) * spreads
     changes = [function(vector / (1 + way[sets])) - middle for way in (*ways, *-ways)]
     with np.errstate(all="ignore"):
         below, above = np.array([-np.min(changes, 0), np.max(changes, 0)]) / (2 * estimate.stderr)
+        # The bend comes on top of any error that such luck does not explain.
+        below, above = np.array([below, above]) + (1 - np.fmin(below, above)).clip(0)
     tails = estimate.tails if isinstance(estimate.tails, Tails) else Tails()
     return replace(
         estimate, tails=tails._replace(below=np.fmax(tails.below, below), above=np.fmax(tails.above, above))

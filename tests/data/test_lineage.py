@@ -178,3 +178,42 @@ def test_an_overlap_of_arrays_that_share_some_settings_covers(method):
         first, second = measured(rho, rows[:1000]), measured(sigma, np.append(rows[:600], rows[1000:]))
         found.append(ls.overlap(first, second, method=method))
     assert shared(first, second)[0] >= 600 and 0.92 <= coverage(found, np.vdot(rho, sigma).real) <= 0.98
+
+
+@pytest.mark.parametrize("share", [0.97, 0.7, 0.3])
+def test_arrays_with_rows_filtered_out_add_as_the_selection_does(share):
+    rng = np.random.default_rng(5)
+    whole = sample_paulis(TABLE, 5000, 1, rng)
+    kept = rng.random(5000) < share
+    copied, selected = (ls.expectation(part, "Z0") for part in (as_arrays(whole, kept), whole.select(kept)))
+    of_whole = ls.expectation(whole, "Z0")
+    assert (copied - of_whole).stderr == pytest.approx((selected - of_whole).stderr, rel=0.02)
+    with pytest.raises(ls.InputError, match="same shots"):
+        whole + as_arrays(whole, kept)
+
+
+def test_arrays_without_their_first_shots_are_recognised_and_new_shots_are_not():
+    rng = np.random.default_rng(6)
+    whole = sample_paulis(TABLE, 27, 400, rng, "fixed")
+    assert shared(as_arrays(whole, shots=slice(10, None)), whole)[1] == 27 * 390
+    for table in (TABLE, pauli_table(np.diag([0.98, 0.02]))):
+        for shots in (2, 10, 40, 150) * 5:
+            more, fewer = (sample_paulis(table, len(table), each, rng, "fixed") for each in (400, shots))
+            assert shared(more, fewer)[1] == 0
+            in_order = (
+                ls.Dataset.from_paulis(each.settings.bases, np.sort(each.bits, 1), "fixed")
+                for each in (more, fewer)
+            )
+            assert shared(*in_order)[1] == 0
+
+
+def test_the_same_shots_listed_one_by_one_cancel():
+    grouped = sample_paulis(TABLE, 500, 20, np.random.default_rng(7))
+    listed = ls.Dataset.from_pennylane(*grouped.to_pennylane())
+    first, second = (ls.expectation(data, "Z0") for data in (grouped, listed))
+    assert max((first - second).stderr, (second - first).stderr) < 0.01 * first.stderr
+
+
+def test_a_selection_that_repeats_settings_warns():
+    with pytest.warns(ls.LabshadowWarning, match="repeats settings"):
+        sample_paulis(TABLE, 10, 1, np.random.default_rng(8)).select([1, 2, -9])

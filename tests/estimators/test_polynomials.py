@@ -1,10 +1,14 @@
 """The driver's choice of route, and the shapes of intervals."""
 
+from functools import reduce
+
 import numpy as np
 import pytest
 from scipy.stats import norm
 
 import labshadow as ls
+from expected_warnings import may_warn
+from labshadow.calibration import ReadoutCalibration
 from labshadow.estimators.nonlinear import polynomials
 from support import coverage, lopsided_circuit, pauli_table, random_state, sample_paulis
 
@@ -122,3 +126,28 @@ def test_a_maximally_mixed_state_is_never_out_of_range(schedule):
         data = ls.Dataset.from_settings(schedule.draw(seed), rng.integers(2, size=(300, 1)))
         found = ls.purity(data), ls.trace_moment(data, batches=20)
         assert not any(each.notes for each in found) and found[0].interval()[1] > 0.5
+
+
+@pytest.mark.slow
+@may_warn("Too few")
+def test_the_p3_test_covers_a_product_state_at_few_shots():
+    rng = np.random.default_rng(5)
+    table = pauli_table(reduce(np.kron, [random_state(1, seed=seed, rank=1) for seed in range(3)]))
+    found = [ls.p3_test(sample_paulis(table, 600, 1, rng), [1], [0, 2], batches=12) for _ in range(400)]
+    assert coverage(found, 0) >= 0.92
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda data: ls.p3_test(data, [0], [1]),
+        lambda data: ls.cross_fidelity(data, data.raw()),
+        lambda data: ls.distilled(data, "Z0"),
+        lambda data: ls.expectation(data, np.diag([0, 1, 0, 0])),
+    ],
+    ids=["p3", "cross fidelity", "distilled", "projector"],
+)
+def test_an_overcorrected_state_warns_in_quantities_whose_own_range_is_wide(ask):
+    zeros = sample_paulis(pauli_table(np.diag([1.0, 0, 0, 0])), 9, 2000, np.random.default_rng(6), "fixed")
+    with pytest.warns(ls.LabshadowWarning, match="No state gives"):
+        ask(zeros.with_calibration(ReadoutCalibration.from_rates([0.02] * 2, [0.02] * 2)))

@@ -17,7 +17,7 @@ from labshadow.estimators.assessing import answered, within_range
 from labshadow.estimators.dependence import dependence_caveats
 from labshadow.estimators.drift import drift_of, with_steadiness
 from labshadow.estimators.estimate import AnyEstimate, Estimate
-from labshadow.estimators.linear.finishing import bounds_of
+from labshadow.estimators.linear.finishing import spectral_bounds_of
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.methods import METHODS, method_for
 from labshadow.estimators.propagation.sources import Sources
@@ -99,7 +99,7 @@ def checked_mean(estimate: AnyEstimate, source: Source, observables: Observables
     estimate = with_steadiness(
         estimate, (drift and drift.notes) or dependence_caveats(source.head, sets, is_mean=True)
     )
-    return answered(within_range(estimate, *bounds_of(observables)), observables.single)
+    return answered(within_range(estimate, *spectral_bounds_of(observables)), observables.single)
 
 
 def _has_qiskit_operator(observables: Any) -> bool:

@@ -5,12 +5,14 @@ import numpy as np
 from labshadow._arrays import Array, Floats
 from labshadow._text import listing
 from labshadow.algebra.observables import Observables
-from labshadow.algebra.paulis import sparse_labels
+from labshadow.algebra.paulis import from_pauli_vector, sparse_labels
 from labshadow.caveats import Caveat
 from labshadow.estimators.assessing import assessed, bounded
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.propagation.error_model import ErrorModel
 from labshadow.thresholds import FEW_HITS
+
+_MOST_SPECTRA, _MOST_SPECTRUM_QUBITS = 32, 5
 
 
 def finish_estimate(
@@ -58,3 +60,18 @@ def finish_estimate(
 def bounds_of(observables: Observables) -> Floats:
     """(2, observables): no state gives less or more than this."""
     return np.asarray(observables.constants + np.outer([-1, 1], abs(observables.coefficients).sum(axis=1)))
+
+
+def spectral_bounds_of(observables: Observables) -> Floats:
+    """`bounds_of`, but the extreme eigenvalues for as many sums on few qubits as take some milliseconds."""
+    bounds, rows = bounds_of(observables), observables.coefficients
+    for row in np.flatnonzero(np.diff(rows.indptr) > 1)[:_MOST_SPECTRA]:
+        own = slice(*rows.indptr[row : row + 2])
+        terms = observables.terms[rows.indices[own]]
+        if (terms := terms[:, terms.any(0)]).shape[1] <= _MOST_SPECTRUM_QUBITS:
+            k = terms.shape[1]
+            vector = np.bincount(terms @ 4 ** np.arange(k), rows.data[own] * 2**k, 4**k)
+            bounds[:, row] = (
+                observables.constants[row] + np.linalg.eigvalsh(from_pauli_vector(vector))[[0, -1]]
+            )
+    return bounds

@@ -7,7 +7,7 @@ al., PRX Quantum 4, 010318). A purity also has routes that use every pair of uni
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -158,9 +158,33 @@ def estimate_polynomial(
     )
     if polynomial.order > 1:
         estimate = checked(estimate, datasets, chosen, polynomial.bounds, polynomial.rises_with_hits)
+    if polynomial.order > 1 and polynomial is not _PURITY and "out-of-range" not in estimate.codes:
+        estimate = estimate.noting(*_impossible_states(datasets, route, method))
     if polynomial.order > 2 and not polynomial.ratio:
         estimate = leaning(estimate, route.states[:, 0], route.at_state)
     return with_steadiness(estimate, sum((steadiness_caveats(data, chosen) for data in datasets), ()))
+
+
+def _pair_products(vectors: Floats) -> Floats:
+    rows, columns = subsets(len(vectors), 2).T
+    return np.asarray((vectors[:, 0] @ vectors[:, 0].T)[None, rows, columns] / vectors.shape[-1] ** 0.5)
+
+
+def _doubled(vectors: Floats, weights: Floats) -> Floats:
+    return np.asarray(2 * weights * vectors / vectors.shape[-1] ** 0.5)
+
+
+_PURITY = Polynomial(2, _pair_products, _doubled, (0.0, 1.0))
+
+
+def _impossible_states(datasets: Sequence[Dataset], route: "BatchRoute", method: str) -> Iterator[Caveat]:
+    """The caveats of purities above 1. A ratio or a witness can hide them, and is then wrong as well."""
+    for place, data in enumerate(datasets):
+        pairs = _pair_products(route.states[:, [place]])[0]
+        if pairs.mean() > 1 + 2 * np.sqrt(u_variances(pairs, route.count, 2)[1]):
+            name = f"purity of {list(route.qubits)}"
+            purity = estimate_polynomial(_PURITY, [data], route.qubits, (name,), method)
+            yield from (note for note in purity.notes if note.code == "out-of-range")
 
 
 def _batch_count(polynomial: Polynomial, k: int, most: int, batches: int | None, name: str) -> int:

@@ -23,11 +23,14 @@ def related_units(datasets: Sequence[Dataset]) -> list[Units]:
     numbers = numbered(datasets)
     draws, shots = (max(own[field].max() for own in numbers) + 1 for field in (0, 1))
     unit_of_shot, found = draws + np.arange(shots), []
-    for data, own in zip(datasets, numbers, strict=True):
+    # The largest units come last, so that they hold the same shots listed one by one.
+    for data, own in sorted(
+        zip(datasets, numbers, strict=True), key=lambda each: len(each[1].shots) / len(each[1].draws)
+    ):
         if data.has_drawn_settings:
             unit_of_shot[own.shots] = np.repeat(own.draws, data.shots_per_setting)
     for data, own in zip(datasets, numbers, strict=True):
-        units = own.draws if data.has_drawn_settings else unit_of_shot[own.shots]
+        units = unit_of_shot[own.shots[data.offsets[:-1]] if data.has_drawn_settings else own.shots]
         found.append(
             Units(units, np.repeat(own.draws, data.shots_per_setting) if data.design == "fixed" else units)
         )
