@@ -52,7 +52,7 @@ class Questions:
             name for kind, (asked, _) in kinds.items() if asked for name in methods_for(kind)
         )
         if self.method is not None:
-            as_choice(self.method, "--method, for what was asked,", offered or METHODS)
+            as_choice(self.method, "For what was asked, --method", offered or METHODS)
         return [
             self.method if self.method and self.method in methods_for(kind) else usual
             for kind, (_, usual) in kinds.items()
