@@ -44,7 +44,8 @@ def every_outcome(rho, bias=None, readout=None):
 
 
 def draw_from(outcomes, weights, shots, seed):
-    return outcomes.select(np.random.default_rng(seed).choice(len(weights), shots, p=weights))
+    with ls.caveats.silenced("shared-draw"):  # each repeat is a new draw
+        return outcomes.select(np.random.default_rng(seed).choice(len(weights), shots, p=weights))
 
 
 def draw(rho, shots, seed, bias=None, readout=None):

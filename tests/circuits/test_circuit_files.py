@@ -81,7 +81,7 @@ VALUES = {
 @pytest.mark.parametrize("case", VALUES)
 def test_values(case, backend, read):
     circuit, truth = read(VALUES[case][0]), VALUES[case][1]
-    data = ls.run(circuit, ls.AllBasesSchedule(circuit.num_qubits, 1500), backend, seed=1)
+    data = ls.run(circuit, ls.AllBasesSchedule(circuit.num_qubits, 2500), backend, seed=1)
     assert_consistent(ls.expectation(data, list(truth)), list(truth.values()), max_stderr=0.03)
 
 

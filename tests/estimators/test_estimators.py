@@ -384,7 +384,8 @@ def test_pauli_vectors(seed, n):
 
 def test_limits_refuse_before_allocating():
     wide = ragged_data(0, 40, 50, 1)
-    many = wide.select(np.zeros(10**6, int))
+    with ls.caveats.silenced("shared-draw"):
+        many = wide.select(np.zeros(10**6, int))
     for call in (
         lambda: ls.density_matrix(wide),
         lambda: ls.trace_moment(wide),

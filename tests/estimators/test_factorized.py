@@ -109,6 +109,7 @@ def test_a_weak_link_that_the_target_lacks_is_caught():
 
 
 @may_warn("The factorized .* could not be checked")
+@pytest.mark.slow
 def test_faults_too_rare_to_be_seen_are_allowed_for():
     cluster, rate = cluster_circuit(12), 0.0005
     noisy = cluster + stim.Circuit(f"Z_ERROR({rate}) {' '.join(map(str, range(12)))}")

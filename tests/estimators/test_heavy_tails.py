@@ -41,6 +41,7 @@ def test_the_purity_of_a_pure_ghz_state_from_thirty_settings(method):
 
 @may_warn("Too few")
 @pytest.mark.parametrize("shape", [(30, 1000), (100, 100)])
+@pytest.mark.slow
 def test_purities_and_entropies_of_a_noisy_ghz_state_cover(shape):
     datasets = runs(ghz_circuit(6, "DEPOLARIZE1(0.02)"), ls.PauliSchedule(6, *shape), 40)
     truth = exact_purity(NOISY_GHZ6, range(6))
@@ -83,6 +84,7 @@ def test_terms_that_no_setting_measured_add_linearly():
 
 @may_warn("Too few", "A few settings", "No setting measured")
 @pytest.mark.parametrize("schedule", [ls.PauliSchedule(8, 100, 20), ls.HaarSchedule(8, 40, 50)], ids=repr)
+@pytest.mark.slow
 def test_the_shadow_allows_for_the_rare_terms_that_its_draw_missed(schedule):
     vector = np.eye(256)[0]
     projector = SparsePauliOp.from_operator(Statevector(vector).to_operator())

@@ -143,6 +143,7 @@ LOPSIDED_POVM = ls.POVM.from_bloch_vectors(
     ],
     ids=["axes", "dilated"],
 )
+@pytest.mark.slow
 def test_povms(povms, noisy):
     drawn = ls.POVMSchedule(povms, 3).draw(0)
     picks = np.array(list(itertools.product(*(range(len(each.bras)) for each in drawn.branches))))
@@ -195,6 +196,7 @@ def clifford_cases(rho, noise):
 
 @may_warn("A few settings dominate", "No setting measured", "Too few hits", "Too few settings")
 @pytest.mark.parametrize("noise", [None, CORRELATED], ids=["ideal", "correlated"])
+@pytest.mark.slow
 def test_global_cliffords(noise):
     assert mean_over(clifford_cases(RHO, noise), linear_estimates) == pytest.approx(
         linear_truths(RHO), **EXACT
@@ -240,6 +242,7 @@ def on_qubits(qubits):
 
 @may_warn("Too few shots")
 @NOISES
+@pytest.mark.slow
 def test_shadow_purity_over_all_pairs_of_settings(noise):
     cases = marginal_cases(pauli_cases(RHO, noise), on_qubits([0, 2]))
     pairs = [(a * b, joined(first, second)) for (a, first), (b, second) in itertools.product(cases, repeat=2)]
@@ -251,6 +254,7 @@ def test_shadow_purity_over_all_pairs_of_settings(noise):
 @may_warn("Too few shots")
 @NOISES
 @pytest.mark.parametrize("probabilities", [None, {"X": 0.2, "Y": 0.3, "Z": 0.5}])
+@pytest.mark.slow
 def test_hamming_purity_over_all_pairs_of_shots(noise, probabilities):
     table, settings = pauli_table(RHO, noise), PauliSettings.from_bases(all_bases(3), probabilities)
     chances = settings.probabilities[np.arange(3), settings.bases].prod(1)
@@ -293,6 +297,7 @@ def fixed_design_mean(estimator, bases, noise, degree):
 
 @may_warn("Too few hits", "Too few settings")
 @NOISES
+@pytest.mark.slow
 def test_linear_estimators_in_an_uneven_fixed_design(noise):
     bases = np.concatenate([all_bases(3), [[2, 2, 2], [1, 0, 2], [2, 2, 2]]])
     mean = fixed_design_mean(linear_estimates, bases, noise, degree=1)
@@ -301,6 +306,7 @@ def test_linear_estimators_in_an_uneven_fixed_design(noise):
 
 @may_warn("Too few shots")
 @pytest.mark.parametrize("noise", [None, CORRELATED], ids=["ideal", "correlated"])
+@pytest.mark.slow
 def test_purity_in_an_uneven_fixed_design(noise):
     bases = [[0, 0, 2], [0, 1, 1], [1, 2, 0], [1, 2, 2], [1, 0, 0], [2, 1, 1], [2, 0, 2]]
     mean = fixed_design_mean(

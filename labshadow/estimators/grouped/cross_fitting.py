@@ -201,18 +201,25 @@ def split_sum(data: Dataset, groups: list[BasisValues], coefficients: Floats) ->
     epochs = np.repeat(by_setting, data.shots_per_setting)
     value, largest, heaviest, residuals = 0.0, 0.0, np.zeros(size), np.zeros(data.num_shots)
     folds = list(folds_of(data, groups, size)) if groups else []
+    parts, centres, relied = [], np.zeros(size), np.zeros(size)
     for fold in track(folds, "Splitting coefficients", len(folds)):
         covariances = Covariances.fit(groups, size, fold.fitted)
         weights = covariances.weights(shot_counts(groups, fold.shots), fold.share * coefficients)
         for group, weight in zip(groups, weights, strict=True):
-            if not (own := fold.shots[group.shots]).any():
-                continue
-            values, shots, terms = group.values[own], group.shots[own], group.terms
-            value += float(values.sum(0, dtype=float) @ weight)
-            possible = (group.values - means[terms]) @ (weight * unbiased[terms])
-            residuals[shots], largest = possible[own], max(largest, float(np.abs(possible).max()))
-            weights_of[:, terms] += np.outer(np.bincount(epochs[shots], minlength=len(weights_of)), weight)
-            heaviest[terms] = np.maximum(heaviest[terms], np.abs(weight))
+            if (own := fold.shots[group.shots]).any():
+                parts.append((group, own, weight))
+                sums = group.values[own].sum(0, dtype=float)
+                value += float(sums @ weight)
+                centres[group.terms] += np.abs(weight) * sums
+                relied[group.terms] += np.abs(weight) * own.sum()
+    # A term is centred on the shots that it relies on. Else the noise of other bases would look like a disagreement.
+    centres = np.divide(centres, relied, out=means.copy(), where=relied > 0)
+    for group, own, weight in parts:
+        shots, terms = group.shots[own], group.terms
+        possible = (group.values - centres[terms]) @ (weight * unbiased[terms])
+        residuals[shots], largest = possible[own], max(largest, float(np.abs(possible).max()))
+        weights_of[:, terms] += np.outer(np.bincount(epochs[shots], minlength=len(weights_of)), weight)
+        heaviest[terms] = np.maximum(heaviest[terms], np.abs(weight))
     return SplitSum(value, residuals, weights_of, heaviest, largest, hits, means)
 
 

@@ -158,7 +158,11 @@ def estimate_polynomial(
     )
     if polynomial.order > 1:
         estimate = checked(estimate, datasets, chosen, polynomial.bounds, polynomial.rises_with_hits)
-    if polynomial.order > 1 and polynomial is not _PURITY and "out-of-range" not in estimate.codes:
+    if (
+        polynomial.order > 1
+        and polynomial is not _PURITY
+        and not {"out-of-range", "few-hits"} & set(estimate.codes)
+    ):
         estimate = estimate.noting(*_impossible_states(datasets, route, method))
     if polynomial.order > 2 and not polynomial.ratio:
         estimate = leaning(estimate, route.states[:, 0], route.at_state)
