@@ -37,10 +37,10 @@ class Tails(NamedTuple):
     def ends(self, estimate: Numbers, level: float) -> tuple[Any, Any]:
         """(low, high)."""
         value = estimate.value
-        half = stdtrit(np.clip(np.nan_to_num(estimate.dof), 1, 1e9), (1 + level) / 2) * estimate.stderr
-        if self is SYMMETRIC:
-            return value - half, value + half
         with np.errstate(invalid="ignore"):  # an infinite error has no shape
+            half = stdtrit(np.clip(np.nan_to_num(estimate.dof), 1, 1e9), (1 + level) / 2) * estimate.stderr
+            if self is SYMMETRIC:
+                return value - half, value + half
             below, above = (np.where(np.isinf(half), half, half * share) for share in self[:2])
         low = np.maximum(value - below, np.minimum(self.lowest - _ROUNDING, value))
         return low, np.minimum(value + above, np.maximum(self.highest + _ROUNDING, value))

@@ -136,7 +136,7 @@ def leaning(estimate: Estimate, states: Floats, function: Callable[[Floats], Flo
     with np.errstate(all="ignore"):
         below, above = np.array([-np.min(changes, 0), np.max(changes, 0)]) / (2 * estimate.stderr)
         # The bend comes on top of any error that such luck does not explain.
-        below, above = np.array([below, above]) + (1 - np.fmin(below, above)).clip(0)
+        below, above = np.array([below, above]) + (1 - (below + above) / 2).clip(0)
     tails = estimate.tails if isinstance(estimate.tails, Tails) else Tails()
     return replace(
         estimate, tails=tails._replace(below=np.fmax(tails.below, below), above=np.fmax(tails.above, above))

@@ -113,6 +113,7 @@ def test_coverage_when_settings_disagree(design):
 
 
 @pytest.mark.parametrize("life", [10, 100])
+@pytest.mark.slow
 def test_a_qubit_that_stays_leaked_is_warned_about(life):
     rng = np.random.default_rng(life)
     found = [ls.expectation(leaking(rng, np.arange(9), 4000, life, "fixed"), "Z0 Z1") for _ in range(100)]

@@ -62,13 +62,14 @@ def test_calibrated_values_combine_and_take_any_order_of_qubits():
     assert ls.covariance([entropy, fidelity])[0, 1] < -0.5 * entropy.stderr * fidelity.stderr
 
 
-@may_warn("Too few", "The factorized .* could not be checked")
+@may_warn("Too few", "The factorized")
 @pytest.mark.slow
 def test_the_error_bar_is_the_real_error():
     whole = ls.run(noisy_step(8), ls.PauliSchedule(8, 200 * 2500), seed=1)
     parts = [whole.select(slice(start, start + 2500)) for start in range(0, whole.num_settings, 2500)]
     found = [ls.purity(part, method="factorized", block=2) for part in parts]
     assert coverage(found, exact(8)[0]) >= 0.92
+    assert np.mean([any("far off" in note for note in each.notes) for each in found]) <= 0.02
     assert 0.7 < np.mean([each.stderr for each in found]) / np.std([each.value for each in found]) < 1.4
 
 

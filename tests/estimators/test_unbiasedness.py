@@ -401,6 +401,7 @@ def test_nonlinear_estimators_are_u_statistics_of_the_unbiased_snapshots(kind):
 
 @may_warn("Too few shots")
 @pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.slow
 def test_third_moment_and_overlap_over_all_settings(noisy):
     noise, sigma = READOUT if noisy else None, random_state(3, seed=9)
     mine, theirs = (marginal_cases(pauli_cases(state, noise), on_qubits([1])) for state in (RHO, sigma))

@@ -51,6 +51,10 @@ class DualsModel(ErrorModel):
         places = order[rounds_of(mixed, self.sites)] if mixed.design == "fixed" else order
         return Outcomes.of(mixed, self.sites), places
 
+    @property
+    def rounds(self) -> Ints | None:
+        return self._layout[1] if self.data[0].design == "fixed" else None
+
     def fluctuations(self, weights: Any, batches: Batches | None) -> Fluctuations:
         outcomes, places = self._layout
         fixed, count = self.data[0].design == "fixed", weights.shape[0]

@@ -89,6 +89,11 @@ class ErrorModel(ABC):
         """What one different shot would do to these combinations, where values have such shots in common."""
         return None
 
+    @property
+    def rounds(self) -> Ints | None:
+        """(rounds, bases): the shots, if each fluctuates about the mean of its own basis and not that of all."""
+        return None
+
     def named_shifts(self) -> Shifts:
         """`shifts`, unless a model finds those too large to keep."""
         return self.shifts

@@ -63,11 +63,16 @@ class _Spread:
     def __init__(self, group: "_Group", rows: Ints) -> None:
         sample, count = group.sample, len(rows)
         self.units, self.pairs = np.zeros((count, sample.size)), np.zeros((count, group.batches**2))
-        unshared, unseen = np.zeros(count), []
-        for part in group.parts:
+        unshared, unseen, pooled = np.zeros(count), [], np.ones(count, bool)
+        for part in sorted(group.parts, key=lambda each: each.model.rounds is not None):
             weights, model = part.weights[rows], part.model
             if not len(own := np.flatnonzero(np.diff(weights.indptr))):
                 continue
+            if model.rounds is not None and (number := len(model.rounds)) > 1:
+                # The other parts are centred alike. Else their scatter between bases would look like a disagreement.
+                block = own[pooled[own], None, None], sample.places[id(model.data[0])][model.rounds]
+                others, pooled[own] = self.units[block], False
+                self.units[block] = (others - others.mean(1, keepdims=True)) * np.sqrt(number / (number - 1))
             found = model.fluctuations(weights[own], group.batches_of(model))
             sample.add(self.units, own, model.datasets, found.units)
             unshared[own] += found.unshared

@@ -214,6 +214,7 @@ def test_a_bad_token(service, command, monkeypatch, caplog):
 
 
 @pytest.mark.parametrize("writes_before_failing", range(6, 18, 2))
+@pytest.mark.slow
 def test_a_full_disk(service, monkeypatch, writes_before_failing):
     room, sync = iter(range(writes_before_failing)), os.fsync
 
