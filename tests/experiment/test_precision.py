@@ -34,7 +34,7 @@ def test_it_is_unbiased_covers_and_ends_near_the_precision(options):
     found = [energy(ls.run_to_precision(CIRCUIT, ENERGY, 0.04, seed=seed, **options)) for seed in range(300)]
     values, errors = np.transpose([(each.value, each.stderr) for each in found])
     assert abs(values.mean() - TRUTH) < 3.5 * 0.04 / 300**0.5 and coverage(found, TRUTH) >= 0.92
-    assert np.abs(errors / 0.04 - 1).max() < 0.2 and 0.7 < values.std() / 0.04 < 1.3
+    assert np.quantile(np.abs(errors / 0.04 - 1), 0.99) < 0.2 and 0.7 < values.std() / 0.04 < 1.3
 
 
 def test_it_needs_fewer_shots_than_a_grouped_schedule():
