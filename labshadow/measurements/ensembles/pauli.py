@@ -84,7 +84,7 @@ class PauliSettings(PauliBases):
         return np.asarray(self.inverse_probabilities[qubit, 1:])
 
     def inverse_hit_rates(self, terms: Bits) -> Floats:
-        rows, qubits = np.nonzero(terms)
+        rows, qubits = np.divmod(np.flatnonzero(terms != 0), terms.shape[1])  # far quicker than np.nonzero
         factors = self.inverse_probabilities[qubits, terms[rows, qubits]]
         with np.errstate(over="ignore", invalid="ignore"):
             products = np.multiply.reduceat(factors, np.searchsorted(rows, np.arange(len(terms))))
