@@ -20,7 +20,7 @@ from labshadow.algebra.tensor_trains.evolution import Accuracy, Evolution
 from labshadow.backends.base import Request
 from labshadow.backends.simulator import Prepared, kinds_of
 from labshadow.calibration import ReadoutCalibration
-from labshadow.circuits.preparation import holding, standard_gates
+from labshadow.circuits.flattening import holding, standard_gates
 from labshadow.circuits.states import ZERO, Placed, channel_steps, elementary, to_stim
 from labshadow.circuits.wires import delay_seconds
 from labshadow.errors import InputError, SizeLimitError

@@ -12,7 +12,7 @@ from typing import Any
 import stim
 
 from labshadow import _files, limits
-from labshadow.circuits.preparation import OWN_SUFFIX, flattened
+from labshadow.circuits.flattening import OWN_SUFFIX, flattened
 from labshadow.circuits.wires import bits_in, classical_inputs, wires_of
 from labshadow.errors import InputError
 

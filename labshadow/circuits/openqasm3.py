@@ -17,7 +17,7 @@ from qiskit_qasm3_import.converter import ConvertVisitor
 
 from labshadow import limits
 from labshadow.caveats import warn
-from labshadow.circuits.preparation import OWN_SUFFIX
+from labshadow.circuits.flattening import OWN_SUFFIX
 from labshadow.circuits.wires import on_physical_qubits
 from labshadow.errors import InputError
 

@@ -14,7 +14,7 @@ from labshadow import limits
 from labshadow._arrays import Complexes, Floats
 from labshadow.algebra.paulis import from_pauli_vector, to_pauli_vector
 from labshadow.algebra.tensor_trains.evolution import Step
-from labshadow.circuits.preparation import flattened
+from labshadow.circuits.flattening import flattened
 from labshadow.circuits.stim_circuits import STIM_GATES
 from labshadow.circuits.wires import IDLE, nested, wires_of
 from labshadow.errors import InputError

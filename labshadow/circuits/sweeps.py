@@ -9,7 +9,7 @@ import numpy as np
 
 from labshadow import _coordinates, limits
 from labshadow._text import listing
-from labshadow.circuits.preparation import holding
+from labshadow.circuits.flattening import holding
 from labshadow.circuits.wires import IDLE, wires_of
 from labshadow.errors import InputError
 

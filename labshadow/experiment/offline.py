@@ -10,7 +10,8 @@ from labshadow._seeds import resolve_seed
 from labshadow._text import csv_table
 from labshadow.caveats import warn
 from labshadow.circuits.files import openqasm
-from labshadow.circuits.preparation import as_preparation, flattened
+from labshadow.circuits.flattening import flattened
+from labshadow.circuits.preparation import as_preparation
 from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.data.store.directory import RunDirectory, new_manifest
 from labshadow.experiment.points import measured_part

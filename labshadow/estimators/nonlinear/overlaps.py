@@ -9,17 +9,10 @@ from labshadow._arrays import Floats, as_choice
 from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.nonlinear.polynomials import (
-    Polynomial,
-    estimate_polynomial,
-)
-from labshadow.estimators.nonlinear.u_statistics import (
-    subsets,
-)
+from labshadow.estimators.nonlinear.polynomials import Polynomial, estimate_polynomial
+from labshadow.estimators.nonlinear.u_statistics import subsets
 from labshadow.estimators.series import over_points
-from labshadow.estimators.snapshots.pauli_vectors import (
-    subsystem,
-)
+from labshadow.estimators.snapshots.pauli_vectors import subsystem
 
 
 @over_points("first", "second")
