@@ -87,6 +87,7 @@ def parse_observables(observables: Any, num_qubits: int, qubits: Iterable[int] |
         sizes = [1] * len(items)
     elif (strings := _many_sparse_labels(items, len(places))) is not None:
         terms, weights, sizes = strings, np.ones(len(items)), [1] * len(items)
+        names = names or (items if qubits is None else [])
     else:
         parts = [_parse_one(item, len(places)) for item in in_one_order(list(items))]
         terms = np.frombuffer(b"".join(part[0] for part in parts), np.uint8).reshape(-1, len(places))

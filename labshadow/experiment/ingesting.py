@@ -18,8 +18,8 @@ from labshadow.data.readers.cells import read_basis
 from labshadow.data.readers.columns import Columns, listed, option_hint
 from labshadow.data.readers.counts import sampler_shots
 from labshadow.data.readers.files import naming_file, new_reading, parse_file
-from labshadow.data.readers.json_files import Results
 from labshadow.data.readers.reading import Reading
+from labshadow.data.readers.result_files import Results
 from labshadow.data.readers.tables.datasets import AXIS_TOLERANCE, take_circuit_as_setting
 from labshadow.data.readers.tables.headers import LETTERS
 from labshadow.data.readers.tables.outcome_table import Table

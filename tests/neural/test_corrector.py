@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.calibration import ReadoutCalibration
-from labshadow.cli import fitting as commands
+from labshadow.cli import priors as commands
 from labshadow.errors import InputError, OutputExistsError
 from labshadow.neural.corrector.corrector import Corrector
 from labshadow.neural.corrector.features import paper_codes, shadow_values

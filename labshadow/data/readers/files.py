@@ -25,8 +25,9 @@ from labshadow.data.readers.cells import read_rows, without_wrapping
 from labshadow.data.readers.columns import Columns, checked_columns, listed
 from labshadow.data.readers.counts import BIT_ORDERS
 from labshadow.data.readers.grouped_files import grouped_arrays
-from labshadow.data.readers.json_files import Results, parse_data_json, read_results
+from labshadow.data.readers.json_files import parse_data_json
 from labshadow.data.readers.reading import Reading
+from labshadow.data.readers.result_files import Results, read_results
 from labshadow.data.readers.roles import ROLES, checked_where, refuse_unused_options
 from labshadow.data.readers.shot_lines import is_huang, read_clean_table, read_huang
 from labshadow.data.readers.tables.datasets import read_table, read_table_series

@@ -1,13 +1,12 @@
-"""A posterior distribution over states, the estimates that it gives, and its file."""
+"""A posterior distribution over states, and the estimates that it gives."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, NonNegativeInt
 from scipy.special import softmax
 
 from labshadow import _coordinates, limits
@@ -20,28 +19,30 @@ from labshadow.data.distinct import distinct_shots
 from labshadow.data.readers.arrays import read_own
 from labshadow.data.readers.reading import Reading
 from labshadow.data.store.directory import own_arrays
-from labshadow.errors import InputError
-from labshadow.estimators.bayesian import priors
 from labshadow.estimators.bayesian.credible import SCORES, CredibleEstimate, weighted_quantiles
 from labshadow.estimators.bayesian.likelihoods import born_likelihood, noise_likelihood
 from labshadow.estimators.bayesian.prior_conflict import against_data_alone, check_fidelity, check_purity
 from labshadow.estimators.bayesian.priors import Prior
+from labshadow.estimators.bayesian.records import (
+    PosteriorRecord,
+    PriorRecord,
+    stored_draws,
+    stored_observables,
+)
 from labshadow.estimators.bayesian.samplers import Convergence, convergence
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.fit_files import FitFile, NotedHeader
+from labshadow.estimators.fit_files import FitFile
 from labshadow.estimators.intervals import Tails
 from labshadow.estimators.linear import expectations
 from labshadow.estimators.propagation.shifts import calibration_variance
 from labshadow.estimators.series import for_each_point
 from labshadow.states.draws import StateDraws
 from labshadow.states.pauli_noise import NoisyDraws
-from labshadow.states.targets import StateRecord, as_target
+from labshadow.states.targets import as_target
 
 _DATA = "data_"
 #: The fields of a posterior that its record holds as they are.
 _RECORDED = "likelihood", "method", "chains"
-_BuiltIn = Literal["Bures", "Depolarized", "HaarPure", "HilbertSchmidt", "LocalNoise", "TargetMixture"]
-_BUILT_IN: dict[str, Any] = {name: getattr(priors, name) for name in get_args(_BuiltIn)}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -196,14 +197,14 @@ class Posterior:
         data = read_own(own, Reading(Path(path)))
         try:
             prior = record.prior.to_prior(data.num_qubits)
-            given = _observables(record, file.arrays, data.num_qubits)
+            given = stored_observables(record, file.arrays, data.num_qubits)
         except (KeyError, ValueError, TypeError) as error:
             raise file.damaged(error) from error
         file.require((given is None) != (record.likelihood == "observables"), "it lacks its observables")
         return cls(
             data=data,
             prior=prior,
-            draws=_draws(file, prior, len(weights), data.num_qubits),
+            draws=stored_draws(file, prior, len(weights), data.num_qubits),
             weights=weights,
             given=given,
             convergence=Convergence(record.r_hat, record.effective_sample_size),
@@ -348,93 +349,3 @@ class PosteriorSeries:
     def purity(self, qubits: Iterable[int] | None = None) -> Estimate:
         """`Posterior.purity` at each point."""
         return self._ask(Posterior.purity, qubits=qubits)
-
-
-class UnsavedPrior(Prior):
-    """What a loaded posterior knows of a prior that was the user's own code: its description and its target."""
-
-    def __init__(self, description: str, target: Any) -> None:
-        self.description, self.target = description, target
-
-    def draw(self, num_qubits: int, count: int, rng: np.random.Generator) -> StateDraws:
-        raise InputError(f"A file holds no code, so the prior {self} was saved by name only. Build it again.")
-
-    def __repr__(self) -> str:
-        return self.description
-
-
-class PriorRecord(BaseModel):
-    """A built-in prior's class and arguments. Any other prior has no `name`."""
-
-    name: _BuiltIn | None
-    description: str
-    target: StateRecord | None = None
-    max_strength: float | None = None
-    max_rate: float | None = None
-    rank: int | None = None
-    noise: "PriorRecord | None" = None
-
-    @classmethod
-    def of(cls, prior: Prior) -> "PriorRecord":
-        fields: dict[str, Any] = {"name": None, "description": repr(prior)}
-        if prior.target is not None:
-            fields["target"] = StateRecord.of(prior.target)
-        if _BUILT_IN.get(type(prior).__name__) is type(prior):
-            fields["name"] = type(prior).__name__
-            fields |= {name: getattr(prior, name, None) for name in ("max_strength", "max_rate")}
-            fields["rank"] = prior.rank if type(prior) is priors.HilbertSchmidt else None
-            fields["noise"] = cls.of(prior.noise) if isinstance(prior, priors.TargetMixture) else None
-        return cls(**fields)
-
-    def to_prior(self, num_qubits: int) -> Prior:
-        target = None if self.target is None else self.target.to_state(num_qubits)
-        if self.name is None:
-            return UnsavedPrior(self.description, target)
-        noise = None if self.noise is None else self.noise.to_prior(num_qubits)
-        numbers = self.model_dump(include={"max_strength", "max_rate", "rank"})
-        arguments = {"target": target, "noise": noise, **numbers}
-        prior: Prior = _BUILT_IN[self.name](**{k: v for k, v in arguments.items() if v is not None})
-        return prior
-
-
-class PosteriorRecord(NotedHeader):
-    """Everything but the arrays. `observables` names those of an observable-oriented pseudo-likelihood."""
-
-    format: Literal["labshadow-posterior"] = "labshadow-posterior"
-    prior: PriorRecord
-    likelihood: Literal["born", "frobenius", "observables"]
-    method: Literal["quadrature", "hmc", "pcn", "importance"]
-    chains: NonNegativeInt
-    r_hat: float
-    effective_sample_size: float
-    observables: tuple[str, ...] | None
-
-
-def _draws(file: FitFile[PosteriorRecord], prior: Prior, count: int, n: int) -> StateDraws:
-    if file.record.method == "quadrature":
-        shares = file.floats("target_weights", count)
-        valid = ((shares >= 0) & (shares <= 1)).all() and prior.target is not None
-        file.require(valid, "its target weights are not valid")
-        return StateDraws(n, shares, prior.target)
-    if isinstance(prior, priors.LocalNoise):
-        rates = file.floats("rates", count, n, 3)
-        file.require((rates >= 0).all() and (rates.sum(2) < 0.5).all(), "its error rates are not valid")
-        return NoisyDraws.of(prior.target, rates)
-    factors = file.floats("factors", count, 2**n, None, dtype=complex)
-    file.require(np.allclose(np.linalg.norm(factors, axis=(1, 2)), 1), "its states are not normalised")
-    return StateDraws.of_factors(factors)
-
-
-def _observables(record: PosteriorRecord, arrays: dict[str, Array], n: int) -> Observables | None:
-    if record.observables is None:
-        return None
-    count, terms = len(record.observables), arrays["terms"]
-    if terms.dtype != np.uint8 or (terms > 3).any():
-        raise ValueError("its Pauli terms are not valid")
-    return from_terms(
-        np.concatenate([terms, np.zeros((count, n), np.uint8)]),
-        np.concatenate([arrays["term_weights"], arrays["constants"]]),
-        np.concatenate([arrays["term_owners"], np.arange(count)]),
-        record.observables,
-        single=False,
-    )

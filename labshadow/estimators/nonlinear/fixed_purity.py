@@ -13,9 +13,7 @@ import numpy as np
 from labshadow import limits
 from labshadow._arrays import Floats, Ints
 from labshadow.errors import UnanswerableError
-from labshadow.estimators.nonlinear.polynomials import (
-    Route,
-)
+from labshadow.estimators.nonlinear.polynomials import Route
 from labshadow.estimators.nonlinear.u_statistics import affordable_batches, second_order_parts
 from labshadow.estimators.propagation.error_model import Batches, Fluctuations
 from labshadow.estimators.propagation.scatter import Scatter, Unseen
@@ -112,9 +110,9 @@ class FixedPurity(Route):
             deviations = (totals - hits * self._totals / self.hits) / np.maximum(self.hits - 1, 1)
             pairs = second_order_parts(deviations * self._weights @ deviations.T * batches.size**2)
         if not self.hamming and (tally := tally_of(data, self.qubits)):
-            parts = tally.by_row(
-                np.asarray(sum(tally.by_kind(each, power) for power, each in enumerate(self._jackknife)))
-            )
+            powers = np.array([tally.lowest(power) for power in range(3)])
+            kinds = sum(tally.by_kind(self._jackknife[powers == each].sum(0), each) for each in set(powers))
+            parts = tally.by_row(np.asarray(kinds))
         else:
             parts = for_each_shot(data, self.qubits, np.zeros(data.num_shots, np.int64), self._influence)
         return Fluctuations.of_one(weights, parts, pairs)

@@ -9,8 +9,7 @@ from labshadow._arrays import Floats, as_choice
 from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.nonlinear.polynomials import Polynomial, estimate_polynomial
-from labshadow.estimators.nonlinear.u_statistics import subsets
+from labshadow.estimators.nonlinear.polynomials import Polynomial, estimate_polynomial, pair_traces
 from labshadow.estimators.series import over_points
 from labshadow.estimators.snapshots.pauli_vectors import subsystem
 
@@ -71,12 +70,8 @@ def _normalised(traces: Floats, by: str) -> tuple[Floats, Floats]:
 
 def _traces(vectors: Floats) -> Floats:
     """The overlap and both purities."""
-    (rho, sigma), (rows, columns) = vectors.swapaxes(0, 1), subsets(len(vectors), 2).T
-    cross = rho @ sigma.T
-    return np.asarray(
-        np.array([(cross + cross.T) / 2, rho @ rho.T, sigma @ sigma.T])[:, rows, columns]
-        / rho.shape[1] ** 0.5
-    )
+    rho, sigma = vectors.swapaxes(0, 1)
+    return np.array([pair_traces(rho, sigma), pair_traces(rho, rho), pair_traces(sigma, sigma)])
 
 
 def _gradient(vectors: Floats, weights: Floats) -> Floats:

@@ -169,22 +169,26 @@ def estimate_polynomial(
     return with_steadiness(estimate, sum((steadiness_caveats(data, chosen) for data in datasets), ()))
 
 
-def _pair_products(vectors: Floats) -> Floats:
-    rows, columns = subsets(len(vectors), 2).T
-    return np.asarray((vectors[:, 0] @ vectors[:, 0].T)[None, rows, columns] / vectors.shape[-1] ** 0.5)
+def pair_traces(first: Floats, second: Floats) -> Floats:
+    """tr(rho sigma) for each pair of distinct batches, in both orders, from (batches, 4**k) Pauli vectors."""
+    (rows, columns), products = subsets(len(first), 2).T, first @ second.T
+    return np.asarray((products[rows, columns] + products[columns, rows]) / 2 / first.shape[1] ** 0.5)
+
+
+def _purities(vectors: Floats) -> Floats:
+    return np.array([pair_traces(own, own) for own in vectors.swapaxes(0, 1)])
 
 
 def _doubled(vectors: Floats, weights: Floats) -> Floats:
     return np.asarray(2 * weights * vectors / vectors.shape[-1] ** 0.5)
 
 
-_PURITY = Polynomial(2, _pair_products, _doubled, (0.0, 1.0))
+_PURITY = Polynomial(2, _purities, _doubled, (0.0, 1.0))
 
 
 def _impossible_states(datasets: Sequence[Dataset], route: "BatchRoute", method: str) -> Iterator[Caveat]:
     """The caveats of purities above 1. A ratio or a witness can hide them, and is then wrong as well."""
-    for place, data in enumerate(datasets):
-        pairs = _pair_products(route.states[:, [place]])[0]
+    for data, pairs in zip(datasets, _purities(route.states), strict=True):
         if pairs.mean() > 1 + 2 * np.sqrt(u_variances(pairs, route.count, 2)[1]):
             name = f"purity of {list(route.qubits)}"
             purity = estimate_polynomial(_PURITY, [data], route.qubits, (name,), method)

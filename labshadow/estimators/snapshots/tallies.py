@@ -61,6 +61,9 @@ class Tally:
 
     def _factors(self, power: int) -> list[Floats]:
         """(calibrations, symbols, Paulis) for one or two qubits at a time, from the lowest."""
+        return recall(("factors", power), self._tables, partial(self._joined, power))
+
+    def _joined(self, power: int) -> list[Floats]:
         factors: list[Floats] = []
         for qubit, table in zip(self._qubits, self._tables, strict=True):
             own = table**power if power else _table(self._data, qubit, corrected=False) ** 2
@@ -70,8 +73,13 @@ class Tally:
             factors.append(own)
         return factors
 
+    def lowest(self, power: int) -> int:
+        """The lowest power with the same values. Eigenvalues that no calibration has scaled square to 1."""
+        return power % 2 if self._data.design == "fixed" and not self._data.calibrations else power
+
     def power_sums(self, powers: Sequence[int], labels: Ints | None = None, batches: int = 1) -> Floats:
         """(powers, batches, 4**k): the sums of the values' powers. `labels` gives each row's batch."""
+        powers = list(map(self.lowest, powers))
         if labels is None or batches == 1:
             return np.array(
                 [

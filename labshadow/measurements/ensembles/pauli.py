@@ -21,6 +21,7 @@ from labshadow._arrays import (
     strings,
     unpack_bits,
 )
+from labshadow._memo import recall
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.measurements.ensembles.base import LARGEST_WEIGHT, PauliBases
 from labshadow.measurements.schedules import Frame, Schedule
@@ -84,6 +85,9 @@ class PauliSettings(PauliBases):
         return np.asarray(self.inverse_probabilities[qubit, 1:])
 
     def inverse_hit_rates(self, terms: Bits) -> Floats:
+        return recall("inverse hit rates", (self.probabilities, terms), lambda: self._inverse_products(terms))
+
+    def _inverse_products(self, terms: Bits) -> Floats:
         rows, qubits = np.divmod(np.flatnonzero(terms != 0), terms.shape[1])  # far quicker than np.nonzero
         factors = self.inverse_probabilities[qubits, terms[rows, qubits]]
         with np.errstate(over="ignore", invalid="ignore"):

@@ -17,7 +17,7 @@ import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.calibration import ReadoutCalibration
 from labshadow.caveats import Caveat, collected
-from labshadow.cli.fitting import posterior as posterior_command
+from labshadow.cli.priors import posterior as posterior_command
 from labshadow.data.distinct import distinct_shots
 from labshadow.errors import InputError, SizeLimitError
 from labshadow.estimators.bayesian import likelihoods as likelihoods
