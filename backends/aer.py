@@ -10,13 +10,15 @@ import numpy as np
 from labshadow import limits
 from labshadow._arrays import Bits
 from labshadow._seeds import child_seed
+from labshadow._text import listing
 from labshadow.algebra.tensor_trains.evolution import Accuracy
 from labshadow.backends import noisy
 from labshadow.backends.base import Request
 from labshadow.backends.compiler import CompilingBackend, Program, job_seconds, refuse_uneven_folds
 from labshadow.backends.simulator import Prepared, PreparesOnce
-from labshadow.backends.topology import reduced_target
+from labshadow.backends.topology import instructions, reduced_target
 from labshadow.calibration import ReadoutCalibration
+from labshadow.caveats import warn
 from labshadow.circuits.states import is_unitary
 from labshadow.circuits.wires import used_wires, without_idle_wires
 from labshadow.errors import BackendError, InputError, SizeLimitError, require_extra
@@ -36,7 +38,8 @@ class AerBackend(CompilingBackend, PreparesOnce):
 
     A device's gate errors and asymmetric readout are modelled, on the qubits in use alone. A noisy state is prepared
     once where that is possible (docs/simulators.md), with `max_bond` and `max_truncation` as for `MPSBackend`.
-    `each_setting` has Aer simulate every setting's whole circuit instead.
+    `each_setting` has Aer simulate every setting's whole circuit instead. `gate_twirling` averages each two-qubit
+    gate's noise over all twirls, as a folded sweep always does.
 
     >>> AerBackend().noisy
     False
@@ -56,6 +59,7 @@ class AerBackend(CompilingBackend, PreparesOnce):
         each_setting: bool = False,
         max_bond: int = Accuracy.max_bond,
         max_truncation: float = Accuracy.max_truncation,
+        gate_twirling: bool = False,
     ) -> None:
         from qiskit_aer import AerSimulator
 
@@ -70,6 +74,7 @@ class AerBackend(CompilingBackend, PreparesOnce):
             device is not None or bool({*model.noise_instructions} - {"measure"})
         )
         self.name = device.name if device else "aer"
+        self.gate_twirling, self.dresses = bool(gate_twirling), device is not None
 
     @staticmethod
     def fake_device(name: str) -> Any:
@@ -86,6 +91,7 @@ class AerBackend(CompilingBackend, PreparesOnce):
 
     def options(self) -> dict[str, Any] | None:
         own = {"each_setting": self.each_setting, **asdict(self.accuracy)}
+        own |= {"gate_twirling": True} if self.gate_twirling else {}
         return self._compile_options() | own if self._rebuildable else None
 
     def _compile(self, requests: Sequence[Request], compiled: Sequence[Any] | None) -> list[Any]:
@@ -99,6 +105,8 @@ class AerBackend(CompilingBackend, PreparesOnce):
             )
         if self.folds and self.noisy_gates and self.device is None:
             refuse_uneven_folds(templates, self.target, self.simulator.options.noise_model.noise_instructions)
+        if self.noisy_gates and self.device is None and compiled is None:
+            _warn_of_ideal_pairs(self.simulator.options.noise_model, templates)
         read = list(self.physical_qubits or ())
         self._wires = read + sorted(set().union(*map(used_wires, templates)) - set(read))
         self._kept, self._noise, self._aer_noise = {}, self._gate_noise(templates), None
@@ -110,9 +118,9 @@ class AerBackend(CompilingBackend, PreparesOnce):
         if self.each_setting or options.method not in _DENSE_METHODS:
             return None
         if self.device is not None:
-            return noisy.DeviceNoise(self.device, self._wires, self.folds)
+            return noisy.DeviceNoise(self.device, self._wires, self.twirls)
         plain = self.noisy and noisy.ModelNoise.is_plain(options.noise_model, templates)
-        return noisy.ModelNoise(options.noise_model, self._wires, self.folds) if plain else None
+        return noisy.ModelNoise(options.noise_model, self._wires, self.twirls) if plain else None
 
     def _narrow_circuits(self, request: Request) -> list[Any]:
         programs = self.compiler_of(request).programs(request)
@@ -157,7 +165,7 @@ class AerBackend(CompilingBackend, PreparesOnce):
             if self.device is not None:
                 delays = any("delay" in each.template.count_ops() for each in self.compilers)
                 model = device_noise(self.device, self._wires, delays=delays)
-            self._aer_noise = _twirled(model) if self.folds and model is not None else model
+            self._aer_noise = _twirled(model) if self.twirls and model is not None else model
         return {} if self._aer_noise is None else {"noise_model": self._aer_noise}
 
     def check(self, requests: Sequence[Request]) -> float | None:
@@ -221,6 +229,19 @@ class AerBackend(CompilingBackend, PreparesOnce):
         decoded = {word: (int(word, 16) >> shift).to_bytes(size, "little") for word in set(words)}
         packed = np.frombuffer(b"".join(map(decoded.__getitem__, words)), np.uint8).reshape(-1, shots, size)
         return np.unpackbits(packed, axis=2, count=width, bitorder="little")
+
+
+def _warn_of_ideal_pairs(model: Any, templates: Sequence[Any]) -> None:
+    """A device's noise model without its coupling map lets gates run on pairs that it has no errors for."""
+    local, everywhere = (getattr(model, f"_{kind}_quantum_errors", {}) for kind in ("local", "default"))
+    used = {(name, on) for each in templates for name, on in instructions(each) if len(on) == 2}
+    ideal = {on for name, on in used if name in local and name not in everywhere and on not in local[name]}
+    if ideal:
+        warn(
+            "simulation",
+            f"The noise model has no errors for the gates on {listing(map(str, sorted(ideal)))}, so they run ideally. "
+            'To imitate a device, pass the device itself, such as backend="fake_manila".',
+        )
 
 
 def _twirled(model: Any) -> Any:

@@ -33,6 +33,7 @@ class Terms(BaseModel):
     max_shots: PositiveInt | None = None
     circuits_per_job: PositiveInt | None = None
     shots_per_job: PositiveInt | None = None
+    gates_per_job: PositiveInt | None = None
     price_per_job: NonNegativeFloat | None = None
     price_per_circuit: NonNegativeFloat | None = None
     price_per_shot: NonNegativeFloat | None = None
@@ -85,7 +86,8 @@ class Request:
 
     A `reference` request calibrates: its circuit is empty, and it must use the same physical qubits.
     `max_seconds` is the QPU time that the budget allows the whole job, for services that can enforce it.
-    In a series, `point` numbers the circuit. `fold` is above 1 only for a backend that `routes`.
+    In a series, `point` numbers the circuit. `fold` is above 1 only for a backend that `routes`. A backend that
+    twirls gates shares each setting's shots between so many `twirls`.
     """
 
     circuit: Any
@@ -96,7 +98,8 @@ class Request:
     reference: bool = False
     max_seconds: float | None = None
     point: int = 0
-    fold: int = 1
+    fold: float = 1
+    twirls: int | None = None
 
     def unitaries(self) -> Complexes:
         """(settings, qubits, 2, 2): the rotations to apply before a Z readout, any twirl included."""
@@ -144,12 +147,19 @@ class Backend(ABC):
     physical_qubits: tuple[int, ...] | None = None
     #: Whether it folds gates itself, after routing. Otherwise it is given circuits that are already folded.
     routes = False
+    #: Once prepared: how many gate twirls it can draw for one setting; 0 if it draws none.
+    twirls_per_setting = 0
+    #: Why it may read other qubits in each job, so that no calibration holds; None if it does not.
+    rewires: str | None = None
     _points: Sequence[tuple[Request, Any]] = ()
     _prepared_point = 0
 
     @abstractmethod
     def sample(self, request: Request) -> Any:
-        """The bits exactly as read, with shape (settings, shots, bits) and qubit j in column j."""
+        """The bits exactly as read, with shape (settings, shots, bits) and qubit j in column j.
+
+        If shots went missing, it may be a list with a (shots, bits) array for each setting.
+        """
 
     def prepare(self, request: Request, compiled: Any = None) -> Any:
         """Check and compile once, before any `sample`. The request holds all the run's settings.
@@ -221,6 +231,14 @@ class Backend(ABC):
         """How many settings to measure at a time."""
         return max(1, self.executions_per_chunk // request.shots)
 
+    def most_settings(self, requests: Sequence[Request]) -> int | None:
+        """The most settings that one job can hold, at all points together, if there is a limit."""
+        return self.terms.most_circuits(requests[0].shots) if self.terms and as_queue(self) else None
+
+    def most_points(self, requests: Sequence[Request]) -> int:
+        """The most points of a series that one job can hold."""
+        return self.most_settings(requests) or len(requests)
+
     def options(self) -> dict[str, Any] | None:
         """Plain values that rebuild this backend from its name, or None if they cannot. Never a secret."""
         return None
@@ -253,7 +271,8 @@ class QueuedBackend(Backend):
 
     Raise `TransientBackendError` for whatever may pass: the call is repeated after each of `retry_seconds`.
     From `submit`, raise `RefusedError` or `BusyError` if no job was made for certain. From `fetch`, raise
-    `MissingResultError` if the result is empty or incomplete. All are in `labshadow.errors`.
+    `MissingResultError` if the service holds no usable result: only that lets a finished job be bought again. All are
+    in `labshadow.errors`.
 
     Attributes:
         searchable: Whether `find` works. If not, a job in doubt is sent again only when the user says so.

@@ -13,10 +13,11 @@ from labshadow._progress import track
 from labshadow.backends import topology
 from labshadow.backends.base import Backend, Request
 from labshadow.caveats import warn
+from labshadow.circuits.folding import foldable, folded
 from labshadow.circuits.states import refuse_opaque
 from labshadow.circuits.stim_circuits import as_qiskit
-from labshadow.circuits.sweeps import folded
-from labshadow.circuits.wires import IDLE, delay_seconds, rebuilt, used_wires, wires_of, without_idle_wires
+from labshadow.circuits.twirling import dressed, is_entangling
+from labshadow.circuits.wires import delay_seconds, rebuilt, used_wires, wires_of, without_idle_wires
 from labshadow.errors import InputError, RefusedError
 from labshadow.measurements.ensembles import layers
 from labshadow.measurements.ensembles.base import TableauSettings
@@ -25,6 +26,9 @@ from labshadow.measurements.ensembles.base import TableauSettings
 Program = tuple[Any, Floats | None]
 _JOB_OVERHEAD_SECONDS = 2.0
 _SAMPLED_SETTINGS = 8
+_DELAY_TOLERANCE = 0.01
+#: Compiling is reported if it removes most two-qubit gates, and at least so many.
+_MANY_REMOVED = 6
 
 
 class Compiler:
@@ -33,12 +37,13 @@ class Compiler:
     Its metadata keep what must outlast a recalibration: the Cliffords' line, and the dead parts that were accepted.
     """
 
-    def __init__(self, target: Any, template: Any) -> None:
-        self.target, self.template = target, template
+    def __init__(self, target: Any, template: Any, dresses: bool = False) -> None:
+        self.target, self.template, self._dresses = target, template, dresses
         self.graph = topology.coupling_graph(target)
         self.physical_qubits = _read_qubits(template)
         #: Those that a readout calibration reads: in a series, the qubits of all points.
         self.calibrated_qubits = self.physical_qubits
+        self._durations: dict[tuple[str, bool], float] = {}
 
     @cached_property
     def line(self) -> list[int]:
@@ -87,7 +92,15 @@ class Compiler:
         for row in track(range(len(settings)), "Building Cliffords", len(settings)):
             gates = translator.run(settings.circuit(row, order, self.graph is not None))
             programs.append(layers.measured(start, _empty(len(order)).compose(gates, order), wires))
-        return [(circuit, None) for circuit in programs]
+        return [(dressed(circuit) if self._dresses else circuit, None) for circuit in programs]
+
+    def duration(self, request: Request) -> float:
+        """The mean seconds of a circuit, from the first few settings of the first request of its kind."""
+        if (key := (request.settings.kind, request.reference)) not in self._durations:
+            some = replace(request, settings=request.settings.select(slice(_SAMPLED_SETTINGS)))
+            seconds = [_duration(circuit, self.target) for circuit, _ in self.programs(some)]
+            self._durations[key] = sum(seconds) / len(seconds)
+        return self._durations[key]
 
 
 class CompilingBackend(Backend):
@@ -98,8 +111,10 @@ class CompilingBackend(Backend):
     """
 
     routes = True
-    #: Whether the run folds gates, which are then twirled.
-    folds = False
+    #: Whether the run folds gates, and whether it twirls them also if it does not.
+    folds = gate_twirling = False
+    #: Whether twirling is that of IBM's client, whose single-qubit gates the templates then hold.
+    dresses = False
 
     def __init__(self, target: Any, layout: Sequence[int] | None, optimization_level: int) -> None:
         if optimization_level not in range(4):
@@ -119,15 +134,18 @@ class CompilingBackend(Backend):
     def _compile(self, requests: Sequence[Request], compiled: Sequence[Any] | None) -> list[Any]:
         from qiskit.exceptions import QiskitError
 
+        self.folds = any(request.fold > 1 for request in requests)
         try:
             templates = list(
                 compiled or _transpile_points(requests, self.target, self.layout, self.optimization_level)
             )
         except QiskitError as error:
-            reason = _unaligned_delay(self.target) if "not scheduled" in error.message else error.message
-            raise InputError(f"The circuit cannot be transpiled for {self.name}: {reason}") from error
-        self.compilers = [Compiler(self.target, template) for template in templates]
-        self.compiler, self.folds = self.compilers[0], any(request.fold > 1 for request in requests)
+            raise InputError(f"The circuit cannot be transpiled for {self.name}: {error.message}") from error
+        dresses = self.dresses and self.twirls
+        if dresses and compiled is None:
+            templates = list(map(dressed, templates))
+        self.compilers = [Compiler(self.target, template, dresses) for template in templates]
+        self.compiler = self.compilers[0]
         read = (qubit for each in self.compilers for qubit in each.physical_qubits)
         self.physical_qubits = self.compiler.calibrated_qubits = tuple(dict.fromkeys(read))
         dead = []
@@ -136,12 +154,23 @@ class CompilingBackend(Backend):
                 each.template.metadata = each.template.metadata | {"dead": own}
                 dead += [part for part in own if part not in dead]
         if dead:
+            placed = self.layout is not None or any(as_qiskit(each.circuit).layout for each in requests)
+            cause = (
+                "Without a layout, and for a circuit that is not yet transpiled, dead parts are avoided."
+                if placed
+                else "No other live qubits and couplers could be used, unless the circuit's own wires name them."
+            )
             warn(
                 "circuit",
                 f"The circuit runs on {topology.in_words(dead)}, which {self.name} reports as dead, so its shots may "
-                "be noise. Without a layout, and for a circuit that is not yet transpiled, dead parts are avoided.",
+                f"be noise. {cause}",
             )
         return templates
+
+    @property
+    def twirls(self) -> bool:
+        """Whether two-qubit gates are twirled."""
+        return self.folds or self.gate_twirling
 
     def compiler_of(self, request: Request) -> Compiler:
         """That of the request's point."""
@@ -161,9 +190,23 @@ class CompilingBackend(Backend):
         return {"layout": self.layout, "optimization_level": self.optimization_level}
 
 
-def _unaligned_delay(target: Any) -> str:
-    steps, nanoseconds = math.lcm(target.acquire_alignment, target.pulse_alignment), target.dt * 1e9
-    return f'each delay must be a multiple of {steps} dt, where dt is {nanoseconds:.4g} ns. Use unit="dt".'
+def _with_aligned_delays(circuit: Any, target: Any) -> Any:
+    """A device starts pulses only on a grid of times, so each delay is rounded to that."""
+    from qiskit.circuit import Delay
+
+    if not target.dt or "delay" not in circuit.count_ops():
+        return circuit
+    grid, aligned = math.lcm(target.acquire_alignment, target.pulse_alignment), circuit.copy()
+    for place, op in enumerate(circuit.data):
+        if op.name == "delay" and (steps := delay_seconds(op, target.dt) / target.dt):
+            rounded = grid * round(steps / grid)
+            aligned.data[place] = op.replace(operation=Delay(rounded))
+            if abs(rounded - steps) > _DELAY_TOLERANCE * steps:
+                warn(
+                    "circuit",
+                    f"A delay of {steps:g} dt runs as {rounded} dt, since the device has steps of {grid}.",
+                )
+    return aligned
 
 
 def _empty(num_qubits: int) -> Any:
@@ -209,8 +252,20 @@ def _transpile_points(
             routed[key], start = _transpile(requests[point], target, layout, level, in_use, leader)
             leader = leader or (routed[key], start)
 
-    native = partial(_native_inverse, target=target)
     dilated = requests[0].settings.width > requests[0].settings.num_qubits
+    for circuit, request in zip(circuits, requests, strict=True):
+        before = len(foldable(circuit))
+        after = len(foldable(routed[id(request.circuit)], before_layer=dilated))
+        if 2 * after < before >= after + _MANY_REMOVED:
+            warn(
+                "circuit",
+                f"Compiling left {after} of the circuit's {before} two-qubit gates, so the errors of the others are "
+                "not measured. To run them all, pass optimization_level=0, or put barriers between them.",
+            )
+            break
+    if all(each.fold == 1 for each in requests):
+        return [routed[id(each.circuit)] for each in requests]
+    native = partial(_in_native_gates, target=target)
     return [folded(routed[id(each.circuit)], each.fold, native, before_layer=dilated) for each in requests]
 
 
@@ -220,29 +275,18 @@ def refuse_uneven_folds(templates: Sequence[Any], target: Any, noisy: Collection
     def count(circuit: Any) -> int:
         return sum(len(op.qubits) > 1 and (op.label or op.name) in noisy for op in circuit.data)
 
-    kinds = {(op.name, op.label): (each, op) for each in templates for op in each.data if len(op.qubits) > 1}
+    kinds = {(op.name, op.label): (each, op) for each in templates for op in each.data if is_entangling(op)}
     for template, op in kinds.values():
         single = template.copy_empty_like()
         single.append(op)
-        native = partial(_native_inverse, target=target)
-        if op.name not in IDLE and count(folded(single, 3, native)) != 3 * count(single):
+        if count(folded(single, 3, partial(_in_native_gates, target=target))) != 3 * count(single):
             raise InputError(
-                f"The noise model does not give the inverse of {op.label or op.name} that gate's noise, so folding "
-                "would scale it wrongly. Put the circuit and the noise on a gate that is its own inverse, such as cx."
+                f"The inverse of {op.label or op.name} does not have that gate's noise here, so folding would scale "
+                "it wrongly. Put the circuit and any noise model on a gate that is its own inverse, such as cx."
             )
 
 
-def _native_inverse(gates: Any, wires: list[int], target: Any) -> Any:
-    """Devices take only positive angles of these rotations, so an X or a Z on each side reverses them."""
-    (op,) = gates.data
-    if op.name in ("rzz", "rxx"):
-        gates = _empty(2)
-        reverse = gates.x if op.name == "rzz" else gates.z
-        reverse(0)
-        gates.barrier()
-        gates.append(op.operation.inverse(), [0, 1])
-        gates.barrier()
-        reverse(0)
+def _in_native_gates(gates: Any, wires: list[int], target: Any) -> Any:
     return _translator(target, wires).run(gates)
 
 
@@ -273,7 +317,7 @@ def _transpile(
         level = min(level, 1)  # higher levels turn a swap into a relabelling, so another qubit would wait
     others = [wire for wire in in_use if wire not in request.qubits and wire < original.num_qubits]
     circuit, sources = without_idle_wires(original, [*request.qubits, *others])
-    circuit, wires = layers.with_ancillas(circuit, range(n), settings.width)
+    circuit, wires = layers.with_ancillas(_with_aligned_delays(circuit, target), range(n), settings.width)
     if target.num_qubits and circuit.num_qubits > target.num_qubits:
         raise InputError(
             f"The run needs {circuit.num_qubits} qubits, ancillas included, and this backend has "
@@ -364,11 +408,8 @@ def job_seconds(backend: CompilingBackend, requests: Sequence[Request], repetiti
     """
     seconds = _JOB_OVERHEAD_SECONDS
     for request in requests:
-        some = replace(request, settings=request.settings.select(slice(_SAMPLED_SETTINGS)))
-        compiler = backend.compiler_of(request)
-        durations = [_duration(circuit, compiler.target) for circuit, _ in compiler.programs(some)]
-        executions = len(request.settings) * request.shots
-        seconds += executions * (repetition_delay + sum(durations) / len(durations))
+        duration = backend.compiler_of(request).duration(request)
+        seconds += len(request.settings) * request.shots * (repetition_delay + duration)
     return seconds
 
 

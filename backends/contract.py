@@ -115,6 +115,8 @@ class Bench:
 
 def checked(request: Request, answer: Any) -> Bits:
     """An answer of the right shape that holds only 0 and 1."""
+    even = not isinstance(answer, list) or len({np.shape(each) for each in answer}) < 2
+    require(even, "Some settings came back with fewer shots than others. A run would use those that came.")
     bits, shape = np.asarray(answer), (len(request.settings), request.shots, request.settings.width)
     require(bits.shape == shape, f"The answer has shape {bits.shape}, not (settings, shots, bits) = {shape}.")
     require(np.isin(bits, (0, 1)).all(), "The answer holds values other than 0 and 1.")

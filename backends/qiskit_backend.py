@@ -1,7 +1,8 @@
 """Any Qiskit `BackendV2`: a simulator that answers at once, or a vendor's queue."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -11,10 +12,12 @@ from labshadow._arrays import Bits
 from labshadow._seeds import child_seed
 from labshadow.backends import vendors
 from labshadow.backends.base import JobStatus, QueuedBackend, Request
-from labshadow.backends.compiler import CompilingBackend
+from labshadow.backends.compiler import CompilingBackend, refuse_uneven_folds
+from labshadow.backends.providers import habits_of
 from labshadow.caveats import warn
+from labshadow.circuits.twirling import twirled
 from labshadow.circuits.wires import rebuilt
-from labshadow.errors import BackendError, InputError, LabshadowError, RefusedError
+from labshadow.errors import BackendError, InputError, LabshadowError, MissingResultError, RefusedError
 
 #: Aer gives the circuits of a job seeds that are this far apart, and uses one seed for each shot.
 _AER_SEED_STRIDE = 2113
@@ -26,6 +29,7 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
     Args:
         remote: Whether its jobs are queued, with their ids kept in a run directory. By default they are, unless
             the backend is a known simulator or offline fake.
+        run_options: Plain values that `backend.run` gets in every job, the calibration's too.
 
     >>> from qiskit.providers.fake_provider import GenericBackendV2
     >>> adapter = QiskitBackend(GenericBackendV2(3), layout=[2, 0])
@@ -44,13 +48,14 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
         layout: Sequence[int] | None = None,
         optimization_level: int = 2,
         remote: bool | None = None,
+        run_options: Mapping[str, Any] | None = None,
     ) -> None:
         if remote not in (None, True, False):
             raise InputError(f"remote must be True, False or None, not {remote!r}.")
         self.backend, self.name = backend, str(backend.name or type(backend).__name__)
         with self._calling("describe itself"):
-            target, self.terms = backend.target, vendors.declared_terms(backend)
-            self._retrieve = vendors.job_retrieval(backend)
+            self._drive_with(run_options)
+            target, self.terms = backend.target, vendors.declared_terms(backend, self._habits.terms)
             self.queued = vendors.is_remote(backend) if remote is None else bool(remote)
         if target is None:
             raise InputError(
@@ -62,14 +67,51 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
         self._jobs: dict[str, Any] = {}
         self._results: dict[str, Any] = {}
 
+    def _drive_with(self, run_options: Any) -> None:
+        self.run_options = vendors.as_run_options(run_options)
+        self._habits = habits_of(self.backend, self.run_options)
+        self._retrieve, self.rewires = vendors.job_retrieval(self._habits.backend), self._habits.rewires
+
     def options(self) -> dict[str, Any]:
-        return {**self._compile_options(), "remote": self.queued}
+        further = {"run_options": self.run_options} if self.run_options else {}
+        return {**self._compile_options(), "remote": self.queued, **further}
 
     def continue_run(self, options: Mapping[str, Any]) -> None:
+        self._drive_with(options.get("run_options"))
         # Chunks that were not planned as jobs may not fit one, and those that were may have live ones.
         self.queued = bool(options.get("remote"))
         self.layout = options.get("layout", self.layout)
         self.optimization_level = options.get("optimization_level", self.optimization_level)
+
+    def _compile(self, requests: Sequence[Request], compiled: Sequence[Any] | None) -> list[Any]:
+        # A stored run goes on as it was begun.
+        if compiled is None and self._habits.recompiles and any(each.fold > 1 for each in requests):
+            raise InputError(f"Folded gates may never run on {self.name}. {self._habits.recompiles}")
+        if compiled is None and self.rewires and self.layout is not None:
+            raise InputError(f"A layout cannot be kept on {self.name}, so leave it out. {self.rewires}")
+        templates = super()._compile(requests, compiled)
+        self.twirls_per_setting = int(self.folds)
+        if self.folds and self.noisy and compiled is None:
+            refuse_uneven_folds(templates, self.target, self.target.operation_names)
+        return templates
+
+    def most_settings(self, requests: Sequence[Request]) -> int | None:
+        most, allowed = super().most_settings(requests), self.terms and self.terms.gates_per_job
+        if not (allowed and self.queued):
+            return most
+        longest = max(requests, key=lambda each: len(self.compiler_of(each).template.data))
+        sample = islice(self._circuits(replace(longest, settings=longest.settings.select(slice(8)))), 8)
+        gates = max(sum(op.name not in ("barrier", "measure") for op in each.data) for each in sample)
+        if gates > allowed:
+            raise InputError(
+                f"One circuit has {gates:,} gates, and {self.name} takes {allowed:,} in a job. Use a smaller circuit, "
+                "or raise gates_per_job."
+            )
+        # Twirls and Cliffords make some circuits longer than those of the sample.
+        fitting = max(
+            1, int(allowed / max(gates, 1) / (1.1 if self.folds or longest.settings.local is None else 1))
+        )
+        return min(most or fitting, fitting)
 
     def check_run(self, jobs: int, seconds: float | None) -> None:
         if self.queued and not self.retrievable:
@@ -79,7 +121,7 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
                 "cannot be collected. Keep this process running. If it is a local simulator, pass remote=False.",
             )
 
-    def sample(self, request: Request) -> Bits:
+    def sample(self, request: Request) -> Any:
         total, circuits, parts = len(request.settings), self._circuits(request), []
         size = (self.terms and self.terms.most_circuits(request.shots)) or total
         seeded = hasattr(self.backend.options, "seed_simulator") and not vendors.is_remote(self.backend)
@@ -91,9 +133,12 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
             )
             batch = list(islice(circuits, size))
             with self._calling("run a job"):
-                result = self.backend.run(batch, shots=request.shots, **seed).result()
-            parts += self._bits(result, [request], [range(start, start + len(batch))])
-        return np.concatenate(parts)
+                result = self._run(batch, request.shots, seed).result()
+            parts += self._bits(result, [request], [range(start, start + len(batch))])[0]
+        return np.array(parts) if {len(each) for each in parts} == {request.shots} else parts
+
+    def _run(self, circuits: list[Any], shots: int, seeds: Mapping[str, Any]) -> Any:
+        return self._habits.backend.run(circuits, shots=shots, **{**self._habits.run_options, **seeds})
 
     def submit(self, requests: Sequence[Request], tag: str) -> str:
         try:
@@ -103,7 +148,7 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
                 f"The job for {self.name} could not be built, so it was not sent. {error}"
             ) from None
         with self._calling("confirm a new job"):
-            job = self.backend.run(circuits, shots=requests[0].shots, **self._unseeded())
+            job = self._run(circuits, requests[0].shots, self._unseeded())
             job_id = job.job_id()
         if not job_id:
             raise BackendError(f"{self.name} gave no id for a new job.")
@@ -131,6 +176,8 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
             state = self._state(job, job_id)
         except vendors.UnknownJobError as error:
             return JobStatus("lost", str(error))
+        except vendors.FailedJobError as error:
+            return JobStatus("failed", str(error))
         if state == "ERROR" and ";" in job_id:  # Braket's batch of tasks, which bills those that finished
             return JobStatus(
                 "lost", f"Some of its tasks failed, and the others are billed. {self._reason(job)}"
@@ -146,16 +193,16 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
         if (result := self._results.get(job_id)) is None:
             with self._calling(f"give the result of job {job_id}"):
                 result = vendors.with_results_for(job, sum(map(len, rows))).result()
-        try:
-            return self._bits(result, requests, rows)
-        except BackendError:
-            if self.retrievable:  # a job object keeps its first result, even an incomplete one
-                self._jobs.pop(job_id, None)
-            raise
+        if self.retrievable:  # a job object keeps its first result, even an incomplete one
+            self._jobs.pop(job_id, None)
+        return self._bits(result, requests, rows)
 
     def cancel(self, job_id: str) -> None:
-        job = self._job(job_id)
-        if self._state(job, job_id) in ("DONE", "ERROR", "CANCELLED"):
+        try:
+            job = self._job(job_id)
+            if self._state(job, job_id) in ("DONE", "ERROR", "CANCELLED"):
+                return
+        except vendors.FailedJobError:
             return
         with self._calling(f"cancel job {job_id}"):
             declined = job.cancel() is False
@@ -204,11 +251,11 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
             )
         return ""
 
-    def _bits(self, result: Any, requests: Sequence[Request], rows: Sequence[range]) -> list[Bits]:
+    def _bits(self, result: Any, requests: Sequence[Request], rows: Sequence[range]) -> list[list[Bits]]:
         if getattr(result, "success", True) is False:
             status = getattr(result, "status", None) or "no reason given"
             reason = vendors.without_credentials(str(status), self.backend)
-            raise BackendError(f"{self.name} reports that a job failed: {reason}.")
+            raise MissingResultError(f"{self.name} reports that a job failed: {reason}.")
         return vendors.bits_of_job(result, requests, rows)
 
     def _is_plain_aer(self) -> bool:
@@ -224,11 +271,10 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
 
     def _circuits(self, request: Request) -> Iterator[Any]:
         """One circuit per setting, named so that its result can be recognised."""
-        from qiskit.circuit import pauli_twirl_2q_gates
-
         rng = np.random.default_rng(child_seed(request.seed, 2))
         names = iter(vendors.circuit_names(request, range(len(request.settings))))
         finishing, keep_clbits = self._finishing_passes(), vendors.own_clbits(request) > 0
+        merging, known = _merging_passes(self.target) if self.folds else None, dict[Hashable, Any]()
         for template, values in self.compiler_of(request).programs(request):
             readout = template.cregs[-1]
             # Providers disagree on whether bits that are never written appear in an outcome.
@@ -236,8 +282,12 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
                 template = rebuilt(template, template.data, [readout], list(readout))
             for row in [None] if values is None else values:
                 circuit = template.copy() if row is None else template.assign_parameters(row)
-                if self.folds and not request.reference:
-                    circuit = pauli_twirl_2q_gates(circuit, seed=int(rng.integers(2**63)), target=self.target)
+                if merging is not None and not request.reference:
+                    circuit = merging.run(twirled(circuit, rng, known))
+                if self._habits.bare:
+                    ops = (op for op in circuit.data if op.name != "barrier" or "barrier" in self.target)
+                    circuit = rebuilt(circuit, ops, circuit.cregs, circuit.clbits)
+                    circuit.global_phase = 0
                 if finishing is not None:
                     with self._calling("accept a circuit"):
                         circuit = finishing.run(circuit)
@@ -256,3 +306,18 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
             return generate_preset_pass_manager(
                 0, self.backend, layout_method="trivial", routing_method="none"
             )
+
+
+def _merging_passes(target: Any) -> Any:
+    """Joins a twirl's Paulis to their neighbours in the device's own gates, and touches no two-qubit gate."""
+    from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
+    from qiskit.transpiler import PassManager
+    from qiskit.transpiler.passes import BasisTranslator, Optimize1qGatesDecomposition
+
+    return PassManager(
+        [
+            Optimize1qGatesDecomposition(["u"]),
+            BasisTranslator(SessionEquivalenceLibrary, None, target),
+            Optimize1qGatesDecomposition(target=target),
+        ]
+    )

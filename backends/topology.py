@@ -1,6 +1,7 @@
 """A device's qubits and couplings, and whether a circuit sits well on them: transpiled, and on parts that work."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -79,7 +80,10 @@ def reduced_target(
         if None in table and (isinstance(operation, type) or operation.num_qubits <= len(qubits)):
             small.add_instruction(operation, name=name)
         elif kept:
-            small.add_instruction(operation, kept, name=name)
+            # Qiskit has no way to read bounds back, and the only ones in use are those of IBM's rzz.
+            bounded = name == "rzz" and getattr(target, "gate_has_angle_bounds", lambda _: False)(name)
+            bounds = {"angle_bounds": [(0, math.pi / 2)]} if bounded else {}
+            small.add_instruction(operation, kept, name=name, **bounds)
     return small
 
 

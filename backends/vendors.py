@@ -5,6 +5,7 @@ Per-shot memory is never read, since providers disagree on its form.
 """
 
 import contextlib
+import json
 import os
 import re
 import warnings
@@ -19,7 +20,13 @@ from labshadow._arrays import Bits
 from labshadow._seeds import child_seed
 from labshadow.backends.base import Request, Terms
 from labshadow.circuits.stim_circuits import as_qiskit
-from labshadow.errors import BackendError, LabshadowError, MissingResultError, TransientBackendError
+from labshadow.errors import (
+    BackendError,
+    InputError,
+    LabshadowError,
+    MissingResultError,
+    TransientBackendError,
+)
 
 #: Classes that simulate in this process. IQM's facade returns its own simulator's job, not the server's.
 _LOCAL = {
@@ -86,6 +93,26 @@ class UnknownJobError(BackendError):
     """The provider has no job with this id."""
 
 
+class FailedJobError(BackendError):
+    """The provider raised an error where others report that the job has failed."""
+
+
+def as_run_options(given: Any) -> dict[str, Any]:
+    """A provider's run options as a manifest will hold them."""
+    try:
+        options = dict(json.loads(text := json.dumps({} if given is None else given, allow_nan=False)))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"run_options must be a dict of plain values, since it is stored with the run ({error}). Set any other "
+            "option on the backend itself."
+        ) from None
+    if "shots" in options or any(map(_SECRET_NAME.search, re.findall(r'"([^"]*)": ', text))):
+        raise InputError(
+            "run_options is stored with the run, so it may hold no credential; and shots belongs to the schedule."
+        )
+    return options
+
+
 def _secrets_of(holder: Any, depth: int) -> Iterator[str]:
     fields = holder if isinstance(holder, Mapping) else getattr(holder, "__dict__", {})
     for name, value in list(fields.items()):
@@ -118,6 +145,8 @@ def _kind_of(error: BaseException) -> type[BackendError]:
     code = next((code for each in holders if isinstance(code := getattr(each, "status_code", None), int)), 0)
     if _NETWORK.search(names) or code in (408, 429) or code >= 500:
         return TransientBackendError
+    if "JobFail" in names:
+        return FailedJobError
     return UnknownJobError if code == 404 or "NotFound" in names else BackendError
 
 
@@ -134,10 +163,10 @@ def provider_errors(backend: Any, failure: str) -> Iterator[None]:
         raise _kind_of(error)(f"{failure} ({detail}).") from None
 
 
-def declared_terms(backend: Any) -> Terms:
+def declared_terms(backend: Any, usual: Mapping[str, Any]) -> Terms:
     """Where several places give a limit, the tightest holds."""
     terms: dict[str, Any] = {}
-    for name, value in (*_qiskit_limits(backend), *_braket_terms(backend)):
+    for name, value in (*usual.items(), *_qiskit_limits(backend), *_braket_terms(backend)):
         if name.startswith("price"):
             terms[name] = value
         elif isinstance(value, Integral) and int(value) > 0:
@@ -192,16 +221,19 @@ def own_clbits(request: Request) -> int:
     return int(circuit.num_clbits) if any(op.clbits for op in circuit.data) else 0
 
 
-def bits_of_job(result: Any, requests: Sequence[Request], rows: Sequence[range]) -> list[Bits]:
-    """(rows, shots, bits) for these rows of each request. The same result always gives the same bits."""
+def bits_of_job(result: Any, requests: Sequence[Request], rows: Sequence[range]) -> list[list[Bits]]:
+    """The (shots, bits) that came back for these rows of each request. The same result always gives the same bits."""
     parts = list(zip(requests, rows, strict=True))
     experiments = iter(_in_sent_order(result, [name for part in parts for name in circuit_names(*part)]))
-    return [_bits_from_counts(islice(experiments, len(own)), request, own) for request, own in parts]
+    found = [_bits_from_counts(islice(experiments, len(own)), request, own) for request, own in parts]
+    if not any(len(each) for own in found for each in own):
+        raise MissingResultError("The result has no counts for any circuit.")
+    return found
 
 
-def _bits_from_counts(experiments: Iterable[Any], request: Request, rows: range) -> Bits:
+def _bits_from_counts(experiments: Iterable[Any], request: Request, rows: range) -> list[Bits]:
     width, below = request.settings.width, own_clbits(request)
-    size, bits = -(-width // 8), np.empty((len(rows), request.shots, width), np.uint8)
+    size, bits = -(-width // 8), []
     for place, experiment in enumerate(experiments):
         counts = _counts_of(experiment, place, request.shots)
         pairs = sorted((_readout(key, width, below), int(count)) for key, count in counts.items())
@@ -209,7 +241,7 @@ def _bits_from_counts(experiments: Iterable[Any], request: Request, rows: range)
         outcomes = np.unpackbits(packed.reshape(-1, size), axis=1, count=width, bitorder="little")
         # Estimators split a setting's shots into batches, so equal outcomes must not stand together.
         rng = np.random.default_rng(child_seed(request.seed, 0, rows[place]))
-        bits[place] = outcomes[rng.permutation(np.repeat(np.arange(len(pairs)), [n for _, n in pairs]))]
+        bits.append(rng.permutation(np.repeat(outcomes, [count for _, count in pairs], axis=0)))
     return bits
 
 
@@ -236,23 +268,23 @@ def _in_sent_order(result: Any, names: list[str]) -> list[Any]:
         if set(found) == set(names):
             by_name = dict(zip(found, experiments, strict=True))
             return [by_name[name] for name in names]
-    raise BackendError(
+    raise MissingResultError(
         "The result is of other circuits than those sent. Check that the job's id is the right one."
     )
 
 
 def _counts_of(experiment: Any, place: int, shots: int) -> Mapping[Any, Any]:
     counts = _field(_field(experiment, "data"), "counts")
-    if _field(experiment, "success") is False or not isinstance(counts, Mapping) or not counts:
-        raise MissingResultError(f"The result has no counts for circuit {place}.")
+    if _field(experiment, "success") is False or not isinstance(counts, Mapping):
+        return {}
     if not all(isinstance(count, Real) and float(count) >= 0 and count % 1 == 0 for count in counts.values()):
         raise BackendError(
             f"The counts of circuit {place} are not whole numbers of shots. Turn off the provider's error mitigation."
         )
-    if (total := sum(counts.values())) != shots:
-        raise (MissingResultError if total < shots else BackendError)(
+    if (total := sum(counts.values())) > shots + len(counts) / 2:  # each count may have been rounded up
+        raise BackendError(
             f"Circuit {place} came back with {total:,} shots, not the {shots:,} asked for. Check the provider's shot "
-            "limits, and turn off its postselection and error mitigation."
+            "limits, and turn off its error mitigation."
         )
     return counts
 

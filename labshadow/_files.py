@@ -37,10 +37,15 @@ def write_bytes(path: PathLike, content: bytes, *, overwrite: bool = False) -> N
     except OSError as error:
         with contextlib.suppress(OSError):
             partial.unlink()
-        raise StorageError(
-            f"Could not write {path}: {error.strerror or error}. Nothing already saved was harmed. "
-            "Free some space or fix the permissions, then try again."
-        ) from error
+        raise unwritable(path, error) from error
+
+
+def unwritable(path: Path, error: OSError) -> StorageError:
+    """What to raise when writing has failed."""
+    return StorageError(
+        f"Could not write {path}: {error.strerror or error}. Nothing already saved was harmed. "
+        "Free some space or fix the permissions, then try again."
+    )
 
 
 def read_bytes(path: PathLike) -> bytes:

@@ -79,6 +79,9 @@ DISTANT_CORRELATION = 0.1
 LEAST_HELD = 0.8
 #: A Pauli with at least this value in the target hardly ever varies.
 STEADY_VALUE = 0.95
+#: Gate twirls for each basis: enough for the error bar to show their scatter. Where circuits are free there are more.
+#: With a coherent error of 0.05 rad at fold 5, a twirl's scatter equals that of about 350 shots.
+GATE_TWIRLS, MOST_GATE_TWIRLS, SHOTS_PER_TWIRL = 32, 256, 256
 #: An exponential is unsound if it multiplies the least noisy value by more than this.
 MOST_GROWTH = 10
 

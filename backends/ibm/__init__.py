@@ -8,11 +8,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
-import numpy as np
-
-from labshadow._arrays import Bits, as_choice
+from labshadow._arrays import as_choice
 from labshadow.backends.base import JobStatus, QueuedBackend, Request
 from labshadow.backends.compiler import Compiler, CompilingBackend, Program, job_seconds
 from labshadow.backends.ibm import client
@@ -28,6 +27,7 @@ from labshadow.errors import (
     require_extra,
 )
 from labshadow.measurements.ensembles.layers import REGISTER
+from labshadow.thresholds import GATE_TWIRLS
 
 MAX_EXECUTIONS = 10_000_000
 MAX_JOB_SECONDS = 3 * 3600
@@ -53,24 +53,23 @@ class JobSize:
     instructions_each: int
 
 
-def size_of(
-    request: Request, compiler: Compiler, serialise: Callable[[Sequence[Program], int], Any]
-) -> JobSize:
-    """Measured on a sample, since twirling and decoupling make a circuit many times larger."""
+def size_of(request: Request, compiler: Compiler, serialise: Callable[[Sequence[Program]], Any]) -> JobSize:
+    """Measured on a sample of what would be sent, since twirling and decoupling make a circuit many times larger."""
 
-    def sample(count: int) -> tuple[list[Program], int]:
-        programs = compiler.programs(replace(request, settings=request.settings.select(slice(count))))
-        return programs, len(json.dumps(serialise(programs, request.shots)["inputs"]))
+    def sample(count: int) -> Any:
+        return serialise(compiler.programs(replace(request, settings=request.settings.select(slice(count)))))
 
-    programs, first = sample(1)
-    count = min(len(request.settings), 4 if programs[0][1] is None else 256)
-    programs, more = sample(count) if count > 1 else (programs, first)
-    each = 1.15 * max(more - first, 0) / max(count - 1, 1)  # the sample's circuits may be short ones
-    return JobSize(first, each, max(_instructions(circuit) for circuit, _ in programs))
+    count = min(len(request.settings), 4 if request.settings.local is None else 256)
+    first = sample(1)
+    more = sample(count) if count > 1 else first
+    fixed, total = (len(json.dumps(each["inputs"])) for each in (first, more))
+    items = client.items_of(more if request.settings.local is None else first)
+    each = 1.15 * max(total - fixed, 0) / max(count - 1, 1)  # the sample's circuits may be short ones
+    return JobSize(fixed, each, max(_instructions(item.circuit) * item.size() for item in items))
 
 
 def _instructions(circuit: Any) -> int:
-    """IBM does not say how swept rows count, so each is taken to count in full."""
+    """IBM does not say how swept rows count, so each is taken to count in full, and so is each twirl."""
     counts: Counter[Any] = Counter()
     for op in circuit.data:
         inner = sum(map(_instructions, op.operation.blocks)) if op.is_control_flow() else 0
@@ -97,12 +96,15 @@ class IBMBackend(CompilingBackend, QueuedBackend):
         gate_twirling: Twirl two-qubit gates, as a folded sweep always does. Readout twirling is the schedule's `twirl`.
         fractional_gates: Use the device's own rx and rzz. A backend object has its own setting.
         executions_per_job: Smaller jobs follow drift more closely; each costs about 2 s more.
+        rep_delay: The seconds between two shots, if not the device's default.
         poll_seconds, retry_seconds, timeout_seconds: Waits between polls, after each failed call, and for
             an answer.
 
     >>> IBMBackend("ibm_fez", mode="batch").options()["mode"]
     'batch'
     """
+
+    dresses = True
 
     def __init__(
         self,
@@ -121,6 +123,7 @@ class IBMBackend(CompilingBackend, QueuedBackend):
         poll_seconds: float = QueuedBackend.poll_seconds,
         retry_seconds: Sequence[float] = QueuedBackend.retry_seconds,
         timeout_seconds: float = 300,
+        rep_delay: float | None = None,
     ) -> None:
         super().__init__(None, layout, optimization_level)
         self._runtime = require_extra("qiskit_ibm_runtime", "ibm")
@@ -136,9 +139,9 @@ class IBMBackend(CompilingBackend, QueuedBackend):
                 f"executions_per_job must be 1 to {MAX_EXECUTIONS // 2:,}, to leave room for calibration."
             )
         self.dynamical_decoupling, self.gate_twirling = dynamical_decoupling, gate_twirling
-        self.executions_per_chunk = executions_per_job
+        self.executions_per_chunk, self.rep_delay = executions_per_job, rep_delay
         self.poll_seconds, self.retry_seconds = poll_seconds, retry_seconds
-        self._sizes: dict[tuple[str, bool], JobSize] = {}
+        self._sizes: dict[tuple[str, bool, int], JobSize] = {}
         self._group: Any = None
         self._open_group: Any = None
 
@@ -166,6 +169,7 @@ class IBMBackend(CompilingBackend, QueuedBackend):
             "fractional_gates": self._account.fractional,
             "timeout_seconds": self._account.timeout,
             "executions_per_job": self.executions_per_chunk,
+            **({} if self.rep_delay is None else {"rep_delay": self.rep_delay}),
         }
 
     def continue_run(self, options: Mapping[str, Any]) -> None:
@@ -186,26 +190,31 @@ class IBMBackend(CompilingBackend, QueuedBackend):
         self.target, self._sizes = self._read_target(), {}
         if self.mode == "session" and self._account.on_open_plan:
             raise InputError('The Open plan has no sessions. Use mode="job", or an instance on another plan.')
-        return super()._compile(requests, compiled)
-
-    @property
-    def _twirls(self) -> bool:
-        return self.gate_twirling or self.folds
+        shortest, longest = self.device.rep_delay_range
+        if self.rep_delay is not None and not (
+            isinstance(self.rep_delay, Real) and shortest <= self.rep_delay <= longest
+        ):
+            raise InputError(
+                f"rep_delay must be {shortest:g} to {longest:g} seconds, not {self.rep_delay!r}."
+            )
+        templates = super()._compile(requests, compiled)
+        self.twirls_per_setting = GATE_TWIRLS * self.twirls
+        return templates
 
     def _size(self, request: Request) -> JobSize:
         """The client's own preprocessing runs here, so whatever it refuses is refused when planning."""
         from qiskit_ibm_runtime.utils import validate_isa_circuits
 
-        def serialise(programs: Sequence[Program], shots: int) -> Any:
-            if programs[0][0].has_control_flow_op() and (self.dynamical_decoupling or self._twirls):
+        def serialise(programs: Sequence[Program]) -> Any:
+            if programs[0][0].has_control_flow_op() and (self.dynamical_decoupling or self.twirls):
                 raise InputError(
                     "Dynamical decoupling and gate twirling cannot be combined with control flow, such as "
                     "feed-forward. Turn them off."
                 )
             try:
                 validate_isa_circuits([circuit for circuit, _ in programs], self.target)
-                options = self._sampler_options("size", shots)
-                return client.submission_of(self.device, programs, shots, options)
+                options = self._sampler_options("size", request)
+                return client.submission_of(self.device, programs, request.shots, options)
             except InputError:
                 raise
             except Exception as error:  # Qiskit, samplomatic and pydantic each raise their own
@@ -213,12 +222,26 @@ class IBMBackend(CompilingBackend, QueuedBackend):
                     f"{self.name} cannot run these circuits with these options: {error}"
                 ) from error
 
-        key = request.settings.kind, request.reference
+        key = request.settings.kind, request.reference, self._draws(request)
         if key not in self._sizes:
-            # The longest circuit of a series stands for all.
-            longest = max(self.compilers, key=lambda each: len(each.template.data))
-            self._sizes[key] = size_of(request, self.compiler if request.reference else longest, serialise)
+            self._sizes[key] = size_of(
+                request, self.compiler if request.reference else self._longest, serialise
+            )
         return self._sizes[key]
+
+    @property
+    def _longest(self) -> Compiler:
+        """The longest circuit of a series stands for all."""
+        return max(self.compilers, key=lambda each: len(each.template.data))
+
+    def most_points(self, requests: Sequence[Request]) -> int:
+        size = self._size(requests[0])
+        room = min(
+            MAX_UPLOAD_BYTES / (size.fixed_bytes + size.bytes_each),
+            MAX_INSTRUCTIONS / size.instructions_each,
+            MAX_EXECUTIONS / requests[0].shots,
+        )
+        return max(1, int(room / 2))
 
     def settings_per_chunk(self, request: Request) -> int:
         size = self._size(request)
@@ -228,11 +251,12 @@ class IBMBackend(CompilingBackend, QueuedBackend):
 
     def check(self, requests: Sequence[Request]) -> float:
         counts = [(len(request.settings), self._size(request)) for request in requests]
-        seconds = job_seconds(self, requests, self.device.default_rep_delay)
+        delay = self.device.default_rep_delay if self.rep_delay is None else self.rep_delay
+        seconds = job_seconds(self, requests, delay)
         executions = sum(len(request.settings) * request.shots for request in requests)
         upload = sum(size.fixed_bytes + count * size.bytes_each for count, size in counts)
         instructions = sum(count * size.instructions_each for count, size in counts)
-        less = "Use a smaller circuit or calibration, or turn off gate twirling."
+        less = "Use a smaller circuit or calibration, or fewer twirls."
         for amount, limit, unit, fix in (
             (executions, MAX_EXECUTIONS, "executions", "Use fewer shots per setting."),
             (seconds, MAX_JOB_SECONDS, "QPU seconds", "Use fewer shots per setting."),
@@ -256,18 +280,28 @@ class IBMBackend(CompilingBackend, QueuedBackend):
     def allowance(self) -> float | None:
         return self._account.allowance()
 
-    def _sampler_options(self, tag: str, shots: int, max_seconds: float | None = None) -> dict[str, Any]:
+    def _draws(self, request: Request) -> int:
+        """The twirls of each setting. Where a run does not say, they are as many as divide its shots."""
+        return request.twirls or max(each for each in range(1, GATE_TWIRLS + 1) if request.shots % each == 0)
+
+    def _sampler_options(self, tag: str, request: Request) -> dict[str, Any]:
         options: dict[str, Any] = {"environment": {"job_tags": ["labshadow", tag]}}
-        if max_seconds is not None:
-            options["max_execution_time"] = min(math.floor(max_seconds), MAX_JOB_SECONDS)
+        if request.max_seconds is not None:
+            options["max_execution_time"] = min(math.floor(request.max_seconds), MAX_JOB_SECONDS)
+        if self.rep_delay is not None:
+            options["execution"] = {"rep_delay": self.rep_delay}
         if self.dynamical_decoupling:
             sequence = "XX" if self.dynamical_decoupling is True else self.dynamical_decoupling
             options["dynamical_decoupling"] = {"enable": True, "sequence_type": sequence}
         # Left to itself the client rounds shots up to 64, and discards its readout flips.
-        options["twirling"] = {"enable_gates": self._twirls, "enable_measure": False}
-        if self._twirls:
-            draws = max(count for count in range(1, 33) if shots % count == 0)
-            options["twirling"] |= {"num_randomizations": draws, "shots_per_randomization": shots // draws}
+        options["twirling"] = {"enable_gates": self.twirls, "enable_measure": False}
+        if self.twirls:
+            options["twirling"] |= {
+                "num_randomizations": (draws := self._draws(request)),
+                "shots_per_randomization": request.shots // draws,
+                "strategy": "active",  # the default also turns every idle qubit in every layer
+                "group": "local_pauli" if "rzz" in self.target else "pauli",
+            }
         return options
 
     @contextlib.contextmanager
@@ -324,7 +358,7 @@ class IBMBackend(CompilingBackend, QueuedBackend):
         except TransientBackendError as error:
             raise BusyError(str(error)) from None
         programs = [each for request in requests for each in self.compiler_of(request).programs(request)]
-        options = self._sampler_options(tag, requests[0].shots, requests[0].max_seconds)
+        options = self._sampler_options(tag, requests[0])
         return device, client.submission_of(device, programs, requests[0].shots, options)
 
     def find(self, tag: str) -> list[str]:
@@ -335,15 +369,16 @@ class IBMBackend(CompilingBackend, QueuedBackend):
         return replace(status, seconds=None) if self.mode == "session" else status
 
     def fetch(self, job_id: str, requests: Sequence[Request]) -> list[Any]:
-        results, answers = list(self._account.result(job_id)), list[Bits]()
+        results, answers = list(self._account.result(job_id)), list[Any]()
         for request in requests:
             count = len(request.settings) if request.settings.local is None else 1
             pubs, results = results[:count], results[count:]
             registers = [pub.data[REGISTER] for pub in pubs if REGISTER in pub.data]
             arrays = [each.to_bool_array(order="little") for each in registers]
-            if len(arrays) < count or any(array.shape[-2] != request.shots for array in arrays):
+            if len(arrays) < count or not all(array.size for array in arrays):
                 raise MissingResultError(f"IBM Quantum returned an incomplete result for job {job_id}.")
-            answers.append(np.concatenate([array.reshape(-1, *array.shape[-2:]) for array in arrays]))
+            settings = [array.reshape(-1, *array.shape[-2:]) for array in arrays]
+            answers.append([shots for each in settings for shots in each])
         return answers
 
     def cancel(self, job_id: str) -> None:

@@ -32,6 +32,8 @@ _LOGIN_FIX = (
     "QISKIT_IBM_TOKEN and QISKIT_IBM_INSTANCE. A fake_* backend needs no account."
 )
 _TEMPORARY_CODE, _RAN_TOO_LONG_CODE = "9701", "1305"
+#: IBM fixes no rate for its resource units. Its own examples bill one for a minute of QPU time.
+_SECONDS_PER_UNIT = 60
 
 
 class NotFoundError(RefusedError):
@@ -174,7 +176,9 @@ class Account:
         """The QPU seconds that the instance has left, if they are limited."""
         self._api()
         usage = self.call("reading the allowance", self.service.usage)
-        return 0.0 if usage.get("usage_limit_reached") else usage.get("usage_remaining_seconds")
+        units = usage.get("usage_remaining_ru")
+        seconds = usage.get("usage_remaining_seconds", units and units * _SECONDS_PER_UNIT)
+        return 0.0 if usage.get("usage_limit_reached") or units == 0 else seconds
 
     def find(self, tag: str) -> list[str]:
         """The jobs with a tag."""

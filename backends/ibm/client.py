@@ -67,6 +67,14 @@ def submission_of(
     return submission
 
 
+def items_of(submission: dict[str, Any]) -> list[Any]:
+    """The circuits of a submission as the service will see them, each with its number of rows."""
+    from ibm_quantum_schemas.executor.version_2_0.models import ParamsModel
+    from qiskit_ibm_runtime.quantum_program.converters import quantum_program_from_2_0
+
+    return list(quantum_program_from_2_0(ParamsModel.model_validate(submission["inputs"]))[0].items)
+
+
 def send(device: Any, group: Any, submission: dict[str, Any]) -> str:
     """Create a job, in a batch or session if there is one, with exactly one request."""
     from requests.adapters import HTTPAdapter, Retry

@@ -1,7 +1,7 @@
 """Several circuits that are measured as one experiment, and folded ones, whose gate errors are amplified."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from numbers import Real
 from typing import Any
 
@@ -9,11 +9,7 @@ import numpy as np
 
 from labshadow import _coordinates, limits
 from labshadow._text import listing
-from labshadow.circuits.flattening import holding
-from labshadow.circuits.wires import IDLE, wires_of
 from labshadow.errors import InputError
-
-_OWN_INVERSE = ("cx", "cz", "cy", "ecr", "swap")
 
 
 class Sweep:
@@ -51,28 +47,29 @@ class Sweep:
             self.coordinates = _coordinates.as_coordinates(values)
             _check_size(_coordinates.count_of(self.coordinates))
             self.circuits = _bound(circuit, self.coordinates)
-        self.folds: tuple[int, ...] = (1,) * len(self.circuits)
+        self.folds: tuple[float, ...] = (1,) * len(self.circuits)
 
     @classmethod
     def folded(
-        cls, circuit: Any, factors: Sequence[int] = (1, 3, 5), *, shared_settings: bool | None = None
+        cls, circuit: Any, factors: Sequence[float] = (1, 3, 5), *, shared_settings: bool | None = None
     ) -> "Sweep":
-        """A circuit, or each point of a list or a Sweep, with its gate errors amplified by each odd factor.
+        """A circuit, or each point of a list or a Sweep, with its gate errors amplified by each factor.
 
-        After routing, each two-qubit gate G becomes G (G† G)**k for the factor 2k + 1, and is twirled (Giurgica-Tiron
-        et al., arXiv:2005.10921). The factor is the coordinate `fold`, and `ls.extrapolate` takes it to 0.
+        After routing, each two-qubit gate G becomes G (G† G)**k for the factor 2k + 1, and is twirled. For any other
+        factor, some gates are folded once more than the rest (Giurgica-Tiron et al., arXiv:2005.10921). The run's
+        coordinate `fold` holds the factor that was reached, and `ls.extrapolate` takes it to 0.
 
         >>> from qiskit import QuantumCircuit
         >>> Sweep.folded(QuantumCircuit(2), (1, 3)).coordinates["fold"].tolist()
         [1, 3]
         """
         given = list(factors) if isinstance(factors, Sequence | np.ndarray) else [None]
-        odd = all(isinstance(each, Real) and float(each) > 0 and float(each) % 2 == 1 for each in given)
-        if not odd or len(set(given)) < max(len(given), 2):
+        valid = all(isinstance(each, Real) and 1 <= float(each) < np.inf for each in given)
+        if not valid or len(set(given)) < max(len(given), 2):
             raise InputError(
-                f"factors must be two or more different odd whole numbers, such as (1, 3, 5), not {factors!r}. "
-                "A gate is folded as G G† G, so an even number of gates would change the circuit."
+                f"factors must be two or more different numbers of at least 1, such as (1, 3, 5), not {factors!r}."
             )
+        given = [int(each) if each % 1 == 0 else float(each) for each in given]
         limits.check(
             "The largest folding factor", max(np.array(given)), "MAX_FOLD", "Use factors such as (1, 3, 5)."
         )
@@ -83,7 +80,7 @@ class Sweep:
             )
         sweep = copy.copy(inner or cls([circuit]))
         _check_size(len(sweep) * len(given))
-        points, sweep.folds = np.arange(len(sweep)).repeat(len(given)), tuple(map(int, given)) * len(sweep)
+        points, sweep.folds = np.arange(len(sweep)).repeat(len(given)), tuple(given) * len(sweep)
         sweep.circuits = tuple(sweep.circuits[point] for point in points)
         outer = _coordinates.chosen(inner.coordinates, points) if inner else {}
         sweep.coordinates = _coordinates.as_coordinates(outer | {_coordinates.FOLD: sweep.folds})
@@ -142,41 +139,3 @@ def _bound(circuit: Any, coordinates: _coordinates.Coordinates) -> tuple[Any, ..
         return tuple(map(circuit.assign_parameters, rows))
     except Exception as error:  # Qiskit raises whatever an expression trips over, such as a division by zero
         raise InputError(f"The circuit cannot take these values: {error}") from error
-
-
-def folded(
-    circuit: Any,
-    factor: int,
-    native: Callable[[Any, list[int]], Any] | None = None,
-    *,
-    before_layer: bool = False,
-) -> Any:
-    """The circuit with each gate G on two or more qubits as G (G† G)**k, for the factor 2k + 1.
-
-    Barriers keep a later compiler from cancelling them. `native(circuit, wires)` rewrites an inverse in a device's
-    gates. `before_layer` leaves out the measurement's own gates, which follow the last barrier but one.
-    """
-    from qiskit.circuit import Gate
-
-    if factor == 1:
-        return circuit
-    barriers = [place for place, op in enumerate(circuit.data) if op.name == "barrier"]
-    longer, in_layer = circuit.copy_empty_like(), set[Any]()
-    for place, op in enumerate(circuit.data):
-        longer.append(op, copy=False)
-        if (before_layer and place == barriers[-2]) or not in_layer.isdisjoint(op.qubits):
-            in_layer.update(op.qubits)
-        elif op.is_control_flow() and len(op.qubits) > 1:
-            raise InputError(
-                "Gates inside control flow cannot be folded. Fold a circuit without feed-forward."
-            )
-        elif len(op.qubits) > 1 and op.name not in IDLE and isinstance(op.operation, Gate):
-            inverse = holding(op.operation if op.name in _OWN_INVERSE else op.operation.inverse())
-            if native is not None and op.name not in _OWN_INVERSE:
-                inverse = native(inverse, wires_of(circuit, op))
-            for _ in range(factor // 2):
-                longer.barrier(op.qubits)
-                longer.compose(inverse, op.qubits, inplace=True)
-                longer.barrier(op.qubits)
-                longer.append(op, copy=False)
-    return longer

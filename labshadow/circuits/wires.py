@@ -33,6 +33,32 @@ def used_wires(circuit: Any) -> set[int]:
     return {circuit.find_bit(qubit).index for qubit in used}
 
 
+def joined_to(circuit: Any, wires: Sequence[int]) -> set[int]:
+    """These wires, and all that gates join them to, in a Qiskit or a Stim circuit."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    if (count := circuit.num_qubits) <= len(wires):
+        return set(wires)
+    pairs = [(group[0], other) for group in _acting_together(circuit) for other in group[1:]]
+    graph = coo_array(([1] * len(pairs), tuple(zip(*pairs, strict=True)) or ([], [])), (count, count))
+    labels = connected_components(graph, directed=False)[1]
+    reached = {labels[wire] for wire in wires if wire < count}
+    return {wire for wire, label in enumerate(labels) if label in reached} | set(wires)
+
+
+def _acting_together(circuit: Any) -> Iterator[list[int]]:
+    if hasattr(circuit, "data"):
+        yield from (wires_of(circuit, op) for op in circuit.data if op.name not in IDLE)
+        return
+    for op in circuit:
+        if hasattr(op, "body_copy"):
+            yield from _acting_together(op.body_copy())
+        else:
+            for group in op.target_groups():
+                yield [each.qubit_value for each in group if each.qubit_value is not None]
+
+
 def logical_qubits(circuit: Any) -> list[int]:
     """The wire on which each of the user's qubits ends. They differ once a circuit is transpiled."""
     layout = getattr(circuit, "layout", None)

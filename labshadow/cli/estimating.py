@@ -165,7 +165,8 @@ class QuestionOptions:
     method: MethodOption = None
     seed: SeedOption = None
     extrapolate: Annotated[
-        str | None, typer.Option(metavar="MODEL", help="For a folded run: exponential, linear or richardson.")
+        str | None,
+        typer.Option(metavar="MODEL", help="For a folded run: auto, exponential, linear or richardson."),
     ] = None
     distill: Annotated[
         int | None,

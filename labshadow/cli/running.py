@@ -70,7 +70,7 @@ class Account:
         _device(
             metavar="NAME=VALUE",
             help="The vendor's limits and prices: min-shots, max-shots, circuits-per-job, shots-per-job, "
-            "price-per-job, price-per-circuit, price-per-shot, currency. Repeatable.",
+            "gates-per-job, price-per-job, price-per-circuit, price-per-shot, currency. Repeatable.",
         ),
     ] = None
 
@@ -92,6 +92,11 @@ class Device(Account):
         False
     )
     gate_twirling: Annotated[bool, _device("--gate-twirling", help="Twirl two-qubit gates.")] = False
+    twirls: Annotated[int | None, _device(help="The number of gate twirls for each basis.")] = None
+    rep_delay: Annotated[float | None, _device(help="The seconds between two shots on an IBM device.")] = None
+    run_options: Annotated[
+        str | None, _device(metavar="JSON", help="Further options for a vendor's backend.run.")
+    ] = None
     fractional_gates: Annotated[bool, _device("--fractional-gates", help="Use IBM's native rx and rzz.")] = (
         False
     )
@@ -107,6 +112,13 @@ class Device(Account):
     def keywords(self) -> dict[str, Any]:
         """The options that were given, as a backend takes them."""
         options = super().keywords() | given_options(layout=self.layout and parse_qubits(self.layout))
+        if self.run_options is not None:
+            try:
+                options["run_options"] = json.loads(self.run_options)
+            except ValueError as error:
+                raise InputError(
+                    f'--run-options takes JSON, such as {{"verbatim": false}}: {error}'
+                ) from None
         return options if self.remote is None else options | {"remote": self.remote}
 
 
@@ -172,9 +184,9 @@ class SeriesChoice:
                 f"The circuit has unbound parameters ({', '.join(names[:5])}). Add --sweep {names[0]}=0:1:11."
             )
         if (factors := self.noise_factors) is not None:
-            if not all(text.strip().isdecimal() for text in factors.split(",")):
-                raise InputError(f"--noise-factors takes odd whole numbers, such as 1,3,5, not {factors!r}.")
-            planned = ls.Sweep.folded(planned, list(map(int, factors.split(","))), shared_settings=shared)
+            if not all(text.strip().replace(".", "", 1).isdecimal() for text in factors.split(",")):
+                raise InputError(f"--noise-factors takes numbers, such as 1,3,5 or 1,1.5,2, not {factors!r}.")
+            planned = ls.Sweep.folded(planned, list(map(float, factors.split(","))), shared_settings=shared)
         if not shared and not isinstance(planned, ls.Sweep):
             raise InputError(
                 "--independent-settings is for a series. Add circuits, --sweep or --noise-factors."

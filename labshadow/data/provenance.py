@@ -40,6 +40,12 @@ class Provenance(BaseModel):
     #: The shots of each job or merged run, in the order of the data. Empty if that is not known.
     job_shots: tuple[PositiveInt, ...] = ()
     pilot: Pilot | None = None
+    #: Whether each setting of a fixed design has a gate twirl of its own, which makes it a sampling unit.
+    twirled: bool = False
+    #: In a folded series, how many gates the point's circuit had to fold.
+    foldable_gates: int | None = None
+    #: The qubits that gates join to the measured ones but that are not measured, if the circuit is known.
+    partners: int | None = None
     versions: dict[str, str] = {}
     notes: tuple[str, ...] = ()
 

@@ -61,6 +61,9 @@ class Estimate(Arithmetic):
     coordinates: _coordinates.Coordinates | None = None
     #: Whether these are entropies, -log2 of quantities that depend on noise more simply.
     logarithmic: bool = False
+    #: The value on the maximally mixed state, towards which gate noise drives this one. It is NaN where the decay is
+    #: no simple one, and by default 0 for an estimate that was made by hand.
+    mixed: Any = None
     #: Where the error comes from; or as text what this is, if it comes from data but does not record how. It is no
     #: field, so that `dataclasses.asdict` gives plain values.
     sources: InitVar[Sources | ErrorModel | str | None] = None
@@ -72,6 +75,8 @@ class Estimate(Arithmetic):
 
     def __post_init__(self, sources: Sources | ErrorModel | str | None) -> None:
         vars(self).update(_checked_numbers(self.value, self.stderr, self.dof), notes=distinct(self.notes))
+        if self.mixed is None:
+            vars(self)["mixed"] = 0.0 if sources is None else math.nan
         recorded = sources.recorded_for(self.stderr) if isinstance(sources, Sources) else None
         if isinstance(sources, Sources) and recorded is None:
             vars(self)["tails"] = None if isinstance(self.tails, Borrowed) else self.tails
@@ -111,7 +116,7 @@ class Estimate(Arithmetic):
         if not self.logarithmic:
             raise AttributeError("Only an entropy has a purity.")
         purity: Estimate = np.exp2(-self)
-        return replace(purity, names=tuple(f"2**-({name})" for name in self.names))
+        return replace(purity, mixed=2.0**-self.mixed, names=tuple(f"2**-({name})" for name in self.names))
 
     @property
     def is_lopsided(self) -> bool:
@@ -189,7 +194,7 @@ class Estimate(Arithmetic):
                 return chosen.item() if isinstance(chosen, np.generic) else chosen
             return numbers.reshape(math.prod(shape), -1)[np.arange(math.prod(shape)).reshape(shape)[index]]
 
-        fields = {name: part(getattr(self, name)) for name in (*NUMBERS, *self._per_number)}
+        fields = {name: part(getattr(self, name)) for name in (*NUMBERS, "mixed", *self._per_number)}
         fields["tails"] = self.tails and self.tails.part(part)
         if self.methods:
             fields |= method_fields(np.ravel(np.array(self.methods, object).reshape(shape)[index]).tolist())
@@ -282,6 +287,12 @@ class Estimate(Arithmetic):
         return " at ".join(filter(None, (record["name"], where)))
 
     def __repr__(self) -> str:
+        if np.iscomplexobj(self.value) and np.ndim(self.value) == 2 and not self.coordinates:
+            value, stderr = (
+                np.array2string(each, 120, precision=3, suppress_small=True, prefix="  ", threshold=64)
+                for each in (self.value, self.stderr)
+            )
+            return f"<Estimate {''.join(self.names[:1]).strip()}\n  {value}\n± {stderr}>"
         rows = [": ".join(filter(None, (self.label(row), self.describe(row)))) for row in self.to_records()]
         shown = rows if len(rows) <= 12 else [*rows[:10], f"… {len(rows) - 10:,} more"]
         kind = "Estimate" if isinstance(self, CombinedEstimate) else type(self).__name__
@@ -316,7 +327,9 @@ class CombinedEstimate(Estimate):
     def of(cls, outcome: Outcome, tails: Borrowed | None) -> Self:
         """The result of some arithmetic."""
         estimate, value = object.__new__(cls), outcome.value if outcome.value.ndim else outcome.value.item()
-        kept = {name: getattr(outcome, name) for name in ("method", "notes", "sources", "coordinates")}
+        kept = {
+            name: getattr(outcome, name) for name in ("method", "notes", "sources", "coordinates", "mixed")
+        }
         vars(estimate).update(kept, value=value, names=(), tails=tails)
         return estimate
 

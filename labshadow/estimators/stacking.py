@@ -14,14 +14,14 @@ from labshadow.estimators.propagation.sources import Sources
 def gathered(estimates: Sequence[Estimate], places: Ints, **fields: Any) -> Estimate:
     """The numbers at some `places` of the estimates' own, counted one after another. Each keeps its interval."""
     shapes, sizes = zip(*((np.shape(each.value), np.size(each.value)) for each in estimates), strict=True)
-    value, stderr, dof = (
+    value, stderr, dof, fields["mixed"] = (
         np.concatenate(
             [
                 np.full(shape, getattr(each, name)).ravel()
                 for each, shape in zip(estimates, shapes, strict=True)
             ]
         )[places]
-        for name in NUMBERS
+        for name in (*NUMBERS, "mixed")
     )
     sources = Sources.stacked([each.error_sources for each in estimates], sizes)
     if not np.array_equal(places.ravel(), np.arange(sum(sizes))):

@@ -110,7 +110,7 @@ def _charge(directory: RunDirectory, backend: Backend, work: ChunkWork) -> None:
         note = f"Chunk {chunk.index} is measured again, as attempt {chunk.attempts}, since its shots are not on disk."
         manifest.provenance = manifest.provenance.noting(note)
         warn("job", note)
-    directory.write_manifest()
+    directory.save(chunk)
 
 
 def finish(

@@ -7,6 +7,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, overload
 
+import numpy as np
+
 from labshadow import limits
 from labshadow._arrays import as_count, as_qubits
 from labshadow._files import PathLike
@@ -14,6 +16,7 @@ from labshadow.backends.base import Terms, as_queue
 from labshadow.backends.compiler import CompilingBackend
 from labshadow.backends.selection import adapter_for, resolved, takes_layout
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
+from labshadow.caveats import warn
 from labshadow.circuits.sweeps import Sweep, as_sweep
 from labshadow.data.dataset import Dataset
 from labshadow.data.series import Series
@@ -110,7 +113,8 @@ def run(
             estimated above it, or that cannot be priced, is refused.
         client: A Dask client to spread a simulator's chunks over. The bits are the same without it.
         options: Passed to the adapter, such as `layout=[3, 4]` or `mode="batch"`; and the fields of
-            `labshadow.backends.Terms`, such as `max_shots=2000` or `price_per_shot=0.01`.
+            `labshadow.backends.Terms`, such as `max_shots=2000` or `price_per_shot=0.01`. Where a device twirls
+            gates, `twirls` is their number for each basis.
 
     >>> import labshadow as ls, stim
     >>> run(stim.Circuit("H 0 \\n CX 0 1"), ls.PauliSchedule(2, 500), seed=1)
@@ -152,15 +156,17 @@ def submit(
 
 def _run_in_memory(planned: Plan, client: Any) -> Dataset | Series:
     planned.get_ready()
-    manifest, backend, parts, first = planned.manifest, planned.backend, [], 0
+    manifest, backend, parts, notes = planned.manifest, planned.backend, [], list[str]()
     given = ReadoutCalibration.from_record(manifest.calibrations[0]) if manifest.calibrations else None
+    earlier = np.zeros(manifest.num_points, int)
     for work, arrays in measure_all(planned.chunks, backend, planned.circuits, planned.templates, client):
         origin = {"device": backend.name, "physical_qubits": backend.physical_qubits}
-        own = work.calibration(arrays, time=datetime.now(UTC), **origin)
-        parts.append(chunk_points(work.settings, arrays, manifest, given or own, first))
-        first += len(work.settings)
-    are_jobs = backend.name not in STEADY_BACKENDS
-    return measured([joined(own, (), (), are_jobs=are_jobs) for own in zip(*parts, strict=True)], manifest)
+        own, first = work.calibration(arrays, time=datetime.now(UTC), **origin), int(earlier[work.points[0]])
+        parts.append(chunk_points(work.settings, arrays, manifest, given or own, first, work.points))
+        earlier[work.points] += work.settings_per_point
+        notes += work.shortfall(arrays)
+    warn("incomplete-run", *notes)
+    return measured(joined(parts, notes, (), are_jobs=backend.name not in STEADY_BACKENDS), manifest)
 
 
 def calibrate(

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from labshadow._arrays import Array, Bits, as_bits, pack_bits, unpack_bits
+from labshadow._arrays import Array, Bits, Ints, as_bits, pack_bits, unpack_bits
 from labshadow._dask import spread
 from labshadow._progress import track
 from labshadow._seeds import child_seed
@@ -17,10 +18,13 @@ from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
 from labshadow.data.store.manifest import CalibrationRequest, Execution, Point
-from labshadow.errors import BackendError, InputError, UnanswerableError
+from labshadow.errors import BackendError, InputError, MissingResultError, UnanswerableError
 from labshadow.estimators.linear.robust import calibrate_damping
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.ensembles.pauli import PauliSettings
+
+#: The share of shots that may be lost when counts are made from rounded probabilities.
+_ROUNDED = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +32,7 @@ class ChunkWork:
     """A chunk's settings, and the Cliffords of its damping calibration if it has one.
 
     A job of a shared calibration is `only_readout`; it takes the width of a shot from the settings, and prepares
-    the `rows` of the calibration's patterns.
+    the `rows` of the calibration's patterns. A chunk with a `hand` holds only those points.
     """
 
     execution: Execution
@@ -37,6 +41,7 @@ class ChunkWork:
     reference: Settings | None
     only_readout: bool = False
     rows: tuple[int, int | None] = (0, None)
+    hand: list[int] | None = None
 
     @property
     def _readout(self) -> CalibrationRequest | None:
@@ -50,25 +55,33 @@ class ChunkWork:
 
     def measurements(self, circuits: Sequence[Any]) -> list[Request]:
         """The request of each point, from its circuit."""
-        execution, each = self.execution, len(self.settings) // len(self._points)
+        execution, each = self.execution, self.settings_per_point
         stream = 4 if execution.points else 1  # stored runs were begun with these seeds
+        # The manifest of an ordinary run does not list its one point.
+        points = execution.points or [Point(wires=execution.wires, provenance={})]
         return [
             Request(
                 circuits[number],
-                tuple(point.wires),
-                self.settings.select(slice(number * each, (number + 1) * each)),
+                tuple(points[number].wires),
+                self.settings.select(slice(place * each, (place + 1) * each)),
                 execution.shots,
                 child_seed(self._seed, stream, self.index, number),
                 point=number,
-                fold=point.fold,
+                fold=points[number].fold,
+                twirls=execution.twirls,
             )
-            for number, point in enumerate(self._points)
+            for place, number in enumerate(self.points)
         ]
 
     @property
-    def _points(self) -> list[Point]:
-        """The manifest of an ordinary run does not list its one point."""
-        return self.execution.points or [Point(wires=self.execution.wires, provenance={})]
+    def points(self) -> list[int]:
+        """Those that it holds."""
+        return self.hand or list(range(max(len(self.execution.points), 1)))
+
+    @property
+    def settings_per_point(self) -> int:
+        """All its points have equally many."""
+        return len(self.settings) // len(self.points)
 
     @property
     def _seed(self) -> int:
@@ -92,7 +105,9 @@ class ChunkWork:
         if self.reference is not None:
             asked.append((QuantumCircuit(size), wires, self.reference, execution.shots))
         references = [
-            Request(*each, child_seed(self._seed, 1, self.index, part), reference=True)
+            Request(
+                *each, child_seed(self._seed, 1, self.index, part), reference=True, twirls=execution.twirls
+            )
             for part, each in enumerate(asked, 1)
         ]
         return references if self.only_readout else self.measurements(circuits) + references
@@ -101,31 +116,53 @@ class ChunkWork:
         """The content of the chunk's shots file."""
         if len(answers) != len(requests):
             raise BackendError(f"The backend returned {len(answers)} arrays for {len(requests)} requests.")
-        parts = ((request, _checked(request, bits)) for request, bits in zip(requests, answers, strict=True))
-        arrays, shots = {}, self.execution.shots
+        checked = [shots_of(request, answer) for request, answer in zip(requests, answers, strict=True)]
+        parts, arrays = iter(zip(requests, checked, strict=True)), {}
         if not self.only_readout:
-            arrays["bits"] = np.concatenate([_untwirled(*next(parts)) for _ in self._points])
-            arrays["shots"] = np.full(len(self.settings), shots, np.min_scalar_type(shots))
+            own = [(_untwirled(request, *came), came[1]) for request, came in islice(parts, len(self.points))]
+            arrays["bits"], shots = map(np.concatenate, zip(*own, strict=True))
+            if not shots.any():
+                raise MissingResultError("The backend returned no shots.")
+            arrays["shots"] = shots.astype(np.min_scalar_type(shots.max()))
         if self._readout is not None:
-            request, bits = next(parts)
-            arrays |= {"prepared": pack_bits(request.settings.flips_or_zeros()), "measured": pack_bits(bits)}
+            request, (bits, shots) = next(parts)
+            prepared = request.settings.flips_or_zeros()
+            if np.ptp(shots):
+                prepared = np.repeat(prepared, shots, axis=0)
+            measured = bits.reshape(len(prepared), -1, bits.shape[1])
+            arrays |= {"prepared": pack_bits(prepared), "measured": pack_bits(measured)}
         if self.reference is not None:
-            arrays["reference_bits"] = _untwirled(*next(parts))
+            request, (bits, shots) = next(parts)
+            arrays["reference_bits"] = _untwirled(request, bits, shots)
+            arrays |= {"reference_shots": shots} if (shots != request.shots).any() else {}
         return arrays
+
+    def shortfall(self, arrays: Mapping[str, Array]) -> tuple[str, ...]:
+        """A note if more shots are missing than a provider's rounding of its counts explains."""
+        asked = len(self.settings) * self.execution.shots
+        if self.only_readout or (came := len(arrays["bits"])) >= (1 - _ROUNDED) * asked:
+            return ()
+        return (
+            f"Only {came:,} of the {asked:,} shots of chunk {self.index} came back, and they are used. If the others "
+            "were dropped for their outcomes, as by a provider's postselection, the estimates are biased.",
+        )
 
     def calibration(self, arrays: Mapping[str, Array], **origin: Any) -> ReadoutCalibration | None:
         """Fit the chunk's own calibration."""
         if self._readout is None:
             return None
-        width, shots = self._readout_width, self.execution.shots
-        prepared = np.repeat(unpack_bits(arrays["prepared"], width), arrays["measured"].shape[1], axis=0)
-        measured = unpack_bits(arrays["measured"], width).reshape(-1, width)
+        width = self._readout_width
+        prepared, measured = (
+            unpack_bits(each, width).reshape(-1, width) for each in by_shot(arrays).values()
+        )
         readout = ReadoutCalibration.from_shots(prepared, measured, groups=self._readout.groups, **origin)
         if self.reference is None:
             return readout
-        bits = unpack_bits(arrays["reference_bits"], width).reshape(-1, shots, width)
+        shots = arrays.get("reference_shots", np.full(len(self.reference), self.execution.shots))
+        settings, offsets = self.reference.select(np.flatnonzero(shots)), np.unique(np.cumsum([0, *shots]))
+        data = Dataset.from_shots(settings, unpack_bits(arrays["reference_bits"], width), offsets, "random")
         try:
-            return calibrate_damping(Dataset.from_arrays(self.reference, bits).with_calibration(readout))
+            return calibrate_damping(data.with_calibration(readout))
         except UnanswerableError as error:
             message = f"Only readout is corrected in chunk {self.index}, not gate noise. {error}"
             warn("uncorrected-noise", message)
@@ -140,21 +177,35 @@ class ChunkWork:
         return self.arrays(requests, answers)
 
 
-def _checked(request: Request, answer: Any) -> Bits:
+def by_shot(arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """A readout calibration's arrays with a row for each shot."""
+    measured = arrays["measured"]
+    prepared = np.repeat(arrays["prepared"], measured.shape[1], axis=0)
+    return {"prepared": prepared, "measured": measured.reshape(len(prepared), 1, -1)}
+
+
+def shots_of(request: Request, answer: Any) -> tuple[Bits, Ints]:
+    """A backend's answer, checked: all its shots one after another, and how many each setting has."""
     shape = (len(request.settings), request.shots, request.settings.width)
+    uneven = isinstance(answer, list) and len(answer) == shape[0]
+    uneven = uneven and all(isinstance(each, np.ndarray) and each.shape[1:] == shape[2:] for each in answer)
     try:
-        bits = as_bits(answer, "The backend's answer")
+        bits = as_bits(np.concatenate(answer) if uneven else answer, "The backend's answer")
     except InputError as error:
         raise BackendError(str(error)) from error
-    if bits.shape != shape and not (request.shots == 1 and bits.shape == shape[::2]):
+    if uneven:
+        if not len(bits) and request.reference:
+            raise MissingResultError("The backend returned no shots of the calibration.")
+        return bits, np.array([len(each) for each in answer])
+    bits = bits[:, None] if request.shots == 1 and bits.ndim == 2 else bits
+    if bits.shape != shape:
         raise BackendError(f"The backend returned shape {bits.shape}, not (settings, shots, bits) = {shape}.")
-    return bits.reshape(shape)
+    return bits.reshape(-1, shape[2]), np.full(shape[0], shape[1])
 
 
-def _untwirled(request: Request, bits: Bits) -> Bits:
-    settings = request.settings
-    plain = bits if settings.flips is None else bits ^ settings.flips[:, None]
-    return pack_bits(plain.reshape(-1, settings.width))
+def _untwirled(request: Request, bits: Bits, shots: Ints) -> Bits:
+    flips = request.settings.flips
+    return pack_bits(bits if flips is None else bits ^ np.repeat(flips, shots, axis=0))
 
 
 def check_client(backend: Backend, client: Any) -> None:

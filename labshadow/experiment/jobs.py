@@ -165,7 +165,6 @@ class JobQueue:
         self._service = Reconciler(self.backend, self._execution.id, self._report)
         self._resubmit, self._wait, self._sent = resubmit, wait, set[int]()
         self._lost_before = {job.id for chunk in self._tasks for job in chunk.jobs if job.state == "lost"}
-        self._saved = self.run.manifest.model_copy(deep=True)
         if resubmit:
             self.run.mark_cancelled(False)
         try:
@@ -199,22 +198,17 @@ class JobQueue:
         self.run.manifest.provenance = self.run.manifest.provenance.noting(message)
         warn("job", message)
 
-    def _save(self) -> None:
-        if self.run.manifest != self._saved:
-            self.run.write_manifest()
-            self._saved = self.run.manifest.model_copy(deep=True)
-
     @contextlib.contextmanager
     def _on_its_own(self, chunk: Chunk) -> Iterator[None]:
         """Keep a chunk's trouble from the others, and save whatever was learnt."""
         try:
             yield
         except AccountError:
-            self._save()
+            self.run.save(chunk)
             raise
         except BackendError as error:
             self.troubles[chunk.index] = error
-        self._save()
+        self.run.save(chunk)
 
     def _update(self, chunk: Chunk, *, first: bool = False) -> None:
         """Poll a chunk's jobs, collect one that has finished, and cancel twins."""
@@ -223,34 +217,50 @@ class JobQueue:
                 with self._on_its_own(chunk):  # known jobs can be collected without the search
                     self._service.search(chunk)
             self._service.poll(chunk, thoroughly=first)
-            while state_of(chunk) is State.FINISHED:
-                self._collect(chunk, chunk.jobs[-1])
+            self._collect_finished(chunk)
             if state_of(chunk) is not State.LIVE and not (first and chunk.index not in self.troubles):
                 self._service.search(chunk)
                 self._service.poll(chunk)
-                while state_of(chunk) is State.FINISHED:
-                    self._collect(chunk, chunk.jobs[-1])
+                self._collect_finished(chunk)
             self._service.cancel_twins(chunk)
             if state_of(chunk) is State.ARRIVED:
                 chunk.unsettled = any(job.state == "accepted" for job in chunk.jobs)
                 self.troubles.pop(chunk.index, None)
 
+    def _collect_finished(self, chunk: Chunk) -> None:
+        try:
+            while state_of(chunk) is State.FINISHED:
+                self._collect(chunk, chunk.jobs[-1])
+        except BackendError:
+            # The download can wait, and a twin in the queue cannot.
+            with contextlib.suppress(TransientBackendError):
+                self._service.search(chunk)
+                self._service.poll(chunk)
+                self._service.cancel_twins(chunk)
+            raise
+
     def _collect(self, chunk: Chunk, job: Job) -> None:
         work = stored.work_of(self.run, chunk)
         requests = work.requests(self.circuits)
-        try:
-            answers = self._service.call(lambda: self.backend.fetch(str(job.id), requests))
-            arrays = work.arrays(requests, answers)
-        except BackendError as error:
-            may_pass = isinstance(error, TransientBackendError | RefusedError)
-            if may_pass and not isinstance(error, MissingResultError):
+
+        def download() -> list[Any]:
+            try:
+                return self.backend.fetch(str(job.id), requests)
+            except (TransientBackendError, RefusedError):
                 raise
+            except BackendError as error:  # asking again costs nothing, whatever went wrong
+                raise TransientBackendError(str(error)) from None
+
+        try:
+            answers = self._service.call(download)
+            arrays = work.arrays(requests, answers)
+        except MissingResultError as error:
             job.state, job.message = "lost", f"Its result could not be had: {error}"
             self._service.found_lost.add(job.id)
             choose_job(chunk)
             return
         chunk.time, chunk.unsettled, job.twin = job.ran, True, False
-        self.run.write_manifest()  # so that shots found after a crash are credited to this job
+        self.run.save(chunk)  # so that shots found after a crash are credited to this job
         stored.store(self.run, work, arrays)
 
     def _permission(self, chunk: Chunk) -> Permission:
@@ -295,7 +305,7 @@ class JobQueue:
             self._service.call(lambda: stack.enter_context(group(len(chunks), seconds, most or None)))
             for place, chunk in enumerate(track(chunks, "Submitting jobs", len(chunks))):
                 with self._on_its_own(chunk):
-                    self._require_few_doubts(chunks[:place])
+                    self._require_few_doubts(chunks[max(place - _DOUBTS_IN_A_ROW, 0) : place])
                     self._send_one(chunk, len(chunks) - place)
 
     def _require_few_doubts(self, earlier: Sequence[Chunk]) -> None:
@@ -340,7 +350,7 @@ class JobQueue:
             self._outwait(chunk.jobs[-1])
         self._require_allowance(chunk)
         self._service.call(lambda: self._attempt(chunk, borrowers))
-        self._save()
+        self.run.save(chunk)
         if state_of(chunk) is not State.LIVE:
             return self._update(chunk)
         with contextlib.suppress(TransientBackendError):  # it is searched for again at collection
@@ -381,7 +391,7 @@ class JobQueue:
                 f"Chunk {chunk.index} is sent again, as attempt {len(tags_of(chunk))}. "
                 f"Job {earlier.id or earlier.tag}: {earlier.state}. {earlier.message or ''}".strip()
             )
-        self._save()
+        self.run.save(chunk)
         requests = stored.work_of(self.run, chunk).requests(self.circuits)
         try:
             job_id = self.backend.submit([replace(each, max_seconds=limit) for each in requests], job.tag)
@@ -400,7 +410,7 @@ class JobQueue:
             raise BackendError(f"{error} {obstacle(chunk, self._permission(chunk))}") from None
         alive = error.seconds if isinstance(error, UnansweredError) else self.backend.settle_seconds
         chunk.jobs[-1].not_before = datetime.now(UTC) + timedelta(seconds=alive)
-        self._save()
+        self.run.save(chunk)
         if isinstance(error, TransientBackendError):
             time.sleep(self.backend.settle_seconds)
 

@@ -3,17 +3,18 @@
 import contextlib
 import math
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from importlib import metadata
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import stim
 
+from labshadow._arrays import as_count
 from labshadow._coordinates import as_lists
 from labshadow._progress import track
-from labshadow._seeds import child_seed, resolve_seed, seed_of
+from labshadow._seeds import resolve_seed, seed_of
 from labshadow.backends.base import Backend, Request, Terms, as_queue, retrying
 from labshadow.backends.compiler import CompilingBackend
 from labshadow.backends.selection import select_backend, stored_options
@@ -22,16 +23,18 @@ from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.calibration.matching import matched, require_named
 from labshadow.calibration.patterns import as_groups
 from labshadow.caveats import warn
+from labshadow.circuits.folding import GATES, foldable
+from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.sweeps import as_points
 from labshadow.data.provenance import Provenance
 from labshadow.data.store.directory import new_manifest
 from labshadow.data.store.manifest import CalibrationRequest, Execution, Manifest
 from labshadow.errors import AccountError, BackendError, InputError
-from labshadow.estimators.linear.robust import reference_settings
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.job_states import as_budget
-from labshadow.experiment.points import PlannedPoint, planned_points
+from labshadow.experiment.points import PlannedPoint, planned_points, reached_factors
 from labshadow.experiment.recommending import Recommendation
+from labshadow.experiment.splitting import over_twirls, split_into_chunks
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.schedules import Schedule
 
@@ -133,6 +136,22 @@ class Plan:
         source = self.manifest.provenance.noting(*ready.notes, *ready.warnings)
         self.manifest.provenance = source.model_copy(update={"simulation": ready.simulation})
 
+    @property
+    def two_qubit_gates(self) -> tuple[int, int] | None:
+        """In the circuit as given and as it is sent, for the longest point; None where nothing is compiled."""
+        return self._compared(lambda circuit: len(foldable(circuit)))
+
+    @property
+    def depth(self) -> tuple[int, int] | None:
+        """As for `two_qubit_gates`. What is sent also holds the gates of a local measurement."""
+        return self._compared(lambda circuit: int(circuit.depth()))
+
+    def _compared(self, size: Callable[[Any], int]) -> tuple[int, int] | None:
+        if not isinstance(self.backend, CompilingBackend):
+            return None
+        point = max(range(len(self.circuits)), key=lambda each: len(self.templates[each].data))
+        return size(as_qiskit(self.circuits[point])), size(self.templates[point])
+
     def _money(self) -> str:
         return f"{self.cost:,.2f} {self.backend.terms.currency if self.backend.terms else ''}"
 
@@ -146,6 +165,9 @@ class Plan:
         advice = "" if self.recommendation is None else f"\n{self.recommendation}"
         if self.most_shots is not None:
             advice = f"\nThis is the pilot. A state with nothing to exploit would need about {self.most_shots:,} shots."
+        if (gates := self.two_qubit_gates) and (depth := self.depth):
+            where += f"\nTwo-qubit gates: {gates[0]:,} as given, {gates[1]:,} as sent. "
+            where += f"Depth: {depth[0]:,} as given, {depth[1]:,} as sent."
         return f"{self.backend.name}: {jobs}, {self.executions:,} executions{cost}{where}{advice}"
 
 
@@ -175,8 +197,10 @@ def make_plan(
     calibrate: Any,
     seed: int | None,
     options: Mapping[str, Any],
+    *,
+    as_scheduled: bool = False,
 ) -> Plan:
-    """Do everything that can fail before any shot is spent."""
+    """Do everything that can fail before any shot is spent. `as_scheduled` keeps the shots from being shared out."""
     if not isinstance(schedule, Schedule):
         raise InputError(
             f"schedule must be a Schedule such as ls.PauliSchedule(3), not {type(schedule).__name__}."
@@ -185,8 +209,10 @@ def make_plan(
         raise InputError("calibrate must be None, True, False, a CalibrationPlan or a ReadoutCalibration.")
     seed, sweep = resolve_seed(schedule.seed if seed is None else seed), as_points(circuit)
     points = planned_points(sweep, schedule, seed)
+    options, folds = dict(options), max(sweep.folds) > 1
+    twirls = as_count(options.pop("twirls"), "twirls") if "twirls" in options else None
     adapter = chosen_backend(backend, [point.request for point in points], options)
-    points = [point.for_backend(adapter) for point in points]
+    points = [point.for_backend(adapter, folds) for point in points]
     requests, settings = [point.request for point in points], points[0].request.settings
     circuits = [request.circuit for request in requests]
     terms = _terms(adapter, schedule.shots)
@@ -195,13 +221,19 @@ def make_plan(
             refuse_idle_register(point.preparation, point.request.qubits)
     calibration = calibration_request(calibrate, adapter, settings)
     compiled = retrying(adapter, lambda: adapter.prepare_points(requests))
+    if adapter.twirls_per_setting and not as_scheduled:
+        requests = over_twirls(requests, adapter, schedule.design == "fixed", twirls)
+    elif twirls is not None and not adapter.free:
+        raise InputError(f"{adapter.name} twirls no gates in this run, so leave out twirls.")
     execution = Execution(
         id=secrets.token_hex(6),
         backend=adapter.name,
         options=stored_options(adapter),
         circuit_format="stim" if isinstance(requests[0].circuit, stim.Circuit) else "qpy",
         wires=list(requests[0].qubits),
-        shots=schedule.shots,
+        shots=requests[0].shots,
+        twirls=requests[0].twirls,
+        repeats=len(requests[0].settings) // len(settings),
         seed=seed,
         calibration=calibration,
         terms=None if terms is None else terms.model_dump(),
@@ -212,12 +244,20 @@ def make_plan(
     manifest = new_manifest(settings, schedule.design, source)
     if sweep.coordinates:  # only a series lists its points, so that an ordinary run keeps format version 1
         source = Provenance(schedule=schedule.describe(), notes=source.notes)
-        execution.points = [point.record(adapter) for point in points]
+        sent = compiled if adapter.routes else circuits
+        gates = [getattr(each, "metadata", {}).get(GATES) if folds else None for each in sent]
+        coordinates = sweep.coordinates if None in gates else reached_factors(sweep, cast("list[int]", gates))
+        execution.points = [point.record(adapter, count) for point, count in zip(points, gates, strict=True)]
         execution.readout_width = len(adapter.physical_qubits or ()) or settings.width
-        manifest.format_version, manifest.coordinates = 2, as_lists(sweep.coordinates)
+        manifest.format_version, manifest.coordinates = 2, as_lists(coordinates)
     known = {"backend": adapter.name, "physical_qubits": adapter.physical_qubits, "versions": _versions()}
     provenance = source.model_copy(update={**known, "seed": seed, "time": datetime.now(UTC)})
+    provenance = provenance.model_copy(
+        update={"twirled": execution.twirls is not None and schedule.design == "fixed"}
+    )
     chunks = split_into_chunks(execution, requests, adapter, getattr(schedule, "synthesis", "full"))
+    if chunks[0].hand or any(fold % 1 for fold in sweep.folds):
+        manifest.format_version = 4
     if isinstance(calibrate, ReadoutCalibration):
         require_named(calibrate, [point.provenance.get("physical_qubits") for point in execution.points])
         width = execution.readout_width or settings.width
@@ -247,6 +287,13 @@ def _shot_seed(seed: int, points: Sequence[PlannedPoint], backend: Backend) -> i
 
 def calibration_request(calibrate: Any, backend: Backend, settings: Settings) -> CalibrationRequest | None:
     """How a run calibrates on this backend, for the user's `calibrate`."""
+    if backend.rewires and calibrate is not False:
+        if calibrate is not None:
+            raise InputError(
+                f"No calibration holds on {backend.name}, so pass calibrate=False. {backend.rewires}"
+            )
+        warn("uncorrected-noise", f"Readout is not calibrated on {backend.name}. {backend.rewires}")
+        return None
     if isinstance(calibrate, ReadoutCalibration) or not (backend.noisy if calibrate is None else calibrate):
         return None
     plan = calibrate if isinstance(calibrate, CalibrationPlan) else CalibrationPlan()
@@ -315,43 +362,6 @@ def _refuse_above_allowance(plan: Plan) -> None:
             f"The run needs about {plan.qpu_seconds:,.1f} QPU seconds, and the instance's allowance has "
             f"{left:,.0f} left. {_LESS}, or another instance."
         )
-
-
-def split_into_chunks(
-    execution: Execution,
-    requests: Sequence[Request],
-    backend: Backend,
-    synthesis: str = "full",
-    first: int = 0,
-) -> list[ChunkWork]:
-    """Chunks of nearly equal size, each with a slice of every point, holding the Cliffords that will really run."""
-    total, points = len(requests[0].settings), len(requests)
-    one_job = backend.terms.most_circuits(execution.shots) if backend.terms and as_queue(backend) else None
-    if one_job is not None and one_job < points:
-        raise InputError(
-            f"Each job of a series holds every point, and {backend.name} takes {one_job} circuits of these shots in "
-            f"a job. Use at most {one_job} points, or fewer shots per setting."
-        )
-    usual = -(-total * points // backend.settings_per_chunk(requests[0]))
-    count = min(total, max(usual, -(-total // (one_job // points)) if one_job else 1))
-    chunks = []
-    for index in range(count):
-        rows, reference = slice(total * index // count, total * (index + 1) // count), None
-        slices = [request.settings.select(rows) for request in requests]
-        if (cliffords := slices[0].cliffords) is not None:
-            seeds = [child_seed(execution.seed, 3, index, part) for part in range(3)]
-            if execution.calibration is not None and execution.calibration.damping:
-                reference = backend.realize(reference_settings(cliffords, seeds[0]), synthesis, seeds[1])
-            slices = [backend.realize(each.require_cliffords(), synthesis, seeds[2]) for each in slices]
-        chunks.append(ChunkWork(execution, first + index, slices[0].followed_by(slices[1:]), reference))
-    if execution.calibration is not None and execution.calibration.shared:
-        (whole,) = ChunkWork(execution, count, chunks[0].settings, None, True).requests([requests[0].circuit])
-        patterns = len(whole.settings)
-        jobs = backend.terms.jobs(patterns, whole.shots) if backend.terms else 1
-        for part in range(jobs):
-            span = patterns * part // jobs, patterns * (part + 1) // jobs
-            chunks.append(ChunkWork(execution, first + count + part, chunks[0].settings, None, True, span))
-    return chunks
 
 
 def _versions() -> dict[str, str]:

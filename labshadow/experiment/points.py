@@ -1,8 +1,10 @@
 """The circuits of a run, checked, with the settings that each is measured in. An ordinary run has one point."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import stim
 
 from labshadow import _coordinates, limits
@@ -10,10 +12,12 @@ from labshadow._seeds import child_seed
 from labshadow.backends.base import Backend, Request
 from labshadow.caveats import warn
 from labshadow.circuits.files import circuit_text
+from labshadow.circuits.folding import folded, reached
 from labshadow.circuits.preparation import Preparation, as_preparation
 from labshadow.circuits.states import lists_noise
 from labshadow.circuits.stim_circuits import as_qiskit
-from labshadow.circuits.sweeps import Sweep, folded
+from labshadow.circuits.sweeps import Sweep
+from labshadow.circuits.wires import joined_to
 from labshadow.data.provenance import Provenance
 from labshadow.data.store.manifest import Point
 from labshadow.errors import InputError
@@ -28,17 +32,17 @@ class PlannedPoint:
     request: Request
     provenance: Provenance
 
-    def for_backend(self, backend: Backend) -> "PlannedPoint":
+    def for_backend(self, backend: Backend, folds: bool) -> "PlannedPoint":
         """With its circuit already folded, for a backend that does not route."""
-        if backend.routes or self.request.fold == 1:
+        if backend.routes or not folds:
             return self
         longer = folded(self.request.circuit, self.request.fold)
         return replace(self, request=replace(self.request, circuit=longer, fold=1))
 
-    def record(self, backend: Backend) -> Point:
+    def record(self, backend: Backend, foldable_gates: int | None) -> Point:
         """For the manifest of a series."""
-        fields = {"circuit", "circuit_sha256", "permutation", "schedule"}
-        own = self.provenance.model_dump(mode="json", include=fields)
+        fields = {"circuit", "circuit_sha256", "permutation", "schedule", "partners"}
+        own = self.provenance.model_dump(mode="json", include=fields) | {"foldable_gates": foldable_gates}
         own["physical_qubits"] = backend.qubits_read_at(self.request.point)
         return Point(wires=list(self.request.qubits), fold=self.request.fold, provenance=own)
 
@@ -62,7 +66,27 @@ def measured_part(preparation: Preparation, schedule: Schedule) -> tuple[tuple[i
         permutation=preparation.permutation,
         schedule=described,
         notes=notes,
+        partners=len(joined_to(circuit, wires)) - len(wires),
     )
+
+
+def reached_factors(sweep: Sweep, gates: Sequence[int]) -> _coordinates.Coordinates:
+    """A folded sweep's coordinates, for points with these numbers of foldable gates."""
+    factors, size = list(map(reached, sweep.folds, gates)), len(set(sweep.folds))
+    for start in range(0, len(sweep), size):
+        if len(set(own := factors[start : start + size])) < size:
+            raise InputError(
+                f"With {gates[start]} two-qubit gates, the factors {list(sweep.folds[:size])} can only be reached as "
+                f"{[float(round(each, 3)) for each in own]}. Choose factors at least {2 / gates[start]:.3g} apart."
+            )
+    if not all(gates):
+        where = "the circuit has" if len(sweep) == size or not any(gates) else "some points have"
+        warn(
+            "circuit",
+            f"There is nothing to fold where {where} no two-qubit gate, so no error is amplified there.",
+        )
+    whole = all(each % 1 == 0 for each in factors)
+    return sweep.coordinates | {_coordinates.FOLD: np.array(factors, int if whole else float)}
 
 
 def planned_points(sweep: Sweep, schedule: Schedule, seed: int) -> list[PlannedPoint]:

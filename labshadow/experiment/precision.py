@@ -146,7 +146,7 @@ def plan_pilot(
         each = goal.shots or (adapter.terms.allowed_shots(each) if adapter.terms else each)
         rows = max(covering, round(total / each), settings * FOLDS // each if goal.shots else settings)
         how = _calibration(calibrate, adapter, rows * each)
-        return make_plan(circuit, schedule(rows, each), adapter, how, seed, {})
+        return make_plan(circuit, schedule(rows, each), adapter, how, seed, {}, as_scheduled=True)
 
     size = min(_PILOT_SHARE * needed, _PILOT_ROOTS * needed**0.5)
     plan = planned(size)

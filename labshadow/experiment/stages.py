@@ -31,9 +31,9 @@ from labshadow.experiment.planning import (
     Price,
     calibration_request,
     price_of,
-    split_into_chunks,
     total,
 )
+from labshadow.experiment.splitting import split_into_chunks
 from labshadow.measurements.ensembles.pauli import BasisSchedule
 
 #: Further shots always count for the rest, since stopping at a pilot that looks precise would bias it.

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import stim
 
-from labshadow import _files
+from labshadow import _files, limits
 from labshadow._arrays import Array
 from labshadow._seeds import child_seed
 from labshadow.backends import selection
 from labshadow.backends.base import Backend, Request, Terms, retrying
 from labshadow.caveats import warn
-from labshadow.data.store.directory import RunDirectory
+from labshadow.data.store.directory import RunDirectory, remove_abandoned
 from labshadow.data.store.manifest import Chunk, Execution
 from labshadow.errors import InputError, StorageError
-from labshadow.experiment.chunks import ChunkWork
+from labshadow.experiment.chunks import ChunkWork, by_shot
 from labshadow.experiment.planning import Plan, Price
 
 _COMPILED = "compiled.qpy"
@@ -32,6 +32,7 @@ def create_run(plan: Plan, path: _files.PathLike) -> RunDirectory:
     manifest = plan.manifest.model_copy(deep=True)
     name = manifest.provenance.name or Path(path).name
     manifest.provenance = manifest.provenance.model_copy(update={"name": name})
+    remove_abandoned(Path(path).absolute().parent)
     with RunDirectory.create(path, manifest) as run:
         file = run.path / f"circuit.{execution_of(run).circuit_format}"
         _files.write_bytes(file, _serialized(plan.circuits))
@@ -50,6 +51,7 @@ def add_work(
 ) -> None:
     """Store the settings of more chunks. They belong to the run once its manifest is written."""
     manifest = run.manifest
+    earlier = [sum(chunk.settings for chunk in manifest.chunks)] * manifest.num_points
     for work, price in zip(works, prices, strict=True):
         if work.only_readout:
             rows = len(work.requests(circuits)[0].settings)
@@ -58,6 +60,9 @@ def add_work(
         else:
             run.settings_file(work.index).unlink(missing_ok=True)  # a crash may have left one
             chunk = run.add_chunk(work.settings, len(work.settings) * work.execution.shots, work.reference)
+            chunk.hand, chunk.first = work.hand, earlier[work.points[0]]
+            for point in work.points:
+                earlier[point] += work.settings_per_point
         chunk.calibration = len(manifest.calibrations) - 1 if manifest.calibrations else None
         chunk.stage, (chunk.qpu_seconds, chunk.cost) = stage, price
 
@@ -74,7 +79,18 @@ def _serialized(circuits: Sequence[Any]) -> bytes:
 
 def read_circuits(run: RunDirectory) -> list[Any]:
     """Each point's own circuit."""
-    return _deserialized(run, f"circuit.{execution_of(run).circuit_format}")
+    execution = execution_of(run)
+    circuits = _deserialized(run, f"circuit.{execution.circuit_format}")
+    for circuit, wires in zip(
+        circuits, [each.wires for each in execution.points] or [execution.wires], strict=True
+    ):
+        if max(wires, default=0) >= (
+            limits.MAX_QUBITS if isinstance(circuit, stim.Circuit) else circuit.num_qubits
+        ):
+            raise StorageError(
+                f"The manifest of {run.path} names wires that its circuit lacks. Restore it from a copy."
+            )
+    return circuits
 
 
 def _deserialized(run: RunDirectory, name: str) -> list[Any]:
@@ -122,13 +138,18 @@ def work_of(run: RunDirectory, chunk: Chunk) -> ChunkWork:
         return ChunkWork(execution, chunk.index, run.read_settings(0), None, True, rows)
     damped = execution.calibration is not None and execution.calibration.damping
     reference = run.read_settings(chunk.index, "reference_") if damped else None
-    return ChunkWork(execution, chunk.index, run.read_settings(chunk.index), reference)
+    return ChunkWork(execution, chunk.index, run.read_settings(chunk.index), reference, hand=chunk.hand)
 
 
 def first_requests(run: RunDirectory) -> list[Request]:
     """What a backend is prepared with, for each point."""
     execution = execution_of(run)
-    requests = ChunkWork(execution, 0, run.read_settings(0), None).measurements(read_circuits(run))
+    circuits, found = read_circuits(run), dict[int, Request]()
+    for chunk in run.manifest.chunks:
+        if len(found) < len(circuits):
+            work = ChunkWork(execution, chunk.index, run.read_settings(chunk.index), None, hand=chunk.hand)
+            found |= {request.point: request for request in work.measurements(circuits)}
+    requests = [found[point] for point in sorted(found)]
     return [replace(request, seed=child_seed(execution.seed, 2)) for request in requests]
 
 
@@ -156,8 +177,16 @@ def _record(run: RunDirectory, work: ChunkWork, arrays: Mapping[str, Array], che
             served.calibration = index if served.stage == chunk.stage else served.calibration
     if job is not None:
         job.state = "done"
-    chunk.sha256, chunk.time = checksum, time
-    run.write_manifest()
+    chunk.sha256, chunk.time, notes = checksum, time, work.shortfall(arrays)
+    if notes:
+        run.manifest.provenance = source.noting(*notes)
+    if not (complete := work.only_readout or arrays["shots"].all()):
+        run.manifest.format_version = 4
+    if complete and not work.only_readout:
+        run.save(chunk)
+    else:
+        run.write_manifest()
+    warn("incomplete-run", *notes)
 
 
 def _whole_readout(
@@ -167,7 +196,7 @@ def _whole_readout(
     jobs = run.manifest.readouts_of(chunk.stage)
     if any(each.sha256 is None and each is not chunk for each in jobs):
         return None
-    parts = [arrays if each is chunk else run.read_shots(each.index) for each in jobs]
+    parts = [by_shot(arrays if each is chunk else run.read_shots(each.index)) for each in jobs]
     return {name: np.concatenate([part[name] for part in parts]) for name in arrays}
 
 
@@ -210,7 +239,7 @@ def recover(run: RunDirectory) -> None:
         chunk.sha256 = None
         if chunk.jobs:
             chunk.jobs[-1].state = "accepted"
-        run.write_manifest()
+        run.save(chunk)
 
 
 def backend_of(run: RunDirectory, backend: Any) -> Backend:

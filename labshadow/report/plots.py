@@ -20,7 +20,7 @@ from labshadow.errors import InputError
 from labshadow.estimators.drift import Drift
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.expectations import expectation
-from labshadow.estimators.mitigation.extrapolation import Extrapolated, fit_models
+from labshadow.estimators.mitigation.extrapolation import Extrapolated
 from labshadow.estimators.nonlinear.entropies import renyi_entropy
 from labshadow.estimators.stacking import stacked
 
@@ -359,9 +359,7 @@ def plot_extrapolation(result: Extrapolated, *, ax: Any = None) -> Any:
     ax, title = axes(ax), result.label(result.to_records()[0])
     one = result[(0,) * np.ndim(result.value)] if np.ndim(result.value) else result
     levels = np.linspace(0, one.factors[-1], 60)
-    fitted = 2.0**-one.measured if one.of_purity else one.measured
-    errors = one.measured_stderr * (np.log(2) * fitted if one.of_purity else 1)
-    fits = fit_models(one.factors, fitted, errors)
+    fits = (one.decays.item() if isinstance(one.decays, np.ndarray) else one.decays).fits()
     for (name, fit), dashes in zip(fits.items(), (":", "-.", "--"), strict=False):
         curve = -np.log2(fit.curve(levels).clip(1e-9)) if one.of_purity else fit.curve(levels)
         line, color = ("-", ORANGE) if one.method.endswith(name) else (dashes, GREY)

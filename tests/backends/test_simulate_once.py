@@ -136,9 +136,12 @@ def test_a_devices_qubits_relax_during_a_delay(each_setting):
     t1, t2 = device.qubit_properties(3).t1, device.qubit_properties(2).t2
     assert_consistent(ls.expectation(data, "Z0"), 1 - 2 * np.exp(-320_000 * device.dt / t1))
     assert_consistent(ls.expectation(data, "X1"), np.exp(-80_000 * device.dt / t2))
-    circuit.delay(50, 0, unit="us")
-    with pytest.raises(ls.InputError, match="multiple of 16"):
-        ls.run(circuit, schedule, "fake_manila")
+    circuit.delay(50, 0, unit="us")  # no multiple of the device's 16 dt
+    data = ls.run(circuit, schedule, "fake_manila", layout=[3, 2], each_setting=each_setting, seed=1)
+    assert_consistent(ls.expectation(data, "Z0"), 1 - 2 * np.exp(-(320_000 * device.dt + 50e-6) / t1))
+    circuit.delay(20, 0)
+    with pytest.warns(ls.LabshadowWarning, match="20 dt runs as 16 dt"):
+        ls.plan(circuit, schedule, "fake_manila")
 
 
 def test_a_state_that_is_swapped_away_waits_on_its_new_qubit():

@@ -73,7 +73,7 @@ def test_mitigation(command):
         (("--sweep", "g=0:1:3"), "no parameter 'g'"),
         (("--sweep", "h=0:1:0"), "no values"),
         (("--sweep", "h=0:1"), "Cannot read"),
-        (("--sweep", "h=1", "--fold", "1,2"), "odd"),
+        (("--sweep", "h=1", "--fold", "1,2"), "at least 2 apart"),
     ],
 )
 def test_bad_sweeps(command, arguments, message):

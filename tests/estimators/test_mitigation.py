@@ -74,7 +74,7 @@ def test_twirling_makes_a_coherent_error_grow_smoothly():
     ("gate", "noisy", "is_even"),
     [
         (RZZGate(0.3), ["rzz"], True),
-        (RZZGate(0.3, label="own"), ["own"], False),
+        (RZZGate(0.3, label="own"), ["own"], True),
         (CSXGate(), ["csx"], False),
         (CSXGate(), ["csx", "cx"], False),
     ],
@@ -93,7 +93,7 @@ def test_folding_scales_a_models_noise_or_is_refused(gate, noisy, is_even):
 
 
 def test_linear_and_richardson_have_the_published_weights():
-    values, errors = np.array([0.7, 0.5, 0.4]), np.array([0.01, 0.02, 0.03])
+    values, errors = np.array([0.7, 0.5, 0.4]), np.full(3, 0.02)
     for model, weights in (("linear", [13 / 12, 1 / 3, -5 / 12]), ("richardson", [15 / 8, -5 / 4, 3 / 8])):
         result = ls.extrapolate(ls.Estimate(values[::-1], errors[::-1]), model, factors=(5, 3, 1))
         assert (result.value, result.stderr) == pytest.approx(

@@ -146,6 +146,7 @@ def test_targets_meet_the_points_with_their_values():
         ls.expectation(series, "Z0") - ls.expectation(quench(times), "Z0")
 
 
+@may_warn("There is nothing to fold")
 def test_a_parametrised_target_takes_its_values_from_the_coordinates():
     circuit, angles = QuantumCircuit(2), ParameterVector("v", 2)
     circuit.rx(angles[0], 0)

@@ -13,7 +13,7 @@ from qiskit.quantum_info import Operator
 import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.backends import Backend, StatevectorBackend
-from labshadow.circuits.sweeps import folded
+from labshadow.circuits.folding import folded
 from mock_vendors import Cloud, Killed, Service
 from support import (
     FIXTURES,
@@ -96,9 +96,9 @@ def parametrised():
         (lambda: ls.Sweep(parametrised(), {"h": ["a"], "g": [1]}), "must be numbers"),
         (lambda: ls.Sweep(parametrised(), [1, 2]), "by name"),
         (lambda: ls.Sweep([QuantumCircuit(2)], {"value": [1]}), "cannot name"),
-        (lambda: ls.Sweep.folded(QuantumCircuit(2), (1, 2)), "odd"),
+        (lambda: ls.Sweep.folded(QuantumCircuit(2), (1, 0.5)), "at least 1"),
         (lambda: ls.Sweep.folded(QuantumCircuit(2), (3, 3)), "different"),
-        (lambda: ls.Sweep.folded(QuantumCircuit(2), (1, 1.5)), "odd"),
+        (lambda: ls.Sweep.folded(QuantumCircuit(2), (1, 1.0)), "different"),
         (lambda: ls.Sweep.folded(ls.Sweep.folded(QuantumCircuit(2))), "once"),
         (lambda: ls.Sweep.folded(stim.Circuit("CX 0 1 \n DEPOLARIZE2(0.1) 0 1")), "noisy backend"),
     ],

@@ -1,9 +1,9 @@
 """The run directory: a manifest, the settings, and append-only checksummed chunks of packed bits."""
 
 import hashlib
-import os
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,14 +14,16 @@ from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.matching import matched
 from labshadow.data.provenance import Provenance
 from labshadow.data.shots import Shots
-from labshadow.data.store import encoding
+from labshadow.data.store import encoding, journal
 from labshadow.data.store.manifest import Chunk, Manifest
-from labshadow.errors import InputError, StorageError, refuse_existing
+from labshadow.errors import InputError, OutputExistsError, StorageError, refuse_existing
 from labshadow.measurements.ensembles.base import Settings
 
 MANIFEST = "manifest.json"
 _CANCELLED = "cancelled"
 _BITS_PER_CHUNK = 2**24
+#: A manifest of up to this many bytes is simply rewritten for each change.
+SMALL_MANIFEST = 2**15
 
 
 class RunDirectory:
@@ -30,6 +32,10 @@ class RunDirectory:
     def __init__(self, path: _files.PathLike, manifest: Manifest) -> None:
         self.path = Path(path).absolute()
         self.manifest = manifest
+        #: The bytes of the manifest on disk and of its journal, and how many calibrations and notes they hold.
+        self._size = self._journal_size = self._calibrations = self._notes = 0
+        self._saved: dict[int, str] = {}
+        self._indices: dict[str, int] = {}
 
     @staticmethod
     def is_at(path: _files.PathLike) -> bool:
@@ -42,7 +48,9 @@ class RunDirectory:
         folder = Path(path).parent if Path(path).name == MANIFEST else Path(path)
         if not (folder / MANIFEST).is_file():
             raise InputError(f"{folder} is not a run: it has no {MANIFEST}. Check the path.")
+        changes = journal.read(folder)  # first, since a writer may meanwhile fold it into the manifest
         manifest = _files.parse_record(Manifest, _files.read_bytes(folder / MANIFEST), folder / MANIFEST)
+        journal.replay(changes, manifest, folder)
         stages = len(manifest.execution.goal.stages) if manifest.execution and manifest.execution.goal else 0
         for index, chunk in enumerate(manifest.tasks):
             if (
@@ -53,9 +61,7 @@ class RunDirectory:
                 raise StorageError(
                     f"{folder / MANIFEST} is damaged at chunk {index}. Restore it from a copy."
                 )
-        points = len(manifest.execution.points) if manifest.execution else 0
-        lengths = {len(values) for values in (manifest.coordinates or {}).values()} or {0}
-        if lengths != {points} or any(chunk.settings % max(points, 1) for chunk in manifest.chunks):
+        if not _points_fit(manifest):
             raise StorageError(
                 f"{folder / MANIFEST} is damaged: its points do not fit. Restore it from a copy."
             )
@@ -89,8 +95,10 @@ class RunDirectory:
                     f"{self.path} cannot be written to: {error.strerror}. Copy the run to a folder that can."
                 ) from error
         try:
-            self.manifest = self.open(self.path).manifest
+            vars(self).update(vars(self.open(self.path)))
             yield
+            if lock.is_locked and (self.path / journal.JOURNAL).exists():
+                self.write_manifest()
         finally:
             lock.release()
 
@@ -113,6 +121,30 @@ class RunDirectory:
         """Replace the manifest with the one in memory."""
         content = self.manifest.model_dump_json(indent=1).encode()
         _files.write_bytes(self.path / MANIFEST, content, overwrite=True)
+        (self.path / journal.JOURNAL).unlink(missing_ok=True)
+        self._size, self._journal_size = len(content), 0
+        self._calibrations, self._notes = len(self.manifest.calibrations), len(self.manifest.provenance.notes)
+        self._saved = {chunk.index: chunk.model_dump_json() for chunk in self.manifest.tasks}
+
+    def save(self, chunk: Chunk) -> None:
+        """Put on disk any change to one chunk, with the calibrations and notes that were added."""
+        manifest, text = self.manifest, chunk.model_dump_json()
+        added = manifest.calibrations[self._calibrations :], list(manifest.provenance.notes[self._notes :])
+        if text == self._saved.get(chunk.index) and not any(added):
+            return
+        if self._size <= max(SMALL_MANIFEST, self._journal_size):
+            return self.write_manifest()
+        manifest.revision, size, self._size = (
+            manifest.revision + 1,
+            self._size,
+            0,
+        )  # a failure may tear the journal
+        change = journal.Change(
+            revision=manifest.revision, chunk=chunk, calibrations=added[0], notes=added[1]
+        )
+        self._journal_size, self._size = journal.append(self.path, change), size
+        self._calibrations, self._notes = len(manifest.calibrations), len(manifest.provenance.notes)
+        self._saved[chunk.index] = text
 
     def settings_file(self, index: int) -> Path:
         """Where a chunk's settings are."""
@@ -124,7 +156,7 @@ class RunDirectory:
 
     def add_chunk(self, settings: Settings, shots: int, reference: Settings | None = None) -> Chunk:
         """Store settings, and those of their damping calibration. The manifest is not yet written."""
-        index = len(self.manifest.tasks)
+        index = len(self.manifest.chunks) + len(self.manifest.readouts)
         arrays = encoding.encode_settings(settings)
         if reference is not None:
             arrays |= {
@@ -142,10 +174,12 @@ class RunDirectory:
 
     def add_calibration(self, calibration: ReadoutCalibration) -> int:
         """The index of a calibration in the manifest, adding it if it is new."""
-        record = calibration.to_record()
-        if record not in self.manifest.calibrations:
-            self.manifest.calibrations.append(record)
-        return self.manifest.calibrations.index(record)
+        record, records = calibration.to_record(), self.manifest.calibrations
+        for index in range(len(self._indices), len(records)):
+            self._indices.setdefault(records[index].model_dump_json(), index)
+        if (index := self._indices.setdefault(record.model_dump_json(), len(records))) == len(records):
+            records.append(record)
+        return index
 
     def read_settings(self, index: int, prefix: str = "") -> Settings:
         """A chunk's settings, or with the prefix "reference_" those of its damping calibration."""
@@ -193,23 +227,68 @@ class RunDirectory:
         return stored
 
 
+def _points_fit(manifest: Manifest) -> bool:
+    """Whether the coordinates, the points and the schedule all account for the settings of the chunks."""
+    execution = manifest.execution
+    points = len(execution.points) if execution else 0
+    if ({len(values) for values in (manifest.coordinates or {}).values()} or {0}) != {points}:
+        return False
+    if not (execution and points):
+        return True
+    totals: dict[int, float] = defaultdict(float)
+    for chunk in manifest.chunks:
+        for point in (hand := manifest.hand_of(chunk)):
+            totals[point] += chunk.settings / len(hand)
+    planned = (manifest.provenance.schedule or {}).get("settings")
+    return totals == dict.fromkeys(range(points), planned and planned * execution.repeats)
+
+
 @contextmanager
 def new_folder(path: _files.PathLike) -> Iterator[Path]:
-    """A hidden folder to fill, which then takes this name."""
-    import shutil
-
+    """A hidden folder to fill, which then takes this name. Of several that try at once, one wins."""
     final = Path(path).absolute()
     refuse_existing(final)
-    partial = final.with_name(f".{final.name}.{os.getpid()}.partial")
-    try:
+    partial = final.with_name(f".{final.name}.partial")
+    with _claimed(partial) as is_ours:
+        if not is_ours:
+            raise OutputExistsError(f"{final} is being written by another run. Choose another name.")
+        refuse_existing(final)
         yield partial
         if final.is_dir():
             final.rmdir()
         partial.rename(final)
-    except BaseException:
+
+
+def remove_abandoned(parent: Path) -> None:
+    """Delete the hidden folders that killed processes were filling."""
+    for lock in parent.glob(".*.partial.lock"):
+        with _claimed(lock.with_suffix("")):
+            pass
+
+
+@contextmanager
+def _claimed(partial: Path) -> Iterator[bool]:
+    """Whether no one else is filling this folder. If so, it is deleted before and after."""
+    import shutil
+
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(f"{partial}.lock", timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        yield False
+        return
+    except OSError as error:
+        raise _files.unwritable(partial.parent, error) from error
+    try:
         shutil.rmtree(partial, ignore_errors=True)
-        refuse_existing(final)
-        raise
+        yield True
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+        with suppress(OSError):
+            Path(lock.lock_file).unlink()
+        lock.release()
 
 
 def _write(path: Path, arrays: Mapping[str, Array]) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 
 from labshadow import limits
 from labshadow._arrays import Array, unpack_bits
+from labshadow._coordinates import as_coordinates, chosen
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.matching import matched
 from labshadow.caveats import warn
@@ -36,8 +37,16 @@ def dataset_of(
     In a run, `first` is the number of earlier settings, and `point` that of the point of a series.
     """
     bits, shots = unpack_bits(arrays["bits"], settings.width), arrays["shots"].astype(np.int64)
-    if shots.shape != (len(settings),) or shots.min() < 1 or bits.shape[:-1] != (shots.sum(),):
+    if (
+        shots.shape != (len(settings),)
+        or shots.min() < 0
+        or shots.max() < 1
+        or bits.shape[:-1] != (shots.sum(),)
+    ):
         raise ValueError("the shots do not fit the settings")
+    planned, came = len(settings), np.flatnonzero(shots)
+    if len(came) < planned:
+        settings, shots = settings.select(came), shots[came]
     offsets, source = np.concatenate([[0], np.cumsum(shots)]), manifest.provenance
     if point is not None and manifest.execution:
         source = Provenance.model_validate(source.model_dump() | manifest.execution.points[point].provenance)
@@ -47,7 +56,10 @@ def dataset_of(
     if "roots" in arrays:
         stored = Lineage.decode(arrays, len(settings), len(bits))
         return replace(data, lineage=stored.select(slice(data.num_settings), slice(None)))
-    return replace(data, lineage=_implied_lineage(data, arrays["bits"], manifest.execution, first, point))
+    implied = _implied_lineage(data, arrays["bits"], manifest.execution, first, point)
+    if len(came) < planned and manifest.execution and not settings.single_setting:
+        implied = replace(implied, draws=implied.draws[0] + came)
+    return replace(data, lineage=implied)
 
 
 def _implied_lineage(
@@ -69,17 +81,19 @@ def _implied_lineage(
 
 def read_chunk(run: RunDirectory, index: int) -> Dataset:
     """One chunk of a run of one state, with its calibration."""
-    (data,) = read_points(run, index)
+    (data,) = read_points(run, index).values()
     return data
 
 
-def read_points(run: RunDirectory, index: int) -> list[Dataset]:
-    """A chunk's data at each point; a run of one state has one."""
+def read_points(run: RunDirectory, index: int) -> dict[int, Dataset]:
+    """A chunk's data at each of its points; a run of one state has one."""
     chunk, settings, arrays = run.manifest.tasks[index], run.read_settings(index), run.read_shots(index)
     calibration = None if chunk.calibration is None else run.calibration(chunk.calibration)
-    first = sum(each.settings for each in run.manifest.chunks if each.index < index)
+    hand, first = run.manifest.hand_of(chunk), chunk.first
+    if first is None:
+        first = sum(each.settings for each in run.manifest.chunks if each.index < index) // len(hand)
     try:
-        return chunk_points(settings, arrays, run.manifest, calibration, first)
+        return chunk_points(settings, arrays, run.manifest, calibration, first, hand)
     except LabshadowError:
         raise
     except (KeyError, ValueError, TypeError) as error:
@@ -92,22 +106,24 @@ def chunk_points(
     manifest: Manifest,
     calibration: ReadoutCalibration | None,
     first: int,
-) -> list[Dataset]:
-    """The same from the arrays of the chunk after the `first` settings. Each point takes its own qubits' rates."""
-    points = manifest.execution.points if manifest.execution else []
-    count, found = max(len(points), 1), []
-    for number, (bits, shots) in enumerate(
-        zip(*(np.split(arrays[name], count) for name in ("bits", "shots")), strict=True)
-    ):
-        own = settings.select(slice(number * len(settings) // count, (number + 1) * len(settings) // count))
-        part = {**arrays, "bits": bits, "shots": shots}
-        data, rates = dataset_of(own, part, manifest, first // count, number if points else None), calibration
+    hand: Sequence[int],
+) -> dict[int, Dataset]:
+    """The same from a chunk's arrays. Each point of its `hand` has `first` earlier settings, and its own rates."""
+    points, found = manifest.execution.points if manifest.execution else [], {}
+    shots, each = arrays["shots"].reshape(len(hand), -1), len(settings) // len(hand)
+    all_bits = np.split(arrays["bits"], np.cumsum(shots.sum(1, dtype=np.int64))[:-1])
+    for place, number in enumerate(hand):
+        if len(hand) > 1 and not shots[place].any():
+            continue
+        own = settings.select(slice(place * each, (place + 1) * each))
+        part = {**arrays, "bits": all_bits[place], "shots": shots[place]}
+        data, rates = dataset_of(own, part, manifest, first, number if points else None), calibration
         source = data.provenance
         if points and rates is not None and rates.origin.physical_qubits:
             rates = matched(rates, settings.width, source.physical_qubits)[0]
         # Any doubts about the calibration were raised when it was attached, and are in the notes.
-        found.append(
-            replace(replace(data, provenance=Provenance()).with_calibration(rates), provenance=source)
+        found[number] = replace(
+            replace(data, provenance=Provenance()).with_calibration(rates), provenance=source
         )
     return found
 
@@ -132,13 +148,20 @@ def load_measured(run: RunDirectory, *, skip_damaged: bool = False) -> Dataset |
     return measured(load_points(run, skip_damaged=skip_damaged), run.manifest)
 
 
-def measured(points: list[Dataset], manifest: Manifest) -> Dataset | Series:
-    """A run's points as a Series, or its one state."""
-    return Series(points, manifest.coordinates) if manifest.coordinates else points[0]
+def measured(points: dict[int, Dataset], manifest: Manifest) -> Dataset | Series:
+    """The points of a run that have shots, as a Series; or its one state."""
+    if not manifest.coordinates:
+        return points[0]
+    if missing := manifest.num_points - len(points):
+        warn(
+            "incomplete-run",
+            f"{missing} of the {manifest.num_points} points have no shots, and are left out.",
+        )
+    return Series(list(points.values()), chosen(as_coordinates(manifest.coordinates), list(points)))
 
 
-def load_points(run: RunDirectory, *, skip_damaged: bool = False, quiet: bool = False) -> list[Dataset]:
-    """The shots that have arrived at each point."""
+def load_points(run: RunDirectory, *, skip_damaged: bool = False, quiet: bool = False) -> dict[int, Dataset]:
+    """The shots that have arrived, by point."""
     chunks = _check_arrivals(run, quiet)
     size = sum(chunk.shots for chunk in chunks) * run.manifest.ensemble.width
     limits.check("The run's shots × qubits", size, "MAX_ARRAY_BYTES", "Pass its path to ls.expectation.")
@@ -152,13 +175,23 @@ def load_points(run: RunDirectory, *, skip_damaged: bool = False, quiet: bool = 
             notes.append(f"Chunk {chunk.index} is damaged and was left out.")
             warn("incomplete-run", notes[-1])
     job_ids = tuple(job.id for chunk in chunks for job in chunk.jobs[-1:] if job.id)
-    return [joined(own, notes, job_ids, are_jobs=chunks_are_jobs(run)) for own in zip(*parts, strict=True)]
+    return joined(parts, notes, job_ids, are_jobs=chunks_are_jobs(run))
 
 
 def joined(
-    parts: Sequence[Dataset], notes: Sequence[str], job_ids: tuple[str, ...], *, are_jobs: bool
+    chunks: Sequence[Mapping[int, Dataset]], notes: Sequence[str], job_ids: tuple[str, ...], *, are_jobs: bool
+) -> dict[int, Dataset]:
+    """Each point's parts of some chunks as one dataset."""
+    parts: dict[int, list[Dataset]] = {}
+    for chunk in chunks:
+        for point, data in chunk.items():
+            parts.setdefault(point, []).append(data)
+    return {point: _one_point(parts[point], notes, job_ids, are_jobs) for point in sorted(parts)}
+
+
+def _one_point(
+    parts: Sequence[Dataset], notes: Sequence[str], job_ids: tuple[str, ...], are_jobs: bool
 ) -> Dataset:
-    """One point's chunks as one dataset."""
     data = concatenate(parts)
     source = data.provenance.noting(*notes)
     changes: dict[str, tuple[object, ...]] = {"job_ids": source.job_ids + job_ids}

@@ -73,6 +73,10 @@ class Chunk(BaseModel):
     attempts: NonNegativeInt = 0
     #: In a run to a precision, 0 for the pilot and then the number of each addition.
     stage: NonNegativeInt = 0
+    #: The points of a series that it holds, in order, if not all.
+    hand: Annotated[list[NonNegativeInt], Field(min_length=1)] | None = None
+    #: How many settings each of its points has in earlier chunks, where that is recorded.
+    first: NonNegativeInt | None = None
 
 
 class CalibrationRequest(BaseModel):
@@ -92,7 +96,7 @@ class Point(BaseModel):
     """One circuit of a series: its measured `wires`, its folding factor, and what differs from the run's provenance."""
 
     wires: list[NonNegativeInt]
-    fold: PositiveInt = 1
+    fold: PositiveInt | PositiveFloat = 1
     provenance: dict[str, Any]
 
 
@@ -134,11 +138,14 @@ class Execution(BaseModel):
     max_cost: float | None = None
     #: The entry point or `module:factory` by which the user named the backend.
     given_name: str | None = None
-    #: For a series. Each chunk holds equally many settings of every point, one point after another.
+    #: For a series. Each chunk holds equally many settings of each of its points, one point after another.
     points: list[Point] = []
     #: The number of qubits that any point reads, and that are calibrated.
     readout_width: PositiveInt | None = None
     goal: Goal | None = None
+    #: If the backend twirls gates: the twirls of each setting, and how often each of the schedule's settings is listed.
+    twirls: PositiveInt | None = None
+    repeats: PositiveInt = 1
 
     def at_stage(self, stage: int) -> "Execution":
         """With the shots and the calibration of this stage."""
@@ -150,12 +157,14 @@ class Execution(BaseModel):
 class Manifest(BaseModel):
     """manifest.json. Data that labshadow did not measure itself have no `execution`.
 
-    Only a series has version 2, and only a run to a precision version 3, so that a release which would misread
-    them refuses them.
+    A run has the lowest version that can describe it, so that only a release which would misread it refuses it: 2
+    for a series, 3 for a run to a precision, and 4 for partial folds, hands of points or settings without shots.
     """
 
     format: Literal["labshadow-run"] = "labshadow-run"
-    format_version: int = 3
+    format_version: int = 4
+    #: The number of changes that have come from the journal.
+    revision: NonNegativeInt = 0
     coordinates: CoordinateLists | None = None
     provenance: Provenance
     design: Literal["random", "fixed"]
@@ -175,9 +184,18 @@ class Manifest(BaseModel):
     @property
     def tasks(self) -> list[Chunk]:
         """Everything that is measured, by index."""
-        if self.readout is None:
-            return self.chunks
+        if self.readout is None or self.readout.index == len(self.chunks):
+            return self.chunks if self.readout is None else self.chunks + self.readouts
         return sorted([*self.chunks, *self.readouts], key=lambda chunk: chunk.index)
+
+    @property
+    def num_points(self) -> int:
+        """An ordinary run has one."""
+        return max(len(self.execution.points), 1) if self.execution else 1
+
+    def hand_of(self, chunk: Chunk) -> list[int]:
+        """The points that a chunk holds."""
+        return chunk.hand or list(range(self.num_points))
 
     def readouts_of(self, stage: int) -> list[Chunk]:
         """The jobs of one stage's shared calibration."""

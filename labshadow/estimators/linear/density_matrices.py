@@ -1,7 +1,7 @@
 """Reduced density matrices."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, overload
 
@@ -121,6 +121,7 @@ def _estimate(means: Sequence["_MeanSnapshot"], data: Dataset, physical: bool) -
             name = _name(qubits).strip()
             text = f"Too few settings for reliable error bars on the {name}. Take more, or fewer qubits."
             notes.append(Caveat("few-hits", text))
+    estimate = replace(estimate, mixed=np.broadcast_to(diagonal / len(diagonal), value.shape))
     return within_range(estimate, (diagonal - 1) / 2, (diagonal + 1) / 2).noting(*notes)
 
 

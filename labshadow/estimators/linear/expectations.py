@@ -89,7 +89,8 @@ def expectation(
     if asked.any():
         found = estimator(source if streams else source.whole(), rest)
         parts.append((np.flatnonzero(asked), checked_mean(found, source, replace(rest, single=False))))
-    return answered(parts[0][1] if asked.all() else placed(parts, parsed.names), parsed.single)
+    found = parts[0][1] if asked.all() else placed(parts, parsed.names)
+    return answered(replace(found, mixed=parsed.constants), parsed.single)
 
 
 def checked_mean(estimate: AnyEstimate, source: Source, observables: Observables) -> AnyEstimate:

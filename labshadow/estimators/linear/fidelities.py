@@ -1,6 +1,7 @@
 """Fidelity to a pure target."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,7 @@ def fidelity(
     state = as_target(target, len(places), data.provenance if qubits is None else None)
     if METHODS[as_choice(method, "method", methods_for("fidelity"))].fidelity:
         own: Estimate = method_for("fidelity", method, options)(data, state, places)
-        return own
+        return replace(own, mixed=0.5 ** len(places))
     if len(places) < n:
         return _from_terms(data, projector(state, places, n), method, options)
     state = state if qubits is None else state.permuted(np.argsort(places).tolist())
@@ -82,7 +83,8 @@ def fidelity(
         return _from_terms(data, projector(state), method, options)
     drift = compare_jobs(Source(data), lambda part: _from_totals(part.head, state))
     notes = (drift and drift.notes) or dependence_caveats(data, [range(n)], is_mean=True)
-    return within_range(with_steadiness(_from_totals(data, state, way), notes), 0, 1)
+    found = replace(_from_totals(data, state, way), mixed=0.5**n)
+    return within_range(with_steadiness(found, notes), 0, 1)
 
 
 def _from_terms(data: Dataset, terms: Observables, method: str, options: dict[str, Any]) -> Estimate:

@@ -68,7 +68,14 @@ def distilled(
         products=copies,
     )
     estimate = estimate_polynomial(polynomial, [data], None, parsed.names, method)
-    return answered(replace(estimate, method="mitigated, distilled").noting(_NOTE), parsed.single)
+    source, notes = data.provenance, [_NOTE]
+    if source.partners or (source.partners is None and (source.schedule or {}).get("qubits")):
+        text = (
+            "The circuit has qubits that were not measured. Distillation takes any entanglement with them for noise "
+            "and removes it, which gives a wrong value. Measure all the qubits that gates join to these."
+        )
+        notes.append(Caveat("circuit", text))
+    return answered(replace(estimate, method="mitigated, distilled").noting(*notes), parsed.single)
 
 
 def _traces(vectors: Floats, operators: Any, copies: int) -> Floats:

@@ -47,7 +47,14 @@ def _entropy_of(base: Estimate) -> Estimate:
     with collected():  # the interval is mapped, so it holds near 0 too
         entropy: Estimate = np.log2(cast("Any", base)) * np.where(base.value > 0, -1, np.nan)
     names = tuple(name.replace("purity", "Rényi-2 entropy") for name in base.names)
-    return replace(entropy, names=names, notes=(*base.notes, *notes), methods=base.methods, logarithmic=True)
+    return replace(
+        entropy,
+        names=names,
+        notes=(*base.notes, *notes),
+        methods=base.methods,
+        logarithmic=True,
+        mixed=-np.log2(base.mixed),
+    )
 
 
 def _no_logarithm(name: str, base: Estimate) -> str:

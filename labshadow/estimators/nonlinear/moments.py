@@ -115,8 +115,9 @@ def _moment(k: int, transposed: int, order: int) -> Polynomial:
         order, partial(_products, order=order), partial(_power_slope, order=order), signs
     )
     # A partial transpose can have negative eigenvalues.
-    lowest = -1.0 if transposed and order % 2 else 0.5 ** (k * (order - 1))
-    return replace(polynomial, bounds=(lowest, 1.0), products=order - 1, rises_with_hits=True)
+    mixed = 0.5 ** (k * (order - 1))
+    lowest = -1.0 if transposed and order % 2 else mixed
+    return replace(polynomial, bounds=(lowest, 1.0), products=order - 1, rises_with_hits=True, mixed=mixed)
 
 
 def _of_matrices(

@@ -95,7 +95,15 @@ def _compare(
     chosen = subsystem(first, qubits)
     is_ratio = ratio is not _only_overlap
     polynomial = Polynomial(
-        2, _traces, _gradient, (0.0, 1.0), ratio, (1, 2) * is_ratio, (0,), rises_with_hits=not is_ratio
+        2,
+        _traces,
+        _gradient,
+        (0.0, 1.0),
+        ratio,
+        (1, 2) * is_ratio,
+        (0,),
+        rises_with_hits=not is_ratio,
+        mixed=np.nan if is_ratio else 0.5 ** len(chosen),
     )
     return estimate_polynomial(
         polynomial, [first, second], chosen, (f"{quantity} of {list(chosen)}",), method

@@ -63,6 +63,7 @@ class Polynomial:
         across: Those that take one copy of each dataset, and need no batches if the datasets are independent.
         products: The most matrices that `traces` multiplies together before it takes a trace with another.
         rises_with_hits: Whether a draw that misses rare settings gives too low a value.
+        mixed: As in `Estimate`.
     """
 
     order: int
@@ -74,6 +75,7 @@ class Polynomial:
     across: tuple[int, ...] = ()
     products: int = 1
     rises_with_hits: bool = False
+    mixed: Any = math.nan
 
 
 @dataclass(eq=False)
@@ -166,6 +168,7 @@ def estimate_polynomial(
         estimate = estimate.noting(*_impossible_states(datasets, route, method))
     if polynomial.order > 2 and not polynomial.ratio:
         estimate = leaning(estimate, route.states[:, 0], route.at_state)
+    estimate = replace(estimate, mixed=polynomial.mixed)
     return with_steadiness(estimate, sum((steadiness_caveats(data, chosen) for data in datasets), ()))
 
 

@@ -1,7 +1,7 @@
 """Purity, from pairs of settings or from pairs of shots within a setting."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -77,7 +77,8 @@ def purity(
 
     def answer(chosen: Sequence[int]) -> Estimate:
         try:
-            return with_steadiness(estimator(data, subsystem(data, chosen)), steadiness(chosen))
+            found = estimator(data, subsystem(data, chosen))
+            return with_steadiness(replace(found, mixed=0.5 ** len(chosen)), steadiness(chosen))
         except (UnanswerableError, SizeLimitError) as error:
             if single:
                 raise

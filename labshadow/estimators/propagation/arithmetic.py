@@ -29,6 +29,7 @@ class Outcome:
     function: Callable[[Array], Array] | None = None
     is_affine: bool = False
     coordinates: Coordinates | None = None
+    mixed: Any = np.nan
 
 
 def _operator(function: np.ufunc, *, reflected: bool = False) -> Callable[..., Any]:
@@ -48,6 +49,8 @@ class Arithmetic(ABC):
     method: str
     notes: tuple[Caveat, ...]
     coordinates: Coordinates | None
+    mixed: Any
+    logarithmic: bool
 
     @property
     @abstractmethod
@@ -78,12 +81,14 @@ class Arithmetic(ABC):
     @property
     def real(self) -> Any:
         """The real part."""
-        return self._result(np.real(self.value), self.error_sources.real, [self])
+        return self._result(np.real(self.value), self.error_sources.real, [self], mixed=np.real(self.mixed))
 
     @property
     def imag(self) -> Any:
         """The imaginary part."""
-        return self._result(np.imag(self.value), self.error_sources.imag, [self])
+        return self._result(
+            np.imag(self.value), self.error_sources.imag, [self], mixed=np.imag(self.mixed * (1 + 0j))
+        )
 
     def conjugate(self) -> Any:
         """The complex conjugate."""
@@ -96,7 +101,11 @@ class Arithmetic(ABC):
         sources = self.error_sources.mapped(summing_matrix(np.shape(self.value), axis))
         over_points = axis is None or 0 in np.ravel(axis) % np.ndim(self.value)
         return self._result(
-            np.sum(self.value, axis), sources, [self], coordinates=None if over_points else self.coordinates
+            np.sum(self.value, axis),
+            sources,
+            [self],
+            coordinates=None if over_points else self.coordinates,
+            mixed=np.sum(_mixed(self), axis),
         )
 
     def mean(self, axis: Any = None, dtype: None = None, out: None = None) -> Any:
@@ -146,9 +155,10 @@ class Arithmetic(ABC):
         value = np.reshape([getattr(each, "value", each) for each in items], array.shape)
         sources = [each.error_sources if isinstance(each, Arithmetic) else Sources() for each in items]
         estimates = [each for each in items if isinstance(each, Arithmetic)]
-        return (
-            self._result(value, Sources.stacked(sources, [1] * len(items)), estimates) if estimates else value
-        )
+        if not estimates:
+            return value
+        mixed = np.reshape([getattr(each, "mixed", each) for each in items], array.shape)
+        return self._result(value, Sources.stacked(sources, [1] * len(items)), estimates, mixed=mixed)
 
     def _elementwise(
         self, function: np.ufunc, value: Array, values: Sequence[Array], uncertain: dict[int, "Arithmetic"]
@@ -162,11 +172,14 @@ class Arithmetic(ABC):
         )
         parts = list(uncertain.values())
         if is_affine(function, [place in uncertain for place in range(len(values))]):
+            mixed = function(*_on_mixed_state(values, uncertain))
             if len(parts) > 1 or np.iscomplexobj(value):
-                return self._result(value, sources, parts)
+                return self._result(value, sources, parts, mixed=mixed)
             ((place, slope),) = slopes.items()
             line = partial(_along_line, value=value, slope=slope, origin=values[place])
-            return self._result(value, sources, parts, base=parts[0], function=line, is_affine=True)
+            return self._result(
+                value, sources, parts, base=parts[0], function=line, is_affine=True, mixed=mixed
+            )
         _require_first_order(sources, function)
         sources = sources if np.iscomplexobj(value) else sources.real
         doubts = [
@@ -198,8 +211,9 @@ class Arithmetic(ABC):
         )
         if len(uncertain) > 1:
             _require_first_order(sources, np.matmul)
+        mixed = np.nan if len(uncertain) > 1 else np.matmul(*_on_mixed_state(values, uncertain))
         coordinates = uncertain[0].coordinates if 0 in uncertain and values[0].ndim == 2 else None
-        return self._result(value, sources, list(uncertain.values()), coordinates=coordinates)
+        return self._result(value, sources, list(uncertain.values()), coordinates=coordinates, mixed=mixed)
 
     def _result(
         self,
@@ -221,6 +235,15 @@ class Arithmetic(ABC):
 # NumPy applies a function to a list of objects by calling each one's method of that name.
 for _function in SLOPES:
     setattr(Arithmetic, _function.__name__, _operator(_function))
+
+
+def _mixed(estimate: Arithmetic) -> Array:
+    # It is an entropy's purity that decays simply, and not a sum of entropies.
+    return np.broadcast_to(np.nan if estimate.logarithmic else estimate.mixed, np.shape(estimate.value))
+
+
+def _on_mixed_state(values: Sequence[Array], uncertain: dict[int, Arithmetic]) -> list[Array]:
+    return [_mixed(uncertain[place]) if place in uncertain else each for place, each in enumerate(values)]
 
 
 def _along_line(ends: Array, value: Array, slope: Array, origin: Array) -> Array:

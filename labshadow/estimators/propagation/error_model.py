@@ -131,7 +131,12 @@ class ErrorModel(ABC):
     def seen(self) -> Sampled:
         """The error from the shots, without the allowance, which may be chosen in its light."""
         return sampled(
-            self.scatter(), self.unseen._replace(allowance=0.0), self.leverage, self.most_dof, self.in_order
+            self.scatter(),
+            self.unseen._replace(allowance=0.0),
+            self.leverage,
+            self.most_dof,
+            self.in_order,
+            any(data.provenance.twirled for data in self.data),
         )
 
 

@@ -117,7 +117,12 @@ class Sampled(NamedTuple):
 
 
 def sampled(
-    scatter: Scatter, unseen: Unseen, leverage: Any, most_dof: Any, in_order: Callable[[], bool]
+    scatter: Scatter,
+    unseen: Unseen,
+    leverage: Any,
+    most_dof: Any,
+    in_order: Callable[[], bool],
+    twirled: bool = False,
 ) -> Sampled:
     """The variance from the shots, with Satterthwaite's degrees of freedom, which are few if a few units dominate.
 
@@ -125,10 +130,11 @@ def sampled(
         leverage: One setting's least share in the means that the fluctuations are taken from, if it is known.
         most_dof: What the design allows.
         in_order: Whether the stored order is that of measuring. It is asked only if it matters.
+        twirled: Whether the shots of a setting are known to share a gate twirl, so that no test need show it.
     """
     with np.errstate(all="ignore"):
         (jackknife, fourths, count, skewness), independence = _widened(
-            scatter, unseen.floor, leverage, in_order
+            scatter, unseen.floor, leverage, in_order, twirled
         )
         known = np.maximum(counted_once(jackknife, scatter.second_order, scatter.order), scatter.least)
         variance = np.maximum(known + np.square(unseen.jump), np.square(unseen.floor))
@@ -164,7 +170,9 @@ def excess(sums: Floats, squares: Floats, leverage: Any = 0.0) -> tuple[Floats, 
     return variance, freedom, chances
 
 
-def _widened(scatter: Scatter, floor: Any, leverage: Any, in_order: Callable[[], bool]) -> tuple[Floats, Any]:
+def _widened(
+    scatter: Scatter, floor: Any, leverage: Any, in_order: Callable[[], bool], twirled: bool
+) -> tuple[Floats, Any]:
     """The squares, fourth powers, number and skewness of the units, or of the groups that the data call for."""
     sums, squares = scatter.sums, scatter.squares
     found = np.array(
@@ -190,7 +198,7 @@ def _widened(scatter: Scatter, floor: Any, leverage: Any, in_order: Callable[[],
         lost = np.maximum(leverage, 1 / sums.shape[1])
         variance, freedom, chances = excess(sums, squares, lost)
         level = np.clip(DISAGREEMENT_LEVEL * freedom, DISAGREEMENT_LEVEL, MOST_DISAGREEMENT_LEVEL)
-        widen(chances < level, sums, squares, variance, lost)
+        widen((chances < level) | (twirled & (freedom > 0.3)), sums, squares, variance, lost)
         sums, squares = (
             _longer(sums),
             _longer(np.where(freedom[:, None] > 0.3, sums**2 / (1 - lost)[..., None], 0)),

@@ -88,6 +88,7 @@ class _Spread:
             0.0,
             np.inf,
             lambda: all(map(in_measured_order, sample.datasets)),
+            any(data.provenance.twirled for data in sample.datasets),
         )
         self._edges, self._floor = sample.edges, floor
 

@@ -91,7 +91,7 @@ def test_error_suppression_is_passed_through_and_keeps_the_shots(service, option
     data = ls.run(CIRCUIT, ls.AllBasesSchedule(3, 370), DEVICE, False, "run", 1, **{option: True}, **QUICK)
     (item,) = service.jobs["job-0"]["_program"].items
     assert hasattr(item, "samplex") if option == "gate_twirling" else "delay" in item.circuit.count_ops()
-    assert data.bits.shape == (27, 370, 3)
+    assert data.bits.shape == ((27 * 37, 10, 3) if option == "gate_twirling" else (27, 370, 3))
     exact = ls.calibration.ReadoutCalibration.from_rates(*RATES[list(data.provenance.physical_qubits)].T)
     assert_consistent(
         ls.expectation(data.with_calibration(exact), LABELS), TRUTH, sigmas=3.5, max_stderr=0.04

@@ -385,13 +385,12 @@ def test_nothing_is_sent_over_a_coupler_that_died(service, schedule, how):
     assert_paid_once(service)
 
 
-@may_warn("Only .* chunks")
-def test_metrics_are_optional_and_a_short_result_blocks_nothing(service):
+def test_metrics_are_optional_and_a_short_result_is_used(service):
     service.lasting, service.fates = [("GET", "/metrics$", 404)], [("Short", None, None)]
     submit()
-    with pytest.raises(BackendError, match=r"1 of 3 jobs.*incomplete"):
+    with pytest.warns(ls.LabshadowWarning, match="980 of the 1,000 shots"):
         ls.resume("run")
-    assert ls.load("run").num_shots == 2000
+    assert len(service.jobs) == 3 and ls.load("run").num_shots == 2980
 
 
 @may_warn("The circuit's .* mid-circuit")

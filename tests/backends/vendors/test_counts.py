@@ -63,10 +63,7 @@ def with_counts(counts):
         (lambda results: [], "0 of the 2 circuits"),
         (lambda results: results[:1], "1 of the 2 circuits"),
         (lambda results: [results[0]] * 2, "other circuits"),
-        (lambda results: [results[0], {**results[1], "success": False}], "no counts"),
-        (with_counts(None), "no counts"),
-        (with_counts({}), "no counts"),
-        (with_counts({"001": 3}), "3 shots, not the 4"),
+        (lambda results: [{**each, "success": False} for each in results], "no counts"),
         (with_counts({"001": 5}), "5 shots, not the 4"),
         (with_counts({"001": 2.5, "000": 1.5}), "whole numbers"),
         (with_counts({"01": 4}), "not one of the 3"),
@@ -155,3 +152,21 @@ def test_credentials_reach_neither_the_error_nor_the_disk(step, here, monkeypatc
         ls.run(flipped(), ls.PauliSchedule(3, 2), device, False, "run")
     text = str(raised.value) + (here / "run" / "manifest.json").read_text()
     assert KEY not in text and "hidden" not in text and raised.value.__cause__ is None
+
+
+@pytest.mark.parametrize("remote", [False, True])
+@pytest.mark.parametrize(
+    ("tamper", "shots"),
+    [
+        (lambda results: [results[0], {**results[1], "success": False}], [4]),
+        (with_counts(None), [4]),
+        (with_counts({}), [4]),
+        (with_counts({"001": 3}), [3, 4]),
+    ],
+)
+def test_the_shots_that_came_back_are_used(tamper, shots, remote):
+    device, schedule = Cloud(), ls.PauliSchedule(3, 2, 4)
+    device.tamper = tamper
+    with pytest.warns(ls.LabshadowWarning, match=f"Only {sum(shots)} of the 8 shots"):
+        ls.run(flipped(), schedule, device, False, "run", remote=remote, optimization_level=0)
+    assert sorted(ls.resume("run", device).shots_per_setting) == shots and len(device.service.jobs) == 1

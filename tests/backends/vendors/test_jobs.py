@@ -1,6 +1,7 @@
 """A vendor's jobs are never bought twice, and stay within its limits and the budget."""
 
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -44,7 +45,8 @@ def test_a_remote_backend_keeps_its_run_and_job_ids_bare_or_wrapped(here):
 @pytest.mark.parametrize("fault", [Killed(), RuntimeError("down")])
 def test_trouble_after_sending_is_resumed(step, count, fault):
     service = Service(faults={(step, count): fault})
-    with pytest.raises((Killed, BackendError)):
+    is_retried = step == "result" and not isinstance(fault, Killed)
+    with nullcontext() if is_retried else pytest.raises((Killed, BackendError)):
         start(service)
     assert resume(service).num_shots == 60
     assert_each_bought_once(service)

@@ -1,0 +1,98 @@
+"""Sharing a run's shots out over gate twirls, and its settings and points over chunks."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from labshadow._seeds import child_seed
+from labshadow.backends.base import Backend, Request
+from labshadow.caveats import warn
+from labshadow.data.ordering import row_hashes
+from labshadow.data.store.manifest import Execution
+from labshadow.estimators.linear.robust import reference_settings
+from labshadow.experiment.chunks import ChunkWork
+from labshadow.thresholds import FEW_HITS, GATE_TWIRLS, MOST_GATE_TWIRLS, SHOTS_PER_TWIRL
+
+
+def over_twirls(
+    requests: Sequence[Request], backend: Backend, fixed: bool, wanted: int | None
+) -> list[Request]:
+    """The requests of a backend that twirls gates, with the shots rounded up so that all twirls get equally many.
+
+    A drawn setting is a sampling unit, whatever twirls it holds. A chosen basis is repeated, with one twirl each time.
+    """
+    settings, shots, terms = requests[0].settings, requests[0].shots, backend.terms
+
+    def least_rounding(counts: range) -> tuple[int, int]:
+        count = min(counts, key=lambda each: -shots % each)
+        return count, -(-shots // count)
+
+    if not fixed:
+        most = min(wanted or GATE_TWIRLS, backend.twirls_per_setting, shots)
+        twirls, each = least_rounding(range(most, most // 2, -1))
+        return [replace(request, shots=twirls * each, twirls=twirls) for request in requests]
+    rarest = int(np.unique(row_hashes(*settings.content()), return_counts=True)[1].min())
+    fewest = -(-(wanted or GATE_TWIRLS) // rarest)
+    if wanted is None and terms is None:  # no price hangs on the number of circuits
+        fewest = max(fewest, min(shots // SHOTS_PER_TWIRL, MOST_GATE_TWIRLS // rarest))
+    room = shots // (terms.min_shots if terms else 1)
+    repeats, each = least_rounding(range(min(fewest, room), min(fewest if wanted else 2 * fewest, room) + 1))
+    if rarest * repeats < FEW_HITS and each > 1:
+        warn(
+            "schedule",
+            f"Some bases get only {rarest * repeats} gate twirls, whose {each:,} shots share any coherent error. The "
+            "error bars cannot show that. Take more shots, or ask for more twirls.",
+        )
+    return [
+        replace(own, settings=own.settings.followed_by([own.settings] * (repeats - 1)), shots=each, twirls=1)
+        for own in requests
+    ]
+
+
+def _dealt(requests: Sequence[Request], most: int) -> list[list[int]]:
+    """Hands of at most so many points. Each spans the whole sweep, and holds all factors of its circuits if it can."""
+    size = len({request.fold for request in requests})
+    size = size if size <= most and not len(requests) % size else 1
+    families = np.arange(len(requests)).reshape(-1, size)
+    hands = -(-len(families) // (most // size))
+    return [families[hand::hands].ravel().tolist() for hand in range(hands)]
+
+
+def split_into_chunks(
+    execution: Execution,
+    requests: Sequence[Request],
+    backend: Backend,
+    synthesis: str = "full",
+    first: int = 0,
+) -> list[ChunkWork]:
+    """Chunks of nearly equal size, holding the Cliffords that will really run.
+
+    Each has a slice of every point. If one job cannot hold so many circuits, hands of points take turns.
+    """
+    total, one_job = len(requests[0].settings), backend.most_settings(requests)
+    hands = _dealt(requests, backend.most_points(requests))
+    points = max(map(len, hands))
+    usual = -(-total * points // backend.settings_per_chunk(requests[0]))
+    count = min(total, max(usual, -(-total // (one_job // points)) if one_job else 1))
+    chunks: list[ChunkWork] = []
+    for turn in range(count):
+        rows = slice(total * turn // count, total * (turn + 1) // count)
+        for hand in hands:
+            slices, reference = [requests[point].settings.select(rows) for point in hand], None
+            if (cliffords := slices[0].cliffords) is not None:
+                seeds = [child_seed(execution.seed, 3, turn, part) for part in range(3)]
+                if execution.calibration is not None and execution.calibration.damping:
+                    reference = backend.realize(reference_settings(cliffords, seeds[0]), synthesis, seeds[1])
+                slices = [backend.realize(each.require_cliffords(), synthesis, seeds[2]) for each in slices]
+            settings, own = slices[0].followed_by(slices[1:]), hand if len(hands) > 1 else None
+            chunks.append(ChunkWork(execution, first + len(chunks), settings, reference, hand=own))
+    if execution.calibration is not None and execution.calibration.shared:
+        readout = ChunkWork(execution, len(chunks), chunks[0].settings, None, True)
+        (whole,) = readout.requests([requests[0].circuit])
+        patterns = len(whole.settings)
+        jobs = backend.terms.jobs(patterns, whole.shots) if backend.terms else 1
+        for part in range(jobs):
+            span = patterns * part // jobs, patterns * (part + 1) // jobs
+            chunks.append(replace(readout, index=first + len(chunks), rows=span))
+    return chunks
