@@ -19,6 +19,7 @@ from labshadow.backends.simulator import Prepared, PreparesOnce
 from labshadow.backends.topology import instructions, reduced_target
 from labshadow.calibration import ReadoutCalibration
 from labshadow.caveats import warn
+from labshadow.circuits.loops import has_while_loop, with_counted_loops
 from labshadow.circuits.states import is_unitary
 from labshadow.circuits.wires import used_wires, without_idle_wires
 from labshadow.errors import BackendError, InputError, SizeLimitError, require_extra
@@ -144,6 +145,8 @@ class AerBackend(CompilingBackend, PreparesOnce):
         if self.device is not None:
             fix = "Wider circuits need local settings such as Paulis and no control flow, or only Clifford gates."
             limits.check("The number of qubits to simulate", first.num_qubits, "MAX_STATEVECTOR_QUBITS", fix)
+        if has_while_loop(first):  # so that an endless one costs only a few shots
+            self._sample_on_aer(replace(request, settings=request.settings.select(slice(1)), shots=2))
         return on_aer
 
     def _aer_seconds(self, circuit: Any, request: Request) -> float:
@@ -214,7 +217,7 @@ class AerBackend(CompilingBackend, PreparesOnce):
 
         circuit, values = programs[0]
         binds = None if values is None else [dict(zip(circuit.parameters, values.T.tolist(), strict=True))]
-        circuits = [circuit for circuit, _ in programs]
+        circuits = [with_counted_loops(circuit) for circuit, _ in programs]
         options = {"shots": shots, "memory": True, "seed_simulator": seed, **self._run_options()}
         try:
             result = self.simulator.run(circuits, parameter_binds=binds, **options).result()
@@ -223,10 +226,13 @@ class AerBackend(CompilingBackend, PreparesOnce):
         if not result.success:
             reason = next((each.status for each in result.results if not each.success), result.status)
             raise BackendError(f"Aer could not simulate the circuit: {reason}")
-        # Hexadecimal memory holds every classical bit, and the readout register comes last.
+        # Hexadecimal memory holds every classical bit, and the readout register comes last but for any loops' counter.
         size, shift = -(-width // 8), circuit.num_clbits - width
         words = [word for each in result.results for word in each.data.memory]
-        decoded = {word: (int(word, 16) >> shift).to_bytes(size, "little") for word in set(words)}
+        numbers = {word: divmod(int(word, 16) >> shift, 2**width) for word in set(words)}
+        fix = "Check that each loop ends."
+        limits.check("The rounds of while loops in a shot", max(numbers.values())[0], "MAX_LOOP_ROUNDS", fix)
+        decoded = {word: bits.to_bytes(size, "little") for word, (_, bits) in numbers.items()}
         packed = np.frombuffer(b"".join(map(decoded.__getitem__, words)), np.uint8).reshape(-1, shots, size)
         return np.unpackbits(packed, axis=2, count=width, bitorder="little")
 

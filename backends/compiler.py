@@ -273,7 +273,7 @@ def refuse_uneven_folds(templates: Sequence[Any], target: Any, noisy: Collection
     """Folding scales noise by its factor only if each gate's inverse holds as many `noisy` gates as the gate."""
 
     def count(circuit: Any) -> int:
-        return sum(len(op.qubits) > 1 and (op.label or op.name) in noisy for op in circuit.data)
+        return sum(is_entangling(op) and (op.label or op.name) in noisy for op in circuit.data)
 
     kinds = {(op.name, op.label): (each, op) for each in templates for op in each.data if is_entangling(op)}
     for template, op in kinds.values():

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import AwareDatetime, BaseModel, ConfigDict, NonNegativeInt
 
 from labshadow import _files
-from labshadow._arrays import Array, Bits, Floats, as_array, as_bits, as_count
+from labshadow._arrays import Array, Bits, Floats, as_array, as_bits, as_count, in_qubit_order
 from labshadow._seeds import seed_of
 from labshadow.calibration.damping import CliffordDamping, DampingRecord
 from labshadow.calibration.patterns import Groups, as_groups
@@ -110,13 +110,21 @@ class ReadoutCalibration:
 
     @classmethod
     def from_shots(
-        cls, prepared: Any, measured: Any, *, groups: Iterable[Iterable[int]] = (), **origin: Any
+        cls,
+        prepared: Any,
+        measured: Any,
+        *,
+        groups: Iterable[Iterable[int]] = (),
+        bit_order: str = "right",
+        **origin: Any,
     ) -> "ReadoutCalibration":
         """Fit to (shots, qubits) arrays of prepared and measured bits, and test for correlated pairs.
 
+        Either may be a list of bitstrings, with qubit 0 at the end that `bit_order` names.
+
         The qubits of each of `groups` get one joint matrix. Other keywords are as in `from_rates`.
         """
-        wanted, seen = as_bits(prepared, "prepared"), as_bits(measured, "measured")
+        wanted, seen = _as_shots(prepared, "prepared", bit_order), _as_shots(measured, "measured", bit_order)
         if wanted.ndim != 2 or wanted.shape != seen.shape or not wanted.size:
             raise InputError(
                 f"prepared and measured must both be (shots, qubits), not {wanted.shape} and {seen.shape}."
@@ -387,3 +395,13 @@ def _correlated_pairs(prepared: Bits, measured: Bits) -> list[tuple[int, int]]:
                 tails = hypergeom.sf(both[screened] - 1, total[screened], first[screened], second[screened])
                 suspect[screened] |= tails < level
     return [(int(a), int(b)) for a, b in np.argwhere(np.triu(suspect | suspect.T, 1))]
+
+
+def _as_shots(given: Any, name: str, bit_order: str) -> Bits:
+    array = as_array(given, name)
+    if array.ndim == 1 and array.size and isinstance(array[0], str):
+        characters = in_qubit_order(array, name, bit_order)
+        if not np.isin(characters, ("0", "1")).all():
+            raise InputError(f"{name} must hold strings of zeros and ones, all of one length.")
+        array = characters == "1"
+    return as_bits(array, name)

@@ -105,3 +105,14 @@ def strings(digits: Bits, alphabet: str = "01") -> list[str]:
 def kron(factors: Iterable[Array]) -> Array:
     """The Kronecker product, with the first factor as the highest digit."""
     return reduce(lambda high, low: np.kron(high, low), factors)
+
+
+def in_qubit_order(array: Array, name: str, bit_order: str) -> Array:
+    """A list of strings as (strings, qubits) characters. `bit_order` says at which end they have qubit 0."""
+    step = 1 if as_choice(bit_order, "bit_order", ("left", "right")) == "left" else -1
+    if array.dtype.kind in "USO" and array.ndim == 1 and array.size:
+        text = np.ascontiguousarray(array.astype(str))
+        return text.view("U1").reshape(len(text), -1)[:, ::step]
+    if step < 0:
+        raise InputError(f"bit_order is for strings, but {name} is an array, whose column j is qubit j.")
+    return array

@@ -131,3 +131,19 @@ def matching_points(wanted: Coordinates, offered: Coordinates) -> list[int] | No
         return None
     keys = list(zip(*(wanted[name].tolist() for name in offered), strict=True))
     return [places[key] for key in keys] if places.keys() >= set(keys) else None
+
+
+def having(coordinates: Coordinates, wanted: Mapping[str, Any]) -> Array:
+    """Which points have these values, allowing for the rounding of arithmetic."""
+    return np.asarray(np.all([_equal(coordinates[name], value) for name, value in wanted.items()], axis=0))
+
+
+def _equal(values: Array, wanted: Any) -> Array:
+    if values.dtype.kind == "U":
+        return np.asarray(values == str(wanted))
+    try:
+        exact = values == (int(wanted) if str(wanted).lstrip("+-").isdecimal() else float(wanted))
+        close = np.isclose(values, float(wanted), rtol=1e-13, atol=1e-15 * np.abs(values).max())
+        return np.asarray(exact if exact.any() else close)
+    except (TypeError, ValueError):
+        return np.zeros(len(values), bool)

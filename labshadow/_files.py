@@ -68,11 +68,13 @@ def pack_arrays(arrays: Mapping[str, Array]) -> bytes:
     return buffer.getvalue()
 
 
-def unpack_arrays(content: bytes, name: object) -> dict[str, Array]:
-    """The arrays of an npz file. Their declared sizes are checked before any is allocated."""
+def unpack_arrays(content: bytes, name: object, *, foreign: bool = False) -> dict[str, Array]:
+    """The arrays of an npz file, whose sizes are checked first. A `foreign` one may be another program's."""
     with _reading_arrays(name), zipfile.ZipFile(io.BytesIO(content)) as archive:
         members = [member for member in archive.namelist() if member.endswith(".npy")]
-        _check_size(sum(_declared_bytes(archive.open(member)) for member in members), name)
+        size = sum(_declared_bytes(archive.open(member)) for member in members)
+        foreign = foreign and not any(member.endswith("manifest.npy") for member in members)
+        limits.check_unpacked(str(name), size, len(content) if foreign else size)
         return {
             each[:-4]: np.lib.format.read_array(archive.open(each), allow_pickle=False) for each in members
         }
@@ -81,7 +83,7 @@ def unpack_arrays(content: bytes, name: object) -> dict[str, Array]:
 def unpack_array(content: bytes, name: object) -> Array:
     """The array of an npy file."""
     with _reading_arrays(name):
-        _check_size(_declared_bytes(io.BytesIO(content)), name)
+        limits.check_unpacked(str(name), _declared_bytes(io.BytesIO(content)), len(content))
         return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
 
 
@@ -93,10 +95,6 @@ def _reading_arrays(name: object) -> Iterator[None]:
         raise
     except Exception as error:  # zipfile, its codecs and NumPy's header parser share no base class
         raise InputError(f"{name} is not a readable NumPy file of plain arrays: {error}") from error
-
-
-def _check_size(size: int, name: object) -> None:
-    limits.check(f"The unpacked size of {name}", size, "MAX_ARRAY_BYTES", "Split the file.")
 
 
 def _declared_bytes(file: IO[bytes]) -> int:

@@ -4,7 +4,19 @@ import csv
 import html
 import io
 import math
+import re
 from collections.abc import Iterable
+from typing import Any
+
+_FORMULA, _OPENING = ("=", "+", "-", "@"), ('="', '"', "'", "“", "‘")
+#: Wide forms, the minus sign, spaces and invisible marks.
+_TO_ASCII = (
+    {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+    | {0x2212: "-"}
+    | dict.fromkeys([0xA0, *range(0x2000, 0x200B), 0x202F, 0x3000], " ")
+    | dict.fromkeys([*range(0x200B, 0x2010), 0x2060])
+)
+_DATA = re.compile(r"""(?=.*[0-9])[-+0-9 .,_%'"’=|⟩>()\[\]eEbjxIXYZ]+|[IXYZixyz ]+""")
 
 
 def with_error(value: float, stderr: float) -> str:
@@ -31,13 +43,31 @@ def html_table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> st
     return f"<table><thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>"
 
 
+def inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in _FORMULA else cell
+
+
+def clean(cell: str) -> str:
+    """A cell without padding and quoting. Numbers, bits and bases become ASCII, and other text keeps every character.
+
+    >>> clean(" '0101"), clean("−１.5"), clean("K'"), clean("x²")
+    ('0101', '-1.5', "K'", 'x²')
+    """
+    if (cell := cell.strip()).isascii() and not cell.startswith(_OPENING):
+        return cell
+    if (plain := cell.translate(_TO_ASCII).strip()).startswith(_OPENING):
+        plain = plain.removeprefix("=").strip("\"'“”‘’ ")
+    if not plain or _DATA.fullmatch(plain):
+        return plain
+    if cell[0] == "'" and cell[1:2] in _FORMULA:
+        return cell[1:]
+    quoted = re.fullmatch(r"""=?"(.*)"|'(.*)'|“(.*)”|‘(.*)’""", cell, re.DOTALL)
+    return quoted[quoted.lastindex or 0].strip() if quoted else cell
+
+
 def csv_table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> str:
-    """CSV in which text that a spreadsheet would run as a formula gets a leading apostrophe."""
-
-    def inert(cell: object) -> object:
-        risky = isinstance(cell, str) and cell.lstrip()[:1] in ("=", "+", "-", "@")
-        return f"'{cell}" if risky else cell
-
+    """CSV with `inert` cells."""
     buffer = io.StringIO()
     csv.writer(buffer).writerows(map(inert, row) for row in (header, *rows))
     return buffer.getvalue()

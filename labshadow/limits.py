@@ -5,6 +5,10 @@ from labshadow.errors import SizeLimitError
 MAX_QUBITS = 4096
 MAX_ARRAY_BYTES = 4 * 2**30
 MAX_FILE_BYTES = 2**30
+#: How many times its own size another program's file may unpack to, beyond the first 32 MB.
+MAX_EXPANSION = 200
+#: The cells of a sheet's used range that its file does not list one by one.
+MAX_EMPTY_CELLS = 4_000_000
 MAX_STATEVECTOR_QUBITS = 26
 MAX_DENSITY_MATRIX_QUBITS = 12
 #: As estimated from the number of operations, for two cores.
@@ -17,7 +21,12 @@ MAX_SPLIT_TERMS = 5000
 MAX_PRECISION_SHOTS = 10**7
 MAX_TN_ICE_QUBITS = 64
 MAX_CIRCUIT_FILES = 100_000
+#: With definitions, counted loops and repeats written out. Stim runs repeats without that, and so takes more.
 MAX_CIRCUIT_INSTRUCTIONS = 2_000_000
+MAX_STIM_INSTRUCTIONS = 100_000_000
+MAX_NESTING = 100
+#: The rounds of all while loops in one simulated shot.
+MAX_LOOP_ROUNDS = 4096
 MAX_BRICKWORK_DEPTH = 8
 MAX_GROUP_BITS = 3
 MAX_AMPLITUDE_QUBITS = 64
@@ -39,6 +48,13 @@ def check(what: str, size: float, limit: str, fix: str) -> None:
             f"{what} is {_readable(size)}, above the limit of {_readable(allowed)} "
             f"(labshadow.limits.{limit}). {fix}"
         )
+
+
+def check_unpacked(what: str, size: float, packed: int) -> None:
+    """Refuse a file of `packed` bytes that declares too large a `size`."""
+    check(f"The unpacked size of {what}", size, "MAX_ARRAY_BYTES", "Split the file.")
+    fix = f"It declares {_readable(size)} bytes. Leave out unused arrays, or save it without compression."
+    check(f"The factor by which {what} would grow", (size - 2**25) / max(packed, 1), "MAX_EXPANSION", fix)
 
 
 def _readable(size: float) -> str:

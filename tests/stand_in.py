@@ -181,6 +181,7 @@ class StandIn(ThreadingHTTPServer):
             "_params": request["params"],
             "_number": len(self.jobs),
             "_instance": instance,
+            "_body": body,
             "_bytes": len(body),
             "_seconds": 0.0,
             "_twin": twin,
@@ -227,7 +228,7 @@ class StandIn(ThreadingHTTPServer):
             else:
                 rates = RATES + self.drift * job["_number"]
                 job["_result"] = simulate(job, rates, blank=self.blank, missing_shots=int(status == "Short"))
-                job["_usable"] = status == "Completed"
+                job["_usable"] = status != "Empty"
                 job["_result"] *= status != "Empty"
                 self.end(job, "Completed", seconds)
 

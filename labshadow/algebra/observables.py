@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import ItemsView, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,16 @@ from labshadow.algebra.notations.foreign_operators import is_foreign, read_forei
 from labshadow.algebra.notations.pauli_sums import (
     PauliSum,
     from_digits,
-    in_one_order,
+    in_paulis,
     is_number,
     is_term,
     is_term_list,
     matrix_terms,
     sum_of_terms,
 )
+from labshadow.algebra.notations.qiskit_labels import told_apart
 from labshadow.algebra.notations.sum_lines import read_string
-from labshadow.algebra.paulis import digits_of, sparse_labels
+from labshadow.algebra.paulis import MINUS, PLUS, QISKIT_LETTERS, digits_of, sparse_labels
 from labshadow.errors import InputError
 from labshadow.thresholds import IMAGINARY_ROUNDING
 
@@ -35,8 +37,9 @@ _MAX_QUOTED = 80
 class Observables:
     """Observable m is `constants[m]` plus the sum over t of `coefficients[m, t]` times `terms[t]`.
 
-    `terms` is (terms, qubits) with 0, 1, 2, 3 = I, X, Y, Z: distinct, and never all I. `single` says that
-    one observable was given, not a list.
+    `terms` is (terms, qubits) with 0, 1, 2, 3 = I, X, Y, Z: distinct, and never all I. Only on request do
+    they hold the digits of projectors. `single` says that one observable was given, not a list, and `shape` is that of
+    nested lists.
     """
 
     terms: Bits
@@ -44,6 +47,7 @@ class Observables:
     constants: Floats
     names: tuple[str, ...]
     single: bool
+    shape: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.constants)
@@ -52,6 +56,20 @@ class Observables:
     def support(self) -> list[int]:
         """The qubits that any term acts on."""
         return [int(qubit) for qubit in np.flatnonzero(self.terms.any(0))]
+
+    @property
+    def projectors(self) -> Array:
+        """Which terms have a projector among their factors."""
+        return np.asarray(self.terms.max(axis=1, initial=0) > PLUS)
+
+    def expanded(self) -> "Observables":
+        """The same observables in Paulis alone."""
+        if self.terms.max(initial=0) < PLUS:
+            return self
+        entries = self.coefficients.tocoo()
+        terms, shares, rows = in_paulis(self.terms[entries.col])
+        found = from_terms(terms, shares * entries.data[rows], entries.row[rows], self.names, self.single)
+        return replace(found, constants=found.constants + self.constants, shape=self.shape)
 
     def touching(self, marked_terms: Array) -> Array:
         """Which observables hold any of the marked terms."""
@@ -65,20 +83,23 @@ class Observables:
         return Observables(self.terms[used], coefficients[:, used], self.constants[rows], names, self.single)
 
 
-def parse_observables(observables: Any, num_qubits: int, qubits: Iterable[int] | None = None) -> Observables:
+def parse_observables(
+    observables: Any, num_qubits: int, qubits: Iterable[int] | None = None, *, projectors: bool = False
+) -> Observables:
     """Read one observable, or a list, PauliList or {name: observable} of them.
 
     An observable is a label or printed sum ("IXZ", "Z0 X1", "0.5 X0 X1 - Z2"), a {label: coefficient} dict, a
     list of such pairs, a Hermitian matrix, or an operator of Qiskit, OpenFermion, PennyLane, Stim or Cirq.
-    Its qubit j is `qubits[j]`, by default qubit j.
+    Its qubit j is `qubits[j]`, by default qubit j. Unless the caller takes `projectors`, they become sums of Paulis.
 
     >>> parse_observables("2 IXZ - Y2", 3).terms.tolist()
     [[0, 0, 2], [3, 1, 0]]
     """
     if isinstance(observables, Observables):
-        return observables
+        return observables if projectors else observables.expanded()
     places = as_qubits(qubits, num_qubits)
     items, names, single = _as_items(observables, len(places))
+    items, shape = (items, ()) if single or names else _flattened(items)
     if not len(items):
         raise InputError("The list of observables is empty.")
     if _is_qiskit(items, "PauliList"):
@@ -89,7 +110,7 @@ def parse_observables(observables: Any, num_qubits: int, qubits: Iterable[int] |
         terms, weights, sizes = strings, np.ones(len(items)), [1] * len(items)
         names = names or (items if qubits is None else [])
     else:
-        parts = [_parse_one(item, len(places)) for item in in_one_order(list(items))]
+        parts = [_parse_one(item, len(places)) for item in told_apart(list(items), len(places), bare=True)]
         terms = np.frombuffer(b"".join(part[0] for part in parts), np.uint8).reshape(-1, len(places))
         weights = np.array([weight for part in parts for weight in part[1]], complex)
         sizes = [len(part[1]) for part in parts]
@@ -99,7 +120,8 @@ def parse_observables(observables: Any, num_qubits: int, qubits: Iterable[int] |
     placed[:, places] = terms
     owners = np.repeat(np.arange(len(items)), sizes)
     names = names or _default_names(items, placed, weights, sizes, qubits is None)
-    return from_terms(placed, weights, owners, names, single)
+    parsed = replace(from_terms(placed, weights, owners, names, single), shape=shape)
+    return parsed if projectors else parsed.expanded()
 
 
 def from_terms(terms: Bits, weights: Array, owners: Array, names: Iterable[str], single: bool) -> Observables:
@@ -136,11 +158,12 @@ def _as_items(observables: Any, width: int) -> tuple[Any, list[str], bool]:
         return list(observables.values()), [str(name) for name in observables], False
     if _is_qiskit(observables, "PauliList"):
         return observables, [], False
-    if isinstance(observables, np.ndarray) and observables.dtype.names:  # to_list(array=True)
-        observables = observables.tolist()
+    if _is_qiskit(observables, "ObservablesArray"):
+        observables = observables.sparse_observables_array()
     if isinstance(observables, np.ndarray):
-        several = observables.ndim == 3 or (observables.ndim == 1 and observables.dtype.kind in "UO")
-        return (list(observables), [], False) if several else ([observables], [], True)
+        if observables.dtype.names or _holds_observables(observables):  # to_list(array=True) has named fields
+            return _as_items(observables.tolist(), width)
+        return (list(observables), [], False) if observables.ndim == 3 else ([observables], [], True)
     if isinstance(observables, Iterator | ItemsView):
         observables = list(observables)
     if is_term(observables) or is_term_list(observables):
@@ -150,6 +173,31 @@ def _as_items(observables: Any, width: int) -> tuple[Any, list[str], bool]:
         is_matrix = isinstance(first, list | tuple) and first and isinstance(first[0], int | float | complex)
         return ([observables], [], True) if is_matrix else (observables, [], False)
     return [observables], [], True
+
+
+def _holds_observables(item: Any) -> bool:
+    """Whether this is a list or an array of observables, and so is not one itself."""
+    if isinstance(item, np.ndarray):
+        return item.dtype.kind in "UO" and not (item.size and is_number(item.flat[0]))
+    if not isinstance(item, list | tuple) or is_term(item) or is_term_list(item):
+        return _is_qiskit(item, "PauliList")
+    first = item[0] if item else 0
+    return (
+        _holds_observables(first)
+        if isinstance(first, list | tuple) and not is_term_list(first)
+        else not is_number(first)
+    )
+
+
+def _flattened(items: Any) -> tuple[Any, tuple[int, ...]]:
+    """The observables of nested lists, one after another, and the shape that they had."""
+    shape = [len(items)]
+    while len(items) and not _is_qiskit(items, "PauliList") and _holds_observables(items[0]):
+        if not all(_holds_observables(each) and len(each) == len(items[0]) for each in items):
+            raise InputError("Nested lists of observables must all have the same length, like an array.")
+        shape.append(len(items[0]))
+        items = [inner for each in items for inner in each]
+    return items, tuple(shape) if len(shape) > 1 else ()
 
 
 def refuse_letters_by_qubit(named: Mapping[Any, Any]) -> None:
@@ -168,7 +216,7 @@ def _parse_one(item: Any, width: int) -> tuple[bytes, list[complex]]:
     if isinstance(item, str):
         total = read_string(item)
     elif _is_composite(item):
-        total = _as_sum(item).require_hermitian()
+        total = _as_sum(item, width).require_hermitian()
     else:
         terms, values = _as_arrays(item)
         return _widened(terms, width).tobytes(), values.tolist()
@@ -177,30 +225,43 @@ def _parse_one(item: Any, width: int) -> tuple[bytes, list[complex]]:
 
 
 def _is_composite(item: Any) -> bool:
-    return is_foreign(item) or isinstance(item, Mapping) or is_term(item) or is_term_list(item)
+    return is_foreign(item) or isinstance(item, Mapping | PauliSum) or is_term(item) or is_term_list(item)
 
 
-def _as_sum(item: Any) -> PauliSum:
-    if isinstance(item, str):
-        return read_string(item)
+def _as_sum(item: Any, width: int) -> PauliSum:
+    if isinstance(item, str | PauliSum):
+        return read_string(item) if isinstance(item, str) else item
     if not _is_composite(item):
         return from_digits(*_as_arrays(item))
     if is_foreign(item):
         return read_foreign(item)
     if isinstance(item, Mapping):
         refuse_letters_by_qubit(item)
-        return sum_of_terms(zip(in_one_order(list(item)), item.values(), strict=True), _as_sum)
-    terms = [item] if is_term(item) else item
-    parts = iter(in_one_order([part for term in terms if len(term) == 2 for part in term]))
-    return sum_of_terms([(next(parts), next(parts)) if len(term) == 2 else term for term in terms], _as_sum)
+    terms = list(item.items()) if isinstance(item, Mapping) else [item] if is_term(item) else item
+    pairs = [
+        term[::-1] if is_number(term[0]) and not is_number(term[1]) else term
+        for term in terms
+        if len(term) == 2
+    ]
+    labels = told_apart([label for label, _ in pairs], width, bare=False)
+    read = iter(zip(labels, (weight for _, weight in pairs), strict=True))
+    return sum_of_terms(
+        [next(read) if len(term) == 2 else term for term in terms], partial(_as_sum, width=width)
+    )
 
 
 def _as_arrays(item: Any) -> tuple[Bits, Array]:
     """The Pauli digits and coefficients of a Qiskit operator or a matrix."""
     if _is_qiskit(item, "SparseObservable"):
-        from qiskit.quantum_info import SparsePauliOp
-
-        item = SparsePauliOp.from_sparse_observable(item)
+        # From the lowest, the bits of Qiskit's codes mean Z, X, a projector on -1, and one on +1.
+        codes, terms = (
+            np.array(item.bit_terms, np.uint8),
+            np.zeros((item.num_terms, item.num_qubits), np.uint8),
+        )
+        rows = np.repeat(np.arange(item.num_terms), np.diff(item.boundaries).astype(int))
+        signs = np.array([0, MINUS, PLUS], np.uint8)[codes >> 2]
+        terms[rows, np.array(item.indices)] = digits_of(codes >> 1 & 1, codes & 1) | signs
+        return terms, np.array(item.coeffs, complex)
     if _is_qiskit(item, "Pauli"):
         return _from_symplectic(item, np.ones(1))
     if _is_qiskit(item, "SparsePauliOp"):
@@ -256,5 +317,6 @@ def _default_names(items: Any, terms: Bits, weights: Array, sizes: list[int], ke
     plain = (np.array(sizes) == 1) & (np.append(weights, 0)[starts] == 1)
     names = [f"observable {index}" for index in range(len(sizes))] if len(sizes) > 1 else ["observable"]
     for index, label in zip(np.flatnonzero(plain).tolist(), sparse_labels(terms[starts[plain]]), strict=True):
-        names[index] = label
+        row = terms[starts[index]]
+        names[index] = label if row.max() < PLUS else "".join(QISKIT_LETTERS[digit] for digit in row[::-1])
     return [text.strip() if isinstance(text, str) else name for text, name in zip(texts, names, strict=True)]

@@ -15,6 +15,10 @@ from labshadow._arrays import Array, Bits, Complexes, Floats, as_array
 from labshadow.errors import InputError
 
 LETTERS = "IXYZ"
+#: In a term of an observable, the projector (1 ± P) / 2 is the digit of P plus one of these.
+PLUS, MINUS = 4, 8
+#: Qiskit's letter for each such digit.
+QISKIT_LETTERS = "IXYZ +r0 -l1"
 PAULIS: Complexes = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
@@ -73,7 +77,8 @@ def digits_of(x: Array, z: Array) -> Bits:
 def sparse_labels(terms: Bits) -> list[str]:
     """Labels such as "X0 Z3" for rows of Pauli digits."""
     rows, qubits = np.nonzero(terms)
-    names = np.array([[f"{letter}{qubit}" for letter in LETTERS] for qubit in range(terms.shape[1])], object)
+    letters = [*LETTERS, *(f"{letter}_" for letter in QISKIT_LETTERS[4 : terms.max(initial=0) + 1])]
+    names = np.array([[f"{letter}{qubit}" for letter in letters] for qubit in range(terms.shape[1])], object)
     factors = names[qubits, terms[rows, qubits]].tolist()
     edges = np.searchsorted(rows, np.arange(len(terms) + 1)).tolist()
     return [" ".join(factors[edges[row] : edges[row + 1]]) or "I" for row in range(len(terms))]

@@ -6,6 +6,7 @@ Whatever is done to OpenQASM text before it is parsed keeps its line numbers.
 import contextlib
 import io
 import re
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ _INVERTED_READOUT = re.compile(
     r"x (?P=qubit); *// Undo the inversion",
     re.MULTILINE,
 )
+_DEFINITION = re.compile(r"\bgate\s+(\w++)[^{};]*+\{([^{}]*+)\}")
 _LIBRARIES = ("qelib1.inc", "stdgates.inc", "hqslib1.inc", "hqslib1_dev.inc")
 _DEEPEST_INCLUDE = 8
 
@@ -49,6 +51,11 @@ def read_circuit(path: _files.PathLike) -> Any:
 
 def parse_stim(text: str, path: _files.PathLike) -> stim.Circuit:
     """The circuit in a Stim file's text."""
+    braces = re.findall(
+        "[{}]", re.sub(r"\[[^\]\n]*\]|#.*", "", text)
+    )  # Stim's parser recurses without a limit
+    depth = max(accumulate(1 if brace == "{" else -1 for brace in braces), default=0)
+    limits.check(f"The depth of the REPEAT blocks in {path}", depth, "MAX_NESTING", "Nest them less.")
     try:
         circuit = stim.Circuit(text)
     except (ValueError, IndexError) as error:
@@ -83,6 +90,10 @@ def parse_openqasm(text: str, path: Path) -> Any:
     sizes = re.findall(r"\b(?:qreg\s+\w+|creg\s+\w+|qubit|bit)\s*\[\s*(\d{1,99})|\$(\d{1,99})", text)
     largest = max((int(size or index) for size, index in sizes), default=0)
     limits.check(f"A register in {path}", largest, "MAX_QUBITS", "Make it smaller.")
+    fix = "Use fewer repetitions or nested gates."
+    limits.check(
+        f"The number of instructions in {path}", _expanded_size(text), "MAX_CIRCUIT_INSTRUCTIONS", fix
+    )
     libraries, declared = set(_INCLUDE.findall(text)), re.search(r"\bOPENQASM\s+(\d+)", text)
     version = declared[1] if declared else "2" if libraries - {"stdgates.inc"} else "3"
     if version == "2" and libraries <= {"qelib1.inc"}:
@@ -97,6 +108,20 @@ def parse_openqasm(text: str, path: Path) -> Any:
         return flattened(circuit)
     except InputError as error:
         raise type(error)(f"{path}: {error}") from error
+
+
+def _expanded_size(text: str) -> int:
+    """The uses of the file's own gates, each with its definition written out. Qiskit would build them all first."""
+    sizes: dict[str, int] = {}
+
+    def size_of(statements: str) -> int:
+        return min(sum(sizes.get(name, 0) for name in re.findall(r"\w+", statements)), 10**100)
+
+    def without_definition(match: re.Match[str]) -> str:
+        sizes[match[1]] = match[2].count(";") + size_of(match[2])
+        return ""
+
+    return size_of(rest) if (rest := _DEFINITION.sub(without_definition, text)) != text else 0
 
 
 def _without_inverted_readout(text: str) -> str:

@@ -14,7 +14,9 @@ from typing import Any
 import numpy as np
 import stim
 
+from labshadow import limits
 from labshadow._arrays import as_qubits
+from labshadow.algebra.paulis import as_hermitian
 from labshadow.circuits import stim_circuits
 from labshadow.circuits.flattening import flattened
 from labshadow.circuits.wires import (
@@ -108,9 +110,11 @@ def as_preparation(circuit: Any) -> Preparation:
         return Preparation(kept, logical, tuple(dict.fromkeys(read)), len(read), midway)
     from qiskit import QuantumCircuit
 
+    if {"Statevector", "DensityMatrix"} & {kind.__name__ for kind in type(circuit).__mro__}:
+        return _of_state(circuit)
     if not isinstance(circuit, QuantumCircuit):
         raise InputError(
-            f"circuit must be a QuantumCircuit or a stim.Circuit, not {type(circuit).__name__}. "
+            f"circuit must be a QuantumCircuit, a stim.Circuit or a Statevector, not {type(circuit).__name__}. "
             "ls.read_circuit reads a file, such as the OpenQASM that another library exports."
         )
     unbound = [each.name for each in (*circuit.parameters, *circuit.iter_input_vars())]
@@ -128,6 +132,26 @@ def as_preparation(circuit: Any) -> Preparation:
         with_layout(stripped, circuit.layout)
     midway = sum(map(_is_measurement, nested(stripped)))
     return Preparation(stripped, logical, tuple(wires), len(final), midway)
+
+
+def _of_state(state: Any) -> Preparation:
+    """A mixed state is part of a pure one, on as few further wires as its rank allows."""
+    from qiskit import QuantumCircuit
+
+    if not (n := state.num_qubits) or not np.isfinite(state.data).all():
+        raise InputError("The state must be one of qubits, with finite entries.")
+    weights, vectors = np.ones(1), state.data[:, None]
+    if state.data.ndim == 2:
+        limits.check("The number of qubits", n, "MAX_DENSITY_MATRIX_QUBITS", "Pass a circuit.")
+        weights, vectors = np.linalg.eigh(as_hermitian(state.data, "The density matrix"))
+    rows = (vectors * np.sqrt(weights.clip(0))).T[weights > 1e-14]
+    if not (abs((norm := np.linalg.norm(rows)) - 1) < 1e-6 and weights.min() > -1e-6):
+        raise InputError(
+            "The state must be normalised, and a density matrix must have no negative eigenvalue."
+        )
+    circuit = QuantumCircuit(n + (len(rows) - 1).bit_length())
+    circuit.initialize(np.pad(rows.ravel() / norm, (0, 2**circuit.num_qubits - rows.size)), normalize=True)
+    return Preparation(circuit, tuple(range(n)), (), 0, 0)
 
 
 def _is_measurement(op: Any) -> bool:

@@ -28,9 +28,15 @@ _REMARKS = ("TICK", "DETECTOR", "OBSERVABLE_INCLUDE", "QUBIT_COORDS", "SHIFT_COO
 _FROM_ZERO = {"R": "I", "RX": "H", "RY": "H_YZ"}
 
 
-def _unrolled_size(circuit: stim.Circuit) -> int:
-    blocks = [each for each in circuit if isinstance(each, stim.CircuitRepeatBlock)]
-    return len(circuit) + sum(each.repeat_count * _unrolled_size(each.body_copy()) - 1 for each in blocks)
+def _unrolled_size(circuit: stim.Circuit, depth: int = 0) -> int:
+    """Within a REPEAT block, an instruction counts once for each of its targets."""
+    limits.check("The depth of the circuit's REPEAT blocks", depth, "MAX_NESTING", "Nest them less.")
+    return sum(
+        each.repeat_count * _unrolled_size(each.body_copy(), depth + 1)
+        if isinstance(each, stim.CircuitRepeatBlock)
+        else (depth and len(each.targets_copy())) or 1
+        for each in circuit
+    )
 
 
 def instructions(circuit: stim.Circuit) -> Iterator[Any]:
@@ -57,6 +63,8 @@ def without_final_measurements(circuit: stim.Circuit) -> tuple[stim.Circuit, lis
     """
     if circuit.num_sweep_bits:
         raise InputError("The circuit has unbound sweep bits. Replace them by the gates that they stand for.")
+    size, fix = _unrolled_size(circuit), "Use fewer repetitions."
+    limits.check("The number of the circuit's instructions", size, "MAX_STIM_INSTRUCTIONS", fix)
     if not circuit.num_measurements:
         return circuit.copy(), [], 0
     kept, read, midway = list[Any](), list[int](), 0

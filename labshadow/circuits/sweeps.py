@@ -1,7 +1,8 @@
 """Several circuits that are measured as one experiment, and folded ones, whose gate errors are amplified."""
 
 import copy
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator, KeysView, Mapping, Sequence, Set, ValuesView
 from numbers import Real
 from typing import Any
 
@@ -17,8 +18,10 @@ class Sweep:
 
     Args:
         circuit: A parametrised `QuantumCircuit`, or a list of circuits.
-        values: {name: one value per point}, or a data frame. For a parametrised circuit it names each parameter.
-            For a list it is any coordinates, by default `point` = 0, 1, 2, …
+        values: {name: one value per point}, or a data frame. For a parametrised circuit it names each parameter,
+            or is anything that Qiskit's Estimator takes, such as a (points, parameters) array. One number holds at
+            every point, and a grid of points is read row by row. For a list it is any coordinates, by default
+            `point` = 0, 1, 2, …
         shared_settings: Whether all points are measured in the same random settings, which makes differences
             between points more precise. Otherwise each point draws its own.
 
@@ -44,7 +47,7 @@ class Sweep:
             self.coordinates = _coordinates.as_coordinates(values, len(circuit))
             _check_size(len(circuit))
         else:
-            self.coordinates = _coordinates.as_coordinates(values)
+            self.coordinates = _coordinates.as_coordinates(_by_parameter(circuit, values))
             _check_size(_coordinates.count_of(self.coordinates))
             self.circuits = _bound(circuit, self.coordinates)
         self.folds: tuple[float, ...] = (1,) * len(self.circuits)
@@ -115,6 +118,48 @@ def as_points(circuit: Any) -> Sweep:
 
 def _check_size(points: int) -> None:
     limits.check("The number of points", points, "MAX_POINTS", "Split the sweep into several runs.")
+
+
+def _by_parameter(circuit: Any, values: Any) -> Any:
+    """Qiskit's forms of parameter values, as one list for each parameter. Anything else stays as it is."""
+    own = [parameter.name for parameter in getattr(circuit, "parameters", ())]
+    if type(values).__name__ == "BindingsArray":
+        values = values.data
+    named = list(values.items()) if isinstance(values, Mapping) else [(tuple(own), values)]
+    unordered = any(isinstance(each, Mapping | Set) and not isinstance(each, KeysView) for _, each in named)
+    if not own or values is None or hasattr(values, "columns") or unordered:
+        return values
+    columns: dict[Any, Any] = {}
+    for key, given in named:
+        vector = [
+            name for name in own if isinstance(key, str) and name.startswith(f"{key}[") and key not in own
+        ]
+        several = vector or isinstance(key, tuple) or type(key).__name__ == "ParameterVector"
+        names = vector or [getattr(each, "name", each) for each in (key if several else [key])]
+        table = np.array(
+            list(given) if isinstance(given, Iterator | KeysView | ValuesView) else given, object
+        )
+        if len(names) == 1 and (table.shape[-1:] != (1,) or (table.ndim == 1 and not several)):
+            table = table[..., None]
+        if table.shape[-1:] != (len(names),):
+            raise InputError(
+                f"The parameters {listing(map(str, names))} need a row of {len(names)} values for each point, not the "
+                f'shape {table.shape}. Or give the values by name, as in {{"t": [0, 1, 2]}}.'
+            )
+        if twice := [name for place, name in enumerate(names) if name in columns or name in names[:place]]:
+            raise InputError(f"{twice[0]!r} is given twice. Give each parameter once.")
+        columns |= {name: table[..., place] for place, name in enumerate(names)}
+    shapes = [column.shape for column in columns.values()]
+    if len({shape for shape in shapes if len(shape) == 1}) > 1:
+        return {
+            name: column.ravel().tolist() for name, column in columns.items()
+        }  # to be refused by their lengths
+    try:
+        shape = np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise InputError(f"The values have the shapes {shapes}, which make no one grid of points.") from None
+    _check_size(math.prod(shape))
+    return {name: np.broadcast_to(column, shape).ravel().tolist() for name, column in columns.items()}
 
 
 def _bound(circuit: Any, coordinates: _coordinates.Coordinates) -> tuple[Any, ...]:

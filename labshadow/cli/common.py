@@ -327,7 +327,7 @@ class ReadingOptions:
 def _names_in(file: Path) -> list[str]:
     """What may be a key or a heading in a file of observables."""
     from labshadow import _files
-    from labshadow.data.readers.cells import clean
+    from labshadow._text import clean
 
     text = _files.read_text(file)
     if text.lstrip()[:1] in ("{", "["):

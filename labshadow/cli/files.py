@@ -85,14 +85,17 @@ def report(
     out: Annotated[
         Path | None, typer.Option(help="A new file. By default report.html in the run, numbered if taken.")
     ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file if it exists.")] = False,
 ) -> None:
     """Write one self-contained HTML page about a run."""
     asked = reading.observables(observable, observables, data)
     loaded = reading.load_any(data)
     stem = data / "report" if data.is_dir() else data.with_name(f"{data.stem}-report")
     names = (Path(f"{stem}{f'-{number}' if number > 1 else ''}.html") for number in itertools.count(1))
-    path = out or next(name for name in names if not name.exists())
-    say(f"Wrote {ls.report.write_report(loaded, path, asked or None, method or 'shadow')}")
+    path = out or next(name for name in names if overwrite or not name.exists())
+    say(
+        f"Wrote {ls.report.write_report(loaded, path, asked or None, method or 'shadow', overwrite=overwrite)}"
+    )
 
 
 @with_option_groups()

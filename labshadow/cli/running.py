@@ -1,7 +1,6 @@
 """The commands that measure: `labshadow run`, `resume`, `status`, `cancel`, `calibrate` and `demo`."""
 
 import json
-import re
 from dataclasses import asdict, astuple, dataclass
 from importlib import resources, util
 from pathlib import Path
@@ -25,7 +24,7 @@ from labshadow.cli.common import (
 )
 from labshadow.cli.files import print_calibration
 from labshadow.cli.questions import Questions
-from labshadow.cli.schedules import ScheduleChoice, register_size
+from labshadow.cli.schedules import ScheduleChoice, SeriesChoice, register_size
 from labshadow.errors import InputError, refuse_existing
 
 if TYPE_CHECKING:
@@ -148,82 +147,6 @@ class CalibrationChoice:
         return ls.calibration.CalibrationPlan(**tuned) if tuned else self.calibrate
 
 
-@dataclass
-class SeriesChoice:
-    """The options that make a run a series."""
-
-    sweep: Annotated[
-        list[str] | None,
-        _series(
-            metavar="NAME=VALUES",
-            help="An OpenQASM 3 input, as h=0:1:11 (first:last:count) or h=0.1,0.5. Several move together. With "
-            "several circuits, it gives their coordinate.",
-        ),
-    ] = None
-    noise_factors: Annotated[
-        str | None,
-        _series("--noise-factors", "--fold", metavar="FACTORS", help="Amplify gate errors, such as 1,3,5."),
-    ] = None
-    independent_settings: Annotated[
-        bool, _series("--independent-settings", help="Let each point draw its own settings.")
-    ] = False
-
-    def build(self, circuits: list[Any], files: list[Path]) -> Any:
-        """The one circuit, or the Sweep that the options describe."""
-        values, shared = dict(map(_parse_sweep, self.sweep or ())), not self.independent_settings
-        if len(values) < len(self.sweep or ()):
-            raise InputError("--sweep names one input twice. List all its values in one --sweep.")
-        planned = circuits[0]
-        if len(circuits) > 1:
-            values = values or {"circuit": [file.name for file in files]}
-            planned = ls.Sweep(circuits, values, shared_settings=shared)
-        elif values:
-            planned = ls.Sweep(_with_own_names(planned, list(values)), values, shared_settings=shared)
-        elif names := [parameter.name for parameter in getattr(planned, "parameters", ())]:
-            raise InputError(
-                f"The circuit has unbound parameters ({', '.join(names[:5])}). Add --sweep {names[0]}=0:1:11."
-            )
-        if (factors := self.noise_factors) is not None:
-            if not all(text.strip().replace(".", "", 1).isdecimal() for text in factors.split(",")):
-                raise InputError(f"--noise-factors takes numbers, such as 1,3,5 or 1,1.5,2, not {factors!r}.")
-            planned = ls.Sweep.folded(planned, list(map(float, factors.split(","))), shared_settings=shared)
-        if not shared and not isinstance(planned, ls.Sweep):
-            raise InputError(
-                "--independent-settings is for a series. Add circuits, --sweep or --noise-factors."
-            )
-        return planned
-
-
-def _with_own_names(circuit: Any, names: list[str]) -> Any:
-    """Qiskit writes a parameter that is named like a gate, such as h or t, as h_0."""
-    from qiskit.circuit import Parameter
-
-    own = {each.name: each for each in getattr(circuit, "parameters", ())}
-    for name in names:
-        written = [key for key in own if re.fullmatch(rf"{re.escape(name)}_\d+", key) and key not in names]
-        if name not in own and len(written) == 1:
-            circuit = circuit.assign_parameters({own[written[0]]: Parameter(name)})
-    return circuit
-
-
-def _parse_sweep(text: str) -> tuple[str, Any]:
-    import numpy as np
-
-    name, _, values = text.partition("=")
-    try:
-        if ":" not in values:
-            return name.strip(), [float(each) for each in values.split(",")]
-        first, last, size = values.split(":")
-        ends, count = (float(first), float(last)), int(size)
-    except ValueError:
-        raise InputError(
-            f"Cannot read --sweep {text}. Write h=0:1:11 for 11 values from 0 to 1, or h=0.1,0.5."
-        ) from None
-    ls.limits.check("The number of points", count, "MAX_POINTS", "Split the sweep into several runs.")
-    # Rounding makes 0.30000000000000004 the 0.3 that --where will ask for.
-    return name.strip(), [float(f"{value:.14g}") for value in np.linspace(*ends, max(count, 0))]
-
-
 @with_option_groups()
 def run(
     circuit: Annotated[
@@ -275,7 +198,7 @@ def run(
     if precision is None:
         schedule = choice.build(register_size(circuits[0]))
         if asked:
-            parse_observables(asked, schedule.num_qubits)  # a typo should cost no shots
+            parse_observables(asked, schedule.num_qubits, projectors=True)  # a typo should cost no shots
         plan = ls.plan(preparation, schedule, backend, how, seed, **options)
     else:
         options |= choice.for_precision()

@@ -1,5 +1,6 @@
 """Schedules from command-line options, and the commands that need nothing else."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -36,7 +37,7 @@ KINDS = {
     "derandomized": "DerandomizedSchedule",
     "grouped": "GroupedSchedule",
 }
-_option = in_panel("Schedule")
+_option, _series = in_panel("Schedule"), in_panel("Series")
 BiasOption = Annotated[str | None, _option(help='Pauli probabilities, such as "X=0.25,Y=0.25,Z=0.5".')]
 
 
@@ -132,9 +133,86 @@ class ScheduleChoice:
         }
 
 
+@dataclass
+class SeriesChoice:
+    """The options that make a run a series."""
+
+    sweep: Annotated[
+        list[str] | None,
+        _series(
+            metavar="NAME=VALUES",
+            help="An OpenQASM 3 input, as h=0:1:11 (first:last:count) or h=0.1,0.5. Several move together. With "
+            "several circuits, it gives their coordinate.",
+        ),
+    ] = None
+    noise_factors: Annotated[
+        str | None,
+        _series("--noise-factors", "--fold", metavar="FACTORS", help="Amplify gate errors, such as 1,3,5."),
+    ] = None
+    independent_settings: Annotated[
+        bool, _series("--independent-settings", help="Let each point draw its own settings.")
+    ] = False
+
+    def build(self, circuits: list[Any], files: list[Path]) -> Any:
+        """The one circuit, or the Sweep that the options describe."""
+        values, shared = dict(map(_parse_sweep, self.sweep or ())), not self.independent_settings
+        if len(values) < len(self.sweep or ()):
+            raise InputError("--sweep names one input twice. List all its values in one --sweep.")
+        planned = circuits[0]
+        if len(circuits) > 1:
+            values = values or {"circuit": [file.name for file in files]}
+            planned = ls.Sweep(circuits, values, shared_settings=shared)
+        elif values:
+            planned = ls.Sweep(_with_own_names(planned, list(values)), values, shared_settings=shared)
+        elif names := [parameter.name for parameter in getattr(planned, "parameters", ())]:
+            raise InputError(
+                f"The circuit has unbound parameters ({', '.join(names[:5])}). Add --sweep {names[0]}=0:1:11."
+            )
+        if (factors := self.noise_factors) is not None:
+            if not all(text.strip().replace(".", "", 1).isdecimal() for text in factors.split(",")):
+                raise InputError(f"--noise-factors takes numbers, such as 1,3,5 or 1,1.5,2, not {factors!r}.")
+            planned = ls.Sweep.folded(planned, list(map(float, factors.split(","))), shared_settings=shared)
+        if not shared and not isinstance(planned, ls.Sweep):
+            raise InputError(
+                "--independent-settings is for a series. Add circuits, --sweep or --noise-factors."
+            )
+        return planned
+
+
+def _with_own_names(circuit: Any, names: list[str]) -> Any:
+    """Qiskit writes a parameter that is named like a gate, such as h or t, as h_0."""
+    from qiskit.circuit import Parameter
+
+    own = {each.name: each for each in getattr(circuit, "parameters", ())}
+    for name in names:
+        written = [key for key in own if re.fullmatch(rf"{re.escape(name)}_\d+", key) and key not in names]
+        if name not in own and len(written) == 1:
+            circuit = circuit.assign_parameters({own[written[0]]: Parameter(name)})
+    return circuit
+
+
+def _parse_sweep(text: str) -> tuple[str, Any]:
+    import numpy as np
+
+    name, _, values = text.partition("=")
+    try:
+        if ":" not in values:
+            return name.strip(), [float(each) for each in values.split(",")]
+        first, last, size = values.split(":")
+        ends, count = (float(first), float(last)), int(size)
+    except ValueError:
+        raise InputError(
+            f"Cannot read --sweep {text}. Write h=0:1:11 for 11 values from 0 to 1, or h=0.1,0.5."
+        ) from None
+    ls.limits.check("The number of points", count, "MAX_POINTS", "Split the sweep into several runs.")
+    # Rounding makes 0.30000000000000004 the 0.3 that --where will ask for.
+    return name.strip(), [float(f"{value:.14g}") for value in np.linspace(*ends, max(count, 0))]
+
+
 @with_option_groups()
 def export_schedule(
     choice: ScheduleChoice,
+    series: SeriesChoice,
     out: Annotated[Path, typer.Option(help="A new directory, which later takes the outcomes.")],
     circuit: Annotated[Path | None, typer.Argument(help="A circuit to put before each measurement.")] = None,
     num_qubits: Annotated[
@@ -142,13 +220,19 @@ def export_schedule(
     ] = None,
     format: Annotated[str, typer.Option(help="angles, qasm2 or qasm3.")] = "angles",
     seed: SeedOption = None,
+    calibrate: Annotated[
+        bool, typer.Option("--calibrate", help="Add settings that calibrate readout.")
+    ] = False,
 ) -> None:
     """Write a schedule as angles or OpenQASM, for an apparatus with no Python driver."""
     preparation = ls.read_circuit(circuit) if circuit else None
     if preparation is None and num_qubits is None:
         raise InputError("Give a circuit file, or --num-qubits.")
     schedule = choice.build(num_qubits or 0 if preparation is None else register_size(preparation))
-    ls.export_schedule(schedule, out, preparation, format=format, seed=seed)
+    if circuit is None and series != SeriesChoice():
+        raise InputError("A series needs a circuit file.")
+    planned = circuit and series.build([preparation], [circuit])
+    ls.export_schedule(schedule, out, planned, format=format, seed=seed, calibrate=calibrate)
     say(f"Wrote {schedule.settings:,} settings to {out}. After measuring: labshadow ingest {out} OUTCOMES")
 
 

@@ -19,7 +19,7 @@ from labshadow.errors import InputError
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.ensembles.clifford import CliffordSettings, as_pauli_bases
 from labshadow.measurements.ensembles.haar import UnitarySettings
-from labshadow.measurements.ensembles.pauli import PauliSettings
+from labshadow.measurements.ensembles.pauli import PauliSettings, as_bases
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,13 +73,22 @@ class Dataset(Shots):
 
     @classmethod
     def from_paulis(
-        cls, bases: Any, bits: Any, design: str = "random", *, probabilities: Any = None
+        cls,
+        bases: Any,
+        bits: Any,
+        design: str = "random",
+        *,
+        probabilities: Any = None,
+        bit_order: str = "left",
     ) -> "Dataset":
         """From (settings, qubits) bases, 0, 1, 2 = X, Y, Z or letters, with qubit 0 first.
 
-        `probabilities` are those of a biased schedule, by name as in `PauliSchedule`.
+        Strings in Qiskit's order, as in the tables that labshadow exports, need `bit_order="right"`. Column j of `bits`
+        is always qubit j. `probabilities` are those of a biased schedule, by name as in `PauliSchedule`.
         """
-        return cls.from_settings(PauliSettings.from_bases(bases, probabilities), bits, design)
+        return cls.from_settings(
+            PauliSettings.from_bases(as_bases(bases, bit_order), probabilities), bits, design
+        )
 
     @classmethod
     def from_counts(

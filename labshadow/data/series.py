@@ -84,7 +84,9 @@ class Series:
             if name not in self.coordinates:
                 raise InputError(f"The series has no coordinate {name!r}, only {listing(self.coordinates)}.")
             own = self.coordinates[name]
-            kept &= np.any([_equal(own, each) for each in np.atleast_1d(wanted)], axis=0)
+            kept &= np.any(
+                [_coordinates.having({name: own}, {name: each}) for each in np.atleast_1d(wanted)], axis=0
+            )
             if not kept.any():
                 known = listing(map(str, dict.fromkeys(own.tolist())))
                 raise InputError(f"No point has {name} = {wanted}. Its values are {known}.")
@@ -133,14 +135,3 @@ class Series:
 
     def _repr_html_(self) -> str:
         return html_table(["Series", ""], self.summary().items())
-
-
-def _equal(values: Array, wanted: Any) -> Array:
-    if values.dtype.kind == "U":
-        return np.asarray(values == str(wanted))
-    try:
-        exact = values == (int(wanted) if str(wanted).lstrip("+-").isdecimal() else float(wanted))
-        close = np.isclose(values, float(wanted), rtol=1e-13, atol=1e-15 * np.abs(values).max())
-        return np.asarray(exact if exact.any() else close)
-    except (TypeError, ValueError):
-        return np.zeros(len(values), bool)

@@ -148,7 +148,12 @@ class Shots:
             offsets = self.offsets[start : max(start, stop) + 1] - self.offsets[start]
             kept: slice | Array = slice(self.offsets[start], self.offsets[stop])
         else:
-            chosen = np.arange(self.num_settings)[rows if isinstance(rows, slice) else np.asarray(rows)]
+            try:
+                chosen = np.arange(self.num_settings)[rows if isinstance(rows, slice) else np.asarray(rows)]
+            except IndexError as error:
+                raise InputError(
+                    f"select takes some of the {self.num_settings:,} settings, not shots, by number or mask: {error}."
+                ) from None
             if np.bincount(chosen).max(initial=0) > 1:
                 warn(
                     "shared-draw",

@@ -10,7 +10,7 @@ import numpy as np
 from labshadow import _files
 from labshadow._arrays import Array, Bits, Ints, as_choice, strings
 from labshadow._coordinates import LEADING_ZERO, Coordinates, at, groups
-from labshadow._text import csv_table
+from labshadow._text import clean, csv_table, inert
 from labshadow.caveats import warn
 from labshadow.data.designs import guess_design, setting_starts
 from labshadow.data.shots import Shots
@@ -20,6 +20,7 @@ from labshadow.errors import InputError
 from labshadow.measurements.ensembles.pauli import PauliSettings
 
 FORMATS = ("csv", "npz", "pennylane", "huang")
+_NO_CELL = re.compile(r"^(?:$|#|//|```)|[\n\r\0]")
 
 
 def export(data: Shots, path: _files.PathLike, format: str | None) -> None:
@@ -91,9 +92,9 @@ def export_series(
 def _require_plain_labels(name: str, values: Array) -> None:
     """Refuse text that would come back from a table as a number, a comment or other text."""
     labels = values.tolist() if values.dtype.kind == "U" else []
-    odd = [each for each in labels if not each or each != each.strip() or each[0] in "#'\"" or "\n" in each]
+    odd = [each for each in (name, *labels) if clean(inert(each)) != each or _NO_CELL.search(each)]
     if not any(map(LEADING_ZERO.fullmatch, labels)):
-        odd += [each for each in labels if re.fullmatch(r"[-+]?[\d., ]*\d[\d., ]*(e[-+]?\d+)?", each, re.I)]
+        odd += [each for each in labels if re.fullmatch(r"[-+]?[\d.,_ ]*\d[\d.,_ ]*(e[-+]?\d+)?", each, re.I)]
     if odd:
         raise InputError(
             f"A table would not give back the label {odd[0]!r} of {name!r} as text. Export to npz."

@@ -28,6 +28,7 @@ class Method(NamedTuple):
         expectation: Takes data and observables, and serves fidelities too unless `fidelity` names another.
         purity, fidelity: Take data and qubits; or data, a target and its qubits.
         moment: Takes data and qubits to the view of the data that polynomials and density matrices work on.
+        projector: Takes data, a term with projectors and its name. Other methods get such terms as Paulis.
         streams: Whether `expectation` takes a `Source`, which need not fit in memory.
     """
 
@@ -35,18 +36,31 @@ class Method(NamedTuple):
     purity: str = ""
     moment: str = ""
     fidelity: str = ""
+    projector: str = ""
     streams: bool = False
 
 
 METHODS = {
     "auto": Method(
-        "linear.automatic:automatic_mean", "nonlinear.purities:automatic", "designs:best", streams=True
+        "linear.automatic:automatic_mean",
+        "nonlinear.purities:automatic",
+        "designs:best",
+        projector="linear.projectors:shadow_projector",
+        streams=True,
     ),
     "shadow": Method(
-        "linear.means:shadow_mean", "nonlinear.purities:by_pairs", "designs:as_drawn", streams=True
+        "linear.means:shadow_mean",
+        "nonlinear.purities:by_pairs",
+        "designs:as_drawn",
+        projector="linear.projectors:shadow_projector",
+        streams=True,
     ),
     "matched": Method(
-        "linear.means:matched_mean", "nonlinear.purities:matched", "designs:as_given", streams=True
+        "linear.means:matched_mean",
+        "nonlinear.purities:matched",
+        "designs:as_given",
+        projector="linear.projectors:matched_projector",
+        streams=True,
     ),
     "median_of_means": Method("linear.means:median_of_means"),
     "local_duals": Method("duals.local_duals:estimate_with_local_duals"),

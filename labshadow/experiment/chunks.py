@@ -98,10 +98,7 @@ class ChunkWork:
             shots = readout.shots_each or execution.shots
             plan = CalibrationPlan(readout.shots, readout.groups)
             patterns = plan.patterns(width, shots)[slice(*self.rows)]
-            # Preparing a pattern is a twirled Z measurement of |0…0>.
-            flipped = replace(PauliSettings.from_bases(np.full_like(patterns, 2)), flips=patterns)
-            ancillas = range(size, size + width - len(wires))
-            asked.append((QuantumCircuit(size + len(ancillas)), (*wires, *ancillas), flipped, shots))
+            asked.append((*readout_request(size, wires, patterns), shots))
         if self.reference is not None:
             asked.append((QuantumCircuit(size), wires, self.reference, execution.shots))
         references = [
@@ -175,6 +172,15 @@ class ChunkWork:
             backend.turn_to(request)
             answers.append(backend.sample(request))
         return self.arrays(requests, answers)
+
+
+def readout_request(size: int, wires: Sequence[int], patterns: Bits) -> tuple[Any, tuple[int, ...], Settings]:
+    """The circuit, wires and settings that prepare these patterns, which is a twirled Z measurement of |0…0>."""
+    from qiskit import QuantumCircuit
+
+    flipped = replace(PauliSettings.from_bases(np.full_like(patterns, 2)), flips=patterns)
+    ancillas = range(size, size + patterns.shape[1] - len(wires))
+    return QuantumCircuit(size + len(ancillas)), (*wires, *ancillas), flipped
 
 
 def by_shot(arrays: Mapping[str, Array]) -> dict[str, Array]:

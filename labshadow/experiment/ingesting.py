@@ -1,32 +1,39 @@
 """Taking in the outcomes of an exported schedule. All that a file says of its settings is checked against it."""
 
+import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from labshadow import _files
 from labshadow._arrays import Array, Bits, Ints, strings
+from labshadow._coordinates import Coordinates, count_of, having
 from labshadow.calibration import ReadoutCalibration
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
 from labshadow.data.readers.arrays import Arrays, note_fixed_order, same_axes
 from labshadow.data.readers.cells import read_basis
 from labshadow.data.readers.columns import Columns, listed, option_hint
-from labshadow.data.readers.counts import sampler_shots
-from labshadow.data.readers.files import naming_file, new_reading, parse_file
+from labshadow.data.readers.counts import repeat_shots, sampler_shots
+from labshadow.data.readers.files import load, naming_file, new_reading, parse_file
+from labshadow.data.readers.json_files import parse_data_json
 from labshadow.data.readers.reading import Reading
 from labshadow.data.readers.result_files import Results
-from labshadow.data.readers.tables.datasets import AXIS_TOLERANCE, take_circuit_as_setting
+from labshadow.data.readers.tables.datasets import AXIS_TOLERANCE, point_tables, take_circuit_as_setting
 from labshadow.data.readers.tables.headers import LETTERS
 from labshadow.data.readers.tables.outcome_table import Table
 from labshadow.data.readers.tables.tallies import tally
+from labshadow.data.series import Series
 from labshadow.data.store.directory import RunDirectory, shot_arrays
 from labshadow.data.store.loading import load_run
+from labshadow.data.store.series import is_saved_series, point_name, read_record
 from labshadow.errors import InputError
+from labshadow.experiment.offline import CALIBRATION
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.povm import polar_angles
 
@@ -43,61 +50,160 @@ def ingest(
     shots: int | None = None,
     register: str | None = None,
     sheet: str | None = None,
-) -> Dataset:
+) -> Dataset | Series:
     """Complete an exported schedule with the bits exactly as they were read. Any twirl is undone here.
 
-    `outcomes` is a (settings, shots, bits) array, a Qiskit sampler's result, or a file: a table with the
-    columns setting, bitstring and perhaps count; JSON with one {bitstring: count} per setting; a saved
-    result; or arrays. Bases or angles in the file must be the schedule's. `physical_qubits` names the qubit
-    behind each bit, by which the calibration's rates are picked. The other options are those of `load`.
+    `outcomes` is a (settings, shots, bits) array, a list with one {bitstring: count} per setting, a Qiskit sampler's
+    result, or a file: a table with the columns setting, bitstring and perhaps count; such a list as JSON; a saved
+    result; or arrays. Bases or angles in the file must be the schedule's. Settings without outcomes may follow in
+    another call. A series takes a list of the points' outcomes, or a table with columns for its coordinates, and gives
+    a `Series` in the place of a `Dataset`. `physical_qubits` names the qubit behind each bit, by which the
+    calibration's rates are picked. The other options are those of `load`.
 
     >>> import labshadow as ls
     >>> ingest(ls.export_schedule(ls.PauliSchedule(2, 10), "waiting"), np.zeros((10, 5, 2), int)).num_shots
     50
     """
+    calibration = calibration or _exported_calibration(Path(run))
     if physical_qubits is not None and calibration is None:
         raise InputError("physical_qubits picks rates from a calibration. Pass calibration= too.")
     options = {"columns": columns, "where": where, "shots": shots, "register": register, "sheet": sheet}
     in_file = isinstance(outcomes, str | os.PathLike)
     reading = new_reading(outcomes if in_file else "outcomes", bit_order, **options)
-    directory = RunDirectory.open(run)
-    with directory.locked():
-        manifest = directory.manifest
-        if manifest.execution is not None or len(manifest.chunks) != 1 or directory.arrived():
-            raise InputError(
-                f"{run} is not an exported schedule that waits for outcomes, and is left as it is."
-            )
-        settings = directory.read_settings(0)
-        reading.other_registers = (directory.path / "circuits").is_dir() and bit_order in (None, "right")
+    coordinates = read_record(run) if is_saved_series(run) else {}
+    folders = (
+        [Path(run, point_name(point)) for point in range(count_of(coordinates))]
+        if coordinates
+        else [Path(run)]
+    )
+    reading.other_registers = (folders[0] / "circuits").is_dir() and bit_order in (None, "right")
+    reading.take_as_coordinates(list(coordinates) * in_file)
+    reading.settings_may_lack = True
+    with RunDirectory.open(folders[0]).locked():  # the first point's lock stands for all
         with naming_file(reading):
-            bits, offsets = _read_outcomes(parse_file(reading) if in_file else outcomes, settings, reading)
-        if (len(offsets) - 1, bits.shape[1]) != (len(settings), settings.width):
-            raise InputError(
-                f"The outcomes are of {len(offsets) - 1} settings with {bits.shape[1]} bits, but the schedule has "
-                f"{len(settings)} with {settings.width}."
-            )
-        bits = bits ^ np.repeat(settings.flips_or_zeros(), np.diff(offsets), axis=0)
-        chunk = manifest.chunks[0]
-        data = replace(Dataset(settings, bits, offsets), provenance=manifest.provenance)
-        data = data.with_calibration(calibration, physical_qubits=physical_qubits)
-        if data.calibrations:
-            chunk.calibration = directory.add_calibration(data.calibrations[0])
-        directory.shots_file(0).unlink(missing_ok=True)  # left by an ingest that was interrupted
-        chunk.sha256 = directory.write_shots(0, shot_arrays(data))
-        chunk.shots, chunk.time = len(bits), datetime.now(UTC)
-        manifest.provenance = data.provenance.noting(*reading.notes)
-        directory.write_manifest()
+            given = _by_point(parse_file(reading) if in_file else outcomes, coordinates)
+            arrivals = [_arrival(RunDirectory.open(folders[point]), given[point], reading) for point in given]
+        calibrated = [
+            data.with_calibration(calibration, physical_qubits=physical_qubits) for _, data, _ in arrivals
+        ]
+        for (directory, _, sizes), data in zip(arrivals, calibrated, strict=True):
+            _store(directory, data, sizes, reading.notes)
     warn("assumed", *reading.notes)
-    return load_run(directory)
+    return load(run)
+
+
+def _exported_calibration(run: Path) -> ReadoutCalibration | None:
+    """That of an exported schedule, or of the series that it is a point of."""
+    folder = (run.parent if is_saved_series(run.parent) and run.name != CALIBRATION else run) / CALIBRATION
+    if not RunDirectory.is_at(folder):
+        return None
+    if not (directory := RunDirectory.open(folder)).arrived():
+        raise InputError(
+            f"The calibration has no outcomes yet. Ingest those into {folder} first, or pass another."
+        )
+    data = load_run(directory)
+    prepared = np.repeat(data.settings.flips_or_zeros(), data.shots_per_setting, axis=0)
+    groups = (data.provenance.schedule or {})["groups"]
+    return ReadoutCalibration.from_shots(prepared, data.shot_bits ^ prepared, groups=groups)
+
+
+def _by_point(outcomes: Any, coordinates: Coordinates) -> dict[int, Any]:
+    if not coordinates:
+        return {0: outcomes}
+    count = count_of(coordinates)
+    if isinstance(outcomes, list | tuple | np.ndarray) and len(outcomes) == count:
+        return dict(enumerate(outcomes))
+    if isinstance(outcomes, Table):
+        found, tables = point_tables(outcomes)
+        places = [
+            np.flatnonzero(having(coordinates, dict(zip(found, each, strict=True))))
+            for each in zip(*found.values(), strict=True)
+        ]
+        if [len(each) for each in places] == [1] * count and len(
+            set(points := np.concatenate(places).tolist())
+        ) == count:
+            return dict(zip(points, tables, strict=True))
+    raise InputError(
+        f"This series needs the outcomes of each of its {count} points: as a list, or as a table whose columns "
+        f"{listed(list(coordinates))} have the values in series.json. Or ingest each point into its own folder."
+    )
+
+
+def _arrival(directory: RunDirectory, outcomes: Any, reading: Reading) -> tuple[RunDirectory, Dataset, Ints]:
+    """The new data, and their shots for each of the settings that were still waiting."""
+    manifest, settings = directory.manifest, directory.read_settings(0)
+    waiting = np.arange(len(settings))
+    for chunk in directory.arrived() if manifest.execution is None else ():
+        sizes = directory.read_shots(chunk.index)["shots"]
+        waiting = waiting[sizes == 0] if len(sizes) == len(waiting) else waiting[:0]
+    if manifest.execution is not None or not len(waiting):
+        raise InputError(
+            f"{directory.path} is not an exported schedule that waits for outcomes, and is left as it is."
+        )
+    bits, offsets = _read_outcomes(outcomes, settings, reading)
+    if (len(offsets) - 1, bits.shape[1]) != (len(settings), settings.width):
+        raise InputError(
+            f"The outcomes are of {len(offsets) - 1} settings with {bits.shape[1]} bits, but the schedule has "
+            f"{len(settings)} with {settings.width}."
+        )
+    sizes, is_waiting = np.diff(offsets), np.isin(np.arange(len(settings)), waiting)
+    if again := np.count_nonzero(sizes[~is_waiting]):
+        reading.note(
+            f"An ingest held {again} settings that had outcomes already. The earlier ones were kept."
+        )
+    bits, sizes = bits[np.repeat(is_waiting, sizes)], sizes * is_waiting
+    if not len(came := np.flatnonzero(sizes)):
+        raise InputError(
+            f"There are no shots for any of the settings that wait, such as {waiting[:5].tolist()}."
+        )
+    if len(missing := np.setdiff1d(waiting, came)):
+        reading.note(
+            f"An ingest left {len(missing)} settings without outcomes, such as {missing[:5].tolist()}, counted from 0. "
+            "They can be ingested later. If their outcomes are why they are missing, the estimates are biased."
+        )
+    bits = bits ^ np.repeat(settings.flips_or_zeros(), sizes, axis=0)
+    data = Dataset(settings.select(came), bits, np.cumsum([0, *sizes[came]]))
+    return directory, replace(data, provenance=manifest.provenance), sizes[waiting]
+
+
+def _store(directory: RunDirectory, data: Dataset, sizes: Ints, notes: list[str]) -> None:
+    """The first outcomes complete the exported chunk. Later ones get a chunk of the settings that it still lacked."""
+    manifest, chunk = directory.manifest, directory.manifest.chunks[-1]
+    if chunk.sha256 is not None:
+        lacking = np.flatnonzero(directory.read_shots(chunk.index)["shots"] == 0)
+        directory.settings_file(chunk.index + 1).unlink(missing_ok=True)  # left by an interrupted ingest
+        chunk = directory.add_chunk(directory.read_settings(chunk.index).select(lacking), 0)
+    if data.calibrations:
+        chunk.calibration = directory.add_calibration(data.calibrations[0])
+    directory.shots_file(chunk.index).unlink(missing_ok=True)
+    arrays = shot_arrays(data)
+    chunk.sha256 = directory.write_shots(chunk.index, arrays | {"shots": sizes.astype(arrays["shots"].dtype)})
+    chunk.shots, chunk.time = data.num_shots, datetime.now(UTC)
+    manifest.format_version = manifest.format_version if sizes.all() else 4
+    manifest.provenance = data.provenance.noting(*notes)
+    directory.write_manifest()
 
 
 def _read_outcomes(outcomes: Any, settings: Settings, reading: Reading) -> tuple[Bits, Ints]:
     if type(outcomes).__name__ == "PrimitiveResult":
         return sampler_shots(outcomes, reading.take("register"), settings.width, reading.notes)
+    if (
+        isinstance(outcomes, list | tuple)
+        and outcomes
+        and all(isinstance(each, Mapping) for each in outcomes)
+    ):
+        try:
+            outcomes = parse_data_json(
+                json.dumps(list(map(dict, outcomes)), default=np.generic.item), reading
+            )
+        except TypeError:
+            raise InputError('Counts must look like {"01": 480, "11": 520}.') from None
     if isinstance(outcomes, Table):
         owners = setting_numbers(outcomes, settings, in_order=outcomes.of_records)
         outcomes.demote("calibration")
-        return tally(outcomes, owners, owners, settings.width).shots(owners)
+        found = tally(outcomes, owners, owners, settings.width)
+        bits, offsets = repeat_shots([owners[row] for row in found.rows], found.strings, found.counts)
+        return bits, np.pad(offsets, (0, len(settings) + 1 - len(offsets)), "edge")
     if isinstance(outcomes, Results):
         return _from_results(outcomes, settings)
     if isinstance(outcomes, Dataset):
@@ -113,6 +219,8 @@ def _from_results(results: Results, settings: Settings) -> tuple[Bits, Ints]:
     if not len(results.metadata.rows) == len(offsets) - 1 == len(settings):
         return bits, offsets  # one circuit swept over the settings, or a mismatch that `ingest` reports
     owners = setting_numbers(results.metadata, settings, in_order=True)
+    if len(set(owners)) < len(settings):
+        raise results.metadata.reading.error("two circuits have the same setting. Check their metadata.")
     results.account(owners)
     sizes = np.diff(offsets)
     order = np.argsort(np.repeat(owners, sizes), kind="stable")
@@ -150,10 +258,6 @@ def setting_numbers(table: Table, settings: Settings, *, in_order: bool) -> list
             raise table.reading.error(
                 f"there is no setting {owner}: they are numbered 0 to {len(settings) - 1}.", line
             )
-    if missing := sorted(set(range(len(settings))) - set(owners)):
-        raise table.reading.error(
-            f"{len(missing)} settings have no outcomes, such as {missing[:5]}. Give all in one file."
-        )
     if "basis" in table.columns:
         _check_bases(table, settings, owners)
     _check_angles(table, settings, owners)
@@ -173,7 +277,13 @@ def _owners(table: Table, settings: Settings, in_order: bool) -> list[int]:
     if not in_order:
         raise table.lacks("setting", "each row's setting, as numbered in the exported schedule")
     places: dict[int, int] = {}
-    return [places.setdefault(line, len(places)) for line, _ in table.rows]
+    owners = [places.setdefault(line, len(places)) for line, _ in table.rows]
+    if len(places) < len(settings):
+        raise table.reading.error(
+            f"{len(settings) - len(places)} settings have no outcomes, and nothing says which. Number each record "
+            'with "setting", or put {} in the place of each that is missing.'
+        )
+    return owners
 
 
 def _check_bases(table: Table, settings: Settings, owners: list[int]) -> None:

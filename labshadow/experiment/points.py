@@ -66,7 +66,7 @@ def measured_part(preparation: Preparation, schedule: Schedule) -> tuple[tuple[i
         permutation=preparation.permutation,
         schedule=described,
         notes=notes,
-        partners=len(joined_to(circuit, wires)) - len(wires),
+        partners=len(joined_to(circuit, wires).intersection(preparation.logical) - set(wires)),
     )
 
 

@@ -145,7 +145,10 @@ def extend(run: RunDirectory, backend: Backend, circuits: Sequence[Any], *, prep
     if not prepared:
         stored.prepare(run, backend)
     pilot = concatenate([read_chunk(run, chunk.index) for chunk in manifest.chunks if not chunk.stage])
-    observable = parse_observables(execution.goal.terms, pilot.num_qubits)
+    terms = {
+        f"{label} ": weight for label, weight in execution.goal.terms.items()
+    }  # so never Qiskit's labels
+    observable = parse_observables(terms, pilot.num_qubits)
     require_alive(pilot, observable.support)
     sizing = Sizing(pilot, Forecast.of(pilot, observable), execution.goal, execution.calibration is not None)
     settings, each = sizing.further_shots(backend.terms)

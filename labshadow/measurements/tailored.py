@@ -17,11 +17,11 @@ _DECAY = 0.45
 
 
 def _weighted_terms(observables: Any, num_qubits: int) -> tuple[Bits, Floats]:
-    """The Pauli strings, and the size of each one's coefficients."""
-    parsed = parse_observables(observables, num_qubits)
+    """The Pauli strings, and the size of each one's coefficients. A projector needs the basis of its Pauli."""
+    parsed = parse_observables(observables, num_qubits, projectors=True)
     if not len(parsed.terms):
         raise InputError("The observables are constants, so there is nothing to tailor a schedule to.")
-    return parsed.terms, np.sqrt(parsed.coefficients.power(2).sum(axis=0))
+    return parsed.terms & np.uint8(3), np.sqrt(parsed.coefficients.power(2).sum(axis=0))
 
 
 def measured_terms(bases: Bits, terms: Bits) -> Array:

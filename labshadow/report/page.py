@@ -4,15 +4,17 @@ import base64
 import contextlib
 import html
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from labshadow import _files
+from labshadow._arrays import Array
 from labshadow._coordinates import FOLD
 from labshadow._text import html_table, with_error
 from labshadow.algebra.observables import Observables, parse_observables
@@ -44,22 +46,30 @@ pre { background: #f5f6f8; padding: 1rem; overflow-x: auto }
 
 
 def write_report(
-    data: DataOrSeries, path: _files.PathLike, observables: Any = None, method: str = "shadow"
+    data: DataOrSeries,
+    path: _files.PathLike,
+    observables: Any = None,
+    method: str = "shadow",
+    *,
+    overwrite: bool = False,
 ) -> Path:
     """Write a new page: warnings, provenance, estimates, convergence, drift, correlations and readout.
 
-    Without `observables` it shows X, Y and Z on every qubit, and an entropy profile. For a Series it plots the
-    quantities against the coordinate, with the entropy profile and, if it is folded, the extrapolation.
+    Without `observables` it shows X, Y and Z wherever they were measured, and an entropy profile. For a Series it
+    plots the quantities against the coordinate, with the entropy profile and, if it is folded, the extrapolation.
+    A file that exists is replaced only with `overwrite`.
 
     >>> import labshadow as ls, stim
     >>> write_report(ls.run(stim.Circuit("H 0"), ls.PauliSchedule(1, 200), seed=1), "report.html").name
     'report.html'
     """
-    refuse_existing(Path(path))
+    if not overwrite:
+        refuse_existing(Path(path))
     loaded = opened(data)
     points, n = list(loaded) if isinstance(loaded, Series) else [loaded], loaded.num_qubits
-    every_qubit = [f"{letter}{qubit}" for qubit in range(n) for letter in "XYZ"]
-    parsed = replace(parse_observables(every_qubit if observables is None else observables, n), single=False)
+    every_qubit = [f"{'XYZ'[basis]}{qubit}" for qubit, basis in np.argwhere(_measured(points))]
+    parsed = parse_observables(every_qubit if observables is None else observables, n, projectors=True)
+    parsed = replace(parsed, single=False, shape=())
     with collected() as caveats:
         if isinstance(loaded, Series):
             sections = _series_sections(loaded, parsed, method, by_qubit=observables is None)
@@ -80,8 +90,17 @@ def write_report(
         + "".join(f"<h2>{heading}</h2>{body}" for heading, body in sections.items())
         + "</body></html>"
     )
-    _files.write_bytes(path, page.encode(errors="replace"))
+    _files.write_bytes(path, page.encode(errors="replace"), overwrite=overwrite)
     return Path(path)
+
+
+def _measured(points: Sequence[Dataset]) -> Array:
+    """(qubits, 3): whether any point measured X, Y and Z there."""
+    seen = np.zeros((points[0].num_qubits, 3), bool)
+    for data in points:
+        paulis = data.settings.paulis
+        seen |= paulis is None or np.transpose([(paulis.bases == basis).any(0) for basis in range(3)])
+    return seen
 
 
 def _sections(data: Dataset, observables: Observables, method: str, *, by_qubit: bool) -> dict[str, str]:
@@ -91,7 +110,7 @@ def _sections(data: Dataset, observables: Observables, method: str, *, by_qubit:
         "Estimates": _estimates(data, observables, method, by_qubit=by_qubit),
         "Convergence": convergence + first * (len(observables) > MOST_LINES),
         "Drift of the state": _drift(data, observables),
-        **({"Entropy profile": _entropy_profile(data)} if by_qubit else {}),
+        **(_entropy_profile(data, [data]) if by_qubit else {}),
         "Correlations": _correlations(data),
         "Readout": _readout(data),
         "Provenance": _provenance(data, data.summary()),
@@ -110,12 +129,12 @@ def _series_sections(
         rows = (slice(clearest[0], clearest[0] + 1), *clearest[1:]) if mitigated.coordinates else clearest
         fit = _figure("Extrapolation", 3.4, partial(plots.plot_extrapolation, mitigated[rows]))
         curves = _curves(mitigated, by_qubit=by_qubit) if mitigated.coordinates else ""
-        caveat = html.escape(next(note for note in mitigated.notes if note.code == "mitigated"))
-        words = f"<p>{caveat} The fit that changes its value most is shown.</p>"
-        sections["Extrapolated to zero gate noise"] = words + fit + curves + _table(mitigated)
+        for caveat in (note for note in mitigated.notes if note.code == "mitigated"):
+            words = f"<p>{html.escape(caveat)} The fit that changes its value most is shown.</p>"
+            sections["Extrapolated to zero gate noise"] = words + fit + curves + _table(mitigated)
     circuit = "<p>The circuit is that of the first point.</p>" * bool(series[0].provenance.circuit)
     return sections | {
-        "Entropy profile": _entropy_profile(series),
+        **_entropy_profile(series, list(series)),
         "Readout": _readout(series[0]),
         "Provenance": _provenance(series[0], series.summary()) + circuit,
     }
@@ -123,14 +142,11 @@ def _series_sections(
 
 def _curves(estimate: Estimate, *, by_qubit: bool) -> str:
     """Every quantity against the coordinate, a few to a picture. X, Y and Z each have their own."""
-    count, kinds = len(estimate.names), 3 if by_qubit else 1
+    kinds = np.array([name[0] * by_qubit for name in estimate.names])
     lines = max(1, MOST_LINES // len(set(np.ravel((estimate.coordinates or {}).get(FOLD, 1)).tolist())))
     lines = MOST_LINES if len(estimate.coordinates or ()) == 1 else lines
-    groups = [
-        np.arange(kind, count, kinds)[start : start + lines]
-        for kind in range(kinds)
-        for start in range(0, count // kinds, lines)
-    ]
+    alike = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+    groups = [own[start : start + lines] for own in alike for start in range(0, len(own), lines)]
     draws = [partial(plots.plot_series, estimate[:, group]) for group in groups[:_MOST_PLOTTED]]
     rest = f"<p>The first {_MOST_PLOTTED} pictures. The table has every quantity.</p>"
     pictures = "".join(_figure("Estimates at each point", 3, draw) for draw in draws)
@@ -153,12 +169,14 @@ def _interval(record: dict[str, Any]) -> str:
     return f"{record['low']:.4f} to {record['high']:.4f}" if np.isfinite(record["stderr"]) else ""
 
 
-def _entropy_profile(data: Dataset | Series) -> str:
+def _entropy_profile(data: Dataset | Series, points: Sequence[Dataset]) -> dict[str, str]:
+    if not _measured(points)[0].all():
+        return {}
     picture = _figure("Entropy profile", 3, partial(plots.plot_entropy_profile, data))
-    return picture + (
-        "<p>The Rényi-2 entropy of the first qubits, for up to eight of them and up to six points. A size that the "
-        "shots say nothing about is left out.</p>"
-    )
+    return {
+        "Entropy profile": f"{picture}<p>The Rényi-2 entropy of the first qubits, for up to eight of them and up to "
+        "six points. A size that the shots say nothing about is left out.</p>"
+    }
 
 
 def calibration_notes(data: Dataset) -> list[str]:
@@ -224,7 +242,10 @@ def _correlations(data: Dataset) -> str:
     qubits = range(min(data.num_qubits, _MOST_MAPPED))
     if len(qubits) < 2:
         return "<p>There is only one qubit.</p>"
-    draws = [partial(plots.plot_correlations, data, basis, qubits) for basis in "XYZ"]
+    draws = [
+        partial(plots.plot_correlations, data, basis, qubits)
+        for basis in compress("XYZ", _measured([data]).max(0))
+    ]
     scope = f" of the first {len(qubits)} qubits" if len(qubits) < data.num_qubits else ""
     caption = (
         f"<p>Connected correlations{scope}. A dot marks more than two standard errors; grey is no data.</p>"

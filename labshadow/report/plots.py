@@ -44,8 +44,10 @@ def axes(ax: Any) -> Any:
 
 
 def plain(text: str, most: int = 28) -> str:
-    """A user's text, kept short and away from Matplotlib's mathematics."""
-    return (text if len(text) <= most else f"{text[: most - 1]}…").replace("$", r"\$")
+    """A user's text, kept short and away from Matplotlib's mathematics. A legend would hide it after a bare "_"."""
+    return " " * text.startswith("_") + (text if len(text) <= most else f"{text[: most - 1]}…").replace(
+        "$", r"\$"
+    )
 
 
 def whole_ticks(axis: Any) -> None:
@@ -202,7 +204,7 @@ def plot_convergence(data: Dataset, observables: Any, method: str = "shadow", *,
     'log'
     """
     ax, units = axes(ax), data.by_unit()
-    parsed = parse_observables(observables, data.num_qubits)
+    parsed = parse_observables(observables, data.num_qubits, projectors=True)
     parsed = replace(parsed.select(np.arange(min(len(parsed), MOST_LINES))), single=False)
     total = units.num_settings
     sizes = np.unique(np.geomspace(min(total, max(10, total // 50)), total, 10).round().astype(int))
@@ -293,7 +295,9 @@ def plot_series(estimate: Estimate, x: str | None = None, *, ax: Any = None, **s
     curves = _coordinates.groups(others, len(estimate))
     if len(curves) == len(estimate):  # the other coordinates only move along with x
         others, curves = {}, [list(range(len(estimate)))]
-    columns = [estimate]
+    columns, ticks = [estimate], list(dict.fromkeys(coordinates[x].tolist()))
+    if isinstance(ticks[0], str):
+        ax.set_xticks(range(len(ticks)), list(map(plain, ticks)))
     if np.ndim(estimate.value) > 1:
         columns = [estimate[:, j] for j in range(estimate.value.shape[1])]
     for column in columns:
@@ -303,7 +307,7 @@ def plot_series(estimate: Estimate, x: str | None = None, *, ax: Any = None, **s
             order = np.argsort(places, kind="stable") if numeric else np.arange(len(places))
             parts = [*column.names[:1], _coordinates.label(_coordinates.at(others, points[0]))]
             options = {"label": ", ".join(plain(part) for part in parts if part) or None, **style}
-            shown = places[order] if numeric else [plain(each) for each in places]
+            shown = places[order] if numeric else [ticks.index(each) for each in places]
             with_intervals(ax, shown, column[np.array(points)[order]], **options)
     ax.set(xlabel=plain(x), ylabel="estimate, with 95% interval")
     if 0 < len(ax.get_legend_handles_labels()[1]) <= 2 * MOST_LINES:

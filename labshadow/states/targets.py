@@ -7,6 +7,7 @@ import numpy as np
 import stim
 from pydantic import BaseModel, ConfigDict, FiniteFloat
 
+from labshadow import limits
 from labshadow._arrays import as_array
 from labshadow.algebra.tensor_trains.evolution import Accuracy
 from labshadow.circuits.preparation import as_preparation
@@ -92,6 +93,12 @@ def _parse(target: Any, num_qubits: int | None, source: Source | None) -> State:
         return fitted
     if tensor_train.is_train(target):
         return tensor_train.from_arrays(target)
+    if (
+        "TensorNetworkGenVector" in kinds
+    ):  # the state of one of quimb's circuits, whose first site is the highest bit
+        fix = "Pass a MatrixProductState, as CircuitMPS gives."
+        limits.check("The target's number of qubits", target.nsites, "MAX_STATEVECTOR_QUBITS", fix)
+        target = target.to_dense([target.site_ind(site) for site in sorted(target.sites, reverse=True)])
     if isinstance(target, stim.TableauSimulator):
         target = target.current_inverse_tableau().inverse()
     if kinds & {"StabilizerState", "Clifford"}:
@@ -99,6 +106,7 @@ def _parse(target: Any, num_qubits: int | None, source: Source | None) -> State:
     if isinstance(target, stim.Tableau):
         return StabilizerState(target)
     vector = as_array(target, "The target", complex)
+    vector = vector[:, 0] if vector.shape[1:] == (1,) else vector  # a ket; a row could be a bra
     if vector.ndim == 2 and vector.shape[0] == vector.shape[1] > 0:
         column = vector[:, np.abs(vector.diagonal()).argmax()]
         column = column / (np.linalg.norm(column) or 1)

@@ -220,7 +220,11 @@ LAYOUTS = [
 def test_which_lines_make_a_sum(text, expected, warning, tmp_path):
     observables, said = read(tmp_path, text)
     assert warning in said and bool(said) == bool(warning)
-    with pytest.warns(ls.LabshadowWarning) if text == "+XYZ" else contextlib.nullcontext():
+    with (
+        pytest.warns(ls.LabshadowWarning)
+        if text in ("+XYZ", "Z0\n-Z1", "+XX\n-ZZ")
+        else contextlib.nullcontext()
+    ):
         assert_reads_as(observables, *expected)
 
 

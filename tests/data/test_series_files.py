@@ -75,7 +75,9 @@ def test_coordinates_come_back_from_a_table_as_they_were(values, tmp_path):
     assert ls.load(tmp_path / "series.csv").coordinates["t"].tolist() == values
 
 
-@pytest.mark.parametrize("values", [["1", "2"], ["#a", "b"], ["a", "'a"], ["a ", "a"]])
+@pytest.mark.parametrize(
+    "values", [["1", "2"], ["#a", "b"], ["a", "'a'"], ["a ", "a"], ["//a", "b"], ["1_0", "2_0"]]
+)
 def test_labels_that_a_table_would_change_are_refused(values, tmp_path):
     with pytest.raises(ls.InputError, match="Export to npz"):
         points_with(values).export(tmp_path / "series.csv")

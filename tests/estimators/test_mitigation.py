@@ -13,11 +13,13 @@ from expected_warnings import may_warn
 from labshadow.backends import AerBackend
 from support import (
     READOUT,
+    REFERENCE_DATA,
     assert_consistent,
     coverage,
     exact_values,
     ising_circuit,
     lopsided_sweep,
+    needs_reference_data,
     pauli_matrix,
     pauli_table,
     random_state,
@@ -196,3 +198,112 @@ def test_an_entropy_is_extrapolated_through_its_purity():
     assert entropy.stderr == pytest.approx((-np.log2(purity)).stderr, rel=0.02)
     assert entropy.measured[0] == pytest.approx(ls.renyi_entropy(series).value)
     assert ls.report.plot_extrapolation(entropy).lines[0].get_ydata()[0] < 0.5
+
+
+def repeated_cx(count, angle=np.pi):
+    circuit = QuantumCircuit(2)
+    circuit.ry(angle, 0)
+    for _ in range(count):
+        circuit.cx(0, 1)
+        circuit.barrier()
+    return circuit
+
+
+@pytest.fixture(scope="module")
+def depolarised():
+    """Every quantity decays exactly exponentially, by 0.95 for each gate."""
+    sweep = ls.Sweep.folded(repeated_cx(5, 1.0), (1, 1.5, 2.2, 3))
+    return ls.run(sweep, ls.AllBasesSchedule(2, 30_000), noisy_cx(depolarizing_error(0.05, 2)), False, seed=1)
+
+
+def test_some_gates_are_folded_and_the_fit_uses_the_factor_reached(depolarised):
+    assert depolarised.coordinates["fold"] == pytest.approx([1, 1.4, 2.2, 3])
+    assert_consistent(found := ls.expectation(depolarised, "Z0 Z1"), 0.95 ** np.array([5, 7, 11, 15]))
+    assert_consistent(ls.extrapolate(found), 1, max_stderr=0.01)
+
+
+@pytest.mark.parametrize("model", ["auto", "exponential", "linear", "richardson"])
+@pytest.mark.parametrize("constant", [-7.88, -0.5, 2])
+@may_warn("The model misses")
+def test_a_constant_shifts_every_extrapolated_value_by_itself(depolarised, model, constant):
+    plain = ls.extrapolate(ls.expectation(depolarised, "Z1 + 0.3 X0 X1"), model)
+    for shifted in (
+        ls.expectation(depolarised, f"{constant} + Z1 + 0.3 X0 X1"),
+        ls.expectation(depolarised, "Z1 + 0.3 X0 X1") + constant,
+    ):
+        found = ls.extrapolate(shifted, model)
+        assert (found.value - constant, found.stderr) == pytest.approx((plain.value, plain.stderr), abs=1e-9)
+        assert {name: each - constant for name, each in found.models.items()} == pytest.approx(plain.models)
+
+
+def test_each_quantity_decays_towards_its_value_on_the_mixed_state(depolarised):
+    ideal = repeated_cx(5, 1.0)
+    for found, truth in (
+        (ls.fidelity(depolarised, ideal), 1),
+        (ls.purity(depolarised), 1),
+        (ls.expectation(depolarised, "11"), np.sin(0.5) ** 2),
+        (ls.renyi_entropy(depolarised, [0]), -np.log2((1 + np.cos(1) ** 2) / 2)),
+    ):
+        assert_consistent(ls.extrapolate(found), truth, sigmas=3.5, max_stderr=0.02)
+
+
+def test_a_ratio_gets_a_polynomial(depolarised):
+    ratio = ls.expectation(depolarised, "Z1") / ls.expectation(depolarised, "Z0 Z1")
+    assert ls.extrapolate(ratio).method == "mitigated, richardson"
+    assert_consistent(ls.extrapolate(ratio), np.cos(1))
+
+
+def test_a_poor_point_has_little_weight():
+    factors, values, errors = (
+        np.arange(1, 5),
+        np.array([0.9, 0.8, 0.7, 0.1]),
+        np.array([1e-3, 1e-3, 1e-3, 0.5]),
+    )
+    line, covariance = np.polyfit(factors, values, 1, w=1 / errors, cov="unscaled")
+    found = ls.extrapolate(ls.Estimate(values, errors), "linear", factors=factors)
+    assert (found.value, found.stderr) == pytest.approx((line[1], covariance[1, 1] ** 0.5))
+
+
+def test_a_misfit_that_only_the_covariance_shows_is_named():
+    rng = np.random.default_rng(1)
+    bases = rng.integers(3, size=(300, 1, 1))  # shared by the points, so most of their error is common
+    chances = [np.where(bases == 2, (0.55 - 0.5 * np.exp(-0.45 * factor)) / 2, 0.5) for factor in FACTORS]
+    points = [ls.Dataset.from_paulis(bases[:, 0], rng.random((300, 200, 1)) < each) for each in chances]
+    found = ls.expectation(ls.Series(points, {"fold": FACTORS}), "Z0")
+    ls.extrapolate(ls.Estimate(found.value, found.stderr), factors=FACTORS)
+    with pytest.warns(ls.LabshadowWarning, match="misses the points"):
+        ls.extrapolate(found)
+
+
+def test_nothing_is_called_mitigated_without_a_gate_to_fold(here):
+    with pytest.warns(ls.LabshadowWarning, match="nothing to fold"):
+        ls.run(
+            ls.Sweep.folded([repeated_cx(0), repeated_cx(1)]),
+            ls.BasisSchedule(["ZZ"], 2000),
+            noisy_cx(depolarizing_error(0.05, 2)),
+            False,
+            "run",
+            1,
+        )
+    with pytest.warns(ls.LabshadowWarning, match="no two-qubit gate to fold for Z0 at point = 0,"):
+        found = ls.extrapolate(ls.expectation("run", "Z0"))
+    assert ["mitigated" in repr(each) for each in found] == [False, True]
+
+
+def test_distilling_part_of_an_entangled_state_warns():
+    data = ls.run(repeated_cx(1, 1.0), ls.AllBasesSchedule(1, 500, qubits=[0]), seed=1)
+    with pytest.warns(ls.LabshadowWarning, match="qubits that were not measured"):
+        ls.distilled(data, "Z0")
+    ls.distilled(ls.run(repeated_cx(0, 1.0), ls.AllBasesSchedule(1, 500, qubits=[0]), seed=1), "Z0")
+
+
+@needs_reference_data
+@may_warn("The model misses")
+def test_the_linear_fits_of_kim_et_al():
+    measured, fits = (
+        np.loadtxt(REFERENCE_DATA / "ibm_utility" / f"fig3b_experiment_{name}.txt", delimiter=",")
+        for name in ("unmit", "mit")
+    )
+    values = measured[:, 1:].T
+    found = ls.extrapolate(ls.Estimate(values, np.full(values.shape, 0.01)), "linear", factors=(1, 1.2, 1.6))
+    assert found.value == pytest.approx(fits[:, 1], abs=1e-6)

@@ -33,7 +33,7 @@ def _lineage(kind: type) -> tuple[frozenset[str], frozenset[str]]:
 
 def is_foreign(value: Any) -> bool:
     """Whether this is another library's operator, which `read_foreign` reads or refuses."""
-    if type(value) in _BUILT_IN:
+    if type(value) in (*_BUILT_IN, PauliSum):
         return False
     names, packages = _lineage(type(value))
     if any(map(_OTHER_ALGEBRA.fullmatch, names)) or names & {"PauliWord", "PauliSentence", "Qobj"}:

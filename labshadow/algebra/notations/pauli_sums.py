@@ -7,15 +7,23 @@ import functools
 import numbers
 import operator
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Array, Bits, as_array
-from labshadow.algebra.paulis import LETTERS, as_hermitian, pauli_digits, sparse_labels, to_pauli_vector
+from labshadow._arrays import Array, Bits, Ints, as_array
+from labshadow.algebra.paulis import (
+    MINUS,
+    PLUS,
+    QISKIT_LETTERS,
+    as_hermitian,
+    pauli_digits,
+    sparse_labels,
+    to_pauli_vector,
+)
 from labshadow.caveats import warn
 from labshadow.errors import InputError
 from labshadow.thresholds import IMAGINARY_ROUNDING
@@ -28,8 +36,7 @@ _FACTOR = re.compile(r"([IXYZ])_?(\d+)")
 _WITHOUT_QUBIT = re.compile(r"[IXYZ](?!_?\d)")
 _DIGITS = bytes.maketrans(b"IXYZ_", bytes([0, 1, 2, 3, 0]))
 _CYCLIC = ((1, 2), (2, 3), (3, 1))
-#: Qiskit's letters for the projectors (1 ± P) / 2, as the digit of P and the sign.
-_PROJECTORS = {"+": (1, 1), "-": (1, -1), "r": (2, 1), "l": (2, -1), "0": (3, 1), "1": (3, -1)}
+_PROJECTORS = {letter: QISKIT_LETTERS.index(letter) for letter in "+-rl01"}
 _BYTES_PER_TERM = 1000  # a Python number and a dict entry, and their copies on the way to an estimate
 _STIM_ORDER = 'Beside labels with "_", those without I are also read as in Stim, with qubit 0 leftmost.'
 _STIM = re.compile(r"([+-]?)(i?)([IXYZ_]*)")
@@ -39,7 +46,8 @@ _STIM = re.compile(r"([+-]?)(i?)([IXYZ_]*)")
 class PauliSum:
     """Coefficients by Pauli string. Byte q of a key is the digit of qubit q, so a product is an XOR.
 
-    `width` also counts qubits that only an identity names. `dense` says that a label had no qubit numbers.
+    A digit may also be a projector's. `width` also counts qubits that only an identity names. `dense` says that a
+    label had no qubit numbers.
     """
 
     terms: dict[int, complex]
@@ -59,12 +67,25 @@ class PauliSum:
         """The digits of each string, one string after another."""
         return b"".join([key.to_bytes(width, "little") for key in self.terms])
 
+    def digits(self, width: int) -> Bits:
+        """`rows`, as an array."""
+        return np.frombuffer(self.rows(width), np.uint8).reshape(-1, width)
+
+    def expanded(self) -> "PauliSum":
+        """The same sum in Paulis alone."""
+        terms, shares, rows = in_paulis(self.digits(max(self.width, 1)))
+        return from_digits(terms, shares * np.array([*self.terms.values()])[rows])
+
     def by_label(self) -> dict[str, complex]:
         """{sparse label: coefficient}. An idle top qubit stays named, so that narrower data are refused."""
         width = max(self.width, 1)
-        digits = np.frombuffer(self.rows(width), np.uint8).reshape(-1, width)
-        labels = sparse_labels(digits)
-        if labels and width > 1 and not digits[:, -1].any():
+        labels = sparse_labels(digits := self.digits(width))
+        for row in np.flatnonzero(
+            (digits > PLUS).any(1)
+        ):  # the grammar knows these only in Qiskit's sparse lists
+            qubits = sorted({*np.flatnonzero(digits[row]).tolist(), width - 1})
+            labels[row] = str(("".join(QISKIT_LETTERS[digit] for digit in digits[row, qubits]), qubits, 1))
+        if labels and width > 1 and not digits[:, -1].any() and digits.max() < PLUS:
             labels[0] = f"{'' if labels[0] == 'I' else labels[0]} I{width - 1}".strip()
         return dict(zip(labels, self.terms.values(), strict=True)) or {"I": 0}
 
@@ -84,10 +105,24 @@ class PauliSum:
         return self
 
 
-def _require_room(terms: int, width: int) -> None:
+def _require_room(terms: float, width: int, fix: str = "Use fewer factors.") -> None:
     size = min(terms, 10**100) * (_BYTES_PER_TERM + 4 * width)
-    fix = "Use fewer factors."
     limits.check("The observable's size in bytes, multiplied out,", size, "MAX_ARRAY_BYTES", fix)
+
+
+def in_paulis(terms: Bits) -> tuple[Bits, Array, Ints]:
+    """The Pauli strings of terms with projectors, the weight of each, and the row that it comes from."""
+    fix = 'A wide projector needs ls.expectation, with the method "shadow", "matched" or "auto".'
+    _require_room(np.exp2((terms > PLUS).sum(1).clip(max=400)).sum(), terms.shape[1], fix)
+    shares, rows = np.ones(len(terms)), np.arange(len(terms))
+    for qubit in np.flatnonzero((terms > PLUS).any(0)):
+        split = np.flatnonzero(terms[:, qubit] > PLUS)
+        shares[split] /= 2
+        shares = np.append(shares, shares[split] * np.where(terms[split, qubit] & MINUS, -1, 1))
+        terms, rows = np.concatenate([terms, terms[split]]), np.append(rows, rows[split])
+        terms[split, qubit] = 0
+        terms[:, qubit] &= 3
+    return terms, shares, rows
 
 
 def as_wire(label: Any) -> int:
@@ -102,16 +137,16 @@ def as_wire(label: Any) -> int:
     return int(label)
 
 
-def pauli_string(factors: Iterable[tuple[Any, str]]) -> PauliSum:
-    """The product of (qubit, letter) pairs, each on a qubit of its own."""
+def pauli_string(factors: Iterable[tuple[Any, str]], further: Container[str] = ()) -> PauliSum:
+    """The product of (qubit, letter) pairs, each on a qubit of its own. `further` letters are projectors."""
     key = width = 0
     for wire, letter in factors:
         qubit = as_wire(wire)
-        if letter not in ("I", "X", "Y", "Z"):
+        if letter not in ("I", "X", "Y", "Z") and letter not in further:
             raise InputError(f"{letter!r} is not one of the Pauli letters I, X, Y and Z.")
         if key >> 8 * qubit & 3:
             raise InputError(f"The observable names qubit {qubit} twice in one term.")
-        key |= LETTERS.index(letter) << 8 * qubit
+        key |= QISKIT_LETTERS.index(letter) << 8 * qubit
         width = max(width, qubit + 1)
     return PauliSum({key: 1}, width)
 
@@ -137,19 +172,20 @@ def placed_letters(letters: str, qubits: Sequence[Any]) -> PauliSum:
     wires = [as_wire(qubit) for qubit in qubits]
     if len(letters) != len(wires) or len(set(wires)) < len(wires):
         raise InputError(f"{letters!r} needs a different qubit for each letter, not {wires}.")
-    pairs = list(zip(wires, letters, strict=True))
-    halves = [(wire, *_PROJECTORS[letter]) for wire, letter in pairs if letter in _PROJECTORS]
-    return product(
-        [pauli_string(pair for pair in pairs if pair[1] not in _PROJECTORS)]
-        + [PauliSum({0: 0.5, digit << 8 * wire: sign / 2}, wire + 1) for wire, digit, sign in halves]
-    )
+    return pauli_string(zip(wires, letters, strict=True), _PROJECTORS)
 
 
 def product(factors: Sequence[PauliSum]) -> PauliSum:
     """The operator product, from left to right."""
     if len(factors) == 1:
         return factors[0]
-    width = max((factor.width for factor in factors), default=0)
+    width, dense = max((each.width for each in factors), default=0), any(each.dense for each in factors)
+    used = [functools.reduce(operator.or_, factor.terms, 0).to_bytes(width, "little") for factor in factors]
+    if (
+        any(max(each, default=0) > PLUS for each in used)
+        and (np.array(list(map(list, used))) > 0).sum(0).max() > 1
+    ):
+        factors = [factor.expanded() for factor in factors]  # only Paulis multiply on one qubit
     if any(len(factor.terms) > 1 for factor in factors):
         size, touched = 1, 0
         for factor in factors:
@@ -163,7 +199,7 @@ def product(factors: Sequence[PauliSum]) -> PauliSum:
         for left, weight in earlier.items():
             for right, value in factor.terms.items():
                 terms[left ^ right] = terms.get(left ^ right, 0) + weight * value * _phase(left, right, width)
-    return PauliSum(terms, width, any(factor.dense for factor in factors))
+    return PauliSum(terms, width, dense)
 
 
 def _phase(left: int, right: int, width: int) -> complex:

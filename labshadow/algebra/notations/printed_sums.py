@@ -58,7 +58,7 @@ _MAX_POWER = 64
 Read = Callable[[Any], PauliSum]
 #: Keywords that say how an array is stored, not what it holds.
 _STORAGE_KEYWORDS = ("dtype", "requires_grad", "weak_type")
-_WRAPPER = re.compile(r"(?:float|complex|int|uint)\d*|str_|[aA]rray|tensor|Wires|PauliList")
+_WRAPPER = re.compile(r"(?:float|complex|int|uint)\d*|str_|[aA]rray|tensor|Wires|PauliList|q|LineQubit")
 _ON_WIRES = {"Identity": "I", "PauliX": "X", "PauliY": "Y", "PauliZ": "Z"}
 _OBSERVABLE_TERM = re.compile(r"\(([^()]*)\)\(((?:[XYZ+\-rl01]_\d{1,9}\s*)*)\)")
 

@@ -28,7 +28,7 @@ _STRING = rf"(?:{LABEL}|[IXYZ_]++|\[[IXYZ\d ]*+\]|[IXYZ]\(\d+\)(?: ?@ ?[IXYZ]\(\
 _LABEL_FIRST = rf"({_STRING})(\s*:\s*|\s+)({NUMBER})"
 _COEFFICIENT_FIRST = rf"(?:[+-] *)?(?:{NUMBER}|\({NUMBER}\))[\s*]*+(\(?{_STRING}\)?|I\(\))?"
 _SIGNED_LABEL = re.compile(rf"[+-]?{_STRING}")
-_NAMED = re.compile(r"([^\W\d][\w .]{0,60}?) *[:=]\s*(\S.*)", re.DOTALL)
+_NAMED = re.compile(r"([^\W\d][\w .'′’]{0,60}?) *[:=]\s*(\S.*)", re.DOTALL)
 _OTHER_ALGEBRA = re.compile(
     r"(?:Fermionic|Bosonic|Spin|Vibrational|Majorana) Operator|(?:Fermion|Boson|Quad)Operator:"
 )

@@ -8,6 +8,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
+from labshadow._text import clean
 from labshadow.data.readers.counts import whole_number
 from labshadow.data.readers.reading import Reading
 
@@ -33,11 +34,11 @@ def refuse_spreadsheet_errors(text: str, reading: Reading) -> None:
         raise reading.error(f"{match[1]} is a spreadsheet's error. Correct that cell, and save again.", line)
 
 
-def clean(cell: str) -> str:
-    """Without padding, invisible marks, or the quoting that keeps leading zeros in a spreadsheet."""
-    if not cell.isascii():
-        cell = re.sub("[\u200b-\u200f\u2060]", "", unicodedata.normalize("NFKC", cell)).replace("−", "-")
-    return (cell[1:] if cell[:2] == '="' else cell).strip().strip("\"'“”‘’ ")
+def normalised(text: str) -> str:
+    """A formula, a heading or a line of numbers in its plainest characters. A user's label must not pass here."""
+    if text.isascii():
+        return text
+    return re.sub("[\u200b-\u200f\u2060]", "", unicodedata.normalize("NFKC", text)).replace("−", "-")
 
 
 def filled_row(cells: list[str]) -> list[str]:
@@ -59,6 +60,9 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
 def read_rows(text: str, reading: Reading, delimiters: Sequence[str] = _DELIMITERS) -> list[Row]:
     """The rows that are not blank, split at whichever delimiter gives the most rows of one width."""
     refuse_spreadsheet_errors(text, reading)
+    delimiters = (
+        (",",) if text.startswith("# design,") and "\n# coordinates," in text else delimiters
+    )  # an export
     head = "\n".join(text.split("\n", SNIFFED_LINES)[:SNIFFED_LINES])
     head = re.sub(r"\|(?=[01]+[>⟩])", "", head)  # the bar of a ket delimits nothing
 
@@ -78,8 +82,9 @@ def read_rows(text: str, reading: Reading, delimiters: Sequence[str] = _DELIMITE
 
 
 def heading(cell: str) -> str:
-    """A column's name without case, spaces, punctuation or a unit in brackets."""
-    return re.sub(r"[^a-z0-9]", "", re.sub(r"\s*[(\[][^\d)\]]*[)\]]\s*$", "", cell.lower()))
+    """A column's name without case, spaces, a unit in brackets, or punctuation other than a final prime."""
+    bare = re.sub(r"\s*[(\[][^\d)\]]*[)\]]\s*$", "", normalised(cell).lower())
+    return re.sub(r"(?!['′’]+$)[\W_]", "", bare)
 
 
 def as_number(cell: str) -> float:

@@ -1,6 +1,8 @@
 """`load`: a run, or any file that an importer reads, recognised by its content."""
 
+import io
 import re
+import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -36,7 +38,7 @@ from labshadow.data.readers.tables.outcome_table import Table
 from labshadow.data.series import Series
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.loading import load_measured, load_run
-from labshadow.data.store.series import SERIES, SeriesRecord, is_saved_series, point_name
+from labshadow.data.store.series import is_saved_series, point_name, read_record
 from labshadow.errors import InputError
 
 Parsed = Table | Arrays | Results | Dataset | Series | Array
@@ -125,8 +127,7 @@ def _read_directory(path: Path, skip_damaged: bool) -> Dataset | Series:
     """A run, or the folder of runs that `Series.save` writes."""
     if not is_saved_series(path):
         return load_measured(RunDirectory.open(path), skip_damaged=skip_damaged)
-    record = _files.parse_record(SeriesRecord, _files.read_bytes(path / SERIES), path / SERIES)
-    coordinates = _coordinates.as_coordinates(record.coordinates)
+    coordinates = read_record(path)
     folders = (path / point_name(point) for point in range(_coordinates.count_of(coordinates)))
     points = [load_run(RunDirectory.open(each), skip_damaged=skip_damaged) for each in folders]
     return Series(points, coordinates)
@@ -195,7 +196,11 @@ def parse_file(reading: Reading, *, needs_table: bool = True) -> Parsed:
     if grouped := grouped_arrays(content, reading):
         return sort_arrays(grouped[0], reading, origin=grouped[1])
     if content.startswith(b"PK"):
-        named = _files.unpack_arrays(content, path)
+        if not zipfile.is_zipfile(io.BytesIO(content)):
+            raise InputError(
+                f"{path} is a workbook or an npz file that is cut short or damaged. Copy it again."
+            )
+        named = _files.unpack_arrays(content, path, foreign=True)
         if not named:
             raise InputError(f"{path} is an archive without arrays. Unpack it, or save its table as CSV.")
         if "series" in named and "point-00000_manifest" in named:

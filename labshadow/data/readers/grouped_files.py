@@ -79,7 +79,7 @@ def _hdf5_arrays(content: bytes, reading: Reading) -> tuple[dict[str, Array], st
         items: dict[str, Any] = {"": file}
         file.visititems(items.__setitem__)
         datasets = {path: item for path, item in items.items() if isinstance(item, h5py.Dataset)}
-        _check_size(sum(_declared_bytes(item) for item in datasets.values()))
+        limits.check_unpacked("the arrays", sum(map(_declared_bytes, datasets.values())), len(content))
         arrays = {}
         for path, item in items.items():
             if path.startswith("#"):  # MATLAB keeps the contents of cells there
@@ -149,9 +149,10 @@ def _matlab_arrays(content: bytes, reading: Reading) -> dict[str, Array]:
     from scipy.io import loadmat, whosmat
 
     with reading.unpacking("MATLAB file"):
-        _check_size(_unpacked_bytes(content))
+        limits.check_unpacked("the arrays", _unpacked_bytes(content), len(content))
         listing = whosmat(io.BytesIO(content))
-        _check_size(sum(8 * math.prod(shape) for _, shape, _ in listing))
+        _check_size(8 * (entries := sum(math.prod(shape) for _, shape, _ in listing)))
+        limits.check_unpacked("the arrays", entries, len(content))
         kinds = {name: kind for name, _, kind in listing}
         # SciPy only warns of a variable that repeats, or that it cannot read and replaces with a text.
         if repeated := [name for name, count in Counter(name for name, _, _ in listing).items() if count > 1]:
@@ -170,14 +171,15 @@ def _unpacked_bytes(content: bytes) -> int:
     """The size of all variables, found without keeping any. It stops counting once past the limit."""
     tag = struct.Struct("<II" if content[126:128] == b"IM" else ">II")
     position, total = _MATLAB_HEADER_BYTES, 0
-    while position + tag.size <= len(content) and total <= limits.MAX_ARRAY_BYTES:
+    most = min(limits.MAX_ARRAY_BYTES, 2**25 + limits.MAX_EXPANSION * len(content))
+    while position + tag.size <= len(content) and total <= most:
         kind, size = tag.unpack_from(content, position)
         position += tag.size + size
         if kind != _MATLAB_COMPRESSED:
             total += size
             continue
         stream, pending = zlib.decompressobj(), content[position - size : position]
-        while pending and not stream.eof and total <= limits.MAX_ARRAY_BYTES:
+        while pending and not stream.eof and total <= most:
             total += len(stream.decompress(pending, 2**24))
             pending = stream.unconsumed_tail
     return total

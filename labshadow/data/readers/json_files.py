@@ -5,8 +5,9 @@ import re
 from collections import Counter
 from typing import Any
 
+from labshadow._text import clean
 from labshadow.data.readers.arrays import Arrays, sort_arrays
-from labshadow.data.readers.cells import as_shots, cell_of, clean, heading
+from labshadow.data.readers.cells import as_shots, cell_of, heading
 from labshadow.data.readers.columns import listed, option_hint, positions_of, role_of
 from labshadow.data.readers.counts import (
     is_mitiq_pair,
@@ -74,6 +75,8 @@ def parse_data_json(text: str, reading: Reading) -> Table | Arrays | Results:
 def _parse(content: Any, reading: Reading, beside: dict[str, Any]) -> Table | Arrays:
     if isinstance(content, list) and content:
         records = [_as_record(each) for each in content]
+        if reading.settings_may_lack and (some := next(filter(is_counts, content), None)):
+            records = [{"counts": dict.fromkeys(some, 0)} if each == {} else each for each in records]
         return records_table(_with_lists(records, beside, reading), reading)
     if not isinstance(content, dict) or not content:
         raise reading.error(f"expected {_LAYOUTS}.")

@@ -9,11 +9,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from labshadow._text import clean
 from labshadow.algebra.notations.pauli_sums import is_term, placed_letters, plain_label
 from labshadow.algebra.notations.printed_sums import is_plain_label, read_sum
 from labshadow.algebra.notations.sum_lines import Term, is_number_text, read_number_text
 from labshadow.algebra.observables import refuse_letters_by_qubit
-from labshadow.data.readers.cells import clean, heading, read_number
+from labshadow.data.readers.cells import heading, normalised, read_number
 from labshadow.data.readers.columns import IGNORE, Assignment, assign, listed, option_hint, role_of
 from labshadow.data.readers.leftovers import determines, is_row_number
 from labshadow.data.readers.reading import Reading
@@ -55,7 +56,9 @@ def read_coefficient(cell: str, reading: Reading, line: int | None) -> complex:
 def is_observable(text: str) -> bool:
     """Whether the text reads as an operator that is more than a number."""
     try:
-        return bool(re.search(r"[IXYZixyz]", text) and not is_number_text(text) and read_sum(text))
+        return bool(
+            re.search(r"[IXYZixyz]", text := normalised(text)) and not is_number_text(text) and read_sum(text)
+        )
     except InputError:
         return False
 
@@ -110,7 +113,7 @@ def _is_total(cells: Sequence[str | None], found: Assignment) -> bool:
 
 
 def _terms_of_rows(found: Assignment, rows: Sequence[Record], reading: Reading) -> list[Term]:
-    terms, spellings = [], dict[str, str]()
+    terms = []
     weights, imaginary = found.position("coefficient"), found.position("imag")
     if imaginary is not None and weights is None:
         raise reading.error(
@@ -133,7 +136,7 @@ def _terms_of_rows(found: Assignment, rows: Sequence[Record], reading: Reading) 
             outcome = "count once in their sum" if name else "stand alone, outside the sum"
             reading.note(f"Labels that lack the {found.called(weights)} {outcome}.")
         if qubits is not None:
-            label = _placed(label or "", qubits, found, reading, line)
+            label = _placed(normalised(label or ""), qubits, found, reading, line)
         if not label or (is_number_text(label) and weight is not None):
             position = found.roles["label"][0]
             raise reading.error(
@@ -141,7 +144,7 @@ def _terms_of_rows(found: Assignment, rows: Sequence[Record], reading: Reading) 
                 f"identity, or choose another {found.noun} with {option_hint('label', 'NAME')}.",
                 line,
             )
-        terms.append(Term(line, spellings.setdefault(name.casefold(), name) if name else None, label, weight))
+        terms.append(Term(line, name or None, label, weight))
     return terms
 
 

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from labshadow import _files, limits
-from labshadow.algebra.notations.pauli_sums import PauliSum, in_one_order, note_doubtful_order
+from labshadow._text import clean
+from labshadow.algebra.notations.pauli_sums import NOT_ON_QUBITS, PauliSum, in_one_order, note_doubtful_order
 from labshadow.algebra.notations.printed_sums import TextError, read_sums
 from labshadow.algebra.notations.sum_lines import (
     Line,
@@ -22,8 +23,8 @@ from labshadow.caveats import warn
 from labshadow.data.readers.cells import (
     SPREADSHEET_ERROR,
     Row,
-    clean,
     heading,
+    normalised,
     read_rows,
     refuse_spreadsheet_errors,
     without_wrapping,
@@ -86,6 +87,8 @@ def _terms_of_file(reading: Reading) -> list[Term]:
         return _terms_of_text(_as_text(sheet_rows(content, reading)), reading)
     if reading.sheet is not None:
         raise reading.error("this is not a workbook, so it has no sheets. Leave out sheet=.")
+    if re.match(rb"\s*&FCI\b", content, re.IGNORECASE):
+        raise reading.error(f"an FCIDUMP file holds the integrals of a molecule. {NOT_ON_QUBITS}")
     text = without_wrapping(_files.decode_text(content, reading.path))
     # Python's prints also begin with a bracket, but they hold labels, quotes or brackets that JSON has not.
     if re.match(r'\s*(?:\{|\[\s*["\[\]{\d-])', text) and not re.search(
@@ -146,6 +149,7 @@ def _terms_of_text(text: str, reading: Reading) -> list[Term]:
     rows = [] if is_print else read_rows(text, reading, ("\t", ";", ",", "|"))
     if (terms := _under_a_header(rows, reading)) is not None:
         return terms
+    _refuse_labels_as_headings(rows, reading)
     words = list(word_rows(text))
     counted = [index for index, (_, each) in enumerate(words[:-1]) if len(each) == 1 and each[0].isdecimal()]
     if counted and re.match(r"\d+ [XYZ] \d", " ".join(words[counted[0] + 1][1]), re.IGNORECASE):
@@ -165,7 +169,8 @@ def _terms_of_text(text: str, reading: Reading) -> list[Term]:
 def _bare(line: str) -> str:
     """Without a comment, a rule, or the quotes that a spreadsheet puts around a whole line."""
     line = re.sub(rf"(?:^|\s)(?!{SPREADSHEET_ERROR})#.*", "", line).strip().lstrip(",;\t ")
-    line = clean(f"({line})")[1:-1]  # in brackets, since `clean` would strip the quotes of a printed list
+    name = re.match(r"[^\W\d][^:=(\[]*[:=]|", line)[0]  # type: ignore[index]
+    line = name + normalised(line[len(name) :])
     if quoted := re.fullmatch(r'["“]((?:[^"]|"")*)["”][,;\s]*', line):
         line = quoted[1].replace('""', '"').strip()
     return "" if re.fullmatch(r"[-=*_]{3,}[,;\s]*|#.*", line) else line
@@ -205,6 +210,22 @@ def _under_a_header(rows: list[Row], reading: Reading) -> list[Term] | None:
     _note_titles(rows[:index], reading)
     header = rows[index][1]
     return terms_of_table(header, [row for row in rows[index + 1 :] if row[1] != header], reading)
+
+
+def _refuse_labels_as_headings(rows: list[Row], reading: Reading) -> None:
+    """A table with labels for headings has no reading, and the grammar would only call its first cell unexpected."""
+    rows = [row for row in rows if not row[1][0].startswith("#")]
+    if (
+        len(rows) > 1
+        and len(rows[0][1]) > 2
+        and all(map(is_observable, rows[0][1][1:]))
+        and all(map(is_number_text, rows[1][1][1:] or [""]))
+    ):
+        raise reading.error(
+            "this table has a column for each label. Give one row for each term, under the headings name, pauli and "
+            "coefficient, as pandas.melt does.",
+            rows[0][0],
+        )
 
 
 def _heads_row_numbers(cells: list[str]) -> bool:
@@ -264,7 +285,9 @@ def _collected(terms: list[Term], reading: Reading) -> dict[str, Any]:
     observables: dict[str, dict[str, complex]] = {}
     totals: dict[str, PauliSum] = {}
     most_imaginary: dict[str, tuple[float, int]] = {}
-    for term, text in zip(terms, in_one_order([term.label.strip() for term in terms]), strict=True):
+    for term, text in zip(
+        terms, in_one_order([normalised(term.label).strip() for term in terms]), strict=True
+    ):
         weight = 1.0 if term.coefficient is None else read_coefficient(term.coefficient, reading, term.line)
         parts = _read(text, term, reading)
         note_doubtful_order(text, reading.note)
@@ -316,7 +339,7 @@ def _read(text: str, term: Term, reading: Reading) -> list[PauliSum]:
 
 
 def _own_name(term: Term, is_typed: bool, reading: Reading, alone: bool) -> str:
-    text = " ".join(clean(term.label).split())
+    text = " ".join(clean(normalised(term.label)).split())
     if is_typed:
         return text.upper()
     if len(text) <= _MAX_NAME and not (alone and re.search(r"[\n+,]", term.label)):

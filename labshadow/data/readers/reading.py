@@ -38,6 +38,7 @@ class Reading:
         unit: What the numbers in error messages count.
         shots_source: Where `shots` came from: "option", "comment", or the name of a key.
         other_registers: Whether Qiskit's count keys may hold a dynamic circuit's own registers after a space.
+        settings_may_lack: Whether a list of counts may hold {} for a setting without shots.
     """
 
     path: Path
@@ -56,6 +57,7 @@ class Reading:
     unit: str = "line"
     shots_source: str = "option"
     other_registers: bool = False
+    settings_may_lack: bool = False
     coordinates: list[str] = field(default_factory=list)
 
     def error(self, message: str, line: int | None = None) -> InputError:

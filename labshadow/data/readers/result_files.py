@@ -18,6 +18,7 @@ from labshadow.data.readers.counts import (
     measured_width,
     register_shots,
     repeat_shots,
+    require_room_for_shots,
 )
 from labshadow.data.readers.leftovers import Rows, account_for
 from labshadow.data.readers.reading import Reading
@@ -93,6 +94,12 @@ def read_result_file(content: Any, reading: Reading) -> Results | None:
     reader = {"sampler": encoded_registers, "Braket": _braket, "IBM": _ibm}[source]
     circuits, metadata = [], []
     try:
+        tables = (
+            each["data"].get("counts") or {} for job in jobs if source == "IBM" for each in job["results"]
+        )
+        require_room_for_shots(
+            sum(count for each in tables for count in each.values() if type(count) is int), 1
+        )
         for job in jobs:
             own, described = reader(job)
             circuits += own

@@ -66,7 +66,7 @@ def selected(
         cells = [rows[row][positions[0]] if positions[0] < len(rows[row]) else "" for row in kept]
         _check_values(name, cells, reading, noun)
         choices = wanted if isinstance(wanted, list | tuple | set | range) else [wanted]
-        matching = {cell for cell in set(cells) if any(_same(cell, cell_of(each)) for each in choices)}
+        matching = {cell for each in choices for cell in _matching(set(cells), cell_of(each))}
         if not matching:
             raise reading.error(
                 f"nothing has {name}={wanted}. The values of {name!r} are {listed(list(dict.fromkeys(cells)))}."
@@ -90,12 +90,21 @@ def _check_values(name: str, cells: list[str], reading: Reading, noun: str) -> N
         )
 
 
-def _same(first: str, second: str) -> bool:
-    if first.isdecimal() and second.isdecimal():  # long numbers, such as times, differ in their last digit
-        return first.lstrip("0") == second.lstrip("0")
-    return first.casefold() == second.casefold() or math.isclose(
-        as_number(first), as_number(second), rel_tol=1e-12
-    )
+def _matching(cells: set[str], wanted: str) -> set[str]:
+    """The cells with this number or this text. Another case serves only where it cannot mean two labels."""
+    if math.isnan(number := as_number(wanted)):
+        alike = {cell for cell in cells if cell.casefold() == wanted.casefold()}
+        return alike if len(alike) == 1 else alike & {wanted}
+    return {
+        cell
+        for cell in cells
+        # Long whole numbers, such as times, differ in their last digit.
+        if (
+            cell.lstrip("0") == wanted.lstrip("0")
+            if (cell + wanted).isdecimal()
+            else math.isclose(as_number(cell), number, rel_tol=1e-12)
+        )
+    }
 
 
 def refuse_unused_options(reading: Reading) -> None:

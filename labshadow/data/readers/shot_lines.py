@@ -13,8 +13,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from labshadow._arrays import Bits, Ints
+from labshadow._text import clean
 from labshadow.data.dataset import Dataset
-from labshadow.data.readers.cells import SNIFFED_LINES, Row, clean, read_rows
+from labshadow.data.readers.cells import SNIFFED_LINES, Row, normalised, read_rows
 from labshadow.data.readers.counts import require_room_for_shots
 from labshadow.data.readers.reading import Reading
 from labshadow.data.readers.tables.datasets import with_calibrations
@@ -36,7 +37,10 @@ _BLOCK = 2**18
 
 def word_rows(text: str) -> Iterator[Row]:
     """The words of each line that is neither blank nor a comment."""
-    rows = ((line, re.findall(r"[^\s,;\"]+", clean(each))) for line, each in enumerate(text.split("\n"), 1))
+    rows = (
+        (line, re.findall(r"[^\s,;\"]+", clean(normalised(each))))
+        for line, each in enumerate(text.split("\n"), 1)
+    )
     return ((line, words) for line, words in rows if words and not words[0].startswith("#"))
 
 

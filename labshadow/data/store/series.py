@@ -40,8 +40,7 @@ def save_series(
     with new_folder(path) as folder:
         for number, point in enumerate(points):
             save(point, folder / point_name(number))
-        record = SeriesRecord(coordinates=_coordinates.as_lists(coordinates))
-        _files.write_bytes(folder / SERIES, record.model_dump_json(indent=1).encode())
+        write_record(folder, coordinates)
 
 
 def series_arrays(points: Sequence[Shots], coordinates: _coordinates.Coordinates) -> dict[str, Array]:
@@ -56,3 +55,15 @@ def point_arrays(arrays: Mapping[str, Array], point: int) -> dict[str, Array]:
     """One point's part of `series_arrays`."""
     prefix = f"{point_name(point)}_"
     return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
+def write_record(folder: Path, coordinates: _coordinates.Coordinates) -> None:
+    """Make a folder of points a series."""
+    record = SeriesRecord(coordinates=_coordinates.as_lists(coordinates))
+    _files.write_bytes(folder / SERIES, record.model_dump_json(indent=1).encode())
+
+
+def read_record(folder: _files.PathLike) -> _coordinates.Coordinates:
+    """The coordinates of a saved series."""
+    record = _files.parse_record(SeriesRecord, _files.read_bytes(Path(folder, SERIES)), Path(folder, SERIES))
+    return _coordinates.as_coordinates(record.coordinates)

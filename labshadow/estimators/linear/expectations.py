@@ -18,11 +18,12 @@ from labshadow.estimators.dependence import dependence_caveats
 from labshadow.estimators.drift import drift_of, with_steadiness
 from labshadow.estimators.estimate import AnyEstimate, Estimate
 from labshadow.estimators.linear.finishing import spectral_bounds_of
+from labshadow.estimators.linear.projectors import mixed_values, with_projectors
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.methods import METHODS, method_for
 from labshadow.estimators.propagation.sources import Sources
 from labshadow.estimators.series import over_points
-from labshadow.estimators.stacking import placed
+from labshadow.estimators.stacking import gathered, placed
 
 #: Whether shots depend on each other is tested on the qubits of up to this many terms.
 _MOST_TERMS_CHECKED = 200
@@ -43,9 +44,9 @@ def expectation(
 
     Args:
         data: A Dataset, or the path of a run. "shadow" and "matched" stream a run chunk by chunk.
-        observables: Labels ("Z0 X1", "IXZ", "0.5 X0 - Z1"), Paulis, SparsePauliOps, SparseObservables,
-            Hermitian matrices, or the operators of PennyLane, OpenFermion, Cirq and Stim (docs/observables.md);
-            a list, a PauliList, or a dict from names to observables.
+        observables: Labels ("Z0 X1", "IXZ", "0.5 X0 - Z1"), Hermitian matrices, all that Qiskit's Estimator
+            takes, or the operators of PennyLane, OpenFermion, Cirq and Stim (docs/observables.md); lists of them,
+            which may be nested, or a dict from names to them.
         method: "shadow" is the mean of tr(O D) over the snapshots D = ⊗ (3 U†|b><b|U - 1), or the duals of
             whatever was measured (Huang, Kueng and Preskill, Nat. Phys. 16, 1050). "matched" averages
             each term over the shots that measured it, as "shadow" also does in a fixed design.
@@ -68,15 +69,26 @@ def expectation(
     if client is not None and not streams:
         raise InputError('Only the "shadow" and "matched" methods spread over Dask. Leave out the client.')
     source = Source(data if isinstance(data, RunDirectory) else one_state(data), client)
-    parsed = parse_observables(observables, source.head.num_qubits, qubits)
+    whole = parsed = parse_observables(observables, source.head.num_qubits, qubits, projectors=True)
+    if (projectors := parsed.projectors).any():
+        # Cliffords match Paulis, but no product of projectors.
+        by_shadow = (
+            source.head.design == "random" and METHODS[method].projector == METHODS["shadow"].projector
+        )
+        if not METHODS[method].projector or (source.head.settings.cliffords is not None and not by_shadow):
+            whole = parsed = parsed.expanded()
+        else:
+            parsed = replace(
+                parsed, terms=parsed.terms[~projectors], coefficients=parsed.coefficients[:, ~projectors]
+            )
     if qubits is None and (wires := source.head.provenance.permutation) and _has_qiskit_operator(observables):
         warn(
             "circuit",
             f"The circuit was transpiled, and its qubits end on wires {list(wires)}. This observable is taken to "
             "act on the qubits before transpiling, so leave out apply_layout.",
         )
-    dead = [qubit for qubit in dead_qubits(source.head) if parsed.terms[:, qubit].any()]
-    blocked = parsed.touching(np.count_nonzero(parsed.terms[:, dead], axis=1))
+    dead = [qubit for qubit in dead_qubits(source.head) if whole.terms[:, qubit].any()]
+    blocked = whole.touching(np.count_nonzero(whole.terms[:, dead], axis=1))
     asked = ~blocked & (np.diff(parsed.coefficients.indptr) > 0)
     parts, rest = [], parsed if asked.all() else parsed.select(asked)
     if not asked.all():
@@ -90,7 +102,14 @@ def expectation(
         found = estimator(source if streams else source.whole(), rest)
         parts.append((np.flatnonzero(asked), checked_mean(found, source, replace(rest, single=False))))
     found = parts[0][1] if asked.all() else placed(parts, parsed.names)
-    return answered(replace(found, mixed=parsed.constants), parsed.single)
+    if whole is not parsed:
+        alive = replace(whole, terms=whole.terms * ~whole.terms[:, dead].any(1, keepdims=True))
+        found = with_projectors(found, source.whole(), alive, method_for("projector", method))
+    found = replace(found, mixed=whole.constants if whole is parsed else mixed_values(whole))
+    if whole.shape:
+        names = whole.names if whole.shape[0] == len(whole) else ("observable",)
+        return gathered([found], np.arange(len(whole)).reshape(whole.shape), names=names)
+    return answered(found, parsed.single)
 
 
 def checked_mean(estimate: AnyEstimate, source: Source, observables: Observables) -> AnyEstimate:

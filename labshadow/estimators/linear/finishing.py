@@ -1,18 +1,22 @@
 """The last step of every estimator of weighted Pauli strings: the error bar, and what the data could not answer."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from labshadow._arrays import Array, Floats
+from labshadow._arrays import Array, Bits, Floats
 from labshadow._text import listing
 from labshadow.algebra.observables import Observables
 from labshadow.algebra.paulis import from_pauli_vector, sparse_labels
 from labshadow.caveats import Caveat
+from labshadow.data.dataset import Dataset
 from labshadow.estimators.assessing import assessed, bounded
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.propagation.error_model import ErrorModel
+from labshadow.measurements.tailored import measured_terms
 from labshadow.thresholds import FEW_HITS
 
-_MOST_SPECTRA, _MOST_SPECTRUM_QUBITS = 32, 5
+_MOST_SPECTRA, _MOST_SPECTRUM_QUBITS, _MOST_MIRRORED = 32, 5, 100
 
 
 def finish_estimate(
@@ -34,14 +38,10 @@ def finish_estimate(
     answered = ~blind & ~blocked
     widened = answered & (unseen > variance / 10)
     omitting = widened & observables.touching(~hit)
-    missing = listing(sparse_labels(observables.terms[~hit])) if (omitting | ~answered).any() else ""
     if not answered.all():
-        text = (
-            f"No setting measured {missing}, so the data cannot answer {listing(names[~answered])}. "
-            "Take more settings, or a schedule that covers these terms."
-        )
-        notes.append(Caveat("no-answer", text))
+        notes.append(no_answer_caveat(model.data[0], observables.terms[~hit], names[~answered]))
     if omitting.any():
+        missing = listing(sparse_labels(observables.terms[~hit]))
         text = f"No setting measured {missing}; the error bar of {listing(names[omitting])} allows for that."
         notes.append(Caveat("unmeasured-terms", text))
     if (few := answered & (few | (~omitting & (unseen > variance)))).any():
@@ -55,6 +55,22 @@ def finish_estimate(
         lowest, highest = np.where(widened | few, bounds_of(observables), [[-np.inf], [np.inf]])
         estimate = bounded(estimate, lowest, highest)
     return estimate.noting(*notes)
+
+
+def no_answer_caveat(data: Dataset, missing: Bits, names: Iterable[str]) -> Caveat:
+    """For terms that no setting measured. Where their mirror images were, the order of some string is to blame."""
+    fix, paulis = "Take more settings, or a schedule that covers these terms.", data.settings.paulis
+    if paulis is not None and data.design == "fixed" and len(missing):
+        mirrored = missing[:_MOST_MIRRORED, ::-1] & np.uint8(3)
+        if measured_terms(paulis.bases[: _MOST_MIRRORED**2], mirrored).any(0).all():
+            fix = (
+                "But the same letters were measured in the reverse order. A label such as XYZ has qubit 0 last, while "
+                'a basis string has it first unless you pass bit_order="right".'
+            )
+    return Caveat(
+        "no-answer",
+        f"No setting measured {listing(sparse_labels(missing))}, so the data cannot answer {listing(names)}. {fix}",
+    )
 
 
 def bounds_of(observables: Observables) -> Floats:

@@ -17,6 +17,7 @@ from labshadow._arrays import (
     as_array,
     as_count,
     as_digits,
+    in_qubit_order,
     pack_bits,
     strings,
     unpack_bits,
@@ -149,12 +150,11 @@ def look_drawn(settings: PauliBases, level: float = 1e-8) -> bool:
     return bool(np.concatenate(tails).min() * sum(map(len, tails)) > level)
 
 
-def as_bases(bases: Any) -> Bits:
-    """(settings, qubits) digits from digits, letters, or one string per setting with qubit 0 first."""
-    array = as_array(bases, "bases")
+def as_bases(bases: Any, bit_order: str = "left") -> Bits:
+    """(settings, qubits) digits from digits, letters, or one string per setting with qubit 0 at that end."""
+    array = in_qubit_order(as_array(bases, "bases"), "bases", bit_order)
     if array.dtype.kind in "USO":
-        text = np.char.upper(array.astype(str))
-        letters = text.view("U1").reshape(len(text), -1) if text.ndim == 1 and text.size else text
+        letters = np.char.upper(array.astype(str))
         known = np.isin(letters, list("XYZ"))
         if not known.all():
             raise InputError(
@@ -233,6 +233,8 @@ class PauliSchedule(Schedule):
 class BasisSchedule(Schedule):
     """A fixed list of Pauli bases: (settings, qubits) digits or letters, with qubit 0 first.
 
+    Strings in Qiskit's order, which observables and exported tables have too, need `bit_order="right"`.
+
     Other options are those of `Schedule`.
 
     >>> BasisSchedule(["XZ", "ZZ"], shots=100).draw().bases.tolist()
@@ -242,8 +244,10 @@ class BasisSchedule(Schedule):
     name = "bases"
     design = "fixed"
 
-    def __init__(self, bases: Any, shots: int = 1, seed: int | None = None, **options: Any) -> None:
-        self.bases = as_bases(bases)
+    def __init__(
+        self, bases: Any, shots: int = 1, seed: int | None = None, *, bit_order: str = "left", **options: Any
+    ) -> None:
+        self.bases = as_bases(bases, bit_order)
         super().__init__(self.bases.shape[1], len(self.bases), shots, seed, **options)
 
     def _draw(self, rng: np.random.Generator) -> PauliSettings:

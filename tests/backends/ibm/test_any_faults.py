@@ -3,7 +3,6 @@
 It uses only the public functions, with the real client. LABSHADOW_SEQUENCES=2000 gives the long run.
 """
 
-import json
 import os
 import shutil
 import tempfile
@@ -27,6 +26,8 @@ from qiskit import QuantumCircuit
 
 import labshadow as ls
 from labshadow.backends import ibm
+from labshadow.data.store import directory
+from labshadow.data.store.directory import RunDirectory
 from stand_in import LIVE, TINY, log_in
 
 CHUNKS = 3
@@ -36,7 +37,7 @@ FAULTS = st.sampled_from(
         *((*SUBMIT, each) for each in (429, 400, 409, 507, "drop", "late", "twice", "cut")),
         *((*SUBMIT, f"accept, then {each}") for each in (502, 507, "drop")),
         *((*call, each) for call in (SEARCH, POLL) for each in (429, 507)),
-        *(("GET", "/results$", each) for each in (429, 507, "cut", "empty")),
+        *(("GET", "/results$", each) for each in (429, 507, 400, 404, "drop", "cut", "empty")),
         (*POLL, 401),
         ("GET", "/metrics$", 404),
         ("GET", "/properties$", 507),
@@ -101,7 +102,7 @@ class Experiment(RuleBasedStateMachine):
             self.violations.append(f"{job['id']} was sent after cancelling")
 
     def manifest(self, run):
-        return json.loads((run / "manifest.json").read_text())
+        return RunDirectory.open(run).manifest.model_dump()
 
     def command(self, run, call, bursts=(), kill=None):
         if run != self.current:  # a copy cannot know of a call that is still on its way
@@ -123,8 +124,10 @@ class Experiment(RuleBasedStateMachine):
         bursts=BURSTS,
         fates=FATES,
         kill=KILLS,
+        journal=st.booleans(),
     )
-    def submit(self, budget, slowness, bursts, fates, kill):
+    def submit(self, budget, slowness, bursts, fates, kill, journal):
+        directory.SMALL_MANIFEST = 0 if journal else 2**15
         self.budget, self.service.slowness, self.service.fates = budget, slowness, list(fates)
         options = {
             "executions_per_job": 4,
@@ -200,6 +203,25 @@ class Experiment(RuleBasedStateMachine):
         elif job["session_id"]:
             self.service.expire(job["session_id"])
 
+    @precondition(lambda self: any(job.get("_usable") for job in self.service.jobs.values()))
+    @rule(which=st.integers(0, 20), status=st.sampled_from([400, 404, 507, "cut"]), resubmit=st.booleans())
+    def a_download_fails_while_a_twin_waits(self, which, status, resubmit):
+        """The twin must not be left to run in the finished job's place."""
+        jobs, run = self.service.jobs, self.current
+        job = (usable := [each for each in jobs.values() if each.get("_usable")])[which % len(usable)]
+        chunk = self.manifest(run)["chunks"][chunk_of(job)]
+        known = {each["id"]: each["state"] for each in chunk["jobs"]}
+        if chunk["sha256"] or known.get(job["id"]) != "accepted" or job["id"] in self.written_off:
+            return
+        if self.service.submit(job["_body"], job["_instance"], twin=True)[0] != 200:
+            return
+        twin, fault = list(jobs.values())[-1], ("GET", f"{job['id']}/results$", status)
+        self.service.lasting.append(fault)
+        self.command(run, lambda: ls.resume(run, wait=False, resubmit=resubmit and run not in self.cancelled))
+        self.service.lasting.remove(fault)
+        states = {each["id"]: each["state"] for each in self.manifest(run)["chunks"][chunk_of(job)]["jobs"]}
+        assert states[job["id"]] != "lost" and twin["state"]["status"] == "Cancelled"
+
     @invariant()
     def nothing_is_bought_twice(self):
         assert not self.violations
@@ -225,7 +247,9 @@ class Experiment(RuleBasedStateMachine):
         for _ in range(4):
             self.resume(0, resubmit=True, wait=True, bursts=[], fates=[], kill=None)
         data = ls.load(run)
-        assert data.num_shots == 4 * CHUNKS and all(jobs[each]["_usable"] for each in data.provenance.job_ids)
+        assert data.num_settings == 2 * CHUNKS and all(
+            jobs[each]["_usable"] for each in data.provenance.job_ids
+        )
         for job in jobs.values():
             pair = [each["id"] for each in jobs.values() if each["tags"] == job["tags"]]
             assert len(pair) == 1 or any(f"{each} is a twin" in self.said for each in pair)
@@ -252,6 +276,7 @@ def test_the_invariants_hold_under_any_sequence_of_faults(service, monkeypatch):
             service.accept_late()
 
     monkeypatch.setattr(Experiment, "service", service)
+    monkeypatch.setattr(directory, "SMALL_MANIFEST", directory.SMALL_MANIFEST)  # to be put back
     monkeypatch.setattr(ibm, "connect", lambda *_: client)
     monkeypatch.setattr(requests.Session, "send", mortal_send)
     monkeypatch.setattr(os, "fsync", lambda _: Experiment.step_or_die())

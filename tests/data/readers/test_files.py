@@ -243,7 +243,7 @@ HAMILTONIAN = {"Z0 Y1": 0.5, "X2": -1.25}
         ("name,observable\nfirst,Z0 Y1\nsecond,X2", ["Z0 Y1", "X2"]),
         ('["Z0 Y1", "X2"]', ["Z0 Y1", "X2"]),
         ('{"Z0 Y1": "0.5", "X2": -1.25}', [HAMILTONIAN]),
-        ("name,pauli,weight\nEnergy,Z0 Y1,0.5\nenergy,X2,-1.25\nTotal,,-0.75", [HAMILTONIAN]),
+        ("name,pauli,weight\nEnergy,Z0 Y1,0.5\nEnergy,X2,-1.25\nTotal,,-0.75", [HAMILTONIAN]),
         ('{"energy": [["IYZ", 0.5], ["XII", -1.25]], "one": "X2"}', [HAMILTONIAN, "X2"]),
     ],
 )

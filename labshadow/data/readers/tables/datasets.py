@@ -11,9 +11,9 @@ import numpy as np
 from labshadow import _coordinates, limits
 from labshadow._arrays import Complexes, Floats
 from labshadow.data.dataset import Dataset
-from labshadow.data.readers.cells import as_number, heading
+from labshadow.data.readers.cells import Row, as_number, heading
 from labshadow.data.readers.columns import positions_of
-from labshadow.data.readers.counts import measured_width, repeat_shots
+from labshadow.data.readers.counts import measured_width, repeat_shots, require_room_for_shots
 from labshadow.data.readers.leftovers import determines
 from labshadow.data.readers.tables.headers import LETTERS
 from labshadow.data.readers.tables.outcome_table import Table
@@ -30,6 +30,11 @@ _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 def read_table(table: Table) -> Dataset:
     """A dataset of Pauli bases, or of local rotations given by their angles."""
+    return _dataset(*_tallied(table))
+
+
+def _tallied(table: Table) -> tuple[Tally, list[Any], list[int], list[str]]:
+    """The outcomes; and each row's description, setting and twirl. No count is expanded yet."""
     reading, columns, lines = table.reading, table.columns, [line for line, _ in table.rows]
     described, width = _described(table)
     numbered = "setting" in columns and not table.of_records
@@ -46,11 +51,17 @@ def read_table(table: Table) -> Dataset:
     if len(table.calibrations) < 2:
         table.demote("calibration")
     twirls = table.strings("flips", width) if "flips" in columns else []
-    outcomes = tally(table, described, owners, width)
+    return tally(table, described, owners, width), described, owners, twirls
+
+
+def _dataset(outcomes: Tally, described: list[Any], owners: list[int], twirls: list[str]) -> Dataset:
+    table, firsts = outcomes.table, np.unique(owners, return_index=True)[1].tolist()
+    reading, columns = table.reading, table.columns
+    numbered = "setting" in columns and not table.of_records
     if "basis" in columns:
         described, outcomes = _without_idle_qubits(described, outcomes)
         if outcomes.counts is None and not (numbered or table.of_records or "flips" in columns):
-            bits = outcomes.shots(range(len(lines)))[0]
+            bits = outcomes.shots(range(len(owners)))[0]
             return with_calibrations(reading.pauli_shots(as_bases(described), bits), table, None)
     shot_bits, offsets = outcomes.shots(owners)
     chosen = [described[row] for row in firsts]
@@ -157,25 +168,32 @@ def with_calibrations(data: Dataset, table: Table, firsts: list[int] | None) -> 
 
 def read_table_series(table: Table) -> Series:
     """One point for each distinct value of the coordinate columns, in the order of the table."""
+    coordinates, tables = point_tables(table)
+    tallied = list(map(_tallied, tables))
+    shots = sum(sum(each.counts or [len(each.strings)]) for each, *_ in tallied)
+    require_room_for_shots(shots, len(tallied[0][0].strings[0]))
+    return Series([_with_used_calibrations(_dataset(*each)) for each in tallied], coordinates)
+
+
+def point_tables(table: Table) -> tuple[dict[str, Any], list[Table]]:
+    """The coordinates, and a table for each point. Reading changes those, but the `Reading` is shared."""
     reading, columns = table.reading, {}
     for name in reading.coordinates:
         if not (positions := positions_of(name, table.header)):
             raise reading.error(f"no {table.noun} is named {name!r}, so it cannot be a coordinate.")
         columns[table.header[positions[0]]] = _coordinate_values(table, positions[0])
-    rows: dict[tuple[Any, ...], list[int]] = {}
-    for row, key in enumerate(zip(*columns.values(), strict=True)):
+    rows: dict[tuple[Any, ...], list[Row]] = {}
+    for row, key in zip(table.rows, zip(*columns.values(), strict=True), strict=True):
         rows.setdefault(key, []).append(row)
     limits.check("The number of points", len(rows), "MAX_POINTS", "Is that column a clock?")
-    points = [_point(table, own) for own in rows.values()]
-    return Series(points, dict(zip(columns, zip(*rows, strict=True), strict=True)))
+    shared: dict[int, Any] = {id(each): each for each in (reading, table.calibrations)} | {id(table.rows): []}
+    tables = [copy.deepcopy(table, dict(shared)) for _ in rows]
+    for own, kept in zip(tables, rows.values(), strict=True):
+        own.rows, own.totals = kept, []
+    return dict(zip(columns, zip(*rows, strict=True), strict=True)), tables
 
 
-def _point(table: Table, rows: list[int]) -> Dataset:
-    """Reading a table changes it, so each point gets a copy. The `Reading` and its conventions are shared."""
-    shared = {id(each): each for each in (table.reading, table.calibrations)}
-    own = copy.deepcopy(table, shared | {id(table.rows): []})
-    own.rows, own.totals = [table.rows[row] for row in rows], []
-    data = read_table(own)
+def _with_used_calibrations(data: Dataset) -> Dataset:
     if data.epochs is None:
         return data
     used, epochs = np.unique(data.epochs, return_inverse=True)

@@ -16,7 +16,7 @@ from labshadow import _files, limits
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.readout import CalibrationRecord
 from labshadow.data.readers.cells import Row, as_shots, cell_of, filled_row, heading
-from labshadow.data.readers.columns import listed, option_hint, positions_of, role_and_number, role_of
+from labshadow.data.readers.columns import IGNORE, listed, option_hint, positions_of, role_and_number, role_of
 from labshadow.data.readers.reading import ABOUT_ORDER, Reading
 from labshadow.data.readers.roles import NUMBERED, ROLES, claim
 from labshadow.data.readers.tables.outcome_table import QUBIT_NAME, Table, outcome_name
@@ -36,8 +36,6 @@ _TOP_ROWS = 30
 _TOTALS = ("total", "totals", "sum", "subtotal", "grandtotal")
 _DEFAULT_HEADER = ["basis", "bitstring", "count"]
 _XLS = b"\xd0\xcf\x11\xe0"
-#: A sheet is held as a full rectangle, however few of its cells are filled.
-_BYTES_PER_CELL = 64
 _XLSX_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Za-z]{1,9})(\d{1,12})["'][^>]*(?<!/)>""")
 _NO_VALUE = re.compile(rb"""\bt=["']e["']|</f>\s*(?:<v\s*/>|<v></v>)?\s*</c>""")
 _ODS_TAG = re.compile(rb"<table:(table|table-row|table-cell|covered-table-cell)(\s[^>]*)?>")
@@ -95,6 +93,14 @@ def _from_data_frame(rows: list[Row], reading: Reading) -> list[Row]:
         if by_basis and (first == "bitstring" or not header[0]):
             return [*above, (line, _DEFAULT_HEADER), *_by_basis(header, body, reading)]
         holders = [c for c, cell in enumerate(below[: len(header)]) if _PRINTED_COUNTS.fullmatch(cell)]
+        if len(holders) > 1:
+            named = {
+                role: {p for name in reading.columns.get(role, ()) for p in positions_of(name, header)}
+                for role in ("count", IGNORE)
+            }
+            holders = [c for c in holders if c in named["count"]] or [
+                c for c in holders if c not in named[IGNORE]
+            ]
         if len(holders) == 1 and _is_header([*header, "bitstring"], reading):
             names = [header[0] or "index", *header[1:], "bitstring"]
             return [*above, (line, names), *_by_outcome(header, body, holders[0], reading)]
@@ -334,8 +340,9 @@ def _values(sheet: Any) -> list[list[Any]]:
 
 
 def _rows(values: list[list[Any]]) -> list[Row]:
-    cells = [[cell_of(int(each) if isinstance(each, bool) else each) for each in row] for row in values]
-    rows = [(number, kept) for number, row in enumerate(cells, 1) if (kept := filled_row(row))]
+    used = ((number, row) for number, row in enumerate(values, 1) if row.count("") < len(row))
+    cells = ((number, [cell_of(int(x) if isinstance(x, bool) else x) for x in row]) for number, row in used)
+    rows = [(number, kept) for number, row in cells if (kept := filled_row(row))]
     margin = min((next(c for c, cell in enumerate(row) if cell) for _, row in rows), default=0)
     return [(number, row[margin:]) for number, row in rows]
 
@@ -345,28 +352,34 @@ def _check_archive(content: bytes, reading: Reading) -> None:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         size = sum(member.file_size for member in archive.infolist())
         limits.check("The unpacked size of the workbook", size, "MAX_FILE_BYTES", "Save the sheet as CSV.")
+        limits.check_unpacked("the workbook", size, len(content))
+        empty = 0
         for name in archive.namelist():
             text = archive.read(name) if name.endswith(".xml") else b""
-            cells = _ods_extent(text) if name == "content.xml" else _xlsx_extent(text)
+            cells, filled = _ods_extent(text) if name == "content.xml" else _xlsx_extent(text)
+            empty += max(cells - filled, 0)  # a sheet is held as a full rectangle
             fix = "Delete stray cells far from the table."
-            limits.check("The memory for a sheet", cells * _BYTES_PER_CELL, "MAX_ARRAY_BYTES", fix)
+            limits.check(
+                "The number of empty or repeated cells in the workbook", empty, "MAX_EMPTY_CELLS", fix
+            )
             if cells and _NO_VALUE.search(text):
                 reading.note(
                     "The workbook has errors, or formulas without a saved value. They count as empty."
                 )
 
 
-def _xlsx_extent(text: bytes) -> int:
-    rows, letters = 0, {b""}
+def _xlsx_extent(text: bytes) -> tuple[int, int]:
+    """The cells of the used range, and those that are listed."""
+    rows, filled, letters = 0, 0, {b""}
     for match in _XLSX_CELL.finditer(text):
         letters.add(match[1].upper())
-        rows = max(rows, int(match[2]))
+        rows, filled = max(rows, int(match[2])), filled + 1
     last = max(letters, key=lambda each: (len(each), each))
-    return rows * sum((letter - 64) * int(26**place) for place, letter in enumerate(reversed(last)))
+    return rows * sum((letter - 64) * int(26**place) for place, letter in enumerate(reversed(last))), filled
 
 
-def _ods_extent(text: bytes) -> int:
-    row = column = rows = columns = 0
+def _ods_extent(text: bytes) -> tuple[int, int]:
+    row = column = rows = columns = filled = 0
     for match in _ODS_TAG.finditer(text):
         attributes = match[2] or b""
         count = int(repeat[1]) if (repeat := _ODS_REPEAT.search(attributes)) else 1
@@ -377,5 +390,5 @@ def _ods_extent(text: bytes) -> int:
         else:
             column += count
             if b"value" in attributes:
-                rows, columns = max(rows, row), max(columns, column)
-    return rows * columns
+                rows, columns, filled = max(rows, row), max(columns, column), filled + 1
+    return rows * columns, filled

@@ -7,7 +7,8 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-from labshadow.data.readers.cells import Row, are_bits, cell_of, clean, heading
+from labshadow._text import clean
+from labshadow.data.readers.cells import Row, are_bits, cell_of, heading
 from labshadow.data.readers.columns import Assignment, listed, positions_of, role_of
 from labshadow.data.readers.reading import Reading
 from labshadow.data.readers.roles import NUMBERED, ROLES, claim
@@ -132,7 +133,9 @@ def flat_table(found: Assignment, values: list[list[Any]], reading: Reading) -> 
     if any(isinstance(values[0][position], list) for position in found.roles.get("bitstring", ())):
         note = "Qubit 0 is taken to come first in lists of bits and in bases; --bit-order changes that."
         reading.assume_order("left", note)
-    rows = ([text_of(value).replace('"', "") for value in row] for row in values)
+    rows = (
+        [text_of(x).replace('"', "") if isinstance(x, _NESTED) else cell_of(x) for x in row] for row in values
+    )
     return Table(reading, found, list(enumerate(rows, 1)))
 
 

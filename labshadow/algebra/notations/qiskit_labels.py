@@ -1,0 +1,54 @@
+"""Qiskit's labels with projectors, such as "0+Z". Many of them also read as numbers or sums."""
+
+import re
+from typing import Any
+
+from labshadow.algebra.notations.pauli_sums import PauliSum, in_one_order, placed_letters
+from labshadow.algebra.notations.printed_sums import read_sum
+from labshadow.caveats import warn
+from labshadow.errors import InputError
+
+_LABEL = re.compile(r"[IXYZ01+\-rl]+")
+_NUMBERED = re.compile(r"(?:[+-]?[IXYZ](?:0|1[01]*+))++")
+
+
+def told_apart(labels: list[Any], width: int, *, bare: bool) -> list[Any]:
+    """With a `PauliSum` in the place of each label that is Qiskit's. `bare` ones have no coefficients.
+
+    Those are the labels of the register's width in Qiskit's letters. A bare one with a leading sign is a sum, if it
+    can be. So are Paulis with qubit numbers, such as "Z0" on two qubits, unless the labels beside them are Qiskit's.
+    """
+    if (turned := in_one_order(labels)) is not labels:
+        return turned
+    fitting = [
+        each for each in labels if isinstance(each, str) and len(each) == width and _LABEL.fullmatch(each)
+    ]
+    as_sum = {each: _is_a_sum(each, width) for each in fitting if each.strip("IXYZ")}
+    signed = {each for each in as_sum if as_sum[each] and bare and each[0] in "+-"}
+    numbered = {each for each in as_sum if as_sum[each] and _NUMBERED.fullmatch(each)}
+    all_fit, projectors = len(fitting) == len(labels), as_sum.keys() - signed - numbered
+    if all_fit and (projectors or (not bare and len(numbered) < len(set(fitting)))):
+        doubtful, projectors = set() if projectors else numbered, projectors | (numbered - signed)
+    else:
+        doubtful = {each for each in numbered if (len(each) > 2 if bare else all_fit)}
+    if bare:
+        doubtful |= signed | {each for each in projectors if as_sum[each] and re.search("[IXYZ]", each)}
+    if doubtful:
+        label = min(doubtful)
+        readings = "Qiskit's label, whose 0, 1, + and - are projectors", "Paulis with qubit numbers or signs"
+        taken, other = readings if label in projectors else readings[::-1]
+        warn(
+            "assumed",
+            f"On {width} qubits, {label!r} is read as {taken}, and not as {other}. Write it with a space, as in "
+            f"{label + ' '!r}, for the Paulis, or as SparseObservable({label!r}) for the projectors.",
+        )
+    read = {label: placed_letters(label[::-1], range(width)) for label in projectors}
+    return [read.get(each, each) if isinstance(each, str) else each for each in labels] if read else labels
+
+
+def _is_a_sum(label: str, width: int) -> bool:
+    try:
+        total: PauliSum = read_sum(label)
+    except InputError:
+        return False
+    return total.width <= width
