@@ -160,7 +160,7 @@ class Experiment(RuleBasedStateMachine):
         if resubmit:
             self.cancelled.discard(run)
             recorded = [job for chunk in self.manifest(run)["chunks"] for job in chunk["jobs"]]
-            emptied = any(fault[2] == "empty" for fault, _ in bursts)
+            emptied = any(fault[1:] in (("/results$", "empty"), ("/results$", 404)) for fault, _ in bursts)
             lost = {job["id"] for job in recorded if job["state"] == "lost"}
             self.written_off |= {each for each in lost if emptied or not jobs[each].get("_usable")}
         ready = {chunk_of(job) for job in jobs.values() if job.get("_usable") and not job.get("_cursed")}
@@ -204,7 +204,7 @@ class Experiment(RuleBasedStateMachine):
             self.service.expire(job["session_id"])
 
     @precondition(lambda self: any(job.get("_usable") for job in self.service.jobs.values()))
-    @rule(which=st.integers(0, 20), status=st.sampled_from([400, 404, 507, "cut"]), resubmit=st.booleans())
+    @rule(which=st.integers(0, 20), status=st.sampled_from([400, 403, 507, "cut"]), resubmit=st.booleans())
     def a_download_fails_while_a_twin_waits(self, which, status, resubmit):
         """The twin must not be left to run in the finished job's place."""
         jobs, run = self.service.jobs, self.current
