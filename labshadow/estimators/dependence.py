@@ -18,6 +18,8 @@ from labshadow.thresholds import AMPLE_HITS, DEPENDENCE_ALARM
 
 #: At most this many parities of shots are looked at, and this many sets of several qubits.
 _MOST_PARITIES, _MOST_SETS = 2**22, 16
+#: Up to this many qubits, the parity of them all is looked at too.
+_SMALL_REGISTER = 6
 #: Shorter settings hold no stretches worth testing.
 _LEAST_SHOTS = 2 * GROWTH
 
@@ -30,12 +32,22 @@ def dependence_caveats(
         return ()
     sets = list(dict.fromkeys(tuple(map(int, each)) for each in of))
     several = [each for each in sets if len(each) > 1]
-    sets = [(qubit,) for qubit in sorted(set().union(*sets))] + several[:: len(several) // _MOST_SETS + 1]
+    own, everyone = sorted(set().union(*sets)), tuple(range(data.num_qubits))
+    sets = [(qubit,) for qubit in own] + several[:: len(several) // _MOST_SETS + 1]
+    if (found := _caveats(data, sets, is_mean)) or everyone in sets or len(everyone) > _SMALL_REGISTER:
+        return found
+    # In an entangled state, a fault that spared the quantity's own shots may show only in a wider parity.
+    others = tuple(qubit for qubit in everyone if qubit not in own)
+    found = _caveats(data, [everyone], is_mean)
+    return () if found and others and _caveats(data, [*zip(others, strict=True), others], False) else found
+
+
+def _caveats(data: Dataset, sets: list[tuple[int, ...]], is_mean: bool) -> tuple[Caveat, ...]:
     if data.num_shots * len(sets) > _MOST_PARITIES:
         data = data.select(data.spans(_MOST_PARITIES // len(sets))[0])
         data = data.pick_shots(slice(_MOST_PARITIES // len(sets))) if data.num_settings == 1 else data
     columns, ones = (
-        {qubit: data.shot_bits[:, qubit] for (qubit, *more) in sets if not more},
+        {qubit: data.shot_bits[:, qubit] for qubit in set().union(*sets)},
         np.zeros((len(sets), data.num_shots + 1), np.int32),
     )
     for row, qubits in zip(ones, sets, strict=True):
@@ -77,9 +89,12 @@ def _chances(ones: Array, shots: Array, groups: Ints, tested: Array | bool = Tru
     rates = np.array([np.bincount(groups, row) for row in ones])[:, groups] / totals
     # The parts' own squares make the test cautious where a few rare ones happen to meet.
     squares = (ones * (1 - rates) ** 2 + (shots - ones) * rates**2) * (tested & (shots < totals))
+    # In units of each group's own noise, a parity that is nearly certain is not drowned by the random ones.
+    scale = (rates * (1 - rates)).clip(1e-12) ** -0.5
+    squares *= scale**2
     with np.errstate(all="ignore"):
         leverage = squares @ ((shots - 1) / np.maximum(totals - 1, 1)) / squares.sum(1)
-        return excess((ones - shots * rates) * tested, squares, leverage)[2]
+        return excess((ones - shots * rates) * scale * tested, squares, leverage)[2]
 
 
 def _within_settings(data: Dataset, ones: Array) -> list[Floats]:
@@ -115,14 +130,24 @@ def _between_settings(data: Dataset, sets: list[tuple[int, ...]], ones: Array, i
     if paulis is None or shots.max() < 2:
         return []
     choices = paulis.bases + 3 * data.settings.flips_or_zeros()
-    epochs, chances, fewest = np.zeros(len(shots)) if data.epochs is None else data.epochs, [], np.inf
+    epochs, chances = np.zeros(len(shots)) if data.epochs is None else data.epochs, []
     for qubits, own in zip(sets, np.diff(ones[:, data.offsets]), strict=True):
         read = (
             [qubit for block in readout_blocks(data, qubits) for qubit in block]
             if data.calibrations
             else list(qubits)
         )
-        kinds, groups = np.unique(row_hashes(choices[:, read], epochs), return_inverse=True)
-        chances.append(_chances(own[None], shots, groups)[0])
-        fewest = min(fewest, len(shots) / len(kinds))
-    return [] if is_mean and fewest >= AMPLE_HITS else [np.array(chances)]
+        groups = np.unique(row_hashes(choices[:, read], epochs), return_inverse=True)[1]
+        chance = _chances(own[None], shots, groups)[0]
+        is_held = is_mean and chance < DEPENDENCE_ALARM and _carrying(own, shots, groups) >= AMPLE_HITS
+        chances.append(1.0 if is_held else chance)
+    return [np.array(chances)]
+
+
+def _carrying(ones: Array, shots: Array, groups: Ints) -> float:
+    """How many settings effectively carry the scatter, in the basis where it is the most above its shots' noise."""
+    totals = np.bincount(groups, shots)
+    rates = np.bincount(groups, ones) / totals
+    squares, fourths = (np.bincount(groups, (ones - shots * rates[groups]) ** power) for power in (2, 4))
+    worst = np.argmax(squares / (totals * rates * (1 - rates)).clip(1e-12))
+    return float(squares[worst] ** 2 / fourths[worst])

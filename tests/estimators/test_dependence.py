@@ -169,3 +169,16 @@ def test_on_clean_data_the_checks_hardly_warn_or_widen(design, settings, shots, 
     plain = [question(data) for data in datasets for question in questions]
     growth = np.reshape([a.stderr / b.stderr for a, b in zip(found, plain, strict=True)], (200, 3)).mean(0)
     assert growth.max() <= 1.1
+
+
+@pytest.mark.parametrize(("state", "qubit", "warns"), [("ghz", 0, True), ("plus", 2, False)])
+def test_a_burst_that_spares_the_quantitys_shots_shows_in_a_wider_parity(state, qubit, warns):
+    vector = np.array([1, 0, 0, 0, 0, 0, 0, 1]) / 2**0.5 if state == "ghz" else np.ones(8) / 8**0.5
+    data = sample_paulis(
+        pauli_table(np.outer(vector, vector)), 270, 50, rng := np.random.default_rng(1), "fixed"
+    )
+    bits = data.bits.copy()
+    bits[[27, 108], :, qubit] = rng.integers(2, size=(2, 50))  # two settings of XXX
+    with ls.caveats.collected():
+        found = ls.expectation(ls.Dataset.from_paulis(data.settings.bases, bits, "fixed"), "Z0 Z1")
+    assert ("settings-disagree" in found.codes) == warns
