@@ -64,6 +64,10 @@ class AerBackend(CompilingBackend, PreparesOnce):
     ) -> None:
         from qiskit_aer import AerSimulator
 
+        if simulator is not None and not hasattr(simulator, "options"):
+            raise InputError(
+                "AerBackend takes a simulator. Wrap a noise model as AerSimulator(noise_model=model)."
+            )
         self.each_setting, self.accuracy = bool(each_setting), Accuracy(max_bond, max_truncation)
         self._kept = {}
         self._rebuildable = simulator is None

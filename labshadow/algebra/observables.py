@@ -62,6 +62,21 @@ class Observables:
         """Which terms have a projector among their factors."""
         return np.asarray(self.terms.max(axis=1, initial=0) > PLUS)
 
+    @property
+    def listed(self) -> "Observables":
+        """The same, as if they had been given in a plain list."""
+        return replace(self, single=False, shape=())
+
+    def as_asked(self, answers: Any) -> Any:
+        """A list of their answers, as one answer or in the shape of nested lists if they were given so."""
+        return (
+            answers[0]
+            if self.single
+            else answers[np.arange(len(self)).reshape(self.shape)]
+            if self.shape
+            else answers
+        )
+
     def expanded(self) -> "Observables":
         """The same observables in Paulis alone."""
         if self.terms.max(initial=0) < PLUS:

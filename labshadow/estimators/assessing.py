@@ -8,6 +8,7 @@ import numpy as np
 
 from labshadow._arrays import Floats
 from labshadow._text import listing, with_error
+from labshadow.algebra.observables import Observables
 from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
 from labshadow.errors import UnanswerableError
@@ -107,8 +108,9 @@ def bounded(estimate: AnyEstimate, lowest: Any, highest: Any) -> AnyEstimate:
     return replace(estimate, tails=tails._replace(lowest=lowest, highest=highest))
 
 
-def answered(estimate: AnyEstimate, single: bool) -> AnyEstimate:
-    """An array as it is; or if a `single` question was asked its one answer, which must exist."""
-    if single and np.isnan(estimate.value[0]):
+def answered(estimate: AnyEstimate, observables: Observables) -> AnyEstimate:
+    """A list of answers in the shape of their questions. The answer to a single question must exist."""
+    if observables.single and np.isnan(estimate.value[0]):
         raise UnanswerableError(" ".join(estimate.notes))
-    return estimate[0] if single else estimate
+    shaped: AnyEstimate = observables.as_asked(estimate)
+    return shaped

@@ -20,6 +20,8 @@ from labshadow.thresholds import AMPLE_HITS, DEPENDENCE_ALARM
 _MOST_PARITIES, _MOST_SETS = 2**22, 16
 #: Up to this many qubits, the parity of them all is looked at too.
 _SMALL_REGISTER = 6
+#: The most numbers that are fitted to the parities of rotated qubits.
+_MOST_FITTED = 64
 #: Shorter settings hold no stretches worth testing.
 _LEAST_SHOTS = 2 * GROWTH
 
@@ -38,11 +40,13 @@ def dependence_caveats(
         return found
     # In an entangled state, a fault that spared the quantity's own shots may show only in a wider parity.
     others = tuple(qubit for qubit in everyone if qubit not in own)
-    found = _caveats(data, [everyone], is_mean)
+    found = _caveats(data, [everyone], is_mean, DEPENDENCE_ALARM / 10)  # so that it adds few false alarms
     return () if found and others and _caveats(data, [*zip(others, strict=True), others], False) else found
 
 
-def _caveats(data: Dataset, sets: list[tuple[int, ...]], is_mean: bool) -> tuple[Caveat, ...]:
+def _caveats(
+    data: Dataset, sets: list[tuple[int, ...]], is_mean: bool, level: float = DEPENDENCE_ALARM
+) -> tuple[Caveat, ...]:
     if data.num_shots * len(sets) > _MOST_PARITIES:
         data = data.select(data.spans(_MOST_PARITIES // len(sets))[0])
         data = data.pick_shots(slice(_MOST_PARITIES // len(sets))) if data.num_settings == 1 else data
@@ -52,13 +56,13 @@ def _caveats(data: Dataset, sets: list[tuple[int, ...]], is_mean: bool) -> tuple
     )
     for row, qubits in zip(ones, sets, strict=True):
         np.cumsum(np.bitwise_xor.reduce([columns[qubit] for qubit in qubits]), out=row[1:])
-    if (worst := _significant(_within_settings(data, ones))) is not None:
+    if (worst := _significant(_within_settings(data, ones), level)) is not None:
         text = (
             f"Consecutive shots of {_named(sets[worst])} depend on each other, as when a qubit stays leaked or drifts, "
             "so the error bar may be too small. Take many settings with fewer shots in each, in a random order."
         )
         return (Caveat("dependent-shots", text, ""),)
-    if (worst := _significant(_between_settings(data, sets, ones, is_mean))) is not None:
+    if (worst := _significant(_between_settings(data, sets, ones, is_mean), level)) is not None:
         # A mean's error bar holds the disagreement, but then rests on the few settings and not on their shots.
         effect = (
             "Too few hits for a reliable interval"
@@ -66,7 +70,7 @@ def _caveats(data: Dataset, sets: list[tuple[int, ...]], is_mean: bool) -> tuple
             else "The estimate may not hold for the average state"
         )
         text = (
-            f"{effect}: repeated settings of one basis disagree on {_named(sets[worst])} by more than their shots "
+            f"{effect}: repeated settings disagree on {_named(sets[worst])} by more than their shots "
             "explain, so the state or its readout varies from circuit to circuit. Take more settings with fewer shots."
         )
         return (Caveat("settings-disagree", text, ""),)
@@ -77,10 +81,10 @@ def _named(qubits: Sequence[int]) -> str:
     return f"qubit {qubits[0]}" if len(qubits) == 1 else f"the parity of qubits {list(qubits)}"
 
 
-def _significant(chances: list[Floats]) -> int | None:
+def _significant(chances: list[Floats], level: float = DEPENDENCE_ALARM) -> int | None:
     """The set with the least chance in any test, if that is too small for all the tests together."""
     found = np.min(chances, axis=0) * np.size(chances) if chances else np.ones(1)
-    return int(found.argmin()) if found.min() < DEPENDENCE_ALARM else None
+    return int(found.argmin()) if found.min() < level else None
 
 
 def _chances(ones: Array, shots: Array, groups: Ints, tested: Array | bool = True) -> Floats:
@@ -127,8 +131,16 @@ def _within_settings(data: Dataset, ones: Array) -> list[Floats]:
 def _between_settings(data: Dataset, sets: list[tuple[int, ...]], ones: Array, is_mean: bool) -> list[Floats]:
     """Each setting against those that read the set's qubits alike: in one basis, twirl and calibration."""
     paulis, shots = data.settings.paulis, data.shots_per_setting
-    if paulis is None or shots.max() < 2:
+    # The error bar of a mean always holds the scatter between gate twirls, and between settings that never repeat.
+    if (
+        shots.max() < 2
+        or data.settings.local is None
+        or (is_mean and (paulis is None or data.provenance.twirled))
+    ):
         return []
+    if paulis is None:
+        counts = np.diff(ones[:, data.offsets])
+        return [np.array([_one_state_fits(data, *pair) for pair in zip(sets, counts, strict=True)])]
     choices = paulis.bases + 3 * data.settings.flips_or_zeros()
     epochs, chances = np.zeros(len(shots)) if data.epochs is None else data.epochs, []
     for qubits, own in zip(sets, np.diff(ones[:, data.offsets]), strict=True):
@@ -142,6 +154,28 @@ def _between_settings(data: Dataset, sets: list[tuple[int, ...]], ones: Array, i
         is_held = is_mean and chance < DEPENDENCE_ALARM and _carrying(own, shots, groups) >= AMPLE_HITS
         chances.append(1.0 if is_held else chance)
     return [np.array(chances)]
+
+
+def _one_state_fits(data: Dataset, qubits: tuple[int, ...], ones: Array) -> float:
+    """Rotations never repeat, but one state makes a parity linear in each qubit's axis. The chance of its residuals."""
+    local, shots, epochs = (
+        data.settings.require_local(),
+        data.shots_per_setting,
+        max(len(data.calibrations), 1),
+    )
+    is_plain = local.width == local.num_qubits and max(map(len, readout_blocks(data, qubits))) == 1
+    if not is_plain or 4 ** len(qubits) * epochs > min(len(shots) / 3, _MOST_FITTED):
+        return 1.0
+    features = np.sqrt(shots)[:, None] * (1 if data.epochs is None else np.eye(epochs)[data.epochs])
+    for qubit in qubits:
+        axes = 2 * local.effects(qubit)[local.choices(qubit), 0]
+        axes[:, 0] *= 1 - 2.0 * local.flips_or_zeros()[:, qubit]  # readout errors that favour one bit
+        features = (features[:, :, None] * axes[:, None]).reshape(len(shots), -1)
+    means = 1 - 2 * ones / shots
+    fitted = features @ np.linalg.lstsq(features, means * np.sqrt(shots))[0] / np.sqrt(shots)
+    residuals, squares = (means - fitted) * np.sqrt(shots), 1 - 2 * means * fitted + fitted**2
+    with np.errstate(all="ignore"):
+        return float(excess(residuals[None], squares[None], features.shape[1] / len(shots))[2][0])
 
 
 def _carrying(ones: Array, shots: Array, groups: Ints) -> float:

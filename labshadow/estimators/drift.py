@@ -106,7 +106,7 @@ def drift(data: DataOrPath, observables: Any = None) -> Drift:
     if observables is None:
         parsed = _probes(data, range(data.num_qubits))
     else:
-        parsed = parse_observables(observables, data.num_qubits)
+        parsed = parse_observables(observables, data.num_qubits).listed
         require_alive(data, parsed.support)
     result = None if parsed is None or not parsed.support else drift_of(Source(data), parsed)
     if result is None:

@@ -178,9 +178,10 @@ class Estimate(Arithmetic):
             return index
         if index not in self.names:
             raise InputError(f"No estimate is named {index!r}; see .names.")
-        if self.coordinates:
-            return slice(None) if np.ndim(self.value) == 1 else (slice(None), self.names.index(index))
-        return self.names.index(index)
+        points, place = (slice(None),) * bool(self.coordinates), self.names.index(index)
+        if math.prod(inner := np.shape(self.value)[len(points) :]) == len(self.names):
+            return (*points, *map(int, np.unravel_index(place, inner)))
+        return (*points, place)
 
     def __getitem__(self, index: Any) -> Self:
         """Part of an array of estimates, by index or by name."""
@@ -203,6 +204,10 @@ class Estimate(Arithmetic):
 
     def _names_of(self, index: Any) -> tuple[str, ...]:
         shape = np.shape(self.value)
+        if shape and len(self.names) == math.prod(shape) and (len(shape) > 1 or not isinstance(index, int)):
+            return tuple(
+                np.array(self.names, object)[np.arange(len(self.names)).reshape(shape)[index].ravel()]
+            )
         names, first = self.names, index[0] if isinstance(index, tuple) and index else index
         if shape and len(names) == shape[0] and (len(shape) == 1 or first is not Ellipsis):
             names = _pick(names, first)
@@ -219,7 +224,10 @@ class Estimate(Arithmetic):
         keeps = rows is not None and not isinstance(first, int | np.integer) and (rows == rows[:, :1]).all()
         names = self.names
         if len(names) > 1 and inner and points.size:
-            names = tuple(names[each] for each in dict.fromkeys(inner[0].ravel().tolist()))
+            places = (
+                np.ravel_multi_index(inner, shape[1:]) if len(names) == math.prod(shape[1:]) else inner[0]
+            )
+            names = tuple(names[each] for each in dict.fromkeys(np.ravel(places).tolist()))
         coordinates = (
             _coordinates.chosen(self.coordinates or {}, rows[:, 0]) if keeps and rows is not None else None
         )

@@ -1,6 +1,5 @@
 """The variance of a shadow mean, split into its parts between settings and within one."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +28,7 @@ def variance_parts(data: Dataset, observables: Any) -> VarianceParts:
             "The pilot's settings were not drawn at random, so it does not show the variance between settings. "
             "Take a pilot with a random schedule, such as ls.PauliSchedule(n, settings=200, shots=20)."
         )
-    parsed = replace(parse_observables(observables, data.num_qubits), single=False)
+    parsed = parse_observables(observables, data.num_qubits).listed
     estimate = expectation(data, parsed)
     rates = settings.inverse_hit_rates(parsed.terms)
     weights = parsed.coefficients.multiply(rates).tocsr()

@@ -5,7 +5,6 @@ import contextlib
 import html
 import io
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import compress
 from pathlib import Path
@@ -69,7 +68,7 @@ def write_report(
     points, n = list(loaded) if isinstance(loaded, Series) else [loaded], loaded.num_qubits
     every_qubit = [f"{'XYZ'[basis]}{qubit}" for qubit, basis in np.argwhere(_measured(points))]
     parsed = parse_observables(every_qubit if observables is None else observables, n, projectors=True)
-    parsed = replace(parsed, single=False, shape=())
+    parsed = parsed.listed
     with collected() as caveats:
         if isinstance(loaded, Series):
             sections = _series_sections(loaded, parsed, method, by_qubit=observables is None)

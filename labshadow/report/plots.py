@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -205,7 +204,7 @@ def plot_convergence(data: Dataset, observables: Any, method: str = "shadow", *,
     """
     ax, units = axes(ax), data.by_unit()
     parsed = parse_observables(observables, data.num_qubits, projectors=True)
-    parsed = replace(parsed.select(np.arange(min(len(parsed), MOST_LINES))), single=False)
+    parsed = parsed.select(np.arange(min(len(parsed), MOST_LINES))).listed
     total = units.num_settings
     sizes = np.unique(np.geomspace(min(total, max(10, total // 50)), total, 10).round().astype(int))
     order = random_order(units)  # the first of some sorted bases would miss most

@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 import labshadow as ls
+from expected_warnings import may_warn
 from support import ghz_circuit
 
 ALIKE = [
@@ -132,3 +133,30 @@ def test_plots_show_every_label():
     ax = ls.report.plot_series(ls.expectation(series, {"_hid": "Z0", "other": "-Z0"}))
     assert [text.get_text().strip() for text in ax.get_legend().get_texts()] == ["_hid", "other"]
     assert list(ax.lines[0].get_xdata()) == [0, 1]
+
+
+def test_where_tells_digits_with_leading_zeros_apart(tmp_path):
+    write_table(
+        tmp_path / "in.csv",
+        ["v", "basis", "bitstring", "count"],
+        [("01", "Z", "1", 5), ("001", "Z", "1", 7), ("1", "Z", "1", 9)],
+    )
+    assert [ls.load(tmp_path / "in.csv", where={"v": v}, **OPTIONS).num_shots for v in ("01", "001", 1)] == [
+        5,
+        7,
+        9,
+    ]
+
+
+@may_warn("Neighbouring rows")
+@pytest.mark.parametrize("name", ["N", "p", "freq", "bits"])
+def test_a_column_that_picks_rows_does_not_weigh_them(tmp_path, name):
+    ls.Series([ls.Dataset.from_counts({"Z": {"0": k, "1": 2}}) for k in (3, 4)], {name: [100, 200]}).export(
+        tmp_path / "out.csv"
+    )
+    assert ls.load(tmp_path / "out.csv", where={name: 200}).num_shots == 6
+    if name != "bits":
+        write_table(
+            tmp_path / "in.csv", [name, "basis", "bitstring"], [(size, "Z", "1") for size in (100, 100, 200)]
+        )
+        assert ls.load(tmp_path / "in.csv", where={name: 100}, **OPTIONS).num_shots == 2

@@ -182,3 +182,16 @@ def test_a_burst_that_spares_the_quantitys_shots_shows_in_a_wider_parity(state, 
     with ls.caveats.collected():
         found = ls.expectation(ls.Dataset.from_paulis(data.settings.bases, bits, "fixed"), "Z0 Z1")
     assert ("settings-disagree" in found.codes) == warns
+
+
+@pytest.mark.parametrize("wander", [0, 0.4])
+def test_haar_settings_that_fit_no_one_state_warn(wander):
+    rng, settings = np.random.default_rng(3), ls.HaarSchedule(2, 150, seed=1).draw()
+    vectors = [[1, 0, 0, np.exp(1j * phase)] for phase in rng.normal(0, wander, 150)]
+    table = [
+        np.abs(np.kron(*turn[::-1]) @ each) ** 2 / 2
+        for turn, each in zip(settings.unitaries, vectors, strict=True)
+    ]
+    data = ls.Dataset.from_settings(settings, bits_of(draw_outcomes(np.array(table), 200, rng), 2))
+    with ls.caveats.collected():
+        assert ("settings-disagree" in ls.purity(data).codes) == bool(wander)

@@ -1,5 +1,7 @@
 """Everything that Qiskit's Estimator takes, against `StatevectorEstimator` and dense matrices."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -77,7 +79,10 @@ def test_bare_labels_and_paulis_as_keys(exact_data):
         ("-ZZ", 3, SparsePauliOp("IZZ", -1), True),
         ({"-ZZ": 1}, 3, SparseObservable("-ZZ"), False),
         ("-ZZ", 2, SparsePauliOp("ZZ", -1), False),
-        ("011", 2, SparsePauliOp("II", 11), False),
+        ("011", 2, SparsePauliOp("II", 11), True),
+        ({"11": 1}, 3, SparsePauliOp("III", 11), True),
+        ("ZZI + 001", 3, SparsePauliOp(["ZZI", "III"]), True),
+        ("1.0e-01 ZZI + 10", 3, SparsePauliOp(["ZZI", "III"], [0.1, 10]), False),
         ("Z0", 2, SparsePauliOp("IZ"), False),
         ("X0X1", 4, SparsePauliOp("IIXX"), True),
         ({"Z0": 1, "Z1": 2}, 2, SparsePauliOp(["IZ", "ZI"], [1, 2]), True),
@@ -92,7 +97,7 @@ def test_text_with_two_readings(given, width, meant, warns, recwarn):
     found, expected = parse_observables(given, width), parse_observables(meant, width)
     assert np.array_equal(found.terms, expected.terms) and found.constants == expected.constants
     assert np.allclose(found.coefficients.toarray(), expected.coefficients.toarray())
-    assert any("is read as" in str(each.message) for each in recwarn) == warns
+    assert any(" read as" in str(each.message) for each in recwarn) == warns
 
 
 def test_a_printed_projector_stays_a_product(tmp_path):
@@ -217,3 +222,21 @@ def test_a_state_runs_in_the_place_of_a_circuit(rank):
     )
     with pytest.raises(ls.InputError, match="normalised"):
         ls.run(2 * state, ls.AllBasesSchedule(3, 10))
+
+
+def test_every_estimator_keeps_the_shape_and_the_names_of_nested_lists():
+    nested, data = (
+        [["ZZI", "XII", "IIY"], ["IIZ", "IYI", "00I"]],
+        ls.run(CIRCUIT, ls.PauliSchedule(3, 1500), seed=1),
+    )
+    series = ls.Series([data, data.select(slice(900))])
+    with ls.caveats.collected():
+        posterior = ls.posterior(data, ls.priors.Depolarized(CIRCUIT), seed=1)
+        for estimator in (partial(ls.expectation, data), partial(ls.distilled, data), posterior.expectation):
+            found, flat = estimator(nested), estimator(nested[0] + nested[1])
+            assert np.array_equal(found.value, flat.value.reshape(2, 3)) and found[1].names == tuple(
+                nested[1]
+            )
+            assert found["IYI"].value == flat[4].value and found[:, 1].names == ("XII", "IYI")
+        found = ls.expectation(series, nested)
+    assert found["IYI"].value.tolist() == found.value[:, 1, 1].tolist() and found[0, 1, 1].names == ("IYI",)

@@ -10,6 +10,7 @@ from labshadow.errors import InputError
 
 _LABEL = re.compile(r"[IXYZ01+\-rl]+")
 _NUMBERED = re.compile(r"(?:[+-]?[IXYZ](?:0|1[01]*+))++")
+_LIKE_BITS = re.compile(r"^[01][IXYZ01]+$|(?<![\w.,])(?<![eE][+-])0[01]++(?![\w.])")
 
 
 def told_apart(labels: list[Any], width: int, *, bare: bool) -> list[Any]:
@@ -41,6 +42,13 @@ def told_apart(labels: list[Any], width: int, *, bare: bool) -> list[Any]:
             "assumed",
             f"On {width} qubits, {label!r} is read as {taken}, and not as {other}. Write it with a space, as in "
             f"{label + ' '!r}, for the Paulis, or as SparseObservable({label!r}) for the projectors.",
+        )
+    others = (each for each in labels if isinstance(each, str) and each not in projectors)
+    if digits := next(filter(_LIKE_BITS.search, others), None):
+        warn(
+            "assumed",
+            f"The zeros and ones in {digits[:40]!r} are read as a number. A projector needs a label of its own, with a "
+            f"letter for each of the {width} qubits.",
         )
     read = {label: placed_letters(label[::-1], range(width)) for label in projectors}
     return [read.get(each, each) if isinstance(each, str) else each for each in labels] if read else labels

@@ -94,7 +94,11 @@ class Reading:
         """Let these columns tell the points of a series apart. They then have no other role."""
         if new := [name for name in names if name not in self.coordinates]:
             self.coordinates += new
-            self.columns["ignore"] = [*self.columns.get("ignore", ()), *new]
+            self.ignore(new)
+
+    def ignore(self, names: list[str]) -> None:
+        """Give these columns no role."""
+        self.columns["ignore"] = list(dict.fromkeys([*self.columns.get("ignore", ()), *names]))
 
     def declare_shots(self, shots: int, source: str) -> None:
         """Take the shots per setting from the file, unless the caller gave them."""

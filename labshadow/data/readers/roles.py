@@ -4,8 +4,17 @@ import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+from labshadow._coordinates import LEADING_ZERO
 from labshadow.data.readers.cells import as_number, cell_of
-from labshadow.data.readers.columns import Assignment, Roles, UnknownNameError, assign, listed, positions_of
+from labshadow.data.readers.columns import (
+    Assignment,
+    Roles,
+    UnknownNameError,
+    assign,
+    listed,
+    positions_of,
+    role_of,
+)
 from labshadow.data.readers.reading import Reading
 
 _NAMES = {
@@ -36,6 +45,15 @@ def claim(
     numbered: Collection[str] = (),
 ) -> Assignment:
     """Assign roles at the innermost level of a file, where the rest of the user's names must turn up."""
+    # A column that picks rows, such as a size N or a frequency, does not also weigh them.
+    named = [name for own in reading.columns.values() for name in own]
+    for name in reading.where:
+        if (
+            role_of(name, roles) in ("count", "probability")
+            and name not in named
+            and positions_of(name, names)
+        ):
+            reading.ignore([name])
     found = assign(names, roles, reading.columns, numbered=numbered, noun=noun)
     reading.columns = {}
     return found
@@ -91,20 +109,22 @@ def _check_values(name: str, cells: list[str], reading: Reading, noun: str) -> N
 
 
 def _matching(cells: set[str], wanted: str) -> set[str]:
-    """The cells with this number or this text. Another case serves only where it cannot mean two labels."""
+    """The cells with this number or this text. Among labels, another spelling serves only if it can mean just one."""
     if math.isnan(number := as_number(wanted)):
         alike = {cell for cell in cells if cell.casefold() == wanted.casefold()}
-        return alike if len(alike) == 1 else alike & {wanted}
-    return {
-        cell
-        for cell in cells
-        # Long whole numbers, such as times, differ in their last digit.
-        if (
-            cell.lstrip("0") == wanted.lstrip("0")
-            if (cell + wanted).isdecimal()
-            else math.isclose(as_number(cell), number, rel_tol=1e-12)
-        )
-    }
+    else:
+        alike = {
+            cell
+            for cell in cells
+            # Long whole numbers, such as times, differ in their last digit.
+            if (
+                cell.lstrip("0") == wanted.lstrip("0")
+                if (cell + wanted).isdecimal()
+                else math.isclose(as_number(cell), number, rel_tol=1e-12)
+            )
+        }
+    are_labels = math.isnan(number) or any(map(LEADING_ZERO.fullmatch, cells))
+    return {wanted} & alike if are_labels and len(alike) > 1 else alike
 
 
 def refuse_unused_options(reading: Reading) -> None:

@@ -175,7 +175,11 @@ class _Problem:
                 f"A posterior takes at most 1,000 qubits, not {data.num_qubits}. Measure a subset."
             )
         self.data, self.prior, self.likelihood, self.weight = data, prior, likelihood, float(weight)
-        self.given = None if observables is None else parse_observables(observables, data.num_qubits)
+        self.given = (
+            None
+            if observables is None
+            else replace(parse_observables(observables, data.num_qubits), shape=())
+        )
 
     @cached_property
     def outcomes(self) -> tuple[Dataset, Floats]:

@@ -1,7 +1,7 @@
 """A posterior distribution over states, and the estimates that it gives."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -98,17 +98,19 @@ class Posterior:
         >>> ls.posterior(data, prior=ls.priors.Depolarized([1, 0])).expectation("Z0")
         <CredibleEstimate Z0: 0.67 ± 0.20>
         """
-        parsed = parse_observables(observables, self.data.num_qubits, qubits)
+        asked = parse_observables(observables, self.data.num_qubits, qubits)
+        parsed = replace(asked, shape=())
         reach = np.asarray(abs(parsed.coefficients).sum(1))
         bounds = parsed.constants - reach, parsed.constants + reach
         estimate = self._summarize(self.draws.expectations(parsed), parsed.names, bounds)
-        estimate = estimate[0] if parsed.single else estimate
+        estimate = parsed.as_asked(estimate)
         notes = self._not_given(parsed.names, parsed)
         if self.likelihood == "born":
             plain = partial(expectations.expectation, self.data, parsed, "auto", duals=False)
             schedule = "a DerandomizedSchedule for these observables, and use ls.expectation"
             notes = against_data_alone(estimate, plain, bounds, schedule)
-        return _warned(estimate, notes)
+        shaped: CredibleEstimate = replace(asked, single=False).as_asked(_warned(estimate, notes))
+        return shaped
 
     def fidelity(self, target: Any) -> CredibleEstimate:
         """The posterior of <target|rho|target>, for anything that `ls.fidelity` takes.

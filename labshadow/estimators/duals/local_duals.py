@@ -194,7 +194,7 @@ class LocalDuals:
         outcomes = self._outcomes(data)
         parsed = _covered(observables, data, outcomes)
         values = unit_totals(self._fit, outcomes, parsed) / outcomes.shots + parsed.constants[:, None]
-        return np.asarray(values[0] if parsed.single else values)
+        return np.asarray(parsed.as_asked(np.asarray(values)))
 
     @over_points("data")
     def estimate(self, data: DataOrSeries, observables: Any) -> Estimate:

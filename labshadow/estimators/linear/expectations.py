@@ -23,7 +23,7 @@ from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.methods import METHODS, method_for
 from labshadow.estimators.propagation.sources import Sources
 from labshadow.estimators.series import over_points
-from labshadow.estimators.stacking import gathered, placed
+from labshadow.estimators.stacking import placed
 
 #: Whether shots depend on each other is tested on the qubits of up to this many terms.
 _MOST_TERMS_CHECKED = 200
@@ -100,16 +100,13 @@ def expectation(
         )
     if asked.any():
         found = estimator(source if streams else source.whole(), rest)
-        parts.append((np.flatnonzero(asked), checked_mean(found, source, replace(rest, single=False))))
+        parts.append((np.flatnonzero(asked), checked_mean(found, source, rest.listed)))
     found = parts[0][1] if asked.all() else placed(parts, parsed.names)
     if whole is not parsed:
         alive = replace(whole, terms=whole.terms * ~whole.terms[:, dead].any(1, keepdims=True))
         found = with_projectors(found, source.whole(), alive, method_for("projector", method))
     found = replace(found, mixed=whole.constants if whole is parsed else mixed_values(whole))
-    if whole.shape:
-        names = whole.names if whole.shape[0] == len(whole) else ("observable",)
-        return gathered([found], np.arange(len(whole)).reshape(whole.shape), names=names)
-    return answered(found, parsed.single)
+    return answered(found, whole)
 
 
 def checked_mean(estimate: AnyEstimate, source: Source, observables: Observables) -> AnyEstimate:
@@ -119,7 +116,7 @@ def checked_mean(estimate: AnyEstimate, source: Source, observables: Observables
     estimate = with_steadiness(
         estimate, (drift and drift.notes) or dependence_caveats(source.head, sets, is_mean=True)
     )
-    return answered(within_range(estimate, *spectral_bounds_of(observables)), observables.single)
+    return answered(within_range(estimate, *spectral_bounds_of(observables)), observables)
 
 
 def _has_qiskit_operator(observables: Any) -> bool:

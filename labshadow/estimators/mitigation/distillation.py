@@ -75,7 +75,7 @@ def distilled(
             "and removes it, which gives a wrong value. Measure all the qubits that gates join to these."
         )
         notes.append(Caveat("circuit", text))
-    return answered(replace(estimate, method="mitigated, distilled").noting(*notes), parsed.single)
+    return answered(replace(estimate, method="mitigated, distilled").noting(*notes), parsed)
 
 
 def _traces(vectors: Floats, operators: Any, copies: int) -> Floats:

@@ -21,6 +21,7 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.distinct import distinct_rows
 from labshadow.data.opening import DataOrPath, one_state
 from labshadow.errors import InputError, UnanswerableError
+from labshadow.estimators.assessing import answered
 from labshadow.estimators.duals.blocks import depolarised
 from labshadow.estimators.duals.outcomes import Outcomes, Sites, sites_of, state_duals
 from labshadow.estimators.estimate import Estimate
@@ -120,7 +121,7 @@ class FittedMPS(FittedState):
         values = parsed.coefficients @ terms + parsed.constants
         exact = Estimate(values, np.zeros(len(values)), method="model, exact", names=parsed.names)
         found = sums_of_model(exact, parsed.coefficients, parsed.constants, terms, self._least_fidelity)
-        return (found[0] if parsed.single else found).noting(*self.notes)
+        return answered(found, parsed).noting(*self.notes)
 
     def fidelity(self, target: Any) -> ModelValue:
         """The model's fidelity to any target that `ls.fidelity` takes, with an interval as in `expectation`."""

@@ -15,6 +15,7 @@ from labshadow._progress import track
 from labshadow._seeds import resolve_seed
 from labshadow.algebra.observables import Observables, parse_observables
 from labshadow.data.dataset import Dataset
+from labshadow.estimators.assessing import answered
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.model_values import ModelValue, fidelity_of_model, sums_of_model
 from labshadow.estimators.tomography.fitted import FittedState
@@ -156,7 +157,7 @@ class NeuralState(FittedState):
         method = "model, exact" if samples is None else "model, sampled"
         sampled = Estimate(mean + observables.constants, stderr, np.inf, method, observables.names)
         estimate = sums_of_model(sampled, sums, observables.constants, means, self._least_fidelity)
-        return estimate[0] if observables.single else estimate
+        return answered(estimate, observables)
 
     def _measured_fidelity(self, data: Dataset) -> Estimate:
         if data.settings.local is not None:

@@ -262,6 +262,7 @@ def _take_options(comments: list[Row], titles: list[Row], reading: Reading) -> l
         stated = _SHOTS.fullmatch(text)
         if cells[0] == "# coordinates" and len(cells) > 1:
             reading.take_as_coordinates([name for name in cells[1:] if name and name not in reading.where])
+            reading.ignore([name for name in cells[1:] if name])
         elif stated and (shots := as_shots((stated[1] or stated[2]).strip())) is not None:
             reading.declare_shots(shots, "comment")
         elif match := _OPTION.fullmatch(re.sub(r"(?i)^(?=bit[ _-]?order\W+(left|right|mixed)$)", "#", text)):
