@@ -34,7 +34,7 @@ CODES = {
     "plain-duals": "Fitted duals gave no gain, so simpler ones were used",
     "missed-precision": "A run to a precision does not reach it",
     "factorized": "A factorised estimate failed a check, or could not be checked",
-    "extrapolation": "The model of an extrapolation is unsound or misses its points",
+    "extrapolation": "The model of an extrapolation is unsound or misses its points, or nothing was folded",
     "mitigated": "The error bar omits the bias that mitigation leaves (only a note)",
     # Priors and models
     "prior-conflict": "The data conflict with the prior",

@@ -72,13 +72,19 @@ def test_the_widened_error_bar_is_that_of_the_settings_own_means():
     data = wandering(np.random.default_rng(1))
     means = (1 - 2.0 * (data.bits[::9].sum(2) % 2)).mean(1)
     found = ls.expectation(data, "X0 X1")
-    assert found.stderr == pytest.approx(means.std(ddof=1) / 30**0.5, rel=1e-3) and not found.notes
+    assert found.stderr == pytest.approx(means.std(ddof=1) / 30**0.5, rel=1e-3)
     low, high = found.interval()
     assert found.value - low > 1.1 * (high - found.value)  # rare large phases lie below
     assert (
         ls.covariance(ls.expectation(data, ["X0 Y1", "X0 Y1 + 0.01 Z0"]))[0, 1]
         > 0.97 * ls.expectation(data, "X0 Y1").stderr ** 2
     )
+
+
+@pytest.mark.parametrize(("repeats", "warns"), [(30, True), (1000, False)])
+def test_a_mean_warns_only_while_few_settings_carry_the_scatter(repeats, warns):
+    data = wandering(np.random.default_rng(1), repeats=repeats)
+    assert bool(ls.expectation(data, "X0 X1").notes) == warns
 
 
 def test_a_large_density_matrix_sees_it_too(switch_off):

@@ -226,10 +226,13 @@ def test_some_gates_are_folded_and_the_fit_uses_the_factor_reached(depolarised):
 @pytest.mark.parametrize("constant", [-7.88, -0.5, 2])
 @may_warn("The model misses")
 def test_a_constant_shifts_every_extrapolated_value_by_itself(depolarised, model, constant):
-    plain = ls.extrapolate(ls.expectation(depolarised, "Z1 + 0.3 X0 X1"), model)
+    series = ls.Series(
+        [point.pick_shots(slice(0, None, 30)) for point in depolarised], depolarised.coordinates
+    )
+    plain = ls.extrapolate(ls.expectation(series, "Z1 + 0.3 X0 X1"), model)
     for shifted in (
-        ls.expectation(depolarised, f"{constant} + Z1 + 0.3 X0 X1"),
-        ls.expectation(depolarised, "Z1 + 0.3 X0 X1") + constant,
+        ls.expectation(series, f"{constant} + Z1 + 0.3 X0 X1"),
+        ls.expectation(series, "Z1 + 0.3 X0 X1") + constant,
     ):
         found = ls.extrapolate(shifted, model)
         assert (found.value - constant, found.stderr) == pytest.approx((plain.value, plain.stderr), abs=1e-9)

@@ -16,6 +16,8 @@ from support import REFERENCE_DATA, ROOT, bits_of, needs_reference_data
 
 pytestmark = needs_reference_data
 IONS = REFERENCE_DATA / "brydges2019_ions"
+# At 0 ms each ion scatters about the best single state three times as much as its shots explain.
+ions_scatter = may_warn("The estimate may not hold")
 
 
 def ion_data(time):
@@ -25,6 +27,7 @@ def ion_data(time):
     return data, json.loads((IONS / "reference.json").read_text())[f"t={time}ms"]
 
 
+@ions_scatter
 @pytest.mark.parametrize("time", [0, 5])
 def test_ion_entropies_match_the_published_digits(time):
     data, reference = ion_data(time)
@@ -37,6 +40,7 @@ def test_ion_entropies_match_the_published_digits(time):
     assert ls.expectation(data, [f"Z{q}" for q in range(10)]).value == pytest.approx(reference["Z"], abs=1e-8)
 
 
+@ions_scatter
 def test_both_ion_times_give_their_published_entropies_from_one_call():
     series = ls.Series([ion_data(time)[0] for time in (0, 5)], {"t": [0, 5]})
     entropy = ls.renyi_entropy(series, [range(size) for size in range(1, 11)], "hamming")
@@ -47,6 +51,7 @@ def test_both_ion_times_give_their_published_entropies_from_one_call():
                 assert f"{ours[row, column]:.{len(printed.split('.')[1])}f}" == printed
 
 
+@ions_scatter
 @may_warn("Too few", "The shots give only")
 @pytest.mark.slow
 def test_the_ions_at_5_ms_do_not_factorize_and_those_at_0_ms_do():
@@ -57,6 +62,7 @@ def test_the_ions_at_5_ms_do_not_factorize_and_those_at_0_ms_do():
     assert 0.5 < ls.purity(ion_data(0)[0], method="factorized").value < 1.2
 
 
+@ions_scatter
 @pytest.mark.parametrize("time", [0, 5])
 def test_ion_shadow_purities_and_batch_moments(time):
     data, reference = ion_data(time)

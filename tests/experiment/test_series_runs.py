@@ -94,7 +94,7 @@ def parametrised():
         (lambda: ls.Sweep(parametrised(), {"h": [1, 2], "g": [1]}), "one value per point"),
         (lambda: ls.Sweep(parametrised(), {"h": [np.nan], "g": [1]}), "finite"),
         (lambda: ls.Sweep(parametrised(), {"h": ["a"], "g": [1]}), "must be numbers"),
-        (lambda: ls.Sweep(parametrised(), [[1, 2]]), "by name"),
+        (lambda: ls.Sweep(parametrised(), [[1, 2, 3]]), "by name"),
         (lambda: ls.Sweep([QuantumCircuit(2)], {"value": [1]}), "cannot name"),
         (lambda: ls.Sweep.folded(QuantumCircuit(2), (1, 0.5)), "at least 1"),
         (lambda: ls.Sweep.folded(QuantumCircuit(2), (3, 3)), "different"),
