@@ -235,7 +235,9 @@ def test_a_constant_shifts_every_extrapolated_value_by_itself(depolarised, model
         ls.expectation(series, "Z1 + 0.3 X0 X1") + constant,
     ):
         found = ls.extrapolate(shifted, model)
-        assert (found.value - constant, found.stderr) == pytest.approx((plain.value, plain.stderr), abs=1e-9)
+        assert (found.value - constant, found.stderr) == pytest.approx(
+            (plain.value, plain.stderr), abs=1e-6 * plain.stderr
+        )
         assert {name: each - constant for name, each in found.models.items()} == pytest.approx(plain.models)
 
 
