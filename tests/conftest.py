@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Tests run side by side, and small products gain nothing from threads that spin.
@@ -26,6 +27,10 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--real-device"):
         items[:] = [item for item in items if item.name == "test_real_device"]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the collector would walk all of torch and Qiskit again and again
 
 
 @pytest.fixture

@@ -32,7 +32,8 @@ def row_hashes(*arrays: Array) -> Words:
     hashes = np.zeros(len(arrays[0]), np.uint64)
     for array in arrays:
         content = np.ascontiguousarray(array).reshape(len(array), -1).view(np.uint8)
-        words = np.pad(content, ((0, 0), (0, -content.shape[1] % 8))).view(np.uint64)
+        words = np.zeros((len(array), -(-content.shape[1] // 8)), np.uint64)
+        words.view(np.uint8)[:, : content.shape[1]] = content
         salts = _GOLDEN * np.arange(1, words.shape[1] + 1, dtype=np.uint64)
         hashes = scrambled(hashes + scrambled(words + salts).sum(1, dtype=np.uint64))
     return hashes

@@ -1,6 +1,7 @@
 """U-statistics over independent batches."""
 
 import itertools
+import math
 from functools import cache
 
 import numpy as np
@@ -19,8 +20,13 @@ def subsets(count: int, size: int) -> Ints:
 
 def subset_index(count: int, members: Ints) -> Ints:
     """The row of each sorted subset in `subsets`."""
-    weights = count ** np.arange(members.shape[1])[::-1]
-    return np.searchsorted(subsets(count, members.shape[1]) @ weights, members @ weights)
+    size = members.shape[1]
+    index = np.full(len(members), math.comb(count, size) - 1)
+    for place in range(size):  # less the subsets that first differ here, by a later member
+        index -= np.array([math.comb(count - 1 - each, size - place) for each in range(count)])[
+            members[:, place]
+        ]
+    return index
 
 
 def affordable_batches(k: int) -> int:
