@@ -101,5 +101,6 @@ def _restricted(calibration: ReadoutCalibration, bits: list[int]) -> tuple[Reado
         correlated_pairs=tuple((a, b) for a, b in pairs),
         damping=damping,
         identities=tuple(identities[group] for group in sorted(identities)),
+        preparation=calibration.preparation and tuple(calibration.preparation[bit] for bit in bits),
     )
-    return restricted, doubts
+    return restricted._seeing(restricted.counts) if restricted.counts else restricted, doubts

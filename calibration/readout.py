@@ -5,17 +5,18 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import AwareDatetime, BaseModel, ConfigDict, NonNegativeInt
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, NonNegativeInt
 
 from labshadow import _files
-from labshadow._arrays import Array, Bits, Floats, as_array, as_bits, as_count, in_qubit_order
+from labshadow._arrays import Array, Bits, Floats, as_array, as_bits, as_count, in_qubit_order, kron
 from labshadow._seeds import seed_of
+from labshadow.calibration.correlations import correlated_pairs, correlation_caveat
 from labshadow.calibration.damping import CliffordDamping, DampingRecord
 from labshadow.calibration.patterns import Groups, as_groups
-from labshadow.caveats import warn
+from labshadow.caveats import issue, warn
 from labshadow.errors import InputError
 
 #: A calibration further than this from the data is stale.
@@ -24,8 +25,6 @@ STALE_AFTER = timedelta(hours=24)
 LEAST_CONTRAST = 0.05
 #: The fraction of a standard error by which `variations` moves a parameter.
 STEP = 1e-3
-#: How often independent readout is taken for correlated.
-_FALSE_ALARM_RATE = 0.001
 
 
 class Origin(BaseModel):
@@ -49,21 +48,22 @@ class GroupRecord(BaseModel):
 
 
 class CalibrationRecord(BaseModel):
-    """The JSON form of a `ReadoutCalibration`."""
+    """The JSON form of a `ReadoutCalibration`. It has version 1 unless it has preparation errors."""
 
     format: Literal["labshadow-calibration"] = "labshadow-calibration"
-    format_version: int = 1
+    format_version: int = 2
     origin: Origin
     groups: list[GroupRecord]
     correlated_pairs: list[tuple[int, int]] = []
     damping: DampingRecord | None = None
+    preparation: list[Annotated[float, Field(ge=0, lt=0.5)]] = []
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ReadoutCalibration:
     """`matrices[g][observed, prepared]` is the readout of the bits `groups[g]`, the first as the lowest.
 
-    Errors in preparing 0 and 1 cannot be told from readout errors, and are folded in.
+    Errors in preparing 0 and 1 count as readout errors, unless `with_preparation_error` takes them out.
     Build one with `from_rates`, `from_shots`, `from_backend` or `load`.
 
     >>> calibration = ReadoutCalibration.from_rates(p1_given_0=[0.01, 0.02], p0_given_1=[0.05, 0.1])
@@ -79,6 +79,8 @@ class ReadoutCalibration:
     damping: CliffordDamping | None = None
     #: For each group, the identity of the shots behind it. Groups with one identity have the same error.
     identities: tuple[int, ...] = ()
+    #: Each qubit's chance to start in 1, if that has been taken out of `matrices`. The `counts` still hold it.
+    preparation: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         if self.counts is not None and len(self.identities) != len(self.groups):
@@ -132,13 +134,9 @@ class ReadoutCalibration:
         partition = as_groups(groups, wanted.shape[1])
         counts = tuple(_count(wanted, seen, group) for group in partition)
         together = {(a, b) for group in partition for a in group for b in group}
-        pairs = tuple(pair for pair in _correlated_pairs(wanted, seen) if pair not in together)
+        pairs = tuple(pair for pair in correlated_pairs(wanted, seen) if pair not in together)
         if pairs:
-            warn(
-                "correlated-readout",
-                f"Readout errors are correlated between qubits {', '.join(map(str, pairs[:6]))}. "
-                f"Estimates on both of a pair may be biased; model them together with groups=[{pairs[0]}].",
-            )
+            issue(correlation_caveat(pairs))
         matrices = tuple(each / each.sum(0) for each in counts)
         source = _origin("shots", origin)
         identities = _identities(partition, counts, source, seen)
@@ -158,6 +156,50 @@ class ReadoutCalibration:
             rates.append([reported.get(key, [average])[0] for key in keys])
         origin = {"device": backend.name, "physical_qubits": physical_qubits, "time": time}
         return cls.from_rates(*np.transpose(rates), source="reported", **origin)
+
+    def with_preparation_error(self, rate: Any) -> "ReadoutCalibration":
+        """The readout alone, if each qubit starts in 1 with this known chance: one for all, or one for each.
+
+        The calibration saw A P, where P flips a bit with that chance, and this is A. The preparation errors then stay
+        in the state, where they belong (Khan, Norris and Viola, arXiv:2509.19448). The rate counts as exact.
+
+        >>> ReadoutCalibration.from_rates([0.03], [0.03]).with_preparation_error(0.01).p1_given_0.round(4)
+        array([0.0204])
+        """
+        rates = as_array(rate, "The preparation error", float)
+        if rates.shape not in ((), (self.num_qubits,)) or not ((rates >= 0) & (rates < 0.5)).all():
+            raise InputError(
+                f"Give one preparation error, or one for each of {self.num_qubits} qubits, from 0 to below 0.5."
+            )
+        if self.preparation or self.damping:
+            raise InputError(
+                "Preparation errors are already taken out of this calibration, or fitted into its Clifford damping. "
+                "Start from one of readout alone."
+            )
+        seen = np.stack([self.p1_given_0, self.p0_given_1], axis=1)
+        for qubit, state in np.argwhere(seen + 5 * self.rate_stderr + 1e-12 < rates[..., None]):
+            raise InputError(
+                f"Qubit {qubit} gave only {seen[qubit, state]:.2%} of errors in all when prepared in {state}, which is "
+                "less than its preparation error alone. Check the rate, which is a probability."
+            )
+        return replace(self, preparation=tuple(np.broadcast_to(rates, self.num_qubits).tolist()))._seeing(
+            self.matrices
+        )
+
+    def _seeing(self, tables: Iterable[Floats]) -> "ReadoutCalibration":
+        """With the matrices that these frequencies [observed, prepared] of the groups imply."""
+        matrices = (
+            (table / table.sum(0) @ self._unprepared(group)).clip(0)
+            for group, table in zip(self.groups, tables, strict=True)
+        )
+        return replace(self, matrices=tuple(each / each.sum(0) for each in matrices))
+
+    def _unprepared(self, group: Sequence[int]) -> Floats:
+        """The inverse of a group's preparation errors."""
+        if not self.preparation:
+            return np.eye(2 ** len(group))
+        rates = [self.preparation[bit] for bit in reversed(group)]
+        return kron([(np.eye(2) - rate) / (1 - 2 * rate) for rate in rates])
 
     @property
     def num_qubits(self) -> int:
@@ -195,7 +237,9 @@ class ReadoutCalibration:
                     rates[bit, state] = rate
                     if self.counts is not None:
                         shots = self.counts[index][:, values == state].sum()
-                        smoothed = (rate * shots + 1) / (shots + 2)
+                        smoothed = (self.counts[index][values != state][:, values == state].sum() + 1) / (
+                            shots + 2
+                        )
                         errors[bit, state] = np.sqrt(smoothed * (1 - smoothed) / shots)
         return rates, errors
 
@@ -241,20 +285,22 @@ class ReadoutCalibration:
         """A calibration that the same counts could have come from (a draw from Jeffreys' posterior)."""
         if self.counts is None:
             return self
-        draws = [rng.gamma(counts + 1 / len(counts)) for counts in self.counts]
-        return replace(self, matrices=tuple(draw / draw.sum(0) for draw in draws))
+        return self._seeing(rng.gamma(counts + 1 / len(counts)) for counts in self.counts)
 
     def variations(self, bits: Iterable[int]) -> Iterator[tuple[int, "ReadoutCalibration"]]:
         """For each independent parameter that affects `bits`: its identity, and a copy moved by `STEP` of its error."""
         for index in sorted({self.group_of[bit] for bit in bits}) if self.counts else ():
-            numbers = itertools.count(self.identities[index])
+            numbers, unprepared = (
+                itertools.count(self.identities[index]),
+                self._unprepared(self.groups[index]),
+            )
             for column, counts in enumerate(self.counts[index].T if self.counts else ()):
                 # Two added shots keep the uncertainty above zero when no error was seen.
                 smoothed = (counts + 2 / len(counts)) / (counts.sum() + 2)
                 covariance = (np.diag(smoothed) - np.outer(smoothed, smoothed)) / counts.sum()
                 for direction in np.linalg.cholesky(covariance[:-1, :-1]).T:
-                    moved = self.matrices[index].copy()
-                    moved[:, column] += STEP * np.append(direction, -direction.sum())
+                    change = np.outer(np.append(direction, -direction.sum()), unprepared[column])
+                    moved = self.matrices[index] + STEP * change
                     matrices = (*self.matrices[:index], moved, *self.matrices[index + 1 :])
                     yield next(numbers), replace(self, matrices=matrices)
         if self.damping:
@@ -291,8 +337,14 @@ class ReadoutCalibration:
             )
         ]
         damping = None if self.damping is None else self.damping.to_record()
-        pairs = list(self.correlated_pairs)
-        return CalibrationRecord(origin=self.origin, groups=groups, correlated_pairs=pairs, damping=damping)
+        return CalibrationRecord(
+            format_version=2 if self.preparation else 1,
+            origin=self.origin,
+            groups=groups,
+            correlated_pairs=list(self.correlated_pairs),
+            damping=damping,
+            preparation=list(self.preparation),
+        )
 
     @classmethod
     def from_record(cls, record: CalibrationRecord) -> "ReadoutCalibration":
@@ -301,7 +353,7 @@ class ReadoutCalibration:
         matrices = tuple(as_array(group.matrix, "A calibration matrix", float) for group in record.groups)
         counts = tuple(as_array(group.counts, "Counts", float) for group in record.groups if group.counts)
         width = sum(map(len, groups))
-        valid = bool(groups) and as_groups(groups, width) == groups
+        valid = bool(groups) and as_groups(groups, width) == groups and len(record.preparation) in (0, width)
         for group, matrix in zip(groups, matrices, strict=True):
             valid = valid and matrix.shape == (2 ** len(group),) * 2
             valid = valid and bool((matrix >= 0).all()) and np.allclose(matrix.sum(0), 1)
@@ -310,7 +362,16 @@ class ReadoutCalibration:
         damping = None if record.damping is None else CliffordDamping.from_record(record.damping, width)
         pairs = tuple(record.correlated_pairs)
         identities = tuple(group.identity for group in record.groups if group.identity)
-        return cls(groups, matrices, counts or None, record.origin, pairs, damping, identities)
+        return cls(
+            groups,
+            matrices,
+            counts or None,
+            record.origin,
+            pairs,
+            damping,
+            identities,
+            tuple(record.preparation),
+        )
 
     def save(self, path: _files.PathLike) -> None:
         """Write a new JSON file."""
@@ -365,36 +426,6 @@ def _origin(source: str, fields: dict[str, Any]) -> Origin:
         return Origin(**{"source": source, **fields})
     except ValueError as error:
         raise InputError(f"The calibration's origin is not valid: {error}") from error
-
-
-def _correlated_pairs(prepared: Bits, measured: Bits) -> list[tuple[int, int]]:
-    """Pairs whose errors coincide too often, or where one's errors depend on the other's state.
-
-    Both are Fisher's exact tests within each prepared state, which stay valid when errors are rare.
-    The level is divided among all tests, so independent readout raises an alarm once in 1,000 fits.
-    """
-    from scipy.stats import hypergeom  # slow to import
-
-    width = prepared.shape[1]
-    level = _FALSE_ALARM_RATE / (8 * width**2)
-    wrong = prepared != measured
-    states = [(prepared == value).astype(np.float64) for value in (0, 1)]
-    errors = [state * wrong for state in states]
-    suspect = np.zeros((width, width), bool)
-    for state, error in zip(states, errors, strict=True):
-        for other_state, other_error in zip(states, errors, strict=True):
-            shots, mine = state.T @ other_state, error.T @ other_state
-            tests = [
-                (error.T @ other_error, shots, mine, state.T @ other_error),
-                (mine, state.sum(0)[:, None], error.sum(0)[:, None], shots),
-            ]
-            for test in tests:
-                both, total, first, second = np.broadcast_arrays(*test)
-                expected = first * second / np.maximum(total, 1)
-                screened = both > expected + 2 * np.sqrt(expected)  # the exact tail is slow
-                tails = hypergeom.sf(both[screened] - 1, total[screened], first[screened], second[screened])
-                suspect[screened] |= tails < level
-    return [(int(a), int(b)) for a, b in np.argwhere(np.triu(suspect | suspect.T, 1))]
 
 
 def _as_shots(given: Any, name: str, bit_order: str) -> Bits:

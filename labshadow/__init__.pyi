@@ -48,6 +48,8 @@ from .experiment.monitoring import status as status
 from .experiment.offline import export_schedule as export_schedule
 from .experiment.precision import run_to_precision as run_to_precision
 from .experiment.recommending import recommend_shots as recommend_shots
+from .measurements.ensembles.axes import AngleSchedule as AngleSchedule
+from .measurements.ensembles.axes import GlobalSchedule as GlobalSchedule
 from .measurements.ensembles.clifford import CliffordSchedule as CliffordSchedule
 from .measurements.ensembles.haar import HaarSchedule as HaarSchedule
 from .measurements.ensembles.pauli import AllBasesSchedule as AllBasesSchedule

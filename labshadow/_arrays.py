@@ -19,11 +19,25 @@ Complexes = NDArray[np.complex128]
 
 
 def as_array(values: Any, name: str, dtype: Any = None) -> Array:
-    """`np.asarray`, with a clear error for ragged or non-numeric input."""
+    """`np.asarray`, with a clear error for ragged or non-numeric input, and for a mask, which that would drop."""
+    if _is_masked(values):
+        raise InputError(
+            f"{name} has masked entries, such as lost atoms, which would count as measured. Leave out the shots "
+            "that have them."
+        )
     try:
         return np.asarray(values, dtype=dtype)
     except (ValueError, TypeError) as error:
         raise InputError(f"{name} must be a regular array of numbers: {error}") from error
+
+
+def _is_masked(values: Any) -> bool:
+    if not isinstance(values, list | tuple):
+        return isinstance(values, np.ndarray) and bool(np.any(getattr(values, "mask", False)))
+    first = values
+    while isinstance(first, list | tuple) and first:
+        first = first[0]
+    return isinstance(first, np.ndarray) and any(map(_is_masked, values))  # lists of plain numbers are long
 
 
 def as_digits(values: Any, name: str, base: int, hint: str) -> Bits:

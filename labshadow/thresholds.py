@@ -18,6 +18,8 @@ NEIGHBOURS_COMPARED = 8
 FEW_HITS = 10
 #: From this many expected hits on its rarest Pauli, the audit finds a quantity covered without any allowance.
 AMPLE_HITS = 30
+#: Axes that differ by less are one axis, as files round their angles (tests/estimators/test_given_axes.py).
+ROUNDED_AXIS = 1e-3
 #: Settings weigh about alike if their effective number is above this share of their number.
 EVEN = 0.8
 #: What a draw is known to lack counts as this many standard errors, so that a 95% interval reaches past it.

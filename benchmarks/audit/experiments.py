@@ -55,9 +55,11 @@ def make_schedule(variant, n, settings, shots, energy):
     known = {
         "num_qubits": n,
         "settings": settings,
-        "shots": shots if "settings" in wanted or "bases" in wanted else max(1, settings * shots // 3**n),
+        "shots": shots if {"settings", "bases", "theta"} & set(wanted) else max(1, settings * shots // 3**n),
         "observables": energy,
         "uniform_share": 0.2,
+        "theta": np.arccos(np.random.default_rng(n).uniform(-1, 1, (settings, n))),
+        "phi": np.random.default_rng(n + 1).uniform(0, 2 * np.pi, (settings, n)),
         "povm": ls.POVM.cube() if "cube" in variant else ls.POVM.tetrahedron(),
         "bases": np.resize(every, (settings, n))
         if "repeated" in variant

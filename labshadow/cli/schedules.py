@@ -26,6 +26,7 @@ from labshadow.errors import InputError
 KINDS = {
     "pauli": "PauliSchedule",
     "haar": "HaarSchedule",
+    "global": "GlobalSchedule",
     "clifford": "CliffordSchedule",
     "shallow": "ShallowSchedule",
     "povm": "POVMSchedule",

@@ -16,9 +16,9 @@ from labshadow.data.shots import Shots
 from labshadow.data.store.directory import save
 from labshadow.data.writers import export, pennylane_arrays
 from labshadow.errors import InputError
+from labshadow.measurements.ensembles.axes import settings_of_rotations
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.ensembles.clifford import CliffordSettings, as_pauli_bases
-from labshadow.measurements.ensembles.haar import UnitarySettings
 from labshadow.measurements.ensembles.pauli import PauliSettings, as_bases
 
 
@@ -115,8 +115,11 @@ class Dataset(Shots):
         return data._warning(*notes).checked()
 
     @classmethod
-    def from_unitaries(cls, unitaries: Any, bits: Any) -> "Dataset":
-        """From (settings, qubits, 2, 2) Haar-random unitaries, each applied before a Z readout."""
+    def from_unitaries(cls, unitaries: Any, bits: Any, design: str = "random") -> "Dataset":
+        """From (settings, qubits, 2, 2) unitaries, each applied before a Z readout.
+
+        Besides Haar rotations, they may be random choices among a few axes, global rotations, or a "fixed" list.
+        """
         array = np.array(as_array(unitaries, "unitaries", complex))
         if array.ndim != 4 or array.shape[2:] != (2, 2) or not array.size:
             raise InputError(f"unitaries must have shape (settings, qubits, 2, 2), not {array.shape}.")
@@ -125,7 +128,7 @@ class Dataset(Shots):
         if not unitary.all():
             setting, qubit = np.argwhere(~unitary)[0]
             raise InputError(f"The matrix of setting {setting}, qubit {qubit} is not unitary.")
-        return cls.from_settings(UnitarySettings(unitaries=array), bits)
+        return cls.from_settings(settings_of_rotations(array, design), bits, design)
 
     @classmethod
     def from_cliffords(cls, cliffords: Iterable[Any], bits: Any) -> "Dataset":

@@ -7,6 +7,7 @@ After a Clifford, readout scales each measured Z string, and gate noise damps th
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, reduce
@@ -15,8 +16,10 @@ import numpy as np
 
 from labshadow._arrays import Array, Bits, Floats, Ints, as_qubits, kron
 from labshadow._jit import kernel
+from labshadow.calibration.correlations import correlation_caveat
 from labshadow.calibration.damping import CliffordDamping
 from labshadow.calibration.readout import ReadoutCalibration, bit_codes
+from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
 from labshadow.errors import UnanswerableError
 from labshadow.measurements.ensembles.base import Settings, TableauSettings
@@ -70,6 +73,20 @@ def require_alive(data: Dataset, qubits: Iterable[int]) -> None:
     """Raise if any of the qubits is dead."""
     if touched := sorted(set(qubits) & set(dead_qubits(data))):
         raise UnanswerableError(dead_qubit_message(data, touched))
+
+
+def readout_caveats(data: Dataset, qubits: Iterable[int]) -> tuple[Caveat, ...]:
+    """The correlations that the calibrations found and do not correct, as far as they touch these qubits."""
+    found = Counter(pair for each in data.calibrations for pair in each.correlated_pairs)
+    # Cliffords spread a Pauli over the readout of all qubits.
+    touched = set(qubits if found and data.settings.cliffords is None else range(data.num_qubits))
+    pairs = sorted(
+        pair
+        for pair, jobs in found.items()
+        # One job of many may raise a false alarm, and its own fault would count for little.
+        if jobs > len(data.calibrations) / 10 and touched & {bit % data.num_qubits for bit in pair}
+    )
+    return (correlation_caveat(pairs),) if pairs else ()
 
 
 def assignments(data: Dataset, bits: Sequence[int]) -> Floats:

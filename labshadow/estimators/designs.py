@@ -1,6 +1,7 @@
 """Taking random Pauli bases as given. That removes the noise of their draw, and needs every basis of a subsystem."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +16,8 @@ _GLANCE = 40
 
 def as_drawn(data: Dataset, qubits: Sequence[int]) -> Dataset:
     """The data with the design that they have."""
-    return data
+    settings = data.settings.on(qubits) if data.design == "random" else data.settings
+    return data if settings is data.settings else replace(data, settings=settings)
 
 
 def as_given(data: Dataset, qubits: Sequence[int]) -> Dataset:
@@ -30,7 +32,7 @@ def best(data: Dataset, qubits: Sequence[int]) -> Dataset:
     paulis, k = data.settings.paulis, len(qubits)
     possible = data.design == "random" and data.can_be_fixed and k <= limits.MAX_PAULI_VECTOR_QUBITS
     if paulis is None or not possible or 3**k > data.num_settings:
-        return data
+        return as_drawn(data, qubits)
 
     def fewest_shots(rows: int) -> float:
         shots = np.diff(data.offsets[: rows + 1])

@@ -14,7 +14,7 @@ from labshadow._text import with_error
 from labshadow.algebra.observables import Observables, parse_observables
 from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
-from labshadow.data.effects import dead_qubits, require_alive
+from labshadow.data.effects import dead_qubits, readout_caveats, require_alive
 from labshadow.data.opening import DataOrPath, one_state
 from labshadow.errors import UnanswerableError
 from labshadow.estimators.dependence import dependence_caveats
@@ -139,12 +139,25 @@ def compare_jobs(source: Source, estimator: Callable[[Source], Estimate]) -> Dri
     return Drift(estimates, tuple(parts), chances)
 
 
+def data_caveats(
+    data: Dataset,
+    qubits: Iterable[int],
+    sets: Iterable[Iterable[int]],
+    changes: Drift | None,
+    *,
+    is_mean: bool = False,
+) -> tuple[Caveat, ...]:
+    """What an error bar on `qubits` may leave out: changes, dependence in some `sets` of them, and readout faults."""
+    unsteady = (changes and changes.notes) or dependence_caveats(data, sets, is_mean=is_mean)
+    return unsteady + readout_caveats(data, qubits)
+
+
 def steadiness_caveats(data: Dataset, qubits: Iterable[int]) -> tuple[Caveat, ...]:
-    """For a quantity that involves all Paulis on some qubits: whether their state changed, or their shots depend."""
+    """`data_caveats` for a quantity that involves all Paulis on some qubits."""
     qubits = list(qubits)
     probes = _probes(data, qubits) if len(data.job_shots) > 1 else None
     result = None if probes is None else drift_of(Source(data), probes)
-    return (result and result.notes) or dependence_caveats(data, [*pairwise(qubits), qubits])
+    return data_caveats(data, qubits, [*pairwise(qubits), qubits], result)
 
 
 def steadiness_check(
@@ -161,9 +174,9 @@ def with_steadiness(estimate: AnyEstimate, caveats: tuple[Caveat, ...]) -> AnyEs
     """With those caveats, which explain any dependence that the estimate's own error bar has found."""
     if not caveats:
         return estimate
-    return replace(
-        estimate, notes=(*(note for note in estimate.notes if note.code != "dependent-shots"), *caveats)
-    )
+    explained = any(each.code != "correlated-readout" for each in caveats)
+    kept = (note for note in estimate.notes if not (explained and note.code == "dependent-shots"))
+    return replace(estimate, notes=(*kept, *caveats))
 
 
 def _numbers(parts: Sequence[Estimate]) -> Floats:

@@ -189,6 +189,12 @@ def polar_angles(bras: Array) -> tuple[Floats, Floats]:
     return np.arctan2(radius, z), np.where(radius > 1e-12, np.arctan2(y, x), 0)
 
 
+def rotations_to(polar: Floats, azimuth: Floats) -> Complexes:
+    """The unitaries after which a Z readout measures along these axes of the Bloch sphere."""
+    cosine, sine, phase = np.cos(polar / 2) + 0j, np.sin(polar / 2), np.exp(-1j * azimuth)
+    return np.stack([np.stack([cosine, sine * phase], -1), np.stack([-sine + 0j, cosine * phase], -1)], -2)
+
+
 def realize(effects: Complexes) -> Branches:
     """A random choice of axes where the POVM allows it, else a mixture of dilations."""
     if effects.shape[1] != 2:

@@ -28,7 +28,7 @@ class Schedule(ABC):
     """
 
     name: ClassVar[str]
-    design: ClassVar[str] = "random"
+    design: str = "random"
 
     def __init__(
         self,

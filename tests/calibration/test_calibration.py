@@ -66,9 +66,9 @@ def test_correlated_errors_warn_and_groups_correct_them():
         readout=CORRELATED,
     )
     truth = exact_value(DensityMatrix(lopsided_circuit()).data, "Z0 Z2")
-    assert (
-        abs(ls.expectation(alone, "Z0 Z2").value - truth) > 0.15 and not grouped.calibration.correlated_pairs
-    )
+    with pytest.warns(ls.LabshadowWarning, match="correlated"):
+        assert abs(ls.expectation(alone, "Z0 Z2").value - truth) > 0.15
+    assert not grouped.calibration.correlated_pairs
     assert_consistent(ls.expectation(grouped, "Z0 Z2"), truth, max_stderr=0.02)
 
 
@@ -139,7 +139,7 @@ def test_record_round_trip(here):
     with pytest.raises(FileExistsError):
         original.save("cal.json")
     (here / "later.json").write_text(
-        (here / "cal.json").read_text().replace('"format_version": 1', '"format_version": 2')
+        (here / "cal.json").read_text().replace('"format_version": 1', '"format_version": 3')
     )
     with pytest.raises(ls.InputError, match="Upgrade"):
         ReadoutCalibration.load("later.json")

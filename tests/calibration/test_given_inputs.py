@@ -13,7 +13,7 @@ import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.calibration import CliffordDamping, ReadoutCalibration
 from labshadow.calibration.matching import matched
-from labshadow.data.readers.tables.datasets import rotations_to
+from labshadow.measurements.povm import rotations_to
 from support import (
     assert_consistent,
     bits_of,

@@ -279,7 +279,7 @@ def read_arrays(arrays: Arrays) -> Dataset:
         arrays.found.pass_over("basis")
         bits = _with_qubit_axis(bits, np.asarray(unitaries).shape[1:2])
         arrays.account(range(len(bits)), counted=bits.ndim == 3)
-        data = Dataset.from_unitaries(unitaries, bits)
+        data = Dataset.from_unitaries(unitaries, bits, reading.design or "random")
     else:
         data = _read_paulis(arrays, bits)
     shots, sizes = reading.take("shots"), {data.num_shots, *data.shots_per_setting.tolist()}

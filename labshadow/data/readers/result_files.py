@@ -173,10 +173,15 @@ def _ibm(job: dict[str, Any]) -> tuple[list[Registers], list[Any]]:
 
 def _old_registers(result: dict[str, Any], number: int) -> Registers:
     data, header = result["data"], result.get("header") or {}
-    if result.get("meas_level", 2) != 2 or not (data.get("counts") or data.get("memory")):
+    if result.get("meas_level", 2) != 2:
+        kind = "averaged IQ values" if result.get("meas_return") == "avg" else "IQ values"
         raise InputError(
-            f"Circuit {number} of the result has no counts or classified shots, only {list(data)}."
+            f"Circuit {number} of the result holds {kind}, but classified shots are needed: single shots as bits, or "
+            "their counts. Run it with meas_level=2."
         )
+    if not (data.get("counts") or data.get("memory")):
+        others = [name for name, each in data.items() if each]
+        raise InputError(f"Circuit {number} of the result has no counts or classified shots, only {others}.")
     sizes = header.get("creg_sizes") or [["memory", header["memory_slots"]]]
     width = as_count(header.get("memory_slots", sum(size for _, size in sizes)), "memory_slots")
     counts: Counter[str] = Counter()

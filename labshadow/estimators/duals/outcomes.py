@@ -236,7 +236,7 @@ def rounds_of(data: Dataset, sites: Sequence[tuple[int, ...]]) -> Ints:
     setting, and rounds are independent.
     """
     qubits = [qubit for site in sites for qubit in site]
-    bases = np.repeat(data.settings.row_arrays()["bases"][:, qubits], data.shots_per_setting, axis=0)
+    bases = np.repeat(data.settings.require_bases()[:, qubits], data.shots_per_setting, axis=0)
     basis_of, (_, counts) = row_codes(bases.T), distinct_rows(bases.T)
     uniform = data.settings.paulis is not None and np.allclose(data.settings.paulis.probabilities, 1 / 3)
     if len(counts) < 3 ** len(qubits) or np.ptp(counts) or not uniform:

@@ -42,7 +42,7 @@ class BasisValues:
 
 
 def _bases(data: Dataset) -> Bits:
-    return data.settings.row_arrays()["bases"]
+    return data.settings.require_bases()
 
 
 def distinct_bases(data: Dataset, terms: Bits) -> tuple[Bits, Ints]:

@@ -108,7 +108,7 @@ def _name(qubits: Sequence[int]) -> str:
 
 def _estimate(means: Sequence["_MeanSnapshot"], data: Dataset, physical: bool) -> Estimate:
     view, matrices = means[0].data, from_pauli_vector(np.array([each.vector for each in means]))
-    method = "projected" if physical else "shadow" if view is data else "matched"
+    method = "projected" if physical else "shadow" if view.design == data.design else "matched"
     value = np.array(list(map(nearest_state, matrices))) if physical else matrices
     estimate = assessed(
         value, DensityMatrixModel([view], means), method, tuple(_name(each.qubits) for each in means)

@@ -14,8 +14,7 @@ from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.data.store.directory import RunDirectory
 from labshadow.errors import InputError
 from labshadow.estimators.assessing import answered, within_range
-from labshadow.estimators.dependence import dependence_caveats
-from labshadow.estimators.drift import drift_of, with_steadiness
+from labshadow.estimators.drift import data_caveats, drift_of, with_steadiness
 from labshadow.estimators.estimate import AnyEstimate, Estimate
 from labshadow.estimators.linear.finishing import spectral_bounds_of
 from labshadow.estimators.linear.projectors import mixed_values, with_projectors
@@ -75,7 +74,12 @@ def expectation(
         by_shadow = (
             source.head.design == "random" and METHODS[method].projector == METHODS["shadow"].projector
         )
-        if not METHODS[method].projector or (source.head.settings.cliffords is not None and not by_shadow):
+        settings = source.head.settings
+        if (
+            not METHODS[method].projector
+            or settings.takes_axes_as_given
+            or (settings.cliffords is not None and not by_shadow)
+        ):
             whole = parsed = parsed.expanded()
         else:
             parsed = replace(
@@ -114,7 +118,7 @@ def checked_mean(estimate: AnyEstimate, source: Source, observables: Observables
     drift, terms = drift_of(source, observables), observables.terms
     sets = map(np.flatnonzero, terms[:: len(terms) // _MOST_TERMS_CHECKED + 1])
     estimate = with_steadiness(
-        estimate, (drift and drift.notes) or dependence_caveats(source.head, sets, is_mean=True)
+        estimate, data_caveats(source.head, observables.support, sets, drift, is_mean=True)
     )
     return answered(within_range(estimate, *spectral_bounds_of(observables)), observables)
 

@@ -16,8 +16,7 @@ from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.data.ordering import setting_order
 from labshadow.errors import SizeLimitError
 from labshadow.estimators.assessing import bounded, mean_per_shot, within_range
-from labshadow.estimators.dependence import dependence_caveats
-from labshadow.estimators.drift import compare_jobs, with_steadiness
+from labshadow.estimators.drift import compare_jobs, data_caveats, with_steadiness
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.expectations import expectation
 from labshadow.estimators.linear.fidelity_totals import FidelityTotals, choose_totals, is_ghz
@@ -82,7 +81,7 @@ def fidelity(
     if (way := choose_totals(data, state) if whole else None) is None:
         return _from_terms(data, projector(state), method, options)
     drift = compare_jobs(Source(data), lambda part: _from_totals(part.head, state))
-    notes = (drift and drift.notes) or dependence_caveats(data, [range(n)], is_mean=True)
+    notes = data_caveats(data, range(n), [range(n)], drift, is_mean=True)
     found = replace(_from_totals(data, state, way), mixed=0.5**n)
     return within_range(with_steadiness(found, notes), 0, 1)
 

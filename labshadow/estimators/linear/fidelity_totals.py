@@ -49,7 +49,7 @@ def choose_totals(data: Dataset, state: State, *, always: bool = False) -> Fidel
     if settings.cliffords is not None:
         units = data.by_unit()
         return FidelityTotals(units, clifford_totals(units, state))
-    if not always and (data.design != "random" or n <= _SMALL):
+    if not always and (data.design != "random" or n <= _SMALL or settings.takes_axes_as_given):
         return None
     settings.require_local("A fidelity")
     if not always:
@@ -143,7 +143,7 @@ def ghz_totals(data: Dataset) -> Floats:
     """Cha, Kim and Lee, Algorithm 2, with each indicator and parity corrected for readout."""
 
     def totals_of(part: Dataset) -> Floats:
-        bases = part.settings.row_arrays()["bases"]
+        bases = part.settings.require_bases()
         blocks = shot_duals(part, None, lambda _: np.eye(2)[None])
         ends = sum(np.prod([block.values[end] for block in blocks], axis=0) for end in (0, -1))
         parity = np.prod([block.values[-1] for block in shot_duals(part, None, lambda _: Z_VALUES)], axis=0)

@@ -17,6 +17,7 @@ from labshadow.estimators.assessing import assessed
 from labshadow.estimators.batches import batch_labels
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.finishing import finish_estimate
+from labshadow.estimators.linear.given_axes import mean_on_axes
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.linear.term_sums import TermPlan, TermSums, term_sums, unit_totals
 from labshadow.estimators.linear.unseen import (
@@ -77,6 +78,8 @@ def _largest(coefficients: Any, factors: Floats) -> Floats:
 
 def shadow_mean(source: Source, observables: Observables) -> Estimate:
     """The mean of tr(O snapshot). In a fixed design that is the matched mean."""
+    if source.head.settings.takes_axes_as_given:
+        return mean_on_axes(source.whole(), observables)
     if source.head.design == "fixed":
         return matched_mean(source, observables)
     settings = source.head.settings

@@ -17,8 +17,7 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.effects import shot_duals
 from labshadow.errors import UnanswerableError
 from labshadow.estimators.assessing import bounded, mean_per_shot, within_range
-from labshadow.estimators.dependence import dependence_caveats
-from labshadow.estimators.drift import compare_jobs, with_steadiness
+from labshadow.estimators.drift import compare_jobs, data_caveats, with_steadiness
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.finishing import no_answer_caveat
 from labshadow.estimators.linear.means import by_design
@@ -45,8 +44,8 @@ def with_projectors(paulis: Estimate, data: Dataset, observables: Observables, o
         return stacked(list(track(found, "Projectors", len(terms))))
 
     drift = compare_jobs(Source(data), each_term)
-    notes = (drift and drift.notes) or dependence_caveats(
-        data, map(np.flatnonzero, terms[:200]), is_mean=True
+    notes = data_caveats(
+        data, np.flatnonzero(terms.any(0)), map(np.flatnonzero, terms[:200]), drift, is_mean=True
     )
     found = within_range(with_steadiness(each_term(Source(data)), notes), _lowest(terms), 1)
     parts = [(np.arange(len(observables)), paulis)]
@@ -140,7 +139,7 @@ def matched_projector(data: Dataset, term: Bits, name: str) -> Estimate:
         raise UnanswerableError('Only Pauli settings match a projector exactly. Use method="shadow".')
 
     def matching(rows: Dataset) -> Floats:
-        return np.asarray((rows.settings.row_arrays()["bases"][:, term > 0] + 1 == term[term > 0] & 3).all(1))
+        return np.asarray((rows.settings.require_bases()[:, term > 0] + 1 == term[term > 0] & 3).all(1))
 
     settings, data = matching(data).sum(), data.as_fixed() if data.can_be_fixed else data
     hit = matching(units := data.by_unit())

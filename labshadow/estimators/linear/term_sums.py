@@ -183,7 +183,7 @@ def _packed_sums(part: Dataset, plan: TermPlan) -> Work:
     uncompiled = lone and spare_kernel(term_kernels.SECONDS_PER_FACTOR * per_shot * part.num_shots)
 
     def work(chunk: Dataset, edges: Ints) -> tuple[Floats, Ints, Shifts]:
-        bases = chunk.settings.row_arrays()["bases"]
+        bases = chunk.settings.require_bases()
         if uncompiled:
             return *_run(term_kernels.lone_term_sums, plan, edges, bases, chunk.shot_bits, *factors), Shifts()
         unit_of = np.repeat(np.arange(chunk.num_settings), chunk.shots_per_setting)

@@ -154,7 +154,9 @@ def estimate_polynomial(
     route = BatchRoute(views, chosen, polynomial, labels, paired is None, size=len(names))
     estimate = by_route(
         route,
-        "batch_shadows" if views == list(datasets) else "matched",
+        "batch_shadows"
+        if [each.design for each in views] == [each.design for each in datasets]
+        else "matched",
         names,
         np.subtract(*polynomial.bounds[::-1]).clip(1),
     )

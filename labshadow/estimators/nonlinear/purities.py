@@ -77,7 +77,7 @@ def purity(
 
     def answer(chosen: Sequence[int]) -> Estimate:
         try:
-            found = estimator(data, subsystem(data, chosen))
+            found = estimator(designs.as_drawn(data, chosen), subsystem(data, chosen))
             return with_steadiness(replace(found, mixed=0.5 ** len(chosen)), steadiness(chosen))
         except (UnanswerableError, SizeLimitError) as error:
             if single:

@@ -28,7 +28,7 @@ class PauliValues:
 
 def _keys(data: Dataset, qubits: Sequence[int], labels: Ints) -> list[Array]:
     """Columns that hold all that a shot's values depend on."""
-    bases, flips = data.settings.row_arrays()["bases"], data.settings.flips
+    bases, flips = data.settings.require_bases(), data.settings.flips
     keys: list[Array] = [labels, *([] if data.epochs is None else [data.epochs])]
     for bit in (bit for block in readout_blocks(data, qubits) for bit in block_bits(data, block)):
         keys += [bases[:, bit]] * (bit in qubits) + [data.shot_bits[:, bit]]
@@ -38,7 +38,7 @@ def _keys(data: Dataset, qubits: Sequence[int], labels: Ints) -> list[Array]:
 
 def pauli_values(data: Dataset, qubits: Sequence[int], labels: Ints) -> Iterator[PauliValues]:
     """The distinct shots of Pauli data with one shot per row, a bounded number at a time."""
-    bases = data.settings.row_arrays()["bases"]
+    bases = data.settings.require_bases()
     rows, counts = distinct_rows(_keys(data, qubits, labels))
     step = max(1, 2**21 >> len(qubits))
     for start in range(0, len(rows), step):

@@ -80,6 +80,12 @@ class Settings(ABC):
             raise self.refusal(purpose, "local measurements (Pauli, Haar or POVM)")
         return self.local
 
+    def require_bases(self) -> Bits:
+        """The bases of the view `paulis`, or a refusal."""
+        if self.paulis is None:
+            raise self.refusal("This estimator", "Pauli bases")
+        return self.paulis.bases
+
     def require_cliffords(self, purpose: str = "This estimator") -> "TableauSettings":
         """The view `cliffords`, or a refusal."""
         if self.cliffords is None:
@@ -91,6 +97,15 @@ class Settings(ABC):
         """Whether nothing is drawn, as for a plain dilation. Shots are then independent."""
         return False
 
+    @property
+    def takes_axes_as_given(self) -> bool:
+        """Whether shots have no snapshots, so that means are fitted to the axes at hand."""
+        return False
+
+    def on(self, qubits: Sequence[int]) -> "Settings":
+        """These settings, or a view with snapshots that hold on these qubits alone."""
+        return self
+
     def same_ensemble(self, other: Any) -> bool:
         """Whether settings of this kind were drawn from the same distribution, so that rows can be pooled."""
         return bool(self.record() == other.record())
@@ -98,7 +113,7 @@ class Settings(ABC):
     def check_design(self, design: str) -> None:
         """Raise unless these settings can have been drawn ("random") or chosen ("fixed")."""
         if design == "fixed":
-            raise InputError('Only Pauli bases can form a fixed design. Use design="random".')
+            raise InputError('Only Pauli bases and given axes can form a fixed design. Use design="random".')
 
     def doubt(self) -> str | None:
         """Why these settings do not look randomly drawn, and what to do; None if they do."""

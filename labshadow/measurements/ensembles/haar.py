@@ -125,7 +125,7 @@ class UnitarySettings(LocalSettings):
         return AxisCells.of(self.axes(), self.flips_or_zeros())
 
     def doubt(self) -> str | None:
-        if _look_isotropic(self.axes()):
+        if look_isotropic(self.axes()):
             return None
         return (
             "These rotations do not look Haar-random: their axes are not spread evenly over the Bloch sphere, "
@@ -157,7 +157,7 @@ class UnitarySettings(LocalSettings):
         return np.asarray(np.rint(200 * np.abs(self.axes(width))), np.int16)  # files round their angles
 
 
-def _look_isotropic(axes: Floats) -> bool:
+def look_isotropic(axes: Floats) -> bool:
     """The snapshots are unbiased if the mean of n nᵀ over the axes n is a third of the identity."""
     moments = np.einsum("sqa,sqb->qab", axes, axes) / len(axes) - np.eye(3) / 3
     exponent = np.log(12 * (axes.shape[1] + 1) / FALSE_ALARM)
@@ -166,6 +166,23 @@ def _look_isotropic(axes: Floats) -> bool:
         if np.abs(deviations).max() > np.sqrt(4 / 9 * exponent / count) + 4 / 9 * exponent / count:
             return False
     return True
+
+
+def haar_rotations(
+    count: int, num_qubits: int, rng: np.random.Generator, *, shared: bool = False
+) -> Complexes:
+    """(count, qubits, 2, 2): each qubit's own, or one that is `shared` by all."""
+    limits.check(
+        "The size of these unitaries in bytes",
+        64 * count * num_qubits,
+        "MAX_ARRAY_BYTES",
+        "Use fewer settings.",
+    )
+    points = rng.normal(size=(count, 1 if shared else num_qubits, 4)).repeat(
+        num_qubits if shared else 1, axis=1
+    )
+    top = (points / np.linalg.norm(points, axis=2, keepdims=True)).view(complex)
+    return np.stack([top, top[..., ::-1].conj() * [-1, 1]], axis=2)
 
 
 class HaarSchedule(Schedule):
@@ -178,11 +195,7 @@ class HaarSchedule(Schedule):
     name = "haar"
 
     def _draw(self, rng: np.random.Generator) -> UnitarySettings:
-        size = 64 * self.settings * self.num_qubits
-        limits.check("The size of these unitaries in bytes", size, "MAX_ARRAY_BYTES", "Use fewer settings.")
-        points = rng.normal(size=(self.settings, self.num_qubits, 4))
-        top = (points / np.linalg.norm(points, axis=2, keepdims=True)).view(complex)
-        return UnitarySettings(unitaries=np.stack([top, top[..., ::-1].conj() * [-1, 1]], axis=2))
+        return UnitarySettings(unitaries=haar_rotations(self.settings, self.num_qubits, rng))
 
     def frames(self) -> list[Frame]:
         # Haar and uniform Pauli measurements are both 3-designs, so their variances are equal.

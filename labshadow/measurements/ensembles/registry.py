@@ -1,5 +1,6 @@
 """The ensembles that a stored run can name."""
 
+from labshadow.measurements.ensembles.axes import AxisSettings
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.ensembles.clifford import CliffordSettings
 from labshadow.measurements.ensembles.haar import UnitarySettings
@@ -9,5 +10,12 @@ from labshadow.measurements.ensembles.shallow import ShallowSettings
 
 ENSEMBLES: dict[str, type[Settings]] = {
     each.kind: each
-    for each in (PauliSettings, UnitarySettings, POVMSettings, CliffordSettings, ShallowSettings)
+    for each in (
+        PauliSettings,
+        UnitarySettings,
+        AxisSettings,
+        POVMSettings,
+        CliffordSettings,
+        ShallowSettings,
+    )
 }

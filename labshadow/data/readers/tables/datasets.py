@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from labshadow import _coordinates, limits
-from labshadow._arrays import Complexes, Floats
+from labshadow._arrays import Floats
 from labshadow.data.dataset import Dataset
 from labshadow.data.readers.cells import Row, as_number, heading
 from labshadow.data.readers.columns import positions_of
@@ -20,8 +20,9 @@ from labshadow.data.readers.tables.outcome_table import Table
 from labshadow.data.readers.tables.tallies import Tally, tally
 from labshadow.data.series import Series
 from labshadow.errors import InputError
-from labshadow.measurements.ensembles.haar import UnitarySettings
+from labshadow.measurements.ensembles.axes import settings_of_rotations
 from labshadow.measurements.ensembles.pauli import as_bases
+from labshadow.measurements.povm import rotations_to
 
 #: How far an axis may be from the one that it stands for, given angles rounded to two decimals.
 AXIS_TOLERANCE = 0.02
@@ -69,8 +70,9 @@ def _dataset(outcomes: Tally, described: list[Any], owners: list[int], twirls: l
         fixed = outcomes.counts is not None and not numbered
         data = reading.pauli_data(chosen, shot_bits, offsets, "fixed" if fixed else None)
     else:
-        settings = UnitarySettings(unitaries=rotations_to(*np.split(np.array(chosen), 2, axis=1)))
-        data = reading.checked(Dataset.from_shots(settings, shot_bits, offsets, reading.design or "random"))
+        design = reading.design or "random"
+        settings = settings_of_rotations(rotations_to(*np.split(np.array(chosen), 2, axis=1)), design)
+        data = reading.checked(Dataset.from_shots(settings, shot_bits, offsets, design))
     if twirls:
         flips = repeat_shots(range(len(firsts)), [twirls[row][: data.num_qubits] for row in firsts], None)[0]
         data = replace(data, settings=replace(data.settings, flips=flips))
@@ -221,12 +223,6 @@ def _coordinate_values(table: Table, position: int) -> list[Any]:
         )
     whole = all(cell.lstrip("+-").isdecimal() and abs(numbers[cell]) < 9e18 for cell in numbers)
     return [int(cell) if whole else numbers[cell] for cell in cells]
-
-
-def rotations_to(polar: Floats, azimuth: Floats) -> Complexes:
-    """The unitaries after which a Z readout measures along these axes of the Bloch sphere."""
-    cosine, sine, phase = np.cos(polar / 2) + 0j, np.sin(polar / 2), np.exp(-1j * azimuth)
-    return np.stack([np.stack([cosine, sine * phase], -1), np.stack([-sine + 0j, cosine * phase], -1)], -2)
 
 
 def axes_of(polar: Floats, azimuth: Floats) -> Floats:
