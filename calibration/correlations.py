@@ -43,8 +43,10 @@ def correlated_pairs(prepared: Bits, measured: Bits) -> list[tuple[int, int]]:
 
 def correlation_caveat(pairs: Sequence[tuple[int, int]]) -> Caveat:
     """For pairs of qubits whose readout is correlated, and is corrected as if it were not."""
+    named = ", ".join(str((a, b)) if a != b else f"({a} and one that is not read)" for a, b in pairs[:6])
+    groups = [pair for pair in pairs if pair[0] != pair[1]][:1] or "[…]"
     text = (
-        f"Readout errors are correlated between qubits {', '.join(map(str, pairs[:6]))}, so estimates on them may be "
-        f"biased. Calibrate them together, as with CalibrationPlan(groups=[{pairs[0]}])."
+        f"Readout errors are correlated between qubits {named}, so estimates on them may be biased. Read and calibrate "
+        f"them together, as with CalibrationPlan(groups={groups})."
     )
     return Caveat("correlated-readout", text, "")

@@ -91,14 +91,15 @@ def _restricted(calibration: ReadoutCalibration, bits: list[int]) -> tuple[Reado
     if damping is not None:
         order = [0, 1, *(bit + 2 for bit in bits)]
         damping = CliffordDamping(damping.coefficients[order], damping.covariance[np.ix_(order, order)])
-    pairs = (sorted((place[a], place[b])) for a, b in calibration.correlated_pairs if {a, b} <= place.keys())
+    # A qubit whose partner is not read is still disturbed by it, and is paired with itself.
+    partners = ([place[bit] for bit in pair if bit in place] for pair in calibration.correlated_pairs)
     restricted = replace(
         calibration,
         groups=groups,
         matrices=tuple(tables[group] / tables[group].sum(0) for group in groups),
         counts=calibration.counts and tuple(tables[group] for group in groups),
         origin=calibration.origin.model_copy(update={"physical_qubits": tuple(physical[b] for b in bits)}),
-        correlated_pairs=tuple((a, b) for a, b in pairs),
+        correlated_pairs=tuple(sorted({(min(pair), max(pair)) for pair in partners if pair})),
         damping=damping,
         identities=tuple(identities[group] for group in sorted(identities)),
         preparation=calibration.preparation and tuple(calibration.preparation[bit] for bit in bits),

@@ -20,6 +20,8 @@ FEW_HITS = 10
 AMPLE_HITS = 30
 #: Axes that differ by less are one axis, as files round their angles (tests/estimators/test_given_axes.py).
 ROUNDED_AXIS = 1e-3
+#: How often imported Haar rotations are taken as given axes, which costs them some methods and biases none.
+NOT_HAAR = 1e-4
 #: Settings weigh about alike if their effective number is above this share of their number.
 EVEN = 0.8
 #: What a draw is known to lack counts as this many standard errors, so that a 95% interval reaches past it.

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtri, stdtr
 
 from labshadow._arrays import Floats
+from labshadow._memo import recall
 from labshadow._text import with_error
 from labshadow.algebra.observables import Observables, parse_observables
 from labshadow.caveats import Caveat
@@ -27,6 +28,7 @@ from labshadow.thresholds import FALSE_ALARM
 _EVERY_PAULI = 3
 #: Up to this many subsystems of a list are each tested on their own.
 _OWN_TESTS = 8
+_SETTINGS_CHECKED = 500
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,6 +116,10 @@ def drift(data: DataOrPath, observables: Any = None) -> Drift:
             "Drift is tested between jobs, on qubits that are alive, and these data hold only one job or no such "
             "qubit. Merge runs with a + b, or run with several jobs."
         )
+    if observables is not None and np.isnan(_numbers(result.parts)[0]).all(0).any():
+        raise UnanswerableError(
+            "No job can answer some of these observables, so their drift cannot be tested."
+        )
     return result
 
 
@@ -149,7 +155,19 @@ def data_caveats(
 ) -> tuple[Caveat, ...]:
     """What an error bar on `qubits` may leave out: changes, dependence in some `sets` of them, and readout faults."""
     unsteady = (changes and changes.notes) or dependence_caveats(data, sets, is_mean=is_mean)
-    return unsteady + readout_caveats(data, qubits)
+    return unsteady + readout_caveats(data, qubits) + recall("draw", [data], partial(_draw_caveats, data))
+
+
+def _draw_caveats(data: Dataset) -> tuple[Caveat, ...]:
+    """Settings that were selected by their bases, or merged, may no longer be the draw that they were."""
+    settings = data.settings
+    if not data.has_drawn_settings or settings.local is None or settings.takes_axes_as_given:
+        return ()
+    some = np.random.default_rng(0).choice(
+        len(settings), min(len(settings), _SETTINGS_CHECKED), replace=False
+    )
+    doubt = settings.select(some).doubt()
+    return () if doubt is None or doubt in data.provenance.notes else (Caveat("not-random", doubt, ""),)
 
 
 def steadiness_caveats(data: Dataset, qubits: Iterable[int]) -> tuple[Caveat, ...]:
@@ -174,7 +192,7 @@ def with_steadiness(estimate: AnyEstimate, caveats: tuple[Caveat, ...]) -> AnyEs
     """With those caveats, which explain any dependence that the estimate's own error bar has found."""
     if not caveats:
         return estimate
-    explained = any(each.code != "correlated-readout" for each in caveats)
+    explained = any(each.code not in ("correlated-readout", "not-random") for each in caveats)
     kept = (note for note in estimate.notes if not (explained and note.code == "dependent-shots"))
     return replace(estimate, notes=(*kept, *caveats))
 

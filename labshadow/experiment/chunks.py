@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from labshadow._arrays import Array, Bits, Ints, as_bits, pack_bits, unpack_bits
+from labshadow._arrays import Array, Bits, Ints, as_array, as_bits, pack_bits, unpack_bits
 from labshadow._dask import spread
 from labshadow._progress import track
 from labshadow._seeds import child_seed
@@ -196,7 +196,8 @@ def shots_of(request: Request, answer: Any) -> tuple[Bits, Ints]:
     uneven = isinstance(answer, list) and len(answer) == shape[0]
     uneven = uneven and all(isinstance(each, np.ndarray) and each.shape[1:] == shape[2:] for each in answer)
     try:
-        bits = as_bits(np.concatenate(answer) if uneven else answer, "The backend's answer")
+        name = "The backend's answer"
+        bits = as_bits(np.concatenate([as_array(each, name) for each in answer]) if uneven else answer, name)
     except InputError as error:
         raise BackendError(str(error)) from error
     if uneven:

@@ -17,6 +17,7 @@ from labshadow._arrays import Array
 from labshadow._coordinates import FOLD
 from labshadow._text import html_table, with_error
 from labshadow.algebra.observables import Observables, parse_observables
+from labshadow.calibration.correlations import correlation_caveat
 from labshadow.caveats import collected, issue
 from labshadow.data.dataset import Dataset
 from labshadow.data.opening import DataOrSeries, opened
@@ -182,7 +183,7 @@ def calibration_notes(data: Dataset) -> list[str]:
     """Dead qubits, and correlated pairs that are not modelled."""
     dead = sorted({qubit for each in data.calibrations for qubit in each.dead_qubits})
     pairs = sorted({pair for each in data.calibrations for pair in each.correlated_pairs})
-    correlated = [f"Readout errors are correlated between qubits {pairs}, and not modelled."] if pairs else []
+    correlated = [str(correlation_caveat(pairs))] if pairs else []
     return [f"The readout of qubits {dead} is dead."] * bool(dead) + correlated
 
 
@@ -246,9 +247,7 @@ def _correlations(data: Dataset) -> str:
         for basis in compress("XYZ", _measured([data]).max(0))
     ]
     scope = f" of the first {len(qubits)} qubits" if len(qubits) < data.num_qubits else ""
-    caption = (
-        f"<p>Connected correlations{scope}. A dot marks more than two standard errors; grey is no data.</p>"
-    )
+    caption = f"<p>Connected correlations{scope}. A dot marks one that is clearly not 0; grey is no data.</p>"
     return _figure("Correlation maps", 2.8, *draws) + caption
 
 

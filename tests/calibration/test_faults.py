@@ -1,6 +1,7 @@
 """Faults of the apparatus beside independent bit flips: each is corrected, warned of or refused."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -120,6 +121,26 @@ def test_an_alarm_in_one_job_of_many_is_not_repeated(correlated):
         others = [part.with_calibration(each) for part, each in zip(parts[1:], sound, strict=True)]
         assert "correlated-readout" in ls.expectation(parts[0].merge(*others[:3]), "Z0").codes
         assert "correlated-readout" not in ls.expectation(parts[0].merge(*others), "Z0").codes
+
+
+def test_a_qubit_stays_disturbed_when_its_partner_is_not_read(correlated):
+    calibration = ls.load(correlated).calibration
+    named = replace(calibration, origin=calibration.origin.model_copy(update={"physical_qubits": (5, 7, 9)}))
+    data = ls.Dataset.from_counts({"Z": {"0": 60, "1": 40}})
+    assert not ls.expectation(data.with_calibration(named, physical_qubits=[9]), "Z0").codes
+    with pytest.warns(ls.LabshadowWarning, match="one that is not read"):
+        ls.expectation(data.with_calibration(named, physical_qubits=[7]), "Z0")
+
+
+def test_an_adapters_mask_is_never_dropped():
+    class Atoms(ls.backends.Backend):
+        name = "atoms"
+
+        def sample(self, request):
+            return [np.ma.masked_equal(np.eye(request.shots, 1, dtype=int), 1)] * len(request.settings)
+
+    with pytest.raises(ls.errors.BackendError, match="masked"):
+        ls.run(lopsided_circuit(1), ls.AllBasesSchedule(1, 10), Atoms(), calibrate=False)
 
 
 def test_a_mask_is_never_dropped():

@@ -247,3 +247,50 @@ def test_intervals_cover_with_an_uncertain_calibration(rho, count, shots):
         )
     shares = [coverage([each[row] for each in found], truth) for row, truth in enumerate(truths(rho))]
     assert 0.93 <= np.mean(shares) <= 0.98 and min(shares) >= 0.9
+
+
+def tilted_qubit(angle):
+    return np.outer(*[[np.cos(angle / 2), np.sin(angle / 2)]] * 2)
+
+
+@may_warn("These rotations do not look")
+@pytest.mark.parametrize("kind", ["jitter", "unequal", "uniform theta", "one crooked beam"])
+def test_uneven_rotations_bias_neither_means_nor_purities(kind):
+    rng, rho = np.random.default_rng(7), tensor([tilted_qubit(angle) for angle in (0.3, 1.2, 0.7)])
+    bases = rng.choice(3, (600, 3), p=[0.29, 0.29, 0.42] if kind == "unequal" else None)
+    polar, azimuth = np.array([1.69, 1.69, 0.12])[bases], np.array([0, 1.57, 0])[bases]
+    if kind == "jitter":
+        polar = polar + rng.normal(0, 0.003, polar.shape)
+    elif kind == "uniform theta":
+        polar, azimuth = rng.uniform(0, np.pi, (2, 600, 3)) * [[[1]], [[2]]]
+    unitaries = rotations_to(polar, azimuth)[:, [0, 0, 0] if kind == "one crooked beam" else [0, 1, 2]]
+    data = measured(unitaries, 300, rng, rho=rho)
+    found = [*ls.expectation(data, ["X0", "Z1"]).value, ls.purity(data, [2]).value]
+    # The draw adds no error once its own spread is used, so these are far within their error bars.
+    assert found == pytest.approx([exact_value(rho, "X0"), exact_value(rho, "Z1"), 1], abs=0.015)
+
+
+def test_small_imports_and_copied_settings_are_recognised_too():
+    assert measured(haar(5, 1)[:, [0, 0, 0]], 5, np.random.default_rng(1)).settings.kind == "axes"
+    with pytest.warns(ls.LabshadowWarning, match="repeated"):
+        copies = measured(haar(300, 1).repeat(3, axis=0), 1, np.random.default_rng(1))
+    with pytest.raises(ls.UnanswerableError):
+        ls.purity(copies, [0])
+
+
+@pytest.mark.parametrize("kind", [ls.HaarSchedule, ls.PauliSchedule])
+def test_settings_that_were_selected_by_their_axes_warn(kind):
+    data = ls.run(lopsided_circuit(), kind(3, 600), seed=1)
+    near_z = np.abs(np.abs(data.settings.rotations()[:, 0, 0, 0]) ** 2 - 0.5) > 0.25
+    with ls.caveats.collected():
+        assert "not-random" in ls.expectation(data.select(near_z), "Z1").codes
+        assert "not-random" not in ls.expectation(data.select(slice(300)), "Z1").codes
+
+
+def test_drift_of_what_no_job_determines_is_refused():
+    first, second = (
+        measured(haar(50, seed)[:, [0, 0, 0]], 5, np.random.default_rng(seed)) for seed in (1, 2)
+    )
+    assert not ls.drift(first + second, "X0 X1").changed
+    with pytest.raises(ls.UnanswerableError, match="No job"):
+        ls.drift(first + second, "X0 Y1")

@@ -152,8 +152,8 @@ def mean_on_axes(data: Dataset, observables: Observables) -> Estimate:
     value = np.where(undetermined, np.nan, value + observables.constants)
     names, few = np.array(observables.names, object), ~undetermined & (squares**2 < FEW_HITS * fourths**2)
     no_answer = (
-        f"The axes that were measured do not determine {listing(names[undetermined])}. One rotation for all qubits "
-        "gives only sums that are symmetric in their letters, such as X0 Y1 + Y0 X1. Add settings with other axes."
+        f"The axes that were measured do not determine {listing(names[undetermined])}. Add settings with other axes. "
+        "Where qubits share their rotations, ask for sums that are symmetric in their letters, such as X0 Y1 + Y0 X1."
     )
     too_few = f"Too few hits (under {FEW_HITS}) for a reliable interval on {listing(names[few])}. Take more settings."
     notes = [Caveat("no-answer", no_answer)] * bool(undetermined.any()) + [

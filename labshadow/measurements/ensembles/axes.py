@@ -10,12 +10,18 @@ from scipy.special import chdtrc
 from labshadow._arrays import Complexes, Floats, as_array, as_choice
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.measurements.ensembles.base import FALSE_ALARM, Settings
-from labshadow.measurements.ensembles.haar import UnitarySettings, haar_rotations, look_isotropic
+from labshadow.measurements.ensembles.haar import (
+    UnitarySettings,
+    axis_squares,
+    haar_rotations,
+    look_isotropic,
+    whitened,
+)
 from labshadow.measurements.ensembles.pauli import PauliSettings
 from labshadow.measurements.ensembles.povm import POVMSettings
 from labshadow.measurements.povm import Branches, rotations_to
 from labshadow.measurements.schedules import Schedule
-from labshadow.thresholds import FEW_HITS, ROUNDED_AXIS
+from labshadow.thresholds import FEW_HITS, NOT_HAAR, ROUNDED_AXIS
 
 #: A qubit with up to this many axes, each in several settings, chooses among them.
 _MOST_BRANCHES = 32
@@ -37,33 +43,53 @@ class AxisSettings(UnitarySettings):
         return None
 
     def doubt(self) -> str | None:
-        reason = None if _are_global(self.axes()) else super().doubt()
-        return reason and (
-            "These rotations do not look Haar-random: their axes are not spread evenly over the Bloch sphere. They are "
-            "taken as given, and what they do not determine is refused."
+        if _are_global(self.axes()):
+            return None
+        return (
+            "These rotations do not look Haar-random: their axes are uneven, repeated or shared between qubits. They "
+            "are taken as given, and what they do not determine is refused."
         )
 
     def on(self, qubits: Sequence[int]) -> Settings:
-        if len(qubits) == self.num_qubits or not _look_haar(self.axes()[:, list(qubits)]):
+        axes = self.axes()
+        spreads = np.einsum("sqa,sqb->qab", axes, axes) / len(axes)
+        if _look_haar(own := axes[:, list(qubits)]):
+            return UnitarySettings(unitaries=self.unitaries, flips=self.flips)
+        if _are_dependent(own) or np.linalg.eigvalsh(spreads[list(qubits)]).min() < ROUNDED_AXIS:
             return self
-        return UnitarySettings(unitaries=self.unitaries, flips=self.flips)
+        return UnevenAxes(unitaries=self.unitaries, flips=self.flips, spreads=spreads)
 
     def refusal(self, purpose: str, need: str) -> UnanswerableError:
         return UnanswerableError(
-            f"{purpose} needs {need}. These axes were chosen or are shared, so they give only the expectation values "
-            "and fidelities that they determine, by the default method."
+            f"{purpose} needs {need}. These axes were chosen, or were not drawn independently, so they give only the "
+            "expectation values and fidelities that they determine, by the default method."
         )
 
     def duals(self, qubit: int) -> NoReturn:
-        raise self.refusal(
-            "This estimator", "each qubit's axis drawn at random and on its own, or Pauli bases"
-        )
+        raise self.refusal("This estimator", "Pauli bases or random axes")
 
     def hamming_weights(self, qubit: int) -> NoReturn:
         self.duals(qubit)
 
     def finite(self) -> NoReturn:
         self.duals(0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class UnevenAxes(UnitarySettings):
+    """Independent axes n, whose n nᵀ have the means `spreads`. They are a view for estimators, and are never stored."""
+
+    spreads: Floats
+
+    def duals(self, qubit: int) -> Floats:
+        axes = 2 * self.effects(qubit)[..., 1:]
+        return np.insert(axes @ np.linalg.pinv(self.spreads[qubit]), 0, 1, axis=2)
+
+    def doubt(self) -> None:
+        return None
+
+    def hamming_weights(self, qubit: int) -> NoReturn:
+        raise UnanswerableError('The Hamming method needs evenly spread axes. Use method="shadow".')
 
 
 def settings_of_rotations(unitaries: Complexes, design: str = "random") -> Settings:
@@ -73,30 +99,30 @@ def settings_of_rotations(unitaries: Complexes, design: str = "random") -> Setti
     if as_choice(design, "design", ("random", "fixed")) == "fixed":
         are_paulis = np.allclose(axes.max(2), 1, 0, 1e-12)
         return replace(PauliSettings.from_bases(axes.argmax(2)), chosen=True) if are_paulis else given
-    if (branching := _as_branches(unitaries, axes)) is None:
-        return haar if _look_haar(axes) else given
-    spreads = np.array([_spread(branching, qubit) for qubit in range(haar.num_qubits)])
-    if np.linalg.eigvalsh(spreads).min() < ROUNDED_AXIS or _share_rotations(axes):
-        return given
-    return haar if np.abs(spreads - np.eye(3) / 3).max() < ROUNDED_AXIS else branching
+    if _look_haar(axes):
+        return haar
+    branching = None if _are_dependent(axes) else _as_branches(unitaries, axes)
+    return given if branching is None else branching
 
 
 def _look_haar(axes: Floats) -> bool:
-    return look_isotropic(axes) and not _share_rotations(axes)
+    return look_isotropic(axes, NOT_HAAR) and not _are_dependent(axes)
 
 
 def _as_branches(unitaries: Complexes, axes: Floats) -> POVMSettings | None:
-    """Each qubit's choice among a few axes, such as a lab's true X, Y and Z: a fair one, unless it clearly is not."""
+    """Each qubit's choice among a few axes, such as a lab's true X, Y and Z, with the frequencies that it shows."""
     picks, branches = [], []
     for qubit, own in enumerate(np.rint(axes / ROUNDED_AXIS).astype(np.int64).swapaxes(0, 1)):
         codes = own @ [2**40, 2**20, 1]
         _, firsts, picked, counts = np.unique(
             codes, return_index=True, return_inverse=True, return_counts=True
         )
-        if len(counts) > min(_MOST_BRANCHES, len(codes) / FEW_HITS):
+        spread = axes[firsts, qubit].T * (chances := counts / len(codes)) @ axes[firsts, qubit]
+        if (
+            len(counts) > min(_MOST_BRANCHES, len(codes) / FEW_HITS)
+            or np.linalg.eigvalsh(spread)[0] < ROUNDED_AXIS
+        ):
             return None
-        is_fair = chdtrc(len(counts) - 1, len(counts) * counts.var() / counts.mean()) > FALSE_ALARM
-        chances = np.full(len(counts), 1 / len(counts)) if is_fair else counts / len(codes)
         branches.append(
             Branches(chances, unitaries[firsts, qubit], np.arange(2 * len(counts)).reshape(-1, 2))
         )
@@ -104,31 +130,25 @@ def _as_branches(unitaries: Complexes, axes: Floats) -> POVMSettings | None:
     return POVMSettings(picks=np.stack(picks, axis=1), branches=tuple(branches))
 
 
-def _spread(settings: POVMSettings, qubit: int) -> Floats:
-    """The mean of n nᵀ over a qubit's axes n."""
-    axes = 2 * settings.effects(qubit)[:, 0, 1:]
-    return np.asarray(axes.T * settings.choice_probabilities(qubit) @ axes)
-
-
 def _are_global(axes: Floats) -> bool:
-    """Whether all qubits share each axis, more often than Pauli bases could by chance."""
+    """Whether all qubits share each axis, in a way that Pauli bases could not by chance."""
     count, n, _ = axes.shape
-    is_telling = count * (n - 1) > -np.log(FALSE_ALARM) / np.log(3)
+    are_paulis = (np.abs(axes).max(2) > 1 - ROUNDED_AXIS).all()
+    is_telling = 3.0 ** -(count * (n - 1)) < FALSE_ALARM if are_paulis else min(count, n) > 1
     return bool(is_telling and (np.abs(np.vecdot(axes[:, 1:], axes[:, :1])) > 1 - ROUNDED_AXIS).all())
 
 
-def _share_rotations(axes: Floats) -> bool:
-    """Whether the n nᵀ of two qubits are correlated, by Pillai's trace of their canonical correlations."""
-    if _are_global(axes):
+def _are_dependent(axes: Floats) -> bool:
+    """Whether settings are copies of others, or the n nᵀ of two qubits are correlated (by Pillai's trace)."""
+    firsts = axes[: _MOST_BRANCHES * _SETTINGS_COMPARED, 0]
+    if _are_global(axes) or _MOST_BRANCHES < len(np.unique(firsts, axis=0)) <= len(firsts) / 2:
         return True
-    n, some = axes.shape[1], axes[:: len(axes) // _SETTINGS_COMPARED + 1]
-    squares = (some[..., None] * some[..., None, :]).reshape(len(some), n, 9).swapaxes(0, 1)
-    directions, sizes, _ = np.linalg.svd(squares - squares.mean(1, keepdims=True), full_matrices=False)
-    whitened = directions * (sizes > ROUNDED_AXIS * len(some) ** 0.5)[:, None]
+    squares = axis_squares(axes[:: len(axes) // _SETTINGS_COMPARED + 1])
+    (n, count, _), columns = squares.shape, whitened(squares - squares.mean(1, keepdims=True))
     for start in range(0, n, _QUBITS_COMPARED):
-        block = whitened[start : start + 2 * _QUBITS_COMPARED]
+        block = columns[start : start + 2 * _QUBITS_COMPARED]
         traces = np.square(np.tensordot(block, block, (1, 1))).sum((1, 3))
-        if chdtrc(25, len(some) * np.triu(traces, 1).max()) < FALSE_ALARM / n**2:
+        if chdtrc(25, count * np.triu(traces, 1).max()) * n**2 / 2 < NOT_HAAR:
             return True
     return False
 

@@ -18,10 +18,12 @@ from labshadow.measurements.ensembles.base import FALSE_ALARM, LocalSettings
 from labshadow.measurements.ensembles.pauli import PauliSchedule
 from labshadow.measurements.povm import bra_effects, polar_angles
 from labshadow.measurements.schedules import Frame, Schedule
+from labshadow.thresholds import ROUNDED_AXIS
 
 #: The upper half of the sphere is cut into bands of equal height, and those into sectors.
 _BANDS, _SECTORS = 4, 8
 _CELLS = _BANDS * _SECTORS
+_AXES_CHECKED = 2**20
 
 
 def _mean_axes() -> Floats:
@@ -129,7 +131,7 @@ class UnitarySettings(LocalSettings):
             return None
         return (
             "These rotations do not look Haar-random: their axes are not spread evenly over the Bloch sphere, "
-            "so estimates are biased. Give Pauli bases as bases, and other chosen axes as a POVM."
+            'so estimates are biased. Import them with Dataset.from_unitaries(…, design="fixed").'
         )
 
     def encode(self) -> dict[str, Array]:
@@ -157,15 +159,29 @@ class UnitarySettings(LocalSettings):
         return np.asarray(np.rint(200 * np.abs(self.axes(width))), np.int16)  # files round their angles
 
 
-def look_isotropic(axes: Floats) -> bool:
-    """The snapshots are unbiased if the mean of n nᵀ over the axes n is a third of the identity."""
-    moments = np.einsum("sqa,sqb->qab", axes, axes) / len(axes) - np.eye(3) / 3
-    exponent = np.log(12 * (axes.shape[1] + 1) / FALSE_ALARM)
-    for deviations, count in ((moments, len(axes)), (moments.mean(0), axes[..., 0].size)):
-        # Bernstein's bound, for entries within 2/3 of their mean and of variance at most 2/9, as Pauli axes have.
-        if np.abs(deviations).max() > np.sqrt(4 / 9 * exponent / count) + 4 / 9 * exponent / count:
-            return False
-    return True
+def axis_squares(axes: Floats) -> Floats:
+    """(qubits, settings, 9): n nᵀ for each axis n, less its mean over the Bloch sphere."""
+    return (
+        np.asarray(axes[..., None] * axes[..., None, :] - np.eye(3) / 3)
+        .reshape(*axes.shape[:2], 9)
+        .swapaxes(0, 1)
+    )
+
+
+def whitened(rows: Floats) -> Floats:
+    """Orthonormal columns that span those of each matrix, but for what is only rounding."""
+    directions, sizes, _ = np.linalg.svd(rows, full_matrices=False)
+    return np.asarray(directions * (sizes > ROUNDED_AXIS * rows.shape[-2] ** 0.5)[..., None, :])
+
+
+def look_isotropic(axes: Floats, level: float = FALSE_ALARM) -> bool:
+    """The snapshots are unbiased if `axis_squares` average to 0, on each qubit and over all.
+
+    Each is judged by its own scatter, so a common tilt of a few axes shows at once.
+    """
+    squares = axis_squares(axes[:: axes[..., 0].size // _AXES_CHECKED + 1])
+    own, common = (np.square(whitened(each).sum(1)).sum(1).max() for each in (squares, squares.mean(0)[None]))
+    return bool(2 * min(chdtrc(5, own) * len(squares), chdtrc(5, common)) > level)
 
 
 def haar_rotations(
