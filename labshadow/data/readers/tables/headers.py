@@ -313,7 +313,7 @@ def sheet_rows(content: bytes, reading: Reading) -> list[Row]:
             if len(places := positions_of(str(wanted), names)) != 1:
                 raise reading.error(f"there is no sheet {wanted!r}. The sheets are {listed(names)}.")
             names = [names[places[0]]]
-        sheets = {name: _rows(_values(workbook.get_sheet_by_name(name))) for name in names}
+        sheets = {name: _rows(_values(workbook, name)) for name in names}
     reading.unit = "row"
     filled = [name for name in names if sheets[name]]
     tables = [name for name in filled if len(filled) == 1 or holds_table(sheets[name], reading)] or filled
@@ -328,10 +328,15 @@ def sheet_rows(content: bytes, reading: Reading) -> list[Row]:
     return sheets[tables[0]]
 
 
-def _values(sheet: Any) -> list[list[Any]]:
+def _values(workbook: Any, name: str) -> list[list[Any]]:
     """A word in cells that are merged downwards holds for each of their rows. A number may be their total."""
+    try:
+        sheet = workbook.get_sheet_by_name(name, load_merged_cells=True)
+        merged = sheet.merged_cell_ranges
+    except require_extra("python_calamine", "xlsx").MergedCellsNotSupported:  # in ods files
+        sheet, merged = workbook.get_sheet_by_name(name, load_merged_cells=False), []
     values: list[list[Any]] = sheet.to_python(skip_empty_area=False)
-    for (top, column), (bottom, _) in getattr(sheet, "merged_cell_ranges", None) or ():
+    for (top, column), (bottom, _) in merged:
         word = values[top][column] if top < len(values) and column < len(values[top]) else None
         if isinstance(word, str) and word[:1].isalpha():
             for row in values[top + 1 : bottom + 1]:
