@@ -84,7 +84,8 @@ def _least(limits: Sequence[int | None]) -> int | None:
 class Request:
     """Run `circuit`, then measure its wires `qubits` in each setting, `shots` times.
 
-    A `reference` request calibrates: its circuit is empty, and it must use the same physical qubits.
+    A `reference` request calibrates, and must use the same physical qubits. Its circuit is empty, unless the plan
+    asks for measured effects or repeated readout: it then turns or reads single `qubits`, and must run as written.
     `max_seconds` is the QPU time that the budget allows the whole job, for services that can enforce it.
     In a series, `point` numbers the circuit. `fold` is above 1 only for a backend that `routes`. A backend that
     twirls gates shares each setting's shots between so many `twirls`.
@@ -100,6 +101,11 @@ class Request:
     point: int = 0
     fold: float = 1
     twirls: int | None = None
+
+    @property
+    def heralds(self) -> int:
+        """How many classical bits the circuit has of its own. An answer may hold them, after the usual columns."""
+        return int(getattr(self.circuit, "num_clbits", 0))
 
     def unitaries(self) -> Complexes:
         """(settings, qubits, 2, 2): the rotations to apply before a Z readout, any twirl included."""
@@ -158,7 +164,8 @@ class Backend(ABC):
     def sample(self, request: Request) -> Any:
         """The bits exactly as read, with shape (settings, shots, bits) and qubit j in column j.
 
-        If shots went missing, it may be a list with a (shots, bits) array for each setting.
+        If shots went missing, it may be a list with a (shots, bits) array for each setting. What the circuit measured
+        before its end may follow in `request.heralds` further columns, in the order of its classical bits.
         """
 
     def prepare(self, request: Request, compiled: Any = None) -> Any:
@@ -230,6 +237,14 @@ class Backend(ABC):
     def settings_per_chunk(self, request: Request) -> int:
         """How many settings to measure at a time."""
         return max(1, self.executions_per_chunk // request.shots)
+
+    def least_row_shots(self, request: Request) -> int:
+        """The fewest shots that each row of a calibration may have, in a chunk of the run that `request` belongs to.
+
+        Any divisor of `request.shots` from this number upwards is allowed. It is asked after `prepare`, with all the
+        settings of one point. By default a queued job has one number of shots, so the answer is `request.shots`.
+        """
+        return request.shots if as_queue(self) else (self.terms or Terms()).min_shots
 
     def most_settings(self, requests: Sequence[Request]) -> int | None:
         """The most settings that one job can hold, at all points together, if there is a limit."""
