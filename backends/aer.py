@@ -20,6 +20,7 @@ from labshadow.backends.topology import instructions, reduced_target
 from labshadow.calibration import ReadoutCalibration
 from labshadow.caveats import warn
 from labshadow.circuits.loops import has_while_loop, with_counted_loops
+from labshadow.circuits.preparation import herald_bits
 from labshadow.circuits.states import is_unitary
 from labshadow.circuits.wires import used_wires, without_idle_wires
 from labshadow.errors import BackendError, InputError, SizeLimitError, require_extra
@@ -135,8 +136,9 @@ class AerBackend(CompilingBackend, PreparesOnce):
         (first,) = self._narrow_circuits(replace(request, settings=request.settings.select(slice(1))))
         noise, on_aer, refusal = self._noise, Prepared(None, "Aer", self._aer_seconds(first, request)), None
         if noise is not None and request.settings.local is not None:
+            insists = bool(herald_bits(request.circuit)) and on_aer.seconds <= _PATIENCE_SECONDS
             try:
-                if found := noisy.local_route(first, request, noise, self.accuracy):
+                if found := noisy.local_route(first, request, noise, self.accuracy, needs_heralds=insists):
                     return found
             except SizeLimitError as error:
                 refusal = error
@@ -191,19 +193,24 @@ class AerBackend(CompilingBackend, PreparesOnce):
         if self.device is not None:
             programs = [(without_idle_wires(circuit, self._wires)[0], values) for circuit, values in programs]
         seeds = (child_seed(request.seed, index) for index in itertools.count())
-        (circuit, values), width = programs[0], request.settings.width
+        # The circuit's own bits stand just before the readout's in Aer's memory, and after them in an answer.
+        bits = self._run_rows(programs, request.shots, request.heralds + request.settings.width, seeds)
+        return np.roll(bits, -request.heralds, axis=2)
+
+    def _run_rows(self, programs: list[Program], shots: int, width: int, seeds: Iterator[int]) -> Bits:
+        circuit, values = programs[0]
         if values is None:
-            return self._run(programs, request.shots, width, seeds)
+            return self._run(programs, shots, width, seeds)
         # Equal settings are simulated once with more shots, rounded up so that few calls serve all.
         distinct, kinds, repeats = np.unique(values, axis=0, return_inverse=True, return_counts=True)
         rows = np.split(np.argsort(kinds, kind="stable"), np.cumsum(repeats)[:-1])
         rounded = 2 ** np.ceil(np.log2(repeats)).astype(int)
-        bits = np.empty((len(values), request.shots, width), np.uint8)
+        bits = np.empty((len(values), shots, width), np.uint8)
         for size in np.unique(rounded).tolist():
             chosen = np.flatnonzero(rounded == size)
-            drawn = self._run([(circuit, distinct[chosen])], size * request.shots, width, seeds)
-            for kind, shots in zip(chosen, drawn, strict=True):
-                bits[rows[kind]] = shots.reshape(size, -1, width)[: repeats[kind]]
+            drawn = self._run([(circuit, distinct[chosen])], size * shots, width, seeds)
+            for kind, own in zip(chosen, drawn, strict=True):
+                bits[rows[kind]] = own.reshape(size, -1, width)[: repeats[kind]]
         return bits
 
     def _run(self, programs: list[Program], shots: int, width: int, seeds: Iterator[int]) -> Bits:

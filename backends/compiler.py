@@ -3,7 +3,7 @@
 import itertools
 import math
 import operator
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -17,7 +17,14 @@ from labshadow.circuits.folding import foldable, folded
 from labshadow.circuits.states import refuse_opaque
 from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.twirling import dressed, is_entangling
-from labshadow.circuits.wires import delay_seconds, rebuilt, used_wires, wires_of, without_idle_wires
+from labshadow.circuits.wires import (
+    blank_copy,
+    delay_seconds,
+    rebuilt,
+    used_wires,
+    wires_of,
+    without_idle_wires,
+)
 from labshadow.errors import InputError, RefusedError
 from labshadow.measurements.ensembles import layers
 from labshadow.measurements.ensembles.base import TableauSettings
@@ -43,7 +50,7 @@ class Compiler:
         self.physical_qubits = _read_qubits(template)
         #: Those that a readout calibration reads: in a series, the qubits of all points.
         self.calibrated_qubits = self.physical_qubits
-        self._durations: dict[tuple[str, bool], float] = {}
+        self._durations: dict[Hashable, float] = {}
 
     @cached_property
     def line(self) -> list[int]:
@@ -84,23 +91,70 @@ class Compiler:
             circuit = self.template
             if request.reference:
                 wires = self.calibrated_qubits
-                layer = _translator(self.target, wires).run(layers.local_layer(len(wires), len(wires)))
-                circuit = layers.measured(_empty(self.template.num_qubits), layer, wires)
+                circuit = layers.measured(self._reference(request, wires), self._calibrated_layer, wires)
             return [(circuit, layers.bound_columns(circuit, layers.layer_angles(local)))]
-        start = _empty(self.template.num_qubits) if request.reference else _without_readout(self.template)
+        start = self._reference(request, wires) if request.reference else _without_readout(self.template)
         translator, order, programs = _translator(self.target, self.line), self.order, []
         for row in track(range(len(settings)), "Building Cliffords", len(settings)):
             gates = translator.run(settings.circuit(row, order, self.graph is not None))
             programs.append(layers.measured(start, _empty(len(order)).compose(gates, order), wires))
         return [(dressed(circuit) if self._dresses else circuit, None) for circuit in programs]
 
+    @cached_property
+    def _calibrated_layer(self) -> Any:
+        width = len(self.calibrated_qubits)
+        return _translator(self.target, self.calibrated_qubits).run(layers.local_layer(width, width))
+
+    def _reference(self, request: Request, wires: Sequence[int]) -> Any:
+        """A reference request's circuit on these physical qubits, with no gate merged or cancelled."""
+        whole = _empty(self.template.num_qubits)
+        if not len(request.circuit):
+            return whole
+        own = without_idle_wires(request.circuit, list(request.qubits))[0]
+        if own.num_qubits != len(wires) or own.num_nonlocal_gates():
+            raise InputError(
+                f"A reference circuit may only turn and read the {len(wires)} calibrated qubits."
+            )
+        own = _translator(self.target, wires, level=0).run(_as_pulses(own, self.target))
+        return blank_copy(own, whole.qubits, [*whole.qregs, *own.cregs], own.clbits).compose(own, wires)
+
     def duration(self, request: Request) -> float:
         """The mean seconds of a circuit, from the first few settings of the first request of its kind."""
-        if (key := (request.settings.kind, request.reference)) not in self._durations:
+        if (key := kind_of(request)) not in self._durations:
             some = replace(request, settings=request.settings.select(slice(_SAMPLED_SETTINGS)))
             seconds = [_duration(circuit, self.target) for circuit, _ in self.programs(some)]
             self._durations[key] = sum(seconds) / len(seconds)
         return self._durations[key]
+
+
+def kind_of(request: Request) -> Hashable:
+    """Equal for the requests of one point whose circuits differ only by their settings."""
+    circuit = request.circuit
+    ops = circuit.data if request.reference and len(circuit) else ()
+    gates = tuple((op.name, *op.params, *wires_of(circuit, op)) for op in ops)
+    return request.settings.kind, request.reference, gates
+
+
+def _as_pulses(circuit: Any, target: Any) -> Any:
+    """Quarter and half turns about ±X and ±Y as one pulse with four phases, so that opposite turns err oppositely.
+
+    Qiskit would make each from two pulses, and the same two for +π and -π.
+    """
+    from qiskit.circuit.library import RZGate, SXGate, XGate
+
+    pulses = circuit.copy_empty_like()
+    for op in circuit.data:
+        quarters = op.params[0] / (math.pi / 2) if op.name in ("rx", "ry") else 0
+        phase, gates = math.pi / 2 * (op.name == "ry") + math.pi * (quarters < 0), [op.operation]
+        if abs(quarters) in (1, 2) and "sx" in target and "rz" in target:
+            turn = [XGate()] if abs(quarters) == 2 and "x" in target else [SXGate()] * round(abs(quarters))
+            gates = [RZGate(-phase), *turn, RZGate(phase)] if phase else turn
+        elif abs(quarters) in (1, 2) and "gpi" in target and "gpi2" in target:  # IonQ's phases are in turns
+            model = target.operation_from_name("gpi" if abs(quarters) == 2 else "gpi2")
+            gates = [type(model)(phase / math.tau)]
+        for gate in gates:
+            pulses.append(gate, op.qubits, op.clbits)
+    return pulses
 
 
 class CompilingBackend(Backend):
@@ -228,13 +282,13 @@ def _without_readout(template: Any) -> Any:
     return rebuilt(template, ops, template.cregs[:-1], kept)
 
 
-def _translator(target: Any, qubits: Sequence[int]) -> Any:
-    """A pass manager that rewrites gates on these qubits without moving any."""
+def _translator(target: Any, qubits: Sequence[int], level: int = 1) -> Any:
+    """A pass manager that rewrites gates on these qubits without moving any. At level 0 it merges none."""
     from qiskit.transpiler import generate_preset_pass_manager
 
     small = topology.reduced_target(target, qubits)
     return generate_preset_pass_manager(
-        1, target=small, initial_layout=list(range(len(qubits))), routing_method="none"
+        level, target=small, initial_layout=list(range(len(qubits))), routing_method="none"
     )
 
 

@@ -16,9 +16,16 @@ import stim
 
 from labshadow._arrays import Bits, Floats, kron
 from labshadow._progress import track
-from labshadow.algebra.tensor_trains.evolution import Accuracy, Evolution
+from labshadow.algebra.tensor_trains.evolution import Accuracy
 from labshadow.backends.base import Request
-from labshadow.backends.simulator import Prepared, kinds_of
+from labshadow.backends.simulator import (
+    Prepared,
+    RecordedState,
+    evolution_of,
+    kinds_of,
+    recorded_state,
+    without_heralds,
+)
 from labshadow.calibration import ReadoutCalibration
 from labshadow.circuits.flattening import holding, standard_gates
 from labshadow.circuits.states import ZERO, Placed, channel_steps, elementary, to_stim
@@ -27,7 +34,7 @@ from labshadow.errors import InputError, SizeLimitError
 from labshadow.measurements.ensembles.base import LocalSettings
 from labshadow.measurements.ensembles.layers import qubit_angles
 from labshadow.states.chain_sampling import QubitMeasurement, as_shot_bits, draw
-from labshadow.states.mixed import MixedState, mixed_state
+from labshadow.states.mixed import mixed_state
 from labshadow.states.stabilizer import StimCircuitState, can_measure
 
 _Z_ROTATIONS = ("rz", "p", "u1")
@@ -300,7 +307,7 @@ def local_outcomes(
 class LocalSampler:
     """A prepared state, and the noisy layer of gates that measures it."""
 
-    state: MixedState | StimCircuitState
+    state: RecordedState | StimCircuitState
     layer: MeasurementLayer
 
     def sample(self, request: Request) -> Bits:
@@ -311,18 +318,21 @@ class LocalSampler:
         for start in range(0, len(settings), step):
             some = settings.select(slice(start, start + step))
             measurements = self.layer.measurements(some)
-            if isinstance(self.state, MixedState):
-                outcomes = self.state.outcomes(measurements, request.shots, rng)
+            if isinstance(self.state, RecordedState):
+                parts.append(self.state.bits(some, measurements, request.shots, rng))
             else:
                 outcomes = local_outcomes(self.state, some, measurements, request.shots, rng)
-            parts.append(as_shot_bits(outcomes, len(some), some.width))
+                parts.append(as_shot_bits(outcomes, len(some), some.width))
         return np.concatenate(parts)
 
 
-def local_route(template: Any, request: Request, noise: GateNoise, accuracy: Accuracy) -> Prepared | None:
+def local_route(
+    template: Any, request: Request, noise: GateNoise, accuracy: Accuracy, *, needs_heralds: bool
+) -> Prepared | None:
     """The template's state, prepared once: dense, a tensor train, or failing those on Stim.
 
-    None if only Aer can run it. A state that is too entangled for all three raises `SizeLimitError`.
+    None if only Aer can run it, or give the heralds that it needs. A state that is too entangled for all three raises
+    `SizeLimitError`.
     """
     settings = request.settings
     try:
@@ -330,19 +340,22 @@ def local_route(template: Any, request: Request, noise: GateNoise, accuracy: Acc
         steps = channel_steps(layer.preparation, noise.of)
     except InputError:
         return None
-    in_use = dict.fromkeys([*layer.wires, *(wire for step in steps for wire in step.wires)])
-    number = {wire: place for place, wire in enumerate(in_use)}
-    steps = [step._replace(wires=tuple(map(number.__getitem__, step.wires))) for step in steps]
-    evolution, qubits = Evolution(steps, len(number), ZERO), range(settings.num_qubits)
+    errors = {"noise": noise.of, "readout": noise.readout}
+    if recorded := recorded_state(request, template, layer.preparation, layer.wires, accuracy, **errors):
+        return Prepared.of_mixed(recorded.mixed, request, LocalSampler(recorded, layer))
+    if needs_heralds:
+        return None
     try:
-        state = mixed_state(evolution, qubits, accuracy)
+        state = mixed_state(evolution_of(steps, layer.wires), range(settings.num_qubits), accuracy)
     except SizeLimitError:
         clifford = Translator(noise, template.num_qubits).circuit(layer.preparation)
         if clifford is None or not can_measure(settings):
             raise
         sampler = LocalSampler(StimCircuitState(clifford, tuple(layer.wires)), layer)
-        return Prepared(sampler, "Stim", warning=APPROXIMATION)
-    return Prepared.of_mixed(state, request, LocalSampler(state, layer))
+        return without_heralds(Prepared(sampler, "Stim", warning=APPROXIMATION), request)
+    return without_heralds(
+        Prepared.of_mixed(state, request, LocalSampler(RecordedState(state), layer)), request
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -376,4 +389,5 @@ def clifford_route(
     matrices = np.array([noise.readout(read[bit]) for bit in first.clbits[-request.settings.width :]])
     readout = ReadoutCalibration.from_rates(matrices[:, 1, 0], matrices[:, 0, 1])
     seconds = _SECONDS_PER_GATE * len(first.data) * len(request.settings)
-    return Prepared(CliffordSampler(circuits, translator, readout), "Stim", seconds, warning=APPROXIMATION)
+    sampler = CliffordSampler(circuits, translator, readout)
+    return without_heralds(Prepared(sampler, "Stim", seconds, warning=APPROXIMATION), request)

@@ -113,6 +113,13 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
         )
         return min(most or fitting, fitting)
 
+    def check(self, requests: Sequence[Request]) -> None:
+        if self._habits.recompiles and any(each.reference and len(each.circuit) for each in requests):
+            raise InputError(
+                f"The pulses that prepare this calibration's states may be merged with those that measure them on "
+                f"{self.name}, so use the default calibration. {self._habits.recompiles}"
+            )
+
     def check_run(self, jobs: int, seconds: float | None) -> None:
         if self.queued and not self.retrievable:
             warn(

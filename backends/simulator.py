@@ -1,21 +1,25 @@
 """The exact simulators. Each point's state is prepared once, when it is first needed, and then only sampled."""
 
+import contextlib
 from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 import stim
 
 from labshadow import limits
-from labshadow._arrays import Bits
+from labshadow._arrays import Bits, Floats
 from labshadow.algebra.tensor_trains import mps
-from labshadow.algebra.tensor_trains.evolution import Accuracy, Evolution, check_seconds
+from labshadow.algebra.tensor_trains.evolution import Accuracy, Evolution, Step, check_seconds
 from labshadow.backends.base import Backend, Readiness, Request
 from labshadow.calibration import ReadoutCalibration
+from labshadow.circuits.preparation import herald_bits
 from labshadow.circuits.states import (
     ZERO,
+    Noise,
+    Placed,
     channel_steps,
     elementary,
     is_unitary,
@@ -26,11 +30,13 @@ from labshadow.circuits.states import (
 )
 from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.wires import without_idle_wires
-from labshadow.errors import InputError
+from labshadow.errors import InputError, SizeLimitError
+from labshadow.measurements.ensembles.base import Settings
+from labshadow.measurements.ensembles.pauli import PAULI_OUTCOMES
 from labshadow.states import tensor_train
-from labshadow.states.chain_sampling import dense_seconds, train_seconds
+from labshadow.states.chain_sampling import QubitMeasurement, as_shot_bits, dense_seconds, train_seconds
 from labshadow.states.dense import DenseState
-from labshadow.states.mixed import MixedState, MixedTrainState, mixed_state
+from labshadow.states.mixed import Measurements, MixedState, MixedTrainState, mixed_state
 from labshadow.states.stabilizer import StimCircuitState, can_measure
 
 _KEPT_BYTES = 2**30
@@ -39,6 +45,14 @@ _NOTEWORTHY_TRUNCATION = 1e-6
 FEWER_SHOTS = "Use fewer settings or shots, or fewer qubits."
 #: Seconds per amplitude: for a gate, and for each qubit of a Clifford setting.
 _GATE_SECONDS, _CLIFFORD_SECONDS = 1e-8, 2e-9
+#: Recording outcomes costs little up to so many wires in all, or up to this bond, which needs no truncation.
+_FEW_WIRES, _SMALL_BOND, _EXACT = 9, 32, Accuracy(max_truncation=1e-9)
+#: The Pauli vectors of |0> and |1>.
+_POLES = PAULI_OUTCOMES[2]
+NO_HERALDS = (
+    "The outcomes of the herald register are not stored, since the state is too large to simulate with them. Use a "
+    "smaller or shallower circuit."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +80,86 @@ class Prepared:
         if isinstance(mixed, MixedTrainState):
             return cls.of_train(mixed, seconds, state)
         return cls(state or mixed, "density matrix", seconds, mixed.nbytes)
+
+
+@dataclass(frozen=True, eq=False)
+class RecordedState:
+    """A mixed state whose first wires hold what a circuit measured into its `clbits` classical bits."""
+
+    mixed: MixedState
+    clbits: int = 0
+
+    def bits(self, settings: Settings, measured: Measurements, shots: int, rng: np.random.Generator) -> Bits:
+        """(settings, shots, width + clbits), where each qubit is `measured` in this way."""
+        in_z = QubitMeasurement(np.zeros(len(settings), np.uint8), _POLES[None] / 2)
+        found = self.mixed.outcomes([*[in_z] * self.clbits, *measured], shots, rng)
+        own = as_shot_bits(found[:, self.clbits :], len(settings), settings.width)
+        return np.dstack([own, found[:, : self.clbits].reshape(len(settings), shots, self.clbits)])
+
+    def sample(self, settings: Settings, shots: int, rng: np.random.Generator) -> Bits:
+        """`bits` under ideal measurements."""
+        local = settings.require_local("Sampling a mixed state")
+        measured = [QubitMeasurement(local.choices(q), local.effects(q)) for q in range(local.num_qubits)]
+        return self.bits(settings, measured, shots, rng)
+
+
+def evolution_of(steps: Sequence[Step], first: Sequence[int]) -> Evolution:
+    """From |0…0>, on the wires in use, which are numbered anew from these `first` ones."""
+    in_use = dict.fromkeys([*first, *(wire for step in steps for wire in step.wires)])
+    number = {wire: place for place, wire in enumerate(in_use)}
+    steps = [step._replace(wires=tuple(map(number.__getitem__, step.wires))) for step in steps]
+    return Evolution(steps, len(number), ZERO)
+
+
+def _recording(
+    circuit: Any,
+    instructions: Sequence[Placed],
+    wires: Sequence[int],
+    clbits: int,
+    noise: Noise = lambda *_: None,
+    readout: Callable[[int], Floats] = lambda _: np.eye(2),
+) -> Evolution:
+    """The first `clbits` become further wires, ahead of `wires`, which each measurement overwrites as it reads."""
+    steps = []
+    for (op, own), step in zip(instructions, channel_steps(instructions, noise), strict=True):
+        steps.append(step)
+        if op.name == "measure":
+            written = readout(own[0]).T @ _POLES
+            matrix = np.einsum("tr,s,tq,tp->rqsp", written, np.eye(4)[0], _POLES, _POLES / 2).reshape(16, 16)
+            steps.append(Step((own[0], circuit.num_qubits + circuit.find_bit(op.clbits[0]).index), matrix))
+    return evolution_of(steps, [*range(circuit.num_qubits, circuit.num_qubits + clbits), *wires])
+
+
+def recorded_state(
+    request: Request,
+    circuit: Any,
+    instructions: Sequence[Placed],
+    wires: Sequence[int],
+    accuracy: Accuracy,
+    **errors: Any,
+) -> RecordedState | None:
+    """The state of `wires` after some of a circuit's instructions, with the request's `heralds`.
+
+    None if there are none to record, or if that is costly and no herald register asks for it, or impossible. A
+    reference state is a product, so it is always cheap. `errors` are the `noise` and `readout` of `_recording`.
+    """
+    if not (request.heralds or request.reference):
+        return None
+    evolution = _recording(circuit, instructions, wires, request.heralds, **errors)
+    kept, few = range(request.heralds + len(wires)), evolution.num_wires <= _FEW_WIRES
+    if not few and evolution.largest_bond <= _SMALL_BOND:
+        return RecordedState(MixedTrainState(evolution, kept, _EXACT), request.heralds)
+    with contextlib.suppress(SizeLimitError):
+        if few or herald_bits(request.circuit):
+            return RecordedState(mixed_state(evolution, kept, accuracy), request.heralds)
+    return None
+
+
+def without_heralds(prepared: Prepared, request: Request) -> Prepared:
+    """A route that cannot give the circuit's own bits, with a warning if the user asked for them."""
+    if not herald_bits(request.circuit):
+        return prepared
+    return replace(prepared, warning=f"{prepared.warning or ''} {NO_HERALDS}".strip())
 
 
 class PreparesOnce(Backend):
@@ -123,28 +217,34 @@ class Simulator(PreparesOnce):
         self._kept = {}
 
     def _sample_zeros(self, request: Request, rng: np.random.Generator) -> Bits:
-        """|0…0>, for a calibration, which measures either Z or Cliffords."""
+        """|0…0>, for a calibration in Pauli bases or Cliffords."""
         settings = request.settings
-        if settings.local is not None:
-            return np.zeros((len(settings), request.shots, settings.width), np.uint8)
+        if settings.paulis is not None:
+            bits = np.zeros((len(settings), request.shots, settings.width), np.uint8)
+            rows, qubits = np.nonzero(settings.paulis.bases != 2)
+            bits[rows, :, qubits] = rng.integers(2, size=(len(rows), request.shots), dtype=np.uint8)
+            return bits
         zeros = DenseState(np.eye(1, 2**settings.num_qubits, dtype=complex)[0])
         return zeros.sample(settings, request.shots, rng)
 
     def sample(self, request: Request) -> Bits:
-        rng = np.random.default_rng(request.seed)
-        if request.reference:
-            bits = self._sample_zeros(request, rng)
+        rng, settings, width = np.random.default_rng(request.seed), request.settings, request.settings.width
+        if not request.reference:
+            bits = self._prepared(request).state.sample(settings, request.shots, rng)
+        elif len(request.circuit) or (settings.local is not None and settings.paulis is None):
+            bits = _reference_state(request).sample(settings, request.shots, rng)
         else:
-            bits = self._prepared(request).state.sample(request.settings, request.shots, rng)
-        if request.settings.flips is not None:
-            bits ^= request.settings.flips[:, None]
+            bits = self._sample_zeros(request, rng)
+        if settings.flips is not None:
+            bits[..., :width] ^= settings.flips[:, None]
         if self.readout is None:
             return bits
-        if self.readout.num_qubits != bits.shape[2]:
-            raise InputError(
-                f"readout covers {self.readout.num_qubits} qubits, but {bits.shape[2]} are read."
-            )
-        return self.readout.misread(bits, rng)
+        if self.readout.num_qubits != width:
+            raise InputError(f"readout covers {self.readout.num_qubits} qubits, but {width} are read.")
+        # A calibration reads the same qubits in each round. The user's own measurements may read any, and are exact.
+        for start in range(0, bits.shape[2] if request.reference else width, width):
+            bits[..., start : start + width] = self.readout.misread(bits[..., start : start + width], rng)
+        return bits
 
     def options(self) -> dict[str, Any] | None:
         return {} if self.readout is None else {"readout": self.readout.to_record().model_dump(mode="json")}
@@ -153,6 +253,17 @@ class Simulator(PreparesOnce):
 def measured_first(request: Request) -> Any:
     """The request's circuit on the wires in use, with the measured ones first."""
     return without_idle_wires(as_qiskit(request.circuit), list(request.qubits))[0]
+
+
+def _reference_state(request: Request) -> RecordedState:
+    circuit, width = measured_first(request), len(request.qubits)
+    instructions = list(elementary(circuit))
+    reads = {(circuit.find_bit(bit).index, *own) for op, own in instructions for bit in op.clbits}
+    in_rounds = reads == {(bit, bit % width) for bit in range(request.heralds)} and not len(reads) % width
+    state = recorded_state(request, circuit, instructions, range(width), _EXACT) if in_rounds else None
+    if state is None:
+        raise InputError("A reference circuit may only turn single qubits, and read all of them in order.")
+    return state
 
 
 def kinds_of(request: Request) -> int:
@@ -275,8 +386,11 @@ class MPSBackend(Simulator):
         if is_unitary(circuit):
             state = tensor_train.from_circuit(circuit, self.accuracy)
             return Prepared.of_train(state, train_seconds(state.tensors, shots))
-        mixed = mixed_state(_evolution(circuit), range(len(request.qubits)), self.accuracy)
-        return Prepared.of_mixed(mixed, request)
+        qubits = range(len(request.qubits))
+        if recorded := recorded_state(request, circuit, list(elementary(circuit)), qubits, self.accuracy):
+            return Prepared.of_mixed(recorded.mixed, request, recorded)
+        mixed = mixed_state(_evolution(circuit), qubits, self.accuracy)
+        return without_heralds(Prepared.of_mixed(mixed, request), request)
 
 
 def _evolution(circuit: Any) -> Evolution:
@@ -284,10 +398,14 @@ def _evolution(circuit: Any) -> Evolution:
 
 
 def suits_mixed(circuit: Any) -> bool:
-    """Whether a circuit that resets, measures or holds noise is sure to be prepared quickly."""
+    """Whether a circuit that resets, measures or holds noise is sure to be prepared quickly, with any heralds."""
     try:
-        evolution = _evolution(circuit)
+        if herald_bits(circuit):
+            wires = range(circuit.num_qubits)
+            evolution = _recording(circuit, list(elementary(circuit)), wires, circuit.num_clbits)
+        else:
+            evolution = _evolution(circuit)
     except InputError:
         return False
-    small = circuit.num_qubits <= limits.MAX_DENSITY_MATRIX_QUBITS
+    small = evolution.num_wires <= limits.MAX_DENSITY_MATRIX_QUBITS
     return small or evolution.largest_bond <= Accuracy.max_bond

@@ -233,12 +233,14 @@ def bits_of_job(result: Any, requests: Sequence[Request], rows: Sequence[range])
 
 def _bits_from_counts(experiments: Iterable[Any], request: Request, rows: range) -> list[Bits]:
     width, below = request.settings.width, own_clbits(request)
-    size, bits = -(-width // 8), []
+    heralds, bits = min(below, request.heralds), []
+    size = -(-(width + heralds) // 8)
     for place, experiment in enumerate(experiments):
         counts = _counts_of(experiment, place, request.shots)
-        pairs = sorted((_readout(key, width, below), int(count)) for key, count in counts.items())
+        pairs = sorted((_readout(key, width, below) >> below - heralds, int(n)) for key, n in counts.items())
         packed = np.frombuffer(b"".join(value.to_bytes(size, "little") for value, _ in pairs), np.uint8)
-        outcomes = np.unpackbits(packed.reshape(-1, size), axis=1, count=width, bitorder="little")
+        outcomes = np.unpackbits(packed.reshape(-1, size), axis=1, count=width + heralds, bitorder="little")
+        outcomes = np.roll(outcomes, -heralds, axis=1)
         # Estimators split a setting's shots into batches, so equal outcomes must not stand together.
         rng = np.random.default_rng(child_seed(request.seed, 0, rows[place]))
         bits.append(rng.permutation(np.repeat(outcomes, [count for _, count in pairs], axis=0)))
@@ -290,7 +292,7 @@ def _counts_of(experiment: Any, place: int, shots: int) -> Mapping[Any, Any]:
 
 
 def _readout(key: Any, width: int, below: int) -> int:
-    """The value of the last register, which stands leftmost in a string and highest in a number."""
+    """All classical bits as a number. The last register stands leftmost in a string and highest in a number."""
     value = -1
     if isinstance(key, Integral):
         value = int(key)
@@ -305,4 +307,4 @@ def _readout(key: Any, width: int, below: int) -> int:
             f"The outcome {key!r} is not one of the {width + below} classical bits that were sent. A provider that "
             "departs from Qiskit's form of counts needs an adapter: subclass labshadow.backends.Backend."
         )
-    return value >> below
+    return value

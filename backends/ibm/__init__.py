@@ -4,16 +4,18 @@ import contextlib
 import json
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any
 
-from labshadow._arrays import as_choice
+import numpy as np
+
+from labshadow._arrays import Array, as_choice
 from labshadow.backends.base import JobStatus, QueuedBackend, Request
-from labshadow.backends.compiler import Compiler, CompilingBackend, Program, job_seconds
+from labshadow.backends.compiler import Compiler, CompilingBackend, Program, job_seconds, kind_of
 from labshadow.backends.ibm import client
 from labshadow.backends.ibm.account import Account, started
 from labshadow.errors import (
@@ -76,6 +78,32 @@ def _instructions(circuit: Any) -> int:
         for qubit in op.qubits:
             counts[qubit] += inner + _INSTRUCTIONS.get(op.name, 2 if len(op.qubits) == 1 else 5)
     return _INITIALISATION + max(counts.values(), default=0)
+
+
+def _with_equal_shots(requests: Sequence[Request]) -> list[Request]:
+    """A job has one number of shots, so a setting that needs more is repeated in the following rows."""
+    shots, rows = math.gcd(*(request.shots for request in requests)), []
+    for request in requests:
+        if request.shots > shots:
+            repeated = np.arange(len(request.settings)).repeat(request.shots // shots)
+            rows.append(replace(request, settings=request.settings.select(repeated), shots=shots))
+        else:
+            rows.append(request)
+    return rows
+
+
+def _bits_of(data: Any, request: Request) -> Array:
+    """(rows, shots, bits) of one circuit's result: the readout, then the circuit's own bits if they all came."""
+    circuit, bits = request.circuit, data[REGISTER].to_bool_array(order="little")
+    came = {
+        bit: column
+        for register in (circuit.cregs if request.heralds else ())
+        if register.name in data
+        for bit, column in zip(register, data[register.name].to_bool_array(order="little").T, strict=True)
+    }
+    if came and len(came) == request.heralds:
+        bits = np.concatenate([bits, np.array([came[bit] for bit in circuit.clbits]).T], axis=-1)
+    return np.asarray(bits.reshape(-1, *bits.shape[-2:]) if bits.size else bits)
 
 
 def connect(account: str | None, instance: str | None) -> Any:
@@ -141,7 +169,7 @@ class IBMBackend(CompilingBackend, QueuedBackend):
         self.dynamical_decoupling, self.gate_twirling = dynamical_decoupling, gate_twirling
         self.executions_per_chunk, self.rep_delay = executions_per_job, rep_delay
         self.poll_seconds, self.retry_seconds = poll_seconds, retry_seconds
-        self._sizes: dict[tuple[str, bool, int], JobSize] = {}
+        self._sizes: dict[Hashable, JobSize] = {}
         self._group: Any = None
         self._open_group: Any = None
 
@@ -222,7 +250,7 @@ class IBMBackend(CompilingBackend, QueuedBackend):
                     f"{self.name} cannot run these circuits with these options: {error}"
                 ) from error
 
-        key = request.settings.kind, request.reference, self._draws(request)
+        key = kind_of(request), self._draws(request) if self.twirls else 1
         if key not in self._sizes:
             self._sizes[key] = size_of(
                 request, self.compiler if request.reference else self._longest, serialise
@@ -243,13 +271,26 @@ class IBMBackend(CompilingBackend, QueuedBackend):
         )
         return max(1, int(room / 2))
 
-    def settings_per_chunk(self, request: Request) -> int:
+    def _most_rows(self, request: Request) -> int:
         size = self._size(request)
         # Half is left for calibration, which for Cliffords is as many circuits again.
         room = min(USUAL_UPLOAD_BYTES / max(size.bytes_each, 1), MAX_INSTRUCTIONS / size.instructions_each)
-        return max(1, min(self.executions_per_chunk // request.shots, int(room / 2), 100_000))
+        return min(int(room / 2), 100_000)
+
+    def settings_per_chunk(self, request: Request) -> int:
+        return max(1, min(self.executions_per_chunk // request.shots, self._most_rows(request)))
+
+    def least_row_shots(self, request: Request) -> int:
+        # Twirls share out a row's shots themselves, a Clifford is a whole circuit, and terms price each row.
+        if self.twirls or self.terms or request.settings.local is None:
+            return request.shots
+        points = len(self.compilers)
+        settings = min(len(request.settings) * points, self.settings_per_chunk(request) + points - 1)
+        repeats = max(1, min(self._most_rows(request) // settings, request.shots))
+        return request.shots // next(each for each in range(repeats, 0, -1) if request.shots % each == 0)
 
     def check(self, requests: Sequence[Request]) -> float:
+        requests = _with_equal_shots(requests)
         counts = [(len(request.settings), self._size(request)) for request in requests]
         delay = self.device.default_rep_delay if self.rep_delay is None else self.rep_delay
         seconds = job_seconds(self, requests, delay)
@@ -357,6 +398,7 @@ class IBMBackend(CompilingBackend, QueuedBackend):
                 self._group = self._account.call("opening a batch or session", opening)
         except TransientBackendError as error:
             raise BusyError(str(error)) from None
+        requests = _with_equal_shots(requests)
         programs = [each for request in requests for each in self.compiler_of(request).programs(request)]
         options = self._sampler_options(tag, requests[0])
         return device, client.submission_of(device, programs, requests[0].shots, options)
@@ -370,15 +412,16 @@ class IBMBackend(CompilingBackend, QueuedBackend):
 
     def fetch(self, job_id: str, requests: Sequence[Request]) -> list[Any]:
         results, answers = list(self._account.result(job_id)), list[Any]()
+        shots = math.gcd(*(request.shots for request in requests))
         for request in requests:
-            count = len(request.settings) if request.settings.local is None else 1
+            repeats = request.shots // shots
+            count = repeats * len(request.settings) if request.settings.local is None else 1
             pubs, results = results[:count], results[count:]
-            registers = [pub.data[REGISTER] for pub in pubs if REGISTER in pub.data]
-            arrays = [each.to_bool_array(order="little") for each in registers]
+            arrays = [_bits_of(pub.data, request) for pub in pubs if REGISTER in pub.data]
             if len(arrays) < count or not all(array.size for array in arrays):
                 raise MissingResultError(f"IBM Quantum returned an incomplete result for job {job_id}.")
-            settings = [array.reshape(-1, *array.shape[-2:]) for array in arrays]
-            answers.append([shots for each in settings for shots in each])
+            rows = [row for array in arrays for row in array]
+            answers.append([np.concatenate(rows[at : at + repeats]) for at in range(0, len(rows), repeats)])
         return answers
 
     def cancel(self, job_id: str) -> None:

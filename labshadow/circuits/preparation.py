@@ -1,7 +1,8 @@
 """The one normalisation that every circuit passes through, to be run, exported or used as a target.
 
 A measurement is *final* if nothing later depends on its qubit or on its bit. Final measurements are the
-circuit's own readout, which the schedule replaces. Every other measurement is part of the preparation.
+circuit's own readout, which the schedule replaces. Every other measurement is part of the preparation, and so is
+any into the register named `HERALD`.
 """
 
 import hashlib
@@ -32,6 +33,9 @@ from labshadow.circuits.wires import (
 )
 from labshadow.errors import InputError
 
+#: The name of a register whose outcomes the user wants with each shot.
+HERALD = "herald"
+
 
 @dataclass(frozen=True, eq=False)
 class Preparation:
@@ -41,6 +45,7 @@ class Preparation:
         logical: The wire on which each of the user's qubits ends.
         read: The wires that the final measurements read, in the order of their bits.
         dropped, kept: The numbers of final and of other measurements.
+        heralding: The wires that are measured into the herald register.
     """
 
     circuit: Any
@@ -48,12 +53,16 @@ class Preparation:
     read: tuple[int, ...]
     dropped: int
     kept: int
+    heralding: tuple[int, ...] = ()
 
     def wires(self, count: int, qubits: Sequence[int] | None = None) -> tuple[int, ...] | None:
-        """The wires behind `count` measured qubits: those named, or all, or else those that the circuit reads."""
+        """The wires behind `count` measured qubits: those named, all, those that it reads, or all but heralds."""
         if qubits is not None or count == len(self.logical):
             return tuple(self.logical[qubit] for qubit in as_qubits(qubits, len(self.logical)))
-        return self.read if count == len(self.read) and set(self.read) <= set(self.logical) else None
+        if count == len(self.read) and set(self.read) <= set(self.logical):
+            return self.read
+        others = tuple(wire for wire in self.logical if wire not in self.heralding)
+        return others if count == len(others) else None
 
     def notes(self, count: int, qubits: Sequence[int] | None) -> tuple[str, ...]:
         """What a user should know when these qubits are measured."""
@@ -64,11 +73,14 @@ class Preparation:
             )
         if self.kept:
             notes.append(
-                f"The circuit's {self.kept} mid-circuit measurements are part of the preparation. Their outcomes "
-                "are not stored, so estimates describe the state averaged over them."
+                f"The circuit's {self.kept} mid-circuit measurements are part of the preparation. Estimates describe "
+                "the state averaged over their outcomes, unless you select some with data.postselect."
             )
         read = [self.logical.index(wire) for wire in self.read if wire in self.logical]
-        if qubits is None and not everything:
+        if qubits is None and not everything and (wires := self.wires(count) or ()) != self.read:
+            others = [self.logical.index(wire) for wire in wires]
+            notes.append(f"Qubits 0, 1, … of the data are those that are not measured as heralds: {others}.")
+        elif qubits is None and not everything:
             notes.append(
                 f"Qubits 0, 1, … of the data are those that the circuit's own measurements read: {read}."
             )
@@ -131,7 +143,15 @@ def as_preparation(circuit: Any) -> Preparation:
     else:
         with_layout(stripped, circuit.layout)
     midway = sum(map(_is_measurement, nested(stripped)))
-    return Preparation(stripped, logical, tuple(wires), len(final), midway)
+    heralds = herald_bits(stripped)
+    reads = (op for op in stripped.data if _is_measurement(op) and op.clbits[0] in heralds)
+    heralding = tuple(wires_of(stripped, op)[0] for op in reads)
+    return Preparation(stripped, logical, tuple(wires), len(final), midway, heralding)
+
+
+def herald_bits(circuit: Any) -> set[Any]:
+    """Those of the register named `HERALD`. A Stim circuit has none."""
+    return bits_in(register for register in getattr(circuit, "cregs", ()) if register.name == HERALD)
 
 
 def _of_state(state: Any) -> Preparation:
@@ -161,7 +181,7 @@ def _is_measurement(op: Any) -> bool:
 
 def _final_measurements(circuit: Any) -> set[int]:
     """Their places in the circuit."""
-    final, busy, needed = set(), set[Any](), set[Any]()
+    final, busy, needed = set(), set[Any](), herald_bits(circuit)
     for index, op in reversed(list(enumerate(circuit.data))):
         if _is_measurement(op) and op.qubits[0] not in busy and op.clbits[0] not in needed:
             final.add(index)

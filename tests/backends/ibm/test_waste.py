@@ -399,7 +399,7 @@ def test_feed_forward_with_twirling_is_refused_when_planning(service):
     circuit.measure(0, 0)
     with circuit.if_test((0, 1)):
         circuit.x(1)
-    with pytest.warns(ls.LabshadowWarning, match="outcomes are not stored"):
+    with pytest.warns(ls.LabshadowWarning, match="averaged over their outcomes"):
         ls.plan(circuit, ls.PauliSchedule(2), LARGE)
     with pytest.raises(ls.InputError, match="control flow"):
         ls.plan(circuit, ls.PauliSchedule(2), LARGE, gate_twirling=True)
