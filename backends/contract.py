@@ -114,13 +114,16 @@ class Bench:
 
 
 def checked(request: Request, answer: Any) -> Bits:
-    """An answer of the right shape that holds only 0 and 1."""
+    """An answer of the right shape that holds only 0 and 1, without any columns of the circuit's own bits."""
     even = not isinstance(answer, list) or len({np.shape(each) for each in answer}) < 2
     require(even, "Some settings came back with fewer shots than others. A run would use those that came.")
     bits, shape = np.asarray(answer), (len(request.settings), request.shots, request.settings.width)
-    require(bits.shape == shape, f"The answer has shape {bits.shape}, not (settings, shots, bits) = {shape}.")
+    allowed = shape, (*shape[:2], shape[2] + request.heralds)
+    require(
+        bits.shape in allowed, f"The answer has shape {bits.shape}, not (settings, shots, bits) = {shape}."
+    )
     require(np.isin(bits, (0, 1)).all(), "The answer holds values other than 0 and 1.")
-    return bits.astype(np.uint8)
+    return bits[..., : shape[2]].astype(np.uint8)
 
 
 def outcome_probabilities(settings: Settings, rho: Complexes) -> Iterator[Floats]:
@@ -163,11 +166,15 @@ def departure_from_born(settings: Settings, bits: Bits, rho: Complexes, noise: f
 
 
 class Check(NamedTuple):
-    """An adapter may refuse an `optional` check with an `InputError`, before it measures anything."""
+    """An adapter may refuse an `optional` check with an `InputError`, before it measures anything.
+
+    A check with a `cost` goes beyond what earlier releases asked. Failing it only costs that, unless it is asked for.
+    """
 
     run: Callable[[Bench], None]
     settings: int
     optional: bool = False
+    cost: str = ""
 
 
 def _uniform(basis: int, rows: int, num_qubits: int) -> PauliSettings:
@@ -218,10 +225,32 @@ def _twirl(bench: Bench, *, reference: bool = False) -> None:
     request = bench.prepared(circuit, (0, 1), settings)
     if reference:
         request = replace(request, circuit=QuantumCircuit(2), reference=True)
-        advice = "A reference request has an empty circuit, which replaces the one given to prepare."
+        advice = "A reference request has its own circuit, here empty, in place of the one given to prepare."
     else:
         advice = "Apply the twirl, as unitaries() and circuits() do, and return the bits as they were read."
     _require_certain(bench, bench.measure(request), np.array([not reference, 0]), advice)
+
+
+def _as_reference(bench: Bench, circuit: Any, bases: str) -> Request:
+    request = bench.prepared(QuantumCircuit(2), (0, 1), PauliSettings.from_bases([bases]))
+    return replace(request, circuit=circuit, reference=True)
+
+
+def _reference_bases(bench: Bench) -> None:
+    request = _as_reference(bench, QuantumCircuit(2), "XY")
+    zeros = np.diag(np.eye(4, dtype=complex)[0])
+    departure = departure_from_born(request.settings, bench.measure(request), zeros, bench.noise)
+    require(departure is None, f"{departure} A reference request may measure X and Y, as any other does.")
+
+
+def _reference_circuit(bench: Bench) -> None:
+    halves, quarters = QuantumCircuit(2), QuantumCircuit(2)
+    halves.rx(-np.pi, 0)
+    quarters.rx(np.pi / 2, 0)
+    quarters.ry(np.pi / 2, 1)
+    for circuit, bases in ((halves, "ZZ"), (quarters, "YX")):
+        bits = bench.measure(_as_reference(bench, circuit, bases))
+        _require_certain(bench, bits, np.array([1, 0]), "Run the circuit of each reference request.")
 
 
 def _fresh_draws(bench: Bench) -> None:
@@ -314,12 +343,14 @@ CHECKS = {
     "povm_axes": Check(partial(_born, partial(POVMSchedule, POVM.octahedron()), 6), 6, optional=True),
     "povm_dilation": Check(partial(_born, _mixed_povms, 4, ancillas=True), 4, optional=True),
     "queue": Check(_queue, 1),
+    "reference_bases": Check(_reference_bases, 1, cost="A calibration will take that for faulty pulses."),
+    "reference_circuit": Check(_reference_circuit, 2, cost="CalibrationPlan(effects=True) will refuse it."),
 }
 
 
 @dataclass(frozen=True)
 class ContractReport:
-    """The checks that passed, the optional ones that the adapter refused with its reasons, and the shots spent."""
+    """The checks that passed, those that the adapter may go without and did, with why, and the shots spent."""
 
     backend: str
     passed: tuple[str, ...]
@@ -353,7 +384,7 @@ def contract_shots(backend: Any, *, shots: int = 400, checks: Iterable[str] | No
     """The most shots that `check_backend` would spend with these arguments. Nothing is sent.
 
     >>> contract_shots("statevector", shots=100)
-    5100
+    5400
     """
     adapter = _built(backend)
     return _shots_each(adapter, shots) * sum(CHECKS[name].settings for name in _chosen(adapter, checks))
@@ -379,10 +410,11 @@ def check_backend(
         noise: The largest fraction of shots that the device may get wrong, up to 0.4.
         shots: Per circuit. It is brought into the backend's range.
         num_qubits: How many the device has, if it has fewer than 10 and no Qiskit target that says so.
-        checks: Some of the names in `CHECKS`, in place of all.
+        checks: Some of the names in `CHECKS`, in place of all. "reference_bases" and "reference_circuit" raise only
+            if they are named here. Otherwise the report lists their failure under `refused`.
 
     >>> print(check_backend("statevector"))
-    statevector passed 11 checks, with 20,400 shots.
+    statevector passed 13 checks, with 21,600 shots.
     """
     if not 0 <= noise <= _MOST_NOISE:
         raise InputError(f"noise must lie between 0 and {_MOST_NOISE}, or a broken adapter could pass.")
@@ -397,14 +429,17 @@ def check_backend(
         try:
             CHECKS[name].run(bench)
             passed.append(name)
-        except InputError as error:
-            if not CHECKS[name].optional:
+        except Exception as error:  # an adapter may answer in any way to what it was promised never to get
+            cost = CHECKS[name].cost
+            if cost and checks is None:
+                refused[name] = f"{str(error) or repr(error)} {cost}"
+            elif CHECKS[name].optional and isinstance(error, InputError):
+                refused[name], bench.spent_shots = str(error), before
+            elif cost or isinstance(error, ContractError | BackendError):
+                failure = f"{adapter.name} fails the check {name}, after {bench.spent_shots:,} shots in all."
+                raise ContractError(f"{failure} {str(error) or repr(error)} {cost}".strip()) from None
+            else:
                 raise
-            refused[name], bench.spent_shots = str(error), before
-        except (ContractError, BackendError) as error:
-            raise ContractError(
-                f"{adapter.name} fails the check {name}, after {bench.spent_shots:,} shots in all. {error}"
-            ) from None
     return ContractReport(adapter.name, tuple(passed), refused, bench.spent_shots)
 
 
@@ -413,6 +448,7 @@ class BackendContract:
 
     Attributes:
         unsupported: The optional checks that the adapter must refuse, such as "clifford". It must pass the rest.
+        required: Which of "reference_bases" and "reference_circuit" it must pass too. The others are not run.
         noise, shots, num_qubits: As in `check_backend`.
 
     >>> class TestMine(BackendContract):
@@ -425,12 +461,15 @@ class BackendContract:
     shots = 400
     num_qubits: int | None = None
     unsupported: Sequence[str] = ()
+    required: Sequence[str] = ()
 
     def make_backend(self) -> Any:
         """A new adapter, a Qiskit backend or a name."""
         raise NotImplementedError("Write make_backend, which returns the backend to test.")
 
     def _check(self, name: str) -> None:
+        if CHECKS[name].cost and name not in self.required:
+            return
         report = check_backend(
             self.make_backend, noise=self.noise, shots=self.shots, num_qubits=self.num_qubits, checks=[name]
         )

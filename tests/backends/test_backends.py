@@ -83,7 +83,7 @@ SCHEDULES = {
 
 
 class TestStatevector(BackendContract):
-    name, shots = "statevector", 1500
+    name, shots, required = "statevector", 1500, ("reference_bases", "reference_circuit")
 
     def make_backend(self):
         return BACKENDS[self.name](self.name)

@@ -21,6 +21,11 @@ class Trap(Backend):
     def sample(self, request):
         if self.flaw == "no twirl":
             request = replace(request, settings=replace(request.settings, flips=None))
+        if request.reference and self.flaw == "empty reference":
+            request = replace(request, circuit=request.circuit.copy_empty_like())
+        if request.reference and self.flaw == "reference in Z":
+            return request.settings.flips_or_zeros()[:, None].repeat(request.shots, 1)
+        assert not (request.reference and self.flaw == "strict" and request.circuit.data)
         rng, shots = np.random.default_rng(1 if self.flaw == "one seed" else request.seed), []
         for rotations in request.unitaries():
             state = Statevector(self.first if self.flaw == "stale circuit" else request.circuit)
@@ -59,6 +64,27 @@ def test_a_broken_adapter_fails(flaw, message, noise):
         check_backend(Trap(flaw), noise=noise)
 
 
+@pytest.mark.parametrize("noise", [0, 0.4])
+@pytest.mark.parametrize(
+    ("flaw", "names"),
+    [
+        ("empty reference", {"reference_circuit"}),
+        ("strict", {"reference_circuit"}),
+        ("reference in Z", {"reference_bases", "reference_circuit"}),
+    ],
+)
+def test_an_adapter_that_relies_on_earlier_promises_is_only_reported(flaw, names, noise):
+    report = check_backend(Trap(flaw), noise=noise, num_qubits=2)
+    assert set(report.refused) == names | {"clifford", "povm_dilation"}
+    assert "CalibrationPlan(effects=True) will refuse it" in str(report)
+    tests = type("Tests", (BackendContract,), {"make_backend": lambda _: Trap(flaw), "noise": noise})()
+    for name in names:
+        getattr(tests, f"test_{name}")()
+        tests.required = [name]
+        with pytest.raises(ContractError, match=f"fails the check {name}"):
+            getattr(tests, f"test_{name}")()
+
+
 def test_noise_passes_only_when_told():
     with pytest.raises(ContractError, match="bit_order"):
         check_backend(Trap(noise=0.05))
@@ -71,7 +97,7 @@ def test_noise_passes_only_when_told():
 
 @pytest.mark.parametrize("num_qubits", [2, 3])
 def test_small_devices(num_qubits):
-    assert len(check_backend(Trap(), num_qubits=num_qubits).passed) == 9
+    assert len(check_backend(Trap(), num_qubits=num_qubits).passed) == 11
 
 
 def test_the_mixin_wants_refusals_declared():
