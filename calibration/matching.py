@@ -1,15 +1,20 @@
-"""Matching a calibration to the data by physical qubit."""
+"""Matching a calibration to the data by physical qubit, and pooling those of several jobs."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import replace
 from datetime import datetime
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from labshadow._arrays import Floats
 from labshadow._seeds import seed_of
+from labshadow.calibration.correlations import Crosstalk
 from labshadow.calibration.damping import CliffordDamping
-from labshadow.calibration.readout import ReadoutCalibration, bit_codes
+from labshadow.calibration.pulses import pooled_effects
+from labshadow.calibration.readout import OF_EACH_BIT, ReadoutCalibration, bit_codes
 from labshadow.errors import InputError
 
 
@@ -60,6 +65,45 @@ def require_named(calibration: ReadoutCalibration, read: Sequence[Sequence[int] 
         )
 
 
+def _disturbers(calibration: ReadoutCalibration, read: Container[int]) -> list[int]:
+    pairs = (pair for pair in calibration.correlated_pairs if any(bit in read for bit in pair))
+    return sorted({bit for pair in pairs for bit in pair if bit not in read})
+
+
+def pooled(calibrations: Sequence[ReadoutCalibration], shares: Floats) -> ReadoutCalibration:
+    """The mean of calibrations with measured effects or crosstalk, for jobs that have these shares of the data."""
+    jobs, shares = (
+        [each for each, share in zip(calibrations, shares, strict=True) if share],
+        shares[shares > 0],
+    )
+    if len(jobs) == 1:
+        return jobs[0]
+
+    def named(parts: Iterable[Any]) -> int:
+        return seed_of(np.array([each.identity for each in parts], np.uint64).tobytes())
+
+    crosstalks = [job.crosstalk for job in jobs if job.crosstalk]
+    effects = zip(*(job.effects for job in jobs), strict=True)
+    rates, errors = (
+        np.array([getattr(job, name) or [0] * job.num_qubits for job in jobs])
+        for name in ("preparation", "preparation_stderr")
+    )
+    return replace(
+        jobs[-1],
+        effects=tuple(pooled_effects(own, shares, named(own)) for own in effects),
+        crosstalk=Crosstalk.pooled(crosstalks, shares, named(crosstalks)) if crosstalks else None,
+        preparation=tuple((shares @ rates).tolist()) * bool(rates.any() or errors.any()),
+        preparation_stderr=tuple(np.sqrt(shares**2 @ errors**2).tolist()) * bool(errors.any()),
+        correlated_pairs=common_faults([job.correlated_pairs for job in jobs]),
+        faulty_pulses=common_faults([job.faulty_pulses for job in jobs]),
+    )
+
+
+def common_faults(jobs: Sequence[Iterable[Any]]) -> tuple[Any, ...]:
+    """Those that over a tenth of the jobs found. One of many may raise a false alarm, and counts for little anyway."""
+    return tuple(sorted(fault for fault, count in Counter(chain(*jobs)).items() if count > len(jobs) / 10))
+
+
 def _restricted(calibration: ReadoutCalibration, bits: list[int]) -> tuple[ReadoutCalibration, list[str]]:
     """The calibration whose bit j is this one's `bits[j]`."""
     physical, doubts = calibration.origin.physical_qubits or (), []
@@ -93,6 +137,12 @@ def _restricted(calibration: ReadoutCalibration, bits: list[int]) -> tuple[Reado
         damping = CliffordDamping(damping.coefficients[order], damping.covariance[np.ix_(order, order)])
     # A qubit whose partner is not read is still disturbed by it, and is paired with itself.
     partners = ([place[bit] for bit in pair if bit in place] for pair in calibration.correlated_pairs)
+    crosstalk, of_each_bit = calibration.crosstalk, {name: getattr(calibration, name) for name in OF_EACH_BIT}
+    if crosstalk and len(bits) < calibration.num_qubits and (unread := _disturbers(calibration, place)):
+        doubts.append(
+            f"Physical qubits {[physical[bit] for bit in unread]} disturb the readout of the others, but are not read, "
+            "and so not twirled. Their crosstalk is removed only on average over their states."
+        )
     restricted = replace(
         calibration,
         groups=groups,
@@ -102,6 +152,8 @@ def _restricted(calibration: ReadoutCalibration, bits: list[int]) -> tuple[Reado
         correlated_pairs=tuple(sorted({(min(pair), max(pair)) for pair in partners if pair})),
         damping=damping,
         identities=tuple(identities[group] for group in sorted(identities)),
-        preparation=calibration.preparation and tuple(calibration.preparation[bit] for bit in bits),
+        faulty_pulses=tuple(sorted(place[bit] for bit in calibration.faulty_pulses if bit in place)),
+        crosstalk=crosstalk and replace(crosstalk, planes=crosstalk.planes[:, bits]),
+        **{name: own and tuple(own[bit] for bit in bits) for name, own in of_each_bit.items()},
     )
     return restricted._seeing(restricted.counts) if restricted.counts else restricted, doubts

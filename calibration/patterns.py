@@ -1,13 +1,16 @@
-"""The basis states that calibrate readout. Their number does not grow with the register."""
+"""What a calibration is to measure, and the basis states that it prepares."""
 
+import hashlib
 import itertools
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Bits, as_count, as_qubits
+from labshadow._arrays import Bits, as_count, as_qubits, unpack_bits
+from labshadow.calibration.correlations import BATCHES
 from labshadow.errors import InputError
 
 Groups = tuple[tuple[int, ...], ...]
@@ -23,6 +26,9 @@ class CalibrationPlan:
         groups: Qubits whose readout errors are modelled together, such as `[(0, 1)]`.
         damping: For Clifford schedules, also calibrate the noise of the Clifford's gates, with as many
             settings again on |0…0>. None means yes where gates are noisy.
+        effects: Measure each qubit's real effects in X, Y and Z, which corrects faulty pulses.
+        crosstalk: Measure and remove readout errors with any correlations. The run is then twirled.
+        preparation: Tell preparation errors from readout errors, by reading three times.
 
     >>> CalibrationPlan(shots=500).patterns(width=100, shots_each=100).shape
     (16, 100)
@@ -31,26 +37,86 @@ class CalibrationPlan:
     shots: int = 2048
     groups: Sequence[Sequence[int]] = ()
     damping: bool | None = None
+    _: KW_ONLY
+    effects: bool = False
+    crosstalk: bool = False
+    preparation: bool = False
 
     def __post_init__(self) -> None:
         as_count(self.shots, "The calibration's shots")
+        if any(each not in (True, False) for each in (self.effects, self.crosstalk, self.preparation)):
+            raise InputError("effects, crosstalk and preparation must each be True or False.")
+        if (self.effects or self.crosstalk) and self.groups:
+            raise InputError(
+                "groups cannot be joined with effects or crosstalk. crosstalk=True covers any groups."
+            )
 
     def patterns(self, width: int, shots_each: int) -> Bits:
-        """(rows, width) bits to prepare, in a job whose every row gets `shots_each` shots.
-
-        Each qubit follows a Walsh function of odd weight. Any three different ones are independent, so
-        every group, and nearly every pair, is prepared in all of its states equally often.
-        """
+        """The fewest (rows, width) bits that calibrate readout, if every row gets `shots_each` shots."""
         groups = as_groups(self.groups, width)
         needed = -(-2 * self.shots // shots_each)
         least = max(4, 2 ** max(map(len, groups)))
         period = min(_MOST_PATTERNS, max(least, 1 << (needed - 1).bit_length()))
-        functions = itertools.cycle(mask for mask in range(period) if mask.bit_count() % 2)
-        masks = np.zeros(width, np.int64)
-        for bit in itertools.chain(*groups):
-            masks[bit] = next(functions)
-        rows = np.arange(-(-needed // period) * period) % period
-        return np.asarray(np.bitwise_count(rows[:, None] & masks) % 2, np.uint8)
+        return walsh_patterns(groups, period, -(-needed // period) * period, only_odd=True)
+
+
+def walsh_patterns(groups: Groups, period: int, rows: int, *, only_odd: bool = False) -> Bits:
+    """Each qubit follows a Walsh function. Any two different ones are independent, and so are three of odd weight.
+
+    So every group, and every pair as far as the period allows, is prepared in all of its states equally often.
+    """
+    odd, even = ([mask for mask in range(1, period) if mask.bit_count() % 2 == parity] for parity in (1, 0))
+    functions = itertools.cycle(odd if only_odd or max(map(len, groups)) > 2 else odd + even)
+    masks = np.zeros(sum(map(len, groups)), np.int64)
+    for bit in itertools.chain(*groups):
+        masks[bit] = next(functions)
+    return np.asarray(np.bitwise_count(np.arange(rows)[:, None] % period & masks) % 2, np.uint8)
+
+
+def random_patterns(rows: int, width: int, seed: int) -> Bits:
+    """Random bits, each row followed by its opposite. A hash gives the same ones in every release of NumPy."""
+    size = -(-width // 8)
+    digest = hashlib.shake_128(b"%d" % seed).digest(rows // 2 * size)
+    halves = unpack_bits(np.frombuffer(digest, np.uint8).reshape(-1, size), width)
+    return np.stack([halves, halves ^ 1], axis=1).reshape(rows, width)
+
+
+class RowLayout(NamedTuple):
+    """So many `rows` of basis states, which repeat after a `period`, and `pulse_rows` of |0> in each of X and Y."""
+
+    shots_each: int
+    period: int
+    rows: int
+    pulse_rows: int
+
+
+def row_layout(
+    plan: CalibrationPlan, width: int, usual: int, allowed: Iterable[int], most_states: int
+) -> RowLayout:
+    """As many distinct states as tell all qubits apart, in rows of any of the `allowed` shots, listed from the most.
+
+    With rows of the `usual` shots, readout alone would take some number of shots. The basis states get up to half as
+    many more, which finds a crosstalk of 5%, and the pulses up to half as many.
+    """
+    plain, sizes = len(plan.patterns(width, usual)) * usual, list(allowed)
+    if plan.crosstalk:
+        each = next((size for size in sizes if 4 * BATCHES * size <= 1.5 * plain), sizes[-1])
+        rows = 2 * BATCHES * max(1, int(1.5 * plain / each) // (2 * BATCHES))
+        return RowLayout(each, rows, rows, max(1, plain // 4 // each))
+    least = max(4, 2 ** max(map(len, as_groups(plan.groups, width))))
+    period = min(most_states, max(least, 1 << (2 * width - 1).bit_length()))
+    while True:
+        fitting = []
+        for each in sizes:
+            if (rows := int(1.5 * plain / each) // period * period) * each >= plain:
+                fitting.append(RowLayout(each, period, rows, max(1, plain // 4 // each)))
+                if rows * each > 1.45 * plain:
+                    break
+        if fitting or period <= least:
+            return max(
+                fitting or [RowLayout(usual, least, plain // usual, 1)], key=lambda f: f.rows * f.shots_each
+            )
+        period //= 2
 
 
 def as_groups(groups: Iterable[Iterable[int]], width: int) -> Groups:

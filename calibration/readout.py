@@ -5,17 +5,29 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import numpy as np
-from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, NonNegativeInt
 
 from labshadow import _files
-from labshadow._arrays import Array, Bits, Floats, as_array, as_bits, as_count, in_qubit_order, kron
+from labshadow._arrays import (
+    Array,
+    Bits,
+    Floats,
+    as_array,
+    as_bits,
+    as_count,
+    in_qubit_order,
+    kron,
+    without_lost,
+)
 from labshadow._seeds import seed_of
-from labshadow.calibration.correlations import correlated_pairs, correlation_caveat
-from labshadow.calibration.damping import CliffordDamping, DampingRecord
+from labshadow.calibration.correlations import Crosstalk, correlated_pairs, correlation_caveat
+from labshadow.calibration.damping import CliffordDamping
 from labshadow.calibration.patterns import Groups, as_groups
+from labshadow.calibration.pulses import QubitEffects, given_effects
+from labshadow.calibration.records import CalibrationRecord, GroupRecord, Origin
+from labshadow.calibration.signals import Clouds, as_signals, discriminated, stray_caveats
 from labshadow.caveats import issue, warn
 from labshadow.errors import InputError
 
@@ -25,38 +37,8 @@ STALE_AFTER = timedelta(hours=24)
 LEAST_CONTRAST = 0.05
 #: The fraction of a standard error by which `variations` moves a parameter.
 STEP = 1e-3
-
-
-class Origin(BaseModel):
-    """Which device state a calibration describes."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid")
-    source: str = "rates"
-    device: str | None = None
-    physical_qubits: tuple[int, ...] | None = None
-    time: AwareDatetime | None = None
-    job_id: str | None = None
-
-
-class GroupRecord(BaseModel):
-    """`matrix[observed][prepared]` for some bits, the first as the lowest, and the counts behind it."""
-
-    bits: tuple[NonNegativeInt, ...]
-    matrix: list[list[float]]
-    counts: list[list[float]] | None = None
-    identity: NonNegativeInt | None = None
-
-
-class CalibrationRecord(BaseModel):
-    """The JSON form of a `ReadoutCalibration`. It has version 1 unless it has preparation errors."""
-
-    format: Literal["labshadow-calibration"] = "labshadow-calibration"
-    format_version: int = 2
-    origin: Origin
-    groups: list[GroupRecord]
-    correlated_pairs: list[tuple[int, int]] = []
-    damping: DampingRecord | None = None
-    preparation: list[Annotated[float, Field(ge=0, lt=0.5)]] = []
+#: The fields that are empty, or have an entry for each bit.
+OF_EACH_BIT = ("preparation", "preparation_stderr", "clouds", "effects")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +46,7 @@ class ReadoutCalibration:
     """`matrices[g][observed, prepared]` is the readout of the bits `groups[g]`, the first as the lowest.
 
     Errors in preparing 0 and 1 count as readout errors, unless `with_preparation_error` takes them out.
-    Build one with `from_rates`, `from_shots`, `from_backend` or `load`.
+    Build one with `from_rates`, `from_shots`, `from_signals`, `from_backend` or `load`.
 
     >>> calibration = ReadoutCalibration.from_rates(p1_given_0=[0.01, 0.02], p0_given_1=[0.05, 0.1])
     >>> calibration.assignment([1]).tolist()
@@ -81,6 +63,14 @@ class ReadoutCalibration:
     identities: tuple[int, ...] = ()
     #: Each qubit's chance to start in 1, if that has been taken out of `matrices`. The `counts` still hold it.
     preparation: tuple[float, ...] = ()
+    preparation_stderr: tuple[float, ...] = ()
+    #: The qubits that failed the test of their pulses.
+    faulty_pulses: tuple[int, ...] = ()
+    #: For analog readout. The `matrices` are then those of the likelier bit.
+    clouds: tuple[Clouds, ...] = ()
+    #: Either of these holds the readout errors too, and estimators use it in place of the `matrices`.
+    effects: tuple[QubitEffects, ...] = ()
+    crosstalk: Crosstalk | None = None
 
     def __post_init__(self) -> None:
         if self.counts is not None and len(self.identities) != len(self.groups):
@@ -126,21 +116,65 @@ class ReadoutCalibration:
 
         The qubits of each of `groups` get one joint matrix. Other keywords are as in `from_rates`.
         """
-        wanted, seen = _as_shots(prepared, "prepared", bit_order), _as_shots(measured, "measured", bit_order)
-        if wanted.ndim != 2 or wanted.shape != seen.shape or not wanted.size:
+        measured, lost = without_lost(measured, "measured")
+        seen = _as_shots(measured, "measured", bit_order)
+        return cls.fitted(_as_prepared(prepared, seen, lost, bit_order), seen, groups, origin)
+
+    @classmethod
+    def from_signals(cls, prepared: Any, signals: Any, **origin: Any) -> "ReadoutCalibration":
+        """A detector for analog readout, from (shots, qubits) arrays of prepared bits and of their signals.
+
+        Signals are real voltages, complex IQ points or photon counts. Other keywords are as in `from_rates`.
+
+        >>> prepared = np.arange(4000)[:, None] % 2
+        >>> photons = np.random.default_rng(1).poisson(1 + 5 * prepared)
+        >>> ReadoutCalibration.from_signals(prepared, photons).p1_given_0.round(1)
+        array([0.1])
+        """
+        signals, lost = without_lost(signals, "signals")
+        signals = as_signals(signals, "signals")
+        found = cls.fitted(_as_prepared(prepared, signals, lost, "right"), signals, (), origin, analog=True)
+        if found.dead_qubits:
             raise InputError(
-                f"prepared and measured must both be (shots, qubits), not {wanted.shape} and {seen.shape}."
+                f"The two clouds of qubits {list(found.dead_qubits)} cannot be told apart. Check that prepared and "
+                "signals list the same shots in the same order, take more shots, or leave those qubits out."
             )
-        partition = as_groups(groups, wanted.shape[1])
-        counts = tuple(_count(wanted, seen, group) for group in partition)
+        return found
+
+    @classmethod
+    def from_effects(cls, effects: Any) -> "ReadoutCalibration":
+        """From a lab's own (qubits, bases, outcomes, 2, 2) effects in X, Y and Z, which count as exact."""
+        given = given_effects(effects)
+        offsets, contrasts = np.transpose([each.readings[2, [0, 3]] for each in given])
+        rates = ((1 - contrasts + sign * offsets).clip(0, 1) / 2 for sign in (-1, 1))
+        return replace(cls.from_rates(*rates, source="effects"), effects=given)
+
+    @classmethod
+    def fitted(
+        cls,
+        prepared: Bits,
+        read: Array,
+        groups: Iterable[Iterable[int]],
+        origin: dict[str, Any],
+        *,
+        analog: bool = False,
+    ) -> "ReadoutCalibration":
+        """From checked arrays, with `prepared` 2 where a qubit was lost."""
+        partition, counted, clouds = as_groups(groups, prepared.shape[1]), prepared, tuple[Clouds, ...]()
+        if analog:
+            fits = (Clouds.fitted(prepared[:, q].copy(), read[:, q].copy(), q) for q in range(read.shape[1]))
+            clouds, held_out = zip(*fits, strict=True)
+            counted, read = np.where(np.transpose(held_out), prepared, 2), discriminated(clouds, read)
+            strays = {qubit: each.strays for qubit, each in enumerate(clouds)}
+            issue(*stray_caveats(strays, len(read), "the calibration's"))
+        counts = tuple(_count(counted, read, group) for group in partition)
         together = {(a, b) for group in partition for a in group for b in group}
-        pairs = tuple(pair for pair in correlated_pairs(wanted, seen) if pair not in together)
+        pairs = tuple(pair for pair in correlated_pairs(prepared, read) if pair not in together)
         if pairs:
             issue(correlation_caveat(pairs))
-        matrices = tuple(each / each.sum(0) for each in counts)
-        source = _origin("shots", origin)
-        identities = _identities(partition, counts, source, seen)
-        return cls(partition, matrices, counts, source, pairs, None, identities)
+        matrices, source = tuple(each / each.sum(0) for each in counts), _origin("shots", origin)
+        identities = _identities(partition, counts, source, read)
+        return cls(partition, matrices, counts, source, pairs, None, identities, clouds=clouds)
 
     @classmethod
     def from_backend(cls, backend: Any, physical_qubits: Sequence[int]) -> "ReadoutCalibration":
@@ -171,7 +205,7 @@ class ReadoutCalibration:
             raise InputError(
                 f"Give one preparation error, or one for each of {self.num_qubits} qubits, from 0 to below 0.5."
             )
-        if self.preparation or self.damping:
+        if self.preparation or self.damping or self.origin.source == "effects":
             raise InputError(
                 "Preparation errors are already taken out of this calibration, or fitted into its Clifford damping. "
                 "Start from one of readout alone."
@@ -182,9 +216,14 @@ class ReadoutCalibration:
                 f"Qubit {qubit} gave only {seen[qubit, state]:.2%} of errors in all when prepared in {state}, which is "
                 "less than its preparation error alone. Check the rate, which is a probability."
             )
-        return replace(self, preparation=tuple(np.broadcast_to(rates, self.num_qubits).tolist()))._seeing(
-            self.matrices
+        return self.without_preparation(np.broadcast_to(rates, self.num_qubits))
+
+    def without_preparation(self, rates: Floats, stderr: Iterable[float] = ()) -> "ReadoutCalibration":
+        """The same for rates that need no checks, and may have been measured."""
+        changed = replace(
+            self, preparation=tuple(rates.tolist()), preparation_stderr=tuple(map(float, stderr))
         )
+        return changed._seeing(self.counts or self.matrices)
 
     def _seeing(self, tables: Iterable[Floats]) -> "ReadoutCalibration":
         """With the matrices that these frequencies [observed, prepared] of the groups imply."""
@@ -200,6 +239,28 @@ class ReadoutCalibration:
             return np.eye(2 ** len(group))
         rates = [self.preparation[bit] for bit in reversed(group)]
         return kron([(np.eye(2) - rate) / (1 - 2 * rate) for rate in rates])
+
+    def polarisation(self, bit: int) -> float:
+        """The length of the Bloch vectors that the calibration's states are known to have had."""
+        return 1 - 2 * self.preparation[bit] if self.preparation else 1.0
+
+    def transfer(self, qubit: int) -> Floats:
+        """By the measured effects, this matrix takes (1, x, y, z) to 1 and the mean readings in X, Y and Z."""
+        offsets, axes = np.hsplit(self.effects[qubit].readings, [1])
+        lengths = np.linalg.norm(axes, axis=1, keepdims=True).clip(1e-9)
+        # Noise must not make a probability negative.
+        axes = axes * np.minimum(1 / self.polarisation(qubit), (1 - abs(offsets)) / lengths)
+        return np.block([[np.eye(1, 4)], [offsets, axes]])
+
+    @cached_property
+    def transfers(self) -> Floats:
+        """That of every qubit."""
+        return np.array([self.transfer(qubit) for qubit in range(self.num_qubits)])
+
+    @property
+    def mixes_paulis(self) -> bool:
+        """Whether it holds measured effects or crosstalk, which no assignment matrices describe."""
+        return bool(self.effects) or self.crosstalk is not None
 
     @property
     def num_qubits(self) -> int:
@@ -252,6 +313,10 @@ class ReadoutCalibration:
         contrast = 1 - self.p1_given_0 - self.p0_given_1
         contrast = np.abs(contrast) if self.origin.source == "shots" else contrast
         weak = contrast < np.maximum(LEAST_CONTRAST, 3 * np.linalg.norm(self.rate_stderr, axis=1))
+        if self.effects:
+            weak = np.array(
+                [np.linalg.norm(each.readings[:, 1:], -2) < _least(each) for each in self.effects]
+            )
         dead = [
             group
             for group, matrix in zip(self.groups, self.matrices, strict=True)
@@ -289,7 +354,22 @@ class ReadoutCalibration:
 
     def variations(self, bits: Iterable[int]) -> Iterator[tuple[int, "ReadoutCalibration"]]:
         """For each independent parameter that affects `bits`: its identity, and a copy moved by `STEP` of its error."""
-        for index in sorted({self.group_of[bit] for bit in bits}) if self.counts else ():
+        bits = sorted(bits)
+        for bit in bits if self.preparation_stderr else ():
+            rates = np.add(
+                self.preparation, STEP * self.preparation_stderr[bit] * np.eye(1, self.num_qubits, bit)[0]
+            )
+            cause = seed_of(repr((self.identities[self.group_of[bit]], self.preparation[bit])).encode())
+            yield cause, self.without_preparation(rates)
+        for bit in bits if self.effects else ():
+            for cause, own in enumerate(self.effects[bit].variations(STEP), self.effects[bit].identity):
+                yield cause, replace(self, effects=_with(self.effects, bit, own))
+        if self.crosstalk:
+            changed = (replace(self, crosstalk=each) for each in self.crosstalk.variations(STEP))
+            yield from enumerate(changed, self.crosstalk.identity)
+        for index in (
+            sorted({self.group_of[bit] for bit in bits}) if self.counts and not self.mixes_paulis else ()
+        ):
             numbers, unprepared = (
                 itertools.count(self.identities[index]),
                 self._unprepared(self.groups[index]),
@@ -300,9 +380,10 @@ class ReadoutCalibration:
                 covariance = (np.diag(smoothed) - np.outer(smoothed, smoothed)) / counts.sum()
                 for direction in np.linalg.cholesky(covariance[:-1, :-1]).T:
                     change = np.outer(np.append(direction, -direction.sum()), unprepared[column])
-                    moved = self.matrices[index] + STEP * change
-                    matrices = (*self.matrices[:index], moved, *self.matrices[index + 1 :])
-                    yield next(numbers), replace(self, matrices=matrices)
+                    matrices = _with(self.matrices, index, self.matrices[index] + STEP * change)
+                    # A state's mean score and its share of wrong bits err together, since the same shots gave both.
+                    clouds = self.clouds and _with(self.clouds, index, self.clouds[index].moved(column, STEP))
+                    yield next(numbers), replace(self, matrices=matrices, clouds=clouds)
         if self.damping:
             moves = (replace(self, damping=damping) for damping in self.damping.variations(STEP))
             yield from enumerate(moves, seed_of(self.damping.coefficients.tobytes()))
@@ -338,12 +419,13 @@ class ReadoutCalibration:
         ]
         damping = None if self.damping is None else self.damping.to_record()
         return CalibrationRecord(
-            format_version=2 if self.preparation else 1,
+            format_version=2 if self.preparation or self.clouds or self.mixes_paulis else 1,
             origin=self.origin,
             groups=groups,
             correlated_pairs=list(self.correlated_pairs),
             damping=damping,
-            preparation=list(self.preparation),
+            crosstalk=self.crosstalk.to_record() if self.crosstalk else None,
+            **{name: list(getattr(self, name)) for name in (*OF_EACH_BIT, "faulty_pulses")},
         )
 
     @classmethod
@@ -353,7 +435,14 @@ class ReadoutCalibration:
         matrices = tuple(as_array(group.matrix, "A calibration matrix", float) for group in record.groups)
         counts = tuple(as_array(group.counts, "Counts", float) for group in record.groups if group.counts)
         width = sum(map(len, groups))
-        valid = bool(groups) and as_groups(groups, width) == groups and len(record.preparation) in (0, width)
+        valid = bool(groups) and as_groups(groups, width) == groups
+        lists = {name: tuple(getattr(record, name)) for name in (*OF_EACH_BIT, "faulty_pulses")}
+        if any(len(lists[name]) not in (0, width) for name in OF_EACH_BIT) or (
+            record.clouds and len(groups) < width
+        ):
+            raise InputError(
+                "The calibration is damaged: what it holds for each qubit does not fit its groups."
+            )
         for group, matrix in zip(groups, matrices, strict=True):
             valid = valid and matrix.shape == (2 ** len(group),) * 2
             valid = valid and bool((matrix >= 0).all()) and np.allclose(matrix.sum(0), 1)
@@ -362,6 +451,7 @@ class ReadoutCalibration:
         damping = None if record.damping is None else CliffordDamping.from_record(record.damping, width)
         pairs = tuple(record.correlated_pairs)
         identities = tuple(group.identity for group in record.groups if group.identity)
+        crosstalk = Crosstalk.from_record(record.crosstalk, width) if record.crosstalk else None
         return cls(
             groups,
             matrices,
@@ -370,7 +460,8 @@ class ReadoutCalibration:
             pairs,
             damping,
             identities,
-            tuple(record.preparation),
+            crosstalk=crosstalk,
+            **lists,
         )
 
     def save(self, path: _files.PathLike) -> None:
@@ -397,9 +488,28 @@ def bit_codes(bits: Array, columns: Sequence[int]) -> Array:
     return codes
 
 
+def _with(entries: tuple[Any, ...], index: int, entry: Any) -> tuple[Any, ...]:
+    return (*entries[:index], entry, *entries[index + 1 :])
+
+
+def _least(effects: QubitEffects) -> float:
+    """The contrast that measured effects need along every axis."""
+    return max(LEAST_CONTRAST, 5 / max(float(np.min(effects.shots or np.inf)), 1) ** 0.5)
+
+
+def _as_prepared(prepared: Any, read: Array, lost: Array | None, bit_order: str) -> Bits:
+    wanted = _as_shots(prepared, "prepared", bit_order)
+    if wanted.ndim != 2 or wanted.shape != read.shape or not wanted.size:
+        raise InputError(
+            f"prepared and what was measured must both be (shots, qubits), not {wanted.shape} and {read.shape}."
+        )
+    return wanted if lost is None else np.where(lost, np.uint8(2), wanted)
+
+
 def _count(prepared: Bits, measured: Bits, group: tuple[int, ...]) -> Floats:
     size = 2 ** len(group)
     codes = bit_codes(measured, group) * size + bit_codes(prepared, group)
+    codes = codes[(prepared[:, group] < 2).all(1)]
     counts = np.bincount(codes, minlength=size**2).reshape(size, size).astype(float)
     if not counts.sum(0).all():
         state = format(int(counts.sum(0).argmin()), f"0{len(group)}b")[::-1]

@@ -1,8 +1,10 @@
 """Array types, and the checks that turn loose input into them."""
 
+import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import reduce
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -22,8 +24,7 @@ def as_array(values: Any, name: str, dtype: Any = None) -> Array:
     """`np.asarray`, with a clear error for ragged or non-numeric input, and for a mask, which that would drop."""
     if _is_masked(values):
         raise InputError(
-            f"{name} has masked entries, such as lost atoms, which would count as measured. Leave out the shots "
-            "that have them."
+            f"{name} has masked entries, which would count as known. Only outcomes can be masked, for lost qubits."
         )
     try:
         return np.asarray(values, dtype=dtype)
@@ -40,6 +41,28 @@ def _is_masked(values: Any) -> bool:
     return isinstance(first, np.ndarray) and any(map(_is_masked, values))  # lists of plain numbers are long
 
 
+def without_lost(values: Any, name: str, lost: Any = None) -> tuple[Any, Array | None]:
+    """Outcomes with 0 where they are masked or have the value `lost`; and those places, if there are any."""
+    if lost is None and not _is_masked(values):
+        return values, None
+    if lost is not None and not isinstance(lost, Real):
+        raise InputError(
+            f"lost must be the number that marks a lost qubit, not {lost!r}. Or pass a masked array."
+        )
+
+    def parts(nested: Any, part: Callable[[Any], Any]) -> Any:
+        return [parts(each, part) for each in nested] if isinstance(nested, list | tuple) else part(nested)
+
+    masked = _is_masked(values)
+    array = as_array(parts(values, np.ma.getdata) if masked else values, name)
+    marks = as_array(parts(values, np.ma.getmaskarray), name) if masked else np.zeros(array.shape, bool)
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must hold numbers, not {array.dtype}.")
+    if lost is not None:
+        marks = marks | (np.isnan(array) if math.isnan(lost) else array == lost)
+    return (np.where(marks, array.dtype.type(0), array), marks) if marks.any() else (array, None)
+
+
 def as_digits(values: Any, name: str, base: int, hint: str) -> Bits:
     """A private uint8 copy of an array whose entries are whole numbers below `base`."""
     array = as_array(values, name)
@@ -53,9 +76,9 @@ def as_digits(values: Any, name: str, base: int, hint: str) -> Bits:
     return array.astype(np.uint8, order="C")
 
 
-def as_bits(values: Any, name: str) -> Bits:
+def as_bits(values: Any, name: str, hint: str = "") -> Bits:
     """A private uint8 copy of an array of zeros and ones."""
-    return as_digits(values, name, 2, "Bits are 0 or 1; for eigenvalues ±1 pass (1 - values) // 2.")
+    return as_digits(values, name, 2, f"Bits are 0 or 1; for eigenvalues ±1 pass (1 - values) // 2.{hint}")
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:

@@ -58,12 +58,18 @@ def read_bytes(path: PathLike) -> bytes:
         raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from error
 
 
+#: These arrays of a shots file are worth compressing.
+_REPETITIVE = ("prepared", "measured", "measured_kinds", "measured_lost", "lost")
+
+
 def pack_arrays(arrays: Mapping[str, Array]) -> bytes:
     """The bytes of an npz file. Equal arrays give equal bytes, so checksums can be compared."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, array in arrays.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+            entry = zipfile.ZipInfo(f"{name}.npy")
+            entry.compress_type = zipfile.ZIP_DEFLATED if name in _REPETITIVE else zipfile.ZIP_STORED
+            with archive.open(entry, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
     return buffer.getvalue()
 

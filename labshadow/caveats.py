@@ -52,6 +52,9 @@ CODES = {
     "incomplete-run": "Some shots of a run are missing or damaged",
     "calibration": "A calibration is implausible, stale, or from another device",
     "correlated-readout": "Readout errors are correlated between qubits that are calibrated apart",
+    "faulty-pulses": "The pulses that turn a basis onto Z failed the calibration's test",
+    "stray-signals": "Some analog signals belong to neither of a qubit's clouds",
+    "uneven-loss": "Loss or post-selection depends on the basis",
     "uncorrected-noise": "A calibration of readout or gates is not applied, or only roughly",
     # Runs
     "circuit": "The circuit is not run or read quite as it was given",

@@ -145,6 +145,17 @@ SPLIT_RIDGE, SPLIT_RIDGE_HITS = 0.005, 10
 #: This part of the shots after a pilot keeps its first shares, in case the covariances mislead.
 KEPT_SHARE = 0.05
 
+# Detectors
+
+#: How often each test of a calibration, for crosstalk and for faulty pulses, fails a sound apparatus. Up to nine jobs
+#: of a run each count, which keeps its false alarms below 1%.
+CALIBRATION_ALARM = 5e-4
+#: A signal further than so many widths from both clouds is a stray: 4 in a million Gaussian IQ points are. A share
+#: above the second number is pointed out, since it can move a Pauli by a typical error bar.
+STRAY_WIDTHS, MANY_STRAYS = 5, 1e-3
+#: How often loss or a selection that is independent of the basis is taken to depend on it, by convention.
+SELECTION_ALARM = 1e-4
+
 # Fitted states
 
 #: Fewer held-out units than the first cannot judge a model, and fewer Cliffords than the second roughly, by convention.

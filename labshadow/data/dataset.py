@@ -1,18 +1,21 @@
 """The Dataset: building one from arrays and other libraries' results, and saving it."""
 
+import importlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from labshadow._arrays import Array, Bits, Ints, as_array, as_bits, as_choice
+from labshadow._arrays import Array, Bits, Ints, as_array, as_choice, as_qubits
 from labshadow._files import PathLike
 from labshadow._text import html_table
+from labshadow.calibration import ReadoutCalibration
 from labshadow.caveats import warn
 from labshadow.data.merging import merge
 from labshadow.data.readers.counts import expand_counts, mitiq_arrays, sampler_shots
-from labshadow.data.shots import Shots
+from labshadow.data.selecting import postselected
+from labshadow.data.shots import Shots, as_record
 from labshadow.data.store.directory import save
 from labshadow.data.writers import export, pennylane_arrays
 from labshadow.errors import InputError
@@ -33,6 +36,7 @@ class Dataset(Shots):
         design: "random" if the settings were drawn, "fixed" if they were chosen.
         calibrations: None, one, or one per hardware job. `epochs[s]` is the one for setting s.
         lineage: The identities of the settings and shots, by which related datasets are recognised.
+        extras: Any `lost` qubits, analog `signals` and heralds, with a row for each shot.
 
     >>> data = Dataset.from_paulis(["XZ", "ZZ"], [[0, 1], [1, 1]])
     >>> data.num_qubits, data.num_settings, data.bits.shape
@@ -40,18 +44,31 @@ class Dataset(Shots):
     """
 
     @classmethod
-    def from_settings(cls, settings: Settings, bits: Any, design: str | None = None) -> "Dataset":
+    def from_settings(
+        cls, settings: Settings, bits: Any, design: str | None = None, **record: Any
+    ) -> "Dataset":
         """From a schedule's `draw()`, and (settings, shots, bits) or (settings, bits) with any twirl undone.
 
-        The design is by default that of the schedule: "fixed" if it chose its bases, and else "random".
+        The design is by default that of the schedule: "fixed" if it chose its bases, and else "random". `lost` and
+        `calibration` are as in `from_paulis`. Signals are given as they were read, with the twirl.
         """
         chosen = settings.paulis is not None and (settings.paulis.chosen or settings.paulis.ghz)
-        return cls.from_arrays(settings, bits, design or ("fixed" if chosen else "random")).checked()
+        return cls.from_arrays(
+            settings, bits, design or ("fixed" if chosen else "random"), **record
+        ).checked()
 
     @classmethod
-    def from_arrays(cls, settings: Settings, bits: Any, design: str = "random") -> "Dataset":
+    def from_arrays(
+        cls,
+        settings: Settings,
+        bits: Any,
+        design: str = "random",
+        *,
+        lost: float | None = None,
+        calibration: ReadoutCalibration | None = None,
+    ) -> "Dataset":
         """`from_settings`, without asking whether random settings look random."""
-        array = as_bits(bits, "bits")
+        array, extras = as_record(bits, "bits", lost, analog=bool(getattr(calibration, "clouds", False)))
         shaped = array[:, None] if array.ndim == 2 else array
         if shaped.ndim != 3 or shaped.shape[::2] != (len(settings), settings.width) or not shaped.size:
             count, width = len(settings), settings.width
@@ -60,7 +77,12 @@ class Dataset(Shots):
                 f"settings, not {array.shape}."
             )
         offsets = np.arange(len(shaped) + 1) * shaped.shape[1]
-        return cls.from_shots(settings, shaped.reshape(-1, settings.width), offsets, design)
+        data = cls.from_shots(settings, shaped.reshape(-1, settings.width), offsets, design)
+        if extras:
+            data = replace(
+                data, extras={name: each.reshape(-1, settings.width) for name, each in extras.items()}
+            )
+        return data if calibration is None else data.with_calibration(calibration)
 
     @classmethod
     def from_shots(cls, settings: Settings, shot_bits: Bits, offsets: Ints, design: str) -> "Dataset":
@@ -80,15 +102,22 @@ class Dataset(Shots):
         *,
         probabilities: Any = None,
         bit_order: str = "left",
+        lost: float | None = None,
+        calibration: ReadoutCalibration | None = None,
     ) -> "Dataset":
         """From (settings, qubits) bases, 0, 1, 2 = X, Y, Z or letters, with qubit 0 first.
 
         Strings in Qiskit's order, as in the tables that labshadow exports, need `bit_order="right"`. Column j of `bits`
         is always qubit j. `probabilities` are those of a biased schedule, by name as in `PauliSchedule`.
+
+        A qubit is lost where `bits` is masked, or has the value `lost`. With a `calibration` that was made
+        `from_signals`, `bits` holds signals.
+
+        >>> Dataset.from_paulis(["ZZ"], [[[0, 1], [2, 1]]], "fixed", lost=2).lost.tolist()
+        [[False, False], [True, False]]
         """
-        return cls.from_settings(
-            PauliSettings.from_bases(as_bases(bases, bit_order), probabilities), bits, design
-        )
+        settings = PauliSettings.from_bases(as_bases(bases, bit_order), probabilities)
+        return cls.from_settings(settings, bits, design, lost=lost, calibration=calibration)
 
     @classmethod
     def from_counts(
@@ -187,6 +216,31 @@ class Dataset(Shots):
         warn(code, *notes)
         return replace(self, provenance=self.provenance.noting(*notes))
 
+    def postselect(self, keep: Any = None, /, **heralds: int) -> "Dataset":
+        """The shots that meet some conditions, whose share is then `kept`. All qubits keep their numbers.
+
+        Args:
+            keep: True or False for each shot, in the order of `shot_bits`; or {qubit: bit}, for qubits read along Z.
+                Expectation values and fidelities are corrected for readout errors on those qubits too.
+            heralds: The value of each named register that the circuit measured before its end, such as `herald=1`.
+
+        >>> data = Dataset.from_counts({"ZZ": {"00": 70, "11": 30}}).postselect({1: 1})
+        >>> data.num_shots, data.kept
+        (30, <Estimate kept: 0.300 ± 0.046>)
+        """
+        return postselected(self, keep, heralds)
+
+    def intact(self, qubits: Iterable[int] | None = None) -> "Dataset":
+        """The shots in which none of these qubits, by default all, was lost. It is a post-selection."""
+        bits = range(self.settings.width) if qubits is None else as_qubits(qubits, self.settings.width)
+        return self.postselect(~self.lost_any(bits))
+
+    @property
+    def kept(self) -> Any:
+        """The fraction of the shots that post-selection kept, as an `Estimate`."""
+        # Estimates build on datasets, so this one name is looked up when it is used.
+        return importlib.import_module("labshadow.estimators.linear.expectations").kept_fraction(self)
+
     def merge(self, *others: "Dataset") -> "Dataset":
         """Pool runs of the same state and kind of schedule; also written `a + b`.
 
@@ -220,6 +274,9 @@ class Dataset(Shots):
             "settings": f"{self.num_settings:,}",
             "shots per setting": f"{shots.min():,}" + (f" to {shots.max():,}" if np.ptp(shots) else ""),
             "readout twirl": "yes" if self.settings.flips is not None else None,
+            "lost qubits": f"{self.lost.mean():.2%}" if "lost" in self.extras else None,
+            "signals": None if self.signals is None else self.signals.dtype,
+            "post-selection": source.kept and f"kept {source.kept[0]:.2%}",
             "calibrations": len(self.calibrations) or "none",
             "backend": source.backend,
             "simulation": source.simulation

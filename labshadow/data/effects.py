@@ -7,7 +7,6 @@ After a Clifford, readout scales each measured Z string, and gate noise damps th
 """
 
 import math
-from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, reduce
@@ -16,10 +15,8 @@ import numpy as np
 
 from labshadow._arrays import Array, Bits, Floats, Ints, as_qubits, kron
 from labshadow._jit import kernel
-from labshadow.calibration.correlations import correlation_caveat
 from labshadow.calibration.damping import CliffordDamping
 from labshadow.calibration.readout import ReadoutCalibration, bit_codes
-from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
 from labshadow.errors import UnanswerableError
 from labshadow.measurements.ensembles.base import Settings, TableauSettings
@@ -63,8 +60,11 @@ def dead_qubit_message(data: Dataset, qubits: Sequence[int]) -> str:
     """Names the dead qubits, and the physical ones behind them."""
     physical = data.provenance.physical_qubits
     names = ", ".join(f"qubit {q}" + (f" (physical {physical[q]})" if physical else "") for q in qubits)
+    cause = " in some direction, as when an adapter ignores reference circuits" * bool(
+        data.calibrations[0].effects
+    )
     return (
-        f"The readout of {names} is dead: by its calibration it is no better than a coin toss. "
+        f"The readout of {names} is dead: by its calibration it is no better than a coin toss{cause}. "
         "Leave it out, calibrate with more shots, or use data.raw()."
     )
 
@@ -75,29 +75,23 @@ def require_alive(data: Dataset, qubits: Iterable[int]) -> None:
         raise UnanswerableError(dead_qubit_message(data, touched))
 
 
-def readout_caveats(data: Dataset, qubits: Iterable[int]) -> tuple[Caveat, ...]:
-    """The correlations that the calibrations found and do not correct, as far as they touch these qubits."""
-    found = Counter(pair for each in data.calibrations for pair in each.correlated_pairs)
-    # Cliffords spread a Pauli over the readout of all qubits.
-    touched = set(qubits if found and data.settings.cliffords is None else range(data.num_qubits))
-    pairs = sorted(
-        pair
-        for pair, jobs in found.items()
-        # One job of many may raise a false alarm, and its own fault would count for little.
-        if jobs > len(data.calibrations) / 10 and touched & {bit % data.num_qubits for bit in pair}
-    )
-    return (correlation_caveat(pairs),) if pairs else ()
-
-
 def assignments(data: Dataset, bits: Sequence[int]) -> Floats:
     """(calibrations, observed, true) for whole blocks of bits; one identity for raw data."""
+    if data.calibration is not None and data.calibration.mixes_paulis:
+        if data.calibration.crosstalk or data.settings.nominal is data.settings:
+            raise UnanswerableError(
+                "This needs each shot's own effects, which crosstalk of any shape does not give. Expectation values, "
+                'fidelities, purities and density matrices remove it, with the methods "shadow", "matched" and "auto". '
+                "Else calibrate with groups=[...]."
+            )
+        return np.eye(2 ** len(bits))[None]  # the settings' measured effects hold the readout errors
     return np.array([each.assignment(bits) for each in data.calibrations] or [np.eye(2 ** len(bits))])
 
 
 def largest_gains(data: Dataset, terms: Bits) -> Floats:
     """The largest value that one shot can give for each Pauli term that it measures, once corrected for readout."""
     gains = np.ones((len(data.calibrations), len(terms)))
-    for own, calibration in zip(gains, data.calibrations, strict=True):
+    for own, calibration in zip(gains, () if data.mixes_paulis else data.calibrations, strict=False):
         for group, matrix in zip(calibration.groups, calibration.matrices, strict=True):
             touched = terms[:, [bit % data.num_qubits for bit in group]].any(1)
             own[touched] *= np.linalg.norm(np.linalg.pinv(matrix), 1)
@@ -122,15 +116,46 @@ def shot_duals(
     """Each shot's snapshot on `qubits`, corrected for readout.
 
     `table(qubit)` replaces the canonical duals by any (choices, outcomes, components) values of a
-    noiseless outcome. The result is then unbiased for the products of those values.
+    noiseless outcome. The result is then unbiased for the products of those values. A lost qubit has the snapshot 0.
     """
-    wanted = as_qubits(qubits, data.num_qubits)
+    wanted, own = as_qubits(qubits, data.num_qubits), table or data.settings.require_local().duals
     blocks = []
     for block in readout_blocks(data, wanted):
-        inverse = np.linalg.inv(assignments(data, block_bits(data, block))).swapaxes(1, 2)
-        kept = tuple(qubit for qubit in block if qubit in wanted)
-        blocks.append(_mix(data, block, kept, table or data.settings.require_local().duals, inverse))
+        bits, kept = block_bits(data, block), tuple(qubit for qubit in block if qubit in wanted)
+        if is_analog(data) and len(bits) == 1:
+            blocks.append(BlockOperator(block, _from_signals(data, block[0], own(block[0]))))
+        else:
+            blocks.append(_mix(data, block, kept, own, np.linalg.inv(assignments(data, bits)).swapaxes(1, 2)))
+        if "lost" in data.extras:
+            blocks[-1].values[:, data.lost_any(bits)] = 0
     return blocks
+
+
+def is_analog(data: Dataset) -> bool:
+    """Whether snapshots come from the signals. Likelihoods and fitted duals take the likelier bit in any case."""
+    calibrated = data.calibration is not None and not data.mixes_paulis
+    return data.signals is not None and calibrated and all(each.clouds for each in data.calibrations)
+
+
+def eigenvalues(data: Dataset, bit: int) -> Floats:
+    """From analog data, a number for each shot whose mean is that of the true outcome's ±1."""
+    assert data.signals is not None and data.epochs is not None
+    signals, values = data.signals[:, bit], np.empty(data.num_shots)
+    epochs = np.repeat(data.epochs, data.shots_per_setting) if len(data.calibrations) > 1 else None
+    for epoch, calibration in enumerate(data.calibrations):
+        own = slice(None) if epochs is None else epochs == epoch
+        values[own] = calibration.clouds[bit].eigenvalues(signals[own]) * calibration.polarisation(bit)
+    flips = data.settings.flips
+    return values if flips is None else values * np.repeat(1 - 2.0 * flips[:, bit], data.shots_per_setting)
+
+
+def _from_signals(data: Dataset, qubit: int, table: Floats) -> Floats:
+    """(components, shots): the mean of the two outcomes' values, plus half their difference times the eigenvalue."""
+    rows = np.zeros(data.num_shots, np.uint8)
+    if len(table) > 1:
+        rows = np.repeat(data.settings.require_local().choices(qubit), data.shots_per_setting)
+    middle, half = (np.ascontiguousarray((table[:, 0] + sign * table[:, 1]).T / 2) for sign in (1, -1))
+    return np.asarray(middle.take(rows, 1) + half.take(rows, 1) * eigenvalues(data, qubit))
 
 
 def _mix(

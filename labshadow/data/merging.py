@@ -10,7 +10,7 @@ from labshadow._arrays import Ints
 from labshadow.caveats import collected, warn
 from labshadow.data.kinship import numbered
 from labshadow.data.lineage import Lineage
-from labshadow.data.shots import Data, Shots
+from labshadow.data.shots import Data, Shots, joined_extras
 from labshadow.errors import InputError
 
 
@@ -34,6 +34,8 @@ def concatenate(datasets: Sequence[Data]) -> Data:
         calibrations=tuple(distinct.values()),
         epochs=np.concatenate(epochs) if epochs else None,
         lineage=Lineage.joined([data.lineage for data in datasets]),
+        extras=joined_extras([(data.shot_bits, data.extras) for data in datasets]),
+        unconditioned=None,
     )
     if joined.settings.single_setting and len(distinct) < 2:
         whole = joined.lineage.select(slice(1), slice(None))
@@ -42,6 +44,7 @@ def concatenate(datasets: Sequence[Data]) -> Data:
             shot_bits=joined.shot_bits,
             offsets=joined.offsets[[0, -1]],
             lineage=whole,
+            extras=joined.extras,
         )
     return joined
 
@@ -94,6 +97,13 @@ def _obstacle(first: Shots, second: Shots) -> str | None:
         return f"their settings were drawn from different distributions{''.join(numbers)}."
     if bool(first.calibrations) != bool(second.calibrations):
         return "only one is calibrated. Calibrate both, or merge their raw() forms."
+    if len({_kinds_of_record(data) for data in (first, second)}) > 1:
+        return "only one has signals, measured effects or crosstalk, or their post-selections differ."
+    if first.mixes_paulis and first.design == "fixed" and not _same_mix(first, second):
+        return (
+            "their measured effects or crosstalk are pooled, which needs the same bases in both. Merge their raw() "
+            "forms, and attach one calibration."
+        )
     mine, theirs = first.provenance, second.provenance
     known = "circuit_sha256" if mine.circuit_sha256 and theirs.circuit_sha256 else "circuit"
     if len({getattr(mine, known), getattr(theirs, known)} - {None}) > 1:
@@ -101,6 +111,20 @@ def _obstacle(first: Shots, second: Shots) -> str | None:
     if mine.schedule and theirs.schedule and _circuit_qubits(first) != _circuit_qubits(second):
         return "they measure different qubits of the circuit."
     return None
+
+
+def _kinds_of_record(data: Shots) -> tuple[object, ...]:
+    last, source = data.calibration, data.provenance
+    calibrated = last and (tuple(each.twirled for each in last.effects[:1]), last.crosstalk is None)
+    return data.signals is None, calibrated, repr(sorted((source.condition or {}).items()))
+
+
+def _same_mix(first: Shots, second: Shots) -> bool:
+    """Whether the two have one calibration, or the same bases."""
+    if len({each.fingerprint for data in (first, second) for each in data.calibrations}) == 1:
+        return True
+    rows = (data.settings.basis_rows(data.num_qubits) for data in (first, second))
+    return np.array_equal(*(np.unique(each, axis=0) for each in rows))
 
 
 def _circuit_qubits(data: Shots) -> list[int]:

@@ -7,6 +7,7 @@ from labshadow import _coordinates
 from labshadow.data.dataset import Dataset
 from labshadow.data.series import Series
 from labshadow.data.store.directory import RunDirectory
+from labshadow.data.store.manifest import DETECTOR_VERSION
 from labshadow.data.store.series import is_saved_series
 from labshadow.errors import InputError
 
@@ -30,10 +31,12 @@ def opened(data: Any) -> Dataset | Series:
 
 
 def streamable(data: Any) -> Dataset | Series | RunDirectory:
-    """`opened`, but a stored run of one state is left on disk."""
+    """`opened`, but a stored run of one state is left on disk, unless its detector needs all its shots."""
     is_run = isinstance(data, str | os.PathLike) and RunDirectory.is_at(data) and not is_saved_series(data)
     run = RunDirectory.open(data) if is_run else data
-    return run if isinstance(run, RunDirectory) and not run.manifest.coordinates else opened(data)
+    if isinstance(run, RunDirectory) and not run.manifest.coordinates:
+        return run if run.manifest.format_version < DETECTOR_VERSION else opened(run.path)
+    return opened(data)
 
 
 def one_state(data: Any) -> Dataset:

@@ -5,8 +5,6 @@ So units are sorted by their content, and then shuffled with a seed that is a ha
 is reproducible, and the shuffles of two different datasets are unrelated, which a fixed seed would not give.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import pdtrc
 
@@ -83,7 +81,7 @@ def shuffled(data: Data) -> Data:
     owners, hashes = np.repeat(np.arange(data.num_settings), data.shots_per_setting), shot_hashes(data)
     shots = np.random.default_rng(int(hashes.sum(dtype=np.uint64))).permutation(np.lexsort([hashes, owners]))
     shots = shots[np.argsort(owners[shots], kind="stable")]
-    return replace(data, shot_bits=data.shot_bits[shots], lineage=data.lineage.select(slice(None), shots))
+    return data.reordered(shots)
 
 
 def are_grouped(keys: Words) -> bool:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, PositiveInt
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt
 
 
 class Pilot(BaseModel):
@@ -40,12 +40,17 @@ class Provenance(BaseModel):
     #: The shots of each job or merged run, in the order of the data. Empty if that is not known.
     job_shots: tuple[PositiveInt, ...] = ()
     pilot: Pilot | None = None
-    #: Whether each setting of a fixed design has a gate twirl of its own, which makes it a sampling unit.
+    #: Whether each setting of a fixed design has an uncorrected twirl of its own, which makes it a sampling unit.
     twirled: bool = False
     #: In a folded series, how many gates the point's circuit had to fold.
     foldable_gates: int | None = None
     #: The qubits that gates join to the measured ones but that are not measured, if the circuit is known.
     partners: int | None = None
+    #: The columns of the heralds that each of the circuit's classical registers owns, from its lowest bit.
+    registers: dict[str, list[NonNegativeInt]] | None = None
+    #: After post-selection: the share of the shots that was kept, with its standard error, and any qubits' outcomes.
+    kept: tuple[float, float] | None = None
+    condition: dict[NonNegativeInt, Annotated[int, Field(ge=0, le=1)]] | None = None
     versions: dict[str, str] = {}
     notes: tuple[str, ...] = ()
 

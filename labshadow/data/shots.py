@@ -1,22 +1,37 @@
 """Settings and the bits that they gave, without any knowledge of files. `Dataset` adds that."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Array, Bits, Ints, as_qubits, ranges
+from labshadow._arrays import (
+    Array,
+    Bits,
+    Ints,
+    as_bits,
+    as_qubits,
+    pack_bits,
+    ranges,
+    unpack_bits,
+    without_lost,
+)
 from labshadow._memo import recall
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.matching import matched
+from labshadow.calibration.signals import as_signals, discriminated
 from labshadow.caveats import warn
 from labshadow.data.lineage import Lineage
 from labshadow.data.provenance import Provenance
-from labshadow.errors import InputError
+from labshadow.errors import InputError, UnanswerableError
 from labshadow.measurements.ensembles.base import Settings
+from labshadow.measurements.ensembles.measured import MeasuredBases
+
+#: What a dataset can hold beside its bits, each with a row for every shot.
+EXTRAS = ("lost", "signals", "heralds")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,6 +46,9 @@ class Shots:
     epochs: Ints | None = None
     provenance: Provenance = Provenance()  # noqa: RUF009 (frozen)
     lineage: Lineage = field(default=Lineage.of_import(0, 0), kw_only=True)
+    extras: Mapping[str, Array] = field(default_factory=dict, kw_only=True)
+    #: The shots from which these were post-selected by qubits' outcomes, while they are at hand.
+    unconditioned: "Shots | None" = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         # Bits that take the place of others, as through `dataclasses.replace`, are not the same shots.
@@ -87,6 +105,26 @@ class Shots:
         return view
 
     @property
+    def lost(self) -> Array:
+        """True where a qubit was lost, in the shape of `shot_bits`, which holds 0 there."""
+        return self.extras.get("lost", np.zeros_like(self.shot_bits)).astype(bool)
+
+    @property
+    def signals(self) -> Array | None:
+        """The analog signals as they were read, with any twirl, in the shape of `shot_bits`."""
+        return self.extras.get("signals")
+
+    def lost_any(self, bits: Sequence[int]) -> Array:
+        """For each shot, whether any of these bits is lost."""
+        lost = self.extras.get("lost")
+        return np.zeros(self.num_shots, bool) if lost is None else np.asarray(lost[:, list(bits)].any(1))
+
+    @property
+    def mixes_paulis(self) -> bool:
+        """Whether the calibrations hold measured effects or crosstalk."""
+        return self.calibration is not None and self.calibration.mixes_paulis
+
+    @property
     def calibration(self) -> ReadoutCalibration | None:
         """The calibration in force; the last one where each job has its own (see `parts`)."""
         return self.calibrations[-1] if self.calibrations else None
@@ -128,17 +166,42 @@ class Shots:
                 "The calibration does not name its physical qubits, so its rates are applied in the order of the "
                 "bits. To pick them by qubit, make it with physical_qubits=[...] too."
             )
+        require_suited(self.settings.nominal, calibration)
         warn("calibration", *doubts)
         epochs = np.zeros(self.num_settings, np.int64)
-        return replace(self, calibrations=(calibration,), epochs=epochs, provenance=source.noting(*doubts))
+        data = replace(
+            self.raw(), calibrations=(calibration,), epochs=epochs, provenance=source.noting(*doubts)
+        )
+        if self.signals is None or not calibration.clouds:
+            return data
+        bits, flips = discriminated(calibration.clouds, self.signals), self.settings.flips
+        bits = bits if flips is None else bits ^ np.repeat(flips, self.shots_per_setting, axis=0)
+        bits = bits & ~self.lost if "lost" in self.extras else bits
+        return replace(data, shot_bits=bits, lineage=self.lineage.select(slice(None), slice(None)))
 
-    def recalibrated(self, calibrations: Iterable[ReadoutCalibration]) -> Self:
-        """The same shots with each calibration replaced, one for one, by a variation of it."""
-        return replace(self, calibrations=tuple(calibrations))
+    def with_effects(self, effects: Any) -> Self:
+        """The same shots, as measured by a lab's own (qubits, bases, outcomes, 2, 2) effects in X, Y and Z.
+
+        Outcome b has the chance tr(effects[qubit, basis, b] ρ). They hold the readout errors, so they replace any
+        calibration, and they count as exact.
+        """
+        return self.with_calibration(ReadoutCalibration.from_effects(effects))
+
+    def recalibrated(self, calibrations: Iterable[ReadoutCalibration], *, view: bool = False) -> Self:
+        """The same shots with each calibration replaced, one for one, by a variation of it.
+
+        With `view`, and from then on, the settings are those that the one calibration's measured effects describe.
+        """
+        data, nominal = replace(self, calibrations=tuple(calibrations)), self.settings.nominal
+        if not (view or nominal is not self.settings) or nominal.paulis is None or data.calibration is None:
+            return data
+        if not data.calibration.effects:
+            return replace(data, settings=nominal)
+        return replace(data, settings=MeasuredBases.of(nominal.paulis, data.calibration.transfers))
 
     def raw(self) -> Self:
         """The same shots without any calibration."""
-        return replace(self, calibrations=(), epochs=None)
+        return replace(self, settings=self.settings.nominal, calibrations=(), epochs=None)
 
     def select(self, rows: slice | Sequence[int] | Array) -> Self:
         """Some of the settings, by slice, indices or mask. A plain slice copies nothing."""
@@ -164,20 +227,49 @@ class Shots:
             kept = ranges(self.offsets[chosen], shots)
         if len(offsets) < 2:
             raise InputError("The selection holds no setting.")
-        epochs = None if self.epochs is None else self.epochs[chosen]
-        source, settings = self.provenance, self.settings.select(chosen)
+        source = self.provenance
         changed = offsets[-1] < self.num_shots or not isinstance(chosen, slice)
         if changed and (source.job_shots or source.pilot):
             source = source.model_copy(update={"job_shots": (), "pilot": None})
+        taken = self._taken(chosen, kept, offsets)
+        return taken if source is self.provenance else replace(taken, provenance=source)
+
+    def _taken(self, rows: slice | Array, shots: slice | Array, offsets: Ints) -> Self:
         return replace(
             self,
-            settings=settings,
-            shot_bits=self.shot_bits[kept],
+            settings=self.settings.select(rows),
+            shot_bits=self.shot_bits[shots],
             offsets=offsets,
-            epochs=epochs,
-            provenance=source,
-            lineage=self.lineage.select(chosen, kept),
+            epochs=None if self.epochs is None else self.epochs[rows],
+            lineage=self.lineage.select(rows, shots),
+            extras={name: array[shots] for name, array in self.extras.items()},
+            unconditioned=None,
         )
+
+    def reordered(self, shots: Ints) -> Self:
+        """With the shots of each setting in another order."""
+        return self._taken(slice(None), shots, self.offsets)
+
+    def keep_shots(self, mask: Array) -> Self:
+        """The shots that a Boolean for each marks, in their settings and jobs."""
+        before, source = np.append(0, np.cumsum(mask)), self.provenance
+        rows, jobs = (
+            np.flatnonzero(np.diff(before[self.offsets])),
+            np.diff(before[np.cumsum([0, *self.job_shots])]),
+        )
+        pilot = source.pilot and source.pilot.model_copy(
+            update={"settings": int(sum(rows < source.pilot.settings))}
+        )
+        changes = {"job_shots": tuple(jobs[jobs > 0].tolist()) if len(jobs) > 1 else (), "pilot": pilot}
+        kept = self._taken(rows, np.flatnonzero(mask), np.unique(before[self.offsets]))
+        return replace(kept, provenance=source.model_copy(update=changes))
+
+    def without_loss_on(self, bits: Sequence[int]) -> Self:
+        """The shots in which none of these bits is lost."""
+        if (lost := self.lost_any(bits)).all():
+            raise UnanswerableError(f"No shot holds all of qubits {list(bits)[:12]}: in each, one was lost.")
+        kept = self.keep_shots(~lost) if lost.any() else self
+        return replace(kept, extras={name: a for name, a in kept.extras.items() if name != "lost" or a.any()})
 
     def by_unit(self) -> Self:
         """The same data with one row per independent sampling unit.
@@ -192,14 +284,16 @@ class Shots:
 
         An uncalibrated twirl is not: it lends each setting's shots a common readout bias.
         """
-        return self.settings.paulis is not None and (self.settings.flips is None or bool(self.calibrations))
+        return self.settings.nominal.paulis is not None and not self._twirls_leave_bias
+
+    @property
+    def _twirls_leave_bias(self) -> bool:
+        return self.settings.flips is not None and (not self.calibrations or self.mixes_paulis)
 
     @property
     def shares_twirls(self) -> bool:
         """Whether several shots share a twirl that no calibration corrects, and with it a readout bias."""
-        return (
-            self.settings.flips is not None and not self.calibrations and self.num_shots > self.num_settings
-        )
+        return self._twirls_leave_bias and self.num_shots > self.num_settings
 
     def as_fixed(self) -> Self:
         """The same data, taking the bases that were drawn as given."""
@@ -214,14 +308,7 @@ class Shots:
     def pick_shots(self, shots: slice | Array) -> Self:
         """Some of the shots, each in a row of its own with a copy of its setting."""
         rows = np.repeat(np.arange(self.num_settings), self.shots_per_setting)[shots]
-        return replace(
-            self,
-            settings=self.settings.select(rows),
-            shot_bits=self.shot_bits[shots],
-            offsets=np.arange(len(rows) + 1),
-            epochs=None if self.epochs is None else self.epochs[rows],
-            lineage=self.lineage.select(rows, shots),
-        )
+        return self._taken(rows, shots, np.arange(len(rows) + 1))
 
     def spans(self, shots: int) -> list[slice]:
         """Consecutive ranges of settings that hold about `shots` shots each, and at least one setting."""
@@ -239,6 +326,85 @@ class Shots:
             part = self.select(slice(start, edges[index + 1]))
             calibration = self.calibrations[self.epochs[start]]
             yield replace(part, calibrations=(calibration,), epochs=np.zeros(part.num_settings, np.int64))
+
+
+def require_suited(settings: Settings, calibration: ReadoutCalibration) -> None:
+    """Refuse measured effects or crosstalk that do not describe these settings."""
+    twirled = settings.flips is not None
+    if calibration.effects:
+        require_correctable(settings, effects=True)
+        if twirled != calibration.effects[0].twirled:
+            raise InputError(
+                f"These effects are those of pulses {'without' if twirled else 'with'} a readout twirl, which changes "
+                f"the pulses. Use a schedule with twirl={not twirled}, or measure the effects in the run itself."
+            )
+    if calibration.crosstalk:
+        require_correctable(settings, effects=False)
+        if not twirled:
+            raise InputError(
+                "Crosstalk can be removed only from twirled shots. Use a schedule with twirl=True."
+            )
+
+
+def require_correctable(settings: Settings, *, effects: bool) -> None:
+    """Refuse settings for which measured effects, or else crosstalk, cannot be used."""
+    if effects and (settings.paulis is None or settings.paulis.ghz):
+        raise InputError(
+            f"Effects are those of the bases X, Y and Z, chosen for each qubit, and these are {settings.kind} "
+            "settings. Use a Pauli schedule, or give the true rotations to Dataset.from_unitaries."
+        )
+    if settings.local is None or settings.width > settings.num_qubits:
+        raise InputError(
+            "Crosstalk is removed where each qubit is measured on its own. Else use groups=[...]."
+        )
+
+
+def as_record(
+    values: Any, name: str, lost: Any = None, *, analog: bool = False
+) -> tuple[Bits, dict[str, Array]]:
+    """Checked outcomes as bits and extras, in their own shape. Signals have the bits 0 until a detector reads them."""
+    values, marks = without_lost(values, name, lost)
+    extras = {} if marks is None else {"lost": np.ascontiguousarray(marks).view(np.uint8)}
+    if analog:
+        return np.zeros(np.shape(signals := as_signals(values, name)), np.uint8), extras | {
+            "signals": signals
+        }
+    hint = " Name a lost qubit's value with lost=. Signals need calibration=ReadoutCalibration.from_signals(...)."
+    return as_bits(values, name, hint), extras
+
+
+def joined_extras(parts: Sequence[tuple[Bits, Mapping[str, Array]]]) -> dict[str, Array]:
+    """Those of several (bits, extras), one after another. Any may have lost qubits; the rest is kept if all have it."""
+    joined = {}
+    for name in EXTRAS:
+        arrays = [extras.get(name) for _, extras in parts]
+        if name == "lost" and any(each is not None for each in arrays):
+            arrays = [extras.get(name, np.zeros_like(bits)) for bits, extras in parts]
+        if (
+            None not in (widths := {getattr(each, "shape", [None])[-1] for each in arrays})
+            and len(widths) == 1
+        ):
+            joined[name] = np.concatenate(arrays)
+    return joined
+
+
+def encode_extras(extras: Mapping[str, Array]) -> dict[str, Array]:
+    """As arrays for a shots file. A mask that marks nothing is left out."""
+    kept = {name: array for name, array in extras.items() if name != "lost" or array.any()}
+    return {name: array if name == "signals" else pack_bits(array) for name, array in kept.items()}
+
+
+def decode_extras(arrays: Mapping[str, Array], shape: tuple[int, ...]) -> dict[str, Array]:
+    """The inverse of `encode_extras`, beside bits of this shape. What does not fit raises ValueError."""
+    extras = {name: arrays[name] for name in EXTRAS if name in arrays}
+    if "lost" in extras:
+        extras["lost"] = unpack_bits(extras["lost"], shape[1])
+    if "heralds" in extras:
+        extras["heralds"] = unpack_bits(extras["heralds"], 8 * extras["heralds"].shape[-1])
+    signals = extras.get("signals", np.broadcast_to(0, shape))
+    if signals.shape != shape or any(array.shape[:-1] != shape[:1] for array in extras.values()):
+        raise ValueError("the signals, losses or heralds do not fit the shots")
+    return extras
 
 
 #: Whatever kind of `Shots` a function was given, which is a `Dataset` for every user.

@@ -49,6 +49,7 @@ def pennylane_arrays(data: Shots) -> dict[str, Ints]:
 
 def flat_paulis(data: Shots, form: str) -> tuple[Bits, Bits]:
     """One basis and one outcome per shot, with a warning about whatever that form cannot hold."""
+    _require_plain_bits(data, form)
     if (paulis := data.settings.paulis) is None:
         raise InputError(
             f"{form} can hold only Pauli settings, not {data.settings.kind} ones. Export to npz."
@@ -70,6 +71,16 @@ def flat_paulis(data: Shots, form: str) -> tuple[Bits, Bits]:
             f"{form} cannot hold {' or '.join(what for what in lost if lost[what])}. CSV and npz keep everything.",
         )
     return bases, data.shot_bits
+
+
+def _require_plain_bits(data: Shots, form: str) -> None:
+    if "lost" in data.extras:
+        raise InputError(
+            f"{form} cannot hold lost qubits, which would count as measured. Export to npz, or export data.intact()."
+        )
+    if data.extras or data.provenance.condition:
+        what = " or ".join(data.extras) or "condition of the post-selection"
+        warn("lossy-export", f"{form} can hold only the bits, and not the {what}. npz keeps everything.")
 
 
 def export_series(
@@ -103,6 +114,8 @@ def _require_plain_labels(name: str, values: Array) -> None:
 
 def _csv(points: Sequence[Shots], coordinates: Coordinates) -> str:
     """One row per shot. The points of a series share the comment lines."""
+    for data in points:
+        _require_plain_bits(data, "A table")
     forms = [
         (data.design, data.settings.table()[0], bool(data.calibrations), data.settings.kind)
         for data in points

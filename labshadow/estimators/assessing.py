@@ -15,7 +15,7 @@ from labshadow.errors import UnanswerableError
 from labshadow.estimators.estimate import AnyEstimate, Estimate
 from labshadow.estimators.intervals import Tails
 from labshadow.estimators.propagation.error_model import ErrorModel, MeanModel
-from labshadow.estimators.propagation.shifts import shifts_of
+from labshadow.estimators.propagation.shifts import Shifts, shifts_of
 from labshadow.estimators.records import entry_names
 from labshadow.thresholds import DEPENDENCE_ALARM, FALSE_ALARM, LEAN
 
@@ -52,6 +52,14 @@ def assessed(value: Any, model: ErrorModel, method: str, names: tuple[str, ...])
         tails=tails,
         sources=model,
     )
+
+
+def with_shifts(estimate: Estimate, value: Any, shifts: Shifts, method: str) -> Estimate:
+    """A value with the error and the caveats of an estimate that has one model, and with further named errors."""
+    model = estimate.error_sources.origins[0].model
+    assert model is not None
+    found = assessed(value, replace(model, shifts=model.shifts + shifts), method, estimate.names)
+    return replace(found, notes=estimate.notes, tails=estimate.tails)
 
 
 def mean_per_shot(

@@ -23,7 +23,7 @@ def batch_labels(data: Dataset, batches: int, qubits: Sequence[int]) -> Ints:
         return np.zeros(data.num_settings, np.int64)
     order = random_order(data)
     if data.design == "fixed":
-        bases = data.settings.require_bases()[:, list(qubits)]
+        bases = data.settings.nominal.require_bases()[:, list(qubits)]
         return _dealt(order[np.lexsort(bases[order].T)], batches)
     return recall("labels", [order, (batches,)], lambda: _dealt(order, batches))
 
@@ -64,7 +64,7 @@ def paired_labels(datasets: Sequence[Dataset], batches: int, qubits: Sequence[in
         turn = np.where(np.isin(own, shared), turns[own], len(turns) + np.argsort(random_order(data)))
         bases = np.zeros(len(own), np.int64)
         if data.design == "fixed":
-            bases = data.settings.require_bases()[:, list(qubits)] @ 3 ** np.arange(len(qubits))
+            bases = data.settings.nominal.require_bases()[:, list(qubits)] @ 3 ** np.arange(len(qubits))
         order = np.lexsort([turn, bases])
         dealt = (
             np.arange(len(own)) - np.searchsorted(bases[order], bases[order]) + _STRIDE * bases[order]

@@ -130,11 +130,14 @@ def _within_settings(data: Dataset, ones: Array) -> list[Floats]:
 
 def _between_settings(data: Dataset, sets: list[tuple[int, ...]], ones: Array, is_mean: bool) -> list[Floats]:
     """Each setting against those that read the set's qubits alike: in one basis, twirl and calibration."""
-    paulis, shots = data.settings.paulis, data.shots_per_setting
+    paulis, shots = data.settings.nominal.paulis, data.shots_per_setting
     # The error bar of a mean always holds the scatter between gate twirls, and between settings that never repeat.
     if (
         shots.max() < 2
         or data.settings.local is None
+        or (
+            data.calibration and data.calibration.crosstalk
+        )  # which makes a setting depend on every qubit's twirl
         or (is_mean and (paulis is None or data.provenance.twirled))
     ):
         return []

@@ -7,6 +7,7 @@ import numpy as np
 
 from labshadow import limits
 from labshadow.data.dataset import Dataset
+from labshadow.data.detector import as_read
 from labshadow.estimators.snapshots.tallies import tally_of
 from labshadow.thresholds import FEW_HITS
 
@@ -22,14 +23,14 @@ def as_drawn(data: Dataset, qubits: Sequence[int]) -> Dataset:
 
 def as_given(data: Dataset, qubits: Sequence[int]) -> Dataset:
     """The data as a fixed design."""
-    if data.settings.paulis is None:
+    if data.settings.nominal.paulis is None:
         raise data.settings.refusal("The matched method", "Pauli bases")
     return data if data.design == "fixed" else data.as_fixed()
 
 
 def best(data: Dataset, qubits: Sequence[int]) -> Dataset:
     """A fixed design if the bases allow that on these qubits. No outcome enters the choice."""
-    paulis, k = data.settings.paulis, len(qubits)
+    paulis, k = data.settings.nominal.paulis, len(qubits)
     possible = data.design == "random" and data.can_be_fixed and k <= limits.MAX_PAULI_VECTOR_QUBITS
     if paulis is None or not possible or 3**k > data.num_settings:
         return as_drawn(data, qubits)
@@ -40,6 +41,6 @@ def best(data: Dataset, qubits: Sequence[int]) -> Dataset:
 
     if 16 * _GLANCE * 3**k < data.num_settings and fewest_shots(_GLANCE * 3**k) >= FEW_HITS:
         return data.as_fixed()
-    tally = tally_of(data.as_fixed().by_unit(), qubits)
+    tally = tally_of(as_read(data.as_fixed().by_unit()), qubits)
     fewest = tally.power_sums([0]).min() if tally else fewest_shots(data.num_settings)
     return data.as_fixed() if fewest >= FEW_HITS else data

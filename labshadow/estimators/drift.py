@@ -15,8 +15,9 @@ from labshadow._text import with_error
 from labshadow.algebra.observables import Observables, parse_observables
 from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
-from labshadow.data.effects import dead_qubits, readout_caveats, require_alive
-from labshadow.data.opening import DataOrPath, one_state
+from labshadow.data.detector import detected, detector_caveats
+from labshadow.data.effects import dead_qubits, require_alive
+from labshadow.data.opening import DataOrPath
 from labshadow.errors import UnanswerableError
 from labshadow.estimators.dependence import dependence_caveats
 from labshadow.estimators.estimate import AnyEstimate, Estimate
@@ -104,7 +105,7 @@ def drift(data: DataOrPath, observables: Any = None) -> Drift:
     >>> result.changed, [round(part["X0"].value, 2) for part in result.parts]
     (True, [0.98, 0.4])
     """
-    data = one_state(data)
+    data = detected(data, with_loss=True)
     if observables is None:
         parsed = _probes(data, range(data.num_qubits))
     else:
@@ -154,8 +155,13 @@ def data_caveats(
     is_mean: bool = False,
 ) -> tuple[Caveat, ...]:
     """What an error bar on `qubits` may leave out: changes, dependence in some `sets` of them, and readout faults."""
+    sets = list(map(list, sets))
     unsteady = (changes and changes.notes) or dependence_caveats(data, sets, is_mean=is_mean)
-    return unsteady + readout_caveats(data, qubits) + recall("draw", [data], partial(_draw_caveats, data))
+    return (
+        unsteady
+        + tuple(detector_caveats(data, qubits, sets))
+        + recall("draw", [data], partial(_draw_caveats, data))
+    )
 
 
 def _draw_caveats(data: Dataset) -> tuple[Caveat, ...]:
@@ -192,7 +198,9 @@ def with_steadiness(estimate: AnyEstimate, caveats: tuple[Caveat, ...]) -> AnyEs
     """With those caveats, which explain any dependence that the estimate's own error bar has found."""
     if not caveats:
         return estimate
-    explained = any(each.code not in ("correlated-readout", "not-random") for each in caveats)
+    explained = any(
+        each.code in ("state-changed", "settings-disagree", "dependent-shots") for each in caveats
+    )
     kept = (note for note in estimate.notes if not (explained and note.code == "dependent-shots"))
     return replace(estimate, notes=(*kept, *caveats))
 

@@ -161,7 +161,7 @@ def _reach(estimate: Estimate, data: Dataset, qubits: Sequence[int], order: int,
 
 def _unmeasured_weight(data: Dataset, qubits: Sequence[int], hits: float) -> float:
     """The most that Paulis on all these qubits, which no setting measured, add to a purity."""
-    k, paulis = len(qubits), data.settings.paulis
+    k, paulis = len(qubits), data.settings.nominal.paulis
     if paulis is None or hits < 0.1:
         return np.inf if hits < MAY_BE_MISSED else 0.0
     return float((3**k - len(distinct_rows(paulis.bases[:, list(qubits)].T)[0])) * 0.5**k)

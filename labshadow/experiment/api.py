@@ -161,7 +161,10 @@ def _run_in_memory(planned: Plan, client: Any) -> Dataset | Series:
     earlier = np.zeros(manifest.num_points, int)
     for work, arrays in measure_all(planned.chunks, backend, planned.circuits, planned.templates, client):
         origin = {"device": backend.name, "physical_qubits": backend.physical_qubits}
-        own, first = work.calibration(arrays, time=datetime.now(UTC), **origin), int(earlier[work.points[0]])
+        own, first = (
+            work.calibration([arrays], time=datetime.now(UTC), **origin),
+            int(earlier[work.points[0]]),
+        )
         parts.append(chunk_points(work.settings, arrays, manifest, given or own, first, work.points))
         earlier[work.points] += work.settings_per_point
         notes += work.shortfall(arrays)
@@ -175,6 +178,9 @@ def calibrate(
     shots: int = 2048,
     *,
     groups: Sequence[Sequence[int]] = (),
+    effects: bool = False,
+    crosstalk: bool = False,
+    preparation: bool = False,
     out: PathLike | None = None,
     seed: int | None = None,
     max_qpu_seconds: float | None = None,
@@ -183,8 +189,8 @@ def calibrate(
 ) -> ReadoutCalibration:
     """Calibrate the readout of some physical qubits, apart from any experiment.
 
-    Qubit j of the result, and of `groups`, is `physical_qubits[j]`. It is a run like any other, so after an
-    interruption `ls.resume(out).calibration` gives it.
+    Qubit j of the result, and of `groups`, is `physical_qubits[j]`. `effects`, `crosstalk` and `preparation` are as in
+    `CalibrationPlan`. It is a run like any other, so after an interruption `ls.resume(out).calibration` gives it.
 
     >>> calibrate("statevector", [0, 1], shots=100).p1_given_0
     array([0., 0.])
@@ -203,9 +209,10 @@ def calibrate(
     placed = isinstance(backend, CompilingBackend)
     circuit = QuantumCircuit(len(qubits) if placed else max(qubits) + 1, name="calibration")
     each = (getattr(backend, "terms", None) or Terms()).updated(terms).allowed_shots(-(-shots // 16))
-    schedule = BasisSchedule(["Z" * len(qubits)], each, qubits=None if placed else qubits)
+    schedule = BasisSchedule(["X" * len(qubits)], each, qubits=None if placed else qubits)
     options |= terms | {"max_qpu_seconds": max_qpu_seconds, "max_cost": max_cost, "client": client}
-    data: Dataset = run(circuit, schedule, backend, CalibrationPlan(shots, groups), out, seed, **options)
+    how = CalibrationPlan(shots, groups, effects=effects, crosstalk=crosstalk, preparation=preparation)
+    data: Dataset = run(circuit, schedule, backend, how, out, seed, **options)
     found = data.calibration
     assert found is not None
     return replace(found, origin=found.origin.model_copy(update={"physical_qubits": tuple(qubits)}))

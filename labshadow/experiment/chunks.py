@@ -1,27 +1,27 @@
 """The chunks of a run: what is asked of the backend, here or on Dask workers, and what is made of its answer."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from labshadow._arrays import Array, Bits, Ints, as_array, as_bits, pack_bits, unpack_bits
+from labshadow._arrays import Array, Bits, Ints, pack_bits, unpack_bits
 from labshadow._dask import spread
 from labshadow._progress import track
 from labshadow._seeds import child_seed
 from labshadow.backends.base import Backend, Request, as_queue
 from labshadow.backends.selection import named_backend
-from labshadow.calibration import CalibrationPlan, ReadoutCalibration
-from labshadow.caveats import warn
+from labshadow.calibration import ReadoutCalibration
+from labshadow.caveats import collected, warn
 from labshadow.data.dataset import Dataset
+from labshadow.data.shots import as_record, encode_extras, joined_extras
 from labshadow.data.store.manifest import CalibrationRequest, Execution, Point
 from labshadow.errors import BackendError, InputError, MissingResultError, UnanswerableError
 from labshadow.estimators.linear.robust import calibrate_damping
+from labshadow.experiment.calibrating import Rows, fitted, ignored_circuits, rows_of, stored_arrays
 from labshadow.measurements.ensembles.base import Settings
-from labshadow.measurements.ensembles.pauli import PauliSettings
 
 #: The share of shots that may be lost when counts are made from rounded probabilities.
 _ROUNDED = 0.005
@@ -87,18 +87,23 @@ class ChunkWork:
     def _seed(self) -> int:
         return self.execution.seed if self.execution.shot_seed is None else self.execution.shot_seed
 
+    def _calibration_rows(self) -> list[Rows]:
+        if (readout := self._readout) is None:
+            return []
+        seed = child_seed(self.execution.seed, 8, 0 if readout.shared else self.index)
+        found, (start, stop) = [], self.rows
+        for rows in rows_of(readout, self._readout_width, readout.shots_each or self.execution.shots, seed):
+            found.append(rows.select(slice(start, stop)))
+            start, stop = max(start - len(rows.kinds), 0), stop and max(stop - len(rows.kinds), 0)
+        return [rows for rows in found if len(rows.kinds)]
+
     def requests(self, circuits: Sequence[Any]) -> list[Request]:
         """The measurement at each point, then any readout calibration, then any damping calibration."""
         from qiskit import QuantumCircuit
 
-        execution, width = self.execution, self._readout_width
-        wires, size = tuple(execution.wires), circuits[0].num_qubits
-        asked: list[tuple[Any, tuple[int, ...], Settings, int]] = []
-        if (readout := self._readout) is not None:
-            shots = readout.shots_each or execution.shots
-            plan = CalibrationPlan(readout.shots, readout.groups)
-            patterns = plan.patterns(width, shots)[slice(*self.rows)]
-            asked.append((*readout_request(size, wires, patterns), shots))
+        execution, wires, size = self.execution, tuple(self.execution.wires), circuits[0].num_qubits
+        shots = (self._readout and self._readout.shots_each) or execution.shots
+        asked = [(*rows.asked(size, wires), shots) for rows in self._calibration_rows()]
         if self.reference is not None:
             asked.append((QuantumCircuit(size), wires, self.reference, execution.shots))
         references = [
@@ -113,24 +118,21 @@ class ChunkWork:
         """The content of the chunk's shots file."""
         if len(answers) != len(requests):
             raise BackendError(f"The backend returned {len(answers)} arrays for {len(requests)} requests.")
-        checked = [shots_of(request, answer) for request, answer in zip(requests, answers, strict=True)]
-        parts, arrays = iter(zip(requests, checked, strict=True)), {}
-        if not self.only_readout:
-            own = [(_untwirled(request, *came), came[1]) for request, came in islice(parts, len(self.points))]
-            arrays["bits"], shots = map(np.concatenate, zip(*own, strict=True))
-            if not shots.any():
+        checked = [shots_of(*pair, self.execution.analog) for pair in zip(requests, answers, strict=True)]
+        count, arrays = 0 if self.only_readout else len(self.points), dict[str, Array]()
+        if count:
+            arrays["bits"] = np.concatenate(list(map(_untwirled, requests[:count], checked)))
+            if not (shots := np.concatenate([came.shots for came in checked[:count]])).any():
                 raise MissingResultError("The backend returned no shots.")
             arrays["shots"] = shots.astype(np.min_scalar_type(shots.max()))
-        if self._readout is not None:
-            request, (bits, shots) = next(parts)
-            prepared = request.settings.flips_or_zeros()
-            if np.ptp(shots):
-                prepared = np.repeat(prepared, shots, axis=0)
-            measured = bits.reshape(len(prepared), -1, bits.shape[1])
-            arrays |= {"prepared": pack_bits(prepared), "measured": pack_bits(measured)}
+            arrays |= encode_extras(joined_extras([(came.bits, came.extras) for came in checked[:count]]))
+        if rows := self._calibration_rows():
+            arrays |= stored_arrays(rows, checked[count : count + len(rows)])
         if self.reference is not None:
-            request, (bits, shots) = next(parts)
-            arrays["reference_bits"] = _untwirled(request, bits, shots)
+            request, came = requests[-1], checked[-1]
+            whole = ~came.extras["lost"].any(1) if "lost" in came.extras else np.ones(len(came.bits), bool)
+            shots = np.diff(np.append(0, np.cumsum(whole))[np.cumsum([0, *came.shots])])
+            arrays["reference_bits"] = _untwirled(request, came)[whole]
             arrays |= {"reference_shots": shots} if (shots != request.shots).any() else {}
         return arrays
 
@@ -144,15 +146,14 @@ class ChunkWork:
             "were dropped for their outcomes, as by a provider's postselection, the estimates are biased.",
         )
 
-    def calibration(self, arrays: Mapping[str, Array], **origin: Any) -> ReadoutCalibration | None:
-        """Fit the chunk's own calibration."""
+    def calibration(self, jobs: Sequence[Mapping[str, Array]], **origin: Any) -> ReadoutCalibration | None:
+        """Fit the chunk's own calibration, from its arrays; or a shared one, from those of all its jobs."""
         if self._readout is None:
             return None
-        width = self._readout_width
-        prepared, measured = (
-            unpack_bits(each, width).reshape(-1, width) for each in by_shot(arrays).values()
-        )
-        readout = ReadoutCalibration.from_shots(prepared, measured, groups=self._readout.groups, **origin)
+        width, arrays = self._readout_width, jobs[0]
+        readout = fitted(self._readout, jobs, width, origin)
+        if refusal := ignored_circuits(self._readout, readout):  # the shots are paid for, so they are kept
+            warn("uncorrected-noise", str(refusal))
         if self.reference is None:
             return readout
         shots = arrays.get("reference_shots", np.full(len(self.reference), self.execution.shots))
@@ -167,52 +168,64 @@ class ChunkWork:
 
     def measure(self, backend: Backend, circuits: Sequence[Any]) -> dict[str, Array]:
         """Have a backend that answers at once run the chunk."""
-        requests, answers = self.requests(circuits), []
-        for request in requests:
-            backend.turn_to(request)
-            answers.append(backend.sample(request))
-        return self.arrays(requests, answers)
+        requests, answers, readout = self.requests(circuits), dict[int, Any](), self._readout
+        if readout is not None and (readout.effects or readout.preparation):
+            # An adapter that ignores these circuits is refused before it measures the state.
+            places = range(len(self.points), len(self.points) + len(rows := self._calibration_rows()))
+            answers = {place: backend.sample(requests[place]) for place in places}
+            came = [shots_of(requests[place], answers[place], self.execution.analog) for place in places]
+            with collected():
+                found = fitted(readout, [stored_arrays(rows, came)], self._readout_width, {})
+            if refusal := ignored_circuits(readout, found):
+                raise refusal
+        for place, request in enumerate(requests):
+            if place not in answers:
+                backend.turn_to(request)
+                answers[place] = backend.sample(request)
+        return self.arrays(requests, [answers[place] for place in range(len(requests))])
 
 
-def readout_request(size: int, wires: Sequence[int], patterns: Bits) -> tuple[Any, tuple[int, ...], Settings]:
-    """The circuit, wires and settings that prepare these patterns, which is a twirled Z measurement of |0…0>."""
-    from qiskit import QuantumCircuit
+class Answer(NamedTuple):
+    """A backend's answer, checked: all its shots one after another, how many each setting has, and their extras."""
 
-    flipped = replace(PauliSettings.from_bases(np.full_like(patterns, 2)), flips=patterns)
-    ancillas = range(size, size + patterns.shape[1] - len(wires))
-    return QuantumCircuit(size + len(ancillas)), (*wires, *ancillas), flipped
-
-
-def by_shot(arrays: Mapping[str, Array]) -> dict[str, Array]:
-    """A readout calibration's arrays with a row for each shot."""
-    measured = arrays["measured"]
-    prepared = np.repeat(arrays["prepared"], measured.shape[1], axis=0)
-    return {"prepared": prepared, "measured": measured.reshape(len(prepared), 1, -1)}
+    bits: Bits
+    shots: Ints
+    extras: dict[str, Array]
 
 
-def shots_of(request: Request, answer: Any) -> tuple[Bits, Ints]:
-    """A backend's answer, checked: all its shots one after another, and how many each setting has."""
-    shape = (len(request.settings), request.shots, request.settings.width)
-    uneven = isinstance(answer, list) and len(answer) == shape[0]
-    uneven = uneven and all(isinstance(each, np.ndarray) and each.shape[1:] == shape[2:] for each in answer)
+def shots_of(request: Request, answer: Any, analog: bool = False) -> Answer:
+    """Check what a backend returned for a request."""
+    shape, name = (len(request.settings), request.shots, request.settings.width), "The backend's answer"
+    widths = {(shape[2],), (shape[2] + request.heralds * (not analog),)}
+    uneven = (
+        isinstance(answer, list)
+        and len(answer) == shape[0]
+        and all(isinstance(a, np.ndarray) for a in answer)
+    )
+    uneven = uneven and len(found := {each.shape[1:] for each in answer}) == 1 and found <= widths
     try:
-        name = "The backend's answer"
-        bits = as_bits(np.concatenate([as_array(each, name) for each in answer]) if uneven else answer, name)
+        join = np.ma.concatenate if uneven and any(map(np.ma.is_masked, answer)) else np.concatenate
+        bits, extras = as_record(join(answer) if uneven else answer, name, analog=analog)
     except InputError as error:
         raise BackendError(str(error)) from error
-    if uneven:
-        if not len(bits) and request.reference:
-            raise MissingResultError("The backend returned no shots of the calibration.")
-        return bits, np.array([len(each) for each in answer])
-    bits = bits[:, None] if request.shots == 1 and bits.ndim == 2 else bits
-    if bits.shape != shape:
-        raise BackendError(f"The backend returned shape {bits.shape}, not (settings, shots, bits) = {shape}.")
-    return bits.reshape(-1, shape[2]), np.full(shape[0], shape[1])
+    if uneven and not len(bits) and request.reference:
+        raise MissingResultError("The backend returned no shots of the calibration.")
+    given = (len(bits), 1, *bits.shape[1:]) if request.shots == 1 and bits.ndim == 2 else bits.shape
+    if not uneven and (given[:2] != shape[:2] or given[2:] not in widths):
+        raise BackendError(f"The backend returned shape {given}, not (settings, shots, bits) = {shape}.")
+    flat = bits.reshape(-1, bits.shape[-1])
+    extras = {kind: each.reshape(flat.shape)[:, : shape[2]] for kind, each in extras.items()}
+    extras |= {"heralds": flat[:, shape[2] :]} if flat.shape[1] > shape[2] else {}
+    shots = np.array([len(each) for each in answer]) if uneven else np.full(shape[0], shape[1])
+    return Answer(flat[:, : shape[2]], shots, extras)
 
 
-def _untwirled(request: Request, bits: Bits, shots: Ints) -> Bits:
-    flips = request.settings.flips
-    return pack_bits(bits if flips is None else bits ^ np.repeat(flips, shots, axis=0))
+def _untwirled(request: Request, answer: Answer) -> Bits:
+    if (flips := request.settings.flips) is None:
+        return pack_bits(answer.bits)
+    return pack_bits(
+        (answer.bits ^ np.repeat(flips, answer.shots, axis=0)) & ~answer.extras.get("lost", np.uint8(0))
+    )
 
 
 def check_client(backend: Backend, client: Any) -> None:

@@ -20,7 +20,7 @@ from labshadow.data.provenance import Provenance
 from labshadow.data.store.directory import RunDirectory, new_folder, new_manifest
 from labshadow.data.store.series import point_name, write_record
 from labshadow.errors import InputError
-from labshadow.experiment.chunks import readout_request
+from labshadow.experiment.calibrating import basis_states
 from labshadow.experiment.points import planned_points, reached_factors
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.ensembles.layers import logical_circuits
@@ -56,8 +56,12 @@ def export_schedule(
     from qiskit import QuantumCircuit
 
     as_choice(format, "format", FORMATS)
-    if not isinstance(calibrate, bool | CalibrationPlan) or getattr(calibrate, "damping", False):
-        raise InputError("calibrate must be True, False or a CalibrationPlan without damping.")
+    if not isinstance(calibrate, bool | CalibrationPlan) or any(
+        getattr(calibrate, name, False) for name in ("damping", "effects", "crosstalk", "preparation")
+    ):
+        raise InputError(
+            "calibrate must be True, False or a CalibrationPlan of shots and groups, without damping."
+        )
     size = max(schedule.qubits or [schedule.num_qubits - 1]) + 1
     sweep = as_points(QuantumCircuit(size) if circuit is None else circuit)
     seed = resolve_seed(schedule.seed if seed is None else seed)
@@ -86,7 +90,7 @@ def export_schedule(
             if len({each.qubits for each in requests}) > 1:
                 raise InputError("The points end on different wires, so no one calibration serves them.")
             width, each = first.settings.width, -(-plan.shots // _PATTERNS_PER_BIT)
-            reference = readout_request(first.circuit.num_qubits, first.qubits, plan.patterns(width, each))
+            reference = basis_states(plan.patterns(width, each)).asked(first.circuit.num_qubits, first.qubits)
             source = Provenance(name=CALIBRATION, schedule={"groups": as_groups(plan.groups, width)})
             _write(folder / CALIBRATION, Request(*reference, each, 0), "fixed", source, format)
     return Path(out).absolute()

@@ -1,6 +1,7 @@
 """From a circuit and a schedule to checked, compiled and priced chunks. Nothing is sent or written here."""
 
 import contextlib
+import copy
 import math
 import secrets
 from collections.abc import Callable, Mapping, Sequence
@@ -14,34 +15,34 @@ import stim
 from labshadow._arrays import as_count
 from labshadow._coordinates import as_lists
 from labshadow._progress import track
-from labshadow._seeds import resolve_seed, seed_of
+from labshadow._seeds import child_seed, resolve_seed, seed_of
 from labshadow.backends.base import Backend, Request, Terms, as_queue, retrying
 from labshadow.backends.compiler import CompilingBackend
 from labshadow.backends.selection import select_backend, stored_options
 from labshadow.backends.topology import refuse_idle_register
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 from labshadow.calibration.matching import matched, require_named
-from labshadow.calibration.patterns import as_groups
 from labshadow.caveats import warn
 from labshadow.circuits.folding import GATES, foldable
 from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.sweeps import as_points
 from labshadow.data.provenance import Provenance
+from labshadow.data.shots import require_correctable, require_suited
 from labshadow.data.store.directory import new_manifest
-from labshadow.data.store.manifest import CalibrationRequest, Execution, Manifest
+from labshadow.data.store.manifest import DETECTOR_VERSION, Execution, Manifest
 from labshadow.errors import AccountError, BackendError, InputError
+from labshadow.experiment.calibrating import calibration_request
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.job_states import as_budget
 from labshadow.experiment.points import PlannedPoint, planned_points, reached_factors
 from labshadow.experiment.recommending import Recommendation
-from labshadow.experiment.splitting import over_twirls, split_into_chunks
+from labshadow.experiment.splitting import interleaved, over_twirls, split_into_chunks
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.schedules import Schedule
 
 #: A time limit closer than this to the estimate, which is a lower bound, may well stop a job.
 TIGHT = 1.2
 _LESS = "Nothing was sent. Use fewer settings or shots"
-_CALIBRATION_CIRCUITS = 8
 _PACKAGES = ("labshadow", "numpy", "stim", "qiskit", "qiskit-aer", "qiskit-ibm-runtime")
 
 
@@ -208,7 +209,7 @@ def make_plan(
     if not (calibrate is None or isinstance(calibrate, bool | CalibrationPlan | ReadoutCalibration)):
         raise InputError("calibrate must be None, True, False, a CalibrationPlan or a ReadoutCalibration.")
     seed, sweep = resolve_seed(schedule.seed if seed is None else seed), as_points(circuit)
-    points = planned_points(sweep, schedule, seed)
+    points = planned_points(sweep, schedule := _twirling(schedule, calibrate), seed)
     options, folds = dict(options), max(sweep.folds) > 1
     twirls = as_count(options.pop("twirls"), "twirls") if "twirls" in options else None
     adapter = chosen_backend(backend, [point.request for point in points], options)
@@ -219,12 +220,22 @@ def make_plan(
     if isinstance(adapter, CompilingBackend) and adapter.noisy and schedule.qubits is None:
         for point in points:
             refuse_idle_register(point.preparation, point.request.qubits)
-    calibration = calibration_request(calibrate, adapter, settings)
+    _require_calibratable(calibrate, adapter, settings)
     compiled = retrying(adapter, lambda: adapter.prepare_points(requests))
-    if adapter.twirls_per_setting and not as_scheduled:
-        requests = over_twirls(requests, adapter, schedule.design == "fixed", twirls)
+    fixed, mixes = (
+        schedule.design == "fixed",
+        any(getattr(calibrate, n, False) for n in ("effects", "crosstalk")),
+    )
+    averaged = (
+        fixed and mixes and schedule.twirl
+    )  # over readout twirls, which must then vary within each basis
+    if (adapter.twirls_per_setting or averaged) and not as_scheduled:
+        requests = over_twirls(requests, adapter, fixed, twirls, child_seed(seed, 7) if averaged else None)
     elif twirls is not None and not adapter.free:
         raise InputError(f"{adapter.name} twirls no gates in this run, so leave out twirls.")
+    elif fixed and mixes and isinstance(calibrate, CalibrationPlan) and not (terms and as_queue(adapter)):
+        requests = interleaved(requests, adapter)
+    calibration = calibration_request(calibrate, adapter, requests[0])
     execution = Execution(
         id=secrets.token_hex(6),
         backend=adapter.name,
@@ -237,6 +248,7 @@ def make_plan(
         seed=seed,
         calibration=calibration,
         terms=None if terms is None else terms.model_dump(),
+        analog=getattr(adapter, "analog", False),
         given_name=adapter.given_name,
         shot_seed=_shot_seed(seed, points, adapter),
     )
@@ -252,12 +264,12 @@ def make_plan(
         manifest.format_version, manifest.coordinates = 2, as_lists(coordinates)
     known = {"backend": adapter.name, "physical_qubits": adapter.physical_qubits, "versions": _versions()}
     provenance = source.model_copy(update={**known, "seed": seed, "time": datetime.now(UTC)})
-    provenance = provenance.model_copy(
-        update={"twirled": execution.twirls is not None and schedule.design == "fixed"}
-    )
+    provenance = provenance.model_copy(update={"twirled": execution.twirls is not None and fixed})
     chunks = split_into_chunks(execution, requests, adapter, getattr(schedule, "synthesis", "full"))
     if chunks[0].hand or any(fold % 1 for fold in sweep.folds):
         manifest.format_version = 4
+    if mixes or execution.analog or (calibration and calibration.preparation):
+        manifest.format_version = DETECTOR_VERSION
     if isinstance(calibrate, ReadoutCalibration):
         require_named(calibrate, [point.provenance.get("physical_qubits") for point in execution.points])
         width = execution.readout_width or settings.width
@@ -285,37 +297,35 @@ def _shot_seed(seed: int, points: Sequence[PlannedPoint], backend: Backend) -> i
     return seed_of(repr(facts).encode(), *(array.tobytes() for array in arrays))
 
 
-def calibration_request(calibrate: Any, backend: Backend, settings: Settings) -> CalibrationRequest | None:
-    """How a run calibrates on this backend, for the user's `calibrate`."""
-    if backend.rewires and calibrate is not False:
-        if calibrate is not None:
-            raise InputError(
-                f"No calibration holds on {backend.name}, so pass calibrate=False. {backend.rewires}"
-            )
-        warn("uncorrected-noise", f"Readout is not calibrated on {backend.name}. {backend.rewires}")
-        return None
-    if isinstance(calibrate, ReadoutCalibration) or not (backend.noisy if calibrate is None else calibrate):
-        return None
-    plan = calibrate if isinstance(calibrate, CalibrationPlan) else CalibrationPlan()
-    groups = [list(group) for group in as_groups(plan.groups, settings.width) if len(group) > 1]
-    wanted = backend.noisy_gates if plan.damping is None else plan.damping
-    damping = settings.cliffords is not None and wanted
-    request = CalibrationRequest(shots=plan.shots, groups=groups, damping=damping)
-    if backend.terms is None:
-        return request
-    request.shots_each = backend.terms.allowed_shots(-(-2 * plan.shots // _CALIBRATION_CIRCUITS))
-    if as_queue(backend) is None:
-        return request
-    # A job has one number of shots, and each costs money, so the whole run shares one calibration.
-    if damping:
-        message = (
-            f"On {backend.name} the noise of the Cliffords' gates is not calibrated, since that takes as many circuits "
-            "again. Run the schedule on an empty circuit too, and pass its data to ls.calibrate_damping."
+def _twirling(schedule: Schedule, calibrate: Any) -> Schedule:
+    """The schedule, with a readout twirl if the calibration needs one."""
+    if schedule.twirl or not getattr(calibrate, "crosstalk", False):
+        return schedule
+    twirled = copy.copy(schedule)
+    twirled.twirl = True
+    return twirled
+
+
+def _require_calibratable(calibrate: Any, backend: Backend, settings: Settings) -> None:
+    if isinstance(calibrate, ReadoutCalibration):
+        require_suited(settings, calibrate)
+    elif isinstance(calibrate, CalibrationPlan) and (calibrate.effects or calibrate.crosstalk):
+        require_correctable(settings, effects=calibrate.effects)
+    if not getattr(backend, "analog", False):
+        return
+    if isinstance(calibrate, ReadoutCalibration):
+        can_read = bool(calibrate.clouds)
+    else:
+        plan = calibrate if isinstance(calibrate, CalibrationPlan) else CalibrationPlan()
+        can_read = bool(backend.noisy if calibrate is None else calibrate) and not (
+            plan.groups or plan.preparation
         )
-        if plan.damping:
-            raise InputError(message)
-        warn("uncorrected-noise", message)
-    return request.model_copy(update={"shared": True, "damping": False})
+        can_read = can_read and settings.cliffords is None and not (backend.terms and as_queue(backend))
+    if not can_read:
+        raise InputError(
+            f"{backend.name} returns signals, which need a detector. Pass one from ReadoutCalibration.from_signals as "
+            "calibrate, or let each job of a local schedule calibrate, without groups or preparation."
+        )
 
 
 def chosen_backend(backend: Any, requests: Sequence[Request], options: Mapping[str, Any]) -> Backend:

@@ -41,7 +41,7 @@ class PlannedPoint:
 
     def record(self, backend: Backend, foldable_gates: int | None) -> Point:
         """For the manifest of a series."""
-        fields = {"circuit", "circuit_sha256", "permutation", "schedule", "partners"}
+        fields = {"circuit", "circuit_sha256", "permutation", "schedule", "partners", "registers"}
         own = self.provenance.model_dump(mode="json", include=fields) | {"foldable_gates": foldable_gates}
         own["physical_qubits"] = backend.qubits_read_at(self.request.point)
         return Point(wires=list(self.request.qubits), fold=self.request.fold, provenance=own)
@@ -66,6 +66,11 @@ def measured_part(preparation: Preparation, schedule: Schedule) -> tuple[tuple[i
         permutation=preparation.permutation,
         schedule=described,
         notes=notes,
+        registers={
+            register.name: [circuit.find_bit(bit).index for bit in register]
+            for register in getattr(circuit, "cregs", ())
+        }
+        or None,
         partners=len(joined_to(circuit, wires).intersection(preparation.logical) - set(wires)),
     )
 

@@ -123,6 +123,10 @@ def plan_pilot(
             parsed, width, rows, each, max_bases=max_bases, qubits=qubits, twirl=bool(twirl)
         )
 
+    if any(getattr(calibrate, name, False) for name in ("effects", "crosstalk")):
+        raise InputError(
+            "A run to a precision cannot plan for measured effects or crosstalk. Use ls.run with a schedule."
+        )
     rough = schedule(settings, FOLDS)
     wires = measured_part(preparation, rough)[0]
     adapter = chosen_backend(backend, [Request(preparation.circuit, wires, rough.draw(0), FOLDS, 0)], options)
@@ -157,7 +161,7 @@ def plan_pilot(
         plan = planned(room * size)
     assert plan.manifest.execution is not None
     execution = plan.manifest.execution
-    plan.manifest.format_version, execution.goal = 3, goal
+    plan.manifest.format_version, execution.goal = max(3, plan.manifest.format_version), goal
     # Runs with one seed and other goals can have the same pilot, and must not have the same shots.
     execution.shot_seed = seed_of(repr((execution.shot_seed, goal, budget)).encode())
     return replace(plan, most_shots=math.ceil(needed))

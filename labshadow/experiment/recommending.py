@@ -14,7 +14,7 @@ from labshadow.backends.base import Backend, Terms
 from labshadow.backends.selection import adapter_for
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
-from labshadow.data.opening import one_state
+from labshadow.data.detector import detected
 from labshadow.errors import InputError
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.schedules import Schedule
@@ -91,7 +91,7 @@ def recommend_shots(
     for name, amount in (("budget", budget), ("precision", precision)):
         if amount is not None and not (isinstance(amount, int | float) and 0 < amount < math.inf):
             raise InputError(f"{name} must be a number above 0, not {amount!r}.")
-    between, within = variance_parts(one_state(pilot), observables)
+    between, within = variance_parts(detected(pilot), observables)
 
     shots = _best_shots(lambda shots: float(np.max(between + within / shots)), prices)
     return _sized(Recommendation(shots, between, within, prices.currency), prices, budget, precision)
@@ -125,7 +125,7 @@ def for_same_money(
     pilot: Dataset | PathLike, observables: Any, terms: Terms | None, drawn: Settings, schedule: Schedule
 ) -> Recommendation:
     """The advice for a planned run, with as many settings as the price of its own would buy."""
-    pilot, terms = one_state(pilot), terms or Terms()
+    pilot, terms = detected(pilot), terms or Terms()
     alike = (pilot.settings.kind, pilot.num_qubits) == (drawn.kind, drawn.num_qubits)
     if not (schedule.design == "random" and alike and drawn.same_ensemble(pilot.settings)):
         raise InputError(

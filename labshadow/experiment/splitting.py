@@ -16,38 +16,63 @@ from labshadow.thresholds import FEW_HITS, GATE_TWIRLS, MOST_GATE_TWIRLS, SHOTS_
 
 
 def over_twirls(
-    requests: Sequence[Request], backend: Backend, fixed: bool, wanted: int | None
+    requests: Sequence[Request],
+    backend: Backend,
+    fixed: bool,
+    wanted: int | None,
+    flips_seed: int | None = None,
 ) -> list[Request]:
-    """The requests of a backend that twirls gates, with the shots rounded up so that all twirls get equally many.
+    """The requests of a run that averages over twirls, with the shots rounded up so that all twirls get equally many.
 
     A drawn setting is a sampling unit, whatever twirls it holds. A chosen basis is repeated, with one twirl each time.
+    With a `flips_seed` that holds for the readout twirl too.
     """
     settings, shots, terms = requests[0].settings, requests[0].shots, backend.terms
-
-    def least_rounding(counts: range) -> tuple[int, int]:
-        count = min(counts, key=lambda each: -shots % each)
-        return count, -(-shots // count)
-
     if not fixed:
         most = min(wanted or GATE_TWIRLS, backend.twirls_per_setting, shots)
-        twirls, each = least_rounding(range(most, most // 2, -1))
+        twirls, each = _least_rounding(shots, range(most, most // 2, -1))
         return [replace(request, shots=twirls * each, twirls=twirls) for request in requests]
-    rarest = int(np.unique(row_hashes(*settings.content()), return_counts=True)[1].min())
+    rarest = int(np.unique(row_hashes(*replace(settings, flips=None).content()), return_counts=True)[1].min())
     fewest = -(-(wanted or GATE_TWIRLS) // rarest)
     if wanted is None and terms is None:  # no price hangs on the number of circuits
         fewest = max(fewest, min(shots // SHOTS_PER_TWIRL, MOST_GATE_TWIRLS // rarest))
     room = shots // (terms.min_shots if terms else 1)
-    repeats, each = least_rounding(range(min(fewest, room), min(fewest if wanted else 2 * fewest, room) + 1))
+    repeats, each = _least_rounding(
+        shots, range(min(fewest, room), min(fewest if wanted else 2 * fewest, room) + 1)
+    )
     if rarest * repeats < FEW_HITS and each > 1:
         warn(
             "schedule",
-            f"Some bases get only {rarest * repeats} gate twirls, whose {each:,} shots share any coherent error. The "
-            "error bars cannot show that. Take more shots, or ask for more twirls.",
+            f"Some bases get only {rarest * repeats} twirls, whose {each:,} shots share any coherent error or bias. "
+            "The error bars cannot show that. Take more shots, or ask for more twirls.",
         )
-    return [
-        replace(own, settings=own.settings.followed_by([own.settings] * (repeats - 1)), shots=each, twirls=1)
-        for own in requests
-    ]
+    found, rng = [], np.random.default_rng(flips_seed or 0)
+    for own in (_repeated(request, repeats, each) for request in requests):
+        fresh = own.settings
+        if flips_seed is not None:
+            fresh = replace(fresh, flips=rng.integers(2, size=(len(fresh), fresh.width), dtype=np.uint8))
+        found.append(replace(own, settings=fresh, twirls=1 if backend.twirls_per_setting else None))
+    return found
+
+
+def interleaved(requests: Sequence[Request], backend: Backend) -> list[Request]:
+    """A fixed design with a part of every basis in each job, so that the jobs' mean calibration suits all bases."""
+    first = requests[0]
+    jobs = -(-len(first.settings) * len(requests) // backend.settings_per_chunk(first))
+    most = first.shots // (backend.terms.min_shots if backend.terms else 1)
+    repeats, each = _least_rounding(first.shots, range(min(jobs, most), min(2 * jobs - 1, most) + 1))
+    return [_repeated(own, repeats, each) for own in requests]
+
+
+def _least_rounding(shots: int, counts: range) -> tuple[int, int]:
+    count = min(counts, key=lambda each: -shots % each)
+    return count, -(-shots // count)
+
+
+def _repeated(request: Request, repeats: int, shots: int) -> Request:
+    return replace(
+        request, settings=request.settings.followed_by([request.settings] * (repeats - 1)), shots=shots
+    )
 
 
 def _dealt(requests: Sequence[Request], most: int) -> list[list[int]]:
@@ -89,9 +114,9 @@ def split_into_chunks(
             chunks.append(ChunkWork(execution, first + len(chunks), settings, reference, hand=own))
     if execution.calibration is not None and execution.calibration.shared:
         readout = ChunkWork(execution, len(chunks), chunks[0].settings, None, True)
-        (whole,) = readout.requests([requests[0].circuit])
-        patterns = len(whole.settings)
-        jobs = backend.terms.jobs(patterns, whole.shots) if backend.terms else 1
+        whole = readout.requests([requests[0].circuit])
+        patterns = sum(len(each.settings) for each in whole)
+        jobs = backend.terms.jobs(patterns, whole[0].shots) if backend.terms else 1
         for part in range(jobs):
             span = patterns * part // jobs, patterns * (part + 1) // jobs
             chunks.append(replace(readout, index=first + len(chunks), rows=span))

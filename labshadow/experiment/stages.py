@@ -24,15 +24,10 @@ from labshadow.data.store.manifest import Goal, Stage
 from labshadow.estimators.grouped.forecast import Forecast
 from labshadow.estimators.grouped.split_means import goal_hash
 from labshadow.experiment import stored
+from labshadow.experiment.calibrating import calibration_request
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.job_states import money_spent, seconds_spent
-from labshadow.experiment.planning import (
-    TIGHT,
-    Price,
-    calibration_request,
-    price_of,
-    total,
-)
+from labshadow.experiment.planning import TIGHT, Price, price_of, total
 from labshadow.experiment.splitting import split_into_chunks
 from labshadow.measurements.ensembles.pauli import BasisSchedule
 
@@ -214,8 +209,8 @@ class _Planner:
             calibrations = 1 if earlier.shared else len(split(stage))
             each = math.ceil(self.sizing.calibration_ratio * len(bases) * shots / 2 / calibrations)
             least = max(self.sizing.goal.calibration_shots, _LEAST_CALIBRATION_SHOTS)
-            wanted = CalibrationPlan(max(each, least), earlier.groups)
-            stage.calibration = calibration_request(wanted, self.backend, settings)
+            wanted = CalibrationPlan(max(each, least), earlier.groups, preparation=earlier.preparation)
+            stage.calibration = calibration_request(wanted, self.backend, request)
         works = split(stage)
         prices = [price_of(self.backend, work.requests(self.circuits)) for work in works]
         return _Addition(stage, works, prices)

@@ -8,7 +8,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import stim
 
 from labshadow import _files, limits
@@ -20,7 +19,7 @@ from labshadow.caveats import warn
 from labshadow.data.store.directory import RunDirectory, remove_abandoned
 from labshadow.data.store.manifest import Chunk, Execution
 from labshadow.errors import InputError, StorageError
-from labshadow.experiment.chunks import ChunkWork, by_shot
+from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.planning import Plan, Price
 
 _COMPILED = "compiled.qpy"
@@ -54,7 +53,7 @@ def add_work(
     earlier = [sum(chunk.settings for chunk in manifest.chunks)] * manifest.num_points
     for work, price in zip(works, prices, strict=True):
         if work.only_readout:
-            rows = len(work.requests(circuits)[0].settings)
+            rows = sum(len(each.settings) for each in work.requests(circuits))
             chunk = Chunk(index=work.index, settings=rows, shots=0, settings_sha256="")
             manifest.readout, *manifest.more_readout = [*manifest.readouts, chunk]
         else:
@@ -169,7 +168,7 @@ def _record(run: RunDirectory, work: ChunkWork, arrays: Mapping[str, Array], che
     job = chunk.jobs[-1] if chunk.jobs else None
     time = chunk.time or datetime.now(UTC)
     origin = {"device": source.backend, "physical_qubits": source.physical_qubits, "job_id": job and job.id}
-    whole = _whole_readout(run, chunk, arrays) if work.only_readout else arrays
+    whole = _whole_readout(run, chunk, arrays) if work.only_readout else [arrays]
     calibration = None if whole is None else work.calibration(whole, time=time, **origin)
     if calibration is not None:
         index = run.add_calibration(calibration)
@@ -181,7 +180,7 @@ def _record(run: RunDirectory, work: ChunkWork, arrays: Mapping[str, Array], che
     if notes:
         run.manifest.provenance = source.noting(*notes)
     if not (complete := work.only_readout or arrays["shots"].all()):
-        run.manifest.format_version = 4
+        run.manifest.format_version = max(4, run.manifest.format_version)
     if complete and not work.only_readout:
         run.save(chunk)
     else:
@@ -191,13 +190,12 @@ def _record(run: RunDirectory, work: ChunkWork, arrays: Mapping[str, Array], che
 
 def _whole_readout(
     run: RunDirectory, chunk: Chunk, arrays: Mapping[str, Array]
-) -> Mapping[str, Array] | None:
+) -> list[Mapping[str, Array]] | None:
     """The arrays of all jobs of a shared calibration, if this one is the last to arrive."""
     jobs = run.manifest.readouts_of(chunk.stage)
     if any(each.sha256 is None and each is not chunk for each in jobs):
         return None
-    parts = [by_shot(arrays if each is chunk else run.read_shots(each.index)) for each in jobs]
-    return {name: np.concatenate([part[name] for part in parts]) for name in arrays}
+    return [arrays if each is chunk else run.read_shots(each.index) for each in jobs]
 
 
 def _checksum(file: Path) -> str | None:

@@ -12,10 +12,11 @@ from labshadow import _files
 from labshadow._arrays import Array, pack_bits
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.matching import matched
+from labshadow.caveats import warn
 from labshadow.data.provenance import Provenance
-from labshadow.data.shots import Shots
+from labshadow.data.shots import Shots, encode_extras
 from labshadow.data.store import encoding, journal
-from labshadow.data.store.manifest import Chunk, Manifest
+from labshadow.data.store.manifest import DETECTOR_VERSION, Chunk, Manifest
 from labshadow.errors import InputError, OutputExistsError, StorageError, refuse_existing
 from labshadow.measurements.ensembles.base import Settings
 
@@ -170,10 +171,21 @@ class RunDirectory:
 
     def write_shots(self, index: int, arrays: Mapping[str, Array]) -> str:
         """Store a chunk's arrays, never over others, and return their checksum."""
+        if "lost" in arrays or "signals" in arrays:
+            self._raise_version()
         return _write(self.shots_file(index), arrays)
+
+    def _raise_version(self) -> None:
+        """Before anything is written that a reader of an earlier version would misread."""
+        if self.manifest.format_version < DETECTOR_VERSION:
+            self.manifest.format_version = DETECTOR_VERSION
+            if (self.path / MANIFEST).exists():
+                self.write_manifest()
 
     def add_calibration(self, calibration: ReadoutCalibration) -> int:
         """The index of a calibration in the manifest, adding it if it is new."""
+        if calibration.mixes_paulis:
+            self._raise_version()
         record, records = calibration.to_record(), self.manifest.calibrations
         for index in range(len(self._indices), len(records)):
             self._indices.setdefault(records[index].model_dump_json(), index)
@@ -304,19 +316,27 @@ def shot_arrays(data: Shots) -> dict[str, Array]:
         "bits": pack_bits(data.shot_bits),
         "shots": shots.astype(np.min_scalar_type(shots.max())),
         **data.lineage.encode(),
+        **encode_extras(data.extras),
     }
 
 
 def new_manifest(settings: Settings, design: str, provenance: Provenance) -> Manifest:
     """A manifest without chunks."""
     ensemble = encoding.describe_ensemble(settings)
+    version = DETECTOR_VERSION if provenance.condition else 1
     return Manifest.model_validate(
-        {"format_version": 1, "provenance": provenance, "design": design, "ensemble": ensemble}
+        {"format_version": version, "provenance": provenance, "design": design, "ensemble": ensemble}
     )
 
 
 def save(data: Shots, path: _files.PathLike) -> None:
     """Write a dataset as a new, complete run."""
+    if data.unconditioned is not None and data.calibrations:
+        warn(
+            "lossy-export",
+            "Only the kept shots are saved, and readout errors on the post-selected qubits cannot be corrected from "
+            "them. Save the data before post-selecting too.",
+        )
     with RunDirectory.create(path, new_manifest(data.settings, data.design, data.provenance)) as run:
         for part in data.parts():
             calibration = None if part.calibration is None else run.add_calibration(part.calibration)
@@ -333,6 +353,8 @@ def own_arrays(data: Shots) -> dict[str, Array]:
     """Everything about a dataset, as one run's manifest and a single chunk."""
     manifest = new_manifest(data.settings, data.design, data.provenance)
     manifest.calibrations = [calibration.to_record() for calibration in data.calibrations]
+    if data.mixes_paulis or data.extras.keys() - {"heralds"}:
+        manifest.format_version = DETECTOR_VERSION
     arrays = {"manifest": _files.record_array(manifest)}
     arrays |= {f"settings_{name}": array for name, array in encoding.encode_settings(data.settings).items()}
     return arrays | shot_arrays(data) | ({} if data.epochs is None else {"epochs": data.epochs})

@@ -6,7 +6,7 @@ from pathlib import Path
 from pydantic import BaseModel, PositiveInt
 
 from labshadow import _files
-from labshadow.calibration.readout import CalibrationRecord
+from labshadow.calibration.records import CalibrationRecord
 from labshadow.data.store.manifest import Chunk, Manifest
 from labshadow.errors import StorageError
 

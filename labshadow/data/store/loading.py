@@ -17,6 +17,7 @@ from labshadow.data.lineage import Lineage, checksum, name_of
 from labshadow.data.merging import concatenate
 from labshadow.data.provenance import Provenance
 from labshadow.data.series import Series
+from labshadow.data.shots import EXTRAS, decode_extras
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.manifest import Chunk, Execution, Manifest
 from labshadow.errors import InputError, LabshadowError, StorageError
@@ -51,6 +52,7 @@ def dataset_of(
     if point is not None and manifest.execution:
         source = Provenance.model_validate(source.model_dump() | manifest.execution.points[point].provenance)
     data = replace(Dataset.from_shots(settings, bits, offsets, manifest.design), provenance=source)
+    data = replace(data, extras=extras) if (extras := decode_extras(arrays, bits.shape)) else data
     # A dilation's rows are pooled into one setting, unless they have calibrations of their own.
     data = replace(data, settings=settings, offsets=offsets) if "epochs" in arrays else data
     if "roots" in arrays:
@@ -66,7 +68,10 @@ def _implied_lineage(
     data: Dataset, bits: Array, execution: Execution | None, first: int, point: int | None
 ) -> Lineage:
     """The identities that a run's manifest and its shots fix, so that every opening finds the same ones."""
-    source, content = data.provenance, (first, point, checksum(bits))
+    source, content = (
+        data.provenance,
+        (first, point, checksum(bits if data.signals is None else data.signals)),
+    )
     if execution is None:
         known = source.time is not None or is_distinctive(data)
         name = name_of(source.model_dump_json(), *content, *data.settings.content()) if known else None
@@ -111,12 +116,13 @@ def chunk_points(
     """The same from a chunk's arrays. Each point of its `hand` has `first` earlier settings, and its own rates."""
     points, found = manifest.execution.points if manifest.execution else [], {}
     shots, each = arrays["shots"].reshape(len(hand), -1), len(settings) // len(hand)
-    all_bits = np.split(arrays["bits"], np.cumsum(shots.sum(1, dtype=np.int64))[:-1])
+    ends = np.cumsum(shots.sum(1, dtype=np.int64))[:-1]
+    by_point = {name: np.split(arrays[name], ends) for name in ("bits", *EXTRAS) if name in arrays}
     for place, number in enumerate(hand):
         if len(hand) > 1 and not shots[place].any():
             continue
         own = settings.select(slice(place * each, (place + 1) * each))
-        part = {**arrays, "bits": all_bits[place], "shots": shots[place]}
+        part = {**arrays, **{name: own[place] for name, own in by_point.items()}, "shots": shots[place]}
         data, rates = dataset_of(own, part, manifest, first, number if points else None), calibration
         source = data.provenance
         if points and rates is not None and rates.origin.physical_qubits:

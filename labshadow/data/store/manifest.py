@@ -14,9 +14,10 @@ from pydantic import (
     StrictInt,
 )
 
-from labshadow.calibration.readout import CalibrationRecord
+from labshadow.calibration.records import CalibrationRecord
 from labshadow.data.provenance import Provenance
 
+DETECTOR_VERSION = 5
 CoordinateLists = Annotated[dict[str, list[StrictInt] | list[FiniteFloat] | list[str]], Field(min_length=1)]
 
 
@@ -82,7 +83,8 @@ class Chunk(BaseModel):
 class CalibrationRequest(BaseModel):
     """How a run calibrates: in each chunk, or if `shared` in jobs of its own.
 
-    Each calibration circuit has `shots_each` shots, by default as many as a setting.
+    Each calibration circuit has `shots_each` shots, by default as many as a setting. Without `rows`, it prepares
+    `CalibrationPlan.patterns`. The other fields are those of a `RowLayout` and of the plan.
     """
 
     shots: PositiveInt
@@ -90,6 +92,14 @@ class CalibrationRequest(BaseModel):
     damping: bool = False
     shots_each: PositiveInt | None = None
     shared: bool = False
+    period: PositiveInt = 1
+    rows: PositiveInt | None = None
+    pulse_rows: NonNegativeInt = 0
+    effects: bool = False
+    #: Whether the run twirls its readout, and so must its detector tomography.
+    twirled: bool = False
+    crosstalk: bool = False
+    preparation: bool = False
 
 
 class Point(BaseModel):
@@ -146,6 +156,8 @@ class Execution(BaseModel):
     #: If the backend twirls gates: the twirls of each setting, and how often each of the schedule's settings is listed.
     twirls: PositiveInt | None = None
     repeats: PositiveInt = 1
+    #: Whether the backend answers with signals in place of bits.
+    analog: bool = False
 
     def at_stage(self, stage: int) -> "Execution":
         """With the shots and the calibration of this stage."""
@@ -158,11 +170,12 @@ class Manifest(BaseModel):
     """manifest.json. Data that labshadow did not measure itself have no `execution`.
 
     A run has the lowest version that can describe it, so that only a release which would misread it refuses it: 2
-    for a series, 3 for a run to a precision, and 4 for partial folds, hands of points or settings without shots.
+    for a series, 3 for a run to a precision, 4 for partial folds, hands of points or settings without shots, and
+    `DETECTOR_VERSION` for lost qubits, signals, post-selection on outcomes, measured effects and crosstalk.
     """
 
     format: Literal["labshadow-run"] = "labshadow-run"
-    format_version: int = 4
+    format_version: int = DETECTOR_VERSION
     #: The number of changes that have come from the journal.
     revision: NonNegativeInt = 0
     coordinates: CoordinateLists | None = None

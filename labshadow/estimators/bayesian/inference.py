@@ -16,8 +16,9 @@ from labshadow._seeds import child_seed, resolve_seed
 from labshadow.algebra.observables import parse_observables
 from labshadow.caveats import Caveat, issue
 from labshadow.data.dataset import Dataset
+from labshadow.data.detector import detected
 from labshadow.data.distinct import distinct_shots
-from labshadow.data.opening import DataOrSeries, one_state, opened
+from labshadow.data.opening import DataOrSeries, opened
 from labshadow.data.series import Series
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.bayesian.likelihoods import (
@@ -118,7 +119,7 @@ def posterior(
     if isinstance(series := opened(data), Series):
         options = _Options(likelihood=likelihood, observables=observables, weight=weight, sampler=sampler)
         return _at_each_point(series, prior, resolve_seed(seed), options | {"chains": chains, "draws": draws})
-    data = one_state(series)
+    data = detected(series)
     prior = as_prior(prior, data.num_qubits)
     if isinstance(prior, NoisyCircuit):
         raise UnanswerableError(

@@ -24,7 +24,8 @@ from labshadow.algebra.observables import Observables, parse_observables
 from labshadow.algebra.paulis import from_pauli_vector
 from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
-from labshadow.data.opening import DataOrPath, DataOrSeries, one_state
+from labshadow.data.detector import detected
+from labshadow.data.opening import DataOrPath, DataOrSeries
 from labshadow.data.ordering import shuffled
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators import splitting
@@ -161,7 +162,7 @@ class LocalDuals:
     ) -> "LocalDuals":
         """Fit `qubits`, by default all. Without a `block_size`, take the one that held-out settings favour
         for most of `observables`, or 2 if there are none."""
-        data = one_state(data)
+        data = detected(data)
         outcomes = Outcomes.of(shuffled(data), sites_of(data, qubits))
         if outcomes.num_units < LEAST_UNITS:
             raise UnanswerableError(f"Fitting duals needs at least {LEAST_UNITS} settings. Take more.")
@@ -190,7 +191,7 @@ class LocalDuals:
 
     def values(self, data: DataOrPath, observables: Any) -> Floats:
         """Each sampling unit's own estimate: (units,), or (observables, units) for a list."""
-        data = one_state(data)
+        data = detected(data)
         outcomes = self._outcomes(data)
         parsed = _covered(observables, data, outcomes)
         values = unit_totals(self._fit, outcomes, parsed) / outcomes.shots + parsed.constants[:, None]
@@ -199,7 +200,7 @@ class LocalDuals:
     @over_points("data")
     def estimate(self, data: DataOrSeries, observables: Any) -> Estimate:
         """Estimate observables, given as for `ls.expectation`, on shots that the fit has not seen."""
-        data = one_state(data)
+        data = detected(data)
         outcomes = self._outcomes(data)
         require_other_shots(data, self._fitted_on)
         parsed = _covered(observables, data, outcomes)

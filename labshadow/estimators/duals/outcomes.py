@@ -107,6 +107,10 @@ class Outcomes:
         if data.design != "fixed":
             return shots
         rounds, readings, effects = rounds_of(data, sites), None, shots.effects
+        if data.mixes_paulis and data.shares_twirls:
+            raise UnanswerableError(
+                'Shots that share a twirl are not independent here. Use method="matched".'
+            )
         if len(data.calibrations) > 1 or (data.calibrations and data.settings.flips is not None):
             readings = Readings.of(data.by_shot(), sites).select(rounds.ravel())
             effects = [[np.mean(tables, axis=0) for tables in zip(*effects, strict=True)]]
@@ -236,9 +240,10 @@ def rounds_of(data: Dataset, sites: Sequence[tuple[int, ...]]) -> Ints:
     setting, and rounds are independent.
     """
     qubits = [qubit for site in sites for qubit in site]
-    bases = np.repeat(data.settings.require_bases()[:, qubits], data.shots_per_setting, axis=0)
+    bases = np.repeat(data.settings.nominal.require_bases()[:, qubits], data.shots_per_setting, axis=0)
     basis_of, (_, counts) = row_codes(bases.T), distinct_rows(bases.T)
-    uniform = data.settings.paulis is not None and np.allclose(data.settings.paulis.probabilities, 1 / 3)
+    paulis = data.settings.nominal.paulis
+    uniform = paulis is not None and np.allclose(paulis.probabilities, 1 / 3)
     if len(counts) < 3 ** len(qubits) or np.ptp(counts) or not uniform:
         raise UnanswerableError(
             "In a fixed design, optimised duals are unbiased only if every basis of the observable's qubits "

@@ -8,6 +8,8 @@ import numpy as np
 from labshadow._arrays import Array, Ints
 from labshadow.algebra.observables import Observables
 from labshadow.data.dataset import Dataset
+from labshadow.data.detector import corrects_means
+from labshadow.data.effects import is_analog
 from labshadow.data.ordering import random_order
 from labshadow.errors import UnanswerableError
 from labshadow.estimators.duals.local_duals import estimate_with_local_duals
@@ -28,7 +30,9 @@ _TN_ICE_OBSERVABLES, _TN_ICE_QUBITS, _TN_ICE_TERMS, _TN_ICE_SHOTS = 2, range(4, 
 
 def automatic_mean(source: Source, observables: Observables, *, duals: bool = True) -> Estimate:
     """Each observable by the mean that suits the design or by fitted `duals`, whichever has the smaller error."""
-    if not duals:
+    head = source.head
+    # Fitted duals take neither lost qubits nor crosstalk, and only the likelier bit of a signal.
+    if not duals or "lost" in head.extras or corrects_means(head) or is_analog(head):
         return designed_mean(source, observables)
     if (
         source.head.settings.local is None
@@ -69,7 +73,7 @@ def _fitter(half: Dataset, observables: Observables) -> Callable[[Dataset, Obser
     if (
         quick
         and half.design == "random"
-        and half.settings.paulis is not None
+        and half.settings.nominal.paulis is not None
         and half.num_settings >= 5 * LEAST_UNITS
     ):
         return estimate_with_tn_ice

@@ -15,7 +15,8 @@ from labshadow._progress import track
 from labshadow.algebra.paulis import from_pauli_vector, to_pauli_vector
 from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
-from labshadow.data.opening import DataOrSeries, one_state
+from labshadow.data.detector import as_read, corrected, detected, intact
+from labshadow.data.opening import DataOrSeries
 from labshadow.errors import SizeLimitError, UnanswerableError
 from labshadow.estimators.assessing import assessed, within_range
 from labshadow.estimators.batches import batch_labels
@@ -71,16 +72,17 @@ def density_matrix(
     array([[1., 0.],
            [0., 0.]])
     """
-    data = one_state(data)
+    data = detected(data, with_loss=True)
     subsystems, single = listed_subsystems(qubits, data.num_qubits)
     view, steadiness = method_for("moment", method), steadiness_check(data, subsystems)
     # Subsystems of one size and design share a model, whose errors are worked out together.
-    groups: dict[tuple[str, int], dict[int, _MeanSnapshot]] = {}
+    groups: dict[tuple[Any, ...], dict[int, _MeanSnapshot]] = {}
     states: dict[int, Estimate] = {}
     for place, chosen in enumerate(track(subsystems, "Density matrices", len(subsystems))):
         try:
-            mean = _MeanSnapshot(data, chosen, view, len(subsystems))
-            groups.setdefault((mean.data.design, len(chosen)), {})[place] = mean
+            mean = _MeanSnapshot(own := intact(data, chosen), chosen, view, len(subsystems))
+            shots = -1 if own.lineage is data.lineage else place  # with loss, each has its own
+            groups.setdefault((mean.data.design, len(chosen), shots), {})[place] = mean
         except (UnanswerableError, SizeLimitError) as error:
             if single:
                 raise
@@ -107,7 +109,10 @@ def _name(qubits: Sequence[int]) -> str:
 
 
 def _estimate(means: Sequence["_MeanSnapshot"], data: Dataset, physical: bool) -> Estimate:
-    view, matrices = means[0].data, from_pauli_vector(np.array([each.vector for each in means]))
+    view, matrices = (
+        means[0].data,
+        from_pauli_vector(np.array([each.corrected(each.vector) for each in means])),
+    )
     method = "projected" if physical else "shadow" if view.design == data.design else "matched"
     value = np.array(list(map(nearest_state, matrices))) if physical else matrices
     estimate = assessed(
@@ -134,7 +139,11 @@ class _MeanSnapshot:
             "The density matrix's number of qubits", len(qubits), "MAX_MATRIX_QUBITS", "Choose fewer qubits."
         )
         self.data = data = view(data, self.qubits)
-        units, clustered = data.by_unit(), data.design == "fixed" and data.num_shots > data.num_settings
+        self.corrected = partial(corrected, data, self.qubits)
+        units, clustered = (
+            as_read(data.by_unit()),
+            data.design == "fixed" and data.num_shots > data.num_settings,
+        )
         tally = tally_of(units, qubits) if units.num_shots == units.num_settings else None
         tally = tally if tally and tally.size * size <= _MOST_NUMBERS else None
         # All of a list need the same stretches, whichever way they take.
@@ -153,7 +162,7 @@ class _MeanSnapshot:
             np.sqrt(independent / np.maximum(independent - 1, 1)) / self.hits,
         )
         if tally:  # a row for each kind of shot
-            parts = _parts((values - measured * self.vector) * self.scale)
+            parts = _parts(self.corrected((values - measured * self.vector) * self.scale))
             sums, squares, fourths = parts @ counts.T, parts**2 @ counts.T, np.square(parts**2) @ shots
         elif units.num_settings <= rows:  # a row for each unit
             parts, starts = (
@@ -169,8 +178,8 @@ class _MeanSnapshot:
         self.scatter = Scatter(sums, squares, fourths, units.num_settings, clustered)
 
     def _of_batches(self, labels: Ints) -> Floats:
-        totals, hits = batch_totals(self.data.by_unit(), self.qubits, labels)
-        return _parts((totals - hits * self.vector) * self.scale)
+        totals, hits = batch_totals(as_read(self.data.by_unit()), self.qubits, labels)
+        return _parts(self.corrected((totals - hits * self.vector) * self.scale))
 
 
 @dataclass(eq=False)
@@ -227,7 +236,7 @@ class DensityMatrixModel(ErrorModel):
         return Scatter.joined([vars(each).pop("scatter") for each in self.means], self._order)
 
     def fluctuations(self, weights: Any, batches: Batches | None) -> Fluctuations:
-        units, side = self.data[0].by_unit(), self._side
+        units, side = as_read(self.data[0].by_unit()), self._side
         rows = np.zeros((weights.shape[0], units.num_settings))
         for row, total in enumerate(rows):
             real, imaginary = weights[[row]].toarray().reshape(2, -1, side, side)
@@ -235,15 +244,14 @@ class DensityMatrixModel(ErrorModel):
             operators = (real + real.mT + 1j * (imaginary - imaginary.mT)) / 2
             for place in np.flatnonzero(operators.any((1, 2))).tolist():
                 mean = self.means[place]
-                total += unit_deviations(
-                    units, mean.qubits, mean.vector, to_pauli_vector(operators[place]) * mean.scale / side
-                )
+                slopes = mean.corrected(to_pauli_vector(operators[place]), transposed=True)
+                total += unit_deviations(units, mean.qubits, mean.vector, slopes * mean.scale / side)
         return Fluctuations([rows])
 
 
 def _elements(units: Dataset, qubits: Sequence[int]) -> Floats:
-    totals, hits = batch_totals(units, qubits)
-    return _parts(totals / hits)[:, 0]
+    totals, hits = batch_totals(as_read(units), qubits)
+    return _parts(corrected(units, qubits, totals / hits))[:, 0]
 
 
 def _stretch_labels(data: Dataset, values: int) -> tuple[Ints, int]:

@@ -2,20 +2,25 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from labshadow._memo import remembering
-from labshadow.algebra.observables import Observables, parse_observables
+from labshadow.algebra.observables import Observables, of_paulis, parse_observables
 from labshadow.caveats import Caveat, warn
+from labshadow.data.dataset import Dataset
+from labshadow.data.detector import corrects_means, detected
 from labshadow.data.effects import dead_qubit_message, dead_qubits
-from labshadow.data.opening import DataOrSeries, one_state
+from labshadow.data.opening import DataOrSeries
+from labshadow.data.selecting import unconditioned
 from labshadow.data.store.directory import RunDirectory
 from labshadow.errors import InputError
 from labshadow.estimators.assessing import answered, within_range
 from labshadow.estimators.drift import data_caveats, drift_of, with_steadiness
 from labshadow.estimators.estimate import AnyEstimate, Estimate
+from labshadow.estimators.linear.detectors import on_intact_shots, with_condition
 from labshadow.estimators.linear.finishing import spectral_bounds_of
 from labshadow.estimators.linear.projectors import mixed_values, with_projectors
 from labshadow.estimators.linear.streaming import Source
@@ -67,7 +72,15 @@ def expectation(
     estimator, streams = method_for("expectation", method, options), METHODS[method].streams
     if client is not None and not streams:
         raise InputError('Only the "shadow" and "matched" methods spread over Dask. Leave out the client.')
-    source = Source(data if isinstance(data, RunDirectory) else one_state(data), client)
+    if isinstance(data, Dataset) and needs_condition(data):
+        asked = parse_observables(observables, data.num_qubits, qubits)
+        both = with_condition(asked, data.provenance.condition or {})
+        found = expectation(unconditioned(data), both, method, client=client, **options)
+        ratios = replace(
+            found[:-1] / found[-1], names=asked.names, method=found.method, mixed=asked.constants
+        )
+        return answered(within_range(ratios.noting(*found.notes), *spectral_bounds_of(asked)), asked)
+    source = Source(data if isinstance(data, RunDirectory) else detected(data, with_loss=True), client)
     whole = parsed = parse_observables(observables, source.head.num_qubits, qubits, projectors=True)
     if (projectors := parsed.projectors).any():
         # Cliffords match Paulis, but no product of projectors.
@@ -78,6 +91,7 @@ def expectation(
         if (
             not METHODS[method].projector
             or settings.takes_axes_as_given
+            or (source.head.mixes_paulis and (corrects_means(source.head) or not by_shadow))
             or (settings.cliffords is not None and not by_shadow)
         ):
             whole = parsed = parsed.expanded()
@@ -103,6 +117,8 @@ def expectation(
             (np.arange(len(parsed)), Estimate(value, stderr, method=label, notes=notes, sources=Sources()))
         )
     if asked.any():
+        if not streams and "lost" in source.head.extras:
+            estimator = partial(on_intact_shots, estimator)
         found = estimator(source if streams else source.whole(), rest)
         parts.append((np.flatnonzero(asked), checked_mean(found, source, rest.listed)))
     found = parts[0][1] if asked.all() else placed(parts, parsed.names)
@@ -111,6 +127,23 @@ def expectation(
         found = with_projectors(found, source.whole(), alive, method_for("projector", method))
     found = replace(found, mixed=whole.constants if whole is parsed else mixed_values(whole))
     return answered(found, whole)
+
+
+def needs_condition(data: Dataset) -> bool:
+    """Whether the shots were post-selected on outcomes whose readout errors can be corrected."""
+    return data.unconditioned is not None and bool(data.calibrations)
+
+
+def kept_fraction(data: Dataset) -> Estimate:
+    """`Dataset.kept`."""
+    if not needs_condition(data):
+        value, stderr = data.provenance.kept or (1.0, 0.0)
+        return Estimate(value, stderr, names=("kept",))
+    whole, nothing = unconditioned(data), of_paulis(np.zeros((1, data.num_qubits), np.uint8))
+    found = expectation(whole, with_condition(nothing, data.provenance.condition or {}), "auto", duals=False)[
+        -1
+    ]
+    return replace(found * kept_fraction(whole), names=("kept",))
 
 
 def checked_mean(estimate: AnyEstimate, source: Source, observables: Observables) -> AnyEstimate:

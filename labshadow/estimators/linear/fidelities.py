@@ -11,6 +11,7 @@ from labshadow._arrays import as_choice, as_qubits
 from labshadow.algebra.observables import Observables, from_terms
 from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
+from labshadow.data.detector import detected
 from labshadow.data.effects import require_alive
 from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.data.ordering import setting_order
@@ -18,7 +19,7 @@ from labshadow.errors import SizeLimitError
 from labshadow.estimators.assessing import bounded, mean_per_shot, within_range
 from labshadow.estimators.drift import compare_jobs, data_caveats, with_steadiness
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.linear.expectations import expectation
+from labshadow.estimators.linear.expectations import expectation, needs_condition
 from labshadow.estimators.linear.fidelity_totals import FidelityTotals, choose_totals, is_ghz
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.methods import METHODS, method_for, methods_for
@@ -69,19 +70,20 @@ def fidelity(
     places = as_qubits(qubits, n)
     state = as_target(target, len(places), data.provenance if qubits is None else None)
     if METHODS[as_choice(method, "method", methods_for("fidelity"))].fidelity:
-        own: Estimate = method_for("fidelity", method, options)(data, state, places)
+        own: Estimate = method_for("fidelity", method, options)(detected(data), state, places)
         return replace(own, mixed=0.5 ** len(places))
-    if len(places) < n:
+    if len(places) < n or needs_condition(data):
         return _from_terms(data, projector(state, places, n), method, options)
+    given, data = detected(data, with_loss=True), detected(data)
     state = state if qubits is None else state.permuted(np.argsort(places).tolist())
     require_alive(data, range(n))
     if method == "auto" and set(options) <= {"duals"} and not _expands_well(data, state):
         method, options = "shadow", {}
     whole = method == "shadow" and not options
     if (way := choose_totals(data, state) if whole else None) is None:
-        return _from_terms(data, projector(state), method, options)
+        return _from_terms(given, projector(state), method, options)
     drift = compare_jobs(Source(data), lambda part: _from_totals(part.head, state))
-    notes = data_caveats(data, range(n), [range(n)], drift, is_mean=True)
+    notes = data_caveats(given, range(n), [range(n)], drift, is_mean=True)
     found = replace(_from_totals(data, state, way), mixed=0.5**n)
     return within_range(with_steadiness(found, notes), 0, 1)
 
@@ -148,7 +150,7 @@ def _from_totals(data: Dataset, state: State, way: FidelityTotals | None = None)
 def _rehearsed(units: Dataset, state: State) -> float:
     """What the settings that were drawn would give on the target. Below 1, they lack some that carry its weight."""
     order, shots = setting_order(units), min(int(units.shots_per_setting.max()), _REHEARSED_SHOTS)
-    settings = units.settings.select(order)
+    settings = units.settings.nominal.select(order)
     if state.needs_amplitudes(settings):
         if units.num_qubits > limits.MAX_STATEVECTOR_QUBITS:
             return 1.0

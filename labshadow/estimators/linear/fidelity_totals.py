@@ -11,6 +11,7 @@ from labshadow._arrays import Floats
 from labshadow._jit import threaded
 from labshadow._progress import track
 from labshadow.data.dataset import Dataset
+from labshadow.data.detector import corrects_means
 from labshadow.data.effects import readout_blocks, shot_duals
 from labshadow.estimators.snapshots.columns import Z_VALUES
 from labshadow.estimators.snapshots.hits import Hits, hits_in_group, hits_on_qubits, snapshot_totals
@@ -44,6 +45,8 @@ def choose_totals(data: Dataset, state: State, *, always: bool = False) -> Fidel
     `always` contracts the snapshots even then, as if the settings were random.
     """
     n, settings = data.num_qubits, data.settings
+    if corrects_means(data) and not always:
+        return None
     if settings.paulis is not None and settings.paulis.ghz and is_ghz(state):
         return FidelityTotals(replace(data, design="random"), ghz_totals, flip=1.5)
     if settings.cliffords is not None:

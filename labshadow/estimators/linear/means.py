@@ -10,12 +10,14 @@ import numpy as np
 from labshadow._arrays import Array, Floats, as_count
 from labshadow.algebra.observables import Observables
 from labshadow.data.dataset import Dataset
+from labshadow.data.detector import corrects_means, intact_shares
 from labshadow.data.lineage import name_of
 from labshadow.data.ordering import in_measured_order, row_hashes
 from labshadow.errors import InputError, UnanswerableError
-from labshadow.estimators.assessing import assessed
+from labshadow.estimators.assessing import with_shifts
 from labshadow.estimators.batches import batch_labels
 from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.linear.detectors import on_intact_shots, through_detector
 from labshadow.estimators.linear.finishing import finish_estimate
 from labshadow.estimators.linear.given_axes import mean_on_axes
 from labshadow.estimators.linear.streaming import Source
@@ -78,12 +80,19 @@ def _largest(coefficients: Any, factors: Floats) -> Floats:
 
 def shadow_mean(source: Source, observables: Observables) -> Estimate:
     """The mean of tr(O snapshot). In a fixed design that is the matched mean."""
+    if "lost" in source.head.extras and source.head.settings.takes_axes_as_given:
+        return on_intact_shots(lambda some, own: shadow_mean(Source(some), own), source.whole(), observables)
+    if corrects_means(source.head):
+        return through_detector(shadow_mean, source, observables)
     if source.head.settings.takes_axes_as_given:
         return mean_on_axes(source.whole(), observables)
     if source.head.design == "fixed":
         return matched_mean(source, observables)
     settings = source.head.settings
     rates = settings.inverse_hit_rates(observables.terms)
+    if "lost" in source.head.extras:  # a lost qubit's snapshot is 0
+        left = intact_shares(source.head, observables.terms)
+        rates = rates * (left > 0) / left.clip(1e-300)
     weights, stretch = (
         _scaled(observables.coefficients, rates),
         stretch_length(source.num_settings, len(observables), False),
@@ -139,6 +148,8 @@ def matched_mean(source: Source, observables: Observables) -> Estimate:
     Given the Pauli bases, only shots are random, so a few settings with many shots give a sound error bar.
     """
     terms, coefficients, head = observables.terms, observables.coefficients, source.head
+    if head.mixes_paulis:
+        return through_detector(matched_mean, source, observables)
     if not head.settings.matches_terms:
         raise UnanswerableError('Only Pauli and Clifford settings match a term exactly. Use method="shadow".')
     totals = source.term_sums(TermPlan.of_each(terms, sensitive=True))
@@ -199,7 +210,7 @@ def designed_mean(source: Source, observables: Observables) -> Estimate:
     those can add only a small part of that noise.
     """
     head = source.head
-    if head.design == "fixed" or not head.settings.matches_terms:
+    if head.design == "fixed" or not head.settings.matches_terms or head.mixes_paulis:
         return shadow_mean(source, observables)
     sums = source.term_sums(TermPlan.of_each(observables.terms))
     rates, coefficients = head.settings.inverse_hit_rates(observables.terms), observables.coefficients
@@ -236,8 +247,5 @@ def median_of_means(data: Dataset, observables: Observables, *, batches: int | N
         means = np.where(hits > 0, totals / np.maximum(hits, 1), totals.sum(0) / np.maximum(hits.sum(0), 1))
     median = np.median(observables.coefficients @ means.T, axis=1) + observables.constants
     median[np.isnan(mean.value)] = np.nan
-    model = mean.error_sources.origins[0].model
-    assert model is not None
     offsets = Shifts.of(np.nan_to_num(median - mean.value)[:, None], [name_of("median", median)])
-    found = assessed(median, replace(model, shifts=model.shifts + offsets), "median_of_means", mean.names)
-    return replace(found, notes=mean.notes, tails=mean.tails)
+    return with_shifts(mean, median, offsets, "median_of_means")

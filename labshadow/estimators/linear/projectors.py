@@ -14,6 +14,7 @@ from labshadow.algebra.paulis import MINUS, PLUS, sparse_labels
 from labshadow.algebra.stabilizers import pauli_rows
 from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
+from labshadow.data.detector import intact
 from labshadow.data.effects import shot_duals
 from labshadow.errors import UnanswerableError
 from labshadow.estimators.assessing import bounded, mean_per_shot, within_range
@@ -40,7 +41,8 @@ def with_projectors(paulis: Estimate, data: Dataset, observables: Observables, o
     names = [name if len(name) < 40 else f"{name[:20]}…{name[-16:]}" for name in sparse_labels(terms)]
 
     def each_term(source: Source) -> Estimate:
-        found = (of_term(source.head, *pair) for pair in zip(terms, names, strict=True))
+        pairs = zip(terms, names, strict=True)
+        found = (of_term(intact(source.head, np.flatnonzero(term)), term, name) for term, name in pairs)
         return stacked(list(track(found, "Projectors", len(terms))))
 
     drift = compare_jobs(Source(data), each_term)

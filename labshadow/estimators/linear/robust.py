@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from labshadow.calibration import CliffordDamping, ReadoutCalibration
+from labshadow.data.detector import detected
 from labshadow.data.effects import require_alive
-from labshadow.data.opening import DataOrPath, one_state
+from labshadow.data.opening import DataOrPath
 from labshadow.errors import InputError
 from labshadow.estimators.snapshots.hits import hit_totals, hits_in_group, term_rows
 from labshadow.measurements.ensembles.base import TableauSettings
@@ -34,7 +35,7 @@ def calibrate_damping(zero_state: DataOrPath) -> ReadoutCalibration:
     >>> calibrate_damping(data).damping.factors(np.array([[1, 0, 0]])).round(1)
     array([0.8])
     """
-    zero_state = one_state(zero_state)
+    zero_state = detected(zero_state)
     settings, n = zero_state.settings.cliffords, zero_state.num_qubits
     if settings is None:
         raise InputError(

@@ -141,7 +141,7 @@ def _part_sums(part: Dataset, plan: TermPlan, edges: Ints, first: int) -> TermSu
             _clifford_sums(plan),
             max(1, _COLUMN_VALUES // (len(plan.terms) * cliffords.tableaux.shape[2])),
         )
-    elif part.settings.paulis is not None and not part.calibrations:
+    elif part.settings.paulis is not None and not part.calibrations and "lost" not in part.extras:
         work, shots = _packed_sums(part, plan), _PACKED_SHOTS
     else:
         work, shots = (

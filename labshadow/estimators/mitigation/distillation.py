@@ -13,7 +13,8 @@ from labshadow._arrays import Floats, as_count
 from labshadow.algebra.observables import parse_observables
 from labshadow.algebra.paulis import from_pauli_vector, to_pauli_vector
 from labshadow.caveats import Caveat
-from labshadow.data.opening import DataOrSeries, one_state
+from labshadow.data.detector import detected
+from labshadow.data.opening import DataOrSeries
 from labshadow.errors import UnanswerableError
 from labshadow.estimators.assessing import answered
 from labshadow.estimators.estimate import Estimate
@@ -50,7 +51,7 @@ def distilled(
     >>> round(ls.expectation(data, "Z0").value, 1), round(distilled(data, "Z0").value, 2)
     (0.8, 0.98)
     """
-    data, copies = one_state(data), as_count(copies, "copies", least=2)
+    data, copies = detected(data, with_loss=True), as_count(copies, "copies", least=2)
     n = data.num_qubits
     limits.check("The number of qubits to distil", n, "MAX_DISTILLED_QUBITS", "Use ls.extrapolate.")
     parsed = parse_observables(observables, n, qubits)

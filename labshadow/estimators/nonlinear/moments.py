@@ -10,7 +10,8 @@ from labshadow import limits
 from labshadow._arrays import Complexes, Floats, as_count
 from labshadow.algebra.paulis import from_pauli_vector, pauli_digits, to_pauli_vector
 from labshadow.data.dataset import Dataset
-from labshadow.data.opening import DataOrSeries, one_state
+from labshadow.data.detector import detected
+from labshadow.data.opening import DataOrSeries
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.nonlinear.polynomials import Polynomial, estimate_polynomial
 from labshadow.estimators.nonlinear.u_statistics import ordered_products, subset_index, subsets
@@ -41,7 +42,7 @@ def trace_moment(
     >>> round(trace_moment(data, [0], order=3).value, 2)
     0.25
     """
-    data = one_state(data)
+    data = detected(data, with_loss=True)
     chosen, order = subsystem(data, qubits), as_count(order, "order")
     return _estimate(
         _moment(len(chosen), 0, order), data, chosen, f"tr(rho^{order}) of {list(chosen)}", method, batches
@@ -67,7 +68,7 @@ def partial_transpose_moment(
     >>> abs(partial_transpose_moment(data, [0], [1]).value - 0.25) < 0.05
     True
     """
-    data = one_state(data)
+    data = detected(data, with_loss=True)
     (chosen, transposed), order = _two_sides(data, first, second), as_count(order, "order")
     name = f"p{order} of {list(chosen[:transposed])} | {list(chosen[transposed:])}"
     return _estimate(_moment(len(chosen), transposed, order), data, chosen, name, method, batches)
@@ -91,7 +92,7 @@ def p3_test(
     >>> p3_test(data, [0], [1]).interval(0.99)[0] > 0
     True
     """
-    data = one_state(data)
+    data = detected(data, with_loss=True)
     chosen, transposed = _two_sides(data, first, second)
     name = f"p2² - p3 of {list(chosen[:transposed])} | {list(chosen[transposed:])}"
     polynomial = _of_matrices(4, _p3_traces, _p3_slope, _transposition_signs(len(chosen), transposed))

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from labshadow._arrays import Floats, as_choice
-from labshadow.data.opening import DataOrSeries, one_state
+from labshadow.data.detector import detected
+from labshadow.data.opening import DataOrSeries
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.nonlinear.polynomials import Polynomial, estimate_polynomial, pair_traces
@@ -87,7 +88,7 @@ def _compare(
     method: str,
     ratio: Callable[[Floats], tuple[Floats, Floats]],
 ) -> Estimate:
-    first, second = one_state(first), one_state(second)
+    first, second = detected(first, with_loss=True), detected(second, with_loss=True)
     if qubits is None and first.num_qubits != second.num_qubits:
         raise InputError(
             f"The datasets have {first.num_qubits} and {second.num_qubits} qubits. Name the qubits to compare."

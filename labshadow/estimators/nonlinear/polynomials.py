@@ -16,9 +16,10 @@ import numpy as np
 
 from labshadow import limits
 from labshadow._arrays import Floats, Ints, as_count
-from labshadow._memo import remembering
+from labshadow._memo import recall, remembering
 from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
+from labshadow.data.detector import as_read, corrected, corrects_means, detected, intact
 from labshadow.estimators.assessing import assessed, within_range
 from labshadow.estimators.batches import batch_labels, paired_labels, published_labels
 from labshadow.estimators.drift import steadiness_caveats, with_steadiness
@@ -141,6 +142,8 @@ def estimate_polynomial(
 ) -> Estimate:
     """An array of a polynomial's values on some qubits, by batches, in the best design that the `method` allows."""
     chosen = [subsystem(data, qubits) for data in datasets][0]  # noqa: RUF015 (each is checked)
+    given = [detected(data, with_loss=True) for data in datasets]
+    datasets = [intact(data, chosen) for data in given]
     views = [method_for("moment", method)(data, chosen) for data in datasets]
     least = polynomial.order if batches is None else as_count(batches, "batches", polynomial.order)
     if method == "auto" and min(most_batches(view.by_unit(), chosen, 1, names[0]) for view in views) < least:
@@ -164,14 +167,14 @@ def estimate_polynomial(
         estimate = checked(estimate, datasets, chosen, polynomial.bounds, polynomial.rises_with_hits)
     if (
         polynomial.order > 1
-        and polynomial is not _PURITY
+        and polynomial is not PURITY
         and not {"out-of-range", "few-hits"} & set(estimate.codes)
     ):
         estimate = estimate.noting(*_impossible_states(datasets, route, method))
     if polynomial.order > 2 and not polynomial.ratio:
         estimate = leaning(estimate, route.states[:, 0], route.at_state)
     estimate = replace(estimate, mixed=polynomial.mixed)
-    return with_steadiness(estimate, sum((steadiness_caveats(data, chosen) for data in datasets), ()))
+    return with_steadiness(estimate, sum((steadiness_caveats(data, chosen) for data in given), ()))
 
 
 def pair_traces(first: Floats, second: Floats) -> Floats:
@@ -188,7 +191,7 @@ def _doubled(vectors: Floats, weights: Floats) -> Floats:
     return np.asarray(2 * weights * vectors / vectors.shape[-1] ** 0.5)
 
 
-_PURITY = Polynomial(2, _purities, _doubled, (0.0, 1.0))
+PURITY = Polynomial(2, _purities, _doubled, (0.0, 1.0))
 
 
 def _impossible_states(datasets: Sequence[Dataset], route: "BatchRoute", method: str) -> Iterator[Caveat]:
@@ -196,7 +199,7 @@ def _impossible_states(datasets: Sequence[Dataset], route: "BatchRoute", method:
     for data, pairs in zip(datasets, _purities(route.states), strict=True):
         if pairs.mean() > 1 + 2 * np.sqrt(u_variances(pairs, route.count, 2)[1]):
             name = f"purity of {list(route.qubits)}"
-            purity = estimate_polynomial(_PURITY, [data], route.qubits, (name,), method)
+            purity = estimate_polynomial(PURITY, [data], route.qubits, (name,), method)
             yield from (note for note in purity.notes if note.code == "out-of-range")
 
 
@@ -231,7 +234,8 @@ class BatchRoute(Route):
         totals, self.hits = self._totals(self.labels, self.count)
         for place in range(len(self.data)):
             require_hits(self.hits[:, place].min(0), 1, self.qubits, "Each batch of a product")
-        self.states, self.mean = totals / self.hits, totals.sum(0) / self.hits.sum(0)
+        self._mean_read = totals.sum(0) / self.hits.sum(0)
+        self.states, self.mean = self._corrected(totals / self.hits), self._corrected(self._mean_read)
         self.shares = (self.hits[..., 0] / self.hits[..., 0].sum(0)).mean(1)
         self.products = self.polynomial.traces(self.states)
         self.traces = np.average(self.products, 1, self.shares[subsets(self.count, self.order)].prod(1))
@@ -240,14 +244,20 @@ class BatchRoute(Route):
         self._value, self.slopes = self._values_of(self.traces)
         self.most_dof = self.count - 1 if self.count <= 2 * self.order else np.inf
         if fixed := [place for place, data in enumerate(self.data) if data.design == "fixed"]:
-            slopes = np.array([self.polynomial.gradient(self.mean, weights=each) for each in self.slopes])[
-                :, fixed
-            ]
+            slopes = np.array([self.polynomial.gradient(self.mean, weights=each) for each in self.slopes])
+            slopes = self._corrected(slopes, transposed=True)[:, fixed]
             hits = self.hits.sum(0)[fixed]
             # Shots that all agree do not prove an eigenstate: allow for what one flipped shot would do.
             self.unseen = Unseen(np.abs(2 * slopes / hits)[..., 1:].max((1, 2)))
         if self.count <= self.order:  # a single product shows no scatter
             self.unseen = self.unseen._replace(allowance=np.inf)
+
+    def _corrected(self, vectors: Floats, *, transposed: bool = False) -> Floats:
+        """`detector.corrected` for (..., datasets, 4**k) vectors."""
+        if not any(map(corrects_means, self.data)):
+            return vectors
+        each = zip(self.data, np.moveaxis(vectors, -2, 0), strict=True)
+        return np.stack([corrected(data, self.qubits, own, transposed=transposed) for data, own in each], -2)
 
     def _values_of(self, traces: Floats) -> tuple[Floats, Floats]:
         return self.polynomial.ratio(traces) if self.polynomial.ratio else (traces, np.eye(len(traces)))
@@ -257,7 +267,7 @@ class BatchRoute(Route):
         found = np.zeros((2, count, len(self.data), 4 ** len(self.qubits)))
         for place, (data, own) in enumerate(zip(self.data, labels, strict=True)):
             found[0, : own.max() + 1, place], found[1, : own.max() + 1, place] = batch_totals(
-                data.by_unit(), self.qubits, own
+                as_read(data.by_unit()), self.qubits, own
             )
         return found
 
@@ -279,8 +289,11 @@ class BatchRoute(Route):
 
     def moved(self, place: int, units: Dataset) -> Floats:
         # To first order. Each half of the batches meets the gradient at the other's mean, so no noise meets itself.
-        totals, hits = batch_totals(units, self.qubits, self.labels[place] % 2)
-        return np.asarray(np.tensordot(self._opposite_slopes[:, :, place], totals / hits, 2) / len(totals))
+        shots = () if corrects_means(units) else units  # then no calibration changes what was read
+        halves = partial(batch_totals, as_read(units), self.qubits, self.labels[place] % 2)
+        totals, hits = recall("halves read", [self, (place,), shots], halves)
+        means = corrected(units, self.qubits, totals / hits)
+        return np.asarray(np.tensordot(self._opposite_slopes[:, :, place], means, 2) / len(totals))
 
     @cached_property
     def _opposite_slopes(self) -> Floats:
@@ -300,7 +313,7 @@ class BatchRoute(Route):
         ).clip(1e-9)
         if batches is not None:
             totals, hits = self._totals(batches.labels, batches.size)
-            deviations = (totals - hits * self.mean) / hits.sum(0)
+            deviations = self._corrected((totals - hits * self._mean_read) / hits.sum(0))
         for row in weights @ self.slopes:
             gradient = partial(self.polynomial.gradient, weights=row)
             units.append(self._parts_of_units(gradient, others))
@@ -324,11 +337,11 @@ class BatchRoute(Route):
         slopes = gradient(others)
         if self.order > 2:
             slopes -= (slopes.mean(0) - gradient(self.mean)) * self.count
-        slopes *= self.shares[:, None, None] / self.hits
+        slopes = self._corrected(slopes, transposed=True) * (self.shares[:, None, None] / self.hits)
         parts = []
-        for place, data in enumerate(each.by_unit() for each in self.data):
+        for place, data in enumerate(as_read(each.by_unit()) for each in self.data):
             own = unit_deviations(
-                data, self.qubits, self.mean[place], slopes[:, place].copy(), self.labels[place]
+                data, self.qubits, self._mean_read[place], slopes[:, place].copy(), self.labels[place]
             )
             # The overall mean holds each unit's own noise, which leaves all units a common offset.
             own -= own.sum() / data.num_shots * data.shots_per_setting

@@ -13,7 +13,8 @@ from labshadow._jit import threaded
 from labshadow._memo import recall, remembering
 from labshadow._progress import track
 from labshadow.data.dataset import Dataset
-from labshadow.data.opening import DataOrSeries, one_state
+from labshadow.data.detector import corrects_means, detected, intact
+from labshadow.data.opening import DataOrSeries
 from labshadow.data.ordering import random_order
 from labshadow.errors import InputError, SizeLimitError, UnanswerableError
 from labshadow.estimators import designs
@@ -31,7 +32,7 @@ from labshadow.estimators.nonlinear.pair_statistics import (
     pair_mean,
     pair_sums_of,
 )
-from labshadow.estimators.nonlinear.polynomials import Route, by_route, checked
+from labshadow.estimators.nonlinear.polynomials import PURITY, Route, by_route, checked, estimate_polynomial
 from labshadow.estimators.propagation.error_model import Batches, Fluctuations, about_mean
 from labshadow.estimators.series import over_points
 from labshadow.estimators.snapshots.columns import Z_VALUES, Columns
@@ -71,13 +72,13 @@ def purity(
     estimator: Callable[..., Estimate] = method_for(
         "purity", method, None if block is None else {"block": block}
     )
-    data = one_state(data)
+    data = detected(data, with_loss=True)
     subsystems, single = listed_subsystems(qubits, data.num_qubits)
     steadiness = steadiness_check(data, subsystems)
 
     def answer(chosen: Sequence[int]) -> Estimate:
         try:
-            found = estimator(designs.as_drawn(data, chosen), subsystem(data, chosen))
+            found = estimator(designs.as_drawn(intact(data, chosen), chosen), subsystem(data, chosen))
             return with_steadiness(replace(found, mixed=0.5 ** len(chosen)), steadiness(chosen))
         except (UnanswerableError, SizeLimitError) as error:
             if single:
@@ -122,6 +123,8 @@ def _checked(estimate: Estimate, data: Dataset, qubits: Sequence[int]) -> Estima
 
 
 def _by_route(data: Dataset, qubits: Sequence[int], method: str, *, hamming: bool = False) -> Estimate:
+    if corrects_means(data) and not hamming:
+        return estimate_polynomial(PURITY, [data], qubits, (f"purity of {list(qubits)}",), "shadow")[0]
     drawn = _HammingRoute if hamming else _PairRoute
     route = FixedPurity([data], qubits, hamming) if data.design == "fixed" else drawn([data], qubits)
     return by_route(route, method, (f"purity of {list(qubits)}",))
@@ -137,7 +140,7 @@ def _by_best_route(data: Dataset, qubits: Sequence[int]) -> Estimate:
         return _by_route(view, qubits, "shadow" if view is data else "matched")
     shots = data.by_unit().shots_per_setting.astype(float)
     within, between = shots @ (shots - 1), shots.sum() ** 2 - shots @ shots
-    if within and _allows_hamming(data, qubits):
+    if within and not corrects_means(data) and _allows_hamming(data, qubits):
         if within >= between * HAMMING_NOISE ** len(qubits):
             return _by_route(data, qubits, "hamming", hamming=True)
         if np.count_nonzero(shots > 1) >= 2 * FEW_HITS:

@@ -132,5 +132,5 @@ def _calibration_changes(
 def _alike(data: Dataset) -> bool:
     """Whether all calibrations have the same model and nearly the same number of shots."""
     shots = [each.counts[0].sum() if each.counts else 0 for each in data.calibrations]
-    models = {(each.groups, each.damping is None) for each in data.calibrations}
+    models = {(each.groups, each.damping is None, not each.preparation_stderr) for each in data.calibrations}
     return len(models) == 1 and max(shots) <= 1.25 * min(shots)

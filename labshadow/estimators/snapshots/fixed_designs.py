@@ -8,7 +8,7 @@ import numpy as np
 from labshadow._arrays import Array, Floats, Ints
 from labshadow.data.dataset import Dataset
 from labshadow.data.distinct import distinct_rows, first_copies
-from labshadow.data.effects import block_bits, readout_blocks
+from labshadow.data.effects import block_bits, is_analog, readout_blocks
 from labshadow.estimators.snapshots.columns import Z_VALUES, Columns
 
 
@@ -29,6 +29,8 @@ class PauliValues:
 def _keys(data: Dataset, qubits: Sequence[int], labels: Ints) -> list[Array]:
     """Columns that hold all that a shot's values depend on."""
     bases, flips = data.settings.require_bases(), data.settings.flips
+    if is_analog(data):  # no two shots are equal
+        return [np.arange(data.num_shots)]
     keys: list[Array] = [labels, *([] if data.epochs is None else [data.epochs])]
     for bit in (bit for block in readout_blocks(data, qubits) for bit in block_bits(data, block)):
         keys += [bases[:, bit]] * (bit in qubits) + [data.shot_bits[:, bit]]

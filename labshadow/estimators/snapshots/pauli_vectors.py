@@ -14,6 +14,7 @@ from labshadow._text import listing
 from labshadow.algebra.paulis import digits_of, pauli_digits, sparse_labels
 from labshadow.algebra.stabilizers import unpack_words
 from labshadow.data.dataset import Dataset
+from labshadow.data.detector import as_read
 from labshadow.data.effects import require_alive
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.snapshots.columns import Columns
@@ -210,7 +211,7 @@ def most_batches(data: Dataset, qubits: Sequence[int], least: int, purpose: str)
     """How many batches `by_unit` data allow, which must be at least `least`."""
     check_vector_size(len(qubits))
     if data.design == "fixed":
-        hits = batch_totals(data, qubits)[1][0]
+        hits = batch_totals(as_read(data), qubits)[1][0]
         require_hits(hits, least, qubits, purpose)
         return int(hits.min())
     if data.num_settings < least:

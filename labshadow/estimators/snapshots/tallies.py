@@ -12,7 +12,7 @@ import numpy as np
 from labshadow._arrays import Array, Floats, Ints
 from labshadow._memo import recall
 from labshadow.data.dataset import Dataset
-from labshadow.data.effects import readout_blocks, shot_symbols, symbol_duals
+from labshadow.data.effects import is_analog, readout_blocks, shot_symbols, symbol_duals
 
 #: The most cells of a histogram, and how many are worked on at once.
 _MOST_CELLS, _CELLS_AT_ONCE = 2**23, 2**17
@@ -167,7 +167,7 @@ def _table(data: Dataset, qubit: int, *, corrected: bool = True) -> Floats:
 def tally_of(data: Dataset, qubits: Sequence[int], batches: int = 1) -> Tally | None:
     """None where the kinds of shot are too many for that to pay, or the readout of a qubit is tied to another's."""
     local = data.settings.local
-    if local is None or local.choice_probabilities(qubits[0]) is None:
+    if local is None or local.choice_probabilities(qubits[0]) is None or is_analog(data):
         return None
     if data.calibrations and any(len(block) > 1 for block in readout_blocks(data, qubits)):
         return None

@@ -18,8 +18,9 @@ from labshadow._arrays import Bits, Complexes, Ints, as_bits
 from labshadow.algebra.observables import Observables, of_paulis
 from labshadow.caveats import Caveat, collected, issue
 from labshadow.data.dataset import Dataset
+from labshadow.data.detector import detected
 from labshadow.data.effects import largest_gains, require_alive, with_noise
-from labshadow.data.opening import DataOrPath, one_state
+from labshadow.data.opening import DataOrPath
 from labshadow.data.ordering import random_order, setting_order
 from labshadow.errors import InputError, SizeLimitError, UnanswerableError
 from labshadow.estimators.drift import steadiness_caveats
@@ -288,7 +289,7 @@ class FittedState(ABC):
         They must not have been used in the fit. The fit's own datasets are refused, but a part of one is not
         recognised.
         """
-        data = one_state(data)
+        data = detected(data)
         self._require_register(data.num_qubits, "The dataset")
         self.require_unseen(data)
         return self._measured_fidelity(data)

@@ -18,8 +18,9 @@ from labshadow.algebra.tensor_trains import mps
 from labshadow.algebra.tensor_trains.mps import MPS
 from labshadow.caveats import Caveat, issue
 from labshadow.data.dataset import Dataset
+from labshadow.data.detector import detected
 from labshadow.data.distinct import distinct_rows
-from labshadow.data.opening import DataOrPath, one_state
+from labshadow.data.opening import DataOrPath
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.assessing import answered
 from labshadow.estimators.duals.blocks import depolarised
@@ -312,7 +313,7 @@ def fit_mps(
     >>> state.bonds, round(state.fidelity(bell).value, 2), round(state.expectation("X0 Y1").value, 1)
     ((2,), 1.0, 1.0)
     """
-    data, seed, max_bond = one_state(data), resolve_seed(seed), as_count(max_bond, "max_bond")
+    data, seed, max_bond = detected(data), resolve_seed(seed), as_count(max_bond, "max_bond")
     if data.settings.local is None:
         raise InputError(
             f"fit_mps needs each qubit to be measured on its own, but the data hold {data.settings.kind} settings. "

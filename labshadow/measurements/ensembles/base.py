@@ -70,6 +70,11 @@ class Settings(ABC):
         """These settings, if each is a Clifford before a Z readout."""
         return None
 
+    @property
+    def nominal(self) -> "Settings":
+        """The settings as they were asked for, if these are a view of what was really measured."""
+        return self
+
     def refusal(self, purpose: str, need: str) -> UnanswerableError:
         """The error for a job that this ensemble cannot do."""
         return UnanswerableError(f"{purpose} needs {need}, and these are {self.kind} settings.")

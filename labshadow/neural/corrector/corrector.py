@@ -21,6 +21,7 @@ from labshadow._records import validated
 from labshadow._seeds import child_seed, resolve_seed
 from labshadow.calibration import ReadoutCalibration
 from labshadow.caveats import Caveat, issue
+from labshadow.data.detector import detected
 from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.errors import InputError
 from labshadow.estimators.bayesian.credible import SCORES, CredibleEstimate
@@ -151,7 +152,7 @@ class Corrector:
         size or noise raise `InputError`, and data that the prior does not predict give a warning.
         """
         task, model = self.task, self._model
-        data = one_state(data)
+        data = detected(data)
         admitted = task.admit(data)
         rows, sizes = admitted.by_shot(), np.array([admitted.num_settings])
         experiment = Experiments(rows, sizes, task.schedule.shots)

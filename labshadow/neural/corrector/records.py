@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, NonNegativeInt, PositiveInt, model_validator
 
-from labshadow.calibration.readout import CalibrationRecord
+from labshadow.calibration.records import CalibrationRecord
 from labshadow.states.targets import StateRecord
 
 

@@ -22,9 +22,9 @@ from labshadow import limits
 from labshadow._arrays import Array, Complexes, Floats, Ints, Words
 from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
+from labshadow.data.detector import detected
 from labshadow.data.distinct import distinct_rows
 from labshadow.data.effects import mean_signal
-from labshadow.data.opening import one_state
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.assessing import mean_per_shot
 from labshadow.estimators.estimate import Estimate
@@ -45,7 +45,7 @@ Operator = Callable[[Complexes], Complexes]
 
 def as_shadows(data: Any) -> Dataset:
     """The Dataset or run, if it is of global Cliffords on a register that the kernel handles."""
-    dataset = one_state(data)
+    dataset = detected(data)
     _uniform_cliffords(dataset)
     check_register(dataset.num_qubits)
     return dataset

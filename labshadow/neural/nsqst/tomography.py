@@ -14,7 +14,8 @@ from labshadow._records import validated
 from labshadow._seeds import resolve_seed
 from labshadow.caveats import Caveat, warn
 from labshadow.data.dataset import Dataset
-from labshadow.data.opening import DataOrPath, one_state
+from labshadow.data.detector import detected
+from labshadow.data.opening import DataOrPath
 from labshadow.errors import InputError, refuse_existing
 from labshadow.estimators.tomography.fitted import Verdict, judge_by_paulis
 from labshadow.neural.nsqst.course import Course
@@ -76,7 +77,7 @@ def fit_nsqst(
     >>> round(state.fidelity(bell).value, 1), round(state.expectation("X0 Y1").value, 1)
     (1.0, 1.0)
     """
-    data = one_state(data)
+    data = detected(data)
     n, seed = data.num_qubits, resolve_seed(seed)
     check_register(n)
     pretraining = None if pretraining is None else _as_pretraining(pretraining, n)
@@ -138,7 +139,7 @@ def _resolved(options: ShadowFitOptions, n: int, *, pretrained: bool, local: boo
 
 
 def _as_pretraining(given: Any, num_qubits: int) -> Dataset:
-    shots = one_state(given) if isinstance(given, Dataset | str | os.PathLike) else None
+    shots = detected(given) if isinstance(given, Dataset | str | os.PathLike) else None
     if shots is None or shots.settings.local is None:
         raise InputError(
             "pretraining must be a Dataset or a run with each qubit measured on its own. Take one with "
@@ -180,7 +181,7 @@ def fit_nnqst(
     >>> round(state.fidelity(bell).value, 1)
     1.0
     """
-    data = one_state(data)
+    data = detected(data)
     if data.settings.paulis is None:
         raise InputError(
             f"NNQST needs shots in Pauli bases, but the data hold {data.settings.kind} settings. Measure with "

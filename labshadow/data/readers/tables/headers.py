@@ -14,7 +14,7 @@ from typing import Any
 
 from labshadow import _files, limits
 from labshadow.calibration import ReadoutCalibration
-from labshadow.calibration.readout import CalibrationRecord
+from labshadow.calibration.records import CalibrationRecord
 from labshadow.data.readers.cells import Row, as_shots, cell_of, filled_row, heading
 from labshadow.data.readers.columns import IGNORE, listed, option_hint, positions_of, role_and_number, role_of
 from labshadow.data.readers.reading import ABOUT_ORDER, Reading

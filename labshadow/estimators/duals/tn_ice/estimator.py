@@ -20,8 +20,9 @@ from labshadow.algebra.tensor_trains import mps
 from labshadow.calibration import ReadoutCalibration
 from labshadow.caveats import Caveat, warn
 from labshadow.data.dataset import Dataset
+from labshadow.data.detector import detected
 from labshadow.data.lineage import name_of
-from labshadow.data.opening import DataOrPath, DataOrSeries, one_state
+from labshadow.data.opening import DataOrPath, DataOrSeries
 from labshadow.data.ordering import shuffled
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators import splitting
@@ -92,7 +93,7 @@ class TNICE:
         options = sweep_options(
             max_bond, bond_dimension, penalty=penalty, sweeps=sweeps, damping=damping, state_bond=state_bond
         )
-        data = one_state(data)
+        data = detected(data)
         parsed = _one_observable(observable, data.num_qubits)
         outcomes = _finite_outcomes(shuffled(data), sites_of(data, parsed.support))
         if outcomes.num_units < LEAST_UNITS:
@@ -186,7 +187,7 @@ class TNICE:
     @over_points("data")
     def estimate(self, data: DataOrSeries) -> TNICEEstimate:
         """Estimate the observable on shots that the fit has not seen."""
-        data = one_state(data)
+        data = detected(data)
         outcomes = self._outcomes(shuffled(data))  # for the batches of its median of means
         require_other_shots(data, self._fitted.fitted_on)
         found = _held_out_estimate(data, outcomes, [(self._fitted, np.arange(outcomes.num_units))])
@@ -194,7 +195,7 @@ class TNICE:
 
     def values(self, data: DataOrPath) -> Floats:
         """Each sampling unit's own estimate."""
-        outcomes = self._outcomes(one_state(data))
+        outcomes = self._outcomes(detected(data))
         totals = self._fitted.totals(outcomes)
         return np.asarray(totals / outcomes.shots + self._fitted.observable.constants[0])
 
