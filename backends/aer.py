@@ -136,7 +136,10 @@ class AerBackend(CompilingBackend, PreparesOnce):
         (first,) = self._narrow_circuits(replace(request, settings=request.settings.select(slice(1))))
         noise, on_aer, refusal = self._noise, Prepared(None, "Aer", self._aer_seconds(first, request)), None
         if noise is not None and request.settings.local is not None:
-            insists = bool(herald_bits(request.circuit)) and on_aer.seconds <= _PATIENCE_SECONDS
+            # Heralds are the point of their run, so they are worth any time that Aer is known to manage.
+            insists = (
+                bool(herald_bits(request.circuit)) and 0 < on_aer.seconds <= limits.MAX_SIMULATION_SECONDS
+            )
             try:
                 if found := noisy.local_route(first, request, noise, self.accuracy, needs_heralds=insists):
                     return found

@@ -18,7 +18,7 @@ from labshadow.backends.ibm import IBMBackend
 from labshadow.backends.qiskit_backend import QiskitBackend
 from labshadow.backends.vendors import class_names, is_remote, provider_errors
 from labshadow.calibration import ReadoutCalibration
-from labshadow.calibration.readout import CalibrationRecord
+from labshadow.calibration.records import CalibrationRecord
 from labshadow.circuits.states import is_unitary, to_stim
 from labshadow.errors import InputError
 from labshadow.states.stabilizer import can_measure

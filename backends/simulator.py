@@ -230,7 +230,7 @@ class Simulator(PreparesOnce):
     def sample(self, request: Request) -> Bits:
         rng, settings, width = np.random.default_rng(request.seed), request.settings, request.settings.width
         if not request.reference:
-            bits = self._prepared(request).state.sample(settings, request.shots, rng)
+            bits: Bits = self._prepared(request).state.sample(settings, request.shots, rng)
         elif len(request.circuit) or (settings.local is not None and settings.paulis is None):
             bits = _reference_state(request).sample(settings, request.shots, rng)
         else:

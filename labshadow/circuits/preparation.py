@@ -45,7 +45,7 @@ class Preparation:
         logical: The wire on which each of the user's qubits ends.
         read: The wires that the final measurements read, in the order of their bits.
         dropped, kept: The numbers of final and of other measurements.
-        heralding: The wires that are measured into the herald register.
+        heralding: The wire of each measurement into the herald register.
     """
 
     circuit: Any
@@ -71,15 +71,15 @@ class Preparation:
             notes.append(
                 f"Dropped the circuit's {self.dropped} final measurements: the schedule does the measuring."
             )
-        if self.kept:
+        if self.kept > len(self.heralding):  # heralds are meant so, and need no note
             notes.append(
                 f"The circuit's {self.kept} mid-circuit measurements are part of the preparation. Estimates describe "
                 "the state averaged over their outcomes, unless you select some with data.postselect."
             )
         read = [self.logical.index(wire) for wire in self.read if wire in self.logical]
         if qubits is None and not everything and (wires := self.wires(count) or ()) != self.read:
-            others = [self.logical.index(wire) for wire in wires]
-            notes.append(f"Qubits 0, 1, … of the data are those that are not measured as heralds: {others}.")
+            if (others := [self.logical.index(wire) for wire in wires]) != list(range(count)):
+                notes.append(f"Qubits 0, 1, … of the data are those that are not heralds: {others}.")
         elif qubits is None and not everything:
             notes.append(
                 f"Qubits 0, 1, … of the data are those that the circuit's own measurements read: {read}."

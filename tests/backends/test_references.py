@@ -192,6 +192,6 @@ def test_heralds_that_a_prepared_state_cannot_hold():
 @may_warn("The circuit's .* mid-circuit")
 def test_a_herald_is_kept_and_its_qubit_need_not_be_scheduled():
     assert [as_preparation(heralded(3, name)).kept for name in ("herald", "c")] == [3, 2]
-    with pytest.warns(ls.LabshadowWarning, match=r"not measured as heralds: \[1, 2\]"):
+    with pytest.warns(ls.LabshadowWarning, match=r"not heralds: \[1, 2\]"):
         data = ls.run(heralded(), ls.BasisSchedule(["ZZ"], 2000), seed=1)
     assert_chances(data.bits, [0.15, 0])

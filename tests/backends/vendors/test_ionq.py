@@ -3,6 +3,7 @@
 import json
 import os
 import threading
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.linalg import expm
 
 import labshadow as ls
 from expected_warnings import may_warn
+from labshadow.backends import QiskitBackend, Request
 from labshadow.errors import BackendError
 from support import PAULI, exact_values, ising_circuit
 
@@ -111,6 +113,20 @@ def test_native_folds_and_twirls_reach_the_device_and_keep_the_state(ionq):
     assert len(set(map(json.dumps, sent[32:]))) > 28
     truth = exact_values([circuit] * 2, ["Y0", "Y0 Z1"])
     assert ls.expectation(series, ["Y0", "Y0 Z1"]).value == pytest.approx(truth, abs=0.01)
+
+
+def test_a_reference_state_is_one_native_pulse_or_refused(ionq):
+    circuit, ionq.result = QuantumCircuit(2), None
+    circuit.rx(-np.pi, 0)
+    circuit.ry(np.pi / 2, 1)
+    request = Request(circuit, (0, 1), ls.BasisSchedule(["ZX"]).draw(), 5, 1, reference=True)
+    with pytest.raises(ls.InputError, match="may be merged"):
+        QiskitBackend(ionq.device()).check([request])
+    adapter = QiskitBackend(ionq.device("native"))
+    adapter.prepare(replace(request, reference=False))
+    assert adapter.sample(request).tolist() == [[[1, 0]] * 5]
+    (sent,) = circuits_of(ionq.jobs[0])
+    assert {(gate["gate"], gate["phase"]) for gate in sent[:2]} == {("gpi", 0.5), ("gpi2", 0.25)}
 
 
 def test_the_run_and_its_calibration_have_the_same_options(ionq):
