@@ -131,7 +131,8 @@ class ReadoutCalibration:
         >>> ReadoutCalibration.from_signals(prepared, photons).p1_given_0.round(1)
         array([0.1])
         """
-        signals, lost = without_lost(signals, "signals")
+        prepared = by_dimension(prepared, "prepared", ("shot", "qubit"))
+        signals, lost = without_lost(by_dimension(signals, "signals", ("shot", "qubit")), "signals")
         signals = as_signals(signals, "signals")
         found = cls.fitted(_as_prepared(prepared, signals, lost, "right"), signals, (), origin, analog=True)
         if found.dead_qubits:
@@ -486,6 +487,24 @@ def bit_codes(bits: Array, columns: Sequence[int]) -> Array:
     for place in range(1, len(columns)):
         codes |= bits[..., columns[place]].astype(np.int64) << place
     return codes
+
+
+def by_dimension(array: Any, name: str, dims: Sequence[str]) -> Any:
+    """The values of an xarray DataArray with these dimensions, in this order. Any other array is left as it is."""
+    if not hasattr(array, "dims"):
+        return array
+    if set(array.dims) != set(dims) or not hasattr(array, "dtype"):
+        raise InputError(
+            f"{name} must be a DataArray with the dimensions {', '.join(dims)}, in any order, not {list(array.dims)}. "
+            "Rename them with rename, and choose along any others with sel."
+        )
+    labels = array["qubit"].values.tolist() if "qubit" in dims else []
+    if any(str(label).lower() not in (f"{j}", f"q{j}") for j, label in enumerate(labels)):
+        raise InputError(
+            f"{name} has the qubits {labels[:12]}, but labshadow numbers them from 0, in order. Use "
+            'sortby("qubit") if they are out of order, and drop_vars("qubit") to take them as they stand.'
+        )
+    return array.transpose(*dims).values
 
 
 def _with(entries: tuple[Any, ...], index: int, entry: Any) -> tuple[Any, ...]:
