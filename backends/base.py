@@ -132,6 +132,7 @@ class Backend(ABC):
         noisy_gates: Whether Clifford runs also calibrate their gates' damping.
         executions_per_chunk: The most settings × shots that are measured between two saves.
         terms: The limits and prices, where each setting is a circuit of its own. Calibration then uses few circuits.
+        analog: Whether `sample` returns real, complex or counted signals in place of bits.
         free: Whether shots cost nothing, so that any budget is met.
 
     >>> class AllZeros(Backend):
@@ -147,6 +148,7 @@ class Backend(ABC):
     executions_per_chunk = 100_000
     terms: Terms | None = None
     free = False
+    analog = False
     #: The entry point or `module:factory` by which the user named it.
     given_name: str | None = None
     #: The qubit behind each bit of a shot, once `prepare` has run.

@@ -100,7 +100,9 @@ def row_layout(
     """
     plain, sizes = len(plan.patterns(width, usual)) * usual, list(allowed)
     if plan.crosstalk:
-        each = next((size for size in sizes if 4 * BATCHES * size <= 1.5 * plain), sizes[-1])
+        each = next(
+            (size for size in sizes if max(2 * BATCHES, most_states) * size <= 1.5 * plain), sizes[-1]
+        )
         rows = 2 * BATCHES * max(1, int(1.5 * plain / each) // (2 * BATCHES))
         return RowLayout(each, rows, rows, max(1, plain // 4 // each))
     least = max(4, 2 ** max(map(len, as_groups(plan.groups, width))))

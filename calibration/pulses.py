@@ -33,6 +33,8 @@ _SUMS = np.array(
 )
 _PAULIS = np.array([np.eye(2), [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _ROUNDING = 1e-6
+#: So many rounds find the states' tilts to 0.001, while each keeps this length along its own axis: pulses 23% off.
+_ROUNDS, _LEAST_LENGTH = 8, 0.75
 _OF_STATES = Field(min_length=len(_STATES), max_length=len(_STATES))
 
 
@@ -63,20 +65,48 @@ class QubitEffects:
         means, states = np.array(self.means), _STATES
         # What noise alone adds to the square of a state's measured tilt.
         noise = 0 if self.shots is None else np.array([1, 1, 1, 1, 0, 2, 2]) / np.mean(self.shots, 1).clip(1)
-        for _ in range(3):
-            sums = np.linalg.pinv(_SUMS @ np.insert(states, 0, 1, axis=1))
-            found = (sums @ (_SUMS @ means.T[..., None]))[..., 0]
-            tilts = (means - found[:, 0]) @ np.linalg.pinv(found[:, 1:]).T * (_STATES == 0)
-            states = tilts + _STATES * np.sqrt((1 + noise - np.vecdot(tilts, tilts)).clip(0.25))[:, None]
-        return np.asarray(np.where(np.abs(found) < _ROUNDING**2, 0, found))
+        for _ in range(_ROUNDS):
+            sums = _SUMS @ np.insert(states, 0, 1, axis=1)
+            found = np.linalg.solve(sums, _SUMS @ means.T[..., None])[..., 0]
+            if abs(np.linalg.det(found[:, 1:])) < _ROUNDING:
+                return 0 * found
+            tilts = np.linalg.solve(found[:, 1:], (means - found[:, 0]).T).T * (_STATES == 0)
+            squares = 1 + noise - np.vecdot(tilts, tilts)
+            states = tilts + _STATES * np.sqrt(squares.clip(_LEAST_LENGTH**2))[:, None]
+        # Pulses so far off that a state is not even near its place tell nothing, and the qubit counts as dead.
+        return np.asarray(
+            np.where((np.abs(found) < _ROUNDING**2) | (squares.min() < _LEAST_LENGTH**2), 0, found)
+        )
+
+    def transfer(self, polarisation: float) -> Floats:
+        """The `readings` below the row (1, 0, 0, 0), if the prepared states had Bloch vectors of this length."""
+        found = np.eye(4)
+        found[1:] = self.readings
+        # Noise must not make a probability negative.
+        most = (1 - np.abs(found[1:, 0])) / np.sqrt(np.vecdot(found[1:, 1:], found[1:, 1:]) + 1e-18)
+        found[1:, 1:] *= np.minimum(1 / polarisation, most)[:, None]
+        return found
+
+    @property
+    def errors(self) -> Floats:
+        """Those of the means. Two added shots keep them above zero when no error was seen."""
+        shots = np.array(self.shots or np.inf).clip(1)
+        return np.asarray(np.sqrt((1 - np.square(self.means / (1 + 2 / shots))) / shots))
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether the axes of X and Y are clearly not at right angles, which opposite pulses do not cancel."""
+        error = np.linalg.norm(self.errors[[0, 1, 2, 3], [1, 1, 0, 0]]) / 2 if self.shots else np.inf
+        return bool(abs(self.readings[0, 2] + self.readings[1, 1]) > -ndtri(CALIBRATION_ALARM / 20) * error)
 
     def variations(self, step: float) -> Iterator["QubitEffects"]:
         """For each mean, a copy with it moved by so many standard errors."""
-        for cell, shots in np.ndenumerate(self.shots or ()):
-            means = np.array(self.means)
-            # Two added shots keep the uncertainty above zero when no error was seen.
-            means[cell] += step * np.sqrt((1 - (means[cell] * shots / (shots + 2)) ** 2) / max(shots, 1))
-            yield replace(self, means=_rows(means))
+        for change in np.diag(step * self.errors.ravel()) if self.shots else ():
+            yield replace(self, means=_rows(self.means + change.reshape(-1, 3)))
+
+    def resampled(self, rng: np.random.Generator) -> "QubitEffects":
+        """Effects that the same shots could have come from."""
+        return replace(self, means=_rows(rng.normal(self.means, self.errors)))
 
 
 def _rows(table: Floats) -> Any:
@@ -133,3 +163,13 @@ def pulse_caveat(qubits: Sequence[int]) -> Caveat:
         "biased. Tune them, or measure their real effects with CalibrationPlan(effects=True)."
     )
     return Caveat("faulty-pulses", text, "")
+
+
+def skew_caveat(qubits: Sequence[int]) -> Caveat:
+    """For qubits whose measured effects are skewed."""
+    text = (
+        f"The measured axes of X and Y are not at right angles on qubits {list(qubits[:12])}. If the same pulses "
+        "prepared the calibration's states, that skew is learned twice too large, and estimates with X or Y are "
+        "biased. Tune the phase between the two pulses."
+    )
+    return Caveat("faulty-pulses", text, "skew")

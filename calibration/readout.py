@@ -247,11 +247,7 @@ class ReadoutCalibration:
 
     def transfer(self, qubit: int) -> Floats:
         """By the measured effects, this matrix takes (1, x, y, z) to 1 and the mean readings in X, Y and Z."""
-        offsets, axes = np.hsplit(self.effects[qubit].readings, [1])
-        lengths = np.linalg.norm(axes, axis=1, keepdims=True).clip(1e-9)
-        # Noise must not make a probability negative.
-        axes = axes * np.minimum(1 / self.polarisation(qubit), (1 - abs(offsets)) / lengths)
-        return np.block([[np.eye(1, 4)], [offsets, axes]])
+        return self.effects[qubit].transfer(self.polarisation(qubit))
 
     @cached_property
     def transfers(self) -> Floats:
@@ -351,7 +347,8 @@ class ReadoutCalibration:
         """A calibration that the same counts could have come from (a draw from Jeffreys' posterior)."""
         if self.counts is None:
             return self
-        return self._seeing(rng.gamma(counts + 1 / len(counts)) for counts in self.counts)
+        drawn = replace(self, effects=tuple(each.resampled(rng) for each in self.effects))
+        return drawn._seeing(rng.gamma(counts + 1 / len(counts)) for counts in self.counts)
 
     def variations(self, bits: Iterable[int]) -> Iterator[tuple[int, "ReadoutCalibration"]]:
         """For each independent parameter that affects `bits`: its identity, and a copy moved by `STEP` of its error."""

@@ -86,6 +86,8 @@ STEADY_VALUE = 0.95
 #: Gate twirls for each basis: enough for the error bar to show their scatter. Where circuits are free there are more.
 #: With a coherent error of 0.05 rad at fold 5, a twirl's scatter equals that of about 350 shots.
 GATE_TWIRLS, MOST_GATE_TWIRLS, SHOTS_PER_TWIRL = 32, 256, 256
+#: The same two numbers for readout twirls. With a crosstalk of 5%, a twirl's scatter equals that of about 60 shots.
+READOUT_TWIRLS = 1024, 16
 #: An exponential is unsound if it multiplies the least noisy value by more than this.
 MOST_GROWTH = 10
 

@@ -21,7 +21,7 @@ from labshadow.algebra.observables import Observables, from_terms
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.correlations import correlation_caveat
 from labshadow.calibration.matching import common_faults, pooled
-from labshadow.calibration.pulses import pulse_caveat
+from labshadow.calibration.pulses import pulse_caveat, skew_caveat
 from labshadow.calibration.signals import stray_caveats
 from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
@@ -190,6 +190,8 @@ def detector_caveats(data: Dataset, qubits: Iterable[int], sets: Iterable[Iterab
         b for b in found if b % n in touched and (paulis is None or (paulis.bases[:, b] != 2).any())
     ]:
         yield pulse_caveat(faulty)
+    if last and (skewed := [q for q in sorted(touched) if last.effects and last.effects[q].is_skewed]):
+        yield skew_caveat(skewed)
     if last and last.clouds and "signals" in data.extras:
         some = next(data.pick_shots(slice(0, None, data.num_shots // _MOST_SIGNALS + 1)).parts())
         clouds, signals = some.calibrations[0].clouds, some.extras["signals"]

@@ -363,6 +363,11 @@ def with_noise(
     bits: Bits, settings: Settings, calibration: ReadoutCalibration, rng: np.random.Generator
 ) -> Bits:
     """One noiseless shot per setting, as one device that could have given this calibration would read it."""
+    if calibration.effects:  # the bits are those along the measured axes, which the effects blur
+        qubits, bases = np.arange(settings.width), settings.nominal.require_bases()
+        readings = calibration.transfers[qubits, bases + 1]
+        means = readings[..., 0] + np.linalg.norm(readings[..., 1:], axis=2) * (1 - 2.0 * bits)
+        return np.asarray(rng.uniform(-1, 1, bits.shape) > means, np.uint8)
     if (damping := _damping(calibration, settings)) is not None:
         bits = bits ^ _gate_errors(damping, settings.require_cliffords(), rng)
     flips = settings.flips_or_zeros()

@@ -248,7 +248,7 @@ def make_plan(
         seed=seed,
         calibration=calibration,
         terms=None if terms is None else terms.model_dump(),
-        analog=getattr(adapter, "analog", False),
+        analog=adapter.analog,
         given_name=adapter.given_name,
         shot_seed=_shot_seed(seed, points, adapter),
     )
@@ -311,7 +311,7 @@ def _require_calibratable(calibrate: Any, backend: Backend, settings: Settings) 
         require_suited(settings, calibrate)
     elif isinstance(calibrate, CalibrationPlan) and (calibrate.effects or calibrate.crosstalk):
         require_correctable(settings, effects=calibrate.effects)
-    if not getattr(backend, "analog", False):
+    if not backend.analog:
         return
     if isinstance(calibrate, ReadoutCalibration):
         can_read = bool(calibrate.clouds)

@@ -12,7 +12,7 @@ from labshadow.data.ordering import row_hashes
 from labshadow.data.store.manifest import Execution
 from labshadow.estimators.linear.robust import reference_settings
 from labshadow.experiment.chunks import ChunkWork
-from labshadow.thresholds import FEW_HITS, GATE_TWIRLS, MOST_GATE_TWIRLS, SHOTS_PER_TWIRL
+from labshadow.thresholds import FEW_HITS, GATE_TWIRLS, MOST_GATE_TWIRLS, READOUT_TWIRLS, SHOTS_PER_TWIRL
 
 
 def over_twirls(
@@ -35,7 +35,8 @@ def over_twirls(
     rarest = int(np.unique(row_hashes(*replace(settings, flips=None).content()), return_counts=True)[1].min())
     fewest = -(-(wanted or GATE_TWIRLS) // rarest)
     if wanted is None and terms is None:  # no price hangs on the number of circuits
-        fewest = max(fewest, min(shots // SHOTS_PER_TWIRL, MOST_GATE_TWIRLS // rarest))
+        most, each = (MOST_GATE_TWIRLS, SHOTS_PER_TWIRL) if flips_seed is None else READOUT_TWIRLS
+        fewest = max(fewest, min(shots // each, most // rarest))
     room = shots // (terms.min_shots if terms else 1)
     repeats, each = _least_rounding(
         shots, range(min(fewest, room), min(fewest if wanted else 2 * fewest, room) + 1)

@@ -15,6 +15,7 @@ from labshadow._files import PathLike
 from labshadow.algebra.observables import Observables, from_terms, parse_observables
 from labshadow.caveats import Caveat, issue
 from labshadow.data.dataset import Dataset
+from labshadow.data.detector import detected
 from labshadow.data.distinct import distinct_shots
 from labshadow.data.readers.arrays import read_own
 from labshadow.data.readers.reading import Reading
@@ -196,7 +197,7 @@ class Posterior:
         file.require(normalised and not len(weights) % max(record.chains, 1), "its weights are not valid")
         own = {name.removeprefix(_DATA): each for name, each in file.arrays.items() if name.startswith(_DATA)}
         file.require("manifest" in own, "it lacks its data")
-        data = read_own(own, Reading(Path(path)))
+        data = detected(read_own(own, Reading(Path(path))))
         try:
             prior = record.prior.to_prior(data.num_qubits)
             given = stored_observables(record, file.arrays, data.num_qubits)

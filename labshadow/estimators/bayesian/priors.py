@@ -17,6 +17,7 @@ from labshadow.circuits.preparation import as_preparation
 from labshadow.data.effects import with_noise
 from labshadow.errors import InputError
 from labshadow.measurements.ensembles.base import Settings
+from labshadow.measurements.ensembles.measured import MeasuredBases
 from labshadow.states.base import State
 from labshadow.states.draws import StateDraws
 from labshadow.states.pauli_noise import CircuitDraws, Faults, NoisyDraws
@@ -451,11 +452,19 @@ def simulate(
 
     The readout is not the calibration itself, but draws of what could have produced its counts.
     """
-    bits = states.sample(settings, owners, rng)
+    turned = calibration is not None and bool(calibration.effects)  # then each draw has axes of its own
+    bits = (
+        np.empty((len(settings), settings.width), np.uint8)
+        if turned
+        else states.sample(settings, owners, rng)
+    )
     if calibration is None:
         return bits
     uncertain = calibration.counts is not None or calibration.damping is not None
     groups = owners // _STATES_PER_CALIBRATION if uncertain else 0 * owners
     for rows in np.split(np.arange(len(bits)), np.flatnonzero(np.diff(groups)) + 1):
-        bits[rows] = with_noise(bits[rows], settings.select(rows), calibration, rng)
+        own, device = settings.select(rows), calibration.resample(rng) if turned else calibration
+        if turned and own.paulis is not None:
+            bits[rows] = states.sample(MeasuredBases.of(own.paulis, device.transfers), owners[rows], rng)
+        bits[rows] = with_noise(bits[rows], own, device, rng)
     return bits

@@ -96,7 +96,7 @@ def pauli_effects(data: Dataset) -> Floats:
 
 def is_noiseless(data: Dataset) -> bool:
     """Whether every effect has rank one."""
-    return all(
+    return not data.mixes_paulis and all(
         each.damping is None and all((matrix == np.eye(len(matrix))).all() for matrix in each.matrices)
         for each in data.calibrations
     )

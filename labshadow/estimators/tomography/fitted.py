@@ -139,7 +139,7 @@ def best_fidelity(data: Dataset, state: State) -> Estimate:
     """
     n, refusals = data.num_qubits, list[UnanswerableError | SizeLimitError]()
     # Paulis that the bases leave out widen a matched mean's error bar by all that they could add.
-    matched = data.settings.paulis is not None and n <= limits.MAX_MATRIX_QUBITS
+    matched = data.settings.nominal.paulis is not None and n <= limits.MAX_MATRIX_QUBITS
     methods = ["matched" if matched else "shadow"]
     methods += ["shadow"] * (matched and data.design == "random" and n > SHORT_CHAIN // 2)
     methods += ["factorized"] * (n > SHORT_CHAIN and data.settings.local is not None)
@@ -180,7 +180,7 @@ def _rehearsed_error(rehearsal: Dataset, state: State, method: str) -> float:
 
 def _disagreement(test: Dataset, predict: Callable[[Observables], ModelValue]) -> tuple[Caveat, ...]:
     """Compare the Paulis on one and two neighbouring qubits, and the parities of whole bases."""
-    probes, paulis = _measured_paulis(test), test.settings.paulis
+    probes, paulis = _measured_paulis(test), test.settings.nominal.paulis
     seen, predicted = expectation(test if paulis is None else test.as_fixed(), probes), predict(probes)
     gaps = (np.abs(seen.value - predicted.value) - MODEL_TOLERANCE).clip(0)
     # A few shots that agree show no spread, so each gap is judged by the widest error that its shots can have.
@@ -204,7 +204,7 @@ def _disagreement(test: Dataset, predict: Callable[[Observables], ModelValue]) -
 
 
 def _measured_paulis(test: Dataset) -> Observables:
-    n, paulis = test.num_qubits, test.settings.paulis
+    n, paulis = test.num_qubits, test.settings.nominal.paulis
     masks = np.vstack([np.eye(n), np.eye(n - 1, n) + np.eye(n - 1, n, 1), np.ones(n)]).astype(np.uint8)
     if paulis is None:
         bases = np.array([np.resize(pair, n) for pair in product((1, 2, 3), repeat=2)], np.uint8)

@@ -49,7 +49,7 @@ def _lightest(strings: Sequence[stim.PauliString], most: int) -> list[stim.Pauli
 
 def check_outcomes(data: Dataset, checks: Sequence[str]) -> Array:
     """(shots, checks) for Pauli data with one shot per row: 1 if it held, -1 if not, and 0 if it was not measured."""
-    bases, bits = data.settings.require_bases().T.copy(), data.shot_bits.T.copy()
+    bases, bits = data.settings.nominal.require_bases().T.copy(), data.shot_bits.T.copy()
     outcomes = np.zeros((len(checks), data.num_shots), np.int8)
     for row, text in zip(outcomes, checks, strict=True):
         qubits = [qubit for qubit, letter in enumerate(text[1:]) if letter != "_"]
@@ -61,7 +61,7 @@ def check_outcomes(data: Dataset, checks: Sequence[str]) -> Array:
 
 def shot_rows(data: Dataset, checks: Sequence[str], tableau: stim.Tableau) -> Array:
     """`check_outcomes`, then for all the stabilizers that held, and all that failed: their number, Xs, Ys and Zs."""
-    totals, bases = np.zeros((data.num_shots, TOTALS), np.int8), data.settings.require_bases()
+    totals, bases = np.zeros((data.num_shots, TOTALS), np.int8), data.settings.nominal.require_bases()
     if len(tableau) <= _WORD:
         rows, phases = rows_of_strings(tableau.to_stabilizers())
         has_x, has_z, bits = [pack_words(each)[:, 0] for each in (bases < 2, bases > 0, data.shot_bits)]

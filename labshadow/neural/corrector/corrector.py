@@ -188,7 +188,7 @@ class Corrector:
         else:
             centre = task.reference if task.record.prior.target else None
             notes = notes or check_fidelity(estimate, measured, task.target, centre)
-        estimate = estimate.noting(*notes, *steadiness_caveats(measured, task.qubits))
+        estimate = estimate.noting(*notes, *steadiness_caveats(data, task.qubits))
         issue(*estimate.notes)
         return estimate
 

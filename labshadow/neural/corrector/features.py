@@ -154,7 +154,7 @@ def paper_codes(data: Dataset) -> Array:
     >>> paper_codes(Dataset.from_paulis(["XZY"], [[1, 0, 1]])).tolist()
     [[1, 4, 3]]
     """
-    settings, n = data.settings, data.num_qubits
+    settings, n = data.settings.nominal, data.num_qubits
     if settings.paulis is not None:
         return np.asarray(2 * settings.paulis.bases + data.shot_bits)
     if settings.cliffords is not None:

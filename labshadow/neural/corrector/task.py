@@ -13,7 +13,8 @@ from labshadow import limits
 from labshadow._arrays import Floats, Ints, as_count, as_qubits
 from labshadow.calibration import ReadoutCalibration
 from labshadow.data.dataset import Dataset
-from labshadow.data.effects import require_alive
+from labshadow.data.detector import detected
+from labshadow.data.effects import assignments, require_alive
 from labshadow.errors import InputError, SizeLimitError
 from labshadow.estimators.bayesian.prior_conflict import MAX_FIT_QUBITS
 from labshadow.estimators.bayesian.priors import (
@@ -69,7 +70,7 @@ class Experiments:
             rows = self.data.select(slice(end - size * self.shots, end))
             settings = rows.settings.select(slice(0, None, self.shots))
             data = Dataset.from_shots(settings, rows.shot_bits, np.arange(size + 1) * self.shots, design)
-            yield data.with_calibration(self.data.calibration)
+            yield detected(data.with_calibration(self.data.calibration))
 
 
 class Task:
@@ -117,6 +118,7 @@ class Task:
         one = _fresh_settings(schedule, 1, rng)
         blank = Dataset.from_arrays(one, np.zeros((len(one), one.width))).with_calibration(calibration)
         require_alive(blank, range(n))
+        assignments(detected(blank), [])  # refuses crosstalk
         if calibration is not None and calibration.damping is not None:
             fix = "Train without the Cliffords' damping."
             limits.check("The number of qubits with gate noise", n, "MAX_PAULI_VECTOR_QUBITS", fix)
@@ -183,10 +185,12 @@ class Task:
             owners = np.arange(len(part)).repeat(part * shots)
             bits = simulate(states, settings, owners, self.calibration, rng)
             data = Dataset(settings, bits, np.arange(len(bits) + 1))
-            yield states, Experiments(data.with_calibration(self.calibration), part, shots)
+            yield states, Experiments(detected(data.with_calibration(self.calibration)), part, shots)
 
     def admit(self, data: Dataset) -> Dataset:
         """The data under the model's own calibration, or an error that names what differs from training."""
+        assignments(data, [])  # refuses crosstalk
+        calibrations, data = data.calibrations, data.raw()
         plan, settings = self.schedule, data.settings
         if (data.num_qubits, settings.kind) != (plan.num_qubits, plan.kind):
             found = f"{settings.kind} settings on {data.num_qubits} qubits"
@@ -202,11 +206,11 @@ class Task:
             raise _refusal(f"{plan.min_settings} to {plan.settings} settings", str(data.num_settings))
         if self.calibration is not None and (settings.flips is not None) != plan.twirl:
             raise _refusal(*("a readout twirl", "no readout twirl")[:: 1 if plan.twirl else -1])
-        for own in data.calibrations:
+        for own in calibrations:
             _require_same_noise(self.calibration, own)
         if data.settings.paulis is not None:
             data = replace(data, settings=replace(data.settings.paulis, ghz=plan.law == "ghz"))
-        return replace(data, design="random").with_calibration(self.calibration)
+        return detected(replace(data, design="random").with_calibration(self.calibration))
 
 
 def _refusal(trained: str, found: str) -> InputError:
@@ -296,6 +300,12 @@ def _require_same_noise(trained: ReadoutCalibration | None, own: ReadoutCalibrat
         qubit, state = np.unravel_index(excess.argmax(), excess.shape)
         rate = f"p({1 - state}|{state})"
         raise _refusal(f"{rate} = {old[qubit, state]:.3f} on qubit {qubit}", f"{new[qubit, state]:.3f}")
+    if own.effects and not trained.effects:
+        raise _refusal("ideal pulses", "measured effects")
+    for qubit, (mine, theirs) in enumerate(zip(trained.effects, own.effects, strict=False)):
+        gap = np.abs(trained.transfer(qubit) - own.transfer(qubit)).max()
+        if gap > RATE_TOLERANCE + RATE_SIGMAS * np.hypot(mine.errors.max(), theirs.errors.max()):
+            raise _refusal(f"other measured effects on qubit {qubit}", f"some that differ by {gap:.2f}")
     if not set(own.groups) <= set(trained.groups) and any(len(group) > 1 for group in own.groups):
         raise _refusal("other groups of correlated readout", f"the groups {list(own.groups)}")
     (old_damping, old_error), (new_damping, new_error) = _log_damping(trained), _log_damping(own)

@@ -151,7 +151,8 @@ def _as_pretraining(given: Any, num_qubits: int) -> Dataset:
 
 
 def _is_computational(shots: Dataset) -> bool:
-    return shots.settings.paulis is not None and bool((shots.settings.paulis.bases == 2).all())
+    paulis = None if shots.mixes_paulis else shots.settings.paulis
+    return paulis is not None and bool((paulis.bases == 2).all())
 
 
 def fit_nnqst(
@@ -182,7 +183,7 @@ def fit_nnqst(
     1.0
     """
     data = detected(data)
-    if data.settings.paulis is None:
+    if data.settings.nominal.paulis is None:
         raise InputError(
             f"NNQST needs shots in Pauli bases, but the data hold {data.settings.kind} settings. Measure with "
             "labshadow.neural.NearlyDiagonalSchedule, or give Clifford shadows to fit_nsqst."
