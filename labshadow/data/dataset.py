@@ -14,6 +14,7 @@ from labshadow.calibration import ReadoutCalibration
 from labshadow.caveats import warn
 from labshadow.data.merging import merge
 from labshadow.data.readers.counts import expand_counts, mitiq_arrays, sampler_shots
+from labshadow.data.readers.outcomes import as_outcomes, as_register, with_extras, xarray_parts
 from labshadow.data.selecting import postselected
 from labshadow.data.shots import Shots, as_record
 from labshadow.data.store.directory import save
@@ -68,30 +69,30 @@ class Dataset(Shots):
         calibration: ReadoutCalibration | None = None,
     ) -> "Dataset":
         """`from_settings`, without asking whether random settings look random."""
-        array, extras = as_record(bits, "bits", lost, analog=bool(getattr(calibration, "clouds", False)))
+        array, extras = as_outcomes(bits, lost, calibration)
         shaped = array[:, None] if array.ndim == 2 else array
         if shaped.ndim != 3 or shaped.shape[::2] != (len(settings), settings.width) or not shaped.size:
-            count, width = len(settings), settings.width
+            count, width, name = len(settings), settings.width, "signals" if "signals" in extras else "bits"
             raise InputError(
-                f"bits must have shape ({count}, shots, {width}) or ({count}, {width}) to match the "
+                f"{name} must have shape ({count}, shots, {width}) or ({count}, {width}) to match the "
                 f"settings, not {array.shape}."
             )
         offsets = np.arange(len(shaped) + 1) * shaped.shape[1]
         data = cls.from_shots(settings, shaped.reshape(-1, settings.width), offsets, design)
-        if extras:
-            data = replace(
-                data, extras={name: each.reshape(-1, settings.width) for name, each in extras.items()}
-            )
-        return data if calibration is None else data.with_calibration(calibration)
+        return with_extras(data, extras)._calibrated(calibration)
 
     @classmethod
     def from_shots(cls, settings: Settings, shot_bits: Bits, offsets: Ints, design: str) -> "Dataset":
-        """From checked bits in the flat layout, which lets settings differ in their number of shots."""
+        """From checked bits in the flat layout, which lets settings differ in their number of shots.
+
+        Masked bits are lost qubits.
+        """
         as_choice(design, "design", ("random", "fixed"))
         settings.check_design(design)
         if settings.single_setting:
             settings, offsets = settings.select(slice(1)), offsets[[0, -1]]
-        return cls(settings, shot_bits, offsets, design)
+        bits, extras = as_record(shot_bits, "bits") if np.ma.isMaskedArray(shot_bits) else (shot_bits, {})
+        return cls(settings, bits, offsets, design, extras=extras)
 
     @classmethod
     def from_paulis(
@@ -120,6 +121,44 @@ class Dataset(Shots):
         return cls.from_settings(settings, bits, design, lost=lost, calibration=calibration)
 
     @classmethod
+    def from_xarray(
+        cls,
+        array: Any,
+        design: str = "random",
+        *,
+        bases: Any = None,
+        probabilities: Any = None,
+        bit_order: str = "left",
+        lost: float | None = None,
+        calibration: ReadoutCalibration | None = None,
+    ) -> "Dataset":
+        """From a DataArray of bits or signals with the dimensions setting, shot and qubit, in any order.
+
+        Without "shot", each setting has one. The bases are the coordinate "basis" or "bases": a string for each
+        setting, with qubit 0 first, or a letter or digit for each setting and qubit. `bases` may name another
+        coordinate, or give them. The rest is as in `from_paulis`; for NaN pass `lost=np.nan`.
+
+        >>> import xarray as xr
+        >>> array = xr.DataArray([[0, 1], [1, 1]], {"basis": ("setting", ["XZ", "ZZ"])}, ("qubit", "setting"))
+        >>> Dataset.from_xarray(array, "fixed").shot_bits.tolist()
+        [[0, 1], [1, 1]]
+        """
+        bases, values = xarray_parts(array, bases)
+        if bases is None:
+            raise InputError(
+                'The array has no coordinate "basis". Add one, on setting or on setting and qubit, or pass bases=.'
+            )
+        return cls.from_paulis(
+            bases,
+            values,
+            design,
+            probabilities=probabilities,
+            bit_order=bit_order,
+            lost=lost,
+            calibration=calibration,
+        )
+
+    @classmethod
     def from_counts(
         cls,
         counts: Mapping[str, Mapping[str, float]] | Iterable[tuple[str, Mapping[str, float]]],
@@ -128,26 +167,38 @@ class Dataset(Shots):
         probabilities: Any = None,
         bit_order: str = "right",
         shots: int | Mapping[str, int] | None = None,
+        lost: int | None = None,
+        calibration: ReadoutCalibration | None = None,
     ) -> "Dataset":
         """From {basis: {bitstring: count}}, or a list of such pairs.
 
         Qubit 0 is rightmost in both, unless `bit_order` is "left", or "mixed" for left in bases only. With
-        `shots`, for all bases or for each, the outcomes may have probabilities in place of counts.
+        `shots`, for all bases or for each, the outcomes may have probabilities in place of counts. `lost` is the digit
+        that marks a lost qubit in the bitstrings.
 
         >>> Dataset.from_counts({"XZ": {"01": 480, "11": 520}}).settings.bases.tolist()
         [[2, 0]]
         >>> Dataset.from_counts({"XZ": {"01": 0.48, "11": 0.52}}, bit_order="left", shots=200).num_shots
         200
         """
-        bases, shot_bits, offsets, notes = expand_counts(counts, bit_order, shots)
+        bases, shot_bits, offsets, notes = expand_counts(counts, bit_order, shots, lost)
         data = cls.from_shots(PauliSettings.from_bases(bases, probabilities), shot_bits, offsets, design)
-        return data._warning(*notes).checked()
+        return data._warning(*notes).checked()._calibrated(calibration)
 
     @classmethod
-    def from_unitaries(cls, unitaries: Any, bits: Any, design: str = "random") -> "Dataset":
+    def from_unitaries(
+        cls,
+        unitaries: Any,
+        bits: Any,
+        design: str = "random",
+        *,
+        lost: float | None = None,
+        calibration: ReadoutCalibration | None = None,
+    ) -> "Dataset":
         """From (settings, qubits, 2, 2) unitaries, each applied before a Z readout.
 
         Besides Haar rotations, they may be random choices among a few axes, global rotations, or a "fixed" list.
+        `lost` and `calibration` are as in `from_paulis`.
         """
         array = np.array(as_array(unitaries, "unitaries", complex))
         if array.ndim != 4 or array.shape[2:] != (2, 2) or not array.size:
@@ -157,13 +208,25 @@ class Dataset(Shots):
         if not unitary.all():
             setting, qubit = np.argwhere(~unitary)[0]
             raise InputError(f"The matrix of setting {setting}, qubit {qubit} is not unitary.")
-        return cls.from_settings(settings_of_rotations(array, design), bits, design)
+        return cls.from_settings(
+            settings_of_rotations(array, design), bits, design, lost=lost, calibration=calibration
+        )
 
     @classmethod
-    def from_cliffords(cls, cliffords: Iterable[Any], bits: Any) -> "Dataset":
-        """From random `stim.Tableau`s or Qiskit `Clifford`s, each applied before a Z readout."""
+    def from_cliffords(
+        cls,
+        cliffords: Iterable[Any],
+        bits: Any,
+        *,
+        lost: float | None = None,
+        calibration: ReadoutCalibration | None = None,
+    ) -> "Dataset":
+        """From random `stim.Tableau`s or Qiskit `Clifford`s, each applied before a Z readout.
+
+        `lost` and `calibration` are as in `from_paulis`.
+        """
         settings = CliffordSettings.from_cliffords(cliffords)
-        data = cls.from_arrays(settings, bits)
+        data = cls.from_arrays(settings, bits, lost=lost, calibration=calibration)
         if not settings.doubt():
             return data
         if (local := as_pauli_bases(settings)) is None:
@@ -171,41 +234,73 @@ class Dataset(Shots):
         note = (
             "These Cliffords act on each qubit alone, so they are read as the Pauli bases that they measure."
         )
-        return cls.from_paulis(local[0], data.bits ^ local[1][:, None])._warning(note)
+        # A minus sign is a readout twirl, which a calibration must know of.
+        paulis = replace(PauliSettings.from_bases(local[0]), flips=local[1] if local[1].any() else None)
+        undone = (data.shot_bits ^ np.repeat(local[1], data.shots_per_setting, axis=0)) & ~data.lost
+        return replace(data, settings=paulis, shot_bits=undone).checked()._warning(note)
 
     @classmethod
-    def from_pennylane(cls, bits: Any, recipes: Any, design: str = "random") -> "Dataset":
+    def from_pennylane(
+        cls,
+        bits: Any,
+        recipes: Any,
+        design: str = "random",
+        *,
+        lost: float | None = None,
+        calibration: ReadoutCalibration | None = None,
+    ) -> "Dataset":
         """From the two arrays of PennyLane's `classical_shadow`, in that order. Qubit i is wire i."""
-        return cls.from_paulis(recipes, bits, design)
+        return cls.from_paulis(recipes, bits, design, lost=lost, calibration=calibration)
 
     @classmethod
-    def from_mitiq(cls, outcomes: Any, pauli_strings: Any = None, design: str = "random") -> "Dataset":
+    def from_mitiq(
+        cls,
+        outcomes: Any,
+        pauli_strings: Any = None,
+        design: str = "random",
+        *,
+        lost: float | None = None,
+        calibration: ReadoutCalibration | None = None,
+    ) -> "Dataset":
         """From the pair that Mitiq's `shadow_quantum_processing` returns, whole or as two arguments.
 
-        Qubit 0 is leftmost in its bitstrings and its Pauli strings.
+        Qubit 0 is leftmost in its bitstrings and its Pauli strings. `lost` is the digit that marks a lost qubit.
 
         >>> Dataset.from_mitiq((["10", "11"], ["ZX", "ZY"])).shot_bits.tolist()
         [[1, 0], [1, 1]]
         """
-        return cls.from_paulis(*mitiq_arrays(outcomes, pauli_strings), design)
+        return cls.from_paulis(*mitiq_arrays(outcomes, pauli_strings, lost), design)._calibrated(calibration)
 
     @classmethod
     def from_sampler(
-        cls, result: Any, bases: Any, design: str = "fixed", *, register: str | None = None
+        cls,
+        result: Any,
+        bases: Any,
+        design: str = "fixed",
+        *,
+        register: str | None = None,
+        lost: float | None = None,
+        calibration: ReadoutCalibration | None = None,
     ) -> "Dataset":
         """From a Qiskit sampler's result, with one basis for each pub, or for each row of a swept pub.
 
-        Classical bit i is qubit i. A basis is a label in Qiskit's order, or a row as in `from_paulis`.
+        Classical bit i is qubit i. A basis is a label in Qiskit's order, or a row as in `from_paulis`. The IQ points of
+        `meas_type="kerneled"` need a `calibration` that was made `from_signals`.
         """
         settings = PauliSettings.from_bases([each[::-1] if isinstance(each, str) else each for each in bases])
         notes: list[str] = []
-        shot_bits, offsets = sampler_shots(result, register, settings.width, notes)
+        values, offsets = sampler_shots(result, register, settings.width, notes)
+        shot_bits, extras = as_register(values, lost, calibration)
         if (len(settings), settings.width) != (len(offsets) - 1, shot_bits.shape[1]):
             raise InputError(
                 f"The result holds {len(offsets) - 1} settings of {shot_bits.shape[1]} bits, but bases has "
                 f"{len(settings)} of {settings.width}."
             )
-        return cls.from_shots(settings, shot_bits, offsets, design)._warning(*notes).checked()
+        data = with_extras(cls.from_shots(settings, shot_bits, offsets, design), extras)
+        return data._warning(*notes).checked()._calibrated(calibration)
+
+    def _calibrated(self, calibration: ReadoutCalibration | None) -> "Dataset":
+        return self if calibration is None else self.with_calibration(calibration)
 
     def checked(self) -> "Dataset":
         """The same data, with a warning and a note if random settings do not look drawn from their ensemble."""

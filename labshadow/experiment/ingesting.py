@@ -16,14 +16,15 @@ from labshadow._coordinates import Coordinates, count_of, having
 from labshadow.calibration import ReadoutCalibration
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
-from labshadow.data.readers.arrays import Arrays, note_fixed_order, same_axes
+from labshadow.data.readers.arrays import Arrays, note_fixed_order, same_axes, sort_arrays
 from labshadow.data.readers.cells import read_basis
 from labshadow.data.readers.columns import Columns, listed, option_hint
 from labshadow.data.readers.counts import repeat_shots, sampler_shots
-from labshadow.data.readers.files import load, naming_file, new_reading, parse_file
+from labshadow.data.readers.files import load, naming_file, new_reading, parse_file, parse_result
 from labshadow.data.readers.json_files import parse_data_json
+from labshadow.data.readers.outcomes import as_outcomes, as_register, xarray_parts
 from labshadow.data.readers.reading import Reading
-from labshadow.data.readers.result_files import Results
+from labshadow.data.readers.result_files import Results, is_result
 from labshadow.data.readers.tables.datasets import AXIS_TOLERANCE, point_tables, take_circuit_as_setting
 from labshadow.data.readers.tables.headers import LETTERS
 from labshadow.data.readers.tables.outcome_table import Table
@@ -36,6 +37,9 @@ from labshadow.errors import InputError
 from labshadow.experiment.offline import CALIBRATION
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.povm import polar_angles
+
+#: Flat bits as they were read, their extras, and each setting's offset.
+Outcomes = tuple[Bits, dict[str, Array], Ints]
 
 
 def ingest(
@@ -50,6 +54,7 @@ def ingest(
     shots: int | None = None,
     register: str | None = None,
     sheet: str | None = None,
+    lost: float | None = None,
 ) -> Dataset | Series:
     """Complete an exported schedule with the bits exactly as they were read. Any twirl is undone here.
 
@@ -58,18 +63,19 @@ def ingest(
     result; or arrays. Bases or angles in the file must be the schedule's. Settings without outcomes may follow in
     another call. A series takes a list of the points' outcomes, or a table with columns for its coordinates, and gives
     a `Series` in the place of a `Dataset`. `physical_qubits` names the qubit behind each bit, by which the
-    calibration's rates are picked. The other options are those of `load`.
+    calibration's rates are picked. If it was made `from_signals`, arrays hold signals, which are kept as they were
+    read. A qubit is lost where an array is masked. The other options are those of `load`.
 
     >>> import labshadow as ls
     >>> ingest(ls.export_schedule(ls.PauliSchedule(2, 10), "waiting"), np.zeros((10, 5, 2), int)).num_shots
     50
     """
     calibration = calibration or _exported_calibration(Path(run))
-    if physical_qubits is not None and calibration is None:
-        raise InputError("physical_qubits picks rates from a calibration. Pass calibration= too.")
     options = {"columns": columns, "where": where, "shots": shots, "register": register, "sheet": sheet}
     in_file = isinstance(outcomes, str | os.PathLike)
-    reading = new_reading(outcomes if in_file else "outcomes", bit_order, **options)
+    reading = new_reading(
+        outcomes if in_file else "outcomes", bit_order, lost, calibration, physical_qubits, **options
+    )
     coordinates = read_record(run) if is_saved_series(run) else {}
     folders = (
         [Path(run, point_name(point)) for point in range(count_of(coordinates))]
@@ -103,8 +109,13 @@ def _exported_calibration(run: Path) -> ReadoutCalibration | None:
         )
     data = load_run(directory)
     prepared = np.repeat(data.settings.flips_or_zeros(), data.shots_per_setting, axis=0)
-    groups = (data.provenance.schedule or {})["groups"]
-    return ReadoutCalibration.from_shots(prepared, data.shot_bits ^ prepared, groups=groups)
+    if data.signals is not None:
+        return ReadoutCalibration.from_signals(prepared, np.ma.array(data.signals, mask=data.lost))
+    read, groups = (
+        np.ma.array(data.shot_bits ^ prepared, mask=data.lost),
+        (data.provenance.schedule or {})["groups"],
+    )
+    return ReadoutCalibration.from_shots(prepared, read, groups=groups)
 
 
 def _by_point(outcomes: Any, coordinates: Coordinates) -> dict[int, Any]:
@@ -132,15 +143,15 @@ def _by_point(outcomes: Any, coordinates: Coordinates) -> dict[int, Any]:
 def _arrival(directory: RunDirectory, outcomes: Any, reading: Reading) -> tuple[RunDirectory, Dataset, Ints]:
     """The new data, and their shots for each of the settings that were still waiting."""
     manifest, settings = directory.manifest, directory.read_settings(0)
-    waiting = np.arange(len(settings))
+    waiting, earlier = np.arange(len(settings)), dict[str, Array]()
     for chunk in directory.arrived() if manifest.execution is None else ():
-        sizes = directory.read_shots(chunk.index)["shots"]
+        sizes = (earlier := directory.read_shots(chunk.index))["shots"]
         waiting = waiting[sizes == 0] if len(sizes) == len(waiting) else waiting[:0]
     if manifest.execution is not None or not len(waiting):
         raise InputError(
             f"{directory.path} is not an exported schedule that waits for outcomes, and is left as it is."
         )
-    bits, offsets = _read_outcomes(outcomes, settings, reading)
+    bits, extras, offsets = _read_outcomes(outcomes, settings, reading)
     if (len(offsets) - 1, bits.shape[1]) != (len(settings), settings.width):
         raise InputError(
             f"The outcomes are of {len(offsets) - 1} settings with {bits.shape[1]} bits, but the schedule has "
@@ -151,7 +162,12 @@ def _arrival(directory: RunDirectory, outcomes: Any, reading: Reading) -> tuple[
         reading.note(
             f"An ingest held {again} settings that had outcomes already. The earlier ones were kept."
         )
-    bits, sizes = bits[np.repeat(is_waiting, sizes)], sizes * is_waiting
+    new, sizes = np.repeat(is_waiting, sizes), sizes * is_waiting
+    bits, extras = bits[new], {name: each.reshape(len(new), -1)[new] for name, each in extras.items()}
+    if earlier and ("signals" in earlier) != ("signals" in extras):
+        raise InputError(
+            "One run cannot hold both signals and bits. Give the same kind as in the earlier ingest."
+        )
     if not len(came := np.flatnonzero(sizes)):
         raise InputError(
             f"There are no shots for any of the settings that wait, such as {waiting[:5].tolist()}."
@@ -162,7 +178,8 @@ def _arrival(directory: RunDirectory, outcomes: Any, reading: Reading) -> tuple[
             "They can be ingested later. If their outcomes are why they are missing, the estimates are biased."
         )
     bits = bits ^ np.repeat(settings.flips_or_zeros(), sizes, axis=0)
-    data = Dataset(settings.select(came), bits, np.cumsum([0, *sizes[came]]))
+    bits = bits & ~extras["lost"] if "lost" in extras else bits
+    data = Dataset(settings.select(came), bits, np.cumsum([0, *sizes[came]]), extras=extras)
     return directory, replace(data, provenance=manifest.provenance), sizes[waiting]
 
 
@@ -179,14 +196,19 @@ def _store(directory: RunDirectory, data: Dataset, sizes: Ints, notes: list[str]
     arrays = shot_arrays(data)
     chunk.sha256 = directory.write_shots(chunk.index, arrays | {"shots": sizes.astype(arrays["shots"].dtype)})
     chunk.shots, chunk.time = data.num_shots, datetime.now(UTC)
-    manifest.format_version = manifest.format_version if sizes.all() else 4
+    manifest.format_version = max(manifest.format_version, 1 if sizes.all() else 4)
     manifest.provenance = data.provenance.noting(*notes)
     directory.write_manifest()
 
 
-def _read_outcomes(outcomes: Any, settings: Settings, reading: Reading) -> tuple[Bits, Ints]:
+def _read_outcomes(outcomes: Any, settings: Settings, reading: Reading) -> Outcomes:
     if type(outcomes).__name__ == "PrimitiveResult":
-        return sampler_shots(outcomes, reading.take("register"), settings.width, reading.notes)
+        values, offsets = sampler_shots(outcomes, reading.take("register"), settings.width, reading.notes)
+        return *as_register(values, reading.take("lost"), reading.calibration), offsets
+    if is_result(outcomes):
+        outcomes = parse_result(outcomes, reading)
+    elif "qubit" in getattr(outcomes, "dims", ()):
+        outcomes = _from_xarray(outcomes, reading)
     if (
         isinstance(outcomes, list | tuple)
         and outcomes
@@ -203,18 +225,29 @@ def _read_outcomes(outcomes: Any, settings: Settings, reading: Reading) -> tuple
         outcomes.demote("calibration")
         found = tally(outcomes, owners, owners, settings.width)
         bits, offsets = repeat_shots([owners[row] for row in found.rows], found.strings, found.counts)
-        return bits, np.pad(offsets, (0, len(settings) + 1 - len(offsets)), "edge")
+        return *as_outcomes(bits), np.pad(offsets, (0, len(settings) + 1 - len(offsets)), "edge")
     if isinstance(outcomes, Results):
-        return _from_results(outcomes, settings)
+        values, offsets = _from_results(outcomes, settings)
+        return *as_register(values, reading.take("lost"), reading.calibration), offsets
     if isinstance(outcomes, Dataset):
         raise reading.error('these are finished data with their own settings. Use "labshadow import".')
     if isinstance(outcomes, Arrays):
-        outcomes = _from_arrays(outcomes, settings)
-    data = Dataset.from_arrays(settings, outcomes)
-    return data.shot_bits, np.arange(len(settings) + 1) * (data.num_shots // len(settings))
+        bits, extras = _from_arrays(outcomes, settings)
+    else:
+        bits, extras = as_outcomes(outcomes, reading.take("lost"), reading.calibration)
+    data = Dataset.from_arrays(settings, bits)
+    return data.shot_bits, extras, np.arange(len(settings) + 1) * (data.num_shots // len(settings))
 
 
-def _from_results(results: Results, settings: Settings) -> tuple[Bits, Ints]:
+def _from_xarray(array: Any, reading: Reading) -> Arrays | Table:
+    bases, values = xarray_parts(array)
+    numbers = array["setting"].values
+    if numbers.dtype.kind in "iuf" and (np.diff(numbers.astype(float)) <= 0).any():
+        raise InputError('The settings are not in the order of the schedule. Use sortby("setting").')
+    return sort_arrays({"bits": values} | ({} if bases is None else {"bases": bases}), reading)
+
+
+def _from_results(results: Results, settings: Settings) -> tuple[Array, Ints]:
     bits, offsets = results.shots(settings.width)
     if not len(results.metadata.rows) == len(offsets) - 1 == len(settings):
         return bits, offsets  # one circuit swept over the settings, or a mismatch that `ingest` reports
@@ -227,8 +260,8 @@ def _from_results(results: Results, settings: Settings) -> tuple[Bits, Ints]:
     return bits[order], np.cumsum([0, *sizes[np.argsort(owners)]])
 
 
-def _from_arrays(arrays: Arrays, settings: Settings) -> Bits:
-    bits, unitaries = arrays.bits(), arrays.get("unitaries")
+def _from_arrays(arrays: Arrays, settings: Settings) -> tuple[Bits, dict[str, Array]]:
+    (bits, extras), unitaries = arrays.outcomes(), arrays.get("unitaries")
     note_fixed_order(arrays.reading)
     wrong = None
     if arrays.get("basis") is not None and not (
@@ -243,7 +276,7 @@ def _from_arrays(arrays: Arrays, settings: Settings) -> Bits:
             f"not, use {option_hint('ignore', wrong)}."
         )
     arrays.account(range(len(bits)), counted=True)
-    return bits
+    return bits, extras
 
 
 def setting_numbers(table: Table, settings: Settings, *, in_order: bool) -> list[int]:

@@ -10,12 +10,21 @@ from typing import Any
 import numpy as np
 
 from labshadow import _coordinates, _files
-from labshadow._arrays import Array, Bits, as_array, as_bits
+from labshadow._arrays import Array, Bits, as_array
 from labshadow.calibration import ReadoutCalibration
 from labshadow.data.dataset import Dataset
 from labshadow.data.readers.cells import as_shots, cell_of, heading
 from labshadow.data.readers.columns import Assignment, listed, option_hint, positions_of, role_of
 from labshadow.data.readers.leftovers import Rows, account_for, note_unused
+from labshadow.data.readers.outcomes import (
+    NEEDS_DETECTOR,
+    as_outcomes,
+    is_detector,
+    masked,
+    masked_bits,
+    refuse_lost_bit,
+    with_extras,
+)
 from labshadow.data.readers.reading import EIGENVALUES, Reading
 from labshadow.data.readers.roles import NUMBERED, ROLES, claim, selected, take_names
 from labshadow.data.readers.tables.outcome_table import Table
@@ -28,6 +37,8 @@ from labshadow.data.store.series import SeriesRecord, point_arrays
 from labshadow.measurements.ensembles.pauli import PAULI_ROTATIONS, as_bases
 
 _RANDOMMEAS = {"bitstring": {"measurementresults"}, "unitaries": {"localunitaries", "measurementsettings"}}
+#: The names of an array of signals.
+SIGNALS = {"signal": frozenset(["signals", "iq", "voltages", "photons"])}
 #: Roles that need an entry for each row. A single number under such a name is something else.
 _PER_ROW = ("count", "probability", "setting", "theta", "phi", "flips", "calibration")
 #: With more qubits than this, and fewer shots than qubits, an array is more likely transposed.
@@ -55,17 +66,27 @@ class Arrays:
         return _leaf(self.found.names[self.found.roles[role][0]])
 
     def bits(self) -> Bits:
-        """Zeros and ones, from eigenvalues if there is a -1 to show that they are such."""
-        array = self.values[self.found.roles["bitstring"][0]]
+        """Zeros and ones, from eigenvalues if there is a -1 to show that they are such. Lost qubits are masked."""
+        lost = self.reading.take("lost")
+        array = masked(self.get("bitstring"), "bits", lost)
         if self.origin != "NumPy" and array.dtype.kind in "iuf":
-            if (array == -1).any() and np.isin(array, (1, -1)).all():
+            known = np.ma.compressed(array)
+            if (known == -1).any() and np.isin(known, (1, -1)).all():
                 self.reading.note(EIGENVALUES)
-                return as_bits(array < 0, "bits")
-            if self.origin == "MATLAB" and (array == 1).all():
+                return masked_bits(array < 0, "bits")
+            if self.origin == "MATLAB" and (known == 1).all():
                 raise self.reading.error(
                     "every outcome is 1, which may be a bit or an eigenvalue. Save the bits as logical(bits)."
                 )
-        return as_bits(array, "bits")
+        refuse_lost_bit(lost)
+        return masked_bits(array, "bits")
+
+    def outcomes(self) -> tuple[Bits, dict[str, Array]]:
+        """The bits and their extras. With a detector, numbers are signals."""
+        array, reading = self.values[self.found.roles["bitstring"][0]], self.reading
+        if is_detector(reading.calibration) and array.dtype != bool:
+            return as_outcomes(array, reading.take("lost"), reading.calibration)
+        return as_outcomes(self.bits())
 
     def bases(self) -> Array:
         """The bases as 0, 1 and 2, from 1, 2 and 3 if there is a 3 to show that they count from 1."""
@@ -118,7 +139,21 @@ def sort_arrays(
             roles[role].discard(heading(name))
         elif role:
             roles[role].add(heading(name))
+    signals, analog = (
+        [name for name in names if role_of(_leaf(name), SIGNALS)],
+        is_detector(reading.calibration),
+    )
+    signals = [name for name in signals if not any(name in own for own in reading.columns.values())]
+    if analog and signals and "bitstring" not in reading.chosen:
+        reading.columns["bitstring"] = signals
     found = claim(names, reading, roles, noun=noun, numbered=NUMBERED)
+    if signals and "bitstring" not in found.roles:
+        raise reading.error(f"the {noun} {signals[0]!r} holds signals, which {NEEDS_DETECTOR}")
+    if analog and len(found.roles.get("bitstring", ())) > 1:
+        raise reading.error(
+            f"signals must be one {noun} for all qubits, not {found.listed(found.roles['bitstring'])}. Stack them, or "
+            "choose one with --columns bitstring=NAME."
+        )
     bits = values[found.roles["bitstring"][0]] if "bitstring" in found.roles else np.array(None)
     if not bits.ndim or (bits.ndim == 1 and not found.roles.keys() & {"basis", "setting", "theta"}):
         raise missing_arrays(names, reading, noun)
@@ -128,6 +163,11 @@ def sort_arrays(
         raise reading.error(f"the {noun} {names[found.roles['bitstring'][0]]!r} is empty.")
     weighted = bool(per_row & {"count", "probability", "shots", "setting"})
     as_table = (bits.ndim == 1 or (bits.ndim == 2 and weighted)) and "unitaries" not in found.roles
+    if as_table and analog and bits.dtype.kind in "iufc":
+        raise reading.error(
+            "signals must have the shape (settings, shots, qubits) or (settings, qubits), with no counts or setting "
+            "numbers beside them."
+        )
     kept = ("basis", "bitstring", "unitaries", *(per_row if as_table else ()))
     for role in [role for role in found.roles if role not in kept]:
         position = found.roles[role][0]
@@ -167,7 +207,7 @@ def _opened(named: Mapping[str, Any]) -> dict[str, Array]:
     for name, value in named.items():
         needed = role_of(_leaf(name), ROLES) in ("basis", "bitstring", "unitaries")
         try:
-            array = as_array(value, name)
+            array = value if np.ma.isMaskedArray(value) else as_array(value, name)
         except ValueError:
             if needed:
                 raise
@@ -227,10 +267,11 @@ def _as_table(arrays: Arrays, rows: int) -> Table:
     """Arrays of strings, or with counts, are the columns of a table."""
     reading, found, values = arrays.reading, arrays.found, list(arrays.values)
     indexed = []
-    for role, alphabet in (("bitstring", "01"), ("basis", "XYZ")):
+    for role, alphabet in (("bitstring", "012"), ("basis", "XYZ")):
         array = arrays.get(role)
         if array is not None and array.ndim == 2 and len(found.roles[role]) == 1:
-            digits = arrays.bits() if role == "bitstring" else arrays.bases()
+            digits = np.ma.filled(arrays.bits(), 2) if role == "bitstring" else arrays.bases()
+            reading.lost = 2 if role == "bitstring" else reading.lost
             letters = np.array(list(alphabet))[digits]
             values[found.roles[role][0]] = np.array(["".join(row) for row in letters])
             indexed.append(role)
@@ -274,7 +315,7 @@ def read_arrays(arrays: Arrays) -> Dataset:
     if arrays.get("basis") is None and unitaries is None:
         raise missing_arrays(arrays.found.names, reading, arrays.found.noun)
     is_randommeas = heading(arrays.name("bitstring")) == "measurementresults"
-    bits = _randommeas_bits(arrays) if is_randommeas else arrays.bits()
+    bits, extras = as_outcomes(_randommeas_bits(arrays)) if is_randommeas else arrays.outcomes()
     if arrays.get("basis") is None or "unitaries" in reading.chosen:
         arrays.found.pass_over("basis")
         bits = _with_qubit_axis(bits, np.asarray(unitaries).shape[1:2])
@@ -287,7 +328,7 @@ def read_arrays(arrays: Arrays) -> Dataset:
         reading.note(
             f"The arrays hold {data.num_shots:,} shots in all, which does not fit the stated {shots:,} shots."
         )
-    return data
+    return with_extras(data, extras)
 
 
 def _read_paulis(arrays: Arrays, bits: Bits) -> Dataset:
@@ -336,6 +377,7 @@ def stacked_arrays(array: Array, reading: Reading) -> dict[str, Array]:
 
 def _randommeas_bits(arrays: Arrays) -> Bits:
     reading, results = arrays.reading, as_array(arrays.get("bitstring"), "measurement_results", float)
+    results = masked(results, "measurement_results", reading.take("lost"))
     layout = heading(arrays.name("unitaries")) if arrays.get("unitaries") is not None else None
     if layout == "localunitaries":
         bits, rule = results - 1, "2024 layout: 1 is |0> and 2 is |1>"
@@ -349,7 +391,9 @@ def _randommeas_bits(arrays: Arrays) -> Bits:
             f"values mean, but found: {', '.join(arrays.found.names)}. For plain bits, use "
             f"{option_hint('bitstring', arrays.name('bitstring'))}."
         )
-    if not np.isin(bits, (0, 1)).all():
+    if reading.lost in ((1, 2) if layout == "localunitaries" else (0, 1)):
+        raise reading.error(f"lost={reading.lost} is an outcome in RandomMeas.jl's {rule}.")
+    if not np.isin(np.ma.compressed(bits), (0, 1)).all():
         raise reading.error(f"measurement_results has values that do not fit RandomMeas.jl's {rule}.")
     reading.note(f"Read as RandomMeas.jl's {rule}.")
     return bits.astype(np.uint8)

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from labshadow._text import clean
 from labshadow.data.readers.counts import whole_number
+from labshadow.data.readers.outcomes import LOST_HINT
 from labshadow.data.readers.reading import Reading
 
 Row = tuple[int, list[str]]
@@ -147,11 +148,11 @@ def are_bits(cells: Iterable[str]) -> bool:
     return _BITS.fullmatch("".join(cells)) is not None
 
 
-def read_bitstring(cell: str, width: int, reading: Reading, line: int | None = None) -> str:
-    """Exactly `width` bits, in the file's own order."""
-    if len(cell) == width and not cell.strip("01"):
+def read_bitstring(cell: str, width: int, reading: Reading, line: int | None = None, lost: str = "") -> str:
+    """Exactly `width` bits, or the digit `lost`, in the file's own order."""
+    if len(cell) == width and not cell.strip("01" + lost):
         return cell
-    if reading.other_registers and (last := re.fullmatch(rf"([01]{{{width}}})(?: [01]+)+", cell)):
+    if reading.other_registers and (last := re.fullmatch(rf"([01{lost}]{{{width}}})(?: [01]+)+", cell)):
         return last[1]
     if re.fullmatch(r"\d[.,]?\d*e\+?\d+", cell, re.IGNORECASE):
         raise reading.error(
@@ -163,8 +164,11 @@ def read_bitstring(cell: str, width: int, reading: Reading, line: int | None = N
     bits = re.sub(r"[\s_,'\[\]()|>⟩]", "", bare)
     if re.fullmatch(r"0x[0-9a-f]+", bits):
         bits = format(int(bits, 16), f"0{width}b")
-    if not bits or bits.strip("01") or len(bits) > width:
-        raise reading.error(f"the outcome {cell[:40]!r} is not a string of {width} zeros and ones.", line)
+    if not bits or bits.strip("01" + lost) or len(bits) > width:
+        hint = LOST_HINT * (bits.isdecimal() and len(bits) <= width)
+        raise reading.error(
+            f"the outcome {cell[:40]!r} is not a string of {width} zeros and ones.{hint}", line
+        )
     note = f"Bitstrings shorter than {width} are padded with the leading zeros that spreadsheets remove."
     if len(bits) < width and bits != "0" and bits.startswith("0"):
         raise reading.error(

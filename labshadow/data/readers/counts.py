@@ -15,15 +15,16 @@ from typing import Any
 import numpy as np
 
 from labshadow import _files, limits
-from labshadow._arrays import Array, Bits, Ints, as_array, as_bits, as_choice, as_count
+from labshadow._arrays import Array, Bits, Ints, as_array, as_choice, as_count
+from labshadow.data.readers.outcomes import LOST_HINT, as_iq, lost_digit, masked, masked_bits, refuse_lost_bit
 from labshadow.errors import InputError
 from labshadow.measurements.ensembles.pauli import as_bases
 
 BIT_ORDERS = ("right", "left", "mixed")
 #: Rounding may move a sum of probabilities this far from 1 at most. Beyond it, outcomes are missing.
 MOST_SLACK = 0.02
-#: One circuit's registers, each (..., shots, bits) with classical bit i at index i.
-Registers = dict[str, Bits]
+#: One circuit's registers, each (..., shots, bits) with classical bit i at index i. IQ points are complex.
+Registers = dict[str, Array]
 
 
 def order_steps(bit_order: str) -> tuple[int, int]:
@@ -60,7 +61,7 @@ def measured_width(labels: Sequence[str]) -> tuple[int, list[str]]:
     return width, [note] * (width < len(labels[0]))
 
 
-def expand_counts(counts: Any, bit_order: str, shots: Any) -> tuple[Bits, Bits, Ints, list[str]]:
+def expand_counts(counts: Any, bit_order: str, shots: Any, lost: Any) -> tuple[Bits, Bits, Ints, list[str]]:
     """Bases, flat bits, offsets and notes from {basis: {bitstring: count or probability}}."""
     try:
         given = counts.items() if isinstance(counts, Mapping) else counts
@@ -73,13 +74,13 @@ def expand_counts(counts: Any, bit_order: str, shots: Any) -> tuple[Bits, Bits, 
     labels = [label.upper()[::basis_step] for label, _ in pairs]
     as_bases([label.replace("I", "Z") for label in labels])  # checks the letters and lengths
     width, notes = measured_width(labels)
-    owners, strings, repeats = [], [], []
+    owners, strings, repeats, alphabet = [], [], [], "01" + lost_digit(lost)
     for setting, (label, table) in enumerate(pairs):
         for key in table:
             string = key.replace(" ", "") if isinstance(key, str) else ""
-            if len(string) != len(label) or string.strip("01"):
+            if len(string) != len(label) or string.strip(alphabet):
                 raise InputError(
-                    f"Basis {label} has the outcome {key!r}; expected a string of {len(label)} bits."
+                    f"Basis {label} has the outcome {key!r}; expected a string of {len(label)} bits.{LOST_HINT}"
                 )
             owners.append(setting)
             strings.append(string[::bit_step][:width])
@@ -167,7 +168,10 @@ def require_room_for_shots(shots: int, width: int) -> None:
 def repeat_shots(
     owners: Sequence[int], strings: Sequence[str], repeats: Sequence[int] | None
 ) -> tuple[Bits, Ints]:
-    """Flat bits and offsets from checked bitstrings (qubit 0 first), the setting of each, and its count."""
+    """Flat bits and offsets from checked bitstrings (qubit 0 first), the setting of each, and its count.
+
+    Any other digit than 0 and 1 is a lost qubit, and is masked.
+    """
     require_room_for_shots(len(strings) if repeats is None else sum(repeats), len(strings[0]))
     distinct = np.frombuffer("".join(strings).encode(), np.uint8).reshape(len(strings), -1) - ord("0")
     rows, settings = np.arange(len(strings)), np.asarray(owners)
@@ -176,7 +180,8 @@ def repeat_shots(
         rows = np.lexsort([*distinct.T, settings])
         rows = np.random.default_rng(0).permutation(np.repeat(rows, np.asarray(repeats, np.int64)[rows]))
     rows = rows[np.argsort(settings[rows], kind="stable")]
-    return distinct[rows], np.searchsorted(settings[rows], np.arange(settings.max() + 2))
+    bits = distinct[rows] if distinct.max() < 2 else np.ma.masked_greater(distinct[rows], 1)
+    return bits, np.searchsorted(settings[rows], np.arange(settings.max() + 2))
 
 
 def is_mitiq_pair(content: Any) -> bool:
@@ -189,21 +194,29 @@ def is_mitiq_pair(content: Any) -> bool:
     )
 
 
-def mitiq_arrays(outcomes: Any, pauli_strings: Any = None) -> tuple[Bits, Bits]:
-    """Bases and bits, each (shots, qubits). Early versions of Mitiq give eigenvalues in place of bitstrings."""
+def mitiq_arrays(outcomes: Any, pauli_strings: Any = None, lost: Any = None) -> tuple[Bits, Bits]:
+    """Bases and masked bits, each (shots, qubits). Early versions of Mitiq give eigenvalues in place of bitstrings."""
     try:
         outcomes, pauli_strings = outcomes if pauli_strings is None else (outcomes, pauli_strings)
     except (TypeError, ValueError):
         raise InputError('Expected Mitiq\'s pair of lists, such as (["01", "11"], ["XZ", "ZY"]).') from None
-    array = as_array(outcomes, "Mitiq's outcomes")
-    if array.dtype.kind in "US" and array.ndim == 1:
-        strings = array.astype(str).tolist()
-        if wrong := [each for each in strings if each.strip("01") or len(each) != len(strings[0])]:
-            raise InputError(f"Mitiq's first list holds bitstrings of one length, not {wrong[0][:40]!r}.")
-        array = np.array([[int(bit) for bit in each] for each in strings])
-    elif array.dtype.kind in "if" and np.isin(array, (1, -1)).all():
+    name = "Mitiq's outcomes"
+    if isinstance(outcomes, list | tuple | np.ndarray) and all(
+        isinstance(each, str | bytes) for each in outcomes
+    ):
+        strings, alphabet = as_array(outcomes, name).astype(str).tolist(), "01" + lost_digit(lost)
+        if wrong := [each for each in strings if each.strip(alphabet) or len(each) != len(strings[0])]:
+            raise InputError(
+                f"Mitiq's first list holds bitstrings of one length, not {wrong[0][:40]!r}.{LOST_HINT}"
+            )
+        outcomes = np.array([[int(bit) for bit in each] for each in strings], np.uint8)
+    array = masked(outcomes, name, lost)
+    known = np.ma.compressed(array)
+    if not (known == -1).any():
+        refuse_lost_bit(lost)
+    if array.dtype.kind in "if" and np.isin(known, (1, -1)).all():
         array = array < 0
-    bases, bits = as_bases(pauli_strings), as_bits(array, "Mitiq's outcomes")
+    bases, bits = as_bases(pauli_strings), masked_bits(array, name)
     if bits.shape != bases.shape:
         raise InputError(
             f"Mitiq's lists must match, but the outcomes have shape {bits.shape} and the Pauli strings "
@@ -212,11 +225,16 @@ def mitiq_arrays(outcomes: Any, pauli_strings: Any = None) -> tuple[Bits, Bits]:
     return bases, bits
 
 
-def sampler_shots(result: Any, register: str | None, width: int, notes: list[str]) -> tuple[Bits, Ints]:
-    """Flat bits and offsets, one setting per pub or swept row, with classical bit i in column i."""
+def sampler_shots(result: Any, register: str | None, width: int, notes: list[str]) -> tuple[Array, Ints]:
+    """Flat bits or IQ points and offsets, one setting per pub or swept row, with classical bit i in column i."""
     try:
         pubs = [
-            {name: _unpacked(each.array, each.num_bits) for name, each in pub.data.items()}
+            {
+                name: as_iq(each, len(pub.data.shape))
+                if isinstance(each, np.ndarray)
+                else _unpacked(each.array, each.num_bits)
+                for name, each in pub.data.items()
+            }
             for pub in ([result] if hasattr(result, "data") else result)
         ]
     except (AttributeError, TypeError) as error:
@@ -226,8 +244,8 @@ def sampler_shots(result: Any, register: str | None, width: int, notes: list[str
 
 def register_shots(
     circuits: Sequence[Registers], register: str | None, width: int, notes: list[str]
-) -> tuple[Bits, Ints]:
-    """Flat bits and offsets from the register that was named, or from the only one that can be meant."""
+) -> tuple[Array, Ints]:
+    """Flat outcomes and offsets from the register that was named, or from the only one that can be meant."""
     if not circuits or not all(circuits):
         raise InputError("The result must hold at least one circuit, each with a classical register.")
     names = _choose(circuits, register, width, notes)
@@ -236,6 +254,8 @@ def register_shots(
     arrays = [np.concatenate([each[name] for name in names or each], axis=-1) for each in circuits]
     if len({array.shape[-1] for array in arrays}) != 1:
         raise InputError("The result must hold the same number of bits for each circuit.")
+    if len({np.iscomplexobj(each[name]) for each in circuits for name in names or each}) > 1:
+        raise InputError("The result holds both bits and IQ points. Read the two kinds apart.")
     shots = [array.shape[-2] for array in arrays for _ in np.ndindex(array.shape[:-2])]
     return np.concatenate([array.reshape(-1, array.shape[-1]) for array in arrays]), np.cumsum([0, *shots])
 
@@ -292,14 +312,22 @@ def encoded_registers(content: dict[str, Any]) -> tuple[list[Registers], list[An
     room = limits.MAX_ARRAY_BYTES // 8
     for pub in pubs:
         circuits.append({})
-        for name, field in pub["data"]["__value__"]["fields"].items():
-            if not isinstance(field, dict) or field.get("__type__") != "BitArray":
-                continue
-            packed = base64.b64decode(field["__value__"]["array"]["__value__"])
+        data = pub["data"]["__value__"]
+        kinds = {
+            name: each.get("__type__") for name, each in data["fields"].items() if isinstance(each, dict)
+        }
+        classified = "BitArray" in kinds.values()
+        for name in (
+            name for name, kind in kinds.items() if kind == ("BitArray" if classified else "ndarray")
+        ):
+            field = data["fields"][name]["__value__"]
+            packed = base64.b64decode(field["array"]["__value__"] if classified else field)
             array = zlib.decompressobj().decompress(packed, room + 1)
             room -= len(array)
             size = limits.MAX_ARRAY_BYTES - 8 * room
             limits.check("The unpacked size of the result", size, "MAX_ARRAY_BYTES", "Split it.")
-            width = int(field["__value__"]["num_bits"])
-            circuits[-1][name] = _unpacked(_files.unpack_array(array, "The result"), width)
+            values = _files.unpack_array(array, "The result")
+            circuits[-1][name] = (
+                _unpacked(values, int(field["num_bits"])) if classified else as_iq(values, len(data["shape"]))
+            )
     return circuits, [(pub.get("metadata") or {}).get("circuit_metadata") for pub in pubs]

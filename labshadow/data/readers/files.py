@@ -1,17 +1,20 @@
 """`load`: a run, or any file that an importer reads, recognised by its content."""
 
 import io
+import os
 import re
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 from labshadow import _coordinates, _files
 from labshadow._arrays import Array, as_choice, as_count
 from labshadow._collector import collecting_seldom
+from labshadow.calibration import ReadoutCalibration
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
 from labshadow.data.lineage import Lineage, checksum, name_of
@@ -29,7 +32,7 @@ from labshadow.data.readers.counts import BIT_ORDERS
 from labshadow.data.readers.grouped_files import grouped_arrays
 from labshadow.data.readers.json_files import parse_data_json
 from labshadow.data.readers.reading import Reading
-from labshadow.data.readers.result_files import Results, read_results
+from labshadow.data.readers.result_files import Results, is_result, read_result_file, read_results
 from labshadow.data.readers.roles import ROLES, checked_where, refuse_unused_options
 from labshadow.data.readers.shot_lines import is_huang, read_clean_table, read_huang
 from labshadow.data.readers.tables.datasets import read_table, read_table_series
@@ -45,7 +48,7 @@ Parsed = Table | Arrays | Results | Dataset | Series | Array
 
 
 def load(
-    path: _files.PathLike,
+    path: _files.PathLike | Any,
     *,
     design: str | None = None,
     bit_order: str | None = None,
@@ -56,10 +59,14 @@ def load(
     shots: int | None = None,
     register: str | None = None,
     sheet: str | None = None,
+    lost: float | None = None,
+    calibration: ReadoutCalibration | None = None,
+    physical_qubits: Sequence[int] | None = None,
 ) -> Dataset | Series:
     """Read a run directory, or import a table, a workbook, JSON or arrays (see docs/your-data.md).
 
-    The result is a `Dataset`, or a `Series` for a sweep or a table with `columns={"coordinate": "t"}`.
+    The result is a `Dataset`, or a `Series` for a sweep or a table with `columns={"coordinate": "t"}`. A Qiskit
+    `Result` may stand in the place of its file.
 
     Whatever a file leaves open is settled by its format's convention, with a warning that says how. A column
     that is not used is named in a warning, or refused if it could change an estimate.
@@ -74,6 +81,9 @@ def load(
         shots: The shots per setting, which turn probabilities into counts.
         register: The classical register to read from a result file.
         sheet: The sheet of a workbook, or the group of an HDF5 or MATLAB file.
+        lost: The value, or the digit in bitstrings, that marks a lost qubit.
+        calibration: To correct with, in place of any other. If it was made `from_signals`, arrays hold signals.
+        physical_qubits: The qubit behind each bit, by which the calibration's rates are picked.
 
     >>> _ = Path("counts.csv").write_text("basis,bitstring,hits\\nXZ,01,480\\nXZ,11,520")
     >>> load("counts.csv", design="fixed", bit_order="right", columns={"count": "hits"})
@@ -81,9 +91,19 @@ def load(
     """
     options = {"columns": columns, "where": where, "shots": shots, "register": register, "sheet": sheet}
     options["columns"], coordinates = _without_coordinates(columns)
-    reading = new_reading(path, bit_order, **options)
+    if not (in_file := isinstance(path, str | os.PathLike)) and not is_result(path):
+        raise InputError(
+            f"load takes a path, not {type(path).__name__}. For arrays and results, see Dataset."
+        )
+    reading = new_reading(
+        path if in_file else "result", bit_order, lost, calibration, physical_qubits, **options
+    )
     reading.take_as_coordinates(coordinates)
-    if RunDirectory.is_at(path):
+
+    def calibrated(data: Dataset | Series) -> Dataset | Series:
+        return data.with_calibration(calibration, physical_qubits=physical_qubits) if calibration else data
+
+    if in_file and RunDirectory.is_at(path):
         if design or bit_order or probabilities is not None:
             raise InputError(
                 f"{path} is a run, which records its own design and bit order. Leave those options out."
@@ -91,10 +111,12 @@ def load(
         wanted = reading.take_where() if holds_series(path) else {}
         refuse_unused_options(reading)
         stored = _read_directory(Path(path), skip_damaged)
-        return stored.where(wanted) if wanted and isinstance(stored, Series) else stored
+        return calibrated(stored.where(wanted) if wanted and isinstance(stored, Series) else stored)
     reading.design, reading.probabilities = design, probabilities
     with naming_file(reading), collecting_seldom():
-        data = _data(parse_file(reading, needs_table=False), reading)
+        data = _data(
+            parse_file(reading, needs_table=False) if in_file else parse_result(path, reading), reading
+        )
     if where and isinstance(data, Series) and len(data) == 1:
         data = data[0]
     points = data.points if isinstance(data, Series) else (data,)
@@ -104,15 +126,18 @@ def load(
                 f"these settings are a {point.design} design, and cannot be read as {design!r}."
             )
     warn("assumed", *reading.notes)
-    finished = [_named_by_file(reading.finish(point), path, number) for number, point in enumerate(points)]
-    return Series(finished, data.coordinates) if isinstance(data, Series) else finished[0]
+    finished = list(map(reading.finish, points))
+    if in_file:
+        finished = [_named_by_file(point, path, number) for number, point in enumerate(finished)]
+    return calibrated(Series(finished, data.coordinates) if isinstance(data, Series) else finished[0])
 
 
 def _named_by_file(data: Dataset, path: _files.PathLike, point: int) -> Dataset:
     """Two readings of one file hold the same shots, so they get the same identities."""
     if not data.lineage.anonymous:
         return data
-    name = name_of(Path(path).resolve(), point, checksum(data.shot_bits), checksum(data.offsets))
+    outcomes = data.shot_bits if data.signals is None else data.signals
+    name = name_of(Path(path).resolve(), point, checksum(outcomes), checksum(data.offsets))
     return replace(data, lineage=Lineage.of_import(data.num_settings, data.num_shots, name))
 
 
@@ -159,15 +184,28 @@ def _data(parsed: Parsed, reading: Reading) -> Dataset | Series:
     return _data(sort_arrays(stacked_arrays(parsed, reading), reading), reading)
 
 
-def new_reading(path: _files.PathLike, bit_order: str | None, **options: Any) -> Reading:
+def new_reading(
+    path: _files.PathLike,
+    bit_order: str | None,
+    lost: Any,
+    calibration: Any,
+    physical_qubits: Any,
+    **options: Any,
+) -> Reading:
     """A reading with the options that `load` and `ingest` share, checked."""
+    if physical_qubits is not None and calibration is None:
+        raise InputError("physical_qubits picks rates from a calibration. Pass calibration= too.")
+    if lost is not None and not isinstance(lost, Real):
+        raise InputError(f"lost must be the number that marks a lost qubit, not {lost!r}.")
     reading = Reading(Path(path), bit_order=bit_order and as_choice(bit_order, "bit_order", BIT_ORDERS))
     reading.columns = checked_columns(options["columns"], ROLES)
     reading.chosen = frozenset(role for role, names in reading.columns.items() if names)
     reading.where = checked_where(options["where"], reading)
     reading.shots = None if options["shots"] is None else as_count(options["shots"], "shots")
     reading.register, reading.sheet = options["register"], options["sheet"]
-    reading.unused = {name for name in ("shots", "register", "sheet") if options[name] is not None}
+    reading.lost, reading.calibration = lost, calibration
+    given = ("shots", "register", "sheet", "lost")
+    reading.unused = {name for name in given if getattr(reading, name) is not None}
     return reading
 
 
@@ -183,6 +221,13 @@ def naming_file(reading: Reading) -> Iterator[None]:
         error.args = (f"{'' if named else f'{reading.path}: '}{error}{unused}",)
         raise
     refuse_unused_options(reading)
+
+
+def parse_result(result: Any, reading: Reading) -> Results:
+    """A Qiskit `Result` in memory."""
+    if (results := read_result_file(result, reading)) is None:
+        raise reading.error("it holds no circuit.")
+    return results
 
 
 def parse_file(reading: Reading, *, needs_table: bool = True) -> Parsed:

@@ -19,6 +19,7 @@ from labshadow.data.readers.result_files import Results, quasi_records, read_res
 from labshadow.data.readers.roles import ROLES, take_names
 from labshadow.data.readers.tables.outcome_table import Table
 from labshadow.data.readers.tables.records import (
+    WithLoss,
     frame_records,
     holds_counts,
     is_counts,
@@ -38,8 +39,19 @@ _ABOUT = ("metadata", "meta", "header", "options")
 
 def parse_json(text: str, reading: Reading) -> Any:
     """One JSON value, or a list of those on its lines. A repeated key is refused, since JSON would drop one."""
+    digit = cell_of(reading.lost)
+
+    def marked(item: Any) -> Any:
+        if isinstance(item, list) and item and isinstance(item[0], str):
+            return list(map(marked, item))
+        return (
+            WithLoss(item)
+            if isinstance(item, str) and digit in item and not item.strip("01 " + digit)
+            else item
+        )
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        pairs = [(marked(key), marked(value)) for key, value in pairs] if digit else pairs
         if len(whole := dict(pairs)) == len(pairs):
             return whole
         key = next(key for key, count in Counter(key for key, _ in pairs).items() if count > 1)
@@ -68,7 +80,9 @@ def parse_data_json(text: str, reading: Reading) -> Table | Arrays | Results:
         return results
     if is_mitiq_pair(content):
         reading.note("Read as Mitiq's pair of lists, in which qubit 0 is leftmost.")
-        return sort_arrays(dict(zip(("bases", "bits"), mitiq_arrays(content), strict=True)), reading)
+        bases, bits = mitiq_arrays(content, lost=reading.take("lost"))
+        reading.lost = reading.calibration = None  # they are masked bits from here on
+        return sort_arrays({"bases": bases, "bits": bits}, reading)
     return _parse(quasi_records(content) or content, reading, {})
 
 

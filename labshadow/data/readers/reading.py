@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from labshadow._arrays import Bits, Ints
+from labshadow.calibration import ReadoutCalibration
 from labshadow.data.dataset import Dataset
 from labshadow.data.designs import guess_design, setting_starts
 from labshadow.data.readers.counts import order_steps
+from labshadow.data.readers.outcomes import lost_digit
 from labshadow.errors import InputError, LabshadowError
 from labshadow.measurements.ensembles.pauli import PauliSettings
 
@@ -39,6 +41,7 @@ class Reading:
         shots_source: Where `shots` came from: "option", "comment", or the name of a key.
         other_registers: Whether Qiskit's count keys may hold a dynamic circuit's own registers after a space.
         settings_may_lack: Whether a list of counts may hold {} for a setting without shots.
+        calibration: If it is a detector, arrays hold signals. Whoever began the reading attaches it.
     """
 
     path: Path
@@ -59,6 +62,8 @@ class Reading:
     other_registers: bool = False
     settings_may_lack: bool = False
     coordinates: list[str] = field(default_factory=list)
+    lost: float | None = None
+    calibration: ReadoutCalibration | None = None
 
     def error(self, message: str, line: int | None = None) -> InputError:
         """An error that says where."""
@@ -84,6 +89,10 @@ class Reading:
         """An option that only some formats have a use for."""
         self.unused.discard(option)
         return getattr(self, option)
+
+    def lost_digit(self) -> str:
+        """`lost`, for a reader of bitstrings."""
+        return lost_digit(self.take("lost"))
 
     def take_where(self) -> dict[str, Any]:
         """`where`, for a stored series, which applies it to its points."""

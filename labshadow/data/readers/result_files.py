@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Bits, Ints, as_bits, as_count
+from labshadow._arrays import Array, Bits, Ints, as_bits, as_count
 from labshadow.data.dataset import Dataset
 from labshadow.data.readers.columns import listed, option_hint
 from labshadow.data.readers.counts import (
@@ -21,6 +21,7 @@ from labshadow.data.readers.counts import (
     require_room_for_shots,
 )
 from labshadow.data.readers.leftovers import Rows, account_for
+from labshadow.data.readers.outcomes import as_iq, as_register, with_extras
 from labshadow.data.readers.reading import Reading
 from labshadow.data.readers.roles import ROLES, claim
 from labshadow.data.readers.tables.datasets import take_circuit_as_setting
@@ -42,8 +43,8 @@ class Results:
     circuits: list[Registers]
     metadata: Table
 
-    def shots(self, width: int) -> tuple[Bits, Ints]:
-        """Flat bits and offsets."""
+    def shots(self, width: int) -> tuple[Array, Ints]:
+        """Flat bits or IQ points, and offsets."""
         reading = self.metadata.reading
         kept = [self.circuits[number - 1] for number, _ in self.metadata.rows]
         return register_shots(kept, reading.take("register"), width, reading.notes)
@@ -82,12 +83,15 @@ def read_results(results: Results) -> Dataset:
     width, notes = measured_width(bases)
     reading.notes += notes
     measured = [each[:width] for each in bases]
-    return reading.pauli_data(measured, np.ascontiguousarray(bits[:, :width]), offsets)
+    bits, extras = as_register(
+        np.ascontiguousarray(bits[:, :width]), reading.take("lost"), reading.calibration
+    )
+    return with_extras(reading.pauli_data(measured, bits, offsets), extras)
 
 
 def read_result_file(content: Any, reading: Reading) -> Results | None:
     """The results in parsed JSON, or None if it is not a result file. A list holds one file's worth per job."""
-    jobs = content if isinstance(content, list) else [content]
+    jobs = [_unwrapped(job) for job in (content if isinstance(content, list) else [content])]
     sources = {_source(job) for job in jobs}
     if len(sources) != 1 or (source := sources.pop()) is None:
         return None
@@ -132,6 +136,18 @@ def quasi_records(content: Any) -> list[dict[str, Any]] | None:
     ]
 
 
+def _unwrapped(job: Any) -> Any:
+    """A Qiskit `Result` as its dictionary, from the object or from what `RuntimeEncoder` makes of it."""
+    if is_result(job):
+        return job.to_dict()
+    return job.get("__value__") if isinstance(job, dict) and job.get("__type__") == "Result" else job
+
+
+def is_result(value: Any) -> bool:
+    """Whether this is the `Result` of a Qiskit backend's job."""
+    return hasattr(value, "results") and hasattr(value, "to_dict")
+
+
 def _source(job: Any) -> str | None:
     if not isinstance(job, dict):
         return None
@@ -173,17 +189,22 @@ def _ibm(job: dict[str, Any]) -> tuple[list[Registers], list[Any]]:
 
 def _old_registers(result: dict[str, Any], number: int) -> Registers:
     data, header = result["data"], result.get("header") or {}
-    if result.get("meas_level", 2) != 2:
-        kind = "averaged IQ values" if result.get("meas_return") == "avg" else "IQ values"
+    level = result.get("meas_level", 2)
+    if level != 2 and (level != 1 or result.get("meas_return") == "avg"):
         raise InputError(
-            f"Circuit {number} of the result holds {kind}, but classified shots are needed: single shots as bits, or "
-            "their counts. Run it with meas_level=2."
+            f"Circuit {number} of the result holds {'averaged IQ values' if level == 1 else 'raw traces'}, but single "
+            'shots are needed. Run it with meas_level=2, or with meas_level=1 and meas_return="single".'
         )
+    if level == 1:
+        points = as_iq(data["memory"], 0)
+        return _split(points, {"memory_slots": points.shape[1]} | header, result, number)
     if not (data.get("counts") or data.get("memory")):
         others = [name for name, each in data.items() if each]
         raise InputError(f"Circuit {number} of the result has no counts or classified shots, only {others}.")
-    sizes = header.get("creg_sizes") or [["memory", header["memory_slots"]]]
-    width = as_count(header.get("memory_slots", sum(size for _, size in sizes)), "memory_slots")
+    width = (
+        header["memory_slots"] if "memory_slots" in header else sum(size for _, size in header["creg_sizes"])
+    )
+    width = as_count(width, "memory_slots")
     counts: Counter[str] = Counter()
     for key, count in (data.get("counts") or {}).items():
         counts[_string(key, width)] += as_count(count, f"The count of {key} in circuit {number}", least=0)
@@ -193,12 +214,18 @@ def _old_registers(result: dict[str, Any], number: int) -> Registers:
             raise InputError(f"The 'counts' and the 'memory' of circuit {number} disagree.")
     else:
         bits = repeat_shots([0] * len(counts), list(counts), list(counts.values()))[0]
+    return _split(bits, header, result, number)
+
+
+def _split(bits: Array, header: dict[str, Any], result: dict[str, Any], number: int) -> Registers:
+    """The registers among the (shots, classical bits) outcomes of one circuit."""
+    sizes = header.get("creg_sizes") or [["memory", header["memory_slots"]]]
     if not len(bits) or (isinstance(result.get("shots"), int) and result["shots"] != len(bits)):
         raise InputError(
             f"Circuit {number} has {len(bits):,} outcomes, but 'shots' says {result.get('shots')}."
         )
     ends = np.cumsum([as_count(size, "A register's size") for _, size in sizes])
-    if ends[-1] != width:
+    if ends[-1] != bits.shape[1]:
         raise InputError(f"The 'creg_sizes' of circuit {number} do not add up to its 'memory_slots'.")
     parts = np.split(bits, ends[:-1], axis=-1)
     return {str(name): part for (name, _), part in zip(sizes, parts, strict=True)}

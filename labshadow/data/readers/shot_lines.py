@@ -104,7 +104,7 @@ def read_clean_table(text: str, reading: Reading) -> Dataset | None:
     """The columns "basis,bitstring", perhaps after rising numbers in "setting", as `export` writes them."""
     top = text.rfind("\n", 0, max(text.find("basis,bitstring\n"), 0)) + 1
     start = _TABLE_START.match(text, top)
-    if not start or reading.columns or reading.where or reading.coordinates:
+    if not start or reading.columns or reading.where or reading.coordinates or reading.lost is not None:
         return None
     header, n, body = start[1].split(","), len(start[2]), start.end(1) + 1
     numbered = "setting" in header

@@ -92,7 +92,7 @@ def _from_data_frame(rows: list[Row], reading: Reading) -> list[Row]:
         by_basis = bases and all(re.fullmatch("[IXYZ]+", name) for name in bases) and outcome_name(below[0])
         if by_basis and (first == "bitstring" or not header[0]):
             return [*above, (line, _DEFAULT_HEADER), *_by_basis(header, body, reading)]
-        holders = [c for c, cell in enumerate(below[: len(header)]) if _PRINTED_COUNTS.fullmatch(cell)]
+        holders = [c for c, cell in enumerate(below[: len(header)]) if _is_printed(cell, reading)]
         if len(holders) > 1:
             named = {
                 role: {p for name in reading.columns.get(role, ()) for p in positions_of(name, header)}
@@ -105,6 +105,11 @@ def _from_data_frame(rows: list[Row], reading: Reading) -> list[Row]:
             names = [header[0] or "index", *header[1:], "bitstring"]
             return [*above, (line, names), *_by_outcome(header, body, holders[0], reading)]
     return rows
+
+
+def _is_printed(cell: str, reading: Reading) -> bool:
+    """Whether a cell is like {'01': 480}, perhaps with the digit for a lost qubit."""
+    return _PRINTED_COUNTS.fullmatch(cell.replace(cell_of(reading.lost) or "0", "0")) is not None
 
 
 def _by_basis(header: list[str], body: list[Row], reading: Reading) -> list[Row]:
@@ -132,11 +137,11 @@ def _by_outcome(header: list[str], body: list[Row], column: int, reading: Readin
     rows = []
     for line, cells in (row for row in body if row[1] != header):
         cells = cells + [""] * (len(header) - len(cells))
-        if len(cells) > len(header) or not _PRINTED_COUNTS.fullmatch(cells[column]):
+        if len(cells) > len(header) or not _is_printed(cells[column], reading):
             raise reading.error(
                 f"{header[column]!r} needs counts such as {{'01': 480, '11': 520}}, in one quoted cell.", line
             )
-        for outcome, count in re.findall(_PRINTED_COUNT, cells[column]):
+        for outcome, count in re.findall(_PRINTED_COUNT.replace("[01", r"[\d"), cells[column]):
             rows.append((line, [*cells[:column], count, *cells[column + 1 :], outcome]))
     return rows
 
@@ -160,7 +165,7 @@ def _split(rows: list[Row], reading: Reading) -> tuple[list[str], list[Row], lis
         as_wide = len(above) == len(cells)
         if named or (as_wide and not _like_data(above) and not _SHOTS.match(" ".join(above))):
             return above, rows[: index - 1], rows[index:], True
-        only_bits = ({*each[1:]} <= {"0", "1"} for _, each in rows[index:])
+        only_bits = ({*each[1:]} <= {"0", "1", cell_of(reading.lost)} for _, each in rows[index:])
         if (len(cells), len(cells[0])) == (3, 2) and all(only_bits):
             raise reading.error(
                 'without a header, these may be bits or counts. Add a line such as "basis,q0,q1".', line
@@ -194,16 +199,16 @@ def _starts_bare_table(cells: list[str]) -> bool:
     return len(cells) in (2, 3) and bool(LETTERS.fullmatch(cells[0])) and cells[1].isdecimal()
 
 
-def _like_data(cells: list[str]) -> bool:
+def _like_data(cells: list[str], lost: str = "") -> bool:
     """Whether a row holds a basis and a bitstring of one length."""
     lengths = {len(cell) for cell in cells if re.fullmatch("[XYZxyz]+", cell)}
-    return any(len(cell) in lengths and not cell.strip("01") for cell in cells)
+    return any(len(cell) in lengths and not cell.strip("01" + lost) for cell in cells)
 
 
 def _refuse_data_above(titles: list[Row], table: Table) -> None:
     for line, cells in titles:
         plain = all(cell.isdecimal() or LETTERS.fullmatch(cell) for cell in cells)
-        if _like_data(cells) or (plain and len(cells) >= len(table.header)):
+        if _like_data(cells, cell_of(table.reading.lost)) or (plain and len(cells) >= len(table.header)):
             raise table.reading.error(
                 f"{listed(cells)} looks like data, but stands above the table. Put one header on top of all "
                 "rows, or start this line with #.",

@@ -11,6 +11,7 @@ from labshadow.calibration import ReadoutCalibration
 from labshadow.data.readers.cells import (
     Row,
     are_bits,
+    as_number,
     first_not_whole,
     heading,
     read_basis,
@@ -19,6 +20,7 @@ from labshadow.data.readers.cells import (
     whole_readings,
 )
 from labshadow.data.readers.columns import Assignment, listed, option_hint, role_and_number
+from labshadow.data.readers.outcomes import refuse_lost_bit
 from labshadow.data.readers.reading import ASSUMED_ORDER, EIGENVALUES, Reading
 from labshadow.data.readers.roles import NUMBERED, ROLES, selected
 from labshadow.errors import InputError
@@ -173,7 +175,7 @@ class Table:
             )
 
     def strings(self, role: str, width: int) -> list[str]:
-        """Bitstrings with qubit 0 first. Numbered columns have no order to settle."""
+        """Bitstrings with qubit 0 first, in which other digits are lost qubits. Numbered columns have no order."""
         names = [self.header[column] for column in self.columns[role]]
         step = self.reading.steps()[1] if len(names) == 1 and width > 1 else 1
         if len(names) != width and (len(names) > 1 or _qubit_of(names[0]) is not None):
@@ -181,6 +183,9 @@ class Table:
                 f"there are {len(names)} {self.noun}s of {role} ({listed(names)}) for {width} qubits, beside "
                 f"{listed([name for name in self.header if name not in names])}."
             )
+        if role == "bitstring" and self.reading.lost is not None and len(names) == width:
+            return self._cells_with_loss()
+        lost = self.reading.lost_digit() if role == "bitstring" else ""
         if set(map(len, plain := self.texts(role))) == {width} and are_bits(plain):
             return [text[::step] for text in plain]
         texts = self.numbered_texts(role)
@@ -188,11 +193,33 @@ class Table:
             self._note_lists(role, texts[0][1])
         elif role == "bitstring":
             cells = {cell for column in self.columns[role] for cell in self.values(column)}
-            if "-1" in cells and cells <= {"1", "+1", "-1"}:
-                self.reading.note(EIGENVALUES)
+            if self._are_eigenvalues(cells):
                 texts = [(line, re.sub(r"\+?1", "0", text).replace("-0", "1")) for line, text in texts]
         with self._naming(role):
-            return [read_bitstring(text, width, self.reading, line)[::step] for line, text in texts]
+            return [read_bitstring(text, width, self.reading, line, lost)[::step] for line, text in texts]
+
+    def _are_eigenvalues(self, cells: set[str]) -> bool:
+        if signed := "-1" in cells and cells <= {"1", "+1", "-1"}:
+            self.reading.note(EIGENVALUES)
+        return signed
+
+    def _cells_with_loss(self) -> list[str]:
+        """With a cell for each qubit, any number can mark a loss."""
+        lost = self.reading.take("lost")
+        rows = [[self.cell(row, column) for column in self.columns["bitstring"]] for row in self.rows]
+        lines = {
+            cell: line for (line, _), cells in zip(self.rows[::-1], rows[::-1], strict=True) for cell in cells
+        }
+        digits = {cell: "2" for cell in lines if as_number(cell) == lost or cell.lower() == str(lost)}
+        if self._are_eigenvalues(others := lines.keys() - digits):
+            digits |= {cell: str(int(cell == "-1")) for cell in others}
+        else:
+            refuse_lost_bit(lost)
+            with self._naming("bitstring"):
+                digits |= {
+                    cell: read_bitstring(cell, 1, self.reading, lines[cell]) for cell in sorted(others)
+                }
+        return ["".join(map(digits.__getitem__, cells)) for cells in rows]
 
     @contextmanager
     def _naming(self, role: str) -> Iterator[None]:

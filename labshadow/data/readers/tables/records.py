@@ -22,12 +22,20 @@ _DEEPEST = 4
 _SAMPLE = 50
 
 
+class WithLoss(str):
+    """A bitstring that holds the digit which the user named for a lost qubit."""
+
+
+def _is_outcome(text: str) -> bool:
+    return isinstance(text, WithLoss) or _OUTCOME.fullmatch(text) is not None
+
+
 def is_counts(value: Any) -> bool:
     """Whether a value is like {"01": 480, "11": 520}."""
     if not isinstance(value, dict) or not value or not set(_NESTED).isdisjoint(map(type, value.values())):
         return False
     is_plain = "" not in value and are_bits(value)
-    return is_plain or all(_OUTCOME.fullmatch(clean(key)) for key in value)
+    return is_plain or all(_is_outcome(key) or _is_outcome(clean(key)) for key in value)
 
 
 def holds_counts(value: Any, depth: int = _DEEPEST) -> bool:
@@ -125,7 +133,7 @@ def records_table(records: Sequence[Any], reading: Reading) -> Table:
 def _is_memory(value: Any) -> bool:
     """Whether a value lists one bitstring per shot."""
     items = value if isinstance(value, list) else []
-    return bool(items) and all(isinstance(each, str) and _OUTCOME.fullmatch(each) for each in items)
+    return bool(items) and all(isinstance(each, str) and _is_outcome(each) for each in items)
 
 
 def flat_table(found: Assignment, values: list[list[Any]], reading: Reading) -> Table:

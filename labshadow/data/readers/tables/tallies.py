@@ -14,6 +14,7 @@ from labshadow.data.readers.cells import as_number, first_not_whole, heading, re
 from labshadow.data.readers.columns import listed, option_hint
 from labshadow.data.readers.counts import MOST_SLACK, counts_from_probabilities, repeat_shots
 from labshadow.data.readers.leftovers import Rows, account_for, determines, is_familiar, is_row_number
+from labshadow.data.readers.outcomes import LOST_HINT
 from labshadow.data.readers.reading import Reading
 from labshadow.data.readers.tables.outcome_table import Table
 from labshadow.errors import InputError, SizeLimitError
@@ -115,22 +116,27 @@ def _refuse_missing_outcome(table: Table, width: int) -> None:
 
 def _outcome_strings(table: Table, width: int) -> list[str]:
     reading, names = table.reading, list(table.outcomes.values())
+    lost = reading.lost_digit()
     if width > 1 and sorted(names) in (sorted(map(str, range(start, start + width))) for start in (0, 1)):
         choice = ",".join(f"bitstring={table.header[column]}" for column in table.outcomes)
         raise reading.error(
             f"the columns {listed(names)} may be qubits or outcomes. For qubits use --columns {choice}. For "
             f"outcomes, name each with {width} bits."
         )
-    if all(name.isdecimal() for name in names) and any(name.strip("01") for name in names):
+    if all(name.isdecimal() for name in names) and any(name.strip("01" + lost) for name in names):
         if wrong := [name for name in names if as_number(name) >= 2**width or re.match(r"0\d", name)]:
             raise reading.error(
                 f"the columns {listed(names)} are not outcomes of {width} qubits, which are bitstrings or the "
-                f"numbers 0 to {2**width - 1}. Rename them, or use {option_hint('ignore', wrong[-1])}."
+                f"numbers 0 to {2**width - 1}. Rename them, or use {option_hint('ignore', wrong[-1])}.{LOST_HINT}"
+            )
+        if lost:
+            raise reading.error(
+                "columns that are named by decimal values hold no lost qubits. Leave out --lost (lost=)."
             )
         reading.note("The outcome columns are taken to be named by their bitstrings' decimal values.")
         names = [format(int(name), f"0{width}b") for name in names]
     step = reading.steps()[1] if width > 1 else 1
-    strings = [read_bitstring(name, width, reading)[::step] for name in names]
+    strings = [read_bitstring(name, width, reading, lost=lost)[::step] for name in names]
     for string, count in Counter(strings).items():
         if count > 1:
             twins = [column for column, own in zip(table.outcomes, strings, strict=True) if own == string]
