@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from labshadow import _coordinates, _files
 from labshadow._arrays import Array, as_choice, as_count
@@ -101,7 +101,11 @@ def load(
     reading.take_as_coordinates(coordinates)
 
     def calibrated(data: Dataset | Series) -> Dataset | Series:
-        return data.with_calibration(calibration, physical_qubits=physical_qubits) if calibration else data
+        return (
+            data
+            if calibration is None
+            else data.with_calibration(calibration, physical_qubits=physical_qubits)
+        )
 
     if in_file and RunDirectory.is_at(path):
         if design or bit_order or probabilities is not None:
@@ -195,15 +199,15 @@ def new_reading(
     """A reading with the options that `load` and `ingest` share, checked."""
     if physical_qubits is not None and calibration is None:
         raise InputError("physical_qubits picks rates from a calibration. Pass calibration= too.")
-    if lost is not None and not isinstance(lost, Real):
+    if not isinstance(lost, Real | None):
         raise InputError(f"lost must be the number that marks a lost qubit, not {lost!r}.")
-    reading = Reading(Path(path), bit_order=bit_order and as_choice(bit_order, "bit_order", BIT_ORDERS))
+    order = bit_order and as_choice(bit_order, "bit_order", BIT_ORDERS)
+    reading = Reading(Path(path), bit_order=order, lost=cast(Any, lost), calibration=calibration)
     reading.columns = checked_columns(options["columns"], ROLES)
     reading.chosen = frozenset(role for role, names in reading.columns.items() if names)
     reading.where = checked_where(options["where"], reading)
     reading.shots = None if options["shots"] is None else as_count(options["shots"], "shots")
     reading.register, reading.sheet = options["register"], options["sheet"]
-    reading.lost, reading.calibration = lost, calibration
     given = ("shots", "register", "sheet", "lost")
     reading.unused = {name for name in given if getattr(reading, name) is not None}
     return reading

@@ -62,13 +62,17 @@ def as_outcomes(values: Any, lost: Any = None, detector: Any = None) -> tuple[Bi
             raise InputError(f"The outcomes are IQ points, which {NEEDS_DETECTOR}")
         return as_record(values, "bits")
     bits, extras = as_record(values, "signals", lost, analog=True)
-    signals = extras["signals"]
+    signals, counted = extras["signals"], [each for each in detector.clouds if each.kind == "counts"]
+    if lost is not None and lost >= 0 and not all(each.are_strays(np.array(float(lost))) for each in counted):
+        raise InputError(
+            f"lost={lost} is a count that a qubit can give. Mark lost qubits with -1, or with a mask."
+        )
     if signals.size and signals.dtype.kind != "c" and signals.max() == 1 and np.isin(signals, (0, 1)).all():
         text = (
             "The calibration is a detector of signals, but the outcomes are all 0 or 1{}. If they are bits, read them "
             "without it, and attach it afterwards: with with_calibration, or to the imported run."
         )
-        if signals.dtype.kind != "f" and detector.clouds[0].kind != "counts":
+        if signals.dtype.kind != "f" and not counted:
             raise InputError(text.format(""))
         warn("assumed", text.format(", and are taken as signals"))
     return bits, extras

@@ -256,6 +256,9 @@ def test_bits_are_not_taken_for_voltages(read):
     volts = ReadoutCalibration.from_signals(PREPARED, RNG.normal(5 * PREPARED - 9))
     with pytest.raises(ls.InputError, match="all 0 or 1"):
         ls.Dataset.from_paulis(BASES, BITS, calibration=volts)
+    photons = ReadoutCalibration.from_signals(PREPARED, RNG.poisson(1 + 9 * PREPARED))
+    with pytest.raises(ls.InputError, match="a count that"):
+        ls.Dataset.from_paulis(BASES, DIGITS, lost=2, calibration=photons)
     assert shots_of(read(FILES["lines"], lost=2, bit_order="left", calibration=volts)[0]) == sorted(SHOTS)
 
 
