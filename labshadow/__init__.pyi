@@ -66,5 +66,6 @@ from .measurements.schedules import Schedule as Schedule
 from .measurements.tailored import DerandomizedSchedule as DerandomizedSchedule
 from .measurements.tailored import GroupedSchedule as GroupedSchedule
 from .measurements.tailored import LocallyBiasedSchedule as LocallyBiasedSchedule
+from .report.clouds import plot_clouds as plot_clouds
 
 __version__: str

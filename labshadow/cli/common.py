@@ -80,31 +80,6 @@ def given_options(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None and value is not False}
 
 
-@dataclass
-class SavedCalibration:
-    """A calibration from a file, for data that have none or another."""
-
-    calibration: Annotated[
-        Path | None, typer.Option(help="Correct with this saved calibration, in place of any other.")
-    ] = None
-    physical_qubits: Annotated[
-        str | None,
-        typer.Option(
-            help='The device\'s qubit behind each bit, such as "3,4,5", to pick from --calibration.'
-        ),
-    ] = None
-
-    def keywords(self) -> dict[str, Any]:
-        """As `with_calibration` and `ingest` take them; none without a calibration."""
-        if self.calibration is None:
-            if self.physical_qubits is not None:
-                raise InputError("--physical-qubits picks rates from a calibration. Add --calibration FILE.")
-            return {}
-        qubits = None if self.physical_qubits is None else parse_qubits(self.physical_qubits)
-        calibration = ls.calibration.ReadoutCalibration.load(self.calibration)
-        return {"calibration": calibration, "physical_qubits": qubits}
-
-
 def parse_pairs(texts: list[str] | None, option: str, example: str) -> dict[str, list[str]]:
     """{key: values} from texts such as "a=1,b=2", however they are split over repeats."""
     pairs: dict[str, list[str]] = {}
@@ -217,6 +192,37 @@ ColumnsOption = Annotated[
         help="The column or key with a role, such as count=hits or ignore=t. Repeatable.", metavar="ROLE=NAME"
     ),
 ]
+LostOption = Annotated[
+    float | None,
+    _option(help="The value or digit that marks a lost qubit, such as 2 or nan.", metavar="VALUE"),
+]
+PostselectOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        help="Keep the shots with a qubit's outcome (2=1), a register's value (herald=1), or no lost qubit (intact). "
+        "Repeatable.",
+        metavar="CONDITION",
+    ),
+]
+
+
+def postselection(texts: list[str] | None) -> Callable[[Any], Any]:
+    """What applies `--postselect` to a dataset, or to each point of a series."""
+    example = "2=1, herald=1 or intact"
+    pairs = parse_pairs([text for text in texts or () if text != "intact"], "--postselect", example)
+    for name, values in pairs.items():
+        if len(set(values)) > 1 or not values[0].isdecimal() or len(name + values[0]) > 100:
+            raise InputError(f"--postselect needs one whole number for {name!r}. Write it like {example}.")
+    outcomes = {int(name): int(values[0]) for name, values in pairs.items() if name.isdecimal()}
+    heralds = {name: int(values[0]) for name, values in pairs.items() if not name.isdecimal()}
+
+    def select(data: Any) -> Any:
+        if isinstance(data, ls.Series):
+            return ls.Series(map(select, data), data.coordinates)
+        data = data.intact() if "intact" in (texts or ()) else data
+        return data.postselect(outcomes or None, **heralds) if pairs else data
+
+    return select if texts else lambda data: data
 
 
 @dataclass
@@ -238,11 +244,31 @@ class ReadingOptions:
     sheet: Annotated[str | None, _option(help="The sheet of a workbook, or the group of an HDF5 file.")] = (
         None
     )
+    lost: LostOption = None
+    calibration: Annotated[
+        Path | None, _option(help="Correct with this saved calibration or detector, in place of any other.")
+    ] = None
+    physical_qubits: Annotated[
+        str | None,
+        _option(help='The device\'s qubit behind each bit, such as "3,4,5", to pick from --calibration.'),
+    ] = None
+    postselect: PostselectOption = None
 
     def __post_init__(self) -> None:
         values = parse_pairs(self.where, "--where", "t=5")
         where = {name: own[0] if len(own) == 1 else own for name, own in values.items()}
-        self.others = given_options(**vars(self) | {"columns": None, "where": where or None})
+        self.others = given_options(
+            **vars(self) | {"columns": None, "postselect": None, "where": where or None}
+        )
+        if self.lost is not None and self.lost.is_integer():
+            self.others["lost"] = int(self.lost)
+        if self.calibration is not None:
+            self.others["calibration"] = ls.calibration.ReadoutCalibration.load(self.calibration)
+        if self.physical_qubits is not None:
+            if self.calibration is None:
+                raise InputError("--physical-qubits picks rates from a calibration. Add --calibration FILE.")
+            self.others["physical_qubits"] = parse_qubits(self.physical_qubits)
+        self.select = postselection(self.postselect)
         self.roles = parse_pairs(self.columns, "--columns", "count=hits")
         #: Names to ignore that the file of observables has, so that the data need not.
         self.shared: set[str] = set()
@@ -250,7 +276,11 @@ class ReadingOptions:
     @property
     def concern_data(self) -> bool:
         """Whether any option is for the data."""
-        return bool(self.others or {name for names in self.roles.values() for name in names} - self.shared)
+        return bool(
+            self.others
+            or self.postselect
+            or {name for names in self.roles.values() for name in names} - self.shared
+        )
 
     def keywords(self) -> dict[str, Any]:
         """The options as `load` and `ingest` take them."""
@@ -272,7 +302,8 @@ class ReadingOptions:
         options = self.keywords()
         while True:
             try:
-                return ls.load(path, **options, **more)
+                data: ls.Dataset | ls.Series = self.select(ls.load(path, **options, **more))
+                return data
             except UnknownNameError as error:
                 if error.name not in self.shared or error.name not in options["columns"].get("ignore", ()):
                     raise

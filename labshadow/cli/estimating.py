@@ -16,7 +16,6 @@ from labshadow.cli.common import (
     ObservablesFileOption,
     PurityOption,
     ReadingOptions,
-    SavedCalibration,
     SchedulerOption,
     SeedOption,
     given_options,
@@ -199,7 +198,6 @@ def estimate(
     data: DataArgument,
     asked: QuestionOptions,
     options: MethodOptions,
-    calibration: SavedCalibration,
     reading: ReadingOptions,
     raw: Annotated[bool, typer.Option("--raw", help="Show uncorrected values too.")] = False,
     out: Annotated[Path | None, typer.Option(help="Also write a new .csv or .json file.")] = None,
@@ -220,11 +218,9 @@ def estimate(
     if out is not None:
         refuse_existing(out)
     source: Any = data
-    correction = calibration.keywords()
-    streams = data.is_dir() and questions.only_linear and not (correction or raw or reading.concern_data)
+    streams = data.is_dir() and questions.only_linear and not (raw or reading.concern_data)
     if not streams or holds_series(data):
         source = reading.load_any(data)
-        source = source.with_calibration(**correction) if correction else source
     with connected(scheduler) as client, one_off():
         records, notes = questions.answer(source, raw=raw, client=client)
     if all(record["value"] != record["value"] for record in records):

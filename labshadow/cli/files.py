@@ -8,14 +8,12 @@ from typing import Annotated, Any
 import typer
 
 import labshadow as ls
-from labshadow._text import with_error
 from labshadow.cli.common import (
     DataArgument,
     JsonOption,
     ObservableOption,
     ObservablesFileOption,
     ReadingOptions,
-    SavedCalibration,
     print_table,
     say,
     with_option_groups,
@@ -31,16 +29,19 @@ def info(data: DataArgument, reading: ReadingOptions, as_json: JsonOption = Fals
     from labshadow._coordinates import as_lists
     from labshadow.data.store.directory import RunDirectory
     from labshadow.data.store.loading import load_head
+    from labshadow.data.store.manifest import DETECTOR_VERSION
     from labshadow.data.store.series import is_saved_series
-    from labshadow.report.page import calibration_notes
+    from labshadow.report.facts import calibration_notes, shot_facts
 
     run = RunDirectory.open(data) if RunDirectory.is_at(data) and not is_saved_series(data) else None
     if run is not None and not run.arrived():
         raise InputError(f'No shots have arrived in {data} yet. See "labshadow status {data}".')
     # A run describes all of itself, so loading it refuses the options that would choose a part.
-    choosing = reading.roles or reading.others.keys() - {"bit_order", "design"}
-    run = None if run and run.manifest.coordinates else run
-    whole = load_head(run) if run and not choosing else reading.load_any(data)
+    run = None if run and (run.manifest.coordinates or reading.postselect) else run
+    # The first chunk cannot speak for the losses and signals of the others.
+    is_plain = run is not None and run.manifest.format_version < DETECTOR_VERSION and not reading.roles
+    is_plain = is_plain and not reading.others.keys() - {"bit_order", "design"}
+    whole = load_head(run) if run and is_plain else reading.load_any(data)
     facts, loaded = whole.summary(), whole[0] if isinstance(whole, ls.Series) else whole
     counts: dict[str, Any] = {"num_qubits": loaded.num_qubits, "num_settings": loaded.num_settings}
     counts["num_shots"] = whole.num_shots
@@ -52,27 +53,29 @@ def info(data: DataArgument, reading: ReadingOptions, as_json: JsonOption = Fals
         facts["settings"] = f"{counts['num_settings']:,}"
         facts["chunks"] = f"{len(run.arrived())} of {len(run.manifest.chunks)} arrived"
     notes = [*loaded.provenance.notes, *calibration_notes(loaded)]
+    points = whole.points if isinstance(whole, ls.Series) else [whole]
+    shots_say = shot_facts(points)
     if as_json:
         calibrations = [each.to_record().model_dump(mode="json") for each in loaded.calibrations]
         source = loaded.provenance.model_dump(mode="json") | {"notes": notes}
         described = counts | {"kind": loaded.settings.kind, "design": loaded.design} | source
-        typer.echo(json.dumps(described | {"calibrations": calibrations}, indent=1))
+        typer.echo(json.dumps(described | {"facts": shots_say, "calibrations": calibrations}, indent=1))
         return
     shots = f"{counts['num_shots']:,}"
     print_table(None, [*facts.items(), ("shots", shots), *(("note", note) for note in notes)])
+    typer.echo("".join(f"\n{fact}" for fact in shots_say), nl=bool(shots_say))
     if loaded.calibration is not None:
         typer.echo()
         print_calibration(loaded.calibration)
 
 
 def print_calibration(calibration: Any) -> None:
-    """Each qubit's readout errors."""
-    physical = calibration.origin.physical_qubits or [""] * calibration.num_qubits
-    rows = []
-    for qubit, rates in enumerate(zip(calibration.p1_given_0, calibration.p0_given_1, strict=True)):
-        shown = map(with_error, rates, calibration.rate_stderr[qubit])
-        rows.append((qubit, physical[qubit], *shown, "dead" * (qubit in calibration.dead_qubits)))
-    print_table(["qubit", "physical", "p(1|0)", "p(0|1)", ""], rows)
+    """Each qubit's readout errors, and whatever else was measured of it."""
+    from labshadow.report.facts import calibration_facts, calibration_table
+
+    print_table(*calibration_table(calibration))
+    for fact in calibration_facts(calibration):
+        typer.echo(fact)
 
 
 @with_option_groups()
@@ -98,25 +101,22 @@ def report(
     )
 
 
-@with_option_groups()
+@with_option_groups(without=("postselect",))
 def import_data(
     data: Annotated[
         list[Path], typer.Argument(metavar="DATA...", help="Files or runs of one state, which are merged.")
     ],
     out: Annotated[Path, typer.Option(help="A new directory for the run.")],
-    calibration: SavedCalibration,
     reading: ReadingOptions,
     bias: BiasOption = None,
 ) -> None:
     """Make a run of your own files. Their format is detected."""
     refuse_existing(out)
-    correction = calibration.keywords()
     if len(data) == 1:
         merged = reading.load_any(data[0], probabilities=parse_bias(bias))
     else:
         first, *others = (reading.load(path, probabilities=parse_bias(bias)) for path in data)
         merged = first.merge(*others)
-    merged = merged.with_calibration(**correction) if correction else merged
     merged.save(out)
     typer.echo(f"Saved {merged!r} in {out}")
 
@@ -135,15 +135,14 @@ def export(
     say(f"Wrote {out}")
 
 
-@with_option_groups(without=("design",))
+@with_option_groups(without=("design", "postselect"))
 def ingest(
     run: Annotated[Path, typer.Argument(metavar="DIR", help="A directory from export-schedule.")],
     outcomes: Annotated[
         Path, typer.Argument(help="A table of setting, bitstring and count; or a workbook, JSON or arrays.")
     ],
-    calibration: SavedCalibration,
     reading: ReadingOptions,
 ) -> None:
     """Add the measured outcomes to an exported schedule."""
-    data = ls.ingest(run, outcomes, **calibration.keywords(), **reading.keywords())
+    data = ls.ingest(run, outcomes, **reading.keywords())
     typer.echo(f"Saved {data!r} in {run}")

@@ -10,13 +10,17 @@ import typer
 
 import labshadow as ls
 from labshadow.cli.common import (
+    ColumnsOption,
     JsonOption,
+    LostOption,
+    PostselectOption,
     SchedulerOption,
     SeedOption,
     given_options,
     in_panel,
     parse_pairs,
     parse_qubits,
+    postselection,
     print_records,
     print_table,
     say,
@@ -122,7 +126,23 @@ class Device(Account):
 
 
 @dataclass
-class CalibrationChoice:
+class Faults:
+    """What a calibration measures besides each qubit's readout errors."""
+
+    effects: Annotated[
+        bool, _calibration("--effects", help="Measure the real X, Y and Z, to correct faulty pulses.")
+    ] = False
+    crosstalk: Annotated[
+        bool, _calibration("--crosstalk", help="Measure and remove any correlated readout errors.")
+    ] = False
+    preparation: Annotated[
+        bool,
+        _calibration("--preparation", help="Tell preparation errors from readout errors, by reading thrice."),
+    ] = False
+
+
+@dataclass
+class CalibrationChoice(Faults):
     """Whether and how a run calibrates its readout."""
 
     calibrate: Annotated[
@@ -138,9 +158,11 @@ class CalibrationChoice:
         """The `calibrate` argument of a run."""
         groups = [parse_qubits(text) for text in self.group or ()] or None
         tuned = given_options(shots=self.calibration_shots, groups=groups)
+        tuned |= given_options(effects=self.effects, crosstalk=self.crosstalk, preparation=self.preparation)
         if (self.calibrate is False) + bool(tuned) + bool(self.calibration) > 1:
             raise InputError(
-                "Choose one of --no-calibrate, --calibration, and --calibration-shots with --group."
+                "Choose one of --no-calibrate, --calibration, and --calibration-shots with --group, --effects, "
+                "--crosstalk or --preparation."
             )
         if self.calibration:
             return ls.calibration.ReadoutCalibration.load(self.calibration)
@@ -177,6 +199,7 @@ def run(
         float | None,
         typer.Option(help="The standard error to reach on one observable. A pilot then sizes the run."),
     ] = None,
+    postselect: PostselectOption = None,
 ) -> None:
     """Measure a circuit's state and keep the run. Any observables are estimated at the end."""
     from labshadow._dask import connected
@@ -188,6 +211,11 @@ def run(
         refuse_existing(out)
     circuits, asked = list(map(ls.read_circuit, circuit)), choice.observables
     preparation, how, options = series.build(circuits, circuit), calibration.build(), device.keywords()
+    select = postselection(postselect)
+    if postselect and (not asked or precision is not None):
+        raise InputError(
+            "--postselect is for the estimates at the end. Add --observable, and leave out --precision."
+        )
     if pilot is not None and precision is not None:
         raise InputError("--precision takes a pilot of its own. Leave out --pilot.")
     if pilot is not None and not dry_run:
@@ -218,7 +246,7 @@ def run(
     _say_progress(directory, as_json)
     if asked and directory.arrived():
         questions = Questions(asked, method=None if precision is None else "auto")
-        print_records(*questions.answer(ls.load(directory.path), raw=True), as_json)
+        print_records(*questions.answer(select(ls.load(directory.path)), raw=True), as_json)
     elif as_json:
         typer.echo(json.dumps({**summary, "run": str(directory.path)}))
 
@@ -289,19 +317,46 @@ def cancel(directory: RunArgument, as_json: JsonOption = False, backend: SameBac
 
 @with_option_groups()
 def calibrate(
-    backend: BackendOption,
-    qubits: Annotated[str, typer.Option(help='The physical qubits, such as "3,4,5".')],
     out: Annotated[Path, typer.Option(help="A new JSON file for the calibration.")],
+    faults: Faults,
     account: Account,
     budget: Budget,
-    shots: Annotated[int, typer.Option(help="Shots per prepared state.")] = 2048,
+    backend: Annotated[str | None, typer.Option(help="As for the command run.")] = None,
+    qubits: Annotated[str | None, typer.Option(help='The physical qubits, such as "3,4,5".')] = None,
+    shots: Annotated[int | None, typer.Option(help="Shots per prepared state; by default 2048.")] = None,
     group: GroupOption = None,
     seed: SeedOption = None,
+    signals: Annotated[
+        Path | None,
+        typer.Option(
+            help='In place of a backend: a CSV or arrays of "prepared" bits and the "signal" of each.'
+        ),
+    ] = None,
+    columns: ColumnsOption = None,
+    lost: LostOption = None,
 ) -> None:
-    """Calibrate the readout of some qubits, and save the record."""
+    """Calibrate the readout of some qubits, or learn a detector from a file of signals, and save the record."""
+    from labshadow.data.readers.detector_files import read_detector
+
     refuse_existing(out)
-    groups, options = [parse_qubits(text) for text in group or []], vars(budget) | account.keywords()
-    result = ls.calibrate(backend, parse_qubits(qubits), shots, groups=groups, seed=seed, **options)
+    physical, groups = qubits and parse_qubits(qubits), [parse_qubits(text) for text in group or []]
+    options = given_options(shots=shots, groups=groups or None, seed=seed, **vars(faults), **vars(budget))
+    options |= account.keywords()
+    if signals is not None:
+        if backend or options:
+            raise InputError(
+                "--signals measures nothing, so it takes only --qubits, --columns, --lost and --out."
+            )
+        roles = parse_pairs(columns, "--columns", "signal=volts")
+        result = read_detector(signals, roles, lost, physical_qubits=physical or None)
+        if physical and not len(physical) == len(set(physical)) == result.num_qubits:
+            raise InputError(f"--qubits must name each of the {result.num_qubits} qubits in {signals} once.")
+    elif backend is None or not physical or columns or lost is not None:
+        raise InputError(
+            "Give --backend and --qubits. Or give --signals FILE, which --columns and --lost are for."
+        )
+    else:
+        result = ls.calibrate(backend, physical, **options)
     result.save(out)
     print_calibration(result)
 

@@ -1,5 +1,6 @@
 """Plots that draw on your own axes, and one self-contained HTML page of them all."""
 
+from labshadow.report.clouds import plot_clouds
 from labshadow.report.page import write_report
 from labshadow.report.plots import (
     plot_bloch_vectors,
@@ -16,6 +17,7 @@ from labshadow.report.plots import (
 
 __all__ = [
     "plot_bloch_vectors",
+    "plot_clouds",
     "plot_convergence",
     "plot_correlations",
     "plot_drift",

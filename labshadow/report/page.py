@@ -17,7 +17,6 @@ from labshadow._arrays import Array
 from labshadow._coordinates import FOLD
 from labshadow._text import html_table, with_error
 from labshadow.algebra.observables import Observables, parse_observables
-from labshadow.calibration.correlations import correlation_caveat
 from labshadow.caveats import collected, issue
 from labshadow.data.dataset import Dataset
 from labshadow.data.opening import DataOrSeries, opened
@@ -28,6 +27,8 @@ from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.expectations import expectation
 from labshadow.estimators.mitigation.extrapolation import extrapolate
 from labshadow.report import plots
+from labshadow.report.clouds import MOST_CLOUDS, panel_grid, plot_clouds
+from labshadow.report.facts import calibration_facts, calibration_notes, calibration_table, shot_facts
 from labshadow.report.plots import MOST_LINES
 
 _MOST_PLOTTED = 30
@@ -53,7 +54,7 @@ def write_report(
     *,
     overwrite: bool = False,
 ) -> Path:
-    """Write a new page: warnings, provenance, estimates, convergence, drift, correlations and readout.
+    """Write a new page: warnings, provenance, estimates, convergence, drift, correlations, shots and readout.
 
     Without `observables` it shows X, Y and Z wherever they were measured, and an entropy profile. For a Series it
     plots the quantities against the coordinate, with the entropy profile and, if it is folded, the extrapolation.
@@ -71,10 +72,16 @@ def write_report(
     parsed = parse_observables(every_qubit if observables is None else observables, n, projectors=True)
     parsed = parsed.listed
     with collected() as caveats:
-        if isinstance(loaded, Series):
-            sections = _series_sections(loaded, parsed, method, by_qubit=observables is None)
-        else:
-            sections = _sections(loaded, parsed, method, by_qubit=observables is None)
+        try:
+            if isinstance(loaded, Series):
+                sections = _series_sections(loaded, parsed, method, by_qubit=observables is None)
+            else:
+                sections = _sections(loaded, parsed, method, by_qubit=observables is None)
+        except UnanswerableError as error:
+            if observables is not None or method != "shadow":
+                raise
+            sections = {"Estimates": _paragraphs(str(error))}
+        sections |= _shots(points) | {"Readout": _readout(points[0]), "Provenance": _provenance(loaded)}
     issued = [each for each in caveats if not each.is_quiet]
     recorded = (note for point in points for note in (*point.provenance.notes, *calibration_notes(point)))
     notes = dict.fromkeys([*recorded, *issued])
@@ -112,8 +119,6 @@ def _sections(data: Dataset, observables: Observables, method: str, *, by_qubit:
         "Drift of the state": _drift(data, observables),
         **(_entropy_profile(data, [data]) if by_qubit else {}),
         "Correlations": _correlations(data),
-        "Readout": _readout(data),
-        "Provenance": _provenance(data, data.summary()),
     }
 
 
@@ -132,12 +137,7 @@ def _series_sections(
         for caveat in (note for note in mitigated.notes if note.code == "mitigated"):
             words = f"<p>{html.escape(caveat)} The fit that changes its value most is shown.</p>"
             sections["Extrapolated to zero gate noise"] = words + fit + curves + _table(mitigated)
-    circuit = "<p>The circuit is that of the first point.</p>" * bool(series[0].provenance.circuit)
-    return sections | {
-        **_entropy_profile(series, list(series)),
-        "Readout": _readout(series[0]),
-        "Provenance": _provenance(series[0], series.summary()) + circuit,
-    }
+    return sections | _entropy_profile(series, list(series))
 
 
 def _curves(estimate: Estimate, *, by_qubit: bool) -> str:
@@ -173,28 +173,38 @@ def _entropy_profile(data: Dataset | Series, points: Sequence[Dataset]) -> dict[
     if not _measured(points)[0].all():
         return {}
     picture = _figure("Entropy profile", 3, partial(plots.plot_entropy_profile, data))
+    if any(point.provenance.condition and point.calibrations for point in points):
+        picture += "<p>These entropies are not corrected for errors in reading the post-selected qubits.</p>"
     return {
         "Entropy profile": f"{picture}<p>The Rényi-2 entropy of the first qubits, for up to eight of them and up to "
         "six points. A size that the shots say nothing about is left out.</p>"
     }
 
 
-def calibration_notes(data: Dataset) -> list[str]:
-    """Dead qubits, and correlated pairs that are not modelled."""
-    dead = sorted({qubit for each in data.calibrations for qubit in each.dead_qubits})
-    pairs = sorted({pair for each in data.calibrations for pair in each.correlated_pairs})
-    correlated = [str(correlation_caveat(pairs))] if pairs else []
-    return [f"The readout of qubits {dead} is dead."] * bool(dead) + correlated
-
-
 def _figure(description: str, height: float, *draws: Callable[..., Any]) -> str:
+    """Plots side by side, or why the data cannot give them."""
+    figure = _new_figure(height)
+    try:
+        for draw, ax in zip(draws, figure.subplots(1, len(draws), squeeze=False)[0], strict=True):
+            draw(ax=ax)
+    except UnanswerableError as error:
+        return _paragraphs(f"{description}: not shown. {error}")
+    return _image(description, figure)
+
+
+def _new_figure(height: float) -> Any:
     from matplotlib.figure import Figure
 
-    figure, buffer = Figure(figsize=(9, height), layout="constrained"), io.BytesIO()
-    for draw, ax in zip(draws, figure.subplots(1, len(draws), squeeze=False)[0], strict=True):
-        draw(ax=ax)
-    figure.savefig(buffer, format="png", dpi=130)
+    return Figure(figsize=(9, height), layout="constrained")
+
+
+def _image(description: str, figure: Any) -> str:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=130)
     return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+
+
+def _paragraphs(*texts: str) -> str:
+    return "".join(f"<p>{html.escape(text)}</p>" for text in texts)
 
 
 def _estimates(data: Dataset, observables: Observables, method: str, *, by_qubit: bool) -> str:
@@ -251,22 +261,44 @@ def _correlations(data: Dataset) -> str:
     return _figure("Correlation maps", 2.8, *draws) + caption
 
 
+def _shots(points: Sequence[Dataset]) -> dict[str, str]:
+    """Loss, post-selection and signals, where the data have any."""
+    body, data = _paragraphs(*shot_facts(points)), points[0]
+    if data.calibration is not None and (count := len(data.calibration.clouds)):
+        figure = _new_figure(3)
+        plot_clouds(data, ax=panel_grid(figure, min(count, MOST_CLOUDS)))
+        scopes = {
+            f"These are the {MOST_CLOUDS} qubits with the most shots in neither cloud.": count > MOST_CLOUDS,
+            "The clouds are those of the first point.": len(points) > 1,
+            "The centres and thresholds are those of the last calibration.": len(data.calibrations) > 1,
+        }
+        body += _image("Clouds of the signals", figure) + _paragraphs(*compress(scopes, scopes.values()))
+    return {"Shots": body} if body else {}
+
+
 def _readout(data: Dataset) -> str:
-    if not data.calibrations:
+    if data.calibration is None:
         return "<p>These data have no calibration, so readout errors are not corrected.</p>"
-    errors = _figure("Readout errors per qubit", 3, partial(plots.plot_readout, data))
+    body = _figure("Readout errors per qubit", 3, partial(plots.plot_readout, data))
+    body += _paragraphs(*calibration_facts(data.calibration))
+    header, rows = calibration_table(data.calibration)
+    title = "Each qubit" + ", in the last calibration" * (len(data.calibrations) > 1)
+    body += f"<details{' open' * (len(rows) <= 12)}><summary>{title}</summary>{html_table(header, rows)}</details>"
     if len(data.calibrations) == 1:
-        return errors + "<p>There is one calibration, so drift cannot be seen.</p>"
-    return errors + _figure("Readout drift", 3, partial(plots.plot_drift, data))
+        return body + "<p>There is one calibration, so drift cannot be seen.</p>"
+    return body + _figure("Readout drift", 3, partial(plots.plot_drift, data))
 
 
-def _provenance(data: Dataset, summary: dict[str, str]) -> str:
-    source = data.provenance
-    facts = summary | {
+def _provenance(data: Dataset | Series) -> str:
+    source = (data[0] if isinstance(data, Series) else data).provenance
+    facts = data.summary() | {
         "jobs": ", ".join(source.job_ids),
         "versions": ", ".join(map(" ".join, source.versions.items())),
     }
     table = html_table(["field", "value"], [fact for fact in facts.items() if fact[1]])
     if not source.circuit:
         return table
-    return f"{table}<details><summary>Circuit</summary><pre>{html.escape(source.circuit)}</pre></details>"
+    first = "<p>The circuit is that of the first point.</p>" * isinstance(data, Series)
+    return (
+        f"{table}<details><summary>Circuit</summary><pre>{html.escape(source.circuit)}</pre></details>{first}"
+    )

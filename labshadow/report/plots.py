@@ -1,5 +1,6 @@
 """Plots with their uncertainty. Each draws on `ax`, or on a new figure, and returns the axes."""
 
+import contextlib
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -14,8 +15,9 @@ from labshadow.caveats import collected
 from labshadow.data.dataset import Dataset
 from labshadow.data.opening import one_state, opened
 from labshadow.data.ordering import random_order
+from labshadow.data.selecting import unconditioned
 from labshadow.data.series import Series
-from labshadow.errors import InputError
+from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.drift import Drift
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.expectations import expectation
@@ -202,15 +204,21 @@ def plot_convergence(data: Dataset, observables: Any, method: str = "shadow", *,
     >>> plot_convergence(ls.run(stim.Circuit("H 0"), ls.PauliSchedule(1, 500), seed=1), "X0").get_xscale()
     'log'
     """
-    ax, units = axes(ax), data.by_unit()
+    condition = data.provenance.condition if data.unconditioned is not None else None
+    ax, units = axes(ax), (unconditioned(data) if condition else data).by_unit()
     parsed = parse_observables(observables, data.num_qubits, projectors=True)
     parsed = parsed.select(np.arange(min(len(parsed), MOST_LINES))).listed
     total = units.num_settings
     sizes = np.unique(np.geomspace(min(total, max(10, total // 50)), total, 10).round().astype(int))
     order = random_order(units)  # the first of some sorted bases would miss most
-    parts = (units.select(np.sort(order[:size])) for size in sizes)
+    found = []
     with collected():  # a plot shows no answer as a gap, and few hits as a wide band
-        found = [(part.num_shots, expectation(part, parsed, method)) for part in parts]
+        for size in sizes[:-1]:
+            with contextlib.suppress(InputError, UnanswerableError):  # few shots may hold none that is kept
+                part = units.select(np.sort(order[:size]))
+                part = part.postselect(condition) if condition else part
+                found.append((part.num_shots, expectation(part, parsed, method)))
+        found.append((data.num_shots, expectation(data, parsed, method)))
     shots, steps = zip(*found, strict=True)
     values = np.array([np.where(np.isfinite(step.stderr), step.value, np.nan) for step in steps])
     ends = np.array([step.interval() for step in steps]) + 0 * values[:, None]
