@@ -2,10 +2,13 @@
 
     python benchmarks/audit/run.py --share 0.03 --picture audit.png
     python benchmarks/audit/run.py --every-noise
+    python benchmarks/audit/run.py --apparatus
 
 All experiments together would take days on two cores, so `--share` draws a balanced part of them. Results are added
 to a file as they come, and a second run with that file goes on where the first stopped. `--every-noise` is the
 slice in which each estimator but the neural ones meets each noise, in random and fixed designs, with all its repeats.
+`--apparatus` is the slice that goes through `ls.run` on an imperfect apparatus, with the suitable calibration for each
+fault. It ends with the smallest faults that the default calibration finds, and its false alarms.
 """
 
 import argparse
@@ -22,6 +25,7 @@ for _name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
 
 import numpy as np
 from cells import LEVEL, Cell, auto_ratios, run_cells
+from detectors import ASKED, CASES, imperfect_experiments, report_alarms
 from experiments import DEPENDENT, NOISES, SHAPES, SIZES, STATES, Experiment, schedule_variants
 from picture import draw
 from questions import QUESTIONS, left_out
@@ -65,6 +69,9 @@ def _in_slice(question, experiment):
 
 def _work(task):
     number, experiment, options = task
+    if options.apparatus:
+        questions = [QUESTIONS[name] for name in ASKED]
+        return run_cells(experiment, questions, options.repeats, seed=options.seed)
     if options.every_noise:
         questions = [each for each in QUESTIONS.values() if _in_slice(each, experiment)]
         return run_cells(experiment, questions, options.repeats, seed=options.seed)
@@ -97,6 +104,8 @@ def report(cells):
     print(f"{'question':34} cells  answers  silent miss | cells  covers   warns  error bar / real")
     for name in [*QUESTIONS, "all"]:
         own = [cell for cell in cells if name in (cell.question, "all") and not cell.refused]
+        if not any(name in (cell.question, "all") for cell in cells):
+            continue
         well = [cell for cell in own if cell.well_sampled and not cell.near_certain]
         (answers, silent, _, _), (_, _, covers, warns) = _pooled(own), _pooled(well)
         widths = [cell.width for cell in well if cell.repeats >= 10]
@@ -105,7 +114,7 @@ def report(cells):
     print(
         f"\n{'noise':12} cells  answers  silent miss  its worst cell   covers    warns  alarms of the checks"
     )
-    for noise, seen in itertools.product(NOISES, (True, False)):
+    for noise, seen in itertools.product([*NOISES, *CASES], (True, False)):
         own = [cell for cell in cells if (cell.experiment["noise"], cell.can_be_seen) == (noise, seen)]
         if own := [cell for cell in own if cell.well_sampled or (cell.dependent and not cell.refused)]:
             answers, silent, covers, warns = _pooled(own)
@@ -145,6 +154,8 @@ def main():
         "--share", type=float, default=0.03, help="of the experiments; 1 is all, 0 only reports"
     )
     parser.add_argument("--every-noise", action="store_true", help="run that slice in place of a share")
+    parser.add_argument("--apparatus", action="store_true", help="or this slice")
+    parser.add_argument("--uncorrected", action="store_true", help="give that slice the default calibration")
     parser.add_argument("--repeats", type=int, default=200)
     parser.add_argument(
         "--seconds", type=float, default=1.0, help="for one cell, after which it stops repeating"
@@ -155,17 +166,22 @@ def main():
     parser.add_argument("--only", nargs="*", help="questions whose names hold any of these texts")
     parser.add_argument("--processes", type=int)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--out", type=Path, default=Path(__file__).parent.parent / "output" / "audit.jsonl")
+    parser.add_argument("--out", type=Path)
     parser.add_argument("--picture", type=Path)
     options = parser.parse_args()
     if missing := left_out():
         parser.error(f"Add questions for {sorted(missing)} to questions.py.")
+    name, experiments = "audit", chosen_experiments(options.share, options.seed)
+    if options.apparatus:
+        name = "uncorrected" if options.uncorrected else "apparatus"
+        experiments = imperfect_experiments(not options.uncorrected)
+    elif options.every_noise:
+        experiments = every_noise()
+    options.out = options.out or Path(__file__).parent.parent / "output" / f"{name}.jsonl"
     done = {json.dumps(cell.experiment) for cell in read_cells(options.out)}
     tasks = [
         (number, experiment, options)
-        for number, experiment in enumerate(
-            every_noise() if options.every_noise else chosen_experiments(options.share, options.seed)
-        )
+        for number, experiment in enumerate(experiments)
         if json.dumps(asdict(experiment)) not in done
     ]
     options.out.parent.mkdir(exist_ok=True)
@@ -175,6 +191,8 @@ def main():
             file.flush()
     cells = read_cells(options.out)
     report(cells)
+    if options.apparatus and not options.uncorrected:
+        report_alarms(options.repeats, options.seed)
     if options.picture:
         draw(cells, options.picture)
 
