@@ -66,6 +66,7 @@ nav:
   - Methods:
       - Schedules: schedules.md
       - Calibration: calibration.md
+      - Signals, loss and post-selection: detectors.md
       - Estimators: estimators.md
       - Optimised duals: optimised-duals.md
       - Posteriors: bayesian.md

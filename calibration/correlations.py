@@ -29,7 +29,8 @@ def correlated_pairs(prepared: Bits, measured: Bits) -> list[tuple[int, int]]:
     width = prepared.shape[1]
     level = CALIBRATION_ALARM / (8 * width**2)
     wrong = prepared != measured
-    states = [(prepared == value).astype(np.float64) for value in (0, 1)]
+    exact = np.float32 if len(prepared) < 2**24 else np.float64
+    states = [(prepared == value).astype(exact) for value in (0, 1)]
     errors = [state * wrong for state in states]
     coinciding, depending = np.zeros((2, width, width), bool)
     for state, error in zip(states, errors, strict=True):
@@ -40,7 +41,7 @@ def correlated_pairs(prepared: Bits, measured: Bits) -> list[tuple[int, int]]:
                 (mine, state.sum(0)[:, None], error.sum(0)[:, None], shots),
             ]
             for test, suspect in zip(tests, (coinciding, depending), strict=True):
-                both, total, first, second = np.broadcast_arrays(*test)
+                both, total, first, second = np.array(np.broadcast_arrays(*test), float)
                 expected = first * second / np.maximum(total, 1)
                 screened = both > expected + 2 * np.sqrt(expected)  # the exact tail is slow
                 tails = hypergeom.sf(both[screened] - 1, total[screened], first[screened], second[screened])

@@ -17,6 +17,7 @@ from labshadow._arrays import (
     as_array,
     as_bits,
     as_count,
+    by_dimension,
     in_qubit_order,
     kron,
     without_lost,
@@ -416,6 +417,7 @@ class ReadoutCalibration:
             )
         ]
         damping = None if self.damping is None else self.damping.to_record()
+        lists: dict[str, Any] = {name: list(getattr(self, name)) for name in (*OF_EACH_BIT, "faulty_pulses")}
         return CalibrationRecord(
             format_version=2 if self.preparation or self.clouds or self.mixes_paulis else 1,
             origin=self.origin,
@@ -423,7 +425,7 @@ class ReadoutCalibration:
             correlated_pairs=list(self.correlated_pairs),
             damping=damping,
             crosstalk=self.crosstalk.to_record() if self.crosstalk else None,
-            **{name: list(getattr(self, name)) for name in (*OF_EACH_BIT, "faulty_pulses")},
+            **lists,
         )
 
     @classmethod
@@ -484,24 +486,6 @@ def bit_codes(bits: Array, columns: Sequence[int]) -> Array:
     for place in range(1, len(columns)):
         codes |= bits[..., columns[place]].astype(np.int64) << place
     return codes
-
-
-def by_dimension(array: Any, name: str, dims: Sequence[str]) -> Any:
-    """The values of an xarray DataArray with these dimensions, in this order. Any other array is left as it is."""
-    if not hasattr(array, "dims"):
-        return array
-    if set(array.dims) != set(dims) or not hasattr(array, "dtype"):
-        raise InputError(
-            f"{name} must be a DataArray with the dimensions {', '.join(dims)}, in any order, not {list(array.dims)}. "
-            "Rename them with rename, and choose along any others with sel."
-        )
-    labels = array["qubit"].values.tolist() if "qubit" in dims else []
-    if any(str(label).lower() not in (f"{j}", f"q{j}") for j, label in enumerate(labels)):
-        raise InputError(
-            f"{name} has the qubits {labels[:12]}, but labshadow numbers them from 0, in order. Use "
-            'sortby("qubit") if they are out of order, and drop_vars("qubit") to take them as they stand.'
-        )
-    return array.transpose(*dims).values
 
 
 def _with(entries: tuple[Any, ...], index: int, entry: Any) -> tuple[Any, ...]:

@@ -101,7 +101,7 @@ class Clouds:
 def _places(signals: Array, zero: complex, one: complex, kind: str) -> Array:
     """Signals with the centres at 0 and 1. The square root of a count has nearly normal noise."""
     if kind == "counts":
-        signals, zero, one = (np.sqrt(np.abs(each) + 3 / 8) for each in (signals, zero, one))
+        signals, (zero, one) = np.sqrt(np.abs(signals) + 3 / 8), np.sqrt(np.abs([zero, one]) + 3 / 8)
     return np.asarray((signals - zero) / complex(one - zero or 1))
 
 

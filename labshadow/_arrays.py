@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from numbers import Real
 from typing import Any
@@ -39,6 +39,24 @@ def _is_masked(values: Any) -> bool:
     while isinstance(first, list | tuple) and first:
         first = first[0]
     return isinstance(first, np.ndarray) and any(map(_is_masked, values))  # lists of plain numbers are long
+
+
+def by_dimension(array: Any, name: str, dims: Sequence[str]) -> Any:
+    """The values of an xarray DataArray with these dimensions, in this order. Any other array is left as it is."""
+    if not hasattr(array, "dims"):
+        return array
+    if set(array.dims) != set(dims) or not hasattr(array, "dtype"):
+        raise InputError(
+            f"{name} must be a DataArray with the dimensions {', '.join(dims)}, in any order, not {list(array.dims)}. "
+            "Rename them with rename, and choose along any others with sel."
+        )
+    labels = array["qubit"].values.tolist() if "qubit" in dims else []
+    if any(str(label).lower() not in (f"{j}", f"q{j}") for j, label in enumerate(labels)):
+        raise InputError(
+            f"{name} has the qubits {labels[:12]}, but labshadow numbers them from 0, in order. Use "
+            'sortby("qubit") if they are out of order, and drop_vars("qubit") to take them as they stand.'
+        )
+    return array.transpose(*dims).values
 
 
 def without_lost(values: Any, name: str, lost: Any = None) -> tuple[Any, Array | None]:

@@ -217,8 +217,6 @@ def postselection(texts: list[str] | None) -> Callable[[Any], Any]:
     heralds = {name: int(values[0]) for name, values in pairs.items() if not name.isdecimal()}
 
     def select(data: Any) -> Any:
-        if isinstance(data, ls.Series):
-            return ls.Series(map(select, data), data.coordinates)
         data = data.intact() if "intact" in (texts or ()) else data
         return data.postselect(outcomes or None, **heralds) if pairs else data
 

@@ -43,7 +43,7 @@ def detected(data: Any, *, with_loss: bool = False) -> Dataset:
         shares = np.bincount(found.epochs, found.shots_per_setting, len(found.calibrations)) / found.num_shots
         source = found.provenance.model_copy(update={"twirled": True})
         found = replace(found, provenance=source) if found.settings.flips is not None else found
-        found = replace(found, epochs=0 * found.epochs).recalibrated(
+        found = replace(found, epochs=np.zeros(found.num_settings, np.int64)).recalibrated(
             [pooled(found.calibrations, shares)], view=True
         )
     # Cliffords spread a Pauli over all qubits.
@@ -85,7 +85,7 @@ def _gains(calibration: ReadoutCalibration, supports: Array) -> Floats:
     if calibration.crosstalk is None:
         return np.ones(len(supports))
     used = np.flatnonzero(supports.any(0))
-    own = np.array([calibration.polarisation(qubit) for qubit in used])
+    own = np.array([calibration.polarisation(qubit) for qubit in used.tolist()])
     if calibration.effects:
         own = calibration.crosstalk.factors(np.eye(supports.shape[1], dtype=bool)[used])
     products = np.exp(supports[:, used] @ np.log(own + 0j)).real
@@ -126,8 +126,8 @@ class TermMap:
         )
         self._owners, images = np.arange(len(terms)), terms.copy()
         for qubit in self._qubits if calibration.effects else ():
-            letters = images[:, qubit]
-            rows, letters = np.nonzero(np.where(letters[:, None], mixing[qubit, letters], [1, 0, 0, 0]))
+            own = images[:, qubit]
+            rows, letters = np.nonzero(np.where(own[:, None], mixing[qubit, own], [1, 0, 0, 0]))
             self._owners, images = self._owners[rows], images[rows]
             images[:, qubit] = letters
         rows, qubits = np.nonzero(terms[self._owners])

@@ -123,8 +123,8 @@ def _same_mix(first: Shots, second: Shots) -> bool:
     """Whether the two have one calibration, or the same bases."""
     if len({each.fingerprint for data in (first, second) for each in data.calibrations}) == 1:
         return True
-    rows = (data.settings.basis_rows(data.num_qubits) for data in (first, second))
-    return np.array_equal(*(np.unique(each, axis=0) for each in rows))
+    mine, theirs = (np.unique(data.settings.basis_rows(data.num_qubits), axis=0) for data in (first, second))
+    return np.array_equal(mine, theirs)
 
 
 def _circuit_qubits(data: Shots) -> list[int]:

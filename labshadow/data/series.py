@@ -1,6 +1,6 @@
 """The data of several states, such as one quench at many times."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, overload
 
 import numpy as np
@@ -95,6 +95,14 @@ class Series:
     def raw(self) -> "Series":
         """The same shots without any calibration."""
         return Series([point.raw() for point in self.points], self.coordinates)
+
+    def postselect(self, keep: Mapping[int, int] | None = None, /, **heralds: int) -> "Series":
+        """`Dataset.postselect` at every point, by qubits' outcomes or by heralds."""
+        return Series([point.postselect(keep, **heralds) for point in self.points], self.coordinates)
+
+    def intact(self, qubits: Sequence[int] | None = None) -> "Series":
+        """`Dataset.intact` at every point."""
+        return Series([point.intact(qubits) for point in self.points], self.coordinates)
 
     def with_calibration(self, calibration: ReadoutCalibration | None, **options: Any) -> "Series":
         """`Dataset.with_calibration` at every point. The calibration's error is then common to them."""

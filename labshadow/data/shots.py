@@ -375,15 +375,12 @@ def as_record(
 
 def joined_extras(parts: Sequence[tuple[Bits, Mapping[str, Array]]]) -> dict[str, Array]:
     """Those of several (bits, extras), one after another. Any may have lost qubits; the rest is kept if all have it."""
-    joined = {}
+    joined: dict[str, Array] = {}
     for name in EXTRAS:
-        arrays = [extras.get(name) for _, extras in parts]
-        if name == "lost" and any(each is not None for each in arrays):
+        arrays = [extras[name] for _, extras in parts if name in extras]
+        if arrays and name == "lost":
             arrays = [extras.get(name, np.zeros_like(bits)) for bits, extras in parts]
-        if (
-            None not in (widths := {getattr(each, "shape", [None])[-1] for each in arrays})
-            and len(widths) == 1
-        ):
+        if len(arrays) == len(parts) and len({each.shape[1] for each in arrays}) == 1:
             joined[name] = np.concatenate(arrays)
     return joined
 

@@ -128,7 +128,10 @@ def rows_of(request: CalibrationRequest, width: int, shots: int, seed: int) -> I
     else:
         states = basis_states(walsh_patterns(as_groups(request.groups, width), request.period, request.rows))
     turned = np.repeat([_X, _Y], request.pulse_rows)
-    yield Rows(*map(np.concatenate, zip(states[:3], unflipped(_PULSES + turned, turned)[:3], strict=True)))
+    kinds, bases, flips = map(
+        np.concatenate, zip(states[:3], unflipped(_PULSES + turned, turned)[:3], strict=True)
+    )
+    yield Rows(kinds, bases, flips)
     for state, pulse in enumerate(PREPARATIONS if request.effects else ()):
         count = -(-request.shots // (shots * (2 if abs(pulse[1]) == 1 else 1)))
         bases = np.repeat([_X, _Y, _Z], count + count % 2 * request.twirled)

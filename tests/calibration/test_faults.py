@@ -139,8 +139,8 @@ def test_an_adapters_mask_is_never_dropped():
         def sample(self, request):
             return [np.ma.masked_equal(np.eye(request.shots, 1, dtype=int), 1)] * len(request.settings)
 
-    with pytest.raises(ls.errors.BackendError, match="masked"):
-        ls.run(lopsided_circuit(1), ls.AllBasesSchedule(1, 10), Atoms(), calibrate=False)
+    data = ls.run(lopsided_circuit(1), ls.AllBasesSchedule(1, 10), Atoms(), calibrate=False)
+    assert np.flatnonzero(data.lost).tolist() == [0, 10, 20]
 
 
 def test_a_mask_is_never_dropped():
@@ -148,8 +148,9 @@ def test_a_mask_is_never_dropped():
     assert ls.Dataset.from_paulis(["ZZ", "ZX"], bits, "fixed").num_shots == 100
     bits[1, 3, 0] = np.ma.masked
     for given in (bits, list(bits), [list(setting) for setting in bits]):
-        with pytest.raises(ls.InputError, match="masked"):
-            ls.Dataset.from_paulis(["ZZ", "ZX"], given, "fixed")
+        assert np.argwhere(ls.Dataset.from_paulis(["ZZ", "ZX"], given, "fixed").lost).tolist() == [[53, 0]]
+    with pytest.raises(ls.InputError, match="masked"):
+        ls.Dataset.from_paulis(np.ma.masked_equal([[2, 2], [2, 0]], 0), bits, "fixed")
 
 
 def test_averaged_iq_values_are_named(tmp_path):

@@ -121,7 +121,7 @@ def test_a_vendor_gets_few_circuits_and_a_budget_that_ends_first_can_be_raised(h
 
 def test_a_given_calibration_that_is_too_rough_is_named():
     rough = ls.run(
-        CIRCUIT, ls.PauliSchedule(3, 10), readout=READOUT, calibrate=CalibrationPlan(200), seed=1
+        CIRCUIT, ls.PauliSchedule(3, 10), readout=READOUT, calibrate=CalibrationPlan(134), seed=1
     ).calibration
     with pytest.warns(ls.LabshadowWarning, match="out of reach"):
         data = ls.run_to_precision(CIRCUIT, ENERGY, 0.02, seed=1, readout=READOUT, calibrate=rough)

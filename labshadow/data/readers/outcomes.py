@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from labshadow._arrays import Array, Bits, as_array, as_bits, without_lost
-from labshadow.calibration.readout import by_dimension
+from labshadow._arrays import Array, Bits, as_array, as_bits, by_dimension, without_lost
 from labshadow.caveats import warn
 from labshadow.data.shots import Data, as_record
 from labshadow.errors import InputError

@@ -76,7 +76,7 @@ def expectation(
         asked = parse_observables(observables, data.num_qubits, qubits)
         both = with_condition(asked, data.provenance.condition or {})
         found = expectation(unconditioned(data), both, method, client=client, **options)
-        ratios = replace(
+        ratios: Estimate = replace(
             found[:-1] / found[-1], names=asked.names, method=found.method, mixed=asked.constants
         )
         return answered(within_range(ratios.noting(*found.notes), *spectral_bounds_of(asked)), asked)
@@ -143,7 +143,8 @@ def kept_fraction(data: Dataset) -> Estimate:
     found = expectation(whole, with_condition(nothing, data.provenance.condition or {}), "auto", duals=False)[
         -1
     ]
-    return replace(found * kept_fraction(whole), names=("kept",))
+    share: Estimate = found * kept_fraction(whole)
+    return replace(share, names=("kept",))
 
 
 def checked_mean(estimate: AnyEstimate, source: Source, observables: Observables) -> AnyEstimate:

@@ -60,6 +60,8 @@ def finish_estimate(
 def no_answer_caveat(data: Dataset, missing: Bits, names: Iterable[str]) -> Caveat:
     """For terms that no setting measured. Where their mirror images were, the order of some string is to blame."""
     fix, paulis = "Take more settings, or a schedule that covers these terms.", data.settings.paulis
+    if "lost" in data.extras:
+        fix += " Shots in which one of a term's qubits was lost do not count for it."
     if paulis is not None and data.design == "fixed" and len(missing):
         mirrored = missing[:_MOST_MIRRORED, ::-1] & np.uint8(3)
         if measured_terms(paulis.bases[: _MOST_MIRRORED**2], mirrored).any(0).all():

@@ -112,8 +112,8 @@ def test_dry_run_and_budget_send_nothing(service, command):
     arguments = ["run", "state.qasm", "--backend", DEVICE, "--settings", 1000, "--shots", 64, "--out", "run"]
     status, output, _ = command(*arguments, "--dry-run", "--json")
     plan = json.loads(output)
-    assert (status, plan["jobs"], plan["executions"]) == (0, 1, 64_000 + 4096)
-    assert 2 + 68_096 * 250e-6 < plan["qpu_seconds"] < 2 + 68_096 * 280e-6
+    assert (status, plan["jobs"], plan["executions"]) == (0, 1, 64_000 + 8192)
+    assert 2 + 72_192 * 250e-6 < plan["qpu_seconds"] < 2 + 72_192 * 280e-6
     status, _, errors = command(*arguments, "--max-qpu-seconds", 5)
     assert status == 1 and "over the budget" in errors
     assert not service.jobs and not Path("run").exists()
