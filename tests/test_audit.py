@@ -75,12 +75,11 @@ def test_the_audit_finds_error_bars_that_are_wrong(audit, tmp_path):
 
 
 def test_a_slice_of_the_imperfect_apparatus(audit):
-    _, questions, cells, _ = audit
-    detectors, asked = importlib.import_module("detectors"), [questions.QUESTIONS["fidelity, shadow"]]
-    for case, corrected in (("together", True), ("warm", False)):
-        experiment = detectors.Imperfect("AllBasesSchedule", "random", 3, case, (2000, 10), corrected)
-        (cell,) = cells.run_cells(experiment, asked, 8)
-        assert cell.well_sampled and bool(cell.faults()) != corrected
+    cells, detectors = audit[2], importlib.import_module("detectors")
+    for corrected in (True, False):
+        experiment = detectors.Imperfect("AllBasesSchedule", "random", 3, "together", (2000, 10), corrected)
+        for cell in cells.run_cells(experiment, detectors.ASKED, 6):
+            assert cell.well_sampled and bool(cell.faults()) != corrected
     for faults in ({}, {"crosstalk": 0.05}, {"overlong": 0.1}):
         found = next(detectors.alarms(faults, (1, 0, 0, 0), seed=0))
         assert found == {detectors.CODES[name] for name in faults}

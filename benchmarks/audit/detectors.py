@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
-from apparatus import Apparatus
 from experiments import Experiment
+from imperfect_apparatus import Apparatus
 from qiskit import QuantumCircuit
+from qiskit.quantum_info import Pauli, SparsePauliOp
+from questions import QUESTIONS, Question
 
 import labshadow as ls
 from labshadow.calibration import CalibrationPlan
@@ -33,7 +35,18 @@ CASES = {
     "crosstalk": ("crosstalk", "flicker"),
     "together": tuple(name for name in _FAULTS if name != "skewed"),
 }
-ASKED = ("Pauli on 2, matched", "purity of 2, auto", "fidelity, shadow")
+ASKED = (
+    Question(
+        "expectation",
+        "exposed Pauli",
+        "matched",
+        lambda e, data, _: ls.expectation(data, e.exposed_pauli, "matched"),
+        lambda e: e.value_of(e.exposed_pauli),
+        paulis=lambda e: e.exposed_pauli,
+    ),
+    QUESTIONS["purity of 2, auto"],
+    QUESTIONS["fidelity, shadow"],
+)
 #: The caveat by which the default plan reports a fault.
 CODES = dict.fromkeys(("crosstalk", "flicker"), "correlated-readout")
 CODES |= dict.fromkeys(("overlong", "tilted", "skewed"), "faulty-pulses")
@@ -60,19 +73,44 @@ class Imperfect(Experiment):
         share = 0.15 * (self.state == "random")
         return (1 - share) * rho + share * root @ root.conj().T / np.linalg.norm(root) ** 2
 
+    @cached_property
+    def apparatus(self) -> Apparatus:
+        return Apparatus(self.rho, self.faults, _SHARES[: self.qubits])
+
+    @cached_property
+    def exposed_pauli(self) -> SparsePauliOp:
+        """The Pauli on several qubits that the pulses move by most error bars, or else the one furthest from 0.
+
+        A state's largest Paulis hardly move under a small turn, and would cover with no correction at all.
+        """
+        turns = self.apparatus.pulses(np.array([[[1, 1], [-1, 1]], [[1, -1j], [-1j, 1]]])[:, None] / 2**0.5)
+        axes = dict(zip("XY", turns.conj().swapaxes(2, 3) * [1, -1] @ turns, strict=True))
+
+        def exposure(label: str) -> float:
+            parts = [axes[p][~q] if p in axes else Pauli(p).to_matrix() for q, p in enumerate(label)]
+            seen, true = np.trace(self.apparatus.rho @ reduce(np.kron, parts)), self.value_of(Pauli(label))
+            return round((abs(seen - true) + abs(true) / 1000) * 3 ** (label.count("I") / 2), 9)
+
+        labels = map("".join, itertools.product("IXYZ", repeat=self.qubits))
+        return SparsePauliOp(max((each for each in labels if len(each.replace("I", "")) > 1), key=exposure))
+
     def measure(self, rng: np.random.Generator) -> ls.Dataset:
         needs = {_FAULTS[name][1] for name in self.faults if self.corrected} - {None}
-        apparatus = Apparatus(self.rho, self.faults, _SHARES[: self.qubits])
-        plan, seed = CalibrationPlan(**dict.fromkeys(needs, True)), int(rng.integers(2**62))
+        plan = CalibrationPlan(self.shape[0] * self.shape[1] // 10, **dict.fromkeys(needs, True))
         with ls.caveats.collected():  # the estimates repeat those that matter
-            return ls.run(QuantumCircuit(self.qubits), self.plan, apparatus, plan, seed=seed)
+            seed = int(rng.integers(2**62))
+            return ls.run(QuantumCircuit(self.qubits), self.plan, self.apparatus, plan, seed=seed)
 
 
 def imperfect_experiments(corrected: bool = True) -> Iterator[Imperfect]:
-    """Each case in a random design on three qubits and a fixed one on four, which take the two states in turn."""
+    """Each case in a random and a fixed design, which take the two states in turn."""
     for number, case in enumerate(CASES):
-        for turn, (schedule, qubits) in enumerate((("PauliSchedule", 3), ("AllBasesSchedule", 4)), number):
-            yield Imperfect(schedule, ("GHZ", "random")[turn % 2], qubits, case, (2000, 10), corrected)
+        states = ("GHZ", "random") if number % 2 == 0 else ("random", "GHZ")
+        if case != "skewed":  # too slight for that design's error bars
+            yield Imperfect("PauliSchedule", states[0], 3, case, (2000, 10), corrected)
+        # A fault of the pulses needs more shots in each basis than the others, to stand out.
+        qubits, shape = (3, (1000, 50)) if CODES.get(case) == "faulty-pulses" else (4, (2000, 10))
+        yield Imperfect("AllBasesSchedule", states[1], qubits, case, shape, corrected)
 
 
 def alarms(faults: Mapping[str, float], shares: tuple[float, ...], seed: int) -> Iterator[set[str]]:

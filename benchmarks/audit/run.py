@@ -70,8 +70,7 @@ def _in_slice(question, experiment):
 def _work(task):
     number, experiment, options = task
     if options.apparatus:
-        questions = [QUESTIONS[name] for name in ASKED]
-        return run_cells(experiment, questions, options.repeats, seed=options.seed)
+        return run_cells(experiment, ASKED, options.repeats, seed=options.seed)
     if options.every_noise:
         questions = [each for each in QUESTIONS.values() if _in_slice(each, experiment)]
         return run_cells(experiment, questions, options.repeats, seed=options.seed)
@@ -102,10 +101,8 @@ def report(cells):
     """The figures by question, and every cell that breaks a limit."""
     print(f"{'':34}{'all cells':^28}|{'well-sampled cells':^36}")
     print(f"{'question':34} cells  answers  silent miss | cells  covers   warns  error bar / real")
-    for name in [*QUESTIONS, "all"]:
+    for name in [*dict.fromkeys(cell.question for cell in cells), "all"]:
         own = [cell for cell in cells if name in (cell.question, "all") and not cell.refused]
-        if not any(name in (cell.question, "all") for cell in cells):
-            continue
         well = [cell for cell in own if cell.well_sampled and not cell.near_certain]
         (answers, silent, _, _), (_, _, covers, warns) = _pooled(own), _pooled(well)
         widths = [cell.width for cell in well if cell.repeats >= 10]
@@ -155,7 +152,7 @@ def main():
     )
     parser.add_argument("--every-noise", action="store_true", help="run that slice in place of a share")
     parser.add_argument("--apparatus", action="store_true", help="or this slice")
-    parser.add_argument("--uncorrected", action="store_true", help="give that slice the default calibration")
+    parser.add_argument("--uncorrected", action="store_true", help="as a control, with the default plan")
     parser.add_argument("--repeats", type=int, default=200)
     parser.add_argument(
         "--seconds", type=float, default=1.0, help="for one cell, after which it stops repeating"
