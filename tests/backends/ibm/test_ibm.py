@@ -14,6 +14,7 @@ from qiskit.quantum_info import DensityMatrix
 import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.backends import IBMBackend, ibm
+from labshadow.calibration import CalibrationPlan
 from labshadow.data.store.directory import RunDirectory
 from labshadow.errors import BackendError, StorageError
 from stand_in import CRN, DEVICE, RATES, TOKEN, log_in
@@ -260,3 +261,21 @@ def test_calibrate_command(service, command, monkeypatch):
     assert status == 0 and "p(0|1)" in output
     assert (saved.origin.device, saved.origin.physical_qubits) == (DEVICE, (7, 2))
     assert np.allclose(saved.p0_given_1, RATES[[7, 2], 1], atol=0.015)
+
+
+@pytest.mark.slow
+def test_the_detectors_plans_run_in_the_jobs_of_the_state(service):
+    plan = CalibrationPlan(1024, effects=True, crosstalk=True, preparation=True)
+    data = ls.run(CIRCUIT, ls.AllBasesSchedule(3, 512), DEVICE, plan, "run", seed=1, **QUICK)
+    assert len(service.billed()) == 1 and data.calibration.preparation_stderr
+    assert_consistent(ls.expectation("run", LABELS), TRUTH, max_stderr=0.08)
+
+
+def test_few_settings_of_many_shots_still_get_enough_distinct_states(service):
+    (request,) = [
+        each
+        for each in ls.plan(CIRCUIT, ls.AllBasesSchedule(3, 5000), DEVICE).chunks[0].requests([CIRCUIT])
+        if each.reference
+    ]
+    assert len(np.unique(request.settings.flips, axis=0)) == 8
+    assert len(request.settings) * request.shots <= 2 * 4 * 5000
