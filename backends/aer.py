@@ -15,13 +15,14 @@ from labshadow.algebra.tensor_trains.evolution import Accuracy
 from labshadow.backends import noisy
 from labshadow.backends.base import Request
 from labshadow.backends.compiler import CompilingBackend, Program, job_seconds, refuse_uneven_folds
+from labshadow.backends.repeated_layers import sample_pairs
 from labshadow.backends.simulator import Prepared, PreparesOnce
 from labshadow.backends.topology import instructions, reduced_target
 from labshadow.calibration import ReadoutCalibration
 from labshadow.caveats import warn
 from labshadow.circuits.loops import has_while_loop, with_counted_loops
 from labshadow.circuits.preparation import herald_bits
-from labshadow.circuits.states import is_unitary
+from labshadow.circuits.states import channel_steps, is_unitary
 from labshadow.circuits.wires import used_wires, without_idle_wires
 from labshadow.errors import BackendError, InputError, SizeLimitError, require_extra
 
@@ -185,7 +186,27 @@ class AerBackend(CompilingBackend, PreparesOnce):
         delay = getattr(self.device, "default_rep_delay", None) or _USUAL_REPETITION_DELAY
         return None if self.device is None else job_seconds(self, requests, delay)
 
+    def gate_error(self, name: str, qubits: tuple[int, ...]) -> float | None:
+        if self._noise is None:
+            return super().gate_error(name, qubits) if self.noisy_gates else 0.0
+        matrix = self._noise(name, tuple(map(self._wires.index, qubits)))
+        return 0.0 if matrix is None else float(16 - np.trace(matrix)) / 20
+
+    def _sample_layers(self, request: Request, noise: noisy.GateNoise, starts: Bits) -> Bits:
+        settings = replace(request.settings, starts=None).require_local()
+        (circuit,) = self._narrow_circuits(replace(request, settings=settings.select(slice(1))))
+        layer = noisy.MeasurementLayer(circuit, settings.width, settings.width, noise)
+        steps, rng = channel_steps(layer.preparation, noise.of), np.random.default_rng(request.seed)
+        effects = [each.effects[each.choices] for each in layer.measurements(settings)]
+        return sample_pairs(steps, starts, effects, request.shots, rng)
+
     def sample(self, request: Request) -> Bits:
+        if (starts := request.settings.starts) is not None:
+            return (
+                self._sample_layers(request, self._noise, starts)
+                if self._noise
+                else self._sample_on_aer(request)
+            )
         # A readout calibration has a state of its own, but Cliffords are calibrated on the route that they take.
         own_state = request.reference and request.settings.local is not None
         found = self._simulate(request) if own_state else self._prepared(replace(request, reference=False))

@@ -88,7 +88,8 @@ class Request:
     asks for measured effects or repeated readout: it then turns or reads single `qubits`, and must run as written.
     `max_seconds` is the QPU time that the budget allows the whole job, for services that can enforce it.
     In a series, `point` numbers the circuit. `fold` is above 1 only for a backend that `routes`. A backend that
-    twirls gates shares each setting's shots between so many `twirls`.
+    twirls gates shares each setting's shots between so many `twirls`. In a `layered` run, which learns gate noise, the
+    layers of two-qubit gates are kept apart and twirled. A lab's adapter then gets a request for each twirl.
     """
 
     circuit: Any
@@ -101,6 +102,7 @@ class Request:
     point: int = 0
     fold: float = 1
     twirls: int | None = None
+    layered: bool = False
 
     @property
     def heralds(self) -> int:
@@ -255,6 +257,10 @@ class Backend(ABC):
     def most_points(self, requests: Sequence[Request]) -> int:
         """The most points of a series that one job can hold."""
         return self.most_settings(requests) or len(requests)
+
+    def gate_error(self, name: str, qubits: tuple[int, ...]) -> float | None:
+        """The average error that is reported for a two-qubit gate on these physical qubits, if any."""
+        return None
 
     def options(self) -> dict[str, Any] | None:
         """Plain values that rebuild this backend from its name, or None if they cannot. Never a secret."""

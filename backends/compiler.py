@@ -14,6 +14,7 @@ from labshadow.backends import topology
 from labshadow.backends.base import Backend, Request
 from labshadow.caveats import warn
 from labshadow.circuits.folding import foldable, folded
+from labshadow.circuits.layering import in_layers
 from labshadow.circuits.states import refuse_opaque
 from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.twirling import dressed, is_entangling
@@ -45,7 +46,7 @@ class Compiler:
     """
 
     def __init__(self, target: Any, template: Any, dresses: bool = False) -> None:
-        self.target, self.template, self._dresses = target, template, dresses
+        self.target, self.template, self.dresses = target, template, dresses
         self.graph = topology.coupling_graph(target)
         self.physical_qubits = _read_qubits(template)
         #: Those that a readout calibration reads: in a series, the qubits of all points.
@@ -91,14 +92,18 @@ class Compiler:
             circuit = self.template
             if request.reference:
                 wires = self.calibrated_qubits
-                circuit = layers.measured(self._reference(request, wires), self._calibrated_layer, wires)
+                start = self._reference(request, wires)
+                if settings.starts is not None:
+                    first = _translator(self.target, wires, level=0).run(layers.start_layer(len(wires)))
+                    start = start.compose(first, wires, front=True)
+                circuit = layers.measured(start, self._calibrated_layer, wires)
             return [(circuit, layers.bound_columns(circuit, layers.layer_angles(local)))]
         start = self._reference(request, wires) if request.reference else _without_readout(self.template)
         translator, order, programs = _translator(self.target, self.line), self.order, []
         for row in track(range(len(settings)), "Building Cliffords", len(settings)):
             gates = translator.run(settings.circuit(row, order, self.graph is not None))
             programs.append(layers.measured(start, _empty(len(order)).compose(gates, order), wires))
-        return [(dressed(circuit) if self._dresses else circuit, None) for circuit in programs]
+        return [(dressed(circuit) if self.dresses else circuit, None) for circuit in programs]
 
     @cached_property
     def _calibrated_layer(self) -> Any:
@@ -111,6 +116,8 @@ class Compiler:
         if not len(request.circuit):
             return whole
         own = without_idle_wires(request.circuit, list(request.qubits))[0]
+        if request.layered and own.num_nonlocal_gates():  # a layer of the template, in the device's own gates
+            return whole.compose(dressed(own) if self.dresses else own, wires)
         if own.num_qubits != len(wires) or own.num_nonlocal_gates():
             raise InputError(
                 f"A reference circuit may only turn and read the {len(wires)} calibrated qubits."
@@ -167,6 +174,8 @@ class CompilingBackend(Backend):
     routes = True
     #: Whether the run folds gates, and whether it twirls them also if it does not.
     folds = gate_twirling = False
+    #: Whether it learns gate noise.
+    layered = False
     #: Whether twirling is that of IBM's client, whose single-qubit gates the templates then hold.
     dresses = False
 
@@ -188,14 +197,19 @@ class CompilingBackend(Backend):
     def _compile(self, requests: Sequence[Request], compiled: Sequence[Any] | None) -> list[Any]:
         from qiskit.exceptions import QiskitError
 
-        self.folds = any(request.fold > 1 for request in requests)
+        self.folds, self.layered = any(request.fold > 1 for request in requests), requests[0].layered
         try:
             templates = list(
                 compiled or _transpile_points(requests, self.target, self.layout, self.optimization_level)
             )
         except QiskitError as error:
             raise InputError(f"The circuit cannot be transpiled for {self.name}: {error.message}") from error
-        dresses = self.dresses and self.twirls
+        # Equal gates between all layers have equal noise, which is then learned with the layers' own.
+        dresses = (self.dresses and self.twirls) or (
+            self.layered and "sx" in self.target and "rz" in self.target
+        )
+        if self.layered and compiled is None:
+            templates = [in_layers(template, _read_qubits(template)) for template in templates]
         if dresses and compiled is None:
             templates = list(map(dressed, templates))
         self.compilers = [Compiler(self.target, template, dresses) for template in templates]
@@ -224,7 +238,10 @@ class CompilingBackend(Backend):
     @property
     def twirls(self) -> bool:
         """Whether two-qubit gates are twirled."""
-        return self.folds or self.gate_twirling
+        return self.folds or self.gate_twirling or self.layered
+
+    def gate_error(self, name: str, qubits: tuple[int, ...]) -> float | None:
+        return getattr(self.target.get(name, {}).get(qubits), "error", None)
 
     def compiler_of(self, request: Request) -> Compiler:
         """That of the request's point."""

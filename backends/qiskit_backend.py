@@ -15,7 +15,7 @@ from labshadow.backends.base import JobStatus, QueuedBackend, Request
 from labshadow.backends.compiler import CompilingBackend, refuse_uneven_folds
 from labshadow.backends.providers import habits_of
 from labshadow.caveats import warn
-from labshadow.circuits.twirling import twirled
+from labshadow.circuits.twirling import dressed, twirled
 from labshadow.circuits.wires import rebuilt
 from labshadow.errors import BackendError, InputError, LabshadowError, MissingResultError, RefusedError
 
@@ -85,12 +85,18 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
 
     def _compile(self, requests: Sequence[Request], compiled: Sequence[Any] | None) -> list[Any]:
         # A stored run goes on as it was begun.
-        if compiled is None and self._habits.recompiles and any(each.fold > 1 for each in requests):
-            raise InputError(f"Folded gates may never run on {self.name}. {self._habits.recompiles}")
+        if (
+            compiled is None
+            and self._habits.recompiles
+            and any(each.fold > 1 or each.layered for each in requests)
+        ):
+            raise InputError(
+                f"Folded gates and twirled layers may never run on {self.name}. {self._habits.recompiles}"
+            )
         if compiled is None and self.rewires and self.layout is not None:
             raise InputError(f"A layout cannot be kept on {self.name}, so leave it out. {self.rewires}")
         templates = super()._compile(requests, compiled)
-        self.twirls_per_setting = int(self.folds)
+        self.twirls_per_setting = int(self.twirls)
         if self.folds and self.noisy and compiled is None:
             refuse_uneven_folds(templates, self.target, self.target.operation_names)
         return templates
@@ -109,7 +115,7 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
             )
         # Twirls and Cliffords make some circuits longer than those of the sample.
         fitting = max(
-            1, int(allowed / max(gates, 1) / (1.1 if self.folds or longest.settings.local is None else 1))
+            1, int(allowed / max(gates, 1) / (1.1 if self.twirls or longest.settings.local is None else 1))
         )
         return min(most or fitting, fitting)
 
@@ -281,7 +287,7 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
         rng = np.random.default_rng(child_seed(request.seed, 2))
         names = iter(vendors.circuit_names(request, range(len(request.settings))))
         finishing, keep_clbits = self._finishing_passes(), vendors.own_clbits(request) > 0
-        merging, known = _merging_passes(self.target) if self.folds else None, dict[Hashable, Any]()
+        merging, known = _merging_passes(self.target) if self.twirls else None, dict[Hashable, Any]()
         for template, values in self.compiler_of(request).programs(request):
             readout = template.cregs[-1]
             # Providers disagree on whether bits that are never written appear in an outcome.
@@ -289,8 +295,9 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
                 template = rebuilt(template, template.data, [readout], list(readout))
             for row in [None] if values is None else values:
                 circuit = template.copy() if row is None else template.assign_parameters(row)
-                if merging is not None and not request.reference:
+                if merging is not None and (not request.reference or request.settings.starts is not None):
                     circuit = merging.run(twirled(circuit, rng, known))
+                    circuit = dressed(circuit) if self.compiler.dresses else circuit
                 if self._habits.bare:
                     ops = (op for op in circuit.data if op.name != "barrier" or "barrier" in self.target)
                     circuit = rebuilt(circuit, ops, circuit.cregs, circuit.clbits)

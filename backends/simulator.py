@@ -14,6 +14,7 @@ from labshadow._arrays import Bits, Floats
 from labshadow.algebra.tensor_trains import mps
 from labshadow.algebra.tensor_trains.evolution import Accuracy, Evolution, Step, check_seconds
 from labshadow.backends.base import Backend, Readiness, Request
+from labshadow.backends.repeated_layers import sample_pairs
 from labshadow.calibration import ReadoutCalibration
 from labshadow.circuits.preparation import herald_bits
 from labshadow.circuits.states import (
@@ -231,6 +232,18 @@ class Simulator(PreparesOnce):
         rng, settings, width = np.random.default_rng(request.seed), request.settings, request.settings.width
         if not request.reference:
             bits: Bits = self._prepared(request).state.sample(settings, request.shots, rng)
+        elif settings.starts is not None:
+            effects = [
+                settings.require_local().effects(q)[bases]
+                for q, bases in enumerate(settings.require_bases().T)
+            ]
+            bits = sample_pairs(
+                channel_steps(elementary(measured_first(request))),
+                settings.starts,
+                effects,
+                request.shots,
+                rng,
+            )
         elif len(request.circuit) or (settings.local is not None and settings.paulis is None):
             bits = _reference_state(request).sample(settings, request.shots, rng)
         else:

@@ -340,7 +340,8 @@ class IBMBackend(CompilingBackend, QueuedBackend):
             options["twirling"] |= {
                 "num_randomizations": (draws := self._draws(request)),
                 "shots_per_randomization": request.shots // draws,
-                "strategy": "active",  # the default also turns every idle qubit in every layer
+                # Turning every idle qubit in every layer adds errors, but a layer's learned noise needs it.
+                "strategy": "active-circuit" if self.layered else "active",
                 "group": "local_pauli" if "rzz" in self.target else "pauli",
             }
         return options

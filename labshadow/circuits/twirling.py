@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from labshadow._arrays import Complexes, Ints
+from labshadow._arrays import Array, Complexes, Floats, Ints
 from labshadow.algebra.paulis import from_pauli_vector
 from labshadow.circuits.wires import IDLE
 
@@ -46,6 +46,14 @@ def reversing_pauli(op: Any) -> int | None:
     matrix = _matrix(op)
     found = np.flatnonzero(_alike(_PAULIS @ matrix @ _PAULIS, matrix.conj().T[None]))
     return int(found[0]) if len(found) else None
+
+
+def euler_angles(unitaries: Array) -> list[Floats]:
+    """(a, b, c) such that rz(a) sx rz(b) sx rz(c) is the unitary, up to a phase."""
+    special = unitaries / np.sqrt(np.linalg.det(unitaries))[..., None, None]
+    total, difference = np.angle(special[..., 1, 1]), np.angle(special[..., 1, 0])
+    polar = 2 * np.arctan2(np.abs(special[..., 1, 0]), np.abs(special[..., 0, 0]))
+    return [total - difference, polar + np.pi, total + difference + np.pi]
 
 
 def append_pauli(circuit: Any, pauli: int, qubits: Any) -> None:

@@ -36,11 +36,15 @@ HAAR_RARITY = 1.8
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Settings(ABC):
-    """One row per setting. `flips` marks the bits that readout twirling inverts before they are read."""
+    """One row per setting. `flips` marks the bits that readout twirling inverts before they are read.
+
+    Rows that learn gate noise begin in Pauli eigenstates, whose `starts` are 2 × basis + bit for each qubit.
+    """
 
     kind: ClassVar[str]
     row_fields: ClassVar[tuple[str, ...]]
     flips: Bits | None = None
+    starts: Bits | None = None
 
     def __len__(self) -> int:
         return len(getattr(self, self.row_fields[0]))
@@ -185,7 +189,7 @@ class Settings(ABC):
 
     def row_arrays(self) -> dict[str, Array]:
         """The arrays that have one row per setting."""
-        fields = {name: getattr(self, name) for name in (*self.row_fields, "flips")}
+        fields = {name: getattr(self, name) for name in (*self.row_fields, "flips", "starts")}
         return {name: array for name, array in fields.items() if array is not None}
 
     def select(self, rows: slice | Array) -> Self:

@@ -7,7 +7,9 @@ import numpy as np
 
 from labshadow._arrays import Array, Complexes, Floats
 from labshadow.circuits.stim_circuits import as_qiskit
+from labshadow.circuits.twirling import euler_angles
 from labshadow.measurements.ensembles.base import LocalSettings, Settings
+from labshadow.measurements.ensembles.pauli import PAULI_ROTATIONS
 from labshadow.measurements.povm import polar_angles
 
 REGISTER = "labshadow"
@@ -17,14 +19,6 @@ def _axis_angles(bras: Array) -> list[Floats]:
     """(a, b) such that rz(a) sx rz(b) sx, then a Z readout, gives 0 on the bra's state."""
     polar, azimuth = polar_angles(bras)
     return [-azimuth, np.pi - polar]
-
-
-def _euler_angles(unitaries: Array) -> list[Floats]:
-    """(a, b, c) such that rz(a) sx rz(b) sx rz(c) is the unitary, up to a phase."""
-    special = unitaries / np.sqrt(np.linalg.det(unitaries))[..., None, None]
-    total, difference = np.angle(special[..., 1, 1]), np.angle(special[..., 1, 0])
-    polar = 2 * np.arctan2(np.abs(special[..., 1, 0]), np.abs(special[..., 0, 0]))
-    return [total - difference, polar + np.pi, total + difference + np.pi]
 
 
 def _dilation_angles(isometry: Complexes) -> Floats:
@@ -44,7 +38,7 @@ def _dilation_angles(isometry: Complexes) -> Floats:
         np.array([[np.cos(t / 2), -np.sin(t / 2)], [np.sin(t / 2), np.cos(t / 2)]], complex)
         for t in (turns[0] - turns[1], turns.sum())
     ]
-    general = np.transpose(_euler_angles(np.array([before, turn[0], turn[1], middle]))).ravel()
+    general = np.transpose(euler_angles(np.array([before, turn[0], turn[1], middle]))).ravel()
     return np.append(general, _axis_angles((first @ middle.conj().T)[0]))
 
 
@@ -74,6 +68,18 @@ def local_layer(num_qubits: int, width: int) -> Any:
     return layer
 
 
+def start_layer(num_qubits: int) -> Any:
+    """The parametrised layer that prepares each row's `starts`. Its angles follow those of `local_layer`."""
+    from qiskit import QuantumCircuit
+    from qiskit.circuit import ParameterVector
+
+    layer = QuantumCircuit(num_qubits)
+    for place, angle in enumerate(ParameterVector("start", 4 * num_qubits)[2 * num_qubits :]):
+        layer.sx(place // 2)
+        layer.rz(angle, place // 2)
+    return layer
+
+
 def qubit_angles(settings: LocalSettings, qubit: int) -> tuple[Floats, Array]:
     """The distinct rows of one qubit's angles in `local_layer`, and the row of each setting."""
     bras, bits = settings.bras(qubit), settings.bits_of(qubit)
@@ -91,7 +97,11 @@ def qubit_angles(settings: LocalSettings, qubit: int) -> tuple[Floats, Array]:
 def layer_angles(settings: LocalSettings) -> Floats:
     """(settings, parameters): column i is the value of angle[i] in `local_layer`."""
     tables = (qubit_angles(settings, qubit) for qubit in range(settings.num_qubits))
-    return np.concatenate([table[rows] for table, rows in tables], axis=1)
+    angles = [table[rows] for table, rows in tables]
+    if settings.starts is not None:
+        starts = np.stack(polar_angles(PAULI_ROTATIONS.reshape(6, 2)), axis=1) + np.pi
+        angles.append(starts[settings.starts].reshape(len(settings), -1))
+    return np.concatenate(angles, axis=1)
 
 
 def bound_columns(circuit: Any, angles: Floats) -> Floats:
