@@ -5,18 +5,19 @@ is cut into the preparation that all settings share and each qubit's noisy measu
 replaced by its average over Pauli twirls.
 """
 
+import contextlib
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, reduce
 from typing import Any
 
 import numpy as np
-import stim
 
+from labshadow import limits
 from labshadow._arrays import Bits, Floats, kron
 from labshadow._progress import track
-from labshadow.algebra.tensor_trains.evolution import Accuracy
+from labshadow.algebra.tensor_trains.evolution import Accuracy, Evolution
 from labshadow.backends.base import Request
 from labshadow.backends.simulator import (
     Prepared,
@@ -27,15 +28,16 @@ from labshadow.backends.simulator import (
     without_heralds,
 )
 from labshadow.calibration import ReadoutCalibration
-from labshadow.circuits.flattening import holding, standard_gates
-from labshadow.circuits.states import ZERO, Placed, channel_steps, elementary, to_stim
+from labshadow.circuits.noisy_cliffords import Translator
+from labshadow.circuits.states import ZERO, Placed, channel_steps, elementary, embedded
 from labshadow.circuits.wires import delay_seconds
 from labshadow.errors import InputError, SizeLimitError
 from labshadow.measurements.ensembles.base import LocalSettings
 from labshadow.measurements.ensembles.layers import qubit_angles
 from labshadow.states.chain_sampling import QubitMeasurement, as_shot_bits, draw
-from labshadow.states.mixed import mixed_state
+from labshadow.states.mixed import MixedState, mixed_state
 from labshadow.states.stabilizer import StimCircuitState, can_measure
+from labshadow.states.trajectories import TrajectoryState
 
 _Z_ROTATIONS = ("rz", "p", "u1")
 #: A turn about Z is the first of these, plus the second times its cosine and the third times its sine.
@@ -45,13 +47,12 @@ APPROXIMATION = (
     "This Clifford circuit was simulated on Stim, with each gate's noise replaced by Pauli errors of the same "
     "fidelity. Relaxation then has no drift towards |0>, and coherent errors do not add up. Readout is exact."
 )
-#: Whether two Paulis commute.
-_SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
-_PLAIN = {"measure": "M", "reset": "R", "delay": "I"}
 #: This many settings × qubits have their noisy effects worked out at once.
 _EFFECTS_AT_ONCE = 2**21
 #: Seconds to build and translate one gate of a setting's Clifford.
 _SECONDS_PER_GATE = 4e-5
+#: Where another route waits, a tensor train is tried for so many seconds, or for this share of that route's time.
+_TRIAL_SECONDS, _TRIAL_SHARE = 2.0, 0.25
 
 
 class GateNoise(ABC):
@@ -214,14 +215,14 @@ class MeasurementLayer:
         for op, wires in reversed(self._gates[frozenset(own)]):
             if not op.is_parameterized():
                 (step,) = channel_steps([(op, wires)], self._noise.of)
-                effects = effects @ _embedded(step.matrix, wires, own)
+                effects = effects @ embedded(step.matrix, wires, own)
                 continue
             if (error := self._noise.of(op, wires)) is not None:
-                effects = effects @ _embedded(error, wires, own)
+                effects = effects @ embedded(error, wires, own)
             (parameter,) = op.params[0].parameters
             offset, further = (float(op.params[0].bind({parameter: value})) for value in (0, 1))
             turns = offset + (further - offset) * angles[:, parameter.index % angles.shape[1], None, None]
-            steady, along, across = (effects @ _embedded(part, wires, own) for part in _TURN)
+            steady, along, across = (effects @ embedded(part, wires, own) for part in _TURN)
             effects = steady + along * np.cos(turns) + across * np.sin(turns)
         if len(own) > 1:  # the ancilla begins in |0>
             pairs = effects.reshape(*effects.shape[:2], 4, 4)
@@ -236,55 +237,6 @@ class MeasurementLayer:
 
 def _is_turn(op: Any) -> bool:
     return op.name in _Z_ROTATIONS and len(op.params[0].parameters) == 1
-
-
-def _embedded(matrix: Floats, wires: Sequence[int], own: Sequence[int]) -> Floats:
-    """A matrix on some of a qubit's `own` wires, as one on all of them."""
-    if len(wires) < len(own):
-        return kron([np.eye(4), matrix] if wires[0] == own[0] else [matrix, np.eye(4)])
-    return matrix if wires[0] == own[0] else matrix.reshape(4, 4, 4, 4).transpose(1, 0, 3, 2).reshape(16, 16)
-
-
-class Translator:
-    """Writes instructions for Stim, and remembers each gate's text."""
-
-    def __init__(self, noise: GateNoise, num_wires: int) -> None:
-        self._noise, self._num_wires, self._texts = noise, num_wires, dict[tuple[Any, ...], str | None]()
-
-    def circuit(self, instructions: Iterable[Placed]) -> stim.Circuit | None:
-        """None if some gate is no Clifford."""
-        lines = [f"I {self._num_wires - 1}"]
-        for op, wires in instructions:
-            if not (op.is_standard_gate() or op.name in _PLAIN):
-                return None
-            unit = op.operation.unit if op.name == "delay" else None
-            if (key := (op.name, op.label, unit, wires, *op.params)) not in self._texts:
-                self._texts[key] = self._text(op, wires)
-            if (text := self._texts[key]) is None:
-                return None
-            lines.append(text)
-        return stim.Circuit("\n".join(lines))
-
-    def _text(self, op: Any, wires: tuple[int, ...]) -> str | None:
-        gates = [(_PLAIN[op.name], [0])] if op.name in _PLAIN else _stim_gates(op.name, tuple(op.params))
-        if gates is None:
-            return None
-        lines = [f"{name} {' '.join(str(wires[each]) for each in targets)}" for name, targets in gates]
-        if (error := self._noise.of(op, wires)) is not None:
-            chances = (reduce(np.kron, [_SIGNS / 4] * len(wires)) @ error.diagonal())[1:].clip(0)
-            # Stim lists a pair's errors with the first qubit as the highest digit.
-            targets = " ".join(map(str, reversed(wires)))
-            listed = ",".join(f"{each:.9f}" for each in chances * (1 - 1e-7))
-            channel = f"PAULI_CHANNEL_{len(wires)}({listed}) {targets}"
-            lines.insert(0 if op.name == "measure" else len(lines), channel)
-        return "\n".join(lines)
-
-
-@cache
-def _stim_gates(name: str, parameters: tuple[float, ...]) -> list[tuple[str, list[int]]] | None:
-    if (found := to_stim(holding(standard_gates()[name].base_class(*parameters)))) is None:
-        return None
-    return [(each.name, [target.value for target in each.targets_copy()]) for each in found.flattened()]
 
 
 def local_outcomes(
@@ -329,9 +281,9 @@ class LocalSampler:
 def local_route(
     template: Any, request: Request, noise: GateNoise, accuracy: Accuracy, *, needs_heralds: bool
 ) -> Prepared | None:
-    """The template's state, prepared once: dense, a tensor train, or failing those on Stim.
+    """The template's state within the light cone of its readout: dense, a tensor train, on Stim, or as trajectories.
 
-    None if only Aer can run it, or give the heralds that it needs. A state that is too entangled for all three raises
+    None if only Aer can run it, or give the heralds that it needs. A state that is too entangled for all four raises
     `SizeLimitError`.
     """
     settings = request.settings
@@ -345,17 +297,45 @@ def local_route(
         return Prepared.of_mixed(recorded.mixed, request, LocalSampler(recorded, layer))
     if needs_heralds:
         return None
+    evolution, clifford = evolution_of(steps, layer.wires), None
+    if evolution.num_wires > limits.MAX_DENSITY_MATRIX_QUBITS and can_measure(settings):
+        clifford = Translator(noise.of, template.num_qubits).circuit(layer.preparation, layer.wires)
     try:
-        state = mixed_state(evolution_of(steps, layer.wires), range(settings.num_qubits), accuracy)
+        if clifford is None:
+            state = _quickest_state(evolution, request, accuracy)
+        else:
+            state = mixed_state(evolution, range(settings.num_qubits), accuracy, _TRIAL_SECONDS)
     except SizeLimitError:
-        clifford = Translator(noise, template.num_qubits).circuit(layer.preparation)
-        if clifford is None or not can_measure(settings):
+        if clifford is None:
             raise
-        sampler = LocalSampler(StimCircuitState(clifford, tuple(layer.wires)), layer)
-        return without_heralds(Prepared(sampler, "Stim", warning=APPROXIMATION), request)
-    return without_heralds(
-        Prepared.of_mixed(state, request, LocalSampler(RecordedState(state), layer)), request
+        frames = StimCircuitState(clifford, tuple(layer.wires))
+        seconds = frames.seconds(len(settings), request.shots)
+        found = Prepared(LocalSampler(frames, layer), "Stim", seconds, warning=APPROXIMATION)
+    else:
+        found = Prepared.of_mixed(state, request, LocalSampler(RecordedState(state), layer))
+    return without_heralds(found, request)
+
+
+def _quickest_state(evolution: Evolution, request: Request, accuracy: Accuracy) -> MixedState:
+    """Trajectories need no preparing, but each shot costs more."""
+    qubits, shots = (
+        range(request.settings.num_qubits),
+        (kinds_of(request), len(request.settings), request.shots),
     )
+    states, patience = list[MixedState](), math.inf
+    if evolution.num_wires > limits.MAX_DENSITY_MATRIX_QUBITS:
+        with contextlib.suppress(SizeLimitError):
+            trajectories = TrajectoryState(evolution, qubits)
+            states, patience = (
+                [trajectories],
+                max(_TRIAL_SECONDS, _TRIAL_SHARE * trajectories.seconds(*shots)),
+            )
+    try:
+        states.append(mixed_state(evolution, qubits, accuracy, patience))
+    except SizeLimitError:
+        if not states:
+            raise
+    return min(reversed(states), key=lambda state: max(state.seconds(*shots), _TRIAL_SECONDS))
 
 
 @dataclass(frozen=True, eq=False)
@@ -371,7 +351,7 @@ class CliffordSampler:
         rng, width, bits = np.random.default_rng(request.seed), request.settings.width, []
         for circuit in track(self.circuits(request), "Simulating Cliffords", len(request.settings)):
             whole = self.translator.circuit(elementary(circuit))
-            assert whole is not None  # the first setting's gates were Cliffords
+            assert whole is not None  # as for the first setting
             measures = [circuit.find_bit(op.clbits[0]).index for op in circuit.data if op.name == "measure"]
             records = whole.compile_sampler(seed=int(rng.integers(2**63))).sample(request.shots)
             bits.append(records[:, np.argsort(measures, kind="stable")[-width:]])
@@ -382,7 +362,7 @@ def clifford_route(
     first: Any, circuits: Callable[[Request], Sequence[Any]], request: Request, noise: GateNoise
 ) -> Prepared | None:
     """Stim for settings that are Cliffords, if the `first` setting's whole circuit is one too."""
-    translator = Translator(noise, first.num_qubits)
+    translator = Translator(noise.of, first.num_qubits)
     if first.has_control_flow_op() or translator.circuit(elementary(first)) is None:
         return None
     read = {op.clbits[0]: first.find_bit(op.qubits[0]).index for op in first.data if op.name == "measure"}

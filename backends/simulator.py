@@ -1,6 +1,7 @@
 """The exact simulators. Each point's state is prepared once, when it is first needed, and then only sampled."""
 
 import contextlib
+import time
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -24,6 +25,7 @@ from labshadow.circuits.states import (
     channel_steps,
     elementary,
     is_unitary,
+    light_cone,
     refuse_opaque,
     require_statevector,
     statevector_of,
@@ -76,11 +78,11 @@ class Prepared:
 
     @classmethod
     def of_mixed(cls, mixed: MixedState, request: Request, state: Any = None) -> "Prepared":
-        """For a mixed state of either kind, or for another `state` that samples one."""
+        """For a mixed state of any kind, or for another `state` that samples one."""
         seconds = mixed.seconds(kinds_of(request), len(request.settings), request.shots)
         if isinstance(mixed, MixedTrainState):
             return cls.of_train(mixed, seconds, state)
-        return cls(state or mixed, "density matrix", seconds, mixed.nbytes)
+        return cls(state or mixed, mixed.route, seconds, mixed.nbytes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +107,8 @@ class RecordedState:
 
 
 def evolution_of(steps: Sequence[Step], first: Sequence[int]) -> Evolution:
-    """From |0…0>, on the wires in use, which are numbered anew from these `first` ones."""
+    """From |0…0>, in the light cone of these `first` wires, from which its wires are numbered anew."""
+    steps = light_cone(steps, first)
     in_use = dict.fromkeys([*first, *(wire for step in steps for wire in step.wires)])
     number = {wire: place for place, wire in enumerate(in_use)}
     steps = [step._replace(wires=tuple(map(number.__getitem__, step.wires))) for step in steps]
@@ -182,12 +185,18 @@ class PreparesOnce(Backend):
         return None
 
     def get_ready(self, requests: Sequence[Request], chunks: int) -> Readiness:
-        routes, warnings, seconds, bond, truncation = set(), set(), 0.0, 0, 0.0
-        for request in requests:
+        routes, warnings, bond, truncation = set(), set(), 0, 0.0
+        seconds = told = took = 0.0
+        for done, request in enumerate(requests, 1):
+            began, left = time.perf_counter(), len(requests) - done
             own = self._prepared(request)
-            seconds, bond = max(seconds, own.seconds), max(bond, own.bond)
-            truncation = max(truncation, own.truncation)
-            check_seconds(seconds * chunks * len(requests), FEWER_SHOTS)
+            before, took = took, time.perf_counter() - began
+            bond, truncation = max(bond, own.bond), max(truncation, own.truncation)
+            # The points to come are taken to be like this one. Two are timed, since one may have loaded kernels.
+            seconds += own.seconds * chunks
+            told = check_seconds(
+                seconds + left * own.seconds * chunks, FEWER_SHOTS, told, left * min(before, took)
+            )
             routes.add(own.route)
             warnings.update([own.warning] if own.warning else [])
         notes = (
@@ -338,7 +347,8 @@ class StimBackend(Simulator):
     def _simulate(self, request: Request) -> Prepared:
         circuit = to_stim(request.circuit)
         assert circuit is not None
-        return Prepared(StimCircuitState(circuit, request.qubits), "Stim")
+        state = StimCircuitState(circuit, request.qubits)
+        return Prepared(state, "Stim", state.seconds(len(request.settings), request.shots))
 
     def _sample_zeros(self, request: Request, rng: np.random.Generator) -> Bits:
         zeros = StimCircuitState(stim.Circuit(f"I {max(request.qubits)}"), request.qubits)

@@ -11,7 +11,7 @@ import numpy as np
 import stim
 
 from labshadow import limits
-from labshadow._arrays import Complexes, Floats
+from labshadow._arrays import Complexes, Floats, kron
 from labshadow.algebra.paulis import from_pauli_vector, to_pauli_vector
 from labshadow.algebra.tensor_trains.evolution import Step
 from labshadow.circuits.flattening import flattened
@@ -155,6 +155,16 @@ def elementary(circuit: Any, wires: Sequence[int] | None = None) -> Iterator[Pla
             raise InputError(f'A tensor train cannot simulate {op.name!r}. Use backend="aer".')
 
 
+def light_cone(steps: Sequence[Step], wires: Iterable[int]) -> list[Step]:
+    """The steps that can change what these wires hold in the end. The others keep the trace, and so drop out."""
+    reached, kept = set(wires), []
+    for step in reversed(steps):
+        if not reached.isdisjoint(step.wires):
+            reached.update(step.wires)
+            kept.append(step)
+    return kept[::-1]
+
+
 def unitary_steps(circuit: Any) -> list[Step]:
     """Those of a circuit that `is_unitary`."""
     return [Step(wires, _unitary(op)) for op, wires in elementary(circuit) if op.name not in _CHANNELS]
@@ -169,6 +179,13 @@ def channel_steps(instructions: Iterable[Placed], noise: Noise = lambda *_: None
             matrix = matrix @ error if op.name == "measure" else error @ matrix
         steps.append(Step(wires, matrix))
     return steps
+
+
+def embedded(matrix: Floats, wires: Sequence[int], own: Sequence[int]) -> Floats:
+    """A matrix on some of one or two `own` wires, as one on all of them."""
+    if len(wires) < len(own):
+        return kron([np.eye(4), matrix] if wires[0] == own[0] else [matrix, np.eye(4)])
+    return matrix if wires[0] == own[0] else matrix.reshape(4, 4, 4, 4).transpose(1, 0, 3, 2).reshape(16, 16)
 
 
 def _unitary(op: Any) -> Complexes:

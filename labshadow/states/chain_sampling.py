@@ -37,7 +37,7 @@ def as_shot_bits(outcomes: Bits, settings: int, width: int) -> Bits:
 def draw(
     states: Floats, own: Ints, effects: Floats, choices: Array, rng: np.random.Generator
 ) -> tuple[Bits, Floats]:
-    """Each shot's outcome on the qubit with the Pauli vector `states[own[shot]]`, and that outcome's weight."""
+    """Each shot's outcome on the qubits with the Pauli vector `states[own[shot]]`, and that outcome's weight."""
     tables = np.ascontiguousarray(states), own, np.ascontiguousarray(effects), choices.astype(np.int64)
     return _draw(*tables, rng.random(len(own)))
 
@@ -50,7 +50,7 @@ def _draw(states: Floats, own: Ints, effects: Floats, choices: Ints, uniforms: F
         left = uniforms[shot] * states[state, 0]
         for outcome in range(effects.shape[1]):
             weight = 0.0
-            for pauli in range(4):
+            for pauli in range(effects.shape[2]):
                 weight += effects[choice, outcome, pauli] * states[state, pauli]
             if weight > 1e-14 * states[state, 0]:  # rounding and truncation must never pick an impossible one
                 outcomes[shot], weights[shot] = outcome, weight

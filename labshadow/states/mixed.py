@@ -26,6 +26,7 @@ class MixedState(ABC):
     """The state of the `qubits`, among the wires of an evolution."""
 
     nbytes: int
+    route: str
 
     @abstractmethod
     def outcomes(self, measurements: Measurements, shots: int, rng: np.random.Generator) -> Bits:
@@ -45,6 +46,8 @@ class MixedState(ABC):
 class DenseMixedState(MixedState):
     """All 4**n Pauli expectations. Nothing is truncated."""
 
+    route = "density matrix"
+
     def __init__(self, evolution: Evolution, qubits: Sequence[int]) -> None:
         check_seconds(evolution.dense_seconds, "Use a shorter circuit, or fewer qubits.")
         others = evolution.num_wires - len(qubits)
@@ -62,8 +65,13 @@ class DenseMixedState(MixedState):
 class MixedTrainState(MixedState):
     """A real tensor train over the Paulis. Its `truncation` is at least the error in its trace."""
 
-    def __init__(self, evolution: Evolution, qubits: Sequence[int], accuracy: Accuracy) -> None:
-        train, place = evolution.train(accuracy, exact=False), {wire: q for q, wire in enumerate(qubits)}
+    route = "tensor train"
+
+    def __init__(
+        self, evolution: Evolution, qubits: Sequence[int], accuracy: Accuracy, patience: float = math.inf
+    ) -> None:
+        train = evolution.train(accuracy, exact=False, patience=patience)
+        place = {wire: q for q, wire in enumerate(qubits)}
         self.tensors, self._qubits, carried = [], [], np.ones((1, 1))
         for wire, tensor in zip(train.wires, train.tensors, strict=True):
             if wire in place:
@@ -92,13 +100,15 @@ class MixedTrainState(MixedState):
         return chain_sampling.train_seconds(self.tensors, settings * shots)
 
 
-def mixed_state(evolution: Evolution, qubits: Sequence[int], accuracy: Accuracy) -> MixedState:
-    """By whichever route is quicker."""
+def mixed_state(
+    evolution: Evolution, qubits: Sequence[int], accuracy: Accuracy, patience: float = math.inf
+) -> MixedState:
+    """By whichever route is quicker. A train is given up if it would take over `patience` seconds."""
     fits = evolution.num_wires <= limits.MAX_DENSITY_MATRIX_QUBITS
     if fits and (evolution.dense_seconds < _QUICK_SECONDS or evolution.largest_bond > _SMALL_BOND):
         return DenseMixedState(evolution, qubits)
     try:
-        return MixedTrainState(evolution, qubits, accuracy)
+        return MixedTrainState(evolution, qubits, accuracy, patience)
     except SizeLimitError:
         if not fits:
             raise

@@ -26,6 +26,8 @@ from labshadow.states.stabilizer_trellis import Trellis
 _MOST_LISTED_QUBITS = 16
 #: Building a trellis costs about as much as contracting this many operators with it.
 _TRELLIS_SETUP = 1000
+#: Seconds for a shot's frame, per instruction and per qubit read; and for a setting's outcome, per pair of qubits.
+_FRAME_SECONDS, _READ_SECONDS, _PAIR_SECONDS = 5e-10, 4e-8, 2e-9
 
 
 class StabilizerState(State):
@@ -196,6 +198,12 @@ class StimCircuitState:
     def __init__(self, circuit: stim.Circuit, qubits: tuple[int, ...]) -> None:
         self._circuit, self._qubits = circuit, list(qubits)
         self._generators = _reduced_stabilizers(circuit, qubits)
+
+    def seconds(self, settings: int, shots: int) -> float:
+        """Roughly how long it takes to `sample` and to misread the bits."""
+        n = len(self._qubits)
+        each = _FRAME_SECONDS * len(self._circuit) + _READ_SECONDS * n
+        return settings * (_PAIR_SECONDS * n**2 + shots * each)
 
     def sample(self, settings: Settings, shots: int, rng: np.random.Generator) -> Bits:
         """As `State.sample`. Stim draws the frames, which carry all noise and randomness."""

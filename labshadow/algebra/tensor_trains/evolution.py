@@ -5,6 +5,7 @@ The same code serves amplitudes under unitaries (two entries per wire) and Pauli
 
 import heapq
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,6 +24,8 @@ from labshadow.errors import InputError, SizeLimitError
 _DENSE_SECONDS, _SPLIT_SECONDS = 6e-9, 4e-10
 #: The share of the allowed truncation that is spent before any bond is full.
 _SPENT_FREELY = 0.5
+#: A longer wait is announced.
+_LONG_SECONDS = 60
 
 
 class Step(NamedTuple):
@@ -57,6 +60,8 @@ class Train(NamedTuple):
 class Evolution:
     """Every wire begins as the vector `start`. Building this simulates nothing.
 
+    The steps are fused into each wire's first `vectors`, and `blocks` on pairs.
+
     >>> flip = Step((1,), np.array([[0.0, 1], [1, 0]]))
     >>> Evolution([flip], 2, np.array([1.0, 0])).dense().tolist()
     [[0.0, 1.0], [0.0, 0.0]]
@@ -64,17 +69,17 @@ class Evolution:
 
     def __init__(self, steps: Sequence[Step], num_wires: int, start: Array) -> None:
         self.num_wires, self._size = num_wires, len(start)
-        self._vectors, self._blocks = _fused(steps, [start] * num_wires)
+        self.vectors, self.blocks = _fused(steps, [start] * num_wires)
 
     @property
     def dense_seconds(self) -> float:
         """Roughly how long `dense` takes."""
-        return _DENSE_SECONDS * (len(self._blocks) + 1) * float(self._size) ** min(self.num_wires, 200)
+        return _DENSE_SECONDS * (len(self.blocks) + 1) * float(self._size) ** min(self.num_wires, 200)
 
     def dense(self) -> Array:
         """The result, with one axis for each wire."""
-        array = mps.to_dense(mps.product_state(self._vectors))[0, ..., 0]
-        for (first, second), matrix in track(self._blocks, "Simulating", len(self._blocks)):
+        array = mps.to_dense(mps.product_state(self.vectors))[0, ..., 0]
+        for (first, second), matrix in track(self.blocks, "Simulating", len(self.blocks)):
             moved = np.tensordot(matrix.reshape([self._size] * 4), array, ((2, 3), (second, first)))
             array = np.moveaxis(moved, (0, 1), (second, first))
         return array
@@ -82,7 +87,7 @@ class Evolution:
     @cached_property
     def _chain(self) -> tuple[list[Array], list[Step], Ints]:
         """The vectors and blocks without swaps, and the site of each wire."""
-        vectors, blocks = _without_swaps(self._vectors, self._blocks)
+        vectors, blocks = _without_swaps(self.vectors, self.blocks)
         return vectors, blocks, _sites(blocks, self.num_wires)
 
     @property
@@ -96,23 +101,30 @@ class Evolution:
         sides = np.minimum(np.arange(1, n + 1), np.arange(n)[::-1]) * math.log2(self._size)
         return float(2 ** min(np.minimum(bits, sides).max(), 500))
 
-    def train(self, accuracy: Accuracy, *, exact: bool) -> Train:
-        """The result. Unless it is to be `exact`, small parts are dropped before any bond is full."""
+    def train(self, accuracy: Accuracy, *, exact: bool, patience: float = math.inf) -> Train:
+        """The result. Unless it is to be `exact`, small parts are dropped before any bond is full.
+
+        It raises `SizeLimitError` as soon as the bonds are so large that it would take over `patience` seconds.
+        """
         vectors, blocks, sites = self._chain
         wires, moves = np.argsort(sites).tolist(), _neighbour_steps(blocks, sites, self._size)
         norms = [np.linalg.norm(vectors[wire]) for wire in wires]
         tensors = mps.product_state([vectors[wire] / norm for wire, norm in zip(wires, norms, strict=True)])
         log_norm, dropped, centre = float(np.log(norms).sum()), 0.0, 0
         negligible = 1e-20 if exact else (_SPENT_FREELY * accuracy.max_truncation) ** 2 / max(len(moves), 1)
+        spent = told = 0.0
         for done, (site, matrix) in enumerate(track(moves, "Simulating", len(moves))):
             while centre not in (site, site + 1):
                 mps.shift_centre(tensors, centre, step := 1 if centre < site else -1)
                 centre += step
             pair = mps.to_dense(tensors[site : site + 2])
             pair = (matrix @ pair.reshape(len(pair), len(matrix), -1)).reshape(len(pair) * self._size, -1)
-            seconds = _SPLIT_SECONDS * pair.size * min(pair.shape) * pair.itemsize / 8 * (len(moves) - done)
+            each = _SPLIT_SECONDS * pair.size * min(pair.shape) * pair.itemsize / 8
+            seconds, spent = spent + each * (len(moves) - done), spent + each
+            if seconds > patience:
+                raise SizeLimitError(f"A tensor train would take over {patience:.0f} seconds.")
             fix = "Use a shallower circuit, or a smaller max_bond with a larger max_truncation."
-            check_seconds(seconds, fix)
+            told = check_seconds(seconds, fix, told)
             isometry, rest = mps.split(pair)
             weights = np.vecdot(rest, rest).real
             tails = np.append(np.cumsum(weights[::-1])[::-1], 0) / weights.sum()
@@ -126,9 +138,21 @@ class Evolution:
         return Train(mps.right_canonical(tensors), tuple(wires), log_norm, math.sqrt(dropped))
 
 
-def check_seconds(seconds: float, fix: str) -> None:
-    """Refuse a simulation that is estimated to take too long."""
+def check_seconds(seconds: float, fix: str, told: float = 0.0, also: float = 0.0) -> float:
+    """Refuse a simulation that is estimated to take too long, and announce a long one.
+
+    It returns the estimate that the user has now been `told`, which is revised only once it has doubled.
+    That `also` counts seconds which come from a clock, and on which no refusal should depend.
+    """
     limits.check("The estimated number of seconds to simulate this", seconds, "MAX_SIMULATION_SECONDS", fix)
+    if (seconds := seconds + also) <= max(_LONG_SECONDS, 2 * told):
+        return told
+    if sys.stderr:  # also in a notebook or a log, which have no progress bar
+        minutes = round(seconds / 60)
+        print(
+            f"Simulating will take about {minutes} minute{'s' * (minutes > 1)}.", file=sys.stderr, flush=True
+        )
+    return seconds
 
 
 def truncation_error(accuracy: Accuracy) -> SizeLimitError:
