@@ -16,6 +16,7 @@ from labshadow.thresholds import CALIBRATION_ALARM
 
 #: The shots of a crosstalk calibration fall into so many independent batches, whose scatter gives its error.
 BATCHES = 64
+_BYTES_AT_ONCE = 2**25
 
 
 def correlated_pairs(prepared: Bits, measured: Bits) -> list[tuple[int, int]]:
@@ -104,15 +105,31 @@ class Crosstalk:
         return cls(np.concatenate([job.planes for job in jobs], 3), np.hstack(weights), identity)
 
     def factors(self, supports: Array) -> Floats:
-        """For (strings, qubits) Booleans, none of them empty."""
-        rows, qubits = np.nonzero(supports)
-        size = self.planes[:, 0].nbytes * len(qubits)
-        limits.check("The memory for these factors", size, "MAX_ARRAY_BYTES", "Ask for fewer terms at once.")
-        starts = np.searchsorted(rows, np.arange(len(supports)))
-        there = np.bitwise_and.reduceat(self.planes[1, qubits], starts)
-        odd = np.bitwise_xor.reduceat(self.planes[0, qubits], starts) & there
-        odd_shots, shots = (np.tensordot(np.bitwise_count(each), self.weights, 2) for each in (odd, there))
-        return np.asarray((shots - 2 * odd_shots) / shots.clip(1e-300))
+        """For (strings, qubits) Booleans."""
+        return self.factors_and_shifts(supports)[0]
+
+    def factors_and_shifts(self, supports: Array) -> tuple[Floats, Floats]:
+        """With (strings, batches) relative changes, one for each of the `variations` by a whole standard error."""
+        packed = pack_bits(supports)
+        _, firsts, owners = np.unique(
+            packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True
+        )
+        shots, odd = np.zeros((2, len(firsts), BATCHES))
+        shots[~supports[firsts].any(1)] = 1
+        some = np.flatnonzero(supports[firsts].any(1))
+        pieces = supports[firsts].sum() * self.planes[:, 0].nbytes // _BYTES_AT_ONCE + 1
+        for piece in np.array_split(some, min(pieces, len(some))) if len(some) else ():
+            rows, qubits = np.nonzero(supports[firsts[piece]])
+            starts = np.searchsorted(rows, np.arange(len(piece)))
+            there = np.bitwise_and.reduceat(self.planes[1, qubits], starts)
+            wrong = np.bitwise_xor.reduceat(self.planes[0, qubits], starts) & there
+            shots[piece], odd[piece] = (
+                np.vecdot(np.bitwise_count(each), self.weights) for each in (there, wrong)
+            )
+        sums = shots - 2 * odd
+        totals, counts = (each.sum(1, keepdims=True) for each in (sums, shots.clip(1e-300)))
+        shifts = (sums / np.where(totals, totals, np.inf) - shots / counts) / (1 - 1 / BATCHES) ** 0.5
+        return (totals / counts)[owners, 0], shifts[owners]
 
     def variations(self, step: float) -> Iterator["Crosstalk"]:
         """For each batch, a copy that weighs it a little more. The changes then add up as a jackknife's do."""

@@ -11,6 +11,7 @@ import numpy as np
 from labshadow import limits
 from labshadow._arrays import Bits, as_count, as_qubits, unpack_bits
 from labshadow.calibration.correlations import BATCHES
+from labshadow.calibration.gate_model import GateModel
 from labshadow.errors import InputError
 
 Groups = tuple[tuple[int, ...], ...]
@@ -29,6 +30,9 @@ class CalibrationPlan:
         effects: Measure each qubit's real effects in X, Y and Z, which corrects faulty pulses.
         crosstalk: Measure and remove readout errors with any correlations. The run is then twirled.
         preparation: Tell preparation errors from readout errors, by reading three times.
+        gates: Learn the noise of each layer of two-qubit gates, for `data.mitigated()`. The run is then twirled. A
+            `GateModel` is used in place of a new one.
+        gate_shots: The shots that this takes in the whole run. By default 30% of one point's, and at least 20,000.
 
     >>> CalibrationPlan(shots=500).patterns(width=100, shots_each=100).shape
     (16, 100)
@@ -41,11 +45,17 @@ class CalibrationPlan:
     effects: bool = False
     crosstalk: bool = False
     preparation: bool = False
+    gates: bool | GateModel = False
+    gate_shots: int | None = None
 
     def __post_init__(self) -> None:
         as_count(self.shots, "The calibration's shots")
         if any(each not in (True, False) for each in (self.effects, self.crosstalk, self.preparation)):
             raise InputError("effects, crosstalk and preparation must each be True or False.")
+        if not isinstance(self.gates, bool | GateModel) or (self.gates and self.effects):
+            raise InputError("gates must be True, False or a GateModel, and cannot be joined with effects.")
+        if self.gate_shots is not None and as_count(self.gate_shots, "gate_shots") and not self.gates:
+            raise InputError("gate_shots belongs to gates=True.")
         if (self.effects or self.crosstalk) and self.groups:
             raise InputError(
                 "groups cannot be joined with effects or crosstalk. crosstalk=True covers any groups."

@@ -25,6 +25,7 @@ from labshadow._arrays import (
 from labshadow._seeds import seed_of
 from labshadow.calibration.correlations import Crosstalk, correlated_pairs, correlation_caveat
 from labshadow.calibration.damping import CliffordDamping
+from labshadow.calibration.gate_model import GateModel
 from labshadow.calibration.patterns import Groups, as_groups
 from labshadow.calibration.pulses import QubitEffects, given_effects
 from labshadow.calibration.records import CalibrationRecord, GroupRecord, Origin
@@ -72,6 +73,8 @@ class ReadoutCalibration:
     #: Either of these holds the readout errors too, and estimators use it in place of the `matrices`.
     effects: tuple[QubitEffects, ...] = ()
     crosstalk: Crosstalk | None = None
+    #: The noise of the gates, which only `Dataset.mitigated` removes.
+    gates: GateModel | None = None
 
     def __post_init__(self) -> None:
         if self.counts is not None and len(self.identities) != len(self.groups):
@@ -425,6 +428,7 @@ class ReadoutCalibration:
             correlated_pairs=list(self.correlated_pairs),
             damping=damping,
             crosstalk=self.crosstalk.to_record() if self.crosstalk else None,
+            gates=self.gates and self.gates.to_record(),
             **lists,
         )
 
@@ -461,6 +465,7 @@ class ReadoutCalibration:
             damping,
             identities,
             crosstalk=crosstalk,
+            gates=record.gates and GateModel.from_record(record.gates),
             **lists,
         )
 

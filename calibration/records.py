@@ -6,6 +6,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, NonNegativeFlo
 
 from labshadow.calibration.correlations import CrosstalkRecord
 from labshadow.calibration.damping import DampingRecord
+from labshadow.calibration.gate_model import GateModelRecord
 from labshadow.calibration.pulses import QubitEffects
 from labshadow.calibration.signals import Clouds
 
@@ -45,3 +46,4 @@ class CalibrationRecord(BaseModel):
     clouds: list[Clouds] = []
     effects: list[QubitEffects] = []
     crosstalk: CrosstalkRecord | None = None
+    gates: GateModelRecord | None = None

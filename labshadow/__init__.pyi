@@ -35,6 +35,7 @@ from .estimators.nonlinear.moments import trace_moment as trace_moment
 from .estimators.nonlinear.overlaps import cross_fidelity as cross_fidelity
 from .estimators.nonlinear.overlaps import overlap as overlap
 from .estimators.nonlinear.purities import purity as purity
+from .estimators.nonlinear.squares import sum_of_squares as sum_of_squares
 from .estimators.tomography.train_fit import FittedMPS as FittedMPS
 from .estimators.tomography.train_fit import fit_mps as fit_mps
 from .experiment.advancing import resume as resume

@@ -35,7 +35,8 @@ CODES = {
     "missed-precision": "A run to a precision does not reach it",
     "factorized": "A factorised estimate failed a check, or could not be checked",
     "extrapolation": "The model of an extrapolation is unsound or misses its points, or nothing was folded",
-    "mitigated": "The error bar omits the bias that mitigation leaves (only a note)",
+    "noise-misfit": "The learned model of the gate noise failed a check",
+    "mitigated": "Gate errors were mitigated, and the text says whether the error bar omits a bias (only a note)",
     # Priors and models
     "prior-conflict": "The data conflict with the prior",
     "prior-dominates": "The answer comes from the prior more than from the data",

@@ -28,6 +28,10 @@ MAX_NESTING = 100
 #: The rounds of all while loops in one simulated shot.
 MAX_LOOP_ROUNDS = 4096
 MAX_BRICKWORK_DEPTH = 8
+#: The distinct layers of two-qubit gates whose noise one run learns.
+MAX_LEARNED_LAYERS = 32
+#: The qubits of a density matrix or a purity that is mitigated, or corrected for a post-selected outcome.
+MAX_CORRECTED_QUBITS = 5
 MAX_GROUP_BITS = 3
 MAX_AMPLITUDE_QUBITS = 64
 MAX_NEURAL_STATEVECTOR_QUBITS = 20

@@ -158,6 +158,19 @@ STRAY_WIDTHS, MANY_STRAYS = 5, 1e-3
 #: How often loss or a selection that is independent of the basis is taken to depend on it, by convention.
 SELECTION_ALARM = 1e-4
 
+# Gate noise
+
+#: Gate learning's shots for each of one point's own, and the part of them that measures the readout. With all of
+#: them, six Ising steps on eight qubits had a quarter as much error from the model as from random Pauli shots.
+LEARNING_SHARE, READOUT_SHARE = 0.3, 0.2
+#: How often the checks of a sound model fail it, by convention.
+GATE_MODEL_ALARM = 2e-3
+#: Rounding an absorbed observable may add this part of the error that N shots give a plain ±1, which is 1/√N.
+ROUNDING_SHARE = 0.3
+#: An absorbed observable is refused if its norm grows by more than the first, or rounding errs by more than the second
+#: part of it. Both are by convention.
+MOST_AMPLIFIED, MOST_ROUNDING = 100, 0.1
+
 # Fitted states
 
 #: Fewer held-out units than the first cannot judge a model, and fewer Cliffords than the second roughly, by convention.

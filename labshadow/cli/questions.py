@@ -29,12 +29,19 @@ class Questions:
     seed: int | None = None
     copies: int | None = None
     model: str | None = None
+    summed_squares: bool = False
 
     @property
     def only_linear(self) -> bool:
         """Whether a run can be streamed."""
         return not (
-            self.purities or self.entropies or self.moments or self.targets or self.cuts or self.copies
+            self.purities
+            or self.entropies
+            or self.moments
+            or self.targets
+            or self.cuts
+            or self.copies
+            or self.summed_squares
         )
 
     def _methods(self) -> list[str]:
@@ -43,10 +50,10 @@ class Questions:
         from labshadow.estimators.methods import METHODS, methods_for
 
         kinds = {
-            "expectation": (self.observables and not self.copies, "shadow"),
+            "expectation": (self.observables and not (self.copies or self.summed_squares), "shadow"),
             "fidelity": (self.targets, "shadow"),
             "purity": (self.purities or self.entropies or self.cuts, "auto"),
-            "moment": (self.moments or self.copies, "auto"),
+            "moment": (self.moments or self.copies or self.summed_squares, "auto"),
         }
         offered = dict.fromkeys(
             name for kind, (asked, _) in kinds.items() if asked for name in methods_for(kind)
@@ -79,6 +86,8 @@ class Questions:
             if not self.observables or options or client:
                 raise InputError("--distill takes observables, and no options of a method or --scheduler.")
             yield ls.distilled(data, self.observables, self.copies, method=moment)
+        elif self.summed_squares:
+            yield ls.sum_of_squares(data, self.observables, moment)
         elif self.observables:
             yield ls.expectation(data, self.observables, linear, client=client, **options)
         if isinstance(data, Path):

@@ -152,6 +152,14 @@ class CalibrationChoice(Faults):
         None
     )
     group: GroupOption = None
+    gates: Annotated[
+        bool,
+        _calibration("--gates", help="Learn the gate noise, and remove it from the estimates at the end."),
+    ] = False
+    gate_model: Annotated[Path | None, _calibration(help="The same with this saved model of the gates.")] = (
+        None
+    )
+    gate_shots: Annotated[int | None, _calibration(help="The shots that learn the gate noise.")] = None
     calibration: Annotated[Path | None, _calibration(help="Use this saved calibration instead.")] = None
 
     def build(self) -> Any:
@@ -159,10 +167,12 @@ class CalibrationChoice(Faults):
         groups = [parse_qubits(text) for text in self.group or ()] or None
         tuned = given_options(shots=self.calibration_shots, groups=groups)
         tuned |= given_options(effects=self.effects, crosstalk=self.crosstalk, preparation=self.preparation)
+        model = self.gate_model and ls.calibration.GateModel.load(self.gate_model)
+        tuned |= given_options(gates=model or self.gates, gate_shots=self.gate_shots)
         if (self.calibrate is False) + bool(tuned) + bool(self.calibration) > 1:
             raise InputError(
                 "Choose one of --no-calibrate, --calibration, and --calibration-shots with --group, --effects, "
-                "--crosstalk or --preparation."
+                "--crosstalk, --preparation or --gates."
             )
         if self.calibration:
             return ls.calibration.ReadoutCalibration.load(self.calibration)
@@ -211,7 +221,7 @@ def run(
         refuse_existing(out)
     circuits, asked = list(map(ls.read_circuit, circuit)), choice.observables
     preparation, how, options = series.build(circuits, circuit), calibration.build(), device.keywords()
-    select = postselection(postselect)
+    select, mitigate = postselection(postselect), bool(calibration.gates or calibration.gate_model)
     if postselect and (not asked or precision is not None):
         raise InputError(
             "--postselect is for the estimates at the end. Add --observable, and leave out --precision."
@@ -222,14 +232,16 @@ def run(
         raise InputError(
             "--pilot only advises. Add --dry-run, then run with the --shots and --settings it gives."
         )
-    options |= given_options(pilot=pilot, observables=(pilot and asked) or None)
+    options |= given_options(
+        pilot=pilot, observables=((pilot or (mitigate and precision is None)) and asked) or None
+    )
     if precision is None:
         schedule = choice.build(register_size(circuits[0]))
         if asked:
             parse_observables(asked, schedule.num_qubits, projectors=True)  # a typo should cost no shots
         plan = ls.plan(preparation, schedule, backend, how, seed, **options)
     else:
-        options |= choice.for_precision()
+        options |= choice.for_precision() | {"mitigate": mitigate}
         plan = plan_pilot(preparation, asked, precision, backend, how, seed, astuple(budget), options)
     summary: dict[str, Any] = {"backend": plan.backend.name}
     summary |= {name: getattr(plan, name) for name in ("jobs", "executions", "qpu_seconds", "cost")}
@@ -246,7 +258,9 @@ def run(
     _say_progress(directory, as_json)
     if asked and directory.arrived():
         questions = Questions(asked, method=None if precision is None else "auto")
-        print_records(*questions.answer(select(ls.load(directory.path)), raw=True), as_json)
+        data = select(ls.load(directory.path))
+        data = data.mitigated() if mitigate and directory.is_complete() else data
+        print_records(*questions.answer(data, raw=True), as_json)
     elif as_json:
         typer.echo(json.dumps({**summary, "run": str(directory.path)}))
 

@@ -389,7 +389,8 @@ class Dataset(Shots):
     def __repr__(self) -> str:
         return (
             f"<Dataset: {self.num_qubits} qubits, {self.num_settings:,} {self.design} {self.settings.kind} "
-            f"settings, {self.num_shots:,} shots{', calibrated' if self.calibrations else ''}>"
+            f"settings, {self.num_shots:,} shots{', calibrated' * bool(self.calibrations)}{', mitigated' * "
+            "self.is_mitigated}>"
         )
 
     def _repr_html_(self) -> str:

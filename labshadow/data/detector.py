@@ -29,6 +29,7 @@ from labshadow.data.distinct import distinct_rows
 from labshadow.data.effects import block_bits, readout_blocks
 from labshadow.data.opening import one_state
 from labshadow.data.selecting import depends_on_basis
+from labshadow.errors import UnanswerableError
 from labshadow.thresholds import FEW_HITS
 
 #: Caveats look at up to so many signals of a qubit, and at the twirls of so many sets of qubits.
@@ -38,6 +39,11 @@ _MOST_SIGNALS, _MOST_SETS = 2**16, 16
 def detected(data: Any, *, with_loss: bool = False) -> Dataset:
     """One state's data as estimators take them. Only those that choose their shots themselves ask `with_loss`."""
     found: Dataset = one_state(data)
+    if found.is_mitigated:
+        raise UnanswerableError(
+            "Mitigated data give expectation values, fidelities, density matrices, purities, entropies and sums of "
+            "squares. For anything else, use the data before mitigated()."
+        )
     found = found if found.unconditioned is None else replace(found, unconditioned=None)
     if found.epochs is not None and found.mixes_paulis:
         shares = np.bincount(found.epochs, found.shots_per_setting, len(found.calibrations)) / found.num_shots

@@ -98,7 +98,7 @@ def _obstacle(first: Shots, second: Shots) -> str | None:
     if bool(first.calibrations) != bool(second.calibrations):
         return "only one is calibrated. Calibrate both, or merge their raw() forms."
     if len({_kinds_of_record(data) for data in (first, second)}) > 1:
-        return "only one has signals, measured effects or crosstalk, or their post-selections differ."
+        return "only one has signals, measured effects, crosstalk or learned gates, or their post-selections differ."
     if first.mixes_paulis and first.design == "fixed" and not _same_mix(first, second):
         return (
             "their measured effects or crosstalk are pooled, which needs the same bases in both. Merge their raw() "
@@ -116,7 +116,13 @@ def _obstacle(first: Shots, second: Shots) -> str | None:
 def _kinds_of_record(data: Shots) -> tuple[object, ...]:
     last, source = data.calibration, data.provenance
     calibrated = last and (tuple(each.twirled for each in last.effects[:1]), last.crosstalk is None)
-    return data.signals is None, calibrated, repr(sorted((source.condition or {}).items()))
+    return (
+        data.signals is None,
+        data.is_mitigated,
+        bool(last and last.gates),
+        calibrated,
+        repr(sorted((source.condition or {}).items())),
+    )
 
 
 def _same_mix(first: Shots, second: Shots) -> bool:

@@ -4,6 +4,8 @@ from typing import Annotated, Any
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt
 
+from labshadow.calibration.gate_model import LayeredCircuit
+
 
 class Pilot(BaseModel):
     """The first `settings` of a run, whose outcomes chose the `further_shots` that it was to take.
@@ -48,6 +50,8 @@ class Provenance(BaseModel):
     partners: int | None = None
     #: The columns of the heralds that each of the circuit's classical registers owns, from its lowest bit.
     registers: dict[str, list[NonNegativeInt]] | None = None
+    #: The circuit as it was sent, if its layers were twirled so that their noise can be removed.
+    layered: LayeredCircuit | None = None
     #: After post-selection: the share of the shots that was kept, with its standard error, and any qubits' outcomes.
     kept: tuple[float, float] | None = None
     condition: dict[NonNegativeInt, Annotated[int, Field(ge=0, le=1)]] | None = None

@@ -9,7 +9,7 @@ from labshadow import _coordinates
 from labshadow._arrays import Array
 from labshadow._files import PathLike
 from labshadow._text import html_table, listing
-from labshadow.calibration import ReadoutCalibration
+from labshadow.calibration import GateModel, ReadoutCalibration
 from labshadow.calibration.matching import require_named
 from labshadow.data.dataset import Dataset
 from labshadow.data.store.series import save_series
@@ -95,6 +95,10 @@ class Series:
     def raw(self) -> "Series":
         """The same shots without any calibration."""
         return Series([point.raw() for point in self.points], self.coordinates)
+
+    def mitigated(self, model: GateModel | None = None) -> "Series":
+        """`Dataset.mitigated` at every point. The model's error is common to them."""
+        return Series([point.mitigated(model) for point in self.points], self.coordinates)
 
     def postselect(self, keep: Mapping[int, int] | None = None, /, **heralds: int) -> "Series":
         """`Dataset.postselect` at every point, by qubits' outcomes or by heralds."""

@@ -21,6 +21,7 @@ from labshadow._arrays import (
 )
 from labshadow._memo import recall
 from labshadow.calibration import ReadoutCalibration
+from labshadow.calibration.gate_model import NO_SIGNAL, GateModel, LayeredCircuit
 from labshadow.calibration.matching import matched
 from labshadow.calibration.signals import as_signals, discriminated
 from labshadow.caveats import warn
@@ -49,6 +50,8 @@ class Shots:
     extras: Mapping[str, Array] = field(default_factory=dict, kw_only=True)
     #: The shots from which these were post-selected by qubits' outcomes, while they are at hand.
     unconditioned: "Shots | None" = field(default=None, kw_only=True)
+    #: Whether estimates are to be those of the ideal circuit.
+    is_mitigated: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         # Bits that take the place of others, as through `dataclasses.replace`, are not the same shots.
@@ -167,6 +170,8 @@ class Shots:
                 "bits. To pick them by qubit, make it with physical_qubits=[...] too."
             )
         require_suited(self.settings.nominal, calibration)
+        if self.is_mitigated:
+            raise InputError("Attach the calibration first, and then call mitigated().")
         warn("calibration", *doubts)
         epochs = np.zeros(self.num_settings, np.int64)
         data = replace(
@@ -201,7 +206,24 @@ class Shots:
 
     def raw(self) -> Self:
         """The same shots without any calibration."""
-        return replace(self, settings=self.settings.nominal, calibrations=(), epochs=None)
+        return replace(self, settings=self.settings.nominal, calibrations=(), epochs=None, is_mitigated=False)
+
+    def mitigated(self, model: GateModel | None = None) -> Self:
+        """The same shots, to give the values of the ideal circuit. `raw` is one step back, and this is one further.
+
+        The run must have had `CalibrationPlan(gates=True)`. Another `model` of its layers may take the place of its
+        own. Expectation values, fidelities, density matrices, purities, entropies and sums of squares take such data.
+        """
+        data = replace(self, is_mitigated=True)
+        own, _ = gate_model_of(data)
+        if model is None:
+            return data
+        if not isinstance(model, GateModel):
+            raise InputError(f"model must be a GateModel, not {type(model).__name__}.")
+        model = replace(model, readout=own.readout, readout_qubits=own.readout_qubits)
+        data = data.recalibrated(replace(each, gates=each.gates and model) for each in self.calibrations)
+        gate_model_of(data)
+        return data
 
     def select(self, rows: slice | Sequence[int] | Array) -> Self:
         """Some of the settings, by slice, indices or mask. A plain slice copies nothing."""
@@ -326,6 +348,30 @@ class Shots:
             part = self.select(slice(start, edges[index + 1]))
             calibration = self.calibrations[self.epochs[start]]
             yield replace(part, calibrations=(calibration,), epochs=np.zeros(part.num_settings, np.int64))
+
+
+def gate_model_of(data: Shots) -> tuple[GateModel, LayeredCircuit]:
+    """What mitigation needs, or the reason that there is none. A run's model is with the last of its calibrations."""
+    models, circuit = [each.gates for each in data.calibrations], data.provenance.layered
+    if circuit is None or not models or models[-1] is None or data.epochs is None:
+        raise UnanswerableError(
+            "These data have no learned model of their gates, or were merged from runs that were routed differently. "
+            "Run with calibrate=CalibrationPlan(gates=True), or extrapolate with ls.Sweep.folded."
+        )
+    if data.provenance.kept is not None:
+        raise UnanswerableError(
+            "Post-selection changes the noise, so the learned model does not describe these shots."
+        )
+    ends = np.flatnonzero([each is not None for each in models])
+    shares = (
+        np.bincount(np.searchsorted(ends, data.epochs), data.shots_per_setting, len(ends)) / data.num_shots
+    )
+    used = [model for model, share in zip(filter(None, models), shares, strict=True) if share]
+    model = used[0] if len(used) == 1 else GateModel.pooled(used, shares[shares > 0])
+    if failed := [text for text in model.misfits if text.endswith(NO_SIGNAL)]:
+        raise UnanswerableError(f"The gate noise could not be learned: {failed[0]}.")
+    model.numbers_of(circuit)
+    return model, circuit
 
 
 def require_suited(settings: Settings, calibration: ReadoutCalibration) -> None:

@@ -14,7 +14,7 @@ from labshadow.data.dataset import Dataset
 from labshadow.errors import UnanswerableError
 from labshadow.estimators.estimate import AnyEstimate, Estimate
 from labshadow.estimators.intervals import Tails
-from labshadow.estimators.propagation.error_model import ErrorModel, MeanModel
+from labshadow.estimators.propagation.error_model import ErrorModel, MeanModel, NamedErrors
 from labshadow.estimators.propagation.shifts import Shifts, shifts_of
 from labshadow.estimators.records import entry_names
 from labshadow.thresholds import DEPENDENCE_ALARM, FALSE_ALARM, LEAN
@@ -55,11 +55,29 @@ def assessed(value: Any, model: ErrorModel, method: str, names: tuple[str, ...])
 
 
 def with_shifts(estimate: Estimate, value: Any, shifts: Shifts, method: str) -> Estimate:
-    """A value with the error and the caveats of an estimate that has one model, and with further named errors."""
-    model = estimate.error_sources.origins[0].model
-    assert model is not None
-    found = assessed(value, replace(model, shifts=model.shifts + shifts), method, estimate.names)
-    return replace(found, notes=estimate.notes, tails=estimate.tails)
+    """A list of values with the errors and the caveats of an estimate, and with further named errors."""
+    (origin, weights), *others = estimate.error_sources.derivatives or [(None, None)]
+    whole = (
+        origin
+        and not others
+        and np.shape(origin.value) == np.shape(value)
+        and not (weights - origin.identity).nnz
+    )
+    if whole and origin.model:
+        found = assessed(
+            value, replace(origin.model, shifts=origin.model.shifts + shifts), method, estimate.names
+        )
+    else:
+        found = estimate + assessed(
+            value - estimate.value, NamedErrors([], size=len(value), shifts=shifts), "", estimate.names
+        )
+    return replace(
+        found,
+        method=method,
+        names=estimate.names,
+        notes=estimate.notes,
+        tails=estimate.tails if whole else None,
+    )
 
 
 def mean_per_shot(

@@ -30,6 +30,8 @@ def announce(planned: Plan, budget: Budget) -> None:
     if as_queue(planned.backend) and sys.stderr and sys.stderr.isatty():
         print(planned, file=sys.stderr)
     planned.refuse_above(*budget)
+    if not planned.backend.free and (cost := planned.mitigation) and cost.reason and not cost.assumed:
+        warn("budget", f"The gate noise may be beyond removal. {cost}")
 
 
 def start(planned: Plan, out: PathLike | None, *, wait: bool, client: Any = None) -> RunDirectory:
@@ -157,7 +159,7 @@ def _change_budget(
     if all(chunk.qpu_seconds is chunk.cost is None for chunk in tasks):  # some runs store no estimates
         stored.prepare(directory, backend)
         for chunk in tasks:
-            requests = stored.work_of(directory, chunk).requests(circuits)
+            requests = stored.work_of(directory, chunk).planned(circuits)
             chunk.qpu_seconds, chunk.cost = price_of(backend, requests)
     require_priced(backend, [Price(chunk.qpu_seconds, chunk.cost) for chunk in tasks], *budget)
     for name, amount in zip(("max_qpu_seconds", "max_cost"), budget, strict=True):

@@ -20,7 +20,14 @@ from labshadow.caveats import warn
 from labshadow.circuits.sweeps import Sweep, as_sweep
 from labshadow.data.dataset import Dataset
 from labshadow.data.series import Series
-from labshadow.data.store.loading import STEADY_BACKENDS, chunk_points, joined, load_measured, measured
+from labshadow.data.store.loading import (
+    STEADY_BACKENDS,
+    chunk_points,
+    joined,
+    load_measured,
+    measured,
+    with_gates,
+)
 from labshadow.errors import InputError, refuse_existing
 from labshadow.experiment.advancing import announce, start
 from labshadow.experiment.chunks import measure_all
@@ -45,7 +52,8 @@ def plan(
 ) -> Plan:
     """A dry run: check and compile, and count jobs, executions, QPU seconds and cost. Nothing is sent.
 
-    With a `pilot` and `observables`, the plan's `recommendation` is that of `recommend_shots` for the same money.
+    With a `pilot` and `observables`, the plan's `recommendation` is that of `recommend_shots` for the same money. If
+    gate noise is learned, `mitigation` says what removing it will cost, for any `observables` that are given.
 
     >>> import labshadow as ls, stim
     >>> plan(stim.Circuit("H 0 1"), ls.PauliSchedule(2, 500, 10))
@@ -53,11 +61,14 @@ def plan(
     """
     if pilot is not None and as_sweep(circuit) is not None:
         raise InputError("A pilot advises on one state. Plan one circuit of the series with it.")
-    if (pilot is None) != (observables is None):
+    if (pilot is None) != (observables is None) and not (
+        pilot is None and getattr(calibrate, "gates", False)
+    ):
         raise InputError("A recommendation needs both a pilot and observables (--pilot, and --observable).")
     budget = [options.pop(name, None) for name in ("max_qpu_seconds", "max_cost")]
     planned = make_plan(circuit, schedule, backend, calibrate, seed, options)
     planned.refuse_above(*budget)
+    planned = replace(planned, asked=(planned.asked[0], observables))
     if pilot is None:
         return planned
     advice = for_same_money(pilot, observables, planned.backend.terms, planned.chunks[0].settings, schedule)
@@ -158,7 +169,7 @@ def _run_in_memory(planned: Plan, client: Any) -> Dataset | Series:
     planned.get_ready()
     manifest, backend, parts, notes = planned.manifest, planned.backend, [], list[str]()
     given = ReadoutCalibration.from_record(manifest.calibrations[0]) if manifest.calibrations else None
-    earlier = np.zeros(manifest.num_points, int)
+    earlier, jobs = np.zeros(manifest.num_points, int), []
     for work, arrays in measure_all(planned.chunks, backend, planned.circuits, planned.templates, client):
         origin = {"device": backend.name, "physical_qubits": backend.physical_qubits}
         own, first = (
@@ -168,8 +179,10 @@ def _run_in_memory(planned: Plan, client: Any) -> Dataset | Series:
         parts.append(chunk_points(work.settings, arrays, manifest, given or own, first, work.points))
         earlier[work.points] += work.settings_per_point
         notes += work.shortfall(arrays)
+        jobs.append(arrays)
     warn("incomplete-run", *notes)
-    return measured(joined(parts, notes, (), are_jobs=backend.name not in STEADY_BACKENDS), manifest)
+    points = joined(parts, notes, (), are_jobs=backend.name not in STEADY_BACKENDS)
+    return measured(with_gates(points, manifest, jobs), manifest)
 
 
 def calibrate(

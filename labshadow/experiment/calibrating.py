@@ -190,6 +190,7 @@ def fitted(
     request: CalibrationRequest, jobs: Sequence[Mapping[str, Array]], width: int, origin: dict[str, Any]
 ) -> ReadoutCalibration:
     """From the `stored_arrays` of all the jobs that a calibration took."""
+    jobs = [job for job in jobs if "measured" in job]  # the others only learn gate noise
     kinds, prepared, read = map(np.concatenate, zip(*(_shots(job, width) for job in jobs), strict=True))
     states, analog = kinds == _STATES, "measured_signals" in jobs[0]
     with collected() as caveats:

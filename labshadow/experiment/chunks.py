@@ -21,6 +21,7 @@ from labshadow.data.store.manifest import CalibrationRequest, Execution, Point
 from labshadow.errors import BackendError, InputError, MissingResultError, UnanswerableError
 from labshadow.estimators.linear.robust import calibrate_damping
 from labshadow.experiment.calibrating import Rows, fitted, ignored_circuits, rows_of, stored_arrays
+from labshadow.experiment.learning import LayerRows, layer_rows, learning_shots, require_run, twirled_requests
 from labshadow.measurements.ensembles.base import Settings
 
 #: The share of shots that may be lost when counts are made from rounded probabilities.
@@ -69,6 +70,7 @@ class ChunkWork:
                 point=number,
                 fold=points[number].fold,
                 twirls=execution.twirls,
+                layered=execution.layered,
             )
             for place, number in enumerate(self.points)
         ]
@@ -87,38 +89,63 @@ class ChunkWork:
     def _seed(self) -> int:
         return self.execution.seed if self.execution.shot_seed is None else self.execution.shot_seed
 
-    def _calibration_rows(self) -> list[Rows]:
+    def _calibration_rows(self) -> tuple[list[Rows], list[LayerRows]]:
+        """Those of the readout, and those that learn gate noise."""
         if (readout := self._readout) is None:
-            return []
-        seed = child_seed(self.execution.seed, 8, 0 if readout.shared else self.index)
-        found, (start, stop) = [], self.rows
-        for rows in rows_of(readout, self._readout_width, readout.shots_each or self.execution.shots, seed):
+            return [], []
+        job, seed, found = 0 if readout.shared else self.index, self.execution.seed, list[Any]()
+        shots, (start, stop) = readout.shots_each or self.execution.shots, self.rows
+        learning = layer_rows(readout.gates, job, seed) if readout.gates else ()
+        for rows in (*rows_of(readout, self._readout_width, shots, child_seed(seed, 8, job)), *learning):
             found.append(rows.select(slice(start, stop)))
-            start, stop = max(start - len(rows.kinds), 0), stop and max(stop - len(rows.kinds), 0)
-        return [rows for rows in found if len(rows.kinds)]
+            start, stop = max(start - len(rows.flips), 0), stop and max(stop - len(rows.flips), 0)
+        found = [rows for rows in found if len(rows.flips)]
+        return [rows for rows in found if isinstance(rows, Rows)], [
+            rows for rows in found if isinstance(rows, LayerRows)
+        ]
 
-    def requests(self, circuits: Sequence[Any]) -> list[Request]:
-        """The measurement at each point, then any readout calibration, then any damping calibration."""
+    def planned(self, circuits: Sequence[Any]) -> list[Request]:
+        """The measurement at each point, then any calibration of the readout, of the gates and of the damping."""
         from qiskit import QuantumCircuit
 
         execution, wires, size = self.execution, tuple(self.execution.wires), circuits[0].num_qubits
-        shots = (self._readout and self._readout.shots_each) or execution.shots
-        asked = [(*rows.asked(size, wires), shots) for rows in self._calibration_rows()]
+        shots, (readout, learning) = (
+            (self._readout and self._readout.shots_each) or execution.shots,
+            self._calibration_rows(),
+        )
+        asked = [(*rows.asked(size, wires), shots) for rows in readout]
+        asked += [(*rows.asked(size, wires), rows.shots) for rows in learning]
         if self.reference is not None:
             asked.append((QuantumCircuit(size), wires, self.reference, execution.shots))
+        options: dict[str, Any] = {
+            "reference": True,
+            "twirls": execution.twirls,
+            "layered": execution.layered,
+        }
         references = [
-            Request(
-                *each, child_seed(self._seed, 1, self.index, part), reference=True, twirls=execution.twirls
-            )
+            Request(*each, child_seed(self._seed, 1, self.index, part), **options)
             for part, each in enumerate(asked, 1)
         ]
         return references if self.only_readout else self.measurements(circuits) + references
 
-    def arrays(self, requests: Sequence[Request], answers: Sequence[Any]) -> dict[str, Array]:
-        """The content of the chunk's shots file."""
+    def _sent(self, request: Request) -> list[Request]:
+        return twirled_requests(request, len(self.points)) if self.execution.sends_twirls else [request]
+
+    def requests(self, circuits: Sequence[Any]) -> list[Request]:
+        """What the backend is sent: those that were `planned`, or one for each of their twirls."""
+        return [each for request in self.planned(circuits) for each in self._sent(request)]
+
+    def arrays(
+        self, circuits: Sequence[Any], requests: Sequence[Request], answers: Sequence[Any]
+    ) -> dict[str, Array]:
+        """The content of the chunk's shots file, from the answers to its `requests`."""
         if len(answers) != len(requests):
             raise BackendError(f"The backend returned {len(answers)} arrays for {len(requests)} requests.")
-        checked = [shots_of(*pair, self.execution.analog) for pair in zip(requests, answers, strict=True)]
+        came = (shots_of(*pair, self.execution.analog) for pair in zip(requests, answers, strict=True))
+        planned = self.planned(circuits)
+        return self._arrays(planned, [Answer.of_rows(came, len(each.settings)) for each in planned])
+
+    def _arrays(self, requests: Sequence[Request], checked: Sequence["Answer"]) -> dict[str, Array]:
         count, arrays = 0 if self.only_readout else len(self.points), dict[str, Array]()
         if count:
             arrays["bits"] = np.concatenate(list(map(_untwirled, requests[:count], checked)))
@@ -126,8 +153,11 @@ class ChunkWork:
                 raise MissingResultError("The backend returned no shots.")
             arrays["shots"] = shots.astype(np.min_scalar_type(shots.max()))
             arrays |= encode_extras(joined_extras([(came.bits, came.extras) for came in checked[:count]]))
-        if rows := self._calibration_rows():
-            arrays |= stored_arrays(rows, checked[count : count + len(rows)])
+        readout, learning = self._calibration_rows()
+        if readout:
+            arrays |= stored_arrays(readout, checked[count : count + len(readout)])
+        if learning:
+            arrays |= learning_shots(learning, checked[count + len(readout) :][: len(learning)]).encode()
         if self.reference is not None:
             request, came = requests[-1], checked[-1]
             whole = ~came.extras["lost"].any(1) if "lost" in came.extras else np.ones(len(came.bits), bool)
@@ -168,21 +198,32 @@ class ChunkWork:
 
     def measure(self, backend: Backend, circuits: Sequence[Any]) -> dict[str, Array]:
         """Have a backend that answers at once run the chunk."""
-        requests, answers, readout = self.requests(circuits), dict[int, Any](), self._readout
+        requests, answers, readout = self.planned(circuits), dict[int, Answer](), self._readout
+        (rows, learning), first = self._calibration_rows(), len(self.points)
+
+        def answer(place: int) -> Answer:
+            if place not in answers:
+                came = (self._sample(backend, each) for each in self._sent(requests[place]))
+                answers[place] = Answer.of_rows(came, len(requests[place].settings))
+            return answers[place]
+
+        # An adapter that ignores reference circuits is refused before it measures the state.
         if readout is not None and (readout.effects or readout.preparation):
-            # An adapter that ignores these circuits is refused before it measures the state.
-            places = range(len(self.points), len(self.points) + len(rows := self._calibration_rows()))
-            answers = {place: backend.sample(requests[place]) for place in places}
-            came = [shots_of(requests[place], answers[place], self.execution.analog) for place in places]
+            came = list(map(answer, range(first, first + len(rows))))
             with collected():
                 found = fitted(readout, [stored_arrays(rows, came)], self._readout_width, {})
             if refusal := ignored_circuits(readout, found):
                 raise refusal
-        for place, request in enumerate(requests):
-            if place not in answers:
-                backend.turn_to(request)
-                answers[place] = backend.sample(request)
-        return self.arrays(requests, [answers[place] for place in range(len(requests))])
+        if self.execution.sends_twirls and learning and learning[0].depth:
+            require_run(learning[0], answer(first + len(rows)))
+        return self._arrays(requests, list(map(answer, range(len(requests)))))
+
+    def _sample(self, backend: Backend, request: Request) -> "Answer":
+        if self.execution.sends_twirls and not request.reference:
+            backend.prepare(request)  # each twirl is another circuit
+        else:
+            backend.turn_to(request)
+        return shots_of(request, backend.sample(request), self.execution.analog)
 
 
 class Answer(NamedTuple):
@@ -191,6 +232,20 @@ class Answer(NamedTuple):
     bits: Bits
     shots: Ints
     extras: dict[str, Array]
+
+    @classmethod
+    def of_rows(cls, answers: Iterator["Answer"], rows: int) -> "Answer":
+        """As many of the next answers as hold so many settings, as one."""
+        parts = []
+        while rows > 0:
+            parts.append(next(answers))
+            rows -= len(parts[-1].shots)
+        if len(parts) == 1:
+            return parts[0]
+        bits, shots, extras = zip(*parts, strict=True)
+        return cls(
+            np.concatenate(bits), np.concatenate(shots), joined_extras(list(zip(bits, extras, strict=True)))
+        )
 
 
 def shots_of(request: Request, answer: Any, analog: bool = False) -> Answer:

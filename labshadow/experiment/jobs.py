@@ -253,7 +253,7 @@ class JobQueue:
 
         try:
             answers = self._service.call(download)
-            arrays = work.arrays(requests, answers)
+            arrays = work.arrays(self.circuits, requests, answers)
         except MissingResultError as error:
             job.state, job.message = "lost", f"Its result could not be had: {error}"
             self._service.found_lost.add(job.id)

@@ -57,7 +57,8 @@ def export_schedule(
 
     as_choice(format, "format", FORMATS)
     if not isinstance(calibrate, bool | CalibrationPlan) or any(
-        getattr(calibrate, name, False) for name in ("damping", "effects", "crosstalk", "preparation")
+        getattr(calibrate, name, False)
+        for name in ("damping", "effects", "crosstalk", "gates", "preparation")
     ):
         raise InputError(
             "calibrate must be True, False or a CalibrationPlan of shots and groups, without damping."

@@ -5,8 +5,9 @@ import copy
 import math
 import secrets
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import cached_property
 from importlib import metadata
 from typing import Any, NamedTuple, cast
 
@@ -21,6 +22,7 @@ from labshadow.backends.compiler import CompilingBackend
 from labshadow.backends.selection import select_backend, stored_options
 from labshadow.backends.topology import refuse_idle_register
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
+from labshadow.calibration.gate_model import GateModel, LayeredCircuit
 from labshadow.calibration.matching import matched, require_named
 from labshadow.caveats import warn
 from labshadow.circuits.folding import GATES, foldable
@@ -34,6 +36,13 @@ from labshadow.errors import AccountError, BackendError, InputError
 from labshadow.experiment.calibrating import calibration_request
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.job_states import as_budget
+from labshadow.experiment.learning import (
+    gate_request,
+    layered_circuit,
+    require_learnable,
+    require_model_suited,
+)
+from labshadow.experiment.mitigating import MitigationCost, mitigation_cost
 from labshadow.experiment.points import PlannedPoint, planned_points, reached_factors
 from labshadow.experiment.recommending import Recommendation
 from labshadow.experiment.splitting import interleaved, over_twirls, split_into_chunks
@@ -75,6 +84,20 @@ class Plan:
     recommendation: Recommendation | None = None
     #: If this is a pilot, the shots that its goal would take on a state where all terms are uncorrelated coin tosses.
     most_shots: int | None = None
+    #: The schedule and any observables, for which `mitigation` is forecast.
+    asked: tuple[Schedule | None, Any] = (None, None)
+
+    @cached_property
+    def mitigation(self) -> MitigationCost | None:
+        """If gate noise is to be removed: its `factor` in variance, at the point with the most layers."""
+        execution, source = self.manifest.execution, self.manifest.provenance
+        if execution is None or not execution.layered:
+            return None
+        own = [LayeredCircuit.model_validate(point.provenance["layered"]) for point in execution.points]
+        circuit = max(filter(None, [*own, source.layered]), key=lambda each: len(each.order))
+        request = execution.calibration and execution.calibration.gates
+        record = request.given if request else self.manifest.calibrations[0].gates
+        return mitigation_cost(circuit, record and GateModel.from_record(record), self.backend, *self.asked)
 
     @property
     def circuit(self) -> Any:
@@ -166,6 +189,7 @@ class Plan:
         advice = "" if self.recommendation is None else f"\n{self.recommendation}"
         if self.most_shots is not None:
             advice = f"\nThis is the pilot. A state with nothing to exploit would need about {self.most_shots:,} shots."
+        advice += f"\n{self.mitigation}" if self.mitigation else ""
         if (gates := self.two_qubit_gates) and (depth := self.depth):
             where += f"\nTwo-qubit gates: {gates[0]:,} as given, {gates[1]:,} as sent. "
             where += f"Depth: {depth[0]:,} as given, {depth[1]:,} as sent."
@@ -212,6 +236,8 @@ def make_plan(
     points = planned_points(sweep, schedule := _twirling(schedule, calibrate), seed)
     options, folds = dict(options), max(sweep.folds) > 1
     twirls = as_count(options.pop("twirls"), "twirls") if "twirls" in options else None
+    layered = _asks_for(calibrate, "gates")
+    points = [replace(point, request=replace(point.request, layered=layered)) for point in points]
     adapter = chosen_backend(backend, [point.request for point in points], options)
     points = [point.for_backend(adapter, folds) for point in points]
     requests, settings = [point.request for point in points], points[0].request.settings
@@ -222,10 +248,7 @@ def make_plan(
             refuse_idle_register(point.preparation, point.request.qubits)
     _require_calibratable(calibrate, adapter, settings)
     compiled = retrying(adapter, lambda: adapter.prepare_points(requests))
-    fixed, mixes = (
-        schedule.design == "fixed",
-        any(getattr(calibrate, n, False) for n in ("effects", "crosstalk")),
-    )
+    fixed, mixes = schedule.design == "fixed", _asks_for(calibrate, "effects", "crosstalk", "gates")
     averaged = (
         fixed and mixes and schedule.twirl
     )  # over readout twirls, which must then vary within each basis
@@ -236,6 +259,16 @@ def make_plan(
     elif fixed and mixes and isinstance(calibrate, CalibrationPlan) and not (terms and as_queue(adapter)):
         requests = interleaved(requests, adapter)
     calibration = calibration_request(calibrate, adapter, requests[0])
+    if layered:
+        layouts = [layered_circuit(*each, adapter) for each in zip(requests, compiled, strict=True)]
+        points = [
+            replace(point, provenance=point.provenance.model_copy(update={"layered": layout}))
+            for point, layout in zip(points, layouts, strict=True)
+        ]
+        if calibration is None:
+            require_model_suited(calibrate.gates, layouts, adapter)
+        else:
+            calibration.gates = gate_request(calibrate, layouts, adapter, requests[0], calibration)
     execution = Execution(
         id=secrets.token_hex(6),
         backend=adapter.name,
@@ -249,6 +282,8 @@ def make_plan(
         calibration=calibration,
         terms=None if terms is None else terms.model_dump(),
         analog=adapter.analog,
+        layered=layered,
+        sends_twirls=layered and adapter.noisy_gates and not adapter.routes,
         given_name=adapter.given_name,
         shot_seed=_shot_seed(seed, points, adapter),
     )
@@ -279,11 +314,11 @@ def make_plan(
     manifest.provenance, manifest.execution = provenance, execution
     executions, prices = 0, []
     for chunk in track(chunks, "Checking jobs", len(chunks)):
-        job = chunk.requests(circuits)
+        job = chunk.planned(circuits)
         executions += sum(len(each.settings) * each.shots for each in job)
         prices.append(price_of(adapter, job))
     templates = None if any(each is None for each in compiled) else compiled
-    plan = Plan(adapter, circuits, templates, manifest, chunks, executions, prices)
+    plan = Plan(adapter, circuits, templates, manifest, chunks, executions, prices, asked=(schedule, None))
     retrying(adapter, lambda: adapter.check_run(plan.jobs, plan.qpu_seconds))
     _refuse_above_allowance(plan)
     return plan
@@ -297,9 +332,14 @@ def _shot_seed(seed: int, points: Sequence[PlannedPoint], backend: Backend) -> i
     return seed_of(repr(facts).encode(), *(array.tobytes() for array in arrays))
 
 
+def _asks_for(calibrate: Any, *fields: str) -> bool:
+    """Whether a plan or a calibration has any of these."""
+    return any(getattr(calibrate, name, False) for name in fields)
+
+
 def _twirling(schedule: Schedule, calibrate: Any) -> Schedule:
     """The schedule, with a readout twirl if the calibration needs one."""
-    if schedule.twirl or not getattr(calibrate, "crosstalk", False):
+    if schedule.twirl or not _asks_for(calibrate, "crosstalk", "gates"):
         return schedule
     twirled = copy.copy(schedule)
     twirled.twirl = True
@@ -311,6 +351,8 @@ def _require_calibratable(calibrate: Any, backend: Backend, settings: Settings) 
         require_suited(settings, calibrate)
     elif isinstance(calibrate, CalibrationPlan) and (calibrate.effects or calibrate.crosstalk):
         require_correctable(settings, effects=calibrate.effects)
+    if _asks_for(calibrate, "gates"):
+        require_learnable(backend, settings)
     if not backend.analog:
         return
     if isinstance(calibrate, ReadoutCalibration):

@@ -41,7 +41,7 @@ class PlannedPoint:
 
     def record(self, backend: Backend, foldable_gates: int | None) -> Point:
         """For the manifest of a series."""
-        fields = {"circuit", "circuit_sha256", "permutation", "schedule", "partners", "registers"}
+        fields = {"circuit", "circuit_sha256", "permutation", "schedule", "partners", "registers", "layered"}
         own = self.provenance.model_dump(mode="json", include=fields) | {"foldable_gates": foldable_gates}
         own["physical_qubits"] = backend.qubits_read_at(self.request.point)
         return Point(wires=list(self.request.qubits), fold=self.request.fold, provenance=own)

@@ -27,8 +27,10 @@ from labshadow.estimators.grouped.cross_fitting import FOLDS
 from labshadow.experiment.advancing import announce, start
 from labshadow.experiment.api import Calibrate
 from labshadow.experiment.job_states import Budget, as_budget
+from labshadow.experiment.mitigating import drawn_bases, suited_probabilities
 from labshadow.experiment.planning import Plan, chosen_backend, make_plan
 from labshadow.experiment.points import measured_part
+from labshadow.measurements.ensembles.pauli import BasisSchedule
 from labshadow.measurements.tailored import GroupedSchedule, grouped_bases, measured_terms
 
 #: Uncorrelated terms of the largest variance would need N shots. Real states can need a hundredth of that, so the
@@ -37,6 +39,8 @@ _PILOT_SHARE, _PILOT_ROOTS = 0.02, 6
 _SETTINGS_PER_TERM, _LEAST_SETTINGS, _USUAL_SETTINGS = 8, 100, 1000
 #: It is made smaller if it would take more than this part of a budget.
 _BUDGET_SHARE = 0.3
+#: A pilot that is to be mitigated takes at least so many settings, and each basis with at least this chance.
+_MITIGATED_SETTINGS, _PILOT_CHANCE = 2000, 0.2
 
 
 def run_to_precision(
@@ -50,6 +54,7 @@ def run_to_precision(
     calibrate: Calibrate = None,
     max_qpu_seconds: float | None = None,
     max_cost: float | None = None,
+    mitigate: bool = False,
     **options: Any,
 ) -> Dataset:
     """Measure until `expectation(data, observable, "auto")` has a standard error of about `precision`.
@@ -59,6 +64,8 @@ def run_to_precision(
     ends first, a warning says what was reached and what the rest would cost, and a larger budget resumes it.
 
     Args:
+        mitigate: Reach it for the ideal circuit's value. The pilot learns the gate noise, and further shots are shared
+            between learning and bases that suit the absorbed observable. The result is already `mitigated()`.
         options: `shots` per setting, by default chosen for the backend; `max_bases`, `qubits` and `twirl` as in
             `GroupedSchedule`; and the backend's options as in `run`, which describes the other arguments.
 
@@ -70,12 +77,16 @@ def run_to_precision(
     if out is not None:
         refuse_existing(Path(out))
     budget = max_qpu_seconds, max_cost
-    planned = plan_pilot(circuit, observable, precision, backend, calibrate, seed, budget, options)
+    planned = plan_pilot(
+        circuit, observable, precision, backend, calibrate, seed, budget, options | {"mitigate": mitigate}
+    )
     announce(planned, budget)
     if out is not None or as_queue(planned.backend) or not planned.backend.free or budget != (None, None):
-        return load_run(start(planned, out, wait=True))
-    with tempfile.TemporaryDirectory() as folder:
-        return load_run(start(planned, Path(folder, "run"), wait=True))
+        data = load_run(start(planned, out, wait=True))
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            data = load_run(start(planned, Path(folder, "run"), wait=True))
+    return data.mitigated() if mitigate else data
 
 
 def plan_pilot(
@@ -95,8 +106,8 @@ def plan_pilot(
     if as_sweep(circuit) is not None:
         raise InputError("A run to a precision measures one state. Run each circuit by itself.")
     options = dict(options)
-    own = ("shots", "max_bases", "qubits", "twirl")
-    shots, max_bases, qubits, twirl = (options.pop(name, None) for name in own)
+    own = ("shots", "max_bases", "qubits", "twirl", "mitigate")
+    shots, max_bases, qubits, twirl, mitigate = (options.pop(name, None) for name in own)
     preparation = as_preparation(circuit)
     width = len(preparation.logical) if qubits is None else len(qubits := list(qubits))
     parsed = parse_observables(observable, width)
@@ -118,20 +129,36 @@ def plan_pilot(
             "The number of shots that this may take", needed, "MAX_PRECISION_SHOTS", "Ask for less precision."
         )
 
-    def schedule(rows: int, each: int) -> GroupedSchedule:
+    def schedule(rows: int, each: int) -> BasisSchedule:
+        if mitigate:  # the absorbed observable is not yet known, and needs every basis
+            bases = drawn_bases(
+                suited_probabilities(parsed, _PILOT_CHANCE), rows, np.random.default_rng(seed)
+            )
+            return BasisSchedule(bases, each, qubits=qubits, twirl=True)
         return GroupedSchedule(
             parsed, width, rows, each, max_bases=max_bases, qubits=qubits, twirl=bool(twirl)
         )
 
-    if any(getattr(calibrate, name, False) for name in ("effects", "crosstalk")):
+    if mitigate:
+        if max_bases is not None or not (calibrate in (None, True) or isinstance(calibrate, CalibrationPlan)):
+            raise InputError(
+                "mitigate=True calibrates and chooses bases itself. Leave out calibrate and max_bases."
+            )
+        calibrate = calibrate if isinstance(calibrate, CalibrationPlan) else CalibrationPlan()
+        calibrate, settings = (
+            replace(calibrate, gates=calibrate.gates or True),
+            max(settings, _MITIGATED_SETTINGS),
+        )
+    if any(getattr(calibrate, name, False) for name in ("effects", "crosstalk", *["gates"] * (not mitigate))):
         raise InputError(
-            "A run to a precision cannot plan for measured effects or crosstalk. Use ls.run with a schedule."
+            "A run to a precision cannot plan for measured effects or crosstalk, and learns gates only with "
+            "mitigate=True. Use ls.run with a schedule."
         )
     rough = schedule(settings, FOLDS)
     wires = measured_part(preparation, rough)[0]
     adapter = chosen_backend(backend, [Request(preparation.circuit, wires, rough.draw(0), FOLDS, 0)], options)
     if adapter.terms is not None:  # each setting is a circuit of its own
-        settings = min(settings, 2 * covering)
+        settings = min(settings, max(2 * covering, _LEAST_SETTINGS * bool(mitigate)))
     if twirl and not (adapter.noisy if calibrate is None else calibrate):
         if shots not in (None, 1):
             raise InputError(
@@ -141,6 +168,7 @@ def plan_pilot(
     goal = Goal(
         terms=dict(zip(sparse_labels(parsed.terms), coefficients, strict=True)),
         precision=precision,
+        mitigate=bool(mitigate),
         shots=None if shots is None else as_count(shots, "shots"),
         calibration_shots=calibrate.shots if isinstance(calibrate, CalibrationPlan) else 1,
     )
@@ -164,7 +192,7 @@ def plan_pilot(
     plan.manifest.format_version, execution.goal = max(3, plan.manifest.format_version), goal
     # Runs with one seed and other goals can have the same pilot, and must not have the same shots.
     execution.shot_seed = seed_of(repr((execution.shot_seed, goal, budget)).encode())
-    return replace(plan, most_shots=math.ceil(needed))
+    return replace(plan, most_shots=math.ceil(needed), asked=(plan.asked[0], parsed))
 
 
 def _design(terms: Bits, sizes: Floats, max_bases: int | None) -> tuple[int, int, float]:

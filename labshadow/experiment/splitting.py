@@ -100,6 +100,9 @@ def split_into_chunks(
     hands = _dealt(requests, backend.most_points(requests))
     points = max(map(len, hands))
     usual = -(-total * points // backend.settings_per_chunk(requests[0]))
+    usual *= (
+        2 if execution.layered and backend.twirls_per_setting else 1
+    )  # deep learning rows need room in a job too
     count = min(total, max(usual, -(-total // (one_job // points)) if one_job else 1))
     chunks: list[ChunkWork] = []
     for turn in range(count):
@@ -113,9 +116,11 @@ def split_into_chunks(
                 slices = [backend.realize(each.require_cliffords(), synthesis, seeds[2]) for each in slices]
             settings, own = slices[0].followed_by(slices[1:]), hand if len(hands) > 1 else None
             chunks.append(ChunkWork(execution, first + len(chunks), settings, reference, hand=own))
+    if execution.calibration is not None and execution.calibration.gates and not execution.calibration.shared:
+        execution.calibration.gates.jobs = len(chunks)
     if execution.calibration is not None and execution.calibration.shared:
         readout = ChunkWork(execution, len(chunks), chunks[0].settings, None, True)
-        whole = readout.requests([requests[0].circuit])
+        whole = readout.planned([requests[0].circuit])
         patterns = sum(len(each.settings) for each in whole)
         jobs = backend.terms.jobs(patterns, whole[0].shots) if backend.terms else 1
         for part in range(jobs):

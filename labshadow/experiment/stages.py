@@ -12,14 +12,14 @@ from labshadow._arrays import Bits, Ints
 from labshadow._seeds import child_seed
 from labshadow.algebra.observables import parse_observables
 from labshadow.backends.base import Backend, Terms, as_queue
-from labshadow.calibration import CalibrationPlan
-from labshadow.caveats import warn
+from labshadow.calibration import CalibrationPlan, GateModel
+from labshadow.caveats import collected, warn
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import require_alive
 from labshadow.data.merging import concatenate
 from labshadow.data.provenance import Pilot
 from labshadow.data.store.directory import RunDirectory
-from labshadow.data.store.loading import read_chunk
+from labshadow.data.store.loading import read_chunk, with_gates
 from labshadow.data.store.manifest import Goal, Stage
 from labshadow.estimators.grouped.forecast import Forecast
 from labshadow.estimators.grouped.split_means import goal_hash
@@ -27,6 +27,8 @@ from labshadow.experiment import stored
 from labshadow.experiment.calibrating import calibration_request
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.job_states import money_spent, seconds_spent
+from labshadow.experiment.learning import gate_request
+from labshadow.experiment.mitigating import MitigatedSizing
 from labshadow.experiment.planning import TIGHT, Price, price_of, total
 from labshadow.experiment.splitting import split_into_chunks
 from labshadow.measurements.ensembles.pauli import BasisSchedule
@@ -145,14 +147,23 @@ def extend(run: RunDirectory, backend: Backend, circuits: Sequence[Any], *, prep
     }  # so never Qiskit's labels
     observable = parse_observables(terms, pilot.num_qubits)
     require_alive(pilot, observable.support)
-    sizing = Sizing(pilot, Forecast.of(pilot, observable), execution.goal, execution.calibration is not None)
+    sizing: Sizing | MitigatedSizing
+    if execution.calibration is not None and (gates := execution.calibration.gates) is not None:
+        jobs = (run.read_shots(chunk.index) for chunk in manifest.tasks if not chunk.stage)
+        pilot = with_gates({0: pilot}, manifest, jobs)[0]
+        with collected():  # the estimate of the whole run has its own caveats
+            sizing = MitigatedSizing.of(pilot, execution.goal, observable, gates.total_shots)
+    else:
+        sizing = Sizing(
+            pilot, Forecast.of(pilot, observable), execution.goal, execution.calibration is not None
+        )
     settings, each = sizing.further_shots(backend.terms)
     record = manifest.provenance.pilot or Pilot(
         settings=pilot.num_settings,
         further_shots=settings * each,
         shares=sizing.pilot_shares,
         precision=execution.goal.precision,
-        goal=goal_hash(observable),
+        goal=0 if execution.goal.mitigate else goal_hash(observable),
     )
     taken = sum(chunk.shots for chunk in manifest.chunks if chunk.stage)
     planner = _Planner(run, backend, circuits, sizing)
@@ -188,7 +199,7 @@ class _Planner:
     run: RunDirectory
     backend: Backend
     circuits: Sequence[Any]
-    sizing: Sizing
+    sizing: Sizing | MitigatedSizing
 
     def plan(self, part: float, least: int = 0) -> _Addition:
         """Checked and priced chunks for this part of the further shots."""
@@ -207,12 +218,19 @@ class _Planner:
         stage = Stage(shots=shots, calibration=None)
         if (earlier := execution.calibration) is not None:
             calibrations = 1 if earlier.shared else len(split(stage))
-            each = math.ceil(self.sizing.calibration_ratio * len(bases) * shots / 2 / calibrations)
+            total_shots = math.ceil(self.sizing.calibration_ratio * len(bases) * shots)
+            each = 0 if earlier.gates else -(-total_shots // (2 * calibrations))
             least = max(self.sizing.goal.calibration_shots, _LEAST_CALIBRATION_SHOTS)
             wanted = CalibrationPlan(max(each, least), earlier.groups, preparation=earlier.preparation)
             stage.calibration = calibration_request(wanted, self.backend, request)
+            if earlier.gates and stage.calibration and (layered := self.run.manifest.provenance.layered):
+                given = earlier.gates.given and GateModel.from_record(earlier.gates.given)
+                wanted = replace(wanted, gates=given or True, gate_shots=max(total_shots, 1))
+                stage.calibration.gates = gate_request(
+                    wanted, [layered], self.backend, request, stage.calibration
+                )
         works = split(stage)
-        prices = [price_of(self.backend, work.requests(self.circuits)) for work in works]
+        prices = [price_of(self.backend, work.planned(self.circuits)) for work in works]
         return _Addition(stage, works, prices)
 
     def affordable(self, addition: _Addition, part: float) -> _Addition | None:

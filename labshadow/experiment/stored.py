@@ -53,7 +53,7 @@ def add_work(
     earlier = [sum(chunk.settings for chunk in manifest.chunks)] * manifest.num_points
     for work, price in zip(works, prices, strict=True):
         if work.only_readout:
-            rows = sum(len(each.settings) for each in work.requests(circuits))
+            rows = sum(len(each.settings) for each in work.planned(circuits))
             chunk = Chunk(index=work.index, settings=rows, shots=0, settings_sha256="")
             manifest.readout, *manifest.more_readout = [*manifest.readouts, chunk]
         else:

@@ -69,11 +69,11 @@ class LocallyBiasedSchedule(PauliSchedule):
         super().__init__(num_qubits, settings, shots, seed, **options)
         if not 0 <= uniform_share <= 1:
             raise InputError(f"uniform_share must lie between 0 and 1, not {uniform_share}.")
-        best = _best_probabilities(*_weighted_terms(observables, self.num_qubits))
+        best = best_probabilities(*_weighted_terms(observables, self.num_qubits))
         self.probabilities = (1 - uniform_share) * best + uniform_share / 3
 
 
-def _best_probabilities(terms: Bits, sizes: Floats) -> Floats:
+def best_probabilities(terms: Bits, sizes: Floats) -> Floats:
     """Exact coordinate descent: with the others fixed, a qubit's optimum is p ∝ sqrt(cost of its terms)."""
     table = np.tile([1, 1 / 3, 1 / 3, 1 / 3], (terms.shape[1], 1))
     log_costs = 2 * np.log(sizes) + np.log(3) * (terms > 0).sum(1)

@@ -21,7 +21,7 @@ from labshadow.caveats import collected, issue
 from labshadow.data.dataset import Dataset
 from labshadow.data.opening import DataOrSeries, opened
 from labshadow.data.series import Series
-from labshadow.errors import UnanswerableError, refuse_existing
+from labshadow.errors import InputError, SizeLimitError, UnanswerableError, refuse_existing
 from labshadow.estimators.drift import drift
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.expectations import expectation
@@ -29,10 +29,12 @@ from labshadow.estimators.mitigation.extrapolation import extrapolate
 from labshadow.report import plots
 from labshadow.report.clouds import MOST_CLOUDS, panel_grid, plot_clouds
 from labshadow.report.facts import calibration_facts, calibration_notes, calibration_table, shot_facts
+from labshadow.report.gate_noise import plot_gate_noise
 from labshadow.report.plots import MOST_LINES
 
 _MOST_PLOTTED = 30
 _MOST_MAPPED = 32
+_MOST_LAYERS = 6
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; background: white; max-width: 60rem;
@@ -67,6 +69,10 @@ def write_report(
     if not overwrite:
         refuse_existing(Path(path))
     loaded = opened(data)
+    if any(point.is_mitigated for point in (loaded if isinstance(loaded, Series) else [loaded])):
+        raise InputError(
+            "Give the report the data before mitigated(). It shows mitigated values beside the others."
+        )
     points, n = list(loaded) if isinstance(loaded, Series) else [loaded], loaded.num_qubits
     every_qubit = [f"{'XYZ'[basis]}{qubit}" for qubit, basis in np.argwhere(_measured(points))]
     parsed = parse_observables(every_qubit if observables is None else observables, n, projectors=True)
@@ -81,6 +87,7 @@ def write_report(
             if observables is not None or method != "shadow":
                 raise
             sections = {"Estimates": _paragraphs(str(error))}
+        sections |= _gate_noise(loaded, points[0], None if observables is None else parsed, method)
         sections |= _shots(points) | {"Readout": _readout(points[0]), "Provenance": _provenance(loaded)}
     issued = [each for each in caveats if not each.is_quiet]
     recorded = (note for point in points for note in (*point.provenance.notes, *calibration_notes(point)))
@@ -274,6 +281,29 @@ def _shots(points: Sequence[Dataset]) -> dict[str, str]:
         }
         body += _image("Clouds of the signals", figure) + _paragraphs(*compress(scopes, scopes.values()))
     return {"Shots": body} if body else {}
+
+
+def _gate_noise(
+    loaded: Dataset | Series, first: Dataset, observables: Observables | None, method: str
+) -> dict[str, str]:
+    """The learned layers, and the mitigated values of any observables that were asked for."""
+    if first.calibration is None or (model := first.calibration.gates) is None:
+        return {}
+    layers = range(min(len(model.gates), _MOST_LAYERS))
+    body = "".join(_figure(f"Noise of layer {n}", 3, partial(plot_gate_noise, model, n)) for n in layers)
+    body += _paragraphs(
+        f"The rates of Pauli errors after {len(layers)} of the {len(model.gates)} distinct layers of gates: on each "
+        "qubit, "
+        "and on each pair, where a thick line is a gate.",
+        *(f"The model fails a check: {text}." for text in model.misfits),
+    )
+    try:
+        mitigated = (
+            "" if observables is None else _table(expectation(loaded.mitigated(), observables, method))
+        )
+    except (UnanswerableError, SizeLimitError) as error:
+        mitigated = _paragraphs(str(error))
+    return {"Gate noise": body + mitigated.replace("<details>", "<details open>")}
 
 
 def _readout(data: Dataset) -> str:

@@ -1,6 +1,6 @@
 """A run directory as a Dataset: whole, or one chunk at a time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from labshadow import limits
 from labshadow._arrays import Array, unpack_bits
 from labshadow._coordinates import as_coordinates, chosen
-from labshadow.calibration import ReadoutCalibration
+from labshadow.calibration import GateModel, ReadoutCalibration
+from labshadow.calibration.gate_learning import LearningShots, learned
 from labshadow.calibration.matching import matched
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
@@ -172,16 +173,47 @@ def load_points(run: RunDirectory, *, skip_damaged: bool = False, quiet: bool = 
     size = sum(chunk.shots for chunk in chunks) * run.manifest.ensemble.width
     limits.check("The run's shots × qubits", size, "MAX_ARRAY_BYTES", "Pass its path to ls.expectation.")
     parts, notes = [], [] if run.is_complete() else [_partial_note(run)]
+    damaged = set()
     for chunk in chunks:
         try:
             parts.append(read_points(run, chunk.index))
         except StorageError:
             if not skip_damaged or (not parts and chunk is chunks[-1]):
                 raise
+            damaged.add(chunk.index)
             notes.append(f"Chunk {chunk.index} is damaged and was left out.")
             warn("incomplete-run", notes[-1])
     job_ids = tuple(job.id for chunk in chunks for job in chunk.jobs[-1:] if job.id)
-    return joined(parts, notes, job_ids, are_jobs=chunks_are_jobs(run))
+    jobs = (
+        run.read_shots(each.index) for each in run.manifest.tasks if each.sha256 and each.index not in damaged
+    )
+    return with_gates(joined(parts, notes, job_ids, are_jobs=chunks_are_jobs(run)), run.manifest, jobs)
+
+
+def with_gates(
+    points: dict[int, Dataset], manifest: Manifest, jobs: Iterable[Mapping[str, Array]]
+) -> dict[int, Dataset]:
+    """With the model that the learning rows of these jobs give, if the run has them and enough have arrived."""
+    calibration = manifest.execution and manifest.execution.calibration
+    if not calibration or (request := calibration.gates) is None:
+        return points
+    arrived = [{name: array for name, array in job.items() if "learning" in name} for job in jobs]
+    if not any(arrived) or not (shots := LearningShots.decode(list(filter(None, arrived)))).suffice(
+        len(request.layers)
+    ):
+        return points
+    if request.given is None:
+        model = learned(request.layers, request.qubits, shots, manifest.provenance.backend)
+    else:
+        model = replace(
+            GateModel.from_record(request.given), readout=shots.readout(), readout_qubits=request.qubits
+        )
+    return {
+        point: data.recalibrated(
+            [*data.calibrations[:-1], *(replace(last, gates=model) for last in data.calibrations[-1:])]
+        )
+        for point, data in points.items()
+    }
 
 
 def joined(

@@ -14,6 +14,7 @@ from pydantic import (
     StrictInt,
 )
 
+from labshadow.calibration.gate_model import GateModelRecord, Layer
 from labshadow.calibration.records import CalibrationRecord
 from labshadow.data.provenance import Provenance
 
@@ -80,6 +81,29 @@ class Chunk(BaseModel):
     first: NonNegativeInt | None = None
 
 
+class GateRequest(BaseModel):
+    """How a run learns the noise of some `layers`, unless a model is `given`. Bit j of its shots is `qubits[j]`.
+
+    Each of a layer's `depths` takes so many `rows` of `shots`, and the readout has rows of its own. The run's `jobs`
+    share them out.
+    """
+
+    qubits: tuple[NonNegativeInt, ...]
+    layers: tuple[Layer, ...]
+    depths: list[list[PositiveInt]]
+    rows: PositiveInt
+    shots: PositiveInt
+    readout_rows: PositiveInt
+    readout_shots: PositiveInt
+    jobs: PositiveInt = 1
+    given: GateModelRecord | None = None
+
+    @property
+    def total_shots(self) -> int:
+        """Those of all jobs together."""
+        return sum(map(len, self.depths)) * self.rows * self.shots + self.readout_rows * self.readout_shots
+
+
 class CalibrationRequest(BaseModel):
     """How a run calibrates: in each chunk, or if `shared` in jobs of its own.
 
@@ -100,6 +124,7 @@ class CalibrationRequest(BaseModel):
     twirled: bool = False
     crosstalk: bool = False
     preparation: bool = False
+    gates: GateRequest | None = None
 
 
 class Point(BaseModel):
@@ -126,6 +151,8 @@ class Goal(BaseModel):
     #: The least shots per prepared state in each calibration.
     calibration_shots: PositiveInt = 1
     stages: list[Stage] = []
+    #: Whether the precision is that of the value with gate noise removed.
+    mitigate: bool = False
     #: The note on why the last stage stops short, which the next one withdraws.
     shortfall: str | None = None
 
@@ -158,6 +185,9 @@ class Execution(BaseModel):
     repeats: PositiveInt = 1
     #: Whether the backend answers with signals in place of bits.
     analog: bool = False
+    #: Whether its layers of gates are twirled, and whether labshadow does that, with a request for each twirl.
+    layered: bool = False
+    sends_twirls: bool = False
 
     def at_stage(self, stage: int) -> "Execution":
         """With the shots and the calibration of this stage."""
@@ -171,7 +201,7 @@ class Manifest(BaseModel):
 
     A run has the lowest version that can describe it, so that only a release which would misread it refuses it: 2
     for a series, 3 for a run to a precision, 4 for partial folds, hands of points or settings without shots, and
-    `DETECTOR_VERSION` for lost qubits, signals, post-selection on outcomes, measured effects and crosstalk.
+    `DETECTOR_VERSION` for lost qubits, signals, post-selection on outcomes, measured effects, crosstalk and gates.
     """
 
     format: Literal["labshadow-run"] = "labshadow-run"

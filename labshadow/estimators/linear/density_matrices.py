@@ -16,7 +16,7 @@ from labshadow.algebra.paulis import from_pauli_vector, to_pauli_vector
 from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
 from labshadow.data.detector import as_read, corrected, detected, intact
-from labshadow.data.opening import DataOrSeries
+from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.errors import SizeLimitError, UnanswerableError
 from labshadow.estimators.assessing import assessed, within_range
 from labshadow.estimators.batches import batch_labels
@@ -24,6 +24,7 @@ from labshadow.estimators.combining import Subsystems, listed_subsystems, refuse
 from labshadow.estimators.designs import best
 from labshadow.estimators.drift import steadiness_check, with_steadiness
 from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.linear.expectations import expectation, needs_condition, paulis_of
 from labshadow.estimators.methods import method_for
 from labshadow.estimators.propagation.error_model import Batches, ErrorModel, Fluctuations
 from labshadow.estimators.propagation.scatter import Scatter, Unseen, setting_edges, stretch_length
@@ -72,9 +73,12 @@ def density_matrix(
     array([[1., 0.],
            [0., 0.]])
     """
+    subsystems, single = listed_subsystems(qubits, (data := one_state(data)).num_qubits)
+    view = method_for("moment", method)
+    if data.is_mitigated or needs_condition(data):
+        return _together([_from_paulis(data, chosen, method, physical) for chosen in subsystems], single)
     data = detected(data, with_loss=True)
-    subsystems, single = listed_subsystems(qubits, data.num_qubits)
-    view, steadiness = method_for("moment", method), steadiness_check(data, subsystems)
+    steadiness = steadiness_check(data, subsystems)
     # Subsystems of one size and design share a model, whose errors are worked out together.
     groups: dict[tuple[Any, ...], dict[int, _MeanSnapshot]] = {}
     states: dict[int, Estimate] = {}
@@ -95,8 +99,32 @@ def density_matrix(
         if len(group) == len(subsystems) and not single:
             return found
         states.update(zip(group, found, strict=True))
-    ordered = [states[place] for place in range(len(subsystems))]
-    return ordered[0] if single else stacked(ordered) if len(set(map(len, subsystems))) == 1 else ordered
+    return _together([states[place] for place in range(len(subsystems))], single)
+
+
+def _together(states: list[Estimate], single: bool) -> Estimate | list[Estimate]:
+    return (
+        states[0]
+        if single
+        else stacked(states)
+        if len({np.shape(each.value) for each in states}) == 1
+        else states
+    )
+
+
+def _from_paulis(data: Dataset, qubits: Sequence[int], method: str, physical: bool) -> Estimate:
+    """For data whose corrections are a map on observables."""
+    means, side = (
+        expectation(data, paulis_of(data, qubits), method.replace("auto", "shadow")),
+        2 ** len(qubits),
+    )
+    if np.isnan(means.value).any():
+        raise UnanswerableError(" ".join(means.notes))
+    found = (from_pauli_vector(np.eye(side**2)).reshape(side**2, -1).T @ means)[
+        np.arange(side**2).reshape(side, side)
+    ]
+    value = nearest_state(found.value) if physical else found.value
+    return replace(found, value=value, names=(_name(qubits),), method=means.method, mixed=np.eye(side) / side)
 
 
 def mean_snapshot(data: Dataset, qubits: Sequence[int]) -> Estimate:

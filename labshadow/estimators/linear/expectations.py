@@ -1,14 +1,16 @@
 """Expectation values: the entry point of every linear estimator."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from labshadow import limits
 from labshadow._memo import remembering
 from labshadow.algebra.observables import Observables, of_paulis, parse_observables
+from labshadow.algebra.paulis import pauli_digits
 from labshadow.caveats import Caveat, warn
 from labshadow.data.dataset import Dataset
 from labshadow.data.detector import corrects_means, detected
@@ -25,6 +27,7 @@ from labshadow.estimators.linear.finishing import spectral_bounds_of
 from labshadow.estimators.linear.projectors import mixed_values, with_projectors
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.methods import METHODS, method_for
+from labshadow.estimators.mitigation.absorbing import mitigated_mean
 from labshadow.estimators.propagation.sources import Sources
 from labshadow.estimators.series import over_points
 from labshadow.estimators.stacking import placed
@@ -72,6 +75,11 @@ def expectation(
     estimator, streams = method_for("expectation", method, options), METHODS[method].streams
     if client is not None and not streams:
         raise InputError('Only the "shadow" and "matched" methods spread over Dask. Leave out the client.')
+    if isinstance(data, Dataset) and data.is_mitigated:
+        asked = parse_observables(observables, data.num_qubits, qubits)
+        found = mitigated_mean(data, asked, partial(expectation, method=method, client=client, **options))
+        found = replace(found, mixed=asked.constants)
+        return answered(within_range(found, *spectral_bounds_of(asked)), asked)
     if isinstance(data, Dataset) and needs_condition(data):
         asked = parse_observables(observables, data.num_qubits, qubits)
         both = with_condition(asked, data.provenance.condition or {})
@@ -132,6 +140,16 @@ def expectation(
 def needs_condition(data: Dataset) -> bool:
     """Whether the shots were post-selected on outcomes whose readout errors can be corrected."""
     return data.unconditioned is not None and bool(data.calibrations)
+
+
+def paulis_of(data: Dataset, qubits: Sequence[int]) -> Observables:
+    """Every Pauli on some qubits, in the order of a Pauli vector."""
+    limits.check(
+        "The subsystem's number of qubits", len(qubits), "MAX_CORRECTED_QUBITS", "Choose fewer qubits."
+    )
+    terms = np.zeros((4 ** len(qubits), data.num_qubits), np.uint8)
+    terms[:, list(qubits)] = pauli_digits(np.arange(len(terms)), len(qubits))
+    return of_paulis(terms)
 
 
 def kept_fraction(data: Dataset) -> Estimate:

@@ -72,7 +72,7 @@ def fidelity(
     if METHODS[as_choice(method, "method", methods_for("fidelity"))].fidelity:
         own: Estimate = method_for("fidelity", method, options)(detected(data), state, places)
         return replace(own, mixed=0.5 ** len(places))
-    if len(places) < n or needs_condition(data):
+    if len(places) < n or needs_condition(data) or data.is_mitigated:
         return _from_terms(data, projector(state, places, n), method, options)
     given, data = detected(data, with_loss=True), detected(data)
     state = state if qubits is None else state.permuted(np.argsort(places).tolist())

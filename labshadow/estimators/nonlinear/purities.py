@@ -14,13 +14,15 @@ from labshadow._memo import recall, remembering
 from labshadow._progress import track
 from labshadow.data.dataset import Dataset
 from labshadow.data.detector import corrects_means, detected, intact
-from labshadow.data.opening import DataOrSeries
+from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.data.ordering import random_order
 from labshadow.errors import InputError, SizeLimitError, UnanswerableError
 from labshadow.estimators import designs
+from labshadow.estimators.assessing import within_range
 from labshadow.estimators.combining import Subsystems, listed_subsystems, refused
 from labshadow.estimators.drift import steadiness_check, with_steadiness
 from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.linear.expectations import needs_condition, paulis_of
 from labshadow.estimators.methods import chosen_by_halves, method_for
 from labshadow.estimators.nonlinear.factorized import factorized
 from labshadow.estimators.nonlinear.fixed_purity import FixedPurity
@@ -33,6 +35,7 @@ from labshadow.estimators.nonlinear.pair_statistics import (
     pair_sums_of,
 )
 from labshadow.estimators.nonlinear.polynomials import PURITY, Route, by_route, checked, estimate_polynomial
+from labshadow.estimators.nonlinear.squares import sum_of_squares
 from labshadow.estimators.propagation.error_model import Batches, Fluctuations, about_mean
 from labshadow.estimators.series import over_points
 from labshadow.estimators.snapshots.columns import Z_VALUES, Columns
@@ -72,8 +75,11 @@ def purity(
     estimator: Callable[..., Estimate] = method_for(
         "purity", method, None if block is None else {"block": block}
     )
+    subsystems, single = listed_subsystems(qubits, (data := one_state(data)).num_qubits)
+    if data.is_mitigated or needs_condition(data):
+        found = [_from_paulis(data, chosen, method) for chosen in subsystems]
+        return found[0] if single else stacked(found)
     data = detected(data, with_loss=True)
-    subsystems, single = listed_subsystems(qubits, data.num_qubits)
     steadiness = steadiness_check(data, subsystems)
 
     def answer(chosen: Sequence[int]) -> Estimate:
@@ -90,6 +96,13 @@ def purity(
         if single
         else stacked(list(map(answer, track(subsystems, "Purities", len(subsystems)))))
     )
+
+
+def _from_paulis(data: Dataset, qubits: Sequence[int], method: str) -> Estimate:
+    """For data whose corrections are a map on observables."""
+    k, squares = len(qubits), sum_of_squares(data, paulis_of(data, qubits), method)
+    found = replace(squares / 2**k, names=(f"purity of {list(qubits)}",), method=squares.method, mixed=0.5**k)
+    return within_range(found, 0.5**k, 1.0)
 
 
 def by_pairs(data: Dataset, qubits: Sequence[int]) -> Estimate:

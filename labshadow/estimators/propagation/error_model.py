@@ -157,6 +157,18 @@ class MeanModel(ErrorModel):
         )
 
 
+@dataclass(eq=False)
+class NamedErrors(ErrorModel):
+    """Errors that only have `shifts`, and rest on no shots."""
+
+    def fluctuations(self, weights: Any, batches: Batches | None) -> Fluctuations:
+        return Fluctuations([])
+
+    @cached_property
+    def seen(self) -> Sampled:
+        return Sampled(np.zeros(self.size), np.full(self.size, np.inf))
+
+
 def about_mean(totals: Floats, shots: Ints) -> Floats:
     """The fluctuations of a mean per shot, from the units' totals along the last axis."""
     count, means = len(shots), totals.sum(-1, keepdims=True) / shots.sum()
