@@ -59,6 +59,7 @@ nav:
       - IBM hardware: hardware.md
       - Other vendors: other-vendors.md
       - Your apparatus: your-apparatus.md
+      - Qibolab: qibolab.md
       - Your circuit: circuits.md
       - Your data: your-data.md
       - Observables: observables.md
