@@ -209,8 +209,8 @@ class ReadoutCalibration:
             )
         if self.preparation or self.damping or self.origin.source == "effects":
             raise InputError(
-                "Preparation errors are already taken out of this calibration, or fitted into its Clifford damping. "
-                "Start from one of readout alone."
+                "Preparation errors are already taken out of this calibration, or fitted into its Clifford damping, or "
+                "its effects are given as exact. Start from a measured one of readout alone."
             )
         seen = np.stack([self.p1_given_0, self.p0_given_1], axis=1)
         for qubit, state in np.argwhere(seen + 5 * self.rate_stderr + 1e-12 < rates[..., None]):

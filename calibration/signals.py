@@ -138,9 +138,10 @@ def _log_odds(zeros: Array, ones: Array) -> tuple[Pair, float]:
     def misfits(fit: Floats) -> Floats:
         # Clouds that do not meet leave the curve open, and then it stays near the start.
         pull = (fit[:3] - start) / (1 + start[0])
-        return np.append(fit[3] + fit[4] * expit(features @ fit[:3]) - states, 0.3 * pull)
+        return np.append(fit[3] + (fit[4] - fit[3]) * expit(features @ fit[:3]) - states, 0.3 * pull)
 
-    along, across, offset = least_squares(misfits, np.append(start, [0, 1])).x[:3]
+    bounds = [-np.inf] * 3 + [0, 0.5], [np.inf] * 3 + [0.5, 1]  # or the curve's middle could leave the clouds
+    along, across, offset = least_squares(misfits, np.append(start, [0.01, 0.99]), bounds=bounds).x[:3]
     slope = complex(along, across) / span.conjugate()
     return (slope.real, slope.imag), float(offset - (slope.conjugate() * middle).real)
 

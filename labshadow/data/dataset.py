@@ -15,7 +15,7 @@ from labshadow.caveats import warn
 from labshadow.data.merging import merge
 from labshadow.data.readers.counts import expand_counts, mitiq_arrays, sampler_shots
 from labshadow.data.readers.outcomes import as_outcomes, as_register, with_extras, xarray_parts
-from labshadow.data.selecting import postselected
+from labshadow.data.selecting import postselected, unconditioned
 from labshadow.data.shots import Shots, as_record
 from labshadow.data.store.directory import save
 from labshadow.data.writers import export, pennylane_arrays
@@ -328,6 +328,8 @@ class Dataset(Shots):
     def intact(self, qubits: Iterable[int] | None = None) -> "Dataset":
         """The shots in which none of these qubits, by default all, was lost. It is a post-selection."""
         bits = range(self.settings.width) if qubits is None else as_qubits(qubits, self.settings.width)
+        if self.unconditioned is not None:  # conditions on qubits come last, so that they can be corrected
+            return unconditioned(self).intact(bits).postselect(self.provenance.condition)
         return self.postselect(~self.lost_any(bits))
 
     @property

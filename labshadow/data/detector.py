@@ -28,7 +28,7 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.distinct import distinct_rows
 from labshadow.data.effects import block_bits, readout_blocks
 from labshadow.data.opening import one_state
-from labshadow.data.selecting import depends_on_basis
+from labshadow.data.selecting import uneven_qubits
 from labshadow.thresholds import FEW_HITS
 
 #: Caveats look at up to so many signals of a qubit, and at the twirls of so many sets of qubits.
@@ -175,7 +175,7 @@ class TermMap:
         return replace(observables, terms=self.read, coefficients=whole[:, 1:], constants=constants)
 
 
-def detector_caveats(data: Dataset, qubits: Iterable[int], sets: Iterable[Iterable[int]]) -> Iterator[Caveat]:
+def detector_caveats(data: Dataset, qubits: Iterable[int], sets: Sequence[Sequence[int]]) -> Iterator[Caveat]:
     """The faults that were found and are not corrected, as far as they touch a quantity on some `sets` of `qubits`."""
     n, last = data.num_qubits, data.calibration
     # Cliffords spread a Pauli over the readout of all qubits.
@@ -199,18 +199,16 @@ def detector_caveats(data: Dataset, qubits: Iterable[int], sets: Iterable[Iterab
             q: float((clouds[q].are_strays(signals[:, q]) & ~some.lost_any([q])).mean()) for q in touched
         }
         yield from stray_caveats(shares, len(signals), "the data's")
-    condition = data.provenance.condition or {}
-    if last and (misread := [q for q in condition if last.p1_given_0[q] + last.p0_given_1[q] > 0]):
-        text = (
-            f"Qubits {misread} are sometimes misread, so the post-selected shots hold some of the wrong outcome. Only "
-            "expectation and fidelity correct that, on the result of postselect itself."
-        )
-        yield Caveat("uncorrected-noise", text, "condition")
+    yield from condition_caveats(data)
     if "lost" in data.extras and data.settings.local is not None:
-        uneven = [q for q in sorted(touched) if depends_on_basis(data, data.lost_any([q]), q)]
+        own = (q for q in touched if uneven_qubits(data, data.lost_any([q]), [q]))
+        some = (
+            q for each in islice(sets, _MOST_SETS) for q in uneven_qubits(data, data.lost_any(each), each)
+        )
+        uneven = sorted(map(int, {*own, *some}))
         text = (
-            f"How often qubits {uneven[:12]} are lost depends on their basis. The shots that are left may then be no "
-            'fair sample. method="matched" is unbiased, unless loss also depends on the outcome.'
+            f"How often qubits are lost depends on the bases of qubits {uneven[:12]}, so the shots that are left are "
+            'no fair sample. Only the method "matched" is unbiased, unless loss also depends on the outcome.'
         )
         yield from [Caveat("uneven-loss", text, "")] * bool(uneven)
     if (
@@ -224,6 +222,17 @@ def detector_caveats(data: Dataset, qubits: Iterable[int], sets: Iterable[Iterab
             "only on average. Repeat each basis with new twirls, as ls.run does when it is given the calibration."
         )
         yield Caveat("few-hits", text, "twirls")
+
+
+def condition_caveats(data: Dataset) -> Iterator[Caveat]:
+    """For what is worked out from the shots that a condition on misread qubits kept."""
+    last, condition = data.calibration, data.provenance.condition or {}
+    if last and (misread := [q for q in condition if last.p1_given_0[q] + last.p0_given_1[q] > 0]):
+        text = (
+            f"Qubits {misread} are sometimes misread, so the post-selected shots hold some of the wrong outcome. Only "
+            "expectation and fidelity correct that, on the result of postselect itself."
+        )
+        yield Caveat("uncorrected-noise", text, "condition")
 
 
 def _few_twirls(data: Dataset, sets: Iterable[Iterable[int]]) -> bool:

@@ -81,6 +81,13 @@ def merge(datasets: Sequence[Data]) -> Data:
     ):
         fields["schedule"] = {"qubits": (known.provenance.schedule or {}).get("qubits")}
     fields["versions"] = sources[0].versions
+    if any(source.kept for source in sources):
+        shares, errors = np.array([source.kept or (1, 0) for source in sources]).T
+        asked = np.array([data.num_shots for data in datasets]) / shares
+        fields["kept"] = (
+            float(asked @ shares / asked.sum()),
+            float(np.linalg.norm(asked * errors) / asked.sum()),
+        )
     fields["job_ids"] = sum((source.job_ids for source in sources), ())
     fields["job_shots"] = sum((data.job_shots for data in datasets), ())
     fields["notes"] = tuple(dict.fromkeys(note for source in sources for note in source.notes))

@@ -60,6 +60,13 @@ class Provenance(BaseModel):
         own: int | None = (self.schedule or {}).get("seed")
         return self.seed if own is None else own
 
+    def wires_for(self, device: str | None, width: int) -> tuple[int, ...] | None:
+        """The wires that were read, if this is their device. They name its qubits where its adapter does not."""
+        qubits = (self.schedule or {}).get("qubits") or range(width)
+        if not device or device != self.backend or len(qubits) != width or self.permutation:
+            return None
+        return tuple(qubits)
+
     def noting(self, *notes: str) -> "Provenance":
         """A copy with more notes."""
         return self.model_copy(update={"notes": tuple(dict.fromkeys(self.notes + notes))})

@@ -1,6 +1,6 @@
 """Keeping some of the shots: by a mask, by qubits' outcomes or by heralds. And whether that depends on the basis."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -61,6 +61,7 @@ def _as_outcomes(given: Mapping[Any, Any], num_qubits: int) -> dict[int, int]:
 
 
 def _as_mask(keep: Any, data: Shots) -> Array:
+    keep = keep.filled(False) if np.ma.isMaskedArray(keep) and keep.dtype == bool else keep  # as of lost bits
     mask, shots = as_array(keep, "The mask"), data.shots_per_setting
     shapes = [(data.num_shots,)] + [(len(shots), int(shots[0]))] * (not np.ptp(shots))
     if mask.dtype != bool or mask.shape not in shapes:
@@ -108,9 +109,7 @@ def _with_sound_design(kept: Data, data: Shots, mask: Array, read_along_z: Itera
     """Snapshots assume that the kept shots' bases have the schedule's probabilities, which a selection can change."""
     if not data.has_drawn_settings or data.settings.local is None or data.settings.takes_axes_as_given:
         return kept
-    uneven = sorted(
-        {q for q in range(data.num_qubits) if depends_on_basis(data, mask, q)} | set(read_along_z)
-    )
+    uneven = sorted(uneven_qubits(data, mask, range(data.num_qubits)) | set(read_along_z))
     if not uneven:
         return kept
     if (paulis := kept.settings.paulis) is None:
@@ -127,19 +126,38 @@ def _with_sound_design(kept: Data, data: Shots, mask: Array, read_along_z: Itera
     return replace(kept, settings=replace(paulis, probabilities=probabilities))
 
 
-def depends_on_basis(data: Shots, marked: Array, qubit: int) -> bool:
-    """Whether the share of marked shots depends on a qubit's axis, with any twirl, by a regression on that axis."""
-    local, shots = data.settings.require_local(), data.shots_per_setting
-    counts, share = np.add.reduceat(marked, data.offsets[:-1], dtype=np.int64), marked.mean()
+def uneven_qubits(data: Shots, marked: Array, qubits: Sequence[int]) -> set[int]:
+    """Those on whose axes the share of marked shots depends: alone, or for Pauli bases also in pairs."""
+    shots, share = data.shots_per_setting, marked.mean()
     if min(share, 1 - share) * data.num_shots < FEW_HITS:
-        return False
+        return set()
+    excess = np.add.reduceat(marked, data.offsets[:-1], dtype=np.int64) - share * shots
+    uneven = {qubit for qubit in qubits if _depends_on_axis(data, excess, share, qubit)}
+    if (paulis := data.settings.paulis) is None or not data.has_drawn_settings or uneven:
+        return uneven
+    # Each pair's score test for an interaction. All pairs together are one product of matrices.
+    sums, squares = np.zeros((2, 3 * len(qubits), 3 * len(qubits)))
+    for rows in data.spans(2**14):
+        drawn = (
+            np.eye(3, dtype=np.float32)[paulis.bases[rows][:, qubits]] - paulis.probabilities[list(qubits)]
+        )
+        drawn = drawn.reshape(len(drawn), -1)
+        sums += drawn.T * excess[rows] @ drawn
+        squares += np.square(drawn.T * excess[rows]) @ np.square(drawn)
+    chances = chdtrc(1, sums**2 / squares.clip(1e-9)) * sums.size * data.num_qubits
+    pairs = np.argwhere(chances < SELECTION_ALARM) // 3
+    return {qubits[each] for pair in pairs if pair[0] != pair[1] for each in pair}
+
+
+def _depends_on_axis(data: Shots, excess: Array, share: float, qubit: int) -> bool:
+    """By a regression of each setting's excess of marked shots on a qubit's axis, with any twirl."""
+    local, shots = data.settings.require_local(), data.shots_per_setting
     kinds = 2 * local.choices(qubit).astype(np.int64) + local.flips_or_zeros()[:, qubit]
     axes = (2 * local.effects(qubit)[:, :1] * [[1, 1, 1, 1], [1, -1, -1, -1]]).reshape(-1, 4)
     features, roots = (
         (axes[:, :, None] * axes[:, None]).reshape(-1, 16),
         np.bincount(kinds, shots, len(axes)) ** 0.5,
     )
-    excess = counts - share * shots
     sums = np.bincount(kinds, excess, len(axes)) / roots.clip(1)
     slopes, _, rank, _ = np.linalg.lstsq(features * roots[:, None], sums, 1e-9)
     explained = np.square(features @ slopes * roots).sum()

@@ -97,12 +97,12 @@ class Shots:
 
     @property
     def bits(self) -> Bits:
-        """A read-only view of shape (settings, shots, bits). Bit 0 is eigenvalue +1."""
+        """A read-only view of shape (settings, shots, bits). Bit 0 is eigenvalue +1. Lost qubits are masked."""
         if np.ptp(self.shots_per_setting):
             raise InputError("The settings differ in their number of shots. Use shot_bits and offsets.")
         view = self.shot_bits.reshape(self.num_settings, -1, self.settings.width)
         view.flags.writeable = False
-        return view
+        return np.ma.array(view, mask=self.lost.reshape(view.shape)) if "lost" in self.extras else view
 
     @property
     def lost(self) -> Array:
@@ -118,6 +118,11 @@ class Shots:
         """For each shot, whether any of these bits is lost."""
         lost = self.extras.get("lost")
         return np.zeros(self.num_shots, bool) if lost is None else np.asarray(lost[:, list(bits)].any(1))
+
+    @property
+    def is_selected(self) -> bool:
+        """Whether loss or post-selection has taken some of the shots."""
+        return "lost" in self.extras or self.provenance.kept is not None
 
     @property
     def mixes_paulis(self) -> bool:
@@ -157,9 +162,10 @@ class Shots:
                     f"physical_qubits is {list(given)}, but each shot reads {width} qubits{known}."
                 )
             source = source.model_copy(update={"physical_qubits": given})
-        calibration, doubts = matched(
-            calibration, width, source.physical_qubits or self.read_qubits, source.backend, source.time
+        read = (
+            source.physical_qubits or self.read_qubits or source.wires_for(calibration.origin.device, width)
         )
+        calibration, doubts = matched(calibration, width, read, source.backend, source.time)
         in_order = source.physical_qubits == tuple(range(width))
         if physical_qubits is not None and not in_order and not calibration.origin.physical_qubits:
             doubts.append(
@@ -185,6 +191,11 @@ class Shots:
         Outcome b has the chance tr(effects[qubit, basis, b] ρ). They hold the readout errors, so they replace any
         calibration, and they count as exact.
         """
+        if self.signals is not None:
+            warn(
+                "calibration",
+                "These effects replace the detector, so they must hold the errors of its bits too.",
+            )
         return self.with_calibration(ReadoutCalibration.from_effects(effects))
 
     def recalibrated(self, calibrations: Iterable[ReadoutCalibration], *, view: bool = False) -> Self:
@@ -349,8 +360,9 @@ def require_suited(settings: Settings, calibration: ReadoutCalibration) -> None:
 def require_correctable(settings: Settings, *, effects: bool) -> None:
     """Refuse settings for which measured effects, or else crosstalk, cannot be used."""
     if effects and (settings.paulis is None or settings.paulis.ghz):
+        kind = settings.kind if settings.paulis is None else "GHZ"
         raise InputError(
-            f"Effects are those of the bases X, Y and Z, chosen for each qubit, and these are {settings.kind} "
+            f"Effects are those of the bases X, Y and Z, chosen for each qubit, and these are {kind} "
             "settings. Use a Pauli schedule, or give the true rotations to Dataset.from_unitaries."
         )
     if settings.local is None or settings.width > settings.num_qubits:

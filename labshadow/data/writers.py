@@ -115,6 +115,8 @@ def _require_plain_labels(name: str, values: Array) -> None:
 def _csv(points: Sequence[Shots], coordinates: Coordinates) -> str:
     """One row per shot. The points of a series share the comment lines."""
     for data in points:
+        if data.provenance.condition and data.calibrations:
+            raise InputError("A table cannot hold that qubits were post-selected as misread. Export to npz.")
         _require_plain_bits(data, "A table")
     forms = [
         (data.design, data.settings.table()[0], bool(data.calibrations), data.settings.kind)

@@ -209,7 +209,8 @@ def calibrate(
     placed = isinstance(backend, CompilingBackend)
     circuit = QuantumCircuit(len(qubits) if placed else max(qubits) + 1, name="calibration")
     each = (getattr(backend, "terms", None) or Terms()).updated(terms).allowed_shots(-(-shots // 16))
-    schedule = BasisSchedule(["X" * len(qubits)], each, qubits=None if placed else qubits)
+    bases = [letter * len(qubits) for letter in ("XYZ" if effects else "X")]
+    schedule = BasisSchedule(bases, each, qubits=None if placed else qubits)
     options |= terms | {"max_qpu_seconds": max_qpu_seconds, "max_cost": max_cost, "client": client}
     how = CalibrationPlan(shots, groups, effects=effects, crosstalk=crosstalk, preparation=preparation)
     data: Dataset = run(circuit, schedule, backend, how, out, seed, **options)

@@ -218,8 +218,14 @@ def fitted(
         names = (seed_of(repr((identity, qubit)).encode()) for qubit in range(width))
         effects = (QubitEffects.of(*own, request.twirled) for own in zip(means, counts, names, strict=True))
         found = replace(found, effects=tuple(effects))
-    if request.preparation and ones[_REPEATS + 1].any():
-        found = found.without_preparation(*_preparation_errors(ones, shots, found.p1_given_0))
+    # A readout that resets or scrambles its qubit gives 1 three times far less often than its errors explain.
+    stays = ones[_REPEATS + 1] > shots[_REPEATS + 1] * (1 - found.p0_given_1) ** 3 / 2
+    if request.preparation and stays.any():
+        if not stays.all():
+            text = f"Readout disturbs qubits {np.flatnonzero(~stays).tolist()}, so their preparation error is unknown."
+            warn("calibration", text)
+        learned = _preparation_errors(ones, shots, found.p1_given_0)
+        found = found.without_preparation(*np.where(stays, learned, found.p1_given_0 / 2))
     return found
 
 
@@ -242,13 +248,15 @@ def ignored_circuits(request: CalibrationRequest, found: ReadoutCalibration) -> 
         return None
     if request.effects and len(found.dead_qubits) == found.num_qubits:
         return BackendError(
-            "The backend gave the same results for all the states of detector tomography. Its adapter must run "
-            "request.circuit also when request.reference is true. Mend it, or leave out effects=True."
+            "The backend gave the same results for all the states of detector tomography, or its pulses are too faulty "
+            "to correct. Its adapter must run request.circuit also when request.reference is true. Mend it or the "
+            "pulses, or leave out effects=True."
         )
     if request.preparation and not found.preparation:
         return BackendError(
-            "The backend did not return repeated readouts. Its adapter must run request.circuit also when "
-            "request.reference is true, and return what that measures in request.heralds further columns. Else use "
+            "The backend did not return repeated readouts of qubits that stay in place. Its adapter must run "
+            "request.circuit also when request.reference is true, and return what that measures in request.heralds "
+            "further columns. Else use "
             "calibration.with_preparation_error(rate) in place of preparation=True."
         )
     return None

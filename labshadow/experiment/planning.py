@@ -39,6 +39,7 @@ from labshadow.experiment.recommending import Recommendation
 from labshadow.experiment.splitting import interleaved, over_twirls, split_into_chunks
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.schedules import Schedule
+from labshadow.measurements.tailored import GroupedSchedule
 
 #: A time limit closer than this to the estimate, which is a lower bound, may well stop a job.
 TIGHT = 1.2
@@ -221,6 +222,7 @@ def make_plan(
         for point in points:
             refuse_idle_register(point.preparation, point.request.qubits)
     _require_calibratable(calibrate, adapter, settings)
+    _require_all_bases(calibrate, schedule, settings)
     compiled = retrying(adapter, lambda: adapter.prepare_points(requests))
     fixed, mixes = (
         schedule.design == "fixed",
@@ -273,7 +275,8 @@ def make_plan(
     if isinstance(calibrate, ReadoutCalibration):
         require_named(calibrate, [point.provenance.get("physical_qubits") for point in execution.points])
         width = execution.readout_width or settings.width
-        calibrate, doubts = matched(calibrate, width, adapter.physical_qubits, adapter.name, provenance.time)
+        read = adapter.physical_qubits or provenance.wires_for(calibrate.origin.device, width)
+        calibrate, doubts = matched(calibrate, width, read, adapter.name, provenance.time)
         warn("calibration", *doubts)
         provenance, manifest.calibrations = provenance.noting(*doubts), [calibrate.to_record()]
     manifest.provenance, manifest.execution = provenance, execution
@@ -304,6 +307,17 @@ def _twirling(schedule: Schedule, calibrate: Any) -> Schedule:
     twirled = copy.copy(schedule)
     twirled.twirl = True
     return twirled
+
+
+def _require_all_bases(calibrate: Any, schedule: Schedule, settings: Settings) -> None:
+    """Refuse measured effects for a fixed design that could then not answer what it was made for."""
+    if not getattr(calibrate, "effects", False) or schedule.design != "fixed" or settings.paulis is None:
+        return
+    if isinstance(schedule, GroupedSchedule) or min(len(set(each)) for each in settings.paulis.bases.T) < 3:
+        raise InputError(
+            "A tilted axis mixes the bases, so measured effects need X, Y and Z on each qubit of a term, and this "
+            "schedule lacks some. Use a PauliSchedule or an AllBasesSchedule, or leave out the effects."
+        )
 
 
 def _require_calibratable(calibrate: Any, backend: Backend, settings: Settings) -> None:

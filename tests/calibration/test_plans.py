@@ -120,6 +120,41 @@ def test_the_error_of_a_measured_preparation_error_is_in_the_error_bar():
     assert np.mean([e.stderr for e in found]) == pytest.approx(np.std([e.value for e in found]), rel=0.25)
 
 
+def test_a_readout_that_scrambles_its_qubit_tells_no_preparation_error():
+    class Scrambling(Apparatus):
+        def sample(self, request):
+            bits = super().sample(request)
+            bits[..., 3:] = np.random.default_rng(request.seed).integers(2, size=bits[..., 3:].shape)
+            return bits
+
+    with pytest.raises(ls.LabshadowError, match="stay in place"):
+        ls.calibrate(Scrambling(RHO), [0, 1, 2], preparation=True, seed=1)
+
+
+def test_an_adapters_own_calibration_is_matched_by_wire():
+    class Uneven(Backend):
+        def sample(self, request):
+            chances = np.abs(request.unitaries()[:, None, :, 0, 1]) ** 2
+            state, noise = np.random.default_rng(request.seed).random(
+                (2, len(chances), request.shots, chances.shape[2])
+            )
+            return (state < chances) ^ (noise < 0.05 * np.array(request.qubits))
+
+    saved = ls.calibrate(Uneven(), [1, 2, 0, 3], 20_000, seed=1)
+    schedule = ls.BasisSchedule(["ZZZ"], 20_000, qubits=[2, 0, 1])
+    raw = ls.run(QuantumCircuit(3), schedule, Uneven(), calibrate=False, seed=2)
+    for data in (ls.run(QuantumCircuit(3), schedule, Uneven(), saved, seed=2), raw.with_calibration(saved)):
+        assert data.calibration.p1_given_0 == pytest.approx([0.1, 0, 0.05], abs=0.01)
+
+
+def test_effects_for_a_design_that_lacks_bases_are_refused_before_any_shot():
+    lab = Apparatus(RHO)
+    for schedule in (ls.BasisSchedule(["ZZZ"]), ls.GroupedSchedule("Z0 + X0 + Y0 + Z1 Z2", 3, 20, 10)):
+        with pytest.raises(ls.LabshadowError, match="X, Y and Z on each qubit"):
+            ls.run(QuantumCircuit(3), schedule, lab, CalibrationPlan(effects=True))
+    assert not lab.shots
+
+
 class Chain(Backend):
     """Basis states on many qubits. The light of a bright site makes a dark partner read bright."""
 

@@ -209,9 +209,48 @@ def test_loss_that_depends_on_the_basis_is_pointed_out():
     rng = np.random.default_rng(8)
     data = sample_paulis(TABLE, 5000, 2, rng)
     data = with_loss(data, np.where(data.settings.bases == 0, [0.05, 0.15, 0.05], 0.05)[:, None], rng)
-    with pytest.warns(ls.LabshadowWarning, match=r"qubits \[1\] are lost depends"):
+    with pytest.warns(ls.LabshadowWarning, match=r"bases of qubits \[1\]"):
         assert ls.purity(data, [0, 1]).codes == ls.expectation(data, "X1").codes == ("uneven-loss",)
     assert not ls.expectation(data, "X0 X2").codes
+
+
+def test_loss_on_a_neighbours_basis_and_masks_on_two_bases_give_no_bias():
+    rng = np.random.default_rng(12)
+    bell = np.outer(*[np.array([1, 0, 0, 1]) / 2**0.5] * 2)
+    data = sample_paulis(pauli_table(bell), 20_000, 1, rng)
+    bases = data.settings.bases
+    kept = data.postselect(rng.random(20_000) < np.where(bases[:, 0] == bases[:, 1], 0.9, 0.5))
+    assert_consistent(ls.fidelity(kept, [2**-0.5, 0, 0, 2**-0.5]), 1, max_stderr=0.02)
+    lossy = with_loss(data, np.where(bases[:, [1, 0]] == 2, 0, [0, 0.4])[:, None], rng)
+    with pytest.warns(ls.LabshadowWarning, match=r"bases of qubits \[0\]"):
+        assert_consistent(ls.expectation(lossy, "Z0 Z1"), 1, max_stderr=0.01)
+
+
+def test_a_loss_too_slightly_uneven_to_be_found_does_not_add_up_over_many_qubits():
+    rng = np.random.default_rng(13)
+    bases = rng.integers(3, size=(5000, 100))
+    bits = np.where(bases == 2, 0, rng.integers(2, size=bases.shape))
+    bits[rng.random(bases.shape) < np.where(bases == 2, 0.05, 0.058)] = 2
+    mean = " + ".join(f"0.01 Z{qubit}" for qubit in range(100))
+    assert ls.expectation(ls.Dataset.from_paulis(bases, bits, lost=2), mean).value == pytest.approx(1)
+
+
+def test_bits_keep_their_mask():
+    data = ls.Dataset.from_paulis(["ZZ"], [[[1, 2], [1, 1], [2, 0], [0, 0]]], "fixed", lost=2)
+    assert data.postselect(data.bits[..., 1] == 0).num_shots == 2
+    assert np.array_equal(ls.Dataset.from_settings(data.settings, data.bits, "fixed").lost, data.lost)
+
+
+def test_a_counter_without_dark_counts_is_a_detector():
+    rng = np.random.default_rng(14)
+    detector = detector_for(lambda bits, rng: rng.poisson(3 * bits), 20_000, rng)
+    assert not detector.p1_given_0.any()
+    assert detector.p0_given_1 == pytest.approx(np.exp(-3), abs=0.01)
+
+
+def test_merged_post_selections_pool_their_kept_fractions():
+    first, second = (ls.Dataset.from_counts({"Z": {"0": shots, "1": 100}}) for shots in (100, 700))
+    assert (first.postselect({0: 1}) + second.postselect({0: 1})).kept.value == pytest.approx(0.2)
 
 
 GIVEN = RHO[4:, 4:] / np.trace(RHO[4:, 4:])
@@ -229,7 +268,7 @@ def test_post_selection_on_a_qubits_outcome(design):
         assert_consistent(ls.purity(kept, [0, 1]), exact_purity(GIVEN, [0, 1]), max_stderr=0.03)
 
 
-def test_readout_errors_on_the_selected_qubit_are_corrected_or_named():
+def test_readout_errors_on_the_selected_qubit_are_corrected_or_named(tmp_path):
     data = ls.run(QuantumCircuit(3), ls.AllBasesSchedule(3, 20_000), Apparatus(RHO, down=0.3), seed=1)
     kept, truth = data.postselect({2: 0}), RHO[:4, :4] / (1 - SHARE)
     assert_consistent(kept.kept, 1 - SHARE, max_stderr=0.005)
@@ -243,6 +282,10 @@ def test_readout_errors_on_the_selected_qubit_are_corrected_or_named():
     with pytest.warns(ls.LabshadowWarning, match="sometimes misread"):
         naive = ls.expectation(kept.select(slice(None)), labels)
         assert "uncorrected-noise" in ls.purity(kept, [0]).codes
+        assert kept.select(slice(None)).kept.codes == ("uncorrected-noise",)
+    assert ls.expectation(kept.intact(), labels).value == pytest.approx(found.value)
+    with pytest.raises(InputError, match="Export to npz"):
+        kept.export(tmp_path / "kept.csv")
     assert (np.abs(naive.value - found.value) > 5 * found.stderr).any()
 
 

@@ -54,7 +54,8 @@ def split_mean(data: Dataset, observables: Observables) -> Estimate:
         )
     if data.shares_twirls:
         raise UnanswerableError(
-            'The shots of a twirled setting are not independent without a calibration. Attach one, or use "matched".'
+            "The shots of a twirled setting are independent only with a calibration of bit flips alone. Attach one, "
+            'or use "matched".'
         )
     return split_where(
         Source(data),

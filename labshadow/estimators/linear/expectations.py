@@ -9,9 +9,9 @@ import numpy as np
 
 from labshadow._memo import remembering
 from labshadow.algebra.observables import Observables, of_paulis, parse_observables
-from labshadow.caveats import Caveat, warn
+from labshadow.caveats import Caveat, issue, warn
 from labshadow.data.dataset import Dataset
-from labshadow.data.detector import corrects_means, detected
+from labshadow.data.detector import condition_caveats, corrects_means, detected
 from labshadow.data.effects import dead_qubit_message, dead_qubits
 from labshadow.data.opening import DataOrSeries
 from labshadow.data.selecting import unconditioned
@@ -22,6 +22,7 @@ from labshadow.estimators.drift import data_caveats, drift_of, with_steadiness
 from labshadow.estimators.estimate import AnyEstimate, Estimate
 from labshadow.estimators.linear.detectors import on_intact_shots, with_condition
 from labshadow.estimators.linear.finishing import spectral_bounds_of
+from labshadow.estimators.linear.means import designed_mean
 from labshadow.estimators.linear.projectors import mixed_values, with_projectors
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.methods import METHODS, method_for
@@ -119,6 +120,8 @@ def expectation(
     if asked.any():
         if not streams and "lost" in source.head.extras:
             estimator = partial(on_intact_shots, estimator)
+        elif method == "shadow" and source.head.settings.paulis is not None and source.head.is_selected:
+            estimator = designed_mean  # the bases that are left may be no fair draw
         found = estimator(source if streams else source.whole(), rest)
         parts.append((np.flatnonzero(asked), checked_mean(found, source, rest.listed)))
     found = parts[0][1] if asked.all() else placed(parts, parsed.names)
@@ -138,7 +141,9 @@ def kept_fraction(data: Dataset) -> Estimate:
     """`Dataset.kept`."""
     if not needs_condition(data):
         value, stderr = data.provenance.kept or (1.0, 0.0)
-        return Estimate(value, stderr, names=("kept",))
+        notes = tuple(condition_caveats(data))
+        issue(*notes)
+        return Estimate(value, stderr, names=("kept",), notes=notes)
     whole, nothing = unconditioned(data), of_paulis(np.zeros((1, data.num_qubits), np.uint8))
     found = expectation(whole, with_condition(nothing, data.provenance.condition or {}), "auto", duals=False)[
         -1
