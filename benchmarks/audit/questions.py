@@ -7,6 +7,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 from experiments import moment, partial_transpose
+from qiskit.quantum_info import Pauli
 
 import labshadow as ls
 from labshadow.estimators.bayesian import priors
@@ -100,6 +101,14 @@ def _linear():
         _fidelity,
         slow=True,
         assumes=True,
+    )
+    yield Question(
+        "sum_of_squares",
+        "squares of three Paulis",
+        "",
+        lambda e, data, _: ls.sum_of_squares(data, ["X0 X1", "Z0 Z1", "Y0"]),
+        lambda e: sum(np.trace(e.reduced(2) @ Pauli(p).to_matrix()).real ** 2 for p in ("XX", "ZZ", "IY")),
+        span=2,
     )
     yield Question(
         "density_matrix",

@@ -172,6 +172,10 @@ class QuestionOptions:
         typer.Option(metavar="COPIES", help="Estimate the observables in the distilled state; try 2."),
     ] = None
 
+    sum_of_squares: Annotated[
+        bool, typer.Option("--sum-of-squares", help="Estimate the sum of the observables' squared values.")
+    ] = False
+
     def build(self, data: Path, reading: ReadingOptions, options: MethodOptions) -> Questions:
         """The questions, with their files read."""
         purities, entropies, moments = (
@@ -190,6 +194,7 @@ class QuestionOptions:
             self.seed,
             self.distill,
             self.extrapolate,
+            self.sum_of_squares,
         )
 
 
@@ -200,6 +205,9 @@ def estimate(
     options: MethodOptions,
     reading: ReadingOptions,
     raw: Annotated[bool, typer.Option("--raw", help="Show uncorrected values too.")] = False,
+    mitigate: Annotated[
+        bool, typer.Option("--mitigate", help="Remove the gate noise that a run learned.")
+    ] = False,
     out: Annotated[Path | None, typer.Option(help="Also write a new .csv or .json file.")] = None,
     scheduler: SchedulerOption = None,
     as_json: JsonOption = False,
@@ -218,9 +226,10 @@ def estimate(
     if out is not None:
         refuse_existing(out)
     source: Any = data
-    streams = data.is_dir() and questions.only_linear and not (raw or reading.concern_data)
+    streams = data.is_dir() and questions.only_linear and not (raw or mitigate or reading.concern_data)
     if not streams or holds_series(data):
         source = reading.load_any(data)
+        source = source.mitigated() if mitigate else source
     with connected(scheduler) as client, one_off():
         records, notes = questions.answer(source, raw=raw, client=client)
     if all(record["value"] != record["value"] for record in records):

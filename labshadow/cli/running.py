@@ -156,9 +156,9 @@ class CalibrationChoice(Faults):
         bool,
         _calibration("--gates", help="Learn the gate noise, and remove it from the estimates at the end."),
     ] = False
-    gate_model: Annotated[Path | None, _calibration(help="The same with this saved model of the gates.")] = (
-        None
-    )
+    gate_model: Annotated[
+        Path | None, _calibration(help="The same with the model in this file, or of this run.")
+    ] = None
     gate_shots: Annotated[int | None, _calibration(help="The shots that learn the gate noise.")] = None
     calibration: Annotated[Path | None, _calibration(help="Use this saved calibration instead.")] = None
 
@@ -167,7 +167,7 @@ class CalibrationChoice(Faults):
         groups = [parse_qubits(text) for text in self.group or ()] or None
         tuned = given_options(shots=self.calibration_shots, groups=groups)
         tuned |= given_options(effects=self.effects, crosstalk=self.crosstalk, preparation=self.preparation)
-        model = self.gate_model and ls.calibration.GateModel.load(self.gate_model)
+        model = self.gate_model and _gate_model(self.gate_model)
         tuned |= given_options(gates=model or self.gates, gate_shots=self.gate_shots)
         if (self.calibrate is False) + bool(tuned) + bool(self.calibration) > 1:
             raise InputError(
@@ -263,6 +263,15 @@ def run(
         print_records(*questions.answer(data, raw=True), as_json)
     elif as_json:
         typer.echo(json.dumps({**summary, "run": str(directory.path)}))
+
+
+def _gate_model(path: Path) -> Any:
+    from labshadow.data.shots import gate_model_of
+
+    if not path.is_dir():
+        return ls.calibration.GateModel.load(path)
+    data = ls.load(path)
+    return gate_model_of(data if isinstance(data, ls.Dataset) else data[0])[0]
 
 
 def _say_progress(directory: "RunDirectory", aside: bool = False) -> None:
