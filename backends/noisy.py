@@ -49,8 +49,8 @@ APPROXIMATION = (
 )
 #: This many settings × qubits have their noisy effects worked out at once.
 _EFFECTS_AT_ONCE = 2**21
-#: Seconds to build and translate one gate of a setting's Clifford.
-_SECONDS_PER_GATE = 4e-5
+#: Seconds to build and translate one gate of a setting's Clifford, and to misread one bit from Stim.
+_SECONDS_PER_GATE, _SECONDS_PER_BIT = 2e-5, 4e-8
 #: Where another route waits, a tensor train is tried for so many seconds, or for this share of that route's time.
 _TRIAL_SECONDS, _TRIAL_SHARE = 2.0, 0.25
 
@@ -310,6 +310,7 @@ def local_route(
             raise
         frames = StimCircuitState(clifford, tuple(layer.wires))
         seconds = frames.seconds(len(settings), request.shots)
+        seconds += _SECONDS_PER_BIT * len(settings) * request.shots * settings.width
         found = Prepared(LocalSampler(frames, layer), "Stim", seconds, warning=APPROXIMATION)
     else:
         found = Prepared.of_mixed(state, request, LocalSampler(RecordedState(state), layer))

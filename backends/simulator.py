@@ -13,7 +13,7 @@ import stim
 from labshadow import limits
 from labshadow._arrays import Bits, Floats
 from labshadow.algebra.tensor_trains import mps
-from labshadow.algebra.tensor_trains.evolution import Accuracy, Evolution, Step, check_seconds
+from labshadow.algebra.tensor_trains.evolution import Accuracy, Evolution, Step, check_seconds, tell_seconds
 from labshadow.backends.base import Backend, Readiness, Request
 from labshadow.backends.repeated_layers import sample_pairs
 from labshadow.calibration import ReadoutCalibration
@@ -32,7 +32,7 @@ from labshadow.circuits.states import (
     to_stim,
 )
 from labshadow.circuits.stim_circuits import as_qiskit
-from labshadow.circuits.wires import without_idle_wires
+from labshadow.circuits.wires import rebuilt, wires_of, without_idle_wires
 from labshadow.errors import InputError, SizeLimitError
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.ensembles.pauli import PAULI_OUTCOMES
@@ -108,7 +108,7 @@ class RecordedState:
 
 def evolution_of(steps: Sequence[Step], first: Sequence[int]) -> Evolution:
     """From |0…0>, in the light cone of these `first` wires, from which its wires are numbered anew."""
-    steps = light_cone(steps, first)
+    steps = light_cone(steps, lambda step: step.wires, first)
     in_use = dict.fromkeys([*first, *(wire for step in steps for wire in step.wires)])
     number = {wire: place for place, wire in enumerate(in_use)}
     steps = [step._replace(wires=tuple(map(number.__getitem__, step.wires))) for step in steps]
@@ -194,9 +194,8 @@ class PreparesOnce(Backend):
             bond, truncation = max(bond, own.bond), max(truncation, own.truncation)
             # The points to come are taken to be like this one. Two are timed, since one may have loaded kernels.
             seconds += own.seconds * chunks
-            told = check_seconds(
-                seconds + left * own.seconds * chunks, FEWER_SHOTS, told, left * min(before, took)
-            )
+            check_seconds(sampling := seconds + left * own.seconds * chunks, FEWER_SHOTS)
+            told = tell_seconds("The rehearsal", sampling + left * min(before, took), told)
             routes.add(own.route)
             warnings.update([own.warning] if own.warning else [])
         notes = (
@@ -273,8 +272,14 @@ class Simulator(PreparesOnce):
 
 
 def measured_first(request: Request) -> Any:
-    """The request's circuit on the wires in use, with the measured ones first."""
-    return without_idle_wires(as_qiskit(request.circuit), list(request.qubits))[0]
+    """The request's circuit in the light cone of all that is measured, with the request's qubits first."""
+    circuit = as_qiskit(request.circuit)
+    if circuit.num_qubits > len(request.qubits) and not circuit.has_control_flow_op():
+        ops = [op for op in circuit.data if op.name != "barrier"]
+        read = [*request.qubits, *(wire for op in ops if op.clbits for wire in wires_of(circuit, op))]
+        cone = light_cone(ops, lambda op: wires_of(circuit, op), read)
+        circuit = rebuilt(circuit, cone, circuit.cregs, circuit.clbits)
+    return without_idle_wires(circuit, list(request.qubits))[0]
 
 
 def _reference_state(request: Request) -> RecordedState:
@@ -316,6 +321,7 @@ class StatevectorBackend(Simulator):
             seconds = _CLIFFORD_SECONDS * size * settings.num_qubits * len(settings)
         in_all = _GATE_SECONDS * size * len(circuit.data) + seconds
         check_seconds(in_all, "Use fewer settings, gates or qubits.")
+        tell_seconds("Preparing the state vector", in_all - seconds)
         return Prepared(DenseState(statevector_of(circuit)), "state vector", seconds, 16 * size)
 
 

@@ -1,7 +1,8 @@
-"""Simulators beside the released commit and Aer: python benchmarks/simulators.py [small wide device scaling chain]"""
+"""Simulators beside the released commit and Aer: python benchmarks/simulators.py [small wide device lattice ...]"""
 
 import json
 import sys
+import time
 import warnings
 from dataclasses import replace
 
@@ -97,6 +98,42 @@ def device():
         print(f"  {found.names[0]}: {found:.4f}, light cone on Aer {on_aer(plan, [qubit, qubit + 1]):.4f}")
 
 
+def kicked_ising(device, qubits, steps, angle):
+    """On the live couplers between some of a device's qubits, in layers."""
+    from qiskit import QuantumCircuit
+
+    live = (pair for pair, gate in device.target["cz"].items() if gate.error < 1 and set(pair) <= set(qubits))
+    layers, circuit = [[], [], [], []], QuantumCircuit(len(qubits))
+    for edge in sorted({tuple(sorted(map(qubits.index, pair))) for pair in live}):
+        next(layer for layer in layers if set(edge).isdisjoint(np.ravel(layer))).append(edge)
+    for _ in range(steps):
+        circuit.rx(angle, range(len(qubits)))
+        for edge in (edge for layer in layers for edge in layer):
+            circuit.rzz(-np.pi / 2, *edge)
+    return circuit
+
+
+def lattice():
+    fez, many = ls.backends.AerBackend.fake_device("fake_fez"), list(range(120))
+    hexagons = [3, 4, 5, 6, 7, 16, 17, 21, 22, 23, 24, 25, 26, 27, 36, 37, 41, 42, 43, 44, 45]
+    warnings.simplefilter("ignore", ls.LabshadowWarning)
+    ls.run(
+        kicked_ising(fez, hexagons, 3, 0.6), ls.PauliSchedule(21, 4), fez, layout=hexagons
+    )  # loads the kernels
+    for qubits, steps, angle, schedule in (
+        (hexagons, 3, 0.6, ls.BasisSchedule(["Z" * 21], 2000)),
+        (hexagons, 3, 0.6, ls.PauliSchedule(21, 10_000)),
+        (many, 3, 0.6, ls.PauliSchedule(2, 2000, qubits=[44, 45])),
+        (many, 6, np.pi / 2, ls.PauliSchedule(120, 1000, shots=100)),
+    ):
+        circuit, began = kicked_ising(fez, qubits, steps, angle), time.process_time()
+        data = ls.run(circuit, schedule, fez, layout=qubits, gate_twirling=angle > 1, seed=1)
+        print(
+            f"{steps} steps on {len(qubits)} qubits, {data.num_qubits} read, {data.num_settings:,} settings: "
+            f"{time.process_time() - began:.1f} s of CPU, {data.provenance.simulation['route']}"
+        )
+
+
 def scaling():
     for backend, base in (("mps", (100, 100_000)), ("fake_fez", (10, 100_000))):
         sizes = [base, (base[0], 10 * base[1]), (10 * base[0], base[1])]
@@ -151,6 +188,6 @@ if __name__ == "__main__":
         print(json.dumps(one_run(*sys.argv[2:])))
     else:
         print(describe_machine())
-        for row in (small, wide, device, scaling, chain):
+        for row in (small, wide, device, lattice, scaling, chain):
             if row.__name__ in sys.argv[1:] or not sys.argv[1:]:
                 row()

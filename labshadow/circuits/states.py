@@ -5,7 +5,7 @@ A step is a matrix on one or two wires: a unitary, or a channel that acts on Pau
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import stim
@@ -19,6 +19,7 @@ from labshadow.circuits.stim_circuits import STIM_GATES
 from labshadow.circuits.wires import IDLE, nested, wires_of
 from labshadow.errors import InputError
 
+Item = TypeVar("Item")
 _GIVEN_BY_NUMBERS = ("initialize", "state_preparation", "unitary", "diagonal")
 #: An instruction, and the wires that it acts on.
 Placed = tuple[Any, tuple[int, ...]]
@@ -155,12 +156,14 @@ def elementary(circuit: Any, wires: Sequence[int] | None = None) -> Iterator[Pla
             raise InputError(f'A tensor train cannot simulate {op.name!r}. Use backend="aer".')
 
 
-def light_cone(steps: Sequence[Step], wires: Iterable[int]) -> list[Step]:
+def light_cone(
+    steps: Sequence[Item], wires_in: Callable[[Item], Sequence[int]], wires: Iterable[int]
+) -> list[Item]:
     """The steps that can change what these wires hold in the end. The others keep the trace, and so drop out."""
     reached, kept = set(wires), []
     for step in reversed(steps):
-        if not reached.isdisjoint(step.wires):
-            reached.update(step.wires)
+        if not reached.isdisjoint(own := wires_in(step)):
+            reached.update(own)
             kept.append(step)
     return kept[::-1]
 

@@ -8,7 +8,13 @@ import numpy as np
 
 from labshadow import limits
 from labshadow._arrays import Bits, Floats
-from labshadow.algebra.tensor_trains.evolution import Accuracy, Evolution, check_seconds, truncation_error
+from labshadow.algebra.tensor_trains.evolution import (
+    Accuracy,
+    Evolution,
+    check_seconds,
+    tell_seconds,
+    truncation_error,
+)
 from labshadow.errors import SizeLimitError
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.states import chain_sampling
@@ -50,6 +56,7 @@ class DenseMixedState(MixedState):
 
     def __init__(self, evolution: Evolution, qubits: Sequence[int]) -> None:
         check_seconds(evolution.dense_seconds, "Use a shorter circuit, or fewer qubits.")
+        tell_seconds("Preparing the density matrix", evolution.dense_seconds)
         others = evolution.num_wires - len(qubits)
         kept = np.moveaxis(evolution.dense(), qubits, range(others, evolution.num_wires))[(0,) * others]
         self.vector = np.ascontiguousarray(kept).ravel()

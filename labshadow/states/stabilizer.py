@@ -27,7 +27,7 @@ _MOST_LISTED_QUBITS = 16
 #: Building a trellis costs about as much as contracting this many operators with it.
 _TRELLIS_SETUP = 1000
 #: Seconds for a shot's frame, per instruction and per qubit read; and for a setting's outcome, per pair of qubits.
-_FRAME_SECONDS, _READ_SECONDS, _PAIR_SECONDS = 5e-10, 4e-8, 2e-9
+_FRAME_SECONDS, _READ_SECONDS, _PAIR_SECONDS = 2e-10, 6e-9, 1e-9
 
 
 class StabilizerState(State):
@@ -200,7 +200,7 @@ class StimCircuitState:
         self._generators = _reduced_stabilizers(circuit, qubits)
 
     def seconds(self, settings: int, shots: int) -> float:
-        """Roughly how long it takes to `sample` and to misread the bits."""
+        """Roughly how long `sample` takes."""
         n = len(self._qubits)
         each = _FRAME_SECONDS * len(self._circuit) + _READ_SECONDS * n
         return settings * (_PAIR_SECONDS * n**2 + shots * each)

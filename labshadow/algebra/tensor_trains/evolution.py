@@ -24,8 +24,8 @@ from labshadow.errors import InputError, SizeLimitError
 _DENSE_SECONDS, _SPLIT_SECONDS = 6e-9, 4e-10
 #: The share of the allowed truncation that is spent before any bond is full.
 _SPENT_FREELY = 0.5
-#: A longer wait is announced.
-_LONG_SECONDS = 60
+#: A longer wait is announced. A train first runs for a while, in which most that are too entangled show it.
+_LONG_SECONDS, _SETTLING_SECONDS = 60, 3
 
 
 class Step(NamedTuple):
@@ -124,7 +124,9 @@ class Evolution:
             if seconds > patience:
                 raise SizeLimitError(f"A tensor train would take over {patience:.0f} seconds.")
             fix = "Use a shallower circuit, or a smaller max_bond with a larger max_truncation."
-            told = check_seconds(seconds, fix, told)
+            check_seconds(seconds, fix)
+            if spent > _SETTLING_SECONDS:
+                told = tell_seconds("Preparing a tensor train", seconds, told)
             isometry, rest = mps.split(pair)
             weights = np.vecdot(rest, rest).real
             tails = np.append(np.cumsum(weights[::-1])[::-1], 0) / weights.sum()
@@ -138,20 +140,17 @@ class Evolution:
         return Train(mps.right_canonical(tensors), tuple(wires), log_norm, math.sqrt(dropped))
 
 
-def check_seconds(seconds: float, fix: str, told: float = 0.0, also: float = 0.0) -> float:
-    """Refuse a simulation that is estimated to take too long, and announce a long one.
-
-    It returns the estimate that the user has now been `told`, which is revised only once it has doubled.
-    That `also` counts seconds which come from a clock, and on which no refusal should depend.
-    """
+def check_seconds(seconds: float, fix: str) -> None:
+    """Refuse a simulation that is estimated to take too long."""
     limits.check("The estimated number of seconds to simulate this", seconds, "MAX_SIMULATION_SECONDS", fix)
-    if (seconds := seconds + also) <= max(_LONG_SECONDS, 2 * told):
+
+
+def tell_seconds(what: str, seconds: float, told: float = 0.0) -> float:
+    """Announce a long wait, unless it is within twice what was `told` before. It returns what has now been told."""
+    if seconds <= max(_LONG_SECONDS, 2 * told):
         return told
     if sys.stderr:  # also in a notebook or a log, which have no progress bar
-        minutes = round(seconds / 60)
-        print(
-            f"Simulating will take about {minutes} minute{'s' * (minutes > 1)}.", file=sys.stderr, flush=True
-        )
+        print(f"{what} will take about {seconds / 60:.0f} min.", file=sys.stderr, flush=True)
     return seconds
 
 
