@@ -163,7 +163,7 @@ class LearningShots(NamedTuple):
         kept = kept & (np.bincount(self.rows, minlength=len(kept)) > 0)
         shots = kept[self.rows]
         own = (np.cumsum(kept) - 1)[self.rows[shots]], self.bits[shots], self.lost[shots]
-        return LearningShots(*(each[kept] for each in self[:6]), *own)
+        return self._make([*(each[kept] for each in self[:6]), *own])
 
     def suffice(self, layers: int) -> bool:
         """Whether every depth of so many layers has a whole round of rows, and the readout a row in every batch."""

@@ -184,7 +184,7 @@ class GateModel:
         alone = np.einsum("pg,qg...->qp...", CLASHES[1:], singles)
         both = np.einsum("pg,rh,egh...->epr...", CLASHES[1:], CLASHES[1:], pairs)
         together = alone[ends[:, 0], :, None] + alone[ends[:, 1], None] - 2 * both
-        return -2 * np.concatenate([each.reshape(-1, *rates.shape[1:]) for each in (alone, together)])
+        return np.concatenate([-2 * each.reshape(-1, *rates.shape[1:]) for each in (alone, together)])
 
     @cached_property
     def layers(self) -> tuple[LearnedLayer, ...]:
@@ -220,7 +220,7 @@ class GateModel:
         first, readouts = models[0], [each.readout for each in models if each.readout]
         if len({(each.gates, each.qubits, each.edges, each.readout_qubits) for each in models}) > 1:
             raise InputError("These runs learned different layers. Mitigate each, and average the estimates.")
-        identity = seed_of(np.array([each.identity for each in (*models, *readouts)], np.uint64).tobytes())
+        identity = seed_of(np.array([each.causes for each in models], np.uint64).tobytes())
         return replace(
             first,
             rates=np.tensordot(shares, [each.rates for each in models], 1),

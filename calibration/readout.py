@@ -428,7 +428,7 @@ class ReadoutCalibration:
             correlated_pairs=list(self.correlated_pairs),
             damping=damping,
             crosstalk=self.crosstalk.to_record() if self.crosstalk else None,
-            gates=self.gates and self.gates.to_record(),
+            gates=self.gates.to_record() if self.gates else None,
             **lists,
         )
 
@@ -465,7 +465,7 @@ class ReadoutCalibration:
             damping,
             identities,
             crosstalk=crosstalk,
-            gates=record.gates and GateModel.from_record(record.gates),
+            gates=GateModel.from_record(record.gates) if record.gates else None,
             **lists,
         )
 

@@ -70,3 +70,34 @@ def started_warm(circuit, rates):
     """The state that a circuit makes of qubits that start in 1 with these chances."""
     unitary = Operator(circuit).data
     return unitary @ tensor([np.diag([1 - p, p]) for p in rates]) @ unitary.conj().T
+
+
+class GateLab(Backend):
+    """It runs circuits exactly as they are sent, and follows each two-qubit gate by `noise(pair)`: Kraus operators."""
+
+    name = "gate lab"
+
+    def __init__(self, noise):
+        self.noise, self.shots, self.known = noise, 0, {}
+
+    def operators(self, n, op, qubits):
+        """On the whole register."""
+        if len(qubits) == 1:
+            return tensor([op.matrix if q in qubits else np.eye(2) for q in range(n)])[None]
+        if (key := (op.name, qubits)) not in self.known:
+            steps = (Operator(each @ op.matrix) for each in self.noise(qubits))
+            self.known[key] = np.array([Operator(np.eye(2**n)).compose(k, list(qubits)).data for k in steps])
+        return self.known[key]
+
+    def sample(self, request):
+        circuit, n = request.circuit, request.circuit.num_qubits
+        rho, rng = np.diag(np.eye(2**n)[0]), np.random.default_rng(request.seed)
+        for op in circuit.data:
+            if op.name != "barrier":
+                kraus = self.operators(n, op, tuple(circuit.find_bit(q).index for q in op.qubits))
+                rho = (kraus @ rho @ kraus.conj().mT).sum(0)
+        turns = np.array([tensor(list(each)) for each in request.unitaries()])
+        sums = ((turns @ rho) * turns.conj()).sum(-1).real.cumsum(1)[:, None, :-1]
+        bits = bits_of((rng.random((len(turns), request.shots, 1)) > sums).sum(2), n).astype(np.uint8)
+        self.shots += len(turns) * request.shots
+        return bits ^ (rng.random(bits.shape) < np.where(bits, 0.04, 0.01 * np.arange(n)))

@@ -148,7 +148,7 @@ def rounded(
     counts, sums, squares = (np.bincount(levels, each, 300).cumsum() for each in (None, sizes, sizes**2))
     tops = 2 ** ((np.arange(300) - 199) / 2)
     allowed = (tops * sums - squares <= variance) & (tops < sizes.max(initial=0))
-    level = max(np.count_nonzero(allowed) - 1, np.count_nonzero(len(values) - counts + sums / tops > most), 0)
+    level = max(int(allowed.sum()) - 1, int(np.sum(len(values) - counts + sums / tops > most)), 0)
     kept = np.flatnonzero(sizes >= tops[level] * rng.random(len(values)))
     added = float(tops[level] * sums[level] - squares[level])
     return kept, np.copysign(np.maximum(sizes[kept], tops[level]), values[kept]), added
@@ -206,7 +206,7 @@ class _Sum:
             self._record(factors, np.arange(len(factors)), np.arange(len(factors) + 1)) @ self.values
         )
 
-    def add(self, terms: Bits, values: Floats) -> tuple[Any, Floats]:
+    def add(self, terms: Bits, values: Floats) -> tuple[Any, Array]:
         """Add another sum. Returns the matrix from the old terms to the new ones, and the other's values on those."""
         both, old = np.vstack([self.terms, terms]), len(self.values)
         labels, firsts = _groups(both.view(np.uint64), 0, ~np.uint64(0))
@@ -216,9 +216,9 @@ class _Sum:
         return matrix, other
 
 
-def _light_cone(circuit: NoisyCircuit, support: Array) -> Ints:
+def _light_cone(circuit: NoisyCircuit, terms: Bits) -> Ints:
     """The qubits that the observable reaches, back to the start and forward again."""
-    reached = support.copy()
+    reached = np.asarray(terms.any(0))
     for number in (*circuit.order[::-1], *circuit.order):
         pairs = circuit.layers[number].pairs
         reached[pairs[reached[pairs].any(1)]] = True
@@ -229,7 +229,7 @@ def absorbed(
     circuit: NoisyCircuit, terms: Bits, values: Floats, error: float, rng: np.random.Generator
 ) -> Absorbed:
     """The observable whose value on the noisy state is this one's on the ideal state, rounded by about `error`."""
-    n, cone = terms.shape[1], _light_cone(circuit, terms.any(0))
+    n, cone = terms.shape[1], _light_cone(circuit, terms)
     column = np.full(n, len(cone))  # a spare one, which stays I
     column[cone], near = np.arange(len(cone)), np.isin(circuit.edges, cone).any(1)
     edges, layers = column[circuit.edges[near]], []
@@ -271,7 +271,7 @@ def absorbed(
                 _add_up(step[1], edges, singles[step[0]], joint[step[0]], step[2] * means, True)
             else:
                 means = means @ step
-        found = np.zeros((len(layers), n, 4)), np.zeros((len(layers), len(near), 4, 4))
+        found = np.zeros((len(layers), n, 4)), np.zeros((len(layers), len(circuit.edges), 4, 4))
         found[0][:, cone], found[1][:, near] = singles, joint
         return found
 

@@ -92,8 +92,8 @@ class Layering:
             template.barrier(list(wires))
             unitaries[:, stage] = PAULIS[before] @ unitaries[:, stage]
             unitaries[:, stage + 1 : stage + 2] = unitaries[:, stage + 1 : stage + 2] @ PAULIS[after][:, None]
-        first, polar, last = euler_angles(unitaries)
-        rows = np.stack([polar - np.pi, last - np.pi, first], axis=-1).reshape(len(starts), -1)
+        before_z, polar, after_z = euler_angles(unitaries)
+        rows = np.stack([polar - np.pi, after_z - np.pi, before_z], axis=-1).reshape(len(starts), -1)
         return map(template.assign_parameters, rows)
 
 
@@ -118,8 +118,8 @@ def _require_learnable(op: Any, own: tuple[int, ...], wires: set[int], known: di
         known[key] = len(own) == 2 and len(twirls_of(op)) == 16
         if not known[key]:
             raise InputError(
-                f"The gate {op.name} cannot be twirled, since it is no two-qubit Clifford. Transpile the circuit to cx, "
-                "cz or ecr and single-qubit gates, and do without fractional gates."
+                f"The gate {op.name} cannot be twirled, since it is no two-qubit Clifford. Transpile the circuit to "
+                "cx, cz or ecr and single-qubit gates, and do without fractional gates."
             )
 
 

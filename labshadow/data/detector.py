@@ -208,10 +208,10 @@ def detector_caveats(data: Dataset, qubits: Iterable[int], sets: Sequence[Sequen
     yield from condition_caveats(data)
     if "lost" in data.extras and data.settings.local is not None:
         own = (q for q in touched if uneven_qubits(data, data.lost_any([q]), [q]))
-        some = (
+        joint = (
             q for each in islice(sets, _MOST_SETS) for q in uneven_qubits(data, data.lost_any(each), each)
         )
-        uneven = sorted(map(int, {*own, *some}))
+        uneven = sorted(map(int, {*own, *joint}))
         text = (
             f"How often qubits are lost depends on the bases of qubits {uneven[:12]}, so the shots that are left are "
             'no fair sample. Only the method "matched" is unbiased, unless loss also depends on the outcome.'
@@ -236,7 +236,7 @@ def condition_caveats(data: Dataset) -> Iterator[Caveat]:
     if last and (misread := [q for q in condition if last.p1_given_0[q] + last.p0_given_1[q] > 0]):
         text = (
             f"Qubits {misread} are sometimes misread, so the post-selected shots hold some of the wrong outcome. Only "
-            "expectation and fidelity correct that, on the result of postselect itself."
+            "means, and small purities and states, correct that, on the result of postselect itself."
         )
         yield Caveat("uncorrected-noise", text, "condition")
 

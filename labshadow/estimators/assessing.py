@@ -56,7 +56,8 @@ def assessed(value: Any, model: ErrorModel, method: str, names: tuple[str, ...])
 
 def with_shifts(estimate: Estimate, value: Any, shifts: Shifts, method: str) -> Estimate:
     """A list of values with the errors and the caveats of an estimate, and with further named errors."""
-    (origin, weights), *others = estimate.error_sources.derivatives or [(None, None)]
+    derivatives: Any = estimate.error_sources.derivatives or [(None, None)]
+    (origin, weights), *others = derivatives
     whole = (
         origin
         and not others

@@ -155,11 +155,11 @@ def data_caveats(
     is_mean: bool = False,
 ) -> tuple[Caveat, ...]:
     """What an error bar on `qubits` may leave out: changes, dependence in some `sets` of them, and readout faults."""
-    sets = list(map(list, sets))
-    unsteady = (changes and changes.notes) or dependence_caveats(data, sets, is_mean=is_mean)
+    listed = [list(each) for each in sets]
+    unsteady = (changes and changes.notes) or dependence_caveats(data, listed, is_mean=is_mean)
     return (
         unsteady
-        + tuple(detector_caveats(data, qubits, sets))
+        + tuple(detector_caveats(data, qubits, listed))
         + recall("draw", [data], partial(_draw_caveats, data))
     )
 

@@ -108,7 +108,7 @@ def gate_request(
     given = plan.gates if isinstance(plan.gates, GateModel) else None
     if given is not None:
         require_model_suited(given, circuits, backend)
-        layers = uses = {}
+        layers, uses = {}, {}
     fix = "Put barriers between layers that repeat, or extrapolate with ls.Sweep.folded."
     limits.check("The number of distinct layers to learn", len(layers), "MAX_LEARNED_LAYERS", fix)
     total = plan.gate_shots or max(int(LEARNING_SHARE * len(request.settings) * request.shots), _LEAST_SHOTS)
@@ -141,7 +141,7 @@ def gate_request(
         shots=shots,
         readout_rows=readout_rows,
         readout_shots=readout_shots,
-        given=given and given.to_record(),
+        given=given.to_record() if given else None,
     )
 
 

@@ -98,7 +98,8 @@ class Plan:
         circuit = max(filter(None, [*own, source.layered]), key=lambda each: len(each.order))
         request = execution.calibration and execution.calibration.gates
         record = request.given if request else self.manifest.calibrations[0].gates
-        return mitigation_cost(circuit, record and GateModel.from_record(record), self.backend, *self.asked)
+        model = GateModel.from_record(record) if record else None
+        return mitigation_cost(circuit, model, self.backend, *self.asked)
 
     @property
     def circuit(self) -> Any:

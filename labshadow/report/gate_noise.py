@@ -37,9 +37,9 @@ def plot_gate_noise(source: DataOrPath | GateModel, layer: int = 0, *, ax: Any =
     )
     size = min(1.0, (20 / len(places)) ** 0.5)
     widths = [size * (9 if edge in gates else 2.5) for edge in model.edges]
-    ax.add_collection(LineCollection(places[ends], linewidths=np.add(widths, 1), colors="grey"))
+    ax.add_collection(LineCollection(list(places[ends]), linewidths=np.add(widths, 1), colors="grey"))
     ax.add_collection(
-        LineCollection(places[ends], array=sums[layer][1], linewidths=widths, cmap="YlOrRd", norm=scale)
+        LineCollection(list(places[ends]), array=sums[layer][1], linewidths=widths, cmap="YlOrRd", norm=scale)
     )
     nodes = ax.scatter(
         *places.T, 260 * size**2, sums[layer][0], cmap="YlOrRd", norm=scale, edgecolors="grey", zorder=3

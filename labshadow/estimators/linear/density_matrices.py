@@ -120,7 +120,7 @@ def _from_paulis(data: Dataset, qubits: Sequence[int], method: str, physical: bo
     )
     if np.isnan(means.value).any():
         raise UnanswerableError(" ".join(means.notes))
-    found = (from_pauli_vector(np.eye(side**2)).reshape(side**2, -1).T @ means)[
+    found: Estimate = (from_pauli_vector(np.eye(side**2)).reshape(side**2, -1).T @ means)[
         np.arange(side**2).reshape(side, side)
     ]
     value = nearest_state(found.value) if physical else found.value

@@ -1,13 +1,13 @@
 """Mitigated estimates: each question becomes another observable, which is asked of the raw shots."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from labshadow._arrays import Bits, Floats
+from labshadow._arrays import Array, Bits, Floats
 from labshadow._progress import track
 from labshadow._seeds import seed_of
 from labshadow._text import listing
@@ -131,10 +131,16 @@ def _asked(absorber: Absorber, raw: Dataset, row: int, part: Absorbed) -> _Asked
     supports[:, list(map(model.readout_qubits.index, raw.provenance.layered.qubits))] = part.terms[places] > 0
     factors, moved = model.readout.factors_and_shifts(supports)
     means[places] /= factors
-    values, squares = part.coefficients[places], part.coefficients @ part.coefficients
+    values, squares = part.coefficients[places], float(part.coefficients @ part.coefficients)
     shifts = np.array([absorber.shifts(part, means), -(values * means[places]) @ moved])
     return _Asked(
-        row, part.terms[places], values / factors, shifts, part.variance, squares, squares - values @ values
+        row,
+        part.terms[places],
+        values / factors,
+        shifts,
+        part.variance,
+        squares,
+        squares - float(values @ values),
     )
 
 
@@ -152,7 +158,7 @@ def mitigated_mean(
     error, parts = ROUNDING_SHARE / data.num_shots**0.5, []
     for row in track(np.flatnonzero(np.diff(observables.coefficients.indptr)), "Absorbing noise", count):
         parts += [
-            _asked(absorber, raw, row, each)
+            _asked(absorber, raw, int(row), each)
             for each in absorber.parts(observables.select(np.array([row])), error)
         ]
     if not parts:
@@ -181,9 +187,7 @@ def _bytes(observables: Observables, row: int) -> bytes:
     return bytes(own.terms.tobytes() + own.coefficients.data.tobytes())
 
 
-def _caveats(
-    data: Dataset, model: GateModel, names: Sequence[str], lacking: Bits, weak: Bits
-) -> Iterator[Caveat]:
+def _caveats(data: Dataset, model: GateModel, names: Array, lacking: Bits, weak: Bits) -> Iterator[Caveat]:
     yield Caveat(
         "mitigated",
         "This value is mitigated by a learned model of the gate noise, whose error is in its own.",

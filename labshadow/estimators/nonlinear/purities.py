@@ -101,7 +101,9 @@ def purity(
 def _from_paulis(data: Dataset, qubits: Sequence[int], method: str) -> Estimate:
     """For data whose corrections are a map on observables."""
     k, squares = len(qubits), sum_of_squares(data, paulis_of(data, qubits), method)
-    found = replace(squares / 2**k, names=(f"purity of {list(qubits)}",), method=squares.method, mixed=0.5**k)
+    found: Estimate = replace(
+        squares / 2**k, names=(f"purity of {list(qubits)}",), method=squares.method, mixed=0.5**k
+    )
     return within_range(found, 0.5**k, 1.0)
 
 

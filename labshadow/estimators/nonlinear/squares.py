@@ -40,18 +40,20 @@ def sum_of_squares(data: DataOrSeries, observables: Any, method: str = "auto") -
     """
     data, _ = one_state(data), method_for("moment", method)
     parsed = parse_observables(observables, data.num_qubits).listed
-    if not parsed.support:
-        return Estimate(parsed.constants @ parsed.constants, 0.0, names=("sum of squares",))
+    vary, name = np.diff(parsed.coefficients.indptr) > 0, "sum of squares"
+    known, parsed = np.square(parsed.constants[~vary]).sum(), parsed.select(vary)
+    if not vary.any():
+        return Estimate(known, 0.0, names=(name,))
     shots = data if needs_condition(data) else intact(data, None if data.is_mitigated else parsed.support)
     if method == "auto":
         paulis = shots.settings.paulis
         rarest = np.inf if paulis is None or data.is_mitigated else paulis.rarities(parsed.terms).max()
         method = "matched" if shots.num_settings > 10 * rarest else "shadow"
-    return squared_and_summed(expectation(shots, parsed, method), "sum of squares")
+    return _squared_and_summed(expectation(shots, parsed, method), known, name)
 
 
-def squared_and_summed(means: Estimate, name: str) -> Estimate:
-    """From a list of unbiased means that one call gave."""
+def _squared_and_summed(means: Estimate, known: float, name: str) -> Estimate:
+    """From a list of unbiased means that one call gave, and the `known` squares of constants."""
     origins = [(origin.model, weights) for origin, weights in means.error_sources.derivatives if origin.model]
     if not np.isfinite(means.value + means.stderr).all() or len(origins) != 1:
         raise UnanswerableError(
@@ -61,8 +63,8 @@ def squared_and_summed(means: Estimate, name: str) -> Estimate:
     route = SquaresRoute(
         model.datasets, (), model, csr_array(weights), means.value, most_dof=np.max(means.dof)
     )
-    found = assessed(route.value, route, means.method, (name,))
-    return replace(found, mixed=np.sum(np.square(means.mixed))).noting(*means.notes)
+    found = assessed(known + route.value, route, means.method, (name,))
+    return replace(found, mixed=known + np.sum(np.square(means.mixed))).noting(*means.notes)
 
 
 @dataclass(eq=False)
@@ -76,7 +78,7 @@ class SquaresRoute(Route):
 
     def __post_init__(self) -> None:
         floor, jump, allowance = (
-            abs(self.weights) @ np.broadcast_to(each, self.model.size) for each in self.model.unseen
+            abs(self.weights) @ np.broadcast_to(each, self.weights.shape[1]) for each in self.model.unseen
         )
         shifts, slopes = self.model.named_shifts().combined(self.weights), 2 * np.abs(self.means)
         self._named, self.shifts = (

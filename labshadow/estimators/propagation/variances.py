@@ -153,6 +153,7 @@ def _dof(origin: Origin) -> Floats:
 def _samples(parts: Sequence[_Part]) -> list[_Group]:
     from scipy.sparse.csgraph import connected_components  # slow to import, and seldom needed
 
+    parts = [part for part in parts if part.model.datasets]
     datasets = list({id(data): data for part in parts for data in part.model.datasets}.values())
     if not datasets:
         return []

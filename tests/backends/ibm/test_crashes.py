@@ -93,6 +93,26 @@ def test_killing_a_sweep_at_each_step(service):
 
 @may_warn("Too few hits")
 @pytest.mark.slow
+def test_killing_a_run_that_learns_gate_noise(service):
+    """LABSHADOW_STRIDE=1 kills it at each step."""
+    with doomed(DEVICE, service.url, "gates") as killed_at:
+        rates = []
+        for step in itertools.count(step=int(os.environ.get("LABSHADOW_STRIDE", 7))):
+            service.reset()
+            killed = killed_at(step, f"run-{step}")
+            if Path(f"run-{step}").exists():
+                data = ls.resume(f"run-{step}")
+                assert sorted(data.provenance.job_ids) == sorted(service.jobs)
+                rates.append(data.calibration.gates.rates)
+            if not killed:
+                break
+    assert len(rates) >= 3 and all(np.array_equal(each, rates[0]) for each in rates)
+    found = ls.expectation(data.mitigated(), "Z0 Z1 + X0 X1 - Y0 Y1", "matched")
+    assert abs(found.value - 3) < 4 * found.stderr < 0.6
+
+
+@may_warn("Too few hits")
+@pytest.mark.slow
 def test_a_seeded_simulation_resumes_to_the_same_bits(here):
     with doomed("statevector") as killed_at:
         assert not killed_at(-1, "whole")
