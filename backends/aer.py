@@ -124,10 +124,12 @@ class AerBackend(CompilingBackend, PreparesOnce):
         options = self.simulator.options
         if self.each_setting or options.method not in _DENSE_METHODS:
             return None
+        # Twirled layers randomise the single-qubit gates between them too.
+        twirled = 1 if self.layered else 2 if self.twirls else 3
         if self.device is not None:
-            return noisy.DeviceNoise(self.device, self._wires, self.twirls)
+            return noisy.DeviceNoise(self.device, self._wires, twirled)
         plain = self.noisy and noisy.ModelNoise.is_plain(options.noise_model, templates)
-        return noisy.ModelNoise(options.noise_model, self._wires, self.twirls) if plain else None
+        return noisy.ModelNoise(options.noise_model, self._wires, twirled) if plain else None
 
     def _narrow_circuits(self, request: Request) -> list[Any]:
         programs = self.compiler_of(request).programs(request)

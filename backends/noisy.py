@@ -58,17 +58,17 @@ _TRIAL_SECONDS, _TRIAL_SHARE = 2.0, 0.25
 class GateNoise(ABC):
     """Call it with an instruction's name and qubits, where qubit q is the physical qubit `wires[q]`.
 
-    If `twirled`, a pair's noise is averaged over Pauli twirls.
+    The noise of gates on at least `twirled` qubits is averaged over Pauli twirls.
     """
 
-    def __init__(self, wires: Sequence[int], twirled: bool) -> None:
+    def __init__(self, wires: Sequence[int], twirled: int) -> None:
         self._wires, self._twirled = wires, twirled
         self._known: dict[tuple[str, tuple[int, ...]], Floats | None] = {}
 
     def __call__(self, name: str, qubits: tuple[int, ...]) -> Floats | None:
         if (name, qubits) not in self._known:
             matrix = self._matrix(name, tuple(self._wires[qubit] for qubit in qubits))
-            twirl = self._twirled and len(qubits) == 2
+            twirl = self._twirled <= len(qubits) <= 2
             self._known[name, qubits] = np.diag(matrix.diagonal()) if twirl and matrix is not None else matrix
         return self._known[name, qubits]
 
@@ -91,7 +91,7 @@ class DeviceNoise(GateNoise):
     It also relaxes during a delay.
     """
 
-    def __init__(self, device: Any, wires: Sequence[int], twirled: bool) -> None:
+    def __init__(self, device: Any, wires: Sequence[int], twirled: int) -> None:
         super().__init__(wires, twirled)
         self._target, self._readout = device.target, ReadoutCalibration.from_backend(device, wires).matrices
 
@@ -132,7 +132,7 @@ def relaxation_times(target: Any, qubit: int) -> tuple[float, float]:
 class ModelNoise(GateNoise):
     """A `NoiseModel` that `is_plain`. Aer has no public way to look an error up, so this reads private attributes."""
 
-    def __init__(self, model: Any, wires: Sequence[int], twirled: bool) -> None:
+    def __init__(self, model: Any, wires: Sequence[int], twirled: int) -> None:
         super().__init__(wires, twirled)
         self._model, self._converted = model, dict[int, Floats]()
 

@@ -15,6 +15,7 @@ import labshadow as ls
 from labshadow.calibration import CalibrationPlan
 
 LEARN, ZZ = CalibrationPlan(gates=True), mean_zz(8)
+MOSTLY_Z = {"X": 0.2, "Y": 0.2, "Z": 0.6}
 
 
 def eight_qubits():
@@ -62,7 +63,7 @@ def extrapolation(runs=10):
     learning = CalibrationPlan(gates=True, gate_shots=150_000)
     learned = (
         circuit,
-        ls.PauliSchedule(8, 34_000, 10, probabilities=np.tile([0.2, 0.2, 0.6], (8, 1))),
+        ls.PauliSchedule(8, 34_000, 10, probabilities=MOSTLY_Z),
         device,
         learning,
     )
@@ -85,7 +86,7 @@ def estimator(runs=5):
     ideal, ours, theirs = Statevector(circuit).expectation_value(zz).real, [], []
     arguments = (
         circuit,
-        ls.PauliSchedule(5, 10_000, 10, probabilities=np.tile([0.2, 0.2, 0.6], (5, 1))),
+        ls.PauliSchedule(5, 10_000, 10, probabilities=MOSTLY_Z),
         device,
         LEARN,
     )
@@ -96,7 +97,7 @@ def estimator(runs=5):
         )
         result = job.result()[0].data
         ours.append([found.value - ideal, found.stderr, ls.plan(*arguments, layout=range(5)).executions])
-        program = job.inputs["quantum_program"]
+        program = job.inputs
         theirs.append(
             [result.evs - ideal, result.stds, sum(item.size() for item in program.items) * program.shots]
         )
@@ -126,7 +127,12 @@ def lattice():
     for stabilizer in stabilizers:
         basis = stabilizer.to_label().lstrip("-").replace("I", "Z")
         schedule = ls.BasisSchedule([basis], 50_000, bit_order="right")
-        data, label = ls.run(circuit, schedule, fez, LEARN, layout=qubits, seed=1), SparsePauliOp(stabilizer)
+        data, label = (
+            ls.run(
+                circuit, schedule, fez, CalibrationPlan(gates=True, gate_shots=100_000), layout=qubits, seed=1
+            ),
+            SparsePauliOp(stabilizer),
+        )
         found, plain = ls.expectation(data.mitigated(), label), ls.expectation(data, label)
         layers, weight = len(data.provenance.layered.order), np.count_nonzero(stabilizer.x | stabilizer.z)
         print(
@@ -138,8 +144,8 @@ def lattice():
 def compare(title, data, labels, found, ideal, seconds):
     scores = (found.value - ideal) / found.stderr
     print(
-        f"{title}: {seconds:.0f} s, peak {peak_megabytes():,.0f} MB. Real error {rms(found.value - ideal):.4f}, against "
-        f"{rms(ls.expectation(data, labels).value - ideal):.4f} unmitigated. Median error bar "
+        f"{title}: {seconds:.0f} s, peak {peak_megabytes():,.0f} MB. Real error {rms(found.value - ideal):.4f}, "
+        f"against {rms(ls.expectation(data, labels).value - ideal):.4f} unmitigated. Median error bar "
         f"{np.median(found.stderr):.4f}, and {np.mean(np.abs(scores) < 1.96):.0%} cover.",
         *found.codes,
     )

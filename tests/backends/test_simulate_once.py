@@ -113,7 +113,7 @@ def test_a_twirled_fake_device_gives_aers_shots():
 @pytest.mark.parametrize("name", ["fake_manila", "fake_fez", "fake_sherbrooke"])
 def test_a_devices_channels_are_aers(name):
     device, wires = AerBackend.fake_device(name), [2, 1, 3]
-    ours, theirs = DeviceNoise(device, wires, False), ModelNoise(device_noise(device, wires), range(3), False)
+    ours, theirs = DeviceNoise(device, wires, 3), ModelNoise(device_noise(device, wires), range(3), 3)
     compared = 0
     for gate in set(device.target.operation_names) & {"sx", "x", "id", "cx", "cz", "ecr", "reset"}:
         for physical in device.target[gate]:

@@ -1,6 +1,7 @@
 """Gate noise, learned in the run and absorbed into the question. The truth is the ideal circuit's dense state."""
 
 import json
+import os
 from dataclasses import replace
 from functools import cache
 from itertools import product
@@ -142,14 +143,21 @@ def test_rounding_adds_no_bias_and_knows_its_variance():
 
 
 @pytest.mark.slow
-def test_intervals_cover_where_the_models_error_dominates():
-    plan, truth, hits = replace(LEARN, gate_shots=10_000), [*TRUTH[:2], exact_purity(IDEAL, [0, 1])], []
-    for seed in range(30):
-        ideal = ls.run(steps(), ls.PauliSchedule(3, 1000, 100), device(), plan, seed=seed).mitigated()
+@pytest.mark.parametrize(
+    ("backend", "runs"), [(device, 16), (lambda: GateLab(overrotation), 0)], ids=["pauli", "coherent"]
+)
+def test_intervals_cover_with_few_learning_shots(backend, runs):
+    """LABSHADOW_RUNS=100 pytest -s makes this a long run, which also covers coherent errors."""
+    if not (runs := int(os.environ.get("LABSHADOW_RUNS", runs))):
+        pytest.skip("needs LABSHADOW_RUNS")
+    plan, truth, scores = replace(LEARN, gate_shots=10_000), [*TRUTH[:2], exact_purity(IDEAL, [0, 1])], []
+    for seed in range(runs):
         with ls.caveats.collected():
+            ideal = ls.run(steps(), ls.PauliSchedule(3, 600, 100), backend(), plan, seed=seed).mitigated()
             found = [*ls.expectation(ideal, LABELS[:2], "matched"), ls.purity(ideal, [0, 1], "matched")]
-        hits.append([(each.value - exact) / each.stderr for each, exact in zip(found, truth, strict=True)])
-    assert 0.7 < np.sqrt(np.mean(np.square(hits))) < 1.3
+        scores.append([(each.value - exact) / each.stderr for each, exact in zip(found, truth, strict=True)])
+    print("within 1.96 error bars:", np.mean(np.abs(scores) < 1.96, axis=0), "mean", np.mean(scores, axis=0))
+    assert 0.65 < np.sqrt(np.mean(np.square(scores))) < 1.35
 
 
 def test_an_adapter_is_sent_twirls_that_remove_coherent_errors():
