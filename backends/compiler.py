@@ -14,7 +14,7 @@ from labshadow.backends import topology
 from labshadow.backends.base import Backend, Request
 from labshadow.caveats import warn
 from labshadow.circuits.folding import foldable, folded
-from labshadow.circuits.layering import in_layers
+from labshadow.circuits.layering import in_layers, measurement_start
 from labshadow.circuits.states import refuse_opaque
 from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.twirling import dressed, is_entangling
@@ -211,7 +211,9 @@ class CompilingBackend(Backend):
         if self.layered and compiled is None:
             templates = [in_layers(template, _read_qubits(template)) for template in templates]
         if dresses and compiled is None:
-            templates = list(map(dressed, templates))
+            templates = [
+                dressed(each, measurement_start(each) if self.layered else None) for each in templates
+            ]
         self.compilers = [Compiler(self.target, template, dresses) for template in templates]
         self.compiler = self.compilers[0]
         read = (qubit for each in self.compilers for qubit in each.physical_qubits)

@@ -163,7 +163,8 @@ class LearningShots(NamedTuple):
         kept = kept & (np.bincount(self.rows, minlength=len(kept)) > 0)
         shots = kept[self.rows]
         own = (np.cumsum(kept) - 1)[self.rows[shots]], self.bits[shots], self.lost[shots]
-        return self._make([*(each[kept] for each in self[:6]), *own])
+        fields: list[Array] = [*(each[kept] for each in self[:6]), *own]
+        return LearningShots(*fields)
 
     def suffice(self, layers: int) -> bool:
         """Whether every depth of so many layers has a whole round of rows, and the readout a row in every batch."""

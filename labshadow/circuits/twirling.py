@@ -79,28 +79,34 @@ def twirled(circuit: Any, rng: np.random.Generator, known: dict[Hashable, Ints])
     return longer
 
 
-def dressed(circuit: Any) -> Any:
+def dressed(circuit: Any, end: int | None = None) -> Any:
     """The circuit with the gates that IBM's client gives it for twirling, whatever the twirl.
 
     Each two-qubit gate follows two `sx` on each of its qubits, which absorb all single-qubit gates since the last.
-    Those after the last one are absorbed by the measurement's own gates, and are labelled `MERGED`.
+    Those after the last one are absorbed by the measurement's own gates, and are labelled `MERGED`. They stay
+    before the instruction `end`.
     """
     longer, waiting, measuring = circuit.copy_empty_like(), dict[Any, list[Any]](), set[Any]()
-    for op in circuit.data:
+
+    def pass_on(qubit: Any, label: str | None) -> None:
+        for each in waiting.pop(qubit, []):
+            merged = each.operation.to_mutable()
+            merged.label = label
+            longer.append(merged, [qubit], copy=False)
+
+    for place, op in enumerate(circuit.data):
+        for qubit in list(waiting) if place == end else ():
+            pass_on(qubit, MERGED)
         if op.name == "barrier" or not measuring.isdisjoint(op.qubits):
             longer.append(op, copy=False)
         elif len(op.qubits) == 1 and op.is_standard_gate() and not op.is_parameterized():
             waiting.setdefault(op.qubits[0], []).append(op)
         else:
             for qubit in op.qubits:
-                gates = waiting.pop(qubit, [])
                 if is_entangling(op):
-                    _append_dressing(longer, gates, qubit)
-                    continue
-                for each in gates:
-                    merged = each.operation.to_mutable()
-                    merged.label = MERGED if op.is_parameterized() else None
-                    longer.append(merged, [qubit], copy=False)
+                    _append_dressing(longer, waiting.pop(qubit, []), qubit)
+                else:
+                    pass_on(qubit, MERGED if op.is_parameterized() else None)
             measuring.update(op.qubits if op.is_parameterized() else ())
             longer.append(op, copy=False)
     return longer

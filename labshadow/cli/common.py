@@ -147,7 +147,8 @@ def print_records(
         columns.append(("raw", _with_room_for_sign(raw)))
     values = _with_room_for_sign([with_error(each["value"], each["stderr"]) for each in records])
     intervals = ["" if math.isnan(r["value"]) else f"{r['low']: .4f} to {r['high']: .4f}" for r in records]
-    columns += [("calibrated" if "raw_value" in keys else "estimate", values), ("95% interval", intervals)]
+    plain = "raw_value" in keys and not any(each["method"].startswith("mitigated") for each in records)
+    columns += [("calibrated" if plain else "estimate", values), ("95% interval", intervals)]
     if "exact" in keys:
         exact = [f"{round(each['exact'], 4) + 0.0: .4f}" if "exact" in each else "" for each in records]
         columns.append(("exact", exact))

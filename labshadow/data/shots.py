@@ -366,10 +366,11 @@ def gate_model_of(data: Shots) -> tuple[GateModel, LayeredCircuit]:
     models, circuit = [each.gates for each in data.calibrations], data.provenance.layered
     if circuit is None or not models or models[-1] is None or data.epochs is None:
         raise UnanswerableError(
-            "These data have no learned model of their gates, or were merged from runs that were routed differently. "
+            "These data have no learned model of their gates, or are one job of a run, or runs that were routed "
+            "differently. "
             "Run with calibrate=CalibrationPlan(gates=True), or extrapolate with ls.Sweep.folded."
         )
-    if data.provenance.kept is not None:
+    if data.provenance.kept and data.provenance.kept[0] < 1:
         raise UnanswerableError(
             "Post-selection changes the noise, so the learned model does not describe these shots."
         )

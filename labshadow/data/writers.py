@@ -68,7 +68,7 @@ def flat_paulis(data: Shots, form: str) -> tuple[Bits, Bits]:
     if any(lost.values()):
         warn(
             "lossy-export",
-            f"{form} cannot hold {' or '.join(what for what in lost if lost[what])}. CSV and npz keep everything.",
+            f"{form} cannot hold {' or '.join(what for what in lost if lost[what])}. CSV and npz keep that.",
         )
     return bases, data.shot_bits
 
@@ -78,8 +78,11 @@ def _require_plain_bits(data: Shots, form: str) -> None:
         raise InputError(
             f"{form} cannot hold lost qubits, which would count as measured. Export to npz, or export data.intact()."
         )
-    if data.extras or data.provenance.condition:
-        what = " or ".join(data.extras) or "condition of the post-selection"
+    others = {
+        "condition of the post-selection": data.provenance.condition,
+        "gate noise": data.provenance.layered,
+    }
+    if what := " or ".join([*data.extras, *(name for name, held in others.items() if held)]):
         warn("lossy-export", f"{form} can hold only the bits, and not the {what}. npz keeps everything.")
 
 

@@ -56,8 +56,8 @@ def assessed(value: Any, model: ErrorModel, method: str, names: tuple[str, ...])
 
 def with_shifts(estimate: Estimate, value: Any, shifts: Shifts, method: str) -> Estimate:
     """A list of values with the errors and the caveats of an estimate, and with further named errors."""
-    derivatives: Any = estimate.error_sources.derivatives or [(None, None)]
-    (origin, weights), *others = derivatives
+    derivatives: list[Any] = list(estimate.error_sources.derivatives)
+    (origin, weights), *others = derivatives or [(None, None)]
     whole = (
         origin
         and not others

@@ -218,4 +218,5 @@ def resume(
     """
     budget = max_qpu_seconds, max_cost
     directory = finish(path, backend, budget, adopt or {}, wait=wait, resubmit=resubmit, client=client)
-    return load_measured(directory)
+    data, goal = load_measured(directory), directory.manifest.execution and directory.manifest.execution.goal
+    return data.mitigated() if goal and goal.mitigate and directory.is_complete() else data

@@ -15,7 +15,7 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import DensityMatrix, Operator, Pauli, PauliLindbladMap
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, pauli_error
-from scipy.linalg import expm
+from scipy.linalg import block_diag, expm
 
 import labshadow as ls
 from apparatus import GateLab
@@ -45,6 +45,7 @@ def steps(count=3, angle=0.5):
         circuit.rz(0.4, [0, 2])
         circuit.rx(0.3, 1)
         circuit.cx([0, 1], [1, 2])
+    circuit.u(0.9, 0.4, -0.7, [0, 2])
     return circuit
 
 
@@ -197,6 +198,22 @@ def test_noise_that_changes_between_jobs_warns_in_every_estimate():
         assert "changed between jobs" in " ".join(ls.expectation(data.mitigated(), "Z0").notes)
 
 
+@pytest.mark.parametrize("backend", ["fake_fez", "fake_manila", "fake_sherbrooke", "aer", "statevector"])
+def test_the_layers_that_are_stored_make_the_circuits_state(backend):
+    """Also its last single-qubit gates, which twirling merges into the measurement."""
+    layered = ls.plan(steps(), ls.PauliSchedule(3, 10), backend, LEARN).manifest.provenance.layered
+    table = np.einsum("a,b,c->abc", *[[1.0, 0, 0, 1]] * 3)
+    for singles, number in zip(layered.singles, [*layered.order, None], strict=True):
+        for axis, single in enumerate(singles):
+            turn = block_diag(1, np.reshape(layered.rotations[single], (3, 3)))
+            table = np.moveaxis(np.tensordot(turn, table, (1, axis)), 0, axis)
+        for gate in () if number is None else layered.layers[number]:
+            axes = [layered.qubits.index(qubit) for qubit in gate.qubits[::-1]]
+            turn = (np.eye(16)[:, gate.images] * gate.signs).reshape(4, 4, 4, 4)
+            table = np.moveaxis(np.tensordot(turn, table, ([2, 3], axes)), [0, 1], axes)
+    assert [table[3, 3, 0], table[0, 1, 0], table[0, 2, 3], table[1, 1, 1]] == pytest.approx(TRUTH, abs=1e-6)
+
+
 def test_one_model_serves_a_sweep_on_a_routed_device(tmp_path):
     angle, angles = Parameter("angle"), [0.3, 0.8]
     circuit = steps(2, angle)
@@ -228,13 +245,15 @@ def test_a_saved_model_is_reused_and_goes_through_qiskit(data, tmp_path):
         ls.plan(one_gate((2, 0)), schedule, GateLab(overrotation), CalibrationPlan(gates=exact))
 
 
-def test_a_run_to_a_precision_reaches_it_after_mitigation():
+def test_a_run_to_a_precision_reaches_it_after_mitigation(tmp_path):
     energy = "Z0 Z1 + 0.5 X1"
-    found = ls.expectation(
-        ls.run_to_precision(steps(), energy, 0.01, device(), seed=5, mitigate=True), energy, "auto"
+    ideal = ls.run_to_precision(steps(), energy, 0.01, device(), out=tmp_path / "run", seed=5, mitigate=True)
+    assert_consistent(
+        found := ls.expectation(ideal, energy, "auto"), TRUTH[0] + TRUTH[1] / 2, max_stderr=0.0125
     )
-    assert_consistent(found, TRUTH[0] + TRUTH[1] / 2, max_stderr=0.0125)
-    assert found.stderr > 0.007
+    assert found.stderr > 0.007 and ls.resume(tmp_path / "run").is_mitigated
+    with pytest.warns(ls.LabshadowWarning, match=r"call mitigated\(\) again"):
+        ideal.save(tmp_path / "copy")
 
 
 def test_the_plan_foresees_the_cost_of_mitigation(data):

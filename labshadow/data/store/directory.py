@@ -329,8 +329,17 @@ def new_manifest(settings: Settings, design: str, provenance: Provenance) -> Man
     )
 
 
+def _warn_if_mitigated(data: Shots) -> None:
+    if data.is_mitigated:
+        warn(
+            "lossy-export",
+            "The file holds the shots and their gate model. After loading, call mitigated() again.",
+        )
+
+
 def save(data: Shots, path: _files.PathLike) -> None:
     """Write a dataset as a new, complete run."""
+    _warn_if_mitigated(data)
     if data.unconditioned is not None and data.calibrations:
         warn(
             "lossy-export",
@@ -351,6 +360,7 @@ def save(data: Shots, path: _files.PathLike) -> None:
 
 def own_arrays(data: Shots) -> dict[str, Array]:
     """Everything about a dataset, as one run's manifest and a single chunk."""
+    _warn_if_mitigated(data)
     manifest = new_manifest(data.settings, data.design, data.provenance)
     manifest.calibrations = [calibration.to_record() for calibration in data.calibrations]
     if data.mixes_paulis or data.extras.keys() - {"heralds"}:
