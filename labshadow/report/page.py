@@ -181,7 +181,7 @@ def _entropy_profile(data: Dataset | Series, points: Sequence[Dataset]) -> dict[
         return {}
     picture = _figure("Entropy profile", 3, partial(plots.plot_entropy_profile, data))
     if any(point.provenance.condition and point.calibrations for point in points):
-        picture += "<p>These entropies are not corrected for errors in reading the post-selected qubits.</p>"
+        picture += "<p>These entropies may hold errors in reading the post-selected qubits.</p>"
     return {
         "Entropy profile": f"{picture}<p>The Rényi-2 entropy of the first qubits, for up to eight of them and up to "
         "six points. A size that the shots say nothing about is left out.</p>"

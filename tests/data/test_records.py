@@ -281,12 +281,22 @@ def test_readout_errors_on_the_selected_qubit_are_corrected_or_named(tmp_path):
     )
     with pytest.warns(ls.LabshadowWarning, match="sometimes misread"):
         naive = ls.expectation(kept.select(slice(None)), labels)
-        assert "uncorrected-noise" in ls.purity(kept, [0]).codes
+        assert "uncorrected-noise" in ls.trace_moment(kept, [0], 3).codes
         assert kept.select(slice(None)).kept.codes == ("uncorrected-noise",)
+    assert_consistent(ls.purity(kept, [0, 1]), exact_purity(truth, [0, 1]), max_stderr=0.02)
     assert ls.expectation(kept.intact(), labels).value == pytest.approx(found.value)
     with pytest.raises(InputError, match="Export to npz"):
         kept.export(tmp_path / "kept.csv")
     assert (np.abs(naive.value - found.value) > 5 * found.stderr).any()
+
+
+def test_a_subsystem_too_large_to_correct_for_a_condition_warns(monkeypatch):
+    kept = ls.run(QuantumCircuit(3), ls.AllBasesSchedule(3, 500), Apparatus(RHO), seed=1).postselect({2: 0})
+    monkeypatch.setattr(ls.limits, "MAX_CORRECTED_QUBITS", 1)
+    with pytest.warns(ls.LabshadowWarning, match="sometimes misread"):
+        assert (
+            ls.purity(kept, [0, 1]).codes == ls.density_matrix(kept, [0, 1]).codes == ("uncorrected-noise",)
+        )
 
 
 def test_a_kept_fraction_that_depends_on_the_setting_gives_no_bias():

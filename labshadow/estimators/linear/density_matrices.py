@@ -24,7 +24,7 @@ from labshadow.estimators.combining import Subsystems, listed_subsystems, refuse
 from labshadow.estimators.designs import best
 from labshadow.estimators.drift import steadiness_check, with_steadiness
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.linear.expectations import expectation, needs_condition, paulis_of
+from labshadow.estimators.linear.expectations import expectation, is_mapped, paulis_of
 from labshadow.estimators.methods import method_for
 from labshadow.estimators.propagation.error_model import Batches, ErrorModel, Fluctuations
 from labshadow.estimators.propagation.scatter import Scatter, Unseen, setting_edges, stretch_length
@@ -75,7 +75,7 @@ def density_matrix(
     """
     subsystems, single = listed_subsystems(qubits, (data := one_state(data)).num_qubits)
     view = method_for("moment", method)
-    if data.is_mitigated or needs_condition(data):
+    if is_mapped(data, subsystems):
         return _together([_from_paulis(data, chosen, method, physical) for chosen in subsystems], single)
     data = detected(data, with_loss=True)
     steadiness = steadiness_check(data, subsystems)

@@ -145,6 +145,12 @@ def needs_condition(data: Dataset) -> bool:
     return data.unconditioned is not None and bool(data.calibrations)
 
 
+def is_mapped(data: Dataset, subsystems: Sequence[Sequence[int]]) -> bool:
+    """Whether their states must come from the means of their Paulis, since a correction is a map on observables."""
+    small = max(map(len, subsystems)) <= limits.MAX_CORRECTED_QUBITS
+    return data.is_mitigated or (small and needs_condition(data))
+
+
 def paulis_of(data: Dataset, qubits: Sequence[int]) -> Observables:
     """Every Pauli on some qubits, in the order of a Pauli vector."""
     limits.check(

@@ -22,8 +22,8 @@ from labshadow.estimators.assessing import within_range
 from labshadow.estimators.combining import Subsystems, listed_subsystems, refused
 from labshadow.estimators.drift import steadiness_check, with_steadiness
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.linear.expectations import needs_condition, paulis_of
-from labshadow.estimators.methods import chosen_by_halves, method_for
+from labshadow.estimators.linear.expectations import is_mapped, paulis_of
+from labshadow.estimators.methods import chosen_by_halves, method_for, methods_for
 from labshadow.estimators.nonlinear.factorized import factorized
 from labshadow.estimators.nonlinear.fixed_purity import FixedPurity
 from labshadow.estimators.nonlinear.pair_statistics import (
@@ -76,14 +76,14 @@ def purity(
         "purity", method, None if block is None else {"block": block}
     )
     subsystems, single = listed_subsystems(qubits, (data := one_state(data)).num_qubits)
-    if data.is_mitigated or needs_condition(data):
-        found = [_from_paulis(data, chosen, method) for chosen in subsystems]
-        return found[0] if single else stacked(found)
-    data = detected(data, with_loss=True)
-    steadiness = steadiness_check(data, subsystems)
+    by_paulis = is_mapped(data, subsystems) and (data.is_mitigated or method in methods_for("moment"))
+    data = data if by_paulis else detected(data, with_loss=True)
+    steadiness = None if by_paulis else steadiness_check(data, subsystems)
 
     def answer(chosen: Sequence[int]) -> Estimate:
         try:
+            if steadiness is None:
+                return _from_paulis(data, chosen, method)
             found = estimator(designs.as_drawn(intact(data, chosen), chosen), subsystem(data, chosen))
             return with_steadiness(replace(found, mixed=0.5 ** len(chosen)), steadiness(chosen))
         except (UnanswerableError, SizeLimitError) as error:

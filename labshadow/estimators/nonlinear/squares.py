@@ -34,9 +34,9 @@ def sum_of_squares(data: DataOrSeries, observables: Any, method: str = "auto") -
     it. The value can be negative.
 
     >>> import labshadow as ls
-    >>> data = ls.Dataset.from_counts({"ZZ": {"00": 6, "01": 2}})
-    >>> round(sum_of_squares(data, ["Z0", "Z1"]).value, 3)  # 1/7 + 1
-    1.143
+    >>> data = ls.Dataset.from_counts({"ZZ": {"00": 60, "01": 20}})
+    >>> round(sum_of_squares(data, ["Z0", "Z1"]).value, 3)  # 19/79 + 1
+    1.241
     """
     data, _ = one_state(data), method_for("moment", method)
     parsed = parse_observables(observables, data.num_qubits).listed

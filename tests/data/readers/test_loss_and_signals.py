@@ -278,7 +278,7 @@ def test_ingest_undoes_the_twirl_around_losses_and_signals(here):
         [(read, 2), (np.ma.masked_equal(read, 2), None), ("read.npy", 2), (labelled, 2), (counts, 2)]
     ):
         data = ls.ingest(exported(f"run{number}"), outcomes, lost=lost)
-        digits = (data.bits + 2 * data.lost.reshape(4, 6, 3)).tolist()
+        digits = data.bits.filled(2).tolist()
         assert list(map(sorted, digits)) == list(map(sorted, DIGITS.tolist()))
     run, signals = exported("signals"), iq(read % 2)
     for outcomes, options in ((signals, {}), (signals[:, :, :2], {"calibration": DETECTOR})):
