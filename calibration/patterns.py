@@ -15,6 +15,8 @@ from labshadow.calibration.gate_model import GateModel
 from labshadow.errors import InputError
 
 Groups = tuple[tuple[int, ...], ...]
+#: A run reads its basis states up to so many times as often as a plan's `shots`, in order to find crosstalk.
+MORE_STATES = 1.5
 _MOST_PATTERNS = 32
 
 
@@ -111,16 +113,16 @@ def row_layout(
     plain, sizes = len(plan.patterns(width, usual)) * usual, list(allowed)
     if plan.crosstalk:
         each = next(
-            (size for size in sizes if max(2 * BATCHES, most_states) * size <= 1.5 * plain), sizes[-1]
+            (size for size in sizes if max(2 * BATCHES, most_states) * size <= MORE_STATES * plain), sizes[-1]
         )
-        rows = 2 * BATCHES * max(1, int(1.5 * plain / each) // (2 * BATCHES))
+        rows = 2 * BATCHES * max(1, int(MORE_STATES * plain / each) // (2 * BATCHES))
         return RowLayout(each, rows, rows, max(1, plain // 4 // each))
     least = max(4, 2 ** max(map(len, as_groups(plan.groups, width))))
     period = min(most_states, max(least, 1 << (2 * width - 1).bit_length()))
     while True:
         fitting = []
         for each in sizes:
-            if (rows := int(1.5 * plain / each) // period * period) * each >= plain:
+            if (rows := int(MORE_STATES * plain / each) // period * period) * each >= plain:
                 fitting.append(RowLayout(each, period, rows, max(1, plain // 4 // each)))
                 if rows * each > 1.45 * plain:
                     break

@@ -13,6 +13,7 @@ from labshadow._seeds import child_seed
 from labshadow.algebra.observables import parse_observables
 from labshadow.backends.base import Backend, Terms, as_queue
 from labshadow.calibration import CalibrationPlan, GateModel
+from labshadow.calibration.patterns import MORE_STATES
 from labshadow.caveats import collected, warn
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import require_alive
@@ -219,7 +220,7 @@ class _Planner:
         if (earlier := execution.calibration) is not None:
             calibrations = 1 if earlier.shared else len(split(stage))
             total_shots = math.ceil(self.sizing.calibration_ratio * len(bases) * shots)
-            each = 0 if earlier.gates else -(-total_shots // (2 * calibrations))
+            each = 0 if earlier.gates else math.ceil(total_shots / (2 * calibrations * MORE_STATES))
             least = max(self.sizing.goal.calibration_shots, _LEAST_CALIBRATION_SHOTS)
             wanted = CalibrationPlan(max(each, least), earlier.groups, preparation=earlier.preparation)
             stage.calibration = calibration_request(wanted, self.backend, request)

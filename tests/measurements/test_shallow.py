@@ -170,7 +170,10 @@ class NoisyGates(StatevectorBackend):
         start = "" if request.reference else str(request.circuit)
         for row in range(len(request.settings)):
             if request.settings.cliffords is None:
-                lines = [f"X {q}" for q in np.flatnonzero(request.settings.flips[row])]
+                lines = [
+                    f"H {q}" for q in np.flatnonzero(request.settings.bases[row] < 2)
+                ]  # from |0>, Y is as X
+                lines += [f"X {q}" for q in np.flatnonzero(request.settings.flips[row])]
             else:
                 lines = [
                     f"{name.upper().replace('SDG', 'S_DAG')} {q}"

@@ -159,7 +159,7 @@ def test_the_budget_counts_resends():
 def test_one_shot_per_setting_calibrates_with_few_circuits():
     device, circuit = Cloud(noisy=True, circuits=700), lopsided_circuit(2)
     data = ls.run(circuit, ls.PauliSchedule(2, 2100), device, seed=1, layout=[4, 3])
-    assert [len(job["results"]) for job in device.service.jobs.values()] == [700, 700, 700, 8]
+    assert [len(job["results"]) for job in device.service.jobs.values()] == [700, 700, 700, 10]
     rates = RATES[list(data.provenance.physical_qubits)]
     assert data.calibration.p1_given_0 == pytest.approx(rates[:, 0], abs=0.035)
     labels = ["Z0", "Z1", "Y0", "Z0 Z1"]
