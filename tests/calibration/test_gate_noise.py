@@ -198,6 +198,32 @@ def test_noise_that_changes_between_jobs_warns_in_every_estimate():
         assert "changed between jobs" in " ".join(ls.expectation(data.mitigated(), "Z0").notes)
 
 
+class Heating(GateLab):
+    """Each gate is worse than the last."""
+
+    def sample(self, request):
+        bits, gates = super().sample(request), request.circuit.count_ops().get("cx", 0)
+        return bits ^ (
+            2 * np.random.default_rng([1, request.seed]).random(bits.shape) - 1
+            > np.power([0.99, 1, 1], gates**2)
+        )
+
+
+class Reaching(GateLab):
+    def operators(self, n, op, qubits):
+        kraus = super().operators(n, op, qubits)
+        return expm(-0.15j * Pauli("XIX").to_matrix()) @ kraus if len(qubits) == 2 else kraus
+
+
+@pytest.mark.parametrize(
+    ("lab", "misfit"), [(Heating, "misses depths"), (Reaching, "without a gate between")]
+)
+def test_noise_outside_the_model_is_found(lab, misfit):
+    plan = replace(LEARN, gate_shots=50_000)
+    data = ls.run(one_gate((0, 1)), ls.PauliSchedule(3, 10), lab(lambda _: [np.eye(4)]), plan, seed=1)
+    assert misfit in " ".join(data.calibration.gates.misfits)
+
+
 @pytest.mark.parametrize("backend", ["fake_fez", "fake_manila", "fake_sherbrooke", "aer", "statevector"])
 def test_the_layers_that_are_stored_make_the_circuits_state(backend):
     """Also its last single-qubit gates, which twirling merges into the measurement."""
