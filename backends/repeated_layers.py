@@ -4,8 +4,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from labshadow._arrays import Array, Bits, Floats, kron
+from labshadow._arrays import Array, Bits, Floats
 from labshadow.algebra.tensor_trains.evolution import Step
+from labshadow.circuits.states import embedded
 from labshadow.measurements.ensembles.pauli import PAULI_OUTCOMES
 
 
@@ -19,9 +20,8 @@ def sample_pairs(
     }
     channels = {block: np.eye(4 ** len(block)) for block in block_of.values()}
     for wires, matrix in steps:
-        if len(block := block_of[wires[0]]) > len(wires):
-            matrix = kron([np.eye(4), matrix] if wires[0] == block[0] else [matrix, np.eye(4)])
-        channels[block] = matrix @ channels[block]
+        block = block_of[wires[0]]
+        channels[block] = embedded(matrix, wires, block) @ channels[block]
     bits = np.empty((rows, shots, n), np.uint8)
     for block, channel in channels.items():
         states, reading = np.ones((rows, 1)), np.ones((rows, 1, 1))

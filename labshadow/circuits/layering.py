@@ -10,12 +10,10 @@ import numpy as np
 
 from labshadow._arrays import Complexes, Ints
 from labshadow.algebra.paulis import PAULIS
+from labshadow.circuits.states import Placed
 from labshadow.circuits.twirling import euler_angles, is_entangling, twirls_of
 from labshadow.circuits.wires import wires_of
 from labshadow.errors import InputError
-
-#: An instruction and its wires.
-Placed = tuple[Any, tuple[int, ...]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,11 +12,12 @@ from labshadow._files import PathLike
 from labshadow._text import html_table
 from labshadow.calibration import ReadoutCalibration
 from labshadow.caveats import warn
+from labshadow.data.extras import as_record
 from labshadow.data.merging import merge
 from labshadow.data.readers.counts import expand_counts, mitiq_arrays, sampler_shots
 from labshadow.data.readers.outcomes import as_outcomes, as_register, with_extras, xarray_parts
 from labshadow.data.selecting import postselected, unconditioned
-from labshadow.data.shots import Shots, as_record
+from labshadow.data.shots import Shots
 from labshadow.data.store.directory import save
 from labshadow.data.writers import export, pennylane_arrays
 from labshadow.errors import InputError

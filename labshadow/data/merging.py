@@ -8,9 +8,10 @@ import numpy as np
 
 from labshadow._arrays import Ints
 from labshadow.caveats import collected, warn
+from labshadow.data.extras import joined_extras
 from labshadow.data.kinship import numbered
 from labshadow.data.lineage import Lineage
-from labshadow.data.shots import Data, Shots, joined_extras
+from labshadow.data.shots import Data, Shots
 from labshadow.errors import InputError
 
 

@@ -133,7 +133,7 @@ def uneven_qubits(data: Shots, marked: Array, qubits: Sequence[int]) -> set[int]
         return set()
     excess = np.add.reduceat(marked, data.offsets[:-1], dtype=np.int64) - share * shots
     uneven = {qubit for qubit in qubits if _depends_on_axis(data, excess, share, qubit)}
-    if (paulis := data.settings.paulis) is None or not data.has_drawn_settings or uneven:
+    if (paulis := data.settings.paulis) is None or not data.has_drawn_settings or uneven or len(qubits) < 2:
         return uneven
     # Each pair's score test for an interaction. All pairs together are one product of matrices.
     sums, squares = np.zeros((2, 3 * len(qubits), 3 * len(qubits)))

@@ -30,6 +30,7 @@ from labshadow.data.store.loading import (
 )
 from labshadow.errors import InputError, refuse_existing
 from labshadow.experiment.advancing import announce, start
+from labshadow.experiment.calibrating import asks_for
 from labshadow.experiment.chunks import measure_all
 from labshadow.experiment.planning import Plan, make_plan
 from labshadow.experiment.recommending import for_same_money
@@ -61,9 +62,7 @@ def plan(
     """
     if pilot is not None and as_sweep(circuit) is not None:
         raise InputError("A pilot advises on one state. Plan one circuit of the series with it.")
-    if (pilot is None) != (observables is None) and not (
-        pilot is None and getattr(calibrate, "gates", False)
-    ):
+    if (pilot is None) != (observables is None) and not (pilot is None and asks_for(calibrate, "gates")):
         raise InputError("A recommendation needs both a pilot and observables (--pilot, and --observable).")
     budget = [options.pop(name, None) for name in ("max_qpu_seconds", "max_cost")]
     planned = make_plan(circuit, schedule, backend, calibrate, seed, options)
@@ -179,7 +178,8 @@ def _run_in_memory(planned: Plan, client: Any) -> Dataset | Series:
         parts.append(chunk_points(work.settings, arrays, manifest, given or own, first, work.points))
         earlier[work.points] += work.settings_per_point
         notes += work.shortfall(arrays)
-        jobs.append(arrays)
+        if work.execution.layered:
+            jobs.append(arrays)
     warn("incomplete-run", *notes)
     points = joined(parts, notes, (), are_jobs=backend.name not in STEADY_BACKENDS)
     return measured(with_gates(points, manifest, jobs), manifest)

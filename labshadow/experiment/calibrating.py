@@ -15,7 +15,7 @@ from labshadow.calibration.patterns import as_groups, random_patterns, row_layou
 from labshadow.calibration.pulses import PREPARATIONS, QubitEffects, faulty_pulses, pulse_caveat
 from labshadow.calibration.signals import discriminated
 from labshadow.caveats import collected, issue, warn
-from labshadow.data.shots import decode_extras, encode_extras, joined_extras
+from labshadow.data.extras import decode_extras, encode_extras, joined_extras
 from labshadow.data.store.manifest import CalibrationRequest
 from labshadow.errors import BackendError, InputError
 from labshadow.measurements.ensembles.base import Settings
@@ -27,6 +27,11 @@ _KINDS = _TOMOGRAPHY + 3 * len(PREPARATIONS)
 _X, _Y, _Z = range(3)
 #: Where each row is a circuit with a price: the fewest and the most basis states.
 _FEWEST_CIRCUITS, _MOST_CIRCUITS = 8, 32
+
+
+def asks_for(calibrate: Any, *fields: str) -> bool:
+    """Whether a plan or a calibration has any of these."""
+    return any(getattr(calibrate, name, False) for name in fields)
 
 
 def calibration_request(calibrate: Any, backend: Backend, request: Request) -> CalibrationRequest | None:

@@ -16,7 +16,7 @@ from labshadow.backends.selection import named_backend
 from labshadow.calibration import ReadoutCalibration
 from labshadow.caveats import collected, warn
 from labshadow.data.dataset import Dataset
-from labshadow.data.shots import as_record, encode_extras, joined_extras
+from labshadow.data.extras import as_record, encode_extras, joined_extras
 from labshadow.data.store.manifest import CalibrationRequest, Execution, Point
 from labshadow.errors import BackendError, InputError, MissingResultError, UnanswerableError
 from labshadow.estimators.linear.robust import calibrate_damping

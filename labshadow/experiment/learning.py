@@ -13,15 +13,9 @@ from labshadow.algebra.paulis import PAULIS
 from labshadow.backends.base import Backend, Request, as_queue
 from labshadow.calibration import CalibrationPlan
 from labshadow.calibration.correlations import BATCHES
-from labshadow.calibration.gate_learning import (
-    ROUND,
-    LearningShots,
-    blocks_of,
-    depths_for,
-    design,
-    first_signal,
-)
+from labshadow.calibration.gate_learning import first_signal
 from labshadow.calibration.gate_model import Gate, GateModel, Layer, LayeredCircuit, layer_key
+from labshadow.calibration.gate_rows import ROUND, LearningShots, blocks_of, depths_for, design
 from labshadow.calibration.patterns import random_patterns
 from labshadow.circuits.flattening import standard_gates
 from labshadow.circuits.layering import Layering, measurement_start

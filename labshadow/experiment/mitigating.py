@@ -94,7 +94,7 @@ def mitigation_cost(
     names = tuple(each.names[0][:40] for each in some)
     chances = schedule.probabilities if isinstance(schedule, PauliSchedule) else np.full((n, 3), 1 / 3)
     size = (
-        max(schedule.settings, 3.0 ** min(max((np.count_nonzero(asked.terms, 1).max(initial=0) + 6), 0), 100))
+        max(schedule.settings, 3.0 ** min(np.count_nonzero(asked.terms, 1).max(initial=0) + 6, 100))
         if schedule.design == "fixed"
         else schedule.settings
     )

@@ -20,7 +20,7 @@ from labshadow.data.provenance import Provenance
 from labshadow.data.store.directory import RunDirectory, new_folder, new_manifest
 from labshadow.data.store.series import point_name, write_record
 from labshadow.errors import InputError
-from labshadow.experiment.calibrating import basis_states
+from labshadow.experiment.calibrating import asks_for, basis_states
 from labshadow.experiment.points import planned_points, reached_factors
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.ensembles.layers import logical_circuits
@@ -56,9 +56,8 @@ def export_schedule(
     from qiskit import QuantumCircuit
 
     as_choice(format, "format", FORMATS)
-    if not isinstance(calibrate, bool | CalibrationPlan) or any(
-        getattr(calibrate, name, False)
-        for name in ("damping", "effects", "crosstalk", "gates", "preparation")
+    if not isinstance(calibrate, bool | CalibrationPlan) or asks_for(
+        calibrate, "damping", "effects", "crosstalk", "gates", "preparation"
     ):
         raise InputError(
             "calibrate must be True, False or a CalibrationPlan of shots and groups, without damping."

@@ -33,7 +33,7 @@ from labshadow.data.shots import require_correctable, require_suited
 from labshadow.data.store.directory import new_manifest
 from labshadow.data.store.manifest import DETECTOR_VERSION, Execution, Manifest
 from labshadow.errors import AccountError, BackendError, InputError
-from labshadow.experiment.calibrating import calibration_request
+from labshadow.experiment.calibrating import asks_for, calibration_request
 from labshadow.experiment.chunks import ChunkWork
 from labshadow.experiment.job_states import as_budget
 from labshadow.experiment.learning import (
@@ -238,7 +238,7 @@ def make_plan(
     points = planned_points(sweep, schedule := _twirling(schedule, calibrate), seed)
     options, folds = dict(options), max(sweep.folds) > 1
     twirls = as_count(options.pop("twirls"), "twirls") if "twirls" in options else None
-    layered = _asks_for(calibrate, "gates")
+    layered = asks_for(calibrate, "gates")
     points = [replace(point, request=replace(point.request, layered=layered)) for point in points]
     adapter = chosen_backend(backend, [point.request for point in points], options)
     points = [point.for_backend(adapter, folds) for point in points]
@@ -251,7 +251,7 @@ def make_plan(
     _require_calibratable(calibrate, adapter, settings)
     _require_all_bases(calibrate, schedule, settings)
     compiled = retrying(adapter, lambda: adapter.prepare_points(requests))
-    fixed, mixes = schedule.design == "fixed", _asks_for(calibrate, "effects", "crosstalk", "gates")
+    fixed, mixes = schedule.design == "fixed", asks_for(calibrate, "effects", "crosstalk", "gates")
     averaged = (
         fixed and mixes and schedule.twirl
     )  # over readout twirls, which must then vary within each basis
@@ -336,14 +336,9 @@ def _shot_seed(seed: int, points: Sequence[PlannedPoint], backend: Backend) -> i
     return seed_of(repr(facts).encode(), *(array.tobytes() for array in arrays))
 
 
-def _asks_for(calibrate: Any, *fields: str) -> bool:
-    """Whether a plan or a calibration has any of these."""
-    return any(getattr(calibrate, name, False) for name in fields)
-
-
 def _twirling(schedule: Schedule, calibrate: Any) -> Schedule:
     """The schedule, with a readout twirl if the calibration needs one."""
-    if schedule.twirl or not _asks_for(calibrate, "crosstalk", "gates"):
+    if schedule.twirl or not asks_for(calibrate, "crosstalk", "gates"):
         return schedule
     twirled = copy.copy(schedule)
     twirled.twirl = True
@@ -352,7 +347,7 @@ def _twirling(schedule: Schedule, calibrate: Any) -> Schedule:
 
 def _require_all_bases(calibrate: Any, schedule: Schedule, settings: Settings) -> None:
     """Refuse measured effects for a fixed design that could then not answer what it was made for."""
-    if not getattr(calibrate, "effects", False) or schedule.design != "fixed" or settings.paulis is None:
+    if not asks_for(calibrate, "effects") or schedule.design != "fixed" or settings.paulis is None:
         return
     if isinstance(schedule, GroupedSchedule) or min(len(set(each)) for each in settings.paulis.bases.T) < 3:
         raise InputError(
@@ -366,7 +361,7 @@ def _require_calibratable(calibrate: Any, backend: Backend, settings: Settings) 
         require_suited(settings, calibrate)
     elif isinstance(calibrate, CalibrationPlan) and (calibrate.effects or calibrate.crosstalk):
         require_correctable(settings, effects=calibrate.effects)
-    if _asks_for(calibrate, "gates"):
+    if asks_for(calibrate, "gates"):
         require_learnable(backend, settings)
     if not backend.analog:
         return

@@ -26,6 +26,7 @@ from labshadow.errors import InputError, refuse_existing
 from labshadow.estimators.grouped.cross_fitting import FOLDS
 from labshadow.experiment.advancing import announce, start
 from labshadow.experiment.api import Calibrate
+from labshadow.experiment.calibrating import asks_for
 from labshadow.experiment.job_states import Budget, as_budget
 from labshadow.experiment.mitigating import drawn_bases, suited_probabilities
 from labshadow.experiment.planning import Plan, chosen_backend, make_plan
@@ -149,7 +150,7 @@ def plan_pilot(
             replace(calibrate, gates=calibrate.gates or True),
             max(settings, _MITIGATED_SETTINGS),
         )
-    if any(getattr(calibrate, name, False) for name in ("effects", "crosstalk", *["gates"] * (not mitigate))):
+    if asks_for(calibrate, "effects", "crosstalk") or (asks_for(calibrate, "gates") and not mitigate):
         raise InputError(
             "A run to a precision cannot plan for measured effects or crosstalk, and learns gates only with "
             "mitigate=True. Use ls.run with a schedule."

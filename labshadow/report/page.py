@@ -293,8 +293,7 @@ def _gate_noise(
     body = "".join(_figure(f"Noise of layer {n}", 3, partial(plot_gate_noise, model, n)) for n in layers)
     body += _paragraphs(
         f"The rates of Pauli errors after {len(layers)} of the {len(model.gates)} distinct layers of gates: on each "
-        "qubit, "
-        "and on each pair, where a thick line is a gate.",
+        "qubit, and on each pair, where a thick line is a gate.",
         *(f"The model fails a check: {text}." for text in model.misfits),
     )
     try:

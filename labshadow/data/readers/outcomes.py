@@ -9,7 +9,8 @@ import numpy as np
 
 from labshadow._arrays import Array, Bits, as_array, as_bits, by_dimension, without_lost
 from labshadow.caveats import warn
-from labshadow.data.shots import Data, as_record
+from labshadow.data.extras import as_record
+from labshadow.data.shots import Data
 from labshadow.errors import InputError
 
 LOST_HINT = " If a value such as 2 marks a lost qubit, name it with --lost 2 (lost=2)."

@@ -13,8 +13,9 @@ from labshadow._arrays import Array, pack_bits
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.matching import matched
 from labshadow.caveats import warn
+from labshadow.data.extras import encode_extras
 from labshadow.data.provenance import Provenance
-from labshadow.data.shots import Shots, encode_extras
+from labshadow.data.shots import Shots
 from labshadow.data.store import encoding, journal
 from labshadow.data.store.manifest import DETECTOR_VERSION, Chunk, Manifest
 from labshadow.errors import InputError, OutputExistsError, StorageError, refuse_existing

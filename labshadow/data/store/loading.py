@@ -9,16 +9,17 @@ from labshadow import limits
 from labshadow._arrays import Array, unpack_bits
 from labshadow._coordinates import as_coordinates, chosen
 from labshadow.calibration import GateModel, ReadoutCalibration
-from labshadow.calibration.gate_learning import LearningShots, learned
+from labshadow.calibration.gate_learning import learned
+from labshadow.calibration.gate_rows import LearningShots
 from labshadow.calibration.matching import matched
 from labshadow.caveats import warn
 from labshadow.data.dataset import Dataset
+from labshadow.data.extras import EXTRAS, decode_extras
 from labshadow.data.kinship import is_distinctive
 from labshadow.data.lineage import Lineage, checksum, name_of
 from labshadow.data.merging import concatenate
 from labshadow.data.provenance import Provenance
 from labshadow.data.series import Series
-from labshadow.data.shots import EXTRAS, decode_extras
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.manifest import Chunk, Execution, Manifest
 from labshadow.errors import InputError, LabshadowError, StorageError

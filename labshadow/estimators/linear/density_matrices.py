@@ -103,13 +103,9 @@ def density_matrix(
 
 
 def _together(states: list[Estimate], single: bool) -> Estimate | list[Estimate]:
-    return (
-        states[0]
-        if single
-        else stacked(states)
-        if len({np.shape(each.value) for each in states}) == 1
-        else states
-    )
+    if single:
+        return states[0]
+    return stacked(states) if len({np.shape(each.value) for each in states}) == 1 else states
 
 
 def _from_paulis(data: Dataset, qubits: Sequence[int], method: str, physical: bool) -> Estimate:

@@ -71,8 +71,7 @@ class Absorber:
             if not np.linalg.norm(part.coefficients) < MOST_AMPLIFIED * size:
                 raise SizeLimitError(
                     f"The noise is too strong to absorb into {observable.names[0]}: undoing it would multiply the "
-                    "error "
-                    f"bar by more than {MOST_AMPLIFIED}. {WAY_OUT}"
+                    f"error bar by more than {MOST_AMPLIFIED}. {WAY_OUT}"
                 )
             if part.variance > (MOST_ROUNDING * size) ** 2:
                 raise SizeLimitError(
