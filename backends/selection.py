@@ -1,16 +1,13 @@
 """From whatever a user calls a backend to an adapter: a name, an entry point, a factory or an object."""
 
-import importlib
 import inspect
-import re
-import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 from labshadow import limits
+from labshadow._imports import imported
 from labshadow.backends import simulator
 from labshadow.backends.aer import AerBackend
 from labshadow.backends.base import Backend, Request
@@ -25,7 +22,6 @@ from labshadow.states.stabilizer import can_measure
 from labshadow.states.tensor_train import suits_train
 
 GROUP = "labshadow.backends"
-_DOTTED = r"[^\W\d]\w*(\.[^\W\d]\w*)*"
 _NAMES = '"auto", "statevector", "stim", "mps", "aer", "fake_manila" or "ibm_fez"'
 _BY_REACH = ("stim", "statevector", "mps", "aer")
 _SIMULATORS = {
@@ -60,22 +56,8 @@ def from_entry_point(name: str) -> Made | None:
 
 def from_import_path(name: str) -> Made:
     """Import and call `package.module:factory`. This runs code, so the name must come from the user."""
-    if not re.fullmatch(f"{_DOTTED}:{_DOTTED}", name):
-        raise InputError(f"{name!r} is not of the form package.module:factory, such as my_lab:make_backend.")
-    module_name, _, attribute = name.partition(":")
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))  # last, so that it hides no installed package
-    importlib.invalidate_caches()
     with provider_errors(None, f"The module of {name} could not be imported"):
-        try:
-            module = importlib.import_module(module_name)
-        except ModuleNotFoundError as error:
-            raise InputError(
-                f"The backend {name} needs the module {error.name}. Install it, or work in the directory that has it."
-            ) from None
-    factory: Any = module
-    for part in attribute.split("."):
-        factory = getattr(factory, part, None)
+        factory = imported(name, "my_lab:make_backend")
     return _call(name, factory)
 
 

@@ -29,6 +29,7 @@ CODES = {
     "settings-disagree": "Repeated settings differ by more than their shots explain",
     "dependent-shots": "Shots depend on those taken just before them",
     "not-smooth": "A function of estimates is too near a pole, a kink or a flat point",
+    "biased-product": "Squaring or multiplying estimates gives a bias that matters beside the error bar",
     "shared-draw": "Datasets may share settings or shots in a way that the error bar leaves out",
     "points-paired": "The points of two series were paired by position, though their coordinates differ",
     "plain-duals": "Fitted duals gave no gain, so simpler ones were used",
@@ -68,6 +69,8 @@ CODES = {
 }
 #: These only describe a result, and are never issued as warnings.
 _QUIET = frozenset({"mitigated", "model-value"})
+#: A warning points past these packages. A cached property is called through the second.
+_OWN_FRAMES = "labshadow", "functools"
 #: Add a code to this set to silence it for the whole program.
 SILENCED: set[str] = set()
 
@@ -128,7 +131,7 @@ def _as_warning(caveat: Caveat) -> None:
         return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "labshadow":
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN_FRAMES:
         frame, level = frame.f_back, level + 1
     warnings.warn(LabshadowWarning(str(caveat), code=caveat.code), stacklevel=level)
 

@@ -74,6 +74,10 @@ SKEWED_ERRORS = 0.1, 0.2
 LEANING_SETS, MOST_LUCK = 3, 0.6
 #: An error bar has missed the precision that was asked if it is this many times as large. Sound runs end below 1.07.
 MISSED_PRECISION = 1.15
+#: A product's bias matters from this share of its error bar, at which a 95% interval covers 92%.
+MOST_BIAS = 0.5
+#: A user's function counts as linear if it is so to this share of its values, which allows for single precision.
+LINEAR_ROUNDING = 1e-5
 
 # Factorised estimates and extrapolation, all by convention
 

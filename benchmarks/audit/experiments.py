@@ -22,8 +22,8 @@ NOISES = ("none", "readout", "dephasing", "shared", "lasting")
 DEPENDENT = NOISES[3:]
 SHAPES = ((30, 1000), (100, 100), (500, 150), (10_000, 1))
 SIZES = tuple(range(2, 9))
-#: The share of the random state in the nearly mixed one.
-_SIGNAL = 0.1
+#: The share of the random state in those that are mixed with white noise.
+_SIGNAL = {"nearly mixed": 0.1, "mixed": 0.75}
 _CALIBRATION_SHOTS = 4000
 #: The angles in radians by which each setting may turn qubit 0, and their chances.
 _TURNS, _TURN_CHANCES = 0.2 * np.arange(-4, 5), binom.pmf(np.arange(9), 8, 0.5)
@@ -126,7 +126,7 @@ class Experiment:
             rho = (1 - _BURST_SHARE) * rho + _BURST_SHARE / 4 * flipped
         for qubit, rate in enumerate(self.dephasing):
             rho = rho.evolve(Kraus([(1 - rate) ** 0.5 * np.eye(2), rate**0.5 * np.diag([1, -1])]), [qubit])
-        signal = _SIGNAL if self.state == "nearly mixed" else 1
+        signal = _SIGNAL.get(self.state, 1)
         return signal * rho.data + (1 - signal) * np.eye(2**self.qubits) / 2**self.qubits
 
     def reduced(self, count):
@@ -175,8 +175,8 @@ class Experiment:
                 bits[turns == turn] = self.turned[turn].sample(settings.select(turns == turn), shots, rng)
         else:
             bits = self.target.sample(settings, shots, rng)
-        if self.state == "nearly mixed":
-            mixed = rng.random(bits.shape[:2]) > _SIGNAL
+        if self.state in _SIGNAL:
+            mixed = rng.random(bits.shape[:2]) > _SIGNAL[self.state]
             bits = np.where(mixed[..., None], rng.integers(2, size=bits.shape, dtype=np.uint8), bits)
         if self.noise != "readout":
             return ls.Dataset.from_settings(settings, bits, self.plan.design)

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
+import dense
 import numpy as np
 from experiments import moment, partial_transpose
-from qiskit.quantum_info import Pauli
+from qiskit.quantum_info import Pauli, SparsePauliOp
 
 import labshadow as ls
 from labshadow.estimators.bayesian import priors
@@ -26,6 +27,7 @@ NO_QUESTION = {
     "FittedMPS": "what fit_mps returns",
     "NeuralState": "what the neural fits return",
 }
+_GENERATOR = SparsePauliOp(["IZ", "XI", "YI"], [0.5, 0.4, 0.3])
 
 
 @dataclass(frozen=True)
@@ -211,6 +213,39 @@ def _nonlinear():
     )
 
 
+def _polynomials():
+    """Each on the first three qubits, or on both of two."""
+
+    def three(name, quantity, truth, *more, **options):
+        def ask(experiment, data, _):
+            return getattr(ls, name)(data, *more, qubits=range(min(3, experiment.qubits)), **options)
+
+        return Question(name, quantity, "", ask, lambda e: truth(e.reduced(min(3, e.qubits))), span=3)
+
+    def sandwich(a, b):  # of the first qubit's Y
+        flip = np.kron(np.eye(len(a) // 2), [[0, -1j], [1j, 0]])
+        return np.trace(a @ flip @ b @ flip).real
+
+    yield three("polynomial", "own polynomial", lambda rho: sandwich(rho, rho), sandwich)
+    for order in range(3):
+        truth = partial(dense.fisher_bound, generator=_GENERATOR, order=order)
+        yield three("fisher_information", f"Fisher bound {order}", truth, _GENERATOR, order)
+    yield three("sector_weight", "sector weight", partial(dense.sector_weight, charge=1), charge=1)
+    yield three("purity", "sector purity", partial(dense.sector_purity, charge=1), charge=1)
+    yield three("entanglement_asymmetry", "asymmetry", dense.asymmetry)
+    yield three("stabilizer_entropy", "stabilizer entropy", dense.stabilizer_entropy)
+    for order in (3, 4):
+        yield three("renyi_entropy", f"Rényi-{order} entropy", partial(dense.renyi, order=order), order=order)
+    yield Question(
+        "variance",
+        "variance of the energy",
+        "",
+        lambda e, data, _: ls.variance(data, e.energy),
+        lambda e: e.value_of(e.energy @ e.energy) - e.value_of(e.energy) ** 2,
+        span=4,
+    )
+
+
 def _prior(name, experiment):
     kind = getattr(priors, name)
     return kind(experiment.target) if "target" in inspect.signature(kind).parameters else kind()
@@ -262,7 +297,8 @@ def _assuming():
         )
 
 
-QUESTIONS = {question.name: question for question in (*_linear(), *_nonlinear(), *_assuming())}
+POLYNOMIALS = list(_polynomials())
+QUESTIONS = {question.name: question for question in (*_linear(), *_nonlinear(), *POLYNOMIALS, *_assuming())}
 
 
 def left_out():

@@ -3,12 +3,14 @@
     python benchmarks/audit/run.py --share 0.03 --picture audit.png
     python benchmarks/audit/run.py --every-noise
     python benchmarks/audit/run.py --apparatus
+    python benchmarks/audit/run.py --polynomials
 
 All experiments together would take days on two cores, so `--share` draws a balanced part of them. Results are added
 to a file as they come, and a second run with that file goes on where the first stopped. `--every-noise` is the
 slice in which each estimator but the neural ones meets each noise, in random and fixed designs, with all its repeats.
 `--apparatus` is the slice that goes through `ls.run` on an imperfect apparatus, with the suitable calibration for each
-fault. It ends with the smallest faults that the default calibration finds, and its false alarms.
+fault. It ends with the smallest faults that the default calibration finds, and its false alarms. `--polynomials` is the
+slice for the quantities of docs/polynomials.md.
 """
 
 import argparse
@@ -28,7 +30,7 @@ from cells import LEVEL, Cell, auto_ratios, run_cells
 from detectors import ASKED, CASES, imperfect_experiments, report_alarms
 from experiments import DEPENDENT, NOISES, SHAPES, SIZES, STATES, Experiment, schedule_variants
 from picture import draw
-from questions import QUESTIONS, left_out
+from questions import POLYNOMIALS, QUESTIONS, left_out
 
 
 def chosen_experiments(share, seed):
@@ -58,6 +60,17 @@ def every_noise():
         yield Experiment("AllBasesSchedule", "product", 2, noise, (100, 200))
 
 
+def for_polynomials():
+    """A mixed, complex state in each kind of design, with and without readout errors; then heavy tails."""
+    designs = ("PauliSchedule", (5000, 1)), ("HaarSchedule", (1000, 20)), ("AllBasesSchedule", (100, 100))
+    for (schedule, shape), noise in itertools.product(designs, ("none", "readout")):
+        yield Experiment(schedule, "mixed", 3, noise, shape)
+    yield Experiment("HaarSchedule", "GHZ", 3, "dephasing", (100, 100))
+    yield Experiment("PauliSchedule", "product", 3, "none", (500, 1))
+    yield Experiment("AllBasesSchedule", "W", 3, "readout", (30, 100))
+    yield Experiment("PauliSchedule", "nearly mixed", 3, "none", (1000, 5))
+
+
 def _in_slice(question, experiment):
     """Markov chains and networks take seconds. The other slow methods have one question each, on two qubits."""
     if question.method in ("tn_ice", "fit_mps", "local_duals") or (
@@ -69,17 +82,23 @@ def _in_slice(question, experiment):
 
 def _work(task):
     number, experiment, options = task
+    named = [
+        q for q in QUESTIONS.values() if not options.only or any(text in q.name for text in options.only)
+    ]
     if options.apparatus:
-        return run_cells(experiment, ASKED, options.repeats, seed=options.seed)
-    if options.every_noise:
-        questions = [each for each in QUESTIONS.values() if _in_slice(each, experiment)]
-        return run_cells(experiment, questions, options.repeats, seed=options.seed)
+        return run_cells(experiment, named if options.only else ASKED, options.repeats, seed=options.seed)
+    if options.every_noise or options.polynomials:
+        questions = (
+            POLYNOMIALS if options.polynomials else [each for each in named if _in_slice(each, experiment)]
+        )
+        return run_cells(
+            experiment, [each for each in questions if each in named], options.repeats, seed=options.seed
+        )
     questions = [
         question
-        for question in QUESTIONS.values()
+        for question in named
         if experiment.qubits <= question.most_qubits
         and (not question.slow or number % options.slow_every == 0)
-        and (not options.only or any(text in question.name for text in options.only))
     ]
     return run_cells(experiment, questions, options.repeats, options.seconds, options.seed)
 
@@ -152,6 +171,7 @@ def main():
     )
     parser.add_argument("--every-noise", action="store_true", help="run that slice in place of a share")
     parser.add_argument("--apparatus", action="store_true", help="or this slice")
+    parser.add_argument("--polynomials", action="store_true", help="or this one")
     parser.add_argument("--uncorrected", action="store_true", help="as a control, with the default plan")
     parser.add_argument("--repeats", type=int, default=200)
     parser.add_argument(
@@ -172,6 +192,8 @@ def main():
     if options.apparatus:
         name = "uncorrected" if options.uncorrected else "apparatus"
         experiments = imperfect_experiments(not options.uncorrected)
+    elif options.polynomials:
+        name, experiments = "polynomials", for_polynomials()
     elif options.every_noise:
         experiments = every_noise()
     options.out = options.out or Path(__file__).parent.parent / "output" / f"{name}.jsonl"

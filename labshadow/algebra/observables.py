@@ -1,7 +1,7 @@
 """Every way to write an observable, converted once into weighted Pauli strings."""
 
 import re
-from collections.abc import ItemsView, Iterable, Iterator, Mapping
+from collections.abc import ItemsView, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from labshadow._arrays import Array, Bits, Floats, as_array, as_qubits
+from labshadow import limits
+from labshadow._arrays import Array, Bits, Complexes, Floats, as_array, as_qubits
 from labshadow.algebra.notations.foreign_operators import is_foreign, read_foreign
 from labshadow.algebra.notations.pauli_sums import (
     PauliSum,
@@ -23,7 +24,15 @@ from labshadow.algebra.notations.pauli_sums import (
 )
 from labshadow.algebra.notations.qiskit_labels import told_apart
 from labshadow.algebra.notations.sum_lines import read_string
-from labshadow.algebra.paulis import MINUS, PLUS, QISKIT_LETTERS, digits_of, sparse_labels
+from labshadow.algebra.paulis import (
+    MINUS,
+    PLUS,
+    QISKIT_LETTERS,
+    digits_of,
+    from_pauli_vector,
+    multiplied,
+    sparse_labels,
+)
 from labshadow.errors import InputError
 from labshadow.thresholds import IMAGINARY_ROUNDING
 
@@ -85,6 +94,11 @@ class Observables:
         terms, shares, rows = in_paulis(self.terms[entries.col])
         found = from_terms(terms, shares * entries.data[rows], entries.row[rows], self.names, self.single)
         return replace(found, constants=found.constants + self.constants, shape=self.shape)
+
+    def traceless_matrix(self, qubits: Sequence[int]) -> Complexes:
+        """That of a single observable without its constant, on some qubits that hold its support."""
+        places, size = self.terms[:, list(qubits)] @ 4 ** np.arange(len(qubits)), 2 ** len(qubits)
+        return from_pauli_vector(np.bincount(places, self.coefficients.toarray()[0] * size, size**2))
 
     def touching(self, marked_terms: Array) -> Array:
         """Which observables hold any of the marked terms."""
@@ -158,6 +172,22 @@ def from_terms(terms: Bits, weights: Array, owners: Array, names: Iterable[str],
 def of_paulis(terms: Bits) -> Observables:
     """One observable for each row of Pauli digits, named by its label."""
     return from_terms(terms, np.ones(len(terms)), np.arange(len(terms)), sparse_labels(terms), single=False)
+
+
+def squared(one: Observables) -> Observables:
+    """The square of a single observable without its constant. Terms that anticommute cancel in it."""
+    (count, n), weights = one.terms.shape, one.coefficients.toarray()[0]
+    size = count * (count + 1) / 2 * (8 * n + 100)
+    limits.check(f"The memory for the square of {one.names[0]}", size, "MAX_ARRAY_BYTES", "Use fewer terms.")
+    first, second = np.triu_indices(count)
+    terms, phases = multiplied(one.terms[first], one.terms[second])
+    weights = weights[first] * weights[second] * phases.real * np.where(first == second, 1, 2)
+    kept = np.flatnonzero(weights)
+    found = from_terms(terms[kept], weights[kept], 0 * kept, [f"the square of {one.names[0]}"], single=False)
+    # Products that should cancel leave rounding errors, which no fixed design need have measured.
+    found.coefficients.data[abs(found.coefficients.data) < 1e-13 * abs(weights).max()] = 0
+    found.coefficients.eliminate_zeros()
+    return found.select(np.arange(1))
 
 
 def _is_qiskit(value: Any, *names: str) -> bool:

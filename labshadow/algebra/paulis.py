@@ -74,6 +74,16 @@ def digits_of(x: Array, z: Array) -> Bits:
     return np.asarray(2 * z + (x ^ z), np.uint8)
 
 
+def multiplied(first: Bits, second: Bits) -> tuple[Bits, Complexes]:
+    """The products of rows of Pauli digits, and their phases.
+
+    >>> multiplied(np.array([[1, 0]]), np.array([[2, 3]]))  # XY = iZ
+    (array([[3, 3]]), array([0.+1.j]))
+    """
+    turns = np.array([0, 0, 0, 0, 0, 0, 1, 3, 0, 3, 0, 1, 0, 1, 3, 0], np.uint8)[4 * first + second]
+    return first ^ second, np.array([1, 1j, -1, -1j])[turns.sum(-1, dtype=np.uint8) % 4]
+
+
 def sparse_labels(terms: Bits) -> list[str]:
     """Labels such as "X0 Z3" for rows of Pauli digits."""
     rows, qubits = np.nonzero(terms)

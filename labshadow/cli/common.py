@@ -146,7 +146,7 @@ def print_records(
         raw = [with_error(r["raw_value"], r["raw_stderr"]) if "raw_value" in r else "" for r in records]
         columns.append(("raw", _with_room_for_sign(raw)))
     values = _with_room_for_sign([with_error(each["value"], each["stderr"]) for each in records])
-    intervals = ["" if math.isnan(r["value"]) else f"{r['low']: .4f} to {r['high']: .4f}" for r in records]
+    intervals = ["" if math.isnan(r["low"]) else f"{r['low']: .4f} to {r['high']: .4f}" for r in records]
     plain = "raw_value" in keys and not any(each["method"].startswith("mitigated") for each in records)
     columns += [("calibrated" if plain else "estimate", values), ("95% interval", intervals)]
     if "exact" in keys:
@@ -154,6 +154,8 @@ def print_records(
         columns.append(("exact", exact))
     if "spread" in keys:
         columns.append(("spread", [f"{each.get('spread', math.nan):.2g}" for each in records]))
+    if "depth" in keys:
+        columns.append(("entanglement depth", [f"≥ {r['depth']}" if "depth" in r else "" for r in records]))
     used = [each["method"] for each in records]
     if methods or any(method.startswith("mitigated") for method in set(used)):
         columns.append(("method", used))

@@ -1,14 +1,18 @@
 """`labshadow estimate`, and `tn-ice`, which fits an estimator to one run and applies it to later ones."""
 
 import json
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import labshadow as ls
+from labshadow._imports import imported
 from labshadow._text import with_error
+from labshadow.caveats import warn
 from labshadow.cli.common import (
     DataArgument,
     JsonOption,
@@ -26,7 +30,7 @@ from labshadow.cli.common import (
     say,
     with_option_groups,
 )
-from labshadow.cli.questions import Questions
+from labshadow.cli.questions import OF_OBSERVABLES, Questions
 from labshadow.errors import InputError, UnanswerableError, refuse_existing
 
 _tn_ice = in_panel("Options of TN-ICE")
@@ -38,7 +42,7 @@ MethodOption = Annotated[
         "By default shadow, and auto for purities."
     ),
 ]
-_option = in_panel("Options of a method")
+_option, _polynomial = in_panel("Options of a method"), in_panel("Polynomials of the state")
 
 
 @dataclass
@@ -148,12 +152,13 @@ class QuestionOptions:
     observables: ObservablesFileOption = None
     purity: PurityOption = None
     entropy: Annotated[
-        list[str] | None, typer.Option(metavar="QUBITS", help="Rényi-2 entropy. Repeatable.")
+        list[str] | None, typer.Option(metavar="QUBITS", help="Rényi entropy, in bits. Repeatable.")
     ] = None
     moment: Annotated[list[str] | None, typer.Option(metavar="QUBITS", help="tr(rho^order). Repeatable.")] = (
         None
     )
     order: Annotated[int, typer.Option(help="The order of each --moment.")] = 3
+    entropy_order: Annotated[int, typer.Option(help="The order of each --entropy.")] = 2
     fidelity: Annotated[
         list[Path] | None,
         typer.Option(metavar="TARGET", help="A circuit file, or a fitted train's .npz. Repeatable."),
@@ -171,20 +176,79 @@ class QuestionOptions:
         int | None,
         typer.Option(metavar="COPIES", help="Estimate the observables in the distilled state; try 2."),
     ] = None
-
     sum_of_squares: Annotated[
-        bool, typer.Option("--sum-of-squares", help="Estimate the sum of the observables' squared values.")
+        bool, _polynomial("--sum-of-squares", help="The sum of the observables' squared values.")
     ] = False
+    variance: Annotated[bool, _polynomial("--variance", help="The variance of each observable.")] = False
+    fisher_information: Annotated[
+        int | None,
+        _polynomial(metavar="ORDER", help="That lower bound for each observable as the generator; try 0."),
+    ] = None
+    sector_weights: Annotated[
+        list[str] | None, _polynomial(metavar="QUBITS", help="The chance of each number of ones. Repeatable.")
+    ] = None
+    charge: Annotated[
+        int | None, _polynomial(help="Take each --purity, --entropy and --sector-weights with so many ones.")
+    ] = None
+    asymmetry: Annotated[
+        list[str] | None, _polynomial(metavar="QUBITS", help="Entanglement asymmetry. Repeatable.")
+    ] = None
+    stabilizer_entropy: Annotated[
+        list[str] | None, _polynomial(metavar="QUBITS", help="Magic. Repeatable.")
+    ] = None
+    polynomial: Annotated[
+        list[str] | None,
+        _polynomial(
+            metavar="MODULE:FUNCTION@QUBITS", help="Your own, such as my_lab:witness@0,1. Repeatable."
+        ),
+    ] = None
+
+    def _of_observables(self) -> Callable[..., Any] | None:
+        asked: list[Callable[..., Any]] = []
+        asked += [ls.sum_of_squares] if self.sum_of_squares else []
+        asked += [ls.variance] if self.variance else []
+        asked += [] if self.distill is None else [partial(ls.distilled, copies=self.distill)]
+        asked += (
+            []
+            if self.fisher_information is None
+            else [partial(_fisher_bounds, order=self.fisher_information)]
+        )
+        if len(asked) > 1:
+            raise InputError(f"Give only one of {OF_OBSERVABLES}.")
+        return asked[0] if asked else None
+
+    def _polynomials(self) -> list[Callable[..., Any]]:
+        kinds: list[tuple[str, list[str] | None, dict[str, Any]]] = [
+            (
+                "renyi_entropy",
+                self.entropy if self.entropy_order != 2 else None,
+                {"order": self.entropy_order, "charge": self.charge},
+            ),
+            ("sector_weight", self.sector_weights, {"charge": self.charge}),
+            ("entanglement_asymmetry", self.asymmetry, {}),
+            ("stabilizer_entropy", self.stabilizer_entropy, {}),
+        ]
+        return [
+            partial(getattr(ls, name), qubits=parse_qubits(text), **options)
+            for name, texts, options in kinds
+            for text in texts or []
+        ] + list(map(_own_polynomial, self.polynomial or []))
 
     def build(self, data: Path, reading: ReadingOptions, options: MethodOptions) -> Questions:
         """The questions, with their files read."""
         purities, entropies, moments = (
             [parse_qubits(text) for text in texts or []] for texts in (self.purity, self.entropy, self.moment)
         )
+        if self.charge is not None and not (purities or entropies or self.sector_weights):
+            raise InputError("--charge needs a --purity, an --entropy or --sector-weights.")
+        if self.entropy_order != 2 and not entropies:
+            raise InputError("--entropy-order needs an --entropy.")
+        if self.order != 3 and not moments:
+            warn("assumed", "--order is left out, since it belongs to --moment. See --entropy-order.")
         return Questions(
             reading.observables(self.observable, self.observables, data),
             purities,
-            entropies,
+            entropies if self.entropy_order == 2 else [],
             moments,
             {f"fidelity to {path.name}": _circuit_or_fit(path) for path in self.fidelity or []},
             self.order,
@@ -192,10 +256,31 @@ class QuestionOptions:
             [_parse_cut(text) for text in self.mutual_information or []],
             given_options(**vars(options)),
             self.seed,
-            self.distill,
             self.extrapolate,
-            self.sum_of_squares,
+            self._of_observables(),
+            self._polynomials(),
+            self.charge,
         )
+
+
+def _fisher_bounds(data: Any, generators: dict[str, Any], order: int, method: str) -> list[Any]:
+    found = {
+        name: ls.fisher_information(data, each, order, method=method) for name, each in generators.items()
+    }
+    return [replace(each, names=(f"{each.names[0]} for {name}",)) for name, each in found.items()]
+
+
+def _own_polynomial(text: str) -> Callable[..., Any]:
+    name, _, qubits = text.partition("@")
+    try:
+        function = imported(name, "my_lab:witness@0,1")
+    except Exception as error:  # the user's module can raise anything
+        raise InputError(f"Cannot import the polynomial {name}: {error}") from None
+    if not callable(function):
+        raise InputError(
+            f"{name} is not a function. Name one that takes a matrix for each copy of the state."
+        )
+    return partial(ls.polynomial, function=function, qubits=parse_qubits(qubits) if qubits else None)
 
 
 @with_option_groups()
@@ -212,7 +297,7 @@ def estimate(
     scheduler: SchedulerOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Estimate observables, purities, entropies, moments and fidelities, with error bars, at each point of a series."""
+    """Estimate observables, fidelities, entropies and other polynomials, with error bars, at each point of a series."""
     from labshadow._dask import connected
     from labshadow._jit import one_off
     from labshadow.data.readers.files import holds_series

@@ -1,6 +1,6 @@
 """What a command was asked to estimate, and the records that answer it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from labshadow.data.dataset import Dataset
     from labshadow.data.series import Series
     from labshadow.estimators.estimate import Estimate
+
+OF_OBSERVABLES = "--distill, --sum-of-squares, --variance and --fisher-information"
 
 
 @dataclass
@@ -27,9 +29,12 @@ class Questions:
     cuts: list[tuple[list[int], list[int]]] = field(default_factory=list)
     options: dict[str, Any] = field(default_factory=dict)
     seed: int | None = None
-    copies: int | None = None
     model: str | None = None
-    summed_squares: bool = False
+    #: What is asked of the observables in place of their values. It takes the data, them and a method.
+    of_observables: Callable[..., Any] | None = None
+    #: Further estimators with the methods of moments. Each takes the data and a method.
+    polynomials: list[Callable[..., "Estimate"]] = field(default_factory=list)
+    charge: int | None = None
 
     @property
     def only_linear(self) -> bool:
@@ -40,8 +45,8 @@ class Questions:
             or self.moments
             or self.targets
             or self.cuts
-            or self.copies
-            or self.summed_squares
+            or self.of_observables
+            or self.polynomials
         )
 
     def _methods(self) -> list[str]:
@@ -50,10 +55,10 @@ class Questions:
         from labshadow.estimators.methods import METHODS, methods_for
 
         kinds = {
-            "expectation": (self.observables and not (self.copies or self.summed_squares), "shadow"),
+            "expectation": (self.observables and not self.of_observables, "shadow"),
             "fidelity": (self.targets, "shadow"),
             "purity": (self.purities or self.entropies or self.cuts, "auto"),
-            "moment": (self.moments or self.copies or self.summed_squares, "auto"),
+            "moment": (self.moments or self.of_observables or self.polynomials, "auto"),
         }
         offered = dict.fromkeys(
             name for kind, (asked, _) in kinds.items() if asked for name in methods_for(kind)
@@ -82,18 +87,22 @@ class Questions:
             )
         if self.seed is not None and linear in ("local_duals", "tn_ice"):  # no other method draws anything
             options["seed"] = self.seed
-        if self.copies is not None:
+        if self.of_observables:
             if not self.observables or options or client:
-                raise InputError("--distill takes observables, and no options of a method or --scheduler.")
-            yield ls.distilled(data, self.observables, self.copies, method=moment)
-        elif self.summed_squares:
-            yield ls.sum_of_squares(data, self.observables, moment)
+                raise InputError(
+                    f"{OF_OBSERVABLES} take observables, and no options of a method or --scheduler."
+                )
+            found = self.of_observables(data, self.observables, method=moment)
+            yield from found if isinstance(found, list) else [found]
         elif self.observables:
             yield ls.expectation(data, self.observables, linear, client=client, **options)
         if isinstance(data, Path):
             return
-        yield from (ls.purity(data, qubits, pairing, **chain) for qubits in self.purities)
-        yield from (ls.renyi_entropy(data, qubits, pairing, **chain) for qubits in self.entropies)
+        yield from (ls.purity(data, qubits, pairing, charge=self.charge, **chain) for qubits in self.purities)
+        yield from (
+            ls.renyi_entropy(data, qubits, pairing, charge=self.charge, **chain) for qubits in self.entropies
+        )
+        yield from (estimator(data, method=moment) for estimator in self.polynomials)
         yield from (ls.mutual_information(data, *sides, pairing) for sides in self.cuts)
         yield from (
             ls.trace_moment(data, qubits, self.order, batches=batches, method=moment)

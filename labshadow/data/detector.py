@@ -41,8 +41,8 @@ def detected(data: Any, *, with_loss: bool = False) -> Dataset:
     found: Dataset = one_state(data)
     if found.is_mitigated:
         raise UnanswerableError(
-            "Mitigated data give expectation values, fidelities, density matrices, purities, entropies and sums of "
-            "squares. For anything else, use the data before mitigated()."
+            "Mitigated data give expectation values, fidelities, density matrices, purities, Rényi-2 entropies, "
+            "variances and sums of squares. For anything else, use the data before mitigated()."
         )
     found = found if found.unconditioned is None else replace(found, unconditioned=None)
     if found.epochs is not None and found.mixes_paulis:

@@ -135,6 +135,18 @@ def bounded(estimate: AnyEstimate, lowest: Any, highest: Any) -> AnyEstimate:
     return replace(estimate, tails=tails._replace(lowest=lowest, highest=highest))
 
 
+def divided(estimate: AnyEstimate, error: float) -> AnyEstimate:
+    """With the interval of a ratio whose denominator has this relative error."""
+    tails = estimate.tails if isinstance(estimate.tails, Tails) else Tails()
+    found = replace(estimate, tails=tails._replace(pole=error))
+    if np.isfinite(found.interval()).all():
+        return found
+    text = (
+        f"The denominator of the {listing(found.names)} is compatible with 0, so the interval is open-ended."
+    )
+    return found.noting(Caveat("not-smooth", text))
+
+
 def answered(estimate: AnyEstimate, observables: Observables) -> AnyEstimate:
     """A list of answers in the shape of their questions. The answer to a single question must exist."""
     if observables.single and np.isnan(estimate.value[0]):

@@ -1,17 +1,19 @@
 """Several estimates together: their covariance matrix, and answers to a list of subsystems."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from labshadow._arrays import Floats, as_qubits
+from labshadow._progress import track
 from labshadow.caveats import Caveat
-from labshadow.errors import InputError
+from labshadow.data.dataset import Dataset
+from labshadow.errors import InputError, SizeLimitError, UnanswerableError
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.propagation.sources import Sources
 from labshadow.estimators.propagation.variances import covariance_of
-from labshadow.estimators.stacking import no_answer
+from labshadow.estimators.stacking import no_answer, stacked
 
 #: Some qubits, all of them, or a list of such subsystems.
 Subsystems = Sequence[int] | Sequence[Sequence[int]] | None
@@ -52,6 +54,23 @@ def listed_subsystems(qubits: Any, num_qubits: int) -> tuple[list[tuple[int, ...
     if isinstance(given, list) and given and all(isinstance(each, Iterable) for each in given):
         return [as_qubits(each, num_qubits) for each in given], False
     return [as_qubits(given, num_qubits)], True
+
+
+def of_subsystems(
+    answer: Callable[[Sequence[int]], Estimate], data: Dataset, qubits: Any, quantity: str, method: str
+) -> Estimate:
+    """The `answer` for one subsystem, or an array for a list of them, with NaN where there is none."""
+    subsystems, single = listed_subsystems(qubits, data.num_qubits)
+
+    def or_refusal(chosen: Sequence[int]) -> Estimate:
+        try:
+            return answer(chosen)
+        except (UnanswerableError, SizeLimitError) as error:
+            return refused(error, f"{quantity} of {list(chosen)}", method.replace("auto", "none"))
+
+    if single:
+        return answer(subsystems[0])
+    return stacked(list(map(or_refusal, track(subsystems, "Subsystems", len(subsystems)))))
 
 
 def refused(error: Exception, name: str, method: str, blank: Any = np.nan) -> Estimate:

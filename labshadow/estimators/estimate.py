@@ -11,11 +11,12 @@ import numpy as np
 
 from labshadow import _coordinates, _files, _text
 from labshadow._arrays import Array, as_array
-from labshadow.caveats import Caveat, distinct
+from labshadow.caveats import Caveat, distinct, issue
 from labshadow.errors import InputError, require_extra
 from labshadow.estimators.intervals import SYMMETRIC, Borrowed, Tails
 from labshadow.estimators.propagation.arithmetic import Arithmetic, Outcome
 from labshadow.estimators.propagation.error_model import ErrorModel
+from labshadow.estimators.propagation.products import bias_caveats
 from labshadow.estimators.propagation.sources import Origin, Sources
 from labshadow.estimators.propagation.variances import errors_of
 from labshadow.estimators.records import entry_names, save_records
@@ -101,13 +102,20 @@ class Estimate(Arithmetic):
 
     def _from_outcome(self, outcome: Outcome) -> "Estimate":
         # A combination is as near to normal after a function as before, and so keeps a symmetric interval.
-        base, tails = outcome.base, None
+        base, shape = outcome.base, outcome.value.shape
+        tails: Tails | Borrowed | None = None
+        is_rough = any(note.code == "not-smooth" for note in outcome.notes)
         if (
             isinstance(base, Estimate)
             and outcome.function
-            and (base.is_lopsided or not (outcome.is_affine or isinstance(base, CombinedEstimate)))
+            and (
+                base.is_lopsided
+                or not (outcome.is_affine or (isinstance(base, CombinedEstimate) and not is_rough))
+            )
         ):
             tails = Borrowed.through(outcome.function, base, outcome.value)
+        elif np.any(outcome.pole) and not np.iscomplexobj(outcome.value):
+            tails = Tails(pole=np.broadcast_to(outcome.pole, shape))
         return CombinedEstimate.of(outcome, tails)
 
     @property
@@ -332,13 +340,11 @@ class CombinedEstimate(Estimate):
     """A function of other estimates. Its error is worked out when it is first read, so a long sum takes one pass."""
 
     @classmethod
-    def of(cls, outcome: Outcome, tails: Borrowed | None) -> Self:
+    def of(cls, outcome: Outcome, tails: Tails | Borrowed | None) -> Self:
         """The result of some arithmetic."""
         estimate, value = object.__new__(cls), outcome.value if outcome.value.ndim else outcome.value.item()
-        kept = {
-            name: getattr(outcome, name) for name in ("method", "notes", "sources", "coordinates", "mixed")
-        }
-        vars(estimate).update(kept, value=value, names=(), tails=tails)
+        kept = {name: getattr(outcome, name) for name in ("method", "sources", "coordinates", "mixed")}
+        vars(estimate).update(kept, value=value, names=(), tails=tails, inherited=outcome.notes)
         return estimate
 
     def __getattr__(self, name: str) -> Any:
@@ -353,16 +359,32 @@ class CombinedEstimate(Estimate):
         self._work_out()
         return vars(self)["dof"]
 
+    @cached_property
+    def notes(self) -> tuple[Caveat, ...]:  # type: ignore[override]
+        """Those of its parts, and one for a bias of products that matters beside the error bar."""
+        if self.error_sources.has_products and "stderr" not in vars(self):
+            self._work_out()
+        return self._notes_so_far
+
+    @property
+    def _notes_so_far(self) -> tuple[Caveat, ...]:
+        notes: tuple[Caveat, ...] = vars(self)["notes" if "notes" in vars(self) else "inherited"]
+        return notes
+
     def _work_out(self) -> None:
         value, sources = np.asarray(self.value), self.error_sources
         real, dof = errors_of(sources.real, value.size)
         stderr: Array = real
+        if found := bias_caveats(sources, real) if sources.has_products else []:
+            vars(self)["inherited"] += tuple(found)
+            sources = sources.first_order  # it is said once
         if np.iscomplexobj(value):
             imaginary, other_dof = errors_of(sources.imag, value.size)
             stderr, dof = np.stack([real, imaginary], axis=1).view(complex)[:, 0], np.minimum(dof, other_dof)
         stderr = np.where(np.isnan(value), np.nan, stderr.reshape(value.shape))
         error, freedom = (each if value.ndim else each.item() for each in (stderr, dof.reshape(value.shape)))
         vars(self).update(stderr=error, dof=freedom, sources=sources.recorded_for(error))
+        issue(*found)
 
 
 def _checked_numbers(*given: Any) -> dict[str, Any]:

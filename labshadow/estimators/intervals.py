@@ -27,20 +27,27 @@ class Numbers(Protocol):
 
 
 class Tails(NamedTuple):
-    """Student's interval, with the share of its half-width that lies on each side, and the physical bounds."""
+    """Student's interval, with the share of its half-width that lies on each side, and the physical bounds.
+
+    `pole` is the relative error of what the estimate was divided by. It widens the interval as in Fieller's theorem,
+    and opens it where that denominator's own interval holds 0.
+    """
 
     below: Any = 1.0
     above: Any = 1.0
     lowest: Any = -math.inf
     highest: Any = math.inf
+    pole: Any = 0.0
 
     def ends(self, estimate: Numbers, level: float) -> tuple[Any, Any]:
         """(low, high)."""
         value = estimate.value
-        with np.errstate(invalid="ignore"):  # an infinite error has no shape
-            half = stdtrit(np.clip(np.nan_to_num(estimate.dof), 1, 1e9), (1 + level) / 2) * estimate.stderr
+        with np.errstate(all="ignore"):  # an infinite error has no shape
+            student = stdtrit(np.clip(np.nan_to_num(estimate.dof), 1, 1e9), (1 + level) / 2)
+            half = student * estimate.stderr
             if self is SYMMETRIC:
                 return value - half, value + half
+            half = np.where(student * self.pole >= 1, np.inf, half / np.sqrt(1 - (student * self.pole) ** 2))
             below, above = (np.where(np.isinf(half), half, half * share) for share in self[:2])
         low = np.maximum(value - below, np.minimum(self.lowest - _ROUNDING, value))
         return low, np.minimum(value + above, np.maximum(self.highest + _ROUNDING, value))
@@ -54,7 +61,10 @@ SYMMETRIC = Tails()
 
 
 class Borrowed(NamedTuple):
-    """The intervals at some `places` of a flat list. `distances(level)` is (2, places): from each value to its ends."""
+    """The intervals at some `places` of a flat list. `distances(level)` is (2, places): from each value to its ends.
+
+    A logarithm can have an interval but no finite value. Its distances are from 0.
+    """
 
     distances: Callable[[float], Array]
     places: Any
@@ -73,7 +83,7 @@ class Borrowed(NamedTuple):
 
     def ends(self, estimate: Numbers, level: float) -> tuple[Any, Any]:
         """(low, high)."""
-        low, high = estimate.value + self.distances(level)[:, self.places]
+        low, high = _finite(estimate.value) + self.distances(level)[:, self.places]
         return low, high
 
     def part(self, of: Callable[[Any], Any]) -> "Borrowed":
@@ -81,13 +91,17 @@ class Borrowed(NamedTuple):
         return Borrowed(self.distances, of(self.places))
 
 
+def _finite(value: Any) -> Array:
+    return np.where(np.isfinite(value), value, 0)
+
+
 def _distances(estimates: Sequence[Numbers], level: float) -> Array:
     return np.hstack(
-        [np.reshape(np.subtract(each.interval(level), each.value), (2, -1)) for each in estimates]
+        [np.reshape(np.subtract(each.interval(level), _finite(each.value)), (2, -1)) for each in estimates]
     )
 
 
 def _mapped_distances(function: Callable[[Array], Array], base: Numbers, value: Array, level: float) -> Array:
     with np.errstate(all="ignore"):
         ends = np.sort([function(np.asarray(end)) for end in base.interval(level)], axis=0)
-        return np.reshape(ends - value, (2, -1))
+        return np.reshape(ends - _finite(value), (2, -1))

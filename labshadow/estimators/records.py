@@ -35,6 +35,7 @@ def save_records(path: _files.PathLike, records: list[dict[str, Any]], notes: tu
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".json"):
         raise InputError(f"Estimates are saved as .csv or .json, so {path} needs one of those endings.")
-    rows = (record.values() for record in records)
-    text = _text.csv_table(records[0], rows) if suffix == ".csv" else records_as_json(records, notes)
+    keys = dict.fromkeys(key for record in records for key in record)
+    rows = ([record.get(key, "") for key in keys] for record in records)
+    text = _text.csv_table(keys, rows) if suffix == ".csv" else records_as_json(records, notes)
     _files.write_bytes(path, text.encode())

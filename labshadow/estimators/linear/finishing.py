@@ -7,7 +7,7 @@ import numpy as np
 from labshadow._arrays import Array, Bits, Floats
 from labshadow._text import listing
 from labshadow.algebra.observables import Observables
-from labshadow.algebra.paulis import from_pauli_vector, sparse_labels
+from labshadow.algebra.paulis import sparse_labels
 from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
 from labshadow.estimators.assessing import assessed, bounded
@@ -84,12 +84,6 @@ def spectral_bounds_of(observables: Observables) -> Floats:
     """`bounds_of`, but the extreme eigenvalues for as many sums on few qubits as take some milliseconds."""
     bounds, rows = bounds_of(observables), observables.coefficients
     for row in np.flatnonzero(np.diff(rows.indptr) > 1)[:_MOST_SPECTRA]:
-        own = slice(*rows.indptr[row : row + 2])
-        terms = observables.terms[rows.indices[own]]
-        if (terms := terms[:, terms.any(0)]).shape[1] <= _MOST_SPECTRUM_QUBITS:
-            k = terms.shape[1]
-            vector = np.bincount(terms @ 4 ** np.arange(k), rows.data[own] * 2**k, 4**k)
-            bounds[:, row] = (
-                observables.constants[row] + np.linalg.eigvalsh(from_pauli_vector(vector))[[0, -1]]
-            )
+        if len((own := observables.select(np.array([row]))).support) <= _MOST_SPECTRUM_QUBITS:
+            bounds[:, row] = own.constants + np.linalg.eigvalsh(own.traceless_matrix(own.support))[[0, -1]]
     return bounds

@@ -19,6 +19,7 @@ from labshadow.errors import UnanswerableError
 from labshadow.estimators.assessing import answered
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.finishing import bounds_of
+from labshadow.estimators.nonlinear.kernels import power_slope, quotient
 from labshadow.estimators.nonlinear.polynomials import Polynomial, estimate_polynomial
 from labshadow.estimators.nonlinear.u_statistics import ordered_products
 from labshadow.estimators.series import over_points
@@ -67,6 +68,7 @@ def distilled(
         partial(_ratios, constants=parsed.constants, copies=copies),
         denominators=(0,),
         products=copies,
+        leans=False,
     )
     estimate = estimate_polynomial(polynomial, [data], None, parsed.names, method)
     source, notes = data.provenance, [_NOTE]
@@ -94,15 +96,12 @@ def _ratios(traces: Floats, constants: Floats, copies: int) -> tuple[Floats, Flo
         raise UnanswerableError(
             f"tr(rho^{copies}) came out as {norm:.2g}, so there is nothing to divide by. Take more shots."
         )
-    return traces[1:] / norm + constants, np.column_stack([-traces[1:] / norm, np.eye(len(constants))]) / norm
+    values, slopes = quotient(traces)
+    return values + constants, slopes
 
 
 def _gradient(vectors: Floats, weights: Floats, operators: Any, copies: int) -> Floats:
     """The derivatives of tr(O rho**copies) by the Pauli vectors of rho, for a combination O of the operators."""
-    states = from_pauli_vector(vectors)
-    # The sum of rho**j O rho**(m - 1 - j), built up one power at a time.
-    total = right = from_pauli_vector(weights @ operators)
-    for _ in range(copies - 1):
-        right = right @ states
-        total = states @ total + right
-    return to_pauli_vector(total)
+    return to_pauli_vector(
+        power_slope(from_pauli_vector(vectors), copies, from_pauli_vector(weights @ operators))
+    )

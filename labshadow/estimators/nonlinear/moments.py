@@ -1,20 +1,19 @@
 """Moments of a state and of its partial transpose, by batch shadows."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 
 from labshadow import limits
 from labshadow._arrays import Complexes, Floats, as_count
-from labshadow.algebra.paulis import from_pauli_vector, pauli_digits, to_pauli_vector
+from labshadow.algebra.paulis import pauli_digits
 from labshadow.data.dataset import Dataset
 from labshadow.data.detector import detected
 from labshadow.data.opening import DataOrSeries
 from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.nonlinear.kernels import Term, of_matrices, of_terms, term_traces
 from labshadow.estimators.nonlinear.polynomials import Polynomial, estimate_polynomial
-from labshadow.estimators.nonlinear.u_statistics import ordered_products, subset_index, subsets
+from labshadow.estimators.nonlinear.u_statistics import on_subsets
 from labshadow.estimators.series import over_points
 from labshadow.estimators.snapshots.pauli_vectors import subsystem, two_sides
 
@@ -95,8 +94,9 @@ def p3_test(
     data = detected(data, with_loss=True)
     chosen, transposed = _two_sides(data, first, second)
     name = f"p2² - p3 of {list(chosen[:transposed])} | {list(chosen[transposed:])}"
-    polynomial = _of_matrices(4, _p3_traces, _p3_slope, _transposition_signs(len(chosen), transposed))
-    return _estimate(replace(polynomial, bounds=(-1.0, 1.0), products=2), data, chosen, name, method, batches)
+    signs = _transposition_signs(len(chosen), transposed)
+    polynomial = of_matrices(4, _p3_traces, _p3_slope, signs, bounds=(-1.0, 1.0), products=2)
+    return _estimate(polynomial, data, chosen, name, method, batches)
 
 
 def _two_sides(data: Dataset, first: Sequence[int], second: Sequence[int]) -> tuple[tuple[int, ...], int]:
@@ -111,75 +111,30 @@ def _estimate(
 
 
 def _moment(k: int, transposed: int, order: int) -> Polynomial:
-    signs = _transposition_signs(k, transposed)
-    polynomial = _of_matrices(
-        order, partial(_products, order=order), partial(_power_slope, order=order), signs
-    )
-    # A partial transpose can have negative eigenvalues.
-    mixed = 0.5 ** (k * (order - 1))
-    lowest = -1.0 if transposed and order % 2 else mixed
-    return replace(polynomial, bounds=(lowest, 1.0), products=order - 1, rises_with_hits=True, mixed=mixed)
-
-
-def _of_matrices(
-    order: int, traces: Callable[..., Floats], slope: Callable[..., Complexes], signs: Floats
-) -> Polynomial:
-    """From a trace and its derivative in terms of matrices, which are those of the Pauli vectors times `signs`."""
-    return Polynomial(
-        order, partial(_traces, of=traces, signs=signs), partial(_gradient, slope=slope, signs=signs)
-    )
-
-
-def _traces(vectors: Floats, of: Callable[[Complexes], Floats], signs: Floats) -> Floats:
-    return of(from_pauli_vector(signs * vectors[:, 0]))[None]
-
-
-def _gradient(
-    vectors: Floats, weights: Floats, slope: Callable[[Complexes], Complexes], signs: Floats
-) -> Floats:
-    return np.asarray(
-        weights * signs * to_pauli_vector(slope(from_pauli_vector(signs * vectors))) / len(signs) ** 0.5
+    signs, mixed = _transposition_signs(k, transposed), 0.5 ** (k * (order - 1))
+    lowest = -1.0 if transposed and order % 2 else mixed  # a partial transpose can have negative eigenvalues
+    return of_terms(
+        [Term(order - 1, 1)],
+        signs=signs,
+        bounds=(lowest, 1.0),
+        rises_with_hits=True,
+        leans=order > 2,
+        mixed=mixed,
     )
 
 
 def _p3_traces(states: Complexes) -> Floats:
-    fours = subsets(len(states), 4)
-
-    def of_members(size: int) -> Floats:
-        members = fours[:, subsets(4, size)]
-        return _products(states, size)[subset_index(len(states), members.reshape(-1, size))].reshape(
-            len(fours), -1
-        )
-
-    pairs = of_members(2)
-    return np.asarray(
-        (pairs * pairs[:, ::-1]).mean(1) - of_members(3).mean(1)
-    )  # pair 5 - i complements pair i
+    (pairs,) = term_traces(states, [[Term(1, 1)]], 2)
+    return on_subsets(np.outer(pairs, pairs), len(states), 2, 2, 4) - term_traces(states, [[Term(2, 1)]], 4)
 
 
-def _power_slope(state: Complexes, order: int) -> Complexes:
-    """The derivative of tr(rho**order) by rho."""
-    return np.asarray(order * np.linalg.matrix_power(state, order - 1))
-
-
-def _p3_slope(state: Complexes) -> Complexes:
+def _p3_slope(state: Complexes, weights: Floats) -> Complexes:
     """The derivative of p2² - p3."""
-    return np.asarray(4 * (np.abs(state) ** 2).sum((-2, -1), keepdims=True) * state - 3 * state @ state)
+    purity = (np.abs(state) ** 2).sum((-2, -1), keepdims=True)
+    return np.asarray(weights * (4 * purity * state - 3 * state @ state))
 
 
 def _transposition_signs(k: int, transposed: int) -> Floats:
     """Transposing the first qubits changes the sign of their Y, and of nothing else."""
     limits.check("The subsystem's number of qubits", k, "MAX_MATRIX_QUBITS", "Choose fewer qubits.")
     return np.asarray(1 - 2.0 * ((pauli_digits(np.arange(4**k), k)[:, :transposed] == 2).sum(1) % 2))
-
-
-def _products(states: Complexes, order: int) -> Floats:
-    """For each subset of batches, the trace of their product averaged over all its orderings."""
-    count = len(states)
-    if order == 1:
-        return np.asarray(np.einsum("bii->b", states).real)
-    averaged = ordered_products(states, order - 1)
-    # The trace is cyclic, so one member may always stand last.
-    members = subsets(count, order)
-    traces = (averaged.reshape(len(averaged), -1) @ states.conj().reshape(count, -1).T).real
-    return np.asarray(traces[subset_index(count, members[:, :-1]), members[:, -1]])

@@ -104,6 +104,7 @@ def _compare(
         (1, 2) * is_ratio,
         (0,),
         rises_with_hits=not is_ratio,
+        leans=False,
         mixed=np.nan if is_ratio else 0.5 ** len(chosen),
     )
     return estimate_polynomial(

@@ -20,13 +20,14 @@ from labshadow._memo import recall, remembering
 from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
 from labshadow.data.detector import as_read, corrected, corrects_means, detected, intact
-from labshadow.estimators.assessing import assessed, within_range
+from labshadow.estimators.assessing import assessed, divided, within_range
 from labshadow.estimators.batches import batch_labels, paired_labels, published_labels
 from labshadow.estimators.drift import steadiness_caveats, with_steadiness
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.methods import method_for
 from labshadow.estimators.nonlinear.u_statistics import (
     affordable_batches,
+    on_subsets,
     second_order_parts,
     subsets,
     u_variances,
@@ -63,7 +64,9 @@ class Polynomial:
         denominators: The traces that `ratio` divides by.
         across: Those that take one copy of each dataset, and need no batches if the datasets are independent.
         products: The most matrices that `traces` multiplies together before it takes a trace with another.
+        more_work: For a number of batches, the operations that `products` does not account for.
         rises_with_hits: Whether a draw that misses rare settings gives too low a value.
+        leans: Whether its interval follows its curvature (`rare_settings.leaning`).
         mixed: As in `Estimate`.
     """
 
@@ -75,7 +78,9 @@ class Polynomial:
     denominators: tuple[int, ...] = ()
     across: tuple[int, ...] = ()
     products: int = 1
+    more_work: Callable[[int], float] | None = None
     rises_with_hits: bool = False
+    leans: bool = True
     mixed: Any = math.nan
 
 
@@ -163,6 +168,8 @@ def estimate_polynomial(
         names,
         np.subtract(*polynomial.bounds[::-1]).clip(1),
     )
+    if polynomial.denominators:
+        estimate = divided(estimate, route.denominator_error)
     if polynomial.order > 1:
         estimate = checked(estimate, datasets, chosen, polynomial.bounds, polynomial.rises_with_hits)
     if (
@@ -171,7 +178,7 @@ def estimate_polynomial(
         and not {"out-of-range", "few-hits"} & set(estimate.codes)
     ):
         estimate = estimate.noting(*_impossible_states(datasets, route, method))
-    if polynomial.order > 2 and not polynomial.ratio:
+    if polynomial.order > 1 and polynomial.leans:
         estimate = leaning(estimate, route.states[:, 0], route.at_state)
     estimate = replace(estimate, mixed=polynomial.mixed)
     return with_steadiness(estimate, sum((steadiness_caveats(data, chosen) for data in given), ()))
@@ -179,8 +186,7 @@ def estimate_polynomial(
 
 def pair_traces(first: Floats, second: Floats) -> Floats:
     """tr(rho sigma) for each pair of distinct batches, in both orders, from (batches, 4**k) Pauli vectors."""
-    (rows, columns), products = subsets(len(first), 2).T, first @ second.T
-    return np.asarray((products[rows, columns] + products[columns, rows]) / 2 / first.shape[1] ** 0.5)
+    return np.asarray(on_subsets(first @ second.T, len(first), 1, 1, 2) / first.shape[1] ** 0.5)
 
 
 def _purities(vectors: Floats) -> Floats:
@@ -191,7 +197,7 @@ def _doubled(vectors: Floats, weights: Floats) -> Floats:
     return np.asarray(2 * weights * vectors / vectors.shape[-1] ** 0.5)
 
 
-PURITY = Polynomial(2, _purities, _doubled, (0.0, 1.0))
+PURITY = Polynomial(2, _purities, _doubled, (0.0, 1.0), leans=False)
 
 
 def _impossible_states(datasets: Sequence[Dataset], route: "BatchRoute", method: str) -> Iterator[Caveat]:
@@ -209,11 +215,12 @@ def _batch_count(polynomial: Polynomial, k: int, most: int, batches: int | None,
     def work(count: int) -> float:
         """Matrix products, and the bookkeeping of the subsets."""
         products = sum(math.comb(count, each) * each for each in range(2, size + 1))
-        return float(products * (8**k + 500) + math.comb(count, order) * 2**order * 2000 + 400 * count * 4**k)
+        own = polynomial.more_work(count) if polynomial.more_work else 0
+        return products * (8**k + 500) + math.comb(count, order) * 2**order * 2000 + 400 * count * 4**k + own
 
     if batches is None:
         affordable = [count for count in range(_MOST_BATCHES + 1) if work(count) <= _COMFORTABLE_WORK]
-        batches = min(most, max(order + _FEWEST_SPARE, *affordable))
+        batches = min(most, max([order + _FEWEST_SPARE, *affordable]))
     fix = "Use fewer batches, a lower order or fewer qubits."
     limits.check(f"The work for the {name}", 8 * work(batches), "MAX_OPERATIONS", fix)
     memory = 32 * (4**k * math.comb(batches, min(size, batches // 2)) + math.comb(batches, order) * 2**order)
@@ -279,13 +286,18 @@ class BatchRoute(Route):
         """The values on one state."""
         return self._values_of(self.polynomial.traces(np.tile(vector, (self.order, 1, 1)))[:, 0])[0]
 
+    @cached_property
+    def denominator_error(self) -> float:
+        """The largest relative error of a trace that is divided by."""
+        errors = [
+            np.sqrt(u_variances(self.products[place], self.count, self.order)[1]) / self.traces[place]
+            for place in self.polynomial.denominators
+        ]
+        return float(max(errors, default=0) if min(errors, default=0) >= 0 else np.inf)
+
     @property
     def has_few_hits(self) -> bool:
-        return any(
-            self.traces[place]
-            < SURE_DENOMINATOR * np.sqrt(u_variances(self.products[place], self.count, self.order)[1])
-            for place in self.polynomial.denominators
-        )
+        return self.denominator_error * SURE_DENOMINATOR > 1
 
     def moved(self, place: int, units: Dataset) -> Floats:
         # To first order. Each half of the batches meets the gradient at the other's mean, so no noise meets itself.

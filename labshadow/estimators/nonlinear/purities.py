@@ -16,10 +16,10 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.detector import corrects_means, detected, intact
 from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.data.ordering import random_order
-from labshadow.errors import InputError, SizeLimitError, UnanswerableError
+from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators import designs
 from labshadow.estimators.assessing import within_range
-from labshadow.estimators.combining import Subsystems, listed_subsystems, refused
+from labshadow.estimators.combining import Subsystems, listed_subsystems, of_subsystems
 from labshadow.estimators.drift import steadiness_check, with_steadiness
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.expectations import is_mapped, paulis_of
@@ -35,6 +35,7 @@ from labshadow.estimators.nonlinear.pair_statistics import (
     pair_sums_of,
 )
 from labshadow.estimators.nonlinear.polynomials import PURITY, Route, by_route, checked, estimate_polynomial
+from labshadow.estimators.nonlinear.sectors import sector_purity
 from labshadow.estimators.nonlinear.squares import sum_of_squares
 from labshadow.estimators.propagation.error_model import Batches, Fluctuations, about_mean
 from labshadow.estimators.series import over_points
@@ -50,7 +51,12 @@ _MOST_HAMMING_VECTOR_QUBITS = 20
 @over_points("data")
 @remembering()
 def purity(
-    data: DataOrSeries, qubits: Subsystems = None, method: str = "auto", *, block: int | None = None
+    data: DataOrSeries,
+    qubits: Subsystems = None,
+    method: str = "auto",
+    *,
+    block: int | None = None,
+    charge: int | None = None,
 ) -> Estimate:
     """An unbiased estimate of tr(rho²) on some qubits, by default all, or on each of a list of subsystems.
 
@@ -65,6 +71,9 @@ def purity(
     into blocks I_j of `block` qubits, and returns Π P(I_j I_j+1) / Π P(I_j) (Vermersch et al., arXiv:2311.08108).
     That is an approximation, so it is checked against another block size (docs/long-chains.md).
 
+    With a `charge` it is the purity of the sector in which so many of the qubits are in |1>: tr(Π rho Π rho) /
+    tr(Π rho)² for that sector's projector Π (Vitale et al., arXiv:2101.07814). The methods are those of `trace_moment`.
+
     >>> import labshadow as ls, stim
     >>> data = ls.run(stim.Circuit("H 0 \\n CX 0 1"), ls.PauliSchedule(2, 5000), seed=1)
     >>> round(purity(data, [0]).value, 1), purity(data, [0]).method
@@ -76,26 +85,21 @@ def purity(
         "purity", method, None if block is None else {"block": block}
     )
     subsystems, single = listed_subsystems(qubits, (data := one_state(data)).num_qubits)
-    by_paulis = is_mapped(data, subsystems) and (data.is_mitigated or method in methods_for("moment"))
-    data = data if by_paulis else detected(data, with_loss=True)
-    steadiness = None if by_paulis else steadiness_check(data, subsystems)
+    asked = subsystems[0] if single else subsystems
+    if charge is not None:
+        method_for("moment", method)
+        return of_subsystems(
+            partial(sector_purity, data, charge=charge, method=method), data, asked, "purity", method
+        )
+    if is_mapped(data, subsystems) and (data.is_mitigated or method in methods_for("moment")):
+        return of_subsystems(partial(_from_paulis, data, method=method), data, asked, "purity", method)
+    steadiness = steadiness_check(data := detected(data, with_loss=True), subsystems)
 
     def answer(chosen: Sequence[int]) -> Estimate:
-        try:
-            if steadiness is None:
-                return _from_paulis(data, chosen, method)
-            found = estimator(designs.as_drawn(intact(data, chosen), chosen), subsystem(data, chosen))
-            return with_steadiness(replace(found, mixed=0.5 ** len(chosen)), steadiness(chosen))
-        except (UnanswerableError, SizeLimitError) as error:
-            if single:
-                raise
-            return refused(error, f"purity of {list(chosen)}", method.replace("auto", "none"))
+        found = estimator(designs.as_drawn(intact(data, chosen), chosen), subsystem(data, chosen))
+        return with_steadiness(replace(found, mixed=0.5 ** len(chosen)), steadiness(chosen))
 
-    return (
-        answer(subsystems[0])
-        if single
-        else stacked(list(map(answer, track(subsystems, "Purities", len(subsystems)))))
-    )
+    return of_subsystems(answer, data, asked, "purity", method)
 
 
 def _from_paulis(data: Dataset, qubits: Sequence[int], method: str) -> Estimate:

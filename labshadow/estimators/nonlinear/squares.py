@@ -1,26 +1,31 @@
-"""Sums of squared expectation values, on any number of qubits."""
+"""Sums of squared expectation values and variances, on any number of qubits."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from labshadow._arrays import Floats, Ints
-from labshadow.algebra.observables import parse_observables
-from labshadow.data.detector import intact
+from labshadow.algebra.observables import Observables, parse_observables, squared
+from labshadow.data.dataset import Dataset
 from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.errors import UnanswerableError
-from labshadow.estimators.assessing import assessed
+from labshadow.estimators.assessing import answered, assessed, within_range
+from labshadow.estimators.combining import refused
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.linear.expectations import expectation, needs_condition
+from labshadow.estimators.linear.expectations import expectation
+from labshadow.estimators.linear.finishing import spectral_bounds_of
 from labshadow.estimators.methods import method_for
 from labshadow.estimators.nonlinear.polynomials import Route
 from labshadow.estimators.nonlinear.u_statistics import second_order_parts
 from labshadow.estimators.propagation.error_model import VALUES_AT_ONCE, Batches, ErrorModel, Fluctuations
 from labshadow.estimators.propagation.scatter import Unseen
 from labshadow.estimators.series import over_points
+from labshadow.estimators.stacking import stacked
+from labshadow.thresholds import FEW_HITS
 
 _BATCHES = 64
 
@@ -44,26 +49,77 @@ def sum_of_squares(data: DataOrSeries, observables: Any, method: str = "auto") -
     known, parsed = np.square(parsed.constants[~vary]).sum(), parsed.select(vary)
     if not vary.any():
         return Estimate(known, 0.0, names=(name,))
-    shots = data if needs_condition(data) else intact(data, None if data.is_mitigated else parsed.support)
+    return _squared_and_summed(_unbiased_mean(data, [parsed], method)(parsed), known, name)
+
+
+@over_points("data")
+def variance(data: DataOrSeries, hamiltonian: Any, method: str = "auto") -> Estimate:
+    """An unbiased estimate of <H²> - <H>², for one observable or for each of a list. It is 0 on an eigenstate.
+
+    H² is multiplied out into Paulis, all of which a fixed design must measure, and <H>² comes from `sum_of_squares`
+    with the same `method`. The value can be negative.
+
+    >>> import labshadow as ls
+    >>> data = ls.Dataset.from_counts({"ZZ": {"00": 500, "11": 500}})
+    >>> round(variance(data, "Z0 + Z1").value, 1)
+    4.0
+    """
+    data, _ = one_state(data), method_for("moment", method)
+    parsed = parse_observables(hamiltonian, data.num_qubits)
+    found = []
+    for row, name in enumerate(f"variance of {name}" for name in parsed.names):
+        one = replace(parsed.listed.select(np.array([row])), constants=np.zeros(1))
+        try:
+            found.append(
+                _variance(data, one, method, name) if len(one.terms) else Estimate(0.0, 0.0, names=(name,))
+            )
+        except UnanswerableError as error:
+            if parsed.single:
+                raise
+            found.append(refused(error, name, "none"))
+    shaped: Estimate = parsed.as_asked(stacked(found))
+    return shaped
+
+
+def _variance(data: Dataset, one: Observables, method: str, name: str) -> Estimate:
+    mean = _unbiased_mean(data, [one, square := squared(one)], method)
+    found = answered(mean(square), replace(square, single=True)) - _squared_and_summed(mean(one), 0.0, name)
+    most = np.ptp(spectral_bounds_of(one)) ** 2 / 4
+    return within_range(replace(found, names=(name,), method=found.method, mixed=np.nan), 0.0, most)
+
+
+def _unbiased_mean(
+    data: Dataset, asked: Sequence[Observables], method: str
+) -> Callable[[Observables], Estimate]:
+    """`expectation` by one method for all that is `asked`, and by no matched mean that is likely to lack a term."""
     if method == "auto":
-        paulis = shots.settings.paulis
-        rarest = np.inf if paulis is None or data.is_mitigated else paulis.rarities(parsed.terms).max()
-        method = "matched" if shots.num_settings > 10 * rarest else "shadow"
-    return _squared_and_summed(expectation(shots, parsed, method), known, name)
+        paulis, terms = data.settings.paulis, np.concatenate([each.terms for each in asked])
+        rarest = np.inf if paulis is None or data.is_mitigated else paulis.rarities(terms).max()
+        method = "matched" if data.num_settings > FEW_HITS * rarest else "shadow"
+    return partial(expectation, data, method=method)
 
 
 def _squared_and_summed(means: Estimate, known: float, name: str) -> Estimate:
     """From a list of unbiased means that one call gave, and the `known` squares of constants."""
-    origins = [(origin.model, weights) for origin, weights in means.error_sources.derivatives if origin.model]
-    if not np.isfinite(means.value + means.stderr).all() or len(origins) != 1:
+    origins = [
+        (origin.model, weights)
+        for origin, weights in means.error_sources.derivatives
+        if origin.model and weights.nnz
+    ]
+    rows = [np.flatnonzero(np.diff(weights.indptr)) for _, weights in origins]
+    if not np.isfinite(means.value + means.stderr).all() or sum(map(len, rows)) != len(means):
         raise UnanswerableError(
             " ".join(means.notes) or "The data cannot answer each observable of this sum."
         )
-    model, weights = origins[0]
-    route = SquaresRoute(
-        model.datasets, (), model, csr_array(weights), means.value, most_dof=np.max(means.dof)
-    )
-    found = assessed(known + route.value, route, means.method, (name,))
+    parts = []
+    for (model, weights), own in zip(
+        origins, rows, strict=True
+    ):  # with loss, several methods may have served
+        route = SquaresRoute(
+            model.datasets, (), model, weights[own], means.value[own], most_dof=np.max(means.dof)
+        )
+        parts.append(assessed(route.value + (0 if parts else known), route, means.method, (name,)))
+    found = replace(sum(parts[1:], parts[0]), names=(name,))
     return replace(found, mixed=known + np.sum(np.square(means.mixed))).noting(*means.notes)
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -15,7 +15,8 @@ _BATCH_VALUES = 2**24
 @cache
 def subsets(count: int, size: int) -> Ints:
     """(subsets, size): every choice of batches, in lexicographic order."""
-    return np.array(list(itertools.combinations(range(count), size)), np.int64).reshape(-1, size)
+    choices = list(itertools.combinations(range(count), size))
+    return np.array(choices, np.int64).reshape(len(choices), size)
 
 
 def subset_index(count: int, members: Ints) -> Ints:
@@ -27,6 +28,23 @@ def subset_index(count: int, members: Ints) -> Ints:
             members[:, place]
         ]
     return index
+
+
+@lru_cache(maxsize=16)
+def _parts(count: int, order: int, size: int) -> Ints:
+    """For each subset of `order` batches, the `subset_index` of each of its `subsets(order, size)`."""
+    members = subsets(count, order)
+    return np.stack([subset_index(count, members[:, places]) for places in subsets(order, size)], axis=1)
+
+
+def on_subsets(products: Floats, count: int, left: int, right: int, order: int) -> Floats:
+    """From `products` of all subsets of two sizes to the mean over disjoint ones within each subset of `order`."""
+    rows, columns = _parts(count, order, left), _parts(count, order, right)
+    first, second = ((2 ** subsets(order, size)).sum(1) for size in (left, right))
+    disjoint = np.argwhere(first[:, None] & second == 0)
+    return np.asarray(sum(products[rows[:, one], columns[:, other]] for one, other in disjoint)) / len(
+        disjoint
+    )
 
 
 def affordable_batches(k: int) -> int:
@@ -57,12 +75,9 @@ def u_variances(values: Floats, count: int, order: int) -> tuple[float, float]:
     """
     if count <= order:
         return np.inf, np.inf
-    members, centred = subsets(count, order), values - values.mean()
-    overlaps = []
-    for size in range(1, order + 1):
-        places = subsets(order, size)
-        shared = subset_index(count, members[:, places].reshape(-1, size))
-        overlaps.append(float((np.bincount(shared, np.repeat(centred, len(places))) ** 2).sum()))
+    centred, overlaps = values - values.mean(), []
+    for shared in (_parts(count, order, size) for size in range(1, order + 1)):
+        overlaps.append(float((np.bincount(shared.ravel(), np.repeat(centred, shared.shape[1])) ** 2).sum()))
     jackknife = (count - 1) / count * overlaps[0] / len(subsets(count - 1, order)) ** 2
     if count < 2 * order:
         return jackknife, jackknife
@@ -73,7 +88,7 @@ def u_variances(values: Floats, count: int, order: int) -> tuple[float, float]:
 
 def ordered_products(states: Complexes, order: int) -> Complexes:
     """For each subset of `order` batches, the product of their states averaged over all its orderings."""
-    count, averaged = len(states), states
+    count, averaged = len(states), states if order else np.eye(states.shape[1])[None]
     for size in range(2, order + 1):
         members = subsets(count, size)
         longer = np.zeros((len(members), *states.shape[1:]), complex)

@@ -3,23 +3,35 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NoReturn
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array, kron
 
-from labshadow._arrays import Array
+from labshadow._arrays import Array, Ints
 from labshadow._coordinates import Coordinates, order_notes
 from labshadow.caveats import Caveat, issue, warn
 from labshadow.errors import InputError
-from labshadow.estimators.propagation.derivatives import RISING, SLOPES, is_affine, summing_matrix, too_near
+from labshadow.estimators.propagation.derivatives import (
+    RISING,
+    SLOPES,
+    bend,
+    divisor,
+    is_affine,
+    summing_matrix,
+    too_near,
+)
+from labshadow.estimators.propagation.products import covariances
 from labshadow.estimators.propagation.sources import Sources
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The result of one operation. It may be a monotonic `function` of the numbers of the one estimate `base`."""
+    """The result of one operation. It may be a monotonic `function` of the numbers of the one estimate `base`.
+
+    `pole` is as in `Tails`.
+    """
 
     value: Array
     sources: Sources
@@ -30,6 +42,7 @@ class Outcome:
     is_affine: bool = False
     coordinates: Coordinates | None = None
     mixed: Any = np.nan
+    pole: Any = 0.0
 
 
 def _operator(function: np.ufunc, *, reflected: bool = False) -> Callable[..., Any]:
@@ -59,6 +72,26 @@ class Arithmetic(ABC):
 
     @abstractmethod
     def _from_outcome(self, outcome: Outcome) -> Any: ...
+
+    @abstractmethod
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """(low, high)."""
+
+    @property
+    def _notes_so_far(self) -> tuple[Caveat, ...]:
+        return self.notes
+
+    @property
+    def _is_open(self) -> Any:
+        """Which numbers have an interval that a pole has left open-ended."""
+        if not any(note.code == "not-smooth" for note in self._notes_so_far):
+            return np.zeros(np.shape(self.value), bool)
+        return np.isinf(self.interval()).any(0)
+
+    def _checked(self) -> Any:
+        """A sum of many products is where their bias grows, so this is looked for at once."""
+        _ = self.notes
+        return self
 
     __add__, __radd__ = _operator(np.add), _operator(np.add, reflected=True)
     __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, reflected=True)
@@ -106,7 +139,8 @@ class Arithmetic(ABC):
             [self],
             coordinates=None if over_points else self.coordinates,
             mixed=np.sum(_mixed(self), axis),
-        )
+            pole=_opened(np.any(self._is_open, axis)),
+        )._checked()
 
     def mean(self, axis: Any = None, dtype: None = None, out: None = None) -> Any:
         """The mean over some axes, by default all. `np.mean` calls this."""
@@ -158,7 +192,10 @@ class Arithmetic(ABC):
         if not estimates:
             return value
         mixed = np.reshape([getattr(each, "mixed", each) for each in items], array.shape)
-        return self._result(value, Sources.stacked(sources, [1] * len(items)), estimates, mixed=mixed)
+        pole = _opened(np.reshape([getattr(each, "_is_open", False) for each in items], array.shape))
+        return self._result(
+            value, Sources.stacked(sources, [1] * len(items)), estimates, mixed=mixed, pole=pole
+        )
 
     def _elementwise(
         self, function: np.ufunc, value: Array, values: Sequence[Array], uncertain: dict[int, "Arithmetic"]
@@ -171,16 +208,20 @@ class Arithmetic(ABC):
             for place, each in uncertain.items()
         )
         parts = list(uncertain.values())
+        pole = _opened(reduce(np.logical_or, [each._is_open for each in parts]))
         if is_affine(function, [place in uncertain for place in range(len(values))]):
             mixed = function(*_on_mixed_state(values, uncertain))
             if len(parts) > 1 or np.iscomplexobj(value):
-                return self._result(value, sources, parts, mixed=mixed)
-            ((place, slope),) = slopes.items()
-            line = partial(_along_line, value=value, slope=slope, origin=values[place])
+                return self._result(value, sources, parts, mixed=mixed, pole=pole)
+            line = partial(_along_line, function, values, *uncertain)
             return self._result(
                 value, sources, parts, base=parts[0], function=line, is_affine=True, mixed=mixed
             )
         _require_first_order(sources, function)
+        if not sources.standalone and (bias := bend(function, values, list(uncertain))) is not None:
+            places = [np.broadcast_to(_places(each), value.shape) for each in (parts[0], parts[-1])]
+            biases = covariances(parts[0], parts[-1], places).scaled(np.broadcast_to(bias, value.shape))
+            sources = Sources.total([sources, biases])
         sources = sources if np.iscomplexobj(value) else sources.real
         doubts = [
             Caveat("not-smooth", each)
@@ -188,10 +229,11 @@ class Arithmetic(ABC):
         ]
         issue(*doubts)
         if function in RISING and not np.iscomplexobj(value):
-            return self._result(
-                value, sources, parts, doubts, base=parts[0], function=partial(_rising, function)
-            )
-        return self._result(value, sources, parts, doubts)
+            mapped = partial(_rising, function)
+            return self._result(value, sources, parts, doubts, base=parts[0], function=mapped)
+        if doubts and (below := uncertain.get(divisor(function, values))) is not None:
+            pole = np.fmax(pole, np.abs(below.stderr) / np.abs(below.value))
+        return self._result(value, sources, parts, doubts, pole=pole)
 
     def _matrix_product(
         self, value: Array, values: Sequence[Array], uncertain: dict[int, "Arithmetic"]
@@ -211,9 +253,22 @@ class Arithmetic(ABC):
         )
         if len(uncertain) > 1:
             _require_first_order(sources, np.matmul)
+        if len(uncertain) > 1 and not sources.standalone:
+            first, second = (
+                _places(uncertain[0]).reshape(left.shape),
+                _places(uncertain[1]).reshape(right.shape),
+            )
+            places = np.broadcast_arrays(first[:, :, None], second)
+            biases = covariances(uncertain[0], uncertain[1], places).mapped(
+                summing_matrix(places[0].shape, 1)
+            )
+            sources = Sources.total([sources, biases])
         mixed = np.nan if len(uncertain) > 1 else np.matmul(*_on_mixed_state(values, uncertain))
         coordinates = uncertain[0].coordinates if 0 in uncertain and values[0].ndim == 2 else None
-        return self._result(value, sources, list(uncertain.values()), coordinates=coordinates, mixed=mixed)
+        parts = list(uncertain.values())
+        pole = _opened(any(np.any(each._is_open) for each in parts))
+        found = self._result(value, sources, parts, coordinates=coordinates, mixed=mixed, pole=pole)
+        return found if value.ndim else found._checked()
 
     def _result(
         self,
@@ -225,7 +280,7 @@ class Arithmetic(ABC):
     ) -> Any:
         sources.require_combinable()
         method = parts[0].method if len({each.method for each in parts}) == 1 else "combined"
-        notes = tuple(dict.fromkeys([*(note for each in parts for note in each.notes), *doubts]))
+        notes = tuple(dict.fromkeys([*(note for each in parts for note in each._notes_so_far), *doubts]))
         more.setdefault("coordinates", _common_coordinates(np.shape(value), parts))
         if method == "combined" and any(note.code == "mitigated" for note in notes):
             method = "mitigated, combined"
@@ -237,6 +292,14 @@ for _function in SLOPES:
     setattr(Arithmetic, _function.__name__, _operator(_function))
 
 
+def _places(estimate: Arithmetic) -> Ints:
+    return np.arange(np.size(estimate.value)).reshape(np.shape(estimate.value))
+
+
+def _opened(is_open: Any) -> Array:
+    return np.where(is_open, np.inf, 0.0)
+
+
 def _mixed(estimate: Arithmetic) -> Array:
     # It is an entropy's purity that decays simply, and not a sum of entropies.
     return np.broadcast_to(np.nan if estimate.logarithmic else estimate.mixed, np.shape(estimate.value))
@@ -246,8 +309,9 @@ def _on_mixed_state(values: Sequence[Array], uncertain: dict[int, Arithmetic]) -
     return [_mixed(uncertain[place]) if place in uncertain else each for place, each in enumerate(values)]
 
 
-def _along_line(ends: Array, value: Array, slope: Array, origin: Array) -> Array:
-    return np.asarray(value + slope * np.where(slope == 0, 0, ends - origin))
+def _along_line(function: np.ufunc, values: Sequence[Array], place: int, ends: Array) -> Array:
+    moved = function(*(ends if at == place else each for at, each in enumerate(values)))
+    return np.where(np.isnan(moved) & ~np.isnan(ends), function(*values), moved)  # 0 times an open end is 0
 
 
 def _rising(function: np.ufunc, ends: Array) -> Array:
@@ -307,8 +371,11 @@ def _doubts(
     if any(too_near(function, place, values, each) for place, each in uncertain.items()):
         what = "A denominator" if function in (np.divide, np.reciprocal) else f"The argument of {name}"
         edge = "a point where it is not smooth" if name.startswith(("arc", "tan", "log1p")) else "0"
+        has_pole = name.startswith("log") or divisor(function, values) >= 0
+        opens = " Its interval is open-ended where the argument's own reaches that far." * has_pole
         doubts.append(
-            f"{what} is within a few error bars of {edge}, so the result's error bar is unreliable. Take more shots."
+            f"{what} is within a few error bars of {edge}, so the result's error bar is unreliable.{opens} Take more "
+            "shots."
         )
     if np.any(~np.isfinite(value) & np.isfinite(sum(values))):
         doubts.append(f"{name} is not defined at this value, so the result is not a finite number.")

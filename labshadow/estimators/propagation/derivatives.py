@@ -81,6 +81,24 @@ _CLEARANCES: dict[tuple[np.ufunc, int], Slope] = {
 }
 
 
+def bend(function: np.ufunc, values: Sequence[Array], uncertain: Sequence[int]) -> Any:
+    """For a product or a whole power, its bias in units of the covariance of its uncertain factors; else None."""
+    if function in (np.multiply, np.square):
+        return np.ones(())
+    if function in (np.power, np.float_power) and list(uncertain) == [0]:
+        x, y = values
+        return np.where(y.real >= 2, y * (y - 1) / 2 * x ** (y - 2), 0)
+    return None
+
+
+def divisor(function: np.ufunc, values: Sequence[Array]) -> int:
+    """The place of an argument that the function divides by, or -1."""
+    inverts = function is np.reciprocal or (
+        function in (np.power, np.float_power) and np.any(values[1].real < 0)
+    )
+    return 1 if function is np.divide else 0 if inverts else -1
+
+
 def is_affine(function: np.ufunc, uncertain: Sequence[bool]) -> bool:
     """Whether the function only scales and shifts its uncertain arguments."""
     if function is np.multiply:

@@ -24,6 +24,7 @@ class Origin:
     Attributes:
         model: None if the entries are independent of each other and of everything else.
         standalone: What it is, if nothing is known of its covariance with anything.
+        factors: If it only stands for the bias of some products, the sources of their two factors.
         token: The same in copies, also in other processes.
     """
 
@@ -33,6 +34,7 @@ class Origin:
     names: tuple[str, ...]
     model: ErrorModel | None = None
     standalone: str | None = None
+    factors: "tuple[Sources, Sources] | None" = None
     token: bytes = field(default_factory=lambda: os.urandom(16))
 
     def entries(self, numbers: Any) -> Floats:
@@ -80,6 +82,7 @@ class Sources:
         rows: If given, the estimate's numbers are these rows of the matrices. Indexing then copies no matrix.
         stderr: The error that these sources were recorded for, where that is known.
         standalone: What an origin is that cannot be combined, if there is one.
+        has_products: Whether any origin has `factors`.
     """
 
     parts: dict[bytes, tuple[Origin, Any]] = field(default_factory=dict)
@@ -87,16 +90,32 @@ class Sources:
     rows: Array | None = None
     stderr: Any = None
     standalone: str | None = None
+    has_products: bool = False
 
     @classmethod
     def of(cls, origin: Origin) -> "Sources":
         """Those of the origin's own value."""
-        return cls({origin.token: (origin, None)}, False, None, origin.stderr, origin.standalone)
+        return cls(
+            {origin.token: (origin, None)},
+            False,
+            None,
+            origin.stderr,
+            origin.standalone,
+            bool(origin.factors),
+        )
 
     @property
     def origins(self) -> list[Origin]:
         """The results that the estimate was made from."""
         return [origin for origin, _ in self.parts.values()]
+
+    @property
+    def first_order(self) -> "Sources":
+        """Without the bias of products."""
+        if not self.has_products:
+            return self
+        parts = {token: part for token, part in self.parts.items() if not part[0].factors}
+        return replace(self, parts=parts, has_products=False)
 
     @cached_property
     def _matrices(self) -> dict[bytes, tuple[Origin, Any]]:
@@ -137,9 +156,11 @@ class Sources:
         return _collected((origin, matrix @ each) for origin, each in self.derivatives)
 
     def scaled(self, factors: Any) -> "Sources":
-        """The sources of the value with each number times its factor."""
+        """The sources of the value with each number times its factor, or with all times one."""
         if np.all(factors == 1):
             return replace(self, stderr=None)
+        if not np.ndim(factors):
+            return _collected((origin, factors * each) for origin, each in self.derivatives)
         return self.mapped(diags_array(np.ravel(factors) * 1.0, format="csr"))
 
     @property
@@ -156,7 +177,7 @@ class Sources:
     def total(parts: Iterable["Sources"]) -> "Sources":
         """The sources of a sum. It copies only the matrices of origins that the parts share, so long sums are quick."""
         found: dict[bytes, tuple[Origin, Any]] = {}
-        standalone = None
+        standalone, has_products = None, False
         for part in parts:
             own = part._matrices
             shared = (
@@ -164,8 +185,8 @@ class Sources:
             )
             found.update(own)
             found.update(_collected(shared).parts)
-            standalone = standalone or part.standalone
-        return Sources(found, standalone=standalone)
+            standalone, has_products = standalone or part.standalone, has_products or part.has_products
+        return Sources(found, standalone=standalone, has_products=has_products)
 
     @staticmethod
     def stacked(parts: Sequence["Sources"], sizes: Sequence[int]) -> "Sources":
@@ -178,9 +199,7 @@ class Sources:
             if matrix is None and part.rows is None
         }
         if len(whole) == len(parts):
-            return Sources(
-                whole, False, standalone=next(filter(None, (part.standalone for part in parts)), None)
-            )
+            return _of_parts(whole, built=False)
         pieces: dict[bytes, tuple[Origin, list[Any], list[Array]]] = {}
         for part, start, size in zip(parts, starts, sizes, strict=True):
             for origin, matrix in part.derivatives:
@@ -221,6 +240,12 @@ def _collected(pairs: Iterable[tuple[Origin, Any]]) -> Sources:
         found[origin.token] = origin, csr_array(total, copy=True)
     for _, matrix in found.values():
         matrix.eliminate_zeros()
+    return _of_parts(found, built=True)
+
+
+def _of_parts(parts: dict[bytes, tuple[Origin, Any]], *, built: bool) -> Sources:
+    origins = [origin for origin, _ in parts.values()]
+    standalone = next(filter(None, (origin.standalone for origin in origins)), None)
     return Sources(
-        found, standalone=next(filter(None, (origin.standalone for origin, _ in found.values())), None)
+        parts, built, standalone=standalone, has_products=any(origin.factors for origin in origins)
     )

@@ -191,7 +191,7 @@ def errors_of(sources: Sources, count: int) -> tuple[Floats, Floats]:
     """The standard errors and degrees of freedom of `count` real values."""
     stderr, dof, entries = np.zeros(count), np.zeros(count), np.zeros(count, np.int64)
     with np.errstate(all="ignore"):
-        for origin, each in sources.derivatives:
+        for origin, each in (sources := sources.first_order).derivatives:
             stderr += abs(each) @ origin.errors
             dof += (each != 0) @ _dof(origin)
             entries += np.diff(each.indptr)
