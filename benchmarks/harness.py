@@ -20,7 +20,7 @@ import numpy as np
 
 HERE = Path(__file__).resolve().parent
 OUTPUT = HERE / "output"
-PEER_PACKAGES = ["pennylane", "povm-toolbox"]
+PEER_PACKAGES = ["pennylane", "povm-toolbox", "tencirpauli"]
 RELEASED_COMMIT = "7926057"
 
 

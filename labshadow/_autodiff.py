@@ -23,7 +23,7 @@ def derivative(function: Callable[..., Any], matrix: Complexes, copies: int, wei
         return np.sum(np.real(np.ravel(values)) * weights).box
 
     found = autograd.grad(total)(matrix)
-    return np.asarray(found.T + found.conj()) / 2
+    return np.asarray((found.T + found.conj()) / 2)
 
 
 def _boxes(given: Any) -> Any:

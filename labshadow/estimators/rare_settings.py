@@ -128,13 +128,17 @@ def leaning(estimate: Estimate, states: Floats, function: Callable[[Floats], Flo
     strengths = sizes.mean(0).clip(0)  # unbiased, so a set that is only noise has little
     spreads = (2 * sizes.std(0, ddof=1) / np.sqrt(count) / strengths.clip(1e-300)).clip(max=MOST_LUCK)
     vector = vector * np.sqrt(strengths / np.bincount(sets, vector**2).clip(1e-300))[sets]
-    strengths[0], middle = 0, function(vector)
+    strengths[0] = 0
     together = strengths * spreads  # the luck of all sets that changes the purity most
     ways = np.eye(2**k)[np.argsort(-strengths)[:LEANING_SETS]]
     ways = np.vstack([ways, together / np.linalg.norm(together).clip(1e-300)]) * spreads
-    changes = [function(vector / (1 + way[sets])) - middle for way in (*ways, *-ways)]
     with np.errstate(all="ignore"):
-        below, above = np.array([-np.min(changes, 0), np.max(changes, 0)]) / (2 * estimate.stderr)
+        changes = np.subtract(
+            [function(vector / (1 + way[sets])) for way in (*ways, *-ways)], function(vector)
+        )
+        below, above = np.nan_to_num(
+            [-changes.min(0), changes.max(0)] / (2 * estimate.stderr), posinf=0, neginf=0
+        )
         # The bend comes on top of any error that such luck does not explain.
         below, above = np.array([below, above]) + (1 - (below + above) / 2).clip(0)
     tails = estimate.tails if isinstance(estimate.tails, Tails) else Tails()

@@ -77,6 +77,19 @@ def test_ion_shadow_purities_and_batch_moments(time):
         assert moments == pytest.approx(reference["batch6_moments_2_3_4"][size - 1], abs=1e-8)
 
 
+@ions_scatter
+@pytest.mark.parametrize(("time", "purity", "within"), [(0, 0.80232, 0.79843), (5, 0.17394, 0.17524)])
+def test_the_ions_conserve_their_charge(time, purity, within):
+    data, charges = ion_data(time)[0], np.bitwise_count(np.arange(16))
+    same = charges[:, None] == charges
+    found = ls.polynomial(data, lambda a, b: [np.vdot(a, b), np.vdot(a, same * b)], range(4))
+    asymmetry = ls.entanglement_asymmetry(data, range(4))
+    print(found, asymmetry)
+    assert np.all(np.abs(found.value - [purity, within]) < found.stderr)
+    assert abs(asymmetry.value - np.log2(purity / within)) < asymmetry.stderr
+    assert asymmetry.interval()[0] < 0 < asymmetry.interval()[1] < 0.15
+
+
 @may_warn("The estimate may not hold")  # this device's qubits read differently as the others' bases change
 def test_rigetti_purities_match_the_unbiased_row(monkeypatch):
     for level in ("DISAGREEMENT_LEVEL", "MOST_DISAGREEMENT_LEVEL"):  # compare within shot noise alone

@@ -82,7 +82,7 @@ def fisher_information(
         raise InputError(
             "Give one generator, which is not a multiple of the identity, such as 0.5 Z0 + 0.5 Z1."
         )
-    found = _bound(data, parsed, as_count(order, "order", 0), chosen or parsed.support, method)
+    found = _bound(data, parsed, as_count(order, "order", 0), list(chosen or parsed.support), method)
     plain = {field.name: getattr(found, field.name) for field in fields(Estimate)}
     return FisherBound(**plain, sources=found.error_sources, thresholds=_thresholds(parsed))
 

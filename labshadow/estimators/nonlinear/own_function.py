@@ -128,15 +128,17 @@ class _Multilinear:
                 f"The function failed on {self.order} Hermitian matrices of {self.side} × {self.side}, which need "
                 f"not be positive: {error}. Check the qubits, and that it is linear in each argument."
             ) from error
-        return found * 1.0
+        return np.asarray(found * 1.0)
 
     def __call__(self, *states: Complexes) -> Floats:
-        return np.ravel(self.function(*map(np.array, states))).real * 1.0  # copies, which it may change
+        return np.ravel(self.function(*map(np.array, states))).real.astype(
+            float
+        )  # copies, which it may change
 
     def _along(self, state: Complexes, step: Complexes) -> Floats:
         """The derivatives in one direction, but for `order` times the value."""
         others = [state] * (self.order - 1)
-        return np.sum([self(*others[:at], state + step, *others[at:]) for at in range(self.order)], axis=0)
+        return np.asarray(sum(self(*others[:at], state + step, *others[at:]) for at in range(self.order)))
 
     def _can_be_followed(self) -> bool:
         """Whether automatic differentiation takes this function, and gets it right."""
@@ -158,7 +160,7 @@ class _Multilinear:
         """`Polynomial.traces`."""
         each = subsets(len(states), self.order)
         values = [sum(self(*order) for order in itertools.permutations(states[some])) for some in each]
-        return np.array(values).T / math.factorial(self.order)
+        return np.transpose(np.divide(values, math.factorial(self.order)))
 
     def slope(self, states: Complexes, weights: Floats) -> Complexes:
         """The derivative of a weighted sum of its values. Without automatic differentiation, each Pauli is tried."""

@@ -38,6 +38,7 @@ from labshadow.estimators.propagation.shifts import Shifts, shifts_of
 from labshadow.estimators.rare_settings import leaning, with_rare_settings
 from labshadow.estimators.snapshots.pauli_vectors import (
     batch_totals,
+    entries_per_shot,
     most_batches,
     require_hits,
     subsystem,
@@ -47,6 +48,8 @@ from labshadow.thresholds import HOPELESS_ERROR, SURE_DENOMINATOR
 
 #: By default there are as many batches as take about a second, within these numbers beyond the order.
 _COMFORTABLE_WORK, _FEWEST_SPARE, _MOST_BATCHES = 3e9, 5, 64
+#: About so many entries of snapshots are summed for each parameter of a calibration.
+_SHIFT_ENTRIES = 3e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,7 +219,8 @@ def _batch_count(polynomial: Polynomial, k: int, most: int, batches: int | None,
         """Matrix products, and the bookkeeping of the subsets."""
         products = sum(math.comb(count, each) * each for each in range(2, size + 1))
         own = polynomial.more_work(count) if polynomial.more_work else 0
-        return products * (8**k + 500) + math.comb(count, order) * 2**order * 2000 + 400 * count * 4**k + own
+        own += math.comb(count, order) * 2**order * 2000 + 400 * count * 4**k
+        return float(products * (8**k + 500) + own)
 
     if batches is None:
         affordable = [count for count in range(_MOST_BATCHES + 1) if work(count) <= _COMFORTABLE_WORK]
@@ -302,7 +306,13 @@ class BatchRoute(Route):
     def moved(self, place: int, units: Dataset) -> Floats:
         # To first order. Each half of the batches meets the gradient at the other's mean, so no noise meets itself.
         shots = () if corrects_means(units) else units  # then no calibration changes what was read
-        halves = partial(batch_totals, as_read(units), self.qubits, self.labels[place] % 2)
+        some, labels = as_read(units), self.labels[place]
+        if shots is units and units.design == "random" and units.settings.local is not None:
+            # A shift is a small multiple of the value, so a part of many shots shows it well enough.
+            work = entries_per_shot(units, len(self.qubits)) * units.num_shots / _SHIFT_ENTRIES
+            if (step := int(min(work, len(labels) / (4 * _MOST_BATCHES)))) > 1:
+                some, labels = some.select(slice(0, None, step)), labels[::step]
+        halves = partial(batch_totals, some, self.qubits, labels % 2)
         totals, hits = recall("halves read", [self, (place,), shots], halves)
         means = corrected(units, self.qubits, totals / hits)
         return np.asarray(np.tensordot(self._opposite_slopes[:, :, place], means, 2) / len(totals))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -54,7 +55,8 @@ def sector_weight(
     weights, names = table[charges][:, _charges(k)], [f"weight of {chosen} with charge {q}" for q in charges]
     rows, columns = np.nonzero(weights)
     projectors = from_terms(terms[columns], weights[rows, columns], rows, names, single=charge is not None)
-    return expectation(data, projectors, method, **({"duals": False} if method == "auto" else {}))
+    options: dict[str, Any] = {"duals": False} if method == "auto" else {}
+    return expectation(data, projectors, method, **options)
 
 
 def sector_purity(data: Dataset, qubits: Sequence[int], charge: int, method: str) -> Estimate:
@@ -78,7 +80,7 @@ def sector_purity(data: Dataset, qubits: Sequence[int], charge: int, method: str
 
 
 def _times_own_weight(inside: Array, states: Complexes) -> Array:
-    return np.multiply.outer(np.diagonal(states, 0, -2, -1) @ inside, np.diag(inside))
+    return np.asarray(np.multiply.outer(np.diagonal(states, 0, -2, -1) @ inside, np.diag(inside)))
 
 
 @over_points("data")

@@ -13,7 +13,7 @@ from labshadow.algebra.observables import Observables, parse_observables, square
 from labshadow.data.dataset import Dataset
 from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.errors import UnanswerableError
-from labshadow.estimators.assessing import answered, assessed, within_range
+from labshadow.estimators.assessing import assessed, within_range
 from labshadow.estimators.combining import refused
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.expectations import expectation
@@ -83,7 +83,7 @@ def variance(data: DataOrSeries, hamiltonian: Any, method: str = "auto") -> Esti
 
 def _variance(data: Dataset, one: Observables, method: str, name: str) -> Estimate:
     mean = _unbiased_mean(data, [one, square := squared(one)], method)
-    found = answered(mean(square), replace(square, single=True)) - _squared_and_summed(mean(one), 0.0, name)
+    found: Estimate = mean(replace(square, single=True)) - _squared_and_summed(mean(one), 0.0, name)
     most = np.ptp(spectral_bounds_of(one)) ** 2 / 4
     return within_range(replace(found, names=(name,), method=found.method, mixed=np.nan), 0.0, most)
 
@@ -111,7 +111,7 @@ def _squared_and_summed(means: Estimate, known: float, name: str) -> Estimate:
         raise UnanswerableError(
             " ".join(means.notes) or "The data cannot answer each observable of this sum."
         )
-    parts = []
+    parts: list[Estimate] = []
     for (model, weights), own in zip(
         origins, rows, strict=True
     ):  # with loss, several methods may have served

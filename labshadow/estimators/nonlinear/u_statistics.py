@@ -42,9 +42,8 @@ def on_subsets(products: Floats, count: int, left: int, right: int, order: int) 
     rows, columns = _parts(count, order, left), _parts(count, order, right)
     first, second = ((2 ** subsets(order, size)).sum(1) for size in (left, right))
     disjoint = np.argwhere(first[:, None] & second == 0)
-    return np.asarray(sum(products[rows[:, one], columns[:, other]] for one, other in disjoint)) / len(
-        disjoint
-    )
+    total = sum(products[rows[:, one], columns[:, other]] for one, other in disjoint)
+    return np.asarray(total / len(disjoint))
 
 
 def affordable_batches(k: int) -> int:
@@ -88,7 +87,7 @@ def u_variances(values: Floats, count: int, order: int) -> tuple[float, float]:
 
 def ordered_products(states: Complexes, order: int) -> Complexes:
     """For each subset of `order` batches, the product of their states averaged over all its orderings."""
-    count, averaged = len(states), states if order else np.eye(states.shape[1])[None]
+    count, averaged = len(states), states if order else np.eye(states.shape[1], dtype=complex)[None]
     for size in range(2, order + 1):
         members = subsets(count, size)
         longer = np.zeros((len(members), *states.shape[1:]), complex)

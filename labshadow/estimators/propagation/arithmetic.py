@@ -213,7 +213,7 @@ class Arithmetic(ABC):
             mixed = function(*_on_mixed_state(values, uncertain))
             if len(parts) > 1 or np.iscomplexobj(value):
                 return self._result(value, sources, parts, mixed=mixed, pole=pole)
-            line = partial(_along_line, function, values, *uncertain)
+            line = partial(_along_line, function, values, min(uncertain))
             return self._result(
                 value, sources, parts, base=parts[0], function=line, is_affine=True, mixed=mixed
             )
@@ -293,7 +293,7 @@ for _function in SLOPES:
 
 
 def _places(estimate: Arithmetic) -> Ints:
-    return np.arange(np.size(estimate.value)).reshape(np.shape(estimate.value))
+    return np.asarray(np.arange(np.size(estimate.value)).reshape(np.shape(estimate.value)))
 
 
 def _opened(is_open: Any) -> Array:
