@@ -47,6 +47,7 @@ nav:
       - Glossary: glossary.md
   - Tasks:
       - An energy: energy.md
+      - Chemistry: chemistry.md
       - Entropies and other polynomials: polynomials.md
       - Sweeps: series.md
       - Gate errors: gate-errors.md

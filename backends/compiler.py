@@ -194,6 +194,10 @@ class CompilingBackend(Backend):
             return super().prepare_points(requests, compiled)
         return self._compile(requests, compiled)
 
+    def template_of(self, request: Request) -> Any:
+        """The compiled form of a circuit that may have parameters. With values bound, it serves as `compiled`."""
+        return self._compile([request], None)[0]
+
     def _compile(self, requests: Sequence[Request], compiled: Sequence[Any] | None) -> list[Any]:
         from qiskit.exceptions import QiskitError
 

@@ -1,5 +1,6 @@
-"""Molecular energies in the fewest shots: python benchmarks/energy.py FOLDER [designs precision repeats]
+"""Molecular energies in the fewest shots: python benchmarks/energy.py FOLDER [PART ...]
 
+The parts are designs, precision, blocks, loop, noise and repeats.
 FOLDER holds the Hamiltonians that molecules.py names. Variances are per shot, on the exact ground state.
 """
 
@@ -10,13 +11,15 @@ from functools import partial
 import numpy as np
 from harness import describe_machine, timed
 from molecules import exact_design_variance, ground_state, read_hamiltonian
-from qiskit import QuantumCircuit
+from qiskit.circuit import ParameterVector, QuantumCircuit
+from qiskit.quantum_info import Statevector
 
 import labshadow as ls
-from labshadow.calibration import ReadoutCalibration
+from labshadow.calibration import CalibrationPlan, ReadoutCalibration
 
 #: The variance per shot that sets the precision asked, so that a run takes about 200,000 shots.
-ROUGH_VARIANCES = {"H2 (8)": 1.25, "LiH": 0.6, "H2O": 9.0}
+ROUGH_VARIANCES = {"H2 (8)": 0.6, "LiH": 0.6, "H2O": 9.0}
+IN_BLOCKS = {"H2 (8)": 0.4, "LiH": 0.2, "H2O": 1.8}
 
 
 def molecule(folder, name):
@@ -56,25 +59,83 @@ def qiskit_estimate(circuit, state, hamiltonian, shots):
     return float(job.result()[0].data.evs), variance, len(groups)
 
 
+def to_precision(options, name, rough, block=1):
+    """Prints the figures of some runs, and returns their mean shots and variance per shot."""
+    hamiltonian, energy, _, circuit = molecule(options.folder, name)
+    asked, rows = (rough / 200_000) ** 0.5, []
+    for seed in range(options.seeds):
+        data, running = timed(
+            partial(ls.run_to_precision, circuit, hamiltonian, asked, seed=seed, block=block)
+        )
+        found, estimating = timed(partial(ls.expectation, data, hamiltonian, "auto"))
+        gates = 0 if block == 1 else data.settings.measuring_gates @ data.shots_per_setting / data.num_shots
+        variance, error = found.stderr**2 * data.num_shots, (found.value - energy) / found.stderr
+        rows.append([data.num_shots, variance, found.stderr / asked, running + estimating, gates, error])
+    shots, variance, reached, seconds, gates, _ = np.mean(rows, axis=0)
+    print(
+        f"{name}, blocks of {block}: {shots:,.0f} shots, variance {variance:.3f}, error bar {reached:.2f} of that "
+        f"asked, {gates:.1f} gates a shot; {seconds:.1f} s with the simulation, at most {np.max(rows, 0)[3]:.1f} s. "
+        f"Errors in error bars: {np.round(rows, 1)[:, -1]}",
+        flush=True,
+    )
+    return shots, variance
+
+
+def blocks(options):
+    for name, rough in IN_BLOCKS.items():
+        to_precision(options, name, rough, read_hamiltonian(options.folder, name).num_qubits // 2)
+
+
+def loop(options):
+    """Steps of a variational loop that has reached the minimum, through both estimators."""
+    for name in ("H2 (8)", "LiH"):
+        hamiltonian, _, _, circuit = molecule(options.folder, name)
+        for qubit, angle in enumerate(ParameterVector("θ", circuit.num_qubits)):
+            circuit.ry(angle, qubit)
+        estimator, rows = (
+            ls.EstimatorV2(seed=1, default_precision=(ROUGH_VARIANCES[name] / 200_000) ** 0.5),
+            [],
+        )
+        for angles in np.random.default_rng(0).normal(0, 0.01, (2 * options.seeds, circuit.num_qubits)):
+            job, seconds = timed(partial(estimator.run, [(circuit, hamiltonian, angles)]))
+            (result,), state = job.result(), Statevector(bound := circuit.assign_parameters(angles))
+            error = result.data.evs - state.expectation_value(hamiltonian).real
+            rows.append([result.metadata["shots"], result.data.stds**2, error**2, seconds])
+        shots, variance, squared_error, seconds = np.mean(rows, axis=0)
+        (_, theirs, _), slow = timed(partial(qiskit_estimate, bound, state.data, hamiltonian, shots))
+        print(
+            f"{name}: {shots:,.0f} shots a step, variance {variance * shots:.3f}, real error over error bar "
+            f"{(squared_error / variance) ** 0.5:.2f}, {seconds:.1f} s a step. BackendEstimatorV2: variance "
+            f"{theirs:.2f}, or {theirs / variance / shots:.1f} times the shots, and {slow:.1f} s a step.",
+            flush=True,
+        )
+
+
+def noise(options):
+    """The Hartree-Fock state takes no two-qubit gates, so all errors are those of measuring it."""
+    hamiltonian = read_hamiltonian(options.folder, "H2 (8)")
+    energies, circuit = hamiltonian.to_matrix(sparse=True).diagonal().real, QuantumCircuit(8)
+    circuit.x([qubit for qubit in range(8) if energies.argmin() >> qubit & 1])
+    for block, damping in ((1, False), (2, False), (2, True), (4, False), (4, True)):
+        schedule, rows = ls.GroupedSchedule(hamiltonian, 8, 100, 2000, block=block), []
+        for seed in range(options.seeds):
+            data = ls.run(circuit, schedule, "fake_fez", CalibrationPlan(25_000, damping=damping), seed=seed)
+            found = ls.expectation(data, hamiltonian, "auto")
+            rows.append([found.value - energies.min(), found.stderr])
+        errors, stderrs = 1000 * np.transpose(rows)
+        print(
+            f"fake_fez, blocks of {block}, gates {'calibrated' if damping else 'not calibrated'}, in millihartree: "
+            f"bias {errors.mean():.1f}, error bar {stderrs.mean():.1f}, total {np.sqrt(np.mean(errors**2)):.1f}.",
+            *found.notes,
+            flush=True,
+        )
+
+
 def precision(options):
     bars = {}
     for name, rough in ROUGH_VARIANCES.items():
         hamiltonian, energy, state, circuit = molecule(options.folder, name)
-        asked, rows = (rough / 200_000) ** 0.5, []
-        for seed in range(options.seeds):
-            data, running = timed(partial(ls.run_to_precision, circuit, hamiltonian, asked, seed=seed))
-            found, estimating = timed(partial(ls.expectation, data, hamiltonian, "auto"))
-            variance = found.stderr**2 * data.num_shots
-            rows.append(
-                [data.num_shots, variance, found.stderr / asked, running + estimating, found.value - energy]
-            )
-        shots, variance, reached, seconds, _ = np.mean(rows, axis=0)
-        errors = np.array(rows)[:, -1]
-        print(
-            f"{name}: {shots:,.0f} shots, variance {variance:.3f}, error bar {reached:.2f} of that asked, "
-            f"real error {np.sqrt(np.mean(errors**2)):.4f}; {seconds:.1f} s with the simulation",
-            flush=True,
-        )
+        shots, variance = to_precision(options, name, rough)
         if not options.no_qiskit:
             (value, theirs, groups), seconds = timed(
                 partial(qiskit_estimate, circuit, state, hamiltonian, shots)
@@ -108,6 +169,7 @@ def repeats(options):
     rates = ReadoutCalibration.from_rates(*np.random.default_rng(0).uniform(0.01, 0.05, (2, 8)))
     for label, asked, noise in [
         ("ideal readout", 0.005, {}),
+        ("blocks of 4", 0.003, {"block": 4}),
         ("readout errors of 1-5%", 0.01, {"readout": rates}),
     ]:
         rows = []
@@ -126,10 +188,12 @@ def repeats(options):
         )
 
 
+PARTS = {part.__name__: part for part in (designs, precision, blocks, loop, noise, repeats)}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
-    parser.add_argument("parts", nargs="*", default=["designs", "precision", "repeats"])
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--repeats", type=int, default=200)
     parser.add_argument("--no-qiskit", action="store_true")
@@ -138,4 +202,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", ls.LabshadowWarning)
     print(describe_machine())
     for part in arguments.parts:
-        {"designs": designs, "precision": precision, "repeats": repeats}[part](arguments)
+        PARTS[part](arguments)

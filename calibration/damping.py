@@ -8,7 +8,8 @@ depend only on the Pauli's support S, and that dependence is fitted as
     damping(S) = exp(c_0 + c_1 / |S| + sum of g_q over q in S).
 
 An ensemble may bring a model of its own. Its log damping is a sum of coefficients over *features*. A feature is
-some groups of qubits, and counts where the support meets every one of them.
+some groups of qubits, and counts where the support meets every one of them. In place of the support, an ensemble may
+give how many gates the Pauli meets at each qubit, and a feature then counts so many times.
 """
 
 from collections.abc import Iterator
@@ -29,8 +30,8 @@ Features = tuple[tuple[tuple[int, ...], ...], ...]
 def _features(supports: Array, own: Features | None) -> Floats:
     if own is None:
         return np.column_stack([np.ones(len(supports)), 1 / supports.sum(1), supports])
-    met = {group: supports[:, list(group)].any(1) for feature in own for group in feature}
-    columns = [np.all([met[group] for group in feature], axis=0) for feature in own]
+    met = {group: supports[:, list(group)].max(1) for feature in own for group in feature}
+    columns = [np.min([met[group] for group in feature], axis=0) for feature in own]
     return np.column_stack(columns).astype(float)
 
 

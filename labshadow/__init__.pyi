@@ -7,6 +7,7 @@ from . import report as report
 from .circuits.files import read_circuit as read_circuit
 from .circuits.sweeps import Sweep as Sweep
 from .data.dataset import Dataset as Dataset
+from .data.readers.fermionic import to_qubits as to_qubits
 from .data.readers.files import load as load
 from .data.readers.observables import read_observables as read_observables
 from .data.series import Series as Series
@@ -24,6 +25,7 @@ from .estimators.estimate import Estimate as Estimate
 from .estimators.linear.density_matrices import density_matrix as density_matrix
 from .estimators.linear.expectations import expectation as expectation
 from .estimators.linear.fidelities import fidelity as fidelity
+from .estimators.linear.rdms import rdm as rdm
 from .estimators.linear.robust import calibrate_damping as calibrate_damping
 from .estimators.mitigation.distillation import distilled as distilled
 from .estimators.mitigation.extrapolation import extrapolate as extrapolate
@@ -49,6 +51,7 @@ from .experiment.api import calibrate as calibrate
 from .experiment.api import plan as plan
 from .experiment.api import run as run
 from .experiment.api import submit as submit
+from .experiment.estimator import EstimatorV2 as EstimatorV2
 from .experiment.ingesting import ingest as ingest
 from .experiment.monitoring import cancel as cancel
 from .experiment.monitoring import status as status
@@ -65,13 +68,14 @@ from .measurements.ensembles.pauli import GHZFidelitySchedule as GHZFidelitySche
 from .measurements.ensembles.pauli import PauliSchedule as PauliSchedule
 from .measurements.ensembles.povm import POVMSchedule as POVMSchedule
 from .measurements.ensembles.shallow import ShallowSchedule as ShallowSchedule
+from .measurements.grouping import GroupedSchedule as GroupedSchedule
+from .measurements.grouping import RDMSchedule as RDMSchedule
 from .measurements.norms import optimize_povm as optimize_povm
 from .measurements.norms import shadow_norm_squared as shadow_norm_squared
 from .measurements.norms import shots_needed as shots_needed
 from .measurements.povm import POVM as POVM
 from .measurements.schedules import Schedule as Schedule
 from .measurements.tailored import DerandomizedSchedule as DerandomizedSchedule
-from .measurements.tailored import GroupedSchedule as GroupedSchedule
 from .measurements.tailored import LocallyBiasedSchedule as LocallyBiasedSchedule
 from .report.clouds import plot_clouds as plot_clouds
 

@@ -20,6 +20,8 @@ def derivative(function: Callable[..., Any], matrix: Complexes, copies: int, wei
 
     def total(box: Any) -> Any:
         values = _called("array", function(*[_Followed(box)] * copies))
+        if not autograd.tracer.isbox(values.box):
+            raise TypeError("The result has lost track of the matrices.")
         return np.sum(np.real(np.ravel(values)) * weights).box
 
     found = autograd.grad(total)(matrix)

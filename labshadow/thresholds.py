@@ -148,6 +148,8 @@ UNEXPLAINED_SHARE = 1e-3
 BORROWED_SHOTS = 100
 #: Added to a term's variance: a constant, and this over its hits, so that few shots leave the matched mean.
 SPLIT_RIDGE, SPLIT_RIDGE_HITS = 0.005, 10
+#: A ghost term is allowed for so many shots. Where none helps, they then cost about 2% in variance.
+SHOTS_PER_GHOST = 100
 #: This part of the shots after a pilot keeps its first shares, in case the covariances mislead.
 KEPT_SHARE = 0.05
 
@@ -164,6 +166,10 @@ SELECTION_ALARM = 1e-4
 
 # Gate noise
 
+#: The error of a two-qubit gate for which the backend reports none.
+ASSUMED_GATE_ERROR = 0.01
+#: The part of the measuring gates' effect that their depolarising model may leave (benchmarks/energy.py noise).
+UNMODELLED_DAMPING = 0.1
 #: Gate learning's shots for each of one point's own, and the part of them that measures the readout. With all of
 #: them, six Ising steps on eight qubits had a quarter as much error from the model as from random Pauli shots.
 LEARNING_SHARE, READOUT_SHARE = 0.3, 0.2

@@ -113,6 +113,14 @@ def _linear():
         span=2,
     )
     yield Question(
+        "rdm",
+        "hopping of fermions",
+        "",
+        lambda e, data, _: ls.rdm(data, order=1)[0, 1].imag,
+        lambda e: e.reduced(2)[2, 1].imag,
+        span=2,
+    )
+    yield Question(
         "density_matrix",
         "matrix element",
         "",

@@ -100,6 +100,13 @@ class Observables:
         places, size = self.terms[:, list(qubits)] @ 4 ** np.arange(len(qubits)), 2 ** len(qubits)
         return from_pauli_vector(np.bincount(places, self.coefficients.toarray()[0] * size, size**2))
 
+    def tidied(self) -> "Observables":
+        """Without the rounding errors of terms that should have cancelled, which no design need measure."""
+        kept = self.coefficients.multiply(
+            abs(self.coefficients) > 1e-13 * abs(self.coefficients.data).max(initial=0)
+        )
+        return replace(self, coefficients=csr_array(kept)).select(np.arange(len(self)))
+
     def touching(self, marked_terms: Array) -> Array:
         """Which observables hold any of the marked terms."""
         return np.asarray(abs(self.coefficients) @ marked_terms.astype(float) > 0)
@@ -183,11 +190,7 @@ def squared(one: Observables) -> Observables:
     terms, phases = multiplied(one.terms[first], one.terms[second])
     weights = weights[first] * weights[second] * phases.real * np.where(first == second, 1, 2)
     kept = np.flatnonzero(weights)
-    found = from_terms(terms[kept], weights[kept], 0 * kept, [f"the square of {one.names[0]}"], single=False)
-    # Products that should cancel leave rounding errors, which no fixed design need have measured.
-    found.coefficients.data[abs(found.coefficients.data) < 1e-13 * abs(weights).max()] = 0
-    found.coefficients.eliminate_zeros()
-    return found.select(np.arange(1))
+    return from_terms(terms[kept], weights[kept], 0 * kept, [f"the square of {one.names[0]}"], False).tidied()
 
 
 def _is_qiskit(value: Any, *names: str) -> bool:

@@ -114,8 +114,8 @@ class Preparation:
         return digest.hexdigest()
 
 
-def as_preparation(circuit: Any) -> Preparation:
-    """Check and normalise a user's circuit, which is left as it is."""
+def as_preparation(circuit: Any, *, unbound: bool = False) -> Preparation:
+    """Check and normalise a user's circuit, which is left as it is. Its parameters may be `unbound` only on request."""
     if isinstance(circuit, stim.Circuit):
         kept, read, midway = stim_circuits.without_final_measurements(circuit)
         logical = tuple(range(circuit.num_qubits))
@@ -129,9 +129,8 @@ def as_preparation(circuit: Any) -> Preparation:
             f"circuit must be a QuantumCircuit, a stim.Circuit or a Statevector, not {type(circuit).__name__}. "
             "ls.read_circuit reads a file, such as the OpenQASM that another library exports."
         )
-    unbound = [each.name for each in (*circuit.parameters, *circuit.iter_input_vars())]
-    if unbound:
-        names = ", ".join(unbound[:5])
+    if not unbound and (free := [each.name for each in (*circuit.parameters, *circuit.iter_input_vars())]):
+        names = ", ".join(free[:5])
         raise InputError(f"The circuit has unbound parameters ({names}). Bind them with assign_parameters.")
     flat = flattened(circuit)
     final = _final_measurements(flat)

@@ -189,6 +189,14 @@ def printing_caveats() -> AbstractContextManager[None]:
 
 
 _option = in_panel("Reading a file")
+MappingOption = Annotated[
+    str | None,
+    typer.Option(help="From fermions to qubits: jordan-wigner (the default), parity or bravyi-kitaev."),
+]
+SpinsOption = Annotated[
+    str | None,
+    typer.Option(help="Read --observables as an FCIDUMP file, with its spins blocked or interleaved."),
+]
 ColumnsOption = Annotated[
     list[str] | None,
     _option(
@@ -254,12 +262,16 @@ class ReadingOptions:
         _option(help='The device\'s qubit behind each bit, such as "3,4,5", to pick from --calibration.'),
     ] = None
     postselect: PostselectOption = None
+    mapping: MappingOption = None
+    spins: SpinsOption = None
 
     def __post_init__(self) -> None:
         values = parse_pairs(self.where, "--where", "t=5")
         where = {name: own[0] if len(own) == 1 else own for name, own in values.items()}
         self.others = given_options(
-            **vars(self) | {"columns": None, "postselect": None, "where": where or None}
+            **vars(self)
+            | dict.fromkeys(("columns", "postselect", "mapping", "spins"))
+            | {"where": where or None}
         )
         if self.lost is not None and self.lost.is_integer():
             self.others["lost"] = int(self.lost)
@@ -315,6 +327,12 @@ class ReadingOptions:
     ) -> dict[str, Any]:
         """{name: observable} from the command line and from a file. `data` is what the command reads besides."""
         named = {label.strip(): label for label in labels or []}
+        if self.spins is not None:
+            if file is None:
+                raise InputError("--spins is for an FCIDUMP file. Name it with --observables.")
+            return named | {
+                "energy": ls.to_qubits(file, spins=self.spins, **given_options(mapping=self.mapping))
+            }
         if data is None or data.is_dir():
             if self.roles and file is None:
                 raise InputError("--columns names the columns of a file, and no such file is given.")

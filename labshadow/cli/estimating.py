@@ -157,7 +157,7 @@ class QuestionOptions:
     moment: Annotated[list[str] | None, typer.Option(metavar="QUBITS", help="tr(rho^order). Repeatable.")] = (
         None
     )
-    order: Annotated[int, typer.Option(help="The order of each --moment.")] = 3
+    order: Annotated[int | None, typer.Option(help="The order of each --moment; by default 3.")] = None
     entropy_order: Annotated[int, typer.Option(help="The order of each --entropy.")] = 2
     fidelity: Annotated[
         list[Path] | None,
@@ -175,6 +175,10 @@ class QuestionOptions:
     distill: Annotated[
         int | None,
         typer.Option(metavar="COPIES", help="Estimate the observables in the distilled state; try 2."),
+    ] = None
+    rdm: Annotated[
+        int | None,
+        typer.Option(metavar="ORDER", help="The fermions' reduced density matrix, of order 1 or 2."),
     ] = None
     sum_of_squares: Annotated[
         bool, _polynomial("--sum-of-squares", help="The sum of the observables' squared values.")
@@ -241,9 +245,16 @@ class QuestionOptions:
         )
         if self.charge is not None and not (purities or entropies or self.sector_weights):
             raise InputError("--charge needs a --purity, an --entropy or --sector-weights.")
+        if reading.mapping and not (reading.spins or self.rdm):
+            raise InputError("--mapping is for an FCIDUMP file with --spins, or for --rdm.")
+        rdms = (
+            []
+            if self.rdm is None
+            else [partial(ls.rdm, order=self.rdm, **given_options(mapping=reading.mapping))]
+        )
         if self.entropy_order != 2 and not entropies:
             raise InputError("--entropy-order needs an --entropy.")
-        if self.order != 3 and not moments:
+        if self.order is not None and not moments:
             warn("assumed", "--order is left out, since it belongs to --moment. See --entropy-order.")
         return Questions(
             reading.observables(self.observable, self.observables, data),
@@ -251,14 +262,14 @@ class QuestionOptions:
             entropies if self.entropy_order == 2 else [],
             moments,
             {f"fidelity to {path.name}": _circuit_or_fit(path) for path in self.fidelity or []},
-            self.order,
+            3 if self.order is None else self.order,
             self.method,
             [_parse_cut(text) for text in self.mutual_information or []],
             given_options(**vars(options)),
             self.seed,
             self.extrapolate,
             self._of_observables(),
-            self._polynomials(),
+            self._polynomials() + rdms,
             self.charge,
         )
 

@@ -90,7 +90,7 @@ class Questions:
         if self.of_observables:
             if not self.observables or options or client:
                 raise InputError(
-                    f"{OF_OBSERVABLES} take observables, and no options of a method or --scheduler."
+                    f"{OF_OBSERVABLES} need --observable, and take neither --scheduler nor options such as --folds."
                 )
             found = self.of_observables(data, self.observables, method=moment)
             yield from found if isinstance(found, list) else [found]

@@ -207,7 +207,7 @@ def run(
     as_json: JsonOption = False,
     precision: Annotated[
         float | None,
-        typer.Option(help="The standard error to reach on one observable. A pilot then sizes the run."),
+        typer.Option(help="The standard error to reach on each observable. A pilot then sizes the run."),
     ] = None,
     postselect: PostselectOption = None,
 ) -> None:

@@ -10,10 +10,12 @@ import typer
 import labshadow as ls
 from labshadow.cli.common import (
     ColumnsOption,
+    MappingOption,
     ObservableOption,
     ObservablesFileOption,
     ReadingOptions,
     SeedOption,
+    SpinsOption,
     given_options,
     in_panel,
     parse_qubits,
@@ -34,6 +36,7 @@ KINDS = {
     "ghz": "GHZFidelitySchedule",
     "computational": "ComputationalSchedule",
     "nearly-diagonal": "NearlyDiagonalSchedule",
+    "rdm": "RDMSchedule",
     "locally-biased": "LocallyBiasedSchedule",
     "derandomized": "DerandomizedSchedule",
     "grouped": "GroupedSchedule",
@@ -62,7 +65,7 @@ class ScheduleChoice:
             help=f"{', '.join(KINDS)}; or a POVM's name. The last three are tailored to the observables.",
         ),
     ] = "pauli"
-    settings: Annotated[int, _option(help="How many settings.")] = 1000
+    settings: Annotated[int | None, _option(help="How many settings; by default 1,000.")] = None
     shots: Annotated[int, _option(help="Shots per setting.")] = 1
     qubits: Annotated[str | None, _option(help='Measure only these, such as "0,2".')] = None
     povm: Annotated[
@@ -72,12 +75,20 @@ class ScheduleChoice:
     twirl: Annotated[bool, _option("--twirl", help="Twirl the readout.")] = False
     depth: Annotated[int | None, _option(help="Brickwork layers of a shallow schedule; by default 1.")] = None
     max_bases: Annotated[int | None, _option(help="The most distinct bases of a grouped schedule.")] = None
+    block: Annotated[
+        int | None, _option(help="Group terms that commute within blocks of so many qubits.")
+    ] = None
     observable: ObservableOption = None
     file: ObservablesFileOption = None
     columns: ColumnsOption = None
+    mapping: MappingOption = None
+    spins: SpinsOption = None
 
     def __post_init__(self) -> None:
-        self.observables = ReadingOptions(columns=self.columns).observables(self.observable, self.file)
+        reading = ReadingOptions(columns=self.columns, mapping=self.mapping, spins=self.spins)
+        self.observables = reading.observables(self.observable, self.file)
+        if self.mapping and not (self.spins or self.kind.lower() == "rdm"):
+            raise InputError("--mapping is for an FCIDUMP file with --spins, or for --schedule rdm.")
 
     def build(self, register: int) -> "ls.Schedule":
         """The schedule for a circuit of this many qubits."""
@@ -94,13 +105,18 @@ class ScheduleChoice:
             raise InputError(f"--bias is for pauli and --povm for povm schedules, not for {kind}.")
         if self.depth is not None and kind != "shallow":
             raise InputError(f"--depth is for shallow schedules, not for {kind}. Add --schedule shallow.")
-        if self.max_bases is not None and kind != "grouped":
-            raise InputError(f"--max-bases is for grouped schedules, not for {kind}. Add --schedule grouped.")
+        if (self.max_bases, self.block) != (None, None) and kind not in ("grouped", "rdm"):
+            raise InputError(
+                f"--max-bases and --block are for grouped schedules, not for {kind}. Add --schedule grouped."
+            )
         qubits = parse_qubits(self.qubits) if self.qubits else None
         options: dict[str, Any] = {"shots": self.shots, "qubits": qubits, "twirl": self.twirl}
         bias = parse_bias(self.bias)
-        options |= given_options(probabilities=bias, depth=self.depth, max_bases=self.max_bases)
-        if kind not in ("all-bases", "computational", "nearly-diagonal"):
+        options |= given_options(
+            probabilities=bias, depth=self.depth, max_bases=self.max_bases, block=self.block
+        )
+        options |= given_options(mapping=self.mapping) if kind == "rdm" else {}
+        if kind not in ("all-bases", "computational", "nearly-diagonal") and self.settings is not None:
             options["settings"] = self.settings
         if kind == "povm" and povm and povm.endswith(".npy"):
             options["povm"] = ls.POVM(_files.unpack_array(_files.read_bytes(povm), povm))
@@ -121,13 +137,14 @@ class ScheduleChoice:
             raise InputError(
                 "--precision needs the observable that it is for. Give --observable or --observables."
             )
-        shaped = self.settings != 1000 or self.povm or self.bias or self.depth
+        shaped = self.settings not in (None, 1000) or self.povm or self.bias or self.depth
         if shaped or self.kind not in ("pauli", "grouped"):
             raise InputError(
                 "--precision chooses the schedule and its settings itself. Leave those options out."
             )
         return {
             "shots": None if self.shots == 1 else self.shots,
+            **given_options(block=self.block),
             "qubits": parse_qubits(self.qubits) if self.qubits else None,
             "twirl": self.twirl,
             "max_bases": self.max_bases,
@@ -244,7 +261,7 @@ def register_size(circuit: Any) -> int:
     return len(logical_qubits(circuit))
 
 
-@with_option_groups(without=("settings", "shots", "qubits", "twirl", "max_bases"))
+@with_option_groups(without=("settings", "shots", "qubits", "twirl", "max_bases", "block"))
 def shots_needed(
     num_qubits: Annotated[int, typer.Option(help="The register's size.")],
     precision: Annotated[float, typer.Option(help="The largest error to allow on any observable.")],

@@ -329,6 +329,12 @@ def _damping(calibration: ReadoutCalibration, settings: Settings) -> CliffordDam
     return calibration.damping
 
 
+def damping_by(calibration: ReadoutCalibration | None, settings: Settings, supports: Array) -> Floats:
+    """`gate_damping` under one calibration."""
+    damping = calibration and _damping(calibration, settings)
+    return damping.factors(supports) if damping else np.ones(len(supports))
+
+
 def gate_damping(data: Dataset, rows: Ints, supports: Callable[[], Bits]) -> Floats:
     """How gate noise damps Paulis that the settings `rows` measure. Their `supports` are found only if needed."""
     factors = np.ones(len(rows))

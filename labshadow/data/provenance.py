@@ -16,9 +16,10 @@ class Pilot(BaseModel):
     model_config = ConfigDict(frozen=True)
     settings: PositiveInt
     further_shots: PositiveInt
-    #: The precision that was asked, and a hash of the observable that it was asked for.
+    #: The precision that was asked, and a hash of each observable that it was asked for.
     precision: float
     goal: int
+    more_goals: tuple[int, ...] = ()
     shares: tuple[Annotated[float, Field(ge=0, le=1)], ...] = Field(min_length=4, max_length=4)
 
 
@@ -52,6 +53,8 @@ class Provenance(BaseModel):
     registers: dict[str, list[NonNegativeInt]] | None = None
     #: The circuit as it was sent, if its layers were twirled so that their noise can be removed.
     layered: LayeredCircuit | None = None
+    #: For settings in blocks, the error of a gate between each qubit and the next. Empty if gates are ideal.
+    gate_errors: tuple[float, ...] | None = None
     #: After post-selection: the share of the shots that was kept, with its standard error, and any qubits' outcomes.
     kept: tuple[float, float] | None = None
     condition: dict[NonNegativeInt, Annotated[int, Field(ge=0, le=1)]] | None = None

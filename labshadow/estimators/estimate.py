@@ -115,7 +115,7 @@ class Estimate(Arithmetic):
         ):
             tails = Borrowed.through(outcome.function, base, outcome.value)
         elif np.any(outcome.pole) and not np.iscomplexobj(outcome.value):
-            tails = Tails(pole=np.broadcast_to(outcome.pole, shape))
+            tails = Tails(pole=np.broadcast_to(outcome.pole, shape), tie=np.broadcast_to(outcome.tie, shape))
         return CombinedEstimate.of(outcome, tails)
 
     @property

@@ -29,8 +29,8 @@ class Numbers(Protocol):
 class Tails(NamedTuple):
     """Student's interval, with the share of its half-width that lies on each side, and the physical bounds.
 
-    `pole` is the relative error of what the estimate was divided by. It widens the interval as in Fieller's theorem,
-    and opens it where that denominator's own interval holds 0.
+    `pole` is the relative error of what the estimate was divided by, and `tie` the correlation of that with its own.
+    They give Fieller's interval, which is open-ended where the denominator's own holds 0.
     """
 
     below: Any = 1.0
@@ -38,6 +38,7 @@ class Tails(NamedTuple):
     lowest: Any = -math.inf
     highest: Any = math.inf
     pole: Any = 0.0
+    tie: Any = 0.0
 
     def ends(self, estimate: Numbers, level: float) -> tuple[Any, Any]:
         """(low, high)."""
@@ -47,8 +48,14 @@ class Tails(NamedTuple):
             half = student * estimate.stderr
             if self is SYMMETRIC:
                 return value - half, value + half
-            half = np.where(student * self.pole >= 1, np.inf, half / np.sqrt(1 - (student * self.pole) ** 2))
-            below, above = (np.where(np.isinf(half), half, half * share) for share in self[:2])
+            reach = student * self.pole
+            middle, lean = np.sqrt(1 - reach**2 * (1 - self.tie**2)), reach * self.tie
+            below, above = (
+                np.where(np.isinf(half), half, half * share * (middle + side * lean) / (1 - reach**2))
+                for share, side in zip(self[:2], (1, -1), strict=True)
+            )
+            below, above = np.where(reach >= 1, np.inf, [below, above])
+            value = np.where(reach >= 1, _finite(value), value)
         low = np.maximum(value - below, np.minimum(self.lowest - _ROUNDING, value))
         return low, np.minimum(value + above, np.maximum(self.highest + _ROUNDING, value))
 

@@ -76,6 +76,7 @@ def with_rare_settings(
     qubits: Sequence[int],
     order: int,
     bounds: tuple[Any, ...] | None,
+    least_hits: float = FEW_HITS,
 ) -> Estimate:
     """Widen, and if need be warn about, an estimate within `bounds` that multiplies `order` settings.
 
@@ -87,7 +88,7 @@ def with_rare_settings(
     hits, spread = subsystem_hits(scarcest, qubits), _worst_spread(scarcest, qubits)
     if hits >= AMPLE_HITS or not np.isfinite(estimate.stderr).all():
         return estimate
-    doubtful = hits < FEW_HITS
+    doubtful = hits < least_hits
     if bounds is not None:
         lowest, highest = bounds
         one = estimate[0] if np.ndim(estimate.value) else estimate
@@ -110,7 +111,7 @@ def with_rare_settings(
         return estimate
     text = (
         f"Too few settings for a reliable interval on the {estimate.names[0]}: its rarest Paulis expect {hits:.2g} "
-        f"hits, and a draw that misses them comes out too low. Take {_advice(scarcest, hits)}, or fewer qubits."
+        f"hits, and a draw that misses them misleads. Take {_advice(scarcest, hits / least_hits)}, or fewer qubits."
     )
     return estimate.noting(Caveat("rare-settings", text, estimate.names[0]))
 
@@ -129,9 +130,11 @@ def leaning(estimate: Estimate, states: Floats, function: Callable[[Floats], Flo
     spreads = (2 * sizes.std(0, ddof=1) / np.sqrt(count) / strengths.clip(1e-300)).clip(max=MOST_LUCK)
     vector = vector * np.sqrt(strengths / np.bincount(sets, vector**2).clip(1e-300))[sets]
     strengths[0] = 0
-    together = strengths * spreads  # the luck of all sets that changes the purity most
+    # Sets that share a qubit share its luck. Each goes with the purity as far as it does from batch to batch.
+    luck = (sizes - sizes.mean(0)) * (strengths > 0)
+    together = luck.sum(1) @ luck / (np.linalg.norm(luck, axis=0) * np.linalg.norm(luck.sum(1))).clip(1e-300)
     ways = np.eye(2**k)[np.argsort(-strengths)[:LEANING_SETS]]
-    ways = np.vstack([ways, together / np.linalg.norm(together).clip(1e-300)]) * spreads
+    ways = np.vstack([ways, together]) * spreads
     with np.errstate(all="ignore"):
         changes = np.subtract(
             [function(vector / (1 + way[sets])) for way in (*ways, *-ways)], function(vector)
@@ -171,8 +174,8 @@ def _unmeasured_weight(data: Dataset, qubits: Sequence[int], hits: float) -> flo
     return float((3**k - len(distinct_rows(paulis.bases[:, list(qubits)].T)[0])) * 0.5**k)
 
 
-def _advice(data: Dataset, hits: float) -> str:
-    return f"{data.effective_units * FEW_HITS / hits:,.3g} settings" if hits > 1e-3 else "far more settings"
+def _advice(data: Dataset, share: float) -> str:
+    return f"{data.effective_units / share:,.3g} settings" if share > 1e-4 else "far more settings"
 
 
 def widened_upwards(estimate: Estimate, stderr: float, bounds: tuple[Any, ...]) -> Estimate:

@@ -16,12 +16,11 @@ from labshadow.data.store.manifest import Goal
 from labshadow.errors import SizeLimitError
 from labshadow.estimators.linear.expectations import expectation
 from labshadow.estimators.mitigation.absorbing import Absorber
+from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.ensembles.pauli import PauliSchedule, PauliSettings
-from labshadow.measurements.tailored import best_probabilities
-from labshadow.thresholds import MOST_ROUNDING
+from labshadow.measurements.tailored import best_probabilities, weighted_terms
+from labshadow.thresholds import ASSUMED_GATE_ERROR, MOST_ROUNDING
 
-#: The error of a two-qubit gate for which the backend reports none.
-_ASSUMED_ERROR = 0.01
 #: A forecast absorbs at most so many observables, to within this part of their size.
 _MOST_FORECAST, _ROUGHLY = 3, MOST_ROUNDING / 100
 #: Each basis keeps at least this chance, since rounding has thinned out the terms that need it.
@@ -40,7 +39,9 @@ class MitigationCost(NamedTuple):
 
     def __str__(self) -> str:
         errors = (
-            f"an assumed gate error of {_ASSUMED_ERROR:.0%}" if self.assumed else "the reported gate errors"
+            f"an assumed gate error of {ASSUMED_GATE_ERROR:.0%}"
+            if self.assumed
+            else "the reported gate errors"
         )
         verdict = (
             f"mitigation multiplies the variance of {', '.join(self.names)} by up to {self.factor:,.3g}."
@@ -48,18 +49,20 @@ class MitigationCost(NamedTuple):
         return f"With {errors}, {self.reason[:1].lower() + self.reason[1:] or verdict}"
 
 
-def _absorbed(circuit: LayeredCircuit, model: GateModel, observable: Observables) -> Observables:
-    parts = list(Absorber(circuit, model).parts(observable, _ROUGHLY))
-    terms, values = (np.concatenate([part[field] for part in parts]) for field in (0, 1))
-    return from_terms(terms, values, np.zeros(len(values), int), observable.names, single=True)
+def _absorbed(circuit: LayeredCircuit, model: GateModel, observables: Observables) -> Observables:
+    absorber, rows = Absorber(circuit, model), np.arange(len(observables))
+    parts = [(row, part) for row in rows for part in absorber.parts(observables.select(row[None]), _ROUGHLY)]
+    terms, values = (np.concatenate([part[field] for _, part in parts]) for field in (0, 1))
+    owners = np.repeat([row for row, _ in parts], [len(part.terms) for _, part in parts])
+    return from_terms(terms, values, owners, observables.names, single=False)
 
 
-def _shot_variance(observable: Observables, probabilities: Floats, settings: float) -> float:
+def _shot_variance(observables: Observables, probabilities: Floats, settings: float) -> Floats:
     """If the terms were independent coin tosses. One that so many settings will not measure counts as it is dropped."""
     blank = PauliSettings(bases=np.zeros((1, len(probabilities)), np.uint8), probabilities=probabilities)
-    rates = blank.inverse_hit_rates(observable.terms)
-    return float(
-        (observable.coefficients.power(2) @ np.where(rates > 0, rates, settings).clip(max=settings))[0]
+    rates = blank.inverse_hit_rates(observables.terms)
+    return np.asarray(
+        observables.coefficients.power(2) @ np.where(rates > 0, rates, settings).clip(max=settings)
     )
 
 
@@ -77,7 +80,7 @@ def mitigation_cost(
         for rates, layer, own in zip(model.rates, circuit.layers, errors, strict=True):
             singles, pairs = model.split(rates)
             for gate, error in zip(layer, own, strict=True):
-                rate = -math.log(max(1 - 4 / 3 * (_ASSUMED_ERROR if error is None else error), 1e-3)) / 16
+                rate = -math.log(max(1 - 4 / 3 * (ASSUMED_GATE_ERROR if error is None else error), 1e-3)) / 16
                 singles[np.searchsorted(model.qubits, gate.qubits)] += rate
                 pairs[model.edges.index((min(gate.qubits), max(gate.qubits)))] += rate
     used = [
@@ -106,12 +109,12 @@ def mitigation_cost(
         ]
     except SizeLimitError as error:
         return MitigationCost(math.inf, names, assumed, str(error))
-    return MitigationCost(max(costs, default=1.0), names, assumed)
+    return MitigationCost(float(np.max(costs or 1.0)), names, assumed)
 
 
-def suited_probabilities(observable: Observables, least: float = _LEAST_CHANCE) -> Floats:
-    """(qubits, 3): the chances of the bases that suit an observable, none below the `least`."""
-    best = best_probabilities(observable.terms, np.abs(observable.coefficients.toarray()[0]))
+def suited_probabilities(observables: Observables, least: float = _LEAST_CHANCE) -> Floats:
+    """(qubits, 3): the chances of the bases that suit some observables, none below the `least`."""
+    best = best_probabilities(*weighted_terms(observables, observables.terms.shape[1]))
     return least + (1 - 3 * least) * best
 
 
@@ -124,7 +127,7 @@ def drawn_bases(probabilities: Floats, count: int, rng: np.random.Generator) -> 
 
 @dataclass(frozen=True, eq=False)
 class MitigatedSizing:
-    """As `stages.Sizing`, for a mitigated observable. N shots, and K of learning, give the variance V / N + C / K.
+    """As `stages.Sizing`, for mitigated observables. N shots, and K of learning, give the variance V / N + C / K.
 
     The further bases are drawn for the absorbed observable. They hang on the learned model and not on the pilot's own
     outcomes, so all shots count alike.
@@ -156,9 +159,11 @@ class MitigatedSizing:
         )
         errors = found.error_sources.origins[0].model
         assert errors is not None
-        of_model = errors.shifts.matrix[:, np.isin(errors.shifts.causes, model.causes)].power(2).sum()
-        per_shot = float(errors.seen.variance[0]) * pilot.num_shots * min(gain, 1)
-        return cls(pilot, goal, best, per_shot, of_model * learning_shots, pilot.num_shots * min(gain, 1))
+        of_model = np.max(errors.shifts.of_causes(model.causes).variance())
+        per_shot = float(np.max(errors.seen.variance * gain.clip(max=1))) * pilot.num_shots
+        return cls(
+            pilot, goal, best, per_shot, of_model * learning_shots, pilot.num_shots * min(gain.min(), 1)
+        )
 
     @property
     def pilot_shares(self) -> tuple[float, ...]:
@@ -175,10 +180,14 @@ class MitigatedSizing:
         whole = self.per_shot * (1 + self.calibration_ratio) / self.goal.precision**2
         return max(whole - self.worth, self.pilot.num_shots / 4)
 
-    def further_shots(self, terms: Terms | None, part: float = 1) -> tuple[int, int]:
+    def further_shots(self, terms: Terms | None, part: float = 1, each: int | None = None) -> tuple[int, int]:
         """The number of settings that reach the goal, or this `part` of the way to it, and their shots each."""
         shots = self._needed * part
-        each = self.goal.shots or math.ceil(shots / (_FREE_SETTINGS if terms is None else _PRICED_SETTINGS))
+        each = (
+            each
+            or self.goal.shots
+            or math.ceil(shots / (_FREE_SETTINGS if terms is None else _PRICED_SETTINGS))
+        )
         each = terms.allowed_shots(each) if terms else each
         return math.ceil(shots / each), each
 
@@ -186,6 +195,6 @@ class MitigatedSizing:
         """The standard error to expect from the pilot and so many further shots."""
         return math.sqrt(self.per_shot * (1 + self.calibration_ratio) / (self.worth + shots))
 
-    def bases(self, count: int, rng: np.random.Generator) -> Bits:
+    def bases(self, count: int, rng: np.random.Generator) -> Settings:
         """So many settings."""
-        return drawn_bases(self.probabilities, count, rng)
+        return PauliSettings.from_bases(drawn_bases(self.probabilities, count, rng))

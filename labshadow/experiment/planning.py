@@ -2,15 +2,17 @@
 
 import contextlib
 import copy
+import itertools
 import math
 import secrets
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from functools import cached_property
+from functools import cache, cached_property
 from importlib import metadata
 from typing import Any, NamedTuple, cast
 
+import numpy as np
 import stim
 
 from labshadow._arrays import as_count
@@ -47,13 +49,17 @@ from labshadow.experiment.points import PlannedPoint, planned_points, reached_fa
 from labshadow.experiment.recommending import Recommendation
 from labshadow.experiment.splitting import interleaved, over_twirls, split_into_chunks
 from labshadow.measurements.ensembles.base import Settings
+from labshadow.measurements.grouping import GroupedSchedule
 from labshadow.measurements.schedules import Schedule
-from labshadow.measurements.tailored import GroupedSchedule
 
 #: A time limit closer than this to the estimate, which is a lower bound, may well stop a job.
 TIGHT = 1.2
 _LESS = "Nothing was sent. Use fewer settings or shots"
 _PACKAGES = ("labshadow", "numpy", "stim", "qiskit", "qiskit-aer", "qiskit-ibm-runtime")
+
+
+#: Gives the compiled circuits of some requests, if they are known.
+Templates = Callable[[Backend, Sequence[Request]], Sequence[Any] | None]
 
 
 class Price(NamedTuple):
@@ -168,6 +174,12 @@ class Plan:
         return self._compared(lambda circuit: len(foldable(circuit)))
 
     @property
+    def measuring_gates(self) -> tuple[float, int] | None:
+        """For settings in blocks, their two-qubit gates: in the mean, and at most."""
+        counts = [gates for chunk in self.chunks if (gates := chunk.settings.measuring_gates) is not None]
+        return (float(np.concatenate(counts).mean()), int(max(map(np.max, counts)))) if counts else None
+
+    @property
     def depth(self) -> tuple[int, int] | None:
         """As for `two_qubit_gates`. What is sent also holds the gates of a local measurement."""
         return self._compared(lambda circuit: int(circuit.depth()))
@@ -195,6 +207,8 @@ class Plan:
         if (gates := self.two_qubit_gates) and (depth := self.depth):
             where += f"\nTwo-qubit gates: {gates[0]:,} as given, {gates[1]:,} as sent. "
             where += f"Depth: {depth[0]:,} as given, {depth[1]:,} as sent."
+        if measuring := self.measuring_gates:
+            where += f"\nA setting adds {measuring[0]:.1f} two-qubit gates in the mean, and at most {measuring[1]}."
         return f"{self.backend.name}: {jobs}, {self.executions:,} executions{cost}{where}{advice}"
 
 
@@ -226,6 +240,7 @@ def make_plan(
     options: Mapping[str, Any],
     *,
     as_scheduled: bool = False,
+    templates_of: Templates | None = None,
 ) -> Plan:
     """Do everything that can fail before any shot is spent. `as_scheduled` keeps the shots from being shared out."""
     if not isinstance(schedule, Schedule):
@@ -250,7 +265,8 @@ def make_plan(
             refuse_idle_register(point.preparation, point.request.qubits)
     _require_calibratable(calibrate, adapter, settings)
     _require_all_bases(calibrate, schedule, settings)
-    compiled = retrying(adapter, lambda: adapter.prepare_points(requests))
+    known = [each] if templates_of and (each := templates_of(adapter, requests)) else []
+    compiled = retrying(adapter, lambda: adapter.prepare_points(requests, *known))
     fixed, mixes = schedule.design == "fixed", asks_for(calibrate, "effects", "crosstalk", "gates")
     averaged = (
         fixed and mixes and schedule.twirl
@@ -300,8 +316,13 @@ def make_plan(
         execution.points = [point.record(adapter, count) for point, count in zip(points, gates, strict=True)]
         execution.readout_width = len(adapter.physical_qubits or ()) or settings.width
         manifest.format_version, manifest.coordinates = 2, as_lists(coordinates)
-    known = {"backend": adapter.name, "physical_qubits": adapter.physical_qubits, "versions": _versions()}
-    provenance = source.model_copy(update={**known, "seed": seed, "time": datetime.now(UTC)})
+    facts: dict[str, Any] = {
+        "backend": adapter.name,
+        "physical_qubits": adapter.physical_qubits,
+        "versions": _versions(),
+    }
+    facts["gate_errors"] = None if settings.measuring_gates is None else _gate_errors(adapter)
+    provenance = source.model_copy(update={**facts, "seed": seed, "time": datetime.now(UTC)})
     provenance = provenance.model_copy(update={"twirled": execution.twirls is not None and fixed})
     chunks = split_into_chunks(execution, requests, adapter, getattr(schedule, "synthesis", "full"))
     if chunks[0].hand or any(fold % 1 for fold in sweep.folds):
@@ -326,6 +347,19 @@ def make_plan(
     retrying(adapter, lambda: adapter.check_run(plan.jobs, plan.qpu_seconds))
     _refuse_above_allowance(plan)
     return plan
+
+
+def _gate_errors(backend: Backend) -> tuple[float, ...] | None:
+    """For `Provenance.gate_errors`."""
+    if not backend.noisy_gates:
+        return ()
+    pairs = list(itertools.pairwise(backend.qubits_read_at(0) or ()))
+    reported = [
+        [backend.gate_error(name, own) for name in ("cx", "cz", "ecr") for own in (pair, pair[::-1])]
+        for pair in pairs
+    ]
+    errors = [max((error for error in each if error is not None), default=None) for each in reported]
+    return None if None in errors or not errors else tuple(map(float, cast("list[float]", errors)))
 
 
 def _shot_seed(seed: int, points: Sequence[PlannedPoint], backend: Backend) -> int:
@@ -426,6 +460,7 @@ def _refuse_above_allowance(plan: Plan) -> None:
         )
 
 
+@cache
 def _versions() -> dict[str, str]:
     versions = {}
     for package in _PACKAGES:

@@ -94,8 +94,29 @@ def split_into_chunks(
 ) -> list[ChunkWork]:
     """Chunks of nearly equal size, holding the Cliffords that will really run.
 
-    Each has a slice of every point. If one job cannot hold so many circuits, hands of points take turns.
+    Each has a slice of every point with equally many settings. If one job cannot hold so many circuits, hands of points
+    take turns.
     """
+    chunks: list[ChunkWork] = []
+    for size in sorted({len(request.settings) for request in requests}):
+        alike = [request for request in requests if len(request.settings) == size]
+        chunks += _chunks_of(execution, alike, backend, synthesis, first + len(chunks))
+    if execution.calibration is not None and execution.calibration.gates and not execution.calibration.shared:
+        execution.calibration.gates.jobs = len(chunks)
+    if execution.calibration is not None and execution.calibration.shared:
+        readout = ChunkWork(execution, len(chunks), chunks[0].settings, None, True)
+        whole = readout.planned([requests[0].circuit])
+        patterns = sum(len(each.settings) for each in whole)
+        jobs = backend.terms.jobs(patterns, whole[0].shots) if backend.terms else 1
+        for part in range(jobs):
+            span = patterns * part // jobs, patterns * (part + 1) // jobs
+            chunks.append(replace(readout, index=first + len(chunks), rows=span))
+    return chunks
+
+
+def _chunks_of(
+    execution: Execution, requests: Sequence[Request], backend: Backend, synthesis: str, first: int
+) -> list[ChunkWork]:
     total, one_job = len(requests[0].settings), backend.most_settings(requests)
     hands = _dealt(requests, backend.most_points(requests))
     points = max(map(len, hands))
@@ -110,20 +131,11 @@ def split_into_chunks(
         for hand in hands:
             slices, reference = [requests[point].settings.select(rows) for point in hand], None
             if (cliffords := slices[0].cliffords) is not None:
-                seeds = [child_seed(execution.seed, 3, turn, part) for part in range(3)]
+                seeds = [child_seed(execution.seed, 3, first + turn, part) for part in range(3)]
                 if execution.calibration is not None and execution.calibration.damping:
                     reference = backend.realize(reference_settings(cliffords, seeds[0]), synthesis, seeds[1])
                 slices = [backend.realize(each.require_cliffords(), synthesis, seeds[2]) for each in slices]
-            settings, own = slices[0].followed_by(slices[1:]), hand if len(hands) > 1 else None
+            settings = slices[0].followed_by(slices[1:])
+            own = [requests[place].point for place in hand] if len(hand) < len(execution.points) else None
             chunks.append(ChunkWork(execution, first + len(chunks), settings, reference, hand=own))
-    if execution.calibration is not None and execution.calibration.gates and not execution.calibration.shared:
-        execution.calibration.gates.jobs = len(chunks)
-    if execution.calibration is not None and execution.calibration.shared:
-        readout = ChunkWork(execution, len(chunks), chunks[0].settings, None, True)
-        whole = readout.planned([requests[0].circuit])
-        patterns = sum(len(each.settings) for each in whole)
-        jobs = backend.terms.jobs(patterns, whole[0].shots) if backend.terms else 1
-        for part in range(jobs):
-            span = patterns * part // jobs, patterns * (part + 1) // jobs
-            chunks.append(replace(readout, index=first + len(chunks), rows=span))
     return chunks

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Bits, Ints
+from labshadow._arrays import Ints
+from labshadow._progress import track
 from labshadow._seeds import child_seed
 from labshadow.algebra.observables import parse_observables
 from labshadow.backends.base import Backend, Terms, as_queue
@@ -17,11 +18,11 @@ from labshadow.calibration.patterns import MORE_STATES
 from labshadow.caveats import collected, warn
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import require_alive
-from labshadow.data.merging import concatenate
 from labshadow.data.provenance import Pilot
 from labshadow.data.store.directory import RunDirectory
-from labshadow.data.store.loading import read_chunk, with_gates
+from labshadow.data.store.loading import joined, read_points, with_gates
 from labshadow.data.store.manifest import Goal, Stage
+from labshadow.errors import StorageError
 from labshadow.estimators.grouped.forecast import Forecast
 from labshadow.estimators.grouped.split_means import goal_hash
 from labshadow.experiment import stored
@@ -32,6 +33,7 @@ from labshadow.experiment.learning import gate_request
 from labshadow.experiment.mitigating import MitigatedSizing
 from labshadow.experiment.planning import TIGHT, Price, price_of, total
 from labshadow.experiment.splitting import split_into_chunks
+from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.ensembles.pauli import BasisSchedule
 
 #: Further shots always count for the rest, since stopping at a pilot that looks precise would bias it.
@@ -43,6 +45,8 @@ _ROUNDING_LOSS = 1.02
 #: Where settings are not circuits of their own, many cost nothing, and each job gets a part of every basis.
 _FREE_SETTINGS = 2000
 _LEAST_CALIBRATION_SHOTS = 256
+#: A point takes up to this many times its settings to share jobs with others.
+_MOST_PADDING = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +57,17 @@ class Sizing:
     forecast: Forecast
     goal: Goal
     recalibrates: bool
+
+    @property
+    def per_shot(self) -> float:
+        """The largest variance of one further shot."""
+        return float(self.forecast.per_shot.max())
+
+    @property
+    def gains_by_renewal(self) -> bool:
+        """Whether further shots and a calibration of their own take fewer shots than the given calibration allows."""
+        left = 1 - self.forecast.calibration_variance / self.goal.precision**2
+        return left * (1 + replace(self, recalibrates=True).calibration_ratio) ** 2 < 1
 
     @property
     def floor(self) -> float:
@@ -77,17 +92,19 @@ class Sizing:
     def calibration_ratio(self) -> float:
         """Calibration shots for each shot of the state. V / N + C / K is least for its N + K at K / N = sqrt(C / V)."""
         taken = sum(each.counts[0].sum() for each in self.pilot.calibrations if each.counts)
-        return math.sqrt(self._own_calibration * taken / self.forecast.per_shot)
+        return math.sqrt(self._own_calibration * taken / self.per_shot)
 
-    def further_shots(self, terms: Terms | None, part: float = 1) -> tuple[int, int]:
+    def further_shots(self, terms: Terms | None, part: float = 1, each: int | None = None) -> tuple[int, int]:
         """The number of settings that reach the goal, or this `part` of the way to it, and their shots each."""
         share = float(np.mean(self.pilot_shares))
         left = self._wanted - share**2 * (self.forecast.pilot_variance + self._own_calibration)
         target = max(left / (1 - share) ** 2, self._wanted / 2) / (1 + self.calibration_ratio)
-        target = min(target, self.forecast.per_shot / (_LEAST_FURTHER * self.pilot.num_shots)) / part
+        target = min(target, self.per_shot / (_LEAST_FURTHER * self.pilot.num_shots)) / part
         ideal = self.forecast.shots_for(target)
-        if self.goal.shots or terms is None:
-            each = self.goal.shots or max(1, int(ideal / max(_FREE_SETTINGS, 10 * len(self.forecast.bases))))
+        if terms is None and self.forecast.bases.local is None:
+            terms = Terms()  # each setting is a circuit of its own
+        if (each := each or self.goal.shots) or terms is None:
+            each = each or max(1, int(ideal / max(_FREE_SETTINGS, 10 * len(self.forecast.bases))))
             return self._settings(target, each), each
         sizes = sorted({terms.allowed_shots(2**power) for power in range(int(math.log2(max(ideal, 1))) + 2)})
         options = [(self._settings(target, each), each) for each in sizes]
@@ -108,15 +125,19 @@ class Sizing:
     def precision_after(self, shots: int) -> float:
         """The standard error to expect from the pilot and fewer further shots than the goal needs."""
         share = self.pilot.num_shots / (self.pilot.num_shots + shots)
-        further = self.forecast.per_shot * (1 + self.calibration_ratio) / max(shots, 1)
+        further = self.per_shot * (1 + self.calibration_ratio) / max(shots, 1)
         own = self.forecast.pilot_variance + self._own_calibration
         return math.sqrt(share**2 * own + (1 - share) ** 2 * further + self.floor)
 
-    def bases(self, count: int, rng: np.random.Generator) -> Bits:
+    def bases(self, count: int, rng: np.random.Generator) -> Settings:
         """About this many settings. Each basis is spread evenly through them, so that a drift reaches all alike."""
-        repeats: Ints = self.forecast.settings(count)
-        times = np.concatenate([(np.arange(each) + rng.random()) / each for each in repeats if each])
-        return np.repeat(self.forecast.bases, repeats, axis=0)[np.argsort(times)]
+        return spread_evenly(self.forecast.bases, self.forecast.settings(count), rng)
+
+
+def spread_evenly(bases: Settings, repeats: Ints, rng: np.random.Generator) -> Settings:
+    """Each basis so many times, at even intervals."""
+    times = np.concatenate([(np.arange(each) + rng.random()) / each for each in repeats if each])
+    return bases.select(np.repeat(np.arange(len(bases)), repeats)[np.argsort(times)])
 
 
 class _Addition(NamedTuple):
@@ -142,57 +163,98 @@ def extend(run: RunDirectory, backend: Backend, circuits: Sequence[Any], *, prep
         return False
     if not prepared:
         stored.prepare(run, backend)
-    pilot = concatenate([read_chunk(run, chunk.index) for chunk in manifest.chunks if not chunk.stage])
-    terms = {
-        f"{label} ": weight for label, weight in execution.goal.terms.items()
-    }  # so never Qiskit's labels
-    observable = parse_observables(terms, pilot.num_qubits)
-    require_alive(pilot, observable.support)
-    sizing: Sizing | MitigatedSizing
-    if execution.calibration is not None and (gates := execution.calibration.gates) is not None:
-        jobs = (run.read_shots(chunk.index) for chunk in manifest.tasks if not chunk.stage)
-        pilot = with_gates({0: pilot}, manifest, jobs)[0]
-        with collected():  # the estimate of the whole run has its own caveats
-            sizing = MitigatedSizing.of(pilot, execution.goal, observable, gates.total_shots)
-    else:
-        sizing = Sizing(
-            pilot, Forecast.of(pilot, observable), execution.goal, execution.calibration is not None
+    goal, (sizings, hashes) = execution.goal, _sizings(run, execution.goal)
+    planner = _Planner(run, backend, circuits, sizings)
+    counts, each = planner.sizes(1)
+    pilots = manifest.pilots or [
+        Pilot(
+            settings=sizing.pilot.num_settings,
+            further_shots=count * each,
+            shares=sizing.pilot_shares,
+            precision=goal.precision,
+            goal=own[0],
+            more_goals=own[1:],
         )
-    settings, each = sizing.further_shots(backend.terms)
-    record = manifest.provenance.pilot or Pilot(
-        settings=pilot.num_settings,
-        further_shots=settings * each,
-        shares=sizing.pilot_shares,
-        precision=execution.goal.precision,
-        goal=0 if execution.goal.mitigate else goal_hash(observable),
-    )
-    taken = sum(chunk.shots for chunk in manifest.chunks if chunk.stage)
-    planner = _Planner(run, backend, circuits, sizing)
-    missing = record.further_shots - taken
-    room = limits.MAX_PRECISION_SHOTS - pilot.num_shots - taken
-    part = max(1, min(missing, room)) / (settings * each)
-    whole = planner.plan(part, least=min(missing, room))
-    added = planner.affordable(whole, part) if room > 0 else None
-    taken, notes = taken + (added.shots if added else 0), []
-    if sizing.floor > execution.goal.precision**2:
+        for sizing, own, count in zip(sizings, hashes, counts, strict=True)
+    ]
+    room = np.maximum(limits.MAX_PRECISION_SHOTS - np.array(manifest.planned("shots")), 0)
+    wanted = np.minimum(manifest.missing_shots(pilots), room)
+    whole = planner.plan(part := max(1, wanted.sum()) / (sum(counts) * each), wanted)
+    added = planner.affordable(whole, part) if wanted.any() else None
+    if added:
+        goal.stages.append(added.stage)
+        stored.add_work(run, added.works, added.prices, circuits, len(goal.stages))
+    notes = []
+    if (floor := max(sizing.floor for sizing in sizings)) > goal.precision**2:
         notes.append(
-            f"The given calibration alone leaves an error of {sizing.floor**0.5:.2g}, so a precision of "
+            f"The given calibration alone leaves an error of {floor**0.5:.2g}, so a precision of "
             f"{execution.goal.precision:g} is out of reach. Give one with more shots, or let the run calibrate."
         )
-    kept = tuple(note for note in manifest.provenance.notes if note != execution.goal.shortfall)
-    execution.goal.shortfall = None
-    if taken < record.further_shots:
-        limited = added is whole or room <= 0
-        execution.goal.shortfall = planner.shortfall(whole, taken, record.further_shots - taken, limited)
-        notes.append(execution.goal.shortfall)
-    source = manifest.provenance.model_copy(update={"pilot": record, "notes": kept})
-    manifest.provenance = source.noting(*notes)
-    if added:
-        execution.goal.stages.append(added.stage)
-        stored.add_work(run, added.works, added.prices, circuits, len(execution.goal.stages))
+    kept, goal.shortfall = tuple(note for note in manifest.provenance.notes if note != goal.shortfall), None
+    if missing := sum(manifest.missing_shots(pilots)):
+        goal.shortfall = planner.shortfall(whole, missing, limited=added is whole or not wanted.any())
+        notes.append(goal.shortfall)
+    manifest.provenance = manifest.provenance.model_copy(update={"pilot": pilots[0], "notes": kept}).noting(
+        *notes
+    )
+    for point, pilot in zip(execution.points, pilots, strict=False):
+        point.provenance["pilot"] = pilot.model_dump(mode="json")
     run.write_manifest()
     warn("missed-precision", *notes)
     return added is not None
+
+
+def _sizings(
+    run: RunDirectory, goal: Goal
+) -> tuple[Sequence[Sizing | MitigatedSizing], list[tuple[int, ...]]]:
+    """For each point: what its pilot says, and the hashes of its observables."""
+    manifest, calibration = run.manifest, stored.execution_of(run).calibration
+    pilots = joined(
+        [read_points(run, each.index) for each in manifest.chunks if not each.stage], (), (), are_jobs=False
+    )
+    # With a space, a label is never Qiskit's.
+    sums = [
+        {f"{label} ": weight for label, weight in terms.items()} for terms in (goal.terms, *goal.more_terms)
+    ]
+    every = parse_observables(sums, pilots[0].num_qubits)
+    if goal.asked and (
+        len(goal.asked) != len(pilots) or not all(own and max(own) < len(every) for own in goal.asked)
+    ):
+        raise StorageError(
+            f"The goal in the manifest of {run.path} does not fit its points. Restore it from a copy."
+        )
+    asked = [every.select(np.array(own)) for own in goal.asked] or [every] * len(pilots)
+    for pilot, own in zip(pilots.values(), asked, strict=True):
+        require_alive(pilot, own.support)
+    if calibration is not None and calibration.gates is not None:
+        jobs, shots = (
+            (run.read_shots(chunk.index) for chunk in manifest.tasks if not chunk.stage),
+            calibration.gates.total_shots,
+        )
+        learned = zip(with_gates(pilots, manifest, jobs).values(), asked, strict=True)
+        with collected():  # the estimate of the whole run has its own caveats
+            return [MitigatedSizing.of(pilot, goal, own, shots) for pilot, own in learned], [(0,)] * len(
+                asked
+            )
+    damps = calibration is not None and calibration.damping
+    found = [
+        Sizing(pilot, Forecast.of(pilot, own, learns_damping=damps), goal, calibration is not None)
+        for pilot, own in track(zip(pilots.values(), asked, strict=True), "Sizing points", len(asked))
+    ]
+    if goal.renewal is not None and any(each.gains_by_renewal for each in found):
+        found = [replace(each, recalibrates=True) for each in found]
+    hashes = [goal_hash(every.select(row)) for row in np.arange(len(every))[:, None]]
+    return found, [
+        tuple(hashes[row] for row in own) for own in goal.asked or [range(len(every))] * len(found)
+    ]
+
+
+def _evened(lists: list[Settings]) -> list[Settings]:
+    """Lists of nearly one length made equally long, since only such points can share a job."""
+    lengths, common = {}, 0
+    for length in sorted(set(map(len, lists)), reverse=True):
+        lengths[length] = common = common if length <= common <= _MOST_PADDING * length else length
+    return [each.select(np.arange(lengths[len(each)]) % len(each)) for each in lists]
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,35 +262,64 @@ class _Planner:
     run: RunDirectory
     backend: Backend
     circuits: Sequence[Any]
-    sizing: Sizing | MitigatedSizing
+    sizings: Sequence[Sizing | MitigatedSizing]
 
-    def plan(self, part: float, least: int = 0) -> _Addition:
-        """Checked and priced chunks for this part of the further shots."""
-        count, shots = self.sizing.further_shots(self.backend.terms, part)
-        count = max(count, -(-least // shots))
-        execution, first = stored.execution_of(self.run), len(self.run.manifest.tasks)
-        seed, twirl = child_seed(execution.seed, 6, first), self.sizing.pilot.settings.flips is not None
-        bases = self.sizing.bases(count, np.random.default_rng(seed))
-        settings = BasisSchedule(bases, shots, twirl=twirl).draw(seed)
-        request = replace(stored.first_requests(self.run)[0], settings=settings, shots=shots)
+    def sizes(self, part: float) -> tuple[list[int], int]:
+        """Each point's number of settings for this part of its further shots, and the shots that all of those have."""
+        typical = sorted(self.sizings, key=lambda each: each.per_shot)[len(self.sizings) // 2]
+        count, shots = typical.further_shots(terms := self.backend.terms, part)
+        return [
+            count if each is typical else each.further_shots(terms, part, shots)[0] for each in self.sizings
+        ], shots
+
+    def plan(self, part: float, least: Any = 0) -> _Addition:
+        """Checked and priced chunks for this part of the further shots, and at `least` so many for each point."""
+        counts, shots = self.sizes(part)
+        counts = np.maximum(counts, -(-least // shots)).tolist()
+        execution, first, pilot = (
+            stored.execution_of(self.run),
+            len(self.run.manifest.tasks),
+            self.sizings[0].pilot,
+        )
+        rng = np.random.default_rng(seed := child_seed(execution.seed, 6, first))
+        lists = _evened([each.bases(count, rng) for each, count in zip(self.sizings, counts, strict=True)])
+        schedules = (BasisSchedule(each, shots, twirl=pilot.settings.flips is not None) for each in lists)
+        requests = [
+            replace(request, settings=schedule.draw(seed + request.point), shots=shots)
+            for request, schedule in zip(stored.first_requests(self.run), schedules, strict=True)
+        ]
 
         def split(stage: Stage) -> list[ChunkWork]:
-            at_stage = execution.model_copy(update=dict(stage))
-            return split_into_chunks(at_stage, [request], self.backend, first=first)
+            return split_into_chunks(
+                execution.model_copy(update=dict(stage)), requests, self.backend, first=first
+            )
 
-        stage = Stage(shots=shots, calibration=None)
-        if (earlier := execution.calibration) is not None:
-            calibrations = 1 if earlier.shared else len(split(stage))
-            total_shots = math.ceil(self.sizing.calibration_ratio * len(bases) * shots)
-            each = 0 if earlier.gates else math.ceil(total_shots / (2 * calibrations * MORE_STATES))
-            least = max(self.sizing.goal.calibration_shots, _LEAST_CALIBRATION_SHOTS)
-            wanted = CalibrationPlan(max(each, least), earlier.groups, preparation=earlier.preparation)
-            stage.calibration = calibration_request(wanted, self.backend, request)
-            if earlier.gates and stage.calibration and (layered := self.run.manifest.provenance.layered):
+        stage, goal = Stage(shots=shots, calibration=None), self.sizings[0].goal
+        renews = any(isinstance(each, Sizing) and each.recalibrates for each in self.sizings)
+        if (earlier := execution.calibration or (goal.renewal if renews else None)) is not None:
+            # A calibration serves all points of its job.
+            needs = np.array(
+                [
+                    each.calibration_ratio * len(own) * shots
+                    for each, own in zip(self.sizings, lists, strict=True)
+                ]
+            )
+            jobs = (
+                1
+                if earlier.shared
+                else np.bincount([point for work in split(stage) for point in work.points])
+            )
+            each = 0 if earlier.gates else math.ceil(np.max(np.ceil(needs) / (2 * jobs * MORE_STATES)))
+            each = max(each, goal.calibration_shots, _LEAST_CALIBRATION_SHOTS)
+            wanted = CalibrationPlan(each, earlier.groups, earlier.damping, preparation=earlier.preparation)
+            with collected():  # what it cannot calibrate was said for the pilot
+                stage.calibration = calibration_request(wanted, self.backend, requests[0])
+            if earlier.gates and stage.calibration:
                 given = earlier.gates.given and GateModel.from_record(earlier.gates.given)
-                wanted = replace(wanted, gates=given or True, gate_shots=max(total_shots, 1))
+                wanted = replace(wanted, gates=given or True, gate_shots=max(math.ceil(needs.max()), 1))
+                layouts = list(filter(None, (each.pilot.provenance.layered for each in self.sizings)))
                 stage.calibration.gates = gate_request(
-                    wanted, [layered], self.backend, request, stage.calibration
+                    wanted, layouts, self.backend, requests[0], stage.calibration
                 )
         works = split(stage)
         prices = [price_of(self.backend, work.planned(self.circuits)) for work in works]
@@ -239,7 +330,7 @@ class _Planner:
         too_much = part
         while (covered := self._part_covered(addition.prices)) < 1:
             too_much, part = part, part * min(covered, 0.7)
-            if part < 1 / limits.MAX_PRECISION_SHOTS:
+            if part < 1 / limits.MAX_PRECISION_SHOTS or self.sizings[0].goal.whole:
                 return None
             addition = self.plan(part)
         while too_much > 1.03 * part:
@@ -260,7 +351,7 @@ class _Planner:
             parts.append((execution.max_cost - money_spent(tasks) + 1e-9) / cost)
         return min(parts)
 
-    def shortfall(self, whole: _Addition, taken: int, missing: int, limited: bool) -> str:
+    def shortfall(self, whole: _Addition, missing: int, limited: bool) -> str:
         """What is reached, and what the rest would cost."""
         seconds, cost = (total(amounts) for amounts in zip(*whole.prices, strict=True))
         price, part = "", missing / whole.shots
@@ -268,12 +359,13 @@ class _Planner:
             price += f", about {part * seconds:,.1f} QPU seconds"
         if cost and self.backend.terms:
             price += f", about {part * cost:,.2f} {self.backend.terms.currency}"
-        cause = "its budget"
+        taken = zip(self.sizings, self.run.manifest.planned("shots", 1), strict=True)
+        reached, cause = max(sizing.precision_after(shots) for sizing, shots in taken), "its budget"
         fix = f'Raise it with "labshadow resume {self.run.path}" and --max-qpu-seconds or --max-cost.'
         if limited:
             cause, fix = "labshadow.limits.MAX_PRECISION_SHOTS", "Raise that limit and resume the run."
         return (
             f"The run stops short of its goal because of {cause}, "
-            f"at a precision of about {self.sizing.precision_after(taken):.2g} and not "
-            f"{self.sizing.goal.precision:g}. The rest would take {missing:,} more shots{price}. {fix}"
+            f"at a precision of about {reached:.2g} and not "
+            f"{self.sizings[0].goal.precision:g}. The rest would take {missing:,} more shots{price}. {fix}"
         )

@@ -50,7 +50,7 @@ def add_work(
 ) -> None:
     """Store the settings of more chunks. They belong to the run once its manifest is written."""
     manifest = run.manifest
-    earlier = [sum(chunk.settings for chunk in manifest.chunks)] * manifest.num_points
+    earlier = manifest.planned("settings")
     for work, price in zip(works, prices, strict=True):
         if work.only_readout:
             rows = sum(len(each.settings) for each in work.planned(circuits))

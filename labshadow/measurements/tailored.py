@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from labshadow._arrays import Array, Bits, Floats, Ints, as_count
+from labshadow._arrays import Array, Bits, Floats, Ints
 from labshadow._jit import kernel
 from labshadow._progress import track
 from labshadow.algebra.observables import parse_observables
@@ -16,7 +16,7 @@ from labshadow.measurements.ensembles.pauli import BasisSchedule, PauliSchedule
 _DECAY = 0.45
 
 
-def _weighted_terms(observables: Any, num_qubits: int) -> tuple[Bits, Floats]:
+def weighted_terms(observables: Any, num_qubits: int) -> tuple[Bits, Floats]:
     """The Pauli strings, and the size of each one's coefficients. A projector needs the basis of its Pauli."""
     parsed = parse_observables(observables, num_qubits, projectors=True)
     if not len(parsed.terms):
@@ -34,7 +34,8 @@ def measured_terms(bases: Bits, terms: Bits) -> Array:
     return np.asarray(sum(letters) == np.count_nonzero(terms, axis=1))
 
 
-def _warn_of_unmeasured(settings: int, hits: Ints) -> None:
+def warn_of_unmeasured(settings: int, hits: Ints) -> None:
+    """If so many settings leave a term without a hit."""
     if not hits.all():
         warn(
             "schedule",
@@ -69,7 +70,7 @@ class LocallyBiasedSchedule(PauliSchedule):
         super().__init__(num_qubits, settings, shots, seed, **options)
         if not 0 <= uniform_share <= 1:
             raise InputError(f"uniform_share must lie between 0 and 1, not {uniform_share}.")
-        best = best_probabilities(*_weighted_terms(observables, self.num_qubits))
+        best = best_probabilities(*weighted_terms(observables, self.num_qubits))
         self.probabilities = (1 - uniform_share) * best + uniform_share / 3
 
 
@@ -113,7 +114,7 @@ class DerandomizedSchedule(BasisSchedule):
         **options: Any,
     ) -> None:
         checked = PauliSchedule(num_qubits, settings, shots)
-        terms, sizes = _weighted_terms(observables, checked.num_qubits)
+        terms, sizes = weighted_terms(observables, checked.num_qubits)
         qubits, owners = np.nonzero(terms.T)
         starts = np.searchsorted(qubits, np.arange(checked.num_qubits + 1))
         bases = np.empty((checked.settings, checked.num_qubits), np.uint8)
@@ -121,7 +122,7 @@ class DerandomizedSchedule(BasisSchedule):
         rows, hits = range(0, len(bases), 1024), np.zeros(len(terms), np.int64)
         for row in track(rows, "Derandomising", len(rows)):
             _choose_bases(starts, owners.copy(), needs, decays, hits, bases[row : row + 1024])
-        _warn_of_unmeasured(checked.settings, hits)
+        warn_of_unmeasured(checked.settings, hits)
         super().__init__(bases, shots, seed, **options)
 
 
@@ -149,80 +150,3 @@ def _choose_bases(starts: Ints, owners: Ints, needs: Array, decays: Floats, hits
                 log_gains[owners[e]] += np.log(3)
         for term in range(len(hits)):
             hits[term] += alive[term]
-
-
-class GroupedSchedule(BasisSchedule):
-    """A fixed list of `settings` Pauli bases, each of which measures the terms that gain most from another shot.
-
-    A term with the coefficient h that N settings have measured scores |h| (N^-1/2 - (N + 1)^-1/2), and unmeasured
-    terms come first. A basis takes terms by falling score, if they agree with its letters so far (Gresch and
-    Kliesch, arXiv:2301.03385). With `max_bases`, settings beyond that many distinct ones repeat the basis with
-    the highest total score. Other options are those of `Schedule`.
-
-    >>> GroupedSchedule("3 X0 X1 + Z0 Z1 + Z1", 2, settings=5).bases.tolist()
-    [[0, 0], [2, 2], [0, 0], [0, 0], [2, 2]]
-    """
-
-    name = "grouped"
-
-    def __init__(
-        self,
-        observables: Any,
-        num_qubits: int,
-        settings: int = 1000,
-        shots: int = 1,
-        seed: int | None = None,
-        *,
-        max_bases: int | None = None,
-        **options: Any,
-    ) -> None:
-        checked = PauliSchedule(num_qubits, settings, shots)
-        terms, sizes = _weighted_terms(observables, checked.num_qubits)
-        bases, hits = grouped_bases(terms, sizes, checked.settings, max_bases)
-        _warn_of_unmeasured(checked.settings, hits)
-        super().__init__(bases, shots, seed, **options)
-
-
-def grouped_bases(terms: Bits, sizes: Floats, settings: int, max_bases: int | None) -> tuple[Bits, Ints]:
-    """The bases of a `GroupedSchedule`, and how many of them measure each term."""
-    most = settings if max_bases is None else as_count(max_bases, "max_bases")
-    bases, hits = np.empty((settings, terms.shape[1]), np.uint8), np.zeros(len(terms), np.int64)
-    owners, qubits = np.nonzero(terms)
-    layout = np.searchsorted(owners, np.arange(len(terms) + 1)), qubits.copy(), terms[owners, qubits] - 1
-    known: dict[bytes, int] = {}
-    taken, measured = np.empty(len(terms), np.bool_), None
-    for row in track(range(settings), "Grouping", settings):
-        seen = np.maximum(hits, 1)
-        scores = np.where(hits > 0, sizes * (seen**-0.5 - (seen + 1) ** -0.5), sizes + sizes.max())
-        if len(known) < most:
-            _fill_basis(*layout, np.argsort(-scores, kind="stable"), bases[row], taken)
-            known.setdefault(bases[row].tobytes(), row)
-            hits += taken
-            continue
-        if not hits.all():
-            raise InputError(
-                f"max_bases={most} leaves {(hits == 0).sum()} terms unmeasured. Allow more bases."
-            )
-        if measured is None:
-            allowed = bases[list(known.values())]
-            measured = measured_terms(allowed, terms).astype(float)
-        best = np.argmax(measured @ scores)
-        bases[row] = allowed[best]
-        hits += measured[best] > 0
-    return bases, hits
-
-
-@kernel
-def _fill_basis(starts: Ints, qubits: Ints, needs: Bits, order: Ints, basis: Bits, taken: Array) -> None:
-    """Term t needs the basis `needs[e]` on `qubits[e]`, for e in `starts[t]:starts[t + 1]`. Free qubits get Z."""
-    free = 3
-    basis[:] = free
-    for term in order:
-        fits = True
-        for e in range(starts[term], starts[term + 1]):
-            fits &= basis[qubits[e]] == free or basis[qubits[e]] == needs[e]
-        taken[term] = fits
-        for e in range(starts[term], starts[term + 1] if fits else 0):
-            basis[qubits[e]] = needs[e]
-    for qubit in range(len(basis)):
-        basis[qubit] = min(basis[qubit], 2)

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from qiskit.quantum_info import DensityMatrix, SparsePauliOp, partial_trace, random_hermitian
 
 import labshadow as ls
+from expected_warnings import may_warn
 from labshadow.algebra.observables import parse_observables, squared
 from labshadow.algebra.paulis import to_pauli_vector
 from labshadow.estimators.nonlinear import polynomials
@@ -192,7 +193,7 @@ def test_a_users_function_gets_qiskits_order_and_may_return_an_array(data):
         (lambda a: np.trace(a @ a).real, "not linear in its argument 1"),
         (lambda a, b: np.trace(a @ b @ b).real, "argument 2"),
         (lambda a, b: abs(np.trace(a @ b)), "not linear"),
-        (lambda a, b: np.log(np.trace(a @ b).real), "not linear"),
+        (lambda a, b: np.log(np.trace(a @ b).real), "not finite"),
         (lambda a, b: np.trace(a @ b).real + 1e-3 * a[0, 1].real ** 2, "not linear"),
         (lambda a: np.linalg.eigvalsh(a)[-1], "not linear"),
         (lambda a, b: (a @ b)[0, 1], "complex"),
@@ -354,3 +355,21 @@ def test_the_command_line_forms(command, data):
     ):
         status, _, errors = command("estimate", "run", *line.split())
         assert status and "Traceback" not in errors
+
+
+@may_warn(".* is within a few error bars")
+def test_ratios_get_fiellers_interval_also_through_a_root():
+    common = ls.Estimate(0.0, 0.02)
+    top, bottom = ls.Estimate(0.5, 0.01) + 2 * common, ls.Estimate(-0.1, 0.02) - common
+    for end in (top / bottom).interval(0.9):  # at each end, top - end * bottom is just compatible with 0
+        assert min(np.abs((top - end * bottom).interval(0.9))) < 1e-9
+    assert (top / bottom).interval(0.9999) == (-np.inf, np.inf)
+    assert (top / np.sqrt(ls.Estimate(0.1, 0.08))).interval()[1] == np.inf
+    with ls.caveats.collected():
+        assert (np.log(ls.Estimate(-0.05, 0.08)) - np.log(top)).interval() == (-np.inf, np.inf)
+
+
+def test_magic_from_few_haar_settings_is_doubted():
+    """A draw that gives fourth powers too little shows little spread too, and finds magic in one run of ten."""
+    with pytest.warns(ls.LabshadowWarning, match="Take 315 settings"):
+        ls.stabilizer_entropy(ls.run(stim.Circuit("H 0 1 2 3"), ls.HaarSchedule(4, 200, 10), seed=1))

@@ -13,7 +13,8 @@ import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.algebra.observables import parse_observables
 from labshadow.calibration import CalibrationPlan, ReadoutCalibration
-from labshadow.estimators.grouped.cross_fitting import Covariances
+from labshadow.estimators.grouped import forecast
+from labshadow.estimators.grouped.cross_fitting import Covariances, Pack
 from labshadow.measurements.tailored import measured_terms
 from support import ENERGY, READOUT, assert_consistent, coverage, exact_energy, exact_value, lopsided_circuit
 
@@ -79,13 +80,17 @@ def test_weights_and_shares_are_the_best_for_known_covariances():
     unbiased = {"type": "eq", "fun": lambda parts: np.bincount(np.concatenate(terms), parts) - wanted}
     best = minimize(variance, np.zeros(8), constraints=unbiased, tol=1e-12)
     found = np.concatenate(
-        [m * each for m, each in zip(shots, covariances.weights(shots, wanted), strict=True)]
+        [
+            m * each
+            for m, each in zip(
+                shots, covariances.weights(covariances.multipliers(shots, wanted)), strict=True
+            )
+        ]
     )
-    assert found == pytest.approx(best.x, abs=1e-4) and covariances.variance(shots, wanted) == pytest.approx(
-        best.fun
-    )
-    least = min(covariances.variance(each, wanted) for each in rng.dirichlet(np.ones(3), 500))
-    assert covariances.variance(covariances.best_shares(shots, wanted), wanted) < 1.03 * least
+    fit = forecast._Fit(Pack(np.arange(1), None, wanted, False), np.arange(3), covariances)
+    assert found == pytest.approx(best.x, abs=1e-4) and fit.variances(shots) == pytest.approx(best.fun)
+    least = min(fit.variances(each) for each in rng.dirichlet(np.ones(3), 500))
+    assert fit.variances(forecast._best_shares([fit], shots)) < 1.03 * least
 
 
 def test_a_correlation_is_exploited_also_in_sorted_counts():

@@ -15,7 +15,7 @@ from labshadow import _files
 from labshadow.algebra.observables import parse_observables
 from labshadow.backends import QiskitBackend
 from labshadow.calibration import CalibrationPlan
-from labshadow.estimators.grouped.cross_fitting import basis_values, folds_of
+from labshadow.estimators.grouped.cross_fitting import basis_values, fold_labels, folds_of
 from mock_vendors import Cloud, Killed, Service
 from support import ENERGY, FIXTURES, READOUT, assert_consistent, coverage, exact_energy, lopsided_circuit
 
@@ -27,7 +27,7 @@ def energy(data):
     return ls.expectation(data, ENERGY, "auto")
 
 
-@may_warn("The run aimed")
+@may_warn("The run aimed", "The pulses")  # each of the many calibrations may raise a false alarm
 @pytest.mark.parametrize("options", [{}, {"readout": READOUT, "twirl": True}], ids=["ideal", "calibrated"])
 @pytest.mark.slow
 def test_it_is_unbiased_covers_and_ends_near_the_precision(options):
@@ -46,7 +46,10 @@ def test_it_needs_fewer_shots_than_a_grouped_schedule():
 
 def test_no_shot_of_the_pilot_is_weighted_by_what_it_caused(here):
     data, terms = ls.run_to_precision(CIRCUIT, ENERGY, 0.03, seed=1), parse_observables(ENERGY, 3).terms
-    folds, pilot = list(folds_of(data, basis_values(data, terms), len(terms))), data.provenance.pilot
+    folds, pilot = (
+        list(folds_of(data, basis_values(data, terms), len(terms), fold_labels(data))),
+        data.provenance.pilot,
+    )
     first = data.offsets[pilot.settings]
     assert (sum(fold.shots for fold in folds) == 1).all() and sum(
         fold.share for fold in folds
@@ -119,6 +122,19 @@ def test_a_vendor_gets_few_circuits_and_a_budget_that_ends_first_can_be_raised(h
         ls.run_to_precision(CIRCUIT, ENERGY, 0.04, Cloud(service), "poor", 1, max_cost=2, **prices)
 
 
+def test_each_observable_reaches_the_precision_at_each_point(here):
+    still, asked = CIRCUIT.copy_empty_like(), [ENERGY, "3", "Z0", "2 Y1"]
+    still.h(1)
+    still.s(1)
+    series = ls.run_to_precision([CIRCUIT, still], asked, 0.02, out="run", seed=1, readout=READOUT)
+    found = ls.expectation("run", asked, "auto")
+    assert_consistent(found[:, 0], [TRUTH, exact_energy(DensityMatrix(still).data)])
+    assert_consistent(found[1, 1:], [3, 1, 2])
+    assert found.stderr.max(1) == pytest.approx(0.02, rel=0.2)
+    uneven = ls.run_to_precision([CIRCUIT, still], asked[1:], 0.02, seed=1)
+    assert series.num_shots < 100_000 and uneven[1].num_shots < uneven[0].num_shots / 5
+
+
 def test_a_given_calibration_that_is_too_rough_is_named():
     rough = ls.run(
         CIRCUIT, ls.PauliSchedule(3, 10), readout=READOUT, calibrate=CalibrationPlan(134), seed=1
@@ -156,7 +172,7 @@ def test_from_the_command_line(here, command):
         and abs(record["value"] - TRUTH) < 0.13
     )
     assert len(np.unique(ls.load("run").settings.bases, axis=0)) <= 6
-    for extra in (["--settings", "50"], ["--schedule", "haar"], ["--observable", "Z0"], ["--fold", "1,3"]):
+    for extra in (["--settings", "50"], ["--schedule", "haar"], ["--fold", "1,3"]):
         status, _, errors = command(*arguments, *extra)
         assert status and "precision" in errors and "Traceback" not in errors
     assert command(*arguments[:4], "--schedule", "grouped", "--max-bases", "6", "--out", "grouped")[0] == 0
@@ -170,7 +186,7 @@ def test_from_the_command_line(here, command):
         (ENERGY, "0.1", {}, "above 0"),
         (ENERGY, 1e-9, {}, "MAX_PRECISION_SHOTS"),
         ("2", 0.1, {}, "is a constant"),
-        (["Z0", "X1"], 0.1, {}, "one observable"),
+        (ENERGY, 0.1, {"block": 2, "mitigate": True}, "block"),
         (ENERGY, 0.1, {"max_bases": 1}, "max_bases"),
         (ENERGY, 0.1, {"settings": 5}, "settings"),
     ],

@@ -30,7 +30,7 @@ from labshadow.thresholds import IMAGINARY_ROUNDING
 
 NOT_ON_QUBITS = (
     "This is a fermionic, bosonic or spin operator, not a sum of Paulis. Map it to qubits first, as the "
-    "measured circuit does: with jordan_wigner in OpenFermion or PennyLane, or a mapper in Qiskit Nature."
+    "measured circuit does: ls.to_qubits maps fermions, as do --spins and --mapping."
 )
 _FACTOR = re.compile(r"([IXYZ])_?(\d+)")
 _WITHOUT_QUBIT = re.compile(r"[IXYZ](?!_?\d)")

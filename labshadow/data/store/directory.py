@@ -251,7 +251,7 @@ def _points_fit(manifest: Manifest) -> bool:
     totals: dict[int, float] = defaultdict(float)
     for chunk in manifest.chunks:
         for point in (hand := manifest.hand_of(chunk)):
-            totals[point] += chunk.settings / len(hand)
+            totals[point] += chunk.settings / len(hand) * (not chunk.stage)
     planned = (manifest.provenance.schedule or {}).get("settings")
     return totals == dict.fromkeys(range(points), planned and planned * execution.repeats)
 

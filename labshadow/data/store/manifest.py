@@ -16,9 +16,9 @@ from pydantic import (
 
 from labshadow.calibration.gate_model import GateModelRecord, Layer
 from labshadow.calibration.records import CalibrationRecord
-from labshadow.data.provenance import Provenance
+from labshadow.data.provenance import Pilot, Provenance
 
-DETECTOR_VERSION = 5
+DETECTOR_VERSION, GOALS_VERSION = 5, 6
 CoordinateLists = Annotated[dict[str, list[StrictInt] | list[FiniteFloat] | list[str]], Field(min_length=1)]
 
 
@@ -146,6 +146,13 @@ class Goal(BaseModel):
     """The `precision` that is wanted for a sum of `terms`, and any `shots` per setting that the user fixed."""
 
     terms: dict[str, FiniteFloat] = Field(min_length=1)
+    #: Further sums, and for each point the numbers of those that it is asked, if not all. `terms` is number 0.
+    more_terms: list[dict[str, FiniteFloat]] = []
+    asked: list[list[NonNegativeInt]] = []
+    #: Whether further shots are taken only if the budget pays for all of them.
+    whole: bool = False
+    #: The calibration that further shots get if that is cheaper than making do with the one that was given.
+    renewal: CalibrationRequest | None = None
     precision: PositiveFloat
     shots: PositiveInt | None = None
     #: The least shots per prepared state in each calibration.
@@ -202,10 +209,11 @@ class Manifest(BaseModel):
     A run has the lowest version that can describe it, so that only a release which would misread it refuses it: 2
     for a series, 3 for a run to a precision, 4 for partial folds, hands of points or settings without shots, and
     `DETECTOR_VERSION` for lost qubits, signals, post-selection on outcomes, measured effects, crosstalk and gates.
+    A run to a precision has `GOALS_VERSION` if it has several observables or points, or any other new part of a `Goal`.
     """
 
     format: Literal["labshadow-run"] = "labshadow-run"
-    format_version: int = DETECTOR_VERSION
+    format_version: int = GOALS_VERSION
     #: The number of changes that have come from the journal.
     revision: NonNegativeInt = 0
     coordinates: CoordinateLists | None = None
@@ -253,5 +261,26 @@ class Manifest(BaseModel):
         """Whether the run has a goal, and the chunks that would reach it are not all planned."""
         if self.execution is None or self.execution.goal is None:
             return False
-        pilot = self.provenance.pilot
-        return pilot is None or sum(chunk.shots for chunk in self.chunks if chunk.stage) < pilot.further_shots
+        return self.provenance.pilot is None or max(self.missing_shots(self.pilots)) > 0
+
+    @property
+    def pilots(self) -> list[Pilot]:
+        """That of each point, once the further shots are sized."""
+        if self.provenance.pilot is None or not (self.execution and self.execution.points):
+            return [self.provenance.pilot] if self.provenance.pilot else []
+        return [Pilot.model_validate(point.provenance["pilot"]) for point in self.execution.points]
+
+    def planned(self, field: Literal["settings", "shots"], first_stage: int = 0) -> list[int]:
+        """How many each point has in the chunks from some stage on."""
+        found = [0] * self.num_points
+        for chunk in self.chunks:
+            for point in (hand := self.hand_of(chunk)) if chunk.stage >= first_stage else ():
+                found[point] += getattr(chunk, field) // len(hand)
+        return found
+
+    def missing_shots(self, pilots: list[Pilot]) -> list[int]:
+        """The further shots of each point that are not yet planned."""
+        return [
+            max(each.further_shots - taken, 0)
+            for each, taken in zip(pilots, self.planned("shots", 1), strict=True)
+        ]

@@ -124,7 +124,9 @@ def _hit_weights(data: Dataset, hits: Hits) -> tuple[Floats, Floats]:
     n = data.num_qubits
     traces, readout = z_string_effects(data, hits.settings, unpack_words(hits.strings, n))
     # A fitted damping can exceed 1 by chance, which no channel does.
-    damping = gate_damping(data, hits.settings, lambda: hits.supports(n)).clip(max=1)
+    damping = gate_damping(
+        data, hits.settings, lambda: data.settings.require_cliffords().exposures(hits.settings, hits.paulis)
+    ).clip(max=1)
     return traces, hits.signs * readout * damping
 
 

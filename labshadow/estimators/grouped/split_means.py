@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from labshadow import limits
 from labshadow._arrays import Array, Floats
@@ -15,11 +16,14 @@ from labshadow.data.ordering import row_hashes
 from labshadow.errors import UnanswerableError
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.grouped.cross_fitting import (
-    basis_values,
     calibration_error,
     distinct_bases,
+    fold_labels,
+    measured_in,
+    packs_of,
     split_sum,
 )
+from labshadow.estimators.grouped.ghosts import with_ghosts
 from labshadow.estimators.linear.finishing import finish_estimate
 from labshadow.estimators.linear.means import by_design, matched_mean
 from labshadow.estimators.linear.streaming import Source
@@ -27,7 +31,6 @@ from labshadow.estimators.linear.term_sums import TermPlan, term_sums
 from labshadow.estimators.linear.unseen import joint_flips
 from labshadow.estimators.propagation.error_model import Batches, ErrorModel, Fluctuations
 from labshadow.estimators.stacking import placed
-from labshadow.measurements.tailored import measured_terms
 from labshadow.thresholds import FEW_HITS, MISSED_PRECISION
 
 #: "auto" splits from this many shots, and while that takes under a minute: for so many bases in all observables.
@@ -48,7 +51,7 @@ class SplitModel(ErrorModel):
 
 def split_mean(data: Dataset, observables: Observables) -> Estimate:
     """Sums of Paulis in a fixed design, with each coefficient split between the bases that measure its term."""
-    if data.design != "fixed" or data.settings.paulis is None:
+    if data.design != "fixed" or not data.settings.matches_terms:
         raise UnanswerableError(
             'Coefficients are split in fixed Pauli designs, such as a GroupedSchedule. Use method="auto".'
         )
@@ -80,13 +83,11 @@ def worth_splitting(source: Source, observables: Observables) -> Array:
     chosen = (sizes > 1) & (sizes <= limits.MAX_SPLIT_TERMS)
     if head.shares_twirls:
         return np.zeros(len(sizes), bool)
-    if (
-        head.provenance.pilot is not None
-        and source.fits_in_memory
-        and len(sizes) <= _MOST_BASES / _BASES_PER_OBSERVABLE
-    ):
-        return np.asarray(sizes <= limits.MAX_SPLIT_TERMS)  # only this way weighs a pilot without bias
-    possible = head.design == "fixed" and head.settings.paulis is not None and source.fits_in_memory
+    if head.provenance.pilot is not None and source.fits_in_memory:
+        # Only this way weighs a pilot without bias.
+        fits = 8 * len(sizes) * source.num_shots <= limits.MAX_ARRAY_BYTES and chosen.sum() <= _MOST_BASES
+        return np.asarray((sizes <= limits.MAX_SPLIT_TERMS) & fits)
+    possible = head.design == "fixed" and head.settings.matches_terms and source.fits_in_memory
     if (
         not possible
         or source.num_shots < _LEAST_SHOTS
@@ -100,7 +101,7 @@ def worth_splitting(source: Source, observables: Observables) -> Array:
         if len(bases) > _MOST_BASES:
             chosen[row] = False
             continue
-        measured = measured_terms(bases, terms)
+        measured = measured_in(bases, terms)[0]
         counts = measured.sum(1)
         overlap = np.unique(measured, axis=0).sum(0).max() > 1
         affordable = (
@@ -119,24 +120,29 @@ def _split(data: Dataset, observables: Observables) -> Estimate:
         "Ask for fewer.",
     )
     coefficients, size = observables.coefficients, len(observables.terms)
-    sums, hits, spread_out, floors = [], np.zeros(size), [], []
-    for row in range(len(observables)):
-        used, one = np.sort(coefficients[[row]].indices), observables.select(np.array([row]))
-        own = one.coefficients.toarray()[0]
-        sums.append(found := split_sum(data, basis_values(data, one.terms), own))
-        hits[used] = found.hits
-        spread_out.append(np.zeros((len(found.by_calibration), size)))
-        spread_out[-1][:, used] = found.by_calibration
-        as_if_hits = np.minimum(found.hits, np.abs(own) / found.largest_weights.clip(1e-300))
-        single = max(found.largest_residual, 2 * found.largest_weights.max(initial=0, where=found.hits > 1))
-        floors.append([single, *joint_flips(one, found.means, as_if_hits)])
-    residuals = np.array([each.residuals for each in sums])
-    settings = term_sums(data, TermPlan.of_each(observables.terms, once=True)).hits[:, 0]
-    shifts = calibration_error(data, observables.terms, np.array(spread_out))
-    floor, joint = np.transpose(floors)
+    haunted = with_ghosts(data, observables)
+    (values, floor, joint), hits, labels = (
+        np.zeros((3, len(observables))),
+        np.zeros(len(haunted.terms)),
+        fold_labels(data),
+    )
+    residuals, entries = np.zeros((len(observables), data.num_shots)), []
+    for pack, used in packs_of(haunted):
+        found, rows = split_sum(data, pack, labels), pack.rows
+        values[rows], residuals[rows], hits[used] = found.values, found.residuals, found.hits
+        entries.append((found.by_calibration, np.resize(rows, len(used)), used))
+        flips = 2 * found.largest_weights * (found.hits > 1)
+        floor[rows] = np.maximum(found.largest_residuals, flips if pack.apart else flips.max())
+        as_if_hits = np.minimum(found.hits, np.abs(pack.coefficients) / found.largest_weights.clip(1e-300))
+        joint[rows] = 0 if pack.apart else joint_flips(haunted.select(rows), found.means, as_if_hits)
+    settings, hits = term_sums(data, TermPlan.of_each(observables.terms, once=True)).hits[:, 0], hits[:size]
+    weights, *places = map(np.hstack, zip(*entries, strict=True))
+    shifts = calibration_error(
+        data, haunted.terms, [csr_array((each, places), haunted.coefficients.shape) for each in weights]
+    )
     design = by_design(coefficients, floor, joint, np.array([settings, hits, hits]))
-    model = SplitModel([data], residuals, size=len(sums), shifts=shifts, **design)
-    values, few = np.array([each.value for each in sums]), model.most_dof + 1 < FEW_HITS
+    model = SplitModel([data], residuals, size=len(values), shifts=shifts, **design)
+    few = model.most_dof + 1 < FEW_HITS
     estimate = finish_estimate(observables, values, model, "split", hits > 0, hits == 0, few)
     return estimate.noting(
         *(Caveat("missed-precision", text) for text in _missed_goal(data, observables, estimate))
@@ -144,11 +150,11 @@ def _split(data: Dataset, observables: Observables) -> Estimate:
 
 
 def _missed_goal(data: Dataset, observables: Observables, estimate: Estimate) -> Iterator[str]:
-    """A note for the observable that a pilot sized the run for, if it is much less precise than was asked."""
+    """A note for each observable that a pilot sized the run for, if it is much less precise than was asked."""
     if (pilot := data.provenance.pilot) is None:
         return
     for row in np.flatnonzero(estimate.stderr > MISSED_PRECISION * pilot.precision):
-        if goal_hash(observables.select(np.array([row]))) == pilot.goal:
+        if goal_hash(observables.select(np.array([row]))) in (pilot.goal, *pilot.more_goals):
             short = data.num_shots < data.offsets[: pilot.settings + 1][-1] + pilot.further_shots
             cause = "it lacks some of its shots" if short else "its pilot or its calibration fell short"
             yield (

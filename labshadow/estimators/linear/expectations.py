@@ -26,6 +26,7 @@ from labshadow.estimators.linear.detectors import on_intact_shots, with_conditio
 from labshadow.estimators.linear.finishing import spectral_bounds_of
 from labshadow.estimators.linear.means import designed_mean
 from labshadow.estimators.linear.projectors import mixed_values, with_projectors
+from labshadow.estimators.linear.robust import gate_caveats
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.methods import METHODS, method_for
 from labshadow.estimators.mitigation.absorbing import mitigated_mean
@@ -140,6 +141,12 @@ def expectation(
     return answered(found, whole)
 
 
+def unfitted_expectation(data: Dataset, observables: Observables, method: str) -> Estimate:
+    """`expectation`, in which "auto" fits no duals and splits nothing, since many numbers are asked at once."""
+    options: dict[str, Any] = {"duals": False} if method == "auto" else {}
+    return expectation(data, observables, method, **options)
+
+
 def needs_condition(data: Dataset) -> bool:
     """Whether the shots were post-selected on outcomes whose readout errors can be corrected."""
     return data.unconditioned is not None and bool(data.calibrations)
@@ -183,6 +190,8 @@ def checked_mean(estimate: AnyEstimate, source: Source, observables: Observables
     estimate = with_steadiness(
         estimate, data_caveats(source.head, observables.support, sets, drift, is_mean=True)
     )
+    if source.head.settings.measuring_gates is not None:
+        estimate = estimate.noting(*gate_caveats(source.whole(), observables, estimate.stderr))
     return answered(within_range(estimate, *spectral_bounds_of(observables)), observables)
 
 

@@ -164,7 +164,7 @@ def matched_mean(source: Source, observables: Observables) -> Estimate:
     stretch = stretch_length(source.num_settings, len(observables), clustered)
     plan = TermPlan(terms, weights, means, sensitive=False, by_shot=by_shot, stretch=stretch)
     residuals, flip = source.term_sums(plan), 2 * inverse * (units > 1)
-    joint = joint_flips(observables, means, shots * (head.settings.paulis is not None))
+    joint = joint_flips(observables, means, shots * (head.settings.paulis is not None or by_shot))
     model = SumsModel(
         [head.as_fixed() if by_shot else head],
         source.remembered(),

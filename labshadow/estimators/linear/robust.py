@@ -1,16 +1,23 @@
 """Robust shadows: how much an ensemble's gates damp each Pauli, from the same schedule run on |0…0>."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from labshadow._arrays import Floats
+from labshadow._text import listing
+from labshadow.algebra.observables import Observables
 from labshadow.calibration import CliffordDamping, ReadoutCalibration
+from labshadow.caveats import Caveat
+from labshadow.data.dataset import Dataset
 from labshadow.data.detector import detected
-from labshadow.data.effects import require_alive
+from labshadow.data.effects import gate_damping, require_alive
 from labshadow.data.opening import DataOrPath
 from labshadow.errors import InputError
-from labshadow.estimators.snapshots.hits import hit_totals, hits_in_group, term_rows
+from labshadow.estimators.snapshots.hits import hit_totals, hits_in_group, hits_of_terms, term_rows
 from labshadow.measurements.ensembles.base import TableauSettings
+from labshadow.thresholds import ASSUMED_GATE_ERROR, MOST_BIAS, UNMODELLED_DAMPING
 
 _SETTINGS_PER_PARAMETER = 15
 
@@ -48,9 +55,40 @@ def calibrate_damping(zero_state: DataOrPath) -> ReadoutCalibration:
     model, parts, covered = settings.damping_model(), [], 0
     for window in model.windows:
         hits = hits_in_group(settings, *term_rows(3 * np.eye(n, dtype=np.uint8)[window]))
-        supports, values = hits.supports(n), hit_totals(data, hits) / data.shots_per_setting[hits.settings]
-        new = supports[:, covered:].any(1)  # the others lie within the window before
+        supports = settings.exposures(hits.settings, hits.paulis)
+        values = hit_totals(data, hits) / data.shots_per_setting[hits.settings]
+        new = hits.supports(n)[:, covered:].any(1)  # the others lie within the window before
         parts.append((supports[new], values[new], hits.settings[new]))
         covered = window.stop
     supports, values, owners = map(np.concatenate, zip(*parts, strict=True))
     return replace(readout, damping=CliffordDamping.fit(supports, values, owners, model.name, model.features))
+
+
+def gate_caveats(data: Dataset, observables: Observables, stderr: Floats) -> Iterator[Caveat]:
+    """For chosen settings with gates: what their noise does to each mean, or may leave of that once it is removed."""
+    settings, errors = data.settings.require_cliffords(), data.provenance.gate_errors
+    if errors == ():
+        return
+    (hits, terms), count = hits_of_terms(settings, observables.terms), len(observables.terms)
+    met, shots = settings.exposures(hits.settings, hits.paulis), data.shots_per_setting[hits.settings]
+    is_learned = bool(data.calibrations) and all(each.damping for each in data.calibrations)
+    if is_learned:
+        lost = UNMODELLED_DAMPING * abs(1 - gate_damping(data, hits.settings, lambda: met))
+    else:
+        lost = 1 - np.exp(
+            met[:, :-1]
+            @ np.log1p(-4 / 3 * np.resize(errors or ASSUMED_GATE_ERROR, met.shape[1] - 1).clip(0, 0.7))
+        )
+    totals, losses, seen = (
+        np.bincount(terms, each, count) for each in (hit_totals(data, hits), lost * shots, shots)
+    )
+    biases = abs(observables.coefficients) @ (abs(totals) * losses / seen.clip(1) ** 2)
+    if len(rows := np.flatnonzero(biases > MOST_BIAS * stderr)):
+        names, most = listing(np.array(observables.names, object)[rows]), biases[rows].max()
+        rates = "their reported errors" if errors else f"an assumed error of {ASSUMED_GATE_ERROR:.0%}"
+        cause = "was removed, but its model may" if is_learned else f"is not calibrated. At {rates} it can"
+        text = f"The noise of the measuring gates {cause} leave a bias of about {most:.2g} in {names}"
+        fix = "Smaller blocks have fewer gates" + ", and a run that calibrates itself removes most of it" * (
+            not is_learned
+        )
+        yield Caveat("uncorrected-noise", f"{text}, which the error bar omits. {fix}.", "measuring gates")

@@ -1,13 +1,13 @@
 """Partial sums of linear estimators. They add up over chunks, threads and machines."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from labshadow._arrays import Bits, Floats, Ints
+from labshadow._arrays import Bits, Floats, Ints, ranges
 from labshadow._jit import spare_kernel, threaded
 from labshadow._progress import track
 from labshadow.algebra.stabilizers import pack_words
@@ -17,7 +17,7 @@ from labshadow.estimators.propagation.scatter import setting_edges
 from labshadow.estimators.propagation.shifts import Shifts, shifts_of
 from labshadow.estimators.snapshots import term_kernels
 from labshadow.estimators.snapshots.columns import Columns, factors_of
-from labshadow.estimators.snapshots.hits import hit_totals, hits_of_terms
+from labshadow.estimators.snapshots.hits import Hits, hit_totals, hits_of_terms
 
 _PACKED_SHOTS = 2**15
 _COLUMN_VALUES = 2**22
@@ -233,7 +233,9 @@ def _column_sums(part: Dataset, plan: TermPlan) -> Work:
 def _clifford_sums(plan: TermPlan) -> Work:
     def work(chunk: Dataset, edges: Ints) -> tuple[Floats, Ints, Shifts]:
         count, shots = len(plan.terms), chunk.shots_per_setting
-        found, terms = hits_of_terms(chunk.settings.require_cliffords(), plan.terms)
+        runs = chunk if chunk.design == "random" else _in_runs(chunk)
+        measured, paulis = hits_of_terms(runs.settings.require_cliffords(), plan.terms)
+        found, terms = (measured, paulis) if runs is chunk else _for_each_shot(runs, measured, paulis)
         totals = hit_totals(chunk, found)
         centred = totals - plan.centres[terms] * shots[found.settings]
         units = plan.weights @ csr_array((centred, (terms, found.settings)), (count, len(shots)))
@@ -245,11 +247,29 @@ def _clifford_sums(plan: TermPlan) -> Work:
         )
 
         def term_totals(moved: Dataset) -> Floats:
-            return np.asarray(
-                np.bincount(terms, totals if moved is chunk else hit_totals(moved, found), count), float
-            )
+            own = totals if moved is chunk else hit_totals(moved, measured)
+            return np.asarray(np.bincount(paulis, own, count), float)
 
-        shifts = shifts_of(chunk, None, term_totals) if plan.sensitive else Shifts()
+        shifts = shifts_of(runs, None, term_totals) if plan.sensitive else Shifts()
         return moments, hits.astype(np.int64), shifts
 
     return work
+
+
+def _in_runs(shots: Dataset) -> Dataset:
+    """From one row for each shot to one for each run of equal settings."""
+    rows = np.hstack(shots.settings.content())
+    starts = np.flatnonzero(np.append(True, (rows[1:] != rows[:-1]).any(1)))
+    return replace(
+        shots.select(starts),
+        shot_bits=shots.shot_bits,
+        offsets=np.append(starts, len(rows)),
+        extras=shots.extras,
+    )
+
+
+def _for_each_shot(runs: Dataset, hits: Hits, terms: Ints) -> tuple[Hits, Ints]:
+    counts, repeats = np.bincount(hits.settings, minlength=runs.num_settings), runs.shots_per_setting
+    rows = ranges(np.repeat(counts.cumsum() - counts, repeats), counts := np.repeat(counts, repeats))
+    owners = np.repeat(np.arange(runs.num_shots), counts)
+    return Hits(owners, hits.paulis[rows], hits.strings[rows], hits.signs[rows]), terms[rows]

@@ -12,7 +12,7 @@ from labshadow._arrays import Array, Bits, Floats, Ints
 from labshadow.algebra.observables import Observables
 from labshadow.estimators.linear.streaming import Source
 from labshadow.estimators.linear.term_sums import TermPlan
-from labshadow.measurements.tailored import grouped_bases
+from labshadow.measurements.grouping import grouped
 from labshadow.thresholds import FEW_HITS, MOST_CERTAIN, SHORTFALL_ERRORS
 
 #: Only this many of an observable's best known terms are used to bound the others.
@@ -39,7 +39,7 @@ def joint_flips(observables: Observables, means: Floats, hits: Array) -> Floats:
         kept = steady[coefficients.indices[own]]
         terms = coefficients.indices[own][kept]
         steps = 2 * np.abs(coefficients.data[own][kept]) / hits[terms]
-        together = grouped_bases(observables.terms[terms], steps, 1, None)[1]
+        together = grouped(observables.terms[terms], steps, 1).hits
         found[row] = steps @ together * (together.sum() > 1)
     return found
 

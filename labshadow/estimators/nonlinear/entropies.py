@@ -21,6 +21,7 @@ from labshadow.estimators.nonlinear.u_statistics import on_subsets, subsets
 from labshadow.estimators.propagation.derivatives import too_near
 from labshadow.estimators.series import over_points
 from labshadow.estimators.snapshots.pauli_vectors import check_vector_size, two_sides
+from labshadow.thresholds import AMPLE_HITS
 
 
 @over_points("data")
@@ -105,7 +106,14 @@ def stabilizer_entropy(
     k = len(chosen := as_qubits(qubits, (data := one_state(data)).num_qubits))
     check_vector_size(k)
     kernel = Polynomial(
-        4, _power_sums, _power_slopes, (0.5**k, 1.0), quotient, (0,), more_work=partial(_work, k)
+        4,
+        _power_sums,
+        _power_slopes,
+        (0.5**k, 1.0),
+        quotient,
+        (0,),
+        more_work=partial(_work, k),
+        least_hits=AMPLE_HITS,
     )
     share = estimate_polynomial(kernel, [data], chosen, (f"ratio Σ<P>⁴ / Σ<P>² of {list(chosen)}",), method)[
         0

@@ -93,7 +93,7 @@ class _Multilinear:
         self._step, *others = self._trials
         self._state, states = np.eye(side) / side + others[0], np.eye(side) / side + np.array(others)
         self._value = self._checked([self._state] * order)
-        self.shape = self._value.shape
+        self.shape, self._rounding = self._value.shape, 0.0
         for place in range(order):
             moved = [
                 [*states[:place], states[place] + t * self._step, *states[place + 1 :]]
@@ -101,13 +101,14 @@ class _Multilinear:
             ]
             far, start, near, further = values = np.array(list(map(self._checked, moved)))
             bends = np.abs([2 * far + further - 3 * start, further - start - 60 * (near - start)]).max(0)
-            if not np.all(bends <= LINEAR_ROUNDING * np.abs(values).max(0) + 1e-12 * np.abs(values).max()):
+            self._rounding = max(self._rounding, 1e-12 * np.abs(values).max())
+            if not np.all(bends <= LINEAR_ROUNDING * np.abs(values).max(0) + self._rounding):
                 raise InputError(
                     f"The function is not linear in its argument {place + 1}, so its mean would be biased. Give each "
                     "factor of the state an argument of its own, as in lambda a, b: np.trace(a @ b).real. Take "
                     "logarithms, roots and ratios of the resulting estimates."
                 )
-        if np.abs(self._value.imag).max() > LINEAR_ROUNDING * np.abs(self._value).max() + 1e-12:
+        if np.abs(self._value.imag).max() > LINEAR_ROUNDING * np.abs(self._value).max() + self._rounding:
             raise InputError(
                 "The function's value is complex. Ask for its .real and its .imag, one at a time."
             )
@@ -123,6 +124,8 @@ class _Multilinear:
                 found = np.asarray(self.function(*map(np.array, states)))
             if found.dtype.kind not in "biufc" or not found.size:
                 raise TypeError(f"it returned {str(found)[:40]} and no numbers")
+            if not np.isfinite(found).all():
+                raise ValueError("its value is not finite")
         except Exception as error:
             raise InputError(
                 f"The function failed on {self.order} Hermitian matrices of {self.side} × {self.side}, which need "
@@ -160,12 +163,12 @@ class _Multilinear:
         """`Polynomial.traces`."""
         each = subsets(len(states), self.order)
         values = [sum(self(*order) for order in itertools.permutations(states[some])) for some in each]
-        return np.transpose(np.divide(values, math.factorial(self.order)))
+        return np.transpose(np.array(values) / math.factorial(self.order))
 
     def slope(self, states: Complexes, weights: Floats) -> Complexes:
         """The derivative of a weighted sum of its values. Without automatic differentiation, each Pauli is tried."""
         if not np.allclose(
-            self(*[self._state] * self.order), self._value.real.ravel(), LINEAR_ROUNDING, 1e-12
+            self(*[self._state] * self.order), self._value.real.ravel(), LINEAR_ROUNDING, self._rounding
         ):
             raise InputError(
                 "The function of ls.polynomial has changed since its estimate was made, so no covariance can be found. "

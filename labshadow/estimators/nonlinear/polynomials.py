@@ -44,7 +44,7 @@ from labshadow.estimators.snapshots.pauli_vectors import (
     subsystem,
     unit_deviations,
 )
-from labshadow.thresholds import HOPELESS_ERROR, SURE_DENOMINATOR
+from labshadow.thresholds import FEW_HITS, HOPELESS_ERROR, SURE_DENOMINATOR
 
 #: By default there are as many batches as take about a second, within these numbers beyond the order.
 _COMFORTABLE_WORK, _FEWEST_SPARE, _MOST_BATCHES = 3e9, 5, 64
@@ -69,6 +69,7 @@ class Polynomial:
         products: The most matrices that `traces` multiplies together before it takes a trace with another.
         more_work: For a number of batches, the operations that `products` does not account for.
         rises_with_hits: Whether a draw that misses rare settings gives too low a value.
+        least_hits: With fewer on its rarest Pauli, a random design gets a caveat.
         leans: Whether its interval follows its curvature (`rare_settings.leaning`).
         mixed: As in `Estimate`.
     """
@@ -83,6 +84,7 @@ class Polynomial:
     products: int = 1
     more_work: Callable[[int], float] | None = None
     rises_with_hits: bool = False
+    least_hits: float = FEW_HITS
     leans: bool = True
     mixed: Any = math.nan
 
@@ -130,12 +132,15 @@ def checked(
     qubits: Sequence[int],
     bounds: tuple[Any, ...],
     rises: bool,
+    least_hits: float = FEW_HITS,
 ) -> Estimate:
     """An estimate from any routes, with what its draw may have missed, and whether any state can give it."""
     routes = [origin.model for origin in estimate.error_sources.origins if origin.model]
     if any(data.design == "random" for route in routes for data in route.data):
         order = max(route.order for route in routes)
-        estimate = with_rare_settings(estimate, datasets, qubits, order, bounds if rises else None)
+        estimate = with_rare_settings(
+            estimate, datasets, qubits, order, bounds if rises else None, least_hits
+        )
     return within_range(estimate, *bounds)
 
 
@@ -171,10 +176,10 @@ def estimate_polynomial(
         names,
         np.subtract(*polynomial.bounds[::-1]).clip(1),
     )
-    if polynomial.denominators:
-        estimate = divided(estimate, route.denominator_error)
     if polynomial.order > 1:
-        estimate = checked(estimate, datasets, chosen, polynomial.bounds, polynomial.rises_with_hits)
+        estimate = checked(
+            estimate, datasets, chosen, polynomial.bounds, polynomial.rises_with_hits, polynomial.least_hits
+        )
     if (
         polynomial.order > 1
         and polynomial is not PURITY
@@ -183,6 +188,8 @@ def estimate_polynomial(
         estimate = estimate.noting(*_impossible_states(datasets, route, method))
     if polynomial.order > 1 and polynomial.leans:
         estimate = leaning(estimate, route.states[:, 0], route.at_state)
+    if polynomial.denominators:
+        estimate = divided(estimate, route.denominator_error)
     estimate = replace(estimate, mixed=polynomial.mixed)
     return with_steadiness(estimate, sum((steadiness_caveats(data, chosen) for data in given), ()))
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.linear.expectations import expectation
+from labshadow.estimators.linear.expectations import unfitted_expectation
 from labshadow.estimators.nonlinear.kernels import Term, of_terms, quotient
 from labshadow.estimators.nonlinear.logarithms import in_bits
 from labshadow.estimators.nonlinear.polynomials import estimate_polynomial
@@ -55,8 +54,7 @@ def sector_weight(
     weights, names = table[charges][:, _charges(k)], [f"weight of {chosen} with charge {q}" for q in charges]
     rows, columns = np.nonzero(weights)
     projectors = from_terms(terms[columns], weights[rows, columns], rows, names, single=charge is not None)
-    options: dict[str, Any] = {"duals": False} if method == "auto" else {}
-    return expectation(data, projectors, method, **options)
+    return unfitted_expectation(data, projectors, method)
 
 
 def sector_purity(data: Dataset, qubits: Sequence[int], charge: int, method: str) -> Estimate:

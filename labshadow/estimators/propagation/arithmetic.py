@@ -24,13 +24,14 @@ from labshadow.estimators.propagation.derivatives import (
 )
 from labshadow.estimators.propagation.products import covariances
 from labshadow.estimators.propagation.sources import Sources
+from labshadow.thresholds import SKEWED_ERRORS
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """The result of one operation. It may be a monotonic `function` of the numbers of the one estimate `base`.
 
-    `pole` is as in `Tails`.
+    `pole` and `tie` are as in `Tails`.
     """
 
     value: Array
@@ -43,6 +44,7 @@ class Outcome:
     coordinates: Coordinates | None = None
     mixed: Any = np.nan
     pole: Any = 0.0
+    tie: Any = 0.0
 
 
 def _operator(function: np.ufunc, *, reflected: bool = False) -> Callable[..., Any]:
@@ -84,7 +86,7 @@ class Arithmetic(ABC):
     @property
     def _is_open(self) -> Any:
         """Which numbers have an interval that a pole has left open-ended."""
-        if not any(note.code == "not-smooth" for note in self._notes_so_far):
+        if not any(note.code in ("not-smooth", "no-answer") for note in self._notes_so_far):
             return np.zeros(np.shape(self.value), bool)
         return np.isinf(self.interval()).any(0)
 
@@ -231,9 +233,18 @@ class Arithmetic(ABC):
         if function in RISING and not np.iscomplexobj(value):
             mapped = partial(_rising, function)
             return self._result(value, sources, parts, doubts, base=parts[0], function=mapped)
-        if doubts and (below := uncertain.get(divisor(function, values))) is not None:
-            pole = np.fmax(pole, np.abs(below.stderr) / np.abs(below.value))
-        return self._result(value, sources, parts, doubts, pole=pole)
+        found = self._result(value, sources, parts, doubts, pole=pole)
+        if (below := uncertain.get(divisor(function, values))) is None or np.iscomplexobj(value):
+            return found
+        if not np.any((relative := np.abs(np.divide(below.stderr, below.value))) > SKEWED_ERRORS[0]):
+            return found
+        # The numerator is the product of the ratio and the denominator, so the three errors give their correlation.
+        above = uncertain[0].stderr if len(uncertain) > 1 else 0
+        own, other = found.stderr, np.abs(value) * relative
+        tie = ((above / np.abs(below.value)) ** 2 - own**2 - other**2) / (2 * own * other) * np.sign(value)
+        low, high = np.real(below.interval())
+        pole = np.fmax(pole, np.where(low * high > 0, relative, np.inf))
+        return self._result(value, sources, parts, found.notes, pole=pole, tie=np.nan_to_num(tie).clip(-1, 1))
 
     def _matrix_product(
         self, value: Array, values: Sequence[Array], uncertain: dict[int, "Arithmetic"]
@@ -293,7 +304,7 @@ for _function in SLOPES:
 
 
 def _places(estimate: Arithmetic) -> Ints:
-    return np.asarray(np.arange(np.size(estimate.value)).reshape(np.shape(estimate.value)))
+    return np.reshape(np.arange(np.size(estimate.value)), np.shape(estimate.value))
 
 
 def _opened(is_open: Any) -> Array:
@@ -382,6 +393,10 @@ def _doubts(
     flat = np.all([slope == 0 for slope in slopes], axis=0)
     if function in (np.power, np.float_power):
         flat &= values[1] != 0
+    if (
+        bend(function, values, list(uncertain)) is not None
+    ):  # among other entries, it shows as their bias does
+        flat &= flat.all()
     if flat.any() and any(np.any(flat & (np.abs(each.stderr) > 0)) for each in uncertain.values()):
         doubts.append(f"{name} has no slope at this value, so the result's error bar is too small.")
     return doubts

@@ -63,6 +63,11 @@ class Shifts:
         """The shifts of the combinations `weights @ values`."""
         return Shifts(csr_array(weights @ self.matrix), self.causes) if len(self.causes) else self
 
+    def of_causes(self, causes: Any) -> "Shifts":
+        """Those that some of the causes make."""
+        kept = np.isin(self.causes, np.asarray(causes, np.uint64))
+        return Shifts(self.matrix[:, kept], self.causes[kept]) if kept.any() else Shifts()
+
     def variance(self) -> Any:
         """Of each value."""
         return self.matrix.power(2).sum(axis=1) if len(self.causes) else 0.0

@@ -7,6 +7,7 @@ calibration corrects each hit for the readout of its own Z string and for the da
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -109,7 +110,8 @@ def hit_totals(data: Dataset, hits: Hits) -> Floats:
         columns = Columns.of(part, np.flatnonzero(strings.any(0)).tolist(), lambda _: Z_VALUES)
         factors = factors_of(strings, columns.blocks, base=2)
         totals[own] = setting_totals(columns.values, part.offsets, hits.settings[own] - span.start, *factors)
-    return np.asarray(totals * hits.signs / gate_damping(data, hits.settings, lambda: hits.supports(n)))
+    exposures = partial(data.settings.require_cliffords().exposures, hits.settings, hits.paulis)
+    return np.asarray(totals * hits.signs / gate_damping(data, hits.settings, exposures))
 
 
 def snapshot_totals(data: Dataset, hits: Hits) -> Floats:

@@ -12,15 +12,15 @@ Whatever needs a view that the settings lack is refused with `refusal`.
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import stim
 
 from labshadow import limits
-from labshadow._arrays import Array, Bits, Complexes, Floats, Words
+from labshadow._arrays import Array, Bits, Complexes, Floats, Ints, Words
 from labshadow._jit import in_stripes
 from labshadow.algebra import stabilizers
 from labshadow.errors import InputError, UnanswerableError
@@ -139,6 +139,11 @@ class Settings(ABC):
     def rarities(self, terms: Bits) -> Floats:
         """How many random settings it takes to hit each Pauli once; 0 if none can."""
         return self.inverse_hit_rates(terms)
+
+    @property
+    def measuring_gates(self) -> Ints | None:
+        """The two-qubit gates of each setting, if they were chosen for certain terms."""
+        return None
 
     @property
     def matches_terms(self) -> bool:
@@ -330,13 +335,14 @@ class DampingModel:
 class TableauSettings(Settings):
     """The Clifford applied before a Z readout, as packed `tableaux` and `signs` (see `algebra.stabilizers`).
 
-    The ensemble must treat X, Y and Z alike, so that a Pauli's chance to be measured depends only on its support.
+    A random ensemble must treat X, Y and Z alike, so that a Pauli's chance to be measured depends only on its support.
     """
 
     #: Whether the gates couple qubit j to qubit j + 1, or can be built on a line in any order.
     keeps_order: ClassVar[bool] = False
-    tableaux: Words
-    signs: Bits
+    if TYPE_CHECKING:  # a subclass holds these as fields, or works them out
+        tableaux: Words = field(init=False)
+        signs: Bits = field(init=False)
 
     @property
     def cliffords(self) -> Self:
@@ -358,13 +364,18 @@ class TableauSettings(Settings):
     def inverse_hit_rates(self, terms: Bits) -> Floats:
         return np.minimum(self.inverse_weights(terms > 0), LARGEST_WEIGHT)
 
+    def exposures(self, rows: Ints, paulis: Words) -> Array:
+        """(Paulis, qubits): what the damping of each depends on, in its row of the settings. By default its support."""
+        x, z = np.split(paulis, 2, axis=1)
+        return stabilizers.unpack_words(x | z, self.num_qubits)
+
     @abstractmethod
     def damping_model(self) -> DampingModel:
         """How to calibrate the noise of these settings' gates."""
 
     @abstractmethod
     def more(self, count: int, rng: np.random.Generator) -> Self:
-        """New settings from the same ensemble, without a twirl."""
+        """New settings, without a twirl, whose gates have the same noise."""
 
     def realized(self, synthesis: str, order: Sequence[int], on_line: bool, seed: int) -> Self:
         """The settings that will really run, which measure the same bases as these."""

@@ -8,7 +8,7 @@ import numpy as np
 import stim
 from scipy.special import bdtr, bdtrc
 
-from labshadow._arrays import Array, Bits, Floats, as_choice, pack_bits, unpack_bits
+from labshadow._arrays import Array, Bits, Floats, Words, as_choice, pack_bits, unpack_bits
 from labshadow._jit import in_stripes
 from labshadow._progress import track
 from labshadow.algebra import stabilizers
@@ -30,6 +30,8 @@ class CliffordSettings(TableauSettings):
 
     kind = "clifford"
     row_fields = ("tableaux", "signs", "twirls")
+    tableaux: Words
+    signs: Bits
     twirls: Bits | None = None
 
     @property

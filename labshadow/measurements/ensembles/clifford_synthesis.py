@@ -82,6 +82,12 @@ def as_circuit(gates: Gates, num_qubits: int) -> Any:
     return circuit
 
 
+def in_order(gates: Gates, order: Sequence[int]) -> Any:
+    """Gates on qubits as a Qiskit circuit that has qubit `order[j]` on wire j."""
+    wire = {qubit: place for place, qubit in enumerate(order)}
+    return as_circuit([(name, tuple(wire[qubit] for qubit in qubits)) for name, qubits in gates], len(order))
+
+
 def circuit_of(
     clifford: stim.Tableau, table: Array, twirls: Array | None, order: Sequence[int], on_line: bool
 ) -> Any:

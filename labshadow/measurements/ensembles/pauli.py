@@ -24,7 +24,7 @@ from labshadow._arrays import (
 )
 from labshadow._memo import recall
 from labshadow.errors import InputError, UnanswerableError
-from labshadow.measurements.ensembles.base import LARGEST_WEIGHT, PauliBases
+from labshadow.measurements.ensembles.base import LARGEST_WEIGHT, PauliBases, Settings
 from labshadow.measurements.schedules import Frame, Schedule
 
 #: The rotations before a Z readout that measure X, Y and Z.
@@ -247,10 +247,16 @@ class BasisSchedule(Schedule):
     def __init__(
         self, bases: Any, shots: int = 1, seed: int | None = None, *, bit_order: str = "left", **options: Any
     ) -> None:
-        self.bases = as_bases(bases, bit_order)
-        super().__init__(self.bases.shape[1], len(self.bases), shots, seed, **options)
+        #: Settings with gates before their bases, which take the place of `bases`.
+        self._entangling = bases if isinstance(bases, Settings) and bases.paulis is None else None
+        if self._entangling is None:
+            self.bases = bases.require_bases() if isinstance(bases, Settings) else as_bases(bases, bit_order)
+        count, n = self.bases.shape if self._entangling is None else (len(bases), bases.num_qubits)
+        super().__init__(n, count, shots, seed, **options)
 
-    def _draw(self, rng: np.random.Generator) -> PauliSettings:
+    def _draw(self, rng: np.random.Generator) -> Settings:
+        if self._entangling is not None:
+            return replace(self._entangling, flips=None)
         return replace(PauliSettings.from_bases(self.bases), chosen=True)
 
 

@@ -2,6 +2,7 @@
 
 from labshadow.measurements.ensembles.axes import AxisSettings
 from labshadow.measurements.ensembles.base import Settings
+from labshadow.measurements.ensembles.blocks import BlockSettings
 from labshadow.measurements.ensembles.clifford import CliffordSettings
 from labshadow.measurements.ensembles.haar import UnitarySettings
 from labshadow.measurements.ensembles.pauli import PauliSettings
@@ -17,5 +18,6 @@ ENSEMBLES: dict[str, type[Settings]] = {
         POVMSettings,
         CliffordSettings,
         ShallowSettings,
+        BlockSettings,
     )
 }

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Array, Bits, Floats, as_count
+from labshadow._arrays import Array, Bits, Floats, Words, as_count
 from labshadow._jit import in_stripes
 from labshadow.algebra.observables import Observables
 from labshadow.measurements.ensembles import brickwork
@@ -19,7 +19,7 @@ from labshadow.measurements.ensembles.base import (
     TableauSettings,
     empty_tableaux,
 )
-from labshadow.measurements.ensembles.clifford_synthesis import TWIRLS, Gates, as_circuit
+from labshadow.measurements.ensembles.clifford_synthesis import TWIRLS, Gates, in_order
 from labshadow.measurements.schedules import Schedule
 
 #: The damping model couples at most this many neighbouring pairs of the first layer.
@@ -33,6 +33,8 @@ class ShallowSettings(TableauSettings):
     kind = "shallow"
     row_fields = ("tableaux", "signs", "singles", "gates")
     keeps_order = True
+    tableaux: Words
+    signs: Bits
     singles: Bits
     gates: Array
     depth: int
@@ -74,9 +76,7 @@ class ShallowSettings(TableauSettings):
         for low, number in zip(brickwork.pairs_of(self.num_qubits, self.depth), self.gates[row], strict=True):
             pair = brickwork.pair_gates(int(number))
             gates += [(name, tuple(low + wire for wire in wires)) for name, wires in pair]
-        wire = {qubit: place for place, qubit in enumerate(order)}
-        placed: Gates = [(name, tuple(wire[qubit] for qubit in qubits)) for name, qubits in gates]
-        return self.twirled(as_circuit(placed, len(order)), row, order)
+        return self.twirled(in_order(gates, order), row, order)
 
     def record(self) -> dict[str, Any]:
         return {"depth": self.depth}
