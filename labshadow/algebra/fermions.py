@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Array, Bits, Complexes, Ints, as_choice
+from labshadow._arrays import Array, Bits, Complexes, Ints, as_choice, as_count
 from labshadow.algebra.observables import Observables, from_terms
 from labshadow.algebra.paulis import multiplied
 from labshadow.errors import InputError
@@ -24,9 +24,7 @@ MAPPINGS = ("jordan-wigner", "parity", "bravyi-kitaev")
 def _annihilators(modes: int, mapping: str) -> tuple[Bits, Complexes]:
     """(2, modes, qubits) Paulis and their (2, modes) coefficients. a_j flips n_j = 1, with the sign of those before."""
     counts = np.arange(1, modes + 1)
-    spans = dict(zip(MAPPINGS, (1, counts, counts & -counts), strict=True))[
-        as_choice(mapping, "mapping", MAPPINGS)
-    ]
+    spans = [counts**0, counts, counts & -counts][MAPPINGS.index(as_choice(mapping, "mapping", MAPPINGS))]
     holds = np.tri(modes, dtype=bool) & (np.arange(modes) >= (counts - spans)[:, None])
     parities = np.zeros(
         (modes + 1, modes), np.uint8
@@ -74,15 +72,15 @@ def rdm_terms(modes: int, order: int, mapping: str) -> tuple[Observables, Ints, 
 
     Also, for the whole matrix: each element's place among those, and the factors of the real and the imaginary part.
     """
-    if order not in (1, 2) or modes < order:
+    if (order := as_count(order, "order")) > min(modes, 2):
         raise InputError(f"order must be 1 or 2, and at most the number of qubits, not {order!r}.")
     limits.check(
         "The number of modes", modes ** (order / 2), "MAX_RDM_MODES", "Use order=1, or fewer qubits."
     )
-    sets = np.array(list(itertools.combinations(range(modes), int(order))))
+    sets = np.array(list(itertools.combinations(range(modes), order)))
     first, second = np.triu_indices(len(sets))
     which = np.hstack([sets[first], sets[second]])
-    terms, weights = ladder_products(which, np.arange(2 * order) < order, modes, mapping)
+    terms, weights = ladder_products(which, [True] * order + [False] * order, modes, mapping)
     labels = [
         " ".join([*(f"a†{j}" for j in row[: len(row) // 2]), *(f"a{j}" for j in row[len(row) // 2 :])])
         for row in which
@@ -90,7 +88,7 @@ def rdm_terms(modes: int, order: int, mapping: str) -> tuple[Observables, Ints, 
     owners = np.arange(2 * len(which)).reshape(2, 1, -1).repeat(len(terms), axis=1)
     names = [f"{part} {label}" for part in ("Re", "Im") for label in labels]
     both = np.tile(terms.reshape(-1, modes), (2, 1)), np.ravel([weights.real, weights.imag]), owners.ravel()
-    numbers, signs = np.zeros((2, *[modes] * int(order)), int)
+    numbers, signs = np.zeros((2, *[modes] * order), int)
     for arrangement, sign in zip(itertools.permutations(sets.T), (1, -1), strict=False):
         numbers[arrangement], signs[arrangement] = range(len(sets)), sign
     places = np.zeros((len(sets),) * 2, int)

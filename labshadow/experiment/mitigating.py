@@ -51,7 +51,9 @@ class MitigationCost(NamedTuple):
 
 def _absorbed(circuit: LayeredCircuit, model: GateModel, observables: Observables) -> Observables:
     absorber, rows = Absorber(circuit, model), np.arange(len(observables))
-    parts = [(row, part) for row in rows for part in absorber.parts(observables.select(row[None]), _ROUGHLY)]
+    parts = [
+        (row, part) for row in rows for part in absorber.parts(observables.select(np.array([row])), _ROUGHLY)
+    ]
     terms, values = (np.concatenate([part[field] for _, part in parts]) for field in (0, 1))
     owners = np.repeat([row for row, _ in parts], [len(part.terms) for _, part in parts])
     return from_terms(terms, values, owners, observables.names, single=False)

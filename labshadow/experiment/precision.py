@@ -115,7 +115,9 @@ def run_to_precision(
     return measured_to_precision(planned, out, budget)[0]
 
 
-def measured_to_precision(planned: Plan, out: PathLike | None, budget: Budget) -> tuple[Any, RunDirectory]:
+def measured_to_precision(
+    planned: Plan, out: PathLike | None, budget: Budget
+) -> tuple[Dataset | Series, RunDirectory]:
     """The data of a plan that holds a goal, and its run. Only a free run without a budget may leave no directory."""
     announce(planned, budget)
     kept = out is not None or as_queue(planned.backend) or not planned.backend.free or budget != (None, None)
@@ -228,7 +230,7 @@ def plan_pilot(
         more_terms=others,
         asked=asked,
         whole=bool(whole),
-        renewal=reuse.calibration and calibration_request(calibrate, adapter, requests[0]),
+        renewal=calibration_request(calibrate, adapter, requests[0]) if reuse.calibration else None,
         precision=precision,
         mitigate=bool(mitigate),
         shots=None if shots is None else as_count(shots, "shots"),

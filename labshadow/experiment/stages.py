@@ -245,7 +245,7 @@ def _sizings(
         found = [replace(each, recalibrates=True) for each in found]
     hashes = [goal_hash(every.select(row)) for row in np.arange(len(every))[:, None]]
     return found, [
-        tuple(hashes[row] for row in own) for own in goal.asked or [range(len(every))] * len(found)
+        tuple(hashes[row] for row in own) for own in goal.asked or [list(range(len(every)))] * len(found)
     ]
 
 

@@ -105,7 +105,7 @@ def grouped(
     limits.check(
         "block", block := min(as_count(block, "block"), n), "MAX_BLOCK_QUBITS", "Use smaller blocks."
     )
-    codes = np.pad(terms, [(0, 0), (0, -n % block)]).reshape(count, -1, block)
+    codes: Array = np.pad(terms, [(0, 0), (0, -n % block)]).reshape(count, -1, block)
     codes = codes @ 4 ** np.arange(block) if block > 1 else codes[..., 0]
     owners, places = np.nonzero(codes)
     layout = (

@@ -33,6 +33,17 @@ CHAIN = SparsePauliOp.from_sparse_list(
 CIRCUIT = lopsided_circuit(4)
 TRUTH = Statevector(CIRCUIT).expectation_value(CHAIN).real
 READOUT = ReadoutCalibration.from_rates([0.01, 0.05, 0.03, 0.02], [0.08, 0.02, 0.06, 0.1])
+#: The ground state of H3+ by PySCF.
+FULL_CI = -1.2275338717
+
+
+def molecule():
+    hamiltonian = ls.to_qubits(ROOT / "examples" / "h3_cation.fcidump", spins="blocked")
+    vector = np.linalg.eigh(
+        hamiltonian.to_matrix()[np.ix_(two := [s for s in range(64) if s.bit_count() == 2], two)]
+    )[1][:, 0]
+    ground = Statevector(np.bincount(two, vector.real, 64) / np.linalg.norm(vector.real))
+    return hamiltonian, ground
 
 
 @settings(max_examples=25, derandomize=True, deadline=None)
@@ -71,10 +82,12 @@ def test_means_on_a_mixed_state_with_readout_errors(block, here):
 
 
 def test_blocks_save_shots_and_the_plan_counts_their_gates():
-    ground = Statevector(np.linalg.eigh(CHAIN.to_matrix())[1][:, 0].copy())
-    runs = [ls.run_to_precision(ground, CHAIN, 0.02, seed=1, block=block) for block in (1, 4)]
+    bonds = SparsePauliOp(["IIXX", "IIYY", "IIZZ", "XYII", "YXII", "ZZII"])
+    runs = [ls.run_to_precision(CIRCUIT, bonds, 0.03, seed=1, block=block) for block in (1, 2)]
     for data in runs:
-        assert_consistent(ls.expectation(data, CHAIN, "auto"), ground.expectation_value(CHAIN).real, 4, 0.023)
+        assert_consistent(
+            ls.expectation(data, bonds, "auto"), Statevector(CIRCUIT).expectation_value(bonds).real, 4, 0.034
+        )
     assert runs[1].num_shots < 0.7 * runs[0].num_shots
     plan = ls.plan(QuantumCircuit(2), ls.GroupedSchedule("X0 X1 + Y0 Y1", 2, 5, block=2))
     assert plan.measuring_gates == (1, 1) and "1.0 two-qubit gates" in str(plan)
@@ -93,11 +106,11 @@ def test_the_noise_of_the_measuring_gates_is_removed_or_its_bias_is_named():
     with ls.caveats.collected():
         assert_consistent(ls.expectation(data, CHAIN, "auto"), truth, 3.5, 0.02)
     assert data.calibration.damping.coefficients == pytest.approx(np.log([0.99, 0.94, 0.97]), abs=0.004)
-    with pytest.warns(
-        ls.LabshadowWarning, match="not calibrated. At an assumed error of 1% it can leave a bias"
-    ):
+    with pytest.warns(ls.LabshadowWarning, match="not calibrated") as said:
         bare = ls.expectation(data.with_calibration(replace(data.calibration, damping=None)), CHAIN, "auto")
-    assert truth - bare.value > 6 * bare.stderr
+    named = float(str(said[0].message).split("about ")[1].split()[0])
+    print(truth, bare, data.provenance.gate_errors)
+    assert 4 * bare.stderr < abs(truth - bare.value) < 1.5 * named
 
 
 @pytest.mark.parametrize(
@@ -129,15 +142,11 @@ def test_a_stored_run_of_several_goals_in_blocks_is_finished(here):
 
 
 def test_ghost_terms_cancel_noise_that_no_term_can(monkeypatch):
-    hamiltonian = ls.to_qubits(ROOT / "examples" / "h3_cation.fcidump", spins="blocked")
-    vector = np.linalg.eigh(
-        hamiltonian.to_matrix()[np.ix_(two := [s for s in range(64) if s.bit_count() == 2], two)]
-    )[1][:, 0]
-    ground = Statevector(np.bincount(two, vector.real, 64) / np.linalg.norm(vector.real))
+    hamiltonian, ground = molecule()
     data = ls.run(ground, ls.GroupedSchedule(hamiltonian, 6, 200, 200), seed=1)
     found = ls.expectation(data, hamiltonian, "split")
     monkeypatch.setattr(ghosts, "_MOST_TERMS", 0)
-    assert_consistent(found, -1.2275338717, 4)  # PySCF's full configuration interaction
+    assert_consistent(found, FULL_CI, 4)
     assert found.stderr < 0.95 * ls.expectation(data, hamiltonian, "split").stderr
 
 

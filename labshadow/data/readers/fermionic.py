@@ -41,6 +41,7 @@ def to_qubits(
     from qiskit.quantum_info import PauliList, SparsePauliOp
 
     as_choice(mapping, "mapping", MAPPINGS)
+    stated: int | None
     if isinstance(operator, str | os.PathLike):
         parts, stated = _of_file(Path(operator), spins)
     elif spins is not None:
@@ -102,7 +103,7 @@ def _of_file(path: Path, spins: str | None) -> tuple[list[Part], int]:
             f'{path.name} does not say in which order the spin orbitals go onto the qubits. Give spins="blocked" (all '
             'up, then all down, as in Qiskit Nature) or "interleaved" (as in OpenFermion), to match your circuit.'
         )
-    modes = np.arange(2 * len(one))
+    modes: Ints = np.arange(2 * len(one))
     modes = modes.reshape(2, -1) if as_choice(spins, "spins", SPINS) == "blocked" else modes.reshape(-1, 2).T
     parts = []
     for which, creates, values in _of_tensors(

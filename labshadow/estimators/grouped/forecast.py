@@ -113,7 +113,9 @@ class Forecast:
 
     def variance(self, shots: Ints) -> float:
         """What these further shots in each basis give by themselves."""
-        rounding = np.hstack([fit.variances(shots * 1.0) / fit.variances(self.shares) for fit in self.fits])
+        rounding = np.hstack(
+            [fit.variances(shots.astype(float)) / fit.variances(self.shares) for fit in self.fits]
+        )
         return float(np.max(self.per_shot * rounding + (self.jumps / shots.sum()) ** 2))
 
     def shots_for(self, variance: float) -> float:
@@ -183,4 +185,4 @@ def _squares(
         pack.summed(group.values[own] - means, weight * np.sqrt(count / np.maximum(count - 1, 1))) ** 2
     )
     unseen = len(residuals) * pack.summed(4 * weight / count * (means**2 >= 1), weight)
-    return np.array([residuals.sum(0) + unseen, np.vecdot(residuals, residuals, axis=0)])
+    return np.array([residuals.sum(0) + unseen, np.square(residuals).sum(0)])

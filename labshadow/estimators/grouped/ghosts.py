@@ -28,7 +28,7 @@ def with_ghosts(data: Dataset, observables: Observables) -> Observables:
     room = min(_MOST_TERMS - matrix.nnz, data.num_shots // SHOTS_PER_GHOST) // max(len(sums), 1)
     if room < 1 or data.settings.paulis is None:
         return observables
-    ghosts = [_ghosts(data, observables.select(row[None]).terms)[:room] for row in sums]
+    ghosts = [_ghosts(data, observables.select(np.array([row])).terms)[:room] for row in sums]
     terms = np.concatenate([observables.terms, *ghosts])
     rows = np.concatenate([matrix.row, sums.repeat(list(map(len, ghosts)))])
     places = rows, np.concatenate([matrix.col, np.arange(count, len(terms))])

@@ -304,7 +304,8 @@ for _function in SLOPES:
 
 
 def _places(estimate: Arithmetic) -> Ints:
-    return np.reshape(np.arange(np.size(estimate.value)), np.shape(estimate.value))
+    places: Ints = np.arange(np.size(estimate.value))
+    return np.asarray(places.reshape(np.shape(estimate.value)))
 
 
 def _opened(is_open: Any) -> Array:

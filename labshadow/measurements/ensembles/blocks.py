@@ -69,12 +69,12 @@ class BlockSettings(TableauSettings):
         return CliffordSettings.from_tables(np.array([_table(*row) for row in rows]))
 
     # Estimators copy a setting for each of its shots, so these are worked out only where they are needed.
-    @property
-    def tableaux(self) -> Words:  # type: ignore[override]
+    @property  # type: ignore[misc]
+    def tableaux(self) -> Words:
         return self._cliffords.tableaux
 
-    @property
-    def signs(self) -> Bits:  # type: ignore[override]
+    @property  # type: ignore[misc]
+    def signs(self) -> Bits:
         return self._cliffords.signs
 
     def check_design(self, design: str) -> None:
@@ -140,12 +140,7 @@ class BlockSettings(TableauSettings):
     @classmethod
     def decode(cls, record: Mapping[str, Any], arrays: Mapping[str, Array]) -> Self:
         gates, bases, n = arrays["gates"], arrays["bases"], record["num_qubits"]
-        fits = (gates.dtype, gates.ndim, bases.dtype, bases.shape) == (
-            np.uint16,
-            2,
-            np.uint8,
-            (len(gates), n),
-        )
+        fits = gates.dtype == np.uint16 and bases.dtype == np.uint8 and bases.shape == (*gates.shape[:-1], n)
         if not fits or gates.max() > 9 * (n - 1) or bases.max() > 2:
             raise ValueError("the gates or the bases do not fit the qubits")
         return cls(
