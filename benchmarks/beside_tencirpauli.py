@@ -1,6 +1,6 @@
 """Every job that labshadow and TenCirPauli can both do: python benchmarks/beside_tencirpauli.py [TEXT ...]
 
-Only the jobs whose names hold a TEXT are run. Times are the best of some warm calls, and labshadow's include error bars.
+Only the jobs whose names hold a TEXT are run. Times are the best of some warm calls. Ours include error bars.
 Where the peer is slow, it gets a part of the work, and its time is scaled.
 """
 

@@ -30,7 +30,7 @@ def sampled(protocol):
 def ghz():
     n = int(inputs["qubits"])
     rows = ["X" * n, *("I" * q + "ZZ" + "I" * (n - q - 2) for q in range(n - 1))]
-    return tcp.StabilizerState.from_generators(rows)
+    return tcp.StabilizerState.from_generators([(tcp.PauliWord.from_string(row), 1) for row in rows])
 
 
 def of_ghz():

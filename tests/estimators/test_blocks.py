@@ -109,7 +109,6 @@ def test_the_noise_of_the_measuring_gates_is_removed_or_its_bias_is_named():
     with pytest.warns(ls.LabshadowWarning, match="not calibrated") as said:
         bare = ls.expectation(data.with_calibration(replace(data.calibration, damping=None)), CHAIN, "auto")
     named = float(str(said[0].message).split("about ")[1].split()[0])
-    print(truth, bare, data.provenance.gate_errors)
     assert 4 * bare.stderr < abs(truth - bare.value) < 1.5 * named
 
 

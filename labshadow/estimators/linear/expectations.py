@@ -132,6 +132,11 @@ def expectation(
         elif method == "shadow" and source.head.settings.paulis is not None and source.head.is_selected:
             estimator = designed_mean  # the bases that are left may be no fair draw
         found = estimator(source if streams else source.whole(), rest)
+        if source.head.settings.measuring_gates is not None:
+            gates = gate_caveats(
+                source.whole(), rest, found, lambda each: estimator(Source(each) if streams else each, rest)
+            )
+            found = found.noting(*gates)
         parts.append((np.flatnonzero(asked), checked_mean(found, source, rest.listed)))
     found = parts[0][1] if asked.all() else placed(parts, parsed.names)
     if whole is not parsed:
@@ -190,8 +195,6 @@ def checked_mean(estimate: AnyEstimate, source: Source, observables: Observables
     estimate = with_steadiness(
         estimate, data_caveats(source.head, observables.support, sets, drift, is_mean=True)
     )
-    if source.head.settings.measuring_gates is not None:
-        estimate = estimate.noting(*gate_caveats(source.whole(), observables, estimate.stderr))
     return answered(within_range(estimate, *spectral_bounds_of(observables)), observables)
 
 

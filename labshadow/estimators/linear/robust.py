@@ -1,11 +1,10 @@
 """Robust shadows: how much an ensemble's gates damp each Pauli, from the same schedule run on |0…0>."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from labshadow._arrays import Floats
 from labshadow._text import listing
 from labshadow.algebra.observables import Observables
 from labshadow.calibration import CliffordDamping, ReadoutCalibration
@@ -15,6 +14,7 @@ from labshadow.data.detector import detected
 from labshadow.data.effects import gate_damping, require_alive
 from labshadow.data.opening import DataOrPath
 from labshadow.errors import InputError
+from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.snapshots.hits import hit_totals, hits_in_group, hits_of_terms, term_rows
 from labshadow.measurements.ensembles.base import TableauSettings
 from labshadow.thresholds import ASSUMED_GATE_ERROR, MOST_BIAS, UNMODELLED_DAMPING
@@ -29,6 +29,10 @@ def reference_settings(settings: TableauSettings, seed: int) -> TableauSettings:
     drawn = settings.more(max(len(settings), _SETTINGS_PER_PARAMETER * parameters), rng)
     flips = rng.integers(2, size=(len(drawn), drawn.width), dtype=np.uint8)
     return drawn if settings.flips is None else replace(drawn, flips=flips)
+
+
+def _perfect(num_qubits: int) -> ReadoutCalibration:
+    return ReadoutCalibration.from_rates(*np.zeros((2, num_qubits)))
 
 
 def calibrate_damping(zero_state: DataOrPath) -> ReadoutCalibration:
@@ -50,7 +54,7 @@ def calibrate_damping(zero_state: DataOrPath) -> ReadoutCalibration:
             "empty circuit."
         )
     require_alive(zero_state, range(n))
-    readout = zero_state.calibration or ReadoutCalibration.from_rates(np.zeros(n), np.zeros(n))
+    readout = zero_state.calibration or _perfect(n)
     data = zero_state.recalibrated(replace(each, damping=None) for each in zero_state.calibrations)
     model, parts, covered = settings.damping_model(), [], 0
     for window in model.windows:
@@ -64,25 +68,34 @@ def calibrate_damping(zero_state: DataOrPath) -> ReadoutCalibration:
     return replace(readout, damping=CliffordDamping.fit(supports, values, owners, model.name, model.features))
 
 
-def gate_caveats(data: Dataset, observables: Observables, stderr: Floats) -> Iterator[Caveat]:
-    """For chosen settings with gates: what their noise does to each mean, or may leave of that once it is removed."""
-    settings, errors = data.settings.require_cliffords(), data.provenance.gate_errors
+def gate_caveats(
+    data: Dataset, observables: Observables, found: Estimate, estimator: Callable[[Dataset], Estimate]
+) -> Iterator[Caveat]:
+    """For chosen settings with gates: what their noise does to each mean, or may leave of that once it is removed.
+
+    That is the larger of two shifts: the `estimator`'s own, and the matched mean's if no terms cancel.
+    """
+    settings, errors, n = data.settings.require_cliffords(), data.provenance.gate_errors, data.num_qubits
     if errors == ():
         return
     (hits, terms), count = hits_of_terms(settings, observables.terms), len(observables.terms)
     met, shots = settings.exposures(hits.settings, hits.paulis), data.shots_per_setting[hits.settings]
-    is_learned = bool(data.calibrations) and all(each.damping for each in data.calibrations)
-    if is_learned:
-        lost = UNMODELLED_DAMPING * abs(1 - gate_damping(data, hits.settings, lambda: met))
+    if is_learned := bool(data.calibrations) and all(each.damping for each in data.calibrations):
+        other, share, factors = None, UNMODELLED_DAMPING, gate_damping(data, hits.settings, lambda: met)
     else:
-        lost = 1 - np.exp(
-            met[:, :-1]
-            @ np.log1p(-4 / 3 * np.resize(errors or ASSUMED_GATE_ERROR, met.shape[1] - 1).clip(0, 0.7))
-        )
+        logs = np.log1p(-4 / 3 * np.resize(errors or ASSUMED_GATE_ERROR, n - 1).clip(0, 0.7))
+        model = settings.damping_model()
+        other = CliffordDamping(logs, np.zeros((n - 1, n - 1)), model.name, model.features)
+        share, factors = 1, other.factors(met)
     totals, losses, seen = (
-        np.bincount(terms, each, count) for each in (hit_totals(data, hits), lost * shots, shots)
+        np.bincount(terms, each, count) for each in (hit_totals(data, hits), abs(1 - factors) * shots, shots)
     )
-    biases = abs(observables.coefficients) @ (abs(totals) * losses / seen.clip(1) ** 2)
+    calibrated = data if data.calibrations else data.with_calibration(_perfect(n))
+    moved = estimator(
+        calibrated.recalibrated(replace(each, damping=other) for each in calibrated.calibrations)
+    )
+    apart = abs(observables.coefficients) @ (abs(totals) * losses / seen.clip(1) ** 2)
+    biases, stderr = share * np.fmax(apart, abs(moved.value - found.value)), found.stderr
     if len(rows := np.flatnonzero(biases > MOST_BIAS * stderr)):
         names, most = listing(np.array(observables.names, object)[rows]), biases[rows].max()
         rates = "their reported errors" if errors else f"an assumed error of {ASSUMED_GATE_ERROR:.0%}"
