@@ -10,14 +10,19 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 
+def threads_of(client: Any) -> int:
+    """How many tasks its cluster runs at once."""
+    if not hasattr(client, "nthreads"):
+        raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
+    return max(1, int(sum(client.nthreads().values())))
+
+
 def spread(function: Callable[[Task], Result], tasks: Sequence[Task], client: Any) -> Iterator[Result]:
     """`map`, in order, on a Dask client if there is one. Only a few results wait in memory at a time."""
     if client is None:
         yield from map(function, tasks)
         return
-    if not hasattr(client, "nthreads"):
-        raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
-    ahead, futures = 2 * max(1, sum(client.nthreads().values())), []
+    ahead, futures = 2 * threads_of(client), []
     for task in tasks:
         futures.append(client.submit(function, task, pure=False))
         if len(futures) > ahead:

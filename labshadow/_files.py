@@ -48,14 +48,22 @@ def unwritable(path: Path, error: OSError) -> StorageError:
     )
 
 
-def read_bytes(path: PathLike) -> bytes:
-    """The content of a file within the size limit."""
+@contextlib.contextmanager
+def opened(path: PathLike) -> Iterator[IO[bytes]]:
+    """A file within the size limit, to be read."""
     path = Path(path)
     try:
         limits.check(f"The size of {path}", path.stat().st_size, "MAX_FILE_BYTES", "Split the file.")
-        return path.read_bytes()
+        with path.open("rb") as file:
+            yield file
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from error
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """The content of a file within the size limit."""
+    with opened(path) as file:
+        return file.read()
 
 
 #: These arrays of a shots file are worth compressing.
@@ -159,4 +167,7 @@ def decode_text(content: bytes, path: PathLike) -> str:
         text = content.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as CSV, JSON or plain text.")
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = (
+        text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    )  # the search is far quicker
+    return text.replace("\ufeff", "").rstrip("\x1a")

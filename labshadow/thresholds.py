@@ -168,8 +168,6 @@ SELECTION_ALARM = 1e-4
 
 #: The error of a two-qubit gate for which the backend reports none.
 ASSUMED_GATE_ERROR = 0.01
-#: The part of the measuring gates' effect that their depolarising model may leave (benchmarks/energy.py noise).
-UNMODELLED_DAMPING = 0.1
 #: Gate learning's shots for each of one point's own, and the part of them that measures the readout. With all of
 #: them, six Ising steps on eight qubits had a quarter as much error from the model as from random Pauli shots.
 LEARNING_SHARE, READOUT_SHARE = 0.3, 0.2

@@ -163,39 +163,6 @@ def measured_rows(tableau: Words, signs: Bits) -> tuple[Words, Bits]:
 
 
 @kernel
-def outcome_probabilities(tableau: Words, signs: Bits, state: Array, out: Array) -> None:
-    """Write |<b|U|state>|^2 for every b, in time n 2**n. Qubits above the tableau's are traced out."""
-    n = len(tableau) // 2
-    rows, turns = measured_rows(tableau, signs)
-    xs, zs, phases = rows[:, 0].astype(np.int64), rows[:, 1].astype(np.int64), turns.astype(np.int64)
-    current, following = state.copy(), np.empty_like(state)
-    for i in range(n):
-        x, z, phase = xs[i], zs[i], phases[i]
-        if x == 0:
-            continue
-        # The reflection (M + Z_j) / sqrt(2) swaps the measured Pauli M with Z_j.
-        bit = x & -x
-        factor = (1 + 0j, 1j, -1 + 0j, -1j)[phase]
-        for index in range(len(state)):
-            partner = index ^ x
-            moved = factor * current[partner] * (1 - 2 * (popcount(partner & z) & 1))
-            following[index] = (moved + (-current[index] if index & bit else current[index])) * 0.5**0.5
-        current, following = following, current
-        for other in range(i + 1, n):
-            if xs[other] & bit:
-                phases[other] = (phases[other] + phase + 2 * popcount(zs[other] & x)) & 3
-                xs[other] ^= x
-                zs[other] ^= z ^ bit
-        xs[i], zs[i], phases[i] = 0, bit, 0
-    out[:] = 0
-    for index in range(len(state)):
-        outcome = 0
-        for i in range(n):
-            outcome |= ((popcount(index & zs[i]) + (phases[i] >> 1)) & 1) << i
-        out[outcome] += current[index].real ** 2 + current[index].imag ** 2
-
-
-@kernel
 def possible_outcome(rows: Words, phases: Bits, columns: Words, outcome: Words) -> None:
     """One bitstring that agrees with every Z string among the products of the rows."""
     half = len(outcome)

@@ -223,7 +223,8 @@ def _digest(circuit: Any, digest: Any) -> None:
         if op.name == "quantum_channel":  # Aer's noise, whose numbers are in its definition
             _digest(op.operation.definition, digest)
         elif not (op.is_control_flow() or op.name == "store"):
-            for value in op.params if op.is_standard_gate() else op.operation.params:
+            values = op.params if op.is_standard_gate() else op.operation.params
+            for value in [values] if set(map(type, values)) == {complex} else values:  # amplitudes are many
                 digest.update(_parameter_bytes(value))
 
 

@@ -274,10 +274,8 @@ class QuestionOptions:
         )
 
 
-def _fisher_bounds(data: Any, generators: dict[str, Any], order: int, method: str) -> list[Any]:
-    found = {
-        name: ls.fisher_information(data, each, order, method=method) for name, each in generators.items()
-    }
+def _fisher_bounds(data: Any, generators: dict[str, Any], **options: Any) -> list[Any]:
+    found = {name: ls.fisher_information(data, each, **options) for name, each in generators.items()}
     return [replace(each, names=(f"{each.names[0]} for {name}",)) for name, each in found.items()]
 
 
@@ -312,6 +310,7 @@ def estimate(
     from labshadow._dask import connected
     from labshadow._jit import one_off
     from labshadow.data.readers.files import holds_series
+    from labshadow.data.store.series import is_saved_series
     from labshadow.estimators.records import save_records
 
     questions = asked.build(data, reading, options)
@@ -322,8 +321,8 @@ def estimate(
     if out is not None:
         refuse_existing(out)
     source: Any = data
-    streams = data.is_dir() and questions.only_linear and not (raw or mitigate or reading.concern_data)
-    if not streams or holds_series(data):
+    plain = data.is_dir() and not (raw or mitigate or reading.concern_data or is_saved_series(data))
+    if not (plain and (scheduler or (questions.only_linear and not holds_series(data)))):
         source = reading.load_any(data)
         source = source.mitigated() if mitigate else source
     with connected(scheduler) as client, one_off():

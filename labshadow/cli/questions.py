@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from labshadow._memo import remembering
 from labshadow.errors import InputError
 
 if TYPE_CHECKING:
@@ -74,7 +75,9 @@ class Questions:
         from dataclasses import replace
 
         import labshadow as ls
+        from labshadow.data.readers.files import holds_series
 
+        spread: dict[str, Any] = {} if client is None else {"client": client}
         linear, fidelity, pairing, moment = self._methods()
         options, batches = dict(self.options), self.options.get("batches")
         chain = {"block": options.pop("block_size", None)} if self.method == "factorized" else {}
@@ -88,33 +91,33 @@ class Questions:
         if self.seed is not None and linear in ("local_duals", "tn_ice"):  # no other method draws anything
             options["seed"] = self.seed
         if self.of_observables:
-            if not self.observables or options or client:
-                raise InputError(
-                    f"{OF_OBSERVABLES} need --observable, and take neither --scheduler nor options such as --folds."
-                )
-            found = self.of_observables(data, self.observables, method=moment)
+            if not self.observables or options:
+                raise InputError(f"{OF_OBSERVABLES} need --observable, and take no options such as --folds.")
+            found = self.of_observables(data, self.observables, method=moment, **spread)
             yield from found if isinstance(found, list) else [found]
         elif self.observables:
-            yield ls.expectation(data, self.observables, linear, client=client, **options)
-        if isinstance(data, Path):
-            return
-        yield from (ls.purity(data, qubits, pairing, charge=self.charge, **chain) for qubits in self.purities)
-        yield from (
-            ls.renyi_entropy(data, qubits, pairing, charge=self.charge, **chain) for qubits in self.entropies
+            yield ls.expectation(data, self.observables, linear, **spread, **options)
+        # Workers share a list of subsystems, unless they have the points of a series to share.
+        together = client and not (
+            isinstance(data, ls.Series) or (isinstance(data, Path) and holds_series(data))
         )
-        yield from (estimator(data, method=moment) for estimator in self.polynomials)
-        yield from (ls.mutual_information(data, *sides, pairing) for sides in self.cuts)
+        for estimator, subsystems in ((ls.purity, self.purities), (ls.renyi_entropy, self.entropies)):
+            for qubits in [subsystems] if together and len(subsystems) > 1 else subsystems:
+                yield estimator(data, qubits, pairing, charge=self.charge, **chain, **spread)
+        yield from (estimator(data, method=moment, **spread) for estimator in self.polynomials)
+        yield from (ls.mutual_information(data, *sides, pairing, **spread) for sides in self.cuts)
         yield from (
-            ls.trace_moment(data, qubits, self.order, batches=batches, method=moment)
+            ls.trace_moment(data, qubits, self.order, batches=batches, method=moment, **spread)
             for qubits in self.moments
         )
         yield from (
-            replace(ls.fidelity(data, target, fidelity, **options, **chain), names=(name,))
+            replace(ls.fidelity(data, target, fidelity, **options, **chain, **spread), names=(name,))
             for name, target in self.targets.items()
         )
 
     def _mitigated(self, data: "Dataset | Series | Path", client: Any) -> list["Estimate"]:
-        estimates = list(self._estimates(data, client))
+        with remembering():
+            estimates = list(self._estimates(data, client))
         if self.model is None:
             return estimates
         from labshadow.estimators.mitigation.extrapolation import extrapolate

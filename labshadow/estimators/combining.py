@@ -1,6 +1,6 @@
 """Several estimates together: their covariance matrix, and answers to a list of subsystems."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,10 +48,19 @@ def covariance(estimates: Estimate | Iterable[Estimate]) -> Floats:
     return covariance_of(sources.real, stderr.real.astype(float))
 
 
+def is_list_of_subsystems(qubits: Any) -> bool:
+    """Whether these are several subsystems, and not the qubits of one."""
+    return (
+        isinstance(qubits, Collection)
+        and len(qubits) > 0
+        and all(isinstance(each, Iterable) for each in qubits)
+    )
+
+
 def listed_subsystems(qubits: Any, num_qubits: int) -> tuple[list[tuple[int, ...]], bool]:
     """The checked subsystems, and whether a single one was given and not a list."""
     given = list(qubits) if isinstance(qubits, Iterable) else qubits
-    if isinstance(given, list) and given and all(isinstance(each, Iterable) for each in given):
+    if is_list_of_subsystems(given):
         return [as_qubits(each, num_qubits) for each in given], False
     return [as_qubits(given, num_qubits)], True
 

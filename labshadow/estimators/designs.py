@@ -36,8 +36,9 @@ def best(data: Dataset, qubits: Sequence[int]) -> Dataset:
         return as_drawn(data, qubits)
 
     def fewest_shots(rows: int) -> float:
-        shots = np.diff(data.offsets[: rows + 1])
-        return float(np.bincount(paulis.bases[:rows, list(qubits)] @ 3 ** np.arange(k), shots, 3**k).min())
+        codes = paulis.bases[:rows].take(qubits, 1) @ 3.0 ** np.arange(k)
+        shots = data.offsets[1 : rows + 1] - data.offsets[:rows]
+        return float(np.bincount(codes.astype(np.intp), shots, 3**k).min())
 
     if 16 * _GLANCE * 3**k < data.num_settings and fewest_shots(_GLANCE * 3**k) >= FEW_HITS:
         return data.as_fixed()

@@ -2,23 +2,30 @@
 
 import functools
 import inspect
+import itertools
 from collections.abc import Callable, Iterator
+from inspect import Parameter
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from labshadow import _coordinates
+from labshadow._dask import spread, threads_of
 from labshadow._progress import track
 from labshadow.caveats import Caveat, collected, issue, warn
 from labshadow.circuits.sweeps import Sweep
-from labshadow.data.opening import opened, streamable
+from labshadow.data.opening import for_workers, opened, streamable
 from labshadow.data.series import Series
+from labshadow.data.store.loading import StoredSeries
 from labshadow.errors import InputError, UnanswerableError
+from labshadow.estimators.combining import is_list_of_subsystems
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.stacking import no_answer, stacked
+from labshadow.estimators.stacking import gathered, no_answer, stacked
 from labshadow.states.tensor_train import is_train
 
 Estimator = TypeVar("Estimator", bound=Callable[..., Any])
+#: More tasks even out the work, but each may read chunks that others read too.
+_TASKS_PER_THREAD = 3
 
 
 def at_each_point(
@@ -80,41 +87,125 @@ def _filled(results: list[Any], coordinates: _coordinates.Coordinates, notes: tu
     )
 
 
-def over_points(*data_names: str, streams: bool = False) -> Callable[[Estimator], Estimator]:
+def over_points(
+    *data_names: str, streams: bool = False, lists: bool = False
+) -> Callable[[Estimator], Estimator]:
     """Make a function of Datasets a public estimator, which takes paths and Series and issues its result's caveats.
 
-    A `target` may then be a Sweep or a list, with one per point. One that `streams` gets a stored run unread.
+    A `target` may then be a Sweep or a list, with one per point. The keyword `client` spreads the points over Dask, or
+    the subsystems if the estimator takes `lists` of them. One that `streams` gets a stored run unread, and the client.
     """
 
     def decorate(estimator: Estimator) -> Estimator:
         signature = inspect.signature(estimator)
 
         @functools.wraps(estimator)
-        def public(*arguments: Any, **options: Any) -> Any:
-            call = signature.bind(*arguments, **options)
-            given = call.arguments
-            given.update({name: (streamable if streams else opened)(given[name]) for name in data_names})
-            series = {name: given[name] for name in data_names if isinstance(given[name], Series)}
+        def public(*arguments: Any, client: Any = None, **options: Any) -> Any:
+            given = signature.bind(*arguments, **options).arguments
+            opening = for_workers if client is not None else streamable if streams else opened
+            given.update({name: opening(given[name]) for name in data_names})
+            series = {
+                name: given[name] for name in data_names if isinstance(given[name], Series | StoredSeries)
+            }
             if series:
-                return for_each_point(lambda: estimator(*call.args, **call.kwargs), given, series)
+                return for_each_point(public, given, series, client)
             # Estimators call each other, and each caveat is to be issued once.
             caveats: list[Caveat] = []
             try:
                 with collected() as caveats:
-                    result = estimator(*call.args, **call.kwargs)
+                    if client is not None and not streams:
+                        result = _of_one_state(public, given, client, lists)
+                    else:
+                        spreading = {"client": client, "data": streamable(given["data"])} if client else {}
+                        result = _call(estimator, given | spreading)
                 caveats += _notes_of(result)
             finally:
                 issue(*caveats)
             return result
 
+        if not streams:
+            parameters = [
+                *signature.parameters.values(),
+                Parameter("client", Parameter.KEYWORD_ONLY, default=None),
+            ]
+            vars(public)["__signature__"] = signature.replace(
+                parameters=sorted(parameters, key=lambda each: each.kind)
+            )
         return cast(Estimator, public)
 
     return decorate
 
 
-def for_each_point(answer: Callable[[], Any], given: dict[str, Any], series: dict[str, Any]) -> Any:
+_signature = functools.lru_cache(inspect.signature)
+
+
+def _call(function: Callable[..., Any], arguments: dict[str, Any]) -> Any:
+    call = inspect.BoundArguments(_signature(function), cast(Any, arguments))
+    return function(*call.args, **call.kwargs)
+
+
+def _answers(function: Callable[..., Any], given: dict[str, Any], varied: dict[str, Any]) -> list[Any]:
+    """A worker's task: for each of the `varied` values of some arguments, the result or refusal, and the caveats."""
+    answers = []
+    with collected() as caveats:
+        columns = [each.read() if isinstance(each, StoredSeries) else each for each in varied.values()]
+        for values in zip(*columns, strict=True):
+            try:
+                result = _call(function, given | dict(zip(varied, values, strict=True)))
+            except UnanswerableError as error:
+                result = error
+            answers.append((result, caveats.copy()))
+            caveats.clear()
+    return answers
+
+
+def _on_workers(
+    function: Callable[..., Any], given: dict[str, Any], varied: dict[str, Any], client: Any
+) -> Callable[[int], Any]:
+    """Gives those answers in turn, as if each were worked out here."""
+    count, common = (
+        len(next(iter(varied.values()))),
+        {name: given[name] for name in given.keys() - varied.keys()},
+    )
+    step = -(-count // (_TASKS_PER_THREAD * threads_of(client)))
+    tasks = [
+        {name: each[start : start + step] for name, each in varied.items()} for start in range(0, count, step)
+    ]
+    answers = itertools.chain.from_iterable(
+        spread(functools.partial(_answers, function, common), tasks, client)
+    )
+
+    def following(_: int) -> Any:
+        result, caveats = next(answers)
+        issue(*caveats)
+        if isinstance(result, UnanswerableError):
+            raise result
+        return result
+
+    return following
+
+
+def _of_one_state(function: Callable[..., Any], given: dict[str, Any], client: Any, lists: bool) -> Any:
+    """Each thread of the cluster reads the data once, and answers a part of a list of subsystems."""
+    given, first = _listed(given), next(iter(given))
+    if not (lists and is_list_of_subsystems(given.get("qubits"))):
+        return _on_workers(function, given, {first: [given[first]]}, client)(0)
+    step = -(-len(asked := list(given["qubits"])) // threads_of(client))
+    parts = [asked[start : start + step] for start in range(0, len(asked), step)]
+    found = list(map(_on_workers(function, given, {"qubits": parts}, client), range(len(parts))))
+    return gathered(found, np.arange(len(asked)), names=tuple(name for each in found for name in each.names))
+
+
+def _listed(given: dict[str, Any]) -> dict[str, Any]:
+    """An iterator would serve only once."""
+    return {name: list(each) if isinstance(each, Iterator) else each for name, each in given.items()}
+
+
+def for_each_point(
+    function: Callable[..., Any], given: dict[str, Any], series: dict[str, Any], client: Any = None
+) -> Any:
     """The answers as the `given` arguments take each point of the `series` among them, and of their "target"."""
-    paired = [each.coordinates for each in series.values()]
+    paired, given = [each.coordinates for each in series.values()], _listed(given)
     if (targets := _targets_of_points(given.get("target"), paired[0])) is not None:
         series = series | {"target": targets}
     if len(lengths := {len(each) for each in series.values()}) > 1:
@@ -122,14 +213,11 @@ def for_each_point(answer: Callable[[], Any], given: dict[str, Any], series: dic
             f"{' and '.join(series)} must have the same number of points, not {sorted(lengths)}."
         )
     warn("points-paired", *_coordinates.order_notes(paired))
-    for name, each in given.items():  # an iterator would serve only the first point
-        given[name] = list(each) if isinstance(each, Iterator) else each
 
     def at(point: int) -> Any:
-        given.update({name: each[point] for name, each in series.items()})
-        return answer()
+        return _call(function, given | {name: each[point] for name, each in series.items()})
 
-    return _estimates_along(paired[0], at)
+    return _estimates_along(paired[0], at if client is None else _on_workers(function, given, series, client))
 
 
 def _targets_of_points(target: Any, coordinates: _coordinates.Coordinates) -> list[Any] | None:

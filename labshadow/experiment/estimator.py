@@ -102,13 +102,22 @@ class EstimatorV2(BaseEstimatorV2):  # type: ignore[misc]
             pub = EstimatorPub.coerce(given, self.default_precision if precision is None else precision)
             placed = None if pub.circuit.layout is None else frozenset(used_wires(pub.circuit))
             alike.setdefault((pub.circuit.num_qubits, placed, as_precision(pub.precision)), {})[number] = pub
-        batches, results = list(map(Batch, alike.values())), dict[int, Any]()
+        batches, results = [Batch(pubs, self._also_read) for pubs in alike.values()], dict[int, Any]()
         waiting = {batch: self._planned(batch) for batch in batches if batch.circuits}
         for plan in waiting.values():
             plan.refuse_above(*self._left_for(plan, waiting.values()))
         for batch in batches:
             results |= batch.results(*(self._measured(batch, waiting) if batch in waiting else ([], None)))
         return FinishedJob(PrimitiveResult([results[each] for each in sorted(results)], {"version": 2}))
+
+    def _also_read(self, circuit: Any) -> Iterable[int]:
+        """Rates that name no qubits are those of all wires, and mitigation needs every wire that has gates."""
+        unnamed = (
+            isinstance(self._calibrate, ReadoutCalibration) and not self._calibrate.origin.physical_qubits
+        )
+        if unnamed or self._options.get("readout") is not None:
+            return range(circuit.num_qubits)
+        return used_wires(circuit) if self._options.get("mitigate") else ()
 
     def _left_after(self, seconds: float, money: float) -> Budget:
         time, cost = self.budget

@@ -1,6 +1,6 @@
 """From the pubs of Qiskit's Estimator to the points and observables of a run, and from its data to their results."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -42,13 +42,13 @@ class Batch:
         circuits, values, asked: For each point: its bound circuit, its parameters and the rows of its observables.
     """
 
-    def __init__(self, pubs: Mapping[int, Any]) -> None:
+    def __init__(self, pubs: Mapping[int, Any], also_read: Callable[[Any], Iterable[int]]) -> None:
         self.pubs, self.first = pubs, next(iter(pubs.values()))
         listed = [pub.observables.ravel().sparse_observables_array().tolist() for pub in pubs.values()]
         parsed = parse_observables(
             [each for own in listed for each in own] or ["I"], self.first.circuit.num_qubits
         )
-        self.qubits = parsed.support
+        self.qubits = sorted(set(parsed.support).union(*(also_read(pub.circuit) for pub in pubs.values())))
         self.observables = replace(parsed, terms=parsed.terms[:, self.qubits], constants=0 * parsed.constants)
         self.circuits, self.values, self.asked = list[Any](), list[Floats](), list[list[int]]()
         # Equal sums are measured and estimated once.

@@ -9,6 +9,7 @@ from labshadow._arrays import Array, Bits, Floats, Ints, as_count
 from labshadow._jit import kernel, popcount
 from labshadow._progress import track
 from labshadow.algebra.fermions import rdm_terms
+from labshadow.algebra.observables import of_paulis
 from labshadow.errors import InputError
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.ensembles.blocks import BlockSettings
@@ -76,8 +77,14 @@ class RDMSchedule(GroupedSchedule):
         mapping: str = "jordan-wigner",
         **options: Any,
     ) -> None:
-        observables = rdm_terms(as_count(num_qubits, "num_qubits"), order, mapping)[0]
+        modes, self.mapping = as_count(num_qubits, "num_qubits"), mapping
+        own, first = (rdm_terms(modes, each, mapping)[0] for each in (order, 1))
+        # From three modes on, the Paulis of two particles hold those of one.
+        observables = of_paulis(np.vstack([own.terms, first.terms])) if modes < 3 else own
         super().__init__(observables, num_qubits, settings, shots, seed, **options)
+
+    def describe(self) -> dict[str, Any]:
+        return {**super().describe(), "mapping": self.mapping}
 
 
 class Groups(NamedTuple):

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from labshadow._arrays import Array, Bits, Complexes, Floats, Ints, Words
+from labshadow._arrays import Array, Bits, Complexes, Floats, Ints
 from labshadow._jit import in_stripes, kernel, random_word
 from labshadow.algebra.paulis import from_pauli_vector
-from labshadow.algebra.stabilizers import outcome_probabilities
+from labshadow.algebra.stabilizer_bases import draw_outcomes
+from labshadow.algebra.stabilizers import unpack_words
 from labshadow.measurements.ensembles.base import LocalSettings, Settings, TableauSettings
 from labshadow.states.base import Blocks, State
 from labshadow.states.chain_sampling import as_shot_bits
@@ -19,7 +20,7 @@ _PAULI_VECTOR_QUBITS = 8
 _OPERATORS_AT_ONCE = 2**11
 
 #: Each qubit's bras, its choice in each setting, the shots per setting, and the seed.
-_Plan = tuple[Complexes, Ints, int, Any]
+_Plan = tuple[Complexes, Array, int, Any]
 
 
 class DenseState(State):
@@ -137,24 +138,15 @@ def _sample_cliffords(
 ) -> Bits:
     n, size, vectors = settings.num_qubits, vectors.shape[1], np.array(vectors, complex, order="C")
     picks = np.repeat(np.arange(len(vectors)), np.diff(firsts))
-    uniforms, outcomes = rng.random((len(settings), shots)), np.empty((len(settings), shots), np.int64)
-    tables: list[Array] = [picks, settings.tableaux, settings.signs, uniforms, outcomes]
-    in_stripes(lambda a, b: _invert_distributions(vectors, *(t[a:b] for t in tables)), len(picks), size * n)
-    return np.stack([(outcomes >> qubit & 1).astype(np.uint8) for qubit in range(n)], axis=2)
-
-
-@kernel
-def _invert_distributions(
-    vectors: Complexes, picks: Ints, tableaux: Words, signs: Bits, uniforms: Floats, outcomes: Ints
-) -> None:
-    """Turn uniform numbers into outcomes, through each setting's cumulative distribution."""
-    edges = np.empty(1 << (tableaux.shape[1] // 2))
-    for row in range(len(picks)):
-        outcome_probabilities(tableaux[row], signs[row], vectors[picks[row]], edges)
-        for index in range(1, len(edges)):
-            edges[index] += edges[index - 1]
-        for shot in range(uniforms.shape[1]):
-            outcomes[row, shot] = np.searchsorted(edges[:-1], uniforms[row, shot] * edges[-1], side="right")
+    seeds, outcomes = (
+        rng.integers(2**64, size=len(picks), dtype=np.uint64),
+        np.empty((len(picks), shots), np.int64),
+    )
+    tables: list[Array] = [picks, settings.tableaux, settings.signs, seeds, outcomes]
+    in_stripes(
+        lambda a, b: draw_outcomes(vectors, *(t[a:b] for t in tables)), len(picks), 4 * size + n * shots
+    )
+    return unpack_words(outcomes[..., None].view(np.uint64), n)
 
 
 def _sample_local(
@@ -169,97 +161,75 @@ def _sample_local(
     bras = np.zeros((n, max(map(len, own)), *own[0].shape[1:]), complex)
     for qubit, table in enumerate(own):
         bras[qubit, : len(table)] = table
-    choices = np.array([settings.choices(qubit) for qubit in range(n)], np.int64)
+    choices = np.array([settings.choices(qubit) for qubit in range(n)], np.uint32)
     outcomes = np.empty((len(settings) * shots, n), np.uint8)
     plan = bras, choices, shots, rng.integers(2**63)
-    cost = size / shots + 50 * n
-    in_stripes(lambda a, b: _walk_each(ordered, firsts, plan, a, b, outcomes), len(outcomes), cost)
+    in_stripes(
+        lambda a, b: _walk(ordered, firsts * shots, plan, a, b, outcomes),
+        len(outcomes),
+        size / shots + 50 * n,
+    )
     return as_shot_bits(outcomes, len(settings), settings.width)
 
 
 @kernel
-def _walk_each(vectors: Complexes, firsts: Ints, plan: _Plan, start: int, stop: int, outcomes: Array) -> None:
-    shots = plan[2]
-    for index in range(len(vectors)):
-        low, high = max(start, firsts[index] * shots), min(stop, firsts[index + 1] * shots)
-        if low < high:
-            _walk(vectors[index], plan, low, high, outcomes)
-
-
-@kernel
-def _merge_sort(values: Ints, scratch: Ints) -> None:
-    """In place. Numba's own sort takes two seconds to compile."""
-    size, run = len(values), 1
-    while run < size:
-        for low in range(0, size - run, 2 * run):
-            middle, high = low + run, min(low + 2 * run, size)
-            if values[middle - 1] <= values[middle]:
-                continue
-            for place in range(low, middle):
-                scratch[place] = values[place]
-            left, right = low, middle
-            while left < middle:
-                from_right = right < high and values[right] < scratch[left]
-                values[left + right - middle] = values[right] if from_right else scratch[left]
-                left, right = left + 1 - from_right, right + from_right
-        run *= 2
-
-
-@kernel
-def _walk(state: Complexes, plan: _Plan, start: int, stop: int, outcomes: Array) -> None:
-    """Depth first through the qubits. Shots that agree so far share one projected vector."""
+def _walk(vectors: Complexes, firsts: Ints, plan: _Plan, start: int, stop: int, outcomes: Array) -> None:
+    """Depth first through the qubits. Shots that agree so far form a chain, and share one projected vector."""
     bras, choices, shots, seed = plan
-    n, count = len(bras), bras.shape[2]
-    projected = np.empty(len(state), np.complex128)  # level l > 0 lives at [size(l), 2 size(l))
-    order, keys = np.empty(stop - start, np.int64), np.empty((n, stop - start), np.int64)
-    for place in range(stop - start):
-        order[place] = start + place
-    cursor, end = np.empty(n, np.int64), np.empty(n, np.int64)
-    level, low, high, entering = 0, 0, stop - start, True
-    while level >= 0:
-        half = len(state) >> (level + 1)
-        vector = projected[2 * half : 4 * half] if level else state
-        zero, one = vector[:half], vector[half:]
-        if entering:
-            up, down, real, imaginary = 0.0, 0.0, 0.0, 0.0
-            for index in range(half):
-                a, b = zero[index], one[index]
-                up += a.real * a.real + a.imag * a.imag
-                down += b.real * b.real + b.imag * b.imag
-                real += a.real * b.real + a.imag * b.imag
-                imaginary += a.imag * b.real - a.real * b.imag
-            for place in range(low, high):
-                shot = order[place]
-                choice = choices[level, shot // shots]
-                left = (random_word(seed, shot * n + level) >> np.uint64(11)) * 2.0**-53 * (up + down)
-                outcome = 0
+    n, count, size = len(bras), bras.shape[2], vectors.shape[1]
+    # The vector that is left at a level starts at its own length. Split parts and unsigned places vectorise.
+    real, imaginary = np.empty(2 * size), np.empty(2 * size)
+    following, chains = np.empty(stop - start, np.int32), np.full(bras.shape[1] * count, -1, np.int32)
+    rows, waiting = np.empty(stop - start, np.uint32), np.empty((stop - start, 3), np.int32)
+    for pick in range(len(vectors)):
+        low, high = max(start, firsts[pick]) - start, min(stop, firsts[pick + 1]) - start
+        if low >= high:
+            continue
+        for shot in range(low, high):
+            following[shot], rows[shot] = shot + 1, (start + shot) // shots
+        for index in range(size):
+            real[size + index], imaginary[size + index] = vectors[pick, index].real, vectors[pick, index].imag
+        following[high - 1], level, shot, top = -1, 0, low, 0
+        while True:
+            half = np.uint64(size >> (level + 1))
+            zero, one = half + half, half + half + half
+            up, down, along, across, bottom = 0.0, 0.0, 0.0, 0.0, top
+            for i in range(half):
+                ar, ai, br, bi = real[zero + i], imaginary[zero + i], real[one + i], imaginary[one + i]
+                up, down = up + ar * ar + ai * ai, down + br * br + bi * bi
+                along, across = along + ar * br + ai * bi, across + ai * br - ar * bi
+            while shot >= 0:
+                choice, later, outcome = choices[level, rows[shot]], following[shot], 0
+                left = (
+                    (random_word(seed, (start + shot) * n + level) >> np.uint64(11)) * 2.0**-53 * (up + down)
+                )
                 for candidate in range(count):
                     a, b = bras[level, choice, candidate, 0], bras[level, choice, candidate, 1]
                     weight = (a.real**2 + a.imag**2) * up + (b.real**2 + b.imag**2) * down
-                    weight += 2 * (a * b.conjugate() * complex(real, imaginary)).real
-                    if weight > 1e-14 * (up + down):  # rounding must never pick an impossible outcome
-                        outcome = candidate
-                        left -= weight
-                        if left < 0:
-                            break
-                outcomes[shot, level] = outcome
-                keys[level, place] = (choice * count + outcome) << 32 | (shot - start)
-            if high - low > 1 and level < n - 1:
-                _merge_sort(keys[level, low:high], order[low:high])
-                for place in range(low, high):
-                    order[place] = start + (keys[level, place] & 0xFFFFFFFF)
-            cursor[level], end[level] = low, high
-        entering = level < n - 1 and cursor[level] < end[level]
-        if not entering:
-            level -= 1
-            continue
-        low = high = cursor[level]
-        key = keys[level, low] >> 32
-        while high < end[level] and keys[level, high] >> 32 == key:
-            high += 1
-        cursor[level] = high
-        a, b = bras[level, key // count, key % count, 0], bras[level, key // count, key % count, 1]
-        below = projected[half : 2 * half]
-        for index in range(half):
-            below[index] = a * zero[index] + b * one[index]
-        level += 1
+                    weight += 2 * (a * b.conjugate() * complex(along, across)).real
+                    # Rounding must never pick an impossible outcome.
+                    outcome += (candidate - outcome) * ((left >= 0) & (weight > 1e-14 * (up + down)))
+                    left -= weight * (weight > 1e-14 * (up + down))
+                outcomes[start + shot, level], key = outcome, choice * count + outcome
+                if level < n - 1:
+                    if chains[key] < 0:
+                        waiting[top, 0], waiting[top, 1], top = level, key, top + 1
+                    following[shot], chains[key] = chains[key], shot
+                shot = later
+            for place in range(bottom, top):
+                waiting[place, 2], chains[waiting[place, 1]] = chains[waiting[place, 1]], -1
+            if (top := top - 1) < 0:
+                break
+            level, shot = waiting[top, 0], waiting[top, 2]
+            choice, outcome = choices[level, rows[shot]], outcomes[start + shot, level]
+            a, b, half = (
+                bras[level, choice, outcome, 0],
+                bras[level, choice, outcome, 1],
+                np.uint64(size >> (level + 1)),
+            )
+            zero, one, level = half + half, half + half + half, level + 1
+            for i in range(half):
+                found = a * complex(real[zero + i], imaginary[zero + i]) + b * complex(
+                    real[one + i], imaginary[one + i]
+                )
+                real[half + i], imaginary[half + i] = found.real, found.imag

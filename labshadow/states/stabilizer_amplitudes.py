@@ -13,6 +13,7 @@ import numpy as np
 from labshadow import limits
 from labshadow._arrays import Array, Bits, Complexes, Ints, Words
 from labshadow._jit import in_stripes, kernel, popcount
+from labshadow.algebra.stabilizer_bases import overlaps
 from labshadow.algebra.stabilizers import measured_rows, pack_words, possible_outcome, unpack_words
 from labshadow.measurements.ensembles.base import TableauSettings
 
@@ -107,6 +108,12 @@ class StabilizerStates:
 
         in_stripes(fill, len(self), len(strings))
         return table
+
+    def overlaps(self, vector: Complexes) -> Complexes:
+        """<phi|vector> for each state."""
+        vector, found = np.array(vector, complex), np.empty(len(self), complex)
+        overlaps(self.rows, self.phases, self.rank, self.origin, vector, found)
+        return found
 
     def support(self, index: int, choices: Words) -> Words:
         """Strings of one state's support. The low `rank` bits of a choice pick the generators to apply."""

@@ -1,5 +1,6 @@
 """Settings that measure terms in blocks, and ghost terms, against dense matrices."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit
+from qiskit.circuit.library import RZZGate
 from qiskit.quantum_info import (
     DensityMatrix,
     Operator,
@@ -17,7 +19,7 @@ from qiskit.quantum_info import (
     random_statevector,
 )
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, depolarizing_error
+from qiskit_aer.noise import NoiseModel, coherent_unitary_error, depolarizing_error, pauli_error
 
 import labshadow as ls
 from expected_warnings import may_warn
@@ -110,6 +112,39 @@ def test_the_noise_of_the_measuring_gates_is_removed_or_its_bias_is_named():
         bare = ls.expectation(data.with_calibration(replace(data.calibration, damping=None)), CHAIN, "auto")
     named = float(str(said[0].message).split("about ")[1].split()[0])
     assert 4 * bare.stderr < abs(truth - bare.value) < 1.5 * named
+
+
+@pytest.mark.parametrize(
+    ("error", "turned"),
+    [
+        (coherent_unitary_error(RZZGate(0.01).to_matrix()), 1),
+        (pauli_error([("II", 0.96), ("ZI", 0.02), ("IZ", 0.02)]), 0),
+    ],
+)
+def test_gate_noise_that_the_calibration_cannot_remove_is_named(error, turned):
+    noise, circuit, heisenberg = NoiseModel(), QuantumCircuit(2), SparsePauliOp(["XX", "YY", "ZZ"])
+    noise.add_all_qubit_quantum_error(error, "cx")
+    circuit.u(turned * np.pi / 2, 0, 0, [0, 1])
+    circuit.s(1)
+    data = ls.run(
+        circuit,
+        ls.GroupedSchedule(heisenberg, 2, 4, 100_000, block=2),
+        AerSimulator(noise_model=noise),
+        seed=1,
+    )
+    with pytest.warns(ls.LabshadowWarning, match="as if it were depolarising") as said:
+        found = ls.expectation(data, heisenberg, "auto")
+    named = [float(each) for each in re.findall(r"(?:about|up to) ([-\de.]+\d)", str(said[0].message))]
+    assert 2 * found.stderr < abs(found.value - (1 - turned)) < named[turned] + 2 * found.stderr
+
+
+def test_the_bases_of_a_correlated_ground_state_do_not_seem_to_disagree():
+    hamiltonian, ground = molecule()
+    for seed in range(3):
+        data = ls.run(ground, ls.GroupedSchedule(hamiltonian, 6, 300, 100), seed=seed)
+        found = ls.expectation(data, hamiltonian, "split")
+        (residuals,) = found.error_sources.origins[0].model.residuals
+        assert abs(residuals.sum()) < found.stderr / 20 and found.stderr < 1.2 * np.linalg.norm(residuals)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
 from qiskit.quantum_info import Statevector, random_statevector
 
 import labshadow as ls
@@ -41,7 +42,7 @@ class InteractionOperator:
         self.n_body_tensors, self.n_qubits = {(): constant, (1, 0): one, (1, 1, 0, 0): two}, len(one)
 
 
-@pytest.mark.parametrize(("mapping", "block"), zip(HOLDS, (1, 5, 1), strict=True))
+@pytest.mark.parametrize(("mapping", "block"), [*zip(HOLDS, (1, 5, 1), strict=True)])
 def test_density_matrices_of_a_complex_correlated_state_give_back_its_energy(mapping, block):
     a, state, rng = annihilators(mapping), random_statevector(32, 1), np.random.default_rng(0)
     pairs = np.einsum("rij,sjk,k->rsi", a, a, state.data)
@@ -109,7 +110,7 @@ def test_an_operator_with_any_order_of_factors(mapping):
         (FermionOperator({((0, 1), (0, 0)): np.nan}), {}, "NaN|finite"),
         (FermionOperator({}), {"spins": "blocked"}, "leave out spins"),
         ({"Z0": 1}, {}, "Cannot map"),
-        ("&FCI NORB=1 &END\n1.0 1 1 0 0", {}, "spins="),
+        ("&FCI NORB=1 &END\n1.0 1 1 0 0\n0 0 0 0 0", {}, "spins="),
         ("&FCI NORB=1, IUHF=1 /\n1.0 1 1 0 0", {"spins": "blocked"}, "IUHF"),
         (
             "&FCI NORB=2 &END\n1.0 1 2 0 0\n2.0 2 1 0 0",
@@ -144,3 +145,16 @@ def test_from_the_command_line(command):
     records = json.loads(command("estimate", "all", "--rdm", 1, *reading[4:], "--json")[1])["estimates"]
     assert [each["value"] for each in records[:36:7]] == [1, 1, 0, 0, 0, 0]
     assert "--spins" in command("estimate", "hf", *reading[:2])[2]
+
+
+def test_a_file_that_was_cut_short_is_doubted(here):
+    Path("cut").write_text("\n".join((ROOT / "examples" / "h3_cation.fcidump").read_text().splitlines()[:-4]))
+    with pytest.warns(ls.LabshadowWarning, match="cut short"):
+        ls.to_qubits("cut", spins="blocked")
+
+
+def test_the_mapping_is_by_default_that_of_the_schedule():
+    both_filled = QuantumCircuit(2)
+    both_filled.x(0)
+    data = ls.run(both_filled, ls.RDMSchedule(2, shots=2000, mapping="parity"), seed=1)
+    assert ls.rdm(data, 1).value == pytest.approx(np.eye(2), abs=0.1)

@@ -187,3 +187,19 @@ def test_error_bars_cover_in_a_loop_with_readout_errors_and_mitigation_removes_g
         for each in (False, True)
     )
     assert np.abs(mitigated).max() < 4 < np.abs(plain).min()
+
+
+def test_given_rates_belong_to_the_circuits_wires_whatever_is_asked():
+    estimator = ls.EstimatorV2(seed=1, readout=READOUT, calibrate=READOUT)
+    for label in ("IZZ", "ZZI", "XII"):
+        assert abs(errors_in_error_bars(estimator, [(ANSATZ, label, ANGLES[0])], precision=0.005)) < 4
+    two = ls.calibration.ReadoutCalibration.from_rates([0.01, 0.1], [0.02, 0.2])
+    with pytest.raises(ls.InputError, match="covers 2 qubits"):
+        ls.EstimatorV2(calibrate=two).run([(ANSATZ, "ZZI", ANGLES[0])])
+
+
+@pytest.mark.slow
+@may_warn("The pulses")
+def test_mitigation_reads_the_wires_that_an_observable_leaves_out():
+    estimator = ls.EstimatorV2("fake_manila", seed=1, mitigate=True)
+    assert abs(errors_in_error_bars(estimator, [(ANSATZ, "IZZ", ANGLES[0])], precision=0.03)) < 4

@@ -12,6 +12,7 @@ from labshadow import _files, limits
 from labshadow._arrays import Array, Floats, Ints, as_choice, as_count
 from labshadow.algebra.fermions import MAPPINGS, mapped_sum
 from labshadow.algebra.notations.pauli_sums import as_coefficient
+from labshadow.caveats import warn
 from labshadow.errors import InputError
 
 #: The modes of some products, which factors create, and the coefficients.
@@ -162,6 +163,11 @@ def _integrals(path: Path) -> tuple[Floats, Floats, Floats]:
         table[place] = value
     if np.isnan(table[1:, 1:]).all():
         raise InputError(f"{path} holds no integrals.")
+    if np.isnan(table[0, 0, 0, 0]):
+        warn(
+            "assumed",
+            f"{path} lacks the line with the core energy, which is taken as 0. It may have been cut short.",
+        )
     for axes in ((1, 0, 2, 3), (0, 1, 3, 2), (2, 3, 0, 1)):
         table = np.fmax(table, table.transpose(axes))
     table = np.nan_to_num(table)  # the lines with one orbital hold its energy, which is no part of H

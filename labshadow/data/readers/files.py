@@ -7,11 +7,12 @@ import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any, cast
 
-from labshadow import _coordinates, _files
+from labshadow import _files
 from labshadow._arrays import Array, as_choice, as_count
 from labshadow._collector import collecting_seldom
 from labshadow.calibration import ReadoutCalibration
@@ -34,14 +35,14 @@ from labshadow.data.readers.json_files import parse_data_json
 from labshadow.data.readers.reading import Reading
 from labshadow.data.readers.result_files import Results, is_result, read_result_file, read_results
 from labshadow.data.readers.roles import ROLES, checked_where, refuse_unused_options
-from labshadow.data.readers.shot_lines import is_huang, read_clean_table, read_huang
+from labshadow.data.readers.shot_lines import clean_huang_shots, is_huang, read_clean_table, read_huang
 from labshadow.data.readers.tables.datasets import read_table, read_table_series
 from labshadow.data.readers.tables.headers import is_workbook, parse_table, sheet_rows
 from labshadow.data.readers.tables.outcome_table import Table
 from labshadow.data.series import Series
 from labshadow.data.store.directory import RunDirectory
-from labshadow.data.store.loading import load_measured, load_run
-from labshadow.data.store.series import is_saved_series, point_name, read_record
+from labshadow.data.store.loading import StoredSeries, load_measured
+from labshadow.data.store.series import is_saved_series
 from labshadow.errors import InputError
 
 Parsed = Table | Arrays | Results | Dataset | Series | Array
@@ -154,12 +155,9 @@ def holds_series(path: _files.PathLike) -> bool:
 
 def _read_directory(path: Path, skip_damaged: bool) -> Dataset | Series:
     """A run, or the folder of runs that `Series.save` writes."""
-    if not is_saved_series(path):
-        return load_measured(RunDirectory.open(path), skip_damaged=skip_damaged)
-    coordinates = read_record(path)
-    folders = (path / point_name(point) for point in range(_coordinates.count_of(coordinates)))
-    points = [load_run(RunDirectory.open(each), skip_damaged=skip_damaged) for each in folders]
-    return Series(points, coordinates)
+    if is_saved_series(path) and (stored := StoredSeries.at(path)):
+        return stored.read(skip_damaged=skip_damaged)
+    return load_measured(RunDirectory.open(path), skip_damaged=skip_damaged)
 
 
 def _without_coordinates(columns: Columns | None) -> tuple[Any, list[str]]:
@@ -239,7 +237,10 @@ def parse_file(reading: Reading, *, needs_table: bool = True) -> Parsed:
 
     Unless the caller `needs_table`, a clean table of shots comes as its dataset, which is far quicker.
     """
-    content, path = _files.read_bytes(reading.path), reading.path
+    path = reading.path
+    if path.is_file() and (shots := clean_huang_shots(partial(_files.opened, path))):  # never whole in memory
+        return reading.pauli_shots(*shots)
+    content = _files.read_bytes(path)
     if is_workbook(content):
         return parse_table(sheet_rows(content, reading), reading)
     if grouped := grouped_arrays(content, reading):

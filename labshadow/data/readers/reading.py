@@ -160,7 +160,8 @@ class Reading:
 
     def pauli_shots(self, bases: Bits, shot_bits: Bits) -> Dataset:
         """A dataset from one basis per shot."""
-        if (bases[1:] != bases[:-1]).any(1).all():  # nothing to tell apart, which would sort all rows
+        rows = np.ascontiguousarray(bases).view(f"S{bases.shape[1] * bases.itemsize}")
+        if (rows[1:] != rows[:-1]).all():  # nothing to tell apart, which would sort all rows
             return self.pauli_data(bases, shot_bits, np.arange(len(bases) + 1))
         starts = setting_starts(bases)
         if len(starts) < len(bases):

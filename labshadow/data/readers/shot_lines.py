@@ -5,14 +5,20 @@ gives None, and is left to the tolerant readers, which alone decide what is an e
 """
 
 import copy
+import io
 import itertools
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import IO
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from labshadow._arrays import Bits, Ints
+from labshadow._jit import threaded
 from labshadow._text import clean
 from labshadow.data.dataset import Dataset
 from labshadow.data.readers.cells import SNIFFED_LINES, Row, normalised, read_rows
@@ -27,10 +33,9 @@ _SHOT = re.compile(
     r"^[ \t\"]*[XYZ](?:[\s,;\"]+[+\-−]?1[\s,;\"]+[XYZ])*[\s,;\"]+[+\-−]?1[ \t,;\"]*$", re.I | re.M
 )
 _BITS = {"1": 0, "+1": 0, "-1": 1}
-_HUANG_START = re.compile(r"([0-9]{1,9}) *+\n([XYZ] -?1(?: [XYZ] -?1)*+ *+\n)")
+_HUANG_START = re.compile(rb"([0-9]{1,9}) *+\r?\n([XYZ] -?1(?: [XYZ] -?1)*+) *+\r?\n")
 _TABLE_START = re.compile(r"((?:setting,)?basis,bitstring)\n(?:[0-9]+,)?([XYZ]{2,}),")
 _MOST_DIGITS = 9
-_NEGATIVE = np.uint8(128)
 #: Blocks of this many characters stay in the processor's cache.
 _BLOCK = 2**18
 
@@ -55,7 +60,7 @@ def is_huang(text: str) -> bool:
 
 def read_huang(text: str, reading: Reading) -> Dataset:
     """The qubit count, then "Z 1 X -1" per shot. Qubit 0 comes first, and outcomes are eigenvalues."""
-    if (shots := clean_huang_shots(text)) is not None:
+    if (shots := clean_huang_shots(partial(io.BytesIO, text.encode(errors="replace")))) is not None:
         return reading.pauli_shots(*shots)
     rows = list(word_rows(text))
     start = next((index for index, (_, words) in enumerate(rows) if _SHOT.match(" ".join(words))), None)
@@ -75,29 +80,58 @@ def read_huang(text: str, reading: Reading) -> Dataset:
     return reading.pauli_shots(digits, np.array(bits, np.uint8))
 
 
-def clean_huang_shots(text: str) -> tuple[Bits, Bits] | None:
-    """Each shot's bases and bits, from the qubit count above lines like "Z 1 X -1" that all end alike."""
-    if not (start := _HUANG_START.match(text)):
+def clean_huang_shots(opened: Callable[[], AbstractContextManager[IO[bytes]]]) -> tuple[Bits, Bits] | None:
+    """Each shot's bases and bits, from the qubit count above lines like "Z 1 X -1". Threads open the file anew."""
+    with opened() as file:
+        start, size = _HUANG_START.match(file.read(_BLOCK)), file.seek(0, os.SEEK_END)
+    if not start or len(start[2].split()) != 2 * (n := int(start[1])):
         return None
-    n, first = int(start[1]), start[2].replace("-", "")
-    if len(first.split()) != 2 * n:
+
+    def codes_from(place: int) -> Bits | None:
+        with opened() as file:
+            file.seek(place)
+            first = place + len(file.readline()) - 1
+            file.seek(place + _BLOCK)
+            length = place + _BLOCK + len(file.readline()) - first
+            file.seek(first)
+            lines = file.read(length)
+        return _huang_codes(lines if first + length < size else lines.rstrip(b" \r\n") + b"\n", n)
+
+    np.empty(
+        2**24, np.uint8
+    )  # once it has freed so much, the C library keeps the blocks' memory for the next
+    (bases, bits), count = np.empty((2, size // (4 * n), n), np.uint8), 0
+    for codes in threaded(codes_from, range(start.start(2) - 1, size, _BLOCK)):
+        if codes is None:
+            return None
+        np.bitwise_and(codes, 3, out=bases[count : count + len(codes)])
+        np.less(codes, 4, out=bits[count : count + len(codes)].view(bool))
+        count += len(codes)
+    return bases[:count], bits[:count]
+
+
+def _huang_codes(lines: bytes, n: int) -> Bits | None:
+    """(lines, n): each basis, plus 4 for the eigenvalue 1. The lines stand between newlines."""
+    text = np.frombuffer(lines + b" " * (4 + -len(lines) % 4), np.uint8)
+    space, newline, one, minus = (text == character for character in b" \n1-")
+    blank = space | newline
+    if b"\r" in lines:
+        blank[:-1] |= (text[:-1] == ord("\r")) & newline[1:]
+    # A pair is found at the blank before its letter. So four characters in a row start one pair at most.
+    pairs = minus[3:-1] & one[4:]
+    pairs |= one[3:-1]
+    for needed in (blank[:-4], text[1:-3] - ord("X") < 3, space[2:-2]):
+        pairs &= needed
+    sums = text[:-4] + text[1:-3]
+    sums += text[3:-1]
+    sums *= pairs.view(np.uint8)
+    codes = (sums.view(np.uint32) * 0x01010101 >> 24).astype(np.uint8)
+    if len(codes := codes.compress(codes > 0)) != n * max(int(np.count_nonzero(newline)) - 1, 0):
         return None
-    lowest, highest = (re.sub("[XYZ]", letter, first) for letter in "XZ")
-    letters = []
-    for block in _blocks(text, start.start(2), ending=first[4 * n - 1 :]):
-        # A minus marks the character two before it, which must be a letter. Without minuses, lines align.
-        marked = block.copy()
-        marked[:-2] |= (block[2:] == ord("-")).view(np.uint8) * _NEGATIVE
-        aligned = np.frombuffer(marked.tobytes().translate(None, b"-"), np.uint8)
-        if len(aligned) % len(first):
-            return None
-        lines = aligned.reshape(-1, len(first))
-        letters.append(lines[:, : 4 * n : 4].copy())
-        signs_fit = np.count_nonzero(letters[-1] & _NEGATIVE) == len(block) - len(aligned)
-        if not (signs_fit and _between(lines & ~_NEGATIVE, lowest, highest)):
-            return None
-    joined = np.concatenate(letters)
-    return (joined & ~_NEGATIVE) - np.uint8(ord("X")), joined // _NEGATIVE
+    codes[::n] += ord(" ") - ord("\n")
+    codes -= sum(b" X-")
+    accounted = np.count_nonzero(blank) + 2 * len(codes) + np.count_nonzero(codes < 4)
+    return codes.reshape(-1, n) if accounted == len(text) and codes.max(initial=0) < 7 else None
 
 
 def read_clean_table(text: str, reading: Reading) -> Dataset | None:
@@ -109,7 +143,7 @@ def read_clean_table(text: str, reading: Reading) -> Dataset | None:
     header, n, body = start[1].split(","), len(start[2]), start.end(1) + 1
     numbered = "setting" in header
     blocks = []
-    for block in _blocks(text, body, ending="\n"):
+    for block in _blocks(text, body):
         if (columns := _table_columns(block, n, numbered)) is None:
             return None
         blocks.append(columns)
@@ -130,14 +164,14 @@ def read_clean_table(text: str, reading: Reading) -> Dataset | None:
     return with_calibrations(reading.pauli_data(chosen, bits, offsets), table, None)
 
 
-def _blocks(text: str, start: int, ending: str) -> Iterator[Bits]:
-    """The bytes of whole lines. The last one gets the `ending` of the others, and no blank ones follow it."""
+def _blocks(text: str, start: int) -> Iterator[Bits]:
+    """The bytes of whole lines. The last one gets a newline, and no blank ones follow it."""
     end = len(text)
     while end > start and text[end - 1] in " \n":
         end -= 1
     while start < end:
         stop = text.find("\n", start + _BLOCK, end) + 1
-        piece = text[start:stop] if stop else text[start:end] + ending
+        piece = text[start:stop] if stop else text[start:end] + "\n"
         yield np.frombuffer(piece.encode("ascii", "replace"), np.uint8)
         start = stop or end
 

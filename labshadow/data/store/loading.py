@@ -1,13 +1,14 @@
 """A run directory as a Dataset: whole, or one chunk at a time."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from labshadow import limits
 from labshadow._arrays import Array, unpack_bits
-from labshadow._coordinates import as_coordinates, chosen
+from labshadow._coordinates import Coordinates, as_coordinates, chosen, count_of
 from labshadow.calibration import GateModel, ReadoutCalibration
 from labshadow.calibration.gate_learning import learned
 from labshadow.calibration.gate_rows import LearningShots
@@ -22,6 +23,7 @@ from labshadow.data.provenance import Provenance
 from labshadow.data.series import Series
 from labshadow.data.store.directory import RunDirectory
 from labshadow.data.store.manifest import Chunk, Execution, Manifest
+from labshadow.data.store.series import is_saved_series, point_name, read_record
 from labshadow.errors import InputError, LabshadowError, StorageError
 from labshadow.measurements.ensembles.base import Settings
 
@@ -92,7 +94,7 @@ def read_chunk(run: RunDirectory, index: int) -> Dataset:
     return data
 
 
-def read_points(run: RunDirectory, index: int) -> dict[int, Dataset]:
+def read_points(run: RunDirectory, index: int, only: range | None = None) -> dict[int, Dataset]:
     """A chunk's data at each of its points; a run of one state has one."""
     chunk, settings, arrays = run.manifest.tasks[index], run.read_settings(index), run.read_shots(index)
     calibration = None if chunk.calibration is None else run.calibration(chunk.calibration)
@@ -100,7 +102,7 @@ def read_points(run: RunDirectory, index: int) -> dict[int, Dataset]:
     if first is None:
         first = sum(each.settings for each in run.manifest.chunks if each.index < index) // len(hand)
     try:
-        return chunk_points(settings, arrays, run.manifest, calibration, first, hand)
+        return chunk_points(settings, arrays, run.manifest, calibration, first, hand, only)
     except LabshadowError:
         raise
     except (KeyError, ValueError, TypeError) as error:
@@ -114,6 +116,7 @@ def chunk_points(
     calibration: ReadoutCalibration | None,
     first: int,
     hand: Sequence[int],
+    only: range | None = None,
 ) -> dict[int, Dataset]:
     """The same from a chunk's arrays. Each point of its `hand` has `first` earlier settings, and its own rates."""
     points, found = manifest.execution.points if manifest.execution else [], {}
@@ -121,7 +124,7 @@ def chunk_points(
     ends = np.cumsum(shots.sum(1, dtype=np.int64))[:-1]
     by_point = {name: np.split(arrays[name], ends) for name in ("bits", *EXTRAS) if name in arrays}
     for place, number in enumerate(hand):
-        if len(hand) > 1 and not shots[place].any():
+        if (len(hand) > 1 and not shots[place].any()) or (only is not None and number not in only):
             continue
         own = settings.select(slice(place * each, (place + 1) * each))
         part = {**arrays, **{name: own[place] for name, own in by_point.items()}, "shots": shots[place]}
@@ -168,23 +171,28 @@ def measured(points: dict[int, Dataset], manifest: Manifest) -> Dataset | Series
     return Series(list(points.values()), chosen(as_coordinates(manifest.coordinates), list(points)))
 
 
-def load_points(run: RunDirectory, *, skip_damaged: bool = False, quiet: bool = False) -> dict[int, Dataset]:
-    """The shots that have arrived, by point."""
+def load_points(
+    run: RunDirectory, *, skip_damaged: bool = False, quiet: bool = False, only: range | None = None
+) -> dict[int, Dataset]:
+    """The shots that have arrived, by point. For `only` some points, just the chunks that hold them are read."""
     chunks = _check_arrivals(run, quiet)
+    job_ids = tuple(job.id for chunk in chunks for job in chunk.jobs[-1:] if job.id)
+    chunks = [
+        each for each in chunks if only is None or any(point in only for point in run.manifest.hand_of(each))
+    ]
     size = sum(chunk.shots for chunk in chunks) * run.manifest.ensemble.width
     limits.check("The run's shots × qubits", size, "MAX_ARRAY_BYTES", "Pass its path to ls.expectation.")
     parts, notes = [], [] if run.is_complete() else [_partial_note(run)]
     damaged = set()
     for chunk in chunks:
         try:
-            parts.append(read_points(run, chunk.index))
+            parts.append(read_points(run, chunk.index, only))
         except StorageError:
             if not skip_damaged or (not parts and chunk is chunks[-1]):
                 raise
             damaged.add(chunk.index)
             notes.append(f"Chunk {chunk.index} is damaged and was left out.")
             warn("incomplete-run", notes[-1])
-    job_ids = tuple(job.id for chunk in chunks for job in chunk.jobs[-1:] if job.id)
     jobs = (
         run.read_shots(each.index) for each in run.manifest.tasks if each.sha256 and each.index not in damaged
     )
@@ -270,3 +278,41 @@ def _check_arrivals(run: RunDirectory, quiet: bool) -> list[Chunk]:
     elif run.manifest.falls_short and run.manifest.provenance.pilot is None and not quiet:
         warn("incomplete-run", f"Only the pilot of this run to a precision was measured. {fix} for the rest.")
     return chunks
+
+
+@dataclass(frozen=True)
+class StoredSeries:
+    """Some `points` of a finished run or a saved series. They are read only by whoever goes through them."""
+
+    path: Path
+    coordinates: Coordinates
+    points: range
+
+    @classmethod
+    def at(cls, path: Path) -> "StoredSeries | None":
+        """None for a run of one state, and for one whose points may not all have shots."""
+        if is_saved_series(path):
+            return cls(path, found := read_record(path), range(count_of(found)))
+        manifest = (run := RunDirectory.open(path)).manifest
+        if not manifest.coordinates or not run.is_complete() or manifest.execution is None:
+            return None
+        _check_arrivals(run, quiet=False)
+        return cls(path, as_coordinates(manifest.coordinates), range(manifest.num_points))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, some: slice) -> "StoredSeries":
+        return StoredSeries(self.path, chosen(self.coordinates, some), self.points[some])
+
+    def read(self, *, skip_damaged: bool = False) -> Series:
+        """The points' shots."""
+        if is_saved_series(self.path):
+            runs = (RunDirectory.open(self.path / point_name(point)) for point in self.points)
+            return Series([load_run(run, skip_damaged=skip_damaged) for run in runs], self.coordinates)
+        found = load_points(RunDirectory.open(self.path), quiet=True, only=self.points)
+        if len(found) < len(self):
+            raise InputError(
+                f"Some points of {self.path} have no shots. Pass what ls.load gives, not the path."
+            )
+        return Series(list(found.values()), self.coordinates)

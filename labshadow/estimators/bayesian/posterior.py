@@ -338,7 +338,7 @@ class PosteriorSeries:
         return self.points[point]
 
     def _ask(self, question: Callable[..., Estimate], **arguments: Any) -> Estimate:
-        estimate: Estimate = for_each_point(lambda: question(**arguments), arguments, {"self": self})
+        estimate: Estimate = for_each_point(question, arguments, {"self": self})
         return estimate
 
     def expectation(self, observables: Any, *, qubits: Iterable[int] | None = None) -> Estimate:

@@ -221,12 +221,12 @@ class Covariances:
         """Each basis's w. A term that none of the shots measure must have no coefficient."""
         return [each @ multipliers[terms] for terms, each in zip(self.terms, self.inverses, strict=True)]
 
-    def best_means(self, groups: list[BasisValues]) -> Floats:
-        """Each term's mean by generalised least squares, from all the shots."""
+    def totals(self, groups: list[BasisValues], chosen: Array) -> Floats:
+        """Σ_b S_b⁻¹ times the sum of its `chosen` shots. Its `multipliers` are the terms' means by least squares."""
         totals = np.zeros(self.size)
         for group, inverse in zip(groups, self.inverses, strict=True):
-            totals[group.terms] += inverse @ group.values.sum(0, dtype=float)
-        return self.multipliers(np.array([len(group.shots) for group in groups], float), totals)
+            totals[group.terms] += inverse @ group.values[chosen[group.shots]].sum(0, dtype=float)
+        return totals
 
 
 class Fold(NamedTuple):
@@ -261,16 +261,17 @@ def split_sum(data: Dataset, pack: Pack, labels: Ints) -> SplitSum:
     (values, largest), heaviest = np.zeros((2, len(pack.rows))), np.zeros(size)
     residuals = np.zeros((len(pack.rows), data.num_shots))
     folds = list(folds_of(data, groups, size, labels)) if groups else []
-    parts, centres = [], means
+    # Each term is centred on its own cross-fitted mean. About any other, bases would seem to disagree.
+    parts, centres = [], np.zeros(size)
     for fold in track(folds, "Splitting coefficients", len(folds)):
         covariances = Covariances.fit(groups, pack, fold.fitted)
-        multipliers = covariances.multipliers(shot_counts(groups, fold.shots), fold.share * pack.coefficients)
+        sides = np.transpose([fold.share * pack.coefficients, covariances.totals(groups, fold.shots)])
+        multipliers, fitted = covariances.multipliers(shot_counts(groups, fold.shots), sides).T
+        centres += fold.share * fitted
         for group, weight in zip(groups, covariances.weights(multipliers), strict=True):
             if (own := fold.shots[group.shots]).any():
                 parts.append((group, own, weight))
                 values[pack.owners(group.terms)] += pack.summed(group.values[own].sum(0, dtype=float), weight)
-    if folds:  # about plain means, the noise of other bases would look like a disagreement
-        centres = covariances.best_means(groups)
     for group, own, weight in parts:
         shots, terms = group.shots[own], group.terms
         possible, rows = (

@@ -1,21 +1,21 @@
 """Reduced density matrices."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, overload
+from typing import Any, Self, overload
 
 import numpy as np
 from scipy.sparse import eye_array
 
 from labshadow import limits
 from labshadow._arrays import Array, Complexes, Floats, Ints
-from labshadow._memo import recall, remembering
+from labshadow._memo import remembering
 from labshadow._progress import track
 from labshadow.algebra.paulis import from_pauli_vector, to_pauli_vector
 from labshadow.caveats import Caveat
 from labshadow.data.dataset import Dataset
-from labshadow.data.detector import as_read, corrected, detected, intact
+from labshadow.data.detector import as_read, corrected, corrects_means, detected, intact
 from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.errors import SizeLimitError, UnanswerableError
 from labshadow.estimators.assessing import assessed, within_range
@@ -37,7 +37,7 @@ from labshadow.estimators.snapshots.pauli_vectors import (
     subsystem,
     unit_deviations,
 )
-from labshadow.estimators.snapshots.tallies import tally_of
+from labshadow.estimators.snapshots.tallies import histograms
 from labshadow.estimators.stacking import stacked
 from labshadow.thresholds import FEW_HITS
 
@@ -79,26 +79,39 @@ def density_matrix(
         return _together([_from_paulis(data, chosen, method, physical) for chosen in subsystems], single)
     data = detected(data, with_loss=True)
     steadiness = steadiness_check(data, subsystems)
-    # Subsystems of one size and design share a model, whose errors are worked out together.
-    groups: dict[tuple[Any, ...], dict[int, _MeanSnapshot]] = {}
+    # Subsystems of one size in one view of the data share a model, whose errors are worked out together.
+    groups: dict[tuple[Any, ...], tuple[Dataset, list[int]]] = {}
     states: dict[int, Estimate] = {}
-    for place, chosen in enumerate(track(subsystems, "Density matrices", len(subsystems))):
+
+    def refuse(place: int, error: Exception) -> None:
+        if single:
+            raise error
+        side = 2 ** len(subsystems[place]) if len(subsystems[place]) <= limits.MAX_MATRIX_QUBITS else 1
+        blank = np.full((side, side), complex(np.nan, np.nan))
+        states[place] = refused(error, _name(subsystems[place]), "projected" if physical else "shadow", blank)
+
+    for place, chosen in enumerate(subsystems):
         try:
-            mean = _MeanSnapshot(own := intact(data, chosen), chosen, view, len(subsystems))
-            shots = -1 if own.lineage is data.lineage else place  # with loss, each has its own
-            groups.setdefault((mean.data.design, len(chosen), shots), {})[place] = mean
+            own = _viewed(intact(data, chosen), chosen, view)
+            groups.setdefault((own.design, len(chosen), id(own.settings), id(own.shot_bits)), (own, []))[
+                1
+            ].append(place)
         except (UnanswerableError, SizeLimitError) as error:
-            if single:
-                raise
-            side = 2 ** len(chosen) if len(chosen) <= limits.MAX_MATRIX_QUBITS else 1
-            blank = np.full((side, side), complex(np.nan, np.nan))
-            states[place] = refused(error, _name(chosen), "projected" if physical else "shadow", blank)
-    for group in groups.values():
-        caveats = sum((steadiness(mean.qubits) for mean in group.values()), ())
-        found = with_steadiness(_estimate(list(group.values()), data, physical), caveats)
-        if len(group) == len(subsystems) and not single:
-            return found
-        states.update(zip(group, found, strict=True))
+            refuse(place, error)
+    for own, places in groups.values():
+        means = {}
+        found_means = _mean_snapshots(own, [subsystems[place] for place in places], len(subsystems))
+        for place, mean in zip(places, track(found_means, "Density matrices", len(places)), strict=True):
+            try:
+                means[place] = mean.checked()
+            except UnanswerableError as error:
+                refuse(place, error)
+        if means:
+            caveats = sum((steadiness(mean.qubits) for mean in means.values()), ())
+            found = with_steadiness(_estimate(list(means.values()), data, physical), caveats)
+            if len(means) == len(subsystems) and not single:
+                return found
+            states.update(zip(means, found, strict=True))
     return _together([states[place] for place in range(len(subsystems))], single)
 
 
@@ -125,7 +138,15 @@ def _from_paulis(data: Dataset, qubits: Sequence[int], method: str, physical: bo
 
 def mean_snapshot(data: Dataset, qubits: Sequence[int]) -> Estimate:
     """One subsystem's state, without the tests of steadiness."""
-    return _estimate([_MeanSnapshot(data, qubits, best, 1)], data, physical=False)[0]
+    (mean,) = _mean_snapshots(_viewed(data, qubits, best), [qubits], 1)
+    return _estimate([mean.checked()], data, physical=False)[0]
+
+
+def _viewed(data: Dataset, qubits: Sequence[int], view: Callable[..., Dataset]) -> Dataset:
+    limits.check(
+        "The density matrix's number of qubits", len(qubits), "MAX_MATRIX_QUBITS", "Choose fewer qubits."
+    )
+    return view(data, subsystem(data, qubits))
 
 
 def _name(qubits: Sequence[int]) -> str:
@@ -154,56 +175,84 @@ def _estimate(means: Sequence["_MeanSnapshot"], data: Dataset, physical: bool) -
     return within_range(estimate, (diagonal - 1) / 2, (diagonal + 1) / 2).noting(*notes)
 
 
+@dataclass(eq=False)
 class _MeanSnapshot:
-    """The mean Pauli `vector` of one of so `many` subsystems in a view of the data, and its elements' `scatter`."""
+    """The mean Pauli `vector` of a subsystem in a view of the data, and its elements' `scatter`.
 
-    def __init__(self, data: Dataset, qubits: Sequence[int], view: Callable[..., Dataset], many: int) -> None:
-        self.qubits, size = subsystem(data, qubits), 2 * 4 ** len(qubits)
-        limits.check(
-            "The density matrix's number of qubits", len(qubits), "MAX_MATRIX_QUBITS", "Choose fewer qubits."
+    A unit's part in the error of the vector is its deviation times the `scale`.
+    """
+
+    data: Dataset
+    qubits: Sequence[int]
+    vector: Floats
+    hits: Floats
+    scale: Floats
+    scatter: Scatter
+
+    def corrected(self, vectors: Floats, *, transposed: bool = False) -> Floats:
+        return corrected(self.data, self.qubits, vectors, transposed=transposed)
+
+    def checked(self) -> Self:
+        require_hits(self.hits, 1, self.qubits, "A density matrix")
+        return self
+
+
+def _mean_snapshots(data: Dataset, subsystems: Sequence[Sequence[int]], many: int) -> Iterator[_MeanSnapshot]:
+    """Those of some subsystems of one size, out of so `many`. All of them need the same stretches."""
+    units, size, fixed = as_read(data.by_unit()), 2 * 4 ** len(subsystems[0]), data.design == "fixed"
+    edges, clustered = _stretch_edges(data, 4 * size * many), fixed and data.num_shots > data.num_settings
+
+    def normalised(totals: Floats, hits: Floats) -> tuple[Floats, Floats, Floats]:
+        independent = hits if fixed else units.num_settings
+        return (
+            totals / hits.clip(1),
+            hits,
+            np.sqrt(independent / np.maximum(independent - 1, 1)) / hits.clip(1),
         )
-        self.data = data = view(data, self.qubits)
-        self.corrected = partial(corrected, data, self.qubits)
-        units, clustered = (
-            as_read(data.by_unit()),
-            data.design == "fixed" and data.num_shots > data.num_settings,
-        )
-        tally = tally_of(units, qubits) if units.num_shots == units.num_settings else None
-        tally = tally if tally and tally.size * size <= _MOST_NUMBERS else None
-        # All of a list need the same stretches, whichever way they take.
-        rows, fixed = max(_MOST_NUMBERS // size, _FEWEST_ROWS), data.design == "fixed"
-        labels, count = recall("stretches", [data, (size,)], partial(_stretch_labels, data, 4 * size * many))
-        if tally:
-            counts, values = tally.histogram(labels, count), tally.values(1)
-            measured = tally.values(0) if fixed else np.ones((tally.size, 1))
-            totals, self.hits = (shots := counts.sum(0)) @ values, shots @ measured
-        else:
-            (totals,), (self.hits,) = batch_totals(units, qubits)
-        require_hits(self.hits, 1, qubits, "A density matrix")
-        independent = self.hits if fixed else units.num_settings
-        self.vector, self.scale = (
-            totals / self.hits,
-            np.sqrt(independent / np.maximum(independent - 1, 1)) / self.hits,
-        )
-        if tally:  # a row for each kind of shot
-            parts = _parts(self.corrected((values - measured * self.vector) * self.scale))
-            sums, squares, fourths = parts @ counts.T, parts**2 @ counts.T, np.square(parts**2) @ shots
-        elif units.num_settings <= rows:  # a row for each unit
-            parts, starts = (
-                self._of_batches(np.arange(units.num_settings)),
-                np.searchsorted(labels, range(count)),
+
+    def by_kinds(
+        some: Sequence[Sequence[int]], counts: Floats, values: Floats, measured: Floats
+    ) -> Iterator[_MeanSnapshot]:
+        shots, measured = counts.sum(1, keepdims=True), measured if fixed else np.ones_like(measured)
+        vectors, hits, scales = normalised(shots @ values, shots @ measured)
+        rows = (values - measured * vectors) * scales
+        if corrects_means(data):
+            rows = np.array([corrected(data, *each) for each in zip(some, rows, strict=True)])
+        squares = (parts := _parts(np.eye(size // 2)) @ rows.mT) ** 2
+        sums = zip(parts @ counts.mT, squares @ counts.mT, (squares**2 @ shots.mT)[..., 0], strict=True)
+        for qubits, vector, hit, scale, own in zip(some, vectors, hits, scales, sums, strict=True):
+            yield _MeanSnapshot(
+                data, qubits, vector[0], hit[0], scale[0], Scatter(*own, units.num_settings, clustered)
             )
-            sums, squares = (np.add.reduceat(each, starts, axis=1) for each in (parts, parts**2))
+
+    def by_units(qubits: Sequence[int]) -> _MeanSnapshot:
+        vector, hits, scale = normalised(*(each[0] for each in batch_totals(units, qubits)))
+
+        def of_batches(labels: Ints) -> Floats:
+            totals, counts = batch_totals(units, qubits, labels)
+            return _parts(corrected(data, qubits, (totals - counts * vector) * scale))
+
+        if units.num_settings <= (rows := max(_MOST_NUMBERS // size, _FEWEST_ROWS)):
+            parts = of_batches(np.arange(units.num_settings))
+            sums, squares = (np.add.reduceat(each, edges[:-1], axis=1) for each in (parts, parts**2))
             fourths = np.square(parts**2).sum(1)
         else:  # stretches are compared with an even share of the scatter of random batches
-            total = np.square(self._of_batches(batch_labels(units, rows, qubits))).sum(1) * rows / (rows - 1)
-            sums, fourths = self._of_batches(labels), 2 * total**2 / (rows - 1)
-            squares = np.outer(total, np.bincount(labels, units.shots_per_setting) / data.num_shots)
-        self.scatter = Scatter(sums, squares, fourths, units.num_settings, clustered)
+            total = np.square(of_batches(batch_labels(units, rows, qubits))).sum(1) * rows / (rows - 1)
+            sums, fourths = (
+                of_batches(np.repeat(np.arange(len(edges) - 1), np.diff(edges))),
+                2 * total**2 / (rows - 1),
+            )
+            squares = np.outer(total, np.diff(units.offsets[edges]) / data.num_shots)
+        return _MeanSnapshot(
+            data, qubits, vector, hits, scale, Scatter(sums, squares, fourths, units.num_settings, clustered)
+        )
 
-    def _of_batches(self, labels: Ints) -> Floats:
-        totals, hits = batch_totals(as_read(self.data.by_unit()), self.qubits, labels)
-        return _parts(self.corrected((totals - hits * self.vector) * self.scale))
+    step = max(1, 2 * _MOST_NUMBERS // size**3)
+    for some in (subsystems[start : start + step] for start in range(0, len(subsystems), step)):
+        tallied = units.num_shots == units.num_settings and histograms(
+            units, np.array(some), edges, _MOST_NUMBERS // size
+        )
+        yield from by_kinds(some, *tallied) if tallied else map(by_units, some)
 
 
 @dataclass(eq=False)
@@ -278,16 +327,15 @@ def _elements(units: Dataset, qubits: Sequence[int]) -> Floats:
     return _parts(corrected(units, qubits, totals / hits))[:, 0]
 
 
-def _stretch_labels(data: Dataset, values: int) -> tuple[Ints, int]:
-    """Each sampling unit's stretch, and the number of stretches."""
+def _stretch_edges(data: Dataset, values: int) -> Ints:
+    """The sampling units at which stretches begin and end."""
     edges, units = setting_edges(data), data.by_unit().num_settings
-    starts = edges[:: stretch_length(len(edges), values, units > len(edges))]
-    return np.repeat(np.arange(len(starts)), np.diff(starts, append=units)), len(starts)
+    return np.append(edges[:: stretch_length(len(edges), values, units > len(edges))], units)
 
 
 def _parts(vectors: Floats) -> Floats:
     """(real and imaginary elements, vectors) of the matrices of some Pauli vectors."""
-    matrices = from_pauli_vector(vectors).reshape(len(vectors), -1).T
+    matrices = from_pauli_vector(vectors).reshape(vectors.shape).T
     return np.concatenate([matrices.real, matrices.imag])
 
 

@@ -65,7 +65,7 @@ def expectation(
             for each observable, in a way that adds no bias, and the result's `method` says which. Its option
             `duals=False` leaves out duals and splitting, which take longer.
         qubits: The qubits that the observables act on, if not 0, 1, 2, ...
-        client: A Dask client to spread "shadow" or "matched" over.
+        client: A Dask client, over which to spread the points of a series, or "shadow" or "matched" of one state.
 
     A question that the data cannot answer raises `UnanswerableError`, or gives NaN and a warning in a list.
 

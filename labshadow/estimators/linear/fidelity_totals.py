@@ -18,6 +18,7 @@ from labshadow.estimators.snapshots.hits import Hits, hits_in_group, hits_on_qub
 from labshadow.estimators.snapshots.pauli_vectors import hit_digits
 from labshadow.measurements.ensembles.base import TableauSettings
 from labshadow.states.base import State
+from labshadow.states.stabilizer_amplitudes import StabilizerStates, pack_strings
 
 #: Up to this size `fidelity` expands the target in Paulis for local data.
 _SMALL = 4
@@ -116,10 +117,13 @@ def _dense_clifford_totals(part: Dataset, state: State) -> Floats:
     n, settings = part.num_qubits, part.settings.require_cliffords()
     weight = settings.uniform_weight or np.nan
     owners = np.repeat(np.arange(part.num_settings), part.shots_per_setting)
-    probabilities = settings.outcome_probabilities(state.statevector)
-    if not part.calibrations:
-        values = probabilities[owners, part.shot_bits @ 2 ** np.arange(n)]
+    if not part.calibrations and part.num_shots <= n * part.num_settings / 2:
+        snapshots = StabilizerStates.from_snapshots(settings, owners, pack_strings(part.shot_bits))
+        values = abs(snapshots.overlaps(state.statevector)) ** 2
+    elif not part.calibrations:
+        values = settings.outcome_probabilities(state.statevector)[owners, pack_strings(part.shot_bits)]
     else:
+        probabilities = settings.outcome_probabilities(state.statevector)
         blocks = shot_duals(part, None, lambda _: np.eye(2)[None])
         axes = [n - qubit for block in blocks for qubit in block.qubits][::-1]
         table = probabilities.reshape(-1, *[2] * n).transpose(0, *axes).reshape(part.num_settings, -1)

@@ -15,14 +15,13 @@ from labshadow.estimators.stacking import gathered
 
 
 @over_points("data")
-def rdm(
-    data: DataOrSeries, order: int = 2, mapping: str = "jordan-wigner", *, method: str = "auto"
-) -> Estimate:
+def rdm(data: DataOrSeries, order: int = 2, mapping: str | None = None, *, method: str = "auto") -> Estimate:
     """<a†p aq> at [p, q] for `order` 1, and <a†p a†q ar as> at [p, q, r, s] for order 2.
 
     The indices are spin orbitals, in the order in which the `mapping` took them: "jordan-wigner", "parity" or
-    "bravyi-kitaev". Each element is a sum of Paulis, estimated by `expectation` with this `method`. One that the data
-    cannot answer is NaN, with a warning; an `RDMSchedule` answers all. `stderr` is complex, as in `density_matrix`.
+    "bravyi-kitaev". By default it is that of the data's `RDMSchedule`, or else the first. Each element is a sum of
+    Paulis, estimated by `expectation` with this `method`. One that the data cannot answer is NaN, with a warning; an
+    `RDMSchedule` answers all. `stderr` is complex, as in `density_matrix`.
 
     >>> import labshadow as ls, stim
     >>> data = ls.run(stim.Circuit("X 0 \\n I 1"), ls.RDMSchedule(2, shots=5000), seed=1)
@@ -30,7 +29,8 @@ def rdm(
     array([[1., 0.],
            [0., 0.]])
     """
-    parts, places, factors = rdm_terms((data := one_state(data)).num_qubits, order, mapping)
+    planned = ((data := one_state(data)).provenance.schedule or {}).get("mapping", "jordan-wigner")
+    parts, places, factors = rdm_terms(data.num_qubits, order, planned if mapping is None else mapping)
     means = unfitted_expectation(data, parts, method)
     if np.isnan(means.value[np.diff(parts.coefficients.indptr) > 0]).all():
         raise UnanswerableError(" ".join(means.notes))

@@ -17,7 +17,7 @@ from labshadow.errors import InputError
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.snapshots.hits import hit_totals, hits_in_group, hits_of_terms, term_rows
 from labshadow.measurements.ensembles.base import TableauSettings
-from labshadow.thresholds import ASSUMED_GATE_ERROR, MOST_BIAS, UNMODELLED_DAMPING
+from labshadow.thresholds import ASSUMED_GATE_ERROR
 
 _SETTINGS_PER_PARAMETER = 15
 
@@ -71,9 +71,10 @@ def calibrate_damping(zero_state: DataOrPath) -> ReadoutCalibration:
 def gate_caveats(
     data: Dataset, observables: Observables, found: Estimate, estimator: Callable[[Dataset], Estimate]
 ) -> Iterator[Caveat]:
-    """For chosen settings with gates: what their noise does to each mean, or may leave of that once it is removed.
+    """For chosen settings with noisy gates: the bias that those can leave in each mean.
 
-    That is the larger of two shifts: the `estimator`'s own, and the matched mean's if no terms cancel.
+    Depolarising noise gives the larger of two shifts: the `estimator`'s own, and the matched mean's if no terms cancel.
+    A coherent error acts in first order and hides from the calibration, so no gate is good enough to go unmentioned.
     """
     settings, errors, n = data.settings.require_cliffords(), data.provenance.gate_errors, data.num_qubits
     if errors == ():
@@ -81,27 +82,34 @@ def gate_caveats(
     (hits, terms), count = hits_of_terms(settings, observables.terms), len(observables.terms)
     met, shots = settings.exposures(hits.settings, hits.paulis), data.shots_per_setting[hits.settings]
     if is_learned := bool(data.calibrations) and all(each.damping for each in data.calibrations):
-        other, share, factors = None, UNMODELLED_DAMPING, gate_damping(data, hits.settings, lambda: met)
+        other, factors = None, gate_damping(data, hits.settings, lambda: met)
     else:
         logs = np.log1p(-4 / 3 * np.resize(errors or ASSUMED_GATE_ERROR, n - 1).clip(0, 0.7))
         model = settings.damping_model()
         other = CliffordDamping(logs, np.zeros((n - 1, n - 1)), model.name, model.features)
-        share, factors = 1, other.factors(met)
-    totals, losses, seen = (
-        np.bincount(terms, each, count) for each in (hit_totals(data, hits), abs(1 - factors) * shots, shots)
+        factors = other.factors(met)
+    means, losses, gates = (
+        np.bincount(terms, each, count) / np.bincount(terms, shots, count).clip(1)
+        for each in (hit_totals(data, hits), abs(1 - factors) * shots, met.sum(1) * shots)
     )
+    if not len(rows := np.flatnonzero(turns := abs(observables.coefficients) @ gates)):
+        return
     calibrated = data if data.calibrations else data.with_calibration(_perfect(n))
     moved = estimator(
         calibrated.recalibrated(replace(each, damping=other) for each in calibrated.calibrations)
     )
-    apart = abs(observables.coefficients) @ (abs(totals) * losses / seen.clip(1) ** 2)
-    biases, stderr = share * np.fmax(apart, abs(moved.value - found.value)), found.stderr
-    if len(rows := np.flatnonzero(biases > MOST_BIAS * stderr)):
-        names, most = listing(np.array(observables.names, object)[rows]), biases[rows].max()
-        rates = "their reported errors" if errors else f"an assumed error of {ASSUMED_GATE_ERROR:.0%}"
-        cause = "was removed, but its model may" if is_learned else f"is not calibrated. At {rates} it can"
-        text = f"The noise of the measuring gates {cause} leave a bias of about {most:.2g} in {names}"
-        fix = "Smaller blocks have fewer gates" + ", and a run that calibrates itself removes most of it" * (
-            not is_learned
-        )
-        yield Caveat("uncorrected-noise", f"{text}, which the error bar omits. {fix}.", "measuring gates")
+    shift = np.fmax(
+        abs(observables.coefficients) @ (abs(means) * losses), abs(moved.value - found.value)
+    ).max()
+    rates = "their reported errors" if errors else f"an assumed error of {ASSUMED_GATE_ERROR:.0%}"
+    cause = (
+        "was removed as if it were depolarising. Other noise"
+        if is_learned
+        else f"is not calibrated. At {rates} it"
+    )
+    text = (
+        f"The noise of the measuring gates {cause} can leave a bias of about {shift:.2g} in "
+        f"{listing(np.array(observables.names, object)[rows])}, and gates that are 0.01 rad off one of up to "
+        f"{0.01 * turns.max():.2g}. The error bar omits both. Check against a run without blocks."
+    )
+    yield Caveat("uncorrected-noise", text, "measuring gates")

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 
 from labshadow._arrays import Bits, Floats, Ints, ranges
-from labshadow._jit import spare_kernel, threaded
+from labshadow._jit import THREADS, spare_kernel, threaded
 from labshadow._progress import track
 from labshadow.algebra.stabilizers import pack_words
 from labshadow.data.dataset import Dataset
@@ -180,7 +180,7 @@ def _packed_sums(part: Dataset, plan: TermPlan) -> Work:
     sizes = np.diff(factors[0])[plan.weights.indices]
     lone = part.num_shots == part.num_settings and (np.diff(plan.weights.indptr) == 1).all() and sizes.all()
     per_shot = sizes.sum() + term_kernels.FACTORS_PER_QUBIT * part.num_qubits
-    uncompiled = lone and spare_kernel(term_kernels.SECONDS_PER_FACTOR * per_shot * part.num_shots)
+    uncompiled = lone and spare_kernel(term_kernels.SECONDS_PER_FACTOR * per_shot * part.num_shots / THREADS)
 
     def work(chunk: Dataset, edges: Ints) -> tuple[Floats, Ints, Shifts]:
         bases = chunk.settings.require_bases()

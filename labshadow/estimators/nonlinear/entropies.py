@@ -24,7 +24,7 @@ from labshadow.estimators.snapshots.pauli_vectors import check_vector_size, two_
 from labshadow.thresholds import AMPLE_HITS
 
 
-@over_points("data")
+@over_points("data", lists=True)
 def renyi_entropy(
     data: DataOrSeries,
     qubits: Subsystems = None,

@@ -10,7 +10,7 @@ import numpy as np
 
 from labshadow._arrays import Array, Complexes, Floats, as_count, as_qubits
 from labshadow.algebra.observables import Observables, parse_observables
-from labshadow.data.opening import DataOrSeries, opened
+from labshadow.data.opening import DataOrSeries, is_stored, opened, stored_qubits
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.nonlinear.kernels import Term, of_terms
@@ -59,6 +59,7 @@ def fisher_information(
     *,
     qubits: Iterable[int] | None = None,
     method: str = "auto",
+    client: Any = None,
 ) -> FisherBound:
     """An unbiased estimate of F_order, a lower bound on the quantum Fisher information for rotations by `generator`.
 
@@ -75,14 +76,15 @@ def fisher_information(
     >>> round(bound.value), bound.depth()
     (4, 2)
     """
-    n = (data := opened(data)).num_qubits
+    n = stored_qubits(data) if is_stored(data) else (data := opened(data)).num_qubits
     chosen = None if qubits is None else as_qubits(qubits, n)
     parsed = parse_observables(generator, n, chosen)
     if len(parsed) > 1 or not parsed.support:
         raise InputError(
             "Give one generator, which is not a multiple of the identity, such as 0.5 Z0 + 0.5 Z1."
         )
-    found = _bound(data, parsed, as_count(order, "order", 0), list(chosen or parsed.support), method)
+    asked = parsed, as_count(order, "order", 0), list(chosen or parsed.support), method
+    found = _bound(data, *asked, client=client)  # type: ignore[call-arg]
     plain = {field.name: getattr(found, field.name) for field in fields(Estimate)}
     return FisherBound(**plain, sources=found.error_sources, thresholds=_thresholds(parsed))
 

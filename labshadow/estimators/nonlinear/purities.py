@@ -48,7 +48,7 @@ from labshadow.thresholds import FEW_HITS, HAMMING_NOISE
 _MOST_HAMMING_VECTOR_QUBITS = 20
 
 
-@over_points("data")
+@over_points("data", lists=True)
 @remembering()
 def purity(
     data: DataOrSeries,

@@ -322,7 +322,7 @@ def _on_mixed_state(values: Sequence[Array], uncertain: dict[int, Arithmetic]) -
 
 
 def _along_line(function: np.ufunc, values: Sequence[Array], place: int, ends: Array) -> Array:
-    moved = function(*(ends if at == place else each for at, each in enumerate(values)))
+    moved: Array = function(*(ends if at == place else each for at, each in enumerate(values)))
     return np.where(np.isnan(moved) & ~np.isnan(ends), function(*values), moved)  # 0 times an open end is 0
 
 

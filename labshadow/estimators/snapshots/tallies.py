@@ -6,10 +6,12 @@ A shot's snapshot is a product over qubits, so sums over shots are a small trans
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from labshadow._arrays import Array, Floats, Ints
+from labshadow._jit import in_stripes, kernel, threaded
 from labshadow._memo import recall
 from labshadow.data.dataset import Dataset
 from labshadow.data.effects import is_analog, readout_blocks, shot_symbols, symbol_duals
@@ -18,6 +20,8 @@ from labshadow.data.effects import is_analog, readout_blocks, shot_symbols, symb
 _MOST_CELLS, _CELLS_AT_ONCE = 2**23, 2**17
 #: Neighbouring axes are transformed together up to this many symbols, which suits a matrix product.
 _JOINED_SYMBOLS = 36
+#: The shots of neighbouring qubits share the lines of the processor's cache, so they are read together.
+_QUBITS_AT_ONCE, _SHOTS_AT_ONCE = 16, 2**15
 
 
 class Tally:
@@ -29,7 +33,7 @@ class Tally:
     def __init__(self, data: Dataset, qubits: Sequence[int], tables: Sequence[Floats]) -> None:
         self._data, self._qubits, self._tables = data, tuple(qubits), tables
         self.size = len(tables[0]) * math.prod(table.shape[1] for table in tables)
-        self._shots = (data.shot_bits, data.settings, data.offsets, data.epochs)
+        self._shots = _shots_of(data)
 
     @property
     def _kinds(self) -> Array:
@@ -42,7 +46,7 @@ class Tally:
             kinds += self._per_shot(data.epochs).astype(kinds.dtype)
         for qubit, table in zip(self._qubits[::-1], self._tables[::-1], strict=True):
             kinds *= table.shape[1]
-            kinds += recall(("symbols", qubit), self._shots, partial(shot_symbols, data, qubit))
+            kinds += _symbols(data, qubit)
         return kinds
 
     def _per_shot(self, values: Ints) -> Ints:
@@ -113,23 +117,6 @@ class Tally:
 
         return np.asarray(recall("batch starts", (labels, (self.size,), *self._shots), starts) + self._kinds)
 
-    def histogram(self, labels: Ints, batches: int) -> Floats:
-        """(batches, kinds): the shots of each kind in each batch."""
-        return (
-            np.bincount(self._cells(labels, batches), None, batches * self.size)
-            .reshape(batches, -1)
-            .astype(float)
-        )
-
-    def values(self, power: int) -> Floats:
-        """(kinds, 4**k): that power of the value that each kind of shot gives each Pauli."""
-        factors = self._factors(power)
-        return (
-            factors[0].reshape(self.size, -1)
-            if len(factors) == 1
-            else _transformed(np.eye(self.size), factors)
-        )
-
     def by_kind(self, weights: Floats, power: int = 1) -> Floats:
         """For each kind of shot, the sum over Paulis of `weights` times its value's power."""
         factors = [each.swapaxes(1, 2) for each in self._factors(power)]
@@ -139,6 +126,29 @@ class Tally:
         """One number for each kind of shot, summed over the shots of each row of the data."""
         values, data = by_kind.take(self._kinds), self._data
         return values if data.num_shots == data.num_settings else np.add.reduceat(values, data.offsets[:-1])
+
+
+def _shots_of(data: Dataset) -> tuple[Any, ...]:
+    return data.shot_bits, data.settings, data.offsets, data.epochs
+
+
+def _symbols(data: Dataset, qubit: int) -> Array:
+    """`shot_symbols`."""
+    first = qubit - qubit % _QUBITS_AT_ONCE
+
+    def of_span(span: slice) -> Array:
+        part = data.select(span)
+        found = np.array(
+            [shot_symbols(part, each) for each in range(first, data.num_qubits)[:_QUBITS_AT_ONCE]]
+        )
+        return found.astype(np.min_scalar_type(found.max()))
+
+    found = recall(
+        ("symbols", first),
+        _shots_of(data),
+        lambda: np.hstack([*threaded(of_span, data.spans(_SHOTS_AT_ONCE))]),
+    )
+    return np.asarray(found[qubit - first])
 
 
 def _index_type(size: int) -> type:
@@ -164,14 +174,75 @@ def _table(data: Dataset, qubit: int, *, corrected: bool = True) -> Floats:
     )
 
 
-def tally_of(data: Dataset, qubits: Sequence[int], batches: int = 1) -> Tally | None:
-    """None where the kinds of shot are too many for that to pay, or the readout of a qubit is tied to another's."""
+def _tables(data: Dataset, qubits: Sequence[int]) -> list[Floats] | None:
+    """None where shots do not come in kinds, or the readout of a qubit is tied to another's."""
     local = data.settings.local
     if local is None or local.choice_probabilities(qubits[0]) is None or is_analog(data):
         return None
     if data.calibrations and any(len(block) > 1 for block in readout_blocks(data, qubits)):
         return None
-    tables = [_table(data, qubit) for qubit in qubits]
-    size = len(tables[0]) * math.prod(table.shape[1] for table in tables)
-    work = 4 * data.num_shots * local.snapshot_entries ** len(qubits)
-    return Tally(data, qubits, tables) if size <= _MOST_CELLS and batches * size <= work else None
+    return [_table(data, qubit) for qubit in qubits]
+
+
+def _pays(data: Dataset, size: int, num_qubits: int, batches: int = 1) -> bool:
+    work = 4 * data.num_shots * data.settings.require_local().snapshot_entries ** num_qubits
+    return size <= _MOST_CELLS and batches * size <= work
+
+
+def tally_of(data: Dataset, qubits: Sequence[int], batches: int = 1) -> Tally | None:
+    """None unless the shots come in kinds, and these are few enough for that to pay."""
+    tally = Tally(data, qubits, tables) if (tables := _tables(data, qubits)) else None
+    return tally if tally and _pays(data, tally.size, len(qubits), batches) else None
+
+
+def histograms(
+    data: Dataset, subsystems: Ints, edges: Ints, most_kinds: int
+) -> tuple[Floats, Floats, Floats] | None:
+    """As `tally_of`, for many small subsystems of data that have one shot in each row.
+
+    These are the (subsystems, stretches, kinds) shots between some `edges`, and the powers 1 and 0 of the
+    (subsystems, kinds, 4**k) values.
+    """
+    qubits, places = np.unique(subsystems, return_inverse=True)
+    if not (tables := _tables(data, qubits.tolist())) or len({table.shape for table in tables}) > 1:
+        return None
+    (count, k), (epochs, base, _) = subsystems.shape, tables[0].shape
+    if (size := epochs * base**k) > most_kinds or not _pays(data, size, k):
+        return None
+    symbols, counts = (
+        np.array([_symbols(data, qubit) for qubit in qubits]),
+        np.zeros((count, len(edges) - 1, size)),
+    )
+    highest = np.asarray(np.zeros(data.num_shots) if epochs == 1 else data.epochs, np.uint32)
+    in_stripes(
+        lambda a, b: _count(symbols, base, highest, places[a:b], edges, counts[a:b]), count, data.num_shots
+    )
+    powers = []
+    for own in (np.array(tables), np.array([_table(data, qubit, corrected=False) for qubit in qubits]) ** 2):
+        values = np.ones((count, epochs, 1, 1))
+        for factor in own[places.T]:
+            values = (factor[..., None, :, None] * values[:, :, None, :, None]).reshape(
+                count, epochs, -1, 4 * values.shape[3]
+            )
+        powers.append(values.reshape(count, size, -1))
+    return counts, powers[0], powers[1]
+
+
+@kernel
+def _count(symbols: Array, base: int, highest: Array, subsystems: Ints, edges: Ints, counts: Floats) -> None:
+    kinds, tally = np.empty(2**12, np.uint32), np.empty(counts.shape[2], np.int64)
+    for stretch in range(len(edges) - 1):
+        for index in range(len(subsystems)):
+            tally[:] = 0
+            for start in range(edges[stretch], edges[stretch + 1], len(kinds)):
+                size, above = min(len(kinds), edges[stretch + 1] - start), highest[start:]
+                for shot in range(size):
+                    kinds[shot] = above[shot]
+                for qubit in subsystems[index, ::-1]:
+                    own = symbols[qubit, start:]
+                    for shot in range(size):
+                        kinds[shot] = kinds[shot] * np.uint32(base) + own[shot]
+                for shot in range(size):
+                    tally[kinds[shot]] += 1
+            for kind in range(len(tally)):
+                counts[index, stretch, kind] = tally[kind]

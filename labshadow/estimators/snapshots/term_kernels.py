@@ -13,8 +13,8 @@ from labshadow._jit import kernel, lowest_bit, popcount
 from labshadow.algebra.stabilizers import pack_words
 
 _ONE = np.uint64(1)
-#: For one qubit of one term in one shot. The kernel takes a third of this.
-SECONDS_PER_FACTOR = 4e-11
+#: For one qubit of one term in one shot, on one thread. The kernel takes a third of this.
+SECONDS_PER_FACTOR = 3e-11
 #: Packing a qubit's shots costs as much as this many factors.
 FACTORS_PER_QUBIT = 50
 _CACHED_WORDS = 2**16

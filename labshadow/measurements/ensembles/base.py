@@ -23,6 +23,7 @@ from labshadow import limits
 from labshadow._arrays import Array, Bits, Complexes, Floats, Ints, Words
 from labshadow._jit import in_stripes
 from labshadow.algebra import stabilizers
+from labshadow.algebra.stabilizer_bases import outcome_probabilities
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.measurements.povm import bra_effects
 
@@ -413,8 +414,7 @@ class TableauSettings(Settings):
         vector = np.array(state, complex)
 
         def fill(start: int, stop: int) -> None:
-            for row in range(start, stop):
-                stabilizers.outcome_probabilities(self.tableaux[row], self.signs[row], vector, out[row])
+            outcome_probabilities(self.tableaux[start:stop], self.signs[start:stop], vector, out[start:stop])
 
         in_stripes(fill, len(self), len(vector) * self.num_qubits if len(vector) > 256 else 0)
         return out

@@ -219,7 +219,10 @@ class PauliSchedule(Schedule):
     def _draw(self, rng: np.random.Generator) -> PauliSettings:
         bases = np.empty((self.settings, self.num_qubits), np.uint8)
         for qubit, probabilities in enumerate(self.probabilities):
-            bases[:, qubit] = rng.choice(3, self.settings, p=probabilities)
+            uniforms, edges = rng.random(self.settings), probabilities.cumsum()
+            bases[:, qubit] = (uniforms >= edges[0] / edges[2]).view(np.uint8) + (
+                uniforms >= edges[1] / edges[2]
+            )
         return PauliSettings(bases=bases, probabilities=self.probabilities)
 
     def frames(self) -> list[Frame]:

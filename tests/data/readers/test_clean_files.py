@@ -90,6 +90,7 @@ def assert_both_agree(options):
         fast = outcome(lambda: described(ls.load("data", **options)))
     with (
         mock.patch.object(shot_lines, "clean_huang_shots", return_value=None),
+        mock.patch.object(files, "clean_huang_shots", return_value=None),
         mock.patch.object(files, "read_clean_table", return_value=None),
     ):
         assert fast == outcome(lambda: described(ls.load("data", **options)))
