@@ -1,9 +1,8 @@
-"""From a file to an answer, beside the released commit: python benchmarks/file_to_answer.py [ROW ...]
+"""From a file to an answer, beside the last release: python benchmarks/file_to_answer.py [ROW ...]
 
-The data are 100,000 snapshots of 50 qubits. Each timing is a fresh process, the two versions take turns, and the
-shortest wall time counts. Both have cached bytecode, as an installed package has, and cached kernels unless the row
-is a first call. The two versions must give the same values and error bars, but for the default purity, whose
-method is now another.
+The data are 100,000 snapshots of 50 qubits, or a million. Each timing is a fresh process, the two versions take turns,
+and the shortest wall time counts. Both have cached bytecode, as an installed package has, and cached kernels unless the
+row is a first call. They must give the same values and error bars. JSON is beside the first release, which was faster.
 """
 
 import argparse
@@ -20,7 +19,15 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from harness import HERE, describe_machine, in_fresh_process, released_checkout, timed
+from harness import (
+    FIRST_RELEASE,
+    HERE,
+    LAST_RELEASE,
+    describe_machine,
+    in_fresh_process,
+    released_checkout,
+    timed,
+)
 
 import labshadow as ls
 
@@ -37,8 +44,20 @@ with tempfile.TemporaryDirectory() as folder:
 """
 
 
-def write_files():
+#: Runs Python, and prints its seconds and its peak memory in megabytes.
+WITH_PEAK = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run([sys.executable, *sys.argv[1:]], check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6)
+"""
+
+
+def write_files(rows):
     rng = np.random.default_rng(0)
+    if any("million" in row for row in rows):
+        many = (rng.integers(base, size=(10**6, QUBITS), dtype=np.uint8) for base in (3, 2))
+        ls.Dataset.from_paulis(*many).export("million.txt")
     data = ls.Dataset.from_paulis(*(rng.integers(base, size=(SNAPSHOTS, QUBITS)) for base in (3, 2)))
     data.export("shots.txt")
     data.export("shots.csv")
@@ -59,25 +78,9 @@ def load(file):
     return seconds, [*data.shot_bits.mean(0), *data.settings.bases.mean(0)]
 
 
-def of_subsystems(name, version):
-    """The release takes one subsystem in a call. A first call on other data loads the kernels."""
-    name, *method = name.split()
-    function, data = getattr(ls, name), ls.load("shots.csv")
-    subsystems = SUBSYSTEMS if name == "purity" else list(map(list, PAIRS))
-
-    def values(data, chosen):
-        if version == "released":
-            return [function(data, qubits, *method).value for qubits in chosen]
-        return function(data, chosen, *method).value
-
-    values(data.select(slice(20_000)), subsystems[:2])
-    found, seconds = timed(lambda: values(data, subsystems))
-    return seconds, np.abs(found).ravel().tolist()
-
-
 def environment(version, kernels="kernels"):
     return {
-        "PYTHONPATH": str(released_checkout() if version == "released" else HERE.parent),
+        "PYTHONPATH": str(HERE.parent if version == "now" else released_checkout(version)),
         "PYTHONPYCACHEPREFIX": str(Path("bytecode").resolve()),
         "PYTHONDONTWRITEBYTECODE": "",
         "NUMBA_CACHE_DIR": str(Path(kernels).resolve()),
@@ -88,9 +91,8 @@ def call(function, argument):
     """A row that times one call, without the imports."""
 
     def measure(version):
-        extra = [version] * (function is of_subsystems)
         return in_fresh_process(
-            HERE / Path(__file__).name, "--child", function.__name__, argument, *extra, **environment(version)
+            HERE / Path(__file__).name, "--child", function.__name__, argument, **environment(version)
         )
 
     return measure
@@ -101,9 +103,12 @@ def process(*arguments, first_call=False):
 
     def measure(version):
         own = environment(version, tempfile.mkdtemp(dir=".")) if first_call else environment(version)
-        command = partial(subprocess.run, [sys.executable, *arguments], env=os.environ | own, check=True)
-        done, seconds = timed(partial(command, capture_output=True, text=True))
-        return seconds, np.array(re.findall(r"(\S+) ± (\S+)", done.stdout), float)
+        command = [sys.executable, "-c", WITH_PEAK, *arguments]
+        printed = subprocess.run(
+            command, env=os.environ | own, check=True, capture_output=True, text=True
+        ).stdout
+        seconds, megabytes = map(float, printed.split()[-2:])
+        return seconds, np.array(re.findall(r"(\S+) ± (\S+)", printed), float), megabytes
 
     return measure
 
@@ -121,32 +126,32 @@ ROWS = {
     "json": ("ls.load, JSON counts with 200,000 keys", call(load, "counts.json")),
     "estimate-huang": ("labshadow estimate, 11,025 Paulis, Huang's format", estimate("shots.txt")),
     "estimate-csv": ("labshadow estimate, 11,025 Paulis, CSV", estimate("shots.csv")),
+    "million-paulis": ("The same, a million snapshots in Huang's format", estimate("million.txt")),
+    "million-entropies": (
+        "labshadow estimate, 20 entropies of those",
+        estimate("million.txt", *(f"--entropy={each[0]}-{each[-1]}" for each in SUBSYSTEMS)),
+    ),
     "start-up": ("labshadow estimate, one Pauli of two shots", estimate("short.txt", "-o", "Z1")),
     "first-estimate": ("First call: labshadow estimate, CSV", estimate("shots.csv", first_call=True)),
     "first-example": ("First call: the README's example", process("-c", README_EXAMPLE, first_call=True)),
-    "purity": ("ls.purity, 20 subsystems of six qubits", call(of_subsystems, "purity")),
-    "purity-shadow": ('The same with method="shadow"', call(of_subsystems, "purity shadow")),
-    "pairs": ("ls.density_matrix, 1,225 pairs", call(of_subsystems, "density_matrix")),
 }
-VERSIONS = ("released", "now")
 
 
 def compare(rows, repeats):
-    write_files()
-    for version in VERSIONS:  # fills the caches
+    write_files(rows)
+    for version in (LAST_RELEASE, "now"):  # fills the caches
         estimate("short.txt", "-o", "Z1")(version)
         if "first-example" in rows:
             process("-c", README_EXAMPLE)(version)
     print(f"{'':52}{'released':>10}{'now':>10}{'faster':>9}")
     for row in rows:
         title, measure = ROWS[row]
-        turns = [[measure(version) for version in VERSIONS] for _ in range(repeats)]
-        before, now = (min(seconds for seconds, _ in own) for own in zip(*turns, strict=True))
-        (_, expected), (_, found) = turns[0]
-        same = len(found) == len(expected) and np.allclose(
-            found, expected, atol=0.01 * (row == "purity") + 1e-8
-        )
-        remark = "" if same else "  THE NUMBERS DIFFER"
+        versions = FIRST_RELEASE if row == "json" else LAST_RELEASE, "now"
+        turns = [[measure(version) for version in versions] for _ in range(repeats)]
+        before, now = (min(each[0] for each in own) for own in zip(*turns, strict=True))
+        (_, expected, *_), (_, found, *peak) = turns[-1]
+        same = len(found) == len(expected) and np.allclose(found, expected)
+        remark = "".join(f"{each:6.0f} MB" for each in peak) + "  THE NUMBERS DIFFER" * (not same)
         print(f"{title:52}{before:8.2f} s{now:8.2f} s{before / now:8.1f}×{remark}", flush=True)
 
 

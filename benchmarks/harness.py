@@ -21,7 +21,7 @@ import numpy as np
 HERE = Path(__file__).resolve().parent
 OUTPUT = HERE / "output"
 PEER_PACKAGES = ["pennylane", "povm-toolbox", "tencirpauli"]
-RELEASED_COMMIT = "7926057"
+FIRST_RELEASE, LAST_RELEASE = "7926057", "8bfabe0"
 
 
 def timed(function, repeats=1):
@@ -48,16 +48,14 @@ def in_fresh_process(script, *arguments, **environment):
 
 
 @functools.cache
-def released_checkout():
-    """A folder that holds the released commit until this process ends.
+def released_checkout(commit=LAST_RELEASE):
+    """A folder that holds a released commit until this process ends.
 
     Run a script under it with `in_fresh_process(script, PYTHONPATH=str(released_checkout()))`.
     """
     folder = Path(tempfile.mkdtemp(prefix="labshadow-released-"))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    archive = subprocess.run(
-        ["git", "archive", RELEASED_COMMIT], cwd=HERE.parent, check=True, stdout=subprocess.PIPE
-    )
+    archive = subprocess.run(["git", "archive", commit], cwd=HERE.parent, check=True, stdout=subprocess.PIPE)
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
     return folder

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 from circuits import ising, mean_zz
-from harness import describe_machine, in_fresh_process, peak_megabytes, released_checkout, timed
+from harness import describe_machine, in_fresh_process, peak_megabytes, timed
 
 import labshadow as ls
 
@@ -66,10 +66,9 @@ def on_aer(plan, qubits, shots=400_000):
 
 
 def small():
-    arguments = 8, 6, 3000, 8, "fake_fez"
-    now, then = fresh(*arguments), fresh(*arguments, PYTHONPATH=str(released_checkout()))
+    now = fresh(8, 6, 3000, 8, "fake_fez")
     truth = on_aer(ls.plan(ising(8, 6), ls.PauliSchedule(8, 3000, 8), "fake_fez", seed=1), range(8))
-    print(f"8 qubits on fake_fez, 3,000 × 8 shots: {now['seconds']:.2f} s, released {then['seconds']:.1f} s")
+    print(f"8 qubits on fake_fez, 3,000 × 8 shots: {now['seconds']:.2f} s")
     print(f"  raw mean ZZ {now['zz'][0]:.4f} ± {now['zz'][1]:.4f}, Aer's density matrix {truth:.4f}")
 
 

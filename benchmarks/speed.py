@@ -4,6 +4,7 @@ Each case runs in a process of its own. labshadow is timed after a warm-up, from
 bars. A peer that is too slow is timed on a slice and scaled.
 """
 
+import contextlib
 import itertools
 import json
 import sys
@@ -15,9 +16,11 @@ from functools import partial
 import numpy as np
 import stim
 from harness import describe_machine, in_fresh_process, peak_megabytes, run_peer, timed
+from qiskit.circuit import Parameter
 
 import labshadow as ls
 
+ONE_THREAD = {"NUMBA_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 RNG = np.random.default_rng(0)
 
 
@@ -259,9 +262,37 @@ def stream_only(path):
     }
 
 
-def streaming():
+@contextlib.contextmanager
+def two_workers():
     from distributed import Client, LocalCluster
 
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "env": ONE_THREAD}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def of_series(path, **options):
+    found, seconds = warm(partial(ls.trace_moment, path, range(5), 3, **options), 2)
+    return [seconds, found.value.tolist(), ls.covariance(found[:20]).tolist()]
+
+
+def series():
+    circuit = layered_circuit(RNG.uniform(0, 6, (2, 8, 2)))
+    circuit.rxx(Parameter("t"), 4, 5)
+    with tempfile.TemporaryDirectory() as folder:
+        sweep, path = ls.Sweep(circuit, {"t": np.linspace(0, 1, 200)}), f"{folder}/run"
+        ls.submit(sweep, ls.PauliSchedule(8, 20_000), out=path, seed=1)
+        alone = in_fresh_process(__file__, "--child", "of_series", path, **ONE_THREAD)
+        with two_workers() as client:
+            spread = of_series(path, client=client)
+    difference = max(np.abs(np.subtract(*pair)).max() for pair in zip(alone[1:], spread[1:], strict=True))
+    return (
+        f"A third moment of five qubits at 200 stored points of 20,000 shots: {alone[0]:.1f} s on one thread, "
+        f"{spread[0]:.1f} s on two Dask workers. Values and covariances differ by {difference:.0e}."
+    )
+
+
+def streaming():
     from labshadow.experiment.advancing import start
 
     with tempfile.TemporaryDirectory() as folder:
@@ -269,12 +300,7 @@ def streaming():
         start(ls.plan(ghz(100), ls.PauliSchedule(100, 10_000_000), seed=1), folder, wait=True)
         simulated = time.perf_counter() - began
         alone = in_fresh_process(__file__, "--child", "stream_only", folder)
-        with (
-            LocalCluster(
-                host="127.0.0.1", dashboard_address="127.0.0.1:0", n_workers=2, threads_per_worker=1
-            ) as cluster,
-            Client(cluster) as client,
-        ):
+        with two_workers() as client:
             spread, seconds = warm(lambda: ls.expectation(folder, thousand_paulis(), client=client), 1)
     difference = np.abs([spread.value - alone["values"], spread.stderr - alone["stderrs"]]).max()
     return (
@@ -285,7 +311,19 @@ def streaming():
     )
 
 
-CASES = [paulis, pauli_sum, sampling, purity, scaling, growth, compiling, clifford, fake_device, streaming]
+CASES = [
+    paulis,
+    pauli_sum,
+    sampling,
+    purity,
+    scaling,
+    growth,
+    compiling,
+    clifford,
+    fake_device,
+    streaming,
+    series,
+]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ls.LabshadowWarning)

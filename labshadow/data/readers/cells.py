@@ -17,7 +17,6 @@ Row = tuple[int, list[str]]
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 SNIFFED_LINES = 200
 SPREADSHEET_ERROR = r"#(?:N/A|NAME\?|(?:DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC|ERROR)!)"
-_BITS = re.compile("[01]*")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:([., '’_])\d{3})(?:\1\d{3})*")
 
 
@@ -109,8 +108,9 @@ def read_number(cell: str, reading: Reading, line: int) -> float:
 
 def whole_readings(cells: Sequence[str]) -> list[list[int]]:
     """The ways to read a column as whole numbers: none, one, or two if "1.000" may be 1 or 1,000."""
-    if all(cell.isascii() and cell.isdecimal() and len(cell) < 20 for cell in set(cells)):
-        return [list(map(int, cells))]
+    distinct = set(cells)
+    if all(cell.isascii() and cell.isdecimal() and len(cell) < 20 for cell in distinct):
+        return [list(map({cell: int(cell) for cell in distinct}.__getitem__, cells))]
     readings = []
     decimals = all(re.search(r"[.,]0+$", cell) for cell in cells)
     grouped = [re.sub(r"\D", "", cell) if _GROUPED.fullmatch(cell) else cell for cell in cells]
@@ -145,7 +145,7 @@ def cell_of(value: object) -> str:
 
 def are_bits(cells: Iterable[str]) -> bool:
     """Whether the cells hold nothing but zeros and ones. One pass over them all is far faster than one each."""
-    return _BITS.fullmatch("".join(cells)) is not None
+    return not "".join(cells).encode(errors="replace").translate(None, b"01")
 
 
 def read_bitstring(cell: str, width: int, reading: Reading, line: int | None = None, lost: str = "") -> str:

@@ -177,11 +177,14 @@ def repeat_shots(
     rows, settings = np.arange(len(strings)), np.asarray(owners)
     if repeats is not None:
         # Counts have no order. Estimators that batch shots need a random one, whatever the order of the keys.
-        rows = np.lexsort([*distinct.T, settings])
+        rows = np.lexsort(
+            [*(np.packbits(distinct, 1, "little") if distinct.max() < 2 else distinct).T, settings]
+        )
         rows = np.random.default_rng(0).permutation(np.repeat(rows, np.asarray(repeats, np.int64)[rows]))
+    settings = settings.astype(np.min_scalar_type(settings.max() + 1))  # short numbers sort in linear time
     rows = rows[np.argsort(settings[rows], kind="stable")]
     bits = distinct[rows] if distinct.max() < 2 else np.ma.masked_greater(distinct[rows], 1)
-    return bits, np.searchsorted(settings[rows], np.arange(settings.max() + 2))
+    return bits, np.searchsorted(settings[rows], np.arange(int(settings.max()) + 2))
 
 
 def is_mitiq_pair(content: Any) -> bool:

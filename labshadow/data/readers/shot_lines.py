@@ -37,7 +37,7 @@ _HUANG_START = re.compile(rb"([0-9]{1,9}) *+\r?\n([XYZ] -?1(?: [XYZ] -?1)*+) *+\
 _TABLE_START = re.compile(r"((?:setting,)?basis,bitstring)\n(?:[0-9]+,)?([XYZ]{2,}),")
 _MOST_DIGITS = 9
 #: Blocks of this many characters stay in the processor's cache.
-_BLOCK = 2**18
+_BLOCK = 2**20
 
 
 def word_rows(text: str) -> Iterator[Row]:
@@ -100,7 +100,7 @@ def clean_huang_shots(opened: Callable[[], AbstractContextManager[IO[bytes]]]) -
     np.empty(
         2**24, np.uint8
     )  # once it has freed so much, the C library keeps the blocks' memory for the next
-    (bases, bits), count = np.empty((2, size // (4 * n), n), np.uint8), 0
+    (bases, bits), count = (np.empty((size // (4 * n), n), np.uint8) for _ in range(2)), 0
     for codes in threaded(codes_from, range(start.start(2) - 1, size, _BLOCK)):
         if codes is None:
             return None

@@ -21,6 +21,7 @@ from labshadow.estimators.snapshots.hits import Hits, hit_totals, hits_of_terms
 
 _PACKED_SHOTS = 2**15
 _COLUMN_VALUES = 2**22
+_MOST_UNCOMPILED_STRETCHES = 2**10
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,6 +180,7 @@ def _packed_sums(part: Dataset, plan: TermPlan) -> Work:
     factors = factors_of(plan.terms, [(qubit,) for qubit in range(plan.terms.shape[1])])
     sizes = np.diff(factors[0])[plan.weights.indices]
     lone = part.num_shots == part.num_settings and (np.diff(plan.weights.indptr) == 1).all() and sizes.all()
+    lone = lone and part.num_settings <= _MOST_UNCOMPILED_STRETCHES * plan.stretch
     per_shot = sizes.sum() + term_kernels.FACTORS_PER_QUBIT * part.num_qubits
     uncompiled = lone and spare_kernel(term_kernels.SECONDS_PER_FACTOR * per_shot * part.num_shots / THREADS)
 

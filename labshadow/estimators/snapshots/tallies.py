@@ -32,7 +32,7 @@ class Tally:
 
     def __init__(self, data: Dataset, qubits: Sequence[int], tables: Sequence[Floats]) -> None:
         self._data, self._qubits, self._tables = data, tuple(qubits), tables
-        self.size = len(tables[0]) * math.prod(table.shape[1] for table in tables)
+        self.size = _size(tables)
         self._shots = _shots_of(data)
 
     @property
@@ -184,6 +184,10 @@ def _tables(data: Dataset, qubits: Sequence[int]) -> list[Floats] | None:
     return [_table(data, qubit) for qubit in qubits]
 
 
+def _size(tables: Sequence[Floats]) -> int:
+    return len(tables[0]) * math.prod(table.shape[1] for table in tables)
+
+
 def _pays(data: Dataset, size: int, num_qubits: int, batches: int = 1) -> bool:
     work = 4 * data.num_shots * data.settings.require_local().snapshot_entries ** num_qubits
     return size <= _MOST_CELLS and batches * size <= work
@@ -191,8 +195,10 @@ def _pays(data: Dataset, size: int, num_qubits: int, batches: int = 1) -> bool:
 
 def tally_of(data: Dataset, qubits: Sequence[int], batches: int = 1) -> Tally | None:
     """None unless the shots come in kinds, and these are few enough for that to pay."""
-    tally = Tally(data, qubits, tables) if (tables := _tables(data, qubits)) else None
-    return tally if tally and _pays(data, tally.size, len(qubits), batches) else None
+    tables = _tables(data, qubits)
+    return (
+        Tally(data, qubits, tables) if tables and _pays(data, _size(tables), len(qubits), batches) else None
+    )
 
 
 def histograms(

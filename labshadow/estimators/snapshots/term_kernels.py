@@ -17,7 +17,7 @@ _ONE = np.uint64(1)
 SECONDS_PER_FACTOR = 3e-11
 #: Packing a qubit's shots costs as much as this many factors.
 FACTORS_PER_QUBIT = 50
-_CACHED_WORDS = 2**16
+_CACHED_WORDS = 2**17
 
 
 @kernel
@@ -228,40 +228,36 @@ def lone_term_sums(
     hits: Ints,
 ) -> None:
     """`packed_sums` in NumPy, for work too short to compile: observable m is entry m, and each shot is a unit."""
-    planes = _planes(bases, bits)
-    shots, odd = np.zeros((2, len(terms), len(edges) - 1), np.int64)
+    planes, starts = _planes(bases, bits, edges)
+    shots, odd = np.zeros((2, len(terms), len(starts)), np.int64)
     sizes, step = np.diff(factor_starts)[terms], max(1, _CACHED_WORDS // planes.shape[1])
+    buffers = np.empty((3, min(step, len(terms)), planes.shape[1]), np.uint64)
     for size in np.unique(sizes):
         alike = np.flatnonzero(sizes == size)
         for entries in np.split(alike, range(step, len(alike), step)):
             first, *others = factors[factor_starts[terms[entries]] + np.arange(size)[:, None]]
-            match, parity = planes.take(first, 0), planes.take(first & ~3, 0)
+            match, parity, spare = buffers[:, : len(entries)]
+            planes.take(first, 0, match, "clip")
+            planes.take(first & ~3, 0, parity, "clip")
             for rows in others:
-                match &= planes.take(rows, 0)
-                parity ^= planes.take(rows & ~3, 0)
+                match &= planes.take(rows, 0, spare, "clip")
+                parity ^= planes.take(rows & ~3, 0, spare, "clip")
             parity &= match
-            shots[entries], odd[entries] = (_counts(each, edges) for each in (match, parity))
+            counts = np.add.reduceat(np.bitwise_count(buffers[:2, : len(entries)]), starts, 2, np.uint32)
+            shots[entries], odd[entries] = counts
     hits[:] = shots.sum(1, keepdims=True)
-    hit, powers = np.flatnonzero(hits[:, 0]), np.array([1, 2, 1, 4])
+    hit = np.flatnonzero(hits[:, 0])
     with np.errstate(over="ignore", invalid="ignore"):
-        plus, minus = ((weights[hit] * (sign - centres[hit]))[:, None, None] ** powers for sign in (1, -1))
+        values = weights[hit, None] * (np.array([1, -1])[:, None, None] - centres[hit, None])
+        plus, minus = np.stack([values, values**2, values, np.square(values**2)], axis=3)
         moments[hit] = (shots - odd)[hit, :, None] * plus + odd[hit, :, None] * minus
 
 
-def _counts(words: Words, edges: Ints) -> Ints:
-    """The set bits of each row between each two edges."""
-    whole = np.add.reduceat(np.bitwise_count(words), edges[:-1] >> 6, axis=1, dtype=np.uint32).astype(
-        np.int64
-    )
-    whole[:, :-1] *= np.diff(edges[:-1] >> 6) > 0
-    heads = np.bitwise_count(
-        words[:, edges[:-1] >> 6] & (np.uint64(1) << (edges[:-1] & 63).astype(np.uint64)) - np.uint64(1)
-    )
-    return np.asarray(whole + np.diff(heads.astype(np.int64), append=0))
-
-
-def _planes(bases: Bits, bits: Bits) -> Words:
-    """As `pack_planes` lays them out."""
-    codes = np.ascontiguousarray((2 * bases + bits).T)
-    marks = [codes & 1, codes < 2, codes & 2, codes & 4]
-    return np.stack([pack_words(each) for each in marks], 1).reshape(4 * len(codes), -1)
+def _planes(bases: Bits, bits: Bits, edges: Ints) -> tuple[Words, Ints]:
+    """As `pack_planes` lays them out, but each stretch starts a new word; and those words."""
+    starts, codes = np.append(0, np.cumsum(-(-np.diff(edges) // 64))), (2 * bases + bits + 2).T
+    padded = np.zeros((len(codes), 64 * starts[-1]), np.uint8)
+    for word, low, high in zip(starts, edges, edges[1:], strict=False):
+        padded[:, 64 * word : 64 * word + high - low] = codes[:, low:high]
+    marks = [padded & 1, *(padded - 2 * letter < 2 for letter in (1, 2, 3))]
+    return np.stack([pack_words(each) for each in marks], 1).reshape(4 * len(codes), -1), starts[:-1]

@@ -40,8 +40,8 @@ def _tallied(table: Table) -> tuple[Tally, list[Any], list[int], list[str]]:
     described, width = _described(table)
     numbered = "setting" in columns and not table.of_records
     keys = lines if table.of_records else table.texts("setting") if numbered else described
-    number: dict[Any, int] = {}
-    owners = [number.setdefault(key, len(number)) for key in keys]
+    number = {key: place for place, key in enumerate(dict.fromkeys(keys))}
+    owners = list(map(number.__getitem__, keys))
     firsts = np.unique(owners, return_index=True)[1].tolist()
     for line, owner, own in zip(lines, owners, described, strict=True):
         if own != described[firsts[owner]]:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from operator import itemgetter
 
 import numpy as np
 
@@ -129,7 +130,7 @@ class Table:
 
     def numbered_texts(self, role: str) -> list[tuple[int, str]]:
         """`texts` with their lines."""
-        return [(line, text) for (line, _), text in zip(self.rows, self.texts(role), strict=True)]
+        return list(zip(map(itemgetter(0), self.rows), self.texts(role), strict=True))
 
     def whole_numbers(self, role: str) -> list[int]:
         """One role's column as whole numbers."""
@@ -153,10 +154,10 @@ class Table:
         texts = self.texts("basis")
         with self._naming("basis"):
             width = len(read_basis(texts[0], None, self.reading, self.rows[0][0]))
-            bases: dict[str, str] = {}
-            for (line, _), text in zip(self.rows, texts, strict=True):
-                if text not in bases:
-                    bases[text] = read_basis(text, width, self.reading, line)
+            firsts = dict(zip(reversed(texts), reversed(self.rows), strict=True))
+            bases = {
+                text: read_basis(text, width, self.reading, firsts[text][0]) for text in dict.fromkeys(texts)
+            }
         if len(self.columns["basis"]) == 1 and width > 1:
             if heading(self.name("basis")) == "paulistrings":
                 self.reading.take_as_leftmost(self.name("basis"))
