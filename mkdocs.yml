@@ -45,36 +45,32 @@ nav:
       - Tutorial: tutorial.md
       - Choosing: choosing.md
       - Glossary: glossary.md
-  - Tasks:
+  - Take the shots:
+      - On a simulator: simulators.md
+      - On IBM hardware: hardware.md
+      - On other vendors: other-vendors.md
+      - On your apparatus: your-apparatus.md
+      - Your circuit: circuits.md
+      - Schedules: schedules.md
+      - Sweeps: series.md
+      - Shots that you have: your-data.md
+  - Correct the apparatus:
+      - Readout: calibration.md
+      - Signals, loss and post-selection: detectors.md
+      - Gate errors: gate-errors.md
+  - Ask questions:
+      - Observables and fidelities: estimators.md
+      - Writing observables: observables.md
       - An energy: energy.md
       - Chemistry: chemistry.md
       - Entropies and other polynomials: polynomials.md
-      - Sweeps: series.md
-      - Gate errors: gate-errors.md
-      - Long chains: long-chains.md
-      - The whole state: tomography.md
-      - Combining estimates: combining.md
-      - Trusting an error bar: error-bars.md
-      - Caveats: caveats.md
-  - Running:
-      - Simulators: simulators.md
-      - IBM hardware: hardware.md
-      - Other vendors: other-vendors.md
-      - Your apparatus: your-apparatus.md
-      - Qibolab: qibolab.md
-      - Your circuit: circuits.md
-      - Your data: your-data.md
-      - Observables: observables.md
-      - Large runs: large-runs.md
-  - Methods:
-      - Schedules: schedules.md
-      - Calibration: calibration.md
-      - Signals, loss and post-selection: detectors.md
-      - Estimators: estimators.md
       - Optimised duals: optimised-duals.md
-      - Posteriors: bayesian.md
-      - The corrector: corrector.md
-      - Neural states: nsqst.md
+      - Few shots and a prior: bayesian.md
+      - The whole state: tomography.md
+      - Large runs and clusters: large-runs.md
+  - Trust the answer:
+      - Error bars and caveats: error-bars.md
+      - Combining estimates: combining.md
   - Reference:
       - Names: api.md
       - labshadow: reference-labshadow.md
@@ -83,7 +79,8 @@ nav:
       - labshadow.neural: reference-neural.md
       - labshadow.priors: reference-priors.md
       - labshadow.report: reference-report.md
+      - Codes of caveats: caveats.md
       - Conventions: conventions.md
-      - Stored formats: formats.md
+      - File formats: formats.md
       - Figures: figures.md
       - Architecture: architecture.md

@@ -337,6 +337,26 @@ class ReadoutCalibration:
             matrix *= self.matrices[index][np.ix_(local, local)]
         return matrix
 
+    def classify(self, signals: Any) -> Bits:
+        """The likelier bits of (..., qubits) signals, with any mask, if this calibration was made `from_signals`.
+
+        >>> states = np.arange(2000)[:, None] % 2
+        >>> detector = ReadoutCalibration.from_signals(states, np.random.default_rng(0).normal(5 * states))
+        >>> detector.classify([[0.3], [4.1]]).tolist()
+        [[0], [1]]
+        """
+        if not self.clouds:
+            raise InputError(
+                "This calibration has seen no signals. Make it with ReadoutCalibration.from_signals."
+            )
+        array = as_signals(np.ma.filled(signals, 0) if np.ma.isMA(signals) else signals, "signals")
+        if array.shape[-1:] != (self.num_qubits,):
+            raise InputError(
+                f"The last axis of signals must be the {self.num_qubits} qubits, not {array.shape}."
+            )
+        bits = discriminated(self.clouds, array.reshape(-1, self.num_qubits)).reshape(array.shape)
+        return np.ma.masked_array(bits, signals.mask) if np.ma.isMA(signals) else bits
+
     def misread(self, bits: Bits, rng: np.random.Generator) -> Bits:
         """Simulate this readout on (..., qubits) bits."""
         noisy = np.empty_like(bits)

@@ -30,6 +30,7 @@ MODULES = [
 ]
 RELEASES = ("7926057", "8bfabe0")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+IN_TUTORIAL = ROOT / "examples" / "imperfect_apparatus.py"
 BLOCK = re.compile(r"^```(\w+)(?: title=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
 #: Lines of ```sh blocks that need a real account, a cluster, or minutes. Their commands are tested elsewhere.
 NOT_RUN = re.compile(r"ibm_|runs/monday|--scheduler")
@@ -87,9 +88,17 @@ def run_blocks(page, command, here):
 
 
 @may_warn("The prior is doing the work", "An exponential is unsound")
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
+@pytest.mark.parametrize(
+    "script", sorted({*ROOT.glob("examples/*.py")} - {IN_TUTORIAL}), ids=lambda script: script.name
+)
 @pytest.mark.slow
 def test_examples(script, here, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [script.name])
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
+
+
+def test_the_tutorials_second_half_is_the_example():
+    half = (ROOT / "docs" / "tutorial.md").read_text("utf-8").partition("## An imperfect apparatus")[2]
+    script = IN_TUTORIAL.read_text("utf-8").partition("\n")[2]
+    assert "".join(code for *_, code in BLOCK.findall(half)).split() == script.split()

@@ -81,8 +81,6 @@ if __name__ == "__main__":
     options, start = parser.parse_args(), time.process_time()
     logging.disable(logging.INFO)
     np.random.seed(0)  # noqa: NPY002 (the emulator draws its shots from NumPy's global generator)
-    page = (HERE.parents[1] / "docs" / "qibolab.md").read_text("utf-8")
-    assert (HERE / "adapter.py").read_text("utf-8") in page, "docs/qibolab.md shows another adapter."
     contract()
     correction(options.repeats)
     print(f"\n{time.process_time() - start:.0f} s")

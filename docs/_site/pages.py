@@ -41,7 +41,7 @@ def on_files(files, config):
     )
     files.append(File.generated(config, "index.md", content=readme))
     files.append(File.generated(config, "LICENSE.txt", abs_src_path=str(ROOT / "LICENSE")))
-    for script in (ROOT / "examples").glob("*.py"):
+    for script in [*ROOT.glob("examples/*.py"), ROOT / "benchmarks" / "pulse_emulator" / "adapter.py"]:
         page = f"# {script.name}\n\n```python\n{script.read_text('utf-8')}```\n"
         files.append(
             File.generated(
@@ -67,7 +67,9 @@ def _reference(name):
 
 def on_page_markdown(markdown, **_):
     """Point links to examples at their pages, and quote the titles of code blocks."""
-    markdown = re.sub(r"\]\((?:\.\./)?examples/(\w+)\.py\)", r"](examples/\1.md)", markdown)
+    markdown = re.sub(
+        r"\]\((?:\.\./)?(?:examples|benchmarks/pulse_emulator)/(\w+)\.py\)", r"](examples/\1.md)", markdown
+    )
     return re.sub(r"^(```\w+ title=)(\S+)", r'\1"\2"', markdown, flags=re.MULTILINE)
 
 

@@ -73,7 +73,11 @@ def half_widths(estimate: Estimate) -> Floats:
 def with_intervals(ax: Any, places: Any, estimate: Estimate, **style: Any) -> None:
     """Values with their 95% intervals, as a curve. One without a finite error bar leaves a gap."""
     values = np.where(np.isfinite(estimate.stderr), estimate.value, np.nan).ravel()
-    ax.errorbar(places, values, half_widths(estimate), **({"fmt": "o-", "ms": 3, "lw": 1} | style))
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
+
+    usual = {"fmt": "o-", "markersize": 3, "linewidth": 1}
+    ax.errorbar(places, values, half_widths(estimate), **(usual | normalize_kwargs(style, Line2D)))
 
 
 def plot_estimates(
