@@ -70,7 +70,9 @@ def twirled(circuit: Any, rng: np.random.Generator, known: dict[Hashable, Ints])
         if len(op.qubits) != 2 or not is_entangling(op):
             longer.append(op, copy=False)
             continue
-        if (key := (op.name, repr(op.params))) not in known:
+        # Gates that are given by their matrices all have one name, and list no parameters.
+        key = (op.name, *op.params) if op.is_standard_gate() else _matrix(op).tobytes()
+        if key not in known:
             known[key] = twirls_of(op)
         before, after = known[key][rng.integers(len(known[key]))]
         append_pauli(longer, before, op.qubits)

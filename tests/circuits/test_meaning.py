@@ -31,6 +31,7 @@ import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.backends import AerBackend
 from labshadow.circuits.preparation import as_preparation
+from labshadow.circuits.twirling import twirled
 from labshadow.states.targets import as_target
 from support import PAULI, assert_consistent, lopsided_circuit, lopsided_clifford
 
@@ -341,3 +342,11 @@ def test_repeat_until_success(condition, tmp_path):
         f"while ({condition}) {{ h q[0]; c[0] = measure q[0]; }}"
     )
     assert values(ls.read_circuit(file), "Z0").value == -1
+
+
+def test_twirling_tells_gates_of_one_name_apart():
+    circuit = QuantumCircuit(2)
+    circuit.unitary(random_clifford(2, seed=1).to_matrix(), [0, 1])
+    circuit.unitary(random_unitary(4, seed=1), [0, 1])
+    rng, known = np.random.default_rng(0), {}
+    assert all(Operator(twirled(circuit, rng, known)).equiv(Operator(circuit)) for _ in range(8))
