@@ -378,8 +378,13 @@ def _names_in(file: Path) -> list[str]:
     """What may be a key or a heading in a file of observables."""
     from labshadow import _files
     from labshadow._text import clean
+    from labshadow.data.readers.reading import Reading
+    from labshadow.data.readers.tables.headers import is_workbook, sheet_rows
 
-    text = _files.read_text(file)
+    content = _files.read_bytes(file)
+    if is_workbook(content):
+        return [cell for _, row in sheet_rows(content, Reading(file))[:40] for cell in row]
+    text = _files.decode_text(content, file)
     if text.lstrip()[:1] in ("{", "["):
         return list(set(re.findall(r'"([^"\n]*)"\s*:', text)))
     lines = [line for line in text.split("\n", 40)[:40] if not line.startswith("# ")]

@@ -276,3 +276,17 @@ def test_caveats_are_printed_at_once_and_once_each(capsys):
         with ls.caveats.collected() as kept:
             ls.caveats.warn("job", "An estimator keeps this one.")
     assert capsys.readouterr().err == "" and kept == ["An estimator keeps this one."]
+
+
+def test_observables_in_a_workbook_beside_a_file_of_data(command):
+    Path("counts.json").write_text('{"ZZ": {"00": 60, "01": 40}}')
+    book = pytest.importorskip("openpyxl").Workbook()
+    for row in (["pauli", "coefficient", "t"], ["Z0", 2, 1], ["Z1", 1, 2]):
+        book.active.append(row)
+    book.save("h.xlsx")
+    arguments = "estimate", "counts.json", "--observables", "h.xlsx", "--json"
+    for more in ((), ("--columns", "ignore=t")):
+        status, output, errors = command(*arguments, *more)
+        assert status == 0, errors
+        assert json.loads(output)["estimates"][0]["value"] == pytest.approx(1.4)
+        assert ("'t' is not used" in errors) == (not more)
