@@ -61,15 +61,12 @@ class Absorbed(NamedTuple):
 
 @kernel
 def _groups(words: Words, word: int, mask: np.uint64) -> tuple[Ints, Ints]:
-    """Each row's group, and each group's first row. They are equal, but for what `mask` hides of one word."""
+    """Each row's group, and each group's first row. Rows are grouped if equal, with one `word` seen through `mask`."""
     size = 16
     while size < 2 * len(words):
         size *= 2
-    table, labels, firsts = (
-        np.full(size, -1, np.int32),
-        np.empty(len(words), np.int64),
-        np.empty(len(words), np.int64),
-    )
+    table = np.full(size, -1, np.int32)
+    labels, firsts = np.empty(len(words), np.int64), np.empty(len(words), np.int64)
     masks, count = np.full(words.shape[1], ~np.uint64(0)), 0
     masks[word] = mask
     for row in range(len(words)):
@@ -100,10 +97,8 @@ def _rotated(
     members = np.full((len(firsts), 4), -1, np.int32)
     for row in range(len(terms)):
         members[labels[row], terms[row, qubit]] = row
-    found, starts = (
-        np.empty((4 * len(firsts), terms.shape[1]), np.uint8),
-        np.zeros(4 * len(firsts) + 1, np.int32),
-    )
+    found = np.empty((4 * len(firsts), terms.shape[1]), np.uint8)
+    starts = np.zeros(4 * len(firsts) + 1, np.int32)
     columns, entries = np.empty(3 * len(terms), np.int32), np.empty(3 * len(terms))
     count = size = 0
     for group in range(len(firsts)):
@@ -142,7 +137,10 @@ def _add_up(
 def rounded(
     values: Floats, variance: float, most: float, rng: np.random.Generator
 ) -> tuple[Ints, Floats, float]:
-    """The places and values that are kept, and the variance added: no more than this, unless over `most` remain."""
+    """The places and values that rounding keeps, and the variance that it adds.
+
+    That is at most `variance`, unless more than `most` terms would then remain.
+    """
     sizes = np.abs(values)
     levels = (2 * np.log2(sizes + 1e-30) + 200).astype(np.int64).clip(0, 299)
     counts, sums, squares = (np.bincount(levels, each, 300).cumsum() for each in (None, sizes, sizes**2))
@@ -152,6 +150,10 @@ def rounded(
     kept = np.flatnonzero(sizes >= tops[level] * rng.random(len(values)))
     added = float(tops[level] * sums[level] - squares[level])
     return kept, np.copysign(np.maximum(sizes[kept], tops[level]), values[kept]), added
+
+
+def _require_room(stored_bytes: int) -> None:
+    limits.check("The memory to absorb this noise", 3 * stored_bytes, "MAX_ARRAY_BYTES", WAY_OUT)
 
 
 @dataclass(eq=False)
@@ -172,7 +174,7 @@ class _Sum:
         matrix = csr_array((entries, columns, starts), (len(starts) - 1, len(self.values)))
         if self.tape is not None:
             self._taped += 12 * len(entries) + 4 * len(starts)
-            limits.check("The memory to absorb this noise", 3 * self._taped, "MAX_ARRAY_BYTES", WAY_OUT)
+            _require_room(self._taped)
             self.tape.append(matrix)
         return matrix
 
@@ -231,7 +233,8 @@ def absorbed(
     """The observable whose value on the noisy state is this one's on the ideal state, rounded by about `error`."""
     n, cone = terms.shape[1], _light_cone(circuit, terms)
     column = np.full(n, len(cone))  # a spare one, which stays I
-    column[cone], near = np.arange(len(cone)), np.isin(circuit.edges, cone).any(1)
+    column[cone] = np.arange(len(cone))
+    near = np.isin(circuit.edges, cone).any(1)
     edges, layers = column[circuit.edges[near]], []
     for layer in circuit.layers:
         inside = np.isin(layer.pairs, cone).all(1)
@@ -240,18 +243,14 @@ def absorbed(
     rotations = np.tile(np.eye(4), (len(circuit.order), len(cone), 1, 1))
     rotations[..., 1:, 1:] = circuit.rotations[:, cone]
     start = np.zeros((len(terms), -(-(len(cone) + (len(cone) < n)) // 8) * 8), np.uint8)
-    start[:, : len(cone)], allowed = terms[:, cone], error**2 / (4 * len(circuit.order) + 1)
+    start[:, : len(cone)] = terms[:, cone]
+    allowed = error**2 / (4 * len(circuit.order) + 1)
     ideal, earlier = _Sum(start, values, allowed, rng), []
     for number, rotation in zip(circuit.order[::-1], rotations[::-1], strict=True):
         ideal.rotate(rotation.mT)
         earlier.append((ideal.terms, ideal.values))
         ideal.entangle(layers[number], backwards=True)
-        limits.check(
-            "The memory to absorb this noise",
-            3 * len(earlier) * ideal.terms.nbytes,
-            "MAX_ARRAY_BYTES",
-            WAY_OUT,
-        )
+        _require_room(len(earlier) * ideal.terms.nbytes)
     change = _Sum(start[:0], values[:0], allowed, rng, tape := [])
     for number, rotation in zip(circuit.order, rotations, strict=True):
         change.entangle(layers[number])

@@ -26,9 +26,8 @@ def _annihilators(modes: int, mapping: str) -> tuple[Bits, Complexes]:
     counts = np.arange(1, modes + 1)
     spans = [counts**0, counts, counts & -counts][MAPPINGS.index(as_choice(mapping, "mapping", MAPPINGS))]
     holds = np.tri(modes, dtype=bool) & (np.arange(modes) >= (counts - spans)[:, None])
-    parities = np.zeros(
-        (modes + 1, modes), np.uint8
-    )  # row j: the qubits that give the parity of the modes below j
+    # Row j marks the qubits that give the parity of the modes below j.
+    parities = np.zeros((modes + 1, modes), np.uint8)
     for mode in range(modes):
         parities[mode + 1] = parities[holds[mode].argmax()] ^ (np.arange(modes) == mode)
     terms, phases = multiplied(holds.T.astype(np.uint8), 3 * np.array([parities[:-1], parities[1:]]))
@@ -81,10 +80,7 @@ def rdm_terms(modes: int, order: int, mapping: str) -> tuple[Observables, Ints, 
     first, second = np.triu_indices(len(sets))
     which = np.hstack([sets[first], sets[second]])
     terms, weights = ladder_products(which, [True] * order + [False] * order, modes, mapping)
-    labels = [
-        " ".join([*(f"a†{j}" for j in row[: len(row) // 2]), *(f"a{j}" for j in row[len(row) // 2 :])])
-        for row in which
-    ]
+    labels = [" ".join([*(f"a†{j}" for j in row[:order]), *(f"a{j}" for j in row[order:])]) for row in which]
     owners = np.arange(2 * len(which)).reshape(2, 1, -1).repeat(len(terms), axis=1)
     names = [f"{part} {label}" for part in ("Re", "Im") for label in labels]
     both = np.tile(terms.reshape(-1, modes), (2, 1)), np.ravel([weights.real, weights.imag]), owners.ravel()

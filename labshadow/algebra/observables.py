@@ -78,13 +78,9 @@ class Observables:
 
     def as_asked(self, answers: Any) -> Any:
         """A list of their answers, as one answer or in the shape of nested lists if they were given so."""
-        return (
-            answers[0]
-            if self.single
-            else answers[np.arange(len(self)).reshape(self.shape)]
-            if self.shape
-            else answers
-        )
+        if self.single:
+            return answers[0]
+        return answers[np.arange(len(self)).reshape(self.shape)] if self.shape else answers
 
     def expanded(self) -> "Observables":
         """The same observables in Paulis alone."""
@@ -96,7 +92,7 @@ class Observables:
         return replace(found, constants=found.constants + self.constants, shape=self.shape)
 
     def traceless_matrix(self, qubits: Sequence[int]) -> Complexes:
-        """That of a single observable without its constant, on some qubits that hold its support."""
+        """The matrix of a single observable without its constant, on some qubits that hold its support."""
         places, size = self.terms[:, list(qubits)] @ 4 ** np.arange(len(qubits)), 2 ** len(qubits)
         return from_pauli_vector(np.bincount(places, self.coefficients.toarray()[0] * size, size**2))
 
@@ -230,11 +226,9 @@ def _holds_observables(item: Any) -> bool:
     if not isinstance(item, list | tuple) or is_term(item) or is_term_list(item):
         return _is_qiskit(item, "PauliList")
     first = item[0] if item else 0
-    return (
-        _holds_observables(first)
-        if isinstance(first, list | tuple) and not is_term_list(first)
-        else not is_number(first)
-    )
+    if isinstance(first, list | tuple) and not is_term_list(first):
+        return _holds_observables(first)
+    return not is_number(first)
 
 
 def _flattened(items: Any) -> tuple[Any, tuple[int, ...]]:
@@ -302,10 +296,8 @@ def _as_arrays(item: Any) -> tuple[Bits, Array]:
     """The Pauli digits and coefficients of a Qiskit operator or a matrix."""
     if _is_qiskit(item, "SparseObservable"):
         # From the lowest, the bits of Qiskit's codes mean Z, X, a projector on -1, and one on +1.
-        codes, terms = (
-            np.array(item.bit_terms, np.uint8),
-            np.zeros((item.num_terms, item.num_qubits), np.uint8),
-        )
+        codes = np.array(item.bit_terms, np.uint8)
+        terms = np.zeros((item.num_terms, item.num_qubits), np.uint8)
         rows = np.repeat(np.arange(item.num_terms), np.diff(item.boundaries).astype(int))
         signs = np.array([0, MINUS, PLUS], np.uint8)[codes >> 2]
         terms[rows, np.array(item.indices)] = digits_of(codes >> 1 & 1, codes & 1) | signs

@@ -50,7 +50,8 @@ def _arrange(tableau: Words, signs: Bits, state: Complexes, words: Words, out: C
     rows, free, count = np.empty((len(phases), 3), np.uint64), np.uint64(len(state) - 1), 1
     for r in range(len(rows)):
         rows[r, 0], rows[r, 1], rows[r, 2] = measured[r, 0], measured[r, 1], _ONE << np.uint64(r)
-    rank, words[0] = eliminate(rows, phases, 1, np.full(1, free)), 0
+    rank = eliminate(rows, phases, 1, np.full(1, free))
+    words[0] = 0
     for r in range(rank):
         free ^= rows[r, 0] & -rows[r, 0]
     while free:
@@ -68,7 +69,8 @@ def _outcome(basis: _Basis, words: Words, place: int) -> int:
     """The outcome whose amplitude the transform leaves in this place."""
     rows, phases, rank = basis
     strings = len(words) >> rank
-    eigenvalues, string, outcome, known = place // strings, words[place % strings], np.uint64(0), np.uint64(0)
+    eigenvalues, string = place // strings, words[place % strings]
+    outcome, known = np.uint64(0), np.uint64(0)
     for r in range(len(rows)):  # each product holds one Pauli that those before it do not
         wanted = eigenvalues >> r if r < rank else (phases[r] >> 1) + popcount(rows[r, 1] & string)
         outcome |= rows[r, 2] & ~known & -np.uint64((wanted + popcount(rows[r, 2] & outcome)) & 1)
@@ -91,12 +93,10 @@ def _split(numbers: Floats, start: int, half: int, mixes: bool) -> float:
 @kernel
 def outcome_probabilities(tableaux: Words, signs: Bits, state: Complexes, out: Floats) -> None:
     """Write |<b|U|state>|² for every setting and outcome b."""
-    words, amplitudes, outcomes = (
-        np.empty(len(state), np.uint64),
-        np.empty_like(state),
-        np.empty(len(state), np.int64),
-    )
-    numbers, out[:] = amplitudes.view(np.float64), 0
+    words, outcomes = np.empty(len(state), np.uint64), np.empty(len(state), np.int64)
+    amplitudes = np.empty_like(state)
+    numbers = amplitudes.view(np.float64)
+    out[:] = 0
     for row in range(len(out)):
         basis = _arrange(tableaux[row], signs[row], state, words, amplitudes)
         for level in range(basis[2]):

@@ -80,9 +80,8 @@ class PauliSum:
         """{sparse label: coefficient}. An idle top qubit stays named, so that narrower data are refused."""
         width = max(self.width, 1)
         labels = sparse_labels(digits := self.digits(width))
-        for row in np.flatnonzero(
-            (digits > PLUS).any(1)
-        ):  # the grammar knows these only in Qiskit's sparse lists
+        # The grammar reads projectors only in the form of Qiskit's sparse lists.
+        for row in np.flatnonzero((digits > PLUS).any(1)):
             qubits = sorted({*np.flatnonzero(digits[row]).tolist(), width - 1})
             labels[row] = str(("".join(QISKIT_LETTERS[digit] for digit in digits[row, qubits]), qubits, 1))
         if labels and width > 1 and not digits[:, -1].any() and digits.max() < PLUS:
@@ -181,10 +180,8 @@ def product(factors: Sequence[PauliSum]) -> PauliSum:
         return factors[0]
     width, dense = max((each.width for each in factors), default=0), any(each.dense for each in factors)
     used = [functools.reduce(operator.or_, factor.terms, 0).to_bytes(width, "little") for factor in factors]
-    if (
-        any(max(each, default=0) > PLUS for each in used)
-        and (np.array(list(map(list, used))) > 0).sum(0).max() > 1
-    ):
+    has_projectors = any(max(each, default=0) > PLUS for each in used)
+    if has_projectors and (np.array(list(map(list, used))) > 0).sum(0).max() > 1:
         factors = [factor.expanded() for factor in factors]  # only Paulis multiply on one qubit
     if any(len(factor.terms) > 1 for factor in factors):
         size, touched = 1, 0

@@ -14,10 +14,11 @@ _LIKE_BITS = re.compile(r"^[01][IXYZ01]+$|(?<![\w.,])(?<![eE][+-])0[01]++(?![\w.
 
 
 def told_apart(labels: list[Any], width: int, *, bare: bool) -> list[Any]:
-    """With a `PauliSum` in the place of each label that is Qiskit's. `bare` ones have no coefficients.
+    """The labels, with a `PauliSum` in the place of each one that holds Qiskit's projectors.
 
-    Those are the labels of the register's width in Qiskit's letters. A bare one with a leading sign is a sum, if it
-    can be. So are Paulis with qubit numbers, such as "Z0" on two qubits, unless the labels beside them are Qiskit's.
+    Such a label has one of Qiskit's letters for each qubit of the register. Two kinds are read as Paulis all the same:
+    one with a leading sign, if the labels are `bare` of coefficients; and one with qubit numbers, such as "Z0" on two
+    qubits, unless the labels beside it are Qiskit's.
     """
     if (turned := in_one_order(labels)) is not labels:
         return turned
@@ -29,7 +30,8 @@ def told_apart(labels: list[Any], width: int, *, bare: bool) -> list[Any]:
     numbered = {each for each in as_sum if as_sum[each] and _NUMBERED.fullmatch(each)}
     all_fit, projectors = len(fitting) == len(labels), as_sum.keys() - signed - numbered
     if all_fit and (projectors or (not bare and len(numbered) < len(set(fitting)))):
-        doubtful, projectors = set() if projectors else numbered, projectors | (numbered - signed)
+        doubtful = set() if projectors else numbered
+        projectors |= numbered - signed
     else:
         doubtful = {each for each in numbered if (len(each) > 2 if bare else all_fit)}
     if bare:

@@ -119,8 +119,9 @@ class Evolution:
                 centre += step
             pair = mps.to_dense(tensors[site : site + 2])
             pair = (matrix @ pair.reshape(len(pair), len(matrix), -1)).reshape(len(pair) * self._size, -1)
-            each = _SPLIT_SECONDS * pair.size * min(pair.shape) * pair.itemsize / 8
-            seconds, spent = spent + each * (len(moves) - done), spent + each
+            per_move = _SPLIT_SECONDS * pair.size * min(pair.shape) * pair.itemsize / 8
+            seconds = spent + per_move * (len(moves) - done)
+            spent += per_move
             if seconds > patience:
                 raise SizeLimitError(f"A tensor train would take over {patience:.0f} seconds.")
             fix = "Use a shallower circuit, or a smaller max_bond with a larger max_truncation."
