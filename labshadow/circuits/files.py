@@ -51,9 +51,8 @@ def read_circuit(path: _files.PathLike) -> Any:
 
 def parse_stim(text: str, path: _files.PathLike) -> stim.Circuit:
     """The circuit in a Stim file's text."""
-    braces = re.findall(
-        "[{}]", re.sub(r"\[[^\]\n]*\]|#.*", "", text)
-    )  # Stim's parser recurses without a limit
+    # Stim's parser recurses without a limit, so the depth is checked first.
+    braces = re.findall("[{}]", re.sub(r"\[[^\]\n]*\]|#.*", "", text))
     depth = max(accumulate(1 if brace == "{" else -1 for brace in braces), default=0)
     limits.check(f"The depth of the REPEAT blocks in {path}", depth, "MAX_NESTING", "Nest them less.")
     try:

@@ -12,11 +12,7 @@ from typing import Any
 import numpy as np
 
 from labshadow import limits
-from labshadow.circuits.wires import (
-    bits_in,
-    classical_inputs,
-    nested,
-)
+from labshadow.circuits.wires import bits_in, classical_inputs, nested
 from labshadow.errors import InputError
 
 #: What the OpenQASM reader adds to the name of a gate that the file defines.

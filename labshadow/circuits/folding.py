@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from labshadow.circuits.flattening import holding
+from labshadow.circuits.layering import measurement_start
 from labshadow.circuits.twirling import append_pauli, is_entangling, reversing_pauli
 from labshadow.circuits.wires import wires_of
 from labshadow.errors import InputError
@@ -19,10 +20,10 @@ def foldable(circuit: Any, *, before_layer: bool = False) -> list[int]:
 
     `before_layer` leaves out the measurement's own gates, which follow the last barrier but one.
     """
-    barriers = [place for place, op in enumerate(circuit.data) if op.name == "barrier"]
+    start = measurement_start(circuit) if before_layer else None
     places, in_layer = [], set[Any]()
     for place, op in enumerate(circuit.data):
-        if (before_layer and place == barriers[-2]) or not in_layer.isdisjoint(op.qubits):
+        if place == start or not in_layer.isdisjoint(op.qubits):
             in_layer.update(op.qubits)
         elif is_entangling(op):
             places.append(place)
@@ -75,7 +76,8 @@ def _inverse(op: Any, native: Callable[[Any, list[int]], Any] | None, wires: lis
     if pauli == 0:
         return gate
     if native is None or pauli is None:
-        return (native or (lambda same, _: same))(holding(op.operation.inverse()), wires)
+        inverse = holding(op.operation.inverse())
+        return inverse if native is None else native(inverse, wires)
     sides = gate.copy_empty_like()
     append_pauli(sides, pauli, range(2))
     sides = native(sides, wires)

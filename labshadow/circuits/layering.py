@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from labshadow._arrays import Complexes, Ints
+from labshadow._arrays import Complexes
 from labshadow.algebra.paulis import PAULIS
 from labshadow.circuits.states import Placed
 from labshadow.circuits.twirling import euler_angles, is_entangling, twirls_of
@@ -25,10 +25,11 @@ class Layering:
 
     @classmethod
     def of(cls, circuit: Any, wires: Sequence[int], end: int | None = None) -> "Layering":
-        """Of the instructions before `end`, in few distinct layers. No gate crosses a barrier or leaves the `wires`."""
-        ops, known = [(op, tuple(wires_of(circuit, op))) for op in circuit.data[:end]], dict[Any, bool]()
+        """The instructions before `end`, in few distinct layers. No gate crosses a barrier or leaves the `wires`."""
+        ops = [(op, tuple(wires_of(circuit, op))) for op in circuit.data[:end]]
+        cliffords: set[Any] = set()
         for op, own in ops:
-            _require_learnable(op, own, set(wires), known)
+            _require_learnable(op, own, set(wires), cliffords)
         # A CZ is the same gate from either side, but would make another layer.
         seen: dict[frozenset[int], Placed] = {}
         ops = [
@@ -70,23 +71,20 @@ class Layering:
         """
         from qiskit.circuit import ParameterVector
 
-        template, angles = (
-            blank.copy_empty_like(),
-            iter(ParameterVector("twirl", 3 * len(wires) * len(self.singles))),
-        )
+        template = blank.copy_empty_like()
+        angles = iter(ParameterVector("twirl", 3 * len(wires) * len(self.singles)))
         unitaries = np.tile(self.unitaries(wires), (len(starts), 1, 1, 1, 1))
         unitaries[:, 0] = unitaries[:, 0] @ starts
         for stage, layer in enumerate([*self.layers, []]):
             for wire in wires:
                 template.u(next(angles), next(angles), next(angles), wire)
-            before = rng.integers(4, size=unitaries.shape[::2][:2]) * bool(layer)
+            before = rng.integers(4, size=(len(starts), len(wires))) * bool(layer)
             after = before.copy()
             for op, own in layer:
                 template.append(op.operation, own, copy=False)
                 first, second = map(list(wires).index, own)
-                after[:, second], after[:, first] = np.divmod(
-                    _images(op)[before[:, first] + 4 * before[:, second]], 4
-                )
+                images = twirls_of(op)[before[:, first] + 4 * before[:, second], 1]
+                after[:, second], after[:, first] = np.divmod(images, 4)
             template.barrier(list(wires))
             unitaries[:, stage] = PAULIS[before] @ unitaries[:, stage]
             unitaries[:, stage + 1 : stage + 2] = unitaries[:, stage + 1 : stage + 2] @ PAULIS[after][:, None]
@@ -95,11 +93,7 @@ class Layering:
         return map(template.assign_parameters, rows)
 
 
-def _images(op: Any) -> Ints:
-    return np.asarray(twirls_of(op)[:, 1])
-
-
-def _require_learnable(op: Any, own: tuple[int, ...], wires: set[int], known: dict[Any, bool]) -> None:
+def _require_learnable(op: Any, own: tuple[int, ...], wires: set[int], cliffords: set[Any]) -> None:
     if op.name == "barrier":
         return
     if not op.is_standard_gate() or op.is_parameterized():
@@ -112,13 +106,13 @@ def _require_learnable(op: Any, own: tuple[int, ...], wires: set[int], known: di
             f"Gates act on qubits {sorted(set(own) - wires)}, which are not measured, and removing their noise needs "
             "every such qubit. Measure all qubits, and choose a connected layout so that routing uses no others."
         )
-    if is_entangling(op) and (key := (op.name, *op.params)) not in known:
-        known[key] = len(own) == 2 and len(twirls_of(op)) == 16
-        if not known[key]:
+    if is_entangling(op) and (key := (op.name, *op.params)) not in cliffords:
+        if len(own) != 2 or len(twirls_of(op)) != 16:
             raise InputError(
                 f"The gate {op.name} cannot be twirled, since it is no two-qubit Clifford. Transpile the circuit to "
                 "cx, cz or ecr and single-qubit gates, and do without fractional gates."
             )
+        cliffords.add(key)
 
 
 def _scheduled(ops: Sequence[Placed], in_rounds: bool) -> Layering:
@@ -130,9 +124,8 @@ def _scheduled(ops: Sequence[Placed], in_rounds: bool) -> Layering:
     found, times = Layering([[]], []), Counter[frozenset[int]]()
     while heads := Counter(queue[0] for queue in queues.values() if queue):
         ready = [place for place, count in sorted(heads.items()) if count == len(ops[place][1])]
-        if not (
-            taken := [place for place in ready if len(ops[place][1]) == 1 or ops[place][0].name == "barrier"]
-        ):
+        taken = [place for place in ready if len(ops[place][1]) == 1 or ops[place][0].name == "barrier"]
+        if not taken:
             least = min(times[frozenset(ops[place][1])] for place in ready)
             taken = [place for place in ready if not in_rounds or times[frozenset(ops[place][1])] == least]
             times.update(frozenset(ops[place][1]) for place in taken)

@@ -8,7 +8,7 @@ from labshadow.circuits.wires import nested
 
 
 def has_while_loop(circuit: Any) -> bool:
-    """At any depth."""
+    """Whether the circuit has a while loop, at any depth."""
     return bool(circuit.has_control_flow_op()) and any(op.name == "while_loop" for op in nested(circuit))
 
 

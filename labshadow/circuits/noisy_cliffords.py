@@ -29,7 +29,8 @@ class Translator:
     """Writes instructions for Stim, and remembers the text of each group of gates."""
 
     def __init__(self, noise: Noise, num_wires: int) -> None:
-        self._noise, self._num_wires, self._known = noise, num_wires, dict[Hashable, _Written | None]()
+        self._noise, self._num_wires = noise, num_wires
+        self._known: dict[Hashable, _Written | None] = {}
 
     def circuit(self, instructions: Iterable[Placed], kept: Sequence[int] = ()) -> stim.Circuit | None:
         """None unless they are a Clifford, as far as their measurements and the `kept` wires show."""
@@ -83,7 +84,9 @@ def _identity(placed: Placed) -> Hashable:
 
 def _groups(instructions: Iterable[Placed]) -> list[list[Placed]]:
     """Each is a measurement, a reset, a run of gates on one wire, or a pair's gates from its first to its last."""
-    groups, waiting, pairs = list[list[Placed]](), dict[int, list[Placed]](), dict[int, list[Placed] | None]()
+    groups: list[list[Placed]] = []
+    waiting: dict[int, list[Placed]] = {}
+    pairs: dict[int, list[Placed] | None] = {}
     for op, wires in instructions:
         if len(wires) == 1 and op.name not in _COLLAPSES:
             waiting.setdefault(wires[0], []).append((op, wires))
@@ -113,7 +116,7 @@ def _tilt(matrix: Floats, place: int) -> Floats:
 
 @cache
 def _stim_gates(clifford: bytes, n: int) -> list[tuple[str, list[int]]]:
-    """From a Clifford's matrix on Pauli vectors."""
+    """The gates and targets of the Clifford with this matrix on Pauli vectors."""
     matrix, images = np.frombuffer(clifford, np.int8).reshape(4**n, -1), list[stim.PauliString]()
     for column in (matrix[:, letter * 4**qubit] for letter in (1, 3) for qubit in range(n)):
         image = int(np.abs(column).argmax())

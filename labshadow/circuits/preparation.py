@@ -77,13 +77,14 @@ class Preparation:
                 "the state averaged over their outcomes, unless you select some with data.postselect."
             )
         read = [self.logical.index(wire) for wire in self.read if wire in self.logical]
-        if qubits is None and not everything and (wires := self.wires(count) or ()) != self.read:
-            if (others := [self.logical.index(wire) for wire in wires]) != list(range(count)):
+        if qubits is None and not everything:
+            wires = self.wires(count) or ()
+            if wires == self.read:
+                notes.append(
+                    f"Qubits 0, 1, … of the data are those that the circuit's own measurements read: {read}."
+                )
+            elif (others := [self.logical.index(wire) for wire in wires]) != list(range(count)):
                 notes.append(f"Qubits 0, 1, … of the data are those that are not heralds: {others}.")
-        elif qubits is None and not everything:
-            notes.append(
-                f"Qubits 0, 1, … of the data are those that the circuit's own measurements read: {read}."
-            )
         elif everything and read != list(range(len(read))):
             notes.append(
                 f"The circuit reads its qubits {read} into bits 0, 1, …, but qubit i of the data is its qubit i. "
@@ -149,7 +150,7 @@ def as_preparation(circuit: Any, *, unbound: bool = False) -> Preparation:
 
 
 def herald_bits(circuit: Any) -> set[Any]:
-    """Those of the register named `HERALD`. A Stim circuit has none."""
+    """The bits of the register named `HERALD`. A Stim circuit has none."""
     return bits_in(register for register in getattr(circuit, "cregs", ()) if register.name == HERALD)
 
 
@@ -179,7 +180,7 @@ def _is_measurement(op: Any) -> bool:
 
 
 def _final_measurements(circuit: Any) -> set[int]:
-    """Their places in the circuit."""
+    """The places of the measurements on whose qubit and bit nothing later depends."""
     final, busy, needed = set(), set[Any](), herald_bits(circuit)
     for index, op in reversed(list(enumerate(circuit.data))):
         if _is_measurement(op) and op.qubits[0] not in busy and op.clbits[0] not in needed:
@@ -237,7 +238,6 @@ def _parameter_bytes(value: Any) -> bytes:
 
 def _classical_text(circuit: Any, op: Any) -> str:
     """A condition, with bits by their place. Loose bits and variables print with an arbitrary number."""
-
     operation = op.operation
     values = [getattr(operation, name, None) for name in ("condition", "target", "rvalue", "lvalue")]
     cases = [labels for labels, _ in operation.cases_specifier()] if op.name == "switch_case" else None

@@ -169,7 +169,7 @@ def light_cone(
 
 
 def unitary_steps(circuit: Any) -> list[Step]:
-    """Those of a circuit that `is_unitary`."""
+    """The steps of a circuit that `is_unitary`."""
     return [Step(wires, _unitary(op)) for op, wires in elementary(circuit) if op.name not in _CHANNELS]
 
 

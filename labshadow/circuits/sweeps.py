@@ -83,7 +83,8 @@ class Sweep:
             )
         sweep = copy.copy(inner or cls([circuit]))
         _check_size(len(sweep) * len(given))
-        points, sweep.folds = np.arange(len(sweep)).repeat(len(given)), tuple(given) * len(sweep)
+        points = np.arange(len(sweep)).repeat(len(given))
+        sweep.folds = tuple(given) * len(sweep)
         sweep.circuits = tuple(sweep.circuits[point] for point in points)
         outer = _coordinates.chosen(inner.coordinates, points) if inner else {}
         sweep.coordinates = _coordinates.as_coordinates(outer | {_coordinates.FOLD: sweep.folds})
@@ -151,9 +152,8 @@ def _by_parameter(circuit: Any, values: Any) -> Any:
         columns |= {name: table[..., place] for place, name in enumerate(names)}
     shapes = [column.shape for column in columns.values()]
     if len({shape for shape in shapes if len(shape) == 1}) > 1:
-        return {
-            name: column.ravel().tolist() for name, column in columns.items()
-        }  # to be refused by their lengths
+        # `as_coordinates` refuses these, and names their lengths.
+        return {name: column.ravel().tolist() for name, column in columns.items()}
     try:
         shape = np.broadcast_shapes(*shapes)
     except ValueError:

@@ -57,7 +57,7 @@ def euler_angles(unitaries: Array) -> list[Floats]:
 
 
 def append_pauli(circuit: Any, pauli: int, qubits: Any) -> None:
-    """The first qubit has the lowest of its digits."""
+    """Append the Pauli a + 4b, with a on the first qubit and b on the second."""
     for digit, qubit in zip((pauli % 4, pauli // 4), qubits, strict=True):
         if digit:
             (circuit.x, circuit.y, circuit.z)[digit - 1](qubit)
