@@ -39,11 +39,8 @@ def _called(function: Any, *arguments: Any, **options: Any) -> Any:
 
     if function == "vdot":  # for which autograd has no rule
         return np.sum(np.conjugate(np.ravel(arguments[0])) * np.ravel(arguments[1]))
-    function = (
-        getattr(autograd.numpy, function.replace("conjugate", "conj"))
-        if isinstance(function, str)
-        else function
-    )
+    if isinstance(function, str):
+        function = getattr(autograd.numpy, function.replace("conjugate", "conj"))
     return _Followed(function(*_boxes(arguments), **options))
 
 
@@ -74,6 +71,6 @@ class _Followed(np.lib.mixins.NDArrayOperatorsMixin):
         if name.startswith("_"):
             raise AttributeError(name)
         own = getattr(self.box, name, None)
-        return (
-            partial(_called, name, self) if own is None else partial(_called, own) if callable(own) else own
-        )
+        if own is None:
+            return partial(_called, name, self)
+        return partial(_called, own) if callable(own) else own

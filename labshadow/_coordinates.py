@@ -81,12 +81,12 @@ def count_of(coordinates: Coordinates) -> int:
 
 
 def chosen(coordinates: Coordinates, points: Any) -> Coordinates:
-    """Those of some points."""
+    """The coordinates of some of the points."""
     return {name: values[points] for name, values in coordinates.items()}
 
 
 def as_lists(coordinates: Coordinates) -> dict[str, list[Any]]:
-    """For a JSON record."""
+    """The values as lists, for a JSON record."""
     return {name: values.tolist() for name, values in coordinates.items()}
 
 
@@ -134,11 +134,12 @@ def matching_points(wanted: Coordinates, offered: Coordinates) -> list[int] | No
 
 
 def having(coordinates: Coordinates, wanted: Mapping[str, Any]) -> Array:
-    """Which points have these values, allowing for the rounding of arithmetic."""
-    return np.asarray(np.all([_equal(coordinates[name], value) for name, value in wanted.items()], axis=0))
+    """Which points have all of these values."""
+    return np.asarray(np.all([equal_to(coordinates[name], value) for name, value in wanted.items()], axis=0))
 
 
-def _equal(values: Array, wanted: Any) -> Array:
+def equal_to(values: Array, wanted: Any) -> Array:
+    """Which of a coordinate's values are this one, allowing for the rounding of arithmetic."""
     if values.dtype.kind == "U":
         return np.asarray(values == str(wanted))
     try:

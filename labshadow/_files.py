@@ -83,7 +83,10 @@ def pack_arrays(arrays: Mapping[str, Array]) -> bytes:
 
 
 def unpack_arrays(content: bytes, name: object, *, foreign: bool = False) -> dict[str, Array]:
-    """The arrays of an npz file, whose sizes are checked first. A `foreign` one may be another program's."""
+    """The arrays of an npz file, whose sizes are checked first.
+
+    A `foreign` file is also held to `MAX_EXPANSION`, unless its manifest shows that labshadow wrote it.
+    """
     with _reading_arrays(name), zipfile.ZipFile(io.BytesIO(content)) as archive:
         members = [member for member in archive.namelist() if member.endswith(".npy")]
         size = sum(_declared_bytes(archive.open(member)) for member in members)
@@ -112,8 +115,8 @@ def _reading_arrays(name: object) -> Iterator[None]:
 
 
 def _declared_bytes(file: IO[bytes]) -> int:
-    first = np.lib.format.read_magic(file) == (1, 0)
-    header = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+    is_version_1 = np.lib.format.read_magic(file) == (1, 0)
+    header = np.lib.format.read_array_header_1_0 if is_version_1 else np.lib.format.read_array_header_2_0
     shape, _, dtype = header(file)
     return abs(math.prod(shape)) * max(dtype.itemsize, 1)
 
@@ -167,7 +170,6 @@ def decode_text(content: bytes, path: PathLike) -> str:
         text = content.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as CSV, JSON or plain text.")
-    text = (
-        text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
-    )  # the search is far quicker
+    if "\r" in text:  # searching is far quicker than replacing
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
     return text.replace("\ufeff", "").rstrip("\x1a")

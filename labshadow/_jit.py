@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 
 
 def _thread_count() -> int:
-    """As Numba counts them."""
+    """NUMBA_NUM_THREADS, or else the number of processors that this process may use."""
     if (wanted := os.environ.get("NUMBA_NUM_THREADS", "").strip()).isdecimal():
         return max(1, int(wanted))
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -84,7 +84,10 @@ def one_off() -> Iterator[None]:
 
 
 def spare_kernel(seconds: float) -> bool:
-    """Whether to spend this long in NumPy instead. Only `one_off` work does, until loading would have paid."""
+    """Whether to spend this long in NumPy in place of a kernel.
+
+    That pays only within `one_off`, and only until the times add up to what loading Numba takes.
+    """
     if seconds >= _spare_seconds.get():
         return False
     _spare_seconds.set(_spare_seconds.get() - seconds)

@@ -116,7 +116,7 @@ def distinct(notes: Iterable[str]) -> tuple[Caveat, ...]:
 
 def is_silent(caveat: Caveat) -> bool:
     """Whether a caveat is only a note, or its code is silenced here."""
-    return caveat.code in _QUIET | SILENCED | _silenced.get()
+    return caveat.is_quiet or caveat.code in SILENCED | _silenced.get()
 
 
 def issue(*notes: str) -> None:

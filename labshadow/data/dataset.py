@@ -55,9 +55,8 @@ class Dataset(Shots):
         `calibration` are as in `from_paulis`. Signals are given as they were read, with the twirl.
         """
         chosen = settings.paulis is not None and (settings.paulis.chosen or settings.paulis.ghz)
-        return cls.from_arrays(
-            settings, bits, design or ("fixed" if chosen else "random"), **record
-        ).checked()
+        design = design or ("fixed" if chosen else "random")
+        return cls.from_arrays(settings, bits, design, **record).checked()
 
     @classmethod
     def from_arrays(
@@ -232,12 +231,13 @@ class Dataset(Shots):
             return data
         if (local := as_pauli_bases(settings)) is None:
             return data.checked()
+        bases, flips = local
         note = (
             "These Cliffords act on each qubit alone, so they are read as the Pauli bases that they measure."
         )
         # A minus sign is a readout twirl, which a calibration must know of.
-        paulis = replace(PauliSettings.from_bases(local[0]), flips=local[1] if local[1].any() else None)
-        undone = (data.shot_bits ^ np.repeat(local[1], data.shots_per_setting, axis=0)) & ~data.lost
+        paulis = replace(PauliSettings.from_bases(bases), flips=flips if flips.any() else None)
+        undone = (data.shot_bits ^ np.repeat(flips, data.shots_per_setting, axis=0)) & ~data.lost
         return replace(data, settings=paulis, shot_bits=undone).checked()._warning(note)
 
     @classmethod

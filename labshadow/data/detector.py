@@ -37,7 +37,10 @@ _MOST_SIGNALS, _MOST_SETS = 2**16, 16
 
 
 def detected(data: Any, *, with_loss: bool = False) -> Dataset:
-    """One state's data as estimators take them. Only those that choose their shots themselves ask `with_loss`."""
+    """One state's data as estimators take them: without the shots that lost a qubit.
+
+    An estimator that drops those itself, for each quantity, keeps them with `with_loss`.
+    """
     found: Dataset = one_state(data)
     if found.is_mitigated:
         raise UnanswerableError(
@@ -82,7 +85,7 @@ def corrects_means(data: Dataset) -> bool:
 
 
 def as_read(data: Dataset) -> Dataset:
-    """Without a calibration that `corrects_means`."""
+    """The raw shots if the calibration is undone on their means (`corrects_means`), and else the same data."""
     return recall("as read", [data], data.raw) if corrects_means(data) else data
 
 
@@ -109,9 +112,8 @@ def corrected(data: Dataset, qubits: Sequence[int], vectors: Floats, *, transpos
     found = vectors if transposed else vectors * gains
     for place, qubit in enumerate(qubits if data.calibration.effects else ()):
         inverse = np.linalg.inv(data.calibration.transfer(qubit))
-        found = ((inverse.T if transposed else inverse) @ found.reshape(-1, 4, 4**place)).reshape(
-            vectors.shape
-        )
+        inverse = inverse.T if transposed else inverse
+        found = (inverse @ found.reshape(-1, 4, 4**place)).reshape(vectors.shape)
     return found * gains if transposed else found
 
 
@@ -157,9 +159,8 @@ class TermMap:
     def matrix(self, calibration: ReadoutCalibration) -> Any:
         """(terms, 1 + strings read): the identity comes first."""
         (first, inverses), gains = self._known, self._gains
-        if (
-            calibration.effects and calibration.preparation == first.preparation
-        ):  # a variation moves one qubit
+        if calibration.effects and calibration.preparation == first.preparation:
+            # A variation of the calibration changes one qubit, so the other inverses are kept.
             moved = [
                 qubit for qubit in self._qubits if calibration.effects[qubit] is not first.effects[qubit]
             ]
@@ -187,14 +188,13 @@ def detector_caveats(data: Dataset, qubits: Iterable[int], sets: Sequence[Sequen
     # Cliffords spread a Pauli over the readout of all qubits.
     touched = set(qubits if data.settings.cliffords is None else range(n))
     found = common_faults([each.correlated_pairs for each in data.calibrations])
-    if (pairs := [pair for pair in found if touched & {bit % n for bit in pair}]) and not (
-        last and last.crosstalk
-    ):
+    pairs = [pair for pair in found if touched & {bit % n for bit in pair}]
+    if pairs and not (last and last.crosstalk):
         yield correlation_caveat(pairs)
-    paulis, found = data.settings.paulis, common_faults([each.faulty_pulses for each in data.calibrations])
-    if faulty := [
-        b for b in found if b % n in touched and (paulis is None or (paulis.bases[:, b] != 2).any())
-    ]:
+    paulis = data.settings.paulis
+    found = common_faults([each.faulty_pulses for each in data.calibrations])
+    faulty = [b for b in found if b % n in touched and (paulis is None or (paulis.bases[:, b] != 2).any())]
+    if faulty:
         yield pulse_caveat(faulty)
     if last and (skewed := [q for q in sorted(touched) if last.effects and last.effects[q].is_skewed]):
         yield skew_caveat(skewed)
@@ -211,18 +211,14 @@ def detector_caveats(data: Dataset, qubits: Iterable[int], sets: Sequence[Sequen
         joint = (
             q for each in islice(sets, _MOST_SETS) for q in uneven_qubits(data, data.lost_any(each), each)
         )
-        uneven = sorted(map(int, {*own, *joint}))
-        text = (
-            f"How often qubits are lost depends on the bases of qubits {uneven[:12]}, so the shots that are left are "
-            'no fair sample. Only the method "matched" is unbiased, unless loss also depends on the outcome.'
-        )
-        yield from [Caveat("uneven-loss", text, "")] * bool(uneven)
-    if (
-        data.mixes_paulis
-        and data.settings.flips is not None
-        and data.design == "fixed"
-        and _few_twirls(data, sets)
-    ):
+        if uneven := sorted(map(int, {*own, *joint})):
+            text = (
+                f"How often qubits are lost depends on the bases of qubits {uneven[:12]}, so the shots that are left "
+                'are no fair sample. Only the method "matched" is unbiased, unless loss also depends on the outcome.'
+            )
+            yield Caveat("uneven-loss", text, "")
+    has_fixed_twirls = data.design == "fixed" and data.settings.flips is not None
+    if data.mixes_paulis and has_fixed_twirls and _few_twirls(data, sets):
         text = (
             "Some bases have too few readout twirls, whose shots share a readout bias that this calibration removes "
             "only on average. Repeat each basis with new twirls, as ls.run does when it is given the calibration."
@@ -231,7 +227,7 @@ def detector_caveats(data: Dataset, qubits: Iterable[int], sets: Sequence[Sequen
 
 
 def condition_caveats(data: Dataset) -> Iterator[Caveat]:
-    """For what is worked out from the shots that a condition on misread qubits kept."""
+    """A caveat if the shots were post-selected on qubits that are sometimes misread."""
     last, condition = data.calibration, data.provenance.condition or {}
     if last and (misread := [q for q in condition if last.p1_given_0[q] + last.p0_given_1[q] > 0]):
         text = (

@@ -60,9 +60,9 @@ def dead_qubit_message(data: Dataset, qubits: Sequence[int]) -> str:
     """Names the dead qubits, and the physical ones behind them."""
     physical = data.provenance.physical_qubits
     names = ", ".join(f"qubit {q}" + (f" (physical {physical[q]})" if physical else "") for q in qubits)
-    cause = " in some direction, as when an adapter ignores reference circuits" * bool(
-        data.calibrations[0].effects
-    )
+    cause = ""
+    if data.calibrations[0].effects:
+        cause = " in some direction, as when an adapter ignores reference circuits"
     return (
         f"The readout of {names} is dead: by its calibration it is no better than a coin toss{cause}. "
         "Leave it out, calibrate with more shots, or use data.raw()."
@@ -98,15 +98,12 @@ def largest_gains(data: Dataset, terms: Bits) -> Floats:
     return np.asarray(gains.max(0, initial=1))
 
 
-def shot_effects(data: Dataset, qubits: Iterable[int] | None = None) -> list[BlockOperator]:
-    """The noisy effect of each shot's outcome, given its setting: the factors of its likelihood.
-
-    Blocks are whole, so they can hold more qubits than were asked for.
-    """
+def shot_effects(data: Dataset) -> list[BlockOperator]:
+    """The noisy effect of each shot's outcome, given its setting: the factors of its likelihood."""
     settings = data.settings.require_local()
     return [
         _mix(data, block, block, settings.effects, assignments(data, block_bits(data, block)))
-        for block in readout_blocks(data, qubits)
+        for block in readout_blocks(data)
     ]
 
 
@@ -165,6 +162,7 @@ def _mix(
     table: Callable[[int], Floats],
     weights: Array,
 ) -> BlockOperator:
+    """Each shot's sum over true outcomes of `weights[calibration, observed, true]` times the `kept` qubits' tables."""
     settings = data.settings
     bits = block_bits(data, block)
     own = [table(qubit) for qubit in kept]

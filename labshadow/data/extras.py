@@ -19,15 +19,14 @@ def as_record(
     values, marks = without_lost(values, name, lost)
     extras = {} if marks is None else {"lost": np.ascontiguousarray(marks).view(np.uint8)}
     if analog:
-        return np.zeros(np.shape(signals := as_signals(values, name)), np.uint8), extras | {
-            "signals": signals
-        }
+        signals = as_signals(values, name)
+        return np.zeros(signals.shape, np.uint8), extras | {"signals": signals}
     hint = " Name a lost qubit's value with lost=. Signals need calibration=ReadoutCalibration.from_signals(...)."
     return as_bits(values, name, hint), extras
 
 
 def joined_extras(parts: Sequence[tuple[Bits, Mapping[str, Array]]]) -> dict[str, Array]:
-    """Those of several (bits, extras), one after another. Any may have lost qubits; the rest is kept if all have it."""
+    """The extras of several parts, joined. Any part may have lost qubits; the rest is kept if all parts have it."""
     joined: dict[str, Array] = {}
     for name in EXTRAS:
         arrays = [extras[name] for _, extras in parts if name in extras]

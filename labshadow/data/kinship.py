@@ -42,11 +42,8 @@ class Numbers(NamedTuple):
 
 def numbered(datasets: Sequence[Shots], *, sure: bool = False) -> list[Numbers]:
     """The numbers of each dataset. With `sure`, leave out a shared draw that is only likely."""
-    distinct = list(
-        {
-            id(data.lineage): data for data in sorted(datasets, key=lambda each: each.has_drawn_settings)
-        }.values()
-    )
+    drawn_last = sorted(datasets, key=lambda each: each.has_drawn_settings)
+    distinct = list({id(data.lineage): data for data in drawn_last}.values())
     draws, shots = (
         _Numbering([getattr(each.lineage, field) for each in distinct]) for field in Numbers._fields
     )
@@ -288,9 +285,9 @@ def _has_drawn_choices(data: Shots) -> bool:
 
 def _pair_off(first: Words, second: Words) -> Pairs:
     """The places of equal keys in two lists, in the first's order. The k-th copy of a key meets the k-th copy."""
-    mine, theirs = np.intersect1d(_with_copy_numbers(first), _with_copy_numbers(second), return_indices=True)[
-        1:
-    ]
+    _, mine, theirs = np.intersect1d(
+        _with_copy_numbers(first), _with_copy_numbers(second), return_indices=True
+    )
     turn = np.argsort(mine)
     return mine[turn], theirs[turn]
 

@@ -40,12 +40,12 @@ class Lineage:
         )
 
     def select(self, rows: slice | Array, shots: slice | Array) -> "Lineage":
-        """That of some settings and their shots."""
+        """The lineage of some settings and their shots."""
         return Lineage(self.draws[rows], self.shots[shots], self.roots, self.imported)
 
     @classmethod
     def joined(cls, parts: Sequence["Lineage"]) -> "Lineage":
-        """That of datasets, one after another."""
+        """The lineage of several datasets, one after another."""
         return cls(
             np.concatenate([part.draws for part in parts]),
             np.concatenate([part.shots for part in parts]),
@@ -78,11 +78,9 @@ class Lineage:
 
 
 def name_of(*facts: object) -> int:
-    """The first number of something that these facts, or arrays, identify."""
-    return (
-        seed_of(*(each.tobytes() if isinstance(each, np.ndarray) else repr(each).encode() for each in facts))
-        << 9
-    )
+    """A 62-bit hash of some facts or arrays, from which the numbers of draws or shots run on."""
+    parts = (each.tobytes() if isinstance(each, np.ndarray) else repr(each).encode() for each in facts)
+    return seed_of(*parts) << 9
 
 
 def checksum(bits: Array) -> tuple[tuple[int, ...], int]:

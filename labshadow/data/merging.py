@@ -78,9 +78,9 @@ def merge(datasets: Sequence[Data]) -> Data:
     for name in ("circuit", "circuit_sha256", "permutation"):  # so that a further merge is checked too
         fields[name] = next(filter(None, (getattr(source, name) for source in sources)), None)
     if fields["schedule"] is None and (
-        known := next((data for data in datasets if data.provenance.schedule), None)
+        schedules := [source.schedule for source in sources if source.schedule]
     ):
-        fields["schedule"] = {"qubits": (known.provenance.schedule or {}).get("qubits")}
+        fields["schedule"] = {"qubits": schedules[0].get("qubits")}
     fields["versions"] = sources[0].versions
     if any(source.kept for source in sources):
         shares, errors = np.array([source.kept or (1, 0) for source in sources]).T

@@ -14,7 +14,7 @@ from labshadow.data.shots import Data, Shots
 from labshadow.thresholds import FALSE_ALARM
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-#: Sorting shows in this many stretches of so many settings.
+#: `in_measured_order` looks at this many stretches, of so many settings each.
 _GLANCES, _GLANCE = 16, 128
 
 
@@ -95,16 +95,16 @@ def in_measured_order(data: Shots) -> bool:
     if data.num_settings > _GLANCES * _GLANCE:
         starts = np.arange(_GLANCES) * (data.num_settings // _GLANCES)
         data = data.select(ranges(starts, np.full(_GLANCES, _GLANCE)))
-    if are_sorted(
-        data.shot_bits[data.offsets[:-1]] if data.num_settings > 1 else data.shot_bits, np.zeros(1, int)
-    )[0]:
+    bits = data.shot_bits[data.offsets[:-1]] if data.num_settings > 1 else data.shot_bits
+    if are_sorted(bits, np.zeros(1, int))[0]:
         return False
     if data.design == "fixed" and data.num_shots > data.num_settings:
         return True  # its bases are listed in any order, and enter no fluctuation
-    keys, local = [row_hashes(*data.settings.content())], data.settings.local
-    for qubit in (0, data.num_qubits - 1) if local else ():
-        assert local is not None
-        keys.append(row_hashes(np.round(2 * local.effects(qubit)[local.choices(qubit), 0]).astype(np.int8)))
+    keys = [row_hashes(*data.settings.content())]
+    if local := data.settings.local:
+        for qubit in (0, data.num_qubits - 1):
+            axes = np.round(2 * local.effects(qubit)[local.choices(qubit), 0])
+            keys.append(row_hashes(axes.astype(np.int8)))
     return not any(map(are_grouped, keys))
 
 

@@ -13,8 +13,6 @@ from labshadow.data.shots import Data, Shots
 from labshadow.errors import InputError
 from labshadow.thresholds import FEW_HITS, SELECTION_ALARM
 
-_Z = 2
-
 
 def postselected(data: Data, keep: Any, heralds: Mapping[str, Any]) -> Data:
     """See `Dataset.postselect`."""
@@ -98,10 +96,8 @@ def _kept(data: Data, mask: Array, asked: Array) -> Data:
         residuals = np.add.reduceat(mask - share * asked, data.offsets[:-1])
         variance = max(variance, residuals @ residuals / count**2)
     before, error = data.provenance.kept or (1.0, 0.0)
-    kept, fraction = (
-        data.keep_shots(mask),
-        (before * share, float(np.hypot(before * variance**0.5, error * share))),
-    )
+    fraction = before * share, float(np.hypot(before * variance**0.5, error * share))
+    kept = data.keep_shots(mask)
     return replace(kept, provenance=kept.provenance.model_copy(update={"kept": fraction}))
 
 
@@ -127,7 +123,7 @@ def _with_sound_design(kept: Data, data: Shots, mask: Array, read_along_z: Itera
 
 
 def uneven_qubits(data: Shots, marked: Array, qubits: Sequence[int]) -> set[int]:
-    """Those on whose axes the share of marked shots depends: alone, or for Pauli bases also in pairs."""
+    """The qubits on whose axes the share of marked shots depends: alone, or for Pauli bases also in pairs."""
     shots, share = data.shots_per_setting, marked.mean()
     if min(share, 1 - share) * data.num_shots < FEW_HITS:
         return set()
@@ -154,10 +150,8 @@ def _depends_on_axis(data: Shots, excess: Array, share: float, qubit: int) -> bo
     local, shots = data.settings.require_local(), data.shots_per_setting
     kinds = 2 * local.choices(qubit).astype(np.int64) + local.flips_or_zeros()[:, qubit]
     axes = (2 * local.effects(qubit)[:, :1] * [[1, 1, 1, 1], [1, -1, -1, -1]]).reshape(-1, 4)
-    features, roots = (
-        (axes[:, :, None] * axes[:, None]).reshape(-1, 16),
-        np.bincount(kinds, shots, len(axes)) ** 0.5,
-    )
+    features = (axes[:, :, None] * axes[:, None]).reshape(-1, 16)
+    roots = np.bincount(kinds, shots, len(axes)) ** 0.5
     sums = np.bincount(kinds, excess, len(axes)) / roots.clip(1)
     slopes, _, rank, _ = np.linalg.lstsq(features * roots[:, None], sums, 1e-9)
     explained = np.square(features @ slopes * roots).sum()

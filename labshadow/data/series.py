@@ -84,9 +84,7 @@ class Series:
             if name not in self.coordinates:
                 raise InputError(f"The series has no coordinate {name!r}, only {listing(self.coordinates)}.")
             own = self.coordinates[name]
-            kept &= np.any(
-                [_coordinates.having({name: own}, {name: each}) for each in np.atleast_1d(wanted)], axis=0
-            )
+            kept &= np.any([_coordinates.equal_to(own, each) for each in np.atleast_1d(wanted)], axis=0)
             if not kept.any():
                 known = listing(map(str, dict.fromkeys(own.tolist())))
                 raise InputError(f"No point has {name} = {wanted}. Its values are {known}.")
@@ -131,13 +129,10 @@ class Series:
             name: text for name, text in facts[0].items() if all(each.get(name) == text for each in facts)
         }
         values = {
-            name: listing(map(str, dict.fromkeys(own.tolist()))) for name, own in self.coordinates.items()
+            f"coordinate {name}": listing(map(str, dict.fromkeys(own.tolist())))
+            for name, own in self.coordinates.items()
         }
-        return {
-            "points": str(len(self)),
-            **{f"coordinate {name}": text for name, text in values.items()},
-            **common,
-        }
+        return {"points": str(len(self))} | values | common
 
     def __repr__(self) -> str:
         return (

@@ -3,18 +3,13 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import (
-    Array,
-    Bits,
-    Ints,
-    as_qubits,
-    ranges,
-)
+from labshadow._arrays import Array, Bits, Ints, as_qubits, ranges
 from labshadow._memo import recall
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.gate_model import NO_SIGNAL, GateModel, LayeredCircuit
@@ -213,7 +208,7 @@ class Shots:
         return replace(self, settings=self.settings.nominal, calibrations=(), epochs=None, is_mitigated=False)
 
     def mitigated(self, model: GateModel | None = None) -> Self:
-        """The same shots, to give the values of the ideal circuit. `raw` is one step back, and this is one further.
+        """The same shots, whose estimates are corrected for the learned gate noise as well as for the readout.
 
         The run must have had `CalibrationPlan(gates=True)`. Another `model` of its layers may take the place of its
         own. Expectation values, fidelities, density matrices, purities, entropies and sums of squares take such data.
@@ -279,10 +274,8 @@ class Shots:
     def keep_shots(self, mask: Array) -> Self:
         """The shots that a Boolean for each marks, in their settings and jobs."""
         before, source = np.append(0, np.cumsum(mask)), self.provenance
-        rows, jobs = (
-            np.flatnonzero(np.diff(before[self.offsets])),
-            np.diff(before[np.cumsum([0, *self.job_shots])]),
-        )
+        rows = np.flatnonzero(np.diff(before[self.offsets]))
+        jobs = np.diff(before[np.cumsum([0, *self.job_shots])])
         pilot = source.pilot and source.pilot.model_copy(
             update={"settings": int(sum(rows < source.pilot.settings))}
         )
@@ -340,7 +333,7 @@ class Shots:
         """Consecutive ranges of settings that hold about `shots` shots each, and at least one setting."""
         marks = np.searchsorted(self.offsets, np.arange(0, self.num_shots, max(shots, 1)))
         edges = np.unique(np.append(marks, self.num_settings)).tolist()
-        return [slice(edges[index], edges[index + 1]) for index in range(len(edges) - 1)]
+        return [slice(start, stop) for start, stop in pairwise(edges)]
 
     def parts(self) -> Iterator[Self]:
         """The consecutive stretches of settings that share one calibration, in order."""
@@ -348,8 +341,8 @@ class Shots:
             yield self
             return
         edges = [0, *(np.flatnonzero(np.diff(self.epochs)) + 1).tolist(), self.num_settings]
-        for index, start in enumerate(edges[:-1]):
-            part = self.select(slice(start, edges[index + 1]))
+        for start, stop in pairwise(edges):
+            part = self.select(slice(start, stop))
             calibration = self.calibrations[self.epochs[start]]
             yield replace(part, calibrations=(calibration,), epochs=np.zeros(part.num_settings, np.int64))
 

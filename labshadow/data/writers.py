@@ -57,13 +57,13 @@ def flat_paulis(data: Shots, form: str) -> tuple[Bits, Bits]:
     bases = np.repeat(paulis.bases, data.shots_per_setting, axis=0)
     starts = setting_starts(bases)  # as a reader would take them
     back = PauliSettings.from_bases(bases[starts])
+    design = guess_design(back, repeated=len(bases) > len(starts))
+    regrouped = not np.array_equal(starts, data.offsets[:-1])
     lost = {
         "the calibration": bool(data.calibrations),
         "the probabilities of the bases": not back.same_ensemble(paulis),
-        f"that the design is {data.design}": guess_design(back, repeated=len(bases) > len(starts))
-        != data.design,
-        "which shots share a setting": data.design == "random"
-        and not np.array_equal(starts, data.offsets[:-1]),
+        f"that the design is {data.design}": design != data.design,
+        "which shots share a setting": data.design == "random" and regrouped,
     }
     if any(lost.values()):
         warn(
@@ -91,15 +91,14 @@ def export_series(
 ) -> None:
     """Write a series to a new file."""
     format = format or Path(path).suffix.lower().lstrip(".")
-    if format not in FORMATS[:2]:
+    if format == "csv":
+        content = _csv(points, coordinates).encode()
+    elif format == "npz":
+        content = _files.pack_arrays(series_arrays(points, coordinates))
+    else:
         raise InputError(
             f"A series is exported as csv or npz, not {format!r}. Other formats hold one point, series[0]."
         )
-    content = (
-        _csv(points, coordinates).encode()
-        if format == "csv"
-        else _files.pack_arrays(series_arrays(points, coordinates))
-    )
     _files.write_bytes(path, content)
 
 
@@ -154,13 +153,8 @@ def _csv(points: Sequence[Shots], coordinates: Coordinates) -> str:
         for name, values in coordinates.items():
             _require_plain_labels(name, values)
         options.append(("# coordinates", *coordinates))
-        if len(groups(coordinates, len(points))) < len(points) or coordinates.keys() & {
-            *columns,
-            "bitstring",
-            "shots",
-            "count",
-            "counts",
-        }:
+        reserved = {*columns, "bitstring", "shots", "count", "counts"}
+        if len(groups(coordinates, len(points))) < len(points) or coordinates.keys() & reserved:
             raise InputError(
                 "A table cannot hold two points with equal coordinates, or one named like its columns. Export to npz."
             )

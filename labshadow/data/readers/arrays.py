@@ -139,11 +139,9 @@ def sort_arrays(
             roles[role].discard(heading(name))
         elif role:
             roles[role].add(heading(name))
-    signals, analog = (
-        [name for name in names if role_of(_leaf(name), SIGNALS)],
-        is_detector(reading.calibration),
-    )
-    signals = [name for name in signals if not any(name in own for own in reading.columns.values())]
+    analog = is_detector(reading.calibration)
+    chosen = {name for own in reading.columns.values() for name in own}
+    signals = [name for name in names if role_of(_leaf(name), SIGNALS) and name not in chosen]
     if analog and signals and "bitstring" not in reading.chosen:
         reading.columns["bitstring"] = signals
     found = claim(names, reading, roles, noun=noun, numbered=NUMBERED)

@@ -60,9 +60,8 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
 def read_rows(text: str, reading: Reading, delimiters: Sequence[str] = _DELIMITERS) -> list[Row]:
     """The rows that are not blank, split at whichever delimiter gives the most rows of one width."""
     refuse_spreadsheet_errors(text, reading)
-    delimiters = (
-        (",",) if text.startswith("# design,") and "\n# coordinates," in text else delimiters
-    )  # an export
+    if text.startswith("# design,") and "\n# coordinates," in text:  # a series that labshadow exported
+        delimiters = (",",)
     head = "\n".join(text.split("\n", SNIFFED_LINES)[:SNIFFED_LINES])
     head = re.sub(r"\|(?=[01]+[>⟩])", "", head)  # the bar of a ket delimits nothing
 

@@ -320,9 +320,8 @@ def encoded_registers(content: dict[str, Any]) -> tuple[list[Registers], list[An
             name: each.get("__type__") for name, each in data["fields"].items() if isinstance(each, dict)
         }
         classified = "BitArray" in kinds.values()
-        for name in (
-            name for name, kind in kinds.items() if kind == ("BitArray" if classified else "ndarray")
-        ):
+        wanted = "BitArray" if classified else "ndarray"
+        for name in [name for name, kind in kinds.items() if kind == wanted]:
             field = data["fields"][name]["__value__"]
             packed = base64.b64decode(field["array"]["__value__"] if classified else field)
             array = zlib.decompressobj().decompress(packed, room + 1)

@@ -49,11 +49,9 @@ def read_detector(
             shapes = ", ".join(f"{each.dtype} {each.shape}" for each in parts[:6])
             raise reading.error(f"the arrays must be numbers of one shape (shots, qubits), not {shapes}.")
         for position in found.leftover:
-            cells = (
-                list(map(str, values[position].ravel()))
-                if len(np.atleast_1d(values[position])) == len(parts[0])
-                else []
-            )
+            if len(np.atleast_1d(values[position])) != len(parts[0]):
+                continue
+            cells = list(map(str, values[position].ravel()))
             if len(set(cells)) > 1 and not is_row_number(cells):
                 raise reading.error(
                     f"the {found.called(position)} differs between shots, which may be of different qubits or "

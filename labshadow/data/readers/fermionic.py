@@ -50,11 +50,11 @@ def to_qubits(
     else:
         parts, stated = _of_operator(operator)
     used = max((int(which.max(initial=-1)) for which, _, _ in parts), default=-1) + 1
-    if modes is None and stated is None and mapping != MAPPINGS[0]:
+    if modes is None and stated is None and mapping != "jordan-wigner":
         raise InputError(
             f"The mapping {mapping} depends on the number of modes, which this operator lacks. Give modes."
         )
-    count = stated or max(used, 1) if modes is None else as_count(modes, "modes")
+    count = (stated or max(used, 1)) if modes is None else as_count(modes, "modes")
     if count < used or count != (stated or count):
         raise InputError(f"The operator has {max(used, stated or 0)} modes, not {count}.")
     limits.check("The number of modes", count, "MAX_QUBITS", "Check the operator's indices.")
@@ -84,10 +84,11 @@ def _of_operator(operator: Any) -> tuple[list[Part], int | None]:
     for term, value in terms:
         creates = tuple(bool(action) for _, action in term)
         alike.setdefault(creates, []).append(([mode for mode, _ in term], as_coefficient(value)))
-    return [
+    parts: list[Part] = [
         (np.array([modes for modes, _ in own], int), creates, np.array([value for _, value in own]))
         for creates, own in alike.items()
-    ], stated
+    ]
+    return parts, stated
 
 
 def _of_tensors(tensors: Mapping[tuple[int, ...], Any]) -> Iterator[Part]:
@@ -107,9 +108,8 @@ def _of_file(path: Path, spins: str | None) -> tuple[list[Part], int]:
     modes: Ints = np.arange(2 * len(one))
     modes = modes.reshape(2, -1) if as_choice(spins, "spins", SPINS) == "blocked" else modes.reshape(-1, 2).T
     parts = []
-    for which, creates, values in _of_tensors(
-        {(): core, (1, 0): one, (1, 1, 0, 0): two.transpose(0, 2, 3, 1) / 2}
-    ):
+    tensors = {(): core, (1, 0): one, (1, 1, 0, 0): two.transpose(0, 2, 3, 1) / 2}
+    for which, creates, values in _of_tensors(tensors):
         for own in np.ndindex(*[2] * (len(creates) // 2)):
             parts.append((modes[np.array(own + own[::-1], int), which], creates, values))
     return parts, modes.size
@@ -117,7 +117,7 @@ def _of_file(path: Path, spins: str | None) -> tuple[list[Part], int]:
 
 def _integrals(path: Path) -> tuple[Floats, Floats, Floats]:
     """The core energy, h and (pq|rs) of real, restricted orbitals (Knowles and Handy, Comput. Phys. Commun. 54, 75)."""
-    text = _files.decode_text(_files.read_bytes(path), path)
+    text = _files.read_text(path)
     if not (header := re.match(r"\s*[&$]FCI\b([^/&$]*)(?:[&$]END|/|\$)", text, re.IGNORECASE)):
         raise InputError(f"{path} is not an FCIDUMP file, which begins with &FCI NORB=… and &END.")
     fields = dict(re.findall(r"\b([A-Z]\w*)\s*=\s*([^\s,]*)", header[1].upper()))
@@ -144,18 +144,16 @@ def _integrals(path: Path) -> tuple[Floats, Floats, Floats]:
             value, (p, q, r, s) = float(words[0]), map(int, words[1:])
             if not (np.isfinite(value) and 0 <= min(p, q, r, s) <= max(p, q, r, s) < size):
                 raise ValueError
-            if [bool(p), bool(q), bool(r), bool(s)] not in (
-                [True] * n + [False] * (4 - n) for n in (0, 1, 2, 4)
-            ):
+            orbitals = 4 - (p, q, r, s).count(0)
+            if orbitals == 3 or 0 in (p, q, r, s)[:orbitals]:  # a line names 0, 1, 2 or 4, and then zeros
                 raise ValueError
         except ValueError:
             raise InputError(
                 f"{path}, line {number}: expected a real value and four orbitals up to NORB, not {line.strip()[:60]!r}."
             ) from None
-        if (
-            abs(table[place := (*max(pairs := [sorted((p, q)), sorted((r, s))]), *min(pairs))] - value)
-            > _PRINTED
-        ):
+        pairs = sorted((p, q)), sorted((r, s))
+        place = (*max(pairs), *min(pairs))
+        if abs(table[place] - value) > _PRINTED:
             raise InputError(
                 f"{path}, line {number}: this integral has another value on an earlier line, so the orbitals are not "
                 "real and restricted, or the Hamiltonian is not Hermitian."

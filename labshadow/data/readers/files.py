@@ -102,11 +102,9 @@ def load(
     reading.take_as_coordinates(coordinates)
 
     def calibrated(data: Dataset | Series) -> Dataset | Series:
-        return (
-            data
-            if calibration is None
-            else data.with_calibration(calibration, physical_qubits=physical_qubits)
-        )
+        if calibration is None:
+            return data
+        return data.with_calibration(calibration, physical_qubits=physical_qubits)
 
     if in_file and RunDirectory.is_at(path):
         if design or bit_order or probabilities is not None:
@@ -119,9 +117,8 @@ def load(
         return calibrated(stored.where(wanted) if wanted and isinstance(stored, Series) else stored)
     reading.design, reading.probabilities = design, probabilities
     with naming_file(reading), collecting_seldom():
-        data = _data(
-            parse_file(reading, needs_table=False) if in_file else parse_result(path, reading), reading
-        )
+        parsed = parse_file(reading, needs_table=False) if in_file else parse_result(path, reading)
+        data = _data(parsed, reading)
     if where and isinstance(data, Series) and len(data) == 1:
         data = data[0]
     points = data.points if isinstance(data, Series) else (data,)

@@ -9,10 +9,7 @@ from labshadow._text import clean
 from labshadow.data.readers.arrays import Arrays, sort_arrays
 from labshadow.data.readers.cells import as_shots, cell_of, heading
 from labshadow.data.readers.columns import listed, option_hint, positions_of, role_of
-from labshadow.data.readers.counts import (
-    is_mitiq_pair,
-    mitiq_arrays,
-)
+from labshadow.data.readers.counts import is_mitiq_pair, mitiq_arrays
 from labshadow.data.readers.leftovers import is_coordinate, note_unused
 from labshadow.data.readers.reading import Reading
 from labshadow.data.readers.result_files import Results, quasi_records, read_result_file
@@ -44,11 +41,8 @@ def parse_json(text: str, reading: Reading) -> Any:
     def marked(item: Any) -> Any:
         if isinstance(item, list) and item and isinstance(item[0], str):
             return list(map(marked, item))
-        return (
-            WithLoss(item)
-            if isinstance(item, str) and digit in item and not item.strip("01 " + digit)
-            else item
-        )
+        has_loss = isinstance(item, str) and digit in item and not item.strip("01 " + digit)
+        return WithLoss(item) if has_loss else item
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         pairs = [(marked(key), marked(value)) for key, value in pairs] if digit else pairs

@@ -55,10 +55,9 @@ def read_coefficient(cell: str, reading: Reading, line: int | None) -> complex:
 
 def is_observable(text: str) -> bool:
     """Whether the text reads as an operator that is more than a number."""
+    text = normalised(text)
     try:
-        return bool(
-            re.search(r"[IXYZixyz]", text := normalised(text)) and not is_number_text(text) and read_sum(text)
-        )
+        return bool(re.search(r"[IXYZixyz]", text) and not is_number_text(text) and read_sum(text))
     except InputError:
         return False
 

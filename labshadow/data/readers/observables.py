@@ -250,14 +250,15 @@ def _without_a_header(rows: list[Row], lines: list[Line], reading: Reading) -> l
         return None
     if any(_DECIMAL_COMMA.match(text) for text in texts.values()):
         return None
-    if not all(any(map(is_observable, cells)) and any(map(is_number_text, cells)) for _, cells in body[:1]):
+    first = body[0][1]
+    if not (any(map(is_observable, first)) and any(map(is_number_text, first))):
         return None
-    width = len(body[0][1])
+    width = len(first)
     header = above[-1][1] if above and len(above[-1][1]) == width else [""] * width
     if any(header):
         reading.notes[:] = [note for note in reading.notes if not note.startswith(f"Line {above[-1][0]},")]
     if width == 2 and not reading.columns:
-        weights = int(is_number_text(body[0][1][1]))
+        weights = int(is_number_text(first[1]))
         reading.columns = {"label": [f"#{2 - weights}"], "coefficient": [f"#{1 + weights}"]}
         if any(header):
             reading.note(
@@ -285,9 +286,8 @@ def _collected(terms: list[Term], reading: Reading) -> dict[str, Any]:
     observables: dict[str, dict[str, complex]] = {}
     totals: dict[str, PauliSum] = {}
     most_imaginary: dict[str, tuple[float, int]] = {}
-    for term, text in zip(
-        terms, in_one_order([normalised(term.label).strip() for term in terms]), strict=True
-    ):
+    texts = in_one_order([normalised(term.label).strip() for term in terms])
+    for term, text in zip(terms, texts, strict=True):
         weight = 1.0 if term.coefficient is None else read_coefficient(term.coefficient, reading, term.line)
         parts = _read(text, term, reading)
         note_doubtful_order(text, reading.note)
@@ -344,4 +344,6 @@ def _own_name(term: Term, is_typed: bool, reading: Reading, alone: bool) -> str:
         return text.upper()
     if len(text) <= _MAX_NAME and not (alone and re.search(r"[\n+,]", term.label)):
         return text
-    return reading.path.stem if alone else f"{reading.path.stem}, line {term.line}" if term.line else text
+    if alone:
+        return reading.path.stem
+    return f"{reading.path.stem}, line {term.line}" if term.line else text

@@ -26,10 +26,7 @@ from labshadow.data.readers.reading import Reading
 from labshadow.data.readers.roles import ROLES, claim
 from labshadow.data.readers.tables.datasets import take_circuit_as_setting
 from labshadow.data.readers.tables.outcome_table import Table
-from labshadow.data.readers.tables.records import (
-    fields_of,
-    flat_table,
-)
+from labshadow.data.readers.tables.records import fields_of, flat_table
 from labshadow.errors import InputError
 
 _ASK_FOR_BASES = 'Give each circuit metadata={"basis": "XZ"} before it runs, or use "labshadow ingest"'
@@ -98,12 +95,9 @@ def read_result_file(content: Any, reading: Reading) -> Results | None:
     reader = {"sampler": encoded_registers, "Braket": _braket, "IBM": _ibm}[source]
     circuits, metadata = [], []
     try:
-        tables = (
-            each["data"].get("counts") or {} for job in jobs if source == "IBM" for each in job["results"]
-        )
-        require_room_for_shots(
-            sum(count for each in tables for count in each.values() if type(count) is int), 1
-        )
+        if source == "IBM":
+            tables = (each["data"].get("counts") or {} for job in jobs for each in job["results"])
+            require_room_for_shots(sum(n for each in tables for n in each.values() if type(n) is int), 1)
         for job in jobs:
             own, described = reader(job)
             circuits += own

@@ -97,10 +97,10 @@ def clean_huang_shots(opened: Callable[[], AbstractContextManager[IO[bytes]]]) -
             lines = file.read(length)
         return _huang_codes(lines if first + length < size else lines.rstrip(b" \r\n") + b"\n", n)
 
-    np.empty(
-        2**24, np.uint8
-    )  # once it has freed so much, the C library keeps the blocks' memory for the next
-    (bases, bits), count = (np.empty((size // (4 * n), n), np.uint8) for _ in range(2)), 0
+    # Once it has freed an array this large, the C library keeps each block's memory for the next, which is quicker.
+    np.empty(2**24, np.uint8)
+    bases, bits = (np.empty((size // (4 * n), n), np.uint8) for _ in range(2))
+    count = 0
     for codes in threaded(codes_from, range(start.start(2) - 1, size, _BLOCK)):
         if codes is None:
             return None

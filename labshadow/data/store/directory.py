@@ -131,20 +131,20 @@ class RunDirectory:
     def save(self, chunk: Chunk) -> None:
         """Put on disk any change to one chunk, with the calibrations and notes that were added."""
         manifest, text = self.manifest, chunk.model_dump_json()
-        added = manifest.calibrations[self._calibrations :], list(manifest.provenance.notes[self._notes :])
-        if text == self._saved.get(chunk.index) and not any(added):
+        calibrations = manifest.calibrations[self._calibrations :]
+        notes = list(manifest.provenance.notes[self._notes :])
+        if text == self._saved.get(chunk.index) and not (calibrations or notes):
             return
         if self._size <= max(SMALL_MANIFEST, self._journal_size):
             return self.write_manifest()
-        manifest.revision, size, self._size = (
-            manifest.revision + 1,
-            self._size,
-            0,
-        )  # a failure may tear the journal
+        manifest.revision += 1
+        # A failure may leave half a line in the journal. The size 0 then makes the next save rewrite the manifest.
+        size, self._size = self._size, 0
         change = journal.Change(
-            revision=manifest.revision, chunk=chunk, calibrations=added[0], notes=added[1]
+            revision=manifest.revision, chunk=chunk, calibrations=calibrations, notes=notes
         )
-        self._journal_size, self._size = journal.append(self.path, change), size
+        self._journal_size = journal.append(self.path, change)
+        self._size = size
         self._calibrations, self._notes = len(manifest.calibrations), len(manifest.provenance.notes)
         self._saved[chunk.index] = text
 
@@ -231,10 +231,8 @@ class RunDirectory:
             raise StorageError(
                 f"The manifest of {self.path} is damaged: it names a calibration that it does not hold."
             )
-        stored, read = (
-            ReadoutCalibration.from_record(self.manifest.calibrations[index]),
-            self.manifest.provenance.physical_qubits,
-        )
+        stored = ReadoutCalibration.from_record(self.manifest.calibrations[index])
+        read = self.manifest.provenance.physical_qubits
         if read and sorted(read) == sorted(stored.origin.physical_qubits or ()):
             return matched(stored, len(read), read)[0]
         return stored
@@ -353,10 +351,8 @@ def save(data: Shots, path: _files.PathLike) -> None:
             for span in part.spans(_BITS_PER_CHUNK // data.settings.width):
                 piece = part.select(span)
                 chunk = run.add_chunk(piece.settings, piece.num_shots)
-                chunk.sha256, chunk.calibration = (
-                    run.write_shots(chunk.index, shot_arrays(piece)),
-                    calibration,
-                )
+                chunk.sha256 = run.write_shots(chunk.index, shot_arrays(piece))
+                chunk.calibration = calibration
 
 
 def own_arrays(data: Shots) -> dict[str, Array]:

@@ -27,6 +27,7 @@ from labshadow.data.store.series import is_saved_series, point_name, read_record
 from labshadow.errors import InputError, LabshadowError, StorageError
 from labshadow.measurements.ensembles.base import Settings
 
+#: Simulators whose state cannot drift, and whose shots one seed repeats.
 STEADY_BACKENDS = ("statevector", "stim", "mps", "aer")
 
 
@@ -72,10 +73,8 @@ def _implied_lineage(
     data: Dataset, bits: Array, execution: Execution | None, first: int, point: int | None
 ) -> Lineage:
     """The identities that a run's manifest and its shots fix, so that every opening finds the same ones."""
-    source, content = (
-        data.provenance,
-        (first, point, checksum(bits if data.signals is None else data.signals)),
-    )
+    source = data.provenance
+    content = first, point, checksum(bits if data.signals is None else data.signals)
     if execution is None:
         known = source.time is not None or is_distinctive(data)
         name = name_of(source.model_dump_json(), *content, *data.settings.content()) if known else None
@@ -118,16 +117,17 @@ def chunk_points(
     hand: Sequence[int],
     only: range | None = None,
 ) -> dict[int, Dataset]:
-    """The same from a chunk's arrays. Each point of its `hand` has `first` earlier settings, and its own rates."""
-    points, found = manifest.execution.points if manifest.execution else [], {}
-    shots, each = arrays["shots"].reshape(len(hand), -1), len(settings) // len(hand)
+    """`read_points` from a chunk's arrays. `hand` lists its points, each of which has `first` earlier settings."""
+    points = manifest.execution.points if manifest.execution else []
+    shots, per_point = arrays["shots"].reshape(len(hand), -1), len(settings) // len(hand)
+    found = {}
     ends = np.cumsum(shots.sum(1, dtype=np.int64))[:-1]
     by_point = {name: np.split(arrays[name], ends) for name in ("bits", *EXTRAS) if name in arrays}
     for place, number in enumerate(hand):
         if (len(hand) > 1 and not shots[place].any()) or (only is not None and number not in only):
             continue
-        own = settings.select(slice(place * each, (place + 1) * each))
-        part = {**arrays, **{name: own[place] for name, own in by_point.items()}, "shots": shots[place]}
+        own = settings.select(slice(place * per_point, (place + 1) * per_point))
+        part = {**arrays, **{name: split[place] for name, split in by_point.items()}, "shots": shots[place]}
         data, rates = dataset_of(own, part, manifest, first, number if points else None), calibration
         source = data.provenance
         if points and rates is not None and rates.origin.physical_qubits:
@@ -182,8 +182,8 @@ def load_points(
     ]
     size = sum(chunk.shots for chunk in chunks) * run.manifest.ensemble.width
     limits.check("The run's shots × qubits", size, "MAX_ARRAY_BYTES", "Pass its path to ls.expectation.")
-    parts, notes = [], [] if run.is_complete() else [_partial_note(run)]
-    damaged = set()
+    notes = [] if run.is_complete() else [_partial_note(run)]
+    parts, damaged = [], set()
     for chunk in chunks:
         try:
             parts.append(read_points(run, chunk.index, only))
@@ -207,9 +207,10 @@ def with_gates(
     if not calibration or (request := calibration.gates) is None:
         return points
     arrived = [{name: array for name, array in job.items() if "learning" in name} for job in jobs]
-    if not any(arrived) or not (shots := LearningShots.decode(list(filter(None, arrived)))).suffice(
-        len(request.layers)
-    ):
+    if not any(arrived):
+        return points
+    shots = LearningShots.decode(list(filter(None, arrived)))
+    if not shots.suffice(len(request.layers)):
         return points
     if request.given is None:
         model = learned(request.layers, request.qubits, shots, manifest.provenance.backend)

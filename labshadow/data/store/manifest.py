@@ -206,10 +206,13 @@ class Execution(BaseModel):
 class Manifest(BaseModel):
     """manifest.json. Data that labshadow did not measure itself have no `execution`.
 
-    A run has the lowest version that can describe it, so that only a release which would misread it refuses it: 2
-    for a series, 3 for a run to a precision, 4 for partial folds, hands of points or settings without shots, and
-    `DETECTOR_VERSION` for lost qubits, signals, post-selection on outcomes, measured effects, crosstalk and gates.
-    A run to a precision has `GOALS_VERSION` if it has several observables or points, or any other new part of a `Goal`.
+    A run has the lowest version that can describe it, so that only a release which would misread it refuses it:
+
+    - 2 for a series, and 3 for a run to a precision;
+    - 4 for partial folds, chunks that hold only some of the points, or settings without shots;
+    - `DETECTOR_VERSION` for lost qubits, signals, post-selection on outcomes, measured effects, crosstalk and gates;
+    - `GOALS_VERSION` for a run to a precision with several observables or points, or other parts of `Goal` that
+      version 3 lacks.
     """
 
     format: Literal["labshadow-run"] = "labshadow-run"
@@ -235,13 +238,15 @@ class Manifest(BaseModel):
     @property
     def tasks(self) -> list[Chunk]:
         """Everything that is measured, by index."""
-        if self.readout is None or self.readout.index == len(self.chunks):
-            return self.chunks if self.readout is None else self.chunks + self.readouts
+        if self.readout is None:
+            return self.chunks
+        if self.readout.index == len(self.chunks):
+            return self.chunks + self.readouts
         return sorted([*self.chunks, *self.readouts], key=lambda chunk: chunk.index)
 
     @property
     def num_points(self) -> int:
-        """An ordinary run has one."""
+        """The number of points of a series; 1 for an ordinary run."""
         return max(len(self.execution.points), 1) if self.execution else 1
 
     def hand_of(self, chunk: Chunk) -> list[int]:
@@ -265,7 +270,7 @@ class Manifest(BaseModel):
 
     @property
     def pilots(self) -> list[Pilot]:
-        """That of each point, once the further shots are sized."""
+        """Each point's pilot, once the further shots are sized."""
         if self.provenance.pilot is None or not (self.execution and self.execution.points):
             return [self.provenance.pilot] if self.provenance.pilot else []
         return [Pilot.model_validate(point.provenance["pilot"]) for point in self.execution.points]

@@ -24,7 +24,7 @@ class SeriesRecord(BaseModel):
 
 
 def point_name(point: int) -> str:
-    """Of a point's folder."""
+    """The name of a point's folder."""
     return f"point-{point:05}"
 
 

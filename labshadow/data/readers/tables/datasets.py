@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from labshadow import _coordinates, limits
-from labshadow._arrays import Floats
 from labshadow.data.dataset import Dataset
 from labshadow.data.readers.cells import Row, as_number, heading
 from labshadow.data.readers.columns import positions_of
@@ -126,15 +125,17 @@ def take_circuit_as_setting(table: Table, described: Sequence[Hashable] | None =
 
 def _angles_repeat_bases(table: Table, bases: list[str]) -> bool:
     """Whether angles beside the bases are their axes, as in an exported schedule, and not those of a sweep."""
-    polar, azimuth = (table.columns.get(role, []) for role in ("theta", "phi"))
-    if not len(polar) == len(azimuth) == len(bases[0]):
+    thetas, phis = (table.columns.get(role, []) for role in ("theta", "phi"))
+    if not len(thetas) == len(phis) == len(bases[0]):
         return False
     try:
-        angles = np.array([[table.angle(row, column) for column in polar + azimuth] for row in table.rows])
+        angles = np.array([[table.angle(row, column) for column in thetas + phis] for row in table.rows])
         wanted = np.eye(3)[as_bases(bases)]
     except InputError:
         return False
-    return bool(np.abs(axes_of(*np.split(angles, 2, axis=1)) - wanted).max() < AXIS_TOLERANCE)
+    polar, azimuth = np.split(angles, 2, axis=1)
+    axes = np.stack([np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)], -1)
+    return bool(np.abs(axes - wanted).max() < AXIS_TOLERANCE)
 
 
 def _without_idle_qubits(bases: list[str], outcomes: Tally) -> tuple[list[str], Tally]:
@@ -223,8 +224,3 @@ def _coordinate_values(table: Table, position: int) -> list[Any]:
         )
     whole = all(cell.lstrip("+-").isdecimal() and abs(numbers[cell]) < 9e18 for cell in numbers)
     return [int(cell) if whole else numbers[cell] for cell in cells]
-
-
-def axes_of(polar: Floats, azimuth: Floats) -> Floats:
-    """The unit vectors with these angles, along a new last axis."""
-    return np.stack([np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)], -1)

@@ -98,9 +98,8 @@ def _from_data_frame(rows: list[Row], reading: Reading) -> list[Row]:
                 role: {p for name in reading.columns.get(role, ()) for p in positions_of(name, header)}
                 for role in ("count", IGNORE)
             }
-            holders = [c for c in holders if c in named["count"]] or [
-                c for c in holders if c not in named[IGNORE]
-            ]
+            chosen = [c for c in holders if c in named["count"]]
+            holders = chosen or [c for c in holders if c not in named[IGNORE]]
         if len(holders) == 1 and _is_header([*header, "bitstring"], reading):
             names = [header[0] or "index", *header[1:], "bitstring"]
             return [*above, (line, names), *_by_outcome(header, body, holders[0], reading)]

@@ -188,8 +188,10 @@ def _counts_table(names: list[str], values: list[list[Any]], nested: set[int], r
 
 
 def _cells_of(values: list[Any]) -> list[str]:
-    whole = set(map(type, values)) == {int}  # counts repeat, and so can share their texts
-    return list(map({each: str(each) for each in set(values)}.__getitem__ if whole else text_of, values))
+    if set(map(type, values)) != {int}:
+        return list(map(text_of, values))
+    texts = {each: str(each) for each in set(values)}  # counts repeat, and so can share their texts
+    return list(map(texts.__getitem__, values))
 
 
 def _join_lists_of_letters(found: Assignment, values: list[list[Any]], reading: Reading) -> None:
