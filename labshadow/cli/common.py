@@ -231,7 +231,7 @@ def postselection(texts: list[str] | None) -> Callable[[Any], Any]:
         data = data.intact() if "intact" in (texts or ()) else data
         return data.postselect(outcomes or None, **heralds) if pairs else data
 
-    return select if texts else lambda data: data
+    return select
 
 
 @dataclass
@@ -268,11 +268,9 @@ class ReadingOptions:
     def __post_init__(self) -> None:
         values = parse_pairs(self.where, "--where", "t=5")
         where = {name: own[0] if len(own) == 1 else own for name, own in values.items()}
-        self.others = given_options(
-            **vars(self)
-            | dict.fromkeys(("columns", "postselect", "mapping", "spins"))
-            | {"where": where or None}
-        )
+        apart = dict.fromkeys(("columns", "postselect", "mapping", "spins"))
+        #: The options that go to `load` and `ingest`, besides the columns.
+        self.others = given_options(**vars(self) | apart | {"where": where or None})
         if self.lost is not None and self.lost.is_integer():
             self.others["lost"] = int(self.lost)
         if self.calibration is not None:
@@ -330,9 +328,8 @@ class ReadingOptions:
         if self.spins is not None:
             if file is None:
                 raise InputError("--spins is for an FCIDUMP file. Name it with --observables.")
-            return named | {
-                "energy": ls.to_qubits(file, spins=self.spins, **given_options(mapping=self.mapping))
-            }
+            energy = ls.to_qubits(file, spins=self.spins, **given_options(mapping=self.mapping))
+            return named | {"energy": energy}
         if data is None or data.is_dir():
             if self.roles and file is None:
                 raise InputError("--columns names the columns of a file, and no such file is given.")

@@ -1,6 +1,7 @@
 """`labshadow estimate`, and `tn-ice`, which fits an estimator to one run and applies it to later ones."""
 
 import json
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -186,19 +187,21 @@ class QuestionOptions:
     variance: Annotated[bool, _polynomial("--variance", help="The variance of each observable.")] = False
     fisher_information: Annotated[
         int | None,
-        _polynomial(metavar="ORDER", help="That lower bound for each observable as the generator; try 0."),
+        _polynomial(metavar="ORDER", help="Bound the quantum Fisher information of each observable; try 0."),
     ] = None
     sector_weights: Annotated[
         list[str] | None, _polynomial(metavar="QUBITS", help="The chance of each number of ones. Repeatable.")
     ] = None
     charge: Annotated[
-        int | None, _polynomial(help="Take each --purity, --entropy and --sector-weights with so many ones.")
+        int | None,
+        _polynomial(help="Take each --purity, --entropy and --sector-weights in the sector of so many 1s."),
     ] = None
     asymmetry: Annotated[
         list[str] | None, _polynomial(metavar="QUBITS", help="Entanglement asymmetry. Repeatable.")
     ] = None
     stabilizer_entropy: Annotated[
-        list[str] | None, _polynomial(metavar="QUBITS", help="Magic. Repeatable.")
+        list[str] | None,
+        _polynomial(metavar="QUBITS", help="Stabilizer Rényi entropy, or magic. Repeatable."),
     ] = None
     polynomial: Annotated[
         list[str] | None,
@@ -209,34 +212,30 @@ class QuestionOptions:
 
     def _of_observables(self) -> Callable[..., Any] | None:
         asked: list[Callable[..., Any]] = []
-        asked += [ls.sum_of_squares] if self.sum_of_squares else []
-        asked += [ls.variance] if self.variance else []
-        asked += [] if self.distill is None else [partial(ls.distilled, copies=self.distill)]
-        asked += (
-            []
-            if self.fisher_information is None
-            else [partial(_fisher_bounds, order=self.fisher_information)]
-        )
+        if self.sum_of_squares:
+            asked.append(ls.sum_of_squares)
+        if self.variance:
+            asked.append(ls.variance)
+        if self.distill is not None:
+            asked.append(partial(ls.distilled, copies=self.distill))
+        if self.fisher_information is not None:
+            asked.append(partial(_fisher_bounds, order=self.fisher_information))
         if len(asked) > 1:
             raise InputError(f"Give only one of {OF_OBSERVABLES}.")
         return asked[0] if asked else None
 
     def _polynomials(self) -> list[Callable[..., Any]]:
-        kinds: list[tuple[str, list[str] | None, dict[str, Any]]] = [
-            (
-                "renyi_entropy",
-                self.entropy if self.entropy_order != 2 else None,
-                {"order": self.entropy_order, "charge": self.charge},
-            ),
-            ("sector_weight", self.sector_weights, {"charge": self.charge}),
-            ("entanglement_asymmetry", self.asymmetry, {}),
-            ("stabilizer_entropy", self.stabilizer_entropy, {}),
-        ]
+        def each_of(texts: list[str] | None, name: str, **options: Any) -> list[Callable[..., Any]]:
+            return [partial(getattr(ls, name), qubits=parse_qubits(text), **options) for text in texts or []]
+
+        higher_entropies = self.entropy if self.entropy_order != 2 else None
         return [
-            partial(getattr(ls, name), qubits=parse_qubits(text), **options)
-            for name, texts, options in kinds
-            for text in texts or []
-        ] + list(map(_own_polynomial, self.polynomial or []))
+            *each_of(higher_entropies, "renyi_entropy", order=self.entropy_order, charge=self.charge),
+            *each_of(self.sector_weights, "sector_weight", charge=self.charge),
+            *each_of(self.asymmetry, "entanglement_asymmetry"),
+            *each_of(self.stabilizer_entropy, "stabilizer_entropy"),
+            *map(_own_polynomial, self.polynomial or []),
+        ]
 
     def build(self, data: Path, reading: ReadingOptions, options: MethodOptions) -> Questions:
         """The questions, with their files read."""
@@ -247,30 +246,27 @@ class QuestionOptions:
             raise InputError("--charge needs a --purity, an --entropy or --sector-weights.")
         if reading.mapping and not (reading.spins or self.rdm):
             raise InputError("--mapping is for an FCIDUMP file with --spins, or for --rdm.")
-        rdms = (
-            []
-            if self.rdm is None
-            else [partial(ls.rdm, order=self.rdm, **given_options(mapping=reading.mapping))]
-        )
+        mapping = given_options(mapping=reading.mapping)
+        rdms = [] if self.rdm is None else [partial(ls.rdm, order=self.rdm, **mapping)]
         if self.entropy_order != 2 and not entropies:
             raise InputError("--entropy-order needs an --entropy.")
         if self.order is not None and not moments:
             warn("assumed", "--order is left out, since it belongs to --moment. See --entropy-order.")
         return Questions(
-            reading.observables(self.observable, self.observables, data),
-            purities,
-            entropies if self.entropy_order == 2 else [],
-            moments,
-            {f"fidelity to {path.name}": _circuit_or_fit(path) for path in self.fidelity or []},
-            3 if self.order is None else self.order,
-            self.method,
-            [_parse_cut(text) for text in self.mutual_information or []],
-            given_options(**vars(options)),
-            self.seed,
-            self.extrapolate,
-            self._of_observables(),
-            self._polynomials() + rdms,
-            self.charge,
+            observables=reading.observables(self.observable, self.observables, data),
+            purities=purities,
+            entropies=entropies if self.entropy_order == 2 else [],
+            moments=moments,
+            targets={f"fidelity to {path.name}": _circuit_or_fit(path) for path in self.fidelity or []},
+            order=3 if self.order is None else self.order,
+            method=self.method,
+            cuts=[_parse_cut(text) for text in self.mutual_information or []],
+            options=given_options(**vars(options)),
+            seed=self.seed,
+            extrapolation=self.extrapolate,
+            of_observables=self._of_observables(),
+            polynomials=self._polynomials() + rdms,
+            charge=self.charge,
         )
 
 
@@ -321,13 +317,14 @@ def estimate(
     if out is not None:
         refuse_existing(out)
     source: Any = data
-    plain = data.is_dir() and not (raw or mitigate or reading.concern_data or is_saved_series(data))
-    if not (plain and (scheduler or (questions.only_linear and not holds_series(data)))):
+    is_plain_run = data.is_dir() and not (raw or mitigate or reading.concern_data or is_saved_series(data))
+    stays_on_disk = is_plain_run and (scheduler or (questions.only_linear and not holds_series(data)))
+    if not stays_on_disk:
         source = reading.load_any(data)
         source = source.mitigated() if mitigate else source
     with connected(scheduler) as client, one_off():
         records, notes = questions.answer(source, raw=raw, client=client)
-    if all(record["value"] != record["value"] for record in records):
+    if all(math.isnan(record["value"]) for record in records):
         raise UnanswerableError("The data answer none of these questions.")
     print_records(records, notes, as_json, methods=asked.method == "auto")
     if out is not None:

@@ -42,7 +42,8 @@ def info(data: DataArgument, reading: ReadingOptions, as_json: JsonOption = Fals
     is_plain = run is not None and run.manifest.format_version < DETECTOR_VERSION and not reading.roles
     is_plain = is_plain and not reading.others.keys() - {"bit_order", "design"}
     whole = load_head(run) if run and is_plain else reading.load_any(data)
-    facts, loaded = whole.summary(), whole[0] if isinstance(whole, ls.Series) else whole
+    points = whole.points if isinstance(whole, ls.Series) else [whole]
+    facts, loaded = whole.summary(), points[0]
     counts: dict[str, Any] = {"num_qubits": loaded.num_qubits, "num_settings": loaded.num_settings}
     counts["num_shots"] = whole.num_shots
     if isinstance(whole, ls.Series):
@@ -53,7 +54,6 @@ def info(data: DataArgument, reading: ReadingOptions, as_json: JsonOption = Fals
         facts["settings"] = f"{counts['num_settings']:,}"
         facts["chunks"] = f"{len(run.arrived())} of {len(run.manifest.chunks)} arrived"
     notes = [*loaded.provenance.notes, *calibration_notes(loaded)]
-    points = whole.points if isinstance(whole, ls.Series) else [whole]
     shots_say = shot_facts(points)
     if as_json:
         calibrations = [each.to_record().model_dump(mode="json") for each in loaded.calibrations]
@@ -96,9 +96,8 @@ def report(
     stem = data / "report" if data.is_dir() else data.with_name(f"{data.stem}-report")
     names = (Path(f"{stem}{f'-{number}' if number > 1 else ''}.html") for number in itertools.count(1))
     path = out or next(name for name in names if overwrite or not name.exists())
-    say(
-        f"Wrote {ls.report.write_report(loaded, path, asked or None, method or 'shadow', overwrite=overwrite)}"
-    )
+    written = ls.report.write_report(loaded, path, asked or None, method or "shadow", overwrite=overwrite)
+    say(f"Wrote {written}")
 
 
 @with_option_groups(without=("postselect",))

@@ -63,11 +63,11 @@ class PriorOptions:
         from labshadow._arrays import as_choice
 
         as_choice(name, "--prior", PRIORS)
-        if self.max_strength is not None and name not in PRIORS[1:3]:
-            raise InputError(f"--max-strength applies only to the priors {PRIORS[1]} and {PRIORS[2]}.")
-        if self.max_rate is not None and name != PRIORS[0]:
-            raise InputError(f"--max-rate applies only to the prior {PRIORS[0]}.")
-        if name in PRIORS[:3]:
+        if self.max_strength is not None and name not in ("depolarized", "target-mixture"):
+            raise InputError("--max-strength applies only to the priors depolarized and target-mixture.")
+        if self.max_rate is not None and name != "local-noise":
+            raise InputError("--max-rate applies only to the prior local-noise.")
+        if name in ("local-noise", "depolarized", "target-mixture"):
             if state is None:
                 raise InputError(f"The {name} prior is centred on a state. Give its circuit with --target.")
             if name == "local-noise":

@@ -1,10 +1,11 @@
 """What a command was asked to estimate, and the records that answer it."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import labshadow as ls
 from labshadow._memo import remembering
 from labshadow.errors import InputError
 
@@ -30,7 +31,8 @@ class Questions:
     cuts: list[tuple[list[int], list[int]]] = field(default_factory=list)
     options: dict[str, Any] = field(default_factory=dict)
     seed: int | None = None
-    model: str | None = None
+    #: The model by which every estimate is extrapolated to zero noise.
+    extrapolation: str | None = None
     #: What is asked of the observables in place of their values. It takes the data, them and a method.
     of_observables: Callable[..., Any] | None = None
     #: Further estimators with the methods of moments. Each takes the data and a method.
@@ -72,9 +74,6 @@ class Questions:
         ]
 
     def _estimates(self, data: "Dataset | Series | Path", client: Any) -> Iterator["Estimate"]:
-        from dataclasses import replace
-
-        import labshadow as ls
         from labshadow.data.readers.files import holds_series
 
         spread: dict[str, Any] = {} if client is None else {"client": client}
@@ -118,22 +117,18 @@ class Questions:
     def _mitigated(self, data: "Dataset | Series | Path", client: Any) -> list["Estimate"]:
         with remembering():
             estimates = list(self._estimates(data, client))
-        if self.model is None:
+        if self.extrapolation is None:
             return estimates
-        from labshadow.estimators.mitigation.extrapolation import extrapolate
-
         if "fold" not in (estimates[0].coordinates or ()):
             raise InputError(
                 "--extrapolate needs a run with folded circuits. Take one with labshadow run --noise-factors 1,3,5."
             )
-        return [extrapolate(each, self.model) for each in estimates]
+        return [ls.extrapolate(each, self.extrapolation) for each in estimates]
 
     def answer(
         self, data: "Dataset | Series | Path", *, raw: bool = False, client: Any = None
     ) -> tuple[list[dict[str, Any]], list[str]]:
         """Records and notes. With `raw`, calibrated data also give their uncorrected values."""
-        from labshadow.data.series import Series
-
         estimates = self._mitigated(data, client)
         records = [record for estimate in estimates for record in estimate.to_records()]
         notes = [note for estimate in estimates for note in estimate.notes]
@@ -141,7 +136,7 @@ class Questions:
             from labshadow.data.store.directory import RunDirectory
 
             return records, [*RunDirectory.open(data).manifest.provenance.notes, *notes]
-        points = list(data) if isinstance(data, Series) else [data]
+        points = list(data) if isinstance(data, ls.Series) else [data]
         if raw and points[0].calibrations:
             plain = [
                 record for estimate in self._mitigated(data.raw(), client) for record in estimate.to_records()

@@ -220,8 +220,10 @@ def run(
     if out is not None:
         refuse_existing(out)
     circuits, asked = list(map(ls.read_circuit, circuit)), choice.observables
-    preparation, how, options = series.build(circuits, circuit), calibration.build(), device.keywords()
-    select, mitigate = postselection(postselect), bool(calibration.gates or calibration.gate_model)
+    preparation = series.build(circuits, circuit)
+    calibrating, options = calibration.build(), device.keywords()
+    select = postselection(postselect)
+    mitigate = bool(calibration.gates or calibration.gate_model)
     if postselect and (not asked or precision is not None):
         raise InputError(
             "--postselect is for the estimates at the end. Add --observable, and leave out --precision."
@@ -232,17 +234,17 @@ def run(
         raise InputError(
             "--pilot only advises. Add --dry-run, then run with the --shots and --settings it gives."
         )
-    options |= given_options(
-        pilot=pilot, observables=((pilot or (mitigate and precision is None)) and asked) or None
-    )
+    options |= given_options(pilot=pilot)
+    if asked and (pilot or (mitigate and precision is None)):
+        options["observables"] = asked
     if precision is None:
         schedule = choice.build(register_size(circuits[0]))
         if asked:
             parse_observables(asked, schedule.num_qubits, projectors=True)  # a typo should cost no shots
-        plan = ls.plan(preparation, schedule, backend, how, seed, **options)
+        plan = ls.plan(preparation, schedule, backend, calibrating, seed, **options)
     else:
         options |= choice.for_precision() | {"mitigate": mitigate}
-        plan = plan_pilot(preparation, asked, precision, backend, how, seed, astuple(budget), options)
+        plan = plan_pilot(preparation, asked, precision, backend, calibrating, seed, astuple(budget), options)
     summary: dict[str, Any] = {"backend": plan.backend.name}
     summary |= {name: getattr(plan, name) for name in ("jobs", "executions", "qpu_seconds", "cost")}
     if advice := plan.recommendation:

@@ -246,7 +246,7 @@ def export_schedule(
     preparation = ls.read_circuit(circuit) if circuit else None
     if preparation is None and num_qubits is None:
         raise InputError("Give a circuit file, or --num-qubits.")
-    schedule = choice.build(num_qubits or 0 if preparation is None else register_size(preparation))
+    schedule = choice.build((num_qubits or 0) if preparation is None else register_size(preparation))
     if circuit is None and series != SeriesChoice():
         raise InputError("A series needs a circuit file.")
     planned = circuit and series.build([preparation], [circuit])
