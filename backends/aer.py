@@ -137,12 +137,12 @@ class AerBackend(CompilingBackend, PreparesOnce):
 
     def _simulate(self, request: Request) -> Prepared:
         (first,) = self._narrow_circuits(replace(request, settings=request.settings.select(slice(1))))
-        noise, on_aer, refusal = self._noise, Prepared(None, "Aer", self._aer_seconds(first, request)), None
+        on_aer = Prepared(None, "Aer", self._aer_seconds(first, request))
+        noise, refusal = self._noise, None
         if noise is not None and request.settings.local is not None:
             # Heralds are the point of their run, so they are worth any time that Aer is known to manage.
-            insists = (
-                bool(herald_bits(request.circuit)) and 0 < on_aer.seconds <= limits.MAX_SIMULATION_SECONDS
-            )
+            in_reach = 0 < on_aer.seconds <= limits.MAX_SIMULATION_SECONDS
+            insists = in_reach and bool(herald_bits(request.circuit))
             try:
                 if found := noisy.local_route(first, request, noise, self.accuracy, needs_heralds=insists):
                     return found
@@ -204,11 +204,9 @@ class AerBackend(CompilingBackend, PreparesOnce):
 
     def sample(self, request: Request) -> Bits:
         if (starts := request.settings.starts) is not None:
-            return (
-                self._sample_layers(request, self._noise, starts)
-                if self._noise
-                else self._sample_on_aer(request)
-            )
+            if self._noise is None:
+                return self._sample_on_aer(request)
+            return self._sample_layers(request, self._noise, starts)
         # A readout calibration has a state of its own, but Cliffords are calibrated on the route that they take.
         own_state = request.reference and request.settings.local is not None
         found = self._simulate(request) if own_state else self._prepared(replace(request, reference=False))

@@ -209,9 +209,8 @@ class CompilingBackend(Backend):
         except QiskitError as error:
             raise InputError(f"The circuit cannot be transpiled for {self.name}: {error.message}") from error
         # Equal gates between all layers have equal noise, which is then learned with the layers' own.
-        dresses = (self.dresses and self.twirls) or (
-            self.layered and "sx" in self.target and "rz" in self.target
-        )
+        equalises = self.layered and "sx" in self.target and "rz" in self.target
+        dresses = equalises or (self.dresses and self.twirls)
         if self.layered and compiled is None:
             templates = [in_layers(template, _read_qubits(template)) for template in templates]
         if dresses and compiled is None:

@@ -139,10 +139,9 @@ class ModelNoise(GateNoise):
     @staticmethod
     def is_plain(model: Any, circuits: Sequence[Any]) -> bool:
         """Whether all its noise on these circuits belongs to gates on up to two qubits, and to single readouts."""
-        names = ("_default_quantum_errors", "_local_quantum_errors", "_default_readout_error")
-        if not all(
-            hasattr(model, name) for name in (*names, "_local_readout_errors", "_custom_noise_passes")
-        ):
+        errors = "_default_quantum_errors", "_local_quantum_errors"
+        readouts = "_default_readout_error", "_local_readout_errors"
+        if not all(hasattr(model, name) for name in (*errors, *readouts, "_custom_noise_passes")):
             return False
         passes = {type(each).__name__ for each in model._custom_noise_passes}
         operations = [op for circuit in circuits for op in circuit.data]
@@ -319,24 +318,20 @@ def local_route(
 
 def _quickest_state(evolution: Evolution, request: Request, accuracy: Accuracy) -> MixedState:
     """Trajectories need no preparing, but each shot costs more."""
-    qubits, shots = (
-        range(request.settings.num_qubits),
-        (kinds_of(request), len(request.settings), request.shots),
-    )
+    qubits = range(request.settings.num_qubits)
+    workload = kinds_of(request), len(request.settings), request.shots
     states, patience = list[MixedState](), math.inf
     if evolution.num_wires > limits.MAX_DENSITY_MATRIX_QUBITS:
         with contextlib.suppress(SizeLimitError):
             trajectories = TrajectoryState(evolution, qubits)
-            states, patience = (
-                [trajectories],
-                max(_TRIAL_SECONDS, _TRIAL_SHARE * trajectories.seconds(*shots)),
-            )
+            states = [trajectories]
+            patience = max(_TRIAL_SECONDS, _TRIAL_SHARE * trajectories.seconds(*workload))
     try:
         states.append(mixed_state(evolution, qubits, accuracy, patience))
     except SizeLimitError:
         if not states:
             raise
-    return min(reversed(states), key=lambda state: max(state.seconds(*shots), _TRIAL_SECONDS))
+    return min(reversed(states), key=lambda state: max(state.seconds(*workload), _TRIAL_SECONDS))
 
 
 @dataclass(frozen=True, eq=False)

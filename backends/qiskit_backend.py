@@ -84,20 +84,16 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
         self.optimization_level = options.get("optimization_level", self.optimization_level)
 
     def _compile(self, requests: Sequence[Request], compiled: Sequence[Any] | None) -> list[Any]:
-        # A stored run goes on as it was begun.
-        if (
-            compiled is None
-            and self._habits.recompiles
-            and any(each.fold > 1 or each.layered for each in requests)
-        ):
+        new = compiled is None  # a stored run goes on as it was begun
+        if new and self._habits.recompiles and any(each.fold > 1 or each.layered for each in requests):
             raise InputError(
                 f"Folded gates and twirled layers may never run on {self.name}. {self._habits.recompiles}"
             )
-        if compiled is None and self.rewires and self.layout is not None:
+        if new and self.rewires and self.layout is not None:
             raise InputError(f"A layout cannot be kept on {self.name}, so leave it out. {self.rewires}")
         templates = super()._compile(requests, compiled)
         self.twirls_per_setting = int(self.twirls)
-        if self.folds and self.noisy and compiled is None:
+        if self.folds and self.noisy and new:
             refuse_uneven_folds(templates, self.target, self.target.operation_names)
         return templates
 
@@ -114,9 +110,8 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
                 "or raise gates_per_job."
             )
         # Twirls and Cliffords make some circuits longer than those of the sample.
-        fitting = max(
-            1, int(allowed / max(gates, 1) / (1.1 if self.twirls or longest.settings.local is None else 1))
-        )
+        margin = 1.1 if self.twirls or longest.settings.local is None else 1
+        fitting = max(1, int(allowed / max(gates, 1) / margin))
         return min(most or fitting, fitting)
 
     def check(self, requests: Sequence[Request]) -> None:
@@ -141,12 +136,11 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
         if seeded and not (self._is_plain_aer() and request.shots <= _AER_SEED_STRIDE):
             size = 1  # a simulator may start every circuit of a job from the same seed
         for start in range(0, total, size):
-            seed = (
-                {"seed_simulator": child_seed(request.seed, 1, start) % 2**31} if seeded else self._unseeded()
-            )
+            seed = child_seed(request.seed, 1, start) % 2**31
+            seeds = {"seed_simulator": seed} if seeded else self._unseeded()
             batch = list(islice(circuits, size))
             with self._calling("run a job"):
-                result = self._run(batch, request.shots, seed).result()
+                result = self._run(batch, request.shots, seeds).result()
             parts += self._bits(result, [request], [range(start, start + len(batch))])[0]
         return np.array(parts) if {len(each) for each in parts} == {request.shots} else parts
 

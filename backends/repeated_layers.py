@@ -26,9 +26,8 @@ def sample_pairs(
     for block, channel in channels.items():
         states, reading = np.ones((rows, 1)), np.ones((rows, 1, 1))
         for qubit in block:
-            states = (PAULI_OUTCOMES.reshape(6, 4)[starts[:, qubit], :, None] * states[:, None]).reshape(
-                rows, -1
-            )
+            eigenstates = PAULI_OUTCOMES.reshape(6, 4)[starts[:, qubit]]
+            states = (eigenstates[:, :, None] * states[:, None]).reshape(rows, -1)
             both = effects[qubit][:, :, None, :, None] * reading[:, None, :, None]
             reading = both.reshape(rows, 2 * reading.shape[1], -1)
         sums = np.vecdot(reading, (states @ channel.T)[:, None]).cumsum(1)[:, None, :-1]

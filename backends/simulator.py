@@ -241,17 +241,9 @@ class Simulator(PreparesOnce):
         if not request.reference:
             bits: Bits = self._prepared(request).state.sample(settings, request.shots, rng)
         elif settings.starts is not None:
-            effects = [
-                settings.require_local().effects(q)[bases]
-                for q, bases in enumerate(settings.require_bases().T)
-            ]
-            bits = sample_pairs(
-                channel_steps(elementary(measured_first(request))),
-                settings.starts,
-                effects,
-                request.shots,
-                rng,
-            )
+            local, steps = settings.require_local(), channel_steps(elementary(measured_first(request)))
+            effects = [local.effects(q)[local.choices(q)] for q in range(local.num_qubits)]
+            bits = sample_pairs(steps, settings.starts, effects, request.shots, rng)
         elif len(request.circuit) or (settings.local is not None and settings.paulis is None):
             bits = _reference_state(request).sample(settings, request.shots, rng)
         else:

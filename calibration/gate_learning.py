@@ -158,15 +158,10 @@ class _LayerFit:
         sums, counts = (
             self._by_batch(kinds, self.shots.per_row(each), len(used)) for each in (products, both)
         )
-        slopes = [
-            np.concatenate(
-                [
-                    4 * np.einsum("tpa,tqb->pqab", *each)
-                    for each in zip(one.clashes(a), other.clashes(b), strict=True)
-                ]
-            )
-            for a, b in sides
-        ]
+        slopes = []
+        for a, b in sides:
+            clashes = zip(one.clashes(a), other.clashes(b), strict=True)
+            slopes.append(np.concatenate([4 * np.einsum("tpa,tqb->pqab", *each) for each in clashes]))
         factors, shifts = self.readout.factors_and_shifts(one.supports[mine] | other.supports[theirs])
         own = (self.decays[first], mine), (self.decays[second], theirs)
         ratio = factors / np.prod([decay.scale[kind] for decay, kind in own], 0)
@@ -194,9 +189,8 @@ class _LayerFit:
             noise = counts * means**2 * (1 - means**2).clip(1 / counts.clip(1)) @ held
             scores.append(np.vstack([parts.sum(0), noise, parts - parts.mean(0) - moved]))
         every = np.array([*scores, sum(scores)])
-        return np.asarray(
-            every[:, 0] / np.maximum(every[:, 1], np.square(every[:, 2:]).sum(1)).clip(1e-300) ** 0.5
-        )
+        variances = np.maximum(every[:, 1], np.square(every[:, 2:]).sum(1))
+        return np.asarray(every[:, 0] / variances.clip(1e-300) ** 0.5)
 
     @cached_property
     def _deviations(self) -> Floats:
@@ -219,9 +213,8 @@ class _LayerFit:
     def changes(self) -> Floats:
         """How many standard errors each job lies from the fit to all."""
         totals = self.shots.per_row(self._deviations.sum(1))
-        return np.asarray(
-            np.bincount(self.shots.jobs, totals) / np.bincount(self.shots.jobs, totals**2).clip(1e-300) ** 0.5
-        )
+        variances = np.bincount(self.shots.jobs, totals**2)
+        return np.asarray(np.bincount(self.shots.jobs, totals) / variances.clip(1e-300) ** 0.5)
 
 
 def _means(decay: Decay, parameters: Floats) -> Floats:
@@ -230,9 +223,8 @@ def _means(decay: Decay, parameters: Floats) -> Floats:
 
 def first_signal(layer: Layer, qubits: Sequence[int], shots: LearningShots) -> float:
     """The mean reading of some rows of one layer, which is near 0 if their circuits were not run."""
-    values = np.concatenate(
-        [Readings.of(block, shots).values for block in blocks_of(layer, qubits)[: len(layer)]]
-    )
+    gates = blocks_of(layer, qubits)[: len(layer)]
+    values = np.concatenate([Readings.of(block, shots).values for block in gates])
     return float(values.sum() / max(np.count_nonzero(values), 1))
 
 
@@ -243,9 +235,8 @@ def learned(
     blank, readout, misfits = GateModel.blank(qubits, gates), shots.readout(), []
     table, sorted_place = np.zeros((*blank.rates.shape, 1 + BATCHES)), np.argsort(np.argsort(qubits))
     for number, layer in enumerate(track(gates, "Learning gate noise", len(gates))):
-        fit = _LayerFit(
-            shots.select((shots.layers == number) & (shots.depths > 0)), blocks_of(layer, qubits), readout
-        )
+        own_shots = shots.select((shots.layers == number) & (shots.depths > 0))
+        fit = _LayerFit(own_shots, blocks_of(layer, qubits), readout)
         singles, pairs = blank.split(table[number])
         place_of = {
             qubits[bit]: (place, block.bits.index(bit))
@@ -257,9 +248,8 @@ def learned(
             singles[sorted_place[block.bits[0]]] += own[0, 1:]
             singles[sorted_place[block.bits[1]]] += own[1:, 0]
             if first != second:
-                pairs[blank.edges.index((min(first, second), max(first, second)))] = own[1:, 1:].swapaxes(
-                    0, int(first < second)
-                )
+                edge = min(first, second), max(first, second)
+                pairs[blank.edges.index(edge)] = own[1:, 1:].swapaxes(0, int(first < second))
         joining: dict[tuple[int, int], list[int]] = {}
         for index, edge in enumerate(blank.edges):
             if (ends := sorted(place_of[qubit][0] for qubit in edge))[0] != ends[1]:

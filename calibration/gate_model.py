@@ -124,9 +124,8 @@ class LearnedLayer:
     total_rate: tuple[float, float]
 
     def __repr__(self) -> str:
-        return "<LearnedLayer: {} gates, total rate {:.4f} ± {:.4f}>".format(
-            len(self.gates), *self.total_rate
-        )
+        rate, stderr = self.total_rate
+        return f"<LearnedLayer: {len(self.gates)} gates, total rate {rate:.4f} ± {stderr:.4f}>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -193,14 +192,10 @@ class GateModel:
         found = []
         for gates, rates, shifts in zip(self.gates, self.rates, self.shifts, strict=True):
             fidelities = np.exp(self._log_fidelities(rates))
-            errors = [
-                np.linalg.norm(each, axis=-1)
-                for each in (shifts, self._log_fidelities(shifts), shifts.sum(0))
-            ]
-            total = float(rates.sum()), float(errors[2])
-            found.append(
-                LearnedLayer(gates, names, rates, errors[0], fidelities, fidelities * errors[1], total)
-            )
+            rate_stderr = np.linalg.norm(shifts, axis=-1)
+            fidelity_stderr = fidelities * np.linalg.norm(self._log_fidelities(shifts), axis=-1)
+            total = float(rates.sum()), float(np.linalg.norm(shifts.sum(0), axis=-1))
+            found.append(LearnedLayer(gates, names, rates, rate_stderr, fidelities, fidelity_stderr, total))
         return tuple(found)
 
     def numbers_of(self, circuit: LayeredCircuit) -> list[int]:
@@ -286,12 +281,11 @@ class GateModel:
     def to_record(self) -> GateModelRecord:
         """The stored form."""
         plain = ("qubits", "edges", "gates", "identity", "device", "misfits", "readout_qubits")
+        shifts = self.shifts.astype("<f4").tobytes() if self.shifts.any() else b""
         return GateModelRecord(
             **{name: getattr(self, name) for name in plain},
             rates=self.rates.tolist(),
-            shifts=base64.b64encode(self.shifts.astype("<f4").tobytes()).decode()
-            if self.shifts.any()
-            else "",
+            shifts=base64.b64encode(shifts).decode(),
             readout=self.readout.to_record() if self.readout else None,
         )
 

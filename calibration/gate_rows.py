@@ -51,9 +51,8 @@ def blocks_of(layer: Layer, qubits: Sequence[int]) -> list[Block]:
         Block((qubits.index(gate.qubits[0]), qubits.index(gate.qubits[1])), gate.images, gate.signs)
         for gate in layer
     ]
-    return gates + [
-        Block((bit, bit)) for bit in sorted(set(range(len(qubits))) - {b for g in gates for b in g.bits})
-    ]
+    busy = {bit for gate in gates for bit in gate.bits}
+    return gates + [Block((bit, bit)) for bit in range(len(qubits)) if bit not in busy]
 
 
 @cache
@@ -67,17 +66,14 @@ def pauli_paths(images: tuple[int, ...], signs: tuple[int, ...], depth: int) -> 
 
 def _hashed(shape: tuple[int, ...], *key: int) -> Array:
     """Random numbers that are the same in every release of NumPy, so that a run resumes with the rows that it began."""
-    return np.frombuffer(
-        hashlib.shake_128(repr(key).encode()).digest(4 * int(np.prod(shape))), "<u4"
-    ).reshape(shape)
+    digest = hashlib.shake_128(repr(key).encode()).digest(4 * int(np.prod(shape)))
+    return np.frombuffer(digest, "<u4").reshape(shape)
 
 
 def design(blocks: Sequence[Block], depth: int, rows: range, seed: int) -> tuple[Bits, Bits, Bits]:
     """The starts, bases and flips of some rows. In each `ROUND`, a block takes its cases in an order of its own."""
-    width, rounds = (
-        1 + max(max(block.bits) for block in blocks),
-        range(rows.start // ROUND, -(-rows.stop // ROUND)),
-    )
+    width = 1 + max(max(block.bits) for block in blocks)
+    rounds = range(rows.start // ROUND, -(-rows.stop // ROUND))
     drawn = np.concatenate([_hashed((2, ROUND, width), seed, each) for each in rounds], axis=1)
     own = slice(rows.start % ROUND, rows.start % ROUND + len(rows))
     cases = np.argsort(drawn[0].reshape(-1, ROUND, width), axis=1, kind="stable").reshape(-1, width)[own]
@@ -85,16 +81,14 @@ def design(blocks: Sequence[Block], depth: int, rows: range, seed: int) -> tuple
     for block in blocks:
         case = cases[:, block.bits[0]]
         start = (case % 3 + 1 + 4 * (case // 3 % 3 + 1)) & block.mask
-        ends = pauli_paths(block.images, block.signs, depth)[0][-1][
-            start[:, None] & np.roll(ELEMENTS, 1)[(case[:, None] // 9 + range(3)) % 3]
-        ]
+        elements = np.roll(ELEMENTS, 1)[(case[:, None] // 9 + range(3)) % 3]
+        paths, _ = pauli_paths(block.images, block.signs, depth)
+        ends = paths[-1][start[:, None] & elements]
         for shift, bit in zip((2, 0), block.bits[::-1], strict=True):
             # The case's own Pauli is read. Where that leaves a qubit free, the next one's letter is.
             wanted = ends >> shift & 3
-            letters[:, bit], bases[:, bit] = (
-                start >> shift & 3,
-                wanted[np.arange(len(case)), (wanted > 0).argmax(1)],
-            )
+            letters[:, bit] = start >> shift & 3
+            bases[:, bit] = wanted[np.arange(len(case)), (wanted > 0).argmax(1)]
     signs, flips = (np.asarray(drawn[1, own] >> bit & 1, np.uint8) for bit in (0, 1))
     return 2 * (letters - 1) + signs, bases - 1, flips
 
@@ -114,20 +108,15 @@ class LearningShots(NamedTuple):
 
     def encode(self) -> dict[str, Array]:
         """As arrays for a shots file."""
-        rows = np.stack(
-            [self.layers, self.depths, self.batches, np.bincount(self.rows, minlength=len(self.layers))]
-        )
-        arrays = {
-            "rows": rows.astype(np.int32),
-            "settings": 3 * self.starts + self.bases,
-            "bits": pack_bits(self.bits),
+        shots = np.bincount(self.rows, minlength=len(self.layers))
+        arrays: dict[str, Array] = {
+            "learning_rows": np.stack([self.layers, self.depths, self.batches, shots]).astype(np.int32),
+            "learning_settings": 3 * self.starts + self.bases,
+            "learning_bits": pack_bits(self.bits),
         }
-        return {
-            f"learning_{name}": array
-            for name, array in (
-                arrays | {"lost": pack_bits(self.lost)} if self.lost.any() else arrays
-            ).items()
-        }
+        if self.lost.any():
+            arrays["learning_lost"] = pack_bits(self.lost)
+        return arrays
 
     @classmethod
     def decode(cls, jobs: Sequence[Mapping[str, Array]]) -> "LearningShots":

@@ -72,10 +72,8 @@ def _disturbers(calibration: ReadoutCalibration, read: Container[int]) -> list[i
 
 def pooled(calibrations: Sequence[ReadoutCalibration], shares: Floats) -> ReadoutCalibration:
     """The mean of calibrations with measured effects or crosstalk, for jobs that have these shares of the data."""
-    jobs, shares = (
-        [each for each, share in zip(calibrations, shares, strict=True) if share],
-        shares[shares > 0],
-    )
+    jobs = [each for each, share in zip(calibrations, shares, strict=True) if share]
+    shares = shares[shares > 0]
     if len(jobs) == 1:
         return jobs[0]
 

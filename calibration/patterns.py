@@ -127,9 +127,8 @@ def row_layout(
                 if rows * each > 1.45 * plain:
                     break
         if fitting or period <= least:
-            return max(
-                fitting or [RowLayout(usual, least, plain // usual, 1)], key=lambda f: f.rows * f.shots_each
-            )
+            fallback = RowLayout(usual, least, plain // usual, 1)
+            return max(fitting, key=lambda layout: layout.rows * layout.shots_each, default=fallback)
         period //= 2
 
 

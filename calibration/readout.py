@@ -299,9 +299,8 @@ class ReadoutCalibration:
                     rates[bit, state] = rate
                     if self.counts is not None:
                         shots = self.counts[index][:, values == state].sum()
-                        smoothed = (self.counts[index][values != state][:, values == state].sum() + 1) / (
-                            shots + 2
-                        )
+                        wrong = self.counts[index][values != state][:, values == state].sum()
+                        smoothed = (wrong + 1) / (shots + 2)
                         errors[bit, state] = np.sqrt(smoothed * (1 - smoothed) / shots)
         return rates, errors
 
@@ -389,26 +388,27 @@ class ReadoutCalibration:
         if self.crosstalk:
             changed = (replace(self, crosstalk=each) for each in self.crosstalk.variations(STEP))
             yield from enumerate(changed, self.crosstalk.identity)
-        for index in (
-            sorted({self.group_of[bit] for bit in bits}) if self.counts and not self.mixes_paulis else ()
-        ):
-            numbers, unprepared = (
-                itertools.count(self.identities[index]),
-                self._unprepared(self.groups[index]),
-            )
-            for column, counts in enumerate(self.counts[index].T if self.counts else ()):
-                # Two added shots keep the uncertainty above zero when no error was seen.
-                smoothed = (counts + 2 / len(counts)) / (counts.sum() + 2)
-                covariance = (np.diag(smoothed) - np.outer(smoothed, smoothed)) / counts.sum()
-                for direction in np.linalg.cholesky(covariance[:-1, :-1]).T:
-                    change = np.outer(np.append(direction, -direction.sum()), unprepared[column])
-                    matrices = _with(self.matrices, index, self.matrices[index] + STEP * change)
-                    # A state's mean score and its share of wrong bits err together, since the same shots gave both.
-                    clouds = self.clouds and _with(self.clouds, index, self.clouds[index].moved(column, STEP))
-                    yield next(numbers), replace(self, matrices=matrices, clouds=clouds)
+        if self.counts and not self.mixes_paulis:
+            for index in sorted({self.group_of[bit] for bit in bits}):
+                varied = self._group_variations(index, self.counts[index])
+                yield from enumerate(varied, self.identities[index])
         if self.damping:
             moves = (replace(self, damping=damping) for damping in self.damping.variations(STEP))
             yield from enumerate(moves, seed_of(self.damping.coefficients.tobytes()))
+
+    def _group_variations(self, index: int, table: Floats) -> Iterator["ReadoutCalibration"]:
+        """A copy for each free entry of one group's matrix, which was counted in this table."""
+        unprepared = self._unprepared(self.groups[index])
+        for column, counts in enumerate(table.T):
+            # Two added shots keep the uncertainty above zero when no error was seen.
+            smoothed = (counts + 2 / len(counts)) / (counts.sum() + 2)
+            covariance = (np.diag(smoothed) - np.outer(smoothed, smoothed)) / counts.sum()
+            for direction in np.linalg.cholesky(covariance[:-1, :-1]).T:
+                change = np.outer(np.append(direction, -direction.sum()), unprepared[column])
+                matrices = _with(self.matrices, index, self.matrices[index] + STEP * change)
+                # A state's mean score and its share of wrong bits err together, since the same shots gave both.
+                clouds = self.clouds and _with(self.clouds, index, self.clouds[index].moved(column, STEP))
+                yield replace(self, matrices=matrices, clouds=clouds)
 
     def mismatches(self, device: str | None, physical_qubits: Any, time: datetime | None) -> list[str]:
         """Reasons to doubt that this calibration describes data taken there and then."""

@@ -64,10 +64,8 @@ class Clouds:
         scores = [clouds.score(signals[held_out & (prepared == state)]) for state in (0, 1)]
         # One added error keeps the uncertainty above zero when none was seen.
         zero, one = (float(np.sqrt((each.var() + 1 / len(each)) / len(each))) for each in scores)
-        means, strays = (
-            (float(scores[0].mean()), float(scores[1].mean())),
-            clouds.are_strays(signals[prepared < 2]),
-        )
+        means = float(scores[0].mean()), float(scores[1].mean())
+        strays = clouds.are_strays(signals[prepared < 2])
         return replace(clouds, scores=means, errors=(zero, one), strays=float(strays.mean())), held_out
 
     def log_odds(self, signals: Array) -> Floats:
@@ -108,12 +106,9 @@ def _places(signals: Array, zero: complex, one: complex, kind: str) -> Array:
 def _shape(clouds: Sequence[Array], kind: str) -> tuple[Any, Any]:
     """The centres and widths, by medians, which shots in the wrong cloud hardly move."""
     zero, one = (complex(np.median(each.real), np.median(each.imag)) for each in clouds)
-    # A count's root has at least the Poisson width 1/2, even if most counts are equal.
-    least = (
-        0.5 * abs(np.diff(_places(np.array([0.625, 3.625]), zero, one, kind))[0])
-        if kind == "counts"
-        else 1e-9
-    )
+    least = 1e-9
+    if kind == "counts":  # a count's root has at least the Poisson width 1/2, even if most counts are equal
+        least = 0.5 * abs(np.diff(_places(np.array([0.625, 3.625]), zero, one, kind))[0])
     deviations = (_places(each, zero, one, kind) - state for state, each in enumerate(clouds))
     widths = tuple(
         tuple(max(1.4826 * float(np.median(np.abs(part))), least) for part in (each.real, each.imag))
@@ -128,10 +123,8 @@ def _log_odds(zeros: Array, ones: Array) -> tuple[Pair, float]:
 
     middle, span = complex(zeros.mean() + ones.mean()) / 2, complex(ones.mean() - zeros.mean()) or 1
     places = (np.concatenate([zeros, ones]) - middle) / span
-    features, states = (
-        np.stack([places.real, places.imag, 1 + 0 * places.real], 1),
-        np.repeat([0, 1], len(zeros)),
-    )
+    features = np.stack([places.real, places.imag, np.ones(len(places))], 1)
+    states = np.repeat([0, 1], len(zeros))
     spread = np.cov((features[:, :2] - np.outer(states, [1, 0])).T) + 1e-3 * np.eye(2)
     start = np.append(np.linalg.solve(spread, [1, 0]), 0)  # Fisher's discriminant
 

@@ -252,15 +252,10 @@ class IBMBackend(CompilingBackend, QueuedBackend):
 
         key = kind_of(request), self._draws(request) if self.twirls else 1
         if key not in self._sizes:
-            self._sizes[key] = size_of(
-                request, self.compiler if request.reference else self._longest, serialise
-            )
+            # The longest circuit of a series stands for all.
+            longest = max(self.compilers, key=lambda each: len(each.template.data))
+            self._sizes[key] = size_of(request, self.compiler if request.reference else longest, serialise)
         return self._sizes[key]
-
-    @property
-    def _longest(self) -> Compiler:
-        """The longest circuit of a series stands for all."""
-        return max(self.compilers, key=lambda each: len(each.template.data))
 
     def most_points(self, requests: Sequence[Request]) -> int:
         size = self._size(requests[0])

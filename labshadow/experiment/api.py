@@ -171,10 +171,8 @@ def _run_in_memory(planned: Plan, client: Any) -> Dataset | Series:
     earlier, jobs = np.zeros(manifest.num_points, int), []
     for work, arrays in measure_all(planned.chunks, backend, planned.circuits, planned.templates, client):
         origin = {"device": backend.name, "physical_qubits": backend.physical_qubits}
-        own, first = (
-            work.calibration([arrays], time=datetime.now(UTC), **origin),
-            int(earlier[work.points[0]]),
-        )
+        own = work.calibration([arrays], time=datetime.now(UTC), **origin)
+        first = int(earlier[work.points[0]])
         parts.append(chunk_points(work.settings, arrays, manifest, given or own, first, work.points))
         earlier[work.points] += work.settings_per_point
         notes += work.shortfall(arrays)

@@ -1,6 +1,6 @@
 """The calibration within a run: the rows that a plan asks of a backend, and the fit to their shots."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -65,10 +65,10 @@ def calibration_request(calibrate: Any, backend: Backend, request: Request) -> C
     if terms is None:
         usual, most_states = request.shots, 2**10
         sizes = range(usual, backend.least_row_shots(request) - 1, -1)
-        allowed = (each for each in sizes if not (as_queue(backend) and usual % each))
+        allowed: Iterable[int] = (each for each in sizes if not (as_queue(backend) and usual % each))
     else:
         usual, most_states = terms.allowed_shots(-(-2 * plan.shots // _FEWEST_CIRCUITS)), _MOST_CIRCUITS
-        allowed = (each for each in range(terms.allowed_shots(2 * usual), terms.min_shots - 1, -1))
+        allowed = range(terms.allowed_shots(2 * usual), terms.min_shots - 1, -1)
     layout = row_layout(plan, settings.width, usual, allowed, most_states)
     turns = settings.paulis is None or (settings.paulis.bases != _Z).any()
     return CalibrationRequest(
@@ -133,19 +133,19 @@ def rows_of(request: CalibrationRequest, width: int, shots: int, seed: int) -> I
     else:
         states = basis_states(walsh_patterns(as_groups(request.groups, width), request.period, request.rows))
     turned = np.repeat([_X, _Y], request.pulse_rows)
-    kinds, bases, flips = map(
-        np.concatenate, zip(states[:3], unflipped(_PULSES + turned, turned)[:3], strict=True)
+    pulses = unflipped(_PULSES + turned, turned)
+    yield Rows(
+        np.append(states.kinds, pulses.kinds),
+        np.append(states.bases, pulses.bases),
+        np.vstack([states.flips, pulses.flips]),
     )
-    yield Rows(kinds, bases, flips)
     for state, pulse in enumerate(PREPARATIONS if request.effects else ()):
         count = -(-request.shots // (shots * (2 if abs(pulse[1]) == 1 else 1)))
         bases = np.repeat([_X, _Y, _Z], count + count % 2 * request.twirled)
         rows = unflipped(_TOMOGRAPHY + 3 * state + bases, bases, pulse)
-        yield (
-            rows._replace(flips=random_patterns(len(bases), width, seed + state + 1))
-            if request.twirled
-            else rows
-        )
+        if request.twirled:
+            rows = rows._replace(flips=random_patterns(len(bases), width, seed + state + 1))
+        yield rows
     for state in (0, 1) if request.preparation else ():
         count = -(-request.shots // shots)
         yield unflipped(np.full(count, _REPEATS + state), np.full(count, _Z), ("rx", state), 2)
@@ -165,28 +165,22 @@ def stored_arrays(
         measured.append(bits)
     sizes = np.concatenate([shots for _, shots, _ in answers])
     step = 1 if np.ptp(sizes) else int(sizes[0])
-    bits, extras = (
-        pack_bits(np.concatenate(measured)),
-        joined_extras([(bits, own) for bits, _, own in answers]),
-    )
+    packed = pack_bits(np.concatenate(measured))
+    extras = joined_extras([(bits, own) for bits, _, own in answers])
     return {
         "prepared": pack_bits(np.concatenate(prepared)[::step]),
-        "measured": bits.reshape(-1, step, bits.shape[1]),
+        "measured": packed.reshape(-1, step, packed.shape[1]),
         "measured_kinds": np.concatenate(kinds)[::step].astype(np.uint8),
     } | {f"measured_{name}": array for name, array in encode_extras(extras).items()}
 
 
 def _shots(arrays: Mapping[str, Array], width: int) -> tuple[Array, Bits, Array]:
     """Each shot's kind, its prepared bits with 2 where a qubit was lost, and what was read."""
-    (rows, step, _), bits = (
-        arrays["measured"].shape,
-        unpack_bits(arrays["measured"], width).reshape(-1, width),
-    )
+    rows, step, _ = arrays["measured"].shape
+    bits = unpack_bits(arrays["measured"], width).reshape(-1, width)
     own = {name.removeprefix("measured_"): array for name, array in arrays.items() if "measured_" in name}
-    extras, prepared = (
-        decode_extras(own, bits.shape),
-        np.repeat(unpack_bits(arrays["prepared"], width), step, 0),
-    )
+    extras = decode_extras(own, bits.shape)
+    prepared = np.repeat(unpack_bits(arrays["prepared"], width), step, 0)
     kinds = np.repeat(own.get("kinds", np.full(rows, _STATES)), step)
     return kinds, np.where(extras.get("lost", 0), np.uint8(2), prepared), extras.get("signals", bits)
 
@@ -212,7 +206,8 @@ def fitted(
     if request.pulse_rows:
         halfway, errors = (1 + found.p1_given_0 - found.p0_given_1) / 2, np.hypot(*found.rate_stderr.T) / 2
         faulty = faulty_pulses(ones[_PULSES:_REPEATS], shots[_PULSES:_REPEATS], halfway, errors)
-        issue(*[pulse_caveat(faulty)] * bool(faulty))
+        if faulty:
+            issue(pulse_caveat(faulty))
         found = replace(found, faulty_pulses=faulty)
     if request.crosstalk:
         # Neighbouring rows are each other's opposites, and stay in one batch.
@@ -262,7 +257,6 @@ def ignored_circuits(request: CalibrationRequest, found: ReadoutCalibration) -> 
         return BackendError(
             "The backend did not return repeated readouts of qubits that stay in place. Its adapter must run "
             "request.circuit also when request.reference is true, and return what that measures in request.heralds "
-            "further columns. Else use "
-            "calibration.with_preparation_error(rate) in place of preparation=True."
+            "further columns. Else use calibration.with_preparation_error(rate) in place of preparation=True."
         )
     return None

@@ -100,30 +100,23 @@ class ChunkWork:
             found.append(rows.select(slice(start, stop)))
             start, stop = max(start - len(rows.flips), 0), stop and max(stop - len(rows.flips), 0)
         found = [rows for rows in found if len(rows.flips)]
-        return [rows for rows in found if isinstance(rows, Rows)], [
-            rows for rows in found if isinstance(rows, LayerRows)
-        ]
+        of_readout = [rows for rows in found if isinstance(rows, Rows)]
+        return of_readout, [rows for rows in found if isinstance(rows, LayerRows)]
 
     def planned(self, circuits: Sequence[Any]) -> list[Request]:
         """The measurement at each point, then any calibration of the readout, of the gates and of the damping."""
         from qiskit import QuantumCircuit
 
         execution, wires, size = self.execution, tuple(self.execution.wires), circuits[0].num_qubits
-        shots, (readout, learning) = (
-            (self._readout and self._readout.shots_each) or execution.shots,
-            self._calibration_rows(),
-        )
+        shots = (self._readout and self._readout.shots_each) or execution.shots
+        readout, learning = self._calibration_rows()
         asked = [(*rows.asked(size, wires), shots) for rows in readout]
         asked += [(*rows.asked(size, wires), rows.shots) for rows in learning]
         if self.reference is not None:
             asked.append((QuantumCircuit(size), wires, self.reference, execution.shots))
-        options: dict[str, Any] = {
-            "reference": True,
-            "twirls": execution.twirls,
-            "layered": execution.layered,
-        }
+        reference = partial(Request, reference=True, twirls=execution.twirls, layered=execution.layered)
         references = [
-            Request(*each, child_seed(self._seed, 1, self.index, part), **options)
+            reference(*each, child_seed(self._seed, 1, self.index, part))
             for part, each in enumerate(asked, 1)
         ]
         return references if self.only_readout else self.measurements(circuits) + references
@@ -278,9 +271,8 @@ def shots_of(request: Request, answer: Any, analog: bool = False) -> Answer:
 def _untwirled(request: Request, answer: Answer) -> Bits:
     if (flips := request.settings.flips) is None:
         return pack_bits(answer.bits)
-    return pack_bits(
-        (answer.bits ^ np.repeat(flips, answer.shots, axis=0)) & ~answer.extras.get("lost", np.uint8(0))
-    )
+    bits = answer.bits ^ np.repeat(flips, answer.shots, axis=0)
+    return pack_bits(bits & ~answer.extras.get("lost", np.uint8(0)))
 
 
 def check_client(backend: Backend, client: Any) -> None:

@@ -85,9 +85,7 @@ class EstimatorV2(BaseEstimatorV2):  # type: ignore[misc]
         self._seeds = np.random.default_rng(resolve_seed(seed))
         self._runs, self._out = 0, None if out is None else Path(out)
         self._calibrate, self._options = calibrate, options
-        self._fresh = (
-            np.inf if as_budget(calibration_seconds, "calibration_seconds") is None else calibration_seconds
-        )
+        self._calibration_seconds = as_budget(calibration_seconds, "calibration_seconds")
         self._adapter: Backend | None = None
         self._templates: deque[tuple[Any, Any]] = deque(maxlen=_REMEMBERED)
         self._earlier: dict[Hashable, Dataset] = {}
@@ -142,18 +140,10 @@ class EstimatorV2(BaseEstimatorV2):  # type: ignore[misc]
             self.budget,
             self._options | {"qubits": batch.qubits, "asked": batch.asked, "whole": True},
         )
-        reuse = Reuse(
-            copy.copy(self._adapter),
-            self._earlier.get(_terms_of(batch)),
-            None,
-            partial(self._compiled, batch),
-        )
+        earlier = self._earlier.get(_terms_of(batch))
+        reuse = Reuse(copy.copy(self._adapter), earlier, templates_of=partial(self._compiled, batch))
         known = self._calibrations.get(tuple(batch.qubits))
-        if (
-            known
-            and known.origin.time
-            and (datetime.now(UTC) - known.origin.time).total_seconds() < self._fresh
-        ):
+        if known and self._is_fresh(known):
             with contextlib.suppress(InputError):  # it may be of other physical qubits
                 with collected() as caveats:
                     found = plan(reuse._replace(calibration=known))
@@ -163,6 +153,10 @@ class EstimatorV2(BaseEstimatorV2):  # type: ignore[misc]
         found = plan(reuse)
         self._adapter = None if isinstance(self.backend, str) and self.backend == "auto" else found.backend
         return found
+
+    def _is_fresh(self, calibration: ReadoutCalibration) -> bool:
+        time, most = calibration.origin.time, self._calibration_seconds
+        return time is not None and (most is None or (datetime.now(UTC) - time).total_seconds() < most)
 
     def _compiled(self, batch: Batch, adapter: Backend, requests: Sequence[Request]) -> list[Any] | None:
         """If all points have one circuit: that as it was first compiled, with each point's values."""
@@ -178,22 +172,18 @@ class EstimatorV2(BaseEstimatorV2):  # type: ignore[misc]
         return [template.assign_parameters(each, strict=False) for each in values]
 
     def _measured(self, batch: Batch, waiting: dict[Batch, Plan]) -> tuple[list[Dataset], Path | None]:
-        budget, self._runs = self._left_for(waiting[batch], waiting.values()), self._runs + 1
-        data, run = measured_to_precision(
-            waiting.pop(batch), self._out and self._out / f"run-{self._runs:05}", budget
-        )
+        self._runs += 1
+        out = self._out and self._out / f"run-{self._runs:05}"
+        budget = self._left_for(waiting[batch], waiting.values())
+        data, run = measured_to_precision(waiting.pop(batch), out, budget)
         self.budget = self._left_after(seconds_spent(run.manifest.tasks), money_spent(run.manifest.tasks))
         if (goal := execution_of(run).goal) and goal.shortfall:
             raise InputError(f"The pilot's shots are kept in {run.path}. {goal.shortfall}")
         points = list(data) if isinstance(data, Series) else [data]
         self._earlier = dict(list(self._earlier.items())[1 - _REMEMBERED :])
         self._earlier[_terms_of(batch)] = sorted(points, key=lambda each: each.num_shots)[len(points) // 2]
-        last = points[0].calibration
-        if (
-            last
-            and last.counts
-            and not (last.damping or last.gates or isinstance(self._calibrate, ReadoutCalibration))
-        ):
+        last, given = points[0].calibration, isinstance(self._calibrate, ReadoutCalibration)
+        if last and last.counts and not (last.damping or last.gates or given):
             self._calibrations[tuple(batch.qubits)] = last
         return points, run.path if run.path.exists() else None
 

@@ -77,11 +77,9 @@ def ingest(
         outcomes if in_file else "outcomes", bit_order, lost, calibration, physical_qubits, **options
     )
     coordinates = read_record(run) if is_saved_series(run) else {}
-    folders = (
-        [Path(run, point_name(point)) for point in range(count_of(coordinates))]
-        if coordinates
-        else [Path(run)]
-    )
+    folders = [Path(run)]
+    if coordinates:
+        folders = [Path(run, point_name(point)) for point in range(count_of(coordinates))]
     reading.other_registers = (folders[0] / "circuits").is_dir() and bit_order in (None, "right")
     reading.take_as_coordinates(list(coordinates) * in_file)
     reading.settings_may_lack = True
@@ -111,10 +109,8 @@ def _exported_calibration(run: Path) -> ReadoutCalibration | None:
     prepared = np.repeat(data.settings.flips_or_zeros(), data.shots_per_setting, axis=0)
     if data.signals is not None:
         return ReadoutCalibration.from_signals(prepared, np.ma.array(data.signals, mask=data.lost))
-    read, groups = (
-        np.ma.array(data.shot_bits ^ prepared, mask=data.lost),
-        (data.provenance.schedule or {})["groups"],
-    )
+    read = np.ma.array(data.shot_bits ^ prepared, mask=data.lost)
+    groups = (data.provenance.schedule or {})["groups"]
     return ReadoutCalibration.from_shots(prepared, read, groups=groups)
 
 
@@ -130,9 +126,8 @@ def _by_point(outcomes: Any, coordinates: Coordinates) -> dict[int, Any]:
             np.flatnonzero(having(coordinates, dict(zip(found, each, strict=True))))
             for each in zip(*found.values(), strict=True)
         ]
-        if [len(each) for each in places] == [1] * count and len(
-            set(points := np.concatenate(places).tolist())
-        ) == count:
+        points = [int(each[0]) for each in places if len(each) == 1]
+        if len(places) == len(set(points)) == count:
             return dict(zip(points, tables, strict=True))
     raise InputError(
         f"This series needs the outcomes of each of its {count} points: as a list, or as a table whose columns "
@@ -209,11 +204,8 @@ def _read_outcomes(outcomes: Any, settings: Settings, reading: Reading) -> Outco
         outcomes = parse_result(outcomes, reading)
     elif "qubit" in getattr(outcomes, "dims", ()):
         outcomes = _from_xarray(outcomes, reading)
-    if (
-        isinstance(outcomes, list | tuple)
-        and outcomes
-        and all(isinstance(each, Mapping) for each in outcomes)
-    ):
+    is_list = isinstance(outcomes, list | tuple)
+    if is_list and outcomes and all(isinstance(each, Mapping) for each in outcomes):
         try:
             outcomes = parse_data_json(
                 json.dumps(list(map(dict, outcomes)), default=np.generic.item), reading

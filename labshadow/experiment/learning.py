@@ -10,7 +10,7 @@ from labshadow import limits
 from labshadow._arrays import Array, Bits
 from labshadow._seeds import child_seed
 from labshadow.algebra.paulis import PAULIS
-from labshadow.backends.base import Backend, Request, as_queue
+from labshadow.backends.base import Backend, Request, Terms, as_queue
 from labshadow.calibration import CalibrationPlan
 from labshadow.calibration.correlations import BATCHES
 from labshadow.calibration.gate_learning import first_signal
@@ -52,23 +52,19 @@ def require_learnable(backend: Backend, settings: Settings) -> None:
 def layered_circuit(request: Request, template: Any, backend: Backend) -> LayeredCircuit:
     """What one point is sent. A backend that routes has a `template` on its own qubits."""
     wires = list(backend.qubits_read_at(request.point) or () if backend.routes else request.qubits)
-    circuit, end = (
-        (template, measurement_start(template)) if backend.routes else (as_qiskit(request.circuit), None)
-    )
-    layering, names = Layering.of(circuit, wires, end), backend.qubits_read_at(request.point) or wires
+    if backend.routes:
+        layering = Layering.of(template, wires, measurement_start(template))
+    else:
+        layering = Layering.of(as_qiskit(request.circuit), wires)
+    names = backend.qubits_read_at(request.point) or wires
     known: dict[Any, Gate] = {}
-    for op, own in (gate for layer in layering.layers for gate in layer):
+
+    def placed(op: Any, own: Sequence[int]) -> Gate:
         if (key := (op.name, op.label, *op.params)) not in known:
             known[key] = Gate.of(op, own)
-    layers = [
-        tuple(
-            known[op.name, op.label, *op.params].model_copy(
-                update={"qubits": tuple(names[wires.index(w)] for w in own)}
-            )
-            for op, own in layer
-        )
-        for layer in layering.layers
-    ]
+        return known[key].model_copy(update={"qubits": tuple(names[wires.index(wire)] for wire in own)})
+
+    layers = [tuple(placed(*gate) for gate in layer) for layer in layering.layers]
     distinct, unitaries = list(dict.fromkeys(layers)), layering.unitaries(wires)
     turned = unitaries[:, :, None] @ PAULIS[1:] @ unitaries.conj().mT[:, :, None]
     rotations = np.einsum("aij,tqbji->tqab", PAULIS[1:], turned).real.reshape(-1, 9).round(14) / 2 + 0.0
@@ -107,20 +103,14 @@ def gate_request(
     limits.check("The number of distinct layers to learn", len(layers), "MAX_LEARNED_LAYERS", fix)
     total = plan.gate_shots or max(int(LEARNING_SHARE * len(request.settings) * request.shots), _LEAST_SHOTS)
     depths = list(map(depths_for, uses.values()))
-    cheap, for_readout = (
-        backend.routes and backend.terms is None,
-        max(2 * plan.shots, int(READOUT_SHARE * total)),
-    )
+    cheap = backend.routes and backend.terms is None
+    for_readout = max(2 * plan.shots, int(READOUT_SHARE * total))
     each_depth = (total - min(for_readout, total // 2)) // max(sum(map(len, depths)), 1)
 
     def rows_for(shots: int, wanted: int, unit: int) -> tuple[int, int]:
         each = readout.shots_each if readout.shared else request.shots if as_queue(backend) else None
         if each is None:
-            each = (
-                -(-shots // wanted)
-                if backend.terms is None
-                else backend.terms.allowed_shots(-(-shots // wanted))
-            )
+            each = (backend.terms or Terms()).allowed_shots(-(-shots // wanted))
         return unit * max(1, round(shots / each / unit)), each
 
     rows, shots = rows_for(max(each_depth, 1), ROUND * (_MANY_ROUNDS if cheap else _FEW_ROUNDS), ROUND)
@@ -167,22 +157,16 @@ class LayerRows(NamedTuple):
         """The circuit, wires and settings, beside a user's circuit of this size."""
         from qiskit import QuantumCircuit
 
-        once, circuit, starts = (
-            QuantumCircuit(size),
-            QuantumCircuit(size),
-            self.starts if self.depth else None,
-        )
+        once, circuit = QuantumCircuit(size), QuantumCircuit(size)
         for gate in self.request.layers[self.number] if self.depth else ():
             operation = standard_gates()[gate.name].base_class(*gate.params, label=gate.label)
             once.append(operation, [wires[self.request.qubits.index(qubit)] for qubit in gate.qubits])
         once.barrier(list(wires))
         for _ in range(self.depth):
             circuit.compose(once, inplace=True)
-        return (
-            circuit,
-            tuple(wires),
-            replace(PauliSettings.from_bases(self.bases), flips=self.flips, starts=starts),
-        )
+        starts = self.starts if self.depth else None
+        settings = replace(PauliSettings.from_bases(self.bases), flips=self.flips, starts=starts)
+        return circuit, tuple(wires), settings
 
 
 def layer_rows(request: GateRequest, job: int, seed: int) -> Iterator[LayerRows]:
@@ -195,10 +179,8 @@ def layer_rows(request: GateRequest, job: int, seed: int) -> Iterator[LayerRows]
             own = design(blocks, depth, rows, child_seed(seed, 9, number, depth))
             yield LayerRows(request, number, depth, request.shots, batches, *own)
     pairs = -(-request.readout_rows // (2 * request.jobs))
-    flips, batches = (
-        random_patterns(2 * pairs, width, child_seed(seed, 10, job)),
-        job * pairs + np.arange(2 * pairs) // 2,
-    )
+    flips = random_patterns(2 * pairs, width, child_seed(seed, 10, job))
+    batches = job * pairs + np.arange(2 * pairs) // 2
     yield LayerRows(request, 0, 0, request.readout_shots, batches % BATCHES, 0 * flips, 0 * flips + 2, flips)
 
 
@@ -206,10 +188,13 @@ def learning_shots(
     rows: Sequence[LayerRows], answers: Sequence[tuple[Bits, Array, dict[str, Array]]]
 ) -> LearningShots:
     """The checked answers to some rows."""
-    numbers, depths = (
-        np.repeat([own[field] for own in rows], [len(own.flips) for own in rows]) for field in (1, 2)
+    sizes = [len(own.flips) for own in rows]
+    numbers = np.repeat([own.number for own in rows], sizes)
+    depths = np.repeat([own.depth for own in rows], sizes)
+    batches, starts, bases, flips = (
+        np.concatenate([getattr(own, name) for own in rows])
+        for name in ("batches", "starts", "bases", "flips")
     )
-    batches, starts, bases, flips = (np.concatenate([own[field] for own in rows]) for field in range(4, 8))
     owners = np.repeat(np.arange(len(flips)), np.concatenate([shots for _, shots, _ in answers]))
     bits = np.concatenate([bits for bits, _, _ in answers]) ^ flips[owners]
     lost = np.concatenate([extras.get("lost", 0 * own) for own, _, extras in answers])

@@ -38,11 +38,8 @@ class MitigationCost(NamedTuple):
     reason: str = ""
 
     def __str__(self) -> str:
-        errors = (
-            f"an assumed gate error of {ASSUMED_GATE_ERROR:.0%}"
-            if self.assumed
-            else "the reported gate errors"
-        )
+        assumption = f"an assumed gate error of {ASSUMED_GATE_ERROR:.0%}"
+        errors = assumption if self.assumed else "the reported gate errors"
         verdict = (
             f"mitigation multiplies the variance of {', '.join(self.names)} by up to {self.factor:,.3g}."
         )
@@ -72,10 +69,8 @@ def mitigation_cost(
     circuit: LayeredCircuit, model: GateModel | None, backend: Backend, schedule: Any, observables: Any
 ) -> MitigationCost:
     """For some observables, by default Z on the qubit with the most gates. Without a model, errors are depolarising."""
-    n, errors = (
-        len(circuit.qubits),
-        [[backend.gate_error(g.name, g.qubits) for g in layer] for layer in circuit.layers],
-    )
+    n = len(circuit.qubits)
+    errors = [[backend.gate_error(g.name, g.qubits) for g in layer] for layer in circuit.layers]
     assumed = model is None and any(error is None for layer in errors for error in layer)
     if model is None:
         model = GateModel.blank(circuit.qubits, circuit.layers)
@@ -85,24 +80,18 @@ def mitigation_cost(
                 rate = -math.log(max(1 - 4 / 3 * (ASSUMED_GATE_ERROR if error is None else error), 1e-3)) / 16
                 singles[np.searchsorted(model.qubits, gate.qubits)] += rate
                 pairs[model.edges.index((min(gate.qubits), max(gate.qubits)))] += rate
-    used = [
-        circuit.qubits.index(q)
-        for number in circuit.order
-        for gate in circuit.layers[number]
-        for q in gate.qubits
-    ]
-    asked = parse_observables(
-        f"Z{np.bincount(used, minlength=1).argmax()}" if observables is None else observables, n
-    )
+    if observables is None:
+        gates = (gate for number in circuit.order for gate in circuit.layers[number])
+        used = [circuit.qubits.index(qubit) for gate in gates for qubit in gate.qubits]
+        observables = f"Z{np.bincount(used, minlength=1).argmax()}"
+    asked = parse_observables(observables, n)
     rows = np.flatnonzero(np.diff(asked.coefficients.indptr))
     some = [asked.select(np.array([row])) for row in rows[:: len(rows) // _MOST_FORECAST + 1]]
     names = tuple(each.names[0][:40] for each in some)
     chances = schedule.probabilities if isinstance(schedule, PauliSchedule) else np.full((n, 3), 1 / 3)
-    size = (
-        max(schedule.settings, 3.0 ** min(np.count_nonzero(asked.terms, 1).max(initial=0) + 6, 100))
-        if schedule.design == "fixed"
-        else schedule.settings
-    )
+    size = schedule.settings
+    if schedule.design == "fixed":
+        size = max(size, 3.0 ** min(np.count_nonzero(asked.terms, 1).max(initial=0) + 6, 100))
     try:
         costs = [
             _shot_variance(_absorbed(circuit, model, each), chances, size)
@@ -150,15 +139,12 @@ class MitigatedSizing:
     ) -> "MitigatedSizing":
         """From a pilot whose model took so many shots."""
         model, circuit = gate_model_of(pilot)
-        absorbed, found = (
-            _absorbed(circuit, model, observable),
-            expectation(pilot.mitigated(), observable.listed, "matched"),
-        )
+        absorbed = _absorbed(circuit, model, observable)
+        found = expectation(pilot.mitigated(), observable.listed, "matched")
         best, bases = suited_probabilities(absorbed), pilot.settings.require_bases()
         drawn = np.transpose([(bases == basis).mean(0) for basis in range(3)])
-        gain = _shot_variance(absorbed, best, _FREE_SETTINGS) / _shot_variance(
-            absorbed, drawn, _FREE_SETTINGS
-        )
+        with_best, as_drawn = (_shot_variance(absorbed, each, _FREE_SETTINGS) for each in (best, drawn))
+        gain = with_best / as_drawn
         errors = found.error_sources.origins[0].model
         assert errors is not None
         of_model = np.max(errors.shifts.of_causes(model.causes).variance())
@@ -185,11 +171,8 @@ class MitigatedSizing:
     def further_shots(self, terms: Terms | None, part: float = 1, each: int | None = None) -> tuple[int, int]:
         """The number of settings that reach the goal, or this `part` of the way to it, and their shots each."""
         shots = self._needed * part
-        each = (
-            each
-            or self.goal.shots
-            or math.ceil(shots / (_FREE_SETTINGS if terms is None else _PRICED_SETTINGS))
-        )
+        most_settings = _FREE_SETTINGS if terms is None else _PRICED_SETTINGS
+        each = each or self.goal.shots or math.ceil(shots / most_settings)
         each = terms.allowed_shots(each) if terms else each
         return math.ceil(shots / each), each
 

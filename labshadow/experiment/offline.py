@@ -56,11 +56,11 @@ def export_schedule(
     from qiskit import QuantumCircuit
 
     as_choice(format, "format", FORMATS)
-    if not isinstance(calibrate, bool | CalibrationPlan) or asks_for(
-        calibrate, "damping", "effects", "crosstalk", "gates", "preparation"
-    ):
+    unsupported = asks_for(calibrate, "damping", "effects", "crosstalk", "gates", "preparation")
+    if unsupported or not isinstance(calibrate, bool | CalibrationPlan):
         raise InputError(
-            "calibrate must be True, False or a CalibrationPlan of shots and groups, without damping."
+            "calibrate must be True, False or a CalibrationPlan of shots and groups, without damping, effects, "
+            "crosstalk, preparation or gates."
         )
     size = max(schedule.qubits or [schedule.num_qubits - 1]) + 1
     sweep = as_points(QuantumCircuit(size) if circuit is None else circuit)
@@ -73,9 +73,9 @@ def export_schedule(
     if format != "angles":
         files = len(points) * schedule.settings
         limits.check("The number of circuit files", files, "MAX_CIRCUIT_FILES", "Export angles instead.")
-    known = {"name": Path(out).name, "seed": seed} | dict.fromkeys(
-        ["circuit", "circuit_sha256"] * (circuit is None)
-    )
+    known: dict[str, Any] = {"name": Path(out).name, "seed": seed}
+    if circuit is None:
+        known |= {"circuit": None, "circuit_sha256": None}
     with new_folder(out) as folder:
         places = [folder / point_name(each) for each in range(len(points))] if coordinates else [folder]
         for place, point, request in zip(places, points, requests, strict=True):
@@ -83,10 +83,8 @@ def export_schedule(
         if coordinates:
             write_record(folder, coordinates)
         if calibrate:
-            plan, first = (
-                calibrate if isinstance(calibrate, CalibrationPlan) else CalibrationPlan(),
-                requests[0],
-            )
+            plan = calibrate if isinstance(calibrate, CalibrationPlan) else CalibrationPlan()
+            first = requests[0]
             if len({each.qubits for each in requests}) > 1:
                 raise InputError("The points end on different wires, so no one calibration serves them.")
             width, each = first.settings.width, -(-plan.shots // _PATTERNS_PER_BIT)

@@ -250,7 +250,8 @@ def make_plan(
     if not (calibrate is None or isinstance(calibrate, bool | CalibrationPlan | ReadoutCalibration)):
         raise InputError("calibrate must be None, True, False, a CalibrationPlan or a ReadoutCalibration.")
     seed, sweep = resolve_seed(schedule.seed if seed is None else seed), as_points(circuit)
-    points = planned_points(sweep, schedule := _twirling(schedule, calibrate), seed)
+    schedule = _twirling(schedule, calibrate)
+    points = planned_points(sweep, schedule, seed)
     options, folds = dict(options), max(sweep.folds) > 1
     twirls = as_count(options.pop("twirls"), "twirls") if "twirls" in options else None
     layered = asks_for(calibrate, "gates")
@@ -268,9 +269,8 @@ def make_plan(
     known = [each] if templates_of and (each := templates_of(adapter, requests)) else []
     compiled = retrying(adapter, lambda: adapter.prepare_points(requests, *known))
     fixed, mixes = schedule.design == "fixed", asks_for(calibrate, "effects", "crosstalk", "gates")
-    averaged = (
-        fixed and mixes and schedule.twirl
-    )  # over readout twirls, which must then vary within each basis
+    # Such a calibration averages over readout twirls, which must then vary within each basis.
+    averaged = fixed and mixes and schedule.twirl
     if (adapter.twirls_per_setting or averaged) and not as_scheduled:
         requests = over_twirls(requests, adapter, fixed, twirls, child_seed(seed, 7) if averaged else None)
     elif twirls is not None and not adapter.free:
@@ -316,14 +316,17 @@ def make_plan(
         execution.points = [point.record(adapter, count) for point, count in zip(points, gates, strict=True)]
         execution.readout_width = len(adapter.physical_qubits or ()) or settings.width
         manifest.format_version, manifest.coordinates = 2, as_lists(coordinates)
-    facts: dict[str, Any] = {
-        "backend": adapter.name,
-        "physical_qubits": adapter.physical_qubits,
-        "versions": _versions(),
-    }
-    facts["gate_errors"] = None if settings.measuring_gates is None else _gate_errors(adapter)
-    provenance = source.model_copy(update={**facts, "seed": seed, "time": datetime.now(UTC)})
-    provenance = provenance.model_copy(update={"twirled": execution.twirls is not None and fixed})
+    provenance = source.model_copy(
+        update={
+            "backend": adapter.name,
+            "physical_qubits": adapter.physical_qubits,
+            "versions": _versions(),
+            "gate_errors": None if settings.measuring_gates is None else _gate_errors(adapter),
+            "seed": seed,
+            "time": datetime.now(UTC),
+            "twirled": execution.twirls is not None and fixed,
+        }
+    )
     chunks = split_into_chunks(execution, requests, adapter, getattr(schedule, "synthesis", "full"))
     if chunks[0].hand or any(fold % 1 for fold in sweep.folds):
         manifest.format_version = 4
@@ -402,11 +405,9 @@ def _require_calibratable(calibrate: Any, backend: Backend, settings: Settings) 
     if isinstance(calibrate, ReadoutCalibration):
         can_read = bool(calibrate.clouds)
     else:
-        plan = calibrate if isinstance(calibrate, CalibrationPlan) else CalibrationPlan()
-        can_read = bool(backend.noisy if calibrate is None else calibrate) and not (
-            plan.groups or plan.preparation
-        )
-        can_read = can_read and settings.cliffords is None and not (backend.terms and as_queue(backend))
+        calibrates = backend.noisy if calibrate is None else bool(calibrate)
+        plain = settings.cliffords is None and not asks_for(calibrate, "groups", "preparation")
+        can_read = calibrates and plain and not (backend.terms and as_queue(backend))
     if not can_read:
         raise InputError(
             f"{backend.name} returns signals, which need a detector. Pass one from ReadoutCalibration.from_signals as "

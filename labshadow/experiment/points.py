@@ -59,6 +59,8 @@ def measured_part(preparation: Preparation, schedule: Schedule) -> tuple[tuple[i
     if schedule.qubits is None and wires != preparation.logical:
         described["qubits"] = tuple(map(preparation.logical.index, wires))
     unnamed = isinstance(circuit, stim.Circuit) or circuit.name.startswith("circuit-")
+    cregs = getattr(circuit, "cregs", ())
+    registers = {register.name: [circuit.find_bit(bit).index for bit in register] for register in cregs}
     return wires, Provenance(
         name=None if unnamed else circuit.name,
         circuit=circuit_text(circuit),
@@ -66,11 +68,7 @@ def measured_part(preparation: Preparation, schedule: Schedule) -> tuple[tuple[i
         permutation=preparation.permutation,
         schedule=described,
         notes=notes,
-        registers={
-            register.name: [circuit.find_bit(bit).index for bit in register]
-            for register in getattr(circuit, "cregs", ())
-        }
-        or None,
+        registers=registers or None,
         partners=len(joined_to(circuit, wires).intersection(preparation.logical) - set(wires)),
     )
 

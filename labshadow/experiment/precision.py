@@ -159,15 +159,12 @@ def plan_pilot(
     parsed = parse_observables(observable, width).listed
     if not len(parsed.terms):
         raise InputError("The observable is a constant, so there is nothing to measure.")
-    used = (
-        np.flatnonzero(np.diff(parsed.coefficients.indptr))
-        if asked is None
-        else np.unique(np.concatenate(asked))
-    )
+    term_counts = np.diff(parsed.coefficients.indptr)
+    used = np.flatnonzero(term_counts) if asked is None else np.unique(np.concatenate(asked))
     parsed, asked = parsed.select(used), [used.searchsorted(each).tolist() for each in asked or ()]
     if "settings" in options:
         raise InputError("A run to a precision chooses its number of settings itself. Leave out settings.")
-    most = np.diff(parsed.coefficients.indptr).max()
+    most = term_counts[used].max()
     limits.check("The number of terms", most, "MAX_SPLIT_TERMS", "Use ls.run with a GroupedSchedule.")
     if reuse.earlier is None or mitigate:
         followed, (settings, covering, worst) = None, _design(parsed, max_bases, block)
@@ -187,23 +184,18 @@ def plan_pilot(
             return BasisSchedule(bases, each, qubits=qubits, twirl=True)
         if followed:
             return BasisSchedule(followed.settings(rows), each, qubits=qubits, twirl=bool(twirl))
-        shape = {"max_bases": max_bases, "block": block}
-        return GroupedSchedule(parsed, width, rows, each, qubits=qubits, twirl=bool(twirl), **shape)
+        grouping = {"max_bases": max_bases, "block": block}
+        return GroupedSchedule(parsed, width, rows, each, qubits=qubits, twirl=bool(twirl), **grouping)
 
     if mitigate:
-        if (
-            max_bases is not None
-            or block > 1
-            or not (calibrate in (None, True) or isinstance(calibrate, CalibrationPlan))
-        ):
+        own_calibration = calibrate in (None, True) or isinstance(calibrate, CalibrationPlan)
+        if max_bases is not None or block > 1 or not own_calibration:
             raise InputError(
                 "mitigate=True calibrates and chooses bases itself. Leave out calibrate, block and max_bases."
             )
         calibrate = calibrate if isinstance(calibrate, CalibrationPlan) else CalibrationPlan()
-        calibrate, settings = (
-            replace(calibrate, gates=calibrate.gates or True),
-            max(settings, _MITIGATED_SETTINGS),
-        )
+        calibrate = replace(calibrate, gates=calibrate.gates or True)
+        settings = max(settings, _MITIGATED_SETTINGS)
     if asks_for(calibrate, "effects", "crosstalk") or (asks_for(calibrate, "gates") and not mitigate):
         raise InputError(
             "A run to a precision cannot plan for measured effects or crosstalk, and learns gates only with "
@@ -242,16 +234,8 @@ def plan_pilot(
         each = goal.shots or (adapter.terms.allowed_shots(each) if adapter.terms else each)
         rows = max(covering, round(total / each), settings * FOLDS // each if goal.shots else settings)
         how = reuse.calibration or _calibration(calibrate, adapter, rows * each)
-        return make_plan(
-            circuit,
-            schedule(rows, each),
-            adapter,
-            how,
-            seed,
-            {},
-            as_scheduled=True,
-            templates_of=reuse.templates_of,
-        )
+        pilot, templates = schedule(rows, each), reuse.templates_of
+        return make_plan(circuit, pilot, adapter, how, seed, {}, as_scheduled=True, templates_of=templates)
 
     size = _FOLLOWING_SHARE * needed if followed else min(_PILOT_SHARE * needed, _PILOT_ROOTS * needed**0.5)
     plan = planned(size)
@@ -275,11 +259,8 @@ def _design(observables: Observables, max_bases: int | None, block: int) -> tupl
     settings = int(np.clip(_SETTINGS_PER_TERM * len(terms), _LEAST_SETTINGS, _USUAL_SETTINGS))
     while (groups := grouped(terms, sizes, settings, max_bases, block)).covering > settings // 2:
         settings *= 2
-    return (
-        settings,
-        groups.covering,
-        float(settings * np.max(observables.coefficients.power(2) @ (1 / groups.hits))),
-    )
+    variance = settings * np.max(observables.coefficients.power(2) @ (1 / groups.hits))
+    return settings, groups.covering, float(variance)
 
 
 class _Followed(NamedTuple):

@@ -101,9 +101,10 @@ def split_into_chunks(
     for size in sorted({len(request.settings) for request in requests}):
         alike = [request for request in requests if len(request.settings) == size]
         chunks += _chunks_of(execution, alike, backend, synthesis, first + len(chunks))
-    if execution.calibration is not None and execution.calibration.gates and not execution.calibration.shared:
-        execution.calibration.gates.jobs = len(chunks)
-    if execution.calibration is not None and execution.calibration.shared:
+    calibration = execution.calibration
+    if calibration is not None and calibration.gates and not calibration.shared:
+        calibration.gates.jobs = len(chunks)
+    if calibration is not None and calibration.shared:
         readout = ChunkWork(execution, len(chunks), chunks[0].settings, None, True)
         whole = readout.planned([requests[0].circuit])
         patterns = sum(len(each.settings) for each in whole)
@@ -121,9 +122,8 @@ def _chunks_of(
     hands = _dealt(requests, backend.most_points(requests))
     points = max(map(len, hands))
     usual = -(-total * points // backend.settings_per_chunk(requests[0]))
-    usual *= (
-        2 if execution.layered and backend.twirls_per_setting else 1
-    )  # deep learning rows need room in a job too
+    if execution.layered and backend.twirls_per_setting:
+        usual *= 2  # the deep circuits that learn gate noise need room in a job too
     count = min(total, max(usual, -(-total // (one_job // points)) if one_job else 1))
     chunks: list[ChunkWork] = []
     for turn in range(count):

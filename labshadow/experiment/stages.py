@@ -179,7 +179,8 @@ def extend(run: RunDirectory, backend: Backend, circuits: Sequence[Any], *, prep
     ]
     room = np.maximum(limits.MAX_PRECISION_SHOTS - np.array(manifest.planned("shots")), 0)
     wanted = np.minimum(manifest.missing_shots(pilots), room)
-    whole = planner.plan(part := max(1, wanted.sum()) / (sum(counts) * each), wanted)
+    part = max(1, wanted.sum()) / (sum(counts) * each)
+    whole = planner.plan(part, wanted)
     added = planner.affordable(whole, part) if wanted.any() else None
     if added:
         goal.stages.append(added.stage)
@@ -194,9 +195,8 @@ def extend(run: RunDirectory, backend: Backend, circuits: Sequence[Any], *, prep
     if missing := sum(manifest.missing_shots(pilots)):
         goal.shortfall = planner.shortfall(whole, missing, limited=added is whole or not wanted.any())
         notes.append(goal.shortfall)
-    manifest.provenance = manifest.provenance.model_copy(update={"pilot": pilots[0], "notes": kept}).noting(
-        *notes
-    )
+    source = manifest.provenance.model_copy(update={"pilot": pilots[0], "notes": kept})
+    manifest.provenance = source.noting(*notes)
     for point, pilot in zip(execution.points, pilots, strict=False):
         point.provenance["pilot"] = pilot.model_dump(mode="json")
     run.write_manifest()
@@ -227,15 +227,12 @@ def _sizings(
     for pilot, own in zip(pilots.values(), asked, strict=True):
         require_alive(pilot, own.support)
     if calibration is not None and calibration.gates is not None:
-        jobs, shots = (
-            (run.read_shots(chunk.index) for chunk in manifest.tasks if not chunk.stage),
-            calibration.gates.total_shots,
-        )
+        jobs = (run.read_shots(chunk.index) for chunk in manifest.tasks if not chunk.stage)
+        shots = calibration.gates.total_shots
         learned = zip(with_gates(pilots, manifest, jobs).values(), asked, strict=True)
         with collected():  # the estimate of the whole run has its own caveats
-            return [MitigatedSizing.of(pilot, goal, own, shots) for pilot, own in learned], [(0,)] * len(
-                asked
-            )
+            mitigated = [MitigatedSizing.of(pilot, goal, own, shots) for pilot, own in learned]
+        return mitigated, [(0,)] * len(asked)
     damps = calibration is not None and calibration.damping
     found = [
         Sizing(pilot, Forecast.of(pilot, own, learns_damping=damps), goal, calibration is not None)
@@ -244,9 +241,8 @@ def _sizings(
     if goal.renewal is not None and any(each.gains_by_renewal for each in found):
         found = [replace(each, recalibrates=True) for each in found]
     hashes = [goal_hash(every.select(row)) for row in np.arange(len(every))[:, None]]
-    return found, [
-        tuple(hashes[row] for row in own) for own in goal.asked or [list(range(len(every)))] * len(found)
-    ]
+    rows = goal.asked or [list(range(len(every)))] * len(found)
+    return found, [tuple(hashes[row] for row in own) for own in rows]
 
 
 def _evened(lists: list[Settings]) -> list[Settings]:
@@ -268,19 +264,18 @@ class _Planner:
         """Each point's number of settings for this part of its further shots, and the shots that all of those have."""
         typical = sorted(self.sizings, key=lambda each: each.per_shot)[len(self.sizings) // 2]
         count, shots = typical.further_shots(terms := self.backend.terms, part)
-        return [
-            count if each is typical else each.further_shots(terms, part, shots)[0] for each in self.sizings
-        ], shots
+        counts = [
+            count if own is typical else own.further_shots(terms, part, shots)[0] for own in self.sizings
+        ]
+        return counts, shots
 
     def plan(self, part: float, least: Any = 0) -> _Addition:
         """Checked and priced chunks for this part of the further shots, and at `least` so many for each point."""
         counts, shots = self.sizes(part)
         counts = np.maximum(counts, -(-least // shots)).tolist()
-        execution, first, pilot = (
-            stored.execution_of(self.run),
-            len(self.run.manifest.tasks),
-            self.sizings[0].pilot,
-        )
+        execution = stored.execution_of(self.run)
+        first = len(self.run.manifest.tasks)
+        pilot = self.sizings[0].pilot
         rng = np.random.default_rng(seed := child_seed(execution.seed, 6, first))
         lists = _evened([each.bases(count, rng) for each, count in zip(self.sizings, counts, strict=True)])
         schedules = (BasisSchedule(each, shots, twirl=pilot.settings.flips is not None) for each in lists)
@@ -298,17 +293,11 @@ class _Planner:
         renews = any(isinstance(each, Sizing) and each.recalibrates for each in self.sizings)
         if (earlier := execution.calibration or (goal.renewal if renews else None)) is not None:
             # A calibration serves all points of its job.
-            needs = np.array(
-                [
-                    each.calibration_ratio * len(own) * shots
-                    for each, own in zip(self.sizings, lists, strict=True)
-                ]
-            )
-            jobs = (
-                1
-                if earlier.shared
-                else np.bincount([point for work in split(stage) for point in work.points])
-            )
+            ratios = np.array([each.calibration_ratio for each in self.sizings])
+            needs = ratios * [len(own) for own in lists] * shots
+            jobs: int | Ints = 1
+            if not earlier.shared:
+                jobs = np.bincount([point for work in split(stage) for point in work.points])
             each = 0 if earlier.gates else math.ceil(np.max(np.ceil(needs) / (2 * jobs * MORE_STATES)))
             each = max(each, goal.calibration_shots, _LEAST_CALIBRATION_SHOTS)
             wanted = CalibrationPlan(each, earlier.groups, earlier.damping, preparation=earlier.preparation)

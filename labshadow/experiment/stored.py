@@ -80,12 +80,10 @@ def read_circuits(run: RunDirectory) -> list[Any]:
     """Each point's own circuit."""
     execution = execution_of(run)
     circuits = _deserialized(run, f"circuit.{execution.circuit_format}")
-    for circuit, wires in zip(
-        circuits, [each.wires for each in execution.points] or [execution.wires], strict=True
-    ):
-        if max(wires, default=0) >= (
-            limits.MAX_QUBITS if isinstance(circuit, stim.Circuit) else circuit.num_qubits
-        ):
+    measured = [each.wires for each in execution.points] or [execution.wires]
+    for circuit, wires in zip(circuits, measured, strict=True):
+        size = limits.MAX_QUBITS if isinstance(circuit, stim.Circuit) else circuit.num_qubits
+        if max(wires, default=0) >= size:
             raise StorageError(
                 f"The manifest of {run.path} names wires that its circuit lacks. Restore it from a copy."
             )

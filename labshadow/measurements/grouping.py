@@ -109,17 +109,13 @@ def grouped(
 ) -> Groups:
     """The settings of a `GroupedSchedule`."""
     (count, n), most = terms.shape, np.inf if max_bases is None else as_count(max_bases, "max_bases")
-    limits.check(
-        "block", block := min(as_count(block, "block"), n), "MAX_BLOCK_QUBITS", "Use smaller blocks."
-    )
+    block = min(as_count(block, "block"), n)
+    limits.check("block", block, "MAX_BLOCK_QUBITS", "Use smaller blocks.")
     codes: Array = np.pad(terms, [(0, 0), (0, -n % block)]).reshape(count, -1, block)
     codes = codes @ 4 ** np.arange(block) if block > 1 else codes[..., 0]
     owners, places = np.nonzero(codes)
-    layout = (
-        np.searchsorted(owners, np.arange(count + 1)),
-        places.copy(),
-        codes[owners, places].astype(np.int64),
-    )
+    starts = np.searchsorted(owners, np.arange(count + 1))
+    layout = starts, places.copy(), codes[owners, places].astype(np.int64)
     known: dict[bytes, tuple[Ints, Array]] = {}
     rows, hits, covering, measured = [], np.zeros(count, np.int64), 0, None
     for _ in track(range(settings or count), "Grouping", settings or count):
@@ -131,9 +127,8 @@ def grouped(
             generators, taken = np.zeros((codes.shape[1], block), np.int64), np.empty(count, np.bool_)
             _fill(*layout, np.argsort(-scores, kind="stable"), generators, taken)
             if max_bases is not None:
-                known.setdefault(
-                    (generators if block > 1 else (generators - 1) % 3).tobytes(), (generators, taken)
-                )
+                basis = generators if block > 1 else (generators - 1) % 3
+                known.setdefault(basis.tobytes(), (generators, taken))
         elif not hits.all():
             raise InputError(
                 f"max_bases={most} leaves {(hits == 0).sum()} terms unmeasured. Allow more bases."

@@ -104,25 +104,14 @@ def _histogram(ax: Any, clouds: Clouds, signals: Array, odd: Array) -> None:
         edges = np.arange(np.floor(max(low, 0)), high + step + 1, step) - 0.5
     grid = np.linspace(edges[0], edges[-1], _GRID)
     outside = clouds.are_strays(grid.clip(0) if counted else grid)
+    full_height = ax.get_xaxis_transform()
     ax.fill_between(
-        grid,
-        0,
-        1,
-        where=outside,
-        color=_SHADE,
-        lw=0,
-        transform=ax.get_xaxis_transform(),
-        label="outside both",
+        grid, 0, 1, where=outside, color=_SHADE, lw=0, transform=full_height, label="outside both"
     )
     if len(signals):
         shown = signals.clip(edges[0], edges[-1])
-        ax.hist(
-            [shown[~odd], shown[odd]],
-            edges,
-            stacked=True,
-            color=[GREY, _RED],
-            label=["shots", "in neither cloud"],
-        )
+        labels = ["shots", "in neither cloud"]
+        ax.hist([shown[~odd], shown[odd]], edges, stacked=True, color=[GREY, _RED], label=labels)
         ax.set(yscale="log", ylabel="shots")
         ax.set_ylim(bottom=0.5)
     else:
@@ -136,9 +125,8 @@ def _histogram(ax: Any, clouds: Clouds, signals: Array, odd: Array) -> None:
 
 def _scatter(ax: Any, clouds: Clouds, signals: Array, odd: Array) -> None:
     centres = np.array(clouds.centres)
-    if (
-        len(signals) > _MOST_POINTS
-    ):  # the same share of both kinds, so that strays look no more common than they are
+    if len(signals) > _MOST_POINTS:
+        # The same share of both kinds, so that strays look no more common than they are.
         picked = np.random.default_rng(0).permutation(len(signals))[:_MOST_POINTS]
         signals, odd = signals[picked], odd[picked]
     parts = (signals.real, signals.imag)

@@ -32,15 +32,10 @@ def strays(data: Dataset) -> Array | None:
     """Which signals belong to neither cloud of their own job's detector; None without signals or a detector."""
     if data.signals is None or not data.calibrations or not all(each.clouds for each in data.calibrations):
         return None
-    found = [
-        np.transpose(
-            [
-                own.are_strays(part.extras["signals"][:, q])
-                for q, own in enumerate(part.calibrations[0].clouds)
-            ]
-        )
-        for part in data.parts()
-    ]
+    found = []
+    for part in data.parts():
+        signals, clouds = part.extras["signals"], part.calibrations[0].clouds
+        found.append(np.transpose([own.are_strays(signals[:, q]) for q, own in enumerate(clouds)]))
     return np.asarray(np.concatenate(found) & ~data.lost)
 
 
@@ -52,18 +47,13 @@ def _worst(shares: Floats) -> str:
 
 def shot_facts(points: Sequence[Dataset]) -> list[str]:
     """Sentences on loss, stray signals and post-selection, over all points together."""
-    facts, shots, lost = (
-        [],
-        sum(data.num_shots for data in points),
-        np.zeros(points[0].settings.width, np.int64),
-    )
+    facts = []
+    shots = sum(data.num_shots for data in points)
+    lost = np.zeros(points[0].settings.width, np.int64)
     if any(data.lost.any() for data in points):
         lost = np.sum([data.lost.sum(0) for data in points], axis=0)
-        used = (
-            "the shots in which its own qubits are there"
-            if points[0].settings.local is not None
-            else "only those"
-        )
+        is_local = points[0].settings.local is not None
+        used = "the shots in which its own qubits are there" if is_local else "only those"
         whole = shots - sum(int(data.lost.any(1).sum()) for data in points)
         facts.append(
             f"{lost.mean() / shots:.2%} of the qubits are lost, and {whole:,} of {shots:,} shots are complete."
@@ -123,13 +113,11 @@ def calibration_table(calibration: ReadoutCalibration) -> tuple[list[str], list[
 def calibration_facts(calibration: ReadoutCalibration) -> list[str]:
     """What that table leaves unsaid."""
     facts, pairs = [], ", ".join(map(str, calibration.correlated_pairs[:_MOST_NAMED]))
-    pairs += (
-        f" and {more} more pairs" if (more := len(calibration.correlated_pairs) - _MOST_NAMED) > 0 else ""
-    )
+    if (more := len(calibration.correlated_pairs) - _MOST_NAMED) > 0:
+        pairs += f" and {more} more pairs"
     if calibration.clouds:
-        kind = {"real": "real signals", "complex": "IQ points", "counts": "counts"}[
-            calibration.clouds[0].kind
-        ]
+        kinds = {"real": "real signals", "complex": "IQ points", "counts": "counts"}
+        kind = kinds[calibration.clouds[0].kind]
         share = np.mean([each.strays for each in calibration.clouds])
         facts.append(
             f"This is a detector of {kind}, and the rates are those of its threshold. {share:.2%} of its calibration's "

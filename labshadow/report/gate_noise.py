@@ -31,10 +31,8 @@ def plot_gate_noise(source: DataOrPath | GateModel, layer: int = 0, *, ax: Any =
     sums = [[part.reshape(len(part), -1).sum(1) for part in model.split(rates)] for rates in model.rates]
     scale = Normalize(0, max(1e-6, *(part.max() for own in sums for part in own)))
     ax, ends = axes(ax), np.searchsorted(model.qubits, model.edges)
-    places, gates = (
-        _places(len(model.qubits), ends),
-        {tuple(sorted(gate.qubits)) for gate in model.gates[layer]},
-    )
+    places = _places(len(model.qubits), ends)
+    gates = {tuple(sorted(gate.qubits)) for gate in model.gates[layer]}
     size = min(1.0, (20 / len(places)) ** 0.5)
     widths = [size * (9 if edge in gates else 2.5) for edge in model.edges]
     ax.add_collection(LineCollection(list(places[ends]), linewidths=np.add(widths, 1), colors="grey"))

@@ -69,14 +69,14 @@ def write_report(
     if not overwrite:
         refuse_existing(Path(path))
     loaded = opened(data)
-    if any(point.is_mitigated for point in (loaded if isinstance(loaded, Series) else [loaded])):
+    points, n = list(loaded) if isinstance(loaded, Series) else [loaded], loaded.num_qubits
+    if any(point.is_mitigated for point in points):
         raise InputError(
             "Give the report the data before mitigated(). It shows mitigated values beside the others."
         )
-    points, n = list(loaded) if isinstance(loaded, Series) else [loaded], loaded.num_qubits
     every_qubit = [f"{'XYZ'[basis]}{qubit}" for qubit, basis in np.argwhere(_measured(points))]
-    parsed = parse_observables(every_qubit if observables is None else observables, n, projectors=True)
-    parsed = parsed.listed
+    asked = every_qubit if observables is None else observables
+    parsed = parse_observables(asked, n, projectors=True).listed
     with collected() as caveats:
         try:
             if isinstance(loaded, Series):

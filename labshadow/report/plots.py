@@ -46,9 +46,8 @@ def axes(ax: Any) -> Any:
 
 def plain(text: str, most: int = 28) -> str:
     """A user's text, kept short and away from Matplotlib's mathematics. A legend would hide it after a bare "_"."""
-    return " " * text.startswith("_") + (text if len(text) <= most else f"{text[: most - 1]}…").replace(
-        "$", r"\$"
-    )
+    short = text if len(text) <= most else f"{text[: most - 1]}…"
+    return " " * text.startswith("_") + short.replace("$", r"\$")
 
 
 def whole_ticks(axis: Any) -> None:

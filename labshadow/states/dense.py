@@ -138,10 +138,8 @@ def _sample_cliffords(
 ) -> Bits:
     n, size, vectors = settings.num_qubits, vectors.shape[1], np.array(vectors, complex, order="C")
     picks = np.repeat(np.arange(len(vectors)), np.diff(firsts))
-    seeds, outcomes = (
-        rng.integers(2**64, size=len(picks), dtype=np.uint64),
-        np.empty((len(picks), shots), np.int64),
-    )
+    seeds = rng.integers(2**64, size=len(picks), dtype=np.uint64)
+    outcomes = np.empty((len(picks), shots), np.int64)
     tables: list[Array] = [picks, settings.tableaux, settings.signs, seeds, outcomes]
     in_stripes(
         lambda a, b: draw_outcomes(vectors, *(t[a:b] for t in tables)), len(picks), 4 * size + n * shots
@@ -164,11 +162,8 @@ def _sample_local(
     choices = np.array([settings.choices(qubit) for qubit in range(n)], np.uint32)
     outcomes = np.empty((len(settings) * shots, n), np.uint8)
     plan = bras, choices, shots, rng.integers(2**63)
-    in_stripes(
-        lambda a, b: _walk(ordered, firsts * shots, plan, a, b, outcomes),
-        len(outcomes),
-        size / shots + 50 * n,
-    )
+    cost = size / shots + 50 * n
+    in_stripes(lambda a, b: _walk(ordered, firsts * shots, plan, a, b, outcomes), len(outcomes), cost)
     return as_shot_bits(outcomes, len(settings), settings.width)
 
 
@@ -200,9 +195,8 @@ def _walk(vectors: Complexes, firsts: Ints, plan: _Plan, start: int, stop: int, 
                 along, across = along + ar * br + ai * bi, across + ai * br - ar * bi
             while shot >= 0:
                 choice, later, outcome = choices[level, rows[shot]], following[shot], 0
-                left = (
-                    (random_word(seed, (start + shot) * n + level) >> np.uint64(11)) * 2.0**-53 * (up + down)
-                )
+                uniform = (random_word(seed, (start + shot) * n + level) >> np.uint64(11)) * 2.0**-53
+                left = uniform * (up + down)
                 for candidate in range(count):
                     a, b = bras[level, choice, candidate, 0], bras[level, choice, candidate, 1]
                     weight = (a.real**2 + a.imag**2) * up + (b.real**2 + b.imag**2) * down
@@ -222,14 +216,11 @@ def _walk(vectors: Complexes, firsts: Ints, plan: _Plan, start: int, stop: int, 
                 break
             level, shot = waiting[top, 0], waiting[top, 2]
             choice, outcome = choices[level, rows[shot]], outcomes[start + shot, level]
-            a, b, half = (
-                bras[level, choice, outcome, 0],
-                bras[level, choice, outcome, 1],
-                np.uint64(size >> (level + 1)),
-            )
+            a = bras[level, choice, outcome, 0]
+            b = bras[level, choice, outcome, 1]
+            half = np.uint64(size >> (level + 1))
             zero, one, level = half + half, half + half + half, level + 1
             for i in range(half):
-                found = a * complex(real[zero + i], imaginary[zero + i]) + b * complex(
-                    real[one + i], imaginary[one + i]
-                )
+                found = a * complex(real[zero + i], imaginary[zero + i])
+                found += b * complex(real[one + i], imaginary[one + i])
                 real[half + i], imaginary[half + i] = found.real, found.imag

@@ -93,9 +93,7 @@ def _parse(target: Any, num_qubits: int | None, source: Source | None) -> State:
         return fitted
     if tensor_train.is_train(target):
         return tensor_train.from_arrays(target)
-    if (
-        "TensorNetworkGenVector" in kinds
-    ):  # the state of one of quimb's circuits, whose first site is the highest bit
+    if "TensorNetworkGenVector" in kinds:  # from a quimb circuit, whose first site is the highest bit
         fix = "Pass a MatrixProductState, as CircuitMPS gives."
         limits.check("The target's number of qubits", target.nsites, "MAX_STATEVECTOR_QUBITS", fix)
         target = target.to_dense([target.site_ind(site) for site in sorted(target.sites, reverse=True)])

@@ -106,9 +106,8 @@ class BlockSettings(TableauSettings):
     def more(self, count: int, rng: np.random.Generator) -> Self:
         """Random gates and then their inverses, which leave |0…0> as it was."""
         lows = np.flatnonzero(np.arange(1, self.num_qubits) % self.block)
-        gates = 9 * rng.permuted(np.tile(lows, (count, 2)), axis=1) + rng.integers(
-            1, 10, (count, 2 * len(lows))
-        )
+        places = rng.permuted(np.tile(lows, (count, 2)), axis=1)
+        gates = 9 * places + rng.integers(1, 10, places.shape)
         bases = np.full((count, self.num_qubits), 2, np.uint8)
         return type(self)(
             gates=np.hstack([gates, gates[:, ::-1]]).astype(np.uint16), last_bases=bases, block=self.block
@@ -209,9 +208,8 @@ def _diagonalised(generators: tuple[int, ...], size: int) -> tuple[list[int], li
                 apply(near, (codes[-1] >> 2 * near & 3) % 3 + 1, far, letter)
         codes.pop()
         lines.append(line)
-    return gates, [
-        (max((code >> 2 * qubit & 3 for code in codes), default=0) or 3) - 1 for qubit in range(size)
-    ]
+    letters = (max((code >> 2 * qubit & 3 for code in codes), default=0) for qubit in range(size))
+    return gates, [(letter or 3) - 1 for letter in letters]
 
 
 def _sweeps(codes: Sequence[int], path: tuple[int, ...]) -> Iterator[tuple[int, int, tuple[int, ...]]]:

@@ -161,11 +161,8 @@ class UnitarySettings(LocalSettings):
 
 def axis_squares(axes: Floats) -> Floats:
     """(qubits, settings, 9): n nᵀ for each axis n, less its mean over the Bloch sphere."""
-    return (
-        np.asarray(axes[..., None] * axes[..., None, :] - np.eye(3) / 3)
-        .reshape(*axes.shape[:2], 9)
-        .swapaxes(0, 1)
-    )
+    squares = np.asarray(axes[..., None] * axes[..., None, :] - np.eye(3) / 3)
+    return squares.reshape(*axes.shape[:2], 9).swapaxes(0, 1)
 
 
 def whitened(rows: Floats) -> Floats:
@@ -188,15 +185,11 @@ def haar_rotations(
     count: int, num_qubits: int, rng: np.random.Generator, *, shared: bool = False
 ) -> Complexes:
     """(count, qubits, 2, 2): each qubit's own, or one that is `shared` by all."""
-    limits.check(
-        "The size of these unitaries in bytes",
-        64 * count * num_qubits,
-        "MAX_ARRAY_BYTES",
-        "Use fewer settings.",
-    )
-    points = rng.normal(size=(count, 1 if shared else num_qubits, 4)).repeat(
-        num_qubits if shared else 1, axis=1
-    )
+    size = 64 * count * num_qubits
+    limits.check("The size of these unitaries in bytes", size, "MAX_ARRAY_BYTES", "Use fewer settings.")
+    points = rng.normal(size=(count, 1 if shared else num_qubits, 4))
+    if shared:
+        points = points.repeat(num_qubits, axis=1)
     top = (points / np.linalg.norm(points, axis=2, keepdims=True)).view(complex)
     return np.stack([top, top[..., ::-1].conj() * [-1, 1]], axis=2)
 

@@ -220,9 +220,8 @@ class PauliSchedule(Schedule):
         bases = np.empty((self.settings, self.num_qubits), np.uint8)
         for qubit, probabilities in enumerate(self.probabilities):
             uniforms, edges = rng.random(self.settings), probabilities.cumsum()
-            bases[:, qubit] = (uniforms >= edges[0] / edges[2]).view(np.uint8) + (
-                uniforms >= edges[1] / edges[2]
-            )
+            past_x, past_y = uniforms >= edges[0] / edges[2], uniforms >= edges[1] / edges[2]
+            bases[:, qubit] = past_x.view(np.uint8) + past_y
         return PauliSettings(bases=bases, probabilities=self.probabilities)
 
     def frames(self) -> list[Frame]:
