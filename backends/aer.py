@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Bits
+from labshadow._arrays import Bits, unpack_bits
 from labshadow._seeds import child_seed
 from labshadow._text import listing
 from labshadow.algebra.tensor_trains.evolution import Accuracy
@@ -27,7 +27,7 @@ from labshadow.circuits.wires import used_wires, without_idle_wires
 from labshadow.errors import BackendError, InputError, SizeLimitError, require_extra
 
 #: Aer seeds row r with seed + 2113 r and adds j for shot j, so longer rows would share shots.
-_INDEPENDENT_SHOTS = 2113
+AER_SEED_STRIDE = 2113
 _USUAL_REPETITION_DELAY = 250e-6
 #: Aer's seconds per gate, and per gate and entry of its state.
 _GATE_SECONDS, _ENTRY_SECONDS = 3e-5, 1e-9
@@ -239,7 +239,7 @@ class AerBackend(CompilingBackend, PreparesOnce):
 
     def _run(self, programs: list[Program], shots: int, width: int, seeds: Iterator[int]) -> Bits:
         jobs = [programs]
-        if shots > _INDEPENDENT_SHOTS:
+        if shots > AER_SEED_STRIDE:
             jobs = [
                 [(circuit, row)]
                 for circuit, values in programs
@@ -269,7 +269,7 @@ class AerBackend(CompilingBackend, PreparesOnce):
         limits.check("The rounds of while loops in a shot", max(numbers.values())[0], "MAX_LOOP_ROUNDS", fix)
         decoded = {word: bits.to_bytes(size, "little") for word, (_, bits) in numbers.items()}
         packed = np.frombuffer(b"".join(map(decoded.__getitem__, words)), np.uint8).reshape(-1, shots, size)
-        return np.unpackbits(packed, axis=2, count=width, bitorder="little")
+        return unpack_bits(packed, width)
 
 
 def _warn_of_ideal_pairs(model: Any, templates: Sequence[Any]) -> None:

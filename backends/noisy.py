@@ -34,6 +34,7 @@ from labshadow.circuits.wires import delay_seconds
 from labshadow.errors import InputError, SizeLimitError
 from labshadow.measurements.ensembles.base import LocalSettings
 from labshadow.measurements.ensembles.layers import qubit_angles
+from labshadow.measurements.ensembles.pauli import Z_EFFECTS
 from labshadow.states.chain_sampling import QubitMeasurement, as_shot_bits, draw
 from labshadow.states.mixed import MixedState, mixed_state
 from labshadow.states.stabilizer import StimCircuitState, can_measure
@@ -229,7 +230,7 @@ class MeasurementLayer:
         return QubitMeasurement(choices, effects)
 
     def _readout(self, wire: int) -> Floats:
-        effects = self._noise.readout(wire) @ [[0.5, 0, 0, 0.5], [0.5, 0, 0, -0.5]]
+        effects = self._noise.readout(wire) @ Z_EFFECTS[0]
         error = self._noise("measure", (wire,))
         return np.asarray(effects if error is None else effects @ error)
 

@@ -11,6 +11,7 @@ import numpy as np
 from labshadow._arrays import Bits
 from labshadow._seeds import child_seed
 from labshadow.backends import vendors
+from labshadow.backends.aer import AER_SEED_STRIDE
 from labshadow.backends.base import JobStatus, QueuedBackend, Request
 from labshadow.backends.compiler import CompilingBackend, refuse_uneven_folds
 from labshadow.backends.providers import habits_of
@@ -19,8 +20,7 @@ from labshadow.circuits.twirling import dressed, twirled
 from labshadow.circuits.wires import rebuilt
 from labshadow.errors import BackendError, InputError, LabshadowError, MissingResultError, RefusedError
 
-#: Aer gives the circuits of a job seeds that are this far apart, and uses one seed for each shot.
-_AER_SEED_STRIDE = 2113
+_ENDED = ("DONE", "ERROR", "CANCELLED")
 
 
 class QiskitBackend(CompilingBackend, QueuedBackend):
@@ -133,7 +133,7 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
         total, circuits, parts = len(request.settings), self._circuits(request), []
         size = (self.terms and self.terms.most_circuits(request.shots)) or total
         seeded = hasattr(self.backend.options, "seed_simulator") and not vendors.is_remote(self.backend)
-        if seeded and not (self._is_plain_aer() and request.shots <= _AER_SEED_STRIDE):
+        if seeded and not (self._is_plain_aer() and request.shots <= AER_SEED_STRIDE):
             size = 1  # a simulator may start every circuit of a job from the same seed
         for start in range(0, total, size):
             seed = child_seed(request.seed, 1, start) % 2**31
@@ -207,13 +207,13 @@ class QiskitBackend(CompilingBackend, QueuedBackend):
     def cancel(self, job_id: str) -> None:
         try:
             job = self._job(job_id)
-            if self._state(job, job_id) in ("DONE", "ERROR", "CANCELLED"):
+            if self._state(job, job_id) in _ENDED:
                 return
         except vendors.FailedJobError:
             return
         with self._calling(f"cancel job {job_id}"):
             declined = job.cancel() is False
-        if declined and self._state(job, job_id) not in ("DONE", "ERROR", "CANCELLED"):
+        if declined and self._state(job, job_id) not in _ENDED:
             raise BackendError(f"{self.name} declined to cancel job {job_id}. Cancel it at the provider.")
 
     def _calling(self, action: str) -> contextlib.AbstractContextManager[None]:

@@ -35,7 +35,7 @@ from labshadow.circuits.stim_circuits import as_qiskit
 from labshadow.circuits.wires import rebuilt, wires_of, without_idle_wires
 from labshadow.errors import InputError, SizeLimitError
 from labshadow.measurements.ensembles.base import Settings
-from labshadow.measurements.ensembles.pauli import PAULI_OUTCOMES
+from labshadow.measurements.ensembles.pauli import PAULI_OUTCOMES, Z_EFFECTS
 from labshadow.states import tensor_train
 from labshadow.states.chain_sampling import QubitMeasurement, as_shot_bits, dense_seconds, train_seconds
 from labshadow.states.dense import DenseState
@@ -45,7 +45,7 @@ from labshadow.states.stabilizer import StimCircuitState, can_measure
 _KEPT_BYTES = 2**30
 #: A smaller truncation is far below the shot noise of any run, and gets no note.
 _NOTEWORTHY_TRUNCATION = 1e-6
-FEWER_SHOTS = "Use fewer settings or shots, or fewer qubits."
+_FEWER_SHOTS = "Use fewer settings or shots, or fewer qubits."
 #: Seconds per amplitude: for a gate, and for each qubit of a Clifford setting.
 _GATE_SECONDS, _CLIFFORD_SECONDS = 1e-8, 2e-9
 #: Recording outcomes costs little up to so many wires in all, or up to this bond, which needs no truncation.
@@ -77,12 +77,12 @@ class Prepared:
         return cls(state or train, "tensor train", seconds, size, bond, train.truncation)
 
     @classmethod
-    def of_mixed(cls, mixed: MixedState, request: Request, state: Any = None) -> "Prepared":
-        """For a mixed state of any kind, or for another `state` that samples one."""
+    def of_mixed(cls, mixed: MixedState, request: Request, sampler: Any) -> "Prepared":
+        """For a `sampler` that draws from a mixed state of any kind."""
         seconds = mixed.seconds(kinds_of(request), len(request.settings), request.shots)
         if isinstance(mixed, MixedTrainState):
-            return cls.of_train(mixed, seconds, state)
-        return cls(state or mixed, mixed.route, seconds, mixed.nbytes)
+            return cls.of_train(mixed, seconds, sampler)
+        return cls(sampler, mixed.route, seconds, mixed.nbytes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +94,7 @@ class RecordedState:
 
     def bits(self, settings: Settings, measured: Measurements, shots: int, rng: np.random.Generator) -> Bits:
         """(settings, shots, width + clbits), where each qubit is `measured` in this way."""
-        in_z = QubitMeasurement(np.zeros(len(settings), np.uint8), _POLES[None] / 2)
+        in_z = QubitMeasurement(np.zeros(len(settings), np.uint8), Z_EFFECTS)
         found = self.mixed.outcomes([*[in_z] * self.clbits, *measured], shots, rng)
         own = as_shot_bits(found[:, self.clbits :], len(settings), settings.width)
         return np.dstack([own, found[:, : self.clbits].reshape(len(settings), shots, self.clbits)])
@@ -194,7 +194,7 @@ class PreparesOnce(Backend):
             bond, truncation = max(bond, own.bond), max(truncation, own.truncation)
             # The points to come are taken to be like this one. Two are timed, since one may have loaded kernels.
             seconds += own.seconds * chunks
-            check_seconds(sampling := seconds + left * own.seconds * chunks, FEWER_SHOTS)
+            check_seconds(sampling := seconds + left * own.seconds * chunks, _FEWER_SHOTS)
             told = tell_seconds("The rehearsal", sampling + left * min(before, took), told)
             routes.add(own.route)
             warnings.update([own.warning] if own.warning else [])
@@ -411,7 +411,7 @@ class MPSBackend(Simulator):
         if recorded := recorded_state(request, circuit, list(elementary(circuit)), qubits, self.accuracy):
             return Prepared.of_mixed(recorded.mixed, request, recorded)
         mixed = mixed_state(_evolution(circuit), qubits, self.accuracy)
-        return without_heralds(Prepared.of_mixed(mixed, request), request)
+        return without_heralds(Prepared.of_mixed(mixed, request, RecordedState(mixed)), request)
 
 
 def _evolution(circuit: Any) -> Evolution:

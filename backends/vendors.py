@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from labshadow._arrays import Bits
+from labshadow._arrays import Bits, unpack_bits
 from labshadow._seeds import child_seed
 from labshadow.backends.base import Request, Terms
 from labshadow.circuits.stim_circuits import as_qiskit
@@ -239,8 +239,7 @@ def _bits_from_counts(experiments: Iterable[Any], request: Request, rows: range)
         counts = _counts_of(experiment, place, request.shots)
         pairs = sorted((_readout(key, width, below) >> below - heralds, int(n)) for key, n in counts.items())
         packed = np.frombuffer(b"".join(value.to_bytes(size, "little") for value, _ in pairs), np.uint8)
-        outcomes = np.unpackbits(packed.reshape(-1, size), axis=1, count=width + heralds, bitorder="little")
-        outcomes = np.roll(outcomes, -heralds, axis=1)
+        outcomes = np.roll(unpack_bits(packed.reshape(-1, size), width + heralds), -heralds, axis=1)
         # Estimators split a setting's shots into batches, so equal outcomes must not stand together.
         rng = np.random.default_rng(child_seed(request.seed, 0, rows[place]))
         bits.append(rng.permutation(np.repeat(outcomes, [count for _, count in pairs], axis=0)))

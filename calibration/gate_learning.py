@@ -24,12 +24,9 @@ from labshadow.thresholds import GATE_MODEL_ALARM
 _HELD_OUT = [2, 3]
 #: A layer that leaves less than this of some Pauli shows no signal.
 _LEAST_FIDELITY = 0.2
+_ON_ONE = np.insert(CLASHES, 0, 0, axis=1)
 #: (Paulis, errors), both numbered a + 4b and without the identity: whether they anticommute.
-_CLASHES = (
-    np.abs(np.subtract.outer(*[np.insert(CLASHES, 0, 0, axis=1)] * 2))
-    .transpose(0, 2, 1, 3)
-    .reshape(16, 16)[1:, 1:]
-)
+_CLASHES = np.abs(_ON_ONE[:, None, :, None] - _ON_ONE[:, None]).reshape(16, 16)[1:, 1:]
 
 
 class Readings(NamedTuple):

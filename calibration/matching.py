@@ -151,7 +151,6 @@ def _restricted(calibration: ReadoutCalibration, bits: list[int]) -> tuple[Reado
         damping=damping,
         identities=tuple(identities[group] for group in sorted(identities)),
         faulty_pulses=tuple(sorted(place[bit] for bit in calibration.faulty_pulses if bit in place)),
-        gates=calibration.gates,
         crosstalk=crosstalk and replace(crosstalk, planes=crosstalk.planes[:, bits]),
         **{name: own and tuple(own[bit] for bit in bits) for name, own in of_each_bit.items()},
     )

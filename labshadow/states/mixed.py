@@ -16,7 +16,6 @@ from labshadow.algebra.tensor_trains.evolution import (
     truncation_error,
 )
 from labshadow.errors import SizeLimitError
-from labshadow.measurements.ensembles.base import Settings
 from labshadow.states import chain_sampling
 from labshadow.states.chain_sampling import QubitMeasurement
 
@@ -41,12 +40,6 @@ class MixedState(ABC):
     @abstractmethod
     def seconds(self, kinds: int, settings: int, shots: int) -> float:
         """Roughly how long `outcomes` takes, if each qubit is measured in one of `kinds` ways."""
-
-    def sample(self, settings: Settings, shots: int, rng: np.random.Generator) -> Bits:
-        """As `State.sample`."""
-        local = settings.require_local("Sampling a mixed state")
-        measurements = [QubitMeasurement(local.choices(q), local.effects(q)) for q in range(local.num_qubits)]
-        return chain_sampling.as_shot_bits(self.outcomes(measurements, shots, rng), len(local), local.width)
 
 
 class DenseMixedState(MixedState):

@@ -11,7 +11,7 @@ import numpy as np
 import stim
 
 from labshadow import limits
-from labshadow._arrays import Array, Bits, Complexes, Floats, Words
+from labshadow._arrays import Array, Bits, Complexes, Floats, Words, unpack_bits
 from labshadow._jit import in_stripes
 from labshadow.algebra import stabilizers
 from labshadow.algebra.paulis import digits_of, from_pauli_vector, paulis_on
@@ -213,7 +213,7 @@ class StimCircuitState:
         )
         simulator.do(self._circuit)
         flips = simulator.to_numpy(bit_packed=True, output_xs=True, output_zs=True)[:2]
-        x, z = (np.unpackbits(each[self._qubits], axis=1, count=count, bitorder="little").T for each in flips)
+        x, z = (unpack_bits(each[self._qubits], count).T for each in flips)
         return outcomes_in_frames(self._generators, x, z, settings)
 
 

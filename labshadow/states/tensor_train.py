@@ -15,7 +15,7 @@ from labshadow.algebra.tensor_trains.mps import MPS
 from labshadow.circuits.states import is_unitary, refuse_opaque, unitary_steps
 from labshadow.errors import InputError, SizeLimitError
 from labshadow.measurements.ensembles.base import Settings
-from labshadow.measurements.ensembles.pauli import PauliSettings
+from labshadow.measurements.ensembles.pauli import Z_EFFECTS, PauliSettings
 from labshadow.states.base import Blocks, State
 from labshadow.states.chain_sampling import QubitMeasurement, as_shot_bits, sample_train
 from labshadow.states.dense import DenseState, dense_work
@@ -27,7 +27,6 @@ from labshadow.states.tensor_train_fits import outcome_probabilities
 _FEW_QUBITS, _SMALL_BOND = 16, 32
 _ENTRIES_AT_ONCE = 2**18
 _Z_BRAS = np.eye(2, dtype=complex)[None]
-_Z_EFFECTS = np.array([[[0.5, 0, 0, 0.5], [0.5, 0, 0, -0.5]]])
 _NEGLIGIBLE = 1e-9
 
 
@@ -65,7 +64,7 @@ class TensorTrainState(State):
     def sample(self, settings: Settings, shots: int, rng: np.random.Generator) -> Bits:
         if (local := settings.local) is None:
             return DenseState(self.statevector).sample(settings, shots, rng)
-        n, ignored = local.num_qubits, QubitMeasurement(np.zeros(len(local), np.uint8), _Z_EFFECTS, _Z_BRAS)
+        n, ignored = local.num_qubits, QubitMeasurement(np.zeros(len(local), np.uint8), Z_EFFECTS, _Z_BRAS)
         measurements = [
             QubitMeasurement(local.choices(q), local.effects(q), local.bras(q)) if q < n else ignored
             for q in self.qubits
@@ -163,7 +162,7 @@ class TensorTrainState(State):
                 kept.append(np.tensordot(carried, tensor, 1))
                 carried = np.eye(tensor.shape[2])
             else:  # any outcome that can occur leaves the same state, so take the likelier
-                projectors = np.tensordot(_Z_EFFECTS[0], PAULIS, 1)
+                projectors = np.tensordot(Z_EFFECTS[0], PAULIS, 1)
                 chances = _with_operators(left.repeat(2, 0), tensor, projectors).trace(0, 1, 2).real
                 bit = int(chances.argmax())
                 operator = projectors[[bit]] / chances[bit]

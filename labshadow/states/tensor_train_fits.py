@@ -15,19 +15,18 @@ from labshadow.algebra.tensor_trains import mps
 from labshadow.algebra.tensor_trains.mps import MPS, Prefixes, Tensor
 from labshadow.algebra.tensor_trains.squares import facing, weighted_sums
 
+#: On more sites, a likelihood ratio can leave the range of single precision.
 _SINGLE_PRECISION_SITES = 100
-"""On more sites, a likelihood ratio can leave the range of single precision."""
-
+#: From this length on, each half of the chain is worth a thread.
 _THREADED_SITES = 30
-"""From this length on, each half of the chain is worth a thread."""
 
 _PURIFYING_SIZE = 2
 _START_NOISE = 0.05
 _FAINTEST_BRANCH = 1e-3
 _STEPS_PER_ROUND = 12
 _MAX_ROUNDS = 12
+#: A fit stops when a round gains less than this in the log-likelihood of all shots together.
 _NEGLIGIBLE_GAIN = 3.0
-"""In log-likelihood of all rows together."""
 
 
 def effect_matrices(effects: Sequence[Tensor]) -> list[Tensor]:

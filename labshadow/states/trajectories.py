@@ -17,6 +17,7 @@ from labshadow._jit import kernel
 from labshadow._progress import progress
 from labshadow.algebra.paulis import from_pauli_vector, to_pauli_vector
 from labshadow.algebra.tensor_trains.evolution import Evolution, Step
+from labshadow.measurements.ensembles.pauli import Z_EFFECTS
 from labshadow.states.chain_sampling import draw
 from labshadow.states.mixed import Measurements, MixedState
 
@@ -28,7 +29,6 @@ _ENTRY_SECONDS, _VECTOR_SECONDS, _SHOT_SECONDS = 5.5e-9, 3e-7, 6e-8
 _TILE = 256
 #: The search for a narrow order compares about so many light cones.
 _COMPARISONS = 200_000
-_IN_Z = np.array([[[0.5, 0, 0, 0.5], [0.5, 0, 0, -0.5]]])
 
 
 class _Event(NamedTuple):
@@ -85,7 +85,7 @@ class TrajectoryState(MixedState):
 
     def outcomes(self, measurements: Measurements, shots: int, rng: np.random.Generator) -> Bits:
         count, column = len(measurements[0].choices) * shots, {wire: q for q, wire in enumerate(self._qubits)}
-        outcomes, unread = np.empty((count, len(measurements)), np.uint8), _measurement(_IN_Z, None)
+        outcomes, unread = np.empty((count, len(measurements)), np.uint8), _measurement(Z_EFFECTS, None)
         read = {
             wire: _measurement(measurements[q].effects, measurements[q].choices) for wire, q in column.items()
         }

@@ -96,10 +96,10 @@ class Settings(ABC):
             raise self.refusal("This estimator", "Pauli bases")
         return self.paulis.bases
 
-    def require_cliffords(self, purpose: str = "This estimator") -> "TableauSettings":
+    def require_cliffords(self) -> "TableauSettings":
         """The view `cliffords`, or a refusal."""
         if self.cliffords is None:
-            raise self.refusal(purpose, "settings that are Cliffords")
+            raise self.refusal("This estimator", "settings that are Cliffords")
         return self.cliffords
 
     @property

@@ -37,6 +37,9 @@ PAULI_ROTATIONS: Complexes = (
 PAULI_OUTCOMES: Floats = np.array([[[1, *sign * axis] for sign in (1, -1)] for axis in np.eye(3)]) + 0.0
 
 
+#: The effects of a Z readout, shaped as `LocalSettings.effects` with a single choice.
+Z_EFFECTS: Floats = PAULI_OUTCOMES[2:] / 2
+#: The most settings that `look_drawn` tests.
 _SAMPLE = 2000
 
 
