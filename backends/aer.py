@@ -31,7 +31,7 @@ AER_SEED_STRIDE = 2113
 _USUAL_REPETITION_DELAY = 250e-6
 #: Aer's seconds per gate, and per gate and entry of its state.
 _GATE_SECONDS, _ENTRY_SECONDS = 3e-5, 1e-9
-#: Aer's exact noise is worth waiting this long for, before Stim approximates it.
+#: If Aer would take longer than this, Stim runs a Clifford circuit with approximate noise.
 _PATIENCE_SECONDS = 120
 _DENSE_METHODS = ("automatic", "statevector", "density_matrix")
 
@@ -120,11 +120,11 @@ class AerBackend(CompilingBackend, PreparesOnce):
         return templates
 
     def _gate_noise(self, templates: Sequence[Any]) -> noisy.GateNoise | None:
-        """On the `_wires`. None if all is left to Aer."""
+        """The noise on the wires in use, for labshadow's own simulators. None if all is left to Aer."""
         options = self.simulator.options
         if self.each_setting or options.method not in _DENSE_METHODS:
             return None
-        # Twirled layers randomise the single-qubit gates between them too.
+        # The fewest qubits of a gate whose noise is twirled. Twirled layers randomise single-qubit gates too.
         twirled = 1 if self.layered else 2 if self.twirls else 3
         if self.device is not None:
             return noisy.DeviceNoise(self.device, self._wires, twirled)
@@ -140,11 +140,12 @@ class AerBackend(CompilingBackend, PreparesOnce):
         on_aer = Prepared(None, "Aer", self._aer_seconds(first, request))
         noise, refusal = self._noise, None
         if noise is not None and request.settings.local is not None:
-            # Heralds are the point of their run, so they are worth any time that Aer is known to manage.
+            # Rather than drop the heralds, leave the run to Aer if it can finish within the time limit.
             in_reach = 0 < on_aer.seconds <= limits.MAX_SIMULATION_SECONDS
-            insists = in_reach and bool(herald_bits(request.circuit))
+            needs_heralds = in_reach and bool(herald_bits(request.circuit))
             try:
-                if found := noisy.local_route(first, request, noise, self.accuracy, needs_heralds=insists):
+                found = noisy.local_route(first, request, noise, self.accuracy, needs_heralds=needs_heralds)
+                if found:
                     return found
             except SizeLimitError as error:
                 refusal = error
@@ -162,7 +163,7 @@ class AerBackend(CompilingBackend, PreparesOnce):
         return on_aer
 
     def _aer_seconds(self, circuit: Any, request: Request) -> float:
-        """For the methods whose time can be told. Noise costs a density matrix, or a state vector for each shot."""
+        """Aer's time, or 0 if it cannot be told. Noise costs a density matrix, or a state vector for each shot."""
         # Without noise, Aer finds other methods for Cliffords and for registers too wide for a state vector.
         dense = request.settings.local is not None and circuit.num_qubits <= limits.MAX_STATEVECTOR_QUBITS
         if self.simulator.options.method not in _DENSE_METHODS or not (self.noisy_gates or dense):

@@ -159,7 +159,7 @@ class Backend(ABC):
     routes = False
     #: Once prepared: how many gate twirls it can draw for one setting; 0 if it draws none.
     twirls_per_setting = 0
-    #: Why it may read other qubits in each job, so that no calibration holds; None if it does not.
+    #: If it may read other physical qubits in each job, so that no calibration holds: the reason, for messages.
     rewires: str | None = None
     _points: Sequence[tuple[Request, Any]] = ()
     _prepared_point = 0

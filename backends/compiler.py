@@ -172,11 +172,11 @@ class CompilingBackend(Backend):
     """
 
     routes = True
-    #: Whether the run folds gates, and whether it twirls them also if it does not.
+    #: Whether the run folds gates, which twirls them too; and whether the user asked for twirling anyway.
     folds = gate_twirling = False
     #: Whether it learns gate noise.
     layered = False
-    #: Whether twirling is that of IBM's client, whose single-qubit gates the templates then hold.
+    #: Whether it twirls as IBM's client does. Templates then hold the single-qubit gates that the client would add.
     dresses = False
 
     def __init__(self, target: Any, layout: Sequence[int] | None, optimization_level: int) -> None:
@@ -249,7 +249,7 @@ class CompilingBackend(Backend):
         return getattr(self.target.get(name, {}).get(qubits), "error", None)
 
     def compiler_of(self, request: Request) -> Compiler:
-        """That of the request's point."""
+        """The compiler of the request's point."""
         return self.compilers[request.point]
 
     def qubits_read_at(self, point: int) -> tuple[int, ...]:
@@ -332,7 +332,7 @@ def _transpile_points(
     for circuit, request in zip(circuits, requests, strict=True):
         before = len(foldable(circuit))
         after = len(foldable(routed[id(request.circuit)], before_layer=dilated))
-        if 2 * after < before >= after + _MANY_REMOVED:
+        if after < before / 2 and before - after >= _MANY_REMOVED:
             warn(
                 "circuit",
                 f"Compiling left {after} of the circuit's {before} two-qubit gates, so the errors of the others are "

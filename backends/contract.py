@@ -168,7 +168,8 @@ def departure_from_born(settings: Settings, bits: Bits, rho: Complexes, noise: f
 class Check(NamedTuple):
     """An adapter may refuse an `optional` check with an `InputError`, before it measures anything.
 
-    A check with a `cost` goes beyond what earlier releases asked. Failing it only costs that, unless it is asked for.
+    A check with a `cost` is needed only by some features, and `cost` says what is lost without it. Failing it raises
+    only if the check was asked for by name.
     """
 
     run: Callable[[Bench], None]

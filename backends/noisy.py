@@ -170,7 +170,7 @@ class ModelNoise(GateNoise):
 
 
 class MeasurementLayer:
-    """The cut of a template that reads `width` bits of `num_qubits` qubits. It raises `InputError` if there is none.
+    """A template, split into a preparation and each qubit's own measurement. It raises `InputError` if that fails.
 
     Attributes:
         preparation: The instructions that no setting changes.
@@ -318,7 +318,7 @@ def local_route(
 
 
 def _quickest_state(evolution: Evolution, request: Request, accuracy: Accuracy) -> MixedState:
-    """Trajectories need no preparing, but each shot costs more."""
+    """A density matrix, a tensor train or trajectories, which need no preparing but cost more per shot."""
     qubits = range(request.settings.num_qubits)
     workload = kinds_of(request), len(request.settings), request.shots
     states, patience = list[MixedState](), math.inf

@@ -20,7 +20,7 @@ class Habits:
         backend: The user's object, or a copy whose client repeats no request.
         run_options: For every job, the calibration's too.
         recompiles, rewires: Why gates may not run as they are sent, or on other qubits; None if they will.
-        bare: Whether circuits may hold no barrier or global phase that the target lacks.
+        bare: Whether to strip the global phase from circuits, and their barriers too unless the target has them.
     """
 
     backend: Any
@@ -56,7 +56,7 @@ def _ionq(backend: Any, options: dict[str, Any]) -> Habits:
     client = own._client = copy.copy(backend.client)
 
     def once(name: str) -> Any:
-        """The client repeats a submission that may have been accepted, and a question for ever."""
+        """A method without the client's retries, which resend jobs that may exist and repeat queries for ever."""
         method = getattr(type(client), name)
 
         def call(*arguments: Any, **keywords: Any) -> Any:

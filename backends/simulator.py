@@ -123,7 +123,7 @@ def _recording(
     noise: Noise = lambda *_: None,
     readout: Callable[[int], Floats] = lambda _: np.eye(2),
 ) -> Evolution:
-    """The first `clbits` become further wires, ahead of `wires`, which each measurement overwrites as it reads."""
+    """The evolution with an extra wire for each classical bit, ahead of `wires`. Measurements write to those."""
     steps = []
     for (op, own), step in zip(instructions, channel_steps(instructions, noise), strict=True):
         steps.append(step)
@@ -144,8 +144,9 @@ def recorded_state(
 ) -> RecordedState | None:
     """The state of `wires` after some of a circuit's instructions, with the request's `heralds`.
 
-    None if there are none to record, or if that is costly and no herald register asks for it, or impossible. A
-    reference state is a product, so it is always cheap. `errors` are the `noise` and `readout` of `_recording`.
+    None if the circuit has no classical bits, if recording them is too large a task, or if it is costly and none is
+    in a herald register. A reference state is a product, so it is always cheap. `errors` are the `noise` and
+    `readout` of `_recording`.
     """
     if not (request.heralds or request.reference):
         return None

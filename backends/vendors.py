@@ -75,7 +75,7 @@ def job_retrieval(backend: Any) -> Callable[[str], Any] | None:
 
 
 def is_remote(backend: Any) -> bool:
-    """A simulator taken for a device costs a directory, and the reverse can cost shots, so doubt means remote."""
+    """In doubt, yes: treating a simulator as remote only makes a directory, while the reverse can lose shots."""
     if type(backend).__name__ in _LOCAL:
         return False
     return class_names(backend).isdisjoint(_LOCAL) or job_retrieval(backend) is not None

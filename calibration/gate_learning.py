@@ -30,7 +30,7 @@ _CLASHES = np.abs(_ON_ONE[:, None, :, None] - _ON_ONE[:, None]).reshape(16, 16)[
 
 
 class Readings(NamedTuple):
-    """A block's three certain Paulis. In each row their `kinds` are 16 × the depth's number + the first Pauli.
+    """The three Paulis of a block that are certain without noise. A row's `kinds` are 16 × depth index + first Pauli.
 
     `values` are ±1 for each shot, +1 without errors, and 0 where a Pauli was not read. `supports` marks the qubits that
     each kind ends on, and `paths` has what it is after each gate.
@@ -83,7 +83,7 @@ class Decay(NamedTuple):
     variances: Floats | None = None
 
     def solved(self) -> tuple[Floats, Floats]:
-        """The parameters by Gauss and Newton's method, and (parameters, batches) shifts by the jackknife."""
+        """The parameters by the Gauss-Newton method, and (parameters, batches) shifts by the jackknife."""
         sums, counts, found = self.sums.sum(0), self.counts.sum(0), np.zeros(self.slopes.shape[1])
         ridge = np.eye(len(found))
         for _ in range(40):

@@ -25,7 +25,7 @@ Edge = tuple[NonNegativeInt, NonNegativeInt]
 CLASHES: Floats = np.vstack([np.zeros(3), 1 - np.eye(3)])
 #: The same for two qubits: (4, 4, 3, 3), for the letters of a Pauli and then those of an error on both.
 PAIR_CLASHES: Floats = np.abs(CLASHES[:, None, :, None] - CLASHES[:, None])
-#: The end of the misfit of a model that cannot be used at all.
+#: An entry of `GateModel.misfits` ends in this text if the model cannot be used at all.
 NO_SIGNAL = "leaves no signal, as when a qubit is dead or an adapter ignores reference circuits"
 _SIXTEEN = Field(min_length=16, max_length=16)
 
@@ -166,7 +166,7 @@ class GateModel:
 
     @property
     def causes(self) -> Ints:
-        """The identities of its batches, and then of those of its readout."""
+        """An identity for each independent source of its error: its own batches of shots, then its readout's."""
         return np.add.outer([self.identity, (self.readout or self).identity], np.arange(BATCHES)).ravel()
 
     def split(self, rates: Floats) -> tuple[Floats, Floats]:

@@ -41,12 +41,12 @@ class Block(NamedTuple):
 
     @property
     def mask(self) -> int:
-        """The Paulis that it has."""
+        """The bits of a Pauli's number a + 4b that belong to this block."""
         return 3 if self.bits[0] == self.bits[1] else 15
 
 
 def blocks_of(layer: Layer, qubits: Sequence[int]) -> list[Block]:
-    """For shots that read these qubits."""
+    """A layer's gates and then its idle qubits, for shots that read these qubits."""
     gates = [
         Block((qubits.index(gate.qubits[0]), qubits.index(gate.qubits[1])), gate.images, gate.signs)
         for gate in layer

@@ -66,6 +66,7 @@ def require_named(calibration: ReadoutCalibration, read: Sequence[Sequence[int] 
 
 
 def _disturbers(calibration: ReadoutCalibration, read: Container[int]) -> list[int]:
+    """The bits that are not read, but whose readout is correlated with one that is."""
     pairs = (pair for pair in calibration.correlated_pairs if any(bit in read for bit in pair))
     return sorted({bit for pair in pairs for bit in pair if bit not in read})
 
@@ -98,7 +99,7 @@ def pooled(calibrations: Sequence[ReadoutCalibration], shares: Floats) -> Readou
 
 
 def common_faults(jobs: Sequence[Iterable[Any]]) -> tuple[Any, ...]:
-    """Those that over a tenth of the jobs found. One of many may raise a false alarm, and counts for little anyway."""
+    """The faults that over a tenth of the jobs found. Rarer ones may be false alarms, and bias little anyway."""
     return tuple(sorted(fault for fault, count in Counter(chain(*jobs)).items() if count > len(jobs) / 10))
 
 

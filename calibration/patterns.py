@@ -107,8 +107,8 @@ def row_layout(
 ) -> RowLayout:
     """As many distinct states as tell all qubits apart, in rows of any of the `allowed` shots, listed from the most.
 
-    With rows of the `usual` shots, readout alone would take some number of shots. The basis states get up to half as
-    many more, which finds a crosstalk of 5%, and the pulses up to half as many.
+    Let N be the shots that the readout rates alone need, in rows of the `usual` shots. The basis states get up to
+    1.5 N, which finds a crosstalk of 5%, and the test of the pulses gets about N / 2.
     """
     plain, sizes = len(plan.patterns(width, usual)) * usual, list(allowed)
     if plan.crosstalk:

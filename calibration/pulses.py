@@ -33,7 +33,8 @@ _SUMS = np.array(
 )
 _PAULIS = np.array([np.eye(2), [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _ROUNDING = 1e-6
-#: So many rounds find the states' tilts to 0.001, while each keeps this length along its own axis: pulses 23% off.
+#: So many iterations find the prepared states' tilts to 0.001, as long as each Bloch vector keeps this length along
+#: its intended axis. That allows for pulses that are 23% off.
 _ROUNDS, _LEAST_LENGTH = 8, 0.75
 _OF_STATES = Field(min_length=len(_STATES), max_length=len(_STATES))
 
@@ -89,7 +90,7 @@ class QubitEffects:
 
     @property
     def errors(self) -> Floats:
-        """Those of the means. Two added shots keep them above zero when no error was seen."""
+        """The standard errors of the means. Two added shots keep them above zero when no error was seen."""
         shots = np.array(self.shots or np.inf).clip(1)
         return np.asarray(np.sqrt((1 - np.square(self.means / (1 + 2 / shots))) / shots))
 

@@ -224,7 +224,7 @@ class ReadoutCalibration:
         return self.without_preparation(np.broadcast_to(rates, self.num_qubits))
 
     def without_preparation(self, rates: Floats, stderr: Iterable[float] = ()) -> "ReadoutCalibration":
-        """The same for rates that need no checks, and may have been measured."""
+        """`with_preparation_error` without its checks, for rates that may have been measured and so have a `stderr`."""
         changed = replace(
             self, preparation=tuple(rates.tolist()), preparation_stderr=tuple(map(float, stderr))
         )
@@ -255,7 +255,7 @@ class ReadoutCalibration:
 
     @cached_property
     def transfers(self) -> Floats:
-        """That of every qubit."""
+        """(qubits, 4, 4): the `transfer` matrix of every qubit."""
         return np.array([self.transfer(qubit) for qubit in range(self.num_qubits)])
 
     @property
@@ -543,7 +543,7 @@ def _count(prepared: Bits, measured: Bits, group: tuple[int, ...]) -> Floats:
 
 
 def _identities(groups: Groups, counts: Sequence[Floats], origin: Origin, *shots: Bits) -> tuple[int, ...]:
-    """From what is known of each group's shots. Counts on named qubits stand alone, since some may be picked."""
+    """A hash of each group's shots. On named qubits it ignores the others' counts, so that a subset keeps its own."""
     physical, source = origin.physical_qubits, origin.model_dump_json(exclude={"physical_qubits"}).encode()
     arrays: list[Array] = [*shots, *(() if physical else counts)]
     whole = seed_of(source, *(each.tobytes() for each in arrays))

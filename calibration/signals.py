@@ -19,8 +19,9 @@ from labshadow.errors import InputError
 from labshadow.thresholds import MANY_STRAYS, STRAY_WIDTHS
 
 Pair = tuple[FiniteFloat, FiniteFloat]
-#: One shot in so many fits the curve, up to the second number. A state needs the third in all.
-_FITTED_SHARE, _MOST_FITTED, _FEWEST_SHOTS = 5, 5000, 8
+#: The curve is fitted to one shot in five, and to at most 5,000 of each state.
+_FITTED_SHARE, _MOST_FITTED = 5, 5000
+_FEWEST_SHOTS = 8
 
 
 @dataclass(frozen=True)

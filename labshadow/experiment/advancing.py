@@ -169,7 +169,7 @@ def _change_budget(
 
 
 def _adopt(directory: RunDirectory, jobs: Mapping[int, str]) -> None:
-    """Record all of the user's ids, or none. An earlier word gives way until its job's shots have arrived."""
+    """Record all of the user's ids, or none. One adopted earlier can be replaced until its shots arrive."""
     tasks = directory.manifest.tasks
     held = {chunk.index: chunk.jobs[-1].id for chunk in tasks if chunk.jobs}
     new = {index: str(job_id) for index, job_id in jobs.items() if held.get(index) != str(job_id)}

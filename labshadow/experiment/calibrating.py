@@ -231,9 +231,10 @@ def fitted(
 
 
 def _preparation_errors(ones: Floats, shots: Floats, wrong: Floats) -> tuple[Floats, Floats]:
-    """A qubit that starts in 1 reads 1 three times, as often as one that was put there. Misreading seldom does that.
+    """Each qubit's chance to start in 1, and its error, from how often it reads 1 three times in a row.
 
-    Unlike correlations between the reads, this does not take decay during readout for a preparation error.
+    A qubit that starts in 1 by mistake does so as often as one prepared in 1, and a misread 0 seldom does. Unlike
+    correlations between the reads, this does not take decay during readout for a preparation error.
     """
     counts = shots[_REPEATS:_TOMOGRAPHY].clip(1)
     cold, warm = ones[_REPEATS:_TOMOGRAPHY] / counts

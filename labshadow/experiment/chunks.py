@@ -33,7 +33,7 @@ class ChunkWork:
     """A chunk's settings, and the Cliffords of its damping calibration if it has one.
 
     A job of a shared calibration is `only_readout`; it takes the width of a shot from the settings, and prepares
-    the `rows` of the calibration's patterns. A chunk with a `hand` holds only those points.
+    the `rows` of the calibration's patterns. `hand` lists the points of a series that it holds, if not all.
     """
 
     execution: Execution
@@ -77,7 +77,7 @@ class ChunkWork:
 
     @property
     def points(self) -> list[int]:
-        """Those that it holds."""
+        """The numbers of the points that it holds."""
         return self.hand or list(range(max(len(self.execution.points), 1)))
 
     @property
@@ -90,7 +90,7 @@ class ChunkWork:
         return self.execution.seed if self.execution.shot_seed is None else self.execution.shot_seed
 
     def _calibration_rows(self) -> tuple[list[Rows], list[LayerRows]]:
-        """Those of the readout, and those that learn gate noise."""
+        """The rows that calibrate the readout, and those that learn gate noise."""
         if (readout := self._readout) is None:
             return [], []
         job, seed, found = 0 if readout.shared else self.index, self.execution.seed, list[Any]()

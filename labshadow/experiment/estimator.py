@@ -159,7 +159,7 @@ class EstimatorV2(BaseEstimatorV2):  # type: ignore[misc]
         return time is not None and (most is None or (datetime.now(UTC) - time).total_seconds() < most)
 
     def _compiled(self, batch: Batch, adapter: Backend, requests: Sequence[Request]) -> list[Any] | None:
-        """If all points have one circuit: that as it was first compiled, with each point's values."""
+        """If all points share one parametrised circuit, compile it once and bind each point's values."""
         circuit, request = batch.first.circuit, requests[0]
         several = any(pub.circuit != circuit for pub in batch.pubs.values())
         if several or request.layered or not isinstance(adapter, CompilingBackend):

@@ -162,7 +162,7 @@ def no_money(budget: float, chunk: Chunk) -> str:
 
 @dataclass(frozen=True)
 class Ledger:
-    """One currency. `needs` is the least that a job of each chunk must be allowed."""
+    """A budget of seconds, which are `whole`, or of money. `needs` is the least that each chunk's job must get."""
 
     budget: float
     chunks: Sequence[Chunk]
@@ -197,7 +197,7 @@ class Ledger:
 
 
 def ledgers(execution: Execution, chunks: Sequence[Chunk]) -> tuple[Ledger | None, Ledger | None]:
-    """Those of seconds and of money, where there is such a budget. Time limits are whole seconds."""
+    """The ledgers of seconds and of money, where there is such a budget. Time limits are whole seconds."""
     seconds, money, stage = execution.max_qpu_seconds, execution.max_cost, max(each.stage for each in chunks)
     closed = {each.index: each for each in chunks if each.stage < stage and each.sha256 is not None}
     earlier, of_time, of_money = list(closed.values()), None, None

@@ -309,7 +309,7 @@ class JobQueue:
                     self._send_one(chunk, len(chunks) - place)
 
     def _require_few_doubts(self, earlier: Sequence[Chunk]) -> None:
-        """Each job in doubt is work for the user, and several in a row point to the login or the network."""
+        """Stop after several unconfirmed submissions: the login or network is down, and each is work for the user."""
         tried = [chunk for chunk in earlier if chunk.index in self._sent][-_DOUBTS_IN_A_ROW:]
         if [state_of(chunk) for chunk in tried] == [State.DOUBTFUL] * _DOUBTS_IN_A_ROW:
             raise BackendError("It was held back, since the submissions before it failed.")

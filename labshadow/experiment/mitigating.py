@@ -57,7 +57,7 @@ def _absorbed(circuit: LayeredCircuit, model: GateModel, observables: Observable
 
 
 def _shot_variance(observables: Observables, probabilities: Floats, settings: float) -> Floats:
-    """If the terms were independent coin tosses. One that so many settings will not measure counts as it is dropped."""
+    """One shot's variance if the terms were independent coin tosses. No term's weight exceeds `settings`."""
     blank = PauliSettings(bases=np.zeros((1, len(probabilities)), np.uint8), probabilities=probabilities)
     rates = blank.inverse_hit_rates(observables.terms)
     return np.asarray(
@@ -120,7 +120,7 @@ def drawn_bases(probabilities: Floats, count: int, rng: np.random.Generator) -> 
 class MitigatedSizing:
     """As `stages.Sizing`, for mitigated observables. N shots, and K of learning, give the variance V / N + C / K.
 
-    The further bases are drawn for the absorbed observable. They hang on the learned model and not on the pilot's own
+    The further bases are drawn for the absorbed observable. They depend on the learned model and not on the pilot's own
     outcomes, so all shots count alike.
     """
 

@@ -353,7 +353,7 @@ def make_plan(
 
 
 def _gate_errors(backend: Backend) -> tuple[float, ...] | None:
-    """For `Provenance.gate_errors`."""
+    """The reported gate error between each two neighbouring measured qubits: () if ideal, None if unknown."""
     if not backend.noisy_gates:
         return ()
     pairs = list(itertools.pairwise(backend.qubits_read_at(0) or ()))

@@ -44,12 +44,12 @@ from labshadow.measurements.grouping import GroupedSchedule, grouped
 from labshadow.measurements.tailored import weighted_terms
 
 #: Uncorrelated terms of the largest variance would need N shots. Real states can need a hundredth of that, so the
-#: pilot takes this part of N, and no more than this many times its root.
+#: pilot takes the smaller of _PILOT_SHARE × N and _PILOT_ROOTS × sqrt(N).
 _PILOT_SHARE, _PILOT_ROOTS = 0.02, 6
 _SETTINGS_PER_TERM, _LEAST_SETTINGS, _USUAL_SETTINGS = 8, 100, 1000
 #: A pilot that follows an earlier run takes this part of its shots.
 _FOLLOWING_SHARE = 0.3
-#: It is made smaller if it would take more than this part of a budget.
+#: A pilot is made smaller if it would take more than this part of a budget.
 _BUDGET_SHARE = 0.3
 #: A pilot that is to be mitigated takes at least so many settings, and each basis with at least this chance.
 _MITIGATED_SETTINGS, _PILOT_CHANCE = 2000, 0.2

@@ -34,7 +34,7 @@ def over_twirls(
         return [replace(request, shots=twirls * each, twirls=twirls) for request in requests]
     rarest = int(np.unique(row_hashes(*replace(settings, flips=None).content()), return_counts=True)[1].min())
     fewest = -(-(wanted or GATE_TWIRLS) // rarest)
-    if wanted is None and terms is None:  # no price hangs on the number of circuits
+    if wanted is None and terms is None:  # no price depends on the number of circuits
         most, each = (MOST_GATE_TWIRLS, SHOTS_PER_TWIRL) if flips_seed is None else READOUT_TWIRLS
         fewest = max(fewest, min(shots // each, most // rarest))
     room = shots // (terms.min_shots if terms else 1)
@@ -66,6 +66,7 @@ def interleaved(requests: Sequence[Request], backend: Backend) -> list[Request]:
 
 
 def _least_rounding(shots: int, counts: range) -> tuple[int, int]:
+    """The number of equal parts that wastes the fewest shots in rounding up, and the shots of each part."""
     count = min(counts, key=lambda each: -shots % each)
     return count, -(-shots // count)
 
@@ -77,7 +78,7 @@ def _repeated(request: Request, repeats: int, shots: int) -> Request:
 
 
 def _dealt(requests: Sequence[Request], most: int) -> list[list[int]]:
-    """Hands of at most so many points. Each spans the whole sweep, and holds all factors of its circuits if it can."""
+    """Groups of at most so many points. Each spans the sweep, and keeps a circuit's folds together if it can."""
     size = len({request.fold for request in requests})
     size = size if size <= most and not len(requests) % size else 1
     families = np.arange(len(requests)).reshape(-1, size)
@@ -94,8 +95,8 @@ def split_into_chunks(
 ) -> list[ChunkWork]:
     """Chunks of nearly equal size, holding the Cliffords that will really run.
 
-    Each has a slice of every point with equally many settings. If one job cannot hold so many circuits, hands of points
-    take turns.
+    Each has a slice of every point with equally many settings. If one job cannot hold so many circuits, groups of
+    points take turns.
     """
     chunks: list[ChunkWork] = []
     for size in sorted({len(request.settings) for request in requests}):

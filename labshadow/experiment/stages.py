@@ -36,9 +36,10 @@ from labshadow.experiment.splitting import split_into_chunks
 from labshadow.measurements.ensembles.base import Settings
 from labshadow.measurements.ensembles.pauli import BasisSchedule
 
-#: Further shots always count for the rest, since stopping at a pilot that looks precise would bias it.
+#: The pilot's largest weight in an estimate, and the fewest further shots for each of its own. Stopping after a
+#: pilot that happens to look precise would bias the estimate.
 _MOST_PILOT_SHARE, _LEAST_FURTHER = 0.8, 0.25
-#: A calibration that cannot be repeated leaves the shots at least this much of its own variance.
+#: If a given calibration puts the goal out of reach, the shots aim for this part of the calibration's variance.
 _BELOW_FLOOR = 0.25
 #: Without prices, settings take as many shots each as cost no more than this in variance.
 _ROUNDING_LOSS = 1.02
@@ -51,7 +52,7 @@ _MOST_PADDING = 1.5
 
 @dataclass(frozen=True, eq=False)
 class Sizing:
-    """`recalibrates` says that further shots get calibrations of their own."""
+    """How many further shots one point needs after its pilot. With `recalibrates` they get new calibrations."""
 
     pilot: Dataset
     forecast: Forecast

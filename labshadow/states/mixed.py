@@ -19,7 +19,7 @@ from labshadow.errors import SizeLimitError
 from labshadow.states import chain_sampling
 from labshadow.states.chain_sampling import QubitMeasurement
 
-#: Up to this many seconds a dense vector is not worth avoiding. Beyond, a train is tried first up to this bond.
+#: A dense vector is used if it takes less than this time, or if a tensor train could need more than this bond.
 _QUICK_SECONDS, _SMALL_BOND = 1.0, 64
 
 

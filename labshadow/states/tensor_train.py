@@ -23,7 +23,7 @@ from labshadow.states.stabilizer_amplitudes import pack_strings
 from labshadow.states.stabilizer_trellis import shortest_generators
 from labshadow.states.tensor_train_fits import outcome_probabilities
 
-#: Up to this many qubits amplitudes are quick. Beyond, a train is quicker if its bond stays within the second.
+#: Up to this many qubits amplitudes are quick. Beyond, a train is quicker up to this bond.
 _FEW_QUBITS, _SMALL_BOND = 16, 32
 _ENTRIES_AT_ONCE = 2**18
 _Z_BRAS = np.eye(2, dtype=complex)[None]

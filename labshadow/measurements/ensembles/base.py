@@ -29,7 +29,7 @@ from labshadow.measurements.povm import bra_effects
 
 #: The chance that a check doubts settings that were truly drawn from their ensemble.
 FALSE_ALARM = 1e-6
-#: The fourth power of this inverse hit rate is still a float.
+#: Inverse hit rates are capped here, so that their fourth powers do not overflow.
 LARGEST_WEIGHT = 1e70
 #: The kurtosis of one coordinate of a uniformly random axis.
 HAAR_RARITY = 1.8
