@@ -102,7 +102,7 @@ class ReadoutCalibration:
             )
         matrices = tuple(np.array([[1 - u, d], [u, 1 - d]]) for u, d in zip(up, down, strict=True))
         counts = None if shots is None else tuple(as_count(shots, "shots") * each for each in matrices)
-        return cls(as_groups((), len(up)), matrices, counts, _origin("rates", origin))
+        return cls(as_groups((), len(up)), matrices, counts, _origin("rates", _naming(len(up), origin)))
 
     @classmethod
     def from_shots(
@@ -122,7 +122,8 @@ class ReadoutCalibration:
         """
         measured, lost = without_lost(measured, "measured")
         seen = _as_shots(measured, "measured", bit_order)
-        return cls.fitted(_as_prepared(prepared, seen, lost, bit_order), seen, groups, origin)
+        prepared = _as_prepared(prepared, seen, lost, bit_order)
+        return cls.fitted(prepared, seen, groups, _naming(seen.shape[1], origin))
 
     @classmethod
     def from_signals(cls, prepared: Any, signals: Any, **origin: Any) -> "ReadoutCalibration":
@@ -138,7 +139,8 @@ class ReadoutCalibration:
         prepared = by_dimension(prepared, "prepared", ("shot", "qubit"))
         signals, lost = without_lost(by_dimension(signals, "signals", ("shot", "qubit")), "signals")
         signals = as_signals(signals, "signals")
-        found = cls.fitted(_as_prepared(prepared, signals, lost, "right"), signals, (), origin, analog=True)
+        prepared = _as_prepared(prepared, signals, lost, "right")
+        found = cls.fitted(prepared, signals, (), _naming(signals.shape[1], origin), analog=True)
         if found.dead_qubits:
             raise InputError(
                 f"The two clouds of qubits {list(found.dead_qubits)} cannot be told apart. Check that prepared and "
@@ -561,6 +563,14 @@ def _origin(source: str, fields: dict[str, Any]) -> Origin:
         return Origin(**{"source": source, **fields})
     except ValueError as error:
         raise InputError(f"The calibration's origin is not valid: {error}") from error
+
+
+def _naming(width: int, fields: dict[str, Any]) -> dict[str, Any]:
+    """A user's fields of an origin, if they name no qubits or one for each bit. Rates are picked by those names."""
+    names = _origin("rates", fields).physical_qubits
+    if names and not len(names) == len(set(names)) == width:
+        raise InputError(f"physical_qubits must name each of the {width} qubits once, not {list(names)}.")
+    return fields | {"physical_qubits": names}
 
 
 def _as_shots(given: Any, name: str, bit_order: str) -> Bits:

@@ -135,3 +135,16 @@ def test_physical_qubits_cannot_pick_from_a_calibration_that_names_none():
     data = ls.Dataset.from_counts({"ZZ": {"11": 5}})
     with pytest.warns(ls.LabshadowWarning, match="does not name its physical qubits"):
         data.with_calibration(ReadoutCalibration.from_rates([0, 0.1], [0, 0.2]), physical_qubits=[1, 0])
+
+
+@pytest.mark.parametrize("names", [[5, 6], [5, 6, 7, 8], [5, 5, 6]])
+def test_a_calibration_names_each_of_its_qubits_once(names):
+    prepared = np.arange(400)[:, None].repeat(3, axis=1) % 2
+    signals = np.random.default_rng(1).normal(prepared, 0.1)
+    for build, given in (
+        (ReadoutCalibration.from_rates, (UP[:3], DOWN[:3])),
+        (ReadoutCalibration.from_shots, (prepared, prepared)),
+        (ReadoutCalibration.from_signals, (prepared, signals)),
+    ):
+        with pytest.raises(ls.InputError, match="each of the 3 qubits once"):
+            build(*given, physical_qubits=names)
