@@ -136,7 +136,10 @@ def _restricted(calibration: ReadoutCalibration, bits: list[int]) -> tuple[Reado
         damping = CliffordDamping(damping.coefficients[order], damping.covariance[np.ix_(order, order)])
     # A qubit whose partner is not read is still disturbed by it, and is paired with itself.
     partners = ([place[bit] for bit in pair if bit in place] for pair in calibration.correlated_pairs)
-    crosstalk, of_each_bit = calibration.crosstalk, {name: getattr(calibration, name) for name in OF_EACH_BIT}
+    crosstalk = calibration.crosstalk
+    of_each_bit: dict[str, Any] = {
+        name: tuple(held[bit] for bit in bits) for name in OF_EACH_BIT if (held := getattr(calibration, name))
+    }
     if crosstalk and len(bits) < calibration.num_qubits and (unread := _disturbers(calibration, place)):
         doubts.append(
             f"Physical qubits {[physical[bit] for bit in unread]} disturb the readout of the others, but are not read, "
@@ -153,6 +156,6 @@ def _restricted(calibration: ReadoutCalibration, bits: list[int]) -> tuple[Reado
         identities=tuple(identities[group] for group in sorted(identities)),
         faulty_pulses=tuple(sorted(place[bit] for bit in calibration.faulty_pulses if bit in place)),
         crosstalk=crosstalk and replace(crosstalk, planes=crosstalk.planes[:, bits]),
-        **{name: own and tuple(own[bit] for bit in bits) for name, own in of_each_bit.items()},
+        **of_each_bit,
     )
     return restricted._seeing(restricted.counts) if restricted.counts else restricted, doubts
