@@ -2,15 +2,13 @@
 
 import functools
 import inspect
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from inspect import Parameter
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from labshadow import _coordinates
-from labshadow._dask import spread, threads_of
 from labshadow._progress import track
 from labshadow.caveats import Caveat, collected, issue, warn
 from labshadow.circuits.sweeps import Sweep
@@ -18,14 +16,12 @@ from labshadow.data.opening import for_workers, opened, streamable
 from labshadow.data.series import Series
 from labshadow.data.store.loading import StoredSeries
 from labshadow.errors import InputError, UnanswerableError
-from labshadow.estimators.combining import is_list_of_subsystems
 from labshadow.estimators.estimate import Estimate
-from labshadow.estimators.stacking import gathered, no_answer, stacked
+from labshadow.estimators.stacking import no_answer, stacked
+from labshadow.estimators.workers import call_with, on_workers, one_state_on_workers, reusable
 from labshadow.states.tensor_train import is_train
 
 Estimator = TypeVar("Estimator", bound=Callable[..., Any])
-#: More tasks even out the work, but each may read chunks that others read too.
-_TASKS_PER_THREAD = 3
 
 
 def at_each_point(
@@ -92,8 +88,12 @@ def over_points(
 ) -> Callable[[Estimator], Estimator]:
     """Make a function of Datasets a public estimator, which takes paths and Series and issues its result's caveats.
 
-    A `target` may then be a Sweep or a list, with one per point. The keyword `client` spreads the points over Dask, or
-    the subsystems if the estimator takes `lists` of them. One that `streams` gets a stored run unread, and the client.
+    A `target` may then be a Sweep or a list, with one per point. The keyword `client` spreads the points over Dask.
+
+    Args:
+        data_names: The arguments that hold data.
+        streams: The estimator reads a stored run chunk by chunk, so it gets the run unread, and the client too.
+        lists: Its `qubits` may be a list of subsystems, which the client then shares out.
     """
 
     def decorate(estimator: Estimator) -> Estimator:
@@ -114,98 +114,29 @@ def over_points(
             try:
                 with collected() as caveats:
                     if client is not None and not streams:
-                        result = _of_one_state(public, given, client, lists)
+                        result = one_state_on_workers(public, given, client, lists)
                     else:
                         spreading = {"client": client, "data": streamable(given["data"])} if client else {}
-                        result = _call(estimator, given | spreading)
+                        result = call_with(estimator, given | spreading)
                 caveats += _notes_of(result)
             finally:
                 issue(*caveats)
             return result
 
         if not streams:
-            parameters = [
-                *signature.parameters.values(),
-                Parameter("client", Parameter.KEYWORD_ONLY, default=None),
-            ]
-            vars(public)["__signature__"] = signature.replace(
-                parameters=sorted(parameters, key=lambda each: each.kind)
-            )
+            keyword = Parameter("client", Parameter.KEYWORD_ONLY, default=None)
+            parameters = sorted([*signature.parameters.values(), keyword], key=lambda each: each.kind)
+            vars(public)["__signature__"] = signature.replace(parameters=parameters)
         return cast(Estimator, public)
 
     return decorate
-
-
-_signature = functools.lru_cache(inspect.signature)
-
-
-def _call(function: Callable[..., Any], arguments: dict[str, Any]) -> Any:
-    call = inspect.BoundArguments(_signature(function), cast(Any, arguments))
-    return function(*call.args, **call.kwargs)
-
-
-def _answers(function: Callable[..., Any], given: dict[str, Any], varied: dict[str, Any]) -> list[Any]:
-    """A worker's task: for each of the `varied` values of some arguments, the result or refusal, and the caveats."""
-    answers = []
-    with collected() as caveats:
-        columns = [each.read() if isinstance(each, StoredSeries) else each for each in varied.values()]
-        for values in zip(*columns, strict=True):
-            try:
-                result = _call(function, given | dict(zip(varied, values, strict=True)))
-            except UnanswerableError as error:
-                result = error
-            answers.append((result, caveats.copy()))
-            caveats.clear()
-    return answers
-
-
-def _on_workers(
-    function: Callable[..., Any], given: dict[str, Any], varied: dict[str, Any], client: Any
-) -> Callable[[int], Any]:
-    """Gives those answers in turn, as if each were worked out here."""
-    count, common = (
-        len(next(iter(varied.values()))),
-        {name: given[name] for name in given.keys() - varied.keys()},
-    )
-    step = -(-count // (_TASKS_PER_THREAD * threads_of(client)))
-    tasks = [
-        {name: each[start : start + step] for name, each in varied.items()} for start in range(0, count, step)
-    ]
-    answers = itertools.chain.from_iterable(
-        spread(functools.partial(_answers, function, common), tasks, client)
-    )
-
-    def following(_: int) -> Any:
-        result, caveats = next(answers)
-        issue(*caveats)
-        if isinstance(result, UnanswerableError):
-            raise result
-        return result
-
-    return following
-
-
-def _of_one_state(function: Callable[..., Any], given: dict[str, Any], client: Any, lists: bool) -> Any:
-    """Each thread of the cluster reads the data once, and answers a part of a list of subsystems."""
-    given, first = _listed(given), next(iter(given))
-    if not (lists and is_list_of_subsystems(given.get("qubits"))):
-        return _on_workers(function, given, {first: [given[first]]}, client)(0)
-    step = -(-len(asked := list(given["qubits"])) // threads_of(client))
-    parts = [asked[start : start + step] for start in range(0, len(asked), step)]
-    found = list(map(_on_workers(function, given, {"qubits": parts}, client), range(len(parts))))
-    return gathered(found, np.arange(len(asked)), names=tuple(name for each in found for name in each.names))
-
-
-def _listed(given: dict[str, Any]) -> dict[str, Any]:
-    """An iterator would serve only once."""
-    return {name: list(each) if isinstance(each, Iterator) else each for name, each in given.items()}
 
 
 def for_each_point(
     function: Callable[..., Any], given: dict[str, Any], series: dict[str, Any], client: Any = None
 ) -> Any:
     """The answers as the `given` arguments take each point of the `series` among them, and of their "target"."""
-    paired, given = [each.coordinates for each in series.values()], _listed(given)
+    paired, given = [each.coordinates for each in series.values()], reusable(given)
     if (targets := _targets_of_points(given.get("target"), paired[0])) is not None:
         series = series | {"target": targets}
     if len(lengths := {len(each) for each in series.values()}) > 1:
@@ -215,9 +146,9 @@ def for_each_point(
     warn("points-paired", *_coordinates.order_notes(paired))
 
     def at(point: int) -> Any:
-        return _call(function, given | {name: each[point] for name, each in series.items()})
+        return call_with(function, given | {name: each[point] for name, each in series.items()})
 
-    return _estimates_along(paired[0], at if client is None else _on_workers(function, given, series, client))
+    return _estimates_along(paired[0], at if client is None else on_workers(function, given, series, client))
 
 
 def _targets_of_points(target: Any, coordinates: _coordinates.Coordinates) -> list[Any] | None:
@@ -230,11 +161,8 @@ def _targets_of_points(target: Any, coordinates: _coordinates.Coordinates) -> li
     if (points := _coordinates.matching_points(coordinates, target.coordinates)) is not None:
         return [target.circuits[point] for point in points]
     shared = sorted(coordinates.keys() & target.coordinates.keys() - {"point"})
-    if len(target) == _coordinates.count_of(coordinates) and (
-        differing := [
-            name for name in shared if not np.array_equal(coordinates[name], target.coordinates[name])
-        ]
-    ):
+    differing = [name for name in shared if not np.array_equal(coordinates[name], target.coordinates[name])]
+    if differing and len(target) == _coordinates.count_of(coordinates):
         warn(
             "points-paired",
             f"The target's values of {differing[0]!r} are not the data's, so points are paired by position.",
