@@ -22,10 +22,8 @@ from labshadow.thresholds import DEPENDENCE_ALARM, FALSE_ALARM, LEAN
 
 def assessed(value: Any, model: ErrorModel, method: str, names: tuple[str, ...]) -> Estimate:
     """The estimate whose error this model describes. The model's numbers are real parts, then any imaginary ones."""
-    shape, found = (
-        np.shape(value),
-        model.seen.plus(np.square(model.unseen.allowance) + model.named_variance()),
-    )
+    shape = np.shape(value)
+    found = model.seen.plus(np.square(model.unseen.allowance) + model.named_variance())
     stderr, dof = np.sqrt(found.variance).reshape(-1, *shape), found.dof.reshape(-1, *shape).min(0)
     stderr = stderr[0] if len(stderr) == 1 else np.stack(list(stderr), axis=-1).view(complex)[..., 0]
     tails = None
@@ -42,43 +40,24 @@ def assessed(value: Any, model: ErrorModel, method: str, names: tuple[str, ...])
             "bar was widened to the scatter of long stretches, but cannot show what lasts as long as the run."
         )
         notes.append(Caveat("dependent-shots", text))
-    return Estimate(
-        value,
-        np.where(np.isnan(value), np.nan, stderr),
-        dof,
-        method,
-        names,
-        tuple(notes),
-        tails=tails,
-        sources=model,
-    )
+    stderr = np.where(np.isnan(value), np.nan, stderr)
+    return Estimate(value, stderr, dof, method, names, tuple(notes), tails=tails, sources=model)
 
 
 def with_shifts(estimate: Estimate, value: Any, shifts: Shifts, method: str) -> Estimate:
     """A list of values with the errors and the caveats of an estimate, and with further named errors."""
     derivatives: list[Any] = list(estimate.error_sources.derivatives)
     (origin, weights), *others = derivatives or [(None, None)]
-    whole = (
-        origin
-        and not others
-        and np.shape(origin.value) == np.shape(value)
-        and not (weights - origin.identity).nnz
-    )
-    if whole and origin.model:
-        found = assessed(
-            value, replace(origin.model, shifts=origin.model.shifts + shifts), method, estimate.names
-        )
+    unchanged = origin and not others and np.shape(origin.value) == np.shape(value)
+    unchanged = unchanged and not (weights - origin.identity).nnz  # it is as one estimator returned it
+    names = estimate.names
+    if unchanged and origin.model:
+        found = assessed(value, replace(origin.model, shifts=origin.model.shifts + shifts), method, names)
     else:
-        found = estimate + assessed(
-            value - estimate.value, NamedErrors([], size=len(value), shifts=shifts), "", estimate.names
-        )
-    return replace(
-        found,
-        method=method,
-        names=estimate.names,
-        notes=estimate.notes,
-        tails=estimate.tails if whole else None,
-    )
+        added = NamedErrors([], size=len(value), shifts=shifts)
+        found = estimate + assessed(value - estimate.value, added, "", names)
+    tails = estimate.tails if unchanged else None
+    return replace(found, method=method, names=names, notes=estimate.notes, tails=tails)
 
 
 def mean_per_shot(

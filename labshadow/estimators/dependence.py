@@ -50,10 +50,8 @@ def _caveats(
     if data.num_shots * len(sets) > _MOST_PARITIES:
         data = data.select(data.spans(_MOST_PARITIES // len(sets))[0])
         data = data.pick_shots(slice(_MOST_PARITIES // len(sets))) if data.num_settings == 1 else data
-    columns, ones = (
-        {qubit: data.shot_bits[:, qubit] for qubit in set().union(*sets)},
-        np.zeros((len(sets), data.num_shots + 1), np.int32),
-    )
+    columns = {qubit: data.shot_bits[:, qubit] for qubit in set().union(*sets)}
+    ones = np.zeros((len(sets), data.num_shots + 1), np.int32)
     for row, qubits in zip(ones, sets, strict=True):
         np.cumsum(np.bitwise_xor.reduce([columns[qubit] for qubit in qubits]), out=row[1:])
     if (worst := _significant(_within_settings(data, ones), level)) is not None:
@@ -131,15 +129,11 @@ def _within_settings(data: Dataset, ones: Array) -> list[Floats]:
 def _between_settings(data: Dataset, sets: list[tuple[int, ...]], ones: Array, is_mean: bool) -> list[Floats]:
     """Each setting against those that read the set's qubits alike: in one basis, twirl and calibration."""
     paulis, shots = data.settings.nominal.paulis, data.shots_per_setting
+    # Under crosstalk, a setting depends on every qubit's twirl.
+    if shots.max() < 2 or data.settings.local is None or (data.calibration and data.calibration.crosstalk):
+        return []
     # The error bar of a mean always holds the scatter between gate twirls, and between settings that never repeat.
-    if (
-        shots.max() < 2
-        or data.settings.local is None
-        or (
-            data.calibration and data.calibration.crosstalk
-        )  # which makes a setting depend on every qubit's twirl
-        or (is_mean and (paulis is None or data.provenance.twirled))
-    ):
+    if is_mean and (paulis is None or data.provenance.twirled):
         return []
     if paulis is None:
         counts = np.diff(ones[:, data.offsets])
@@ -161,11 +155,8 @@ def _between_settings(data: Dataset, sets: list[tuple[int, ...]], ones: Array, i
 
 def _one_state_fits(data: Dataset, qubits: tuple[int, ...], ones: Array) -> float:
     """Rotations never repeat, but one state makes a parity linear in each qubit's axis. The chance of its residuals."""
-    local, shots, epochs = (
-        data.settings.require_local(),
-        data.shots_per_setting,
-        max(len(data.calibrations), 1),
-    )
+    local, shots = data.settings.require_local(), data.shots_per_setting
+    epochs = max(len(data.calibrations), 1)
     is_plain = local.width == local.num_qubits and max(map(len, readout_blocks(data, qubits))) == 1
     if not is_plain or 4 ** len(qubits) * epochs > min(len(shots) / 3, _MOST_FITTED):
         return 1.0

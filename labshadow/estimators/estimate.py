@@ -105,14 +105,8 @@ class Estimate(Arithmetic):
         base, shape = outcome.base, outcome.value.shape
         tails: Tails | Borrowed | None = None
         is_rough = any(note.code == "not-smooth" for note in outcome.notes)
-        if (
-            isinstance(base, Estimate)
-            and outcome.function
-            and (
-                base.is_lopsided
-                or not (outcome.is_affine or (isinstance(base, CombinedEstimate) and not is_rough))
-            )
-        ):
+        is_normal = outcome.is_affine or (isinstance(base, CombinedEstimate) and not is_rough)
+        if isinstance(base, Estimate) and outcome.function and (base.is_lopsided or not is_normal):
             tails = Borrowed.through(outcome.function, base, outcome.value)
         elif np.any(outcome.pole) and not np.iscomplexobj(outcome.value):
             tails = Tails(pole=np.broadcast_to(outcome.pole, shape), tie=np.broadcast_to(outcome.tie, shape))
@@ -293,9 +287,8 @@ class Estimate(Arithmetic):
 
     def describe(self, record: dict[str, Any]) -> str:
         """One row of `to_records` as text."""
-        return _text.with_error(record["value"], record["stderr"]) + " (mitigated)" * (
-            "mitigated" in self.codes
-        )
+        text = _text.with_error(record["value"], record["stderr"])
+        return f"{text} (mitigated)" if "mitigated" in self.codes else text
 
     def label(self, record: dict[str, Any]) -> str:
         """The name of one row of `to_records`, with its point."""
@@ -326,9 +319,8 @@ class Estimate(Arithmetic):
             ]
             for row in records[:_ROWS_SHOWN]
         ]
-        rows += [[f"… {len(records) - _ROWS_SHOWN:,} more", *[""] * (len(labels) + 2)]] * (
-            len(records) > _ROWS_SHOWN
-        )
+        if len(records) > _ROWS_SHOWN:
+            rows.append([f"… {len(records) - _ROWS_SHOWN:,} more", *[""] * (len(labels) + 2)])
         table = _text.html_table([*labels[:-1], "quantity", "estimate", "95% interval", "method"], rows)
         return table + (_text.html_table(["notes"], zip(self.notes)) if self.notes else "")
 

@@ -122,13 +122,8 @@ def chosen_by_halves(
     parts = [(every[rows], method(data, every[rows])) for method, rows in agreed if rows.any()]
     for half in (0, 1):
         if len(rows := every[verdicts[half] & ~verdicts[1 - half]]):
-            own, other, share = (
-                mine[half][rows],
-                theirs[1 - half][rows],
-                halves[half].num_shots / data.num_shots,
-            )
-            crossed = share * own + (1 - share) * other
-            parts.append(
-                (rows, replace(crossed, method=f"{own.method} + {other.method}", notes=(), tails=None))
-            )
+            own, other = mine[half][rows], theirs[1 - half][rows]
+            share = halves[half].num_shots / data.num_shots
+            crossed, both = share * own + (1 - share) * other, f"{own.method} + {other.method}"
+            parts.append((rows, replace(crossed, method=both, notes=(), tails=None)))
     return placed(parts, names)

@@ -92,16 +92,8 @@ def with_rare_settings(
     if bounds is not None:
         lowest, highest = bounds
         one = estimate[0] if np.ndim(estimate.value) else estimate
-        reach = min(
-            _reach(
-                one,
-                scarcest,
-                qubits,
-                order,
-                max(lowest, 0.5 ** (len(qubits) * (order - 1))) if lowest < 0 else lowest,
-            ),
-            highest - one.value,
-        )
+        least = 0.5 ** (len(qubits) * (order - 1)) if lowest < 0 else lowest
+        reach = min(_reach(one, scarcest, qubits, order, least), highest - one.value)
         doubtful = doubtful and (reach > 4 * one.stderr or order * spread > 0.25)
         if doubtful or reach > 4 * one.stderr:
             estimate = widened_upwards(estimate, reach / 2, bounds)

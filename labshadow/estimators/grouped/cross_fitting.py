@@ -112,14 +112,11 @@ def basis_values(
     values, ends = [np.ones(shape, np.float32) for shape in zip(counts, sizes, strict=True)], counts.cumsum()
     shots, strings, read = data.pick_shots(order), terms, owned
     if hits is not None:
-        strings, read = (
-            unpack_words(hits.strings, data.num_qubits),
-            np.split(np.arange(sizes.sum()), sizes.cumsum()[:-1]),
-        )
+        strings = unpack_words(hits.strings, data.num_qubits)
+        read = np.split(np.arange(sizes.sum()), sizes.cumsum()[:-1])
         met = bases.require_cliffords().exposures(hits.settings, hits.paulis)
-        factors = hits.signs / np.array(
-            [damping_by(each, bases, met) for each in data.calibrations or [None]]
-        )
+        dampings = [damping_by(each, bases, met) for each in data.calibrations or [None]]
+        factors = hits.signs / np.array(dampings)
         epochs = np.split(0 * order if shots.epochs is None else shots.epochs, ends[:-1])
         values = [factors[:, own][when].astype(np.float32) for own, when in zip(read, epochs, strict=True)]
     for start, tables in _factors(shots, strings):
@@ -140,10 +137,8 @@ def _factors(shots: Dataset, strings: Bits) -> Iterator[tuple[int, list[tuple[Fl
     table, base = (local.term_values, 4) if local is not None else (lambda _: Z_VALUES, 2)
     for span in shots.spans(_SHOTS_AT_ONCE) if support else ():
         blocks = shot_duals(shots.select(span), support, table)
-        yield (
-            span.start,
-            [(b.values.T, strings[:, b.qubits] @ base ** np.arange(len(b.qubits))) for b in blocks],
-        )
+        tables = [(b.values.T, strings[:, b.qubits] @ base ** np.arange(len(b.qubits))) for b in blocks]
+        yield span.start, tables
 
 
 def deal(data: Dataset) -> Ints:
@@ -274,10 +269,8 @@ def split_sum(data: Dataset, pack: Pack, labels: Ints) -> SplitSum:
                 values[pack.owners(group.terms)] += pack.summed(group.values[own].sum(0, dtype=float), weight)
     for group, own, weight in parts:
         shots, terms = group.shots[own], group.terms
-        possible, rows = (
-            pack.summed(group.values - centres[terms], weight * unbiased[terms]),
-            pack.owners(terms),
-        )
+        possible = pack.summed(group.values - centres[terms], weight * unbiased[terms])
+        rows = pack.owners(terms)
         residuals[rows[:, None], shots] = possible[own].T
         largest[rows] = np.maximum(largest[rows], np.abs(possible).max(0))
         weights_of[:, terms] += np.outer(np.bincount(epochs[shots], minlength=len(weights_of)), weight)

@@ -73,7 +73,8 @@ class Forecast:
 
         If each job `learns_damping`, that takes as many shots again, and so its error counts as theirs.
         """
-        (bases, numbers), labels = (distinct := distinct_bases(pilot, observables.terms)), deal(pilot)
+        bases, numbers = distinct = distinct_bases(pilot, observables.terms)
+        labels = deal(pilot)
         observables = with_ghosts(pilot, observables)
         counts, fits, values = np.bincount(numbers).astype(float), [], []
         for pack, _ in packs_of(observables):
@@ -90,11 +91,8 @@ class Forecast:
         calibration = shifts.variance()
         if learns_damping:
             damping = calibration - shifts.of_causes(_readout_causes(pilot)).variance()
-            per_shot, own, calibration = (
-                per_shot + damping * pilot.num_shots,
-                own + damping,
-                calibration - damping,
-            )
+            per_shot, own = per_shot + damping * pilot.num_shots, own + damping
+            calibration = calibration - damping
         return cls(bases, shares, per_shot, jumps, own.max(), np.max(calibration), np.max(without, 1), fits)
 
     def settings(self, count: int) -> Ints:
@@ -105,9 +103,8 @@ class Forecast:
         for pack, bases, covariances in self.fits:
             measured = pack.coefficients == 0
             for place in np.lexsort([-self.shares[bases], repeats[bases] == 0]):
-                repeats[bases[place]] = max(
-                    repeats[bases[place]], not measured[covariances.terms[place]].all()
-                )
+                if not measured[covariances.terms[place]].all():
+                    repeats[bases[place]] = max(repeats[bases[place]], 1)
                 measured[covariances.terms[place]] = True
         return np.asarray(repeats)
 

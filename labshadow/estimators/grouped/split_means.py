@@ -60,11 +60,8 @@ def split_mean(data: Dataset, observables: Observables) -> Estimate:
             "The shots of a twirled setting are independent only with a calibration of bit flips alone. Attach one, "
             'or use "matched".'
         )
-    return split_where(
-        Source(data),
-        observables,
-        (np.diff(observables.coefficients.indptr) > 1) | (data.provenance.pilot is not None),
-    )
+    is_sum = np.diff(observables.coefficients.indptr) > 1
+    return split_where(Source(data), observables, is_sum | (data.provenance.pilot is not None))
 
 
 def split_where(source: Source, observables: Observables, chosen: Array) -> Estimate:
@@ -113,32 +110,25 @@ def worth_splitting(source: Source, observables: Observables) -> Array:
 
 
 def _split(data: Dataset, observables: Observables) -> Estimate:
-    limits.check(
-        "The bytes of observables × shots",
-        8 * len(observables) * data.num_shots,
-        "MAX_ARRAY_BYTES",
-        "Ask for fewer.",
-    )
+    memory = 8 * len(observables) * data.num_shots
+    limits.check("The bytes of observables × shots", memory, "MAX_ARRAY_BYTES", "Ask for fewer.")
     coefficients, size = observables.coefficients, len(observables.terms)
-    haunted = with_ghosts(data, observables)
-    (values, floor, joint), hits, labels = (
-        np.zeros((3, len(observables))),
-        np.zeros(len(haunted.terms)),
-        fold_labels(data),
-    )
+    extended = with_ghosts(data, observables)
+    values, floor, joint = np.zeros((3, len(observables)))
+    hits, labels = np.zeros(len(extended.terms)), fold_labels(data)
     residuals, entries = np.zeros((len(observables), data.num_shots)), []
-    for pack, used in packs_of(haunted):
+    for pack, used in packs_of(extended):
         found, rows = split_sum(data, pack, labels), pack.rows
         values[rows], residuals[rows], hits[used] = found.values, found.residuals, found.hits
         entries.append((found.by_calibration, np.resize(rows, len(used)), used))
         flips = 2 * found.largest_weights * (found.hits > 1)
         floor[rows] = np.maximum(found.largest_residuals, flips if pack.apart else flips.max())
         as_if_hits = np.minimum(found.hits, np.abs(pack.coefficients) / found.largest_weights.clip(1e-300))
-        joint[rows] = 0 if pack.apart else joint_flips(haunted.select(rows), found.means, as_if_hits)
+        joint[rows] = 0 if pack.apart else joint_flips(extended.select(rows), found.means, as_if_hits)
     settings, hits = term_sums(data, TermPlan.of_each(observables.terms, once=True)).hits[:, 0], hits[:size]
     weights, *places = map(np.hstack, zip(*entries, strict=True))
     shifts = calibration_error(
-        data, haunted.terms, [csr_array((each, places), haunted.coefficients.shape) for each in weights]
+        data, extended.terms, [csr_array((each, places), extended.coefficients.shape) for each in weights]
     )
     design = by_design(coefficients, floor, joint, np.array([settings, hits, hits]))
     model = SplitModel([data], residuals, size=len(values), shifts=shifts, **design)
@@ -165,7 +155,5 @@ def _missed_goal(data: Dataset, observables: Observables, estimate: Estimate) ->
 
 def goal_hash(observable: Observables) -> int:
     """Equal for equal sums, whatever their constants."""
-    return int(
-        row_hashes(observable.terms, observable.coefficients.toarray().T.astype(np.float32)).sum()
-        >> np.uint64(32)
-    )
+    hashes = row_hashes(observable.terms, observable.coefficients.toarray().T.astype(np.float32))
+    return int(hashes.sum() >> np.uint64(32))

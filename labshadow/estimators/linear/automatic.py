@@ -35,8 +35,8 @@ def automatic_mean(source: Source, observables: Observables, *, duals: bool = Tr
     if not duals or "lost" in head.extras or corrects_means(head) or is_analog(head):
         return designed_mean(source, observables)
     if (
-        source.head.settings.local is None
-        or source.head.provenance.pilot is not None  # only splitting is unbiased after a pilot
+        head.settings.local is None
+        or head.provenance.pilot is not None  # only splitting is unbiased after a pilot
         or source.num_shots * np.count_nonzero(observables.terms) > _MOST_DUALS_WORK
         or not source.fits_in_memory
     ):

@@ -93,9 +93,8 @@ def density_matrix(
     for place, chosen in enumerate(subsystems):
         try:
             own = _viewed(intact(data, chosen), chosen, view)
-            groups.setdefault((own.design, len(chosen), id(own.settings), id(own.shot_bits)), (own, []))[
-                1
-            ].append(place)
+            key = own.design, len(chosen), id(own.settings), id(own.shot_bits)
+            groups.setdefault(key, (own, []))[1].append(place)
         except (UnanswerableError, SizeLimitError) as error:
             refuse(place, error)
     for own, places in groups.values():
@@ -123,15 +122,12 @@ def _together(states: list[Estimate], single: bool) -> Estimate | list[Estimate]
 
 def _from_paulis(data: Dataset, qubits: Sequence[int], method: str, physical: bool) -> Estimate:
     """For data whose corrections are a map on observables."""
-    means, side = (
-        expectation(data, paulis_of(data, qubits), method.replace("auto", "shadow")),
-        2 ** len(qubits),
-    )
+    means = expectation(data, paulis_of(data, qubits), method.replace("auto", "shadow"))
     if np.isnan(means.value).any():
         raise UnanswerableError(" ".join(means.notes))
-    found: Estimate = (from_pauli_vector(np.eye(side**2)).reshape(side**2, -1).T @ means)[
-        np.arange(side**2).reshape(side, side)
-    ]
+    side = 2 ** len(qubits)
+    elements = from_pauli_vector(np.eye(side**2)).reshape(side**2, -1).T @ means
+    found: Estimate = elements[np.arange(side**2).reshape(side, side)]
     value = nearest_state(found.value) if physical else found.value
     return replace(found, value=value, names=(_name(qubits),), method=means.method, mixed=np.eye(side) / side)
 
@@ -154,10 +150,8 @@ def _name(qubits: Sequence[int]) -> str:
 
 
 def _estimate(means: Sequence["_MeanSnapshot"], data: Dataset, physical: bool) -> Estimate:
-    view, matrices = (
-        means[0].data,
-        from_pauli_vector(np.array([each.corrected(each.vector) for each in means])),
-    )
+    view = means[0].data
+    matrices = from_pauli_vector(np.array([each.corrected(each.vector) for each in means]))
     method = "projected" if physical else "shadow" if view.design == data.design else "matched"
     value = np.array(list(map(nearest_state, matrices))) if physical else matrices
     estimate = assessed(
@@ -165,9 +159,8 @@ def _estimate(means: Sequence["_MeanSnapshot"], data: Dataset, physical: bool) -
     )
     diagonal, notes = np.eye(value.shape[1]), []
     for qubits in (each.qubits for each in means):
-        if (
-            data.num_shots / 3 ** len(qubits) if view.design == "fixed" else subsystem_hits(data, qubits)
-        ) < FEW_HITS:
+        hits = data.num_shots / 3 ** len(qubits) if view.design == "fixed" else subsystem_hits(data, qubits)
+        if hits < FEW_HITS:
             name = _name(qubits).strip()
             text = f"Too few settings for reliable error bars on the {name}. Take more, or fewer qubits."
             notes.append(Caveat("few-hits", text))
@@ -204,11 +197,8 @@ def _mean_snapshots(data: Dataset, subsystems: Sequence[Sequence[int]], many: in
 
     def normalised(totals: Floats, hits: Floats) -> tuple[Floats, Floats, Floats]:
         independent = hits if fixed else units.num_settings
-        return (
-            totals / hits.clip(1),
-            hits,
-            np.sqrt(independent / np.maximum(independent - 1, 1)) / hits.clip(1),
-        )
+        scale = np.sqrt(independent / np.maximum(independent - 1, 1)) / hits.clip(1)
+        return totals / hits.clip(1), hits, scale
 
     def by_kinds(
         some: Sequence[Sequence[int]], counts: Floats, values: Floats, measured: Floats
@@ -238,10 +228,8 @@ def _mean_snapshots(data: Dataset, subsystems: Sequence[Sequence[int]], many: in
             fourths = np.square(parts**2).sum(1)
         else:  # stretches are compared with an even share of the scatter of random batches
             total = np.square(of_batches(batch_labels(units, rows, qubits))).sum(1) * rows / (rows - 1)
-            sums, fourths = (
-                of_batches(np.repeat(np.arange(len(edges) - 1), np.diff(edges))),
-                2 * total**2 / (rows - 1),
-            )
+            sums = of_batches(np.repeat(np.arange(len(edges) - 1), np.diff(edges)))
+            fourths = 2 * total**2 / (rows - 1)
             squares = np.outer(total, np.diff(units.offsets[edges]) / data.num_shots)
         return _MeanSnapshot(
             data, qubits, vector, hits, scale, Scatter(sums, squares, fourths, units.num_settings, clustered)
@@ -279,12 +267,8 @@ class DensityMatrixModel(ErrorModel):
     @cached_property
     def _order(self) -> Ints:
         """From each matrix's real and imaginary parts in turn to all the real parts first."""
-        return (
-            np.arange(2 * len(self.means) * self._side**2)
-            .reshape(len(self.means), 2, -1)
-            .swapaxes(0, 1)
-            .ravel()
-        )
+        places = np.arange(2 * len(self.means) * self._side**2).reshape(len(self.means), 2, -1)
+        return places.swapaxes(0, 1).ravel()
 
     @cached_property
     def _shifts(self) -> Shifts:
@@ -300,9 +284,8 @@ class DensityMatrixModel(ErrorModel):
     def named_variance(self) -> Any:
         if not self.data[0].calibrations:
             return 0.0
-        return np.ravel(
-            [np.zeros(2 * self._side**2) + each for each in self._shifts_of(calibration_variance)]
-        )[self._order]
+        variances = [np.zeros(2 * self._side**2) + each for each in self._shifts_of(calibration_variance)]
+        return np.ravel(variances)[self._order]
 
     def scatter(self) -> Scatter:
         # The snapshots give theirs up, since an estimate keeps its model for long.

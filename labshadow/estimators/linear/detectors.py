@@ -33,10 +33,8 @@ def through_detector(
     # A term that given axes determine only within a sum is taken at its largest.
     unknown = float(data.settings.takes_axes_as_given)
     means = np.append(1, np.nan_to_num(mean(raw, of_paulis(terms.read)).value, nan=unknown))
-    centre, moves = (
-        terms.matrix(data.calibration) @ means,
-        list(data.calibration.variations(observables.support)),
-    )
+    centre = terms.matrix(data.calibration) @ means
+    moves = list(data.calibration.variations(observables.support))
     changes = [
         terms.matrix(moved) @ means - centre for _, moved in track(moves, "Calibration error", len(moves))
     ]
@@ -76,9 +74,7 @@ def with_condition(observables: Observables, outcomes: Mapping[int, int]) -> Obs
     )
     factors = np.choose(terms[:, qubits], [1, 0, 0, 1 - 2 * bits]).prod(1)
     terms[:, qubits] = np.where(bits, MINUS, PLUS) + _Z
-    weights, owners = (
-        np.concatenate([entries.data, observables.constants, [1]]),
-        np.append(entries.row, range(count + 1)),
-    )
+    weights = np.concatenate([entries.data, observables.constants, [1]])
+    owners = np.append(entries.row, range(count + 1))
     found = from_terms(terms, factors * weights, owners, (*observables.names, "kept"), single=False)
     return replace(found.expanded(), shape=())

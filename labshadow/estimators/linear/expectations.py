@@ -181,9 +181,8 @@ def kept_fraction(data: Dataset) -> Estimate:
         issue(*notes)
         return Estimate(value, stderr, names=("kept",), notes=notes)
     whole, nothing = unconditioned(data), of_paulis(np.zeros((1, data.num_qubits), np.uint8))
-    found = expectation(whole, with_condition(nothing, data.provenance.condition or {}), "auto", duals=False)[
-        -1
-    ]
+    projector = with_condition(nothing, data.provenance.condition or {})
+    found = unfitted_expectation(whole, projector, "auto")[-1]
     share: Estimate = found * kept_fraction(whole)
     return replace(share, names=("kept",))
 
@@ -199,8 +198,7 @@ def checked_mean(estimate: AnyEstimate, source: Source, observables: Observables
 
 
 def _has_qiskit_operator(observables: Any) -> bool:
-    items = observables.values() if isinstance(observables, Mapping) else observables
-    return any(
-        hasattr(each, "apply_layout")
-        for each in (items if isinstance(observables, Mapping | list | tuple) else [items])
-    )
+    if isinstance(observables, Mapping):
+        observables = list(observables.values())
+    items = observables if isinstance(observables, list | tuple) else [observables]
+    return any(hasattr(each, "apply_layout") for each in items)

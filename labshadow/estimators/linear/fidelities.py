@@ -115,10 +115,8 @@ def _from_totals(data: Dataset, state: State, way: FidelityTotals | None = None)
     units, n, notes = way.data, data.num_qubits, []
     hopeless = units.effective_units < way.fewest
     # Shots that all agree do not prove a perfect state: allow for what one other shot would do.
-    fields: dict[str, Any] = {
-        "unseen": Unseen(way.flip / data.num_shots, allowance=np.inf if hopeless else 0.0)
-    }
-    fields |= {"shifts": Shifts()} if hopeless else {}
+    unseen = Unseen(way.flip / data.num_shots, allowance=np.inf if hopeless else 0.0)
+    fields: dict[str, Any] = {"unseen": unseen, "shifts": Shifts()} if hopeless else {"unseen": unseen}
     estimate = mean_per_shot(data if data.design == units.design else units, way.of, "fidelity", **fields)
     value, stderr = estimate.value, estimate.stderr
     if hopeless:

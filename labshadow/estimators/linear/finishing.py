@@ -31,10 +31,8 @@ def finish_estimate(
     """Add the constants. An observable with a `blocking` term has no answer, and some have too `few` hits."""
     variance, unseen = model.seen.variance + model.named_variance(), np.square(model.unseen.allowance)
     names, notes = np.array(observables.names, object), []
-    blind, blocked = (
-        ~observables.touching(hit) & (np.diff(observables.coefficients.indptr) > 0),
-        observables.touching(blocking),
-    )
+    blind = ~observables.touching(hit) & (np.diff(observables.coefficients.indptr) > 0)
+    blocked = observables.touching(blocking)
     answered = ~blind & ~blocked
     widened = answered & (unseen > variance / 10)
     omitting = widened & observables.touching(~hit)

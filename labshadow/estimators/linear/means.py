@@ -93,10 +93,8 @@ def shadow_mean(source: Source, observables: Observables) -> Estimate:
     if "lost" in source.head.extras:  # a lost qubit's snapshot is 0
         left = intact_shares(source.head, observables.terms)
         rates = rates * (left > 0) / left.clip(1e-300)
-    weights, stretch = (
-        _scaled(observables.coefficients, rates),
-        stretch_length(source.num_settings, len(observables), False),
-    )
+    weights = _scaled(observables.coefficients, rates)
+    stretch = stretch_length(source.num_settings, len(observables), False)
     plan = TermPlan(observables.terms, weights, np.zeros(len(rates)), stretch=stretch)
     sums = source.term_sums(plan)
     mean, scatter, effective = _about_means(sums)
@@ -117,9 +115,8 @@ def shadow_mean(source: Source, observables: Observables) -> Estimate:
     shifts = sums.shifts.combined(weights / sums.shots) if len(sums.shifts.causes) else sums.shifts
     model = SumsModel([source.head], source.remembered(), plan, scatter, shifts=shifts, unseen=Unseen(floor))
     unseen = shortfall_variance(source, observables, hit, model.seen.variance, expected, shares)
-    model.unseen = Unseen(
-        floor, allowance=np.sqrt(np.where(alone, 0, unseen))
-    )  # a lone term's is in its floor
+    unseen = np.where(alone, 0, unseen)  # a lone term's shortfall is in its floor
+    model.unseen = Unseen(floor, allowance=np.sqrt(unseen))
     few = (effective < FEW_HITS) & observables.touching(expected < AMPLE_HITS)
     return finish_estimate(observables, mean, model, "shadow", hit, rates == 0, few)
 
@@ -127,19 +124,14 @@ def shadow_mean(source: Source, observables: Observables) -> Estimate:
 def _about_means(sums: TermSums) -> tuple[Floats, Scatter, Floats]:
     """The means per shot, the units' scatter about them, and how many units carry each."""
     totals, squares, weighted, fourths = np.moveaxis(sums.moments, -1, 0)
-    means, scale = (
-        totals.sum(1, keepdims=True) / sums.shots,
-        sums.units / max(sums.units - 1, 1) / sums.shots**2,
-    )
+    means = totals.sum(1, keepdims=True) / sums.shots
+    scale = sums.units / max(sums.units - 1, 1) / sums.shots**2
     spreads = (squares + means * (means * sums.sizes[2] - 2 * weighted)).clip(0) * scale
     with np.errstate(all="ignore"):
         effective = squares.sum(1) ** 2 / fourths.sum(1)
         fourths = np.nan_to_num(spreads.sum(1) ** 2 / effective)
-    return (
-        means[:, 0],
-        Scatter((totals - means * sums.sizes[1]) * scale**0.5, spreads, fourths, sums.units),
-        effective,
-    )
+    scatter = Scatter((totals - means * sums.sizes[1]) * scale**0.5, spreads, fourths, sums.units)
+    return means[:, 0], scatter, effective
 
 
 def matched_mean(source: Source, observables: Observables) -> Estimate:
@@ -165,17 +157,12 @@ def matched_mean(source: Source, observables: Observables) -> Estimate:
     plan = TermPlan(terms, weights, means, sensitive=False, by_shot=by_shot, stretch=stretch)
     residuals, flip = source.term_sums(plan), 2 * inverse * (units > 1)
     joint = joint_flips(observables, means, shots * (head.settings.paulis is not None or by_shot))
+    sums, squares = residuals.moments[..., 0], residuals.moments[..., 1]
     model = SumsModel(
         [head.as_fixed() if by_shot else head],
         source.remembered(),
         plan,
-        Scatter(
-            residuals.moments[..., 0],
-            residuals.moments[..., 1],
-            residuals.totals[3],
-            residuals.units,
-            clustered,
-        ),
+        Scatter(sums, squares, residuals.totals[3], residuals.units, clustered),
         _scaled(coefficients, flip),
         shifts=totals.shifts.combined(_scaled(coefficients, inverse)),
         **by_design(coefficients, _largest(coefficients, flip), joint, np.array([settings, units, shots])),

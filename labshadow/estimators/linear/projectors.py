@@ -121,11 +121,8 @@ def shadow_projector(data: Dataset, term: Bits, name: str) -> Estimate:
     # With fewer settings than the squared skewness, the rare ones that carry the mean are likely to be missing.
     units = data.effective_units
     floor = min(np.sqrt(variance / units), 1e100) if units < FEW_HITS * needed else 1 / data.num_shots
-    totals, qubits = (
-        partial(_shadow_totals, term=term),
-        None if data.settings.cliffords else np.flatnonzero(term),
-    )
-    found = mean_per_shot(data, totals, name, qubits=qubits, unseen=Unseen(floor))
+    qubits = None if data.settings.cliffords else np.flatnonzero(term)
+    found = mean_per_shot(data, partial(_shadow_totals, term=term), name, qubits=qubits, unseen=Unseen(floor))
     return _with_few_hits(found, term) if units < FEW_HITS * needed else found
 
 

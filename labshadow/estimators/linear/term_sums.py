@@ -94,13 +94,8 @@ class TermSums:
     def joined(cls, pieces: Iterable["TermSums"]) -> "TermSums":
         """The sums of consecutive pieces of data, whose arrays it uses up."""
         first = next(pieces := iter(pieces))
-        sizes, moments, hits, shifts, end = (
-            [first.sizes],
-            [first.moments],
-            first.hits,
-            first.shifts,
-            first.first + first.sizes.shape[1],
-        )
+        sizes, moments = [first.sizes], [first.moments]
+        hits, shifts, end = first.hits, first.shifts, first.first + first.sizes.shape[1]
         for piece in pieces:
             if shared := int(piece.first < end):
                 sizes[-1][:, -1] += piece.sizes[:, 0]
@@ -138,17 +133,13 @@ def unit_totals(data: Dataset, plan: TermPlan) -> Floats:
 def _part_sums(part: Dataset, plan: TermPlan, edges: Ints, first: int) -> TermSums:
     """`part` has one calibration at most, and its stretches start at the units `edges`."""
     if (cliffords := part.settings.cliffords) is not None:
-        work, shots = (
-            _clifford_sums(plan),
-            max(1, _COLUMN_VALUES // (len(plan.terms) * cliffords.tableaux.shape[2])),
-        )
+        work = _clifford_sums(plan)
+        shots = max(1, _COLUMN_VALUES // (len(plan.terms) * cliffords.tableaux.shape[2]))
     elif part.settings.paulis is not None and not part.calibrations and "lost" not in part.extras:
         work, shots = _packed_sums(part, plan), _PACKED_SHOTS
     else:
-        work, shots = (
-            _column_sums(part, plan),
-            int(np.clip(_COLUMN_VALUES // (4 * part.num_qubits), 1024, 2**14)),
-        )
+        work = _column_sums(part, plan)
+        shots = int(np.clip(_COLUMN_VALUES // (4 * part.num_qubits), 1024, 2**14))
     spans = part.spans(shots)
 
     def one(span: slice) -> TermSums:
@@ -166,10 +157,8 @@ Work = Callable[[Dataset, Ints], tuple[Floats, Ints, Shifts]]
 
 
 def _run(kernel: Callable[..., None], plan: TermPlan, edges: Ints, *arguments: Any) -> tuple[Floats, Ints]:
-    moments, entry_hits = (
-        np.zeros((plan.weights.shape[0], len(edges) - 1, 4)),
-        np.zeros((plan.weights.nnz, 2), np.int64),
-    )
+    moments = np.zeros((plan.weights.shape[0], len(edges) - 1, 4))
+    entry_hits = np.zeros((plan.weights.nnz, 2), np.int64)
     kernel(*arguments, *plan.entries(), edges, moments, entry_hits)
     hits = np.zeros((len(plan.terms), 2), np.int64)
     hits[plan.weights.indices] = entry_hits
@@ -191,9 +180,8 @@ def _packed_sums(part: Dataset, plan: TermPlan) -> Work:
         unit_of = np.repeat(np.arange(chunk.num_settings), chunk.shots_per_setting)
         firsts = pack_words(np.diff(unit_of, prepend=-1) > 0)
         planes = term_kernels.pack_planes(bases, chunk.shot_bits, unit_of)
-        return *_run(
-            term_kernels.packed_sums, plan, edges, planes, firsts, unit_of, chunk.offsets, *factors
-        ), Shifts()
+        layout = planes, firsts, unit_of, chunk.offsets
+        return *_run(term_kernels.packed_sums, plan, edges, *layout, *factors), Shifts()
 
     return work
 
@@ -262,12 +250,8 @@ def _in_runs(shots: Dataset) -> Dataset:
     """From one row for each shot to one for each run of equal settings."""
     rows = np.hstack(shots.settings.content())
     starts = np.flatnonzero(np.append(True, (rows[1:] != rows[:-1]).any(1)))
-    return replace(
-        shots.select(starts),
-        shot_bits=shots.shot_bits,
-        offsets=np.append(starts, len(rows)),
-        extras=shots.extras,
-    )
+    offsets = np.append(starts, len(rows))
+    return replace(shots.select(starts), shot_bits=shots.shot_bits, offsets=offsets, extras=shots.extras)
 
 
 def _for_each_shot(runs: Dataset, hits: Hits, terms: Ints) -> tuple[Hits, Ints]:

@@ -132,15 +132,8 @@ def _asked(absorber: Absorber, raw: Dataset, row: int, part: Absorbed) -> _Asked
     means[places] /= factors
     values, squares = part.coefficients[places], float(part.coefficients @ part.coefficients)
     shifts = np.array([absorber.shifts(part, means), -(values * means[places]) @ moved])
-    return _Asked(
-        row,
-        part.terms[places],
-        values / factors,
-        shifts,
-        part.variance,
-        squares,
-        squares - float(values @ values),
-    )
+    unmeasured = squares - float(values @ values)
+    return _Asked(row, part.terms[places], values / factors, shifts, part.variance, squares, unmeasured)
 
 
 def mitigated_mean(
@@ -164,18 +157,18 @@ def mitigated_mean(
         return estimator(raw, observables)
     rows = np.array([part.row for part in parts])
     owning = csr_array((np.ones(len(parts)), (rows, np.arange(len(parts)))), (count, len(parts)))
-    rounding, squares, unmeasured = (owning @ np.array([part[4:] for part in parts]).clip(0)).T
-    terms, weights = (np.concatenate([part[field] for part in parts]) for field in (1, 2))
-    asked = from_terms(
-        terms, weights, rows.repeat([len(part.terms) for part in parts]), observables.names, False
-    )
+    sizes = np.array([(part.rounding, part.squares, part.unmeasured) for part in parts])
+    rounding, squares, unmeasured = (owning @ sizes.clip(0)).T
+    terms = np.concatenate([part.terms for part in parts])
+    weights = np.concatenate([part.coefficients for part in parts])
+    owners = rows.repeat([len(part.terms) for part in parts])
+    asked = from_terms(terms, weights, owners, observables.names, single=False)
     shifts = owning @ np.array([part.shifts.ravel() for part in parts])
-    del parts, terms, weights
+    del parts, terms, weights, owners  # they can be large
     found = estimator(raw, replace(asked, constants=observables.constants))
     own = [seed_of(b"%d" % model.identity, _bytes(observables, row)) for row in range(count)]
-    shifts = Shifts.of(shifts, model.causes) + Shifts.own(
-        np.sqrt(rounding + unmeasured), np.array(own, np.uint64)
-    )
+    unshared = Shifts.own(np.sqrt(rounding + unmeasured), np.array(own, np.uint64))
+    shifts = Shifts.of(shifts, model.causes) + unshared
     lacking, weak = unmeasured > squares / 2, unmeasured > np.square(found.stderr)
     found = with_shifts(found, np.where(lacking, np.nan, found.value), shifts, f"mitigated, {found.method}")
     return found.noting(*_caveats(data, model, np.array(observables.names, object), lacking, weak & ~lacking))

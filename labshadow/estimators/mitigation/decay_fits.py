@@ -54,10 +54,8 @@ class Decay(NamedTuple):
 
     def polynomial(self, degree: int) -> Fit:
         """The best one of this degree."""
-        whitening, scale = (
-            self.whitening if degree < len(self.factors) - 1 else np.eye(degree + 1),
-            self.factors[-1],
-        )
+        whitening = self.whitening if degree < len(self.factors) - 1 else np.eye(degree + 1)
+        scale = self.factors[-1]
         solver = np.linalg.pinv(whitening @ np.vander(self.factors / scale, degree + 1)) @ whitening
         coefficients = solver @ self.values / scale ** np.arange(degree, -1, -1)
         return Fit(float(coefficients[-1]), solver[-1], np.poly1d(coefficients), degree + 1)
@@ -91,6 +89,5 @@ class Decay(NamedTuple):
     def misfit(self, fit: Fit) -> tuple[float, int]:
         """Chi-squared, and its degrees of freedom."""
         residuals = self.whitening @ (fit.curve(self.factors) - self.values)
-        return float(residuals @ residuals), (len(self.factors) - fit.parameters) * bool(
-            (self.errors > 0).all()
-        )
+        dof = len(self.factors) - fit.parameters if (self.errors > 0).all() else 0
+        return float(residuals @ residuals), dof

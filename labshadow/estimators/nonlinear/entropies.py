@@ -110,14 +110,13 @@ def stabilizer_entropy(
         _power_sums,
         _power_slopes,
         (0.5**k, 1.0),
-        quotient,
-        (0,),
+        ratio=quotient,
+        denominators=(0,),
         more_work=partial(_work, k),
         least_hits=AMPLE_HITS,
     )
-    share = estimate_polynomial(kernel, [data], chosen, (f"ratio Σ<P>⁴ / Σ<P>² of {list(chosen)}",), method)[
-        0
-    ]
+    name = f"ratio Σ<P>⁴ / Σ<P>² of {list(chosen)}"
+    share = estimate_polynomial(kernel, [data], chosen, (name,), method)[0]
     return in_bits(share, (f"stabilizer entropy of {list(chosen)}",))
 
 

@@ -104,9 +104,8 @@ def _bound(data: Any, generator: Observables, order: int, qubits: list[int], met
         Term(*powers, partial(_sandwich, matrix, matrix @ matrix, *each)) for powers, each in shares.items()
     ]
     kernel = of_terms(terms, bounds=(0.0, np.ptp(np.linalg.eigvalsh(matrix)) ** 2))
-    return estimate_polynomial(kernel, [data], qubits, (f"Fisher bound F{order} of {list(qubits)}",), method)[
-        0
-    ]
+    name = f"Fisher bound F{order} of {list(qubits)}"
+    return estimate_polynomial(kernel, [data], qubits, (name,), method)[0]
 
 
 def _sandwich(matrix: Array, square: Array, between: float, beside: float, states: Complexes) -> Array:

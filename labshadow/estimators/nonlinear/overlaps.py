@@ -101,12 +101,11 @@ def _compare(
         _gradient,
         (0.0, 1.0),
         ratio,
-        (1, 2) * is_ratio,
-        (0,),
+        denominators=(1, 2) if is_ratio else (),
+        across=(0,),
         rises_with_hits=not is_ratio,
         leans=False,
         mixed=np.nan if is_ratio else 0.5 ** len(chosen),
     )
-    return estimate_polynomial(
-        polynomial, [first, second], chosen, (f"{quantity} of {list(chosen)}",), method
-    )[0]
+    name = f"{quantity} of {list(chosen)}"
+    return estimate_polynomial(polynomial, [first, second], chosen, (name,), method)[0]

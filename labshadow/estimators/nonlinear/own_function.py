@@ -50,7 +50,7 @@ def polynomial(
     """
     check_vector_size(k := len(chosen := as_qubits(qubits, (data := one_state(data)).num_qubits)))
     own = _Multilinear(function, _copies(function) if order is None else as_count(order, "order"), 2**k)
-    stem = getattr(function, "__name__", "<").replace("<lambda>", "<").replace("<", "polynomial")
+    stem = getattr(function, "__name__", "polynomial").replace("<lambda>", "polynomial")
     kernel = of_matrices(own.order, own.traces, own.slope, more_work=own.work)
     names = tuple(entry_names((f"{stem} of {list(chosen)}" + " " * bool(own.shape),), own.shape))
     found = estimate_polynomial(kernel, [data], chosen, names, method)
@@ -87,10 +87,9 @@ class _Multilinear:
     def __init__(self, function: Callable[..., Any], order: int, side: int) -> None:
         self.function, self.order, self.side = _as_it_stands(function), order, side
         # Random Hermitian matrices of trace 0, and states that are far from positive.
-        self._trials = from_pauli_vector(
-            np.random.default_rng(0).normal(size=(order + 1, side**2)) * self._varies
-        )
-        self._step, *others = self._trials
+        vectors = np.random.default_rng(0).normal(size=(order + 1, side**2))
+        vectors[:, 0] = 0
+        self._step, *others = from_pauli_vector(vectors)
         self._state, states = np.eye(side) / side + others[0], np.eye(side) / side + np.array(others)
         self._value = self._checked([self._state] * order)
         self.shape, self._rounding = self._value.shape, 0.0
@@ -114,10 +113,6 @@ class _Multilinear:
             )
         self._follows = self._can_be_followed()
 
-    @property
-    def _varies(self) -> Array:
-        return np.arange(self.side**2) > 0
-
     def _checked(self, states: Sequence[Complexes]) -> Array:
         try:
             with np.errstate(all="ignore"):
@@ -134,9 +129,8 @@ class _Multilinear:
         return np.asarray(found * 1.0)
 
     def __call__(self, *states: Complexes) -> Floats:
-        return np.ravel(self.function(*map(np.array, states))).real.astype(
-            float
-        )  # copies, which it may change
+        copies = map(np.array, states)  # the function may change its arguments
+        return np.ravel(self.function(*copies)).real.astype(float)
 
     def _along(self, state: Complexes, step: Complexes) -> Floats:
         """The derivatives in one direction, but for `order` times the value."""

@@ -168,26 +168,17 @@ def estimate_polynomial(
     paired = paired_labels(views, count, chosen) if len(views) > 1 else None
     labels = paired or [deal(each, count, chosen) for each in units]
     route = BatchRoute(views, chosen, polynomial, labels, paired is None, size=len(names))
-    estimate = by_route(
-        route,
-        "batch_shadows"
-        if [each.design for each in views] == [each.design for each in datasets]
-        else "matched",
-        names,
-        np.subtract(*polynomial.bounds[::-1]).clip(1),
-    )
+    as_drawn = [each.design for each in views] == [each.design for each in datasets]
+    span = np.subtract(*polynomial.bounds[::-1]).clip(1)
+    estimate = by_route(route, "batch_shadows" if as_drawn else "matched", names, span)
     if polynomial.order > 1:
         estimate = checked(
             estimate, datasets, chosen, polynomial.bounds, polynomial.rises_with_hits, polynomial.least_hits
         )
-    if (
-        polynomial.order > 1
-        and polynomial is not PURITY
-        and not {"out-of-range", "few-hits"} & set(estimate.codes)
-    ):
-        estimate = estimate.noting(*_impossible_states(datasets, route, method))
-    if polynomial.order > 1 and polynomial.leans:
-        estimate = leaning(estimate, route.states[:, 0], route.at_state)
+        if polynomial is not PURITY and not {"out-of-range", "few-hits"} & set(estimate.codes):
+            estimate = estimate.noting(*_impossible_states(datasets, route, method))
+        if polynomial.leans:
+            estimate = leaning(estimate, route.states[:, 0], route.at_state)
     if polynomial.denominators:
         estimate = divided(estimate, route.denominator_error)
     estimate = replace(estimate, mixed=polynomial.mixed)
@@ -337,9 +328,8 @@ class BatchRoute(Route):
 
     def fluctuations(self, weights: Any, batches: Batches | None) -> Fluctuations:
         units, pairs, again = [], [], []
-        others = (self.mean - self.shares[:, None, None] * self.states) / (
-            1 - self.shares[:, None, None]
-        ).clip(1e-9)
+        shares = self.shares[:, None, None]
+        others = (self.mean - shares * self.states) / (1 - shares).clip(1e-9)
         if batches is not None:
             totals, hits = self._totals(batches.labels, batches.size)
             deviations = self._corrected((totals - hits * self._mean_read) / hits.sum(0))
@@ -349,10 +339,8 @@ class BatchRoute(Route):
             variance, jackknife = u_variances(row @ self.products, self.count, self.order)
             again.append(jackknife - variance if variance < np.inf else 0.0)
             if batches is not None:
-                bends = (gradient(self.mean + deviations) - gradient(self.mean - deviations)).reshape(
-                    batches.size, -1
-                )
-                products = bends @ deviations.reshape(batches.size, -1).T
+                bends = gradient(self.mean + deviations) - gradient(self.mean - deviations)
+                products = bends.reshape(batches.size, -1) @ deviations.reshape(batches.size, -1).T
                 own = second_order_parts(products + products.T)
                 pairs.append(own * np.sqrt(again[-1] * (1 - 1 / self.count) / np.vdot(own, own).clip(1e-300)))
         # Leaving out each batch's products with itself adds noise that no other estimate shares.

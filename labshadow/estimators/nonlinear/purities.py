@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from labshadow import limits
-from labshadow._arrays import Floats, Ints
+from labshadow._arrays import Floats, Ints, as_choice
 from labshadow._jit import threaded
 from labshadow._memo import recall, remembering
 from labshadow._progress import track
@@ -81,13 +81,12 @@ def purity(
     """
     if block is not None and method != "factorized":
         raise InputError('block belongs to method="factorized".')
-    estimator: Callable[..., Estimate] = method_for(
-        "purity", method, None if block is None else {"block": block}
-    )
+    options = None if block is None else {"block": block}
+    estimator: Callable[..., Estimate] = method_for("purity", method, options)
     subsystems, single = listed_subsystems(qubits, (data := one_state(data)).num_qubits)
     asked = subsystems[0] if single else subsystems
     if charge is not None:
-        method_for("moment", method)
+        as_choice(method, "method", methods_for("moment"))
         return of_subsystems(
             partial(sector_purity, data, charge=charge, method=method), data, asked, "purity", method
         )

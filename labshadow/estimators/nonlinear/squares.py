@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from labshadow._arrays import Floats, Ints
+from labshadow._arrays import Floats, Ints, as_choice
 from labshadow.algebra.observables import Observables, parse_observables, squared
 from labshadow.data.dataset import Dataset
 from labshadow.data.opening import DataOrSeries, one_state
@@ -18,7 +18,7 @@ from labshadow.estimators.combining import refused
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.linear.expectations import expectation
 from labshadow.estimators.linear.finishing import spectral_bounds_of
-from labshadow.estimators.methods import method_for
+from labshadow.estimators.methods import methods_for
 from labshadow.estimators.nonlinear.polynomials import Route
 from labshadow.estimators.nonlinear.u_statistics import second_order_parts
 from labshadow.estimators.propagation.error_model import VALUES_AT_ONCE, Batches, ErrorModel, Fluctuations
@@ -43,7 +43,8 @@ def sum_of_squares(data: DataOrSeries, observables: Any, method: str = "auto") -
     >>> round(sum_of_squares(data, ["Z0", "Z1"]).value, 3)  # 19/79 + 1
     1.241
     """
-    data, _ = one_state(data), method_for("moment", method)
+    data = one_state(data)
+    as_choice(method, "method", methods_for("moment"))
     parsed = parse_observables(observables, data.num_qubits).listed
     vary, name = np.diff(parsed.coefficients.indptr) > 0, "sum of squares"
     known, parsed = np.square(parsed.constants[~vary]).sum(), parsed.select(vary)
@@ -64,7 +65,8 @@ def variance(data: DataOrSeries, hamiltonian: Any, method: str = "auto") -> Esti
     >>> round(variance(data, "Z0 + Z1").value, 1)
     4.0
     """
-    data, _ = one_state(data), method_for("moment", method)
+    data = one_state(data)
+    as_choice(method, "method", methods_for("moment"))
     parsed = parse_observables(hamiltonian, data.num_qubits)
     found = []
     for row, name in enumerate(f"variance of {name}" for name in parsed.names):
@@ -112,9 +114,8 @@ def _squared_and_summed(means: Estimate, known: float, name: str) -> Estimate:
             " ".join(means.notes) or "The data cannot answer each observable of this sum."
         )
     parts: list[Estimate] = []
-    for (model, weights), own in zip(
-        origins, rows, strict=True
-    ):  # with loss, several methods may have served
+    # With lost qubits, several methods may have served.
+    for (model, weights), own in zip(origins, rows, strict=True):
         route = SquaresRoute(
             model.datasets, (), model, weights[own], means.value[own], most_dof=np.max(means.dof)
         )
@@ -137,10 +138,8 @@ class SquaresRoute(Route):
             abs(self.weights) @ np.broadcast_to(each, self.weights.shape[1]) for each in self.model.unseen
         )
         shifts, slopes = self.model.named_shifts().combined(self.weights), 2 * np.abs(self.means)
-        self._named, self.shifts = (
-            float(np.sum(shifts.variance())),
-            shifts.combined(csr_array(2 * self.means[None])),
-        )
+        self._named = float(np.sum(shifts.variance()))
+        self.shifts = shifts.combined(csr_array(2 * self.means[None]))
         self.unseen = Unseen(
             (slopes * floor).max(), np.linalg.norm(slopes * jump), np.linalg.norm(slopes * allowance)
         )
@@ -148,12 +147,10 @@ class SquaresRoute(Route):
     def _sums(self, labels: Ints, size: int) -> tuple[Floats, Floats, float]:
         """Each unit's part in the jackknife, the products of the batches' errors, and the means' total variance."""
         (data,), count = self.data, len(self.means)
-        members, step = (
-            csr_array((np.ones(len(labels)), (np.arange(len(labels)), labels)), (len(labels), size)),
-            VALUES_AT_ONCE,
-        )
+        members = csr_array((np.ones(len(labels)), (np.arange(len(labels)), labels)), (len(labels), size))
+        passes = min(count, -(-count * len(labels) // (8 * VALUES_AT_ONCE)))
         units, products, variance = np.zeros(len(labels)), np.zeros((size, size)), 0.0
-        for rows in np.array_split(np.arange(count), min(count, -(-count * len(labels) // (8 * step)))):
+        for rows in np.array_split(np.arange(count), passes):
             parts = self.model.fluctuations(self.weights[rows], None).units[0]
             units += 2 * (self.means[rows] @ parts - (squares := np.square(parts).sum(0)))
             if data.design == "fixed" and data.provenance.twirled:  # the shots of one twirl err together

@@ -24,9 +24,8 @@ def subset_index(count: int, members: Ints) -> Ints:
     size = members.shape[1]
     index = np.full(len(members), math.comb(count, size) - 1)
     for place in range(size):  # less the subsets that first differ here, by a later member
-        index -= np.array([math.comb(count - 1 - each, size - place) for each in range(count)])[
-            members[:, place]
-        ]
+        later = np.array([math.comb(count - 1 - each, size - place) for each in range(count)])
+        index -= later[members[:, place]]
     return index
 
 

@@ -265,10 +265,8 @@ class Arithmetic(ABC):
         if len(uncertain) > 1:
             _require_first_order(sources, np.matmul)
         if len(uncertain) > 1 and not sources.standalone:
-            first, second = (
-                _places(uncertain[0]).reshape(left.shape),
-                _places(uncertain[1]).reshape(right.shape),
-            )
+            first = _places(uncertain[0]).reshape(left.shape)
+            second = _places(uncertain[1]).reshape(right.shape)
             places = np.broadcast_arrays(first[:, :, None], second)
             biases = covariances(uncertain[0], uncertain[1], places).mapped(
                 summing_matrix(places[0].shape, 1)
@@ -394,9 +392,8 @@ def _doubts(
     flat = np.all([slope == 0 for slope in slopes], axis=0)
     if function in (np.power, np.float_power):
         flat &= values[1] != 0
-    if (
-        bend(function, values, list(uncertain)) is not None
-    ):  # among other entries, it shows as their bias does
+    # A flat product among others that are not shows in the caveat about their bias.
+    if bend(function, values, list(uncertain)) is not None:
         flat &= flat.all()
     if flat.any() and any(np.any(flat & (np.abs(each.stderr) > 0)) for each in uncertain.values()):
         doubts.append(f"{name} has no slope at this value, so the result's error bar is too small.")

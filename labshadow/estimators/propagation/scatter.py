@@ -141,9 +141,8 @@ def sampled(
         # A floor stands for one rare shot, and so has two degrees of freedom.
         unevenness = (fourths + (variance - known) ** 2) / np.maximum(jackknife, variance) ** 2 - 1 / count
         dof = np.fmin(np.fmin(count - 1, most_dof), 2 / np.maximum(unevenness, 0))
-    variance = (
-        variance if scatter.units > 1 else np.maximum(variance, np.where(np.any(unseen.jump), 0, np.inf))
-    )
+    if scatter.units <= 1:
+        variance = np.maximum(variance, np.where(np.any(unseen.jump), 0, np.inf))
     return Sampled(variance, np.fmax(dof, 1), skewness, independence).plus(np.square(unseen.allowance))
 
 
@@ -159,10 +158,8 @@ def counted_once(jackknife: Any, second_order: Any, order: int = 2) -> Any:
 def excess(sums: Floats, squares: Floats, leverage: Any = 0.0) -> tuple[Floats, Floats, Floats]:
     """For groups of units along the last axis: their variance, its freedom, and its chance if units are independent."""
     expected = squares.sum(-1)
-    variance, freedom = (
-        np.vecdot(sums, sums) / (1 - leverage),
-        expected**2 / np.vecdot(squares, squares) * (1 - leverage),
-    )
+    variance = np.vecdot(sums, sums) / (1 - leverage)
+    freedom = expected**2 / np.vecdot(squares, squares) * (1 - leverage)
     chances, ratios = np.ones(len(sums)), variance / expected
     # Most of a long list lie well within chance, and the distribution is slow to evaluate.
     rows = np.flatnonzero((freedom > 0.3) & ((ratios - 1) * np.sqrt(freedom) > 1.5))
@@ -178,9 +175,8 @@ def _widened(
     found = np.array(
         [squares.sum(1), scatter.fourths, np.full(len(sums), scatter.units), np.zeros(len(sums))]
     )
-    if (
-        rounded := found[0] < 1e-12 * np.square(floor)
-    ).any():  # shots that all agree leave only rounding errors
+    rounded = found[0] < 1e-12 * np.square(floor)  # shots that all agree leave only rounding errors
+    if rounded.any():
         sums = np.where(rounded[:, None], 0, sums)
 
     def widen(rows: Array, sums: Floats, squares: Floats, variance: Floats, lost: Any) -> None:
@@ -199,10 +195,8 @@ def _widened(
         variance, freedom, chances = excess(sums, squares, lost)
         level = np.clip(DISAGREEMENT_LEVEL * freedom, DISAGREEMENT_LEVEL, MOST_DISAGREEMENT_LEVEL)
         widen((chances < level) | (twirled & (freedom > 0.3)), sums, squares, variance, lost)
-        sums, squares = (
-            _longer(sums),
-            _longer(np.where(freedom[:, None] > 0.3, sums**2 / (1 - lost)[..., None], 0)),
-        )
+        squares = np.where(freedom[:, None] > 0.3, sums**2 / (1 - lost)[..., None], 0)
+        sums, squares = _longer(sums), _longer(squares)
     lengths = []
     while sums.shape[1] >= _FEWEST_STRETCHES:
         lengths.append((sums, squares, *excess(sums, squares, 1 / sums.shape[1])))

@@ -97,11 +97,10 @@ class Sources:
         """Those of the origin's own value."""
         return cls(
             {origin.token: (origin, None)},
-            False,
-            None,
-            origin.stderr,
-            origin.standalone,
-            bool(origin.factors),
+            built=False,
+            stderr=origin.stderr,
+            standalone=origin.standalone,
+            has_products=bool(origin.factors),
         )
 
     @property
@@ -123,13 +122,9 @@ class Sources:
             return self.parts
         whole = {}
         for token, (origin, each) in self.parts.items():
-            matrix = (
-                origin.identity
-                if each is None
-                else each.matrix(origin)
-                if isinstance(each, _Stretch)
-                else each
-            )
+            matrix = origin.identity if each is None else each
+            if isinstance(matrix, _Stretch):
+                matrix = matrix.matrix(origin)
             whole[token] = origin, matrix if self.rows is None else matrix[self.rows.ravel()]
         return whole
 

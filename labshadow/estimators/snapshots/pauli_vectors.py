@@ -65,10 +65,8 @@ def sweep_settings(
     """
     norms, dots = np.empty((2, data.num_settings))
     batches = np.arange(data.num_settings) if batch_of is None else batch_of
-    arrays = (
-        np.zeros((0, 0)) if add_to is None else add_to,
-        np.zeros((0, 0)) if dot_with is None else np.atleast_2d(dot_with),
-    )
+    totals = np.zeros((0, 0)) if add_to is None else add_to
+    others = np.zeros((0, 0)) if dot_with is None else np.atleast_2d(dot_with)
     shots_each = max(1, _ENTRIES_PER_TASK // int(entries_per_shot(data, len(qubits), table is not None) + 64))
 
     def sweep(stripe: slice) -> None:
@@ -89,7 +87,7 @@ def sweep_settings(
                 # Settings that agree on the highest qubits touch the same rows of the vector, which stay cached.
                 order = np.lexsort(part.settings.paulis.bases[:, list(qubits)].T)
             layout = columns.values, columns.starts, places, part.offsets, order
-            setting_vectors(*layout, arrays[0], batches[rows], arrays[1], norms[rows], dots[rows])
+            setting_vectors(*layout, totals, batches[rows], others, norms[rows], dots[rows])
 
     starts = np.searchsorted(batches, batches[[span.start for span in data.spans(shots_each)]])
     stripes = [slice(*ends) for ends in itertools.pairwise([*np.unique(starts).tolist(), data.num_settings])]

@@ -215,10 +215,8 @@ def histograms(
     (count, k), (epochs, base, _) = subsystems.shape, tables[0].shape
     if (size := epochs * base**k) > most_kinds or not _pays(data, size, k):
         return None
-    symbols, counts = (
-        np.array([_symbols(data, qubit) for qubit in qubits]),
-        np.zeros((count, len(edges) - 1, size)),
-    )
+    symbols = np.array([_symbols(data, qubit) for qubit in qubits])
+    counts = np.zeros((count, len(edges) - 1, size))
     highest = np.asarray(np.zeros(data.num_shots) if epochs == 1 else data.epochs, np.uint32)
     in_stripes(
         lambda a, b: _count(symbols, base, highest, places[a:b], edges, counts[a:b]), count, data.num_shots
