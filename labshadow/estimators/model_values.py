@@ -5,16 +5,18 @@ gives the chance cos²(b) has a true chance between cos²(b + a) and cos²(b - a
 inequality. A Pauli and a fidelity are such quantities, and the bounds of a sum's terms add up.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from labshadow._arrays import Floats
+from labshadow.algebra.observables import Observables
 from labshadow.caveats import Caveat
 from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.intervals import Tails
+from labshadow.estimators.linear.finishing import bounds_of
 
 _NORMAL_95 = 1.959964
 
@@ -60,14 +62,13 @@ def chance_range(chances: Any, fidelity: float) -> tuple[Floats, Floats]:
 
 
 def sums_of_model(
-    sampled: Estimate, coefficients: Any, constants: Floats, terms: Floats, least_fidelity: float
+    sampled: Estimate, observables: Observables, terms: Floats, least_fidelity: float
 ) -> ModelValue:
     """For a model's values of some Pauli sums, whose `terms` it gives these expectations."""
     below, above = (2 * side for side in chance_range((1 + terms) / 2, least_fidelity))
-    positive, negative = coefficients.maximum(0), (-coefficients).maximum(0)
-    reach = abs(coefficients).sum(axis=1)
+    positive, negative = observables.coefficients.maximum(0), (-observables.coefficients).maximum(0)
     sides = positive @ below + negative @ above, positive @ above + negative @ below
-    return _with_doubt(sampled, sides, (constants - reach, constants + reach), least_fidelity)
+    return _with_doubt(sampled, sides, bounds_of(observables), least_fidelity)
 
 
 def fidelity_of_model(value: float, stderr: float | None, least_fidelity: float) -> ModelValue:
@@ -85,7 +86,7 @@ def purity_of_model(value: float, qubits: Sequence[int], least_fidelity: float) 
 
 
 def _with_doubt(
-    sampled: Estimate, sides: tuple[Floats, Floats], bounds: tuple[Any, Any], fidelity: float
+    sampled: Estimate, sides: tuple[Floats, Floats], bounds: Iterable[Any], fidelity: float
 ) -> ModelValue:
     below, above = (side.clip(0) / _NORMAL_95 + sampled.stderr for side in np.array(sides))
     stderr = (below + above) / 2

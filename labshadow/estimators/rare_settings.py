@@ -23,7 +23,6 @@ from labshadow.estimators.propagation.sources import Sources
 from labshadow.thresholds import (
     AMPLE_HITS,
     CLIFFORD_KURTOSIS,
-    FEW_HITS,
     LEANING_SETS,
     MAY_BE_MISSED,
     MOST_LUCK,
@@ -76,7 +75,7 @@ def with_rare_settings(
     qubits: Sequence[int],
     order: int,
     bounds: tuple[Any, ...] | None,
-    least_hits: float = FEW_HITS,
+    least_hits: float,
 ) -> Estimate:
     """Widen, and if need be warn about, an estimate within `bounds` that multiplies `order` settings.
 

@@ -102,10 +102,8 @@ def test_purity_by_vectors_and_by_pairs(seed, k, most_shots):
         ReadoutCalibration.from_rates(np.linspace(0, 0.1, 5), [0.05] * 5)
     )
     qubits = tuple(np.random.default_rng(seed).permutation(5)[:k].tolist())
-    vectors, pairs = (
-        pair_statistics.sums_by_vectors(data, qubits),
-        pair_statistics.sums_by_pairs(data, qubits),
-    )
+    vectors = pair_statistics.sums_by_vectors(data, qubits, np.arange(31))
+    pairs = pair_statistics.sums_by_pairs(data, qubits, np.arange(31))
     apart = ~np.eye(30, dtype=bool)
     assert np.allclose(vectors.rows, pairs.rows) and np.allclose(vectors.gram[apart], pairs.gram[apart])
 

@@ -13,7 +13,7 @@ from expected_warnings import may_warn
 from labshadow.algebra.observables import parse_observables
 from labshadow.algebra.paulis import from_pauli_vector
 from labshadow.calibration import ReadoutCalibration
-from labshadow.estimators.snapshots.pauli_vectors import batch_states
+from labshadow.estimators.snapshots.pauli_vectors import batch_totals
 from labshadow.measurements.ensembles.clifford import CliffordSettings
 from labshadow.measurements.ensembles.pauli import PauliSettings
 from labshadow.states.targets import as_target
@@ -384,7 +384,8 @@ def test_nonlinear_estimators_are_u_statistics_of_the_unbiased_snapshots(kind):
             [np.trace(np.linalg.multi_dot(each)).real for each in itertools.permutations(matrices, order)]
         )
 
-    assert from_pauli_vector(batch_states(data, qubits, np.arange(6), "")) == pytest.approx(states, **EXACT)
+    totals, shots = batch_totals(data, qubits, np.arange(6))
+    assert from_pauli_vector(totals / shots) == pytest.approx(states, **EXACT)
     assert ls.purity(data, qubits, "shadow").value == pytest.approx(moment(states, 2), **EXACT)
     for order in (2, 3, 4, 5):
         assert ls.trace_moment(data, qubits, order).value == pytest.approx(moment(states, order), rel=1e-10)

@@ -35,6 +35,7 @@ from labshadow.estimators.estimate import Estimate
 from labshadow.estimators.fit_files import FitFile
 from labshadow.estimators.intervals import Tails
 from labshadow.estimators.linear import expectations
+from labshadow.estimators.linear.finishing import bounds_of
 from labshadow.estimators.propagation.shifts import calibration_variance
 from labshadow.estimators.series import for_each_point
 from labshadow.states.draws import StateDraws
@@ -101,8 +102,8 @@ class Posterior:
         """
         asked = parse_observables(observables, self.data.num_qubits, qubits)
         parsed = replace(asked, shape=())
-        reach = np.asarray(abs(parsed.coefficients).sum(1))
-        bounds = parsed.constants - reach, parsed.constants + reach
+        lowest, highest = bounds_of(parsed)
+        bounds = lowest, highest
         estimate = self._summarize(self.draws.expectations(parsed), parsed.names, bounds)
         estimate = parsed.as_asked(estimate)
         notes = self._not_given(parsed.names, parsed)

@@ -43,8 +43,7 @@ def finish_estimate(
         text = f"No setting measured {missing}; the error bar of {listing(names[omitting])} allows for that."
         notes.append(Caveat("unmeasured-terms", text))
     if (few := answered & (few | (~omitting & (unseen > variance)))).any():
-        text = f"Too few hits (under {FEW_HITS}) for a reliable interval on {listing(names[few])}. Take more settings."
-        notes.append(Caveat("few-hits", text))
+        notes.append(few_hits_caveat(names[few]))
     model.unseen = model.unseen._replace(allowance=np.where(blind, np.inf, model.unseen.allowance))
     estimate = assessed(
         np.where(blocked, np.nan, mean + observables.constants), model, method, observables.names
@@ -53,6 +52,12 @@ def finish_estimate(
         lowest, highest = np.where(widened | few, bounds_of(observables), [[-np.inf], [np.inf]])
         estimate = bounded(estimate, lowest, highest)
     return estimate.noting(*notes)
+
+
+def few_hits_caveat(names: Iterable[str]) -> Caveat:
+    """For means that rest on too few settings."""
+    text = f"Too few hits (under {FEW_HITS}) for a reliable interval on {listing(names)}. Take more settings."
+    return Caveat("few-hits", text)
 
 
 def no_answer_caveat(data: Dataset, missing: Bits, names: Iterable[str]) -> Caveat:

@@ -23,6 +23,7 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.effects import shot_duals
 from labshadow.estimators.assessing import assessed
 from labshadow.estimators.estimate import Estimate
+from labshadow.estimators.linear.finishing import few_hits_caveat
 from labshadow.estimators.propagation.error_model import Batches, ErrorModel, Fluctuations
 from labshadow.estimators.propagation.scatter import Unseen
 from labshadow.estimators.propagation.shifts import Shifts, shifts_of
@@ -151,12 +152,14 @@ def mean_on_axes(data: Dataset, observables: Observables) -> Estimate:
     )
     value = np.where(undetermined, np.nan, value + observables.constants)
     names, few = np.array(observables.names, object), ~undetermined & (squares**2 < FEW_HITS * fourths**2)
-    no_answer = (
-        f"The axes that were measured do not determine {listing(names[undetermined])}. Add settings with other axes. "
-        "Where qubits share their rotations, ask for sums that are symmetric in their letters, such as X0 Y1 + Y0 X1."
-    )
-    too_few = f"Too few hits (under {FEW_HITS}) for a reliable interval on {listing(names[few])}. Take more settings."
-    notes = [Caveat("no-answer", no_answer)] * bool(undetermined.any()) + [
-        Caveat("few-hits", too_few)
-    ] * bool(few.any())
+    notes = []
+    if undetermined.any():
+        text = (
+            f"The axes that were measured do not determine {listing(names[undetermined])}. Add settings with other "
+            "axes. Where qubits share their rotations, ask for sums that are symmetric in their letters, such as "
+            "X0 Y1 + Y0 X1."
+        )
+        notes.append(Caveat("no-answer", text))
+    if few.any():
+        notes.append(few_hits_caveat(names[few]))
     return assessed(value, model, "least_squares", observables.names).noting(*notes)

@@ -38,9 +38,8 @@ def _edges(data: Dataset, most: int) -> Ints:
     return np.arange(count + 1) * data.num_settings // count
 
 
-def sums_by_vectors(data: Dataset, qubits: Sequence[int], edges: Ints | None = None) -> PairSums:
+def sums_by_vectors(data: Dataset, qubits: Sequence[int], edges: Ints) -> PairSums:
     """Linear in the shots: tr(T_s sum_t T_t) needs only the summed Pauli vector."""
-    edges = _edges(data, affordable_batches(len(qubits))) if edges is None else edges
     totals, norms = _totals_and_norms(data, qubits, edges)
     dots = unit_deviations(data, qubits, np.zeros(totals.shape[1]), totals.sum(0))
     return PairSums((dots - norms) / 2 ** len(qubits), totals @ totals.T / 2 ** len(qubits), edges)
@@ -56,11 +55,11 @@ def _totals_and_norms(data: Dataset, qubits: Sequence[int], edges: Ints) -> tupl
     return totals, sweep_settings(data, qubits, add_to=totals, batch_of=labels)[0]
 
 
-def sums_by_pairs(data: Dataset, qubits: Sequence[int], edges: Ints | None = None) -> PairSums:
+def sums_by_pairs(data: Dataset, qubits: Sequence[int], edges: Ints) -> PairSums:
     """Quadratic in the shots, but linear in the qubits."""
     size = 32 * len(qubits) * data.num_shots
     limits.check("The memory for these snapshots", size, "MAX_ARRAY_BYTES", "Use fewer shots or qubits.")
-    columns, edges = Columns.of(data, qubits), _edges(data, MOST_BATCHES // 2) if edges is None else edges
+    columns = Columns.of(data, qubits)
     shots, count = data.offsets[edges], len(edges) - 1
     setting_ends = np.repeat(data.offsets[1:], data.shots_per_setting)
     gram = np.zeros((count, count))
@@ -80,18 +79,17 @@ def sums_by_pairs(data: Dataset, qubits: Sequence[int], edges: Ints | None = Non
     )
 
 
-def sums_of_cliffords(data: Dataset, qubits: Sequence[int], edges: Ints | None = None) -> PairSums:
+def sums_of_cliffords(data: Dataset, qubits: Sequence[int], edges: Ints) -> PairSums:
     """By sparse Pauli vectors, with a column only for the Paulis that some setting measured."""
     (settings, digits, values), count = clifford_snapshots(data, qubits), data.num_settings
     paulis = np.unique(np.ascontiguousarray(digits).view(f"V{len(qubits)}").ravel(), return_inverse=True)[1]
     vectors = csr_array((values, (settings, paulis)))
-    edges = _edges(data, MOST_BATCHES) if edges is None else edges
     totals = csr_array((np.ones(count), np.arange(count), edges)) @ vectors
     rows = vectors @ vectors.sum(axis=0) - vectors.power(2).sum(axis=1)
     return PairSums(rows / 2.0 ** len(qubits), (totals @ totals.T).toarray() / 2.0 ** len(qubits), edges)
 
 
-def _route(data: Dataset, qubits: Sequence[int]) -> Callable[[Dataset, Sequence[int], Ints | None], PairSums]:
+def _route(data: Dataset, qubits: Sequence[int]) -> Callable[[Dataset, Sequence[int], Ints], PairSums]:
     """Whichever is faster."""
     if data.settings.cliffords is not None:
         return sums_of_cliffords
@@ -107,6 +105,7 @@ def _route(data: Dataset, qubits: Sequence[int]) -> Callable[[Dataset, Sequence[
 
 def pair_sums_of(data: Dataset, qubits: Sequence[int], edges: Ints | None = None) -> PairSums:
     """The sums, for these batches or by default for as many as are cheap."""
+    edges = _edges(data, most_pair_batches(data, qubits)) if edges is None else edges
     return _route(data, qubits)(data, qubits, edges)
 
 

@@ -198,13 +198,6 @@ def require_hits(hits: Array, least: int, qubits: Sequence[int], purpose: str) -
         )
 
 
-def batch_states(data: Dataset, qubits: Sequence[int], labels: Ints, purpose: str) -> Floats:
-    """(batches, 4**k): independent, unbiased estimates of the subsystem's state (see `batch_totals`)."""
-    totals, hits = batch_totals(data, qubits, labels)
-    require_hits(hits.min(0), 1, qubits, f"Each batch of {purpose}")
-    return totals / hits
-
-
 def most_batches(data: Dataset, qubits: Sequence[int], least: int, purpose: str) -> int:
     """How many batches `by_unit` data allow, which must be at least `least`."""
     check_vector_size(len(qubits))

@@ -121,7 +121,7 @@ class FittedMPS(FittedState):
         terms = self.train.expectations(np.pad(parsed.terms, ((0, 0), (0, unseen))))
         values = parsed.coefficients @ terms + parsed.constants
         exact = Estimate(values, np.zeros(len(values)), method="model, exact", names=parsed.names)
-        found = sums_of_model(exact, parsed.coefficients, parsed.constants, terms, self._least_fidelity)
+        found = sums_of_model(exact, parsed, terms, self._least_fidelity)
         return answered(found, parsed).noting(*self.notes)
 
     def fidelity(self, target: Any) -> ModelValue:

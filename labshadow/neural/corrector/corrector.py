@@ -20,7 +20,7 @@ from labshadow._progress import progress
 from labshadow._records import validated
 from labshadow._seeds import child_seed, resolve_seed
 from labshadow.calibration import ReadoutCalibration
-from labshadow.caveats import Caveat, issue
+from labshadow.caveats import Caveat
 from labshadow.data.detector import detected
 from labshadow.data.opening import DataOrSeries, one_state
 from labshadow.errors import InputError
@@ -188,9 +188,7 @@ class Corrector:
         else:
             centre = task.reference if task.record.prior.target else None
             notes = notes or check_fidelity(estimate, measured, task.target, centre)
-        estimate = estimate.noting(*notes, *steadiness_caveats(data, task.qubits))
-        issue(*estimate.notes)
-        return estimate
+        return estimate.noting(*notes, *steadiness_caveats(data, task.qubits))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write one safetensors file, with the task, prior, schedule and noise in its header."""

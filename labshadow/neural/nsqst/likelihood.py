@@ -39,9 +39,8 @@ class BasisLikelihood:
     @classmethod
     def of_bases(cls, data: Dataset) -> "BasisLikelihood":
         """The paper's Eq. 3: an outcome with k qubits off Z is a sum over 2**k strings."""
-        if (paulis := data.settings.nominal.paulis) is None:
-            raise data.settings.refusal("NNQST", "shots in Pauli bases")
-        shots = 2 * np.repeat(paulis.bases, data.shots_per_setting, axis=0) + data.shot_bits
+        measured = np.repeat(data.settings.nominal.require_bases(), data.shots_per_setting, axis=0)
+        shots = 2 * measured + data.shot_bits
         distinct, outcome_of = np.unique(shots, axis=0, return_inverse=True)
         bases, bits = np.divmod(distinct, 2)
         rotated = int((bases != 2).sum(1).max())

@@ -156,7 +156,7 @@ class NeuralState(FittedState):
             stderr = np.hypot(np.sqrt((values - mean[:, None]) ** 2 @ shares / (samples - 1)), unseen)
         method = "model, exact" if samples is None else "model, sampled"
         sampled = Estimate(mean + observables.constants, stderr, np.inf, method, observables.names)
-        estimate = sums_of_model(sampled, sums, observables.constants, means, self._least_fidelity)
+        estimate = sums_of_model(sampled, observables, means, self._least_fidelity)
         return answered(estimate, observables)
 
     def _measured_fidelity(self, data: Dataset) -> Estimate:

@@ -110,12 +110,12 @@ class ModelSelector:
             self.history.append(Check(attempt=attempt, step=step, training=training, **validation))
             if own_peak is None or len(own_peak) != len(scores) or self._no_worse(scores, own_peak):
                 own_peak, progressed = _higher(scores, own_peak), step
-            self.offer(network, scores, len(self.history) - 1)
+            self._offer(network, scores, len(self.history) - 1)
             return step - progressed >= options.patience + grace
 
         ascend(network, goal, options.steps, options.learning_rate * rate, f"Attempt {attempt + 1}", stop)
 
-    def offer(self, network: WaveFunction, scores: Floats, check: int | None = None) -> None:
+    def _offer(self, network: WaveFunction, scores: Floats, check: int) -> None:
         """Keep a copy of this model unless its scores are clearly worse than the best."""
         if self.network is not None and self.peak is not None and len(self.peak) != len(scores):
             self.peak = self.score(self.network)  # the validation data have grown
