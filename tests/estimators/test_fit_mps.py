@@ -171,6 +171,17 @@ def test_it_is_a_target_for_other_shots_only(data, state):
             circular()
 
 
+def test_its_own_shots_are_recognised_when_some_qubits_were_lost():
+    rng = np.random.default_rng(1)
+    bases = rng.integers(3, size=(3000, 2))
+    bits = (bases != 2) * rng.integers(2, size=bases.shape)  # |00>
+    lossy = ls.Dataset.from_paulis(bases, np.where(rng.random(bits.shape) < 0.02, 2, bits), lost=2)
+    with ls.caveats.collected():
+        state = ls.fit_mps(lossy, seed=1, max_bond=1)
+        with pytest.raises(ls.InputError, match="fitted to"):
+            ls.fidelity(lossy, state)
+
+
 @pytest.mark.slow
 def test_a_long_chain_meets_stabilizer_targets_without_amplitudes():
     state = ls.fit_mps(ls.run(cluster_circuit(28), ls.PauliSchedule(28, 3000), seed=1), seed=1, max_bond=3)

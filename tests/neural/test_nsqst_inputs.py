@@ -10,6 +10,8 @@ import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.errors import InputError
 from labshadow.neural import ComputationalSchedule, NearlyDiagonalSchedule, NeuralState, fit_nnqst, fit_nsqst
+from labshadow.neural.nsqst.network import Architecture, WaveFunction
+from labshadow.neural.nsqst.training import FitRecord
 from support import FIXTURES
 
 BELL = stim.Circuit("H 0 \n CX 0 1")
@@ -42,6 +44,24 @@ def test_the_shadows_of_the_fit_cannot_judge_it(tmp_path):
             with pytest.raises(InputError, match="fitted to"):
                 state.measured_fidelity(used)
         assert state.measured_fidelity(shadows(2)).stderr < 0.2
+
+
+@may_warn("The held-out shots")
+def test_the_shots_of_an_nnqst_fit_cannot_judge_it():
+    data = ls.run(BELL, ls.PauliSchedule(2, 1000), seed=1)
+    state = fit_nnqst(data, **QUICK)
+    for circular in (lambda: state.measured_fidelity(data), lambda: ls.fidelity(data, state)):
+        with pytest.raises(InputError, match="fitted to"):
+            circular()
+
+
+def test_a_fidelity_on_a_wide_register_warns_of_the_weight_that_it_leaves_out():
+    shape = Architecture(num_qubits=15, width=4, layers=1)
+    record = FitRecord(method="nsqst", architecture=shape, options={}, seed=0)
+    state = NeuralState(WaveFunction(shape), record)  # |+…+>, whose likeliest strings hold half its weight
+    data = ls.run(stim.Circuit("I 14"), ls.CliffordSchedule(15, 20), seed=1)
+    with pytest.warns(ls.LabshadowWarning, match="weight lies outside"):
+        state.measured_fidelity(data)
 
 
 def test_a_model_without_fingerprints_still_loads():

@@ -18,7 +18,7 @@ from labshadow._arrays import Bits, Complexes, Ints, as_bits
 from labshadow.algebra.observables import Observables, of_paulis
 from labshadow.caveats import Caveat, collected, issue
 from labshadow.data.dataset import Dataset
-from labshadow.data.detector import detected
+from labshadow.data.detector import detected, intact
 from labshadow.data.effects import largest_gains, require_alive, with_noise
 from labshadow.data.opening import DataOrPath
 from labshadow.data.ordering import random_order, setting_order
@@ -292,16 +292,18 @@ class FittedState(ABC):
         data = detected(data)
         self._require_register(data.num_qubits, "The dataset")
         self.require_unseen(data)
-        return self._measured_fidelity(data)
+        with collected() as caveats:
+            estimate = self._measured_fidelity(data)
+        issue(*caveats, *estimate.notes)
+        return estimate
 
     def _measured_fidelity(self, data: Dataset) -> Estimate:
-        estimate = best_fidelity(data, self.as_target())
-        issue(*estimate.notes)
-        return estimate
+        return best_fidelity(data, self.as_target())
 
     def require_unseen(self, data: Dataset) -> None:
         """Refuse the shots that the model was fitted to."""
-        if fingerprint(data) in self.record.fitted_on:
+        # A fit sees only the shots in which no qubit was lost.
+        if data.num_qubits == self.num_qubits and fingerprint(intact(data, None)) in self.record.fitted_on:
             raise InputError(
                 "These are the shots that the model was fitted to, so its fidelity on them would be too high. "
                 "Use held_out_fidelity, or take another run."

@@ -17,6 +17,7 @@ from labshadow.data.dataset import Dataset
 from labshadow.data.detector import detected
 from labshadow.data.opening import DataOrPath
 from labshadow.errors import InputError, refuse_existing
+from labshadow.estimators.fit_files import fingerprint
 from labshadow.estimators.tomography.fitted import Verdict, judge_by_paulis
 from labshadow.neural.nsqst.course import Course
 from labshadow.neural.nsqst.fitting import ShadowFit
@@ -222,7 +223,8 @@ class _BasisFit(Course[FitOptions]):
     def _best(self, *, interrupted: bool) -> NeuralState | None:
         if (network := self.selector.network or self._last) is None:
             return None
-        return self._state(network, None, method="nnqst", interrupted=interrupted)
+        used = [fingerprint(self.data)]
+        return self._state(network, None, method="nnqst", interrupted=interrupted, fitted_on=used)
 
     def _judge(self, state: NeuralState) -> Verdict:
         whole = state.as_target() if state.num_qubits <= limits.MAX_MATRIX_QUBITS else None
