@@ -45,7 +45,7 @@ def assessed(value: Any, model: ErrorModel, method: str, names: tuple[str, ...])
 
 
 def with_shifts(estimate: Estimate, value: Any, shifts: Shifts, method: str) -> Estimate:
-    """A list of values with the errors and the caveats of an estimate, and with further named errors."""
+    """New values for a list of estimates, which keep their errors and caveats and gain the errors `shifts`."""
     derivatives: list[Any] = list(estimate.error_sources.derivatives)
     (origin, weights), *others = derivatives or [(None, None)]
     unchanged = origin and not others and np.shape(origin.value) == np.shape(value)

@@ -83,7 +83,7 @@ def of_subsystems(
 
 
 def refused(error: Exception, name: str, method: str, blank: Any = np.nan) -> Estimate:
-    """The place of one question of a list, which the data or the size limits allow no answer."""
+    """NaN with a caveat, for one question of a list that the data or the size limits leave unanswered."""
     return no_answer(
         blank, method, (name,), Caveat("no-answer", f"No answer for the {name.strip()}. {error}", name)
     )

@@ -29,7 +29,10 @@ _LEAST_SHOTS = 2 * GROWTH
 def dependence_caveats(
     data: Dataset, of: Iterable[Iterable[int]], *, is_mean: bool = False
 ) -> tuple[Caveat, ...]:
-    """For a quantity on these sets of qubits. The error bar of a mean holds the disagreement of many settings."""
+    """For a quantity on these sets of qubits.
+
+    If it `is_mean`, its error bar already covers settings that disagree, as long as they are many.
+    """
     if data.design == "random" and data.num_shots < 2 * data.num_settings:
         return ()
     sets = list(dict.fromkeys(tuple(map(int, each)) for each in of))
@@ -80,13 +83,16 @@ def _named(qubits: Sequence[int]) -> str:
 
 
 def _significant(chances: list[Floats], level: float = DEPENDENCE_ALARM) -> int | None:
-    """The set with the least chance in any test, if that is too small for all the tests together."""
+    """The set with the smallest p-value in any test, if that is significant for all the tests together."""
     found = np.min(chances, axis=0) * np.size(chances) if chances else np.ones(1)
     return int(found.argmin()) if found.min() < level else None
 
 
 def _chances(ones: Array, shots: Array, groups: Ints, tested: Array | bool = True) -> Floats:
-    """Whether parts with so many (sets, parts) `ones` in their shots scatter as if dealt at random in their groups."""
+    """Each set's p-value for the hypothesis that the parts of a group have one rate of odd parities.
+
+    Part p has `shots[p]` shots and belongs to `groups[p]`. `ones[set, p]` of them have odd parity.
+    """
     totals = np.bincount(groups, shots)[groups]
     rates = np.array([np.bincount(groups, row) for row in ones])[:, groups] / totals
     # The parts' own squares make the test cautious where a few rare ones happen to meet.
@@ -154,7 +160,7 @@ def _between_settings(data: Dataset, sets: list[tuple[int, ...]], ones: Array, i
 
 
 def _one_state_fits(data: Dataset, qubits: tuple[int, ...], ones: Array) -> float:
-    """Rotations never repeat, but one state makes a parity linear in each qubit's axis. The chance of its residuals."""
+    """For rotations that never repeat: the p-value of a fit that is linear in each qubit's axis, as one state is."""
     local, shots = data.settings.require_local(), data.shots_per_setting
     epochs = max(len(data.calibrations), 1)
     is_plain = local.width == local.num_qubits and max(map(len, readout_blocks(data, qubits))) == 1

@@ -11,12 +11,12 @@ from labshadow.data.detector import as_read
 from labshadow.estimators.snapshots.tallies import tally_of
 from labshadow.thresholds import FEW_HITS
 
-#: So many settings for each basis nearly always hold enough of every one.
+#: A first look takes this many settings for each basis, which nearly always shows enough shots in all of them.
 _GLANCE = 40
 
 
 def as_drawn(data: Dataset, qubits: Sequence[int]) -> Dataset:
-    """The data with the design that they have."""
+    """The data with their design unchanged. Random settings may take a view that suits these qubits."""
     settings = data.settings.on(qubits) if data.design == "random" else data.settings
     return data if settings is data.settings else replace(data, settings=settings)
 

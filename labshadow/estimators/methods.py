@@ -27,7 +27,8 @@ class Method(NamedTuple):
     Attributes:
         expectation: Takes data and observables, and serves fidelities too unless `fidelity` names another.
         purity, fidelity: Take data and qubits; or data, a target and its qubits.
-        moment: Takes data and qubits to the view of the data that polynomials and density matrices work on.
+        moment: Takes data and qubits, and gives the data as a random or a fixed design, for polynomials and density
+            matrices.
         projector: Takes data, a term with projectors and its name. Other methods get such terms as Paulis.
         streams: Whether `expectation` takes a `Source`, which need not fit in memory.
     """

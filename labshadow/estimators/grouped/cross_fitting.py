@@ -39,7 +39,10 @@ _FIX = 'Use method="matched".'
 
 
 class Pack(NamedTuple):
-    """Some `rows` of a list of observables that are worked on together: one sum, or lone terms that stand `apart`."""
+    """Some `rows` of a list of observables that are fitted together.
+
+    They are one sum, or else they stand `apart`: each is a single term, and no covariance links them.
+    """
 
     rows: Ints
     terms: Bits

@@ -191,7 +191,7 @@ class _MeanSnapshot:
 
 
 def _mean_snapshots(data: Dataset, subsystems: Sequence[Sequence[int]], many: int) -> Iterator[_MeanSnapshot]:
-    """Those of some subsystems of one size, out of so `many`. All of them need the same stretches."""
+    """For some subsystems of one size. The call asks for `many` in all, which sets the length of the stretches."""
     units, size, fixed = as_read(data.by_unit()), 2 * 4 ** len(subsystems[0]), data.design == "fixed"
     edges, clustered = _stretch_edges(data, 4 * size * many), fixed and data.num_shots > data.num_settings
 
@@ -288,7 +288,7 @@ class DensityMatrixModel(ErrorModel):
         return np.ravel(variances)[self._order]
 
     def scatter(self) -> Scatter:
-        # The snapshots give theirs up, since an estimate keeps its model for long.
+        # Each snapshot's own scatter is dropped to save memory, since an estimate keeps its model for long.
         return Scatter.joined([vars(each).pop("scatter") for each in self.means], self._order)
 
     def fluctuations(self, weights: Any, batches: Batches | None) -> Fluctuations:

@@ -52,7 +52,7 @@ def expectation(
     """Estimate tr(O rho) for one observable, or for a list of them, which gives arrays.
 
     Args:
-        data: A Dataset, or the path of a run. "shadow" and "matched" stream a run chunk by chunk.
+        data: A Dataset, or the path of a run. "shadow", "matched" and "auto" stream a run chunk by chunk.
         observables: Labels ("Z0 X1", "IXZ", "0.5 X0 - Z1"), Hermitian matrices, all that Qiskit's Estimator
             takes, or the operators of PennyLane, OpenFermion, Cirq and Stim (docs/observables.md); lists of them,
             which may be nested, or a dict from names to them.
@@ -65,7 +65,7 @@ def expectation(
             for each observable, in a way that adds no bias, and the result's `method` says which. Its option
             `duals=False` leaves out duals and splitting, which take longer.
         qubits: The qubits that the observables act on, if not 0, 1, 2, ...
-        client: A Dask client, over which to spread the points of a series, or "shadow" or "matched" of one state.
+        client: A Dask client, over which to spread the points of a series, or the chunks of a method that streams.
 
     A question that the data cannot answer raises `UnanswerableError`, or gives NaN and a warning in a list.
 
@@ -76,7 +76,7 @@ def expectation(
     """
     estimator, streams = method_for("expectation", method, options), METHODS[method].streams
     if client is not None and not streams:
-        raise InputError('Only the "shadow" and "matched" methods spread over Dask. Leave out the client.')
+        raise InputError(f"The method {method!r} does not spread one state over Dask. Leave out the client.")
     if isinstance(data, Dataset) and data.is_mitigated:
         asked = parse_observables(observables, data.num_qubits, qubits)
         found = mitigated_mean(data, asked, partial(expectation, method=method, client=client, **options))
@@ -158,7 +158,10 @@ def needs_condition(data: Dataset) -> bool:
 
 
 def is_mapped(data: Dataset, subsystems: Sequence[Sequence[int]]) -> bool:
-    """Whether their states must come from the means of their Paulis, since a correction is a map on observables."""
+    """Whether these subsystems' states must come from the means of their Paulis.
+
+    That is so for mitigated data, and for post-selected data with a calibration: their corrections act on observables.
+    """
     small = max(map(len, subsystems)) <= limits.MAX_CORRECTED_QUBITS
     return data.is_mitigated or (small and needs_condition(data))
 

@@ -247,7 +247,7 @@ def _clifford_sums(plan: TermPlan) -> Work:
 
 
 def _in_runs(shots: Dataset) -> Dataset:
-    """From one row for each shot to one for each run of equal settings."""
+    """Data with one row for each shot, regrouped so that consecutive shots in equal settings share a row."""
     rows = np.hstack(shots.settings.content())
     starts = np.flatnonzero(np.append(True, (rows[1:] != rows[:-1]).any(1)))
     offsets = np.append(starts, len(rows))
@@ -255,6 +255,7 @@ def _in_runs(shots: Dataset) -> Dataset:
 
 
 def _for_each_shot(runs: Dataset, hits: Hits, terms: Ints) -> tuple[Hits, Ints]:
+    """The hits of each row of `_in_runs`, and their terms, repeated for each of its shots."""
     counts, repeats = np.bincount(hits.settings, minlength=runs.num_settings), runs.shots_per_setting
     rows = ranges(np.repeat(counts.cumsum() - counts, repeats), counts := np.repeat(counts, repeats))
     owners = np.repeat(np.arange(runs.num_shots), counts)

@@ -1,1 +1,1 @@
-"""Reducing the effect of gate errors: zero-noise extrapolation and distillation."""
+"""Reducing the effect of gate errors: absorbing learned noise, zero-noise extrapolation and distillation."""

@@ -72,7 +72,10 @@ def _copies(function: Any) -> int:
 
 
 def _as_it_stands(function: Any) -> Any:
-    """With the present values of its outer variables. It is called again for covariances, when a loop has moved on."""
+    """A copy with the present values of its outer variables.
+
+    The function is called again for covariances, by when a loop may have changed them.
+    """
     if not isinstance(function, FunctionType):
         return function
     cells = tuple(CellType(each.cell_contents) for each in function.__closure__ or ())
@@ -111,7 +114,7 @@ class _Multilinear:
             raise InputError(
                 "The function's value is complex. Ask for its .real and its .imag, one at a time."
             )
-        self._follows = self._can_be_followed()
+        self._has_autodiff = self._autodiff_works()
 
     def _checked(self, states: Sequence[Complexes]) -> Array:
         try:
@@ -133,11 +136,11 @@ class _Multilinear:
         return np.ravel(self.function(*copies)).real.astype(float)
 
     def _along(self, state: Complexes, step: Complexes) -> Floats:
-        """The derivatives in one direction, but for `order` times the value."""
+        """The derivatives in one direction, plus `order` times the value."""
         others = [state] * (self.order - 1)
         return np.asarray(sum(self(*others[:at], state + step, *others[at:]) for at in range(self.order)))
 
-    def _can_be_followed(self) -> bool:
+    def _autodiff_works(self) -> bool:
         """Whether automatic differentiation takes this function, and gets it right."""
         weights = np.random.default_rng(0).normal(size=self._value.size)
         change = weights @ (self._along(self._state, self._step) - self.order * self._value.real.ravel())
@@ -149,7 +152,7 @@ class _Multilinear:
 
     def work(self, batches: int) -> float:
         """For `Polynomial.more_work`."""
-        slopes = 30 if self._follows else self.order * self.side**2
+        slopes = 30 if self._has_autodiff else self.order * self.side**2
         calls = math.perm(batches, self.order) + slopes * batches * self._value.size
         return calls * (_CALL + (self.order - 1) * self.side**3 / 2)
 
@@ -170,7 +173,7 @@ class _Multilinear:
             )
 
         def at(state: Complexes) -> Complexes:
-            if self._follows:
+            if self._has_autodiff:
                 return derivative(self.function, state, self.order, weights)
             paulis = (from_pauli_vector(np.arange(self.side**2) == place) for place in range(1, self.side**2))
             slopes = [self._along(state, each) for each in paulis] - self.order * self(*[state] * self.order)

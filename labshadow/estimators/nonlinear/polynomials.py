@@ -303,7 +303,8 @@ class BatchRoute(Route):
 
     def moved(self, place: int, units: Dataset) -> Floats:
         # To first order. Each half of the batches meets the gradient at the other's mean, so no noise meets itself.
-        shots = () if corrects_means(units) else units  # then no calibration changes what was read
+        # Where the calibration acts on means, the raw totals are the same under all its variations, so they are reused.
+        shots = () if corrects_means(units) else units
         some, labels = as_read(units), self.labels[place]
         if shots is units and units.design == "random" and units.settings.local is not None:
             # A shift is a small multiple of the value, so a part of many shots shows it well enough.

@@ -129,7 +129,7 @@ class ErrorModel(ABC):
 
     @cached_property
     def seen(self) -> Sampled:
-        """The error from the shots, without the allowance, which may be chosen in its light."""
+        """The error from the shots. It leaves out `unseen.allowance`, which an estimator may set after reading this."""
         return sampled(
             self.scatter(),
             self.unseen._replace(allowance=0.0),

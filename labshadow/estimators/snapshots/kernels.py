@@ -1,4 +1,4 @@
-"""Kernels on whole snapshots, laid out as `Columns`: their Pauli vectors, pairs and matrix elements."""
+"""Kernels on whole snapshots, laid out as `Columns`: their Pauli vectors, and the products of pairs."""
 
 import numpy as np
 

@@ -1,9 +1,9 @@
 """Kernels that sum weighted Pauli terms over sampling units.
 
 Observable m has the entries `starts[m]:starts[m + 1]`. Entry e adds weights[e] * (x - centres[e]) for each
-shot that gives its term a value x other than 0. Both kernels count the units that hit each entry, and their shots.
-They fill `moments[m, s]` with the sums of Y, Y², YK and Y⁴ over the units `edges[s]:edges[s + 1]`, for a unit's
-total Y in K shots.
+shot that gives its term a value x other than 0. The functions named `…_sums` count the units that hit each entry,
+and their shots. They fill `moments[m, s]` with the sums of Y, Y², YK and Y⁴ over the units `edges[s]:edges[s + 1]`,
+for a unit's total Y in K shots.
 """
 
 import numpy as np

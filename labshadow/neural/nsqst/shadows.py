@@ -159,7 +159,7 @@ def shadow_fidelity(data: Dataset, strings: Words, vector: Complexes) -> Estimat
     95% interval is widened by that.
     """
     n = data.num_qubits
-    # The core inverts the noise qubit by qubit. Where it cannot, the single factor f still holds.
+    # `fidelity` inverts the noise qubit by qubit. Where it cannot, the single factor f still holds.
     wide = n > limits.MAX_PAULI_VECTOR_QUBITS
     invertible = not any(each.dead_qubits or (each.damping and wide) for each in data.calibrations)
     if n <= DENSE_QUBITS and len(strings) == 2**n and invertible:

@@ -51,9 +51,8 @@ def fit_nsqst(
     """Fit a pure neural state psi to global Clifford shadows, or to the shots of any local schedule.
 
     On local shots it starts from the train of `ls.fit_mps`, and on up to 14 qubits raises their calibrated likelihood
-    further. On Cliffords the loss is
-    the estimated infidelity 1 - mean_j [|<phi_j|psi>|²/f - (1/f - 1)/d], with snapshots
-    phi_j = U_j†|b_j> and f = 1/(d + 1) without noise (Wei, Coish, Ronagh and Muschik, Eq. 11). Noise only
+    further. On Cliffords the loss is the estimated infidelity 1 - mean_j [|<phi_j|psi>|²/f - (1/f - 1)/d], with
+    snapshots phi_j = U_j†|b_j> and f = 1/(d + 1) without noise (Wei, Coish, Ronagh and Muschik, Eq. 11). Noise only
     scales its gradient, so the fit needs no calibration; the held-out fidelity uses one if it is there.
     Pre-training does need one on a noisy device. Ctrl-C returns the best model so far.
 

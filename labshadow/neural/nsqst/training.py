@@ -46,7 +46,7 @@ class ShadowFitOptions(FitOptions):
 
 
 class Check(BaseModel):
-    """One evaluation on the validation data. Both scores are fidelities in NSQST, log-likelihoods in NNQST."""
+    """One evaluation on the validation data. Scores are fidelities for Cliffords, else log-likelihoods."""
 
     attempt: int
     step: int
