@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from labshadow.backends.vendors import class_names
+from labshadow._imports import class_names
 from labshadow.errors import BusyError
 
 #: IonQ publishes no limits on a job. These are the ones that a reseller quotes.

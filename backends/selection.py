@@ -7,13 +7,13 @@ from importlib import metadata
 from typing import Any
 
 from labshadow import limits
-from labshadow._imports import imported
+from labshadow._imports import class_names, imported
 from labshadow.backends import simulator
 from labshadow.backends.aer import AerBackend
 from labshadow.backends.base import Backend, Request
 from labshadow.backends.ibm import IBMBackend
 from labshadow.backends.qiskit_backend import QiskitBackend
-from labshadow.backends.vendors import class_names, is_remote, provider_errors
+from labshadow.backends.vendors import is_remote, provider_errors
 from labshadow.calibration import ReadoutCalibration
 from labshadow.calibration.records import CalibrationRecord
 from labshadow.circuits.states import is_unitary, to_stim

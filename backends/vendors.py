@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from labshadow._arrays import Bits, unpack_bits
+from labshadow._imports import class_names
 from labshadow._seeds import child_seed
 from labshadow.backends.base import Request, Terms
 from labshadow.circuits.stim_circuits import as_qiskit
@@ -54,11 +55,6 @@ _SHORTEST_SECRET = 6
 #: Braket's fee for a task on a QPU, in USD, which its device descriptions leave out.
 _BRAKET_TASK_FEE = 0.30
 _OUR_NAME = re.compile(r"labshadow_[0-9a-f]+_\d+")
-
-
-def class_names(value: Any) -> set[str]:
-    """Providers are recognised by name, so that none has to be imported."""
-    return {kind.__name__ for kind in type(value).__mro__}
 
 
 def job_retrieval(backend: Any) -> Callable[[str], Any] | None:

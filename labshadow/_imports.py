@@ -1,4 +1,4 @@
-"""A user's own function, named on the command line. Importing it runs code, so the name must come from the user."""
+"""Code that is not labshadow's: a function that the user names, and the classes of libraries that need not be there."""
 
 import importlib
 import re
@@ -9,6 +9,11 @@ from typing import Any
 from labshadow.errors import InputError
 
 _DOTTED = r"[^\W\d]\w*(\.[^\W\d]\w*)*"
+
+
+def class_names(value: Any) -> set[str]:
+    """Those of its class and its bases, by which another library's object is recognised without importing it."""
+    return {kind.__name__ for kind in type(value).__mro__}
 
 
 def imported(name: str, example: str) -> Any:

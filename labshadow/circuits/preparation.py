@@ -17,6 +17,7 @@ import stim
 
 from labshadow import limits
 from labshadow._arrays import as_qubits
+from labshadow._imports import class_names
 from labshadow.algebra.paulis import as_hermitian
 from labshadow.circuits import stim_circuits
 from labshadow.circuits.flattening import flattened
@@ -123,7 +124,7 @@ def as_preparation(circuit: Any, *, unbound: bool = False) -> Preparation:
         return Preparation(kept, logical, tuple(dict.fromkeys(read)), len(read), midway)
     from qiskit import QuantumCircuit
 
-    if {"Statevector", "DensityMatrix"} & {kind.__name__ for kind in type(circuit).__mro__}:
+    if {"Statevector", "DensityMatrix"} & class_names(circuit):
         return _of_state(circuit)
     if not isinstance(circuit, QuantumCircuit):
         raise InputError(

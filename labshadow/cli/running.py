@@ -374,8 +374,6 @@ def calibrate(
             )
         roles = parse_pairs(columns, "--columns", "signal=volts")
         result = read_detector(signals, roles, lost, physical_qubits=physical or None)
-        if physical and not len(physical) == len(set(physical)) == result.num_qubits:
-            raise InputError(f"--qubits must name each of the {result.num_qubits} qubits in {signals} once.")
     elif backend is None or not physical or columns or lost is not None:
         raise InputError(
             "Give --backend and --qubits. Or give --signals FILE, which --columns and --lost are for."

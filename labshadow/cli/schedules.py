@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import labshadow as ls
+from labshadow.caveats import warn
 from labshadow.cli.common import (
     ColumnsOption,
     MappingOption,
@@ -116,8 +117,10 @@ class ScheduleChoice:
             probabilities=bias, depth=self.depth, max_bases=self.max_bases, block=self.block
         )
         options |= given_options(mapping=self.mapping) if kind == "rdm" else {}
-        if kind not in ("all-bases", "computational", "nearly-diagonal") and self.settings is not None:
-            options["settings"] = self.settings
+        if kind not in ("all-bases", "computational", "nearly-diagonal"):
+            options |= given_options(settings=self.settings)
+        elif self.settings is not None and self.settings != 1:
+            warn("assumed", f"--settings is left out, since the schedule {kind} lists its own.")
         if kind == "povm" and povm and povm.endswith(".npy"):
             options["povm"] = ls.POVM(_files.unpack_array(_files.read_bytes(povm), povm))
         elif kind == "povm":

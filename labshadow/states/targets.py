@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, FiniteFloat
 
 from labshadow import limits
 from labshadow._arrays import as_array
+from labshadow._imports import class_names
 from labshadow.algebra.tensor_trains.evolution import Accuracy
 from labshadow.circuits.preparation import as_preparation
 from labshadow.circuits.states import statevector_of, to_stim
@@ -20,9 +21,6 @@ from labshadow.states import tensor_train
 from labshadow.states.base import State
 from labshadow.states.dense import DenseState
 from labshadow.states.stabilizer import StabilizerState
-
-#: A state in its role as what a fidelity refers to.
-Target = State
 
 
 class Source(Protocol):
@@ -85,7 +83,7 @@ def _first_qubits(circuit: Any, count: int) -> State | None:
 
 
 def _parse(target: Any, num_qubits: int | None, source: Source | None) -> State:
-    kinds = {kind.__name__ for kind in type(target).__mro__}
+    kinds = class_names(target)
     if "QuantumCircuit" in kinds or isinstance(target, stim.Circuit):
         return _from_circuit(target, num_qubits, source)
     if hasattr(target, "as_target"):  # a fitted state

@@ -8,6 +8,7 @@ import numpy as np
 
 from labshadow import limits
 from labshadow._arrays import Array, Bits, Complexes, Floats, Words, as_array
+from labshadow._imports import class_names
 from labshadow.algebra.paulis import PAULIS, from_pauli_vector
 from labshadow.algebra.tensor_trains import mps
 from labshadow.algebra.tensor_trains.evolution import Accuracy, Evolution
@@ -207,7 +208,7 @@ def is_train(target: Any) -> bool:
     """Whether a target is quimb's `MatrixProductState`, or a list of arrays of which one has three axes."""
     if isinstance(target, list | tuple):
         return any(getattr(each, "ndim", None) == 3 for each in target)
-    return "MatrixProductState" in {kind.__name__ for kind in type(target).__mro__}
+    return "MatrixProductState" in class_names(target)
 
 
 def from_arrays(target: Any) -> TensorTrainState:

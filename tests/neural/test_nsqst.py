@@ -126,7 +126,7 @@ def test_a_poor_fit_of_a_pure_state_is_not_called_mixed(data):
     assert_consistent(fitted.held_out_fidelity, 1 - infidelity(fitted))
 
 
-@may_warn("The data look too mixed")
+@may_warn("The data look too mixed", "The held-out fidelity is only")
 def test_the_test_shadows_do_not_touch_the_model(data, state):
     """Spoiling exactly the test settings changes the report and nothing else."""
     test = np.isin(

@@ -10,6 +10,7 @@ import numpy as np
 
 from labshadow import _files, limits
 from labshadow._arrays import Array, Floats, Ints, as_choice, as_count
+from labshadow._imports import class_names
 from labshadow.algebra.fermions import MAPPINGS, mapped_sum
 from labshadow.algebra.notations.pauli_sums import as_coefficient
 from labshadow.caveats import warn
@@ -67,7 +68,7 @@ def to_qubits(
 
 
 def _of_operator(operator: Any) -> tuple[list[Part], int | None]:
-    kinds = {kind.__name__ for kind in type(operator).__mro__}
+    kinds = class_names(operator)
     if "InteractionOperator" in kinds:
         return list(_of_tensors(operator.n_body_tensors)), operator.n_qubits
     if "FermionOperator" in kinds:

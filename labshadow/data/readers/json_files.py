@@ -68,7 +68,7 @@ def parse_json(text: str, reading: Reading) -> Any:
 
 
 def parse_data_json(text: str, reading: Reading) -> Table | Arrays | Results:
-    """Any of the JSON layouts in docs/your-data.md."""
+    """Any of the JSON layouts in docs/formats.md."""
     content = parse_json(text, reading)
     if (results := read_result_file(content, reading)) is not None:
         return results

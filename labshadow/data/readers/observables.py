@@ -56,7 +56,7 @@ _MAX_NAME = 60
 def read_observables(
     path: _files.PathLike, columns: Columns | None = None, *, sheet: str | None = None
 ) -> dict[str, Any]:
-    """{name: observable} from a file, ready for `ls.expectation`. docs/observables.md lists the layouts.
+    """{name: observable} from a file, ready for `ls.expectation`. docs/formats.md lists the layouts.
 
     Args:
         columns: The columns or JSON keys that hold the "label", "coefficient", "imag", "qubits" and "name",

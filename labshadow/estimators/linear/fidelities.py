@@ -28,7 +28,7 @@ from labshadow.estimators.propagation.shifts import Shifts
 from labshadow.estimators.rare_settings import subsystem_hits, widened_upwards
 from labshadow.estimators.series import over_points
 from labshadow.states.base import State
-from labshadow.states.targets import Target, as_target
+from labshadow.states.targets import as_target
 from labshadow.thresholds import AMPLE_HITS, FEW_HITS, MOST_RARE_WEIGHT, SHORTFALL_ERRORS
 
 #: "auto" expands a target in Paulis up to this many terms × shots.
@@ -163,7 +163,7 @@ def _rehearsed(units: Dataset, state: State) -> float:
 
 
 def projector(
-    state: Target, places: Sequence[int] | None = None, num_qubits: int | None = None
+    state: State, places: Sequence[int] | None = None, num_qubits: int | None = None
 ) -> Observables:
     """|psi><psi| as a sum of Paulis, by default on a register of its own."""
     n = state.num_qubits

@@ -182,7 +182,7 @@ def _bytes(observables: Observables, row: int) -> bytes:
 def _caveats(data: Dataset, model: GateModel, names: Array, lacking: Bits, weak: Bits) -> Iterator[Caveat]:
     yield Caveat(
         "mitigated",
-        "This value is mitigated by a learned model of the gate noise, whose error is in its own.",
+        "This value is mitigated by a learned model of the gate noise. The error bar includes that of the model.",
     )
     fix = "Take more random Pauli settings, or let ls.run_to_precision(mitigate=True) choose the bases."
     if lacking.any():

@@ -69,7 +69,7 @@ def purity(
 
     "factorized" is for a long chain of little entanglement, with the qubits in the order given. It cuts the chain
     into blocks I_j of `block` qubits, and returns Π P(I_j I_j+1) / Π P(I_j) (Vermersch et al., arXiv:2311.08108).
-    That is an approximation, so it is checked against another block size (docs/long-chains.md).
+    That is an approximation, so it is checked against another block size (docs/polynomials.md).
 
     With a `charge` it is the purity of the sector in which so many of the qubits are in |1>: tr(Π rho Π rho) /
     tr(Π rho)² for that sector's projector Π (Vitale et al., arXiv:2101.07814). The methods are those of `trace_moment`.

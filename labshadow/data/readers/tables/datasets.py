@@ -1,4 +1,4 @@
-"""A dataset or a series from a table of settings with bitstrings or counts, as in docs/your-data.md."""
+"""A dataset or a series from a table of settings with bitstrings or counts, as in docs/formats.md."""
 
 import copy
 import re

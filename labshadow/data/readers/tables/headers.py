@@ -178,7 +178,7 @@ def _split(rows: list[Row], reading: Reading) -> tuple[list[str], list[Row], lis
     raise reading.error(
         f"no header names the settings and their outcomes; the first full row is {listed(likely)}. Name the "
         'columns with --columns basis=NAME,bitstring=NAME (columns={"basis": ...}), or start the table with '
-        'a line such as "basis,bitstring,count". See docs/your-data.md for the other formats.'
+        'a line such as "basis,bitstring,count". See docs/formats.md for the other formats.'
     )
 
 
