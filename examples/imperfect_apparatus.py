@@ -33,7 +33,7 @@ def play(circuit):
 
 prepared = rng.integers(2, size=(20_000, 2))
 detector = ReadoutCalibration.from_signals(prepared, voltages(prepared))
-print(detector.p1_given_0, detector.p0_given_1)
+print(detector.p1_given_0, detector.p0_given_1)  # how often each qubit's 0 reads as 1, and its 1 as 0
 
 
 class Apparatus(Backend):
@@ -41,10 +41,11 @@ class Apparatus(Backend):
 
     def sample(self, request):
         state, shots = play(request.circuit), []
-        for first, second in request.unitaries():
+        for first, second in request.unitaries():  # one setting: the rotations of qubits 0 and 1
             turn = np.kron(second, first)
             outcomes = rng.choice(4, request.shots, p=abs(np.diag(turn @ state @ turn.conj().T)))
-            shots.append(detector.classify(voltages(outcomes[:, None] >> np.arange(2) & 1)))
+            bits = np.column_stack([outcomes % 2, outcomes // 2])  # column q is qubit q
+            shots.append(detector.classify(voltages(bits)))
         return shots
 
 

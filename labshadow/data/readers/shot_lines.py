@@ -25,7 +25,7 @@ from labshadow.data.readers.cells import SNIFFED_LINES, Row, normalised, read_ro
 from labshadow.data.readers.counts import require_room_for_shots
 from labshadow.data.readers.reading import Reading
 from labshadow.data.readers.tables.datasets import with_calibrations
-from labshadow.data.readers.tables.headers import parse_table
+from labshadow.data.readers.tables.headers import parse_table, take_options
 from labshadow.data.readers.tables.outcome_table import Table
 from labshadow.errors import InputError
 
@@ -53,7 +53,9 @@ def is_huang(text: str) -> bool:
     """Whether a lone number near the top is followed by a line of letters and eigenvalues."""
     rows = list(itertools.islice(word_rows(text[:200_000]), 12))
     return any(
-        len(first) == 1 and first[0].isdecimal() and _SHOT.match(" ".join(second)) is not None
+        len(first) == 1
+        and first[0].isdecimal()
+        and _SHOT.match(" ".join(second).replace("0", "1")) is not None
         for (_, first), (_, second) in itertools.pairwise(rows)
     ) or bool(rows and len(rows[0][1]) > 3 and _SHOT.match(" ".join(rows[0][1])))
 
@@ -62,6 +64,9 @@ def read_huang(text: str, reading: Reading) -> Dataset:
     """The qubit count, then "Z 1 X -1" per shot. Qubit 0 comes first, and outcomes are eigenvalues."""
     if (shots := clean_huang_shots(partial(io.BytesIO, text.encode(errors="replace")))) is not None:
         return reading.pauli_shots(*shots)
+    lines = enumerate(map(str.strip, text.split("\n")), 1)
+    if take_options([(line, [each]) for line, each in lines if each.startswith("#")], [], reading):
+        raise reading.error("this format holds no calibration. Pass it with --calibration.")
     rows = list(word_rows(text))
     start = next((index for index, (_, words) in enumerate(rows) if _SHOT.match(" ".join(words))), None)
     if start is None:

@@ -41,6 +41,7 @@ PAULI_OUTCOMES: Floats = np.array([[[1, *sign * axis] for sign in (1, -1)] for a
 Z_EFFECTS: Floats = PAULI_OUTCOMES[2:] / 2
 #: The most settings that `look_drawn` tests.
 _SAMPLE = 2000
+_LETTERS_SEARCHED = 2**18
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -104,9 +105,14 @@ class PauliSettings(PauliBases):
             raise InputError("bases holds a basis whose probability is 0. Check the probabilities.")
 
     def doubt(self) -> str | None:
-        if look_drawn(self):
-            return None
-        return 'These bases do not look drawn with the stated probabilities. Pass probabilities, or design="fixed".'
+        if not look_drawn(self):
+            return 'These bases do not look drawn with the stated probabilities. Pass probabilities, or design="fixed".'
+        if _holds_a_copy(self):
+            return (
+                "A stretch of these bases occurs twice, so estimates are biased and their error bars too small. Remove "
+                'any shots that were written twice. If the bases were measured again, pass design="fixed".'
+            )
+        return None
 
     def require_complete(self, qubits: Sequence[int]) -> None:
         never = () if self.probabilities.all() else np.argwhere(self.probabilities[list(qubits)] == 0)
@@ -151,6 +157,15 @@ def look_drawn(settings: PauliBases, level: float = 1e-8) -> bool:
         counts, expected = np.bincount(cells.ravel(), minlength=chances.size), chances.ravel().clip(0, 1)
         tails += [bdtr(counts, len(draws), expected), bdtrc(counts - 1, len(draws), expected)]
     return bool(np.concatenate(tails).min() * sum(map(len, tails)) > level)
+
+
+def _holds_a_copy(settings: PauliSettings) -> bool:
+    """Whether any of a few stretches of letters comes again, which it would by chance once in 2**40 datasets."""
+    width = max(1, _LETTERS_SEARCHED // len(settings))
+    letters, likeliest = settings.bases[:, :width].tobytes(), settings.probabilities[:width].max()
+    length = int(np.log2(2.0**44 * len(letters)) / max(-np.log2(likeliest), 1e-9)) + 1
+    starts = range(0, len(letters) - length, len(letters) // 12 + 1)
+    return any(letters.find(letters[start : start + length], start + length) >= 0 for start in starts)
 
 
 def as_bases(bases: Any, bit_order: str = "left") -> Bits:

@@ -156,3 +156,20 @@ def test_bare_labels_need_no_grammar(here, monkeypatch):
     monkeypatch.delattr(observable_files, "read_rows")
     Path("labels").write_text("X0 Z12\nY3\n")
     assert ls.read_observables("labels") == {"X0 Z12": "X0 Z12", "Y3": "Y3"}
+
+
+@pytest.mark.parametrize(("shots", "n", "copied"), [(60, 3, 60), (3000, 10, 600), (300_000, 2, 100_000)])
+def test_shots_that_were_written_twice_are_doubted(shots, n, copied):
+    bases, bits = (np.random.default_rng(base).integers(base, size=(shots, n)) for base in (3, 2))
+    ls.Dataset.from_paulis(bases, bits)
+    rows = np.r_[:shots, shots - copied : shots]
+    with pytest.warns(ls.LabshadowWarning, match="occurs twice"):
+        ls.Dataset.from_paulis(bases[rows], bits[rows])
+
+
+def test_huangs_format_takes_its_design_from_a_comment_and_names_bits_among_eigenvalues(here):
+    Path("data").write_text("# design: fixed\n2\nX 1 Z -1\nY 1 Z 1\n")
+    assert ls.load("data").design == "fixed"
+    Path("data").write_text("2\nX 0 Z 1\nY 1 Z 1\n")
+    with pytest.raises(ls.InputError, match=r"line 2.*eigenvalue"):
+        ls.load("data")

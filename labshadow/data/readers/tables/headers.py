@@ -65,7 +65,7 @@ def parse_table(all_rows: Sequence[Row], reading: Reading) -> Table:
     header = header[1:] if header[0] == "#" and width < len(header) else header
     header = header + [""] * (width - len(header))
     header, body, comments = _with_sections(header, body, comments, reading)
-    calibrations = _take_options(comments, titles, reading)
+    calibrations = take_options(comments, titles, reading)
     table = Table(reading, claim(header, reading, numbered=NUMBERED), body, calibrations=calibrations)
     for column, role in enumerate(_DEFAULT_HEADER[:2] if guessed else ()):
         if column in table.spare and role not in table.columns and not table.outcomes:
@@ -257,7 +257,7 @@ def _with_sections(
     return header, body, comments
 
 
-def _take_options(comments: list[Row], titles: list[Row], reading: Reading) -> list[ReadoutCalibration]:
+def take_options(comments: list[Row], titles: list[Row], reading: Reading) -> list[ReadoutCalibration]:
     calibrations: list[ReadoutCalibration] = []
     declared: dict[str, str] = {}
     remarks = []
