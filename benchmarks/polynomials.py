@@ -3,6 +3,7 @@
 Each row runs in a process of its own, after a warm-up, with a calibration that has its own error.
 """
 
+import contextlib
 import json
 import sys
 
@@ -28,7 +29,7 @@ QUANTITIES = {
     "variance": lambda data: ls.variance(data, CHAIN),
     "Fisher bound 0": lambda data: ls.fisher_information(data, SPIN),
     "Fisher bound 1": lambda data: ls.fisher_information(data, SPIN, 1),
-    "sector purity": lambda data: ls.purity(data, charge=4),
+    "sector purity": lambda data: ls.purity(data, charge=5),
     "asymmetry": ls.entanglement_asymmetry,
     "Rényi-3 entropy": lambda data: ls.renyi_entropy(data, order=3),
     "stabilizer entropy (order 4)": ls.stabilizer_entropy,
@@ -42,7 +43,8 @@ def measured(design, shots):
 
 
 def row(design, name):
-    QUANTITIES[name](measured(design, 20_000))
+    with contextlib.suppress(ls.UnanswerableError):  # so few shots may not show that a sector is filled
+        QUANTITIES[name](measured(design, 20_000))
     few, many = (measured(design, shots) for shots in (100_000, 400_000))
     seconds, memory = timed(lambda: QUANTITIES[name](few))[1], peak_megabytes()
     growth = timed(lambda: QUANTITIES[name](many))[1] / seconds

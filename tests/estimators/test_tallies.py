@@ -7,7 +7,7 @@ import labshadow as ls
 from expected_warnings import may_warn
 from labshadow.backends import StatevectorBackend
 from labshadow.calibration import ReadoutCalibration
-from labshadow.estimators.snapshots import tallies
+from labshadow.estimators.snapshots import pauli_vectors, tallies
 from support import READOUT, lopsided_circuit
 
 OTHER = ReadoutCalibration.from_rates([0.05, 0.01, 0.1], [0.02, 0.12, 0.04])
@@ -63,3 +63,18 @@ def test_nothing_is_remembered_between_calls():
     before = ls.density_matrix(data, [0]).value
     data.shot_bits[:, 0] ^= 1
     np.testing.assert_allclose(ls.density_matrix(data, [0]).value, np.eye(2) - before, atol=1e-12)
+
+
+@may_warn("Too few")
+def test_matrix_products_sum_haar_snapshots_as_the_kernel_does(monkeypatch):
+    circuit, plan = lopsided_circuit(), ls.calibration.CalibrationPlan(groups=[(0, 2)])
+    data = ls.run(circuit, ls.HaarSchedule(3, 600, 3), StatevectorBackend(READOUT), plan, seed=1)
+
+    def moments():
+        third, state = ls.trace_moment(data, [2, 0, 1], 3), ls.density_matrix(data, [1, 2, 0])
+        return [each for one in (third, third - state[1, 6].imag) for each in (one.value, one.stderr)]
+
+    expected = moments()
+    monkeypatch.setattr(pauli_vectors, "_DENSE_QUBITS", 3)
+    monkeypatch.delattr(pauli_vectors, "sweep_settings")
+    np.testing.assert_allclose(moments(), expected, rtol=1e-6)

@@ -15,16 +15,18 @@ from labshadow.algebra.paulis import digits_of, pauli_digits, sparse_labels
 from labshadow.algebra.stabilizers import unpack_words
 from labshadow.data.dataset import Dataset
 from labshadow.data.detector import as_read
-from labshadow.data.effects import require_alive
+from labshadow.data.effects import readout_blocks, require_alive, shot_duals
 from labshadow.errors import InputError, UnanswerableError
 from labshadow.estimators.snapshots.columns import Columns
 from labshadow.estimators.snapshots.fixed_designs import PauliValues, for_each_shot, pauli_values
 from labshadow.estimators.snapshots.hits import Hits, hits_on_qubits, snapshot_totals
 from labshadow.estimators.snapshots.kernels import setting_vectors
 from labshadow.estimators.snapshots.tallies import tally_of
+from labshadow.states.dense import contract_pauli_vector, product_vectors
 
 _ENTRIES_PER_TASK = 2**23
 _SHOTS_AT_ONCE = 2**15
+_DENSE_QUBITS = 7
 
 
 def subsystem(data: Dataset, qubits: Sequence[int] | None) -> tuple[int, ...]:
@@ -126,6 +128,27 @@ def _clifford_entries(data: Dataset, qubits: Sequence[int]) -> Iterator[tuple[In
         yield span.start + settings, digits @ 4 ** np.arange(len(qubits)), values
 
 
+def _is_dense(data: Dataset, qubits: Sequence[int]) -> bool:
+    """Whether snapshots hold every Pauli of a large subsystem, so that matrix products sum them fastest."""
+    return len(qubits) >= _DENSE_QUBITS and data.settings.require_local().snapshot_entries == 4
+
+
+def _factors_by_batch(
+    data: Dataset, qubits: Sequence[int], labels: Ints
+) -> Iterator[tuple[Ints, Dataset, list[Floats], Ints]]:
+    """Some rows of one batch, their data, their snapshots' factors, and where the factors' product is in a vector."""
+    order, k = np.argsort(labels, kind="stable"), len(qubits)
+    positions = [
+        qubits.index(qubit) for block in readout_blocks(data, qubits) for qubit in block if qubit in qubits
+    ]
+    places = np.arange(4**k).reshape([4] * k).transpose([k - 1 - each for each in positions[::-1]]).ravel()
+    batches = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    for rows in track(batches, "Summing snapshots", len(batches)):
+        for span in (batch := data.select(rows)).spans(_SHOTS_AT_ONCE // 8):
+            part = batch.select(span)
+            yield rows[span], part, [block.values for block in shot_duals(part, qubits)], places
+
+
 def batch_totals(data: Dataset, qubits: Sequence[int], labels: Ints | None = None) -> tuple[Floats, Floats]:
     """(batches, 4**k) summed values from `by_unit` data, and the shots to divide them by.
 
@@ -148,6 +171,11 @@ def batch_totals(data: Dataset, qubits: Sequence[int], labels: Ints | None = Non
     if data.settings.cliffords is not None:
         for settings, indices, values in _clifford_entries(data, qubits):
             np.add.at(totals, (labels[settings], indices), values)
+    elif _is_dense(data, qubits):
+        for rows, _, factors, places in _factors_by_batch(data, qubits, labels):
+            half = len(factors) // 2
+            low, high = (product_vectors(each, slice(None)) for each in (factors[:half], factors[half:]))
+            totals[labels[rows[0]], places] += (high @ low.T).ravel()
     else:
         order = np.argsort(labels, kind="stable")
         sweep_settings(
@@ -178,6 +206,11 @@ def unit_deviations(
     if data.settings.cliffords is not None:
         for settings, indices, values in _clifford_entries(data, qubits):
             np.add.at(dots, settings, table[batch[settings], indices] * values)
+    elif _is_dense(data, qubits):
+        for rows, part, factors, places in _factors_by_batch(data, qubits, batch):
+            dots[rows] = np.add.reduceat(
+                contract_pauli_vector(table[batch[rows[0]], places], factors), part.offsets[:-1]
+            )
     elif labels is None:
         dots = sweep_settings(data, qubits, dot_with=table)[1]
     else:
