@@ -36,7 +36,7 @@ def to_qubits(
             (down), as Qiskit Nature does. "interleaved" makes it 2i and 2i + 1, as OpenFermion does.
         modes: Their number, if the operator does not state it. Only Jordan-Wigner can do without.
 
-    >>> _ = Path("atom.fcidump").write_text("&FCI NORB=1, NELEC=2 &END\\n 0.8 1 1 1 1\\n -1.0 1 1 0 0")
+    >>> _ = Path("atom.fcidump").write_text("&FCI NORB=1, NELEC=2 &END\\n 0.8 1 1 1 1\\n -1.0 1 1 0 0\\n 0 0 0 0 0")
     >>> to_qubits("atom.fcidump", spins="blocked").to_list(array=True)["coeffs"].real.round(2).tolist()
     [-0.8, 0.3, 0.3, 0.2]
     """
