@@ -39,8 +39,7 @@ def every_outcome(rho, bias=None, readout=None):
     bases, bits = np.repeat(all_bases(n), 2**n, axis=0), bits_of(np.tile(np.arange(2**n), 3**n), n)
     weights = (basis_chances(n, bias)[:, None] * pauli_table(rho, readout)).ravel()
     possible = np.repeat(basis_chances(n, bias) > 0, 2**n)
-    with ls.caveats.silenced("not-random"):  # an enumeration repeats its bases
-        data = ls.Dataset.from_paulis(bases[possible], bits[possible], probabilities=bias)
+    data = ls.Dataset.from_paulis(bases[possible], bits[possible], probabilities=bias)
     return data.with_calibration(readout), weights[possible]
 
 

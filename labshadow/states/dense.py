@@ -138,7 +138,8 @@ def _sample_cliffords(
 ) -> Bits:
     n, size, vectors = settings.num_qubits, vectors.shape[1], np.array(vectors, complex, order="C")
     picks = np.repeat(np.arange(len(vectors)), np.diff(firsts))
-    seeds = rng.integers(2**64, size=len(picks), dtype=np.uint64)
+    # Inverted, or a generator with the seed that drew the Cliffords would give their own random numbers again.
+    seeds = ~rng.integers(2**64, size=len(picks), dtype=np.uint64)
     outcomes = np.empty((len(picks), shots), np.int64)
     tables: list[Array] = [picks, settings.tableaux, settings.signs, seeds, outcomes]
     in_stripes(

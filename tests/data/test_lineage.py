@@ -209,8 +209,7 @@ def test_arrays_without_their_first_shots_are_recognised_and_new_shots_are_not()
 
 def test_the_same_shots_listed_one_by_one_cancel():
     grouped = sample_paulis(TABLE, 500, 20, np.random.default_rng(7))
-    with pytest.warns(ls.LabshadowWarning, match="occurs twice"):
-        listed = ls.Dataset.from_pennylane(*grouped.to_pennylane())
+    listed = ls.Dataset.from_pennylane(*grouped.to_pennylane())
     first, second = (ls.expectation(data, "Z0") for data in (grouped, listed))
     assert max((first - second).stderr, (second - first).stderr) < 0.01 * first.stderr
 

@@ -177,7 +177,7 @@ def test_error_bars_cover_in_a_loop_with_readout_errors_and_mitigation_removes_g
     assert 0.91 <= np.mean(np.abs(errors) < 1.96) <= 0.99
     deep = QuantumCircuit(2)
     deep.x([0, 1])
-    for _ in range(12):
+    for _ in range(20):
         deep.cx(0, 1)
         deep.barrier()
     plain, mitigated = (

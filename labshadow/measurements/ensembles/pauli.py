@@ -161,6 +161,9 @@ def look_drawn(settings: PauliBases, level: float = 1e-8) -> bool:
 
 def _holds_a_copy(settings: PauliSettings) -> bool:
     """Whether any of a few stretches of letters comes again, which it would by chance once in 2**40 datasets."""
+    first, by_chance = settings.bases[:_SAMPLE], np.square(settings.probabilities).sum(1)
+    if len(first) < 2 or ((first[1:] == first[:-1]).mean(0) > (1 + by_chance) / 2).any():
+        return False  # sorted bases repeat for that reason alone
     width = max(1, _LETTERS_SEARCHED // len(settings))
     letters, likeliest = settings.bases[:, :width].tobytes(), settings.probabilities[:width].max()
     length = int(np.log2(2.0**44 * len(letters)) / max(-np.log2(likeliest), 1e-9)) + 1

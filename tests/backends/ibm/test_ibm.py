@@ -47,7 +47,7 @@ def assert_whole(data, service):
     "schedule",
     [
         ls.PauliSchedule(3, 1000, 20, twirl=True),
-        ls.CliffordSchedule(3, 150, 100),
+        ls.CliffordSchedule(3, 400, 40),
         ls.POVMSchedule(ls.POVM.tetrahedron(), 3, 100, 200),
     ],
     ids=["pauli", "clifford", "tetrahedron"],

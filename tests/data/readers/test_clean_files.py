@@ -162,6 +162,7 @@ def test_bare_labels_need_no_grammar(here, monkeypatch):
 def test_shots_that_were_written_twice_are_doubted(shots, n, copied):
     bases, bits = (np.random.default_rng(base).integers(base, size=(shots, n)) for base in (3, 2))
     ls.Dataset.from_paulis(bases, bits)
+    ls.Dataset.from_paulis(bases[np.lexsort(bases.T)], bits)
     rows = np.r_[:shots, shots - copied : shots]
     with pytest.warns(ls.LabshadowWarning, match="occurs twice"):
         ls.Dataset.from_paulis(bases[rows], bits[rows])

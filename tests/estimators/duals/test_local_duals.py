@@ -139,7 +139,6 @@ def test_a_povm_with_noisy_readout(twirl):
     assert estimate.stderr < ls.expectation(data, ENERGY).stderr
 
 
-@may_warn("A stretch of these bases")
 def test_each_job_is_corrected_with_its_own_calibration():
     later = ReadoutCalibration.from_rates([0.2, 0.01, 0.1], [0.02, 0.2, 0.2])
     duals = ls.LocalDuals.fit(draw(RHO, 2000, 1, None, READOUT) + draw(RHO, 2000, 2, None, later))
